@@ -1,0 +1,53 @@
+"""Bayesian finite mixture models on NumPyro, JAX and ArviZ.
+
+The public interface is the names listed here and those of the modules ``priors``, ``datasets``,
+``designs`` and ``sklearn``. Everything else is internal.
+"""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
+__version__ = "0.1.0"
+
+# Names load on first use, so that importing the package (and `--help`) costs no JAX import.
+_HOMES = {
+    "fit": "_fit",
+    "GaussianMixture": "models.gaussian.model",
+    "MultiScaleMixture": "models.multi_scale.model",
+    "SharedAxesMixture": "models.shared_axes.model",
+    "MultiScalePearsonVII": "models.multi_scale.distribution",
+    "UniformOrthogonal": "models.orthogonal",
+    "EM": "inference.em.method",
+    "Variational": "inference.variational.method",
+    "ReversibleJump": "inference.reversible_jump.method",
+    "ReversibleJumpKernel": "inference.reversible_jump.kernel",
+    "NUTS": "inference.gradient.nuts",
+    "SVI": "inference.gradient.svi",
+    "Optimize": "inference.gradient.optimize",
+    "Fit": "results.fit",
+    "ReversibleJumpFit": "results.jump.fit",
+    "load": "results.fit",
+    "read_table": "data.files",
+    "InputError": "_errors",
+    "MixpyroWarning": "_errors",
+    "ConvergenceWarning": "_errors",
+    "DataWarning": "_errors",
+    "DivergenceWarning": "_errors",
+    "InterruptedWarning": "_errors",
+    "SelectionWarning": "_errors",
+}
+_MODULES = ("datasets", "priors")
+
+__all__ = [*_HOMES, *_MODULES]
+
+if not _TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name in _MODULES:
+            return _import_module(f"{__name__}.{name}")
+        if name in _HOMES:
+            return getattr(_import_module(f"{__name__}.{_HOMES[name]}"), name)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return sorted(__all__)

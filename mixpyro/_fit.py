@@ -1,0 +1,144 @@
+"""The front door: match a model with a method, check the data, and fit."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import jax
+
+import mixpyro
+from mixpyro import _arguments as arguments
+from mixpyro._errors import InputError
+from mixpyro.data import checks
+from mixpyro.data.intake import as_table
+from mixpyro.data.table import Table
+from mixpyro.inference.method import Method
+from mixpyro.inference.run import Run
+from mixpyro.models.base import Model
+from mixpyro.results.fit import Fit, fit_of
+
+# By class name, so that a fit imports only the backend that it uses.
+METHODS = {
+    "em": "EM",
+    "optimize": "Optimize",
+    "variational": "Variational",
+    "svi": "SVI",
+    "nuts": "NUTS",
+    "reversible-jump": "ReversibleJump",
+}
+DEFAULT_METHODS = {
+    "GaussianMixture": "em",
+    "MultiScaleMixture": "variational",
+    "SharedAxesMixture": "reversible-jump",
+}
+
+
+def fit(
+    x: Any,
+    model: Model | None = None,
+    method: str | Method | None = None,
+    *,
+    seed: int = 0,
+    sample_weight: Any = None,
+    progress: bool | None = None,
+    executor: Any = None,
+) -> Fit:
+    """Fit a mixture model to a table.
+
+    Parameters
+    ----------
+    x : array, list, Series, or pandas, polars or Dask frame
+        A row for each observation. One-dimensional input is one column.
+    model : GaussianMixture, MultiScaleMixture or SharedAxesMixture, optional
+        By default a Gaussian mixture with any of 14 covariance structures and K = 1..9.
+    method : str or settings object, optional
+        ``"em"``, ``"optimize"``, ``"variational"``, ``"svi"``, ``"nuts"`` or
+        ``"reversible-jump"``, or an object such as ``NUTS(draws=2000)``. The three models default
+        to EM, variational EM and reversible jump.
+    seed : int
+        The same seed gives the same result, on any executor.
+    sample_weight : array of shape (n,), optional
+        How many times each row counts.
+    progress : bool, optional
+        By default a bar appears on long work, in a terminal or a notebook.
+    executor : concurrent.futures.Executor or dask.distributed.Client, optional
+        Where starts, candidates and chains run. By default, on threads of this process.
+
+    Examples
+    --------
+    >>> import mixpyro
+    >>> mixpyro.fit(mixpyro.datasets.load("faithful"), mixpyro.GaussianMixture(covariance="VVV")).k
+    2
+    """
+    model = checked_model(model)
+    backend = checked_method(method, model)
+    run = Run(
+        arguments.integer("seed", seed, 0),
+        None if progress is None else arguments.flag("progress", progress),
+        _checked_executor(executor),
+    )
+    table = as_table(x, sample_weight)
+    _refuse_unusable_input(model, backend, table)
+    notices = checks.check_fittable(table, min(model._k_prior), max(model._k_prior))
+    with jax.enable_x64(True):
+        _refuse_unsupported_pair(model, backend, table)
+        try:
+            record = backend._fit(model, table, run)
+        finally:
+            table.release_rows()
+    record = dataclasses.replace(record, warnings=(*notices, *record.warnings))
+    for warning in record.warnings:
+        warnings.warn(warning, stacklevel=2)
+    return fit_of(record)
+
+
+def checked_model(model: Any) -> Model:
+    if model is None:
+        return mixpyro.GaussianMixture()
+    if not isinstance(model, Model):
+        options = ", ".join(f"mixpyro.{name}()" for name in DEFAULT_METHODS)
+        hint = f" Did you mean method={model!r}?" if str(model) in METHODS else ""
+        raise InputError(f"model must be one of {options}, not {model!r}.{hint}")
+    return model
+
+
+def checked_method(method: Any, model: Model) -> Method:
+    if isinstance(method, Method):
+        return method
+    if method is None:
+        method = DEFAULT_METHODS.get(type(model).__name__, "em")
+    return getattr(mixpyro, METHODS[arguments.choice("method", method, METHODS)])()
+
+
+def _checked_executor(executor: Any) -> Any:
+    if executor is not None and not hasattr(executor, "submit"):
+        raise InputError(
+            f"executor must be a concurrent.futures executor or a Dask client, not {executor!r}."
+        )
+    return executor
+
+
+def _refuse_unusable_input(model: Model, backend: Method, table: Table) -> None:
+    name = f'method "{backend._name}"'
+    if table.is_distributed and not backend._takes_distributed:
+        raise InputError(
+            f"The {name} needs the rows in memory. Pass x.compute(), or use "
+            '"em" or "variational", which run on a Dask collection.'
+        )
+    if table.sample_weight is not None and not backend._takes_weights:
+        raise InputError(
+            f"The {name} does not take sample_weight. Repeat the rows, or use another method."
+        )
+    if not (backend._takes_missing and model._integrates_missing):
+        checks.refuse_missing(table, f"{type(model).__name__} by {name}")
+
+
+def _refuse_unsupported_pair(model: Model, backend: Method, table: Table) -> None:
+    if (reason := backend._refusal(model, table)) is None:
+        return
+    able = [name for name in METHODS if checked_method(name, model)._refusal(model, table) is None]
+    others = ", ".join(f'"{name}"' for name in able) or "none"
+    raise InputError(
+        f'The method "{backend._name}" cannot fit this {type(model).__name__}: {reason}. '
+        f"Methods that can: {others}."
+    )

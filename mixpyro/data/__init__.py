@@ -1,0 +1,1 @@
+"""What goes in: checks, file reading, bundled data sets and scale estimates."""

@@ -1,0 +1,55 @@
+"""The bundled data sets."""
+
+from importlib.resources import files
+
+import pandas as pd
+
+from mixpyro import _arguments as arguments
+from mixpyro._errors import InputError
+
+_CREDITS = {
+    "acidity": "Acid-neutralising capacity of 155 lakes, on a log scale. Crawford, DeGroot, "
+    "Kadane and Small (1992), Technometrics 34. Copied from the R package mclust 6.0.0.",
+    "banknote": "Six measurements of 200 Swiss banknotes, genuine and counterfeit. Flury and "
+    "Riedwyl (1988), Multivariate Statistics: A Practical Approach. Copied from mclust 6.0.0.",
+    "diabetes": "Three blood measurements of 145 adults, with a clinical class. Reaven and Miller "
+    "(1979), Diabetologia 16. Copied from mclust 6.0.0, with its known error in row 104.",
+    "faithful": "272 eruptions of the Old Faithful geyser. Azzalini and Bowman (1990), Applied "
+    "Statistics 39; Härdle (1991), Smoothing Techniques. Copied from R 4.2.2.",
+    "galaxy": "Velocities of 82 galaxies, in 1000 km/s. Postman, Huchra and Geller (1986), "
+    "Astronomical Journal 92; Roeder (1990), JASA 85. Copied from the R package MASS 7.3, with "
+    "observation 78 set to 26.960 as in Richardson and Green (1997).",
+    "iris": "Four measurements of 150 irises of three species. Anderson (1935), Bulletin of the "
+    "American Iris Society 59; Fisher (1936), Annals of Eugenics 7. Copied from R 4.2.2.",
+    "trees": "Girth, height and volume of 31 black cherry trees. Ryan, Joiner and Ryan (1976), "
+    "The Minitab Student Handbook. Copied from R 4.2.2.",
+}
+
+
+def names() -> tuple[str, ...]:
+    """The names of the bundled data sets."""
+    return tuple(_CREDITS)
+
+
+def credit(name: str) -> str:
+    """What a data set holds, and who published it."""
+    return _CREDITS[arguments.choice("data set", name, _CREDITS)]
+
+
+def load(name: str) -> pd.DataFrame:
+    """The numeric columns of a data set, ready for :func:`mixpyro.fit`."""
+    return with_labels(name).drop(columns="label", errors="ignore")
+
+
+def labels(name: str) -> pd.Series:
+    """The classes that the authors of banknote, diabetes or iris recorded."""
+    frame = with_labels(name)
+    if "label" not in frame:
+        raise InputError(f"{name} has no known classes; banknote, diabetes and iris do.")
+    return frame["label"]
+
+
+def with_labels(name: str) -> pd.DataFrame:
+    arguments.choice("data set", name, _CREDITS)
+    with (files("mixpyro.data") / "bundled" / f"{name}.csv").open("rb") as file:
+        return pd.read_csv(file)

@@ -1,0 +1,55 @@
+"""Totals of a table that can be computed piece by piece and merged."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from mixpyro.data.sketch import Sketch, merged, sketch_of
+
+_PIECE_CELLS = 2_000_000
+
+
+class Profile(NamedTuple):
+    """Rows of weight 0 and rows with no values count for nothing here."""
+
+    total: float  # the summed weight of the rows
+    observed: np.ndarray  # (d,) the summed weight of each column's values
+    low: np.ndarray  # (d,)
+    high: np.ndarray  # (d,)
+    has_missing: bool
+    sketch: Sketch
+
+
+def pieces(values: np.ndarray, weights: np.ndarray | None) -> Iterator[Sketch]:
+    """The rows that count, with their weights, a few megabytes at a time."""
+    step = max(1, _PIECE_CELLS // values.shape[1])
+    for start in range(0, len(values), step):
+        piece = values[start : start + step]
+        weight = np.ones(len(piece)) if weights is None else weights[start : start + step]
+        counts = (weight > 0) & ~np.isnan(piece).all(axis=1)
+        if counts.any():
+            yield Sketch(piece, weight) if counts.all() else Sketch(piece[counts], weight[counts])
+
+
+def profile_of(values: np.ndarray, weights: np.ndarray) -> Profile:
+    missing = np.isnan(values)
+    return Profile(
+        total=float(weights.sum()),
+        observed=weights @ ~missing,
+        low=np.fmin.reduce(values),
+        high=np.fmax.reduce(values),
+        has_missing=bool(missing.any()),
+        sketch=sketch_of(values, weights),
+    )
+
+
+def merged_profile(parts: list[Profile]) -> Profile:
+    return Profile(
+        total=sum(part.total for part in parts),
+        observed=np.sum([part.observed for part in parts], axis=0),
+        low=np.fmin.reduce([part.low for part in parts]),
+        high=np.fmax.reduce([part.high for part in parts]),
+        has_missing=any(part.has_missing for part in parts),
+        sketch=merged(part.sketch for part in parts),
+    )

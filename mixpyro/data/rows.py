@@ -1,0 +1,78 @@
+"""The rows as compiled code sees them: blocks, and sums over the blocks.
+
+An update touches the data only through :meth:`Rows.total`. The same update therefore runs on a
+small table, on ten million rows without an n x K array, and on blocks that stay on a cluster.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+BLOCK_ROWS = 256
+_SINGLE_BLOCK_ROWS = 1024
+
+
+class Block(NamedTuple):
+    """Rows along the last axis, where the processor's vector lanes run."""
+
+    x: jax.Array  # (d, rows), less the table's centre; NaN marks a missing cell
+    weight: jax.Array  # (rows,); 0 marks padding
+
+
+class Rows(Protocol):
+    """A pytree that can be passed to a jitted function."""
+
+    def total(self, function: Callable[[Any, Block], Any], arguments: Any) -> Any:
+        """The sum over all blocks of the pytree ``function(arguments, block)``.
+
+        ``function`` may be sent to another process, so it must pickle and hash (a module-level
+        function, or a method of a frozen dataclass), with every array passed in ``arguments``.
+        """
+
+
+class LocalRows(NamedTuple):
+    """Blocks in this process, padded to one of a few shapes so that compiled code is reused."""
+
+    blocks: Block  # with a leading axis over blocks
+    used: jax.Array  # how many blocks hold data
+
+    def total(self, function: Callable[[Any, Block], Any], arguments: Any) -> Any:
+        def of_block(index: Any) -> Any:
+            return function(arguments, Block(self.blocks.x[index], self.blocks.weight[index]))
+
+        if len(self.blocks.x) == 1:
+            return of_block(0)
+        zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(of_block, 0))
+        return jax.lax.fori_loop(
+            0, self.used, lambda index, sums: jax.tree.map(jnp.add, sums, of_block(index)), zero
+        )
+
+
+def padded_size(size: int, least: int = 1) -> int:
+    """The next size on the ladder 1, 2, 3, 4, 6, 8, 12, 16, 24, ..."""
+    size = max(size, least)
+    power = 1 << (size - 1).bit_length()
+    return 3 * power // 4 if 4 * size <= 3 * power else power
+
+
+def local_rows(values: np.ndarray, weights: np.ndarray | None, centre: np.ndarray) -> LocalRows:
+    """Cut an (n, d) array into centred blocks. Rows with no values get weight 0."""
+    n, d = values.shape
+    size = padded_size(n, least=64) if n <= _SINGLE_BLOCK_ROWS else BLOCK_ROWS
+    used = -(-n // size)
+    x = np.zeros((padded_size(used), d, size))
+    weight = np.zeros((len(x), size))
+    weight.reshape(-1)[:n] = 1.0 if weights is None else weights
+    full = n // size
+    np.subtract(
+        values[: full * size].reshape(full, size, d).transpose(0, 2, 1), centre[:, None], x[:full]
+    )
+    if full < used:
+        x[full, :, : n - full * size] = (values[full * size :] - centre).T
+    weight[np.isnan(x).all(axis=1)] = 0.0
+    np.copyto(x, 0.0, where=weight[:, None, :] == 0)
+    with jax.enable_x64(True):
+        return jax.device_put(LocalRows(Block(x, weight), np.int32(used)))  # type: ignore[arg-type]

@@ -1,0 +1,102 @@
+"""Location and scale estimates of weighted rows, from which priors take their units."""
+
+import numpy as np
+
+from mixpyro.data.sketch import Sketch
+
+_NORMAL_MAD = 1.4826
+_PILOT_CELLS = 10
+_PILOT_ROUNDS = 20
+# Differences this small, relative to the values, are floating-point residue.
+_RESIDUE = 1e-13
+
+
+def medians(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Weighted column medians, equal to those of the rows written out. Missing cells are skipped."""
+    order = np.argsort(values, axis=0)
+    ordered = np.take_along_axis(values, order, axis=0)
+    reached = np.cumsum(np.where(np.isnan(ordered), 0.0, weights[order]), axis=0)
+    half, columns = reached[-1] / 2, np.arange(values.shape[1])
+    lower = ordered[np.argmax(reached >= half * (1 - _RESIDUE), axis=0), columns]
+    upper = ordered[np.argmax(reached > half * (1 + _RESIDUE), axis=0), columns]
+    return lower / 2 + upper / 2
+
+
+def robust_scales(sketch: Sketch) -> np.ndarray:
+    """1.4826 MAD per column. Where most values are equal, the MAD of the others stands in."""
+    gaps = np.abs(sketch.values - medians(*sketch))
+    spread = medians(gaps, sketch.weights)
+    of_others = medians(np.where(gaps > 0, gaps, np.nan), sketch.weights)
+    return _NORMAL_MAD * np.where(spread > 0, spread, np.nan_to_num(of_others))
+
+
+def rounding_steps(sketch: Sketch) -> np.ndarray:
+    """Each column's smallest gap between distinct values if it has repeats, and otherwise 0."""
+    steps = np.zeros(sketch.values.shape[1])
+    for column, values in enumerate(sketch.values.T):
+        present = ~np.isnan(values)
+        ordered = np.sort(values[present])
+        gaps = np.diff(ordered)
+        is_gap = gaps > _RESIDUE * np.abs(ordered[1:])
+        has_repeats = not is_gap.all() or (sketch.weights[present] >= 2).any()
+        if has_repeats and is_gap.any():
+            steps[column] = gaps[is_gap].min()
+    return steps
+
+
+def mean_and_covariance(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """With the summed weight as divisor."""
+    share = weights / weights.sum()
+    mean = share @ values
+    gaps = values - mean
+    return mean, (gaps.T * share) @ gaps
+
+
+def within_covariance(sketch: Sketch) -> np.ndarray:
+    """The pooled covariance within the cells of a k-means partition: a guess at a cluster's size.
+
+    Cells are cut in turn at the mean of the widest one's principal axis, then refined by Lloyd's
+    iteration, so no seed enters.
+    """
+    values, weights = sketch
+    d, total = values.shape[1], weights.sum()
+    mean, covariance = mean_and_covariance(values, weights)
+    unit = np.sqrt(np.diag(covariance))
+    z = (values - mean) / np.where(unit > 0, unit, 1.0)
+    count = int(np.clip(min(total / (2 * d + 2), len(z) / 2), 1, _PILOT_CELLS))
+    cells = _lloyd(z, weights, _bisected(z, weights, count))
+    gaps = values - _cell_means(values, weights, cells)[cells]
+    return (gaps.T * weights) @ gaps / max(total - cells.max() - 1, total / 2)
+
+
+def _bisected(z: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
+    cells = np.zeros(len(z), dtype=int)
+    for new in range(1, count):
+        gaps = z - _cell_means(z, weights, cells)[cells]
+        inside = np.flatnonzero(cells == np.bincount(cells, weights * (gaps**2).sum(1)).argmax())
+        gaps = gaps[inside]
+        along = gaps @ np.linalg.eigh((gaps.T * weights[inside]) @ gaps)[1][:, -1]
+        # The third moment orients the axis, which decides the side of a row right at the mean.
+        along *= np.copysign(1.0, weights[inside] @ along**3)
+        beyond = along > 1e-9 * np.abs(along).max()
+        if beyond.all() or not beyond.any():
+            break
+        cells[inside[beyond]] = new
+    return cells
+
+
+def _lloyd(z: np.ndarray, weights: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    for _ in range(_PILOT_ROUNDS):
+        centres = _cell_means(z, weights, cells)
+        distances = np.stack([((z - centre) ** 2).sum(axis=1) for centre in centres])
+        # A row moves only for a real gain, so that rounding cannot break a tie.
+        moves = distances.min(axis=0) < distances[cells, np.arange(len(z))] * (1 - 1e-6)
+        if not moves.any():
+            break
+        cells = np.unique(np.where(moves, distances.argmin(axis=0), cells), return_inverse=True)[1]
+    return cells
+
+
+def _cell_means(values: np.ndarray, weights: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    members = (cells == np.arange(cells.max() + 1)[:, None]) * weights
+    return members @ values / members.sum(axis=1, keepdims=True)

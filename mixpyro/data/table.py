@@ -1,0 +1,134 @@
+"""The checked data of one fit, with the summaries that priors and starts need."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+
+from mixpyro.data import scales
+from mixpyro.data.profile import Profile, merged_profile, pieces, profile_of
+from mixpyro.data.sketch import Sketch
+
+if TYPE_CHECKING:
+    from mixpyro.data.rows import Rows
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Numbers in the user's units. Every summary counts a weight as that many repeats.
+
+    Backends that accept a distributed table use the summaries and ``rows``, never ``values``.
+    """
+
+    values: np.ndarray  # (n, d) float64; NaN marks a missing cell
+    columns: tuple[str, ...]
+    sample_weight: np.ndarray | None = None
+    named: bool = False  # whether the names came from the user
+
+    is_distributed = False
+
+    @property
+    def n(self) -> int:
+        return len(self.values)
+
+    @property
+    def d(self) -> int:
+        return len(self.columns)
+
+    @property
+    def total(self) -> float:
+        """The sample size: the summed weight of the rows that hold a value."""
+        return self.profile.total
+
+    def over_pieces(self, function: Callable[..., T], *arguments: Any) -> list[T]:
+        """``function(values, weights, *arguments)`` for each piece of the rows that count."""
+        return [function(*piece, *arguments) for piece in pieces(self.values, self.sample_weight)]
+
+    def map_rows(self, function: Callable[[np.ndarray], np.ndarray]) -> Any:
+        """A row-wise function of all rows, which is lazy for a distributed table."""
+        return function(self.values)
+
+    @cached_property
+    def profile(self) -> Profile:
+        return merged_profile(self.over_pieces(profile_of))
+
+    @cached_property
+    def centre(self) -> np.ndarray:
+        """Column medians. Compiled code works on the rows less this."""
+        middle = self.profile.low / 2 + self.profile.high / 2
+        found = scales.medians(*self.profile.sketch)
+        return np.where(np.isnan(found), middle, found)
+
+    @cached_property
+    def mean(self) -> np.ndarray:
+        sums = np.sum(self.over_pieces(_sum_about, self.centre), axis=0)
+        return self.centre + sums / self.profile.observed
+
+    @cached_property
+    def covariance(self) -> np.ndarray:
+        """With divisor ``total``, and missing cells at their column's mean."""
+        return np.sum(self.over_pieces(_scatter_about, self.mean), axis=0) / self.total
+
+    @cached_property
+    def sketch(self) -> Sketch:
+        """Distinct rows with missing cells filled, and weights that add up to ``total``."""
+        values, weights = self.profile.sketch
+        filled = np.where(np.isnan(values), self.mean, values)
+        return Sketch(filled, weights * (self.total / weights.sum()))
+
+    @cached_property
+    def rounding_steps(self) -> np.ndarray:
+        return scales.rounding_steps(self.profile.sketch)
+
+    @cached_property
+    def robust_scales(self) -> np.ndarray:
+        return scales.robust_scales(self.profile.sketch)
+
+    @cached_property
+    def within_covariance(self) -> np.ndarray:
+        return scales.within_covariance(self.sketch)
+
+    def extent(self, axes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The least and greatest coordinate along each column of ``axes``."""
+        ends = np.array(self.over_pieces(_extent, self.mean, axes))
+        return ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)
+
+    @cached_property
+    def rows(self) -> "Rows":
+        from mixpyro.data.rows import local_rows
+
+        return local_rows(self.values, self.sample_weight, self.centre)
+
+    def release_rows(self) -> None:
+        """Free the blocked copy of the data, which a finished fit has no use for."""
+        self.__dict__.pop("rows", None)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A float64 JAX array would arrive in another process as float32.
+        return {name: value for name, value in self.__dict__.items() if name != "rows"}
+
+
+def _sum_about(values: np.ndarray, weights: np.ndarray, origin: np.ndarray) -> np.ndarray:
+    return weights @ _gaps(values, origin)
+
+
+def _scatter_about(values: np.ndarray, weights: np.ndarray, origin: np.ndarray) -> np.ndarray:
+    gaps = _gaps(values, origin)
+    return (gaps.T * weights) @ gaps
+
+
+def _extent(
+    values: np.ndarray, weights: np.ndarray, origin: np.ndarray, axes: np.ndarray
+) -> np.ndarray:
+    along = _gaps(values, origin) @ axes
+    return np.stack([along.min(axis=0), along.max(axis=0)]) + origin @ axes
+
+
+def _gaps(values: np.ndarray, origin: np.ndarray) -> np.ndarray:
+    gaps = values - origin
+    gaps[np.isnan(gaps)] = 0.0
+    return gaps

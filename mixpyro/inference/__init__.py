@@ -1,0 +1,1 @@
+"""How it is computed: one package per backend, and the starts they share."""

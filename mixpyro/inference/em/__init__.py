@@ -1,0 +1,1 @@
+"""The mode of the posterior, or of the likelihood, by EM."""

@@ -1,0 +1,89 @@
+"""The circumstances of one fit: its seed, its progress bar and where its tasks run."""
+
+import os
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+T = TypeVar("T")
+_QUIET_SECONDS = 2.0
+
+
+@dataclass(frozen=True)
+class Run:
+    seed: int = 0
+    progress: bool | None = None
+    executor: Any = None
+
+    def rng(self, *stream: int) -> np.random.Generator:
+        """An independent generator for each ``stream``, whichever worker asks for it."""
+        return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=stream))
+
+    def bar(self, total: int, label: str) -> Any:
+        """A tqdm bar. By default it appears only in a terminal or notebook, on long work."""
+        from tqdm import tqdm
+
+        watched = sys.stderr is not None and (sys.stderr.isatty() or "ipykernel" in sys.modules)
+        return tqdm(
+            total=total,
+            desc=label,
+            leave=False,
+            disable=not (watched if self.progress is None else self.progress),
+            delay=0.0 if self.progress else _QUIET_SECONDS,
+        )
+
+    def map(
+        self, function: Callable[..., T], tasks: Sequence[tuple], label: str | None = None
+    ) -> list[T]:
+        """``function(*task)`` for each task, in float64, on the executor or on local threads.
+
+        The function, tasks and results must pickle, and hold NumPy rather than JAX arrays.
+        With a label, a bar counts the finished tasks.
+        """
+        shown = self if label else Run(progress=False)
+        with shown.bar(len(tasks), label or "") as bar, self._pool(len(tasks)) as pool:
+            if pool is None:
+                return [_counted(_in_float64(function, *task), bar) for task in tasks]
+            futures = [pool.submit(_in_float64, function, *task) for task in tasks]
+            try:
+                return [_counted(future.result(), bar) for future in futures]
+            finally:
+                for future in futures:
+                    future.cancel()
+
+    @contextmanager
+    def _pool(self, tasks: int) -> Iterator[Executor | None]:
+        if hasattr(self.executor, "get_executor"):
+            # Unless told otherwise, Dask merges calls that look alike.
+            yield self.executor.get_executor(pure=False)
+        elif self.executor is not None:
+            yield self.executor
+        elif min(tasks, usable_cores()) > 1:
+            pool = ThreadPoolExecutor(min(tasks, usable_cores()))
+            try:
+                yield pool
+            finally:
+                pool.shutdown(wait=False, cancel_futures=True)
+        else:
+            yield None
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _in_float64(function: Callable[..., T], *arguments: Any) -> T:
+    # The setting is local to a thread.
+    with jax.enable_x64(True):
+        return function(*arguments)
+
+
+def _counted(result: T, bar: Any) -> T:
+    bar.update()
+    return result

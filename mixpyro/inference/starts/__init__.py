@@ -1,0 +1,1 @@
+"""First partitions of the rows, from which the backends climb or sample."""

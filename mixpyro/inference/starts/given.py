@@ -1,0 +1,87 @@
+"""Starts that the user supplies: labels, probabilities or an earlier fit."""
+
+from typing import Any
+
+import numpy as np
+
+from mixpyro import _arguments as arguments
+from mixpyro._errors import InputError
+from mixpyro.data.sketch import Sketch
+from mixpyro.inference.starts.partitions import moments_of
+from mixpyro.models.base import Family
+from mixpyro.models.updates import Moments
+from mixpyro.results import mixture
+from mixpyro.results.fit import Fit
+
+NAMED_STARTS = ("auto", "hierarchical", "kmeans")
+
+
+def checked_init(init: Any) -> str | np.ndarray | Fit:
+    if isinstance(init, Fit):
+        return init
+    if isinstance(init, str) or np.ndim(init) not in (1, 2):
+        return arguments.choice("init", init, NAMED_STARTS)
+    array = np.array(init)
+    array.flags.writeable = False
+    return array
+
+
+def given_moments(init: np.ndarray | Fit, family: Family) -> Moments:
+    """The moments of the user's partition, with a last row for the noise if the model has one."""
+    table = family.table
+    if isinstance(init, Fit):
+        rows, resp = table.sketch, _fit_probabilities(init, family)
+    elif table.is_distributed:
+        raise InputError("With a Dask collection, init must be a name or a Fit, not an array.")
+    else:
+        if len(init) != table.n:
+            raise InputError(f"init has {len(init)} rows, but the data have {table.n}.")
+        missing = np.isnan(table.values)
+        weights = np.ones(table.n) if table.sample_weight is None else table.sample_weight
+        rows = Sketch(np.where(missing, table.mean, table.values), weights * ~missing.all(axis=1))
+        resp = _one_hot(init, family) if init.ndim == 1 else _probabilities(init)
+    moments = moments_of(Sketch(rows.values - table.centre, rows.weights), resp)
+    k = len(moments.counts) - family.extra_slots
+    if k not in family.model._k_prior:
+        noise = " besides the noise, which is the last column" if family.extra_slots else ""
+        raise InputError(
+            f"init describes {k} components{noise}, but the model has k={family.model.k!r}."
+        )
+    if (empty := np.flatnonzero(moments.counts[:k] <= 0)).size:
+        raise InputError(f"init gives component {empty[0]} no rows. Each needs at least one.")
+    return moments
+
+
+def _fit_probabilities(fit: Fit, family: Family) -> np.ndarray:
+    table, record = family.table, fit._record
+    order = list(range(table.d))
+    if table.named and record.table.named and set(table.columns) == set(fit.columns):
+        order = [table.columns.index(name) for name in fit.columns]
+    elif record.table.d != table.d:
+        raise InputError(f"init was fitted to {record.table.d} columns, not {table.d}.")
+    resp = mixture.probabilities(record.model, record.parameters, table.sketch.values[:, order])
+    return np.pad(resp, ((0, 0), (0, family.extra_slots)))[:, : fit.k + family.extra_slots]
+
+
+def _one_hot(labels: np.ndarray, family: Family) -> np.ndarray:
+    is_noise = labels == mixture.NOISE_LABEL
+    if is_noise.any() and not family.extra_slots:
+        raise InputError("The label -1 in init marks noise, which needs a model with noise=True.")
+    try:
+        names = np.unique(labels[~is_noise])
+    except TypeError:
+        raise InputError("The labels in init must be all numbers or all text.") from None
+    if (names != names).any():
+        raise InputError("init has a missing label. Give every row one.")
+    resp = labels[:, None] == names
+    return np.column_stack([resp, is_noise]) if family.extra_slots else resp
+
+
+def _probabilities(init: np.ndarray) -> np.ndarray:
+    if init.dtype.kind not in "biuf":
+        raise InputError("An init of shape (n, K) must hold probabilities.")
+    is_valid = (init >= 0).all(axis=1) & (np.abs(init.sum(axis=1) - 1) < 1e-2)
+    if not is_valid.all():
+        row = int(np.argmin(is_valid))
+        raise InputError(f"Row {row} of init is not a set of probabilities: {init[row]}.")
+    return init / init.sum(axis=1, keepdims=True)

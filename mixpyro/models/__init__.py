@@ -1,0 +1,1 @@
+"""What is assumed: families, covariance structures, priors and NumPyro programs."""

@@ -1,0 +1,116 @@
+"""Linear algebra on stacks of small matrices, written to fuse inside compiled loops.
+
+For a few columns a LAPACK call costs more than the arithmetic. These routines also keep their
+relative accuracy when columns differ in size by many orders of magnitude.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+_LARGEST_FUSED = 12
+
+
+def product(left: jax.Array, right: jax.Array) -> jax.Array:
+    """``left @ right`` for stacks of matrices."""
+    if left.shape[-1] > _LARGEST_FUSED:
+        return left @ right
+    return (left[..., :, :, None] * right[..., None, :, :]).sum(axis=-2)
+
+
+def diagonal(matrices: jax.Array) -> jax.Array:
+    return (matrices * jnp.eye(matrices.shape[-1])).sum(axis=-1)
+
+
+def in_axes(matrices: jax.Array, axes: jax.Array) -> jax.Array:
+    """D' M D."""
+    return product(axes.mT, product(matrices, axes))
+
+
+def from_axes(values: jax.Array, axes: jax.Array) -> jax.Array:
+    """D diag(values) D'."""
+    return product(axes * values[..., None, :], axes.mT)
+
+
+def invert(matrices: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The inverses of positive definite matrices, and their pivots, (..., d).
+
+    Pivot j is the variance of column j given those before it. The pivots multiply to the
+    determinant, and one that is not positive marks a singular matrix.
+    """
+    d = matrices.shape[-1]
+    if d > _LARGEST_FUSED:
+        factor = jnp.linalg.cholesky(matrices)
+        identity = jnp.broadcast_to(jnp.eye(d), matrices.shape)
+        return jax.scipy.linalg.cho_solve((factor, True), identity), diagonal(factor) ** 2
+
+    def sweep(j: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        swept, pivots = carry
+        is_j = jnp.arange(d) == j
+        row = jax.lax.dynamic_index_in_dim(swept, j, axis=-2, keepdims=False)
+        pivot = jax.lax.dynamic_index_in_dim(row, j, axis=-1)
+        row = jnp.where(is_j, -1.0, row)
+        rest = jnp.where(is_j[:, None] | is_j, 0.0, swept)
+        swept = rest - row[..., :, None] * row[..., None, :] / pivot[..., None]
+        return swept, jnp.where(is_j, pivot, pivots)
+
+    swept, pivots = jax.lax.fori_loop(0, d, sweep, (matrices, jnp.ones_like(matrices[..., 0])))
+    return -swept, pivots
+
+
+def principal_axes(matrices: jax.Array) -> jax.Array:
+    """Eigenvectors as columns, by falling eigenvalue."""
+    return jnp.linalg.eigh(matrices)[1][..., ::-1]
+
+
+def rotate_axes(axes: jax.Array, matrices: jax.Array, coefficients: jax.Array) -> jax.Array:
+    """One sweep of exact plane rotations that lowers ``sum_jm coefficients[j, m] d_m' M_j d_m``.
+
+    Shapes are (..., d, d) for the axes d_m, (..., J, d, d) for the M_j and (..., J, d) for the
+    coefficients. The pairs of a round share no axis, so they turn together.
+    """
+    d = axes.shape[-1]
+    if d == 1:
+        return axes
+
+    def turn(carry: tuple[jax.Array, jax.Array], partner: jax.Array) -> tuple[tuple, None]:
+        axes, turned = carry
+        own = diagonal(turned)
+        cross = jnp.where(partner[:, None] == jnp.arange(d), turned, 0.0).sum(axis=-1)
+        cross = (cross + cross[..., partner]) / 2
+        contrast = coefficients - coefficients[..., partner]
+        cos, sin = _best_rotation(
+            (contrast * (own - own[..., partner])).sum(axis=-2) / 2,
+            (contrast * cross).sum(axis=-2),
+            jnp.sign(partner - jnp.arange(d)),
+        )
+        cos, sin = cos[..., None, :], sin[..., None, :]
+        axes = axes * cos + axes[..., partner] * sin
+        cos, sin = cos[..., None, :, :], sin[..., None, :, :]
+        turned = turned * cos + turned[..., partner] * sin
+        return (axes, turned * cos.mT + turned[..., partner, :] * sin.mT), None
+
+    turned = in_axes(matrices, axes[..., None, :, :])
+    return jax.lax.scan(turn, (axes, turned), _tournament(d))[0][0]
+
+
+def _best_rotation(u: jax.Array, v: jax.Array, side: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Cosine and sine of the angle e that minimises u cos 2e + v sin 2e, without cancellation."""
+    radius = jnp.hypot(u, v)
+    turns = radius > 0
+    radius = jnp.where(turns, radius, 1.0)
+    large = jnp.sqrt((1 + jnp.abs(u) / radius) / 2)
+    small = jnp.abs(v) / (2 * radius * large)
+    sign = jnp.where(v == 0, side, -jnp.sign(v))
+    cos, sin = jnp.where(u <= 0, large, small), sign * jnp.where(u <= 0, small, large)
+    return jnp.where(turns, cos, 1.0), jnp.where(turns, sin, 0.0)
+
+
+def _tournament(d: int) -> np.ndarray:
+    """Each axis's partner in each round, such that every pair meets once."""
+    rounds = d if d % 2 else d - 1
+    partners = (2 * np.arange(rounds)[:, None] - np.arange(d)) % rounds
+    if d % 2 == 0:
+        partners[:, -1] = np.arange(rounds)
+        partners[np.arange(rounds), np.arange(rounds)] = d - 1
+    return partners

@@ -1,0 +1,1 @@
+"""Gaussian mixtures with the fourteen covariance structures."""

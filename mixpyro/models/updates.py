@@ -1,0 +1,65 @@
+"""The coordinate updates that a family offers to backends which climb an objective."""
+
+from typing import Any, NamedTuple, Protocol
+
+import jax
+
+from mixpyro.data.rows import Rows
+
+
+class Moments(NamedTuple):
+    """A soft partition, summarised. Every start takes this form, whatever the family."""
+
+    counts: Any  # (slots,)
+    means: Any  # (slots, d), less the table's centre
+    scatters: Any  # (slots, d, d), about each mean
+
+
+class Expectation(NamedTuple):
+    """What one pass over the rows yields."""
+
+    log_normaliser: jax.Array  # the sum over rows of log sum_k rho_ik
+    counts: jax.Array  # (slots,) summed responsibilities
+    statistics: Any  # whatever else the family's update needs
+
+
+class Updates(Protocol):
+    """Pure JAX functions on a hashable object, which is the static argument of compiled loops.
+
+    ``hyper`` and ``state`` are pytrees of arrays. Components sit in slots; a slot that is not
+    ``active`` has log weight -inf and count 0, and must keep finite values. The driver owns the
+    weights. The objective is ``log_normaliser + log_prior`` plus the weights' own term.
+    """
+
+    def start(self, hyper: Any, moments: Moments, active: jax.Array) -> Any:
+        """The first update, from a partition."""
+
+    def expect(self, hyper: Any, state: Any, log_weights: jax.Array, rows: Rows) -> Expectation:
+        """The E-step, with the correction for ties."""
+
+    def update(
+        self,
+        hyper: Any,
+        state: Any,
+        log_weights: jax.Array,
+        expectation: Expectation,
+        rows: Rows,
+        active: jax.Array,
+    ) -> Any:
+        """A state whose objective is no lower. ``log_weights`` are those of the E-step."""
+
+    def log_prior(self, hyper: Any, state: Any, active: jax.Array) -> jax.Array:
+        """At a point, the program's log prior; for a variational state, minus the divergence."""
+
+    def is_singular(
+        self, hyper: Any, state: Any, counts: jax.Array, active: jax.Array
+    ) -> jax.Array:
+        """Whether a component has collapsed, so that the objective means nothing."""
+
+    def score(
+        self, hyper: Any, state: Any, log_weights: jax.Array, rows: Rows
+    ) -> tuple[jax.Array, jax.Array]:
+        """The plain log-likelihood, and the sum over rows of log max_k responsibility."""
+
+    def moments(self, state: Any, counts: jax.Array) -> Moments:
+        """The partition that a state describes, for use as another start."""

@@ -1,0 +1,1 @@
+"""What comes back: the fit, its summaries, plots, ArviZ export and files."""

@@ -1,0 +1,288 @@
+"""The result of a fit, whatever the model and the method."""
+
+import os
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixpyro import _arguments as arguments
+from mixpyro._errors import MixpyroWarning
+from mixpyro.data.intake import new_rows
+from mixpyro.data.table import Table
+from mixpyro.models.base import Model
+from mixpyro.results import mixture
+from mixpyro.results.record import Record
+
+
+class Fit:
+    """A fitted mixture, as :func:`mixpyro.fit` and :func:`mixpyro.load` return it.
+
+    Everything is a NumPy or pandas object in the units of the data. Components are ordered by the
+    mean of the first column, then of the next. From a sampler, the parameters are relabelled
+    posterior means at the most probable K. A member that does not apply to a fit raises
+    ``AttributeError``.
+    """
+
+    def __init__(self, record: Record) -> None:
+        self._record = record
+
+    @property
+    def model(self) -> Model:
+        """The model as declared."""
+        return self._record.model
+
+    @property
+    def method(self) -> str:
+        """The name of the method, such as ``"em"``."""
+        return self._record.method
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The method's arguments."""
+        return dict(self._record.settings)
+
+    @property
+    def seed(self) -> int:
+        """The seed that repeats this fit."""
+        return self._record.seed
+
+    @property
+    def hyperparameters(self) -> dict[str, Any]:
+        """The prior's values, those set from the data included, and each column's resolution."""
+        return {name: np.copy(value)[()] for name, value in self._record.hyperparameters.items()}
+
+    @property
+    def k(self) -> int:
+        """The number of components, the noise apart."""
+        return self._record.k
+
+    @property
+    def structure(self) -> str:
+        """The name of the covariance structure."""
+        return self._record.structure
+
+    @property
+    def columns(self) -> list[str]:
+        """The names of the columns."""
+        return list(self._record.table.columns)
+
+    @property
+    def n_rows(self) -> int:
+        """The number of rows given."""
+        return self._record.table.n
+
+    @property
+    def weights(self) -> np.ndarray:
+        """Mixing weights, (K,). With ``noise_weight`` they add up to 1."""
+        return self._parameter("weights")
+
+    @property
+    def noise_weight(self) -> float:
+        """The weight of the uniform component, or 0 without one."""
+        return float(self._record.parameters.get("noise_weight", 0.0))
+
+    @property
+    def means(self) -> np.ndarray:
+        """Means, (K, d). For heavy tails, locations."""
+        return self._parameter("means")
+
+    @property
+    def covariances(self) -> np.ndarray:
+        """Covariances, (K, d, d). For heavy tails, scale matrices, which are always finite."""
+        return self._parameter("covariances")
+
+    @property
+    def axes(self) -> np.ndarray:
+        """Each component's axes as columns, (K, d, d), where the model has them."""
+        return self._parameter("axes")
+
+    @property
+    def scales(self) -> np.ndarray:
+        """The scale along each axis, (K, d). For a Gaussian it is the standard deviation."""
+        return self._parameter("scales")
+
+    @property
+    def tail_weights(self) -> np.ndarray:
+        """Half the Student degrees of freedom along each axis, (K, d). Small means heavy."""
+        return self._parameter("tail_weights")
+
+    @property
+    def variances(self) -> np.ndarray:
+        """Each component's true variance in each column, (K, d). Heavy tails may make it inf."""
+        return self.model._variances(self._record.parameters)
+
+    @cached_property
+    def labels(self) -> np.ndarray:
+        """The most probable component of each row, (n,), or -1 for noise."""
+        return self.predict(self._record.table)
+
+    @cached_property
+    def uncertainty(self) -> np.ndarray:
+        """The probability that each row's label is wrong, (n,)."""
+        return self._by_row(mixture.uncertainty, self._record.table)
+
+    @property
+    def log_likelihood(self) -> float:
+        """At the reported parameters, with no prior and no correction for ties."""
+        return self._record.log_likelihood
+
+    @property
+    def converged(self) -> bool:
+        """Whether the method met its stopping rule or, for a sampler, its diagnostics."""
+        return self._record.converged
+
+    @property
+    def trace(self) -> np.ndarray:
+        """The objective at each iteration: the log posterior or the free energy."""
+        return self._record.trace.copy()
+
+    @property
+    def selection(self) -> pd.DataFrame:
+        """A row for each candidate, with its scores and its status."""
+        return self._record.selection.copy()
+
+    @property
+    def warnings(self) -> tuple[MixpyroWarning, ...]:
+        """The warnings that the fit issued."""
+        return self._record.warnings
+
+    def predict(self, x: Any) -> np.ndarray:
+        """The most probable component of each row of ``x``, or -1 for noise."""
+        return self._by_row(mixture.labels, x)
+
+    def predict_proba(self, x: Any) -> np.ndarray:
+        """Membership probabilities, (n, K), with a last column for the noise if there is any."""
+        return self._by_row(mixture.probabilities, x)
+
+    def log_prob(self, x: Any) -> np.ndarray:
+        """The log density at each row. From a sampler, the posterior predictive density."""
+        predictive = mixture.predictive_mixture(self._record)
+        return self._rows(x).map_rows(partial(mixture.log_density, self.model, predictive))
+
+    def latent_weights(self, x: Any = None) -> np.ndarray:
+        """Under heavy tails, each row's expected weight along its component's axes, (n, d).
+
+        A typical row has weights near 1. A weight near 0 marks an outlier along that axis.
+        """
+        self._parameter("tail_weights")
+        return self._by_row(mixture.latent_weights, self._record.table if x is None else x)
+
+    def impute(self, x: Any = None) -> Any:
+        """``x``, by default the fitted rows, with each missing cell at its expected value.
+
+        A pandas frame or Series comes back as one, and anything else as an (n, d) array.
+        """
+        from mixpyro.results.imputation import imputed
+
+        return imputed(self._record, x, self._rows(self._record.table if x is None else x))
+
+    def sample(self, n: int, seed: int | None = None) -> np.ndarray:
+        """``n`` new rows, (n, d), in random order. From a sampler, posterior predictive ones."""
+        rng = np.random.default_rng(None if seed is None else arguments.integer("seed", seed, 0))
+        predictive = mixture.predictive_mixture(self._record)
+        return mixture.simulate(self._record, predictive, arguments.integer("n", n, 0), rng)
+
+    def marginal_density(self, values: Any, column: int | str = 0) -> np.ndarray:
+        """The density of one column at ``values``, with the others integrated out."""
+        from mixpyro.results import marginals
+
+        return marginals.density(self._record, values, column)
+
+    def cdf(self, values: Any, column: int | str = 0) -> np.ndarray:
+        """The distribution function of one column at ``values``."""
+        from mixpyro.results import marginals
+
+        return marginals.cdf(self._record, values, column)
+
+    def quantile(self, probabilities: Any, column: int | str = 0) -> np.ndarray:
+        """The quantiles of one column."""
+        from mixpyro.results import marginals
+
+        return marginals.quantile(self._record, probabilities, column)
+
+    def summary(self) -> str:
+        """The answer in words, with the components and the best candidates."""
+        from mixpyro.results.summary import summary
+
+        return summary(self._record)
+
+    def diagnose(self) -> Any:
+        """Whether to trust the fit and what to try, in plain words."""
+        from mixpyro.results.diagnosis import diagnose
+
+        return diagnose(self._record)
+
+    def plot(self, kind: str = "classification", **options: Any) -> Any:
+        """A matplotlib figure. An unknown ``kind`` is refused with those that this fit offers."""
+        from mixpyro.results.plots import plot
+
+        return plot(self._record, kind, **options)
+
+    def to_arviz(
+        self,
+        *,
+        k: int | None = None,
+        log_likelihood: bool | None = None,
+        predictive: bool | None = None,
+        prior: bool = False,
+    ) -> Any:
+        """The draws, as a tree that the installed ArviZ accepts.
+
+        Parameters
+        ----------
+        k : int, optional
+            After reversible jump, export the relabelled components at this K.
+        log_likelihood, predictive : bool, optional
+            Include the pointwise log-likelihood, and posterior predictive draws. By default
+            each is included when it is small.
+        prior : bool
+            Include prior and prior predictive draws.
+        """
+        from mixpyro.results.arviz_export import to_arviz
+
+        return to_arviz(
+            self._record, k=k, log_likelihood=log_likelihood, predictive=predictive, prior=prior
+        )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the whole fit to one netCDF file, which :func:`mixpyro.load` and ArviZ open."""
+        from mixpyro.results.storage import write
+
+        write(self._record, path)
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def _repr_html_(self) -> str:
+        from mixpyro.results.summary import summary_html
+
+        return summary_html(self._record)
+
+    def _parameter(self, name: str) -> np.ndarray:
+        if name not in self._record.parameters:
+            raise AttributeError(f"This {self.model._title} ({self.structure}) has no {name}.")
+        return np.array(self._record.parameters[name])
+
+    def _rows(self, x: Any) -> Table:
+        return new_rows(x, self._record.table, missing=self.model._integrates_missing)
+
+    def _by_row(self, function: Any, x: Any) -> np.ndarray:
+        return self._rows(x).map_rows(partial(function, self.model, self._record.parameters))
+
+
+def fit_of(record: Record) -> Fit:
+    """A posterior over K has members of its own."""
+    if "k" in record.draws:
+        from mixpyro.results.jump.fit import ReversibleJumpFit
+
+        return ReversibleJumpFit(record)
+    return Fit(record)
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Open a fit that :meth:`Fit.save` wrote, with this or any earlier version."""
+    from mixpyro.results.storage import read
+
+    return fit_of(read(path))

@@ -1,0 +1,125 @@
+"""Densities, memberships and simulations of a fitted mixture, in bounded memory."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.special import logsumexp
+
+from mixpyro.models.base import Model, Parameters
+from mixpyro.results.record import Record
+
+_CHUNK_CELLS = 2_000_000
+NOISE_LABEL = -1
+
+
+def component_order(means: np.ndarray) -> np.ndarray:
+    """The stated order of components: by the first column's mean, then by the next column's."""
+    return np.lexsort(means.T[::-1])
+
+
+def reordered(parameters: Parameters, order: np.ndarray) -> Parameters:
+    """The components in the given order. Leading axes, such as those of draws, are kept."""
+    axis = np.ndim(parameters["weights"]) - 1
+    return {
+        name: np.take(value, order, axis) if np.ndim(value) > axis else value
+        for name, value in parameters.items()
+    }
+
+
+def log_joint(model: Model, parameters: Parameters, x: np.ndarray) -> np.ndarray:
+    """log(weight x density), (..., n, K), with a last column for the noise if there is any."""
+    with np.errstate(divide="ignore"):
+        joint = model._log_densities(parameters, x) + np.log(parameters["weights"])[..., None, :]
+        if "noise_weight" not in parameters:
+            return joint
+        # A row with missing cells meets the noise in fewer dimensions.
+        log_density = np.asarray(parameters["noise_log_density"])[..., None]
+        noise = np.log(parameters["noise_weight"])[..., None] + np.where(
+            np.isnan(x).all(axis=1), 0.0, log_density
+        )
+    return np.concatenate([joint, noise[..., None]], axis=-1)
+
+
+def in_chunks(function: Callable[[np.ndarray], np.ndarray], x: np.ndarray, cost: int) -> np.ndarray:
+    """A row-wise function, applied to as many rows at once as ``cost`` cells per row allow."""
+    step = max(1, _CHUNK_CELLS // cost)
+    return np.concatenate([function(x[at : at + step]) for at in range(0, max(len(x), 1), step)])
+
+
+def log_density(model: Model, parameters: Parameters, x: np.ndarray) -> np.ndarray:
+    """The mixture's log density at each row: (n,), or (..., n) for draws."""
+
+    def of_chunk(rows: np.ndarray) -> np.ndarray:
+        return np.moveaxis(logsumexp(log_joint(model, parameters, rows), axis=-1), -1, 0)
+
+    return np.moveaxis(in_chunks(of_chunk, x, parameters["means"].size), 0, -1)
+
+
+def predictive_log_density(model: Model, draws: Parameters, x: np.ndarray) -> np.ndarray:
+    """The log of the density averaged over draws, whose memory does not grow with draws x rows."""
+    pooled = pooled_components(draws)
+    return log_density(model, pooled, x)
+
+
+def pooled_components(draws: Parameters) -> Parameters:
+    """The components of all draws as one large mixture, which is the predictive distribution."""
+    present = draws["weights"] > 0
+    count = present[..., 0].size
+    pooled = {name: value[present] for name, value in draws.items() if value.ndim >= present.ndim}
+    pooled["weights"] = pooled["weights"] / count
+    if "noise_weight" in draws:
+        pooled |= {name: draws[name].mean() for name in ("noise_weight", "noise_log_density")}
+    return pooled
+
+
+def predictive_mixture(record: Record) -> Parameters:
+    """The mixture that describes a new row."""
+    return pooled_components(record.draws) if record.predicts_from_draws else record.parameters
+
+
+def probabilities(model: Model, parameters: Parameters, x: np.ndarray) -> np.ndarray:
+    def of_chunk(rows: np.ndarray) -> np.ndarray:
+        joint = log_joint(model, parameters, rows)
+        shares = np.exp(joint - joint.max(axis=-1, keepdims=True))
+        return shares / shares.sum(axis=-1, keepdims=True)
+
+    return in_chunks(of_chunk, x, parameters["means"].size)
+
+
+def labels(model: Model, parameters: Parameters, x: np.ndarray) -> np.ndarray:
+    def of_chunk(rows: np.ndarray) -> np.ndarray:
+        best = log_joint(model, parameters, rows).argmax(axis=-1)
+        return np.where(best == len(parameters["weights"]), NOISE_LABEL, best)
+
+    return in_chunks(of_chunk, x, parameters["means"].size)
+
+
+def uncertainty(model: Model, parameters: Parameters, x: np.ndarray) -> np.ndarray:
+    def of_chunk(rows: np.ndarray) -> np.ndarray:
+        return 1 - probabilities(model, parameters, rows).max(axis=-1)
+
+    return in_chunks(of_chunk, x, parameters["means"].size)
+
+
+def latent_weights(model: Model, parameters: Parameters, x: np.ndarray) -> np.ndarray:
+    def of_chunk(rows: np.ndarray) -> np.ndarray:
+        own = labels(model, parameters, rows)
+        return model._latent_weights(parameters, rows)[np.arange(len(rows)), own]
+
+    return in_chunks(of_chunk, x, parameters["means"].size)
+
+
+def simulate(
+    record: Record, parameters: Parameters, n: int, rng: np.random.Generator
+) -> np.ndarray:
+    """``n`` independent rows from one mixture. The noise falls in the fitted table's box."""
+    weights = np.append(parameters["weights"], parameters.get("noise_weight", 0.0))
+    drawn = rng.choice(len(weights), size=n, p=weights / weights.sum())
+    is_noise = drawn == len(weights) - 1
+    rows = np.empty((n, record.table.d))
+    rows[~is_noise] = record.model._simulate(parameters, drawn[~is_noise], rng)
+    if is_noise.any():
+        from mixpyro.models.gaussian.noise import noise_box
+
+        rows[is_noise] = noise_box(record.table).sample(int(is_noise.sum()), rng)
+    return rows

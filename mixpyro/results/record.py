@@ -1,0 +1,42 @@
+"""Everything that a backend found, as plain data. A saved fit holds exactly these fields."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixpyro._errors import MixpyroWarning
+from mixpyro.data.table import Table
+from mixpyro.models.base import Model, Parameters
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Record:
+    """Arrays are NumPy arrays in the user's units, and nothing refers to a backend."""
+
+    model: Model
+    table: Table
+    method: str
+    settings: dict[str, Any]  # the method's arguments, as JSON values
+    seed: int
+    structure: str
+    hyperparameters: dict[str, Any]  # numbers and arrays
+    parameters: Parameters  # the point estimate, in the order of `mixture.component_order`
+    log_likelihood: float  # plain, at `parameters`
+    converged: bool
+    trace: np.ndarray
+    trace_name: str  # such as "log posterior" or "free energy"
+    selection: pd.DataFrame  # a row per candidate, with at least `k` and `status`
+    # `Parameters` with leading (chain, draw), relabelled when K is fixed. When K varies there is
+    # also `k`, and the slots beyond it hold weight 0 and valid values.
+    draws: dict[str, np.ndarray] = field(default_factory=dict)
+    # Whether predictions average over the draws, as a sampler's do, or use `parameters`.
+    predicts_from_draws: bool = False
+    sample_stats: dict[str, np.ndarray] = field(default_factory=dict)  # each (chain, draw)
+    details: dict[str, np.ndarray] = field(default_factory=dict)  # the backend's own arrays
+    warnings: tuple[MixpyroWarning, ...] = ()  # `mixpyro.fit` issues them
+
+    @property
+    def k(self) -> int:
+        return len(self.parameters["weights"])
