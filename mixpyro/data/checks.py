@@ -1,16 +1,164 @@
-"""Whether a table can be fitted at all."""
+"""Whether a table can be fitted at all, and what its user should know."""
+
+from collections.abc import Iterator
+
+import numpy as np
 
 from mixpyro._errors import DataWarning, InputError
+from mixpyro.data import limits
+from mixpyro.data.collinearity import weakest_direction
 from mixpyro.data.table import Table
+from mixpyro.data.wording import columns_are, counted, listed, quoted
+
+_FEWEST_ROWS = 3
+_FEWEST_ROW_NUMBERS = 10
+_RESIDUE = 1e-13  # a spread this small, relative to the values, is floating-point error
+_COLLINEAR = 1e-9
+_NEARLY_COLLINEAR = 1e-5
+_UNLIKE_UNITS = 1e6
+_LEAVE_OUT = "(on the command line, with --columns)"
 
 
 def refuse_missing(table: Table, method: str) -> None:
-    if table.profile.has_missing:
-        raise InputError(f"The data have missing cells, which {method} cannot fit.")
+    if table.is_distributed:
+        if not table.profile.has_missing:
+            return
+        where = "The data have missing cells"
+    else:
+        # A sum is NaN if any of its terms is, and needs no temporary.
+        if not (has_gap := np.isnan(table.values.sum(axis=0))).any():
+            return
+        rows = np.flatnonzero(np.isnan(table.values.sum(axis=1)))
+        where = (
+            f"{columns_are(_names(table, has_gap), 'has', 'have')} missing cells (NaN) in "
+            f"{counted(len(rows), 'row')}, first in row {rows[0]} (counting from 0)"
+        )
+    raise InputError(
+        f"{where}, which {method} cannot use. Drop those rows, with x.dropna() or "
+        '--drop-missing, or fit a GaussianMixture by "em", which integrates missing cells out.'
+    )
 
 
 def check_fittable(table: Table, smallest_k: int, largest_k: int) -> tuple[DataWarning, ...]:
     """Raise for a table that no mixture fits, and return what the user should know."""
-    if len(table.sketch.values) < smallest_k:
-        raise InputError(f"The data have fewer distinct rows than k={smallest_k}.")
-    return ()
+    limits.check_fit_size(0 if table.is_distributed else table.n, table.d, largest_k)
+    _refuse_few_rows(table, smallest_k)
+    _refuse_flat_columns(table)
+    notices = (*_on_collinearity(table), *_on_rows(table), *_on_columns(table))
+    return tuple(DataWarning(notice) for notice in notices)
+
+
+def is_row_numbers(values: np.ndarray) -> bool:
+    """Whether a column counts up by one from row to row."""
+    return bool(len(values) > 1 and values[0] % 1 == 0 and (np.diff(values) == 1).all())
+
+
+def _refuse_few_rows(table: Table, smallest_k: int) -> None:
+    if table.total < _FEWEST_ROWS:
+        if table.sample_weight is None:
+            raise InputError(
+                f"The data have only {counted(table.total, 'row')} with values. A mixture needs "
+                f"at least {_FEWEST_ROWS}, and each row should be one observation."
+            )
+        raise InputError(
+            f"sample_weight adds up to {table.total:.3g}, and a mixture needs at least "
+            f"{_FEWEST_ROWS} rows. Weights count repeats of a row: scale them to add up to the "
+            "number of observations."
+        )
+    if (distinct := len(table.profile.sketch.values)) < smallest_k:
+        raise InputError(
+            f"The data have only {counted(distinct, 'distinct row')}, too few for {smallest_k} "
+            f"components. Use k={distinct} or less."
+        )
+
+
+def _refuse_flat_columns(table: Table) -> None:
+    low, high = table.profile.low, table.profile.high
+    if (is_constant := ~(high - low > _RESIDUE * np.maximum(-low, high))).any():
+        raise InputError(
+            f"{columns_are(_names(table, is_constant))} constant, and a column with no spread "
+            f"has no density. Leave such columns out {_LEAVE_OUT}."
+        )
+    if (is_tiny := high - low < limits.SMALLEST_SPREAD).any():
+        raise InputError(
+            f"{columns_are(_names(table, is_tiny), 'varies', 'vary')} by less than the limit of "
+            f"{limits.SMALLEST_SPREAD:g}. Rescale such columns, or take logs."
+        )
+
+
+def _on_collinearity(table: Table) -> Iterator[str]:
+    distinct = len(table.profile.sketch.values)
+    if distinct <= table.d:
+        yield (
+            f"The data have {counted(distinct, 'distinct row')} for {table.d:,} columns, too few "
+            "to determine a full covariance, so the result leans on the prior. Spherical or "
+            "diagonal covariances, or fewer columns, ask less of the data."
+        )
+        return
+    thickness, involved = weakest_direction(table.profile.sketch.values)
+    if thickness >= _NEARLY_COLLINEAR:
+        return
+    names = _names(table, involved)
+    remedy = f"Leave out one of them, such as {quoted(names[-1])} {_LEAVE_OUT}."
+    if thickness < _COLLINEAR:
+        relation = "duplicates, up to their units" if len(names) == 2 else "collinear"
+        raise InputError(
+            f"Columns {listed(names)} are {relation}: one follows exactly from the rest, so the "
+            f"rows have no density. {remedy}"
+        )
+    yield f"Columns {listed(names)} are nearly collinear, which can decide the fit. {remedy}"
+
+
+def _on_rows(table: Table) -> Iterator[str]:
+    if table.is_distributed:
+        return
+    weights = table.sample_weight
+    if weights is not None and weights.sum() < 0.99 * (rows := np.count_nonzero(weights)):
+        yield (
+            f"sample_weight counts repeats of a row, so these {rows:,} rows are worth "
+            f"{weights.sum():.4g} observations. If the weights are relative, scale them to add "
+            "up to the number of observations."
+        )
+    gaps = np.flatnonzero(np.isnan(table.values[:, 0]))
+    if len(empty := gaps[np.isnan(table.values[gaps]).all(axis=1)]):
+        yield (
+            f"There are no values in {counted(len(empty), 'row')}, first in row {empty[0]} "
+            "(counting from 0). Such a row adds nothing to the fit, and its probabilities are "
+            "the mixing weights."
+        )
+
+
+def _on_columns(table: Table) -> Iterator[str]:
+    values, weights = table.profile.sketch
+    is_end = (values == table.profile.low) | (values == table.profile.high) | np.isnan(values)
+    if (is_binary := is_end.all(axis=0)).any():
+        yield (
+            f"{columns_are(_names(table, is_binary), 'has', 'have')} only two values. Components "
+            "tend to split along such a column, whatever the others say."
+        )
+    at_median = weights @ (values == table.centre) / np.maximum(weights @ ~np.isnan(values), 1e-300)
+    if (is_tied := (at_median > 0.5) & ~is_binary).any():
+        yield (
+            f"{columns_are(_names(table, is_tied), 'holds', 'hold')} one value in more than half "
+            "of the rows. A component may describe that value rather than a group."
+        )
+    spreads = table.profile.high - table.profile.low
+    spreads = np.where(table.robust_scales > 0, table.robust_scales, spreads)
+    if spreads.max() > _UNLIKE_UNITS * spreads.min():
+        wide, narrow = (quoted(table.columns[at]) for at in (spreads.argmax(), spreads.argmin()))
+        yield (
+            f"Column {wide} spreads {spreads.max() / spreads.min():.0e} times as widely as "
+            f"{narrow}. Spherical covariances, and axes that mix the columns, depend on the "
+            "units: consider rescaling."
+        )
+    if table.d > 1 and not table.is_distributed and table.n >= _FEWEST_ROW_NUMBERS:
+        for at in np.flatnonzero(table.profile.high - table.profile.low == table.n - 1):
+            if is_row_numbers(table.values[:, at]):
+                yield (
+                    f"Column {quoted(table.columns[at])} counts the rows, and is fitted like any "
+                    "other. If it is an ID, leave it out."
+                )
+
+
+def _names(table: Table, chosen: np.ndarray) -> list[str]:
+    return [table.columns[at] for at in np.flatnonzero(chosen)]

@@ -1,0 +1,59 @@
+"""The sizes past which a request is refused before any work is done."""
+
+from pathlib import Path
+
+from mixpyro._errors import InputError
+
+MAX_COLUMNS = 10_000
+# Squared distances between such values, in units of such spreads, still fit in float64.
+LARGEST_VALUE = 1e60
+SMALLEST_SPREAD = 1e-60
+LARGEST_TOTAL_WEIGHT = 1e15
+
+_ALWAYS_FITS = 2**28
+_CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
+# An update holds scatters, covariances, their factors and inverses, old and new.
+_MATRIX_COPIES = 16
+
+
+def check_shape(n: int, d: int) -> None:
+    if d > MAX_COLUMNS:
+        hint = " If each column is one observation, transpose the table." if n < d else ""
+        raise InputError(
+            f"The data have {d:,} columns, and the limit is {MAX_COLUMNS:,}. Choose fewer, or "
+            f"reduce them first, for example to their principal components.{hint}"
+        )
+    check_memory(
+        8 * n * d,
+        f"A table of {n:,} rows and {d:,} columns",
+        "Use a sample of the rows, or pass a Dask array.",
+    )
+
+
+def check_fit_size(local_rows: int, d: int, k: int) -> None:
+    """The rows are held twice, as given and in blocks."""
+    check_memory(
+        8 * (2 * local_rows * d + _MATRIX_COPIES * k * d * d),
+        f"Fitting {k:,} components to {local_rows:,} rows in {d:,} columns",
+        "Use fewer components, columns or rows.",
+    )
+
+
+def check_memory(size: float, request: str, remedy: str) -> None:
+    """Refuse a ``request`` for ``size`` bytes that this machine could not meet even when idle."""
+    if size > _ALWAYS_FITS and size > (limit := machine_memory()):
+        raise InputError(
+            f"{request} needs about {size / 1e9:,.1f} GB of memory, and this machine has "
+            f"{limit / 1e9:,.1f} GB. {remedy}"
+        )
+
+
+def machine_memory() -> int:
+    """Physical memory in bytes, or the container's share of it."""
+    import psutil
+
+    physical = psutil.virtual_memory().total
+    try:
+        return min(physical, int(_CONTAINER_LIMIT.read_text()))
+    except (OSError, ValueError):
+        return physical

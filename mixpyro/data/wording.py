@@ -1,0 +1,41 @@
+"""Counts and lists of names, as messages and summaries spell them."""
+
+from collections.abc import Iterable
+
+_MOST_NAMES = 8
+_LONGEST_QUOTE = 60
+
+
+def counted(count: float, noun: str) -> str:
+    """
+    >>> counted(1, "row"), counted(2500, "row")
+    ('1 row', '2,500 rows')
+    """
+    return f"{count:,.10g} {noun}{'' if count == 1 else 's'}"
+
+
+def quoted(value: object) -> str:
+    """A name or a cell, cut short, with control characters made visible."""
+    text = str(value)
+    return repr(text if len(text) <= _LONGEST_QUOTE else text[: _LONGEST_QUOTE - 3] + "...")
+
+
+def listed(names: Iterable[object]) -> str:
+    """
+    >>> listed(["a", "b", "c"])
+    "'a', 'b' and 'c'"
+    """
+    words = [quoted(name) for name in names]
+    if len(words) > _MOST_NAMES:
+        words[_MOST_NAMES - 1 :] = [f"{len(words) - _MOST_NAMES + 1:,} more"]
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
+def columns_are(names: Iterable[object], singular: str = "is", plural: str = "are") -> str:
+    """
+    >>> columns_are(["a"]), columns_are(["a", "b"], "has", "have")
+    ("Column 'a' is", "Columns 'a' and 'b' have")
+    """
+    names = list(names)
+    noun, verb = ("Column", singular) if len(names) == 1 else ("Columns", plural)
+    return f"{noun} {listed(names)} {verb}"
