@@ -1,0 +1,1 @@
+"""Gaussian components that share their principal axes (Zhang et al. 2004)."""
