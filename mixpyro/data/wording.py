@@ -16,8 +16,7 @@ def counted(count: float, noun: str) -> str:
 
 def quoted(value: object) -> str:
     """A name or a cell, cut short, with control characters made visible."""
-    text = str(value)
-    return repr(text if len(text) <= _LONGEST_QUOTE else text[: _LONGEST_QUOTE - 3] + "...")
+    return repr(_shortened(str(value), _LONGEST_QUOTE))
 
 
 def listed(names: Iterable[object]) -> str:
@@ -39,3 +38,16 @@ def columns_are(names: Iterable[object], singular: str = "is", plural: str = "ar
     names = list(names)
     noun, verb = ("Column", singular) if len(names) == 1 else ("Columns", plural)
     return f"{noun} {listed(names)} {verb}"
+
+
+def printable(name: str, most: int = _LONGEST_QUOTE) -> str:
+    r"""A name on one line, cut short, and with nothing that a terminal would act on.
+
+    >>> printable("length\n(mm)")
+    'length (mm)'
+    """
+    return _shortened("".join(letter if letter.isprintable() else " " for letter in name), most)
+
+
+def _shortened(text: str, most: int) -> str:
+    return text if len(text) <= most else text[: most - 3] + "..."

@@ -1,0 +1,180 @@
+"""A fit in words and small tables, from which the summary and the report are laid out."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mixpyro.data.wording import counted, printable
+from mixpyro.results import mixture, scores
+from mixpyro.results.record import Record
+
+METHOD_NAMES = {
+    "em": "EM",
+    "optimize": "direct optimisation",
+    "variational": "variational EM",
+    "svi": "stochastic variational inference",
+    "nuts": "NUTS",
+    "reversible-jump": "reversible-jump MCMC",
+}
+DOUBTFUL = 0.2  # a label with this probability of being wrong is worth a mention
+_LABELLED_CELLS = 50_000_000  # beyond this a summary does not wait for the rows' labels
+_MOST_SIDE_BY_SIDE = 4
+_MOST_COLUMNS = 30
+_MOST_CANDIDATES = 5
+_NAME_LETTERS = 24
+# The grades of Kass and Raftery (1995) for twice a log Bayes factor, which BIC approximates.
+_EVIDENCE = ((10, "very strong"), (6, "strong"), (2, "moderate"), (0, "weak"))
+
+
+class Grid(NamedTuple):
+    """A table of finished text."""
+
+    caption: str
+    header: list[str]
+    rows: list[list[str]]
+
+
+class Digest(NamedTuple):
+    title: str
+    sentences: list[str]
+    grids: list[Grid]
+    warnings: list[str]
+
+
+def digest(record: Record) -> Digest:
+    title = f"{record.model._title} with {counted(record.k, 'component')}"
+    title += " and noise" if "noise_weight" in record.parameters else ""
+    sizes, doubtful = _membership(record)
+    sentences = [*_on_fitting(record), *_on_choice(record)]
+    if doubtful is not None and len(sizes) > 1:
+        sentences.append(_on_doubt(doubtful, record.table.total))
+    grids = [_components(record, sizes), *_candidates(record)]
+    notices = [str(warning) for warning in record.warnings]
+    return Digest(title[0].upper() + title[1:], sentences, grids, notices)
+
+
+def _membership(record: Record) -> tuple[np.ndarray, float | None]:
+    """How many rows each component takes, the noise last, and how many are doubtful."""
+    table = record.table
+    if table.is_distributed or table.n * record.parameters["means"].size > _LABELLED_CELLS:
+        return np.empty(0), None
+    weights = np.ones(table.n) if table.sample_weight is None else table.sample_weight
+    weights = weights * ~np.isnan(table.values).all(axis=1)
+    shares = mixture.probabilities(record.model, record.parameters, table.values)
+    sizes = np.bincount(shares.argmax(axis=1), weights, shares.shape[1])
+    return sizes, float(weights @ (shares.max(axis=1) < 1 - DOUBTFUL))
+
+
+def _on_fitting(record: Record) -> Iterator[str]:
+    table, prior = record.table, record.model.prior
+    rows = counted(table.n, "row")
+    if table.sample_weight is not None:
+        rows += f" (worth {table.total:,.10g} by their weights)"
+    basis = "without a prior" if prior is None else f"under the {type(prior).__name__} prior"
+    method = METHOD_NAMES.get(record.method, record.method)
+    yield f"Fitted to {rows} and {counted(table.d, 'column')} by {method}, {basis}."
+    words = record.model._structure_in_words(record.structure)
+    yield f"Structure: {record.structure}" + (f" ({words})." if words != record.structure else ".")
+    outcome = "converged" if record.converged else "did NOT converge"
+    yield f"The fit {outcome}, with log-likelihood {record.log_likelihood:,.2f}."
+
+
+def _on_choice(record: Record) -> Iterator[str]:
+    candidates, score = scores.ranked(record), scores.score_column(record)
+    if score is None or len(candidates) < 2:
+        return
+    choice, rivals = candidates.iloc[0], candidates[candidates["k"] != record.k]
+    if score == "probability":
+        rival = rivals.iloc[0]
+        yield (
+            f"K = {record.k} is the most probable number, at {choice[score]:.0%}; "
+            f"K = {rival['k']:.0f} follows at {rival[score]:.0%}."
+        )
+        return
+    name = scores.SCORE_NAMES[score]
+    unscored = len(record.selection) - len(candidates)
+    others = f" ({unscored:,} more could not be fitted)" if unscored else ""
+    yield f"It was chosen by {name} among {counted(len(candidates), 'candidate')}{others}."
+    if len(rivals):
+        rival = rivals.iloc[0]
+        lead = choice[score] - rival[score]
+        grade = next((word for least, word in _EVIDENCE if lead >= least), None)
+        verdict = f", which is {grade} evidence" if score == "bic" and grade else ""
+        yield (
+            f"The best with another number of components has {rival['k']:.0f} and scores "
+            f"{abs(lead):,.1f} {'lower' if lead >= 0 else 'higher'}{verdict}."
+        )
+
+
+def _on_doubt(doubtful: float, total: float) -> str:
+    sure = f"{1 - DOUBTFUL:.0%}"
+    if not doubtful:
+        return f"Every row belongs to its component with a probability of at least {sure}."
+    return (
+        f"For {counted(round(doubtful, 1), 'row')} ({_percent(doubtful / total)}), no component "
+        f"reaches a probability of {sure}."
+    )
+
+
+def _components(record: Record, sizes: np.ndarray) -> Grid:
+    parameters, table = record.parameters, record.table
+    has_tails = "tail_weights" in parameters
+    spreads = np.sqrt(np.diagonal(parameters["covariances"], axis1=1, axis2=2))
+    noise = ["noise"] * ("noise_weight" in parameters)
+    weights = [*parameters["weights"], *[parameters.get("noise_weight")] * len(noise)]
+
+    lines = [["component", *map(str, range(record.k)), *noise]]
+    lines.append(["weight", *(f"{weight:.3f}" for weight in weights)])
+    if len(sizes):
+        lines.append(["rows", *(f"{size:,.0f}" for size in sizes)])
+    if has_tails:
+        lines.append(
+            ["tail d.f.", *(f"{2 * tail.min():.3g}" for tail in parameters["tail_weights"])]
+        )
+    for at, name in enumerate(table.columns[:_MOST_COLUMNS]):
+        cells = map(with_spread, parameters["means"][:, at], spreads[:, at])
+        lines.append([printable(name, _NAME_LETTERS), *cells, *[""] * len(noise)])
+    if table.d <= max(_MOST_SIDE_BY_SIDE, record.k):
+        lines = [list(line) for line in zip(*lines, strict=True)]
+
+    caption = "Components, with " + ("location (scale)" if has_tails else "mean (s.d.)")
+    caption += f" in the first {_MOST_COLUMNS} columns" if table.d > _MOST_COLUMNS else ""
+    caption += " and the degrees of freedom of the heaviest tail" if has_tails else ""
+    return Grid(caption, lines[0], lines[1:])
+
+
+def with_spread(value: float, spread: float) -> str:
+    """A value and its spread, rounded to the spread's second digit.
+
+    >>> with_spread(54.4812, 5.812), with_spread(2.5e-9, 3.1e-10)
+    ('54.5 (5.8)', '2.50e-09 (3.1e-10)')
+    """
+    places = 1 - int(np.floor(np.log10(float(f"{spread:.1e}"))))
+    if -4 <= places <= 6 and abs(value) < 1e10:
+        return f"{value:z.{max(places, 0)}f} ({spread:.{max(places, 0)}f})"
+    digits = places + int(np.floor(np.log10(max(abs(value), spread))))
+    return f"{value:z.{min(digits, 15)}e} ({spread:.1e})"
+
+
+def _candidates(record: Record) -> Iterator[Grid]:
+    best = scores.ranked(record).head(_MOST_CANDIDATES)
+    if len(best) < 2:
+        return
+    if "status" in best and (best["status"] == "ok").all():
+        best = best.drop(columns="status")
+    columns = [[_cell(name, value) for value in best[name]] for name in best]
+    yield Grid("Best candidates", list(best), [list(row) for row in zip(*columns, strict=True)])
+
+
+def _cell(name: str, value: Any) -> str:
+    if pd.isna(value):
+        return ""
+    if not isinstance(value, float):
+        return str(value)
+    return f"{value:,.2f}" if abs(value) > 1 and name != "probability" else f"{value:.3f}"
+
+
+def _percent(share: float) -> str:
+    return f"{share:.0%}" if share >= 0.01 else "under 1%"

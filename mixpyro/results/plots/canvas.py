@@ -1,0 +1,179 @@
+"""What all plots share: figures, colours, labels, and the choice of rows, columns and limits."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib import pyplot
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from mixpyro import _arguments as arguments
+from mixpyro._errors import InputError
+from mixpyro.data.wording import counted, listed, printable
+from mixpyro.results.mixture import NOISE_LABEL
+from mixpyro.results.record import Record
+
+INK = "#1f2933"
+GREY = "#9aa5b1"
+PALE = "#d9dee4"
+# The first seven are Okabe and Ito's, which stay apart under colour blindness.
+_COLOURS = (
+    *("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#d55e00", "#56b4e9", "#c9bb1e"),
+    *("#6a3d9a", "#8c564b", "#17505e", "#b2182b", "#7fa800", "#f781bf", "#000000"),
+)
+_MARKERS = "osD^vP"
+_MOST_ROWS = 5000
+_MOST_PANELS = 5
+_LABEL_LETTERS = 28
+
+
+def colour(component: int) -> str:
+    return GREY if component == NOISE_LABEL else _COLOURS[component % len(_COLOURS)]
+
+
+def marker(component: int) -> str:
+    return "X" if component == NOISE_LABEL else _MARKERS[component % len(_MARKERS)]
+
+
+def literal(text: str) -> str:
+    """The user's text as a label, in which dollar signs do not start a formula."""
+    return printable(text, _LABEL_LETTERS).replace("$", r"\$")
+
+
+def single(ax: Axes | None = None) -> tuple[Figure, Axes]:
+    """A new figure with one panel, or the user's."""
+    if ax is None:
+        figure, ax = pyplot.subplots(figsize=(6.4, 4.4), layout="constrained")
+        ax.spines[["top", "right"]].set_visible(False)
+        return figure, ax
+    if not isinstance(ax, Axes):
+        raise InputError(f"ax must be one matplotlib Axes, not {ax!r}.")
+    return ax.figure.figure, ax  # type: ignore[return-value]
+
+
+def pairs(
+    record: Record, columns: list[int], ax: Axes | None
+) -> tuple[Figure, list[tuple[Axes, int, int]]]:
+    """A labelled panel for each pair of columns, with the columns that it shows across and up."""
+    if len(columns) == 2:
+        figure, ax = single(ax)
+        panels = [(ax, columns[0], columns[1])]
+    elif ax is not None:
+        raise InputError(
+            f"One Axes holds one or two columns, not {len(columns)}. Choose them with columns=."
+        )
+    else:
+        side = len(columns) - 1
+        figure = pyplot.figure(figsize=(2.6 + 1.6 * side, 2.0 + 1.6 * side), layout="constrained")
+        panels = list(_lower_triangle(figure, columns))
+    for axes, across, up in panels:
+        names = [literal(record.table.columns[column]) for column in (across, up)]
+        axes.set(xlim=span(record, across), ylim=span(record, up), xlabel=names[0], ylabel=names[1])
+        if len(panels) > 1:
+            axes.label_outer()
+    return figure, panels
+
+
+def _lower_triangle(figure: Figure, columns: list[int]) -> Iterator[tuple[Axes, int, int]]:
+    grid = figure.add_gridspec(len(columns) - 1, len(columns) - 1)
+    for row, up in enumerate(columns[1:]):
+        for place, across in enumerate(columns[: row + 1]):
+            axes = figure.add_subplot(grid[row, place])
+            axes.spines[["top", "right"]].set_visible(False)
+            axes.locator_params(nbins=4)
+            axes.tick_params(labelsize="small")
+            yield axes, across, up
+
+
+def chosen_columns(record: Record, columns: Any = None, most: int = _MOST_PANELS) -> list[int]:
+    """The columns asked for, by name or position; by default those that best tell groups apart."""
+    names = record.table.columns
+    if columns is None:
+        return sorted(np.argsort(-separation(record), kind="stable")[:most].tolist())
+    asked = [columns] if isinstance(columns, str) or not isinstance(columns, Iterable) else columns
+    chosen = []
+    for column in asked:
+        if arguments.is_integer(column) and 0 <= column < len(names):
+            chosen.append(int(column))
+        elif isinstance(column, str) and column in names:
+            chosen.append(names.index(column))
+        else:
+            raise InputError(
+                f"There is no column {column!r}. Give a position from 0 to {len(names) - 1}, or "
+                f"one of {listed(names)}."
+            )
+    if not chosen or len(set(chosen)) < len(chosen):
+        raise InputError(f"columns must name at least one column, each once, not {columns!r}.")
+    return chosen
+
+
+def separation(record: Record) -> np.ndarray:
+    """For each column, the variance between the components over that within them."""
+    weights, means = record.parameters["weights"], record.parameters["means"]
+    within = np.diagonal(record.parameters["covariances"], axis1=1, axis2=2)
+    centre = np.average(means, axis=0, weights=weights)
+    return weights @ (means - centre) ** 2 / (weights @ within)
+
+
+def shown_rows(record: Record) -> np.ndarray:
+    """The rows to draw, (m, d): those that count, or a fixed sample of them."""
+    table = record.table
+    values = table.profile.sketch.values if table.is_distributed else table.values
+    counts = np.arange(len(values))
+    if table.sample_weight is not None and not table.is_distributed:
+        counts = np.flatnonzero(table.sample_weight)
+    if len(counts) > _MOST_ROWS:
+        counts = np.random.default_rng(0).choice(counts, _MOST_ROWS, replace=False)
+    return values[counts]
+
+
+def span(record: Record, column: int) -> tuple[float, float]:
+    """Limits that hold a column's values, but for outliers that would flatten all the others."""
+    values, weights = _present(record, column)
+    low, high = np.quantile(values, [0.04, 0.96], weights=weights, method="inverted_cdf")
+    if high > low:
+        reach = 3 * (high - low)
+        values = values[(values >= low - reach) & (values <= high + reach)]
+    margin = 0.06 * (np.ptp(values) or record.table.profile.high[column] - values[0] or 1.0)
+    return float(values.min() - margin), float(values.max() + margin)
+
+
+def histogram(axes: Axes, record: Record, column: int) -> None:
+    """The data on the scale of a density, in bins that hold whole rounding steps."""
+    values, weights = _present(record, column)
+    low, high = span(record, column)
+    width = (high - low) / np.clip(2.5 * np.sqrt(min(weights.sum(), 1e4)), 10, 80)
+    if (step := record.table.rounding_steps[column]) > 0:
+        width, low = step * np.ceil(width / step), values[values >= low].min() - step / 2
+    edges = low + width * np.arange(np.ceil((high - low) / width) + 1)
+    heights = np.histogram(values, edges, weights=weights)[0] / (weights.sum() * width)
+    axes.stairs(heights, edges, fill=True, color=PALE, label="data")
+    axes.set(
+        xlim=span(record, column), xlabel=literal(record.table.columns[column]), ylabel="density"
+    )
+
+
+def footnote(figure: Figure, record: Record, columns: list[int], ax: Axes | None) -> None:
+    """Say what the plot leaves out. A figure of the user's own is left alone."""
+    table, rows = record.table, shown_rows(record)[:, columns]
+    low, high = np.transpose([span(record, column) for column in columns])
+    notes = []
+    if 1 < len(columns) < table.d:
+        notes.append(f"{len(columns)} of {table.d:,} columns")
+    if len(rows) == _MOST_ROWS < table.n:
+        notes.append(f"a sample of {counted(len(rows), 'row')}")
+    if outside := int(((rows < low) | (rows > high)).any(axis=1).sum()):
+        notes.append(f"{counted(outside, 'row')} beyond the frame")
+    if incomplete := int(np.isnan(rows).any(axis=1).sum()):
+        notes.append(f"{counted(incomplete, 'row')} with missing cells not drawn everywhere")
+    if notes and ax is None:
+        size = 0.85 * matplotlib.rcParams["font.size"]
+        figure.supxlabel("; ".join(notes), fontsize=size, color="#52606d", x=0.99, ha="right")
+
+
+def _present(record: Record, column: int) -> tuple[np.ndarray, np.ndarray]:
+    values, weights = record.table.profile.sketch
+    present = ~np.isnan(values[:, column])
+    return values[present, column], weights[present]

@@ -1,0 +1,117 @@
+"""The fitted density over the data: a curve for one column, contours for each pair."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from scipy.ndimage import gaussian_filter
+
+from mixpyro.models.base import Parameters
+from mixpyro.models.gaussian.model import GaussianMixture
+from mixpyro.results import mixture
+from mixpyro.results.plots import canvas
+from mixpyro.results.record import Record
+
+ENCLOSED = (0.95, 0.8, 0.6, 0.4, 0.2)
+_MOST_DRAWS = 100
+_SIMULATED_ROWS = 400_000
+_CELLS = 90
+
+# Given two columns, the grid lines across and up, and the density on them as (up, across).
+Surface = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+
+def density(record: Record, *, columns: Any = None, ax: Axes | None = None) -> Figure:
+    """Contours enclose 20, 40, 60, 80 and 95% of the probability."""
+    chosen = canvas.chosen_columns(record, columns)
+    if len(chosen) == 1:
+        figure, axes = canvas.single(ax)
+        _curve(axes, record, chosen[0])
+    else:
+        figure, panels = canvas.pairs(record, chosen, ax)
+        rows, surface = canvas.shown_rows(record), surfaces(record)
+        for axes, across, up in panels:
+            axes.scatter(rows[:, across], rows[:, up], 7, canvas.GREY, lw=0, rasterized=True)
+            _contours(axes, *surface([across, up]))
+    canvas.footnote(figure, record, chosen, ax)
+    return figure
+
+
+def grid(record: Record, column: int, points: int) -> np.ndarray:
+    """Even steps across the frame, with finer ones through any component that they would miss."""
+    low, high = canvas.span(record, column)
+    means = record.parameters["means"][:, column]
+    spreads = np.sqrt(record.parameters["covariances"][:, column, column])
+    narrow = spreads < 3 * (high - low) / points
+    fine = means[narrow, None] + spreads[narrow, None] * np.linspace(-4.5, 4.5, 19)
+    return np.unique(np.append(np.linspace(low, high, points), fine).clip(low, high))
+
+
+def surfaces(record: Record) -> Callable[[list[int]], Surface]:
+    """A pair's density is exact where it has a closed form, and otherwise simulated."""
+    predictive = _thinned_predictive(record)
+    if record.table.d == 2 or not {"tail_weights", "noise_weight"} & set(predictive):
+        return partial(_exact_surface, record, predictive)
+    rows = mixture.simulate(record, predictive, _SIMULATED_ROWS, np.random.default_rng(0))
+    return partial(_simulated_surface, record, rows)
+
+
+def _curve(axes: Axes, record: Record, column: int) -> None:
+    canvas.histogram(axes, record, column)
+    values = grid(record, column, 400)
+    if record.table.d == 1:
+        joint = mixture.log_joint(record.model, record.parameters, values[:, None])
+        for component, part in enumerate(np.exp(joint).T[: record.k] if record.k > 1 else ()):
+            axes.plot(values, part, color=canvas.colour(component), lw=1.2, linestyle="--")
+        predictive = _thinned_predictive(record)
+        heights = np.exp(mixture.log_density(record.model, predictive, values[:, None]))
+    else:
+        from mixpyro.results import marginals
+
+        heights = marginals.density(record, values, column)
+    axes.plot(values, heights, color=canvas.INK, lw=1.6, label="mixture")
+    axes.legend(frameon=False)
+
+
+def _contours(axes: Axes, across: np.ndarray, up: np.ndarray, heights: np.ndarray) -> None:
+    order = np.argsort(-heights, axis=None)
+    mass = (heights * np.outer(np.gradient(up), np.gradient(across))).ravel()[order]
+    reached = np.searchsorted(np.cumsum(mass), ENCLOSED)
+    # A contour that holds more than the frame does cannot be placed.
+    levels = np.unique(heights.ravel()[order[reached[reached < len(order)]]])
+    if len(levels):
+        axes.contour(across, up, heights, levels, colors=canvas.colour(0), linewidths=1.1)
+
+
+def _thinned_predictive(record: Record) -> Parameters:
+    if not record.predicts_from_draws:
+        return record.parameters
+    chains, draws = record.draws["weights"].shape[:2]
+    step = max(1, chains * draws // _MOST_DRAWS)
+    return mixture.pooled_components({name: kept[:, ::step] for name, kept in record.draws.items()})
+
+
+def _exact_surface(record: Record, parameters: Parameters, pair: list[int]) -> Surface:
+    across, up = (grid(record, column, _CELLS) for column in pair)
+    points = np.stack(np.meshgrid(across, up), axis=-1).reshape(-1, 2)
+    if record.table.d == 2:
+        heights = mixture.log_density(record.model, parameters, points[:, np.argsort(pair)])
+    else:
+        marginal = {
+            "weights": parameters["weights"],
+            "means": parameters["means"][:, pair],
+            "covariances": parameters["covariances"][:, pair][:, :, pair],
+        }
+        heights = mixture.log_density(GaussianMixture(), marginal, points)
+    return across, up, np.exp(heights).reshape(len(up), len(across))
+
+
+def _simulated_surface(record: Record, rows: np.ndarray, pair: list[int]) -> Surface:
+    limits = [canvas.span(record, column) for column in pair]
+    counts, *edges = np.histogram2d(*rows[:, pair].T, bins=_CELLS, range=limits)  # type: ignore[call-overload]
+    area = np.prod([edge[1] - edge[0] for edge in edges])
+    across, up = (edge[1:] / 2 + edge[:-1] / 2 for edge in edges)
+    return across, up, gaussian_filter(counts.T, 1.0) / (len(rows) * area)

@@ -1,0 +1,70 @@
+"""How the answer was reached: the candidates' scores and the objective's climb."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from mixpyro.results import scores
+from mixpyro.results.plots import canvas
+from mixpyro.results.record import Record
+
+_MOST_MARKS = 60
+
+
+def kinds(record: Record) -> dict[str, Callable[..., Figure]]:
+    offered: dict[str, Callable[..., Figure]] = {}
+    if len(scores.ranked(record)):
+        offered["selection"] = partial(_curves, scores.score_column(record) or "")
+        offered |= {
+            name: partial(_curves, name) for name in ("bic", "icl") if name in record.selection
+        }
+    if record.trace.size:
+        offered["trace"] = trace
+    return offered
+
+
+def _curves(score: str, record: Record, *, ax: Axes | None = None) -> Figure:
+    """A score against K, with a curve for each structure and a ring on the choice."""
+    figure, axes = canvas.single(ax)
+    candidates = record.selection
+    structures = candidates.get("covariance", np.full(len(candidates), record.structure))
+    for at, (structure, rows) in enumerate(candidates.groupby(structures, sort=False)):
+        # Several starts or paths may visit one K.
+        best = rows.groupby("k")[score].max()
+        style = {"color": canvas.colour(at), "marker": canvas.marker(at), "markersize": 4}
+        weight = 2.0 if structure == record.structure else 0.9
+        axes.plot(best.index, best.astype(float), lw=weight, label=structure, **style)  # type: ignore[arg-type]
+    choice = scores.ranked(record).iloc[0]
+    axes.plot(choice["k"], choice[score], "o", ms=13, mfc="none", mec=canvas.INK, label="chosen")
+    axes.set(
+        xlabel="number of components", ylabel=f"{scores.SCORE_NAMES[score]} (larger is better)"
+    )
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    axes.ticklabel_format(axis="y", useOffset=False)
+    if ax is None:
+        figure.legend(loc="outside right upper", frameon=False, fontsize="small")
+    else:
+        axes.legend(frameon=False, fontsize="small", ncols=3)
+    return figure
+
+
+def trace(record: Record, *, ax: Axes | None = None) -> Figure:
+    """The objective at each iteration, with a line wherever a component was eliminated."""
+    figure, axes = canvas.single(ax)
+    for at, values in enumerate(np.atleast_2d(record.trace)):
+        mark = "." if len(values) <= _MOST_MARKS else ""
+        axes.plot(np.arange(1, len(values) + 1), values, color=canvas.colour(at), marker=mark, lw=1)
+    eliminations = np.unique(record.details.get("eliminations", ()))
+    for at, iteration in enumerate(eliminations):
+        label = None if at else "component eliminated"
+        axes.axvline(iteration + 1, color=canvas.colour(4), lw=0.8, linestyle=":", label=label)
+    if len(eliminations):
+        axes.legend(loc="lower right", framealpha=1, edgecolor="none")
+    axes.set(xlabel="iteration", ylabel=record.trace_name)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    axes.ticklabel_format(axis="y", useOffset=False)
+    return figure

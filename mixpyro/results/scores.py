@@ -1,0 +1,36 @@
+"""How to read a table of candidates, whichever method wrote it."""
+
+import numpy as np
+import pandas as pd
+
+from mixpyro.results.record import Record
+
+# Larger is better in each. A table is ranked by the first of them that it has.
+SCORE_NAMES = {
+    "probability": "posterior probability",
+    "elpd_loo": "leave-one-out score",
+    "free_energy": "free energy",
+    "bic": "BIC",
+    "icl": "ICL",
+    "log_likelihood": "log-likelihood",
+}
+
+
+def score_column(record: Record) -> str | None:
+    present = [name for name in SCORE_NAMES if name in record.selection]
+    criterion = record.settings.get("criterion")
+    return criterion if criterion in present else next(iter(present), None)
+
+
+def ranked(record: Record) -> pd.DataFrame:
+    """The candidates that have a score: the fit's own, then the others from best to worst."""
+    candidates, score = record.selection, score_column(record)
+    if score is None:
+        return candidates.iloc[:0]
+    candidates = candidates[np.isfinite(candidates[score].astype(float))]
+    candidates = candidates.sort_values(score, ascending=False, kind="stable")
+    is_own = candidates["k"] == record.k
+    if "covariance" in candidates:
+        is_own &= candidates["covariance"] == record.structure
+    first = int(is_own.to_numpy().argmax()) if len(candidates) else 0
+    return candidates.iloc[sorted(range(len(candidates)), key=lambda at: at != first)]

@@ -1,0 +1,74 @@
+"""The summary of a fit, as text and as HTML."""
+
+import textwrap
+from collections.abc import Iterator
+from html import escape
+
+from mixpyro.results.digest import Digest, Grid, digest
+from mixpyro.results.record import Record
+
+_WIDTH = 92
+_GAP = "  "
+
+
+class Summary(str):
+    """Text that shows as itself at a prompt, without quotes or escaped line ends."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def summary(record: Record) -> str:
+    return Summary(as_text(digest(record)))
+
+
+def as_text(parts: Digest) -> str:
+    blocks = [parts.title, textwrap.fill(" ".join(parts.sentences), _WIDTH)]
+    blocks += ["\n".join([grid.caption, *_lines(grid)]) for grid in parts.grids]
+    blocks += [
+        textwrap.fill(f"Warning: {notice}", _WIDTH, subsequent_indent=_GAP)
+        for notice in parts.warnings
+    ]
+    return "\n\n".join(blocks)
+
+
+def summary_html(record: Record) -> str:
+    parts = digest(record)
+    # These classes tell Jupyter not to read dollar signs in the user's names as formulas.
+    blocks = [
+        '<div class="mixpyro tex2jax_ignore mathjax_ignore">',
+        f"<p><strong>{escape(parts.title)}</strong></p>",
+        f"<p>{escape(' '.join(parts.sentences))}</p>",
+        *(grid_html(grid) for grid in parts.grids),
+        *(f"<p><strong>Warning:</strong> {escape(notice)}</p>" for notice in parts.warnings),
+        "</div>",
+    ]
+    return "\n".join(blocks)
+
+
+def grid_html(grid: Grid) -> str:
+    header = "".join(f'<th scope="col">{escape(cell)}</th>' for cell in grid.header)
+    rows = "".join(
+        f'<tr><th scope="row">{escape(first)}</th>'
+        + "".join(f"<td>{escape(cell)}</td>" for cell in rest)
+        + "</tr>"
+        for first, *rest in grid.rows
+    )
+    return (
+        f"<table><caption>{escape(grid.caption)}</caption>"
+        f"<thead><tr>{header}</tr></thead><tbody>{rows}</tbody></table>"
+    )
+
+
+def _lines(grid: Grid) -> Iterator[str]:
+    """Aligned columns. Those that do not fit continue below, after the first column again."""
+    first, *rest = zip(grid.header, *grid.rows, strict=True)
+    stubs = [_GAP + cell.ljust(max(map(len, first))) for cell in first]
+    lines = stubs
+    for column in rest:
+        width = max(map(len, column))
+        if len(lines[0]) + len(_GAP) + width > _WIDTH and lines is not stubs:
+            yield from (*(line.rstrip() for line in lines), "")
+            lines = stubs
+        lines = [line + _GAP + cell.rjust(width) for line, cell in zip(lines, column, strict=True)]
+    yield from (line.rstrip() for line in lines)
