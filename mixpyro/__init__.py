@@ -27,6 +27,7 @@ _HOMES = {
     "Fit": "results.fit",
     "ReversibleJumpFit": "results.jump.fit",
     "load": "results.fit",
+    "enable_compilation_cache": "_cache",
     "read_table": "data.files",
     "InputError": "_errors",
     "MixpyroWarning": "_errors",

@@ -1,5 +1,7 @@
 """Priors on the components. Hyperparameters that are left out are set from the data."""
 
 from mixpyro.models.gaussian.priors import Conjugate, FraleyRaftery
+from mixpyro.models.multi_scale.priors import Arnaud, NormalGamma
+from mixpyro.models.shared_axes.priors import RichardsonGreen, Zhang
 
-__all__ = ["Conjugate", "FraleyRaftery"]
+__all__ = ["Arnaud", "Conjugate", "FraleyRaftery", "NormalGamma", "RichardsonGreen", "Zhang"]

@@ -4,6 +4,8 @@ For a few columns a LAPACK call costs more than the arithmetic. These routines a
 relative accuracy when columns differ in size by many orders of magnitude.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -69,9 +71,30 @@ def rotate_axes(axes: jax.Array, matrices: jax.Array, coefficients: jax.Array) -
     Shapes are (..., d, d) for the axes d_m, (..., J, d, d) for the M_j and (..., J, d) for the
     coefficients. The pairs of a round share no axis, so they turn together.
     """
+    turned = in_axes(matrices, axes[..., None, :, :])
+    return _sweep(axes[..., None, :, :], turned, coefficients, True)[0][..., 0, :, :]
+
+
+def rotate_each(
+    axes: jax.Array, matrices: jax.Array, coefficients: jax.Array, together: Any
+) -> tuple[jax.Array, jax.Array]:
+    """The same sweep where each M_j has its own axes, (J, d, d), which may turn ``together``.
+
+    Returns the new axes, and the matrices in them.
+    """
+    return _sweep(axes, in_axes(matrices, axes), coefficients, together)
+
+
+def _sweep(
+    axes: jax.Array, turned: jax.Array, coefficients: jax.Array, together: Any
+) -> tuple[jax.Array, jax.Array]:
     d = axes.shape[-1]
     if d == 1:
-        return axes
+        return axes, turned
+
+    def pooled(terms: jax.Array) -> jax.Array:
+        total = terms.sum(axis=-2, keepdims=True)
+        return total if together is True else jnp.where(together, total, terms)
 
     def turn(carry: tuple[jax.Array, jax.Array], partner: jax.Array) -> tuple[tuple, None]:
         axes, turned = carry
@@ -80,18 +103,16 @@ def rotate_axes(axes: jax.Array, matrices: jax.Array, coefficients: jax.Array) -
         cross = (cross + cross[..., partner]) / 2
         contrast = coefficients - coefficients[..., partner]
         cos, sin = _best_rotation(
-            (contrast * (own - own[..., partner])).sum(axis=-2) / 2,
-            (contrast * cross).sum(axis=-2),
+            pooled(contrast * (own - own[..., partner])) / 2,
+            pooled(contrast * cross),
             jnp.sign(partner - jnp.arange(d)),
         )
         cos, sin = cos[..., None, :], sin[..., None, :]
         axes = axes * cos + axes[..., partner] * sin
-        cos, sin = cos[..., None, :, :], sin[..., None, :, :]
         turned = turned * cos + turned[..., partner] * sin
         return (axes, turned * cos.mT + turned[..., partner, :] * sin.mT), None
 
-    turned = in_axes(matrices, axes[..., None, :, :])
-    return jax.lax.scan(turn, (axes, turned), _tournament(d))[0][0]
+    return jax.lax.scan(turn, (axes, turned), _tournament(d))[0]
 
 
 def _best_rotation(u: jax.Array, v: jax.Array, side: jax.Array) -> tuple[jax.Array, jax.Array]:

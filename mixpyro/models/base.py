@@ -30,6 +30,7 @@ class Prior:
     """A prior on the components. Fields hold None, numbers or nested tuples of numbers."""
 
     _corrects_ties: ClassVar[bool] = False  # what resolution="auto" means under this prior
+    _has_mode: ClassVar[bool] = True  # False if the posterior density is unbounded
 
 
 class Model(ABC):
@@ -143,6 +144,11 @@ class Family(ABC):
     def tie_variances(self) -> np.ndarray:
         """The variance that rounding hides in each column: the diagonal of H."""
         return self.resolution**2 / 12
+
+    @property
+    def simpler(self) -> "Family | None":
+        """A more constrained structure, whose fit is a good start for this one."""
+        return None
 
     @property
     def prior_depends_on_k(self) -> bool:

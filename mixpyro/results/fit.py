@@ -10,6 +10,7 @@ import pandas as pd
 from mixpyro import _arguments as arguments
 from mixpyro._errors import MixpyroWarning
 from mixpyro.data.intake import new_rows
+from mixpyro.data.limits import check_memory
 from mixpyro.data.table import Table
 from mixpyro.models.base import Model
 from mixpyro.results import mixture
@@ -158,7 +159,7 @@ class Fit:
 
     def log_prob(self, x: Any) -> np.ndarray:
         """The log density at each row. From a sampler, the posterior predictive density."""
-        predictive = mixture.predictive_mixture(self._record)
+        predictive = mixture.for_new_rows(self._record, mixture.predictive_mixture(self._record))
         return self._rows(x).map_rows(partial(mixture.log_density, self.model, predictive))
 
     def latent_weights(self, x: Any = None) -> np.ndarray:
@@ -181,8 +182,9 @@ class Fit:
     def sample(self, n: int, seed: int | None = None) -> np.ndarray:
         """``n`` new rows, (n, d), in random order. From a sampler, posterior predictive ones."""
         rng = np.random.default_rng(None if seed is None else arguments.integer("seed", seed, 0))
-        predictive = mixture.predictive_mixture(self._record)
-        return mixture.simulate(self._record, predictive, arguments.integer("n", n, 0), rng)
+        n = arguments.integer("n", n, 0)
+        check_memory(24 * n * (self._record.table.d + 1), f"Drawing {n:,} rows", "Ask for fewer.")
+        return mixture.simulate(self._record, mixture.predictive_mixture(self._record), n, rng)
 
     def marginal_density(self, values: Any, column: int | str = 0) -> np.ndarray:
         """The density of one column at ``values``, with the others integrated out."""
@@ -269,7 +271,8 @@ class Fit:
         return new_rows(x, self._record.table, missing=self.model._integrates_missing)
 
     def _by_row(self, function: Any, x: Any) -> np.ndarray:
-        return self._rows(x).map_rows(partial(function, self.model, self._record.parameters))
+        parameters = mixture.for_new_rows(self._record, self._record.parameters)
+        return self._rows(x).map_rows(partial(function, self.model, parameters))
 
 
 def fit_of(record: Record) -> Fit:

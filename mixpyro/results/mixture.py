@@ -32,12 +32,19 @@ def log_joint(model: Model, parameters: Parameters, x: np.ndarray) -> np.ndarray
         joint = model._log_densities(parameters, x) + np.log(parameters["weights"])[..., None, :]
         if "noise_weight" not in parameters:
             return joint
-        # A row with missing cells meets the noise in fewer dimensions.
-        log_density = np.asarray(parameters["noise_log_density"])[..., None]
-        noise = np.log(parameters["noise_weight"])[..., None] + np.where(
-            np.isnan(x).all(axis=1), 0.0, log_density
-        )
+        noise = np.asarray(parameters["noise_log_density"])[..., None] + np.zeros(len(x))
+        if (missing := np.isnan(x)).any():
+            noise = np.where(missing.any(axis=1), ~missing @ parameters["noise_margins"], noise)
+        noise = noise + np.log(parameters["noise_weight"])[..., None]
     return np.concatenate([joint, noise[..., None]], axis=-1)
+
+
+def for_new_rows(record: Record, parameters: Parameters) -> Parameters:
+    """Add the noise's log density in each column, which is all that an incomplete row meets."""
+    if "noise_weight" not in parameters:
+        return parameters
+    profile = record.table.profile
+    return parameters | {"noise_margins": -np.log(profile.high - profile.low)}
 
 
 def in_chunks(function: Callable[[np.ndarray], np.ndarray], x: np.ndarray, cost: int) -> np.ndarray:

@@ -9,9 +9,13 @@ from mixpyro.models.updates import Moments
 START_ROWS = 2000
 
 
-def start_rows(table: Table, rng: np.random.Generator, most: int = START_ROWS) -> Sketch:
+def start_rows(
+    table: Table, rng: np.random.Generator, most: int = START_ROWS, *, filled: bool = True
+) -> Sketch:
     """Centred distinct rows on which to build starts, weighted to stand for the whole table."""
     values, weights = table.sketch
+    if not filled:
+        values = table.profile.sketch.values
     if len(values) > most:
         kept = np.sort(rng.choice(len(values), most, replace=False, p=weights / weights.sum()))
         values, weights = values[kept], np.full(most, table.total / most)

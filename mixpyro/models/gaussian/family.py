@@ -21,6 +21,15 @@ class GaussianFamily(Family):
         self.extra_slots = int(model.noise)
         self._prior_values: dict[int, Hyperparameters] = {}
 
+    def with_structure(self, structure: str) -> "GaussianFamily":
+        return GaussianFamily(self.model, self.table, structure)
+
+    @cached_property
+    def simpler(self) -> "GaussianFamily | None":
+        """The structure that shares what this one lets vary; for EEE, the diagonal one."""
+        name = "EEI" if self.structure == "EEE" else self.structure.replace("V", "E")
+        return None if name == self.structure else self.with_structure(name)
+
     @property
     def prior_depends_on_k(self) -> bool:
         return self.model.prior is not None and self.model.prior._depends_on_k

@@ -64,6 +64,10 @@ class QuadraticPass:
             return cls("centred")
         return cls("diagonal" if is_diagonal else "expanded")
 
+    @property
+    def expands_squares(self) -> bool:
+        return self.kind != "centred"
+
     def expect(self, quadratics: Quadratics, rows: Rows) -> Expectation:
         """The E-step, whose ``statistics`` are :class:`Moments`."""
         d = quadratics.means.shape[1]

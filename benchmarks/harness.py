@@ -1,0 +1,85 @@
+"""What the benchmarks share: a figure beside its target, and ways to time work."""
+
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Figure(NamedTuple):
+    work: str  # what was measured, and against what
+    value: float
+    unit: str  # such as "times faster"
+    target: float | None = None
+    at_most: bool = False  # whether the target is a ceiling
+    detail: str = ""  # the raw timings behind the value
+
+    @property
+    def is_met(self) -> bool:
+        return self.value <= self.target if self.at_most else self.value >= self.target
+
+    def row(self) -> str:
+        target = verdict = ""
+        if self.target is not None:
+            target = f"{'at most' if self.at_most else 'at least'} {self.target:g}"
+            verdict = "met" if self.is_met else "**missed**"
+        value = f"{self.value:,.0f}" if self.value >= 100 else f"{self.value:.3g}"
+        return f"| {self.work} | {value} {self.unit} | {target} | {verdict} | {self.detail} |"
+
+
+def seconds(work: Callable[[], object], repeats: int = 3, clock=time.perf_counter) -> float:
+    """The least time that ``work`` takes, after a first call that compiles."""
+    work()
+    return min(once(work, clock) for _ in range(repeats))
+
+
+def once(work: Callable[[], object], clock=time.perf_counter) -> float:
+    start = clock()
+    work()
+    return clock() - start
+
+
+def seconds_per_iteration(
+    run: Callable[[int], object], few: int, many: int, repeats: int = 3
+) -> float:
+    """The slope of ``run(iterations)``, which leaves out checks, starts and compilation."""
+    longer, shorter = (seconds(lambda count=count: run(count), repeats) for count in (many, few))
+    return (longer - shorter) / (many - few)
+
+
+def python(*arguments: str, cores: int | None = None, **environment: str) -> str:
+    """The output of a fresh interpreter, held to ``cores`` cores if given."""
+    return command([sys.executable, *arguments], cores, **environment)
+
+
+def command(words: Sequence[str], cores: int | None = None, **environment: str) -> str:
+    if cores is not None:
+        words = ["taskset", "-c", f"0-{cores - 1}", *words]
+        environment |= {"OMP_NUM_THREADS": str(cores), "OPENBLAS_NUM_THREADS": str(cores)}
+    done = subprocess.run(
+        words, env=os.environ | environment, stdout=subprocess.PIPE, text=True, check=True
+    )
+    return done.stdout
+
+
+def import_seconds() -> float:
+    """The yardstick for start-up and compilation: a process that imports JAX and NumPyro."""
+    return seconds(lambda: python("-c", "import jax, numpyro"))
+
+
+def clusters(n: int, d: int, k: int, seed: int = 0, spread: float = 3.0):
+    """Rows from K correlated Gaussian clusters, and their labels."""
+    rng = np.random.default_rng(seed)
+    centres = spread * rng.standard_normal((k, d))
+    factors = np.eye(d) + 0.3 * rng.standard_normal((k, d, d)) / np.sqrt(d)
+    labels, x = rng.integers(k, size=n, dtype=np.int8), np.empty((n, d))
+    for start in range(0, n, 100_000):
+        piece, own = x[start : start + 100_000], labels[start : start + 100_000]
+        for component in range(k):
+            noise = rng.standard_normal(((own == component).sum(), d))
+            piece[own == component] = centres[component] + noise @ factors[component]
+    return x, labels

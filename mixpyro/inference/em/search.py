@@ -1,0 +1,142 @@
+"""The search for the highest mode of each candidate structure and K."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from mixpyro.data.rows import Rows, local_rows
+from mixpyro.data.table import Table
+from mixpyro.inference.em.race import LANES, Outcome, Race, Stopping
+from mixpyro.inference.run import Run
+from mixpyro.inference.starts.catalogue import Catalogue
+from mixpyro.inference.starts.partitions import START_ROWS, start_rows
+from mixpyro.models.base import Family
+from mixpyro.models.updates import Moments
+
+_DEFAULT_RANDOM_STARTS = {"auto": 3, "kmeans": LANES}
+# In the default search every start runs this long, and only the most promising goes on.
+_TRIAL_ITERATIONS = 8
+# Above this many rows, starts compete on a sample and the winner finishes on all rows.
+_SAMPLE_ROWS = 4096
+
+
+class Heat(NamedTuple):
+    """The starts of one K that race together: a task that any worker can run."""
+
+    k: int
+    starts: list[Moments]
+    borrows: bool = False  # whether other structures' fits join the starts
+    has_trials: bool = False
+    uses_sample: bool = False
+
+
+def heats_for(
+    family: Family, ks: Sequence[int], init: str, starts: int | None, run: Run
+) -> list[Heat]:
+    table = family.table
+    # Agglomeration costs rows^2 determinants, which the default search keeps in proportion.
+    affordable = max(int(np.sqrt(1e7 / (table.d**2 + 10))), 200, 4 * max(ks))
+    most = min(affordable, max(START_ROWS, 2 * max(ks))) if init == "auto" else START_ROWS
+    catalogue = Catalogue(table, run.rng(0), noise=family.extra_slots > 0, most=most)
+    heats = []
+    for k in ks:
+        if k == 1:
+            heats.append(Heat(k, [catalogue.whole()]))
+        elif init == "hierarchical":
+            heats.append(Heat(k, [catalogue.hierarchical(k)]))
+        else:
+            heats += _searching_heats(catalogue, k, init, starts, run)
+    uses_sample = init != "hierarchical" and len(table.sketch.values) > _SAMPLE_ROWS
+    return [heat._replace(uses_sample=uses_sample and heat.k > 1) for heat in heats]
+
+
+def _searching_heats(
+    catalogue: Catalogue, k: int, init: str, starts: int | None, run: Run
+) -> list[Heat]:
+    count = starts or _DEFAULT_RANDOM_STARTS[init]
+    random = [catalogue.kmeans(k, run.rng(1, k, index)) for index in range(count)]
+    heats = []
+    if init == "auto":
+        # The first is mclust's own start.
+        is_univariate = catalogue.rows.values.shape[1] == 1
+        fixed = [
+            catalogue.quantiles(k) if is_univariate else catalogue.hierarchical(k),
+            catalogue.equal_variance(k),
+            catalogue.nested(k),
+        ]
+        heats.append(Heat(k, fixed + random[:3], borrows=True, has_trials=starts is None))
+        random = random[3:]
+    return heats + [Heat(k, random[at : at + LANES]) for at in range(0, len(random), LANES)]
+
+
+def run_heat(
+    families: Sequence[Family], heat: Heat, stopping: Stopping, seed: int
+) -> list[Outcome]:
+    """The best outcome for each structure, in the order given."""
+    contest = _Contest(families[0].table, heat, stopping, seed)
+    found: dict[str, Outcome] = {}
+    leader: tuple[float, Outcome] | None = None
+    for family in families:
+        borrowed = []
+        if heat.borrows and (simpler := family.simpler) is not None:
+            if simpler.structure not in found:
+                found[simpler.structure] = contest.best(simpler, [])
+            borrowed.append(found[simpler.structure])
+        if heat.borrows and leader and not any(leader[1] is other for other in borrowed):
+            borrowed.append(leader[1])
+        outcome = found[family.structure] = contest.best(family, borrowed)
+        bic = 2 * outcome.log_likelihood - family.n_parameters(heat.k) * np.log(family.table.total)
+        if outcome.is_sound and (leader is None or bic > leader[0]):
+            leader = bic, outcome
+    return [found[family.structure] for family in families]
+
+
+@dataclass(frozen=True)
+class _Contest:
+    table: Table
+    heat: Heat
+    stopping: Stopping
+    seed: int
+
+    @cached_property
+    def rows(self) -> Rows:
+        if not self.heat.uses_sample:
+            return self.table.rows
+        values, weights = start_rows(self.table, Run(self.seed).rng(2), _SAMPLE_ROWS, filled=False)
+        return local_rows(values, weights, np.zeros(self.table.d))
+
+    def best(self, family: Family, borrowed: Sequence[Outcome]) -> Outcome:
+        starts = self.heat.starts + [other.moments for other in borrowed if other.is_sound]
+        race = Race(family, self.heat.k, self.stopping)
+        race.begin(starts, self.rows)
+        if self.heat.has_trials:
+            _run_trials(race, len(starts))
+        else:
+            race.advance(range(len(starts)))
+        if not self.heat.uses_sample:
+            return race.outcome(race.ranking()[0])
+        for finalist in [race.single(lane) for lane in race.ranking()[:3]]:
+            race.resume(finalist, self.table.rows)
+            race.advance([0])
+            if race.is_sound(0):
+                break
+        return race.outcome(0)
+
+
+def _run_trials(race: Race, count: int) -> None:
+    """Finish the first start and the best of the others, and further ones while those fail."""
+    race.advance(range(count), limit=_TRIAL_ITERATIONS)
+    first, *waiting = sorted(race.ranking(), key=lambda lane: lane != 0)
+    race.advance([first, waiting[0]])
+    while len(waiting) > 1 and not race.is_sound(waiting[0]):
+        waiting.pop(0)
+        race.advance(waiting[:1])
+    # An unfinished start can lead only if the finished ones fell behind it by failing.
+    for _ in range(count):
+        leader = race.ranking()[0]
+        race.advance([leader])
+        if race.ranking()[0] == leader:
+            return

@@ -1,0 +1,123 @@
+"""Model-based agglomeration (Fraley 1998): merge the pair of clusters that costs least."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from mixpyro.data.sketch import Sketch
+
+
+class _Clusters(NamedTuple):
+    counts: np.ndarray
+    means: np.ndarray
+    scatters: np.ndarray
+    sizes: np.ndarray  # distinct rows, which bound the rank of a scatter
+
+
+class Tree(NamedTuple):
+    """Merge t joins cluster ``merges[t, 1]`` to ``merges[t, 0]``, each named by its first row."""
+
+    merges: np.ndarray
+
+    def cut(self, k: int) -> np.ndarray:
+        """Labels 0..K-1."""
+        rows = len(self.merges) + 1
+        kept, joined = self.merges[: max(rows - k, 0)].T
+        parents = np.arange(rows)
+        parents[joined] = kept
+        while (parents != (grandparents := parents[parents])).any():
+            parents = grandparents
+        return np.unique(parents, return_inverse=True)[1]
+
+
+def unconstrained_tree(rows: Sketch) -> Tree:
+    """For free covariances, on mclust's default transformation of standardised rows."""
+    z, weights = rows
+    _, singular_values, axes = np.linalg.svd(z * np.sqrt(weights)[:, None], full_matrices=False)
+    kept = singular_values > 1e-5 * singular_values[0]
+    z = z @ axes[kept].T / np.sqrt(singular_values[kept])
+    d = z.shape[1]
+    ridge = weights @ (z**2).sum(axis=1) / (weights.sum() * d)
+
+    def criterion(clusters: _Clusters) -> np.ndarray:
+        counts, _, scatters, sizes = clusters
+        spread = (np.einsum("kjj->k", scatters) + ridge) / counts
+        if (full := np.flatnonzero(sizes > d)).size:
+            spread[full] += np.abs(np.linalg.det(scatters[full] / counts[full, None, None]))
+        return counts * np.log(spread)
+
+    # For two rows the scatter has rank 1, so its determinant counts only in one dimension.
+    counts, between = _pairs(z, weights)
+    alone = weights * np.log(ridge / weights)
+    together = counts * np.log((between * (2 if d == 1 else 1) + ridge) / counts)
+    clusters = _Clusters(weights.copy(), z, np.zeros((len(z), d, d)), np.ones(len(z)))
+
+    def merge(kept: int, joined: int, others: np.ndarray) -> np.ndarray:
+        union = _unions(clusters, kept, np.array([joined]))
+        for array, value in zip(clusters, union, strict=True):
+            array[kept] = value[0]
+        alone[kept] += costs[kept, joined]
+        return criterion(_unions(clusters, kept, others)) - alone[kept] - alone[others]
+
+    costs = together - alone - alone[:, None]
+    return _agglomerated(costs, merge)
+
+
+def equal_variance_tree(rows: Sketch) -> Tree:
+    """Ward's criterion, for weighted rows, by the recurrence of Lance and Williams (1967)."""
+    counts, costs = rows.weights.copy(), _pairs(*rows)[1]
+
+    def merge(kept: int, joined: int, others: np.ndarray) -> np.ndarray:
+        first, second, third = counts[kept], counts[joined], counts[others]
+        counts[kept] += second
+        return (
+            (first + third) * costs[kept, others]
+            + (second + third) * costs[joined, others]
+            - third * costs[kept, joined]
+        ) / (first + second + third)
+
+    return _agglomerated(costs, merge)
+
+
+def _agglomerated(costs: np.ndarray, merge: Callable[[int, int, np.ndarray], np.ndarray]) -> Tree:
+    """``merge`` joins two clusters and returns the cost of joining the union to each other one."""
+    count = len(costs)
+    np.fill_diagonal(costs, np.inf)
+    is_open, nearest, least = np.ones(count, dtype=bool), costs.argmin(axis=1), costs.min(axis=1)
+    merges = np.empty((count - 1, 2), dtype=int)
+    for turn in range(count - 1):
+        first = int(least.argmin())
+        merges[turn] = kept, joined = sorted((first, int(nearest[first])))
+        is_open[kept] = is_open[joined] = False
+        others = np.flatnonzero(is_open)
+        is_open[kept] = True
+        costs[kept, others] = costs[others, kept] = merge(kept, joined, others)
+        costs[:, joined] = least[joined] = np.inf
+        # A pair with the union is found from the union's own row, so only stale rows need a look.
+        nearest[kept] = kept
+        stale = np.flatnonzero(is_open & ((nearest == kept) | (nearest == joined)))
+        nearest[stale] = costs[stale].argmin(axis=1)
+        least[stale] = costs[stale, nearest[stale]]
+    return Tree(merges)
+
+
+def _pairs(z: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The count and the sum of squares of each union of two rows."""
+    counts = weights + weights[:, None]
+    squares = sum((column - column[:, None]) ** 2 for column in z.T)
+    return counts, weights * weights[:, None] / counts * squares
+
+
+def _unions(clusters: _Clusters, one: int, others: np.ndarray) -> _Clusters:
+    counts, means, scatters, sizes = clusters
+    joint = counts[one] + counts[others]
+    gaps = means[others] - means[one]
+    shifts = gaps * (counts[others] / joint)[:, None]
+    between = (counts[one] * shifts)[:, :, None] * gaps[:, None, :]
+    return _Clusters(
+        joint,
+        means[one] + shifts,
+        scatters[others] + scatters[one] + between,
+        sizes[one] + sizes[others],
+    )

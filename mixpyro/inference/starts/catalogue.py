@@ -1,0 +1,104 @@
+"""The starts that need nothing but the table, for any number of components."""
+
+from functools import cached_property
+
+import numpy as np
+
+from mixpyro.data.scales import mean_and_covariance
+from mixpyro.data.sketch import Sketch
+from mixpyro.data.table import Table
+from mixpyro.inference.starts.agglomeration import Tree, equal_variance_tree, unconstrained_tree
+from mixpyro.inference.starts.kmeans import kmeans_labels
+from mixpyro.inference.starts.partitions import START_ROWS, moments_of_labels, start_rows
+from mixpyro.models.updates import Moments
+
+_NOISE_SHARE = 0.15
+_NOISE_NEIGHBOUR = 5
+_CORE_SHARE = 0.025
+
+
+class Catalogue:
+    """Partitions of a sample of the rows, made in standardised columns.
+
+    With ``noise``, the most isolated rows are set aside first and form a last slot.
+    """
+
+    def __init__(
+        self, table: Table, rng: np.random.Generator, *, noise: bool, most: int = START_ROWS
+    ) -> None:
+        self.rows = start_rows(table, rng, most)
+        values, weights = self.rows
+        mean, covariance = mean_and_covariance(values, weights)
+        units = np.sqrt(np.diag(covariance))
+        z = (values - mean) / np.where(units > 0, units, 1.0)
+        # Rounded data tie many distances. A fixed trace of noise settles the ties, so that
+        # rounding error, which changes with the units, does not.
+        widths = np.minimum(table.robust_scales / np.where(units > 0, units, 1.0), 1.0)
+        z += 1e-5 * widths * np.random.default_rng(0).standard_normal(z.shape)
+        self.noise_count = None
+        if noise:
+            gaps = _neighbour_gaps(z, _NOISE_NEIGHBOUR)
+            kept = gaps <= np.quantile(gaps, 1 - _NOISE_SHARE)
+            self.noise_count = max(weights[~kept].sum(), 1e-2 * weights.sum())
+            self.rows, z = Sketch(values[kept], weights[kept]), z[kept]
+            z -= np.average(z, axis=0, weights=weights[kept])
+        self.standardised = Sketch(z, self.rows.weights / np.median(self.rows.weights))
+
+    @cached_property
+    def unconstrained_tree(self) -> Tree:
+        return unconstrained_tree(self.standardised)
+
+    @cached_property
+    def equal_variance_tree(self) -> Tree:
+        return equal_variance_tree(self.standardised)
+
+    @cached_property
+    def core(self) -> np.ndarray:
+        """The rows of the densest neighbourhood."""
+        z = self.standardised.values
+        size = min(max(2 * z.shape[1] + 2, int(_CORE_SHARE * len(z))), len(z) // 2)
+        centre = z[_neighbour_gaps(z, size).argmin()]
+        return np.argsort(((z - centre) ** 2).sum(axis=1))[:size]
+
+    def hierarchical(self, k: int) -> Moments:
+        """mclust's start, but for one column, where it is Fraley and Raftery's (2007)."""
+        if self.rows.values.shape[1] == 1:
+            return self.equal_variance(k)
+        return self._moments(self.unconstrained_tree.cut(k), k)
+
+    def equal_variance(self, k: int) -> Moments:
+        return self._moments(self.equal_variance_tree.cut(k), k)
+
+    def quantiles(self, k: int) -> Moments:
+        """Equal shares along the first column, by which the rows are sorted."""
+        weights = self.rows.weights
+        reached = (np.cumsum(weights) - weights / 2) / weights.sum()
+        return self._moments((k * reached + 1e-9).astype(int), k)
+
+    def nested(self, k: int) -> Moments:
+        """A tight cluster inside the others, which no partition into compact cells suggests."""
+        labels = self.equal_variance_tree.cut(k - 1)
+        labels[self.core] = k - 1
+        return self._moments(labels, k)
+
+    def kmeans(self, k: int, rng: np.random.Generator) -> Moments:
+        return self._moments(kmeans_labels(self.standardised, k, rng), k)
+
+    def whole(self) -> Moments:
+        return self._moments(np.zeros(len(self.rows.values), dtype=int), 1)
+
+    def _moments(self, labels: np.ndarray, k: int) -> Moments:
+        if self.noise_count is None:
+            return moments_of_labels(self.rows, labels, k)
+        moments = moments_of_labels(self.rows, labels, k + 1)
+        moments.counts[k] = self.noise_count
+        return moments
+
+
+def _neighbour_gaps(z: np.ndarray, rank: int) -> np.ndarray:
+    """Each row's squared distance to its ``rank``-th nearest other row."""
+    squares = np.zeros((len(z), len(z)))
+    for column in z.T:
+        squares += (column - column[:, None]) ** 2
+    rank = min(rank, len(z) - 1)
+    return np.partition(squares, rank, axis=1)[:, rank]

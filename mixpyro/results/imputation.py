@@ -1,0 +1,44 @@
+"""Missing cells at their expected values under a fitted Gaussian mixture."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixpyro.data.table import Table
+from mixpyro.models.base import Model, Parameters
+from mixpyro.models.gaussian.density import conditional_means
+from mixpyro.results import mixture
+from mixpyro.results.record import Record
+
+
+def imputed(record: Record, x: Any, rows: Table) -> Any:
+    """``rows`` is ``x`` with its columns in the fitted order."""
+    middle = record.table.profile.low / 2 + record.table.profile.high / 2
+    parameters = mixture.for_new_rows(record, record.parameters)
+    filled = rows.map_rows(partial(_filled, record.model, parameters, middle))
+    if isinstance(x, pd.Series):
+        return pd.Series(filled[:, 0], index=x.index, name=x.name)
+    if not isinstance(x, pd.DataFrame):
+        return filled
+    names, completed = [str(name) for name in x.columns], x.copy()
+    by_name = record.table.named and set(record.table.columns) <= set(names)
+    for column, name in enumerate(record.table.columns):
+        if np.isnan(rows.values[:, column]).any():
+            completed.isetitem(names.index(name) if by_name else column, filled[:, column])
+    return completed
+
+
+def _filled(model: Model, parameters: Parameters, middle: np.ndarray, x: np.ndarray) -> np.ndarray:
+    def of_chunk(rows: np.ndarray) -> np.ndarray:
+        shares, k = mixture.probabilities(model, parameters, rows), len(parameters["weights"])
+        expected = np.einsum("nk,knd->nd", shares[:, :k], conditional_means(parameters, rows))
+        # The noise is uniform, so it expects the middle of its box.
+        expected += shares[:, k:].sum(axis=1, keepdims=True) * middle
+        return np.where(np.isnan(rows), expected, rows)
+
+    filled, incomplete = x.copy(), np.isnan(x).any(axis=1)
+    if incomplete.any():
+        filled[incomplete] = mixture.in_chunks(of_chunk, x[incomplete], parameters["means"].size)
+    return filled
