@@ -1,0 +1,169 @@
+"""A fit as the groups of labelled arrays that ArviZ reads."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+import mixpyro
+from mixpyro import _arguments as arguments
+from mixpyro._errors import InputError
+from mixpyro.data import limits
+from mixpyro.models.base import Parameters
+from mixpyro.results import arviz_calls, mixture, replicates
+from mixpyro.results.record import Record
+from mixpyro.results.relabel import relabelled
+
+# A group that grows with draws x rows is included unasked up to this many values (200 MB).
+DEFAULT_VALUES = 25_000_000
+PRIOR_DRAWS = 500
+
+_DIMENSIONS = {
+    "weights": ("component",),
+    "means": ("component", "column"),
+    "covariances": ("component", "column", "other_column"),
+    "axes": ("component", "column", "axis"),
+    "scales": ("component", "axis"),
+    "tail_weights": ("component", "axis"),
+    "mixture_mean": ("column",),
+    "obs": ("row", "column"),
+}
+_Arrays = dict[str, np.ndarray]
+
+
+def to_arviz(
+    record: Record,
+    *,
+    k: int | None = None,
+    log_likelihood: bool | None = None,
+    predictive: bool | None = None,
+    prior: bool = False,
+) -> Any:
+    draws, stats = _chosen_draws(record, k)
+    groups = {"posterior": _labelled(record, _reported(draws))}
+    if stats:
+        groups["sample_stats"] = _labelled(record, stats)
+    if record.table.is_distributed:
+        if log_likelihood or predictive or prior:
+            raise InputError("The rows of a Dask collection are not exported. Fit x.compute().")
+    else:
+        groups |= _groups_by_row(record, draws, log_likelihood, predictive, prior)
+    return arviz_calls.accepted(xr.DataTree.from_dict(groups))
+
+
+def _chosen_draws(record: Record, k: int | None) -> tuple[Parameters, _Arrays]:
+    """The draws to export, and their sample statistics."""
+    draws = replicates.posterior_draws(record)
+    k = None if k is None else arguments.integer("k", k)
+    if "k" not in draws:
+        if k not in (None, record.k):
+            raise InputError(f"This fit holds draws at K = {record.k} only. Fit again with k={k}.")
+        return draws, record.sample_stats
+    if k is None and len(record.model._k_prior) > 1:
+        return draws, record.sample_stats
+    k = k or record.k
+    chosen = _visits(draws["k"], k)
+    at_k = {
+        name: value[chosen][:, :, :k] if value.ndim > 2 else value[chosen]
+        for name, value in draws.items()
+        if name != "k"
+    }
+    stats = {name: value[chosen] for name, value in record.sample_stats.items()}
+    return relabelled(at_k, stats.get("lp")), stats
+
+
+def _visits(counts: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
+    """The largest (chain, draw) block of draws at this K. ArviZ needs chains of one length."""
+    visits = [np.flatnonzero(chain == k) for chain in counts]
+    lengths = np.array([len(found) for found in visits])
+    if not lengths.any():
+        seen = ", ".join(map(str, np.unique(counts)))
+        raise InputError(f"No draw has K = {k}. The chains visited {seen}.")
+    length = max(lengths, key=lambda length: length * (lengths >= length).sum())
+    chains = np.flatnonzero(lengths >= length)
+    return chains[:, None], np.stack([visits[chain][-length:] for chain in chains])
+
+
+def _reported(draws: Parameters) -> _Arrays:
+    """While K varies, components have no identity, and only label-free quantities mean anything."""
+    if "k" not in draws:
+        return {name: value for name, value in draws.items() if name != "noise_log_density"}
+    centre = (draws["weights"][..., None] * draws["means"]).sum(axis=-2)
+    return {"k": draws["k"], "mixture_mean": centre / draws["weights"].sum(axis=-1, keepdims=True)}
+
+
+def _groups_by_row(
+    record: Record,
+    draws: Parameters,
+    log_likelihood: bool | None,
+    predictive: bool | None,
+    prior: bool,
+) -> dict[str, xr.Dataset]:
+    rows, weights = _exported_rows(record)
+    x, count = record.table.values[rows], draws["weights"][..., 0].size
+    groups = {"observed_data": _labelled(record, {"obs": x}, leading=())}
+    if weights is not None:
+        groups["constant_data"] = xr.Dataset({"sample_weight": ("row", weights)})
+        if log_likelihood:
+            raise InputError(
+                "ArviZ counts each row once, and these sample weights cannot be written out as "
+                "repeated rows. fit.selection holds a weighted LOO when candidates are compared."
+            )
+
+    is_usable = count > 1 and weights is None
+    if _is_wanted("log_likelihood", log_likelihood, count * len(x), by_default=is_usable):
+        pointwise = mixture.log_density(record.model, draws, x)
+        groups["log_likelihood"] = _labelled(record, {"obs": pointwise})
+    rng = np.random.default_rng(record.seed)
+    if _is_wanted("predictive", predictive, count * x.size):
+        tables = replicates.simulated_tables(record, draws, len(x), rng)
+        groups["posterior_predictive"] = _labelled(record, {"obs": tables})
+    if _is_wanted("prior", arguments.flag("prior", prior), PRIOR_DRAWS * x.size):
+        k = None if "k" in draws else draws["weights"].shape[-1]
+        found, tables = replicates.prior_draws(record, k, PRIOR_DRAWS, len(x), rng.integers(2**31))
+        as_chain = {name: value[None] for name, value in _reported(found).items()}
+        groups["prior"] = _labelled(record, as_chain)
+        groups["prior_predictive"] = _labelled(record, {"obs": tables[None]})
+    return groups
+
+
+def _exported_rows(record: Record) -> tuple[np.ndarray, np.ndarray | None]:
+    """Whole-number weights become repeated rows. Others come back beside the rows."""
+    table, weights = record.table, record.table.sample_weight
+    if weights is None:
+        return np.arange(table.n), None
+    if (weights % 1 == 0).all() and weights.sum() * table.d <= DEFAULT_VALUES:
+        return np.repeat(np.arange(table.n), weights.astype(int)), None
+    return np.arange(table.n), weights
+
+
+def _is_wanted(name: str, asked: bool | None, values: int, by_default: bool = True) -> bool:
+    if asked is None:
+        return by_default and values <= DEFAULT_VALUES
+    if arguments.flag(name, asked):
+        limits.check_memory(16 * values, f"{name}=True", "Keep fewer draws, or fit fewer rows.")
+    return asked
+
+
+def _labelled(
+    record: Record, arrays: _Arrays, leading: tuple[str, ...] = ("chain", "draw")
+) -> xr.Dataset:
+    """Arrays are copied, so that what a user does to the tree cannot change the fit."""
+    dataset = xr.Dataset(
+        {
+            name: ((*leading, *_DIMENSIONS.get(name, ()))[: value.ndim], value.copy())
+            for name, value in arrays.items()
+        },
+        attrs={
+            "inference_library": "mixpyro",
+            "inference_library_version": mixpyro.__version__,
+            "method": record.method,
+        },
+    )
+    columns = list(record.table.columns)
+    return dataset.assign_coords(
+        {
+            name: columns if name in ("column", "other_column") else np.arange(size)
+            for name, size in dataset.sizes.items()
+        }
+    )

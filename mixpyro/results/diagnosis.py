@@ -1,0 +1,119 @@
+"""Whether to trust a fit, and what to try, in plain words."""
+
+import textwrap
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from mixpyro._errors import ConvergenceWarning
+from mixpyro.data.wording import counted
+from mixpyro.results import convergence
+from mixpyro.results.loo import LARGEST_PARETO_K
+from mixpyro.results.record import Record
+
+_WIDTH = 88
+_POINT_ESTIMATE = (
+    'This is a point estimate, with no measure of its own uncertainty. Method "nuts" gives one.'
+)
+_APPROXIMATION = (
+    'A variational posterior tends to be too narrow. Check intervals that matter with "nuts".'
+)
+_OTHER_MODES = "Diagnostics cannot reveal a mode that no chain has visited."
+_MODEL_CHECK = 'To see whether the model describes the data, use fit.plot("envelope").'
+
+
+class Diagnosis(str):
+    """The text of :meth:`Fit.diagnose`, with its verdict and its figures.
+
+    Attributes
+    ----------
+    trustworthy : bool
+        Whether the method converged and raised no doubt about its own work.
+    statistics : DataFrame
+        From a sampler, R-hat and the effective sample sizes of each quantity. Otherwise empty.
+    """
+
+    trustworthy: bool
+    statistics: pd.DataFrame
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def diagnose(record: Record) -> Diagnosis:
+    is_chain = "lp" in record.sample_stats or "k" in record.draws
+    statistics = convergence.mixing_table(
+        _watched(record) if is_chain else {}, record.table.columns
+    )
+    faults = [str(found) for found in record.warnings if isinstance(found, ConvergenceWarning)]
+    cautions = [str(found) for found in record.warnings if str(found) not in faults]
+    trustworthy = bool(record.converged) and not faults
+    if not trustworthy:
+        verdict = "Do not trust this fit yet."
+        faults = faults or ["It stopped before meeting its stopping rule. Let it run longer."]
+    elif cautions:
+        verdict = "The computation can be trusted, but read the result with care."
+    else:
+        verdict = "This fit can be trusted: no check found a problem."
+    sections = {
+        "Problems, and what to try": faults,
+        "Cautions": cautions,
+        "Checks": list(_sampler_checks(record, statistics) if is_chain else _climb_checks(record)),
+        "Limits": [_limit(record, is_chain), _MODEL_CHECK],
+    }
+    paragraphs = [_paragraph(title, items) for title, items in sections.items() if items]
+    diagnosis = Diagnosis("\n\n".join([verdict, *paragraphs]))
+    diagnosis.trustworthy, diagnosis.statistics = trustworthy, statistics
+    return diagnosis
+
+
+def _watched(record: Record) -> dict[str, np.ndarray]:
+    """While K varies, only quantities that need no labels can be compared."""
+    labelled = {"k": record.draws["k"]} if "k" in record.draws else record.draws
+    return labelled | record.sample_stats
+
+
+def _sampler_checks(record: Record, statistics: pd.DataFrame) -> Iterator[str]:
+    chains, draws = record.draws["weights"].shape[:2]
+    yield f"{counted(chains, 'chain')} of {counted(draws, 'draw')}."
+    if statistics["r_hat"].notna().any():
+        yield (
+            f"The largest R-hat is {statistics['r_hat'].max():.3f}, for "
+            f"{statistics['r_hat'].idxmax()}; it should be under {convergence.LARGEST_R_HAT}."
+        )
+        sizes = statistics[["ess_bulk", "ess_tail"]].min(axis=1)
+        yield f"The smallest effective sample size is {sizes.min():,.0f}, for {sizes.idxmin()}."
+    if "k" in record.draws and np.ptp(record.draws["k"]) == 0 and len(record.model._k_prior) > 1:
+        yield f"Every draw has K = {record.k}, so the diagnostics say nothing about other values."
+    if "diverging" in record.sample_stats:
+        yield f"{counted(record.sample_stats['diverging'].sum(), 'divergent transition')}."
+
+
+def _climb_checks(record: Record) -> Iterator[str]:
+    outcome = "met its stopping rule" if record.converged else "stopped"
+    steps = counted(record.trace.size, "iteration")
+    yield f"The search for the highest {record.trace_name} {outcome} after {steps}."
+    if "pareto_k" in record.details:
+        shape = float(record.details["pareto_k"])
+        verdict = "close to" if shape <= LARGEST_PARETO_K else "a rough approximation of"
+        yield (
+            f"The guide is {verdict} the posterior near its mode: the Pareto k of its importance "
+            f"ratios is {shape:.2f}, where up to {LARGEST_PARETO_K} is good."
+        )
+
+
+def _limit(record: Record, is_chain: bool) -> str:
+    if is_chain:
+        return _OTHER_MODES
+    return _APPROXIMATION if record.trace_name == "free energy" else _POINT_ESTIMATE
+
+
+def _paragraph(title: str, items: list[str]) -> str:
+    lines = [
+        textwrap.fill(
+            item, _WIDTH, initial_indent="- ", subsequent_indent="  ", break_on_hyphens=False
+        )
+        for item in items
+    ]
+    return "\n".join([f"{title}:", *lines])

@@ -1,0 +1,172 @@
+"""Checks of a model against its data: simulated tables, column by column."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from matplotlib import pyplot
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from mixpyro import _arguments as arguments
+from mixpyro._errors import InputError
+from mixpyro.data import limits
+from mixpyro.results import marginals, replicates
+from mixpyro.results.plots import canvas, density
+from mixpyro.results.record import Record
+from mixpyro.results.relabel import flattened
+
+_MOST_PANELS = 6
+_ACROSS = 3
+# Beyond this many rows an envelope is thinner than a line.
+_MOST_ROWS = 20_000
+_SIMULATED = canvas.colour(0)
+
+
+def kinds(record: Record) -> dict[str, Callable[..., Figure]]:
+    offered: dict[str, Callable[..., Figure]] = {
+        "marginals": marginal_densities,
+        "envelope": envelope,
+        "posterior-predictive": posterior_predictive,
+    }
+    if record.model.prior is not None and record.model.concentration is not None:
+        offered["prior-predictive"] = prior_predictive
+    return offered
+
+
+def marginal_densities(record: Record, *, columns: Any = None, ax: Axes | None = None) -> Figure:
+    """Each column's fitted density over its histogram."""
+    figure, panels = _panels(record, columns, ax)
+    for axes, column in panels:
+        canvas.histogram(axes, record, column)
+        values = density.grid(record, column, 300)
+        heights = marginals.density(record, values, column)
+        axes.plot(values, heights, color=canvas.INK, lw=1.6, label="mixture")
+    return _finished(figure, panels)
+
+
+def envelope(
+    record: Record, *, columns: Any = None, simulations: int = 99, ax: Axes | None = None
+) -> Figure:
+    """Each column's empirical CDF, within the range of those of simulated tables.
+
+    This is the check of Fraley and Raftery (2005, Figure 4). Under the model, the data leave the
+    envelope at any one value with probability at most 2 / (simulations + 1).
+    """
+    tables = _posterior_tables(record, simulations)
+    figure, panels = _panels(record, columns, ax)
+    for axes, column in panels:
+        values = np.linspace(*canvas.span(record, column), 400)
+        simulated = _simulated_cdfs(tables[..., column], values)
+        band = simulated.min(axis=0), simulated.max(axis=0)
+        label = f"range of {len(tables)} simulations"
+        axes.fill_between(values, *band, color=_SIMULATED, alpha=0.3, lw=0, label=label)
+        _observed_cdf(axes, record, column, values)
+    return _finished(figure, panels)
+
+
+def posterior_predictive(
+    record: Record, *, columns: Any = None, simulations: int = 200, ax: Axes | None = None
+) -> Figure:
+    """Each column's histogram, with the range of each bar in 90% of simulated tables."""
+    tables = _posterior_tables(record, simulations)
+    figure, panels = _panels(record, columns, ax)
+    for axes, column in panels:
+        canvas.histogram(axes, record, column)
+        edges = axes.patches[-1].get_data().edges  # type: ignore[attr-defined]
+        heights = np.diff(_simulated_cdfs(tables[..., column], edges)) / np.diff(edges)
+        low, middle, high = np.quantile(heights, [0.05, 0.5, 0.95], axis=0)
+        band = {"fill": True, "color": _SIMULATED, "alpha": 0.25, "lw": 0}
+        axes.stairs(high, edges, baseline=low, label="90% of simulations", **band)
+        axes.stairs(middle, edges, baseline=None, color=_SIMULATED, label="their median")
+    return _finished(figure, panels)
+
+
+def prior_predictive(
+    record: Record, *, columns: Any = None, simulations: int = 50, ax: Axes | None = None
+) -> Figure:
+    """Each column's empirical CDF, among those of tables that the prior alone produces."""
+    k = None if "k" in record.draws else record.k
+    count, n = _checked_size(record, simulations)
+    _, tables = replicates.prior_draws(record, k, count, n, record.seed % 2**31)
+    figure, panels = _panels(record, columns, ax)
+    for axes, column in panels:
+        low, high = canvas.span(record, column)
+        values = np.linspace(2 * low - high, 2 * high - low, 600)
+        simulated = _simulated_cdfs(tables[..., column], values)
+        lines = axes.plot(values, simulated.T, color=_SIMULATED, alpha=0.3, lw=0.8)
+        lines[0].set_label("from the prior")
+        _observed_cdf(axes, record, column, values)
+    return _finished(figure, panels)
+
+
+def _posterior_tables(record: Record, simulations: int) -> np.ndarray:
+    """Tables of the data's size, each from one draw or all from the point estimate."""
+    count, n = _checked_size(record, simulations)
+    rng = np.random.default_rng(record.seed)
+    draws = flattened(replicates.posterior_draws(record))
+    picked = rng.integers(len(draws["weights"]), size=count)
+    chosen = {name: value[picked] for name, value in draws.items()}
+    tables = replicates.simulated_tables(record, chosen, n, rng)
+    return _rounded(record, tables)
+
+
+def _rounded(record: Record, tables: np.ndarray) -> np.ndarray:
+    """As the data are, or the steps of their CDF would look like misfit."""
+    steps, low = record.table.rounding_steps, record.table.profile.low
+    units = np.where(steps > 0, steps, 1.0)
+    return np.where(steps > 0, low + units * np.round((tables - low) / units), tables)
+
+
+def _checked_size(record: Record, simulations: int) -> tuple[int, int]:
+    count = arguments.integer("simulations", simulations)
+    n = int(np.clip(round(record.table.total), 2, _MOST_ROWS))
+    limits.check_memory(32 * count * n * record.table.d, f"simulations={count}", "Ask for fewer.")
+    return count, n
+
+
+def _simulated_cdfs(columns: np.ndarray, values: np.ndarray) -> np.ndarray:
+    below = [np.searchsorted(column, values, side="right") for column in np.sort(columns)]
+    return np.array(below) / columns.shape[1]
+
+
+def _observed_cdf(axes: Axes, record: Record, column: int, values: np.ndarray) -> None:
+    table = record.table
+    counts = np.sum(table.over_pieces(_weight_up_to, column, values), axis=0)
+    axes.plot(values, counts / table.profile.observed[column], color=canvas.INK, label="data")
+    axes.set(
+        xlim=(values[0], values[-1]),
+        xlabel=canvas.literal(table.columns[column]),
+        ylabel="cumulative probability",
+    )
+
+
+def _weight_up_to(
+    rows: np.ndarray, weights: np.ndarray, column: int, values: np.ndarray
+) -> np.ndarray:
+    # A missing cell sorts after every value, and so is never counted.
+    places = np.searchsorted(values, rows[:, column])
+    return np.bincount(places, weights, len(values) + 1).cumsum()[:-1]
+
+
+def _panels(record: Record, columns: Any, ax: Axes | None) -> tuple[Figure, list[tuple[Axes, int]]]:
+    chosen = canvas.chosen_columns(record, columns, most=_MOST_PANELS)
+    if len(chosen) == 1:
+        figure, axes = canvas.single(ax)
+        return figure, [(axes, chosen[0])]
+    if ax is not None:
+        raise InputError(f"One Axes holds one column, not {len(chosen)}. Choose it with columns=.")
+    across = 2 if len(chosen) in (2, 4) else _ACROSS
+    down = -(-len(chosen) // across)
+    figure = pyplot.figure(figsize=(4.0 * across, 3.3 * down), layout="constrained")
+    panels = [
+        (figure.add_subplot(down, across, at + 1), column) for at, column in enumerate(chosen)
+    ]
+    for axes, _ in panels:
+        axes.spines[["top", "right"]].set_visible(False)
+    return figure, panels
+
+
+def _finished(figure: Figure, panels: list[tuple[Axes, int]]) -> Figure:
+    panels[0][0].legend(frameon=False, fontsize="small")
+    return figure

@@ -1,0 +1,71 @@
+"""Tables simulated from the prior or the posterior, for predictive checks."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from mixpyro._errors import InputError
+from mixpyro.models.base import Parameters
+from mixpyro.models.gaussian.noise import noise_box
+from mixpyro.results.record import Record
+from mixpyro.results.relabel import flattened
+
+
+def posterior_draws(record: Record) -> Parameters:
+    """With leading (chain, draw). A point estimate is one chain of one draw."""
+    point = {name: np.asarray(value)[None, None] for name, value in record.parameters.items()}
+    return record.draws or point
+
+
+def simulated_tables(
+    record: Record, draws: Parameters, n: int, rng: np.random.Generator
+) -> np.ndarray:
+    """``n`` rows from each draw's mixture: (..., n, d) for draws with leading axes (...)."""
+    flat = flattened(draws)
+    count, slots = flat["weights"].shape
+    weights = np.column_stack([flat["weights"], flat.get("noise_weight", np.zeros(count))])
+    sizes = rng.multinomial(n, weights / weights.sum(axis=1, keepdims=True))
+    # The last entry takes what rounding leaves over, and is the noise only if there is any.
+    if "noise_weight" not in flat:
+        sizes[np.arange(count), weights.argmax(axis=1)] += sizes[:, -1]
+        sizes[:, -1] = 0
+    labels = np.repeat(np.tile(np.arange(slots + 1), count), sizes.ravel()).reshape(count, n)
+    labels = rng.permuted(labels, axis=1)
+    is_noise = labels == slots
+
+    components = {
+        name: value.reshape(-1, *value.shape[2:]) for name, value in flat.items() if value.ndim > 1
+    }
+    labels += slots * np.arange(count)[:, None]
+    tables = np.empty((count, n, record.table.d))
+    tables[~is_noise] = record.model._simulate(components, labels[~is_noise], rng)
+    if is_noise.any():
+        tables[is_noise] = noise_box(record.table).sample(int(is_noise.sum()), rng)
+    return tables.reshape(*draws["weights"].shape[:-1], n, record.table.d)
+
+
+def prior_draws(
+    record: Record, k: int | None, count: int, n: int, seed: int
+) -> tuple[Parameters, np.ndarray]:
+    """Mixtures from the model's program, at one K or over K's prior, and ``n`` rows from each."""
+    import jax
+    from numpyro import handlers
+
+    from mixpyro.models.program import Program, missing_prior
+
+    if (reason := missing_prior(record.model)) is not None:
+        raise InputError(f"There are no prior draws from this model: {reason}.")
+    families = record.model._families(record.table, search=True)
+    program: Callable[..., Parameters] = Program(
+        next(family for family in families if family.structure == record.structure), k
+    )
+
+    def simulate(key: jax.Array) -> tuple[Parameters, jax.Array]:
+        with handlers.trace() as sites:
+            parameters = handlers.seed(program, key)(n=n)
+        number = {"k": sites["k"]["value"]} if "k" in sites else {}
+        return parameters | number, sites["obs"]["value"]
+
+    with jax.enable_x64(True):
+        keys = jax.random.split(jax.random.key(seed), count)
+        return jax.device_get(jax.jit(lambda keys: jax.lax.map(simulate, keys))(keys))
