@@ -12,7 +12,7 @@ _RESIDUE = 1e-13
 
 
 def medians(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Weighted column medians, equal to those of the rows written out. Missing cells are skipped."""
+    """Column medians, as if each row were repeated by its weight. Missing cells are skipped."""
     order = np.argsort(values, axis=0)
     ordered = np.take_along_axis(values, order, axis=0)
     reached = np.cumsum(np.where(np.isnan(ordered), 0.0, weights[order]), axis=0)

@@ -57,7 +57,7 @@ def unconstrained_tree(rows: Sketch) -> Tree:
         union = _unions(clusters, kept, np.array([joined]))
         for array, value in zip(clusters, union, strict=True):
             array[kept] = value[0]
-        alone[kept] += costs[kept, joined]
+        alone[kept] += alone[joined] + costs[kept, joined]
         return criterion(_unions(clusters, kept, others)) - alone[kept] - alone[others]
 
     costs = together - alone - alone[:, None]

@@ -1,0 +1,76 @@
+"""The results of Fraley and Raftery (2005), from their own starts."""
+
+import numpy as np
+import pytest
+
+import mixpyro
+from mixpyro import EM, GaussianMixture, InputError, priors
+from tests.mclust import PRIORS, reference, table
+
+pytestmark = pytest.mark.filterwarnings("ignore::mixpyro.SelectionWarning")
+
+THEIR_STRUCTURES = ["EII", "VII", "EEI", "VEI", "EVI", "VVI", "EEE", "EEV", "VEV", "VVV"]
+
+
+def chained_bic(name, prior):
+    """E starts from the equal-variance hierarchy, and V from the fitted E."""
+    x, starts = table(name), reference("paper")["univariate"][name]["start"]
+    found = {}
+    for k in range(1, 10):
+        init = np.array(starts.get(str(k), np.ones(len(x))))
+        for structure in "EV":
+            # mclust stops at a gain of 1e-5 of the log-likelihood, which is about this per row.
+            method = EM(init=init, tol=1e-5 * (2.5 if name == "galaxy" else 1.2))
+            try:
+                init = mixpyro.fit(x, GaussianMixture(k, structure, prior=PRIORS[prior]), method)
+            except InputError:
+                continue
+            found[structure, k] = init.selection["bic"].item()
+    return found
+
+
+@pytest.mark.parametrize(("prior", "k"), [("no_prior", 6), ("prior", 3)])
+def test_galaxy(prior, k):
+    found, theirs = chained_bic("galaxy", prior), reference("paper")["univariate"]["galaxy"][prior]
+    assert max(found, key=found.get) == ("V", k)
+    assert found["V", k] == pytest.approx(theirs["V"][k - 1], abs=0.05)
+
+
+def test_acidity_variance_collapses_without_the_prior():
+    paper, x = reference("paper"), table("acidity")
+    init = np.array(paper["univariate"]["acidity"]["start"]["5"])
+    model = GaussianMixture(5, "V", prior=None)
+    for iteration, variances in paper["acidity_variance_trace"].items():
+        method = EM(init=init, tol=0, max_iter=int(iteration))
+        if variances[0] is None:
+            with pytest.raises(InputError, match="singular"):
+                mixpyro.fit(x, model, method)
+        else:
+            ours = mixpyro.fit(x, model, method).covariances.ravel()
+            np.testing.assert_allclose(np.sort(ours), np.sort(variances), rtol=1e-5)
+
+
+def test_every_acidity_cell_fits_with_the_prior():
+    found = chained_bic("acidity", "prior")
+    assert len(found) == 18
+    assert np.isfinite(list(found.values())).all()
+    assert max(found, key=found.get) == ("E", 2)
+
+
+def test_trees_has_two_components():
+    model = GaussianMixture(covariance=THEIR_STRUCTURES, prior=priors.FraleyRaftery())
+    fit = mixpyro.fit(table("trees"), model, EM(init="hierarchical"))
+    theirs = reference("bic")["datasets"]["trees"]["tight"]["prior"]["winner"]
+    assert (fit.structure, fit.k) == (theirs["model"], 2)
+    assert fit.selection["bic"].max() == pytest.approx(theirs["bic"], abs=1e-2)
+
+
+def test_a_vanished_cell_takes_the_last_fitted_likelihood():
+    model = GaussianMixture(covariance="VVV", prior=priors.FraleyRaftery())
+    selection = mixpyro.fit(table("trees"), model, EM(init="hierarchical")).selection
+    vanished = selection["status"] == "vanished"
+    assert vanished.any()
+    carried = selection["log_likelihood"].mask(vanished).ffill()
+    np.testing.assert_allclose(
+        selection["bic"], 2 * carried - selection["n_parameters"] * np.log(31)
+    )
