@@ -1,0 +1,1 @@
+"""Mixtures whose components have a tail weight of their own along each axis."""

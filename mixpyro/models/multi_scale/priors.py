@@ -1,0 +1,138 @@
+"""Priors on multiple-scale components, and their values for one table."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from mixpyro import _arguments as arguments
+from mixpyro.data.table import Table
+from mixpyro.models.base import Prior
+
+# Gamma(2, 0.05) has its mode at 40 degrees of freedom. Towards heavy tails it falls only linearly,
+# which a handful of rows outweighs.
+_TAIL_SHAPE, _TAIL_RATE = 2.0, 0.05
+_WEAK = 0.01
+# The default prior adds at most this many pilot variances to a cluster's scatter.
+_MOST_PILOT_VARIANCES = 10.0
+_OUTLYING_SHARE, _OUTLYING_ROWS = 0.02, 2.0
+
+
+class Hyperparameters(NamedTuple):
+    """In the user's units. Gamma is (shape, rate).
+
+    Along each axis the precision a is Gamma(``shape``, ``rate``), the centre is normal about
+    ``mean`` with precision ``shrinkage`` x a, and the tail weight is
+    Gamma(``tail_shape``, ``tail_rate``). The axes are uniform.
+    """
+
+    mean: Any  # (d,)
+    shrinkage: Any
+    shape: Any  # (d,)
+    rate: Any
+    tail_shape: Any
+    tail_rate: Any
+
+
+@dataclass(frozen=True)
+class _AxisPrior(Prior, ABC):
+    # Whether a latent weight is Gamma(alpha, 1), as in the paper, or Gamma(alpha, alpha). In the
+    # second, the Student form, a precision is 1 / scale^2 whatever the tail weight alpha.
+    _has_unit_rate: ClassVar[bool]
+
+    @abstractmethod
+    def _values(self, table: Table, ties: np.ndarray) -> Hyperparameters: ...
+
+
+@dataclass(frozen=True)
+class NormalGamma(_AxisPrior):
+    """The default prior of :class:`~mixpyro.MultiScaleMixture`, which is free of units.
+
+    Along each axis of a component, 1 / scale^2 is Gamma(``shape``, ``rate``) and the centre is
+    normal with variance scale^2 / ``shrinkage``. The axes are uniform.
+
+    Parameters
+    ----------
+    mean : float or array of shape (d,), optional
+        The prior mean of the centres. By default the column medians.
+    shrinkage : float, optional
+        How many rows that mean is worth. By default 0.01, or less if clusters lie so far apart
+        that this would widen them.
+    shape : float
+        The shape of the gamma prior on 1 / scale^2.
+    rate : float, optional
+        Its rate. By default 0.01 s^2, where s is the geometric mean of the columns' robust
+        spreads (1.4826 MAD), or less if clusters are so narrow that this would widen them.
+    tail_shape, tail_rate : float
+        The gamma prior on each tail weight, which is half the degrees of freedom. Variational EM
+        estimates tail weights as points and does not use it.
+    """
+
+    mean: Any = None
+    shrinkage: float | None = None
+    shape: float = 0.5
+    rate: float | None = None
+    tail_shape: float = _TAIL_SHAPE
+    tail_rate: float = _TAIL_RATE
+
+    _corrects_ties = True
+    _has_unit_rate = False
+
+    def __post_init__(self) -> None:
+        if self.mean is not None:
+            arguments.settle(self, mean=arguments.frozen_array("mean", self.mean, 1))
+        given = [name for name in ("shrinkage", "rate") if getattr(self, name) is not None]
+        for name in (*given, "shape", "tail_shape", "tail_rate"):
+            arguments.settle(self, **{name: arguments.number(name, getattr(self, name))})
+
+    def _values(self, table: Table, ties: np.ndarray) -> Hyperparameters:
+        mean = table.centre
+        if self.mean is not None:
+            mean = arguments.per_column("mean", self.mean, table.d)
+        allowed = _MOST_PILOT_VARIANCES * cluster_variances(table, ties)
+        spread = np.exp(np.log(table.robust_scales).mean())
+        return Hyperparameters(
+            mean=mean,
+            shrinkage=self.shrinkage or min(_WEAK, (allowed / _reach(table) ** 2).min()),
+            shape=np.full(table.d, self.shape),
+            rate=self.rate or min(_WEAK * spread**2, allowed.min() / 2),
+            tail_shape=self.tail_shape,
+            tail_rate=self.tail_rate,
+        )
+
+
+@dataclass(frozen=True)
+class Arnaud(_AxisPrior):
+    """The prior of Arnaud et al. (2019, section 6), for reproducing that paper.
+
+    Centres have mean 0 and shrinkage 1e-4. The precisions of
+    :class:`~mixpyro.MultiScalePearsonVII` are gamma with rate 1 and shapes spaced evenly from
+    5e-4 to 1e-3. It suits only data near the origin with a spread of about 1. The paper puts no
+    prior on the tail weights, so methods that need one use that of :class:`NormalGamma`.
+    """
+
+    _has_unit_rate = True
+
+    def _values(self, table: Table, ties: np.ndarray) -> Hyperparameters:
+        shape = np.linspace(5e-4, 1e-3, table.d)
+        return Hyperparameters(np.zeros(table.d), 1e-4, shape, 1.0, _TAIL_SHAPE, _TAIL_RATE)
+
+
+def cluster_variances(table: Table, ties: np.ndarray) -> np.ndarray:
+    """A guess at one cluster's variance in each column, which outliers cannot inflate."""
+    robust = table.robust_scales**2
+    pilot = np.diag(table.within_covariance) + ties
+    # A column with few values may be constant within every cell of the pilot.
+    return np.where(pilot > 1e-26 * robust, np.minimum(pilot, robust), robust)
+
+
+def _reach(table: Table) -> np.ndarray:
+    """How far each column extends from its median, a few outlying rows apart."""
+    values, weights = table.sketch
+    gaps = np.abs(values - table.centre)
+    order = np.argsort(-gaps, axis=0)
+    outlying = min(max(_OUTLYING_SHARE * table.total, _OUTLYING_ROWS), table.total / 2)
+    first_inside = np.argmax(np.cumsum(weights[order], axis=0) > outlying * (1 + 1e-9), axis=0)
+    reach = np.take_along_axis(gaps, order, axis=0)[first_inside, np.arange(table.d)]
+    return np.maximum(reach, table.robust_scales)

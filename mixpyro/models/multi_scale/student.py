@@ -1,0 +1,34 @@
+"""The Student density of one axis, in JAX. Its tail weight is half its degrees of freedom."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+_SHIFT = 8
+# Stirling's series in odd powers of 1 / t, highest first. From t = 8 up it errs by 3e-14.
+_SERIES = (691 / 180224, -31 / 18432, 17 / 14336, -1 / 640, 1 / 192, -1 / 8)
+
+
+def log_peak(tails: Any) -> jax.Array:
+    """log(Gamma(t + 1/2) / (Gamma(t) sqrt(t))): a Student peak against the normal one.
+
+    A difference of log gammas loses the digits that decide a light tail, where the value is near
+    -1 / (8 t). The series keeps them, and its derivatives are cheap to compile.
+    """
+    far = tails + _SHIFT
+    series: Any = 0.0
+    for coefficient in _SERIES:
+        series = series / far**2 + coefficient
+    # Down from there by the recurrence, with prod(1 + 1 / (2 (t + j))) kept as its excess over 1.
+    excess: Any = 0.0
+    for step in range(_SHIFT):
+        excess = excess + (1 + excess) / (2 * (tails + step))
+    return series / far + jnp.log1p(_SHIFT / tails) / 2 - jnp.log1p(excess)
+
+
+def log_density(squares: Any, scales: Any, tails: Any) -> jax.Array:
+    """At squared distances from the centre."""
+    constant = log_peak(tails) - jnp.log(scales) - np.log(2 * np.pi) / 2
+    return constant - (tails + 0.5) * jnp.log1p(squares / (2 * tails * scales**2))
