@@ -1,0 +1,1 @@
+"""Variational EM, which chooses K in one run by eliminating components."""

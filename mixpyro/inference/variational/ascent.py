@@ -1,0 +1,148 @@
+"""The compiled loop of variational EM.
+
+One program serves every procedure. It climbs from a batch of subsets of the current components
+and returns the best: a plain run is a batch of one, and a test of deletions is a batch of K.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import digamma, gammaln
+
+from mixpyro.data.rows import Rows
+from mixpyro.models.posterior import PosteriorUpdates
+from mixpyro.models.updates import Moments
+
+# The most iterations in one call. Between calls Python keeps the trace and hears Ctrl-C.
+STRIDE = 256
+
+
+class Problem(NamedTuple):
+    hyper: Any
+    concentration: Any  # (slots,); zeros when the weights are point estimates (Type II)
+    is_component: Any  # (slots,), false for the noise, which is never deleted
+
+
+class Position(NamedTuple):
+    """A variational posterior. That of the weights is Dirichlet(concentration + counts)."""
+
+    state: Any
+    counts: Any  # (slots,)
+    active: Any  # (slots,)
+
+
+class Limits(NamedTuple):
+    iterations: Any
+    tol: Any  # on the gain per row
+    # The weight test deletes components with fewer than `least_rows`, down to `least_k` of them.
+    least_rows: Any
+    least_k: Any
+
+
+class Ascent(NamedTuple):
+    """The trace has an entry for each of ``length`` E-steps, the last at ``position``."""
+
+    position: Position
+    free_energy: Any
+    length: Any
+    trace: Any
+    sizes: Any  # K at each entry
+
+
+@partial(jax.jit, static_argnums=0)
+def begin(updates: PosteriorUpdates, problem: Problem, moments: Moments) -> Position:
+    active = jnp.ones_like(problem.is_component)
+    return Position(updates.start(problem.hyper, moments, active), moments.counts, active)
+
+
+@partial(jax.jit, static_argnums=0)
+def best_ascent(
+    updates: PosteriorUpdates,
+    problem: Problem,
+    rows: Rows,
+    position: Position,
+    subsets: jax.Array,
+    bonuses: jax.Array,
+    limits: Limits,
+) -> Ascent:
+    """Climb from each subset, and keep the highest free energy plus bonus.
+
+    ``subsets`` has a row of active flags for each candidate. Those with a finite bonus come first
+    and are the only ones run.
+    """
+
+    def contend(index: jax.Array, carry: tuple[Ascent, jax.Array]) -> tuple[Ascent, jax.Array]:
+        best, merit = carry
+        found = _ascend(updates, problem, rows, position._replace(active=subsets[index]), limits)
+        own = jnp.where(
+            jnp.isfinite(found.free_energy), found.free_energy + bonuses[index], -jnp.inf
+        )
+        wins = (index == 0) | (own > merit)
+        return jax.tree.map(partial(jnp.where, wins), (found, own), (best, merit))
+
+    count = jnp.isfinite(bonuses).sum()
+    return jax.lax.fori_loop(0, count, contend, (_unstarted(position), -jnp.inf))[0]
+
+
+def weight_terms(problem: Problem, position: Position) -> tuple[jax.Array, jax.Array]:
+    """The expected log weights, and the divergence of their posterior from a prior on this K."""
+    _, counts, active = position
+    counts, prior = (jnp.where(active, x, 0.0) for x in (counts, problem.concentration))
+    is_point = prior.sum() == 0
+    # The totals ride along as a last entry, which enters every formula with the opposite sign.
+    counts, prior = (jnp.append(x, x.sum()) for x in (counts, prior))
+    logs = jnp.where(is_point, jnp.log(counts), digamma(prior + counts))
+    log_gammas = gammaln(jnp.stack([prior, prior + counts]))
+    terms = jnp.where(prior > 0, log_gammas[0] - log_gammas[1] + counts * logs, 0.0)
+    return jnp.where(active, logs[:-1] - logs[-1], -jnp.inf), terms[:-1].sum() - terms[-1]
+
+
+def _ascend(
+    updates: PosteriorUpdates, problem: Problem, rows: Rows, position: Position, limits: Limits
+) -> Ascent:
+    """E-steps, each followed by a stop, the deletion of weak components, or an update."""
+
+    def iterate(carry: tuple) -> tuple:
+        before, previous, iterations, _ = carry
+        state, _, active = position = before.position
+        log_weights, of_weights = weight_terms(problem, position)
+        expectation = updates.expect(problem.hyper, state, log_weights, rows)
+        of_components = updates.divergence(problem.hyper, state, active)
+        free_energy = expectation.log_normaliser - of_components - of_weights
+
+        counts, components = expectation.counts, active & problem.is_component
+        weak = _weak(counts, components, limits)
+        converged = jnp.abs(free_energy - previous) < limits.tol * counts.sum()
+        stops = ~weak.any() & (converged | (iterations >= limits.iterations))
+        stops |= ~jnp.isfinite(free_energy)
+        moves = ~(stops | weak.any())
+
+        def updated() -> Position:
+            moved = updates.update(problem.hyper, state, log_weights, expectation, rows, active)
+            return Position(moved, counts, active)
+
+        after = Ascent(
+            jax.lax.cond(moves, updated, lambda: position._replace(active=active & ~weak)),
+            free_energy,
+            before.length + 1,
+            before.trace.at[before.length].set(free_energy),
+            before.sizes.at[before.length].set(components.sum()),
+        )
+        return after, jnp.where(moves, free_energy, -jnp.inf), iterations + moves, stops
+
+    first = _unstarted(position), -jnp.inf, 0, False
+    return jax.lax.while_loop(lambda carry: ~carry[-1], iterate, first)[0]
+
+
+def _weak(counts: jax.Array, components: jax.Array, limits: Limits) -> jax.Array:
+    index = jnp.arange(len(counts))
+    precedes = (counts > counts[:, None]) | ((counts == counts[:, None]) & (index < index[:, None]))
+    rank = (precedes & components).sum(axis=1)
+    return components & (counts < limits.least_rows) & (rank >= limits.least_k)
+
+
+def _unstarted(position: Position) -> Ascent:
+    entries = STRIDE + len(position.active) + 1
+    return Ascent(position, -jnp.inf, 0, jnp.zeros(entries), jnp.zeros(entries, dtype=int))

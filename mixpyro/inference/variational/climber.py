@@ -1,0 +1,129 @@
+"""The moves from which the procedures are built: start, converge, and delete a component."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from mixpyro.data.rows import Rows
+from mixpyro.inference.variational import ascent
+from mixpyro.inference.variational.ascent import STRIDE, Limits, Position, Problem
+from mixpyro.models.posterior import PosteriorUpdates
+from mixpyro.models.updates import Moments
+
+# Per row, how much a deletion must gain to count as more than rounding.
+_MARGIN = 1e-9
+
+
+class Journey(NamedTuple):
+    """A posterior and the iterations that led to it, in NumPy arrays."""
+
+    position: Position
+    components: np.ndarray  # the slots that hold one
+    trace: np.ndarray = np.empty(0)  # the free energy at each E-step
+    sizes: np.ndarray = np.empty(0, dtype=int)  # K at each
+    gain: float = np.inf  # per row, of the last iteration
+
+    @property
+    def k(self) -> int:
+        return len(self.components)
+
+    @property
+    def free_energy(self) -> float:
+        """-inf if the arithmetic broke down."""
+        return float(self.trace[-1]) if np.isfinite(self.trace[-1]) else -np.inf
+
+    @property
+    def is_broken(self) -> bool:
+        return len(self.trace) > 0 and self.free_energy == -np.inf
+
+    @property
+    def iterations(self) -> int:
+        """Since the last elimination."""
+        return int((self.sizes == self.k).sum())
+
+    @property
+    def eliminations(self) -> np.ndarray:
+        """The entries of the trace that have fewer components than the one before."""
+        return np.flatnonzero(np.diff(self.sizes)) + 1
+
+    def afresh(self) -> "Journey":
+        """Without its trace, to go on with other rows."""
+        return Journey(self.position, self.components)
+
+
+@dataclass(frozen=True)
+class Climber:
+    """Variational EM for one family on one set of rows."""
+
+    updates: PosteriorUpdates
+    problem: Problem
+    rows: Rows
+    total: float  # the rows' summed weight
+    k_prior: Mapping[int, float]
+
+    def begin(self, moments: Moments) -> Journey:
+        position = jax.device_get(ascent.begin(self.updates, self.problem, moments))
+        return Journey(position, np.flatnonzero(self.problem.is_component))
+
+    def converge(self, journey: Journey, tol: float, most: int, least_rows: float = 0.0) -> Journey:
+        """Iterate until a gain is below ``tol`` per row, or ``most`` times at one K.
+
+        Along the way, delete components with fewer than ``least_rows`` rows where K may fall.
+        """
+        least_k = journey.k
+        while least_k - 1 in self.k_prior:
+            least_k -= 1
+        while journey.iterations < most and not (journey.gain < tol or journey.is_broken):
+            # The first E-step of a run counts as an iteration, and that of a later call does not.
+            budget = min(most - max(journey.iterations, 1), STRIDE)
+            limits = Limits(budget, tol, least_rows, least_k)
+            journey = self._best(journey, [journey.position.active], [0.0], limits)
+        return journey
+
+    def delete_best(self, journey: Journey, iterations: int, *, may_keep: bool = False) -> Journey:
+        """Give each single deletion some iterations, and go on from the highest free energy.
+
+        With ``may_keep`` the current components compete too, with the prior odds of K.
+        """
+        active = journey.position.active
+        subsets = [active & (np.arange(len(active)) != slot) for slot in journey.components]
+        bonuses = [0.0] * len(subsets)
+        if may_keep:
+            odds = self.k_prior[journey.k] / self.k_prior[self.next_k(journey.k)]
+            subsets, bonuses = [active, *subsets], [np.log(odds) + _MARGIN * self.total, *bonuses]
+        return self._best(journey, subsets, bonuses, Limits(iterations, 0.0, 0.0, 0))
+
+    def without(self, journey: Journey, slots: list[int]) -> Journey:
+        """Delete these components, and redo the E-step."""
+        subset = journey.position.active.copy()
+        subset[slots] = False
+        return self._best(journey, [subset], [0.0], Limits(0, 0.0, 0.0, 0))
+
+    def next_k(self, k: int) -> int:
+        """The largest allowed K below this one, or 0."""
+        return max((allowed for allowed in self.k_prior if allowed < k), default=0)
+
+    def _best(self, journey: Journey, subsets: list, bonuses: list, limits: Limits) -> Journey:
+        spare = len(journey.position.active) + 1 - len(subsets)
+        found = ascent.best_ascent(
+            self.updates,
+            self.problem,
+            self.rows,
+            journey.position,
+            np.array(subsets + subsets[:1] * spare),
+            np.array(bonuses + [-np.inf] * spare),
+            Limits(
+                int(limits.iterations), float(limits.tol), float(limits.least_rows), limits.least_k
+            ),
+        )
+        position, _, length, trace, sizes = jax.device_get(found)
+        # A call that goes on from the same components repeats the last E-step.
+        new = slice(int(len(journey.trace) > 0 and sizes[0] == journey.k), length)
+        trace, sizes = np.append(journey.trace, trace[new]), np.append(journey.sizes, sizes[new])
+        has_moved = len(sizes) > 1 and sizes[-1] == sizes[-2] and np.isfinite(trace[-2:]).all()
+        gain = abs(trace[-1] - trace[-2]) / self.total if has_moved else np.inf
+        components = np.flatnonzero(position.active & self.problem.is_component)
+        return Journey(position, components, trace, sizes, gain)

@@ -1,0 +1,171 @@
+"""The variational backend."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from mixpyro import _arguments as arguments
+from mixpyro._errors import InputError
+from mixpyro.data.sketch import Sketch
+from mixpyro.data.table import Table
+from mixpyro.inference.method import Method
+from mixpyro.inference.run import Run
+from mixpyro.inference.starts.given import NAMED_STARTS, checked_init, given_moments
+from mixpyro.inference.variational import outcome
+from mixpyro.inference.variational.procedures import Procedure
+from mixpyro.inference.variational.search import Search
+from mixpyro.inference.variational.starts import (
+    RANDOM_STARTS,
+    is_whole,
+    named_starts,
+    search_sample,
+)
+from mixpyro.models.base import Family, Model
+from mixpyro.models.posterior import OffersPosterior, Posterior
+from mixpyro.models.updates import Moments
+from mixpyro.results.record import Record
+
+_DEFAULT_STARTS = 10
+
+
+@dataclass(frozen=True)
+class Variational(Method):
+    """Variational EM, which starts from the largest allowed K and eliminates components.
+
+    Parameters
+    ----------
+    elimination : "path", "free-energy", "weight" or None
+        ``"path"`` deletes components one by one down to the least K, and keeps the fit of highest
+        penalised free energy. The others are those of Arnaud et al. (2019): delete a component
+        when that raises the free energy, when it holds less than one row, or only at the end if it
+        wins no row. When K is known nothing is eliminated.
+    init : "auto", "trimmed", "kmeans", "hierarchical", array or Fit
+        ``"trimmed"`` is the paper's trimmed k-means, ``"kmeans"`` is k-means++, and ``"auto"``
+        alternates between them. An array holds labels (-1 for noise) or n x K probabilities. An
+        array or a fit sets the K from which elimination starts.
+    starts : int, optional
+        How many random starts compete. By default 10.
+    tol : float
+        Stop when an iteration gains less free energy than this per row. With ``0`` the chosen fit
+        runs exactly ``max_iter`` iterations.
+    max_iter : int
+        The most iterations at any one K.
+    tail_step : "ridge" or "plain"
+        How tail weights move. ``"plain"`` is the paper's step, which needs thousands of
+        iterations where the ridge step needs dozens.
+
+    Examples
+    --------
+    >>> import mixpyro
+    >>> x = mixpyro.datasets.load("faithful")
+    >>> mixpyro.fit(x, mixpyro.MultiScaleMixture(), mixpyro.Variational("free-energy")).k
+    2
+    """
+
+    elimination: str | None = "path"
+    init: Any = "auto"
+    starts: int | None = None
+    tol: float = 1e-7
+    max_iter: int = 5000
+    tail_step: str = "ridge"
+
+    _name = "variational"
+    _takes_distributed = True
+
+    def __post_init__(self) -> None:
+        eliminations = ("path", "free-energy", "weight", None)
+        if isinstance(self.init, str):
+            arguments.choice("init", self.init, (*NAMED_STARTS, "trimmed"))
+        else:
+            arguments.settle(self, init=checked_init(self.init))
+        arguments.settle(
+            self,
+            elimination=arguments.choice("elimination", self.elimination, eliminations),
+            starts=None if self.starts is None else arguments.integer("starts", self.starts),
+            tol=arguments.number("tol", self.tol, zero=True),
+            max_iter=arguments.integer("max_iter", self.max_iter),
+            tail_step=arguments.choice("tail_step", self.tail_step, ("ridge", "plain")),
+        )
+        if (self.starts or 1) > 1 and not self._has_random_starts:
+            raise InputError(
+                f'This init is one start. starts={self.starts} needs init="auto", "trimmed" or '
+                '"kmeans".'
+            )
+
+    @property
+    def _has_random_starts(self) -> bool:
+        return isinstance(self.init, str) and self.init in RANDOM_STARTS
+
+    def _refusal(self, model: Model, table: Table) -> str | None:
+        if model.prior is None:
+            return "it needs a prior, and prior=None means maximum likelihood"
+        for family in model._families(table):
+            if family.prior_depends_on_k and len(model._k_prior) > 1:
+                return (
+                    "the default scale of its prior changes with K, so give the prior a scale or "
+                    "the model one k"
+                )
+            if isinstance(posterior := _posterior(family, max(model._k_prior)), str):
+                return posterior
+            if self.tail_step == "plain" and posterior.plain_updates is None:
+                return 'it has no tail weights for tail_step="plain" to move'
+        return None
+
+    def _fit(self, model: Model, table: Table, run: Run) -> Record:
+        families = model._families(table)
+        starts, sample = self._starts(families[0], run)
+        k = len(starts[0].counts) - families[0].extra_slots
+        candidates = [
+            outcome.Candidate(search, fit)
+            for search in (self._search(family, k) for family in families)
+            for fit in search.fits(starts, sample, run)
+        ]
+        chosen = outcome.winner(candidates)
+        family, fit = chosen.search.family, chosen.fit
+        parameters, draws = chosen.estimates(run.rng(3))
+        return Record(
+            model=model,
+            table=table,
+            method=self._name,
+            settings=self._settings(),
+            seed=run.seed,
+            structure=family.structure,
+            hyperparameters=family.hyperparameters(fit.k),
+            parameters=parameters,
+            log_likelihood=chosen.log_likelihood(parameters),
+            converged=bool(fit.gain < self.tol),
+            trace=fit.trace,
+            trace_name="free energy",
+            selection=outcome.selection_table(candidates, chosen),
+            draws=draws,
+            details={"eliminations": fit.eliminations},
+            warnings=outcome.notices(chosen),
+        )
+
+    def _starts(self, family: Family, run: Run) -> tuple[list[Moments], Sketch | None]:
+        """The starts and the rows they compete on. A given start always runs on all rows."""
+        table, allowed = family.table, family.model._k_prior
+        k = max((k for k in allowed if k <= len(table.sketch.values)), default=min(allowed))
+        sample = search_sample(table, k, run)
+        if not isinstance(self.init, str):
+            return [given_moments(self.init, family)], sample if is_whole(sample, table) else None
+        count = self.starts or (_DEFAULT_STARTS if k > 1 else 1)
+        return named_starts(family, sample, k, self.init, count, run), sample
+
+    def _search(self, family: Family, k: int) -> Search:
+        table, posterior = family.table, _posterior(family, k)
+        assert isinstance(posterior, Posterior)
+        plain = posterior.plain_updates if self.tail_step == "plain" else None
+        procedure = Procedure(
+            # With one K the path is a race among the starts, and nothing else.
+            elimination=self.elimination if len(family.model._k_prior) > 1 else "path",
+            tol=self.tol,
+            max_iter=self.max_iter,
+            row=min(1.0, table.total / len(table.sketch.values)),
+        )
+        return Search(family, posterior, plain or posterior.updates, procedure, k)
+
+
+def _posterior(family: Family, k: int) -> Posterior | str:
+    if not isinstance(family, OffersPosterior):
+        return "it has no variational posterior in closed form"
+    return family.posterior_updates(k + family.extra_slots)

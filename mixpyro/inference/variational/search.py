@@ -1,0 +1,150 @@
+"""The search of one family: every start's fits, their ranking, and the best one's convergence."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from mixpyro.data.rows import local_rows
+from mixpyro.data.sketch import Sketch
+from mixpyro.inference.run import Run
+from mixpyro.inference.variational.ascent import Problem
+from mixpyro.inference.variational.climber import Climber, Journey
+from mixpyro.inference.variational.procedures import Procedure
+from mixpyro.inference.variational.starts import is_whole
+from mixpyro.models.base import Family, Model, Parameters
+from mixpyro.models.posterior import Posterior, PosteriorUpdates
+from mixpyro.models.updates import Moments
+from mixpyro.models.weights import concentrations
+from mixpyro.results import mixture
+
+# A fit to a sample gets this many iterations on all rows before the sizes are compared.
+_CHECK_ITERATIONS = 20
+
+
+class Search:
+    """Variational EM for one family, from starts with ``k`` components."""
+
+    def __init__(
+        self,
+        family: Family,
+        posterior: Posterior,
+        updates: PosteriorUpdates,
+        procedure: Procedure,
+        k: int,
+    ) -> None:
+        self.family, self.posterior, self.updates = family, posterior, updates
+        self.procedure, self.k_prior = procedure, family.model._k_prior
+        self.has_point_weights = family.model.concentration is None
+        slots = k + family.extra_slots
+        concentration = np.zeros(slots) if self.has_point_weights else concentrations(family, k)
+        self.problem = Problem(posterior.hyper, concentration, np.arange(slots) < k)
+
+    def fits(self, starts: list[Moments], sample: Sketch | None, run: Run) -> list[Journey]:
+        """The best fit of each K on offer, of which the highest in merit has run to its end.
+
+        Starts compete on the sample, or without one on all rows.
+        """
+        table, procedure = self.family.table, self.procedure
+        if sample is None:
+            climber = self._on_all_rows()
+            offers = [procedure.explore(climber, climber.begin(start)) for start in starts]
+        else:
+            shared = self.updates, self.problem, sample, self.k_prior
+            climber = _on_sample(*shared)
+            offers = run.map(_explore, [(procedure, one, *shared) for one in starts], "Variational")
+        fits = self._best_of_each_k(journey for offer in offers for journey in offer)
+        if fits and not procedure.compares_sizes:
+            fits = [max(fits, key=lambda fit: self.merit(fit) + self.penalty(fit.k))]
+        if sample is not None and not is_whole(sample, table):
+            climber = self._on_all_rows()
+            fits = self._best_of_each_k(
+                procedure.settle(climber, fit.afresh(), _CHECK_ITERATIONS) for fit in fits
+            )
+        # Running the leader on can unseat it, by a collapse or the loss of a component.
+        finished: list[Journey] = []
+        while fits:
+            leader = max(fits, key=self.merit)
+            if any(leader is fit for fit in finished):
+                break
+            finished.append(self._finished(climber, leader))
+            fits = self._best_of_each_k([finished[-1], *(f for f in fits if f is not leader)])
+        return fits
+
+    def penalty(self, k: int) -> float:
+        """The free energy charges nothing for point estimates, so they pay as under BIC."""
+        count = self.posterior.point_values(k)
+        if self.has_point_weights:
+            count += k + self.family.extra_slots - 1
+        return count * np.log(max(self.family.table.total, 1.0)) / 2
+
+    def is_sound(self, fit: Journey) -> bool:
+        is_usable = fit.k in self.k_prior and not fit.is_broken
+        return is_usable and not self.posterior.is_singular(fit.position.state, fit.components)
+
+    def merit(self, fit: Journey) -> float:
+        """An estimate of log p(rows, K)."""
+        if not self.is_sound(fit):
+            return -np.inf
+        return fit.free_energy - self.penalty(fit.k) + np.log(self.k_prior[fit.k])
+
+    def parameters(self, fit: Journey) -> Parameters:
+        """In the order of the slots."""
+        shares = self._dirichlet(fit)
+        found = self.posterior.parameters(fit.position.state, fit.components)
+        return found | self._weights(shares / shares.sum(), fit.k)
+
+    def draws(self, fit: Journey, count: int, rng: np.random.Generator) -> Parameters:
+        shares = self._dirichlet(fit)
+        if self.has_point_weights:
+            weights = np.tile(shares / shares.sum(), (count, 1))
+        else:
+            weights = rng.dirichlet(shares, count)
+        found = self.posterior.draws(fit.position.state, fit.components, count, rng)
+        return found | self._weights(weights, fit.k)
+
+    def _dirichlet(self, fit: Journey) -> np.ndarray:
+        return (self.problem.concentration + fit.position.counts)[fit.position.active]
+
+    def _weights(self, weights: np.ndarray, k: int) -> Parameters:
+        noise = {"noise_weight": weights[..., k]} if self.family.extra_slots else {}
+        return {"weights": weights[..., :k]} | noise
+
+    def _on_all_rows(self) -> Climber:
+        table = self.family.table
+        return Climber(self.updates, self.problem, table.rows, table.total, self.k_prior)
+
+    def _best_of_each_k(self, fits: Iterable[Journey]) -> list[Journey]:
+        best: dict[int, Journey] = {}
+        for fit in fits:
+            best[fit.k] = max(best.get(fit.k, fit), fit, key=self.merit)
+        return [best[k] for k in sorted(best)]
+
+    def _finished(self, climber: Climber, fit: Journey) -> Journey:
+        """The paper's procedures report only the components that win at least one row."""
+        fit = self.procedure.finish(climber, fit)
+        while not self.procedure.compares_sizes and self.is_sound(fit):
+            table, model = self.family.table, self.family.model
+            wins = np.any(table.over_pieces(_wins, model, self.parameters(fit)), axis=0)
+            losers = sorted(fit.components[~wins], key=fit.position.counts.__getitem__)
+            if not (dropped := losers[: fit.k - min(self.k_prior)]):
+                break
+            fit = self.procedure.finish(climber, climber.without(fit, dropped))
+        return fit
+
+
+def _on_sample(
+    updates: PosteriorUpdates, problem: Problem, sample: Sketch, k_prior: Mapping[int, float]
+) -> Climber:
+    rows = local_rows(*sample, np.zeros(sample.values.shape[1]))
+    return Climber(updates, problem, rows, sample.weights.sum(), k_prior)
+
+
+def _explore(procedure: Procedure, start: Moments, *shared: Any) -> list[Journey]:
+    climber = _on_sample(*shared)
+    return procedure.explore(climber, climber.begin(start))
+
+
+def _wins(values: np.ndarray, _: np.ndarray, model: Model, parameters: Parameters) -> np.ndarray:
+    labels = mixture.labels(model, parameters, values)
+    return np.isin(np.arange(len(parameters["weights"])), labels)

@@ -1,0 +1,58 @@
+"""The rows on which starts compete, and their first partitions."""
+
+import numpy as np
+
+from mixpyro.data.sketch import Sketch
+from mixpyro.data.table import Table
+from mixpyro.inference.run import Run
+from mixpyro.inference.starts.catalogue import Catalogue
+from mixpyro.inference.starts.kmeans import kmeans_labels
+from mixpyro.inference.starts.partitions import moments_of_labels
+from mixpyro.inference.starts.trimmed import TRIMMED_SHARE, trimmed_labels
+from mixpyro.models.base import Family
+from mixpyro.models.updates import Moments
+
+RANDOM_STARTS = ("auto", "trimmed", "kmeans")
+SEARCH_ROWS = 4096
+_ROWS_PER_COMPONENT = 20
+
+
+def search_sample(table: Table, k: int, run: Run) -> Sketch:
+    """The distinct rows less the centre, or a sample of them.
+
+    A sample keeps its own weights. Scaled up to the table, its accidents would look like clusters.
+    """
+    values, weights = table.profile.sketch
+    size = max(SEARCH_ROWS, _ROWS_PER_COMPONENT * max(k, table.d))
+    if len(values) > size:
+        kept = np.sort(run.rng(0).choice(len(values), size, replace=False))
+        values, weights = values[kept], weights[kept]
+    return Sketch(values - table.centre, weights)
+
+
+def is_whole(sample: Sketch, table: Table) -> bool:
+    return bool(sample.weights.sum() >= table.total * (1 - 1e-12))
+
+
+def named_starts(
+    family: Family, sample: Sketch, k: int, init: str, count: int, run: Run
+) -> list[Moments]:
+    """Partitions into K components, with a last slot for the noise if there is any.
+
+    Trimming keeps outliers out of the clusters, but may set a small cluster aside whole, where
+    k-means++ gives it a centre. So "auto" alternates between them.
+    """
+    table = family.table
+    if init == "hierarchical":
+        return [Catalogue(table, run.rng(1), noise=family.extra_slots > 0).hierarchical(k)]
+    # A trace of noise settles ties between distances, so that rounding error does not.
+    jitter = 1e-5 * np.random.default_rng(0).standard_normal(sample.values.shape)
+    standardised = Sketch(sample.values / table.robust_scales + jitter, sample.weights)
+    starts = []
+    for index in range(count):
+        trims = init == "trimmed" or (init == "auto" and index % 2 == 0)
+        labels = (trimmed_labels if trims else kmeans_labels)(standardised, k, run.rng(2, index))
+        moments = moments_of_labels(sample, labels, k + family.extra_slots)
+        moments.counts[k:] = TRIMMED_SHARE * sample.weights.sum()
+        starts.append(moments)
+    return starts
