@@ -1,0 +1,1 @@
+"""The posterior of the number of components, by reversible-jump Markov chain Monte Carlo."""

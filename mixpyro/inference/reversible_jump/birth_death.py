@@ -1,0 +1,43 @@
+"""The birth and death of an empty component (Richardson and Green 1997, as corrected in 1998)."""
+
+import jax.numpy as jnp
+
+from mixpyro.inference.reversible_jump.state import Chain, decide, proposes_growth
+from mixpyro.inference.reversible_jump.target import Target
+from mixpyro.models.stream import Stream
+
+JUMP = 1
+
+
+def birth_or_death(stream: Stream, target: Target, chain: Chain) -> Chain:
+    """A newborn's parameters come from the prior, so they cancel, and the Gibbs step draws them.
+
+    Its weight w has w^delta ~ Beta(1, K). For delta = 1 that is the papers' proposal, and for any
+    other it follows the prior's power of w.
+    """
+    grows, k = proposes_growth(stream, target, chain)
+    delta = target.concentration[0]
+    empty = chain.active & (chain.moments.counts == 0)
+    slot = jnp.where(grows, chain.free_slot, stream.choice(empty))
+    drawn = jnp.log(-jnp.expm1(jnp.log(stream.uniform()) / k)) / delta
+    log_weight = jnp.where(grows, drawn, chain.log_weights[slot])
+    log_rest = jnp.log(-jnp.expm1(log_weight))
+
+    # The factor w^(delta - 1) is in both the prior and the proposal.
+    log_proposal = jnp.log(delta * k) + (k - 1) * jnp.log(-jnp.expm1(delta * log_weight))
+    log_ratio = (
+        target.counts.log_prior_ratio[k]
+        + target.counts.log_weights_ratio[k]
+        + (target.n + k * delta - 1) * log_rest  # labels, Dirichlet prior and Jacobian
+        + jnp.log((k + 1) / (empty.sum() + grows))
+        + target.counts.log_move_ratio[k]
+        - log_proposal
+    )
+    chain, accepted = decide(stream, chain, JUMP, grows, log_ratio, grows | empty.any())
+
+    is_slot = jnp.arange(target.slots) == slot
+    rescaled = chain.log_weights + jnp.where(grows, log_rest, -log_rest)
+    return chain._replace(
+        active=chain.active ^ (accepted & is_slot),
+        log_weights=jnp.where(accepted, jnp.where(is_slot, drawn, rescaled), chain.log_weights),
+    )

@@ -1,0 +1,67 @@
+"""The updates that leave K alone. Passes over the rows visit only the slots in use."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from mixpyro.inference.reversible_jump.state import Chain, moments_of, take
+from mixpyro.inference.reversible_jump.target import Target
+from mixpyro.models.stream import Stream
+from mixpyro.models.updates import Moments
+
+
+def summarise(target: Target, chain: Chain, x: jax.Array) -> Chain:
+    """Bring the moments up to date with the labels."""
+    slots = chain.slots_in_use
+
+    def add(index: jax.Array, moments: Moments) -> Moments:
+        members = (chain.labels == slots[index])[None].astype(float)
+        found = moments_of(x, members, target.conditionals.needs_cross_products)
+        return jax.tree.map(
+            lambda every, one: jax.lax.dynamic_update_slice_in_dim(every, one, slots[index], 0),
+            moments,
+            found,
+        )
+
+    empty = jax.tree.map(jnp.zeros_like, chain.moments)
+    return chain._replace(moments=jax.lax.fori_loop(0, chain.k, add, empty))
+
+
+def draw_parameters(stream: Stream, target: Target, chain: Chain) -> Chain:
+    """The weights, the components and the hyperparameters, given the labels."""
+    masses = stream.log_gamma(target.concentration + chain.moments.counts)
+    masses = jnp.where(chain.active, masses, -jnp.inf)
+    moments = target.observed(chain.moments)
+    shared, components = target.conditionals.draw(
+        stream, target.hyper, chain.shared, moments, chain.components, chain.active
+    )
+    return chain._replace(
+        log_weights=jax.nn.log_softmax(masses), shared=shared, components=components
+    )
+
+
+def allocate(stream: Stream, target: Target, chain: Chain, x: jax.Array) -> Chain:
+    """The labels given the parameters, without an n x K array.
+
+    Components come in turn, and each takes a row with its share of the density seen so far.
+    That density is ``total * exp(peak)``.
+    """
+    slots, n = chain.slots_in_use, x.shape[-1]
+
+    def offer(index: jax.Array, carry: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
+        labels, peak, total = carry
+        slot = slots[index]
+        component = take(chain.components, slot[None])
+        joint = chain.log_weights[slot] + target.log_densities(chain.shared, component, x)[0]
+        lesser = jnp.exp(-jnp.abs(joint - peak))
+        total = jnp.where(joint > peak, total * lesser + 1, total + lesser)
+        takes = stream.fork(index).uniform((n,)) * total < jnp.where(joint > peak, 1.0, lesser)
+        return jnp.where(takes, slot, labels), jnp.maximum(joint, peak), total
+
+    start = (chain.labels, jnp.full(n, -jnp.finfo(float).max), jnp.zeros(n))
+    labels, peak, total = jax.lax.fori_loop(0, chain.k, offer, start)
+    return chain._replace(
+        labels=jnp.where(target.is_row, labels, -1),
+        log_likelihood=jnp.where(target.is_row, peak + jnp.log(total), 0.0).sum(),
+    )

@@ -1,0 +1,117 @@
+"""A family and the settings of a run, ready to start chains and to advance them."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mixpyro.inference.reversible_jump import starts
+from mixpyro.inference.reversible_jump.state import Chain
+from mixpyro.inference.reversible_jump.sweep import Schedule, snapshot, sweep
+from mixpyro.inference.reversible_jump.target import Target, target_of
+from mixpyro.models.base import Family
+from mixpyro.models.conditionals import Conditioned
+
+Snapshots = dict[str, Any]  # as `sweep.snapshot` gives them, with a leading axis over draws
+
+_FEW_SLOTS, _USUAL_SLOTS = 16, 32
+_BUFFER_CELLS = 1_000_000
+_MOST_BUFFERED = 256
+
+
+@dataclass(frozen=True, eq=False)
+class Sampler:
+    """Draw i is the state after ``warmup + (i + 1) * thin`` sweeps.
+
+    A chain's path depends on its key alone, not on how its sweeps are divided among calls.
+    """
+
+    family: Family
+    conditioned: Conditioned
+    schedule: Schedule | None
+    prior_only: bool = False
+    warmup: int = 0
+    thin: int = 1
+
+    @property
+    def most(self) -> int:
+        return max(self.family.model._k_prior)
+
+    def slots_for(self, k: int) -> int:
+        """Room for K components and a sweep's jumps. Few sizes occur, as each is compiled."""
+        if self.most <= _FEW_SLOTS:
+            return _FEW_SLOTS
+        needed = min(k + int(_most_growth(self.schedule)), self.most)
+        return max(_USUAL_SLOTS, 1 << (needed - 1).bit_length())
+
+    def target(self, slots: int) -> Target:
+        return target_of(self.family, self.conditioned, slots, self.prior_only)
+
+    def start(self, k: int, rng: np.random.Generator) -> Chain:
+        return starts.first_chain(self.conditioned, k, self.slots_for(k), rng)
+
+    def advance(self, chain: Chain, stop: int) -> tuple[Chain, list[Snapshots]]:
+        """The chain after ``stop`` sweeps in all, and the draws on the way, as NumPy arrays."""
+        target, blocks = self.target(len(chain.active)), []
+        schedule = None if self.schedule is None else Schedule(*np.float64(self.schedule))
+        while chain.sweeps < stop:
+            if (slots := self.slots_for(int(chain.k))) > target.slots:
+                target, chain = self.target(slots), starts.with_slots(chain, slots)
+            limits = np.array([stop, self.warmup, self.thin, self.most])
+            chain, count, buffer = jax.device_get(_advance(target, schedule, chain, limits))
+            if count:
+                blocks.append(_trimmed(buffer, count))
+        return chain, blocks
+
+
+def _most_growth(schedule: Schedule | None) -> Any:
+    return sum(-(-rate // 1) for rate in schedule or ())
+
+
+# A sweep is hundreds of small kernels, which gain nothing from the slower optimisation passes.
+@partial(jax.jit, compiler_options={"xla_backend_optimization_level": 1})
+def _advance(
+    target: Target, schedule: Schedule | None, chain: Chain, limits: jax.Array
+) -> tuple[Chain, jax.Array, Snapshots]:
+    """Sweep until ``stop``, until the buffer of draws is full, or until slots run short."""
+    stop, warmup, thin, most = limits
+    size = int(np.clip(_BUFFER_CELLS // (target.slots * len(target.rows) ** 2), 1, _MOST_BUFFERED))
+    keep = jax.jit(snapshot, inline=True)
+
+    def can_go_on(chain: Chain) -> jax.Array:
+        needed = jnp.minimum(chain.k + _most_growth(schedule), most)
+        return (chain.sweeps < stop) & (needed <= target.slots)
+
+    def to_next_draw(carry: tuple[Chain, Any, Snapshots]) -> tuple[Chain, Any, Snapshots]:
+        chain, count, buffer = carry
+        due = warmup + (jnp.maximum(chain.sweeps - warmup, 0) // thin + 1) * thin
+        chain = jax.lax.while_loop(
+            lambda chain: can_go_on(chain) & (chain.sweeps < due),
+            lambda chain: sweep(target, schedule, chain),
+            chain,
+        )
+        buffer = jax.tree.map(
+            lambda kept, new: jax.lax.dynamic_update_index_in_dim(kept, new, count, 0),
+            buffer,
+            keep(target, chain),
+        )
+        return chain, count + (chain.sweeps == due), buffer
+
+    shapes = keep.eval_shape(target, chain)
+    empty = jax.tree.map(lambda one: jnp.zeros((size, *one.shape), one.dtype), shapes)
+    return jax.lax.while_loop(
+        lambda carry: can_go_on(carry[0]) & (carry[1] < size),
+        to_next_draw,
+        (chain, jnp.int64(0), empty),
+    )
+
+
+def _trimmed(buffer: Snapshots, count: int) -> Snapshots:
+    """Copies, without the draws and slots that were not used."""
+    widest = buffer["k"][:count].max()
+    parameters = {name: kept[:count, :widest].copy() for name, kept in buffer["parameters"].items()}
+    rest = {name: kept[:count].copy() for name, kept in buffer.items() if name != "parameters"}
+    return rest | {"parameters": parameters}

@@ -1,0 +1,158 @@
+"""Data-driven splits and merges, which propose a new partition of the rows.
+
+The weights are integrated out, and so is whatever the family's ``evidence`` can integrate, so a
+Gibbs step must follow. A merge passes only if the reverse split could have made the pair, which
+is why there are two jumps (Wang and Russell 2015 pair informed with blind proposals likewise):
+
+- the guided split finds clusters that stand apart, and its merge picks rows at random;
+- the near merge seeks out tiny and duplicate components, and its split is blind to the data.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import gammaln
+
+from mixpyro.inference.reversible_jump.state import (
+    Chain,
+    decide,
+    moments_of,
+    proposes_growth,
+    replaced,
+    take,
+)
+from mixpyro.inference.reversible_jump.target import Target
+from mixpyro.models.stream import Stream
+from mixpyro.models.updates import Moments
+
+GUIDED, NEAR = 2, 3
+_EM_STEPS = 3
+
+
+class Proposal(NamedTuple):
+    """Two groups of rows, which are either the proposed children or the present ones."""
+
+    grows: Any
+    first: Any  # the slot of the parent and of the first child
+    second: Any
+    groups: Any  # (2, n)
+    log_reverse_ratio: Any  # log q(merge) / q(split), less the near merge's own choice
+
+
+def split_or_merge(stream: Stream, target: Target, chain: Chain, x: jax.Array, jump: Any) -> Chain:
+    proposal = jax.lax.cond(
+        jump == GUIDED,
+        lambda: _from_two_rows(stream, target, chain, x),
+        lambda: _from_components(stream, target, chain),
+    )
+    grows, first, second, groups, log_reverse_ratio = proposal
+    members, k = groups[0] | groups[1], chain.k - ~grows
+    weights = jnp.array([*groups, members], dtype=float)
+    moments = moments_of(x, weights, target.conditionals.needs_cross_products)
+    components, evidence = target.conditionals.evidence(
+        stream,
+        target.hyper,
+        chain.shared,
+        target.observed(moments),
+        take(chain.components, jnp.array([first, second, first])),
+        jnp.array([grows, grows, ~grows]),
+    )
+    each = evidence + gammaln(target.concentration[0] + moments.counts)
+    apart = replaced(chain.moments, moments, first, second, True)
+    nearness = _nearness(target, apart, second)
+    log_ratio = (
+        (each[0] + each[1] - each[2])
+        + target.counts.log_prior_ratio[k]
+        + target.counts.log_labels_ratio[k]
+        + jnp.log(k + 1)
+        + log_reverse_ratio
+        + jnp.where(jump == NEAR, jnp.log(nearness[first] / nearness.sum()), 0.0)
+    )
+    possible = jnp.isfinite(target.counts.log_prior_ratio[k]) & (moments.counts > 0).all()
+    chain, accepted = decide(stream, chain, jump, grows, log_ratio, possible)
+
+    first, second = jnp.where(accepted, jnp.array([first, second]), -1)
+    moments = jax.tree.map(lambda values: values.at[1].multiply(grows), moments)
+    labels = jnp.where(grows & groups[1], second, first)
+    return chain._replace(
+        active=chain.active ^ (jnp.arange(target.slots) == second),
+        components=replaced(chain.components, components, first, second, grows),
+        moments=replaced(chain.moments, moments, first, second, grows),
+        labels=jnp.where(accepted & members, labels, chain.labels),
+    )
+
+
+def _from_two_rows(stream: Stream, target: Target, chain: Chain, x: jax.Array) -> Proposal:
+    """Split the component of two random rows, or if they have one each, merge those."""
+    one = stream.below(target.n)
+    other = (one + 1 + stream.below(target.n - 1)) % target.n
+    first, second = chain.labels[one], chain.labels[other]
+    members, grows = (chain.labels == first) | (chain.labels == second), first == second
+
+    log_odds = _fitted_log_odds(target, chain.shared, x, members, one, other)
+    drawn = stream.uniform(members.shape) < jax.nn.sigmoid(log_odds)
+    in_first = jnp.where(grows, drawn, chain.labels == first)
+    log_split = jax.nn.log_sigmoid(jnp.where(in_first, log_odds, -log_odds))
+    return Proposal(
+        grows,
+        first,
+        jnp.where(grows, chain.free_slot, second),
+        members & jnp.array([in_first, ~in_first]),
+        -jnp.where(members, log_split, 0.0).sum(),
+    )
+
+
+def _fitted_log_odds(
+    target: Target, shared: Any, x: jax.Array, members: jax.Array, one: Any, other: Any
+) -> jax.Array:
+    """Each member's odds of joining row ``one`` rather than row ``other``, after a short EM.
+
+    Nothing here may depend on how the members are divided at present.
+    """
+    conditionals, row = target.conditionals, jnp.arange(x.shape[-1])
+
+    def anchored(log_odds: jax.Array) -> jax.Array:
+        return jnp.where(row == one, jnp.inf, jnp.where(row == other, -jnp.inf, log_odds))
+
+    def em_step(_: Any, log_odds: jax.Array) -> jax.Array:
+        share = jax.nn.sigmoid(log_odds)
+        weights = jnp.where(members, jnp.array([share, 1 - share]), 0.0)
+        moments = moments_of(x, weights, conditionals.needs_cross_products)
+        fitted = conditionals.estimate(target.hyper, shared, moments)
+        joint = jnp.log(moments.counts)[:, None] + target.log_densities(shared, fitted, x)
+        return anchored(joint[0] - joint[1])
+
+    towards = (x[:, one] - x[:, other]) / target.unit**2
+    is_nearer = towards @ x > towards @ (x[:, one] + x[:, other]) / 2
+    return jax.lax.fori_loop(
+        0, _EM_STEPS, em_step, anchored(jnp.where(is_nearer, jnp.inf, -jnp.inf))
+    )
+
+
+def _from_components(stream: Stream, target: Target, chain: Chain) -> Proposal:
+    """Deal a component's rows out at random, or merge it into one of its near neighbours."""
+    grows, k = proposes_growth(stream, target, chain)
+    occupied = chain.moments.counts > 0
+    chosen = stream.choice(occupied)
+    neighbour = stream.choice(_nearness(target, chain.moments, chosen))
+    first = jnp.where(grows, chosen, neighbour)
+    second = jnp.where(grows, chain.free_slot, chosen)
+
+    # With a uniform share, a given deal of n1 and n2 rows has probability B(n1 + 1, n2 + 1).
+    dealt = (chain.labels == chosen) & (stream.uniform(chain.labels.shape) < stream.uniform())
+    in_second = jnp.where(grows, dealt, chain.labels == second)
+    groups = jnp.array([(chain.labels == first) & ~in_second, in_second])
+    sizes = groups.sum(axis=-1)
+    factorials = gammaln(jnp.append(sizes, sizes.sum() + 1) + 1.0)
+    log_deal = factorials[0] + factorials[1] - factorials[2]
+    fewer = occupied.sum() - ~grows
+    log_choices = target.counts.log_move_ratio[k] + jnp.log(fewer / (fewer + 1))
+    return Proposal(grows, first, second, groups, log_choices - log_deal)
+
+
+def _nearness(target: Target, moments: Moments, slot: Any) -> jax.Array:
+    """Weights on the other occupied slots, which fall with the fourth power of distance."""
+    squared = (((moments.means - moments.means[slot]) / target.unit) ** 2).sum(axis=-1)
+    is_other = (moments.counts > 0) & (jnp.arange(target.slots) != slot)
+    return jnp.where(is_other, (squared + 1e-12) ** -2, 0.0)

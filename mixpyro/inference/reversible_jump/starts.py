@@ -1,0 +1,76 @@
+"""First states of chains. A start is a partition, from which the first sweep draws the rest."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from mixpyro.data.sketch import Sketch
+from mixpyro.inference.reversible_jump.state import JUMPS, OUTCOMES, Chain
+from mixpyro.inference.reversible_jump.target import padded_rows
+from mixpyro.inference.starts.kmeans import kmeans_labels
+from mixpyro.inference.starts.partitions import START_ROWS, moments_of_labels
+from mixpyro.models.conditionals import Conditioned
+from mixpyro.models.updates import Moments
+
+_WIDEST_SPREAD = 15
+_KMEANS_TRIES = 10
+
+
+def dispersed_counts(least: int, most: int, n: int, chains: int) -> tuple[int, ...]:
+    """Each chain's first K, from the smallest allowed to well above most answers."""
+    highest = max(least, min(most, least + _WIDEST_SPREAD, n // 2))
+    return tuple(np.linspace(least, highest, chains).round().astype(int).tolist())
+
+
+def first_chain(conditioned: Conditioned, k: int, slots: int, rng: np.random.Generator) -> Chain:
+    d, n = conditioned.rows.shape
+    labels = _kmeans(conditioned.rows.T / conditioned.unit, k, rng)
+    scatter = (d, d) if conditioned.conditionals.needs_cross_products else (d,)
+
+    def in_every_slot(values: Any) -> np.ndarray:
+        return np.repeat(values[None], slots, axis=0)
+
+    return Chain(
+        key=rng.integers(2**64, dtype=np.uint64),
+        sweeps=np.int64(0),
+        active=np.arange(slots) < k,
+        log_weights=np.zeros(slots),
+        shared=conditioned.shared,
+        components=jax.tree.map(in_every_slot, conditioned.component),
+        labels=np.pad(labels, (0, padded_rows(n) - n), constant_values=-1),
+        moments=Moments(np.zeros(slots), np.zeros((slots, d)), np.zeros((slots, *scatter))),
+        log_likelihood=np.float64(0.0),
+        tally=np.zeros((len(JUMPS), 2, len(OUTCOMES)), dtype=np.int64),
+    )
+
+
+def with_slots(chain: Chain, slots: int) -> Chain:
+    """The same state with more slots."""
+
+    def padded(arrays: Any, mode: Any) -> Any:
+        def of_one(values: np.ndarray) -> np.ndarray:
+            return np.pad(values, [(0, slots - len(values))] + [(0, 0)] * (values.ndim - 1), mode)
+
+        return jax.tree.map(of_one, arrays)
+
+    return chain._replace(
+        active=padded(chain.active, "constant"),
+        log_weights=padded(chain.log_weights, "constant"),
+        components=padded(chain.components, "edge"),
+        moments=padded(chain.moments, "constant"),
+    )
+
+
+def _kmeans(z: np.ndarray, k: int, rng: np.random.Generator) -> np.ndarray:
+    """The tightest of a few partitions of a sample, carried to all rows by the nearest mean."""
+    sample = z[rng.permutation(len(z))[:START_ROWS]]
+    rows, k = Sketch(sample, np.ones(len(sample))), min(k, len(np.unique(sample, axis=0)))
+    tries = [moments_of_labels(rows, kmeans_labels(rows, k, rng), k) for _ in range(_KMEANS_TRIES)]
+    best = min(tries, key=lambda moments: np.trace(moments.scatters.sum(axis=0)))
+    labels, nearest = np.zeros(len(z), dtype=np.int64), np.full(len(z), np.inf)
+    for component, mean in enumerate(best.means):
+        distances = ((z - mean) ** 2).sum(axis=1)
+        labels[distances < nearest] = component
+        nearest = np.minimum(nearest, distances)
+    return labels

@@ -1,0 +1,96 @@
+"""The state of a chain, and the pieces that every jump is built from.
+
+Components sit in slots, and a mask says which are in use, so a jump moves no other component.
+The state is therefore a *set* of components, whose density is K! times that of a labelled list.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from mixpyro.inference.reversible_jump.target import Target
+from mixpyro.models.stream import Stream, running_total
+from mixpyro.models.updates import Moments
+
+# Each jump, in the direction that adds a component and in the one that removes it.
+JUMPS = (
+    ("split", "combine"),
+    ("birth", "death"),
+    ("guided_split", "guided_merge"),
+    ("blind_split", "near_merge"),
+)
+OUTCOMES = ("tried", "accepted", "failed")
+
+
+class Chain(NamedTuple):
+    key: Any  # uint64; with `sweeps` it fixes every later random number
+    sweeps: Any
+    active: Any  # (slots,)
+    log_weights: Any  # (slots,)
+    shared: Any
+    components: Any
+    labels: Any  # (padded n,) each row's slot, and -1 for padding
+    moments: Moments  # of the partition that the components were last drawn from
+    log_likelihood: Any  # with the labels summed out and the correction for ties
+    tally: Any  # (jump, direction, outcome)
+
+    @property
+    def k(self) -> Any:
+        return self.active.sum()
+
+    @property
+    def free_slot(self) -> jax.Array:
+        return jnp.argmin(self.active)
+
+    @property
+    def slots_in_use(self) -> jax.Array:
+        """In order, and after the K-th the first again."""
+        places = jnp.arange(len(self.active))
+        found = (running_total(self.active) <= places[:, None]).sum(axis=-1)
+        return jnp.where(found < len(places), found, jnp.argmax(self.active))
+
+
+def decide(
+    stream: Stream, chain: Chain, jump: Any, grows: Any, log_ratio: Any, possible: Any = True
+) -> tuple[Chain, jax.Array]:
+    """Accept or reject, and count it. ``log_ratio`` is that of the direction that grows."""
+    accepted = possible & (jnp.log(stream.uniform()) < jnp.where(grows, log_ratio, -log_ratio))
+    outcome = jnp.array([possible, accepted, possible & jnp.isnan(log_ratio)])
+    cell = (jnp.arange(len(JUMPS)) == jump)[:, None] & (jnp.arange(2) != grows)
+    return chain._replace(tally=chain.tally + (cell[..., None] & outcome)), accepted
+
+
+def proposes_growth(stream: Stream, target: Target, chain: Chain) -> tuple[jax.Array, jax.Array]:
+    """Whether to try adding a component, and the smaller of the two K that the jump links."""
+    grows = stream.uniform() < target.counts.grow_share[chain.k]
+    return grows, chain.k - ~grows
+
+
+def take(arrays: Any, slots: jax.Array) -> Any:
+    """The given slots of every array in a pytree."""
+    return jax.tree.map(lambda values: values.at[slots].get(mode="promise_in_bounds"), arrays)
+
+
+def replaced(arrays: Any, trio: Any, first: Any, second: Any, grows: Any) -> Any:
+    """Put two children (entries 0 and 1 of ``trio``) or their parent (entry 2) into their slots.
+
+    A slot given as -1 is left alone.
+    """
+
+    def of_one(values: jax.Array, new: jax.Array) -> jax.Array:
+        slot = jnp.arange(len(values)).reshape(-1, *[1] * (values.ndim - 1))
+        values = jnp.where(slot == first, jnp.where(grows, new[0], new[2]), values)
+        return jnp.where(slot == second, new[1], values)
+
+    return jax.tree.map(of_one, arrays, trio)
+
+
+def moments_of(x: jax.Array, weights: jax.Array, cross_products: bool) -> Moments:
+    """Of groups with these (groups, n) weights on the (d, n) rows, each about its own mean."""
+    counts = weights.sum(axis=-1)
+    means = weights @ x.T / jnp.where(counts > 0, counts, 1.0)[:, None]
+    gaps = x - means[..., None]
+    weighted = gaps * weights[:, None, :]
+    scatters = weighted @ gaps.mT if cross_products else (weighted * gaps).sum(axis=-1)
+    return Moments(counts, means, scatters)

@@ -1,0 +1,98 @@
+"""The distribution that a chain samples, as one pytree for compiled code."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.special import betaln, gammaln
+
+from mixpyro.data.rows import padded_size
+from mixpyro.models.base import Family
+from mixpyro.models.conditionals import Conditionals, Conditioned
+from mixpyro.models.updates import Moments
+from mixpyro.models.weights import concentrations
+
+
+class CountTables(NamedTuple):
+    """The terms that depend on K alone, indexed by K. Ratios are for a step from K to K + 1."""
+
+    log_prior: Any  # log p(K), with the constant of the Dirichlet density
+    grow_share: Any  # how often a move that may go either way proposes to add a component
+    log_prior_ratio: Any  # log p(K + 1) / p(K)
+    log_move_ratio: Any  # log (1 - grow_share[K + 1]) / grow_share[K]
+    log_weights_ratio: Any  # of the Dirichlet constants: -log B(delta, K delta)
+    log_labels_ratio: Any  # of the constants of p(labels | K), with the weights integrated out
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Target:
+    """Only ``conditionals`` and the shapes decide what is compiled."""
+
+    conditionals: Conditionals = dataclasses.field(metadata={"static": True})
+    hyper: Any
+    rows: Any  # (d, padded n)
+    n: Any
+    unit: Any  # (d,)
+    concentration: Any  # (slots,), all alike unless K is known
+    counts: CountTables
+    uses_likelihood: Any
+
+    @property
+    def slots(self) -> int:
+        return len(self.concentration)
+
+    @property
+    def is_row(self) -> jax.Array:
+        return jnp.arange(self.rows.shape[-1]) < self.n
+
+    def log_densities(self, shared: Any, components: Any, x: jax.Array) -> jax.Array:
+        densities = self.conditionals.log_densities(self.hyper, shared, components, x)
+        return jnp.where(self.uses_likelihood, densities, 0.0)
+
+    def observed(self, moments: Moments) -> Moments:
+        """The moments as the likelihood sees them: with it off, no component has rows."""
+        return jax.tree.map(lambda values: values * self.uses_likelihood, moments)
+
+
+def target_of(family: Family, conditioned: Conditioned, slots: int, prior_only: bool) -> Target:
+    k_prior, n = family.model._k_prior, family.table.n
+    declared = concentrations(family, min(k_prior))
+    concentration = np.pad(declared, (0, slots - len(declared)), mode="edge")
+    return Target(
+        conditionals=conditioned.conditionals,
+        hyper=jax.tree.map(lambda values: np.asarray(values, dtype=float), conditioned.hyper),
+        rows=np.pad(conditioned.rows, ((0, 0), (0, padded_rows(n) - n))),
+        n=np.int64(n),
+        unit=conditioned.unit,
+        concentration=concentration,
+        counts=_count_tables(k_prior, concentration, n),
+        uses_likelihood=np.bool_(not prior_only),
+    )
+
+
+def padded_rows(n: int) -> int:
+    return padded_size(n, least=16)
+
+
+def _count_tables(k_prior: Any, concentration: np.ndarray, n: int) -> CountTables:
+    k, delta = np.arange(len(concentration) + 2), concentration[-1]
+    probabilities = np.array([k_prior.get(count, 0.0) for count in k])
+    can_grow, can_shrink = k < max(k_prior), k > min(k_prior)
+    grow_share = can_grow / np.maximum(can_grow * 1 + can_shrink, 1)
+    total = np.append(0.0, np.cumsum(concentration))
+    # Steps that leave the allowed K have no finite ratio, and the moves do not propose them.
+    with np.errstate(divide="ignore", invalid="ignore"):
+        log_prior = np.log(probabilities)
+        log_weights_ratio = -betaln(delta, total)
+        return CountTables(
+            log_prior[:-1] + gammaln(total) - np.append(0.0, np.cumsum(gammaln(concentration))),
+            grow_share[:-1],
+            np.diff(log_prior),
+            np.log((1 - grow_share[1:]) / grow_share[:-1]),
+            log_weights_ratio,
+            log_weights_ratio + betaln(delta, total + n) - gammaln(delta),
+        )

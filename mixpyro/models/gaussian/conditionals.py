@@ -1,0 +1,203 @@
+"""Conditionals of Gaussian components under a conjugate prior: VVV, VVI, VII and V."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+from jax.scipy.special import multigammaln
+
+from mixpyro.models.algebra import diagonal, product
+from mixpyro.models.along_axes import (
+    LOG_TWO_PI,
+    AlongAxes,
+    AxisComponents,
+    AxisFrame,
+    AxisHyper,
+    first_frame,
+    log_gamma_density,
+)
+from mixpyro.models.base import Parameters
+from mixpyro.models.conditionals import Conditioned
+from mixpyro.models.stream import Stream
+from mixpyro.models.updates import Moments
+
+if TYPE_CHECKING:
+    from mixpyro.models.gaussian.family import GaussianFamily
+
+
+def conditionals_for(family: "GaussianFamily") -> Conditioned | str:
+    if family.structure not in ("VVV", "VVI", "VII", "V"):
+        return (
+            f"under {family.structure} the components are not independent given K; "
+            "use covariance VVV, VVI, VII or V"
+        )
+    table, prior = family.table, family.prior_values(1)
+    d, rows = table.d, (table.values - table.centre).T
+    variances = np.diag(prior.scale) / prior.dof
+    if family.parts.form == "full":
+        values = NormalWishart(prior.mean - table.centre, prior.shrinkage, prior.dof, prior.scale)
+        hyper = FullHyper(table.centre, np.diag(family.tie_variances), values)
+        first = FullComponents(np.zeros(d), np.diag(variances**-0.5))
+        return Conditioned(Full(), hyper, (), first, rows, np.sqrt(variances))
+    kept = 1 if family.parts.form == "spherical" else d
+    return Conditioned(
+        Diagonal(),
+        AxisHyper(table.centre, family.tie_variances, NormalGamma(prior.shrinkage, prior.dof / 2)),
+        first_frame(family, np.eye(d), prior.mean, np.diag(prior.scale)[:kept] / 2),
+        AxisComponents(np.zeros(d), variances[:kept], np.ones(1)),
+        rows,
+        np.sqrt(variances),
+    )
+
+
+class NormalGamma(NamedTuple):
+    shrinkage: Any
+    shape: Any
+
+
+@dataclass(frozen=True)
+class Diagonal(AlongAxes):
+    """VVI, or VII when the frame holds a single rate."""
+
+    def mean_variances(self, hyper: AxisHyper, components: AxisComponents) -> jax.Array:
+        return components.variances / hyper.prior.shrinkage
+
+    def log_precision_prior(self, hyper: AxisHyper, frame: AxisFrame, precisions: Any) -> jax.Array:
+        return log_gamma_density(precisions, hyper.prior.shape, frame.rates)
+
+    def log_hyperprior(self, hyper: Any, frame: Any, components: Any, active: Any) -> jax.Array:
+        return jnp.zeros(())
+
+    def precision_fit(self, hyper: AxisHyper, frame: AxisFrame, moments: Moments) -> tuple[Any, Any]:
+        """The exact posterior."""
+        counts, shrinkage = moments.counts[:, None], hyper.prior.shrinkage
+        pull = counts * shrinkage / (counts + shrinkage)
+        squares = self.squares(frame, moments) + pull * (moments.means - frame.centre) ** 2
+        by_variance = squares.reshape(len(squares), len(frame.rates), -1)
+        shapes = hyper.prior.shape + counts * by_variance.shape[-1] / 2
+        return shapes, frame.rates + by_variance.sum(axis=-1) / 2
+
+    def draw(
+        self, stream: Stream, hyper: Any, frame: Any, moments: Moments, components: Any, active: Any
+    ) -> tuple[AxisFrame, AxisComponents]:
+        precisions = stream.gamma(*self.precision_fit(hyper, frame, moments))
+        components = components._replace(variances=1 / precisions)
+        return frame, self.with_new_means(stream, hyper, frame, moments, components)
+
+
+class NormalWishart(NamedTuple):
+    """A prior, or with a leading axis over slots the posteriors. ``scale`` is the covariance's."""
+
+    mean: Any
+    shrinkage: Any
+    dof: Any
+    scale: Any
+
+    def log_normaliser(self) -> jax.Array:
+        d = self.scale.shape[-1]
+        log_determinant = 2 * _log_determinant(_cholesky(self.scale))
+        of_wishart = multigammaln(self.dof / 2, d) + self.dof / 2 * (d * np.log(2) - log_determinant)
+        return of_wishart + d / 2 * (LOG_TWO_PI - jnp.log(self.shrinkage))
+
+
+class FullHyper(NamedTuple):
+    origin: Any  # (d,) the point that was taken from the rows
+    ties: Any  # (d, d)
+    prior: NormalWishart
+
+
+class FullComponents(NamedTuple):
+    means: Any  # (slots, d)
+    whiteners: Any  # (slots, d, d), lower triangular; the precision is W'W
+
+
+@dataclass(frozen=True)
+class Full:
+    """VVV. Its components share nothing."""
+
+    needs_cross_products = True
+
+    def view(self, shared: Any, rows: jax.Array) -> jax.Array:
+        return rows
+
+    def log_densities(
+        self, hyper: FullHyper, shared: Any, components: FullComponents, x: jax.Array
+    ) -> jax.Array:
+        means, whiteners = components
+        hidden = (whiteners**2 * diagonal(hyper.ties)).sum(axis=(-2, -1))
+        constant = _log_determinant(whiteners) - (hidden + len(x) * LOG_TWO_PI) / 2
+        return constant[..., None] - ((whiteners @ (x - means[..., None])) ** 2).sum(axis=-2) / 2
+
+    def log_prior(self, hyper: FullHyper, shared: Any, components: FullComponents) -> jax.Array:
+        prior, (means, whiteners) = hyper.prior, components
+        gaps = means - prior.mean
+        spread = prior.scale + prior.shrinkage * gaps[:, :, None] * gaps[:, None, :]
+        squares = (product(whiteners, spread) * whiteners).sum(axis=(-2, -1))
+        powers = (prior.dof - gaps.shape[-1]) * _log_determinant(whiteners)
+        return powers - squares / 2 - prior.log_normaliser()
+
+    def log_hyperprior(self, hyper: Any, shared: Any, components: Any, active: Any) -> jax.Array:
+        return jnp.zeros(())
+
+    def estimate(self, hyper: FullHyper, shared: Any, moments: Moments) -> FullComponents:
+        posterior = _posterior(hyper, moments)
+        covariances = posterior.scale / posterior.dof[:, None, None]
+        return FullComponents(posterior.mean, _inverse(_cholesky(covariances)))
+
+    def evidence(
+        self, stream: Stream, hyper: Any, shared: Any, moments: Moments, components: Any, new: Any
+    ) -> tuple[FullComponents, jax.Array]:
+        """The marginal likelihood: every parameter is integrated out."""
+        gain = _posterior(hyper, moments).log_normaliser() - hyper.prior.log_normaliser()
+        return components, gain - moments.counts * len(hyper.origin) * LOG_TWO_PI / 2
+
+    def draw(
+        self, stream: Stream, hyper: Any, shared: Any, moments: Moments, components: Any, active: Any
+    ) -> tuple[Any, FullComponents]:
+        mean, shrinkage, dof, scale = _posterior(hyper, moments)
+        d = mean.shape[-1]
+        # Bartlett's factor B, with its rows in the order that makes B'B a Wishart draw.
+        roots = jnp.exp(stream.log_gamma((dof[:, None] - np.arange(d)[::-1]) / 2) / 2) * np.sqrt(2)
+        noise = stream.normal(scale.shape)
+        bartlett = jnp.tril(noise, -1) + roots[:, None, :] * np.eye(d)
+        whiteners = product(bartlett, _inverse(_cholesky(scale)))
+        # The noise on the diagonal is still unused.
+        steps = solve_triangular(whiteners, diagonal(noise)[..., None], lower=True)[..., 0]
+        return shared, FullComponents(mean + steps / jnp.sqrt(shrinkage)[:, None], whiteners)
+
+    def parameters(self, hyper: FullHyper, shared: Any, components: FullComponents) -> Parameters:
+        factors = _inverse(components.whiteners)
+        return {
+            "means": hyper.origin + components.means,
+            "covariances": product(factors, factors.mT),
+        }
+
+
+def _posterior(hyper: FullHyper, moments: Moments) -> NormalWishart:
+    prior, counts = hyper.prior, moments.counts
+    shrinkage = prior.shrinkage + counts
+    gaps = moments.means - prior.mean
+    pull = (prior.shrinkage * counts / shrinkage)[:, None, None]
+    scatters = moments.scatters + counts[:, None, None] * hyper.ties
+    return NormalWishart(
+        mean=moments.means - (prior.shrinkage / shrinkage)[:, None] * gaps,
+        shrinkage=shrinkage,
+        dof=prior.dof + counts,
+        scale=prior.scale + scatters + pull * gaps[:, :, None] * gaps[:, None, :],
+    )
+
+
+def _cholesky(matrices: jax.Array) -> jax.Array:
+    return jax.lax.linalg.cholesky(matrices, symmetrize_input=False)
+
+
+def _inverse(factors: jax.Array) -> jax.Array:
+    identity = jnp.broadcast_to(jnp.eye(factors.shape[-1]), factors.shape)
+    return solve_triangular(factors, identity, lower=True)
+
+
+def _log_determinant(factors: jax.Array) -> jax.Array:
+    return jnp.log(diagonal(factors)).sum(axis=-1)
