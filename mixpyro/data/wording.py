@@ -19,14 +19,14 @@ def quoted(value: object) -> str:
     return repr(_shortened(str(value), _LONGEST_QUOTE))
 
 
-def listed(names: Iterable[object]) -> str:
+def listed(names: Iterable[object], most: int = _MOST_NAMES) -> str:
     """
     >>> listed(["a", "b", "c"])
     "'a', 'b' and 'c'"
     """
     words = [quoted(name) for name in names]
-    if len(words) > _MOST_NAMES:
-        words[_MOST_NAMES - 1 :] = [f"{len(words) - _MOST_NAMES + 1:,} more"]
+    if len(words) > most:
+        words[most - 1 :] = [f"{len(words) - most + 1:,} more"]
     return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 

@@ -1,0 +1,67 @@
+"""Tables from files, as people and spreadsheets really save them.
+
+``formats`` turns bytes into a grid of cells, ``layout`` finds the table in that grid, and
+``columns`` decides which of its columns are measurements and reads their numbers.
+"""
+
+import os
+import warnings
+from collections.abc import Iterable
+from typing import IO, Literal
+
+import pandas as pd
+
+from mixpyro._errors import DataWarning
+from mixpyro.data.files.columns import measurements
+from mixpyro.data.files.formats import read_sheet
+from mixpyro.data.files.options import Options, texts
+
+
+def read_table(
+    source: str | os.PathLike[str] | IO,
+    *,
+    columns: str | Iterable[str] | None = None,
+    sheet: str | int | None = None,
+    header: int | Literal["auto"] | None = "auto",
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    na: str | Iterable[str] = (),
+) -> pd.DataFrame:
+    """The numeric columns of a CSV, TSV, whitespace-separated, xlsx, Parquet or npy file.
+
+    The format, encoding, delimiter, decimal mark and header are detected. Whatever is left out
+    or had to be guessed is reported in a :class:`DataWarning`. Where a guess could change a
+    number, an :class:`InputError` names the cell and the option that settles it.
+
+    Parameters
+    ----------
+    source : path or open file
+    columns : str or list of str, optional
+        The columns to read. By default, all but text, dates, row numbers, IDs and constants.
+    sheet : str or int, optional
+        A worksheet's name, or its number counting from 1.
+    header : int, "auto" or None
+        The row that holds the names, counting from 1, or None if there is no such row.
+    delimiter : str, optional
+        One character, or ``"tab"``, or ``"space"`` for any run of white space.
+    decimal : "." or ",", optional
+    encoding : str, optional
+    na : str or list of str, optional
+        Further spellings of a missing value, such as ``"-999"``.
+
+    Examples
+    --------
+    >>> import io
+    >>> read_table(io.StringIO("length;mass\\n1,5;1.200\\n2,25;n/a\\n3;950\\n"), decimal=",")
+       length    mass
+    0    1.50  1200.0
+    1    2.25     NaN
+    2    3.00   950.0
+    """
+    options = Options(sheet, header, delimiter, decimal, encoding, texts("na", na))
+    names = None if columns is None else texts("columns", columns)
+    found = measurements(read_sheet(source, options), names, options)
+    if found.notes:
+        warnings.warn(DataWarning(" ".join(found.notes)), stacklevel=2)
+    return found.frame

@@ -1,0 +1,92 @@
+"""The numbers in one column of cells, under either decimal mark."""
+
+from functools import cached_property
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from mixpyro.data.files import spelling
+
+OTHER_MARK = {".": ",", ",": "."}
+
+
+class Numerals:
+    """A column of text, in which each cell is missing, a number or a word.
+
+    ``certain_point`` says that the file stores numbers as such, so 1.234 is never a thousand.
+    """
+
+    def __init__(self, cells: pa.Array, na: tuple[str, ...], *, certain_point: bool) -> None:
+        text = pc.fill_null(cells, "")
+        if not pc.all(pc.string_is_ascii(text)).as_py():
+            text = pa.array([spelling.plain(cell) for cell in text.to_pylist()], text.type)
+        text = pc.ascii_lower(pc.ascii_trim_whitespace(text))
+        missing = pa.array(sorted(spelling.MISSING | set(map(spelling.plain, na))), text.type)
+        self.is_missing = np.asarray(pc.is_in(text, missing))
+        self.unit = ""
+        self._text, self._certain_point = text, certain_point
+        try:
+            self._plain = self._floats(text, ~self.is_missing)
+        except pa.ArrowInvalid:
+            self._plain = None
+            self._strip_unit()
+
+    @cached_property
+    def is_number(self) -> dict[str, np.ndarray]:
+        """By decimal mark, which cells are numbers."""
+        if self._plain is None:
+            point = self._matches(f"{spelling.NUMBER['.']}|{spelling.INFINITY}")
+        else:
+            point = ~self.is_missing
+        comma = self._matches(f"{spelling.NUMBER[',']}|{spelling.INFINITY}")
+        if self._certain_point:
+            comma &= ~self._matches("[^,.]*[.][^,.]*")
+        return {".": point, ",": comma}
+
+    @property
+    def is_numeric(self) -> bool:
+        """Whether at least half of the cells that hold anything hold a number."""
+        numbers = np.count_nonzero(self.is_number["."] | self.is_number[","])
+        return bool(0 < np.count_nonzero(~self.is_missing) <= 2 * numbers)
+
+    @property
+    def evident_mark(self) -> str | None:
+        """The decimal mark under which more cells are numbers, as 3.5 or 1.234,5 decide it."""
+        point, comma = (np.count_nonzero(self.is_number[mark]) for mark in ".,")
+        return None if point == comma else "." if point > comma else ","
+
+    def first_ambiguous(self) -> int | None:
+        """The first cell, such as 1,234, whose value depends on the decimal mark."""
+        both = self.is_number["."] & self.is_number[","] & self._matches(".*[.,].*")
+        return int(both.argmax()) if both.any() else None
+
+    def values(self, mark: str) -> np.ndarray:
+        """NaN wherever a cell is not a number under this mark."""
+        if mark == "." and self._plain is not None:
+            return self._plain
+        text = pc.replace_substring_regex(self._text, f"[ '{OTHER_MARK[mark]}]", "")
+        text = pc.replace_substring(pc.replace_substring(text, ",", "."), "∞", "inf")
+        return self._floats(text, self.is_number[mark])
+
+    def _strip_unit(self) -> None:
+        """Drop a currency or percent sign, unless the column mixes such signs."""
+        present = np.count_nonzero(~self.is_missing)
+        counts = {
+            unit: pc.sum(pc.match_substring(self._text, unit)).as_py() for unit in spelling.UNITS
+        }
+        unit = max(counts, key=counts.__getitem__)
+        # 5 among percentages might be 5% or 500%, whereas 5 among prices is a price.
+        if counts[unit] >= (present if unit == "%" else 1):
+            self.unit = unit
+            at_an_end = f"^([+-]?)[{unit}] ?| ?[{unit}]$"
+            self._text = pc.replace_substring_regex(self._text, at_an_end, r"\1")
+
+    def _matches(self, pattern: str) -> np.ndarray:
+        found = pc.match_substring_regex(self._text, f"^(?:{pattern})$")
+        return np.asarray(found) & ~self.is_missing
+
+    @staticmethod
+    def _floats(text: pa.Array, is_number: np.ndarray) -> np.ndarray:
+        numbers = pc.if_else(is_number, text, None).cast(pa.float64())
+        return numbers.to_numpy(zero_copy_only=False)

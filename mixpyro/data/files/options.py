@@ -1,0 +1,59 @@
+"""What the user can say about a file, where its contents do not settle it."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any
+
+from mixpyro import _arguments as arguments
+from mixpyro._errors import InputError
+
+_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    sheet: str | int | None = None
+    header: Any = "auto"
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    na: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.sheet, str | None):
+            arguments.integer("sheet, if not a name,", self.sheet)
+        if self.header is not None and str(self.header) != "auto":
+            arguments.integer("header, the number of a row,", self.header)
+        arguments.choice("decimal mark", self.decimal, (".", ",", None))
+        if self.delimiter is not None:
+            arguments.settle(self, delimiter=_checked_delimiter(self.delimiter))
+        if self.encoding is not None:
+            try:
+                "".encode(self.encoding)
+            except (LookupError, TypeError, ValueError):
+                raise InputError(
+                    f"Unknown encoding {self.encoding!r}. Common ones are utf-8 and cp1252."
+                ) from None
+
+    def refuse_except(self, kind: str, *usable: str) -> None:
+        """An option that this kind of file has no use for is an error, not a silent no-op."""
+        for field in dataclasses.fields(self):
+            if field.name not in usable and getattr(self, field.name) != field.default:
+                raise InputError(f"The option {field.name} does not apply to {kind}. Leave it out.")
+
+
+def texts(name: str, value: Any) -> tuple[str, ...]:
+    values = (
+        tuple(value) if isinstance(value, Iterable) and not isinstance(value, str) else (value,)
+    )
+    if not all(isinstance(item, str) for item in values):
+        raise InputError(f"{name} must be a string or a list of strings, not {value!r}.")
+    return values
+
+
+def _checked_delimiter(delimiter: Any) -> str:
+    if isinstance(delimiter, str):
+        mark = _DELIMITER_NAMES.get(delimiter, delimiter)
+        if len(mark) == 1 and mark.isascii() and mark not in '"\r\n\0':
+            return mark
+    raise InputError(f'delimiter must be one character, "tab" or "space", not {delimiter!r}.')

@@ -1,0 +1,47 @@
+"""How numbers and missing values are written."""
+
+import re
+
+MISSING = frozenset(
+    {"", "na", "n/a", "n.a.", "n/d", "nan", "-nan", "#n/a", "#na", "<na>", "\\n", "null", "none"}
+    | {"nil", "missing", ".", "..", "?", "-", "--", "---", "\N{EN DASH}", "\N{EM DASH}"}
+)
+
+# Only characters that plainly stand for an ASCII one. Unicode normalisation would read 10² as 102.
+PLAIN_CHARACTERS = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | str.maketrans(
+    {
+        "\N{MINUS SIGN}": "-",
+        "\N{NO-BREAK SPACE}": " ",
+        "\N{NARROW NO-BREAK SPACE}": " ",
+        "\N{THIN SPACE}": " ",
+        "\N{RIGHT SINGLE QUOTATION MARK}": "'",
+        "\N{ZERO WIDTH SPACE}": None,
+        "\N{ZERO WIDTH NO-BREAK SPACE}": None,
+    }
+)
+
+UNITS = "$€£¥₹%"
+UNIT = f" ?[{UNITS}] ?"
+INFINITY = "[+-]?(?:inf|infinity|∞)"
+
+
+def _number(mark: str, group: str) -> str:
+    """A pattern that both ``re`` and Arrow accept, for lower-case text."""
+    thousands = "|".join(f"[1-9][0-9]{{0,2}}(?:{sign}[0-9]{{3}})+" for sign in (group, " ", "'"))
+    lakhs = f"[1-9][0-9]?(?:{group}[0-9]{{2}})+{group}[0-9]{{3}}"
+    whole = f"(?:[0-9]+|{thousands}|{lakhs})"
+    return f"[+-]?(?:{whole}(?:{mark}[0-9]*)?|{mark}[0-9]+)(?:e[+-]?[0-9]+)?"
+
+
+# By decimal mark.
+NUMBER = {".": _number("[.]", ","), ",": _number(",", "[.]")}
+_ANY_NUMBER = re.compile("|".join([*NUMBER.values(), INFINITY]))
+
+
+def plain(cell: str) -> str:
+    return cell.translate(PLAIN_CHARACTERS).strip().lower()
+
+
+def is_number(cell: str) -> bool:
+    """Under either decimal mark."""
+    return _ANY_NUMBER.fullmatch(re.sub(UNIT, "", plain(cell), count=1)) is not None
