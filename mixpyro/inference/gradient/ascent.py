@@ -1,0 +1,161 @@
+"""Stochastic gradient ascent on the free energy, in rounds that a stopping rule judges."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro.optim import Adam
+
+from mixpyro.inference.gradient.guides import Guide
+from mixpyro.inference.gradient.lifting import Lifted
+from mixpyro.inference.gradient.peaks import Height
+from mixpyro.inference.gradient.target import Density, Target
+
+ROUND = 250
+# Each level round divides the learning rate by this, and so many of them end the ascent.
+_COOLING = 3
+_LEVEL_ROUNDS = 4
+# A setting still drifts if its mean gradient is this many standard errors from 0.
+_DRIFT = 4.5
+
+
+class Minibatches(NamedTuple):
+    """An unbiased estimate of the log density from rows drawn in proportion to their weights.
+
+    A batch's error is nearly linear across the posterior, so subtracting its tangent at a nearby
+    ``anchor``, and adding that of all rows, removes most of the noise.
+    """
+
+    terms: Lifted
+    ones: Any  # (batch_size,)
+    x: Any
+    cumulative_weight: Any
+    anchor: Any
+    height: Any  # on all rows, at the anchor
+    gradient: Any
+
+    def estimate(self, point: jax.Array, key: jax.Array) -> jax.Array:
+        total = self.cumulative_weight[-1]
+        places = total * jax.random.uniform(key, self.ones.shape)
+        rows = self.x[jnp.searchsorted(self.cumulative_weight, places)]
+        batch = Density(self.terms, rows, self.ones * total / len(rows))
+        height, gradient = jax.value_and_grad(batch.unconstrained)(self.anchor)
+        error = height - self.height + (gradient - self.gradient) @ (point - self.anchor)
+        return batch.unconstrained(point) - error
+
+
+class Round(NamedTuple):
+    """Steps whose free energy or gradient was not finite changed nothing, and are NaN here."""
+
+    free_energies: np.ndarray  # a one-draw estimate at each step
+    points: np.ndarray  # the draws
+    mean_settings: Any
+    drift: float  # the largest mean gradient, in standard errors
+
+    @property
+    def finite(self) -> np.ndarray:
+        return np.isfinite(self.free_energies)
+
+
+class Ascent:
+    """Adam on one guide. ``trace`` holds every step's estimate of the free energy."""
+
+    def __init__(
+        self,
+        target: Target,
+        guide: Guide,
+        anchor: np.ndarray,
+        batch_size: int | None,
+        rng: np.random.Generator,
+    ) -> None:
+        self._target, self._propose, self._anchor, self._rng = target, guide.propose, anchor, rng
+        self._settings, self._batch_size = guide.settings, batch_size
+        if batch_size is not None:
+            self._batch_terms = target.terms_for(batch_size)
+            self._cumulative_weight = jnp.cumsum(target.density.sample_weight)
+        self.trace = np.empty(0)
+
+    def climb(self, rate: float, most_steps: int) -> bool:
+        """Go on until the free energy has levelled off at ever smaller rates. Says if it did."""
+        state, previous, level_rounds = _first_state(self._settings), None, 0
+        while level_rounds < _LEVEL_ROUNDS and (count := min(ROUND, most_steps - len(self.trace))):
+            state, latest = self._round(state, rate / _COOLING**level_rounds, count)
+            self.trace = np.append(self.trace, latest.free_energies)
+            if not latest.finite.any():
+                break
+            # The mean over a round is much closer to the optimum than its last step is.
+            self._settings = latest.mean_settings
+            self._anchor = latest.points[latest.finite].mean(axis=0)
+            level_rounds += previous is not None and count == ROUND and _is_level(previous, latest)
+            previous = latest
+        return level_rounds == _LEVEL_ROUNDS
+
+    def draws(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Points from the fitted guide, and the log ratio of the target to the guide at each."""
+        state = _first_state(self._settings)
+        sizes = (min(ROUND, count - done) for done in range(0, count, ROUND))
+        rounds = [self._round(state, 0.0, size)[1] for size in sizes]
+        points = np.concatenate([one.points for one in rounds])
+        return points, np.concatenate([one.free_energies for one in rounds])
+
+    def _round(self, state: Any, rate: float, count: int) -> tuple[Any, Round]:
+        data: Density | Minibatches = self._target.density
+        if self._batch_size is not None:
+            height, gradient = Height(self._target.density)(self._anchor)
+            rows = np.ones(self._batch_size), data.x, self._cumulative_weight
+            data = Minibatches(self._batch_terms, *rows, self._anchor, height, gradient)
+        key = jax.random.key(self._rng.integers(2**63))
+        state, found = _steps(self._propose, data, state, key, rate, count)
+        free_energies, points, mean_settings, drift = jax.device_get(found)
+        return state, Round(free_energies[:count], points[:count], mean_settings, float(drift))
+
+
+def _is_level(previous: Round, latest: Round) -> bool:
+    before, after = (one.free_energies[one.finite] for one in (previous, latest))
+    error = np.sqrt(before.var() / len(before) + after.var() / len(after))
+    return bool(after.mean() - before.mean() <= 2 * error and latest.drift < _DRIFT)
+
+
+@jax.jit
+def _first_state(settings: Any) -> Any:
+    step, moments = Adam(0.0).init(settings)
+    return step.astype(int), moments
+
+
+@jax.jit
+def _steps(
+    propose: Lifted, data: Density | Minibatches, state: Any, key: Any, rate: Any, count: Any
+) -> tuple[Any, tuple]:
+    # A short memory of squared gradients, so that the large ones of a poor start are forgotten.
+    optimiser = Adam(lambda _: rate, b2=0.99)
+
+    def loss(settings: Any, key: jax.Array) -> tuple[jax.Array, jax.Array]:
+        guide_key, batch_key = jax.random.split(key)
+        point, log_q = propose(settings, guide_key)
+        if isinstance(data, Minibatches):
+            return log_q - data.estimate(point, batch_key), point
+        return log_q - data.unconstrained(point), point
+
+    def step(at: jax.Array, carry: tuple) -> tuple:
+        state, values, points, sums = carry
+        settings = optimiser.get_params(state)
+        (value, point), slope = jax.value_and_grad(loss, has_aux=True)(
+            settings, jax.random.fold_in(key, at)
+        )
+        is_finite = jnp.isfinite(value + sum(leaf.sum() for leaf in jax.tree.leaves(slope)))
+        slope = jax.tree.map(lambda leaf: jnp.where(is_finite, leaf, 0.0), slope)
+        moved = optimiser.update(slope, state)
+        state = jax.tree.map(lambda new, old: jnp.where(is_finite, new, old), moved, state)
+        sums = jax.tree.map(jnp.add, sums, (settings, slope, jax.tree.map(jnp.square, slope)))
+        values = values.at[at].set(jnp.where(is_finite, -value, jnp.nan))
+        return state, values, points.at[at].set(point), sums
+
+    zeros = jax.tree.map(jnp.zeros_like, optimiser.get_params(state))
+    size = jax.eval_shape(propose, zeros, key)[0].size
+    blank = jnp.zeros(ROUND), jnp.zeros((ROUND, size)), (zeros,) * 3
+    state, values, points, sums = jax.lax.fori_loop(0, count, step, (state, *blank))
+    settings, slopes, squares = sums
+    drifts = jax.tree.map(lambda s, q: jnp.max(jnp.abs(s) / jnp.sqrt(q + 1e-300)), slopes, squares)
+    mean_settings = jax.tree.map(lambda total: total / count, settings)
+    return state, (values, points, mean_settings, jnp.stack(jax.tree.leaves(drifts)).max())

@@ -1,0 +1,107 @@
+"""One chain of NumPyro's NUTS kernel, in standard coordinates.
+
+The density, the frame and the number of steps are arguments, so one compiled loop serves every
+chain, every length of run and every table of a similar size.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro.infer.hmc import HMCState, hmc
+from numpyro.infer.util import ParamInfo
+
+from mixpyro.inference.gradient.peaks import Frame, Height
+from mixpyro.inference.gradient.target import Density, Target
+
+_STRIDE = 100
+_FIRST_STEP_SIZE = 0.3
+
+
+class Tuning(NamedTuple):
+    warmup: int
+    target_accept: float
+    max_tree_depth: int
+
+
+class Chain(NamedTuple):
+    """Everything that the next step needs, in NumPy, so that any worker can take it."""
+
+    target: Target
+    frame: Frame
+    state: HMCState
+
+
+def new_chain(target: Target, frame: Frame, tuning: Tuning, rng: np.random.Generator) -> Chain:
+    """Start up to two standard deviations from the frame's origin in every coordinate."""
+    height, size = Height(target.density), len(frame.origin)
+    standard, top = rng.uniform(-2, 2, size), height(frame.origin)[0]
+    # Where the posterior is far from normal, that may be much deeper in its tail than intended.
+    for _ in range(20):
+        if height(frame(standard))[0] > top - 4 * size:
+            break
+        standard = standard / 2
+    value, gradient = height(frame(standard))
+    start = ParamInfo(standard, np.float64(-value), -frame.pulled_back(gradient))
+    key = jax.random.PRNGKey(rng.integers(2**63))  # raw, so that NumPy can hold it
+    return Chain(target, frame, jax.device_get(_first_state(tuning, start, key)))
+
+
+def advance(chain: Chain, tuning: Tuning, steps: int) -> tuple[HMCState, dict[str, np.ndarray]]:
+    """The state after so many steps, and the coordinates and statistics of each."""
+    state, parts = chain.state, []
+    for done in range(0, steps, _STRIDE):
+        count = min(_STRIDE, steps - done)
+        state, kept = jax.device_get(_run(tuning, chain.target.density, chain.frame, state, count))
+        parts.append({name: values[:count] for name, values in kept.items()})
+    return state, {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def _kernel(tuning: Tuning, potential: Any, start: ParamInfo, key: Any) -> tuple[HMCState, Any]:
+    initialise, step = hmc(potential, algo="NUTS")
+    state = initialise(
+        start,
+        tuning.warmup,
+        step_size=_FIRST_STEP_SIZE,
+        target_accept_prob=tuning.target_accept,
+        max_tree_depth=tuning.max_tree_depth,
+        trajectory_length=None,
+        rng_key=key,
+    )
+    return state, step
+
+
+@partial(jax.jit, static_argnums=0)
+def _first_state(tuning: Tuning, start: ParamInfo, key: jax.Array) -> HMCState:
+    # With the potential and its gradient at hand, the kernel has no need to evaluate them.
+    return _kernel(tuning, jnp.sum, start, key)[0]
+
+
+@partial(jax.jit, static_argnums=0)
+def _run(
+    tuning: Tuning, density: Density, frame: Frame, state: HMCState, count: jax.Array
+) -> tuple[HMCState, dict[str, jax.Array]]:
+    def potential(standard: jax.Array) -> jax.Array:
+        return -density.unconstrained(frame(standard))
+
+    def kept(state: HMCState) -> dict[str, Any]:
+        return {
+            "coordinates": frame(state.z),
+            "potential": state.potential_energy,
+            "energy": state.energy,
+            "diverging": state.diverging,
+            "acceptance_rate": state.accept_prob,
+            "n_steps": state.num_steps,
+            "step_size": state.adapt_state.step_size,
+        }
+
+    def iterate(at: jax.Array, carry: tuple) -> tuple:
+        state = step(carry[0])
+        return state, jax.tree.map(lambda rows, row: rows.at[at].set(row), carry[1], kept(state))
+
+    here = ParamInfo(state.z, state.potential_energy, state.z_grad)
+    _, step = _kernel(tuning, potential, here, state.rng_key)
+    blank = jax.tree.map(lambda row: jnp.zeros((_STRIDE, *row.shape), row.dtype), kept(state))
+    return jax.lax.fori_loop(0, count, iterate, (state, blank))

@@ -1,0 +1,148 @@
+"""Guides of every kind, as one function from a key to a point and its log density."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from numpyro import distributions as dist
+from numpyro import handlers
+from numpyro.infer import autoguide, init_to_value
+from numpyro.infer.util import log_density
+
+from mixpyro import _arguments as arguments
+from mixpyro._errors import InputError
+from mixpyro.inference.gradient.lifting import NUMPYRO_LOCK, Lifted, lifted
+from mixpyro.inference.gradient.peaks import Frame, frame_at
+from mixpyro.inference.gradient.target import Density, Target, counted_rows
+
+NAMED_GUIDES = ("mean-field", "full-rank")
+_POINT_GUIDES = (autoguide.AutoDelta, autoguide.AutoLaplaceApproximation)
+_FIRST_LOG_SCALE = np.log(0.5)
+
+
+class Guide(NamedTuple):
+    """``propose(settings, key)`` draws a target's coordinates, with their log density."""
+
+    propose: Lifted
+    settings: dict[str, Any]  # unconstrained, at their starting values
+
+
+def checked_guide(guide: Any) -> Any:
+    if not callable(guide):
+        return arguments.choice("guide", guide, NAMED_GUIDES)
+    if issubclass(_automatic_class(guide) or type(guide), _POINT_GUIDES):
+        raise InputError('This guide fits a single point. For the mode, use the method "optimize".')
+    return guide
+
+
+def is_handwritten(guide: Any) -> bool:
+    return callable(guide) and _automatic_class(guide) is None
+
+
+def guide_for(declared: Any, target: Target, frame: Frame) -> Guide:
+    """Named and automatic guides live in the frame's standard coordinates, and start at 0."""
+    if declared == "mean-field":
+        # Its factors are the program's own coordinates, so the frame must not mix them.
+        frame = frame_at(target.density, frame.origin, dense=False)
+    with NUMPYRO_LOCK:
+        if isinstance(declared, str):
+            propose, settings = _normal(frame, has_correlations=declared == "full-rank")
+        elif is_handwritten(declared):
+            propose, settings = _handwritten(declared, target)
+        else:
+            propose, settings = _automatic(declared, target.density, frame)
+    return Guide(lifted(propose, settings, jax.random.key(0))[0], settings)
+
+
+def _normal(frame: Frame, has_correlations: bool) -> tuple[Callable, dict[str, Any]]:
+    size = len(frame.origin)
+    settings = {"loc": np.zeros(size), "log_scale": np.full(size, _FIRST_LOG_SCALE)}
+    if has_correlations:
+        settings["coupling"] = np.zeros((size, size))
+
+    def normal(settings: dict[str, Any]) -> dist.Distribution:
+        scale = jnp.exp(settings["log_scale"])
+        if not has_correlations:
+            return dist.Normal(settings["loc"], scale, validate_args=False).to_event(1)
+        # Divided so that the optimiser's jitter does not add up along a row.
+        lower = jnp.eye(size) + jnp.tril(settings["coupling"], -1) / np.sqrt(size)
+        return dist.MultivariateNormal(
+            settings["loc"], scale_tril=scale[:, None] * lower, validate_args=False
+        )
+
+    def propose(settings: dict[str, Any], key: jax.Array) -> tuple[jax.Array, jax.Array]:
+        standard = normal(settings).sample(key)
+        # The score has mean 0. Without it the gradient's noise vanishes as the guide becomes exact.
+        log_q = normal(jax.lax.stop_gradient(settings)).log_prob(standard)
+        return frame(standard), log_q - frame.log_determinant
+
+    return propose, settings
+
+
+def _automatic(declared: Any, density: Density, frame: Frame) -> tuple[Callable, dict[str, Any]]:
+    zeros = jnp.zeros(len(frame.origin))
+
+    def model() -> None:
+        flat = dist.ImproperUniform(dist.constraints.real_vector, (), zeros.shape)
+        standard = numpyro.sample("standard", flat)
+        numpyro.factor("posterior", _unconstrained(density, frame(standard)))
+
+    guide = declared(model, init_loc_fn=init_to_value(values={"standard": zeros}))
+    run, settings, _ = _prepared(guide)
+
+    def propose(settings: dict[str, Any], key: jax.Array) -> tuple[jax.Array, jax.Array]:
+        values, log_q = run(settings, key)
+        return frame(values["standard"]), log_q - frame.log_determinant
+
+    return propose, settings
+
+
+def _handwritten(guide: Callable, target: Target) -> tuple[Callable, dict[str, Any]]:
+    run, settings, shapes = _prepared(partial(guide, counted_rows(target.family.table)[0]))
+    wanted = target.site_shapes
+    if any(shapes.get(name) != shape for name, shape in wanted.items()):
+        raise InputError(
+            f"With K = {target.k} the guide must sample sites of these shapes: {wanted}. It "
+            f"samples {shapes}."
+        )
+
+    def propose(settings: dict[str, Any], key: jax.Array) -> tuple[jax.Array, jax.Array]:
+        values, log_q = run(settings, key)
+        point = target.coordinates_of_sites(values)
+        return point, log_q + target.density(point).log_jacobian
+
+    return propose, settings
+
+
+def _prepared(guide: Callable[[], Any]) -> tuple[Callable, dict[str, Any], dict[str, tuple]]:
+    """A NumPyro guide as a function of unconstrained settings, those settings, and site shapes."""
+    sites = handlers.trace(handlers.seed(guide, 0)).get_trace()
+    transforms = {
+        name: dist.biject_to(site["kwargs"].get("constraint", dist.constraints.real))
+        for name, site in sites.items()
+        if site["type"] == "param"
+    }
+    if not transforms:
+        raise InputError("The guide has no numpyro.param, so there is nothing to fit.")
+
+    def run(settings: dict[str, Any], key: jax.Array) -> tuple[dict[str, Any], jax.Array]:
+        params = {name: transform(settings[name]) for name, transform in transforms.items()}
+        log_q, sites = log_density(handlers.seed(guide, key), (), {}, params)
+        return {name: site["value"] for name, site in sites.items()}, log_q
+
+    settings = {name: transform.inv(sites[name]["value"]) for name, transform in transforms.items()}
+    drawn = {name: site["value"] for name, site in sites.items() if site["type"] == "sample"}
+    settings = jax.tree.map(lambda value: np.asarray(value, dtype=float), settings)
+    return run, settings, {name: jnp.shape(value) for name, value in drawn.items()}
+
+
+def _automatic_class(guide: Any) -> type | None:
+    maker = guide.func if isinstance(guide, partial) else guide
+    return maker if isinstance(maker, type) and issubclass(maker, autoguide.AutoGuide) else None
+
+
+_unconstrained = jax.jit(Density.unconstrained)

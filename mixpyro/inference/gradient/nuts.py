@@ -1,0 +1,212 @@
+"""The backend that samples the posterior at a fixed K with the No-U-Turn sampler."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mixpyro import _arguments as arguments
+from mixpyro._errors import (
+    ConvergenceWarning,
+    DivergenceWarning,
+    InputError,
+    InterruptedWarning,
+    MixpyroWarning,
+)
+from mixpyro.data.table import Table
+from mixpyro.inference.em.modes import dispersed_modes
+from mixpyro.inference.gradient import chains, ranking
+from mixpyro.inference.gradient.candidates import (
+    Candidate,
+    Fitted,
+    GradientMethod,
+    candidates_for,
+    checked_start,
+)
+from mixpyro.inference.gradient.chains import Chain, Tuning
+from mixpyro.inference.gradient.peaks import nearest_peak
+from mixpyro.inference.gradient.target import Target
+from mixpyro.inference.run import Run
+from mixpyro.models.base import Model
+from mixpyro.results import convergence, mixture, relabel
+from mixpyro.results.arviz_calls import LEAST_SMOOTHED_DRAWS
+from mixpyro.results.fit import Fit
+from mixpyro.results.record import Record
+
+# A chain left on a peak a thousand times lower than the best would only spoil the average.
+_NEGLIGIBLE = np.log(1000)
+_STEPS_PER_ROUND = 100
+_Steps = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class NUTS(GradientMethod):
+    """Posterior draws by the No-U-Turn sampler, with the labels summed out.
+
+    Several values of K, or several structures, are each sampled and then ranked by LOO.
+
+    Parameters
+    ----------
+    draws : int
+        The draws kept from each chain.
+    warmup : int
+        The steps of each chain that tune the sampler and are thrown away.
+    chains : int
+        The number of chains.
+    target_accept : float
+        The acceptance rate that sets the step size. Higher is slower and diverges less.
+    max_tree_depth : int
+        A trajectory has fewer than 2 ** max_tree_depth steps.
+    init : "auto", array, Fit or list of Fit
+        By default the chains start near EM fits from different starts. Labels, n x K
+        probabilities or a fit start all chains, and a list holds a fit for each. They settle K.
+
+    Examples
+    --------
+    >>> import mixpyro
+    >>> x = mixpyro.datasets.load("faithful")
+    >>> fit = mixpyro.fit(x, mixpyro.GaussianMixture(k=2), mixpyro.NUTS())
+    >>> fit.weights.round(2), fit.converged
+    (array([0.36, 0.64]), True)
+    """
+
+    draws: int = 1000
+    warmup: int = 500
+    chains: int = 4
+    target_accept: float = 0.9
+    max_tree_depth: int = 10
+    init: Any = "auto"
+
+    _name = "nuts"
+
+    def __post_init__(self) -> None:
+        arguments.settle(
+            self,
+            draws=arguments.integer("draws", self.draws),
+            warmup=arguments.integer("warmup", self.warmup, 0),
+            chains=arguments.integer("chains", self.chains),
+            target_accept=arguments.number("target_accept", self.target_accept),
+            max_tree_depth=arguments.integer("max_tree_depth", self.max_tree_depth),
+        )
+        arguments.settle(self, init=self._checked_init())
+        if self.target_accept >= 1:
+            raise InputError(f"target_accept must be below 1, not {self.target_accept}.")
+        if self.max_tree_depth > 30:
+            raise InputError(f"max_tree_depth must be at most 30, not {self.max_tree_depth}.")
+
+    def _checked_init(self) -> Any:
+        fits = self.init if isinstance(self.init, list | tuple) else ()
+        if not any(isinstance(fit, Fit) for fit in fits):
+            return checked_start(self.init)
+        is_alike = all(isinstance(fit, Fit) for fit in fits) and len({fit.k for fit in fits}) == 1
+        if not is_alike or len(fits) != self.chains:
+            raise InputError(f"As a list, init must hold chains={self.chains} fits with one K.")
+        return list(fits)
+
+    @property
+    def _tuning(self) -> Tuning:
+        return Tuning(self.warmup, self.target_accept, self.max_tree_depth)
+
+    def _fit(self, model: Model, table: Table, run: Run) -> Record:
+        inits = self.init if isinstance(self.init, list) else [self.init]
+        candidates = candidates_for(model, table, inits, self.chains * self.draws)
+        ranking.refuse_too_few_draws(candidates, self.chains * self.draws)
+        started = run.map(self._started, [(one, run.seed) for one in candidates], "Starting chains")
+        steps = iter(self._sampled([chain for group in started for chain in group], run))
+        tasks = [(group[0].target, [next(steps) for _ in group]) for group in started]
+        best, selection, notices = ranking.ranked_by_loo([self._fitted(*task) for task in tasks])
+        return self._record(best, selection, run, "log posterior", notices)
+
+    def _started(self, candidate: Candidate, seed: int) -> list[Chain]:
+        family, k, given = candidate
+        run = Run(seed)
+        starts = given or dispersed_modes(family, k, self.chains, run)
+        if not given and np.ndim(family.model.concentration) == 0:
+            # Chains with different labels put the relabelling to the test.
+            orders = (np.roll(np.arange(k), chain) for chain in range(self.chains))
+            starts = list(map(mixture.reordered, starts, orders))
+        target = Target(family, starts[0])
+        peaks = [nearest_peak(target, start) for start in starts]
+        if not given:
+            best = max(peaks, key=lambda peak: peak.trace[-1])
+            peaks = [
+                peak if peak.trace[-1] > best.trace[-1] - _NEGLIGIBLE else best for peak in peaks
+            ]
+        return [
+            chains.new_chain(target, peaks[at % len(peaks)].frame, self._tuning, run.rng(5, k, at))
+            for at in range(self.chains)
+        ]
+
+    def _sampled(self, running: list[Chain], run: Run) -> list[_Steps]:
+        """Each chain's steps after warm-up. Local chains pause for the bar and for Ctrl-C."""
+        total = self.warmup + self.draws
+        stride = _STEPS_PER_ROUND if run.executor is None else total
+        rounds, done = [], 0
+        with run.bar(total, "NUTS") as bar:
+            try:
+                while count := min(stride, total - done):
+                    tasks = [(chain, self._tuning, count) for chain in running]
+                    states, steps = zip(*run.map(chains.advance, tasks), strict=True)
+                    running = [c._replace(state=s) for c, s in zip(running, states, strict=True)]
+                    rounds.append(steps)
+                    done += count
+                    bar.update(count)
+            except KeyboardInterrupt:
+                if done - self.warmup < LEAST_SMOOTHED_DRAWS:
+                    raise
+        return [
+            {
+                name: np.concatenate([part[name] for part in parts])[self.warmup :]
+                for name in parts[0]
+            }
+            for parts in zip(*rounds, strict=True)
+        ]
+
+    def _fitted(self, target: Target, steps: list[_Steps]) -> Fitted:
+        stats = {name: np.stack([chain[name] for chain in steps]) for name in steps[0]}
+        draws, log_jacobian = target.mixtures(stats.pop("coordinates"))
+        stats["lp"] = -stats.pop("potential") - log_jacobian
+        stats["tree_depth"] = np.log2(stats["n_steps"]).astype(int) + 1
+        draws = relabel.relabelled(draws, stats["lp"])
+        faults = dict(self._faults(target, draws, stats))
+        return Fitted(
+            family=target.family,
+            parameters=relabel.posterior_mean(draws),
+            status=next(iter(faults.values()), "converged"),
+            trace=stats["lp"].mean(axis=0),
+            warnings=tuple(faults),
+            draws=draws,
+            sample_stats=stats,
+        )
+
+    def _faults(
+        self, target: Target, draws: _Steps, stats: _Steps
+    ) -> Iterator[tuple[MixpyroWarning, str]]:
+        """Each thing that went wrong, as a warning and as a status, the gravest first."""
+        if not np.isfinite(stats["lp"]).all():
+            message = (
+                "The log posterior is not finite where a chain started, so it never moved. Try "
+                "another init, a smaller k or the default prior."
+            )
+            yield ConvergenceWarning(message), "not_finite"
+            return
+        if (kept := stats["lp"].shape[1]) < self.draws:
+            message = f"NUTS was interrupted after {kept:,} of {self.draws:,} draws in each chain."
+            yield InterruptedWarning(message), "interrupted"
+        if diverged := int(stats["diverging"].sum()):
+            message = (
+                f"{diverged:,} of {stats['lp'].size:,} transitions diverged, so the draws may be "
+                f"biased. Raise target_accept above {self.target_accept:g}, or lower k: a nearly "
+                "empty component is the usual cause."
+            )
+            yield DivergenceWarning(message), "diverged"
+        table = convergence.mixing_table(draws | stats, target.family.table.columns)
+        unmixed = convergence.mixing_warnings(table, self.chains)
+        yield from ((warning, "not_mixed") for warning in unmixed)
+        if unmixed and (cut := np.mean(stats["n_steps"] == 2**self.max_tree_depth - 1)) > 0.1:
+            message = (
+                f"{cut:.0%} of trajectories were cut short at max_tree_depth="
+                f"{self.max_tree_depth}. Raising it would let the chains travel further."
+            )
+            yield ConvergenceWarning(message), "not_mixed"

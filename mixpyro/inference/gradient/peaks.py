@@ -1,0 +1,144 @@
+"""Climb to a peak of the density, and find coordinates in which it is round.
+
+Columns in unlike units, or a million rows beside a vague prior, make some coordinates far stiffer
+than others. Dividing by the curvature removes that, for the optimiser and the samplers alike.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import optimize
+
+from mixpyro.inference.gradient.target import Density, Target
+from mixpyro.models.base import Parameters
+
+# With more coordinates than this, a frame rescales each but leaves their correlations.
+_LARGEST_DENSE = 1000
+_ITERATIONS_PER_FRAME = 60
+# Up to this many rows, a second compilation costs more than computing curvatures to no purpose.
+_FEW_ROWS = 4096
+
+
+class Frame(NamedTuple):
+    """Standard coordinates u, which stand for ``origin + factor @ u``."""
+
+    origin: Any
+    factor: Any  # a matrix, or the diagonal of one
+
+    def __call__(self, standard: Any) -> Any:
+        is_dense = self.factor.ndim == 2
+        return self.origin + (self.factor @ standard if is_dense else self.factor * standard)
+
+    def pulled_back(self, gradient: np.ndarray) -> np.ndarray:
+        return gradient @ self.factor if self.factor.ndim == 2 else gradient * self.factor
+
+    @property
+    def log_determinant(self) -> float:
+        is_dense = self.factor.ndim == 2
+        return np.linalg.slogdet(self.factor)[1] if is_dense else np.log(self.factor).sum()
+
+
+class Height(NamedTuple):
+    """What to climb: the program's log density, plus so much of each Jacobian."""
+
+    density: Density
+    jacobian: float = 1.0
+    log_odds_jacobian: float = 0.0
+
+    def __call__(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        """The height and its gradient. Where either is not finite, the height is -inf."""
+        direction = np.zeros_like(point) if len(self.density.x) <= _FEW_ROWS else None
+        value, gradient, _ = jax.device_get(_expansion(self, point, direction))
+        if np.isfinite(value) and np.isfinite(gradient).all():
+            return float(value), gradient
+        return -np.inf, np.zeros_like(point)
+
+
+class Peak(NamedTuple):
+    frame: Frame  # with the peak as its origin
+    trace: np.ndarray  # the height at the start and after each iteration
+    status: str  # "converged", "max_iter", "stalled" or "not_finite"
+
+
+def climb(height: Height, start: np.ndarray, tol: float, max_iter: int) -> Peak:
+    """L-BFGS in a frame that is often renewed, until a Newton step would gain under ``tol``."""
+    point, trace, has_moved = start, [height(start)[0]], True
+    while True:
+        frame = frame_at(height.density, point)
+        remaining = max_iter + 1 - len(trace)
+        if not np.isfinite(trace[-1]):
+            return Peak(frame, np.array(trace), "not_finite")
+        slope = frame.pulled_back(height(point)[1])
+        # Below the rounding error of the height, a line search can see no gain.
+        resolution = 1e-13 * max(abs(trace[-1]), 1.0)
+        if slope @ slope / 2 < (tol if has_moved else max(tol, resolution)):
+            return Peak(frame, np.array(trace), "converged")
+        if not (remaining and has_moved):
+            return Peak(frame, np.array(trace), "stalled" if remaining else "max_iter")
+        point, heights = _ascent(height, frame, tol, min(remaining, _ITERATIONS_PER_FRAME))
+        has_moved = bool(heights) and heights[-1] > trace[-1]
+        trace += heights
+
+
+def nearest_peak(target: Target, start: Parameters) -> Peak:
+    """Roughly the peak of the coordinates' own density: the centre for a sampler or a guide."""
+    return climb(Height(target.density), target.coordinates(start), tol=0.01, max_iter=300)
+
+
+def frame_at(density: Density, point: np.ndarray, *, dense: bool = True) -> Frame:
+    """The frame in which the coordinates' log density has unit curvature at a point."""
+    size, height = len(point), Height(density)
+    dense = dense and size <= _LARGEST_DENSE
+    columns = []
+    for at in range(size):
+        column = -np.asarray(_expansion(height, point, np.eye(1, size, at)[0])[2])
+        columns.append(column if dense else column[at])
+    curvature = np.nan_to_num(columns, posinf=0.0, neginf=0.0)
+    stiffness = np.abs(np.diag(curvature) if dense else curvature)
+    units = np.where(stiffness > 0, stiffness, 1.0) ** -0.5
+    if not dense:
+        return Frame(point, units)
+    values, vectors = np.linalg.eigh(curvature * units * units[:, None])
+    # Away from a peak some curvatures are negative, and those near zero are no more reliable.
+    values = np.maximum(np.abs(values), max(-values[0], 1e-12))
+    return Frame(point, units[:, None] * (vectors / np.sqrt(values)) @ vectors.T)
+
+
+def _ascent(
+    height: Height, frame: Frame, tol: float, iterations: int
+) -> tuple[np.ndarray, list[float]]:
+    base, size = height(frame.origin)[0], len(frame.origin)
+    point, heights = frame.origin, []
+
+    def loss(standard: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = height(frame(standard))
+        # SciPy's line search gives up at an infinite loss, but backs away from a large one.
+        return min(base - value, 1e6 + abs(base)), -frame.pulled_back(gradient)
+
+    def record(intermediate_result: optimize.OptimizeResult) -> None:
+        nonlocal point
+        point = frame(intermediate_result.x)
+        heights.append(base - intermediate_result.fun)
+
+    options = {"maxiter": iterations, "ftol": 0.0, "gtol": np.sqrt(tol / size) / 2, "maxls": 40}
+    optimize.minimize(
+        loss, np.zeros(size), jac=True, method="L-BFGS-B", callback=record, options=options
+    )
+    return point, heights
+
+
+@jax.jit
+def _expansion(height: Height, point: jax.Array, direction: jax.Array | None) -> tuple[Any, ...]:
+    """The height, its gradient, and the change of that gradient along a direction."""
+
+    def at(point: jax.Array) -> jax.Array:
+        terms = height.density(point)
+        jacobians = jnp.stack([terms.log_jacobian, terms.log_odds_jacobian])
+        return terms.log_joint + jacobians @ jnp.stack([height.jacobian, height.log_odds_jacobian])
+
+    if direction is None:
+        return *jax.value_and_grad(at)(point), None
+    (value, gradient), (_, change) = jax.jvp(jax.value_and_grad(at), (point,), (direction,))
+    return value, gradient, change

@@ -1,0 +1,66 @@
+"""The choice among candidates that have draws, by leave-one-out cross-validation."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from mixpyro._errors import InputError, MixpyroWarning, SelectionWarning
+from mixpyro.data.wording import counted
+from mixpyro.inference.gradient.candidates import Candidate, Fitted, best_position, selection_table
+from mixpyro.results.arviz_calls import LEAST_SMOOTHED_DRAWS
+from mixpyro.results.loo import Loo, leave_one_out
+
+
+def refuse_too_few_draws(candidates: Sequence[Candidate], draws: int) -> None:
+    if len(candidates) > 1 and draws < LEAST_SMOOTHED_DRAWS:
+        raise InputError(
+            f"Ranking several candidates takes at least {LEAST_SMOOTHED_DRAWS} draws of each, not "
+            f"{draws}. Raise draws, or give one k and one structure."
+        )
+
+
+def ranked_by_loo(
+    fitted: Sequence[Fitted],
+) -> tuple[Fitted, pd.DataFrame, tuple[MixpyroWarning, ...]]:
+    """The best candidate, the table of all, and what the user should know about the choice."""
+    if len(fitted) == 1:
+        return fitted[0], selection_table(fitted), ()
+    loos = [
+        leave_one_out(one.family.model, one.draws, one.family.table) if one.draws else None
+        for one in fitted
+    ]
+    at = best_position(fitted, [loo.elpd if loo else np.nan for loo in loos])
+    rows = [_scores(loo, loos[at]) if loo else {"elpd_loo": np.nan} for loo in loos]
+    selection = selection_table(fitted, **dict(pd.DataFrame(rows).items()))
+    return fitted[at], selection, _notices(selection, at) if loos[at] else ()
+
+
+def _scores(loo: Loo, best: Loo | None) -> dict[str, float]:
+    return {
+        "elpd_loo": loo.elpd,
+        "se": loo.standard_error(),
+        "difference_se": loo.standard_error(best),
+        "p_loo": loo.effective_parameters,
+        "unreliable_rows": loo.unreliable,
+    }
+
+
+def _notices(selection: pd.DataFrame, at: int) -> tuple[MixpyroWarning, ...]:
+    best, found = selection.iloc[at], []
+    # Under about 4, a difference is small whatever its standard error says.
+    margin = np.maximum(2 * selection["difference_se"], 4.0)
+    is_close = (selection["k"] < best["k"]) & (best["elpd_loo"] - selection["elpd_loo"] < margin)
+    if is_close.any():
+        found.append(
+            f"K = {best['k']} ranks first, but K = {selection['k'][is_close].min()} predicts "
+            "about as well. LOO charges little for a spare component, so prefer the smaller K if "
+            "you want to count clusters."
+        )
+    if best["unreliable_rows"]:
+        found.append(
+            f"LOO is unreliable for {counted(best['unreliable_rows'], 'row')} with a large "
+            "influence on the fit, so a close ranking may be wrong. Look for outliers or tiny "
+            "components."
+        )
+    return tuple(map(SelectionWarning, found))

@@ -1,0 +1,155 @@
+"""The backend that fits a guide by stochastic variational inference."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mixpyro import _arguments as arguments
+from mixpyro._errors import ConvergenceWarning, InputError
+from mixpyro.data.table import Table
+from mixpyro.inference.em.modes import dispersed_modes
+from mixpyro.inference.gradient import guides, ranking
+from mixpyro.inference.gradient.ascent import Ascent
+from mixpyro.inference.gradient.candidates import (
+    Candidate,
+    Fitted,
+    GradientMethod,
+    candidates_for,
+    checked_start,
+)
+from mixpyro.inference.gradient.peaks import nearest_peak
+from mixpyro.inference.gradient.target import Target
+from mixpyro.inference.run import Run
+from mixpyro.models.base import Model
+from mixpyro.results import arviz_calls, mixture, relabel
+from mixpyro.results.record import Record
+
+
+@dataclass(frozen=True)
+class SVI(GradientMethod):
+    """An approximate posterior by stochastic variational inference, with the labels summed out.
+
+    Several values of K, or several structures, are each fitted and then ranked by LOO.
+
+    Parameters
+    ----------
+    guide : "mean-field", "full-rank", a NumPyro AutoGuide class, or a function
+        The two names are normal distributions over the unconstrained coordinates. An AutoGuide
+        class, or a ``functools.partial`` of one, is built for you. A function ``guide(x)`` samples
+        the latent sites of ``model.program(x)``.
+    steps : int
+        The most gradient steps. The ascent stops sooner, once the free energy has levelled off
+        at four falling learning rates.
+    batch_size : int, optional
+        The rows that each step draws. By default it uses all.
+    draws : int
+        The draws kept from the fitted guide.
+    learning_rate : float
+        Adam's first learning rate. For all guides but a function, it is in posterior standard
+        deviations.
+    init : "auto", array or Fit
+        Where the guide starts: by default at EM's fit. Labels, n x K probabilities or a fit
+        settle K.
+
+    Examples
+    --------
+    >>> import mixpyro
+    >>> x = mixpyro.datasets.load("faithful")
+    >>> fit = mixpyro.fit(x, mixpyro.GaussianMixture(k=2), mixpyro.SVI(guide="full-rank"))
+    >>> fit.weights.round(2), fit.converged
+    (array([0.36, 0.64]), True)
+    """
+
+    guide: Any = "mean-field"
+    steps: int = 20_000
+    batch_size: int | None = None
+    draws: int = 2000
+    learning_rate: float = 0.05
+    init: Any = "auto"
+
+    _name = "svi"
+
+    def __post_init__(self) -> None:
+        size = self.batch_size
+        arguments.settle(
+            self,
+            guide=guides.checked_guide(self.guide),
+            steps=arguments.integer("steps", self.steps),
+            batch_size=None if size is None else arguments.integer("batch_size", size),
+            draws=arguments.integer("draws", self.draws),
+            learning_rate=arguments.number("learning_rate", self.learning_rate),
+            init=checked_start(self.init),
+        )
+        if guides.is_handwritten(self.guide) and not isinstance(self.init, str):
+            raise InputError("A guide of your own sets its own starting values. Leave init out.")
+
+    def _fit(self, model: Model, table: Table, run: Run) -> Record:
+        if self.batch_size is not None and self.batch_size > table.n:
+            raise InputError(
+                f"batch_size={self.batch_size:,} is more than the {table.n:,} rows. Lower it, or "
+                "leave it out to use all rows."
+            )
+        candidates = candidates_for(model, table, [self.init], self.draws)
+        ranking.refuse_too_few_draws(candidates, self.draws)
+        fitted = run.map(self._fitted, [(one, run.seed) for one in candidates], "SVI")
+        best, selection, notices = ranking.ranked_by_loo(fitted)
+        energies = [float(one.details.get("free_energy", np.nan)) for one in fitted]
+        selection.insert(selection.shape[1] - 1, "free_energy", energies)
+        return self._record(best, selection, run, "free energy", notices)
+
+    def _fitted(self, candidate: Candidate, seed: int) -> Fitted:
+        family, k, given = candidate
+        run = Run(seed)
+        start = (given or dispersed_modes(family, k, 1, run))[0]
+        target = Target(family, start)
+        frame = nearest_peak(target, start).frame
+        guide = guides.guide_for(self.guide, target, frame)
+        ascent = Ascent(target, guide, frame.origin, self.batch_size, run.rng(6, k))
+        has_converged = ascent.climb(self.learning_rate, self.steps)
+        points, log_ratios = ascent.draws(self.draws)
+
+        is_finite = np.isfinite(log_ratios)
+        failures = int(np.isnan(ascent.trace).sum() + (~is_finite).sum())
+        status, notices = self._verdict(has_converged, failures)
+        parameters = mixture.reordered(start, mixture.component_order(start["means"]))
+        draws, details = {}, {}
+        if is_finite.any():
+            draws = relabel.relabelled(target.mixtures(points[None, is_finite])[0])
+            parameters, details = (
+                relabel.posterior_mean(draws),
+                self._details(log_ratios[is_finite]),
+            )
+        return Fitted(
+            family=family,
+            parameters=parameters,
+            status=status,
+            trace=ascent.trace[np.isfinite(ascent.trace)],
+            warnings=notices,
+            draws=draws,
+            details=details,
+        )
+
+    def _verdict(
+        self, has_converged: bool, failures: int
+    ) -> tuple[str, tuple[ConvergenceWarning, ...]]:
+        if failures:
+            message = (
+                f"The free energy was not finite at {failures:,} of the guide's draws, which were "
+                "left out. Lower learning_rate or k, or check that the guide stays in the support."
+            )
+            return "not_finite", (ConvergenceWarning(message),)
+        if not has_converged:
+            message = (
+                f"SVI reached steps={self.steps:,} before the free energy had levelled off. Raise "
+                "steps, or try a smaller k."
+            )
+            return "max_iter", (ConvergenceWarning(message),)
+        return "converged", ()
+
+    def _details(self, log_ratios: np.ndarray) -> dict[str, np.ndarray]:
+        details = {"free_energy": np.asarray(log_ratios.mean())}
+        # A minibatch gives only a noisy importance ratio, whose tail says nothing of the guide.
+        if self.batch_size is None and len(log_ratios) >= arviz_calls.LEAST_SMOOTHED_DRAWS:
+            details["pareto_k"] = np.asarray(arviz_calls.smoothed_log_weights(log_ratios)[1])
+        return details
