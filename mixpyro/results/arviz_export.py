@@ -12,7 +12,6 @@ from mixpyro.data import limits
 from mixpyro.models.base import Parameters
 from mixpyro.results import arviz_calls, mixture, replicates
 from mixpyro.results.record import Record
-from mixpyro.results.relabel import relabelled
 
 # A group that grows with draws x rows is included unasked up to this many values (200 MB).
 DEFAULT_VALUES = 25_000_000
@@ -26,6 +25,7 @@ _DIMENSIONS = {
     "scales": ("component", "axis"),
     "tail_weights": ("component", "axis"),
     "mixture_mean": ("column",),
+    "mixture_sd": ("column",),
     "obs": ("row", "column"),
 }
 _Arrays = dict[str, np.ndarray]
@@ -40,7 +40,10 @@ def to_arviz(
     prior: bool = False,
 ) -> Any:
     draws, stats = _chosen_draws(record, k)
-    groups = {"posterior": _labelled(record, _reported(draws))}
+    posterior, stats = _reported(draws), dict(stats)
+    if "k" in draws and "k_occupied" in stats:
+        posterior["k_occupied"] = stats.pop("k_occupied")
+    groups = {"posterior": _labelled(record, posterior)}
     if stats:
         groups["sample_stats"] = _labelled(record, stats)
     if record.table.is_distributed:
@@ -61,6 +64,8 @@ def _chosen_draws(record: Record, k: int | None) -> tuple[Parameters, _Arrays]:
         return draws, record.sample_stats
     if k is None and len(record.model._k_prior) > 1:
         return draws, record.sample_stats
+    from mixpyro.results.jump.relabel import aligned
+
     k = k or record.k
     chosen = _visits(draws["k"], k)
     at_k = {
@@ -69,7 +74,7 @@ def _chosen_draws(record: Record, k: int | None) -> tuple[Parameters, _Arrays]:
         if name != "k"
     }
     stats = {name: value[chosen] for name, value in record.sample_stats.items()}
-    return relabelled(at_k, stats.get("lp")), stats
+    return aligned(record, at_k, stats["lp"]), stats
 
 
 def _visits(counts: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
@@ -88,8 +93,16 @@ def _reported(draws: Parameters) -> _Arrays:
     """While K varies, components have no identity, and only label-free quantities mean anything."""
     if "k" not in draws:
         return {name: value for name, value in draws.items() if name != "noise_log_density"}
-    centre = (draws["weights"][..., None] * draws["means"]).sum(axis=-2)
-    return {"k": draws["k"], "mixture_mean": centre / draws["weights"].sum(axis=-1, keepdims=True)}
+    shares = (draws["weights"] / draws["weights"].sum(axis=-1, keepdims=True))[..., None]
+    centre = (shares * draws["means"]).sum(axis=-2)
+    within = np.diagonal(draws["covariances"], axis1=-2, axis2=-1)
+    variances = (shares * (within + (draws["means"] - centre[..., None, :]) ** 2)).sum(axis=-2)
+    return {
+        "k": draws["k"],
+        "largest_weight": draws["weights"].max(axis=-1),
+        "mixture_mean": centre,
+        "mixture_sd": np.sqrt(variances),
+    }
 
 
 def _groups_by_row(

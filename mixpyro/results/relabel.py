@@ -15,15 +15,18 @@ _CHUNK_CELLS = 2_000_000
 _ALONG_AXES = ("scales", "tail_weights")
 
 
-def relabelled(draws: Parameters, log_density: np.ndarray | None = None) -> Parameters:
+def relabelled(
+    draws: Parameters, log_density: np.ndarray | None = None, orders: np.ndarray | None = None
+) -> Parameters:
     """Draws of one K, with any leading axes, aligned and in the stated order of components.
 
     Alignment starts from the draw of highest ``log_density``, or else from the last one.
+    ``orders``, of shape (all draws, K), settles which component takes each label.
     """
     leading = draws["weights"].shape[:-1]
     flat = flattened(draws)
     pivot = -1 if log_density is None else int(np.argmax(log_density))
-    flat = _permuted(flat, _component_orders(flat, pivot))
+    flat = _permuted(flat, _component_orders(flat, pivot) if orders is None else orders)
     if "axes" in flat:
         flat = _with_aligned_axes(flat, pivot)
     flat = mixture.reordered(flat, mixture.component_order(flat["means"].mean(axis=0)))
@@ -74,7 +77,7 @@ def _component_orders(draws: Parameters, pivot: int) -> np.ndarray:
             {name: value[at : at + step] for name, value in scaled.items()}
             for at in range(0, count, step)
         )
-        orders = np.concatenate([_cheapest(_cross_entropies(part, reference)) for part in chunks])
+        orders = np.concatenate([cheapest(_cross_entropies(part, reference)) for part in chunks])
         if (orders == previous).all():
             break
         reference = _matching_mixture(_permuted(scaled, orders))
@@ -113,7 +116,7 @@ def _with_aligned_axes(draws: Parameters, pivot: int) -> Parameters:
         reference = reference * np.sign(largest)
     for _ in range(_MOST_ROUNDS):
         previous, cosines = orders, reference.mT @ axes
-        orders = _cheapest(-(cosines**2).reshape(-1, d, d)).reshape(axes.shape[:-1])
+        orders = cheapest(-(cosines**2).reshape(-1, d, d)).reshape(axes.shape[:-1])
         is_reversed = np.take_along_axis(cosines, orders[..., None], axis=-1) < 0
         aligned = np.take_along_axis(axes, orders[..., None, :], axis=-1)
         aligned = np.where(is_reversed.mT, -aligned, aligned)
@@ -127,7 +130,7 @@ def _with_aligned_axes(draws: Parameters, pivot: int) -> Parameters:
     }
 
 
-def _cheapest(costs: np.ndarray) -> np.ndarray:
+def cheapest(costs: np.ndarray) -> np.ndarray:
     """For each matrix of a stack, the column that each row takes in the cheapest assignment."""
     orders = costs.argmin(axis=-1)
     has_clash = (np.sort(orders, axis=-1) != np.arange(costs.shape[-1])).any(axis=-1)
