@@ -14,6 +14,14 @@ def counted(count: float, noun: str) -> str:
     return f"{count:,.10g} {noun}{'' if count == 1 else 's'}"
 
 
+def percent(share: float) -> str:
+    """
+    >>> percent(0.356), percent(0.002), percent(0.998)
+    ('36%', 'under 1%', 'over 99%')
+    """
+    return "under 1%" if share < 0.01 else "over 99%" if 0.99 < share < 1 else f"{share:.0%}"
+
+
 def quoted(value: object) -> str:
     """A name or a cell, cut short, with control characters made visible."""
     return repr(_shortened(str(value), _LONGEST_QUOTE))

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mixpyro.data.wording import counted, printable
+from mixpyro.data.wording import counted, percent, printable
 from mixpyro.results import mixture, scores
 from mixpyro.results.record import Record
 
@@ -62,7 +62,8 @@ def _membership(record: Record) -> tuple[np.ndarray, float | None]:
         return np.empty(0), None
     weights = np.ones(table.n) if table.sample_weight is None else table.sample_weight
     weights = weights * ~np.isnan(table.values).all(axis=1)
-    shares = mixture.probabilities(record.model, record.parameters, table.values)
+    parameters = mixture.for_new_rows(record, record.parameters)
+    shares = mixture.probabilities(record.model, parameters, table.values)
     sizes = np.bincount(shares.argmax(axis=1), weights, shares.shape[1])
     return sizes, float(weights @ (shares.max(axis=1) < 1 - DOUBTFUL))
 
@@ -95,7 +96,7 @@ def _on_choice(record: Record) -> Iterator[str]:
         return
     name = scores.SCORE_NAMES[score]
     unscored = len(record.selection) - len(candidates)
-    others = f" ({unscored:,} more could not be fitted)" if unscored else ""
+    others = f" ({unscored:,} more were ruled out)" if unscored else ""
     yield f"It was chosen by {name} among {counted(len(candidates), 'candidate')}{others}."
     if len(rivals):
         rival = rivals.iloc[0]
@@ -113,7 +114,7 @@ def _on_doubt(doubtful: float, total: float) -> str:
     if not doubtful:
         return f"Every row belongs to its component with a probability of at least {sure}."
     return (
-        f"For {counted(round(doubtful, 1), 'row')} ({_percent(doubtful / total)}), no component "
+        f"For {counted(round(doubtful, 1), 'row')} ({percent(doubtful / total)}), no component "
         f"reaches a probability of {sure}."
     )
 
@@ -162,10 +163,14 @@ def _candidates(record: Record) -> Iterator[Grid]:
     best = scores.ranked(record).head(_MOST_CANDIDATES)
     if len(best) < 2:
         return
-    if "status" in best and (best["status"] == "ok").all():
+    if "status" in best and best["status"].isin(["ok", "converged"]).all():
         best = best.drop(columns="status")
-    columns = [[_cell(name, value) for value in best[name]] for name in best]
-    yield Grid("Best candidates", list(best), [list(row) for row in zip(*columns, strict=True)])
+    yield candidate_grid("Best candidates", best)
+
+
+def candidate_grid(caption: str, candidates: pd.DataFrame) -> Grid:
+    columns = [[_cell(name, value) for value in candidates[name]] for name in candidates]
+    return Grid(caption, list(candidates), [list(row) for row in zip(*columns, strict=True)])
 
 
 def _cell(name: str, value: Any) -> str:
@@ -174,7 +179,3 @@ def _cell(name: str, value: Any) -> str:
     if not isinstance(value, float):
         return str(value)
     return f"{value:,.2f}" if abs(value) > 1 and name != "probability" else f"{value:.3f}"
-
-
-def _percent(share: float) -> str:
-    return f"{share:.0%}" if share >= 0.01 else "under 1%"

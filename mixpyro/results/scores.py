@@ -9,11 +9,13 @@ from mixpyro.results.record import Record
 SCORE_NAMES = {
     "probability": "posterior probability",
     "elpd_loo": "leave-one-out score",
+    "penalised_free_energy": "penalised free energy",
     "free_energy": "free energy",
     "bic": "BIC",
     "icl": "ICL",
     "log_likelihood": "log-likelihood",
 }
+_UNUSABLE = ("vanished", "singular")
 
 
 def score_column(record: Record) -> str | None:
@@ -23,7 +25,7 @@ def score_column(record: Record) -> str | None:
 
 
 def ranked(record: Record) -> pd.DataFrame:
-    """The candidates that have a score: the fit's own, then the others from best to worst."""
+    """The candidates that could have won: the fit's own, then the others from best to worst."""
     candidates, score = record.selection, score_column(record)
     if score is None:
         return candidates.iloc[:0]
@@ -32,5 +34,6 @@ def ranked(record: Record) -> pd.DataFrame:
     is_own = candidates["k"] == record.k
     if "covariance" in candidates:
         is_own &= candidates["covariance"] == record.structure
-    first = int(is_own.to_numpy().argmax()) if len(candidates) else 0
-    return candidates.iloc[sorted(range(len(candidates)), key=lambda at: at != first)]
+    own = candidates[is_own].head(1)
+    is_rival = ~candidates["status"].isin(_UNUSABLE) & ~candidates.index.isin(own.index)
+    return pd.concat([own, candidates[is_rival]])

@@ -36,6 +36,12 @@ class Sheet(NamedTuple):
     delimiter: str | None = None
     notes: tuple[str, ...] = ()
 
+    def without(self, name: str) -> "Sheet":
+        others = [at for at, own in enumerate(self.names) if own != name]
+        return self._replace(
+            names=[self.names[at] for at in others], columns=[self.columns[at] for at in others]
+        )
+
 
 def distinct_names(names: Sequence[str], taken: Sequence[str] = ()) -> list[str]:
     """A blank name becomes its position, and a repeated one is numbered.

@@ -9,9 +9,9 @@ from matplotlib import pyplot
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError
-from mixpyro.data.wording import counted, listed, printable
+from mixpyro.data.wording import counted, printable
+from mixpyro.results.marginals import column_position
 from mixpyro.results.mixture import NOISE_LABEL
 from mixpyro.results.record import Record
 
@@ -89,21 +89,10 @@ def _lower_triangle(figure: Figure, columns: list[int]) -> Iterator[tuple[Axes, 
 
 def chosen_columns(record: Record, columns: Any = None, most: int = _MOST_PANELS) -> list[int]:
     """The columns asked for, by name or position; by default those that best tell groups apart."""
-    names = record.table.columns
     if columns is None:
         return sorted(np.argsort(-separation(record), kind="stable")[:most].tolist())
     asked = [columns] if isinstance(columns, str) or not isinstance(columns, Iterable) else columns
-    chosen = []
-    for column in asked:
-        if arguments.is_integer(column) and 0 <= column < len(names):
-            chosen.append(int(column))
-        elif isinstance(column, str) and column in names:
-            chosen.append(names.index(column))
-        else:
-            raise InputError(
-                f"There is no column {column!r}. Give a position from 0 to {len(names) - 1}, or "
-                f"one of {listed(names)}."
-            )
+    chosen = [column_position(record.table, column) for column in asked]
     if not chosen or len(set(chosen)) < len(chosen):
         raise InputError(f"columns must name at least one column, each once, not {columns!r}.")
     return chosen

@@ -11,7 +11,7 @@ from scipy.ndimage import gaussian_filter
 
 from mixpyro.models.base import Parameters
 from mixpyro.models.gaussian.model import GaussianMixture
-from mixpyro.results import mixture
+from mixpyro.results import marginals, mixture
 from mixpyro.results.plots import canvas
 from mixpyro.results.record import Record
 
@@ -69,8 +69,6 @@ def _curve(axes: Axes, record: Record, column: int) -> None:
         predictive = _thinned_predictive(record)
         heights = np.exp(mixture.log_density(record.model, predictive, values[:, None]))
     else:
-        from mixpyro.results import marginals
-
         heights = marginals.density(record, values, column)
     axes.plot(values, heights, color=canvas.INK, lw=1.6, label="mixture")
     axes.legend(frameon=False)

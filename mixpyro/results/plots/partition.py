@@ -29,8 +29,9 @@ def uncertainty(record: Record, *, columns: Any = None, ax: Axes | None = None) 
 def _draw(record: Record, columns: Any, ax: Axes | None, *, by_doubt: bool) -> Figure:
     chosen = canvas.chosen_columns(record, columns)
     rows = canvas.shown_rows(record)
-    labels = mixture.labels(record.model, record.parameters, rows)
-    doubt = mixture.uncertainty(record.model, record.parameters, rows)
+    parameters = mixture.for_new_rows(record, record.parameters)
+    labels = mixture.labels(record.model, parameters, rows)
+    doubt = mixture.uncertainty(record.model, parameters, rows)
     groups = [*range(record.k), *[mixture.NOISE_LABEL] * ("noise_weight" in record.parameters)]
     size = np.clip(500 / np.sqrt(len(rows)), 5, 30) / np.sqrt(max(len(chosen) - 1, 1))
     sizes = size * (0.15 + 12 * doubt) if by_doubt else np.full(len(rows), size)

@@ -1,0 +1,41 @@
+"""The command line. This module and the parser import nothing heavy, so ``--help`` is instant."""
+
+import io
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from mixpyro._cli.parser import build_parser
+from mixpyro._errors import InputError
+
+_BAD_INPUT = 2
+_INTERRUPTED = 130
+_BROKEN_PIPE = 141
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command, and return its exit status."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")  # a name the terminal cannot show
+    try:
+        options = build_parser().parse_args(argv)
+        import_module(f"{__name__}.{options.command}").run(options)
+        sys.stdout.flush()
+    except InputError as error:
+        return _failure(str(error), _BAD_INPUT)
+    except MemoryError:
+        return _failure("Out of memory. Use fewer rows, columns or components.", _BAD_INPUT)
+    except KeyboardInterrupt:
+        return _failure("Interrupted.", _INTERRUPTED)
+    except BrokenPipeError:
+        # The reader, such as `head`, has seen enough. Python would complain again on exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return _BROKEN_PIPE
+    return 0
+
+
+def _failure(message: str, status: int) -> int:
+    print(f"mixpyro: error: {message}", file=sys.stderr)
+    return status

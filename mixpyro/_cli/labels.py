@@ -1,0 +1,64 @@
+"""The user's rows, written back with what a fit says about each."""
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixpyro._cli.source import Source
+from mixpyro.data.atomic import replacing
+from mixpyro.data.files.grid import distinct_names
+from mixpyro.results.fit import Fit
+
+_FORMULA = re.compile(r"\s*[-+=@\uff0d\uff0b\uff1d\uff20]|[\t\r\n]")
+_PLAIN_NUMBER = re.compile(r"\s*[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?\s*")
+_SIGNED_NUMBER = re.compile(r"\s*[-+][0-9.,]*\s*")
+
+
+def verdicts(fit: Fit, source: Source) -> pd.DataFrame:
+    """Cluster, probabilities and uncertainty for each row, left empty for a dropped one."""
+    values = source.used.to_numpy()
+    shares = fit.predict_proba(values)
+    groups = [*range(fit.k), "noise"][: shares.shape[1]]
+    frame = pd.DataFrame(shares, source.used.index, [f"probability_{group}" for group in groups])
+    frame.insert(0, "cluster", pd.array(fit.predict(values), dtype="Int64"))
+    frame["uncertainty"] = 1 - shares.max(axis=1)
+    return frame.reindex(source.numbers.index)
+
+
+def labelled_csv(found: pd.DataFrame, source: Source) -> str:
+    """Standard CSV, with commas and decimal points whatever the source used."""
+    sheet = source.sheet
+    headers = distinct_names([as_text(name) for name in sheet.names])
+    columns = {}
+    for header, name, cells in zip(headers, sheet.names, sheet.columns, strict=True):
+        texts = ["" if cell is None else str(cell) for cell in cells.to_pylist()]
+        is_fitted = name in source.numbers
+        written = map(_as_number, texts, source.numbers[name]) if is_fitted else map(as_text, texts)
+        columns[header] = list(written)
+    added = found.set_axis(distinct_names(list(found), taken=list(columns)), axis=1)
+    return pd.DataFrame(columns).join(added).to_csv(index=False, lineterminator="\n")
+
+
+def write_csv(text: str, path: Any) -> None:
+    with replacing(path) as draft:
+        # Excel takes a file for UTF-8 only when it has a byte-order mark.
+        draft.write_bytes(text.encode("utf-8" if text.isascii() else "utf-8-sig"))
+
+
+def as_text(cell: str) -> str:
+    """Spreadsheets run a cell that starts like a formula, unless an apostrophe precedes it.
+
+    >>> as_text("=1+1"), as_text("-1.5")
+    ("'=1+1", '-1.5')
+    """
+    is_harmless = _PLAIN_NUMBER.fullmatch(cell) or _SIGNED_NUMBER.fullmatch(cell)
+    return f"'{cell}" if _FORMULA.match(cell) and not is_harmless else cell
+
+
+def _as_number(cell: str, value: float) -> str:
+    """The cell as it was typed if any program would read it rightly, and otherwise its value."""
+    if np.isnan(value):
+        return as_text(cell)
+    return cell.strip() if _PLAIN_NUMBER.fullmatch(cell) and float(cell) == value else repr(value)

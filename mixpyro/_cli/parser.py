@@ -1,0 +1,102 @@
+"""The commands and their options."""
+
+import argparse
+from typing import NoReturn
+
+from mixpyro import __version__
+from mixpyro._errors import InputError
+
+MODELS = {
+    "gaussian": "GaussianMixture",
+    "multi-scale": "MultiScaleMixture",
+    "shared-axes": "SharedAxesMixture",
+}
+_FILE = (
+    "a CSV, TSV, whitespace-separated, xlsx, Parquet or npy file; - for standard input; or a "
+    "bundled data set such as example:faithful"
+)
+_EXAMPLES = """\
+examples:
+  mixpyro fit example:faithful
+  mixpyro fit table.csv -k 1-5 --labels clusters.csv --report report.html --save fit.nc
+  mixpyro fit table.xlsx --columns length,mass --method reversible-jump
+  mixpyro predict fit.nc new.csv --labels clusters.csv
+"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See {self.prog} --help.")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    # An abbreviation that works today would break when an option is added.
+    style = {"formatter_class": argparse.RawDescriptionHelpFormatter, "allow_abbrev": False}
+    parser = _Parser(
+        prog="mixpyro",
+        description="How many groups a table holds, and which rows belong where.",
+        epilog=_EXAMPLES,
+        **style,  # type: ignore[arg-type]
+    )
+    parser.add_argument("--version", action="version", version=f"mixpyro {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="{fit,predict}")
+    for name, purpose, add_arguments in (
+        ("fit", "Fit a mixture to a table.", _add_fit_arguments),
+        ("predict", "Assign new rows to the components of a saved fit.", _add_predict_arguments),
+    ):
+        command = commands.add_parser(name, help=purpose, description=purpose, **style)  # type: ignore[arg-type]
+        add_arguments(command)
+        _add_reading_options(command)
+    return parser
+
+
+def _add_fit_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", metavar="FILE", help=_FILE)
+
+    add = parser.add_argument_group("model").add_argument
+    add("--model", choices=MODELS, default="gaussian", help="the family (default: gaussian)")
+    add(
+        "--method",
+        metavar="M",
+        help="em, optimize, variational, svi, nuts or reversible-jump (default: em, variational "
+        "and reversible-jump for the three families)",
+    )
+    add("-k", metavar="K", help="numbers of components, such as 3, 1-9 or 2,4,8")
+    add("--covariance", metavar="C", help="Gaussian structures, such as VVV, full or EEE,VEV")
+    add(
+        "--prior",
+        metavar="P",
+        help="conjugate or fraley-raftery; normal-gamma or arnaud; richardson-green or zhang "
+        "(by family, default first); or none for maximum likelihood",
+    )
+    add("--noise", action="store_true", help="add a uniform component for stray rows (Gaussian)")
+    add("--seed", metavar="S", type=int, default=0, help="the random seed (default: 0)")
+
+    add = parser.add_argument_group("data").add_argument
+    add("--columns", metavar="A,B", help="the columns to fit (default: all measurements)")
+    add("--weights", metavar="COLUMN", help="a column that says how many times each row counts")
+
+    add = parser.add_argument_group("output").add_argument
+    add("--labels", metavar="OUT.csv", help="the rows with cluster, probabilities and uncertainty")
+    add("--report", metavar="OUT.html", help="one self-contained page with tables and plots")
+    add("--save", metavar="OUT.nc", help="the fit, for mixpyro predict, mixpyro.load and ArviZ")
+    add("--json", action="store_true", help="print the result as JSON instead of text")
+
+
+def _add_predict_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("fit", metavar="FIT.nc", help="a fit that --save or Fit.save wrote")
+    parser.add_argument("file", metavar="FILE", help=_FILE)
+    add = parser.add_argument_group("output (by default, the labelled rows as CSV)").add_argument
+    add("--labels", metavar="OUT.csv", help="write the labelled rows to this file")
+    add("--json", action="store_true", help="print labels and probabilities as JSON")
+
+
+def _add_reading_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("reading the file (detected unless given)").add_argument
+    add("--drop-missing", action="store_true", help="leave out rows that have a missing cell")
+    add("--na", metavar="TEXT", action="append", default=[], help="another way to write missing")
+    add("--sheet", metavar="NAME", help="a worksheet's name or number")
+    add("--header", metavar="ROW", default="auto", help="the row of names, from 1, or none")
+    add("--delimiter", metavar="D", help="one character, tab or space")
+    add("--decimal", metavar="MARK", help="the decimal mark: . or ,")
+    add("--encoding", metavar="E", help="such as utf-8 or cp1252")

@@ -1,0 +1,104 @@
+"""The file that a command reads, and the files that it may write."""
+
+import io
+import os
+import sys
+from argparse import Namespace
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mixpyro._errors import InputError
+from mixpyro.data import examples
+from mixpyro.data.atomic import writable_path
+from mixpyro.data.files.columns import Measurements
+from mixpyro.data.files.formats import read_sheet
+from mixpyro.data.files.grid import Sheet
+from mixpyro.data.files.options import Options
+from mixpyro.data.wording import counted, quoted
+
+_EXAMPLE = "example:"
+
+
+class Source(NamedTuple):
+    sheet: Sheet
+    numbers: pd.DataFrame  # a row for each of the sheet's
+    is_used: np.ndarray  # False where --drop-missing removed the row
+    notes: tuple[str, ...]
+
+    @property
+    def used(self) -> pd.DataFrame:
+        return self.numbers if self.is_used.all() else self.numbers[self.is_used]
+
+
+def reading_options(options: Namespace) -> Options:
+    header = options.header.lower()
+    return Options(
+        sheet=options.sheet,
+        header=None if header == "none" else int(header) if header.isdecimal() else header,
+        delimiter=options.delimiter,
+        decimal=options.decimal,
+        encoding=options.encoding,
+        na=tuple(options.na),
+    )
+
+
+def open_sheet(name: str, reading: Options) -> Sheet:
+    if name.startswith(_EXAMPLE):
+        frame = examples.with_labels(name.removeprefix(_EXAMPLE))
+        return read_sheet(io.StringIO(frame.to_csv(index=False)), reading)
+    if name != "-":
+        return read_sheet(name, reading)
+    if sys.stdin is None or sys.stdin.isatty():
+        raise InputError("FILE is -, but nothing is piped to standard input.")
+    return read_sheet(sys.stdin.buffer, reading)
+
+
+def source_of(sheet: Sheet, found: Measurements, *, drop: bool, refuser: str | None) -> Source:
+    """Deal with missing cells. ``refuser`` names what cannot use them, if anything."""
+    is_missing = found.frame.isna().to_numpy()
+    is_complete = ~is_missing.any(axis=1)
+    if is_complete.all():
+        return Source(sheet, found.frame, is_complete, found.notes)
+    row, column = np.argwhere(is_missing)[0]
+    gaps = (
+        f"{counted(np.count_nonzero(~is_complete), 'row')} with missing cells (the first is in "
+        f"row {sheet.rows[row]}, column {quoted(found.frame.columns[column])})"
+    )
+    if drop and not is_complete.any():
+        raise InputError(f"--drop-missing leaves nothing, as the file has only {gaps}.")
+    if drop:
+        return Source(sheet, found.frame, is_complete, (*found.notes, f"Dropped {gaps}."))
+    if refuser:
+        raise InputError(
+            f"The file has {gaps}, which {refuser} cannot use. Leave those rows out with "
+            "--drop-missing, or use the Gaussian model with EM, which integrates them out."
+        )
+    note = f"Kept {gaps}, and used the values they have; --drop-missing leaves them out."
+    return Source(sheet, found.frame, np.ones_like(is_complete), (*found.notes, note))
+
+
+def check_outputs(outputs: dict[str, str | None], inputs: Iterable[str]) -> None:
+    """Refuse now, rather than after a long fit, a path that cannot or must not be written."""
+    taken = {os.path.realpath(os.path.expanduser(name)): "the input" for name in inputs}
+    for option, name in outputs.items():
+        if name is None:
+            continue
+        if name == "-":
+            raise InputError(f"{option} needs the name of a file, not -.")
+        path = str(writable_path(name))
+        for other, role in taken.items():
+            if path == other or (_exist(path, other) and os.path.samefile(path, other)):
+                raise InputError(f"{option} {name} would overwrite {role}. Give another path.")
+        taken[path] = f"the file of {option}"
+
+
+def tell(kind: str, messages: Iterable[object]) -> None:
+    for message in messages:
+        print(f"{kind}: {message}", file=sys.stderr)
+
+
+def _exist(*paths: str) -> bool:
+    return all(map(os.path.exists, paths))

@@ -1,0 +1,60 @@
+"""What a saved fit keeps of a table whose rows stayed on a cluster."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mixpyro._errors import InputError
+from mixpyro.data.profile import Profile
+from mixpyro.data.sketch import Sketch
+from mixpyro.data.table import Table
+
+
+@dataclass(frozen=True, eq=False)
+class DetachedTable(Table):
+    """The summaries of all rows, with a sample of them as ``values``."""
+
+    row_count: int = 0
+
+    is_distributed = True
+
+    @property
+    def n(self) -> int:
+        return self.row_count
+
+    def map_rows(self, function: Callable[[np.ndarray], np.ndarray]) -> Any:
+        raise InputError(
+            "This fit was made from a Dask collection, whose rows are not saved with it. Pass "
+            "them again, as in fit.predict(x)."
+        )
+
+
+def summaries_of(table: Table) -> dict[str, Any]:
+    profile = table.profile
+    return {
+        "rows": int(table.n),
+        "total": profile.total,
+        "observed": profile.observed,
+        "low": profile.low,
+        "high": profile.high,
+        "has_missing": profile.has_missing,
+        "sample": profile.sketch.values,
+        "sample_counts": profile.sketch.weights,
+        "mean": table.mean,
+        "covariance": table.covariance,
+    }
+
+
+def detached_table(summaries: dict[str, Any], columns: tuple[str, ...], named: bool) -> Table:
+    sketch = Sketch(summaries["sample"], summaries["sample_counts"])
+    totals = {name: summaries[name] for name in ("total", "observed", "low", "high", "has_missing")}
+    table = DetachedTable(sketch.values, columns, named=named, row_count=summaries["rows"])
+    # These are cached properties, which are given their values rather than left to compute them.
+    vars(table).update(
+        profile=Profile(**totals, sketch=sketch),
+        mean=summaries["mean"],
+        covariance=summaries["covariance"],
+    )
+    return table

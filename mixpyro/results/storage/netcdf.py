@@ -1,0 +1,137 @@
+"""The file itself: its groups, its version and its checksum."""
+
+import dataclasses
+import hashlib
+import json
+import os
+import platform
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import h5netcdf
+import numpy as np
+
+import mixpyro
+from mixpyro._errors import InputError
+from mixpyro.data.atomic import replacing
+from mixpyro.data.wording import printable
+from mixpyro.results.record import Record
+from mixpyro.results.storage import values
+from mixpyro.results.storage.contents import contents_of, record_of
+
+FORMAT_VERSION = 1
+_GROUP = "mixpyro"
+_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_LIBRARIES = ("jax", "numpyro", "numpy", "scipy", "pandas", "xarray", "arviz")
+# ArviZ's groups that grow with the rows are written up to this many values (20 MB).
+_MOST_EXPORTED_VALUES = 2_500_000
+
+
+def write(record: Record, path: str | os.PathLike[str]) -> None:
+    arrays: values.Arrays = {}
+    description = json.dumps(values.encoded(contents_of(record), "", arrays))
+    with replacing(path) as draft:
+        _for_arviz(record).to_netcdf(draft, engine="h5netcdf")
+        with h5netcdf.File(draft, "a") as file:
+            file.attrs["mixpyro_format_version"] = FORMAT_VERSION
+            file.attrs["library_versions"] = json.dumps(library_versions())
+            group = file.create_group(_GROUP)
+            group.attrs["description"] = description
+            group.attrs["sha256"] = _checksum(description, arrays)
+            for name, array in arrays.items():
+                _put(group, name, array)
+
+
+def read(path: str | os.PathLike[str]) -> Record:
+    name = repr(str(path))
+    file_path = _hdf5_path(path)
+    try:
+        with h5netcdf.File(file_path, "r", phony_dims="sort") as file:
+            _check_version(file.attrs, name)
+            group = file[_GROUP]
+            description, checksum = group.attrs["description"], group.attrs["sha256"]
+            arrays = {key: _got(variable) for key, variable in group.variables.items()}
+        if checksum != _checksum(description, arrays):
+            raise ValueError("its checksum does not match")
+        return record_of(values.decoded(json.loads(description), arrays))
+    except InputError:
+        raise
+    except Exception as error:  # HDF5 reports damage through errors of many classes
+        raise InputError(
+            f"{name} is cut off or damaged ({printable(str(error), 120)}). Copy it again from "
+            "its source, or repeat the fit."
+        ) from error
+
+
+def library_versions() -> dict[str, str]:
+    found = {"mixpyro": mixpyro.__version__, "python": platform.python_version()}
+    return found | {library: metadata.version(library) for library in _LIBRARIES}
+
+
+def _for_arviz(record: Record) -> Any:
+    """A view for other programs. :func:`read` never looks at it, so it is free to change."""
+    from mixpyro.results.arviz_export import tree_of
+
+    table = record.table
+    if not all(name.isprintable() for name in table.columns) and not table.is_distributed:
+        names = tuple(ascii(name) for name in table.columns)  # HDF5 cannot hold every string
+        record = dataclasses.replace(record, table=dataclasses.replace(table, columns=names))
+    draws = record.draws["weights"][..., 0].size if record.draws else 1
+    is_small = draws * table.total <= _MOST_EXPORTED_VALUES
+    tree = tree_of(record, log_likelihood=None if is_small else False, predictive=False)
+    if table.n * table.d > _MOST_EXPORTED_VALUES:
+        tree = tree.drop_nodes(["observed_data", "constant_data"], errors="ignore")
+    return tree
+
+
+def _put(group: Any, name: str, array: np.ndarray) -> None:
+    dimensions = {f"{name}.axis{at}": size for at, size in enumerate(array.shape)}
+    group.dimensions.update(dimensions)
+    is_flag = array.dtype == bool  # netCDF has no such type; the attribute is xarray's convention
+    variable = group.create_variable(name, tuple(dimensions), np.int8 if is_flag else array.dtype)
+    variable[...] = array
+    if is_flag:
+        variable.attrs["dtype"] = "bool"
+
+
+def _got(variable: Any) -> np.ndarray:
+    array = np.asarray(variable[...])
+    return array.astype(bool) if variable.attrs.get("dtype") == "bool" else array
+
+
+def _checksum(description: str, arrays: values.Arrays) -> str:
+    digest = hashlib.sha256(description.encode())
+    for name, array in sorted(arrays.items()):
+        digest.update(f"{name}{array.shape}".encode())
+        digest.update(np.ascontiguousarray(array, array.dtype.newbyteorder("<")).data)
+    return digest.hexdigest()
+
+
+def _hdf5_path(path: Any) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"Give the path of a saved fit, not {type(path).__name__}.")
+    try:
+        found = Path(path).expanduser()
+        with found.open("rb") as file:
+            start = file.read(len(_SIGNATURE))
+    except (OSError, RuntimeError, ValueError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise InputError(f"Cannot read {str(path)!r}: {reason}.") from None
+    if not _SIGNATURE.startswith(start):
+        raise InputError(_foreign(repr(str(path))))
+    return found
+
+
+def _check_version(attributes: Any, name: str) -> None:
+    if "mixpyro_format_version" not in attributes:
+        raise InputError(_foreign(name))
+    if (version := int(attributes["mixpyro_format_version"])) > FORMAT_VERSION:
+        raise InputError(
+            f"{name} was saved by a newer mixpyro, in format {version}. This is mixpyro "
+            f"{mixpyro.__version__}, which reads formats up to {FORMAT_VERSION}. Upgrade it."
+        )
+
+
+def _foreign(name: str) -> str:
+    return f"{name} is not a saved mixpyro fit. Give a file that fit.save or --save wrote."

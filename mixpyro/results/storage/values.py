@@ -1,0 +1,105 @@
+"""Nested values as JSON beside named arrays. Nothing here can run code when it is read.
+
+Every JSON object has one key, which says what it stands for. Classes go by their public names,
+so the format does not depend on where the package keeps them.
+"""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import mixpyro
+from mixpyro._errors import InputError, MixpyroWarning
+from mixpyro.models.base import Model, Prior
+
+Arrays = dict[str, np.ndarray]
+
+
+def encoded(value: Any, name: str, arrays: Arrays) -> Any:
+    """``value`` as JSON, with its numeric arrays put in ``arrays`` under names from ``name``."""
+
+    def fields(items: Any) -> dict[str, Any]:
+        return {key: encoded(item, f"{name}.{key}".lstrip("."), arrays) for key, item in items}
+
+    match value:
+        case np.generic():
+            return {"scalar": [value.dtype.str, value.item()]}
+        case None | bool() | int() | float() | str():
+            return value
+        case np.ndarray() if value.dtype.kind in "biuf" and value.size:
+            arrays[name] = value
+            return {"array": name}
+        case np.ndarray():  # netCDF has no empty arrays, and is particular about text
+            return {"listed": [value.dtype.str, value.shape, value.ravel().tolist()]}
+        case range():
+            return {"range": [value.start, value.stop, value.step]}
+        case list() | tuple():
+            items = list(fields(enumerate(value)).values())
+            return items if isinstance(value, list) else {"tuple": items}
+        case Mapping():
+            return {"mapping": [list(pair) for pair in fields(value.items()).items()]}
+        case pd.DataFrame():
+            types = [str(dtype) for dtype in value.dtypes]
+            return {"frame": [fields((key, _plain(value[key])) for key in value), types]}
+        case MixpyroWarning():
+            return {"warning": [_public_name(value), str(value)]}
+        case Model() | Prior():
+            names = [field.name for field in dataclasses.fields(value) if field.init]  # type: ignore[arg-type]
+            arguments = fields((key, getattr(value, key)) for key in names)
+            return {"declared": [_public_name(value), arguments]}
+    raise TypeError(f"{name} is a {type(value).__name__}, which a saved fit cannot hold.")
+
+
+def decoded(value: Any, arrays: Arrays) -> Any:
+    def fields(items: Any) -> dict[Any, Any]:
+        return {key: decoded(item, arrays) for key, item in dict(items).items()}
+
+    match value:
+        case list():
+            return [decoded(item, arrays) for item in value]
+        case {"scalar": [dtype, item]}:
+            return np.array(item, dtype)[()]
+        case {"array": name}:
+            return arrays[name]
+        case {"listed": [dtype, shape, items]}:
+            return np.array(items, dtype).reshape(shape)
+        case {"range": bounds}:
+            return range(*bounds)
+        case {"tuple": items}:
+            return tuple(decoded(items, arrays))
+        case {"mapping": pairs}:
+            return fields(pairs)
+        case {"frame": [columns, types]}:
+            return pd.DataFrame(fields(columns)).astype(dict(zip(columns, types, strict=True)))
+        case {"warning": [name, message]}:
+            return (_public_class(name, MixpyroWarning) or MixpyroWarning)(message)
+        case {"declared": [name, arguments]}:
+            if (declared := _public_class(name, Model, Prior)) is None:
+                raise ValueError(f"this version has no model or prior called {name!r}")
+            return declared(**fields(arguments))
+        case dict():
+            raise ValueError(f"this version has no kind of value called {next(iter(value))!r}")
+    return value
+
+
+def _plain(column: pd.Series) -> Any:
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
+        return column.to_numpy()
+    return [None if pd.isna(cell) else cell for cell in column]
+
+
+def _public_name(value: Any) -> str:
+    name = type(value).__name__
+    if _public_class(name, Model, Prior, MixpyroWarning) is not type(value):
+        raise InputError(f"A saved fit can hold only mixpyro's own classes, and {name} is not one.")
+    return name
+
+
+def _public_class(name: str, *kinds: type) -> Any:
+    for home in (mixpyro, mixpyro.priors):  # type: ignore[attr-defined]
+        if name in home.__all__ and isinstance(found := getattr(home, name), type):
+            return found if issubclass(found, kinds) else None
+    return None
