@@ -19,6 +19,7 @@ from mixpyro.models.stream import Stream
 from mixpyro.models.updates import Moments
 
 LOG_TWO_PI = np.log(2 * np.pi)
+_LONGEST_WRITTEN_OUT = 12
 
 
 class AxisComponents(NamedTuple):
@@ -52,6 +53,13 @@ def pooled(values: jax.Array, variances: jax.Array) -> jax.Array:
     return values if values.shape[-1] == variances.shape[-1] else values.mean(-1, keepdims=True)
 
 
+def squared_lengths(z: jax.Array) -> jax.Array:
+    """Of the columns of (..., d, n). Written out, a short sum fuses with what makes ``z``."""
+    if z.shape[-2] > _LONGEST_WRITTEN_OUT:
+        return (z**2).sum(axis=-2)
+    return sum((z[..., j, :] ** 2 for j in range(1, z.shape[-2])), z[..., 0, :] ** 2)
+
+
 def log_gamma_density(values: Any, shapes: Any, rates: Any) -> jax.Array:
     return shapes * jnp.log(rates * values) - jnp.log(values) - rates * values - gammaln(shapes)
 
@@ -80,7 +88,9 @@ class AlongAxes(ABC):
         """For each entry of ``precisions``."""
 
     @abstractmethod
-    def precision_fit(self, hyper: AxisHyper, frame: AxisFrame, moments: Moments) -> tuple[Any, Any]:
+    def precision_fit(
+        self, hyper: AxisHyper, frame: AxisFrame, moments: Moments
+    ) -> tuple[Any, Any]:
         """Shapes and rates of a gamma near the precisions' posterior, whatever the means."""
 
     def new_shrinkages(self, stream: Stream, hyper: AxisHyper, slots: int) -> jax.Array:
@@ -92,7 +102,7 @@ class AlongAxes(ABC):
     ) -> jax.Array:
         means, variances = components.means, components.variances
         constant = (frame.ties / variances + jnp.log(variances) + LOG_TWO_PI).sum(axis=-1)
-        squares = ((x - means[..., None]) ** 2 * (1 / variances)[..., None]).sum(axis=-2)
+        squares = squared_lengths((x - means[..., None]) * jax.lax.rsqrt(variances)[..., None])
         return -(squares + constant[..., None]) / 2
 
     def log_prior(

@@ -51,7 +51,13 @@ class Conditionals(Protocol):
         """
 
     def draw(
-        self, stream: Stream, hyper: Any, shared: Any, moments: Moments, components: Any, active: Any
+        self,
+        stream: Stream,
+        hyper: Any,
+        shared: Any,
+        moments: Moments,
+        components: Any,
+        active: Any,
     ) -> tuple[Any, Any]:
         """A Gibbs update of ``(shared, components)``.
 

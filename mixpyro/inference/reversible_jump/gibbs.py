@@ -5,27 +5,28 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from mixpyro.inference.reversible_jump.state import Chain, moments_of, take
+from mixpyro.inference.reversible_jump.state import Chain, take
 from mixpyro.inference.reversible_jump.target import Target
 from mixpyro.models.stream import Stream
 from mixpyro.models.updates import Moments
 
 
 def summarise(target: Target, chain: Chain, x: jax.Array) -> Chain:
-    """Bring the moments up to date with the labels."""
-    slots = chain.slots_in_use
+    """Bring the moments up to date with the labels, at a cost that does not depend on K."""
 
-    def add(index: jax.Array, moments: Moments) -> Moments:
-        members = (chain.labels == slots[index])[None].astype(float)
-        found = moments_of(x, members, target.conditionals.needs_cross_products)
-        return jax.tree.map(
-            lambda every, one: jax.lax.dynamic_update_slice_in_dim(every, one, slots[index], 0),
-            moments,
-            found,
+    def by_slot(values: jax.Array) -> jax.Array:
+        return jax.ops.segment_sum(values, chain.labels, target.slots)
+
+    sums = by_slot(jnp.vstack([jnp.ones(x.shape[-1]), x]).T)
+    counts, means = sums[:, 0], sums[:, 1:] / jnp.maximum(sums[:, :1], 1)
+    gaps = x.T - take(means, jnp.maximum(chain.labels, 0))
+    if target.conditionals.needs_cross_products:
+        scatters = jax.lax.map(lambda column: by_slot(gaps * column[:, None]), gaps.T).swapaxes(
+            0, 1
         )
-
-    empty = jax.tree.map(jnp.zeros_like, chain.moments)
-    return chain._replace(moments=jax.lax.fori_loop(0, chain.k, add, empty))
+    else:
+        scatters = by_slot(gaps**2)
+    return chain._replace(moments=Moments(counts, means, scatters))
 
 
 def draw_parameters(stream: Stream, target: Target, chain: Chain) -> Chain:

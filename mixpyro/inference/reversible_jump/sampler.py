@@ -8,18 +8,48 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mixpyro._errors import InputError
+from mixpyro.data.table import Table
 from mixpyro.inference.reversible_jump import starts
 from mixpyro.inference.reversible_jump.state import Chain
-from mixpyro.inference.reversible_jump.sweep import Schedule, snapshot, sweep
+from mixpyro.inference.reversible_jump.sweep import SCHEDULES, Schedule, snapshot, sweep
 from mixpyro.inference.reversible_jump.target import Target, target_of
-from mixpyro.models.base import Family
-from mixpyro.models.conditionals import Conditioned
+from mixpyro.models.base import Family, Model
+from mixpyro.models.conditionals import Conditioned, OffersConditionals, SplitsAlongAxes
 
 Snapshots = dict[str, Any]  # as `sweep.snapshot` gives them, with a leading axis over draws
 
 _FEW_SLOTS, _USUAL_SLOTS = 16, 32
 _BUFFER_CELLS = 1_000_000
 _MOST_BUFFERED = 256
+
+
+def refusal(model: Model, table: Table, moves: str) -> str | None:
+    """Why these moves cannot sample the model, as a clause, or None if they can."""
+    family, *others = model._families(table)
+    counts = list(model._k_prior)
+    if not isinstance(family, OffersConditionals):
+        return "this family has no Gibbs updates yet"
+    if others:
+        return "it samples K within one covariance structure, so name one"
+    if family.extra_slots:
+        return "it has no move for a noise component"
+    if model.prior is None or model.concentration is None:
+        return "a posterior needs a prior, so neither prior nor concentration can be None"
+    if family.prior_depends_on_k:
+        return (
+            "this prior's scale shrinks as K grows, which rewards empty components; give it a "
+            "scale, or use the default prior"
+        )
+    if counts[-1] - counts[0] >= len(counts):
+        gap = next(k + 1 for k in counts if k + 1 not in counts)
+        return f"K moves by one at a time and cannot pass {gap}, so k must have no gaps"
+    if isinstance(conditioned := family.conditionals(), str):
+        return conditioned
+    has_split = isinstance(conditioned.conditionals, SplitsAlongAxes)
+    if moves == "paper" and len(counts) > 1 and not has_split:
+        return 'the paper\'s split needs components with common axes, so use moves="auto"'
+    return None
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +66,15 @@ class Sampler:
     warmup: int = 0
     thin: int = 1
 
+    @classmethod
+    def of(cls, family: Any, moves: str, prior_only: bool, warmup: int, thin: int) -> "Sampler":
+        """For a family that ``refusal`` has passed."""
+        conditioned, schedule = family.conditionals(), SCHEDULES[moves]
+        if not isinstance(conditioned.conditionals, SplitsAlongAxes):
+            schedule = schedule._replace(split_combine=0.0)
+        varies = len(family.model._k_prior) > 1
+        return cls(family, conditioned, schedule if varies else None, prior_only, warmup, thin)
+
     @property
     def most(self) -> int:
         return max(self.family.model._k_prior)
@@ -51,6 +90,9 @@ class Sampler:
         return target_of(self.family, self.conditioned, slots, self.prior_only)
 
     def start(self, k: int, rng: np.random.Generator) -> Chain:
+        allowed = self.family.model._k_prior
+        if k not in allowed:
+            raise InputError(f"init_k={k} is outside the model's K, {min(allowed)} to {self.most}.")
         return starts.first_chain(self.conditioned, k, self.slots_for(k), rng)
 
     def advance(self, chain: Chain, stop: int) -> tuple[Chain, list[Snapshots]]:
@@ -87,7 +129,7 @@ def _advance(
 
     def to_next_draw(carry: tuple[Chain, Any, Snapshots]) -> tuple[Chain, Any, Snapshots]:
         chain, count, buffer = carry
-        due = warmup + (jnp.maximum(chain.sweeps - warmup, 0) // thin + 1) * thin
+        due = warmup + jnp.maximum((chain.sweeps - warmup) // thin + 1, 0) * thin
         chain = jax.lax.while_loop(
             lambda chain: can_go_on(chain) & (chain.sweeps < due),
             lambda chain: sweep(target, schedule, chain),
@@ -98,7 +140,10 @@ def _advance(
             buffer,
             keep(target, chain),
         )
-        return chain, count + (chain.sweeps == due), buffer
+        # The tally counts from the last draw, or from the end of the warm-up.
+        arrived = chain.sweeps == due
+        chain = chain._replace(tally=jnp.where(arrived, 0, chain.tally))
+        return chain, count + (arrived & (due > warmup)), buffer
 
     shapes = keep.eval_shape(target, chain)
     empty = jax.tree.map(lambda one: jnp.zeros((size, *one.shape), one.dtype), shapes)

@@ -49,14 +49,18 @@ def combine(log_weights: Any, means: Any, variances: Any) -> Trio:
 
 
 def offsets_of(trio: Trio) -> jax.Array:
-    return (trio.means[1] - trio.means[0]) * jnp.sqrt(jnp.exp(_log_balance(trio)) / trio.variances[2])
+    return (trio.means[1] - trio.means[0]) * jnp.sqrt(
+        jnp.exp(_log_balance(trio)) / trio.variances[2]
+    )
 
 
 def log_jacobian(trio: Trio) -> jax.Array:
     """Equation 17: from the parent and the random numbers to the children's variances."""
     shares = jnp.exp(trio.log_weights[:2] - trio.log_weights[2])
     inner = shares[0] * trio.variances[0] + shares[1] * trio.variances[1]
-    per_axis = jnp.broadcast_to(jnp.log(trio.variances[2]) - _log_balance(trio), trio.means[2].shape)
+    per_axis = jnp.broadcast_to(
+        jnp.log(trio.variances[2]) - _log_balance(trio), trio.means[2].shape
+    )
     return trio.log_weights[2] + per_axis.sum() / 2 + (jnp.log(inner) - _log_balance(trio)).sum()
 
 

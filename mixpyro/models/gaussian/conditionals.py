@@ -18,6 +18,7 @@ from mixpyro.models.along_axes import (
     AxisHyper,
     first_frame,
     log_gamma_density,
+    squared_lengths,
 )
 from mixpyro.models.base import Parameters
 from mixpyro.models.conditionals import Conditioned
@@ -31,8 +32,8 @@ if TYPE_CHECKING:
 def conditionals_for(family: "GaussianFamily") -> Conditioned | str:
     if family.structure not in ("VVV", "VVI", "VII", "V"):
         return (
-            f"under {family.structure} the components are not independent given K; "
-            "use covariance VVV, VVI, VII or V"
+            f"under {family.structure} the components share parameters or lack a conjugate "
+            "prior; use covariance VVV, VVI, VII or V"
         )
     table, prior = family.table, family.prior_values(1)
     d, rows = table.d, (table.values - table.centre).T
@@ -71,7 +72,9 @@ class Diagonal(AlongAxes):
     def log_hyperprior(self, hyper: Any, frame: Any, components: Any, active: Any) -> jax.Array:
         return jnp.zeros(())
 
-    def precision_fit(self, hyper: AxisHyper, frame: AxisFrame, moments: Moments) -> tuple[Any, Any]:
+    def precision_fit(
+        self, hyper: AxisHyper, frame: AxisFrame, moments: Moments
+    ) -> tuple[Any, Any]:
         """The exact posterior."""
         counts, shrinkage = moments.counts[:, None], hyper.prior.shrinkage
         pull = counts * shrinkage / (counts + shrinkage)
@@ -99,7 +102,9 @@ class NormalWishart(NamedTuple):
     def log_normaliser(self) -> jax.Array:
         d = self.scale.shape[-1]
         log_determinant = 2 * _log_determinant(_cholesky(self.scale))
-        of_wishart = multigammaln(self.dof / 2, d) + self.dof / 2 * (d * np.log(2) - log_determinant)
+        of_wishart = multigammaln(self.dof / 2, d) + self.dof / 2 * (
+            d * np.log(2) - log_determinant
+        )
         return of_wishart + d / 2 * (LOG_TWO_PI - jnp.log(self.shrinkage))
 
 
@@ -129,7 +134,7 @@ class Full:
         means, whiteners = components
         hidden = (whiteners**2 * diagonal(hyper.ties)).sum(axis=(-2, -1))
         constant = _log_determinant(whiteners) - (hidden + len(x) * LOG_TWO_PI) / 2
-        return constant[..., None] - ((whiteners @ (x - means[..., None])) ** 2).sum(axis=-2) / 2
+        return constant[..., None] - squared_lengths(whiteners @ (x - means[..., None])) / 2
 
     def log_prior(self, hyper: FullHyper, shared: Any, components: FullComponents) -> jax.Array:
         prior, (means, whiteners) = hyper.prior, components
@@ -155,7 +160,13 @@ class Full:
         return components, gain - moments.counts * len(hyper.origin) * LOG_TWO_PI / 2
 
     def draw(
-        self, stream: Stream, hyper: Any, shared: Any, moments: Moments, components: Any, active: Any
+        self,
+        stream: Stream,
+        hyper: Any,
+        shared: Any,
+        moments: Moments,
+        components: Any,
+        active: Any,
     ) -> tuple[Any, FullComponents]:
         mean, shrinkage, dof, scale = _posterior(hyper, moments)
         d = mean.shape[-1]

@@ -117,7 +117,9 @@ class UnderRichardsonGreen(_SharedAxes):
     def log_hyperprior(self, hyper: Any, frame: Any, components: Any, active: Any) -> jax.Array:
         return log_gamma_density(frame.rates, hyper.prior.rate_shape, hyper.prior.rate_rate).sum()
 
-    def precision_fit(self, hyper: AxisHyper, frame: AxisFrame, moments: Moments) -> tuple[Any, Any]:
+    def precision_fit(
+        self, hyper: AxisHyper, frame: AxisFrame, moments: Moments
+    ) -> tuple[Any, Any]:
         """The posterior that a flat prior on the means would give."""
         shapes = hyper.prior.shape + jnp.maximum(moments.counts[:, None] - 1, 0) / 2
         return shapes, frame.rates + self.squares(frame, moments) / 2
@@ -162,7 +164,9 @@ class UnderZhang(_SharedAxes):
     def new_shrinkages(self, stream: Stream, hyper: AxisHyper, slots: int) -> jax.Array:
         return (hyper.prior.spread * stream.normal((slots, 1))) ** 2
 
-    def precision_fit(self, hyper: AxisHyper, frame: AxisFrame, moments: Moments) -> tuple[Any, Any]:
+    def precision_fit(
+        self, hyper: AxisHyper, frame: AxisFrame, moments: Moments
+    ) -> tuple[Any, Any]:
         """The rows' own variance, or without one the prior's scale, counted as two more rows."""
         spare, squares = jnp.maximum(moments.counts[:, None] - 1, 0), self.squares(frame, moments)
         has_variance = (spare >= 1) & (squares > 0)

@@ -1,0 +1,134 @@
+"""The sweep as a kernel for ``numpyro.infer.MCMC``."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro.infer.mcmc import MCMCKernel
+from numpyro.util import is_prng_key
+
+from mixpyro import _arguments as arguments
+from mixpyro._errors import InputError
+from mixpyro.data import checks
+from mixpyro.data.intake import as_table
+from mixpyro.inference.reversible_jump import starts
+from mixpyro.inference.reversible_jump.sampler import Sampler, refusal
+from mixpyro.inference.reversible_jump.state import Chain
+from mixpyro.inference.reversible_jump.sweep import SCHEDULES, snapshot, sweep
+from mixpyro.models.base import Model
+
+_DISPERSED_STARTS = 8
+
+
+class KernelState(NamedTuple):
+    z: dict[str, jax.Array]
+    lp: jax.Array
+    k_occupied: jax.Array
+    chain: Chain
+    rng_key: jax.Array
+
+
+class ReversibleJumpKernel(MCMCKernel):
+    """One reversible-jump sweep per iteration, for NumPyro's own ``MCMC`` to drive.
+
+    The samples are ``k`` and the mixture's ``weights``, ``means`` and ``covariances`` (with
+    ``axes`` and ``scales`` where the model has them), in as many slots as the largest K. Slots
+    beyond a sample's K have weight 0. The extra fields are ``"lp"`` and ``"k_occupied"``.
+    JAX must be in float64 while the chains run.
+
+    Parameters
+    ----------
+    model : GaussianMixture or SharedAxesMixture
+        The declared mixture.
+    x : array or frame
+        The data. They fix the hyperparameters, so they are given here and not to ``MCMC.run``.
+    moves, prior_only
+        As in :class:`ReversibleJump`.
+    init_k : int, optional
+        The K at which chains start. By default each chain's key picks one of several.
+    """
+
+    model = None  # ArviZ looks for a NumPyro function here
+
+    def __init__(
+        self,
+        model: Model,
+        x: Any,
+        *,
+        moves: str = "auto",
+        init_k: int | None = None,
+        prior_only: bool = False,
+    ) -> None:
+        if not isinstance(model, Model):
+            raise InputError(
+                f"model must be a declared mixture such as SharedAxesMixture(), not {model!r}."
+            )
+        moves, table = arguments.choice("moves", moves, SCHEDULES), as_table(x)
+        if table.is_distributed:
+            raise InputError("Reversible jump needs the rows in memory. Pass x.compute().")
+        least, most = min(model._k_prior), max(model._k_prior)
+        checks.refuse_missing(table, "reversible jump")
+        checks.check_fittable(table, least, most)
+        if (reason := refusal(model, table, moves)) is not None:
+            raise InputError(f"Reversible jump cannot fit this {type(model).__name__}: {reason}.")
+        family, prior_only = model._families(table)[0], arguments.flag("prior_only", prior_only)
+        self._sampler = sampler = Sampler.of(family, moves, prior_only, warmup=0, thin=1)
+        self._target = sampler.target(sampler.slots_for(most))
+
+        counts = starts.dispersed_counts(least, most, table.n, _DISPERSED_STARTS)
+        if init_k is not None:
+            counts = (arguments.integer("init_k", init_k),)
+        rng = np.random.default_rng(0)
+        firsts = [starts.with_slots(sampler.start(k, rng), self._target.slots) for k in counts]
+        self._starts = jax.tree.map(lambda *values: np.stack(values), *firsts)
+
+    @property
+    def sample_field(self) -> str:
+        return "z"
+
+    def get_diagnostics_str(self, state: KernelState) -> str:
+        return f"K = {state.z['k']}"
+
+    def init(
+        self,
+        rng_key: jax.Array,
+        num_warmup: int,
+        init_params: Any = None,
+        model_args: Any = (),
+        model_kwargs: Any = None,
+    ) -> KernelState:
+        """A first state for each key."""
+        if jax.dtypes.canonicalize_dtype(float) != np.float64:
+            raise InputError(
+                "Reversible jump needs float64. Call numpyro.enable_x64() first, or run the "
+                "chains inside `with jax.enable_x64(True):`."
+            )
+        if init_params is not None or model_args or model_kwargs:
+            raise InputError(
+                "This kernel holds its data and its start, so call MCMC.run with a key alone. "
+                "To choose the start, give the kernel init_k."
+            )
+        return jax.jit(self._first if is_prng_key(rng_key) else jax.vmap(self._first))(rng_key)
+
+    def sample(
+        self, state: KernelState, model_args: Any = (), model_kwargs: Any = None
+    ) -> KernelState:
+        """The state one sweep later."""
+        return self._next(state) if is_prng_key(state.rng_key) else jax.vmap(self._next)(state)
+
+    def _first(self, rng_key: jax.Array) -> KernelState:
+        rng_key, pick = jax.random.split(rng_key)
+        which = jax.random.randint(pick, (), 0, len(self._starts.key))
+        return self._state(jax.tree.map(lambda v: jnp.asarray(v)[which], self._starts), rng_key)
+
+    def _next(self, state: KernelState) -> KernelState:
+        # The count of sweeps tells one sweep's random numbers from the next's.
+        chain = state.chain._replace(key=jax.random.bits(state.rng_key, dtype=jnp.uint64))
+        target = jax.tree.map(jnp.asarray, self._target)
+        return self._state(sweep(target, self._sampler.schedule, chain), state.rng_key)
+
+    def _state(self, chain: Chain, rng_key: jax.Array) -> KernelState:
+        kept = snapshot(jax.tree.map(jnp.asarray, self._target), chain)
+        z = {name: values[: self._sampler.most] for name, values in kept["parameters"].items()}
+        return KernelState(z | {"k": kept["k"]}, kept["lp"], kept["k_occupied"], chain, rng_key)

@@ -1,0 +1,173 @@
+"""The settings of reversible jump, and its place among the backends."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from mixpyro import _arguments as arguments
+from mixpyro._errors import InputError
+from mixpyro.data import limits
+from mixpyro.data.table import Table
+from mixpyro.data.wording import counted
+from mixpyro.inference.method import Method
+from mixpyro.inference.reversible_jump import chains, outcome, starts
+from mixpyro.inference.reversible_jump.sampler import Sampler, refusal
+from mixpyro.inference.reversible_jump.state import Chain
+from mixpyro.inference.reversible_jump.sweep import SCHEDULES
+from mixpyro.inference.run import Run
+from mixpyro.models.base import Model
+from mixpyro.results.fit import Fit
+from mixpyro.results.record import Record
+
+_DEFAULTS = {
+    "warmup": 2000,
+    "chains": 4,
+    "thin": 10,
+    "moves": "auto",
+    "init_k": None,
+    "prior_only": False,
+}
+_MOST_SWEEPS = 10**15
+# Draws exist as blocks, joined, and while those at one K are relabelled.
+_COPIES = 3
+
+
+@dataclass(frozen=True)
+class ReversibleJump(Method):
+    """Sample the number of components together with their parameters.
+
+    Parameters
+    ----------
+    draws : int
+        The draws to keep from each chain.
+    warmup : int, default 2000
+        The sweeps to discard at the start of each chain.
+    chains : int, default 4
+        They run in parallel.
+    thin : int, default 10
+        The sweeps from one kept draw to the next.
+    moves : "auto" or "paper", default "auto"
+        ``"paper"`` is the sweep of Zhang et al. (2004): Gibbs updates, a moment-matching split or
+        combine, and a birth or death. ``"auto"`` adds data-driven splits and merges, without
+        which a chain stalls from about four columns up. Both sample the same posterior.
+    init_k : int or list of int, optional
+        The K at which all chains, or each, start. By default they are spread out.
+    prior_only : bool, default False
+        Leave the likelihood out, so that the chains sample the prior.
+    resume : Fit, optional
+        An earlier fit of the same model to the same rows. Its chains go on for ``draws`` more
+        draws with their own settings and seed, and the result equals one uninterrupted run.
+
+    Examples
+    --------
+    >>> import mixpyro
+    >>> mixpyro.ReversibleJump(draws=500, chains=2, init_k=[1, 25]).thin
+    10
+    """
+
+    draws: int = 2000
+    # None stands for the default, or for the value that a resumed fit had.
+    warmup: Any = None
+    chains: Any = None
+    thin: Any = None
+    moves: Any = None
+    init_k: Any = None
+    prior_only: Any = None
+    resume: Fit | None = field(default=None, repr=False)
+
+    _name = "reversible-jump"
+    _takes_weights = False
+
+    def __post_init__(self) -> None:
+        earlier = _DEFAULTS if self.resume is None else _settings_to_resume(self.resume)
+        unset = [name for name in _DEFAULTS if getattr(self, name) is None]
+        arguments.settle(self, **{name: earlier[name] for name in unset})
+        arguments.settle(
+            self,
+            draws=arguments.integer("draws", self.draws),
+            warmup=arguments.integer("warmup", self.warmup, 0),
+            chains=arguments.integer("chains", self.chains),
+            thin=arguments.integer("thin", self.thin),
+            moves=arguments.choice("moves", self.moves, SCHEDULES),
+            init_k=_checked_init_k(self.init_k, self.chains),
+            prior_only=arguments.flag("prior_only", self.prior_only),
+        )
+        for name in _DEFAULTS if self.resume is not None else ():
+            if getattr(self, name) != earlier[name]:
+                raise InputError(
+                    f"The fit to resume has {name}={earlier[name]!r}, which cannot change to "
+                    f"{getattr(self, name)!r}. Leave {name} out, or start afresh."
+                )
+
+    def _refusal(self, model: Model, table: Table) -> str | None:
+        return refusal(model, table, self.moves)
+
+    def _fit(self, model: Model, table: Table, run: Run) -> Record:
+        family = model._families(table)[0]
+        sampler = Sampler.of(family, self.moves, self.prior_only, self.warmup, self.thin)
+        earlier = None if self.resume is None else self.resume._record
+        draws = self.draws + (0 if earlier is None else earlier.draws["k"].shape[1])
+        self._refuse_too_much(sampler, draws)
+        first = self._started(sampler, run) if earlier is None else _resumed(sampler, earlier, run)
+        progress = chains.run_chains(sampler, first, self.warmup + draws * self.thin, run)
+        settings = {name: getattr(self, name) for name in _DEFAULTS} | {"draws": draws}
+        seed = run.seed if earlier is None else earlier.seed
+        return outcome.record_of(sampler, progress, earlier, self._name, settings, seed)
+
+    def _started(self, sampler: Sampler, run: Run) -> list[Chain]:
+        allowed, n = sampler.family.model._k_prior, sampler.family.table.n
+        counts = self.init_k or starts.dispersed_counts(min(allowed), max(allowed), n, self.chains)
+        counts = np.broadcast_to(counts, self.chains).tolist()
+        return [sampler.start(k, run.rng(number)) for number, k in enumerate(counts)]
+
+    def _refuse_too_much(self, sampler: Sampler, draws: int) -> None:
+        table, least = sampler.family.table, min(sampler.family.model._k_prior)
+        widest = min(sampler.slots_for(int(np.max(self.init_k or least))), sampler.most)
+        each_draw = _COPIES * (widest * (2 * table.d * (table.d + 1) + 1) + outcome.STATISTICS)
+        limits.check_memory(
+            8 * self.chains * (draws * each_draw + table.n),
+            f"Keeping {counted(draws, 'draw')} of up to {counted(widest, 'component')} from "
+            f"{counted(self.chains, 'chain')}",
+            "Keep fewer draws and raise thin, or lower the largest k.",
+        )
+        if self.warmup + draws * self.thin > _MOST_SWEEPS:
+            raise InputError("warmup + draws * thin is more sweeps than could ever finish.")
+
+
+def _checked_init_k(init_k: Any, chains: int) -> int | tuple[int, ...] | None:
+    if init_k is None:
+        return None
+    if isinstance(init_k, str) or not isinstance(init_k, Iterable):
+        return arguments.integer("init_k", init_k)
+    counts = tuple(arguments.integer("init_k", k) for k in init_k)
+    if len(counts) != chains:
+        raise InputError(
+            f"init_k has {counted(len(counts), 'value')} for {counted(chains, 'chain')}. "
+            "Give one number, or one for each chain."
+        )
+    return counts
+
+
+def _settings_to_resume(fit: Any) -> dict[str, Any]:
+    if not (isinstance(fit, Fit) and "k" in fit._record.draws):
+        given = f'a fit by "{fit.method}" at one K' if isinstance(fit, Fit) else repr(fit)
+        raise InputError(
+            f"resume takes a reversible-jump fit from mixpyro.fit or mixpyro.load, not {given}."
+        )
+    return fit.settings
+
+
+def _resumed(sampler: Sampler, earlier: Record, run: Run) -> list[Chain]:
+    family = sampler.family
+    if family.model != earlier.model:
+        raise InputError("The fit to resume is of another model. Pass its own, fit.model.")
+    if not np.array_equal(family.table.values, earlier.table.values):
+        raise InputError("The fit to resume is of other data. Pass the same rows, in their order.")
+    if run.seed not in (0, earlier.seed):
+        raise InputError(
+            f"The chains to resume go on with their own seed, {earlier.seed}. Leave seed out."
+        )
+    like = sampler.start(earlier.k, run.rng())
+    return chains.unpacked(earlier.details, len(earlier.draws["k"]), like)

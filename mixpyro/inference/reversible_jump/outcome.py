@@ -1,0 +1,168 @@
+"""From finished chains to a record, with the warnings that they call for."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from mixpyro._errors import (
+    ConvergenceWarning,
+    DataWarning,
+    InputError,
+    InterruptedWarning,
+    MixpyroWarning,
+    SelectionWarning,
+)
+from mixpyro.data.wording import counted
+from mixpyro.inference.reversible_jump.chains import Progress, packed
+from mixpyro.inference.reversible_jump.sampler import Sampler, Snapshots
+from mixpyro.inference.reversible_jump.state import JUMPS, OUTCOMES
+from mixpyro.results import convergence, mixture
+from mixpyro.results.jump import counts, relabel
+from mixpyro.results.record import Record
+from mixpyro.results.relabel import posterior_mean
+
+_SCALARS = ("lp", "k_occupied", "total_log_likelihood")
+STATISTICS = 1 + len(_SCALARS) + 2 * len(JUMPS) * len(OUTCOMES)  # the numbers kept of a draw
+_NOTABLE_AT_LIMIT = 0.01
+_NOTABLE_FAILURES = 0.01
+_Arrays = dict[str, np.ndarray]
+
+
+def record_of(
+    sampler: Sampler,
+    progress: Progress,
+    earlier: Record | None,
+    method: str,
+    settings: dict[str, Any],
+    seed: int,
+) -> Record:
+    family = sampler.family
+    model, table = family.model, family.table
+    draws, stats = _gathered(sampler, progress, earlier)
+    if not all(np.isfinite(values).all() for values in (*draws.values(), stats["lp"])):
+        raise InputError(
+            "A chain reached values that float64 cannot hold. Rescale the columns or remove "
+            "extreme rows, and if the prior is your own, bring it nearer to the data's scale."
+        )
+    selection = counts.k_table(draws["k"], model._k_prior)
+    k = int(selection["k"][selection["probability"].idxmax()])
+    at_k = relabel.aligned_rows(model, table, *relabel.draws_at(draws, stats["lp"], k))
+    parameters, kept = posterior_mean(at_k), draws["k"].shape[1]
+    notices = [
+        *map(DataWarning, sampler.conditioned.cautions),
+        *_on_interruption(progress, kept, settings["draws"]),
+        *_on_mixing(sampler, draws["k"], stats),
+        *_on_failures(stats),
+        *_on_largest_k(sampler, draws["k"]),
+    ]
+    return Record(
+        model=model,
+        table=table,
+        method=method,
+        settings=settings | {"draws": kept},
+        seed=seed,
+        structure=family.structure,
+        hyperparameters=family.hyperparameters(k),
+        parameters=parameters,
+        log_likelihood=float(mixture.log_density(model, parameters, table.values).sum()),
+        converged=not any(isinstance(notice, ConvergenceWarning) for notice in notices),
+        trace=stats["lp"].mean(axis=0),
+        trace_name="log posterior",
+        selection=selection,
+        draws=draws,
+        predicts_from_draws=True,
+        sample_stats=stats,
+        details=packed(progress.chains),
+        warnings=tuple(notices),
+    )
+
+
+def _gathered(
+    sampler: Sampler, progress: Progress, earlier: Record | None
+) -> tuple[_Arrays, _Arrays]:
+    """The draws and their statistics, with leading (chain, draw)."""
+    draws = [[b["parameters"] | {"k": b["k"]} for b in blocks] for blocks in progress.blocks]
+    stats = [[_statistics(sampler, block) for block in blocks] for blocks in progress.blocks]
+    if earlier is not None:
+        for new, old in ((draws, earlier.draws), (stats, earlier.sample_stats)):
+            for number, blocks in enumerate(new):
+                blocks.insert(0, {name: values[number] for name, values in old.items()})
+    return _joined(draws), _joined(stats)
+
+
+def _statistics(sampler: Sampler, block: Snapshots) -> _Arrays:
+    stats = {name: block[name] for name in _SCALARS}
+    if sampler.prior_only:
+        del stats["total_log_likelihood"]
+    for jump, rate in enumerate(sampler.schedule or ()):
+        for direction, move in enumerate(JUMPS[jump] if rate else ()):
+            tallies = block["tally"][:, jump, direction].T
+            stats |= {f"{move}_{name}": row for name, row in zip(OUTCOMES, tallies, strict=True)}
+    return stats
+
+
+def _joined(chains: list[list[_Arrays]]) -> _Arrays:
+    """Slots beyond a draw's K repeat its first component, with weight 0."""
+    blocks = [block for chain in chains for block in chain]
+    joined = {}
+    for name, example in blocks[0].items():
+        widest = max(block[name].shape[1:] for block in blocks)
+        every = np.empty((sum(len(block[name]) for block in blocks), *widest), example.dtype)
+        at = 0
+        for values in (block[name] for block in blocks):
+            part, at = every[at : at + len(values)], at + len(values)
+            if widest:
+                part[:] = 0 if name == "weights" else values[:, :1]
+                part = part[:, : values.shape[1]]
+            part[:] = values
+        joined[name] = every.reshape(len(chains), -1, *widest)
+    return joined
+
+
+def _on_interruption(progress: Progress, kept: int, asked: int) -> Iterator[MixpyroWarning]:
+    if progress.interrupted:
+        yield InterruptedWarning(
+            f"Sampling was interrupted after {kept:,} of {counted(asked, 'draw')} a chain. "
+            f"ReversibleJump(draws={max(asked - kept, 1)}, resume=fit) goes on from there."
+        )
+
+
+def _on_mixing(sampler: Sampler, k: np.ndarray, stats: _Arrays) -> Iterator[MixpyroWarning]:
+    lacks_jumps = sampler.schedule is not None and not sampler.schedule.guided
+    remedy = 'Use moves="auto".' if lacks_jumps else "Raise warmup and draws."
+    table = convergence.mixing_table({"k": k, "lp": stats["lp"]}, ())
+    if sampler.schedule is not None and np.ptp(k) == 0:
+        yield ConvergenceWarning(
+            f"K never moved from {k[0, 0]}, so the draws cannot tell a certain answer from a "
+            f"stuck chain. Start chains on both sides of it with init_k. {remedy}"
+        )
+    modes = [int(np.bincount(chain).argmax()) for chain in k]
+    if len(set(modes)) > 1 and not table["r_hat"]["k"] < 1.1:
+        yield ConvergenceWarning(
+            f"The chains disagree about K: their most frequent values are {modes}, so the "
+            f"posterior of K is not to be trusted. {remedy}"
+        )
+    else:
+        yield from convergence.mixing_warnings(table, len(k))
+
+
+def _on_failures(stats: _Arrays) -> Iterator[MixpyroWarning]:
+    tried, failed = (
+        sum(int(values.sum()) for name, values in stats.items() if name.endswith(outcome))
+        for outcome in ("_tried", "_failed")
+    )
+    if failed > _NOTABLE_FAILURES * tried:
+        yield ConvergenceWarning(
+            f"{failed:,} of {counted(tried, 'jump')} had no finite acceptance ratio and were "
+            "rejected; fit.moves lists them. Rescale the columns, or use the default prior."
+        )
+
+
+def _on_largest_k(sampler: Sampler, k: np.ndarray) -> Iterator[MixpyroWarning]:
+    share = np.mean(k == sampler.most)
+    if sampler.schedule is not None and not sampler.prior_only and share > _NOTABLE_AT_LIMIT:
+        yield SelectionWarning(
+            f"{share:.0%} of the posterior lies at the largest K allowed, {sampler.most}, so the "
+            "limit shapes the answer. Allow a larger k, or use a prior on K that falls off."
+        )

@@ -1,0 +1,1 @@
+"""Results whose draws range over the number of components."""

@@ -1,0 +1,35 @@
+"""Posteriors of counts, with their Monte Carlo errors."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from mixpyro.results import arviz_calls
+
+
+def k_table(draws: np.ndarray, prior: Mapping[int, float]) -> pd.DataFrame:
+    """A row for each K that the prior allows, from draws of shape (chain, draw)."""
+    allowed = np.array(list(prior))
+    probabilities = frequencies(draws, allowed)
+    return pd.DataFrame(
+        {
+            "k": allowed,
+            "prior": list(prior.values()),
+            "probability": probabilities,
+            "error": [standard_error(draws == k) for k in allowed],
+            "status": np.where(probabilities > 0, "ok", "unvisited"),
+        }
+    )
+
+
+def frequencies(draws: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return np.bincount(draws.ravel(), minlength=values.max() + 1)[values] / draws.size
+
+
+def standard_error(events: np.ndarray) -> float:
+    """Of the frequency of an event. Chains too short to judge count as one draw each."""
+    if events.all() or not events.any():
+        return 0.0
+    effective = arviz_calls.mixing(events).ess_bulk
+    return float(np.sqrt(events.var() / (effective if effective > 0 else len(events))))

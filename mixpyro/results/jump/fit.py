@@ -1,0 +1,144 @@
+"""The result of reversible jump."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixpyro import _arguments as arguments
+from mixpyro._errors import InputError
+from mixpyro.models.base import Parameters
+from mixpyro.results import mixture
+from mixpyro.results.fit import Fit
+from mixpyro.results.jump import counts, partitions, relabel
+from mixpyro.results.record import Record
+from mixpyro.results.relabel import posterior_mean
+
+_INTERVAL = (0.05, 0.95)
+
+
+class ReversibleJumpFit(Fit):
+    """A posterior over the number of components, and over the mixture at each.
+
+    The members of :class:`Fit` describe the most probable K, except that ``log_prob``, ``sample``
+    and the marginals average over every K.
+    """
+
+    @property
+    def k_posterior(self) -> pd.Series:
+        """The posterior probability of each K that the prior allows."""
+        return self.selection.set_index("k")["probability"]
+
+    @property
+    def k_posterior_error(self) -> pd.Series:
+        """The Monte Carlo standard error of each of those probabilities."""
+        return self.selection.set_index("k")["error"]
+
+    @property
+    def k_occupied_posterior(self) -> pd.Series:
+        """The posterior of the number of components that hold at least one row."""
+        values = np.arange(1, max(self.model._k_prior) + 1)
+        found = counts.frequencies(self._record.sample_stats["k_occupied"], values)
+        return pd.Series(found, pd.Index(values, name="k_occupied"), name="probability")
+
+    @property
+    def k_draws(self) -> np.ndarray:
+        """The kept values of K, (chains, draws)."""
+        return self._record.draws["k"].copy()
+
+    @property
+    def moves(self) -> pd.DataFrame:
+        """How often each jump was ``tried`` and ``accepted`` after the warm-up, in all chains.
+
+        ``failed`` counts those rejected because their ratio was not a number.
+        """
+        stats, outcomes = self._record.sample_stats, ["tried", "accepted", "failed"]
+        names = [name.removesuffix("_tried") for name in stats if name.endswith("_tried")]
+        rows = [[stats[f"{name}_{outcome}"].sum() for outcome in outcomes] for name in names]
+        table = pd.DataFrame(rows, pd.Index(names, name="move"), outcomes, dtype=int)
+        return table.assign(rate=table["accepted"] / np.maximum(table["tried"], 1))
+
+    def bayes_factor(self, k: int, other: int) -> float:
+        """The evidence for ``k`` components over ``other``: posterior odds over prior odds."""
+        table = self.selection.set_index("k")
+        for count in (arguments.integer("k", k), arguments.integer("other", other)):
+            if count not in table.index or table["probability"][count] == 0:
+                raise InputError(
+                    f"No draw has K = {count}, so its Bayes factor cannot be estimated. Fit again "
+                    "with a prior on K that favours it, which leaves Bayes factors unchanged."
+                )
+        evidence = table["probability"] / table["prior"]
+        return float(evidence[k] / evidence[other])
+
+    def given(self, k: int, relabel: str = "allocations") -> Fit:
+        """The fit given K: its parameters, labels, predictive density and plots.
+
+        Parameters
+        ----------
+        k : int
+            A number of components that the chains visited.
+        relabel : "allocations" or "means"
+            How components are matched from draw to draw. ``"allocations"`` matches those that
+            hold the same rows (Stephens 2000). ``"means"`` sorts each draw by the first column's
+            mean, as Zhang et al. (2004) do, which mixes up components that tie in that column.
+        """
+        return Fit(conditional_record(self._record, k, relabel))
+
+    def parameter_summary(self, k: int | None = None, relabel: str = "allocations") -> pd.DataFrame:
+        """The posterior mean, s.d. and 90% interval of each weight, mean and s.d. given K.
+
+        The default K is the most probable, and ``relabel`` is as in :meth:`given`.
+        """
+        draws = conditional_record(self._record, self.k if k is None else k, relabel).draws
+        rows = {
+            key: (values.mean(), values.std(), *np.quantile(values, _INTERVAL))
+            for key, values in _scalars(draws, self.columns)
+        }
+        index = pd.MultiIndex.from_tuples(rows, names=["component", "parameter", "column"])
+        columns = ["mean", "sd", *(f"{level:.0%}" for level in _INTERVAL)]
+        return pd.DataFrame(list(rows.values()), index, columns)
+
+    def co_clustering(self, x: Any = None) -> np.ndarray:
+        """The probability that two rows share a component, (n, n), over all K.
+
+        By default the rows are the fitted ones.
+        """
+        rows = self._record.table if x is None else self._rows(x)
+        return partitions.co_clustering(self._record, np.asarray(rows.values))
+
+    def partition(self) -> np.ndarray:
+        """One partition of the rows, (n,), that best agrees with the co-clustering over all K.
+
+        It has a low expected Binder (1978) loss, and may have more or fewer groups than ``k``.
+        """
+        return partitions.point_partition(self._record)
+
+
+def conditional_record(record: Record, k: int, method: str = "allocations") -> Record:
+    """The record of the draws at one K, strung together as one chain."""
+    k, method = arguments.integer("k", k), arguments.choice("relabel", method, relabel.METHODS)
+    model, table = record.model, record.table
+    at_k, log_density = relabel.draws_at(record.draws, record.sample_stats["lp"], k)
+    draws = relabel.aligned_rows(model, table, at_k, log_density, method)
+    parameters = posterior_mean(draws)
+    return dataclasses.replace(
+        record,
+        parameters=parameters,
+        log_likelihood=float(mixture.log_density(model, parameters, table.values).sum()),
+        trace=log_density,
+        selection=record.selection[record.selection["k"] == k].reset_index(drop=True),
+        draws={name: values[None] for name, values in draws.items()},
+        sample_stats={"lp": log_density[None]},
+        details={},
+    )
+
+
+def _scalars(draws: Parameters, columns: list[str]) -> Iterator[tuple[tuple, np.ndarray]]:
+    spreads = np.sqrt(np.diagonal(draws["covariances"], axis1=-2, axis2=-1))
+    for component in range(draws["weights"].shape[-1]):
+        yield (component, "weight", ""), draws["weights"][..., component]
+        for name, values in (("mean", draws["means"]), ("sd", spreads)):
+            for at, column in enumerate(columns):
+                yield (component, name, column), values[..., component, at]

@@ -1,0 +1,89 @@
+"""Which rows belong together, over all K. Nothing here needs the components to have labels.
+
+Labels are not stored. Given a draw's parameters the rows are independent, so two of them share a
+component with probability sum_k p_ik p_jk, which is also less noisy than counting labels.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mixpyro.data import limits
+from mixpyro.models.base import Parameters
+from mixpyro.results import mixture
+from mixpyro.results.jump.relabel import evenly_spaced, memberships
+from mixpyro.results.record import Record
+from mixpyro.results.relabel import flattened
+
+_PARTITION_DRAWS = 200
+_CANDIDATES = 20
+_MOST_ROUNDS = 10
+
+
+def co_clustering(record: Record, x: np.ndarray) -> np.ndarray:
+    limits.check_memory(
+        16 * len(x) ** 2,
+        f"The co-clustering matrix of {len(x):,} rows",
+        "Pass the rows of interest as x, or use fit.partition(), which needs no such matrix.",
+    )
+    together = np.zeros((len(x), len(x)))
+    for shares in _side_by_side(record, _all_draws(record), x):
+        together += shares @ shares.T
+    together /= record.draws["k"].size
+    np.fill_diagonal(together, 1.0)
+    return np.minimum(together, 1.0, out=together)
+
+
+def point_partition(record: Record) -> np.ndarray:
+    """Labels with a low expected Binder loss: the number of pairs wrongly joined or parted.
+
+    The best of several draws' partitions is improved by moving rows while the loss falls.
+    """
+    x, draws = record.table.values, evenly_spaced(_all_draws(record), _PARTITION_DRAWS)
+    sources = evenly_spaced(draws, _CANDIDATES)
+    mixtures = [{name: v[at] for name, v in sources.items()} for at in range(len(sources["means"]))]
+    candidates = [mixture.labels(record.model, one, x) for one in (record.parameters, *mixtures)]
+    scores = _scores(record, draws, candidates)
+    labels, score = candidates[int(np.argmax(scores))], max(scores)
+    for _ in range(_MOST_ROUNDS):
+        moved = _gains(record, draws, labels).argmax(axis=1)
+        if (new_score := _scores(record, draws, [moved])[0]) <= score:
+            break
+        labels, score = moved, new_score
+    labels = np.unique(labels, return_inverse=True)[1]
+    means = np.array([x[labels == group].mean(axis=0) for group in range(labels.max() + 1)])
+    return np.argsort(mixture.component_order(means))[labels]
+
+
+def _scores(record: Record, draws: Parameters, candidates: list[np.ndarray]) -> np.ndarray:
+    """The sum of (probability of sharing a component - 1/2) over the pairs that each joins."""
+    shared = np.zeros(len(candidates))
+    for shares in _side_by_side(record, draws, record.table.values):
+        overlaps = [((_members(labels).T @ shares) ** 2).sum() for labels in candidates]
+        shared += np.array(overlaps) - (shares**2).sum()
+    pairs = [(sizes * (sizes - 1)).sum() for sizes in map(np.bincount, candidates)]
+    return shared / len(draws["weights"]) - np.array(pairs) / 2
+
+
+def _gains(record: Record, draws: Parameters, labels: np.ndarray) -> np.ndarray:
+    """What each row would add to that sum in each group, (n, groups)."""
+    members = _members(labels)
+    shared = np.zeros(members.shape)
+    for shares in _side_by_side(record, draws, record.table.values):
+        shared += shares @ (shares.T @ members) - members * (shares**2).sum(axis=1, keepdims=True)
+    return shared / len(draws["weights"]) - (members.sum(axis=0) - members) / 2
+
+
+def _members(labels: np.ndarray) -> np.ndarray:
+    return (labels[:, None] == np.arange(labels.max() + 1)).astype(float)
+
+
+def _all_draws(record: Record) -> Parameters:
+    return flattened({name: values for name, values in record.draws.items() if name != "k"})
+
+
+def _side_by_side(record: Record, draws: Parameters, x: np.ndarray) -> Iterator[np.ndarray]:
+    """Allocation probabilities as (n, components of several draws), without the unused slots."""
+    for chunk in memberships(record.model, draws, x):
+        by_component = chunk.mT.reshape(-1, len(x))
+        yield by_component[by_component.any(axis=1)].T

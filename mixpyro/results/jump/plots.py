@@ -1,0 +1,95 @@
+"""Plots of a posterior over the number of components."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from scipy.stats import norm
+
+from mixpyro.results.jump import counts
+from mixpyro.results.jump.fit import conditional_record
+from mixpyro.results.jump.relabel import evenly_spaced
+from mixpyro.results.plots import canvas
+from mixpyro.results.plots import density as plain
+from mixpyro.results.record import Record
+from mixpyro.results.relabel import flattened
+
+_BAND = (0.05, 0.95)
+_BAND_DRAWS = 1000
+_VISIBLE = 0.001
+
+
+def kinds(record: Record) -> dict[str, Callable[..., Figure]]:
+    return {
+        "selection": k_posterior,
+        "k-posterior": k_posterior,
+        "trace": trace,
+        "density": density,
+    }
+
+
+def k_posterior(record: Record, *, ax: Axes | None = None) -> Figure:
+    """Bars with two Monte Carlo errors each way, the prior, and the occupied components."""
+    figure, axes = canvas.single(ax)
+    table = record.selection
+    table = table[table["k"] <= table["k"][table["probability"] >= _VISIBLE].max() + 1]
+    k, heights = table["k"], table["probability"]
+    axes.bar(k, heights, color=canvas.colour(0), label="posterior of K")
+    axes.errorbar(k, heights, 2 * table["error"], fmt="none", color=canvas.INK, lw=1.2)
+    values = np.arange(1, k.max() + 1)
+    occupied = counts.frequencies(record.sample_stats["k_occupied"], values)
+    seen = occupied >= _VISIBLE
+    axes.plot(values[seen], occupied[seen], "o", color=canvas.colour(1), label="with rows")
+    axes.plot(k, table["prior"], "_", color=canvas.GREY, ms=14, mew=2, label="prior")
+    axes.set(xlabel="number of components", ylabel="probability", ylim=(0, None))
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    axes.legend(frameon=False)
+    return figure
+
+
+def trace(record: Record, *, ax: Axes | None = None) -> Figure:
+    """K at each kept draw. The chains are shifted a little, so that none hides another."""
+    figure, axes = canvas.single(ax)
+    chains = record.draws["k"]
+    for number, k in enumerate(chains):
+        shift = 0.5 * ((number + 0.5) / len(chains) - 0.5)
+        style: dict[str, Any] = {"color": canvas.colour(number), "lw": 0.6, "alpha": 0.7}
+        axes.step(np.arange(len(k)), k + shift, where="post", label=f"chain {number}", **style)
+    axes.set(xlabel="draw", ylabel="number of components")
+    axes.set_ylim(chains.min() - 0.6, chains.max() + 0.6)
+    axes.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    if 1 < len(chains) <= 8:
+        axes.legend(frameon=False, ncols=4, loc="lower center", bbox_to_anchor=(0.5, 1.0))
+    return figure
+
+
+def density(
+    record: Record, *, k: int | None = None, columns: Any = None, ax: Axes | None = None
+) -> Figure:
+    """The predictive density, over all K or given ``k``: a curve with a 90% band, or contours."""
+    record = record if k is None else conditional_record(record, k)
+    chosen = canvas.chosen_columns(record, columns)
+    if len(chosen) > 1:
+        return plain.density(record, columns=chosen, ax=ax)
+    figure, axes = canvas.single(ax)
+    canvas.histogram(axes, record, chosen[0])
+    values = plain.grid(record, chosen[0], 400)
+    curves = _curves(record, chosen[0], values)
+    low, high = np.quantile(curves, _BAND, axis=0)
+    axes.fill_between(values, low, high, color=canvas.colour(0), alpha=0.3, lw=0, label="90% band")
+    label = "predictive" if k is None else f"predictive given K = {k}"
+    axes.plot(values, curves.mean(axis=0), color=canvas.INK, lw=1.6, label=label)
+    axes.legend(frameon=False)
+    canvas.footnote(figure, record, chosen, ax)
+    return figure
+
+
+def _curves(record: Record, column: int, values: np.ndarray) -> np.ndarray:
+    """One column's density under each of a sample of the draws, (draws, values)."""
+    draws = evenly_spaced(flattened(record.draws), _BAND_DRAWS)
+    means, spreads = draws["means"][..., column], np.sqrt(draws["covariances"][..., column, column])
+    slots = zip(draws["weights"].T, means.T, spreads.T, strict=True)
+    return np.asarray(sum(w * norm.pdf(values[:, None], mean, sd) for w, mean, sd in slots)).T
