@@ -4,14 +4,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mixpyro.data.wording import counted, percent, printable
+from mixpyro.data.wording import counted, joined, percent, printable
 from mixpyro.results import scores
 from mixpyro.results.digest import with_spread
 from mixpyro.results.mixture import NOISE_LABEL
+from mixpyro.results.plots.canvas import separation
 from mixpyro.results.record import Record
 
 _MOST_TRAITS = 3
-_NOTABLE = 0.5  # standard deviations between a component's centre and the others'
+_NOTABLE = 0.3  # standard deviations between a component's centre and the next one
 
 
 def headline(record: Record) -> str:
@@ -27,29 +28,32 @@ def groups(record: Record) -> Iterator[tuple[int, str]]:
     """Each component's label, and a sentence on its size and on what sets it apart."""
     for label, weight in enumerate(record.parameters["weights"]):
         traits = _traits(record, label) if record.k > 1 else ""
-        yield label, f"Component {label} holds {percent(weight)} of the rows.{traits}"
+        yield label, f"Component {label} makes up {percent(weight)}.{traits}"
     if "noise_weight" in record.parameters:
         share = percent(float(record.parameters["noise_weight"]))
         yield NOISE_LABEL, f"Noise, which belongs to no group, makes up {share}."
 
 
 def _traits(record: Record, label: int) -> str:
+    """The columns in which this component's centre is the highest or lowest, by a clear margin."""
     weights, means = record.parameters["weights"], record.parameters["means"]
     variances = np.diagonal(record.parameters["covariances"], axis1=1, axis2=2)
-    others = np.delete(np.arange(record.k), label)
-    shares = weights[others] + np.finfo(float).tiny
-    gaps = means[label] - np.average(means[others], axis=0, weights=shares)
-    gaps /= np.sqrt(np.average(variances, axis=0, weights=weights))
-    notable = [at for at in np.argsort(-np.abs(gaps))[:_MOST_TRAITS] if abs(gaps[at]) > _NOTABLE]
+    others = np.delete(means, label, axis=0)
+    unit = np.sqrt(np.average(variances, axis=0, weights=weights))
+    above, below = means[label] - others.max(axis=0), others.min(axis=0) - means[label]
+    margins = np.maximum(above, below) / unit
+
+    def centre(at: int) -> str:
+        value = with_spread(means[label, at], np.sqrt(variances[label, at])).split()[0]
+        return f"{printable(record.table.columns[at])} (about {value})"
+
+    notable = [at for at in np.argsort(-margins)[:_MOST_TRAITS] if margins[at] > _NOTABLE]
     if not notable:
-        return " Its centre is near the average of the others."
-    traits = [
-        f"{'higher' if gaps[at] > 0 else 'lower'} {printable(record.table.columns[at])} (about "
-        f"{with_spread(means[label, at], np.sqrt(variances[label, at])).split()[0]})"
-        for at in notable
-    ]
-    *first, last = traits
-    return f" Compared with the rest, it has {', '.join(first)}{' and ' * bool(first)}{last}."
+        telling = np.argsort(-separation(record))[:2]
+        return f" It lies among the others in {joined([centre(at) for at in telling])}."
+    high, low = ("higher", "lower") if record.k == 2 else ("highest", "lowest")
+    traits = [f"the {high if above[at] > 0 else low} {centre(at)}" for at in notable]
+    return f" It has {joined(traits)}."
 
 
 def captions(record: Record) -> dict[str, tuple[str, str]]:

@@ -43,7 +43,7 @@ def frame_or_array(x: Any) -> pd.DataFrame | np.ndarray:
 def column_names(data: Any) -> tuple[str, ...] | None:
     """The user's names. An array has none, and nor has a frame that counts its columns from 0."""
     labels = list(getattr(data, "columns", ()))
-    if all(isinstance(label, int) and label == at for at, label in enumerate(labels)):
+    if labels == [""] or all(type(label) is int and label == at for at, label in enumerate(labels)):
         return None
     return tuple(str(label) for label in labels)
 

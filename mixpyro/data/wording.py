@@ -1,6 +1,6 @@
 """Counts and lists of names, as messages and summaries spell them."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 _MOST_NAMES = 8
 _LONGEST_QUOTE = 60
@@ -35,6 +35,10 @@ def listed(names: Iterable[object], most: int = _MOST_NAMES) -> str:
     words = [quoted(name) for name in names]
     if len(words) > most:
         words[most - 1 :] = [f"{len(words) - most + 1:,} more"]
+    return joined(words)
+
+
+def joined(words: Sequence[str]) -> str:
     return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 

@@ -102,10 +102,10 @@ def _on_choice(record: Record) -> Iterator[str]:
         rival = rivals.iloc[0]
         lead = choice[score] - rival[score]
         grade = next((word for least, word in _EVIDENCE if lead >= least), None)
-        verdict = f", which is {grade} evidence" if score == "bic" and grade else ""
+        verdict = f", which is {grade} evidence for {record.k}" if score == "bic" and grade else ""
         yield (
-            f"The best with another number of components has {rival['k']:.0f} and scores "
-            f"{abs(lead):,.1f} {'lower' if lead >= 0 else 'higher'}{verdict}."
+            f"The nearest rival with another K has {counted(int(rival['k']), 'component')} and "
+            f"scores {abs(lead):,.1f} {'lower' if lead >= 0 else 'higher'}{verdict}."
         )
 
 

@@ -26,7 +26,8 @@ _COLOURS = (
 _MARKERS = "osD^vP"
 _MOST_ROWS = 5000
 _MOST_PANELS = 5
-_LABEL_LETTERS = 28
+_LABEL_LETTERS = 40
+_PANEL_LETTERS = 20
 
 
 def colour(component: int) -> str:
@@ -37,9 +38,9 @@ def marker(component: int) -> str:
     return "X" if component == NOISE_LABEL else _MARKERS[component % len(_MARKERS)]
 
 
-def literal(text: str) -> str:
+def literal(text: str, most: int = _LABEL_LETTERS) -> str:
     """The user's text as a label, in which dollar signs do not start a formula."""
-    return printable(text, _LABEL_LETTERS).replace("$", r"\$")
+    return printable(text, most).replace("$", r"\$")
 
 
 def single(ax: Axes | None = None) -> tuple[Figure, Axes]:
@@ -68,8 +69,9 @@ def pairs(
         side = len(columns) - 1
         figure = pyplot.figure(figsize=(2.6 + 1.6 * side, 2.0 + 1.6 * side), layout="constrained")
         panels = list(_lower_triangle(figure, columns))
+    most = _LABEL_LETTERS if len(panels) == 1 else _PANEL_LETTERS
     for axes, across, up in panels:
-        names = [literal(record.table.columns[column]) for column in (across, up)]
+        names = [literal(record.table.columns[column], most) for column in (across, up)]
         axes.set(xlim=span(record, across), ylim=span(record, up), xlabel=names[0], ylabel=names[1])
         if len(panels) > 1:
             axes.label_outer()

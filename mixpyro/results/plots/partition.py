@@ -43,6 +43,8 @@ def _draw(record: Record, columns: Any, ax: Axes | None, *, by_doubt: bool) -> F
         name = canvas.literal(record.table.columns[chosen[0]])
         axes.set(xlim=canvas.span(record, chosen[0]), xlabel=name)
         axes.set_ylabel("probability that the label is wrong" if by_doubt else "component")
+        if by_doubt:
+            axes.set_ylim(-0.02, max(0.5, doubt.max()) + 0.02)
     else:
         figure, panels = canvas.pairs(record, chosen, ax)
         for axes, across, up in panels:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -13,6 +14,7 @@ from mixpyro.results.plots import canvas
 from mixpyro.results.record import Record
 
 _MOST_MARKS = 60
+_FEWEST_TO_CUT = 20
 
 
 def kinds(record: Record) -> dict[str, Callable[..., Figure]]:
@@ -40,6 +42,12 @@ def _curves(score: str, record: Record, *, ax: Axes | None = None) -> Figure:
         axes.plot(best.index, best.astype(float), lw=weight, label=structure, **style)  # type: ignore[arg-type]
     choice = scores.ranked(record).iloc[0]
     axes.plot(choice["k"], choice[score], "o", ms=13, mfc="none", mec=canvas.INK, label="chosen")
+    if (floor := _floor(candidates[score], choice[score])) is not None:
+        top = candidates[score].max()
+        axes.set_ylim(floor, top + (top - floor) / 15)
+        axes.set_title(
+            "the lowest scores are off the scale", loc="right", size="small", c=canvas.GREY
+        )
     axes.set(
         xlabel="number of components", ylabel=f"{scores.SCORE_NAMES[score]} (larger is better)"
     )
@@ -50,6 +58,13 @@ def _curves(score: str, record: Record, *, ax: Axes | None = None) -> Figure:
     else:
         axes.legend(frameon=False, fontsize="small", ncols=3)
     return figure
+
+
+def _floor(values: pd.Series, chosen: float) -> float | None:
+    """Where to cut the axis, if a few poor candidates would squeeze all the good ones together."""
+    floor = min(chosen, values.max() - 1.5 * (values.max() - values.quantile(0.3)))
+    is_squeezed = values.max() - values.min() > 3 * (values.max() - floor) > 0
+    return floor if is_squeezed and values.count() >= _FEWEST_TO_CUT else None
 
 
 def trace(record: Record, *, ax: Axes | None = None) -> Figure:
