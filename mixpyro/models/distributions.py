@@ -70,7 +70,7 @@ class PaddedDirichlet(Distribution):
         used = jnp.where(self.active, self.concentration, 1.0)
         terms = xlogy(used - 1, jnp.where(self.active, value, 1.0)) - gammaln(used)
         log_density = terms.sum(axis=-1) + gammaln((self.concentration * self.active).sum())
-        return jnp.where((self.active | (value == 0)).all(axis=-1), log_density, -jnp.inf)
+        return jnp.where((self.active == (value > 0)).all(axis=-1), log_density, -jnp.inf)
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> jax.Array:
         # In logarithms, since gamma draws of a small concentration underflow.

@@ -31,14 +31,18 @@ _DIMENSIONS = {
 _Arrays = dict[str, np.ndarray]
 
 
-def to_arviz(
+def to_arviz(record: Record, **options: Any) -> Any:
+    return arviz_calls.accepted(tree_of(record, **options))
+
+
+def tree_of(
     record: Record,
     *,
     k: int | None = None,
     log_likelihood: bool | None = None,
     predictive: bool | None = None,
     prior: bool = False,
-) -> Any:
+) -> xr.DataTree:
     draws, stats = _chosen_draws(record, k)
     posterior, stats = _reported(draws), dict(stats)
     if "k" in draws and "k_occupied" in stats:
@@ -51,7 +55,7 @@ def to_arviz(
             raise InputError("The rows of a Dask collection are not exported. Fit x.compute().")
     else:
         groups |= _groups_by_row(record, draws, log_likelihood, predictive, prior)
-    return arviz_calls.accepted(xr.DataTree.from_dict(groups))
+    return xr.DataTree.from_dict(groups)
 
 
 def _chosen_draws(record: Record, k: int | None) -> tuple[Parameters, _Arrays]:

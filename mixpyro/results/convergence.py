@@ -12,7 +12,7 @@ from mixpyro.results import arviz_calls
 # The thresholds of Vehtari et al. (2021).
 LARGEST_R_HAT = 1.01
 LEAST_ESS_PER_CHAIN = 100
-# Longer chains will not close a gap this wide.
+# Chains of a usual length are this far apart only if they cannot reach each other.
 _SEPARATE_MODES_R_HAT = 1.2
 # Axes and their scales are left out: the data do not fix them in a round cluster, and the
 # covariances show any disagreement that matters.
@@ -24,7 +24,7 @@ def mixing_table(quantities: Mapping[str, np.ndarray], columns: Sequence[str]) -
     rows = {
         label: arviz_calls.mixing(values)
         for label, values in _scalars(quantities, [printable(name) for name in columns])
-        if np.ptp(values) > 0
+        if np.isfinite(values).all() and np.ptp(values) > 0
     }
     return pd.DataFrame(list(rows.values()), index=list(rows), columns=arviz_calls.Mixing._fields)
 
@@ -40,8 +40,8 @@ def mixing_warnings(table: pd.DataFrame, chains: int) -> tuple[ConvergenceWarnin
     if r_hat > _SEPARATE_MODES_R_HAT:
         found.append(
             f"{who} disagree even after relabelling (R-hat {r_hat:.3g} for {worst}), so they "
-            "may be in different modes, and averages over them describe neither. Try a smaller k, "
-            "a simpler structure or a longer warm-up."
+            "may be in different modes, and averages over them describe neither. Raise draws if "
+            "they are few. Otherwise try a smaller k or a simpler structure."
         )
     elif r_hat >= LARGEST_R_HAT:
         found.append(

@@ -1,16 +1,18 @@
 """What the three backends share: which mixtures to fit, from where, and the record of the best."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from mixpyro import _arguments as arguments
-from mixpyro._errors import MixpyroWarning, SelectionWarning
+from mixpyro._errors import InputError, MixpyroWarning, SelectionWarning
 from mixpyro.data import limits
 from mixpyro.data.table import Table
+from mixpyro.inference.em.modes import dispersed_modes
 from mixpyro.inference.em.race import Stopping
 from mixpyro.inference.em.search import Heat, run_heat
 from mixpyro.inference.gradient.target import counted_rows
@@ -119,6 +121,20 @@ def candidates_for(model: Model, table: Table, inits: Sequence[Any], draws: int)
     return found
 
 
+def starts_for(candidate: Candidate, count: int, run: Run) -> list[Parameters]:
+    """The user's starts, or else ``count`` EM fits.
+
+    A posterior can be sampled even if it has no mode. EM then runs under the default prior.
+    """
+    family, k, given = candidate
+    if given:
+        return list(given)
+    if family.model.prior._has_mode:
+        with suppress(InputError):
+            return dispersed_modes(family, k, count, run)
+    return dispersed_modes(_under_default_prior(family), k, count, run)
+
+
 def selection_table(fitted: Sequence[Fitted], **scores: Any) -> pd.DataFrame:
     return pd.DataFrame(
         {
@@ -143,6 +159,11 @@ def log_likelihood(fitted: Fitted) -> float:
     return float(weights @ mixture.log_density(fitted.family.model, fitted.parameters, x))
 
 
+def _under_default_prior(family: Family) -> Family:
+    model = replace(family.model, prior=family.model._priors[0]())
+    return next(one for one in model._families(family.table) if one.structure == family.structure)
+
+
 def _given_start(family: Family, init: np.ndarray | Fit) -> Parameters:
     """A fit of the same kind of mixture as it stands, and anything else after one M-step."""
     if isinstance(init, Fit):
@@ -155,6 +176,8 @@ def _given_start(family: Family, init: np.ndarray | Fit) -> Parameters:
         )
         if is_alike and record.k in family.model._k_prior:
             return record.parameters
+    if not family.model.prior._has_mode:
+        family = _under_default_prior(family)
     moments = given_moments(init, family)
     heat = Heat(len(moments.counts) - family.extra_slots, [moments])
     return run_heat([family], heat, ONE_STEP, seed=0)[0].parameters(family)

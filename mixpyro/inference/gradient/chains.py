@@ -39,10 +39,8 @@ def new_chain(target: Target, frame: Frame, tuning: Tuning, rng: np.random.Gener
     height, size = Height(target.density), len(frame.origin)
     standard, top = rng.uniform(-2, 2, size), height(frame.origin)[0]
     # Where the posterior is far from normal, that may be much deeper in its tail than intended.
-    for _ in range(20):
-        if height(frame(standard))[0] > top - 4 * size:
-            break
-        standard = standard / 2
+    shrunk = (standard / 2**halvings for halvings in range(20))
+    standard = next((u for u in shrunk if height(frame(u))[0] > top - 4 * size), np.zeros(size))
     value, gradient = height(frame(standard))
     start = ParamInfo(standard, np.float64(-value), -frame.pulled_back(gradient))
     key = jax.random.PRNGKey(rng.integers(2**63))  # raw, so that NumPy can hold it

@@ -15,7 +15,6 @@ from mixpyro._errors import (
     MixpyroWarning,
 )
 from mixpyro.data.table import Table
-from mixpyro.inference.em.modes import dispersed_modes
 from mixpyro.inference.gradient import chains, ranking
 from mixpyro.inference.gradient.candidates import (
     Candidate,
@@ -23,6 +22,7 @@ from mixpyro.inference.gradient.candidates import (
     GradientMethod,
     candidates_for,
     checked_start,
+    starts_for,
 )
 from mixpyro.inference.gradient.chains import Chain, Tuning
 from mixpyro.inference.gradient.peaks import nearest_peak
@@ -121,7 +121,7 @@ class NUTS(GradientMethod):
     def _started(self, candidate: Candidate, seed: int) -> list[Chain]:
         family, k, given = candidate
         run = Run(seed)
-        starts = given or dispersed_modes(family, k, self.chains, run)
+        starts = starts_for(candidate, self.chains, run)
         if not given and np.ndim(family.model.concentration) == 0:
             # Chains with different labels put the relabelling to the test.
             orders = (np.roll(np.arange(k), chain) for chain in range(self.chains))

@@ -8,7 +8,6 @@ import numpy as np
 from mixpyro import _arguments as arguments
 from mixpyro._errors import ConvergenceWarning, InputError
 from mixpyro.data.table import Table
-from mixpyro.inference.em.modes import dispersed_modes
 from mixpyro.inference.gradient import guides, ranking
 from mixpyro.inference.gradient.ascent import Ascent
 from mixpyro.inference.gradient.candidates import (
@@ -17,6 +16,7 @@ from mixpyro.inference.gradient.candidates import (
     GradientMethod,
     candidates_for,
     checked_start,
+    starts_for,
 )
 from mixpyro.inference.gradient.peaks import nearest_peak
 from mixpyro.inference.gradient.target import Target
@@ -99,13 +99,12 @@ class SVI(GradientMethod):
         return self._record(best, selection, run, "free energy", notices)
 
     def _fitted(self, candidate: Candidate, seed: int) -> Fitted:
-        family, k, given = candidate
-        run = Run(seed)
-        start = (given or dispersed_modes(family, k, 1, run))[0]
+        family, run = candidate.family, Run(seed)
+        start = starts_for(candidate, 1, run)[0]
         target = Target(family, start)
         frame = nearest_peak(target, start).frame
         guide = guides.guide_for(self.guide, target, frame)
-        ascent = Ascent(target, guide, frame.origin, self.batch_size, run.rng(6, k))
+        ascent = Ascent(target, guide, frame.origin, self.batch_size, run.rng(6, target.k))
         has_converged = ascent.climb(self.learning_rate, self.steps)
         points, log_ratios = ascent.draws(self.draws)
 
