@@ -39,12 +39,15 @@ _HOMES = {
 }
 _MODULES = ("datasets", "priors")
 
+# Needs an optional package, so `import *` leaves it out.
+_OPTIONAL_MODULES = ("sklearn",)
+
 __all__ = [*_HOMES, *_MODULES]
 
 if not _TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
-        if name in _MODULES:
+        if name in _MODULES + _OPTIONAL_MODULES:
             return _import_module(f"{__name__}.{name}")
         if name in _HOMES:
             return getattr(_import_module(f"{__name__}.{_HOMES[name]}"), name)

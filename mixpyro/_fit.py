@@ -78,6 +78,9 @@ def fit(
         _checked_executor(executor),
     )
     table = as_table(x, sample_weight)
+    if table.is_distributed and executor is not None:
+        # The rows cannot travel to the tasks, so the executor runs the passes over them instead.
+        table, run = table.on(executor), dataclasses.replace(run, executor=None)  # type: ignore[attr-defined]
     _refuse_unusable_input(model, backend, table)
     notices = checks.check_fittable(table, min(model._k_prior), max(model._k_prior))
     with jax.enable_x64(True):

@@ -32,7 +32,7 @@ def pieces(values: np.ndarray, weights: np.ndarray | None) -> Iterator[Sketch]:
             yield Sketch(piece, weight) if counts.all() else Sketch(piece[counts], weight[counts])
 
 
-def profile_of(values: np.ndarray, weights: np.ndarray) -> Profile:
+def profile_of(values: np.ndarray, weights: np.ndarray, largest_hash: np.uint64) -> Profile:
     missing = np.isnan(values)
     return Profile(
         total=float(weights.sum()),
@@ -40,7 +40,7 @@ def profile_of(values: np.ndarray, weights: np.ndarray) -> Profile:
         low=np.fmin.reduce(values),
         high=np.fmax.reduce(values),
         has_missing=bool(missing.any()),
-        sketch=sketch_of(values, weights),
+        sketch=sketch_of(values, weights, largest_hash),
     )
 
 

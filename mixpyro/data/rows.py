@@ -4,6 +4,7 @@ An update touches the data only through :meth:`Rows.total`. The same update ther
 small table, on ten million rows without an n x K array, and on blocks that stay on a cluster.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
@@ -37,7 +38,8 @@ class LocalRows(NamedTuple):
     """Blocks in this process, padded to one of a few shapes so that compiled code is reused."""
 
     blocks: Block  # with a leading axis over blocks
-    used: jax.Array  # how many blocks hold data
+    start: Any  # the blocks from `start` up to `stop` count
+    stop: Any
 
     def total(self, function: Callable[[Any, Block], Any], arguments: Any) -> Any:
         def of_block(index: Any) -> Any:
@@ -46,9 +48,11 @@ class LocalRows(NamedTuple):
         if len(self.blocks.x) == 1:
             return of_block(0)
         zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(of_block, 0))
-        return jax.lax.fori_loop(
-            0, self.used, lambda index, sums: jax.tree.map(jnp.add, sums, of_block(index)), zero
-        )
+
+        def add(index: jax.Array, sums: Any) -> Any:
+            return jax.tree.map(jnp.add, sums, of_block(index))
+
+        return jax.lax.fori_loop(self.start, self.stop, add, zero)
 
 
 def padded_size(size: int, least: int = 1) -> int:
@@ -59,12 +63,17 @@ def padded_size(size: int, least: int = 1) -> int:
 
 
 def local_rows(values: np.ndarray, weights: np.ndarray | None, centre: np.ndarray) -> LocalRows:
-    """Cut an (n, d) array into centred blocks. Rows with no values get weight 0."""
+    with jax.enable_x64(True):
+        return jax.device_put(blocked(values, weights, centre), may_alias=True)
+
+
+def blocked(values: np.ndarray, weights: np.ndarray | None, centre: np.ndarray) -> LocalRows:
+    """Cut an (n, d) array into centred NumPy blocks. Rows with no values get weight 0."""
     n, d = values.shape
     size = padded_size(n, least=64) if n <= _SINGLE_BLOCK_ROWS else BLOCK_ROWS
     used = -(-n // size)
-    x = np.zeros((padded_size(used), d, size))
-    weight = np.zeros((len(x), size))
+    x = _aligned_zeros(padded_size(used), d, size)
+    weight = _aligned_zeros(len(x), size)
     weight.reshape(-1)[:n] = 1.0 if weights is None else weights
     full = n // size
     np.subtract(
@@ -72,7 +81,13 @@ def local_rows(values: np.ndarray, weights: np.ndarray | None, centre: np.ndarra
     )
     if full < used:
         x[full, :, : n - full * size] = (values[full * size :] - centre).T
-    weight[np.isnan(x).all(axis=1)] = 0.0
-    np.copyto(x, 0.0, where=weight[:, None, :] == 0)
-    with jax.enable_x64(True):
-        return jax.device_put(LocalRows(Block(x, weight), np.int32(used)))  # type: ignore[arg-type]
+    weight[:used][np.isnan(x[:used]).all(axis=1)] = 0.0
+    np.copyto(x[:used], 0.0, where=weight[:used, None, :] == 0)
+    return LocalRows(Block(x, weight), np.int32(0), np.int32(used))  # type: ignore[arg-type]
+
+
+def _aligned_zeros(*shape: int) -> np.ndarray:
+    """JAX takes over an array without a copy only if it starts on a 64-byte boundary."""
+    memory = np.zeros(math.prod(shape) + 8)
+    start = -memory.ctypes.data % 64 // 8
+    return memory[start : start + math.prod(shape)].reshape(shape)

@@ -17,12 +17,28 @@ class Sketch(NamedTuple):
     weights: np.ndarray  # (m,) how often each occurs
 
 
-def sketch_of(values: np.ndarray, weights: np.ndarray) -> Sketch:
-    """Every distinct row, or the ``SKETCH_ROWS`` of them with the smallest hashes."""
-    hashes = _row_hashes(values)
-    if len(values) > SKETCH_ROWS:
-        kept = hashes <= _cut_off(hashes)
-        values, weights = values[kept], weights[kept]
+def smallest_hashes(values: np.ndarray, _: np.ndarray) -> np.ndarray:
+    return smallest(_row_hashes(values))
+
+
+def smallest(hashes: np.ndarray) -> np.ndarray:
+    """The first ``SKETCH_ROWS`` distinct values, in rising order."""
+    ordered = np.sort(hashes)
+    return ordered[np.append(True, ordered[1:] != ordered[:-1])][:SKETCH_ROWS].copy()
+
+
+def sketch_of(values: np.ndarray, weights: np.ndarray, largest_hash: np.uint64) -> Sketch:
+    kept = _row_hashes(values) <= largest_hash
+    return _distinct(values[kept], weights[kept])
+
+
+def merged(sketches: Iterable[Sketch]) -> Sketch:
+    """The sketch of several pieces of a table together."""
+    values, weights = zip(*sketches, strict=True)
+    return _distinct(np.concatenate(values), np.concatenate(weights))
+
+
+def _distinct(values: np.ndarray, weights: np.ndarray) -> Sketch:
     # Infinity stands in for a missing cell, since NaN never equals itself.
     comparable = np.where(np.isnan(values), np.inf, values)
     order = np.lexsort(comparable.T[::-1])
@@ -31,18 +47,6 @@ def sketch_of(values: np.ndarray, weights: np.ndarray) -> Sketch:
     is_first[1:] = (comparable[1:] != comparable[:-1]).any(axis=1)
     first = np.flatnonzero(is_first)
     return Sketch(values[order[first]], np.add.reduceat(weights[order], first))
-
-
-def merged(sketches: Iterable[Sketch]) -> Sketch:
-    """The sketch of several pieces of a table together."""
-    values, weights = zip(*sketches, strict=True)
-    return sketch_of(np.concatenate(values), np.concatenate(weights))
-
-
-def _cut_off(hashes: np.ndarray) -> np.uint64:
-    ordered = np.sort(hashes)
-    distinct = ordered[np.concatenate([[True], ordered[1:] != ordered[:-1]])]
-    return distinct[min(SKETCH_ROWS, len(distinct)) - 1]
 
 
 def _row_hashes(values: np.ndarray) -> np.ndarray:

@@ -9,12 +9,17 @@ import numpy as np
 
 from mixpyro.data import scales
 from mixpyro.data.profile import Profile, merged_profile, pieces, profile_of
-from mixpyro.data.sketch import Sketch
+from mixpyro.data.sketch import Sketch, smallest, smallest_hashes
 
 if TYPE_CHECKING:
     from mixpyro.data.rows import Rows
 
 T = TypeVar("T")
+
+SMALL_ROWS = 4096
+# From this size on, one pass is long enough for the cores to share it.
+_SHARED_ROWS = 200_000
+_BLOCKED = ("rows", "row_source")
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +59,8 @@ class Table:
 
     @cached_property
     def profile(self) -> Profile:
-        return merged_profile(self.over_pieces(profile_of))
+        hashes = smallest(np.concatenate(self.over_pieces(smallest_hashes)))
+        return merged_profile(self.over_pieces(profile_of, hashes[-1]))
 
     @cached_property
     def centre(self) -> np.ndarray:
@@ -92,6 +98,13 @@ class Table:
     def within_covariance(self) -> np.ndarray:
         return scales.within_covariance(self.sketch)
 
+    def derived(self, function: Callable[["Table"], T]) -> T:
+        """``function(self)``, computed once however many structures and K ask for it."""
+        memo = self.__dict__.setdefault("_derived", {})
+        if function not in memo:
+            memo[function] = function(self)
+        return memo[function]
+
     def extent(self, axes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The least and greatest coordinate along each column of ``axes``."""
         ends = np.array(self.over_pieces(_extent, self.mean, axes))
@@ -99,17 +112,29 @@ class Table:
 
     @cached_property
     def rows(self) -> "Rows":
+        """The centred rows, for compiled code. If few are distinct, each of those stands once."""
         from mixpyro.data.rows import local_rows
 
-        return local_rows(self.values, self.sample_weight, self.centre)
+        distinct = self.profile.sketch
+        if len(distinct.values) <= SMALL_ROWS and (self.n > SMALL_ROWS or self.is_distributed):
+            return local_rows(*distinct, self.centre)
+        return self._all_rows()
+
+    def _all_rows(self) -> "Rows":
+        from mixpyro.data.remote import SharedRows
+        from mixpyro.data.rows import local_rows
+
+        rows = local_rows(self.values, self.sample_weight, self.centre)
+        return SharedRows(rows).rows_kept_by(self) if self.n >= _SHARED_ROWS else rows
 
     def release_rows(self) -> None:
         """Free the blocked copy of the data, which a finished fit has no use for."""
-        self.__dict__.pop("rows", None)
+        for name in _BLOCKED:
+            vars(self).pop(name, None)
 
     def __getstate__(self) -> dict[str, Any]:
         # A float64 JAX array would arrive in another process as float32.
-        return {name: value for name, value in self.__dict__.items() if name != "rows"}
+        return {name: value for name, value in self.__dict__.items() if name not in _BLOCKED}
 
 
 def _sum_about(values: np.ndarray, weights: np.ndarray, origin: np.ndarray) -> np.ndarray:

@@ -1,6 +1,5 @@
 """The circumstances of one fit: its seed, its progress bar and where its tasks run."""
 
-import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
@@ -10,6 +9,8 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
+
+from mixpyro.data.remote import usable_cores
 
 T = TypeVar("T")
 _QUIET_SECONDS = 2.0
@@ -72,10 +73,6 @@ class Run:
                 pool.shutdown(wait=False, cancel_futures=True)
         else:
             yield None
-
-
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _in_float64(function: Callable[..., T], *arguments: Any) -> T:

@@ -37,6 +37,14 @@ class Record:
     details: dict[str, np.ndarray] = field(default_factory=dict)  # the backend's own arrays
     warnings: tuple[MixpyroWarning, ...] = ()  # `mixpyro.fit` issues them
 
+    def __post_init__(self) -> None:
+        # BLAS sums in an order that depends on the layout, and a loaded fit must predict alike.
+        for name in ("parameters", "draws"):
+            arrays = {
+                key: np.asarray(value, order="C") for key, value in getattr(self, name).items()
+            }
+            object.__setattr__(self, name, arrays)
+
     @property
     def k(self) -> int:
         return len(self.parameters["weights"])

@@ -1,12 +1,12 @@
 """The compiled EM loop, run for a batch of starts in one call."""
 
 from enum import IntEnum
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from mixpyro.data.remote import jit_over_rows
 from mixpyro.data.rows import Rows
 from mixpyro.models.updates import Expectation, Moments, Updates
 from mixpyro.models.weights import WeightPrior
@@ -40,7 +40,7 @@ class Climb(NamedTuple):
     status: Any
 
 
-@partial(jax.jit, static_argnums=0)
+@jit_over_rows()
 def begin(updates: Updates, problem: Problem, rows: Rows, starts: Moments, count: Any) -> Climb:
     """The first M-step from each of the first ``count`` of a batch of starts."""
 
@@ -63,7 +63,7 @@ def begin(updates: Updates, problem: Problem, rows: Rows, starts: Moments, count
     )
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@jit_over_rows(static=2)
 def advance(
     updates: Updates,
     watches_parameters: bool,
@@ -131,7 +131,7 @@ def step(
     return Climb(state, log_weights, expectation, objective, climb.iterations + 1, status)
 
 
-@partial(jax.jit, static_argnums=0)
+@jit_over_rows()
 def conclude(
     updates: Updates, problem: Problem, rows: Rows, climbs: Climb, index: Any
 ) -> tuple[tuple[jax.Array, jax.Array], Moments]:

@@ -130,7 +130,8 @@ def _best_outcomes(
 ) -> dict[tuple[str, int], Outcome]:
     # The longest tasks go first, so that no worker is left with one at the end.
     heats = sorted(heats, key=lambda heat: -heat.k)
-    families[0].table.rows  # noqa: B018 - built once, before threads ask for it together
+    if run.executor is None:
+        families[0].table.rows  # noqa: B018 - built once, before threads ask for it together
     tasks = [(families, heat, stopping, run.seed) for heat in heats]
     best: dict[tuple[str, int], Outcome] = {}
     for outcomes in run.map(run_heat, tasks, "EM"):

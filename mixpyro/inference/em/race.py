@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from mixpyro.data.rows import Rows, padded_size
+from mixpyro.data.table import SMALL_ROWS
 from mixpyro.inference.em import climb
 from mixpyro.inference.em.climb import STRIDE, Climb, Problem, Status
 from mixpyro.models.base import Family, Parameters
@@ -15,7 +16,6 @@ from mixpyro.models.updates import Moments
 from mixpyro.models.weights import weight_prior
 
 LANES = 10
-_SMALL_TABLE_ROWS = 4096
 _SMALL_TABLE_SLOTS = 10
 # A component that holds less than this share of one row has vanished.
 _VANISHED = 0.01
@@ -59,7 +59,7 @@ def slots_for(family: Family, k: int) -> int:
     """Small tables share one size, as compiling costs more than the padding. Large ones do not."""
     needed, table = k + family.extra_slots, family.table
     if needed <= _SMALL_TABLE_SLOTS:
-        is_small = table.n <= _SMALL_TABLE_ROWS and table.d <= 16
+        is_small = len(table.sketch.values) <= SMALL_ROWS and table.d <= 16
         return _SMALL_TABLE_SLOTS if is_small else needed + needed % 2
     return -(-needed // 4) * 4 if needed <= 32 else padded_size(needed)
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mixpyro.data.rows import Rows, local_rows
-from mixpyro.data.table import Table
+from mixpyro.data.table import SMALL_ROWS, Table
 from mixpyro.inference.em.race import LANES, Outcome, Race, Stopping
 from mixpyro.inference.run import Run
 from mixpyro.inference.starts.catalogue import Catalogue
@@ -19,8 +19,6 @@ from mixpyro.models.updates import Moments
 _DEFAULT_RANDOM_STARTS = {"auto": 3, "kmeans": LANES}
 # In the default search every start runs this long, and only the most promising goes on.
 _TRIAL_ITERATIONS = 8
-# Above this many rows, starts compete on a sample and the winner finishes on all rows.
-_SAMPLE_ROWS = 4096
 
 
 class Heat(NamedTuple):
@@ -30,7 +28,7 @@ class Heat(NamedTuple):
     starts: list[Moments]
     borrows: bool = False  # whether other structures' fits join the starts
     has_trials: bool = False
-    uses_sample: bool = False
+    uses_sample: bool = False  # whether starts compete on a sample, and only the winner on all rows
 
 
 def heats_for(
@@ -49,7 +47,7 @@ def heats_for(
             heats.append(Heat(k, [catalogue.hierarchical(k)]))
         else:
             heats += _searching_heats(catalogue, k, init, starts, run)
-    uses_sample = init != "hierarchical" and len(table.sketch.values) > _SAMPLE_ROWS
+    uses_sample = init != "hierarchical" and len(table.sketch.values) > SMALL_ROWS
     return [heat._replace(uses_sample=uses_sample and heat.k > 1) for heat in heats]
 
 
@@ -105,7 +103,7 @@ class _Contest:
     def rows(self) -> Rows:
         if not self.heat.uses_sample:
             return self.table.rows
-        values, weights = start_rows(self.table, Run(self.seed).rng(2), _SAMPLE_ROWS, filled=False)
+        values, weights = start_rows(self.table, Run(self.seed).rng(2), SMALL_ROWS, filled=False)
         return local_rows(values, weights, np.zeros(self.table.d))
 
     def best(self, family: Family, borrowed: Sequence[Outcome]) -> Outcome:

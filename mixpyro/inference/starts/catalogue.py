@@ -71,9 +71,8 @@ class Catalogue:
 
     def quantiles(self, k: int) -> Moments:
         """Equal shares along the first column, by which the rows are sorted."""
-        weights = self.rows.weights
-        reached = (np.cumsum(weights) - weights / 2) / weights.sum()
-        return self._moments((k * reached + 1e-9).astype(int), k)
+        ranks = np.cumsum(self.rows.weights) - self.rows.weights.min()
+        return self._moments(np.minimum((k * ranks / ranks[-1] + 1e-9).astype(int), k - 1), k)
 
     def nested(self, k: int) -> Moments:
         """A tight cluster inside the others, which no partition into compact cells suggests."""

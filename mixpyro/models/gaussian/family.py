@@ -42,9 +42,9 @@ class GaussianFamily(Family):
             self._prior_values[k] = values
         return self._prior_values[k]
 
-    @cached_property
+    @property
     def noise_box(self) -> Box:
-        return noise_box(self.table)
+        return self.table.derived(noise_box)
 
     def n_parameters(self, k: int) -> int:
         # The noise counts twice, for its weight and for its volume.

@@ -13,7 +13,7 @@ import numpy as np
 
 from mixpyro.data.rows import Block, Rows
 from mixpyro.data.table import Table
-from mixpyro.models.algebra import diagonal
+from mixpyro.models.algebra import diagonal, exp_of_negative
 from mixpyro.models.gaussian.defaults import cluster_covariance
 from mixpyro.models.updates import Expectation, Moments
 
@@ -33,7 +33,7 @@ class Quadratics(NamedTuple):
 def responsibilities(log_rho: jax.Array, weight: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Weighted responsibilities, (slots, rows), and the block's weighted log normaliser."""
     top = log_rho.max(axis=0)
-    rho = jnp.exp(log_rho - top)
+    rho = jax.lax.optimization_barrier(exp_of_negative(log_rho - top))
     total = rho.sum(axis=0)
     return rho * (weight / total), ((top + jnp.log(total)) * weight).sum()
 
@@ -57,10 +57,7 @@ class QuadraticPass:
 
     @classmethod
     def for_table(cls, table: Table, *, is_diagonal: bool = False) -> "QuadraticPass":
-        reach = np.maximum(table.profile.high - table.centre, table.centre - table.profile.low)
-        pilot = cluster_covariance(table, np.zeros(table.d))
-        width = np.minimum(np.sqrt(np.diag(pilot)), table.robust_scales)
-        if (reach > _FARTHEST_EXPANDED * width).any():
+        if table.derived(_has_far_rows):
             return cls("centred")
         return cls("diagonal" if is_diagonal else "expanded")
 
@@ -76,7 +73,7 @@ class QuadraticPass:
             origin = quadratics.means
         else:
             log_normaliser, totals = rows.total(self._feature_sums, self._coefficients(quadratics))
-            sums = [totals[:, 0], totals[:, 1 : d + 1], self._unpacked(totals[:, d + 1 :], d)]
+            sums = [totals[0], totals[1 : d + 1].T, self._unpacked(totals[d + 1 :].T, d)]
             origin = jnp.zeros(d)
         moments = moments_of(*sums, origin=origin)
         if self.kind == "diagonal":
@@ -100,8 +97,10 @@ class QuadraticPass:
         return jnp.concatenate([constants[:, None], linear, square], axis=1)
 
     def _features(self, x: jax.Array) -> jax.Array:
-        squares = [x * x] if self.kind == "diagonal" else [x[j] * x[j:] for j in range(len(x))]
-        return jnp.concatenate([jnp.ones_like(x[:1]), x, *squares])
+        d, (first, second) = len(x), self._pairs(len(x))
+        # With a row of ones in front, every feature is a product of two rows: one fused loop.
+        x = jax.lax.optimization_barrier(jnp.concatenate([jnp.ones_like(x[:1]), x]))
+        return x[np.r_[[0] * (d + 1), first + 1]] * x[np.r_[: d + 1, second + 1]]
 
     def _unpacked(self, squares: jax.Array, d: int) -> jax.Array:
         first, second = self._pairs(d)
@@ -112,10 +111,18 @@ class QuadraticPass:
     def _feature_sums(self, coefficients: jax.Array, block: Block) -> tuple[jax.Array, jax.Array]:
         features = self._features(block.x)
         resp, log_normaliser = responsibilities(coefficients @ features, block.weight)
-        return log_normaliser, resp @ features.T
+        # Transposing the small factor first spares the product a strided read of the large one.
+        return log_normaliser, features @ jax.lax.optimization_barrier(resp.T)
 
     def _feature_scores(self, coefficients: jax.Array, block: Block) -> tuple[jax.Array, jax.Array]:
         return scores(coefficients @ self._features(block.x), block.weight)
+
+
+def _has_far_rows(table: Table) -> bool:
+    reach = np.maximum(table.profile.high - table.centre, table.centre - table.profile.low)
+    pilot = cluster_covariance(table, np.zeros(table.d))
+    width = np.minimum(np.sqrt(np.diag(pilot)), table.robust_scales)
+    return bool((reach > _FARTHEST_EXPANDED * width).any())
 
 
 def moments_of(counts: Any, sums: Any, squares: Any, *, origin: jax.Array) -> Moments:

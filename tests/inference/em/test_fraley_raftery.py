@@ -66,7 +66,7 @@ def test_trees_has_two_components():
 
 
 def test_a_vanished_cell_takes_the_last_fitted_likelihood():
-    model = GaussianMixture(covariance="VVV", prior=priors.FraleyRaftery())
+    model = GaussianMixture(covariance="EVI", prior=priors.FraleyRaftery())
     selection = mixpyro.fit(table("trees"), model, EM(init="hierarchical")).selection
     vanished = selection["status"] == "vanished"
     assert vanished.any()

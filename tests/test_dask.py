@@ -1,0 +1,130 @@
+"""Executors and Dask collections give the local answer."""
+
+import multiprocessing
+import os
+import signal
+import threading
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+
+import dask.array as da
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+from distributed import Client, LocalCluster
+
+import mixpyro
+from mixpyro import EM, GaussianMixture, InputError, MultiScaleMixture, Variational
+from mixpyro.data import distributed
+
+pytestmark = pytest.mark.filterwarnings("ignore::mixpyro.SelectionWarning")
+
+MODEL = GaussianMixture([2, 3], "VVV")
+
+
+@pytest.fixture(scope="module")
+def x():
+    """More rows than the sample that travels."""
+    rng = np.random.default_rng(0)
+    centres = np.array([[0, 0], [4, 1], [1, 5.0]])
+    return centres[rng.integers(3, size=30_000)] + rng.normal(size=(30_000, 2))
+
+
+@pytest.fixture(scope="module")
+def client():
+    settings = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(n_workers=2, **settings) as cluster, Client(cluster) as client:
+        yield client
+
+
+def assert_same_fit(found, expected, rtol=1e-9):
+    assert (found.k, found.structure) == (expected.k, expected.structure)
+    for name in ("weights", "means", "covariances", "log_likelihood", "trace"):
+        np.testing.assert_allclose(
+            getattr(found, name), getattr(expected, name), rtol=rtol, atol=rtol, err_msg=name
+        )
+
+
+def test_array_without_a_cluster(x):
+    found, expected = mixpyro.fit(da.from_array(x, (7000, 1)), MODEL), mixpyro.fit(x, MODEL)
+    assert_same_fit(found, expected)
+    assert isinstance(found.labels, da.Array)
+    np.testing.assert_array_equal(found.labels.compute(), expected.labels)
+    assert f"{len(x):,}" in found.summary()
+
+
+def test_frame_with_weights_holes_and_an_empty_partition(x):
+    rng = np.random.default_rng(1)
+    frame = pd.DataFrame(np.where(rng.random(x.shape) < [0.1, 0], np.nan, x), columns=["a", "b"])
+    frame["count"] = rng.integers(0, 3, size=len(x))
+    spread = dd.from_pandas(frame, npartitions=4).reset_index().query("index >= 7500")
+    frame = frame[7500:]
+    found = mixpyro.fit(spread[["a", "b"]], MODEL, sample_weight=spread["count"])
+    expected = mixpyro.fit(frame[["a", "b"]], MODEL, sample_weight=frame["count"])
+    assert_same_fit(found, expected)
+    np.testing.assert_allclose(
+        found.predict_proba(spread[["b", "a"]]).compute(), expected.predict_proba(frame), atol=1e-8
+    )
+
+
+def test_bad_collections_are_refused(x):
+    broken = x.copy()
+    broken[20_001, 1] = np.inf
+    with pytest.raises(InputError, match=r"partition 2.*inf"):
+        mixpyro.fit(da.from_array(broken, (10_000, 2)), MODEL)
+    with pytest.raises(InputError, match="compute"):
+        mixpyro.fit(da.from_array(x), MODEL, "nuts")
+    with pytest.raises(InputError, match="sample_weight has shape"):
+        mixpyro.fit(da.from_array(x), MODEL, sample_weight=np.ones(5))
+
+
+def test_threads_give_the_same_answer():
+    x, method = mixpyro.datasets.load("iris"), EM(starts=15)
+    with ThreadPoolExecutor(3) as pool:
+        found = mixpyro.fit(x, MODEL, method, executor=pool)
+    assert_same_fit(found, mixpyro.fit(x, MODEL, method), rtol=0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "method",
+    ["em", "variational", mixpyro.ReversibleJump(draws=200, warmup=100, chains=2)],
+    ids=["em", "variational", "reversible-jump"],
+)
+@pytest.mark.filterwarnings("ignore::mixpyro.ConvergenceWarning")
+def test_processes_give_the_same_answer(client, method):
+    x, model = mixpyro.datasets.load("faithful"), GaussianMixture(range(1, 5), "VVV")
+    expected = mixpyro.fit(x, model, method)
+    assert_same_fit(mixpyro.fit(x, model, method, executor=client), expected, rtol=0)
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        assert_same_fit(mixpyro.fit(x, model, method, executor=pool), expected, rtol=0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("model", "method"),
+    [(MODEL, "em"), (MODEL, Variational(starts=2)), (MultiScaleMixture(3), Variational(starts=2))],
+    ids=["em", "variational", "multi-scale"],
+)
+def test_cluster_equals_the_local_fit(client, x, model, method):
+    found = mixpyro.fit(da.from_array(x, (8000, 2)), model, method)
+    assert_same_fit(found, mixpyro.fit(x, model, method))
+
+
+@pytest.mark.slow
+def test_fit_survives_a_killed_worker(client, x, monkeypatch):
+    victim = next(iter(client.run(os.getpid).values()))
+    passes, original = [], distributed._ClusterRows.partial_totals
+
+    def counted(self, *arguments):
+        passes.append(None)
+        if len(passes) == 5:
+            threading.Timer(0.01, os.kill, (victim, signal.SIGKILL)).start()
+        return original(self, *arguments)
+
+    monkeypatch.setattr(distributed._ClusterRows, "partial_totals", counted)
+    model, method = GaussianMixture(3, "VVV"), EM(tol=0, max_iter=20)
+    found = mixpyro.fit(da.from_array(x, (8000, 2)), model, method)
+    assert len(passes) > 20
+    assert victim not in client.run(os.getpid, on_error="ignore").values()
+    assert_same_fit(found, mixpyro.fit(x, model, method))
