@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mixpyro.models.algebra import _tournament, product
+from mixpyro.models.algebra import product, tournament
 from mixpyro.models.stream import Stream
 
 
@@ -16,7 +16,7 @@ def random_rotation(stream: Stream, energies: jax.Array) -> jax.Array:
     Mises distribution. The pairs of a round share no axis, and turn together.
     """
     d = len(energies)
-    rounds, index = jnp.asarray(_tournament(d)), np.arange(d)
+    rounds, index = jnp.asarray(tournament(d)), np.arange(d)
 
     def turn(number: jax.Array, axes: jax.Array) -> jax.Array:
         partner = rounds[number]
