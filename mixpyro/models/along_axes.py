@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
 
+from mixpyro.models import moment_matching
 from mixpyro.models.algebra import diagonal, from_axes
 from mixpyro.models.base import Family, Parameters
 from mixpyro.models.stream import Stream
@@ -46,11 +47,6 @@ class AxisHyper(NamedTuple):
 def first_frame(family: Family, axes: np.ndarray, mean: np.ndarray, rates: Any) -> AxisFrame:
     centre = (mean - family.table.centre) @ axes
     return AxisFrame(axes, centre, family.tie_variances @ axes**2, rates)
-
-
-def pooled(values: jax.Array, variances: jax.Array) -> jax.Array:
-    """Per-axis values, averaged over the axes that share a variance."""
-    return values if values.shape[-1] == variances.shape[-1] else values.mean(-1, keepdims=True)
 
 
 def squared_lengths(z: jax.Array) -> jax.Array:
@@ -112,6 +108,29 @@ class AlongAxes(ABC):
         of_means = log_normal_density(components.means - frame.centre, spreads)
         of_precisions = self.log_precision_prior(hyper, frame, 1 / components.variances)
         return of_means.sum(axis=-1) + of_precisions.sum(axis=-1)
+
+    def match_moments(
+        self, stream: Stream, hyper: AxisHyper, pair: AxisComponents, share: Any, splits: Any
+    ) -> tuple[AxisComponents, jax.Array]:
+        """The first child keeps its parent's shrinkage, and the second draws one from the prior."""
+        means, variances, shrinkages = pair
+        d = means.shape[-1]
+        offsets = moment_matching.draw_sizes(stream, (d,)) * jnp.sign(stream.uniform((d,)) - 0.5)
+        cuts = stream.uniform(variances[0].shape)
+        means, variances = moment_matching.trio(
+            splits,
+            (means, variances),
+            children=moment_matching.split(means[0], variances[0], share, offsets, cuts),
+            parent=moment_matching.combine(means, variances, share),
+        )
+        second = jnp.where(splits, self.new_shrinkages(stream, hyper, 1)[0], shrinkages[1])
+        to_precisions = -2 * jnp.log(variances[0] * variances[1] / variances[2]).sum()
+        return (
+            AxisComponents(means, variances, jnp.array([shrinkages[0], second, shrinkages[0]])),
+            moment_matching.log_jacobian(variances, share, d)
+            + to_precisions
+            - moment_matching.log_split_density(means, variances, share),
+        )
 
     def estimate(self, hyper: AxisHyper, frame: AxisFrame, moments: Moments) -> AxisComponents:
         shapes, rates = self.precision_fit(hyper, frame, moments)

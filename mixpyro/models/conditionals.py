@@ -37,6 +37,16 @@ class Conditionals(Protocol):
     def log_hyperprior(self, hyper: Any, shared: Any, components: Any, active: Any) -> jax.Array:
         """Of the unknown hyperparameters, whether shared or a component's own."""
 
+    def match_moments(
+        self, stream: Stream, hyper: Any, pair: Any, share: Any, splits: Any
+    ) -> tuple[Any, jax.Array]:
+        """Split the first of two components or, unless ``splits``, combine both.
+
+        ``share`` is the first child's part of the weight. Returns the two children and their
+        parent, which has the moments of their mixture, and the split's log(Jacobian / density of
+        its random numbers). A hyperparameter that is drawn from its prior counts in neither.
+        """
+
     def estimate(self, hyper: Any, shared: Any, moments: Moments) -> Any:
         """Components that fit groups of rows, without randomness."""
 
@@ -66,14 +76,6 @@ class Conditionals(Protocol):
 
     def parameters(self, hyper: Any, shared: Any, components: Any) -> Parameters:
         """All parameters but the weights, in the user's units."""
-
-
-@runtime_checkable
-class SplitsAlongAxes(Conditionals, Protocol):
-    """Conditionals of ``AxisComponents``, whose moments a split can match axis by axis."""
-
-    def new_shrinkages(self, stream: Stream, hyper: Any, slots: int) -> jax.Array:
-        """Draws of the components' own hyperparameter from its prior."""
 
 
 class Conditioned(NamedTuple):

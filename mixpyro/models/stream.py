@@ -16,16 +16,16 @@ _GOLDEN = 0x9E3779B97F4A7C15
 _REQUEST_LENGTH = 2**40
 
 
-def split_mix(key: Any, positions: Any) -> jax.Array:
-    """The 64-bit outputs at ``positions`` (from 1) of the generator seeded with ``key``."""
-    bits = key + positions * np.uint64(_GOLDEN)
+def split_mix(positions: Any) -> jax.Array:
+    """The generator's 64-bit outputs at these places of its cycle."""
+    bits = positions * np.uint64(_GOLDEN)
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return bits ^ (bits >> np.uint64(31))
 
 
 class Stream:
-    """Deals each request a stretch of its own from the sequence of a uint64 key.
+    """Deals each request a stretch of the cycle, counting from the place ``key``, a uint64.
 
     Requests are counted while tracing, so the body of a compiled loop must ``fork`` on its
     counter. The first rows of a request do not depend on how many rows were asked for.
@@ -49,8 +49,7 @@ class Stream:
 
     def choice(self, weights: jax.Array) -> jax.Array:
         """An index, with probability in proportion to its weight."""
-        reached = running_total(weights)
-        return jnp.argmax((reached > self.uniform() * reached[-1]) & (weights > 0))
+        return jnp.argmin(-jnp.log(self.uniform(weights.shape)) / weights)
 
     def normal(self, shape: tuple[int, ...] = ()) -> jax.Array:
         radius = jnp.sqrt(-2 * jnp.log(self.uniform(shape)))
@@ -80,10 +79,4 @@ class Stream:
 
     def _bits(self, positions: jax.Array) -> jax.Array:
         self._requests += 1
-        return split_mix(self._key, positions + np.uint64(self._requests * _REQUEST_LENGTH))
-
-
-def running_total(values: jax.Array) -> jax.Array:
-    """``cumsum`` of a short vector, as one kernel where XLA would make several."""
-    index = jnp.arange(len(values))
-    return jnp.where(index <= index[:, None], values, 0).sum(axis=-1)
+        return split_mix(self._key + np.uint64(self._requests * _REQUEST_LENGTH) + positions)

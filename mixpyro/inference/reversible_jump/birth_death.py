@@ -2,14 +2,14 @@
 
 import jax.numpy as jnp
 
-from mixpyro.inference.reversible_jump.state import Chain, decide, proposes_growth
+from mixpyro.inference.reversible_jump.state import Chain, Jump, proposes_growth
 from mixpyro.inference.reversible_jump.target import Target
 from mixpyro.models.stream import Stream
 
-JUMP = 1
+KIND = 1
 
 
-def birth_or_death(stream: Stream, target: Target, chain: Chain) -> Chain:
+def birth_or_death(stream: Stream, target: Target, chain: Chain) -> Jump:
     """A newborn's parameters come from the prior, so they cancel, and the Gibbs step draws them.
 
     Its weight w has w^delta ~ Beta(1, K). For delta = 1 that is the papers' proposal, and for any
@@ -33,11 +33,11 @@ def birth_or_death(stream: Stream, target: Target, chain: Chain) -> Chain:
         + target.counts.log_move_ratio[k]
         - log_proposal
     )
-    chain, accepted = decide(stream, chain, JUMP, grows, log_ratio, grows | empty.any())
 
-    is_slot = jnp.arange(target.slots) == slot
-    rescaled = chain.log_weights + jnp.where(grows, log_rest, -log_rest)
-    return chain._replace(
-        active=chain.active ^ (accepted & is_slot),
-        log_weights=jnp.where(accepted, jnp.where(is_slot, drawn, rescaled), chain.log_weights),
-    )
+    def outcome() -> Chain:
+        rescaled = chain.log_weights + jnp.where(grows, log_rest, -log_rest)
+        return chain._replace(
+            active=chain.active.at[slot].set(grows), log_weights=rescaled.at[slot].set(log_weight)
+        )
+
+    return Jump(KIND, grows, grows | empty.any(), log_ratio, outcome)

@@ -70,7 +70,7 @@ class ReversibleJumpKernel(MCMCKernel):
         least, most = min(model._k_prior), max(model._k_prior)
         checks.refuse_missing(table, "reversible jump")
         checks.check_fittable(table, least, most)
-        if (reason := refusal(model, table, moves)) is not None:
+        if (reason := refusal(model, table)) is not None:
             raise InputError(f"Reversible jump cannot fit this {type(model).__name__}: {reason}.")
         family, prior_only = model._families(table)[0], arguments.flag("prior_only", prior_only)
         self._sampler = sampler = Sampler.of(family, moves, prior_only, warmup=0, thin=1)

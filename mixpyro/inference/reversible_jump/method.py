@@ -102,7 +102,7 @@ class ReversibleJump(Method):
                 )
 
     def _refusal(self, model: Model, table: Table) -> str | None:
-        return refusal(model, table, self.moves)
+        return refusal(model, table)
 
     def _fit(self, model: Model, table: Table, run: Run) -> Record:
         family = model._families(table)[0]

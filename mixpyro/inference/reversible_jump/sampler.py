@@ -15,17 +15,17 @@ from mixpyro.inference.reversible_jump.state import Chain
 from mixpyro.inference.reversible_jump.sweep import SCHEDULES, Schedule, snapshot, sweep
 from mixpyro.inference.reversible_jump.target import Target, target_of
 from mixpyro.models.base import Family, Model
-from mixpyro.models.conditionals import Conditioned, OffersConditionals, SplitsAlongAxes
+from mixpyro.models.conditionals import Conditioned, OffersConditionals
 
 Snapshots = dict[str, Any]  # as `sweep.snapshot` gives them, with a leading axis over draws
 
-_FEW_SLOTS, _USUAL_SLOTS = 16, 32
+_FEWEST_SLOTS, _USUAL_SLOTS = 8, 32
 _BUFFER_CELLS = 1_000_000
 _MOST_BUFFERED = 256
 
 
-def refusal(model: Model, table: Table, moves: str) -> str | None:
-    """Why these moves cannot sample the model, as a clause, or None if they can."""
+def refusal(model: Model, table: Table) -> str | None:
+    """Why the model cannot be sampled, as a clause, or None if it can."""
     family, *others = model._families(table)
     counts = list(model._k_prior)
     if not isinstance(family, OffersConditionals):
@@ -44,12 +44,8 @@ def refusal(model: Model, table: Table, moves: str) -> str | None:
     if counts[-1] - counts[0] >= len(counts):
         gap = next(k + 1 for k in counts if k + 1 not in counts)
         return f"K moves by one at a time and cannot pass {gap}, so k must have no gaps"
-    if isinstance(conditioned := family.conditionals(), str):
-        return conditioned
-    has_split = isinstance(conditioned.conditionals, SplitsAlongAxes)
-    if moves == "paper" and len(counts) > 1 and not has_split:
-        return 'the paper\'s split needs components with common axes, so use moves="auto"'
-    return None
+    conditioned = family.conditionals()
+    return conditioned if isinstance(conditioned, str) else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,11 +65,8 @@ class Sampler:
     @classmethod
     def of(cls, family: Any, moves: str, prior_only: bool, warmup: int, thin: int) -> "Sampler":
         """For a family that ``refusal`` has passed."""
-        conditioned, schedule = family.conditionals(), SCHEDULES[moves]
-        if not isinstance(conditioned.conditionals, SplitsAlongAxes):
-            schedule = schedule._replace(split_combine=0.0)
-        varies = len(family.model._k_prior) > 1
-        return cls(family, conditioned, schedule if varies else None, prior_only, warmup, thin)
+        schedule = SCHEDULES[moves] if len(family.model._k_prior) > 1 else None
+        return cls(family, family.conditionals(), schedule, prior_only, warmup, thin)
 
     @property
     def most(self) -> int:
@@ -81,10 +74,8 @@ class Sampler:
 
     def slots_for(self, k: int) -> int:
         """Room for K components and a sweep's jumps. Few sizes occur, as each is compiled."""
-        if self.most <= _FEW_SLOTS:
-            return _FEW_SLOTS
-        needed = min(k + int(_most_growth(self.schedule)), self.most)
-        return max(_USUAL_SLOTS, 1 << (needed - 1).bit_length())
+        needed = min(max(k + int(_most_growth(self.schedule)), _USUAL_SLOTS), self.most)
+        return max(_FEWEST_SLOTS, 1 << (needed - 1).bit_length())
 
     def target(self, slots: int) -> Target:
         return target_of(self.family, self.conditioned, slots, self.prior_only)

@@ -16,7 +16,7 @@ from jax.scipy.special import gammaln
 
 from mixpyro.inference.reversible_jump.state import (
     Chain,
-    decide,
+    Jump,
     moments_of,
     proposes_growth,
     replaced,
@@ -40,9 +40,9 @@ class Proposal(NamedTuple):
     log_reverse_ratio: Any  # log q(merge) / q(split), less the near merge's own choice
 
 
-def split_or_merge(stream: Stream, target: Target, chain: Chain, x: jax.Array, jump: Any) -> Chain:
+def split_or_merge(stream: Stream, target: Target, chain: Chain, x: jax.Array, kind: Any) -> Jump:
     proposal = jax.lax.cond(
-        jump == GUIDED,
+        kind == GUIDED,
         lambda: _from_two_rows(stream, target, chain, x),
         lambda: _from_components(stream, target, chain),
     )
@@ -67,20 +67,21 @@ def split_or_merge(stream: Stream, target: Target, chain: Chain, x: jax.Array, j
         + target.counts.log_labels_ratio[k]
         + jnp.log(k + 1)
         + log_reverse_ratio
-        + jnp.where(jump == NEAR, jnp.log(nearness[first] / nearness.sum()), 0.0)
+        + jnp.where(kind == NEAR, jnp.log(nearness[first] / nearness.sum()), 0.0)
     )
-    possible = jnp.isfinite(target.counts.log_prior_ratio[k]) & (moments.counts > 0).all()
-    chain, accepted = decide(stream, chain, jump, grows, log_ratio, possible)
 
-    first, second = jnp.where(accepted, jnp.array([first, second]), -1)
-    moments = jax.tree.map(lambda values: values.at[1].multiply(grows), moments)
-    labels = jnp.where(grows & groups[1], second, first)
-    return chain._replace(
-        active=chain.active ^ (jnp.arange(target.slots) == second),
-        components=replaced(chain.components, components, first, second, grows),
-        moments=replaced(chain.moments, moments, first, second, grows),
-        labels=jnp.where(accepted & members, labels, chain.labels),
-    )
+    def outcome() -> Chain:
+        kept = jax.tree.map(lambda values: values.at[1].multiply(grows), moments)
+        labels = jnp.where(grows & groups[1], second, first)
+        return chain._replace(
+            active=chain.active.at[second].set(grows),
+            components=replaced(chain.components, components, first, second, grows),
+            moments=replaced(chain.moments, kept, first, second, grows),
+            labels=jnp.where(members, labels, chain.labels),
+        )
+
+    possible = jnp.isfinite(target.counts.log_prior_ratio[k]) & (moments.counts > 0).all()
+    return Jump(kind, grows, possible, log_ratio, outcome)
 
 
 def _from_two_rows(stream: Stream, target: Target, chain: Chain, x: jax.Array) -> Proposal:

@@ -4,13 +4,14 @@ Components sit in slots, and a mask says which are in use, so a jump moves no ot
 The state is therefore a *set* of components, whose density is K! times that of a labelled list.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from mixpyro.inference.reversible_jump.target import Target
-from mixpyro.models.stream import Stream, running_total
+from mixpyro.models.stream import Stream
 from mixpyro.models.updates import Moments
 
 # Each jump, in the direction that adds a component and in the one that removes it.
@@ -47,18 +48,30 @@ class Chain(NamedTuple):
     def slots_in_use(self) -> jax.Array:
         """In order, and after the K-th the first again."""
         places = jnp.arange(len(self.active))
-        found = (running_total(self.active) <= places[:, None]).sum(axis=-1)
+        # A cumsum would compile to several kernels.
+        used_so_far = (self.active & (places <= places[:, None])).sum(axis=-1)
+        found = (used_so_far <= places[:, None]).sum(axis=-1)
         return jnp.where(found < len(places), found, jnp.argmax(self.active))
 
 
-def decide(
-    stream: Stream, chain: Chain, jump: Any, grows: Any, log_ratio: Any, possible: Any = True
-) -> tuple[Chain, jax.Array]:
-    """Accept or reject, and count it. ``log_ratio`` is that of the direction that grows."""
-    accepted = possible & (jnp.log(stream.uniform()) < jnp.where(grows, log_ratio, -log_ratio))
-    outcome = jnp.array([possible, accepted, possible & jnp.isnan(log_ratio)])
-    cell = (jnp.arange(len(JUMPS)) == jump)[:, None] & (jnp.arange(2) != grows)
-    return chain._replace(tally=chain.tally + (cell[..., None] & outcome)), accepted
+class Jump(NamedTuple):
+    """A proposal to add or remove one component."""
+
+    kind: Any  # its row of JUMPS
+    grows: Any
+    possible: Any
+    log_ratio: Any  # of the direction that grows
+    outcome: Callable[[], Chain]  # the state if it is accepted, which is built only then
+
+
+def decide(stream: Stream, chain: Chain, jump: Jump) -> Chain:
+    """Accept or reject by the rule of Green (1995), and count it."""
+    log_ratio = jnp.where(jump.grows, jump.log_ratio, -jump.log_ratio)
+    accepted = jump.possible & (jnp.log(stream.uniform()) < log_ratio)
+    counted = jnp.array([jump.possible, accepted, jump.possible & jnp.isnan(log_ratio)])
+    cell = (jnp.arange(len(JUMPS)) == jump.kind)[:, None] & (jnp.arange(2) != jump.grows)
+    tally = chain.tally + (cell[..., None] & counted)
+    return jax.lax.cond(accepted, jump.outcome, lambda: chain)._replace(tally=tally)
 
 
 def proposes_growth(stream: Stream, target: Target, chain: Chain) -> tuple[jax.Array, jax.Array]:
@@ -73,10 +86,7 @@ def take(arrays: Any, slots: jax.Array) -> Any:
 
 
 def replaced(arrays: Any, trio: Any, first: Any, second: Any, grows: Any) -> Any:
-    """Put two children (entries 0 and 1 of ``trio``) or their parent (entry 2) into their slots.
-
-    A slot given as -1 is left alone.
-    """
+    """Put two children (entries 0 and 1 of ``trio``) or their parent (entry 2) into their slots."""
 
     def of_one(values: jax.Array, new: jax.Array) -> jax.Array:
         slot = jnp.arange(len(values)).reshape(-1, *[1] * (values.ndim - 1))

@@ -1,5 +1,6 @@
 """One sweep of the sampler, and what is kept of a state."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,9 +10,8 @@ from mixpyro.inference.reversible_jump import gibbs
 from mixpyro.inference.reversible_jump.birth_death import birth_or_death
 from mixpyro.inference.reversible_jump.split_combine import split_or_combine
 from mixpyro.inference.reversible_jump.split_merge import GUIDED, NEAR, split_or_merge
-from mixpyro.inference.reversible_jump.state import Chain, take
+from mixpyro.inference.reversible_jump.state import Chain, Jump, decide, take
 from mixpyro.inference.reversible_jump.target import Target
-from mixpyro.models.conditionals import SplitsAlongAxes
 from mixpyro.models.stream import Stream
 
 
@@ -26,7 +26,7 @@ class Schedule(NamedTuple):
 
 SCHEDULES = {
     "paper": Schedule(1.0, 1.0),
-    "auto": Schedule(1.0, 1.0, 0.5, 0.5),
+    "auto": Schedule(1.0, 2.0, 0.5, 1.0),
 }
 
 
@@ -52,18 +52,20 @@ def _jumps(stream: Stream, target: Target, schedule: Schedule, chain: Chain, x: 
     rates = jnp.array(schedule) * (chain.sweeps > 0)
     splits, births, guided, near = (rates + stream.uniform(rates.shape)).astype(int)
 
-    def repeat(times: Any, jump: Any, chain: Chain) -> Chain:
-        return jax.lax.fori_loop(0, times, lambda i, chain: jump(stream.fork(i), chain, i), chain)
+    def attempts(count: Any, chain: Chain, propose: Callable[[Stream, Chain, Any], Jump]) -> Chain:
+        def attempt(number: Any, chain: Chain) -> Chain:
+            own = stream.fork(number)
+            return decide(own, chain, propose(own, chain, number))
 
-    if isinstance(target.conditionals, SplitsAlongAxes):
-        chain = repeat(splits, lambda s, chain, _: split_or_combine(s, target, chain, x), chain)
+        return jax.lax.fori_loop(0, count, attempt, chain)
+
+    def data_driven(own: Stream, chain: Chain, number: Any) -> Jump:
+        return split_or_merge(own, target, chain, x, jnp.where(number < guided, GUIDED, NEAR))
+
+    chain = attempts(splits, chain, lambda own, chain, _: split_or_combine(own, target, chain, x))
     chain = gibbs.summarise(target, chain, x)
-    chain = repeat(births, lambda s, chain, _: birth_or_death(s, target, chain), chain)
-
-    def data_driven(stream: Stream, chain: Chain, attempt: Any) -> Chain:
-        return split_or_merge(stream, target, chain, x, jnp.where(attempt < guided, GUIDED, NEAR))
-
-    return repeat(guided + near, data_driven, chain)
+    chain = attempts(births, chain, lambda own, chain, _: birth_or_death(own, target, chain))
+    return attempts(guided + near, chain, data_driven)
 
 
 def log_posterior(target: Target, chain: Chain) -> jax.Array:

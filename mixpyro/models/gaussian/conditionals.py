@@ -22,6 +22,9 @@ from mixpyro.models.along_axes import (
 )
 from mixpyro.models.base import Parameters
 from mixpyro.models.conditionals import Conditioned
+from mixpyro.models.gaussian import splitting
+from mixpyro.models.gaussian.wishart import bartlett_factors, cholesky, inverse, log_determinant
+from mixpyro.models.moment_matching import step_between, trio
 from mixpyro.models.stream import Stream
 from mixpyro.models.updates import Moments
 
@@ -101,10 +104,8 @@ class NormalWishart(NamedTuple):
 
     def log_normaliser(self) -> jax.Array:
         d = self.scale.shape[-1]
-        log_determinant = 2 * _log_determinant(_cholesky(self.scale))
-        of_wishart = multigammaln(self.dof / 2, d) + self.dof / 2 * (
-            d * np.log(2) - log_determinant
-        )
+        log_size = 2 * log_determinant(cholesky(self.scale))
+        of_wishart = multigammaln(self.dof / 2, d) + self.dof / 2 * (d * np.log(2) - log_size)
         return of_wishart + d / 2 * (LOG_TWO_PI - jnp.log(self.shrinkage))
 
 
@@ -133,7 +134,7 @@ class Full:
     ) -> jax.Array:
         means, whiteners = components
         hidden = (whiteners**2 * diagonal(hyper.ties)).sum(axis=(-2, -1))
-        constant = _log_determinant(whiteners) - (hidden + len(x) * LOG_TWO_PI) / 2
+        constant = log_determinant(whiteners) - (hidden + len(x) * LOG_TWO_PI) / 2
         return constant[..., None] - squared_lengths(whiteners @ (x - means[..., None])) / 2
 
     def log_prior(self, hyper: FullHyper, shared: Any, components: FullComponents) -> jax.Array:
@@ -141,16 +142,39 @@ class Full:
         gaps = means - prior.mean
         spread = prior.scale + prior.shrinkage * gaps[:, :, None] * gaps[:, None, :]
         squares = (product(whiteners, spread) * whiteners).sum(axis=(-2, -1))
-        powers = (prior.dof - gaps.shape[-1]) * _log_determinant(whiteners)
+        powers = (prior.dof - gaps.shape[-1]) * log_determinant(whiteners)
         return powers - squares / 2 - prior.log_normaliser()
 
     def log_hyperprior(self, hyper: Any, shared: Any, components: Any, active: Any) -> jax.Array:
         return jnp.zeros(())
 
+    def match_moments(
+        self, stream: Stream, hyper: Any, pair: FullComponents, share: Any, splits: Any
+    ) -> tuple[FullComponents, jax.Array]:
+        d, factors = pair.means.shape[-1], inverse(pair.whiteners)
+        moments = pair.means, product(factors, factors.mT)
+        numbers = splitting.draw_offset(stream, d), splitting.draw_cut(stream, share, d)
+        means, covariances = trio(
+            splits,
+            moments,
+            children=splitting.split(pair.means[0], factors[0], share, *numbers),
+            parent=splitting.combine(*moments, share),
+        )
+        whiteners = inverse(cholesky(covariances))
+        log_sizes = -2 * log_determinant(whiteners)
+        offset = jnp.linalg.norm((whiteners[2] * step_between(means, share)).sum(axis=-1))
+        to_precisions = -(d + 1) * (log_sizes[0] + log_sizes[1] - log_sizes[2])
+        return (
+            FullComponents(means, whiteners),
+            splitting.log_jacobian(log_sizes, offset, share, d)
+            + to_precisions
+            - splitting.log_split_density(log_sizes, offset, share, d),
+        )
+
     def estimate(self, hyper: FullHyper, shared: Any, moments: Moments) -> FullComponents:
         posterior = _posterior(hyper, moments)
         covariances = posterior.scale / posterior.dof[:, None, None]
-        return FullComponents(posterior.mean, _inverse(_cholesky(covariances)))
+        return FullComponents(posterior.mean, inverse(cholesky(covariances)))
 
     def evidence(
         self, stream: Stream, hyper: Any, shared: Any, moments: Moments, components: Any, new: Any
@@ -169,18 +193,12 @@ class Full:
         active: Any,
     ) -> tuple[Any, FullComponents]:
         mean, shrinkage, dof, scale = _posterior(hyper, moments)
-        d = mean.shape[-1]
-        # Bartlett's factor B, with its rows in the order that makes B'B a Wishart draw.
-        roots = jnp.exp(stream.log_gamma((dof[:, None] - np.arange(d)[::-1]) / 2) / 2) * np.sqrt(2)
-        noise = stream.normal(scale.shape)
-        bartlett = jnp.tril(noise, -1) + roots[:, None, :] * np.eye(d)
-        whiteners = product(bartlett, _inverse(_cholesky(scale)))
-        # The noise on the diagonal is still unused.
-        steps = solve_triangular(whiteners, diagonal(noise)[..., None], lower=True)[..., 0]
+        whiteners = product(bartlett_factors(stream, dof, mean.shape[-1]), inverse(cholesky(scale)))
+        steps = solve_triangular(whiteners, stream.normal((*mean.shape, 1)), lower=True)[..., 0]
         return shared, FullComponents(mean + steps / jnp.sqrt(shrinkage)[:, None], whiteners)
 
     def parameters(self, hyper: FullHyper, shared: Any, components: FullComponents) -> Parameters:
-        factors = _inverse(components.whiteners)
+        factors = inverse(components.whiteners)
         return {
             "means": hyper.origin + components.means,
             "covariances": product(factors, factors.mT),
@@ -199,16 +217,3 @@ def _posterior(hyper: FullHyper, moments: Moments) -> NormalWishart:
         dof=prior.dof + counts,
         scale=prior.scale + scatters + pull * gaps[:, :, None] * gaps[:, None, :],
     )
-
-
-def _cholesky(matrices: jax.Array) -> jax.Array:
-    return jax.lax.linalg.cholesky(matrices, symmetrize_input=False)
-
-
-def _inverse(factors: jax.Array) -> jax.Array:
-    identity = jnp.broadcast_to(jnp.eye(factors.shape[-1]), factors.shape)
-    return solve_triangular(factors, identity, lower=True)
-
-
-def _log_determinant(factors: jax.Array) -> jax.Array:
-    return jnp.log(diagonal(factors)).sum(axis=-1)

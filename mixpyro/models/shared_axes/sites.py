@@ -6,8 +6,6 @@ Richardson     ``rates`` (d,)
 Zhang          ``rates`` (slots, d), ``centres`` (slots, d), ``shrinkages`` (slots,)
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -19,6 +17,7 @@ from numpyro.distributions import constraints
 
 from mixpyro.models.base import Parameters
 from mixpyro.models.orthogonal import UniformOrthogonal
+from mixpyro.models.program import each_component
 from mixpyro.models.shared_axes.priors import RichardsonGreenValues, ZhangValues
 
 if TYPE_CHECKING:
@@ -64,25 +63,18 @@ def sample_components(family: "SharedAxesFamily", slots: int, active: Any) -> Pa
     }
 
 
-@contextmanager
-def _components(slots: int, active: Any) -> Iterator[None]:
-    counted = numpyro.handlers.mask(mask=True if active is None else active)
-    with numpyro.plate("component", slots), counted:
-        yield
-
-
 def _richardson_green(
     prior: RichardsonGreenValues, axes: Any, slots: int, active: Any
 ) -> tuple[Any, Any]:
     rates = numpyro.sample("rates", dist.Gamma(prior.rate_shape, prior.rate_rate).to_event(1))
-    with _components(slots, active):
+    with each_component(slots, active):
         precisions = numpyro.sample("precisions", dist.Gamma(prior.shape, rates).to_event(1))
         means = numpyro.sample("means", NormalAlongAxes(prior.mean, axes, prior.spread))
     return means, precisions
 
 
 def _zhang(prior: ZhangValues, axes: Any, slots: int, active: Any) -> tuple[Any, Any]:
-    with _components(slots, active):
+    with each_component(slots, active):
         centres = numpyro.sample("centres", dist.Normal(prior.mean, prior.spread).to_event(1))
         shrinkages: Any = numpyro.sample("shrinkages", dist.Gamma(0.5, 0.5 / prior.spread**2))
         rates = numpyro.sample("rates", dist.Gamma(0.5, prior.variances).to_event(1))

@@ -1,0 +1,51 @@
+"""Reference values, and chains with any schedule of jumps."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+
+from mixpyro.data.intake import as_table
+from mixpyro.inference.reversible_jump.sampler import Sampler
+from mixpyro.inference.reversible_jump.sweep import Schedule
+from mixpyro.results.jump.counts import k_table
+
+REPOSITORY = Path(__file__).parents[3]
+REFERENCE = json.loads((REPOSITORY / "tests/reference/reversible-jump.json").read_text())
+
+# One jump at a time, since a good birth hides a wrong split.
+ALONE = {
+    "split-combine": Schedule(split_combine=2.0),
+    "birth-death": Schedule(birth_death=2.0),
+    "guided": Schedule(guided=1.0),
+    "near": Schedule(near=2.0),
+}
+_ROUND = 50_000
+_MOST_SWEEPS = 4_000_000
+
+
+def sampler_of(model, x, schedule, **settings):
+    family = model._families(as_table(x))[0]
+    return Sampler(family, family.conditionals(), schedule, **settings)
+
+
+def k_probabilities(model, x, schedule, error, prior_only=False):
+    """P(K) from a chain that runs until no Monte Carlo standard error is above ``error``."""
+    sampler = sampler_of(model, x, schedule, prior_only=prior_only, warmup=1000, thin=10)
+    chain, blocks, stop = sampler.start(min(model._k_prior), np.random.default_rng(0)), [], _ROUND
+    while stop <= _MOST_SWEEPS:
+        chain, new = sampler.advance(chain, stop)
+        blocks += [block["k"] for block in new]
+        table = k_table(np.concatenate(blocks)[None], model._k_prior)
+        shortfall = (table["error"].max() / error) ** 2
+        if 0 < shortfall <= 1:
+            return table["probability"].to_numpy()
+        stop = int(stop * np.clip(shortfall, 1.1, 4))
+    raise AssertionError(f"The chain mixes too slowly:\n{table}")
+
+
+def design(number, seed=0):
+    """A fresh sample of one of the five designs of Zhang et al. (2004), and the design."""
+    truth, rng = REFERENCE["zhang_designs"][str(number)], np.random.default_rng(seed)
+    parts = zip(truth["means"], truth["covariances"], truth["sizes"], strict=True)
+    return np.concatenate([rng.multivariate_normal(*p, method="cholesky") for p in parts]), truth

@@ -1,0 +1,159 @@
+"""Each jump alone against posteriors of K that are known exactly."""
+
+import itertools
+import math
+
+import numpy as np
+import pytest
+from scipy import stats
+from scipy.special import gammaln, logsumexp, multigammaln, softmax
+
+from mixpyro import GaussianMixture, SharedAxesMixture, priors
+from mixpyro.inference.reversible_jump.sampler import Sampler
+from mixpyro.inference.reversible_jump.sweep import SCHEDULES
+from tests.inference.reversible_jump.support import ALONE, REFERENCE, k_probabilities, sampler_of
+
+pytestmark = pytest.mark.usefixtures("float64")
+
+# Chains run until the tolerance is 3.3 standard errors of the least precise probability.
+TOLERANCE, ERROR = 0.015, 0.0045
+K = range(1, 6)
+FALLING = {1: 0.35, 2: 0.1, 3: 0.3, 4: 0.2, 5: 0.05}
+
+
+def exact_case(d, prior):
+    case = REFERENCE["exact"][d - 1]
+    if prior == "conjugate":
+        model = GaussianMixture(K, "VVV", prior=priors.Conjugate(**case["conjugate_prior"]))
+    else:
+        declared = priors.Zhang() if prior == "zhang" else priors.RichardsonGreen()
+        model = SharedAxesMixture(K, "sample", declared)
+    return model, np.array(case["x"]), np.array(case[prior])
+
+
+CASES = [
+    pytest.param(d, prior, marks=() if (d, prior) == (2, "conjugate") else pytest.mark.slow)
+    for d, case in enumerate(REFERENCE["exact"], 1)
+    for prior in ("conjugate", "richardson_green", "zhang")
+    if prior in case
+]
+
+
+@pytest.mark.parametrize("jump", ALONE)
+@pytest.mark.parametrize(("d", "prior"), CASES)
+def test_each_jump_alone_gives_the_exact_posterior(d, prior, jump, record_property):
+    model, x, exact = exact_case(d, prior)
+    miss = np.abs(k_probabilities(model, x, ALONE[jump], ERROR) - exact).max()
+    record_property("miss", miss)
+    assert miss < TOLERANCE
+
+
+def test_the_papers_factor_k_plus_one_is_caught(monkeypatch):
+    right = Sampler.target
+
+    def wrong(self, slots):
+        counts = (target := right(self, slots)).counts
+        counts.log_move_ratio[:] += np.log(np.arange(slots + 1) + 1)
+        return target
+
+    monkeypatch.setattr(Sampler, "target", wrong)
+    model, x, exact = exact_case(2, "conjugate")
+    assert np.abs(k_probabilities(model, x, ALONE["split-combine"], 0.01) - exact).max() > 0.3
+
+
+@pytest.mark.parametrize("concentration", [1.0, 0.4, 2.5])
+@pytest.mark.parametrize("moves", SCHEDULES)
+def test_without_the_likelihood_the_chain_returns_the_prior(moves, concentration):
+    model = GaussianMixture(FALLING, "VVV", concentration=concentration)
+    x = exact_case(2, "conjugate")[1]
+    found = k_probabilities(model, x, SCHEDULES[moves], error=0.007, prior_only=True)
+    np.testing.assert_allclose(found, list(FALLING.values()), atol=4 * 0.007)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("prior", [priors.RichardsonGreen(), priors.Zhang()], ids=["rg", "zhang"])
+def test_shared_axes_return_a_prior_on_k_that_starts_above_one(prior):
+    shares = {2: 0.5, 3: 0.1, 4: 0.4}
+    model = SharedAxesMixture(shares, "sample", prior, concentration=0.6)
+    x = exact_case(2, "conjugate")[1]
+    found = k_probabilities(model, x, SCHEDULES["auto"], error=0.007, prior_only=True)
+    np.testing.assert_allclose(found, list(shares.values()), atol=4 * 0.007)
+
+
+def partitions(rows):
+    if not rows:
+        yield []
+        return
+    for rest in partitions(rows[1:]):
+        yield [(rows[0],), *rest]
+        yield from ([*rest[:at], (rows[0], *rest[at]), *rest[at + 1 :]] for at in range(len(rest)))
+
+
+def enumerated(x, prior, k_prior, delta, ties):
+    """P(K) under VVV, from the marginal likelihood of every partition."""
+    (n, d), dof, shrinkage = x.shape, prior["dof"], prior["shrinkage"]
+
+    def log_marginal(rows):
+        m, mean = len(rows), rows.mean(axis=0)
+        gap = mean - prior["mean"]
+        scale = prior["scale"] + (rows - mean).T @ (rows - mean) + m * np.diag(ties)
+        scale += shrinkage * m / (shrinkage + m) * np.outer(gap, gap)
+        return (
+            multigammaln((dof + m) / 2, d)
+            - multigammaln(dof / 2, d)
+            + dof / 2 * np.linalg.slogdet(prior["scale"])[1]
+            - (dof + m) / 2 * np.linalg.slogdet(scale)[1]
+            + d / 2 * np.log(shrinkage / (shrinkage + m) / np.pi**m)
+        )
+
+    groups = (group for m in range(n) for group in itertools.combinations(range(n), m + 1))
+    score = {g: log_marginal(x[list(g)]) + gammaln(len(g) + delta) - gammaln(delta) for g in groups}
+    every = [(len(p), sum(score[group] for group in p)) for p in partitions(tuple(range(n)))]
+    return softmax(
+        [
+            np.log(share) + gammaln(k * delta) - gammaln(k * delta + n)
+            + logsumexp([np.log(math.perm(k, used)) + s for used, s in every if used <= k])
+            for k, share in k_prior.items()
+        ]
+    )  # fmt: skip
+
+
+def test_enumeration_reproduces_the_reference():
+    case = REFERENCE["exact"][1]
+    found = enumerated(np.array(case["x"]), case["conjugate_prior"], dict.fromkeys(K, 1), 1, [0, 0])
+    np.testing.assert_allclose(found, case["conjugate"], atol=1e-5)
+
+
+@pytest.mark.parametrize("jump", ALONE)
+def test_ties_a_concentration_and_a_prior_on_k_together(jump):
+    case, steps = REFERENCE["exact"][1], np.array([3.0, 1.0])
+    x, prior = np.array(case["x"]), case["conjugate_prior"]
+    model = GaussianMixture(
+        FALLING, "VVV", prior=priors.Conjugate(**prior), concentration=0.5, resolution=steps
+    )
+    exact = enumerated(x, prior, FALLING, 0.5, steps**2 / 12)
+    np.testing.assert_allclose(k_probabilities(model, x, ALONE[jump], 0.01), exact, atol=0.04)
+
+
+@pytest.mark.slow
+def test_learned_axes_with_ties_match_quadrature():
+    """With one component, the posterior of the axes' angle is a one-dimensional integral."""
+    x, steps = exact_case(2, "conjugate")[1], np.array([4.0, 0.5])
+    prior = priors.RichardsonGreen(mean=0, spread=3, rate_shape=2, rate_rate=1)
+    model = SharedAxesMixture({1: 1, 2: 1e-200}, prior=prior, resolution=steps)
+    sampler = sampler_of(model, x, SCHEDULES["paper"], warmup=100, thin=4)
+    blocks = sampler.advance(sampler.start(1, np.random.default_rng(0)), 40_100)[1]
+    first = np.concatenate([block["parameters"]["axes"][:, 0, :, 0] for block in blocks])
+
+    angles, variances = np.linspace(0, np.pi, 200, endpoint=False), np.geomspace(1e-3, 1e3, 400)
+    axes = np.array([np.cos(angles), np.sin(angles)])
+    along, n = (x @ axes)[..., None], len(x)
+    squares = n * (along.var(axis=0) + (steps**2 / 12 @ axes**2)[:, None])
+    joint = stats.betaprime.logpdf(variances, 2, 2) + np.log(variances) * (3 - n) / 2
+    joint = joint + stats.norm.logpdf(along.mean(axis=0), 0, np.sqrt(9 + variances / n))
+    one_axis = logsumexp(joint - squares / variances / 2, axis=1)
+    posterior = softmax(one_axis + np.roll(one_axis, 100))
+    found = np.exp(4j * np.arctan2(first[:, 1], first[:, 0])).mean()
+    exact = posterior @ np.exp(4j * angles)
+    assert abs(exact) > 0.15
+    assert abs(found - exact) < 0.04  # 4 standard errors of 10,000 independent unit vectors
