@@ -13,6 +13,7 @@ from mixpyro.models.base import Parameters
 from mixpyro.models.updates import Expectation, Moments
 
 _LEAST_DRAW = 1e-100
+_LOST_IN_ROUNDING = 1e14
 
 
 class PosteriorUpdates(Protocol):
@@ -41,7 +42,10 @@ class PosteriorUpdates(Protocol):
         """A state whose free energy is no lower. ``log_weights`` are those of the E-step."""
 
     def divergence(self, hyper: Any, state: Any, active: jax.Array) -> jax.Array:
-        """The Kullback-Leibler divergence of the state from the prior, with every constant."""
+        """The Kullback-Leibler divergence of the state from the prior, with every constant.
+
+        NaN says that the arithmetic of this state cannot be trusted.
+        """
 
 
 class Posterior(ABC):
@@ -103,6 +107,16 @@ def normal_divergence(variance_ratio: Any, squared_gap: Any) -> jax.Array:
 def log_gap(shape: Any) -> jax.Array:
     """E log x - log E x for a gamma variable."""
     return digamma(shape) - jnp.log(shape)
+
+
+def unless_lost(divergence: Any, precisions: Any, variances: Any, used: Any) -> jax.Array:
+    """NaN if a Gaussian component is so elongated that its quadratic form is rounding error.
+
+    That happens when it takes in an extreme outlier, and its free energy could then come out at
+    any height. The arguments are the diagonals of precision and covariance, (slots, d).
+    """
+    is_lost = used[:, None] & (precisions * variances > _LOST_IN_ROUNDING)
+    return jnp.where(is_lost.any(), jnp.nan, divergence)
 
 
 def unit_gammas(shapes: Any, size: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:

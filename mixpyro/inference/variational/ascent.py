@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import digamma, gammaln
 
+from mixpyro.data.remote import jit_over_rows
 from mixpyro.data.rows import Rows
 from mixpyro.models.posterior import PosteriorUpdates
 from mixpyro.models.updates import Moments
@@ -57,7 +58,7 @@ def begin(updates: PosteriorUpdates, problem: Problem, moments: Moments) -> Posi
     return Position(updates.start(problem.hyper, moments, active), moments.counts, active)
 
 
-@partial(jax.jit, static_argnums=0)
+@jit_over_rows()
 def best_ascent(
     updates: PosteriorUpdates,
     problem: Problem,

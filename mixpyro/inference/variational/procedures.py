@@ -9,7 +9,8 @@ from mixpyro.inference.variational.climber import Climber, Journey
 
 _SEARCH_TOL = 1e-5
 _SEARCH_ITERATIONS = 200
-_TRIAL_ITERATIONS = 3
+# Trials make up most of a long path, so above this K each deletion gets one iteration.
+_TRIAL_ITERATIONS, _MANY_COMPONENTS = 3, 10
 _QUIET_ROUNDS = 5
 # In rows. A lone outlier's component holds almost one row, and the path leaves it to the evidence.
 _LEAST_ROWS = {"path": 0.5, "weight": 1.0}
@@ -46,16 +47,16 @@ class Procedure:
 
     def finish(self, climber: Climber, journey: Journey) -> Journey:
         while journey.k not in climber.k_prior and not journey.is_broken:
-            journey = climber.delete_best(journey, self._trial_iterations)
+            journey = self._delete_one(climber, journey)
         return climber.converge(journey, self.tol, self.max_iter, self._least_rows)
 
     @property
     def _least_rows(self) -> float:
         return self.row * _LEAST_ROWS.get(self.elimination or "", 0.0)
 
-    @property
-    def _trial_iterations(self) -> int:
-        return min(_TRIAL_ITERATIONS, self.max_iter - 1)
+    def _delete_one(self, climber: Climber, journey: Journey) -> Journey:
+        trial = _TRIAL_ITERATIONS if journey.k <= _MANY_COMPONENTS else 1
+        return climber.delete_best(journey, min(trial, self.max_iter - 1))
 
     def _path(self, climber: Climber, journey: Journey) -> list[Journey]:
         found = []
@@ -65,7 +66,7 @@ class Procedure:
                 found.append(journey)
             if journey.is_broken or not climber.next_k(journey.k):
                 return found
-            journey = climber.delete_best(journey, self._trial_iterations)
+            journey = self._delete_one(climber, journey)
 
     def _free_energy_test(self, climber: Climber, journey: Journey) -> Journey:
         """At each iteration, take a deletion that beats going on, until none has for a while."""

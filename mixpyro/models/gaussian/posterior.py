@@ -17,7 +17,7 @@ from mixpyro.models import algebra
 from mixpyro.models.base import Parameters
 from mixpyro.models.gaussian.passes import QuadraticPass, Quadratics, tie_penalty
 from mixpyro.models.gaussian.structures import NAMES, Structure
-from mixpyro.models.posterior import Posterior, normal_divergence, unit_gammas
+from mixpyro.models.posterior import Posterior, normal_divergence, unit_gammas, unless_lost
 from mixpyro.models.updates import Expectation, Moments
 
 if TYPE_CHECKING:
@@ -116,7 +116,9 @@ class ConjugateUpdates:
         of_means = d * normal_divergence(
             hyper.shrinkage / state.strengths, hyper.shrinkage * squares / d
         )
-        return jnp.where(used, of_precisions / copies + of_means, 0.0).sum()
+        total = (of_precisions / copies + of_means).sum(where=used)
+        variances = algebra.diagonal(state.scales) / state.dofs[:, None]
+        return unless_lost(total, algebra.diagonal(state.precisions), variances, used)
 
 
 class GaussianPosterior(Posterior):

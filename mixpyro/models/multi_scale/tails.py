@@ -14,7 +14,7 @@ from jax.scipy.special import digamma, polygamma
 from mixpyro.models.multi_scale.student import log_peak
 
 _HALVINGS = 0.5 ** np.arange(7)
-_NEWTON_STEPS = 6
+_NEWTON_STEPS, _NEWTON_TOL = 30, 1e-6
 
 
 class TailSums(NamedTuple):
@@ -87,11 +87,16 @@ def plain_step(
         target += 1 - jnp.log(tails) - mean_weight
 
     # Solve digamma(t) = target, or in the Student form digamma(t) - log t = target. Both sides are
-    # concave in log t, so after its first step Newton's method rises steadily to the root.
-    def newton(_: int, t: jax.Array) -> jax.Array:
+    # concave in log t, so once below the root Newton's method rises steadily to it.
+    def newton(carry: tuple) -> tuple:
+        steps, _, t = carry
         value, slope = digamma(t), t * polygamma(1, t)
         if not has_unit_rate:
             value, slope = value - jnp.log(t), slope - 1
-        return jnp.clip(t * jnp.exp(jnp.maximum((target - value) / slope, -1.0)), *bounds)
+        moved = jnp.clip(t * jnp.exp(jnp.maximum((target - value) / slope, -1.0)), *bounds)
+        return steps + 1, (jnp.abs(moved - t) > _NEWTON_TOL * t).any(), moved
 
-    return jax.lax.fori_loop(0, _NEWTON_STEPS, newton, tails)
+    def unsettled(carry: tuple) -> jax.Array:
+        return (carry[0] < _NEWTON_STEPS) & carry[1]
+
+    return jax.lax.while_loop(unsettled, newton, (0, True, tails))[2]

@@ -142,7 +142,8 @@ class ModeUpdates(SharedUpdates):
         prior = hyper.prior
         # A gamma density with a shape below 1 has no mode.
         has_no_mode = (prior.shape + counts / 2 < 1) | (rate_shape(prior, active) <= 1)
-        return (active & (is_collapsed(hyper, state) | (hyper.has_prior & has_no_mode))).any()
+        fails = is_collapsed(hyper, state).any(axis=1) | (hyper.has_prior & has_no_mode)
+        return (active & fails).any()
 
     def score(
         self, hyper: Hyper, state: State, log_weights: jax.Array, rows: Rows
@@ -174,9 +175,15 @@ def mode_updates_for(family: "SharedAxesFamily", k: int, slots: int) -> tuple[Mo
     return ModeUpdates(QuadraticPass.for_table(family.table), family.learns_axes), hyper_of(family)
 
 
-def posterior_updates_for(family: "SharedAxesFamily", slots: int) -> Posterior:
+def posterior_updates_for(family: "SharedAxesFamily", slots: int) -> Posterior | str:
     from mixpyro.models.shared_axes.updates_posterior import SharedAxesPosterior
 
+    rows, d = len(family.table.sketch.values), family.table.d
+    if family.learns_axes and rows <= d and not family.resolution.all():
+        return (
+            f"{rows} distinct rows in {d} columns leave a direction with no spread, onto which a "
+            "learned axis would collapse, so use fewer columns or another model"
+        )
     return SharedAxesPosterior(family)
 
 
@@ -237,7 +244,8 @@ def bounded_precisions(hyper: Hyper, shapes: jax.Array, rates: jax.Array) -> jax
 
 
 def is_collapsed(hyper: Hyper, state: State) -> Any:
-    return (state.precisions * hyper.least_variance > 1 - 1e-9).any(axis=1)
+    """Which variances are on their floor, (slots, d)."""
+    return state.precisions * hyper.least_variance > 1 - 1e-9
 
 
 def rate_rates(prior: RichardsonGreenValues, precisions: jax.Array, active: jax.Array) -> jax.Array:

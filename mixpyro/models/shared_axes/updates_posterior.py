@@ -3,6 +3,7 @@
 Every level of the prior is normal or gamma given the others, so each factor has a closed form.
 """
 
+from abc import abstractmethod
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -18,6 +19,7 @@ from mixpyro.models.posterior import (
     log_gap,
     normal_divergence,
     unit_gammas,
+    unless_lost,
 )
 from mixpyro.models.shared_axes import updates
 from mixpyro.models.shared_axes.priors import ZhangValues
@@ -50,6 +52,16 @@ class ZhangLevels(NamedTuple):
 
 @dataclass(frozen=True)
 class _GammaPrecisions(SharedUpdates):
+    def divergence(self, hyper: Hyper, state: State, active: jax.Array) -> jax.Array:
+        loadings = state.axes.T**2
+        precisions = along_axes(state.precisions, loadings)
+        variances = along_axes(1 / state.precisions, loadings)
+        return unless_lost(self._divergence(hyper, state, active), precisions, variances, active)
+
+    @abstractmethod
+    def _divergence(self, hyper: Hyper, state: State, active: jax.Array) -> jax.Array:
+        """Of every level of the prior."""
+
     def _log_precisions(self, state: State) -> jax.Array:
         return jnp.log(state.precisions) + log_gap(state.shapes)
 
@@ -63,7 +75,7 @@ class _GammaPrecisions(SharedUpdates):
 class RichardsonGreenUpdates(_GammaPrecisions):
     """``upper`` is the factor of the rates that the components share."""
 
-    def divergence(self, hyper: Hyper, state: State, active: jax.Array) -> jax.Array:
+    def _divergence(self, hyper: Hyper, state: State, active: jax.Array) -> jax.Array:
         prior, rates = hyper.prior, state.upper
         gaps = along_axes(state.means - prior.mean, state.axes) / prior.spread
         terms = normal_divergence(state.spreads / prior.spread**2, gaps**2)
@@ -89,7 +101,7 @@ class RichardsonGreenUpdates(_GammaPrecisions):
 class ZhangUpdates(_GammaPrecisions):
     """``upper`` is :class:`ZhangLevels`."""
 
-    def divergence(self, hyper: Hyper, state: State, active: jax.Array) -> jax.Array:
+    def _divergence(self, hyper: Hyper, state: State, active: jax.Array) -> jax.Array:
         prior, levels = hyper.prior, state.upper
         rates, shrinkages, variance = levels.rates, levels.shrinkages, prior.spread**2
         centres = along_axes(state.means - levels.offsets - prior.mean, state.axes)
@@ -155,7 +167,8 @@ class SharedAxesPosterior(Posterior):
         self.updates = kind(QuadraticPass.for_table(family.table), family.learns_axes)
 
     def is_singular(self, state: State, kept: np.ndarray) -> bool:
-        return bool(updates.is_collapsed(self.hyper, state)[kept].any())
+        """One component on the floor holds repeated rows. All of them leave an axis no scale."""
+        return bool(updates.is_collapsed(self.hyper, state)[kept].all(axis=0).any())
 
     def point_values(self, k: int) -> int:
         d = self.family.table.d

@@ -1,0 +1,79 @@
+"""Variational EM beside scikit-learn's, and the cost of its first call."""
+
+import warnings
+from collections.abc import Iterator
+
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.mixture import BayesianGaussianMixture
+
+import mixpyro
+from benchmarks import harness
+from benchmarks.harness import Figure
+from benchmarks.studies.arnaud_tables import sample
+
+_FIRST_CALL = """
+import time, mixpyro, mixpyro.inference.variational.method
+x, model, times = mixpyro.datasets.load("faithful"), mixpyro.MultiScaleMixture(), []
+for _ in range(2):
+    start = time.process_time()
+    mixpyro.fit(x, model)
+    times.append(time.process_time() - start)
+print(times[0] - times[1])
+"""
+
+
+def default_fit() -> Figure:
+    x = sample(gap=2.0, seed=0)
+    peer = BayesianGaussianMixture(n_components=10, n_init=10, max_iter=1000, random_state=0)
+    ours = harness.seconds(lambda: mixpyro.fit(x, mixpyro.MultiScaleMixture()), repeats=2)
+    theirs = harness.seconds(lambda: peer.fit(x), repeats=2)
+    return Figure(
+        "Default multiple-scale fit, n = 900, against scikit-learn's Gaussian fit; ten starts each",
+        theirs / ours,
+        "times faster",
+        target=1,
+        detail=f"{ours:.2f} s against {theirs:.2f} s",
+    )
+
+
+def gaussian_iteration() -> Figure:
+    x, labels = harness.clusters(100_000, 8, 10)
+
+    def our_run(iterations: int) -> None:
+        method = mixpyro.Variational(init=labels, tol=0, max_iter=iterations)
+        mixpyro.fit(x, mixpyro.GaussianMixture(10, "VVV"), method)
+
+    def their_run(iterations: int) -> None:
+        settings = {"tol": 0, "max_iter": iterations, "init_params": "k-means++", "random_state": 0}
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ConvergenceWarning)
+            BayesianGaussianMixture(n_components=10, **settings).fit(x)
+
+    ours = harness.seconds_per_iteration(our_run, 10, 210, repeats=2)
+    theirs = harness.seconds_per_iteration(their_run, 1, 11, repeats=2)
+    return Figure(
+        "Variational VVV iteration, n = 100,000, d = 8, K = 10, against scikit-learn",
+        theirs / ours,
+        "times faster",
+        target=10,
+        detail=f"{1e3 * ours:.1f} ms against {1e3 * theirs:.0f} ms",
+    )
+
+
+def first_call() -> Figure:
+    compiling = float(harness.python("-c", _FIRST_CALL, JAX_ENABLE_COMPILATION_CACHE="false"))
+    importing = harness.import_seconds()
+    return Figure(
+        "Compilation in the first multiple-scale variational call",
+        compiling / importing,
+        "times `import jax, numpyro`",
+        target=6,
+        at_most=True,
+        detail=f"{compiling:.1f} s against {importing:.2f} s",
+    )
+
+
+def figures() -> Iterator[Figure]:
+    yield default_fit()
+    yield gaussian_iteration()
+    yield first_call()

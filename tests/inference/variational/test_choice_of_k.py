@@ -1,0 +1,34 @@
+"""The choices of K that the docs tabulate, on as many samples as a test can afford."""
+
+import pytest
+
+import mixpyro
+from benchmarks.studies import arnaud_tables, choosing_k
+
+pytestmark = pytest.mark.slow
+RELIABLE = ["TypeIIML+FEtest", "SparseDirichlet+FEtest", "MMP+BIC"]
+
+
+@pytest.mark.parametrize("name", RELIABLE)
+def test_old_faithful_has_two_heavy_tailed_clusters(name):
+    assert arnaud_tables.chosen_k(mixpyro.datasets.load("faithful"), name) == 2
+
+
+@pytest.mark.parametrize("name", ["SparseDirichlet", "SparseDirichlet+πtest"])
+def test_without_the_free_energy_test_old_faithful_has_three(name):
+    assert arnaud_tables.chosen_k(mixpyro.datasets.load("faithful"), name) == 3
+
+
+@pytest.mark.parametrize("gap", arnaud_tables.GAPS)
+@pytest.mark.parametrize("name", RELIABLE)
+def test_the_papers_designs_have_three_clusters(name, gap):
+    ks = [arnaud_tables.chosen_k(arnaud_tables.sample(gap, seed), name) for seed in range(3)]
+    assert ks == [3, 3, 3]
+
+
+@pytest.mark.parametrize("family", choosing_k.MODELS)
+def test_the_default_finds_the_true_k(family):
+    """On the first sample of each design in the plane."""
+    planar = {at: design for at, design in enumerate(choosing_k.DESIGNS) if design.d == 2}
+    hits = [choosing_k.chosen_ks(family, at, 1) == [len(planar[at].weights)] for at in planar]
+    assert hits.count(False) <= 1
