@@ -24,7 +24,7 @@ _MOST_SIDE_BY_SIDE = 4
 _MOST_COLUMNS = 30
 _MOST_CANDIDATES = 5
 _NAME_LETTERS = 24
-# The grades of Kass and Raftery (1995) for twice a log Bayes factor, which BIC approximates.
+# The customary grades of twice a log Bayes factor, which a difference in BIC approximates.
 _EVIDENCE = ((10, "very strong"), (6, "strong"), (2, "moderate"), (0, "weak"))
 
 

@@ -1,0 +1,69 @@
+import base64
+from html.parser import HTMLParser
+from pathlib import Path
+from xml.etree import ElementTree
+
+import numpy as np
+import pytest
+
+from mixpyro._report import report
+from tests.clusters import FAMILIES, quiet_fit, two_clusters
+from tests.pairs import SHORT_METHODS
+
+X, _ = two_clusters()
+
+
+class Page(HTMLParser):
+    def __init__(self, html):
+        super().__init__()
+        self.tags, self.addresses, self.text = set(), [], ""
+        self.feed(html)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.addresses += [value for name, value in attributes if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += data
+
+    def labels(self, picture):
+        image = base64.b64decode(self.addresses[picture].partition(",")[2])
+        return list(ElementTree.fromstring(image).itertext())
+
+
+def test_the_page_stands_alone_and_users_text_stays_text(run):
+    names = ["<script>alert(1)</script>", r"cost $\a_{$ & {{ 7 * 7 }}"]
+    X.set_axis(names, axis=1).assign(**{"<b>": "x"}).to_csv("<i>.csv", index=False)
+    assert run("fit <i>.csv -k 1-3 --covariance VVV --report report.html").status == 0
+    page = Page(Path("report.html").read_text("utf-8"))
+    assert not page.tags & {"script", "b", "i", "link"}
+    assert len(page.addresses) == 5
+    assert all(address.startswith("data:image/svg+xml") for address in page.addresses)
+    assert set(names) <= set(page.labels(0))
+    for words in (
+        "best described as 2 groups",
+        f"the higher {names[1]}",
+        "'<b>' (text)",
+        "<i>.csv",
+    ):
+        assert words in page.text
+
+
+def test_warnings_are_on_the_page():
+    x = X.assign(across=np.arange(len(X)) % 2)
+    fit = quiet_fit(x, FAMILIES["gaussian"](k=1))
+    page = Page(report(fit._record, "table.csv", []))
+    assert "described as 1 group" in page.text and "'across' has only two values" in page.text
+
+
+@pytest.mark.parametrize(
+    ("family", "method", "words"),
+    [
+        ("multi-scale", "variational", "location (scale)"),
+        ("shared-axes", "reversible-jump", "K = 2 is the most probable"),
+    ],
+)
+def test_the_other_families(family, method, words):
+    fit = quiet_fit(X, FAMILIES[family](k=range(1, 5)), SHORT_METHODS[method])
+    page = Page(report(fit._record, "-", []))
+    assert words in page.text and "standard input" in page.text and len(page.addresses) == 5
