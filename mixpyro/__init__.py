@@ -12,6 +12,8 @@ __version__ = "0.1.0"
 # Names load on first use, so that importing the package (and `--help`) costs no JAX import.
 _HOMES = {
     "fit": "_fit",
+    "compare": "_studies.compare",
+    "study": "_studies.study",
     "GaussianMixture": "models.gaussian.model",
     "MultiScaleMixture": "models.multi_scale.model",
     "SharedAxesMixture": "models.shared_axes.model",
@@ -37,7 +39,7 @@ _HOMES = {
     "InterruptedWarning": "_errors",
     "SelectionWarning": "_errors",
 }
-_MODULES = ("datasets", "priors")
+_MODULES = ("datasets", "designs", "priors")
 
 # Needs an optional package, so `import *` leaves it out.
 _OPTIONAL_MODULES = ("sklearn",)

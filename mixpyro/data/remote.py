@@ -66,7 +66,7 @@ class SharedRows(Source):
     def __init__(self, rows: LocalRows) -> None:
         super().__init__(rows.blocks.x.shape[1])
         # The shares do not depend on the cores, and so neither does the rounding.
-        ends = np.linspace(0, int(rows.stop), _SHARES + 1).astype(np.int32)
+        ends = np.unique(np.linspace(0, int(rows.stop), _SHARES + 1).astype(np.int32))
         self._shares = [rows._replace(start=a, stop=b) for a, b in itertools.pairwise(ends)]
         self._pool = ThreadPoolExecutor(min(usable_cores(), _SHARES))
 

@@ -1,0 +1,80 @@
+"""One EM iteration on a large table, beside scikit-learn, on one core and on two."""
+
+import json
+import sys
+import time
+import warnings
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from benchmarks.harness import Figure, clusters, python, seconds, seconds_per_iteration
+
+CORES = 2
+K = 10
+
+
+def ours(n: int, d: int, covariance: str) -> float:
+    import mixpyro
+
+    x, labels = clusters(n, d, K)
+    model = mixpyro.GaussianMixture(K, covariance, prior=None)
+    start = mixpyro.fit(x[:5000], model, mixpyro.EM(init=labels[:5000], tol=0, max_iter=1))
+
+    def run(iterations: int) -> None:
+        mixpyro.fit(x, model, mixpyro.EM(init=start, tol=0, max_iter=iterations))
+
+    return seconds_per_iteration(run, 2, 12 if d > 8 and covariance == "full" else 42)
+
+
+def theirs(n: int, d: int, covariance: str) -> float:
+    from sklearn.mixture import GaussianMixture
+
+    x = clusters(n, d, K)[0]
+    settings = {"covariance_type": covariance, "init_params": "random_from_data", "tol": 0}
+
+    def run(iterations: int) -> None:
+        GaussianMixture(K, max_iter=iterations, random_state=0, **settings).fit(x)
+
+    return seconds_per_iteration(run, 1, 4 if n * d > 1e6 else 21, repeats=2)
+
+
+def product_rate() -> float:
+    """The machine's float64 operations per second in a large matrix product."""
+    matrix = np.random.default_rng(0).random((1500, 1500))
+    return 2 * 1500**3 / seconds(partial(np.matmul, matrix, matrix), 5, time.perf_counter)
+
+
+def measured(function, *arguments, cores: int = 1) -> float:
+    call = json.dumps([function.__name__, arguments])
+    return float(python("-m", __name__, call, cores=cores))
+
+
+def figures() -> Iterator[Figure]:
+    for n, d, covariance, target in [
+        (1_000_000, 8, "full", 20),
+        (100_000, 8, "diag", 5),
+        (100_000, 50, "diag", 5),
+        (100_000, 50, "full", 2),
+    ]:
+        mine, peer = (measured(side, n, d, covariance) for side in (ours, theirs))
+        work = f"EM iteration, {covariance}, n = {n:,}, d = {d}, K = {K}, against scikit-learn"
+        detail = f"{1e3 * mine:.0f} ms against {1e3 * peer:.0f} ms"
+        yield Figure(work, peer / mine, "times faster", target, detail=detail)
+        if n == 1_000_000:
+            # Two products of K x features x n, each at two operations a term.
+            rate, peak = 4 * K * n * (d + 1) * (d + 2) / 2 / mine, measured(product_rate)
+            detail = f"{rate / 1e9:.1f} of {peak / 1e9:.1f} GFLOP/s"
+            yield Figure(
+                "Its share of the matrix-product rate", 100 * rate / peak, "%", detail=detail
+            )
+            both = measured(ours, n, d, covariance, cores=2)
+            detail = f"{1e3 * both:.0f} ms"
+            yield Figure("The same on two cores", mine / both, "times one core", 1.6, detail=detail)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    name, arguments = json.loads(sys.argv[1])
+    print(globals()[name](*arguments))

@@ -1,0 +1,56 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+from mixpyro import InputError, datasets
+from mixpyro.data.intake import as_table
+from mixpyro.data.sketch import SKETCH_ROWS
+
+
+def test_summaries_count_weights_as_repeats():
+    rng = np.random.default_rng(0)
+    x, counts = rng.normal(size=(80, 3)).round(2), rng.integers(0, 4, size=80)
+    table, repeated = as_table(x, counts), np.repeat(x, counts, axis=0)
+    np.testing.assert_allclose(table.centre, np.median(repeated, axis=0))
+    np.testing.assert_allclose(table.mean, repeated.mean(axis=0))
+    np.testing.assert_allclose(table.covariance, np.cov(repeated.T, bias=True))
+    mad = stats.median_abs_deviation(repeated, scale="normal")
+    np.testing.assert_allclose(table.robust_scales, mad, rtol=1e-5)
+    np.testing.assert_allclose(table.within_covariance, as_table(repeated).within_covariance)
+
+
+def test_sample_of_a_large_table_ignores_the_order_of_rows():
+    rng = np.random.default_rng(1)
+    x = rng.normal(size=(3 * SKETCH_ROWS, 2))
+    sketch, shuffled = as_table(x).sketch, as_table(rng.permutation(x)).sketch
+    assert len(sketch.values) == SKETCH_ROWS
+    np.testing.assert_array_equal(sketch.values, shuffled.values)
+    assert stats.kstest(sketch.values[:, 0], "norm").pvalue > 1e-3
+
+
+def test_rounding_steps():
+    rng = np.random.default_rng(2)
+    smooth = rng.normal(size=300)
+    # Sums of tenths that should be equal differ in their last bit.
+    tenths = 0.1 * rng.integers(1, 9, size=300) + 0.1 * rng.integers(1, 9, size=300)
+    table = as_table(np.column_stack([smooth, (10 * smooth).round(), tenths, smooth > 0]))
+    np.testing.assert_allclose(table.rounding_steps, [0, 1, 0.1, 1])
+
+
+def test_within_covariance_sees_clusters_not_the_gap_between_them():
+    x = np.random.default_rng(3).normal(size=(400, 2)) + np.repeat([[0], [1e7]], 200, axis=0)
+    assert (np.diag(as_table(x).within_covariance) < 1.2).all()
+
+
+@pytest.mark.parametrize("name", datasets.names())
+def test_bundled_data_are_numeric_and_credited(name):
+    assert np.isfinite(datasets.load(name).to_numpy(dtype=float)).all()
+    assert f"{len(datasets.load(name))} " in datasets.credit(name)
+
+
+def test_labels_of_bundled_data():
+    assert datasets.labels("iris").value_counts().tolist() == [50, 50, 50]
+    with pytest.raises(InputError, match="no known classes"):
+        datasets.labels("faithful")
+    with pytest.raises(InputError, match="Did you mean 'faithful'"):
+        datasets.load("faithfull")
