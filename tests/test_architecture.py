@@ -82,7 +82,7 @@ HEAVY = {"arviz", "dask", "matplotlib", "numpyro", "sklearn", "xarray"}
     "code",
     [
         "import mixpyro",
-        "import runpy, sys; sys.argv[1:] = ['--help']; runpy.run_module('mixpyro', None, '__main__')",
+        "import sys, mixpyro._cli; sys.argv[1:] = ['--help']; mixpyro._cli.main()",
     ],
 )
 def test_import_and_help_load_nothing_heavy(code):

@@ -92,7 +92,7 @@ class EM(Method):
             candidates = selection.selection_table(families, outcomes)
             if not isinstance(self.init, str):
                 candidates = candidates[candidates["k"] == heats[0].k].reset_index(drop=True)
-            cell = selection.winner(candidates, outcomes, self.criterion, model._k_prior)
+            cell = selection.winner(candidates, by_name, outcomes, self.criterion)
             family, outcome = by_name[cell[0]], outcomes[cell]
             if self.tol is not None or cell in refined:
                 break

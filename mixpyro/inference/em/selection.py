@@ -7,6 +7,7 @@ import pandas as pd
 
 from mixpyro._errors import ConvergenceWarning, InputError, MixpyroWarning, SelectionWarning
 from mixpyro.inference.em.race import Outcome
+from mixpyro.inference.ties import ahead_by_ties
 from mixpyro.models.base import Family
 
 Outcomes = Mapping[tuple[str, int], Outcome]
@@ -40,11 +41,22 @@ def selection_table(families: Sequence[Family], outcomes: Outcomes) -> pd.DataFr
 
 
 def winner(
-    table: pd.DataFrame, outcomes: Outcomes, criterion: str, k_prior: Mapping[int, float]
+    table: pd.DataFrame, families: Mapping[str, Family], outcomes: Outcomes, criterion: str
 ) -> tuple[str, int]:
-    """The best sound cell, with log p(K) added on the scale of the criterion."""
+    """The best sound cell, with log p(K) added on the scale of the criterion.
+
+    Cells that lead only through tied values get the status "ties" in ``table``.
+    """
     cells = list(zip(table["covariance"], table["k"].tolist(), strict=True))
+    family = families[cells[0][0]]
+    k_prior = family.model._k_prior
     scores = table[criterion].to_numpy() + 2 * np.log([k_prior[k] for _, k in cells])
+    tied = ahead_by_ties(
+        family,
+        np.where(table["status"].isin(_SOUND), scores, -np.inf),
+        lambda at: outcomes[cells[at]].parameters(families[cells[at][0]]),
+    )
+    table.loc[tied, "status"] = "ties"
     is_eligible = table["status"].isin(_SOUND).to_numpy()
     if not is_eligible.any():
         # With nothing else on offer, a fit that has an empty component is still a fit.
