@@ -1,0 +1,1 @@
+"""Comparisons of models and methods, on one table or on simulated ones."""

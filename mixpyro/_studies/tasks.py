@@ -1,0 +1,46 @@
+"""Whole fits as tasks, whose results are wanted as soon as each is ready."""
+
+from collections.abc import Callable, Generator, Iterator, Mapping
+from concurrent.futures import as_completed
+from typing import Any, TypeVar
+
+from mixpyro import _arguments as arguments
+from mixpyro._fit import _checked_executor
+from mixpyro.inference.run import Run
+
+Key = TypeVar("Key")
+T = TypeVar("T")
+
+
+def checked_run(seed: Any, progress: Any, executor: Any) -> Run:
+    return Run(
+        arguments.integer("seed", seed, 0),
+        None if progress is None else arguments.flag("progress", progress),
+        _checked_executor(executor),
+    )
+
+
+def as_finished(
+    function: Callable[..., T], tasks: Mapping[Key, tuple], run: Run, label: str
+) -> Generator[tuple[Key, T], None, None]:
+    """Without an executor they run in turn: each fit has every core, and its time is its own."""
+    with run.bar(len(tasks), label) as bar:
+        for finished in _finished(function, tasks, run):
+            yield finished
+            bar.update()
+
+
+def _finished(
+    function: Callable[..., T], tasks: Mapping[Key, tuple], run: Run
+) -> Iterator[tuple[Key, T]]:
+    if run.executor is None:
+        yield from ((key, function(*task)) for key, task in tasks.items())
+        return
+    with run._pool(len(tasks)) as pool:
+        assert pool is not None
+        futures = {pool.submit(function, *task): key for key, task in tasks.items()}
+        try:
+            yield from ((futures[future], future.result()) for future in as_completed(futures))
+        finally:
+            for future in futures:
+                future.cancel()
