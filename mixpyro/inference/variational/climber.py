@@ -115,9 +115,7 @@ class Climber:
             journey.position,
             np.array(subsets + subsets[:1] * spare),
             np.array(bonuses + [-np.inf] * spare),
-            Limits(
-                int(limits.iterations), float(limits.tol), float(limits.least_rows), limits.least_k
-            ),
+            limits,
         )
         position, _, length, trace, sizes = jax.device_get(found)
         # A call that goes on from the same components repeats the last E-step.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mixpyro.data.sketch import Sketch
+from mixpyro.data.sketch import Sketch, merged
 from mixpyro.data.table import Table
 from mixpyro.inference.run import Run
 from mixpyro.inference.starts.catalogue import Catalogue
@@ -15,6 +15,8 @@ from mixpyro.models.updates import Moments
 RANDOM_STARTS = ("auto", "trimmed", "kmeans")
 SEARCH_ROWS = 4096
 _ROWS_PER_COMPONENT = 20
+# A row this many times as far out as any in the sample joins it, up to a few such rows.
+_EXTREME, _MOST_EXTREMES = 10.0, 16
 
 
 def search_sample(table: Table, k: int, run: Run) -> Sketch:
@@ -26,7 +28,7 @@ def search_sample(table: Table, k: int, run: Run) -> Sketch:
     size = max(SEARCH_ROWS, _ROWS_PER_COMPONENT * max(k, table.d))
     if len(values) > size:
         kept = np.sort(run.rng(0).choice(len(values), size, replace=False))
-        values, weights = values[kept], weights[kept]
+        values, weights = _with_extremes(table, Sketch(values[kept], weights[kept]))
     return Sketch(values - table.centre, weights)
 
 
@@ -56,3 +58,25 @@ def named_starts(
         moments.counts[k:] = TRIMMED_SHARE * sample.weights.sum()
         starts.append(moments)
     return starts
+
+
+def _with_extremes(table: Table, sample: Sketch) -> Sketch:
+    """A wild row that the starts never saw would have no component, and would wreck another."""
+    reach = np.abs(sample.values - table.centre).max(axis=0)
+    bounds = table.centre, np.maximum(reach, table.robust_scales)
+    ends = np.stack([table.profile.low, table.profile.high])
+    if _remoteness(ends, *bounds).max() <= _EXTREME:
+        return sample
+    extremes = _extremes(*merged(table.over_pieces(_extremes, *bounds)), *bounds)
+    return Sketch(*map(np.concatenate, zip(sample, extremes, strict=True)))
+
+
+def _extremes(values: np.ndarray, weights: np.ndarray, *bounds: np.ndarray) -> Sketch:
+    remoteness = _remoteness(values, *bounds)
+    beyond = np.flatnonzero(remoteness > _EXTREME)
+    kept = beyond[np.argsort(-remoteness[beyond], kind="stable")[:_MOST_EXTREMES]]
+    return Sketch(values[kept], weights[kept])
+
+
+def _remoteness(values: np.ndarray, centre: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    return (np.abs(values - centre) / reach).max(axis=1)

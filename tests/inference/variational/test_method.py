@@ -2,6 +2,7 @@
 
 from concurrent.futures import ThreadPoolExecutor
 
+import jax
 import numpy as np
 import pytest
 
@@ -16,7 +17,7 @@ from mixpyro import (
     Variational,
     priors,
 )
-from mixpyro.inference.variational import ascent, starts
+from mixpyro.inference.variational import starts
 from tests.inference.variational.samples import heavy_pair
 
 X, LABELS = heavy_pair(220, df=200.0)
@@ -83,11 +84,11 @@ def test_the_executor_does_not_matter():
 @pytest.mark.filterwarnings("ignore::mixpyro.SelectionWarning")
 def test_tables_of_similar_size_and_other_procedures_compile_nothing():
     mixpyro.fit(X, MultiScaleMixture(), FEW)
-    compiled = ascent.begin._cache_size(), ascent.best_ascent._cache_size()
     for seed, elimination in enumerate(["path", "free-energy", "weight"]):
         x = heavy_pair(200 + 20 * seed, seed=seed)[0]
-        mixpyro.fit(x, MultiScaleMixture(concentration=None), Variational(elimination, starts=1))
-    assert (ascent.begin._cache_size(), ascent.best_ascent._cache_size()) == compiled
+        model, method = MultiScaleMixture(concentration=None), Variational(elimination, starts=1)
+        with jax.no_tracing(True):
+            assert mixpyro.fit(x, model, method).converged
 
 
 @pytest.mark.filterwarnings("ignore::mixpyro.SelectionWarning")
