@@ -18,7 +18,7 @@ _FLAT = 1e-15
 
 
 class SharedAxesFamily(Family):
-    """``structure`` says where the axes come from: "learned", "sample" or "given"."""
+    """``structure`` says where the axes come from: "learned", "sample", "given" or "columns"."""
 
     def __init__(self, model: Any, table: Table, structure: str) -> None:
         super().__init__(model, table, structure)
@@ -30,6 +30,8 @@ class SharedAxesFamily(Family):
         table = self.table
         if self.structure == "given":
             axes = _given_axes(self.model.axes, table.d)
+        elif self.structure == "columns":
+            axes = np.eye(table.d)
         else:
             _refuse_unlike_units(table)
             axes = _principal_axes(table.covariance)
@@ -44,8 +46,8 @@ class SharedAxesFamily(Family):
 
     def n_parameters(self, k: int) -> int:
         # Axes taken from the sample are estimated too, if not by likelihood.
-        d = self.table.d
-        return k - 1 + 2 * k * d + (0 if self.structure == "given" else d * (d - 1) // 2)
+        d, fits_axes = self.table.d, self.structure in ("learned", "sample")
+        return k - 1 + 2 * k * d + fits_axes * d * (d - 1) // 2
 
     def hyperparameters(self, k: int) -> dict[str, Any]:
         values = {} if self.model.prior is None else self.prior_values._asdict()
@@ -124,5 +126,5 @@ def _refuse_flat_axis(table: Table, axes: np.ndarray) -> None:
     if (flat := np.flatnonzero(variances <= _FLAT * terms)).size:
         raise InputError(
             f"The {table.n} rows do not vary along axis {flat[0]} of {table.d}, so no variance "
-            'can be fitted there. Drop columns, use axes="learned", or use GaussianMixture.'
+            'can be fitted there. Drop a column, choose other axes, or use GaussianMixture.'
         )

@@ -16,6 +16,7 @@ _AXES_IN_WORDS = {
     "learned": "shared axes, learned from the clusters",
     "sample": "shared axes, those of the sample covariance",
     "given": "shared axes, as given",
+    "columns": "the columns serve as axes, since the rows are too few to find others",
 }
 # Loose enough for a matrix that was typed to four decimals.
 _ORTHOGONAL = 1e-3
@@ -32,6 +33,7 @@ class SharedAxesMixture(Model):
     axes : "learned", "sample" or array of shape (d, d)
         ``"learned"`` gives the axes a uniform prior. ``"sample"`` fixes them at the eigenvectors
         of the sample covariance, as Zhang et al. (2004) do. A matrix holds one axis per column.
+        With no more distinct rows than columns, the first two fall back to the columns.
     prior : priors.RichardsonGreen, priors.Zhang or None
         ``None`` means maximum likelihood.
     concentration : float, array of shape (K,) or None
@@ -67,6 +69,9 @@ class SharedAxesMixture(Model):
         from mixpyro.models.shared_axes.family import SharedAxesFamily
 
         source = self.axes if isinstance(self.axes, str) else "given"
+        if source != "given" and len(table.sketch.values) <= table.d:
+            # Some direction has no spread at all, and an axis would settle on it.
+            source = "columns"
         return (SharedAxesFamily(self, table, source),)
 
     def _structure_in_words(self, structure: str) -> str:
