@@ -40,6 +40,8 @@ def mixing(values: np.ndarray) -> Mixing:
 
 def smoothed_log_weights(log_ratios: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Normalised Pareto-smoothed log weights along the last axis, and each tail's shape k."""
+    # A chain that is stuck ties the whole tail, which ArviZ refuses. This parts the ties.
+    log_ratios = log_ratios + np.linspace(0, 1e-8, log_ratios.shape[-1])
     with _quiet_arviz() as az:
         if _is_old(az):
             return az.psislw(log_ratios)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-import mixpyro
+from mixpyro import __version__
 from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError
 from mixpyro.data import limits
@@ -137,7 +137,7 @@ def _groups_by_row(
         groups["posterior_predictive"] = _labelled(record, {"obs": tables})
     if _is_wanted("prior", arguments.flag("prior", prior), PRIOR_DRAWS * x.size):
         k = None if "k" in draws else draws["weights"].shape[-1]
-        found, tables = replicates.prior_draws(record, k, PRIOR_DRAWS, len(x), rng.integers(2**31))
+        found, tables = replicates.prior_draws(record, k, PRIOR_DRAWS, len(x))
         as_chain = {name: value[None] for name, value in _reported(found).items()}
         groups["prior"] = _labelled(record, as_chain)
         groups["prior_predictive"] = _labelled(record, {"obs": tables[None]})
@@ -173,7 +173,7 @@ def _labelled(
         },
         attrs={
             "inference_library": "mixpyro",
-            "inference_library_version": mixpyro.__version__,
+            "inference_library_version": __version__,
             "method": record.method,
         },
     )

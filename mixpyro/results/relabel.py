@@ -109,7 +109,7 @@ def _with_aligned_axes(draws: Parameters, pivot: int) -> Parameters:
     axes = draws["axes"]
     if (axes == axes[:, :1]).all():
         axes = axes[:, :1]
-    d, reference, orders = axes.shape[-1], axes[pivot], None
+    d, reference, orders = axes.shape[-1], axes[pivot], np.empty(0, dtype=int)
     if not (axes == reference).all():
         # A sign is arbitrary, so make each axis point along its largest entry.
         largest = np.take_along_axis(reference, np.abs(reference).argmax(axis=1)[:, None], axis=1)
@@ -120,7 +120,7 @@ def _with_aligned_axes(draws: Parameters, pivot: int) -> Parameters:
         is_reversed = np.take_along_axis(cosines, orders[..., None], axis=-1) < 0
         aligned = np.take_along_axis(axes, orders[..., None, :], axis=-1)
         aligned = np.where(is_reversed.mT, -aligned, aligned)
-        if previous is not None and (orders == previous).all():
+        if np.array_equal(orders, previous):
             break
         reference = _nearest_orthogonal(aligned.mean(axis=0))
     along = [name for name in _ALONG_AXES if name in draws]

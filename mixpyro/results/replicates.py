@@ -44,9 +44,7 @@ def simulated_tables(
     return tables.reshape(*draws["weights"].shape[:-1], n, record.table.d)
 
 
-def prior_draws(
-    record: Record, k: int | None, count: int, n: int, seed: int
-) -> tuple[Parameters, np.ndarray]:
+def prior_draws(record: Record, k: int | None, count: int, n: int) -> tuple[Parameters, np.ndarray]:
     """Mixtures from the model's program, at one K or over K's prior, and ``n`` rows from each."""
     import jax
     from numpyro import handlers
@@ -67,5 +65,6 @@ def prior_draws(
         return parameters | number, sites["obs"]["value"]
 
     with jax.enable_x64(True):
+        seed = np.random.default_rng(record.seed).integers(2**63)
         keys = jax.random.split(jax.random.key(seed), count)
         return jax.device_get(jax.jit(lambda keys: jax.lax.map(simulate, keys))(keys))

@@ -148,10 +148,9 @@ def selection_table(fitted: Sequence[Fitted], **scores: Any) -> pd.DataFrame:
     )
 
 
-def best_position(fitted: Sequence[Fitted], log_scores: Any) -> int:
-    """Of the highest score once log p(K) is added. A missing score never wins."""
-    log_priors = np.log([one.family.model._k_prior[one.k] for one in fitted])
-    return int(np.argmax(np.nan_to_num(np.asarray(log_scores) + log_priors, nan=-np.inf)))
+def log_priors(fitted: Sequence[Fitted]) -> np.ndarray:
+    """log p(K), which every ranking adds."""
+    return np.log([one.family.model._k_prior[one.k] for one in fitted])
 
 
 def log_likelihood(fitted: Fitted) -> float:

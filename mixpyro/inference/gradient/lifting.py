@@ -47,10 +47,11 @@ def lifted(function: Callable[..., Any], *examples: Any) -> tuple[Lifted, Any]:
     variables, constants = list(jaxpr.constvars), list(traced.consts)
 
     def lift(atom: Any) -> Any:
-        if not isinstance(atom, core.Literal) or atom.aval.dtype.kind != "f":
+        kind = atom.aval
+        if not isinstance(atom, core.Literal) or kind.dtype.kind != "f":
             return atom
-        variables.append(core.Var(atom.aval))
-        constants.append(np.asarray(atom.val, atom.aval.dtype))
+        variables.append(core.Var(kind))
+        constants.append(np.asarray(atom.val, kind.dtype))
         return variables[-1]
 
     equations = [each.replace(invars=[lift(atom) for atom in each.invars]) for each in jaxpr.eqns]

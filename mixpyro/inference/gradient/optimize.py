@@ -17,6 +17,7 @@ from mixpyro.inference.gradient.peaks import Height, climb
 from mixpyro.inference.gradient.target import Target, counted_rows
 from mixpyro.inference.run import Run
 from mixpyro.inference.starts.given import checked_init
+from mixpyro.inference.ties import ahead_by_ties
 from mixpyro.models.base import Model, Parameters
 from mixpyro.models.weights import concentrations, mode_is_in_log_odds
 from mixpyro.results import mixture
@@ -91,10 +92,12 @@ class Optimize(GradientMethod):
         bic = 2 * selection["log_likelihood"] - selection["n_parameters"] * np.log(table.total)
         selection.insert(4, "bic", bic)
         selection.insert(5, "icl", bic + [2 * _log_certainty(one) for one in fitted])
-        scores = selection[self.criterion] / 2
-        if not (is_unsound := selection["status"].isin(["vanished", "not_finite"])).all():
-            scores = scores.mask(is_unsound)
-        best = fitted[candidates.best_position(fitted, scores)]
+        scores = selection[self.criterion].to_numpy() + 2 * candidates.log_priors(fitted)
+        if (is_sound := ~selection["status"].isin(["vanished", "not_finite"])).any():
+            scores = np.where(is_sound, scores, -np.inf)
+        tied = ahead_by_ties(fitted[0].family, scores, lambda at: fitted[at].parameters)
+        scores[tied], selection.loc[tied, "status"] = -np.inf, "ties"
+        best = fitted[int(np.argmax(scores))]
         return self._record(best, selection, run, "log posterior")
 
     def _mode(self, candidate: Candidate, seed: int) -> Fitted:

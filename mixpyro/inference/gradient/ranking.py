@@ -7,7 +7,7 @@ import pandas as pd
 
 from mixpyro._errors import InputError, MixpyroWarning, SelectionWarning
 from mixpyro.data.wording import counted
-from mixpyro.inference.gradient.candidates import Candidate, Fitted, best_position, selection_table
+from mixpyro.inference.gradient.candidates import Candidate, Fitted, log_priors, selection_table
 from mixpyro.results.arviz_calls import LEAST_SMOOTHED_DRAWS
 from mixpyro.results.loo import Loo, leave_one_out
 
@@ -30,7 +30,7 @@ def ranked_by_loo(
         leave_one_out(one.family.model, one.draws, one.family.table) if one.draws else None
         for one in fitted
     ]
-    at = best_position(fitted, [loo.elpd if loo else np.nan for loo in loos])
+    at = int(np.argmax(log_priors(fitted) + [loo.elpd if loo else -np.inf for loo in loos]))
     rows = [_scores(loo, loos[at]) if loo else {"elpd_loo": np.nan} for loo in loos]
     selection = selection_table(fitted, **dict(pd.DataFrame(rows).items()))
     return fitted[at], selection, _notices(selection, at) if loos[at] else ()

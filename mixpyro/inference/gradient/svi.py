@@ -84,6 +84,11 @@ class SVI(GradientMethod):
         if guides.is_handwritten(self.guide) and not isinstance(self.init, str):
             raise InputError("A guide of your own sets its own starting values. Leave init out.")
 
+    def _settings(self) -> dict[str, Any]:
+        maker = getattr(self.guide, "func", self.guide)
+        name = getattr(maker, "__name__", type(maker).__name__) if callable(maker) else maker
+        return super()._settings() | {"guide": name}
+
     def _fit(self, model: Model, table: Table, run: Run) -> Record:
         if self.batch_size is not None and self.batch_size > table.n:
             raise InputError(

@@ -76,7 +76,7 @@ def posterior_predictive(
         edges = axes.patches[-1].get_data().edges  # type: ignore[attr-defined]
         heights = np.diff(_simulated_cdfs(tables[..., column], edges)) / np.diff(edges)
         low, middle, high = np.quantile(heights, [0.05, 0.5, 0.95], axis=0)
-        band = {"fill": True, "color": _SIMULATED, "alpha": 0.25, "lw": 0}
+        band: dict[str, Any] = {"fill": True, "color": _SIMULATED, "alpha": 0.25, "lw": 0}
         axes.stairs(high, edges, baseline=low, label="90% of simulations", **band)
         axes.stairs(middle, edges, baseline=None, color=_SIMULATED, label="their median")
     return _finished(figure, panels)
@@ -88,7 +88,7 @@ def prior_predictive(
     """Each column's empirical CDF, among those of tables that the prior alone produces."""
     k = None if "k" in record.draws else record.k
     count, n = _checked_size(record, simulations)
-    _, tables = replicates.prior_draws(record, k, count, n, record.seed % 2**31)
+    _, tables = replicates.prior_draws(record, k, count, n)
     figure, panels = _panels(record, columns, ax)
     for axes, column in panels:
         low, high = canvas.span(record, column)
