@@ -47,7 +47,7 @@ def record_of(
         )
     selection = counts.k_table(draws["k"], model._k_prior)
     k = int(selection["k"][selection["probability"].idxmax()])
-    at_k = relabel.aligned_rows(model, table, *relabel.draws_at(draws, stats["lp"], k))
+    at_k = relabel.matched(model, table, *relabel.draws_at(draws, stats["lp"], k))
     parameters, kept = posterior_mean(at_k), draws["k"].shape[1]
     notices = [
         *map(DataWarning, sampler.conditioned.cautions),

@@ -89,7 +89,7 @@ class Sampler:
     def advance(self, chain: Chain, stop: int) -> tuple[Chain, list[Snapshots]]:
         """The chain after ``stop`` sweeps in all, and the draws on the way, as NumPy arrays."""
         target, blocks = self.target(len(chain.active)), []
-        schedule = None if self.schedule is None else Schedule(*np.float64(self.schedule))
+        schedule = jax.tree.map(np.float64, self.schedule)
         while chain.sweeps < stop:
             if (slots := self.slots_for(int(chain.k))) > target.slots:
                 target, chain = self.target(slots), starts.with_slots(chain, slots)

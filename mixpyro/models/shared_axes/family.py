@@ -126,5 +126,5 @@ def _refuse_flat_axis(table: Table, axes: np.ndarray) -> None:
     if (flat := np.flatnonzero(variances <= _FLAT * terms)).size:
         raise InputError(
             f"The {table.n} rows do not vary along axis {flat[0]} of {table.d}, so no variance "
-            'can be fitted there. Drop a column, choose other axes, or use GaussianMixture.'
+            "can be fitted there. Drop a column, choose other axes, or use GaussianMixture."
         )

@@ -121,7 +121,7 @@ def conditional_record(record: Record, k: int, method: str = "allocations") -> R
     k, method = arguments.integer("k", k), arguments.choice("relabel", method, relabel.METHODS)
     model, table = record.model, record.table
     at_k, log_density = relabel.draws_at(record.draws, record.sample_stats["lp"], k)
-    draws = relabel.aligned_rows(model, table, at_k, log_density, method)
+    draws = relabel.matched(model, table, at_k, log_density, method)
     parameters = posterior_mean(draws)
     return dataclasses.replace(
         record,

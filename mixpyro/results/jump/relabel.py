@@ -31,10 +31,10 @@ def draws_at(draws: Parameters, log_density: np.ndarray, k: int) -> tuple[Parame
 
 def aligned(record: Record, draws: Parameters, log_density: np.ndarray) -> Parameters:
     """Draws of one K, with any leading axes, relabelled by the default method."""
-    return aligned_rows(record.model, record.table, draws, log_density)
+    return matched(record.model, record.table, draws, log_density)
 
 
-def aligned_rows(
+def matched(
     model: Model,
     table: Table,
     draws: Parameters,

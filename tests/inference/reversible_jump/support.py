@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from mixpyro import designs
 from mixpyro.data.intake import as_table
 from mixpyro.inference.reversible_jump.sampler import Sampler
 from mixpyro.inference.reversible_jump.sweep import Schedule
@@ -45,7 +46,5 @@ def k_probabilities(model, x, schedule, error, prior_only=False):
 
 
 def design(number, seed=0):
-    """A fresh sample of one of the five designs of Zhang et al. (2004), and the design."""
-    truth, rng = REFERENCE["zhang_designs"][str(number)], np.random.default_rng(seed)
-    parts = zip(truth["means"], truth["covariances"], truth["sizes"], strict=True)
-    return np.concatenate([rng.multivariate_normal(*p, method="cholesky") for p in parts]), truth
+    """A fresh sample of one of the five designs of Zhang et al. (2004), and its published facts."""
+    return designs.zhang(number).sample(seed)[0], REFERENCE["zhang_designs"][str(number)]

@@ -1,0 +1,218 @@
+"""The sampler against the joint distribution of parameters and data.
+
+Geweke (2004): if parameters and data are a draw from the model, they still are after any number
+of sweeps. Here many independent draws each get a few sweeps, so standard errors are exact.
+"""
+
+import dataclasses
+from functools import partial
+
+import jax
+import numpy as np
+import pytest
+from numpyro.infer.util import log_density
+from scipy import stats
+
+from mixpyro import GaussianMixture, SharedAxesMixture, priors
+from mixpyro.inference.reversible_jump.sampler import Sampler
+from mixpyro.inference.reversible_jump.sweep import SCHEDULES
+from mixpyro.models.along_axes import AxisComponents, first_frame
+from mixpyro.models.gaussian.conditionals import FullComponents
+from mixpyro.models.program import site_values
+from mixpyro.results import mixture
+from tests.inference.reversible_jump.support import REFERENCE, sampler_of
+
+pytestmark = pytest.mark.usefixtures("float64")
+
+K, DELTA, SWEEPS, REPLICATES = {1: 0.3, 2: 0.15, 3: 0.3, 4: 0.25}, 0.7, 15, 2500
+LARGEST_Z = 4.0  # over all of the 100 or so statistics, a false alarm in under 1% of seeds
+TURNED = [[0.8, -0.6], [0.6, 0.8]]
+CONJUGATE = priors.Conjugate(mean=[1, -2], shrinkage=0.3, dof=4.5, scale=[[2, 0.7], [0.7, 1]])
+GREEN = priors.RichardsonGreen(mean=[1, -2], spread=2.0, shape=1.5, rate_shape=2.0, rate_rate=3.0)
+ZHANG = priors.Zhang(mean=0.5, spread=1.5, dof=5.0, variances=0.7)
+
+gaussian = partial(GaussianMixture, K, prior=CONJUGATE, concentration=DELTA, resolution=0)
+shared = partial(SharedAxesMixture, K, concentration=DELTA, resolution=0)
+MODELS = {
+    "VVV": (2, gaussian(covariance="VVV")),
+    "VVI": (2, gaussian(covariance="VVI")),
+    "VII": (2, gaussian(covariance="VII")),
+    "green-fixed": (2, shared(TURNED, dataclasses.replace(GREEN, spread=[2, 1], rate_rate=[3, 1]))),
+    "zhang-fixed": (2, shared(TURNED, dataclasses.replace(ZHANG, variances=[0.7, 2]))),
+    "green-learned": (2, shared("learned", GREEN)),
+    "zhang-learned": (3, shared("learned", ZHANG)),
+}
+NAMES = [
+    pytest.param(name, marks=() if name in ("VVV", "green-learned") else pytest.mark.slow)
+    for name in MODELS
+]
+
+
+def gamma(rng, shape, rate, size=None):
+    return rng.gamma(shape, 1 / np.asarray(rate), size)
+
+
+def from_prior(model, k, d, rng):
+    """Components and hyperparameters, straight from the definitions."""
+    prior, found = model.prior, {}
+    if isinstance(prior, priors.Conjugate):
+        if model.covariance == "VVV":
+            covariances = stats.invwishart.rvs(prior.dof, prior.scale, k, rng).reshape(k, d, d)
+        else:
+            scales = np.diag(prior.scale)
+            scales = scales if model.covariance == "VVI" else scales.mean(keepdims=True)
+            found["variances"] = 1 / gamma(rng, prior.dof / 2, scales / 2, (k, len(scales)))
+            covariances = found["variances"][:, None, :] * np.eye(d)
+        steps = np.linalg.cholesky(covariances / prior.shrinkage) @ rng.normal(size=(k, d, 1))
+        return found | {"means": prior.mean + steps[..., 0], "covariances": covariances}
+
+    axes = stats.ortho_group.rvs(d, 1, rng) if model.axes == "learned" else np.array(model.axes)
+    if isinstance(prior, priors.Zhang):
+        found["shrinkages"] = gamma(rng, 0.5, 0.5 / prior.spread**2, (k, 1))
+        variances = 1 / gamma(rng, prior.dof / 2, gamma(rng, 0.5, prior.variances, (k, d)))
+        centres = rng.normal(prior.mean, prior.spread, (k, d))
+        means = centres + rng.normal(0, np.sqrt(variances / found["shrinkages"])) @ axes.T
+    else:
+        found["rates"] = gamma(rng, prior.rate_shape, prior.rate_rate, d)
+        variances = 1 / gamma(rng, prior.shape, found["rates"], (k, d))
+        means = prior.mean + rng.normal(0, prior.spread, (k, d)) @ axes.T
+    covariances = axes * variances[:, None, :] @ axes.T
+    return found | {
+        "means": means,
+        "covariances": covariances,
+        "variances": variances,
+        "frame": axes,
+    }
+
+
+def placed(sampler, chain, truth, x, labels):
+    """A sampler for the rows ``x``, and a chain whose state is ``truth``."""
+    family, k, d = sampler.family, len(truth["weights"]), x.shape[1]
+    slot = np.minimum(np.arange(len(chain.active)), k - 1)
+    axes, rows = truth.get("frame", np.eye(d)), (x - family.table.centre).T
+    means, shared = (truth["means"] - family.table.centre) @ axes, chain.shared
+    if "variances" in truth:
+        own = truth.get("shrinkages", np.ones((k, 1)))
+        components = AxisComponents(means[slot], truth["variances"][slot], own[slot])
+        mean = np.broadcast_to(family.model.prior.mean, d)
+        shared = first_frame(family, axes, mean, truth.get("rates", shared.rates))
+    else:
+        whiteners = np.linalg.inv(np.linalg.cholesky(truth["covariances"]))
+        components = FullComponents(means[slot], whiteners[slot])
+    rows = rows if family.structure == "learned" else axes.T @ rows
+    return (
+        dataclasses.replace(sampler, conditioned=sampler.conditioned._replace(rows=rows)),
+        chain._replace(
+            sweeps=np.int64(1),
+            active=np.arange(len(slot)) < k,
+            log_weights=np.log(truth["weights"])[slot],
+            shared=shared,
+            components=components,
+            labels=np.append(labels, chain.labels[len(x) :]),
+        ),
+    )
+
+
+def statistics(model, found, x):
+    weights, covariances = found["weights"], found["covariances"]
+    spreads = np.sqrt(np.diagonal(covariances, axis1=1, axis2=2))
+    correlations = covariances[:, 0, 1] / spreads[:, 0] / spreads[:, 1]
+    mixed = {name: found[name] for name in ("weights", "means", "covariances")}
+    densities = mixture.log_joint(model, mixed, x)
+    return {
+        "k": len(weights),
+        "k is 2": len(weights) == 2,
+        "largest weight": weights.max(),
+        "log of least weight": np.log(weights.min()),
+        "mean": np.tanh(found["means"][:, 0] / 3).mean(),
+        "size of mean": np.log1p(found["means"][:, 1] ** 2).mean(),
+        "spread": np.log(spreads[:, 0]).mean(),
+        "weighted spread": weights @ np.log(spreads[:, 1]),
+        "volume": np.linalg.slogdet(covariances)[1].sum(),
+        "correlation": correlations.mean(),
+        "size of correlation": weights @ correlations**2,
+        "fit": np.logaddexp.reduce(densities, axis=1).sum(),
+        "first two rows together": densities[0].argmax() == densities[1].argmax(),
+        **{name: np.log(found[name]).mean() for name in ("rates", "shrinkages") if name in found},
+    }
+
+
+def last_state(sampler, chain, stop):
+    chain, blocks = sampler.advance(chain, stop)
+    found = {name: values[-1, : chain.k] for name, values in blocks[-1]["parameters"].items()}
+    if isinstance(prior := sampler.family.model.prior, priors.RichardsonGreen):
+        found["rates"] = chain.shared.rates
+    elif isinstance(prior, priors.Zhang):
+        found["shrinkages"] = chain.components.shrinkages[chain.active]
+    return found, blocks[-1]["lp"][-1]
+
+
+def z_scores(name, replicates=REPLICATES):
+    (d, model), rng = MODELS[name], np.random.default_rng(0)
+    template = np.array(REFERENCE["exact"][d - 1]["x"])
+    sampler = sampler_of(model, template, SCHEDULES["auto"], warmup=1, thin=SWEEPS)
+    blank, changes = sampler.start(1, rng), []
+    for _ in range(replicates):
+        k = rng.choice(list(K), p=list(K.values()))
+        truth = from_prior(model, k, d, rng) | {"weights": rng.dirichlet([DELTA] * k)}
+        labels = rng.choice(k, len(template), p=truth["weights"])
+        x = model._simulate(truth, labels, rng)
+        chain = blank._replace(key=rng.integers(2**64, dtype=np.uint64))
+        found, _ = last_state(*placed(sampler, chain, truth, x, labels), 1 + SWEEPS)
+        before, after = statistics(model, truth, x), statistics(model, found, x)
+        changes.append([float(after[key]) - float(before[key]) for key in before])
+    errors = np.std(changes, axis=0) / np.sqrt(replicates)
+    return dict(zip(before, np.mean(changes, axis=0) / np.maximum(errors, 1e-12), strict=True))
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_sweeps_keep_the_joint_distribution(name, record_property):
+    scores = z_scores(name)
+    record_property("largest z", max(map(abs, scores.values())))
+    assert {key: z for key, z in scores.items() if not abs(z) < LARGEST_Z} == {}
+
+
+def test_a_wrong_ratio_in_one_pair_of_jumps_is_caught(monkeypatch):
+    right = Sampler.target
+
+    def wrong(self, slots):
+        (target := right(self, slots)).counts.log_labels_ratio[:] += np.log(2)
+        return target
+
+    monkeypatch.setattr(Sampler, "target", wrong)
+    assert z_scores("VVV", 1000)["k"] > LARGEST_Z
+
+
+def zhang_sites(prior, found):
+    """Values for the sites that the sampler integrates out, and their conditional log density."""
+    precisions, shrinkages = found["scales"] ** -2, found["shrinkages"]
+    rates = np.full(precisions.shape, 0.3)
+    shape, rate = (prior.dof + 1) / 2, np.add(prior.variances, precisions)
+    along = (found["means"] - prior.mean) @ found["axes"][0]
+    inverse_variance = prior.spread**-2 + shrinkages * precisions
+    expected = along * shrinkages * precisions / inverse_variance
+    conditional = stats.gamma.logpdf(rates, shape, scale=1 / rate).sum()
+    conditional += stats.norm.logpdf(along, expected, inverse_variance**-0.5).sum()
+    return {"rates": rates, "centres": found["means"], "shrinkages": shrinkages[:, 0]}, conditional
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_the_target_is_the_programs_density(name):
+    d, model = MODELS[name]
+    model = dataclasses.replace(model, resolution=[0.5, 1.5, 1.0][:d])
+    x = np.array(REFERENCE["exact"][d - 1]["x"])
+    sampler, program = sampler_of(model, x, SCHEDULES["auto"]), model.program(x)
+    evaluate = jax.jit(lambda sites: log_density(program, (x,), {}, sites)[0])
+    chain, seen = sampler.start(2, np.random.default_rng(0)), set()
+    for stop in range(10, 200, 10):
+        found, lp = last_state(sampler, chain, stop)
+        k, sites, integrated = len(found["weights"]), {}, 0.0
+        if "shrinkages" in found:
+            own, integrated = zhang_sites(model.prior, found)
+            sites = {key: value[np.minimum(np.arange(max(K)), k - 1)] for key, value in own.items()}
+        elif "rates" in found:
+            sites = {"rates": found["rates"]}
+        sites = site_values(sampler.family, found, max(K)) | sites
+        assert lp == pytest.approx(evaluate(sites) - integrated, rel=1e-9)
+        seen.add(k)
+    assert len(seen) > 1

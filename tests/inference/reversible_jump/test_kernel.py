@@ -1,0 +1,47 @@
+"""The sweep under NumPyro's own driver."""
+
+import jax
+import numpy as np
+import pytest
+from numpyro.infer import MCMC
+
+from mixpyro import InputError, ReversibleJumpKernel, SharedAxesMixture
+from mixpyro.results.jump.counts import k_table
+from tests.inference.reversible_jump.support import REFERENCE
+
+CASE, MODEL = REFERENCE["exact"][0], SharedAxesMixture(range(1, 6))
+
+
+@pytest.mark.parametrize(
+    ("chains", "method"),
+    [(1, "sequential"), pytest.param(2, "vectorized", marks=pytest.mark.slow)],
+)
+def test_numpyro_drives_the_kernel_to_the_exact_posterior(float64, chains, method):
+    sizes = {"num_warmup": 500, "num_samples": 40_000 // chains, "num_chains": chains}
+    kernel = ReversibleJumpKernel(MODEL, CASE["x"])
+    mcmc = MCMC(kernel, **sizes, thinning=4, chain_method=method, progress_bar=False)
+    mcmc.run(jax.random.key(0), extra_fields=("lp", "k_occupied"))
+    found = jax.device_get(mcmc.get_samples(group_by_chain=True))
+    extra = jax.device_get(mcmc.get_extra_fields(group_by_chain=True))
+
+    table = k_table(found["k"], MODEL._k_prior)
+    assert table["error"].max() < 0.015
+    assert (np.abs(table["probability"] - CASE["richardson_green"]) < 4 * table["error"]).all()
+    assert found["means"].shape == (chains, 10_000 // chains, 5, 1)
+    np.testing.assert_array_equal((found["weights"] > 0).sum(axis=-1), found["k"])
+    np.testing.assert_allclose(found["weights"].sum(axis=-1), 1)
+    assert np.isfinite(extra["lp"]).all() and (extra["k_occupied"] <= found["k"]).all()
+
+
+def test_misuse_is_refused():
+    kernel = ReversibleJumpKernel(MODEL, CASE["x"])
+    with pytest.raises(InputError, match="float64"):
+        kernel.init(jax.random.key(0), 10)
+    with jax.enable_x64(True), pytest.raises(InputError, match="key alone"):
+        kernel.init(jax.random.key(0), 10, None, (CASE["x"],), {})
+    with pytest.raises(InputError, match="declared mixture"):
+        ReversibleJumpKernel(MODEL.program(CASE["x"]), CASE["x"])
+    with pytest.raises(InputError, match="needs a prior"):
+        ReversibleJumpKernel(SharedAxesMixture(range(1, 6), prior=None), CASE["x"])
+    with pytest.raises(InputError, match="init_k=6"):
+        ReversibleJumpKernel(MODEL, CASE["x"], init_k=6)

@@ -1,0 +1,78 @@
+"""Known answers on real data and on the designs of Zhang et al. (2004)."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import mixpyro
+from mixpyro import GaussianMixture, ReversibleJump, SharedAxesMixture, priors
+from mixpyro.inference.reversible_jump.sweep import SCHEDULES
+from tests.clusters import quiet_fit
+from tests.inference.reversible_jump.support import REFERENCE, REPOSITORY, design, k_probabilities
+
+ENZYME = REPOSITORY.parent / "shared/data/enzyme.csv"
+slow = pytest.mark.slow
+
+
+@pytest.mark.parametrize(
+    "name", ["galaxy", pytest.param("acidity", marks=slow), pytest.param("enzyme", marks=slow)]
+)
+def test_the_posterior_of_k_is_that_of_nmix(name, float64, record_property):
+    if name == "enzyme" and not ENZYME.exists():
+        pytest.skip("The enzyme data cannot be redistributed.")
+    x = pd.read_csv(ENZYME) if name == "enzyme" else mixpyro.datasets.load(name)
+    found = k_probabilities(SharedAxesMixture(range(1, 31)), x, SCHEDULES["auto"], error=0.004)
+    miss = np.abs(found[:12] - REFERENCE["nmix_k_1_to_12"][name]).max()
+    record_property("miss", miss)
+    assert miss < 0.02
+
+
+@slow
+@pytest.mark.parametrize(
+    ("number", "model"),
+    [
+        (5, GaussianMixture(range(1, 33), "VVV")),
+        (4, GaussianMixture(range(1, 33), "VVV")),
+        (4, SharedAxesMixture()),
+    ],
+    ids=["5-VVV", "4-VVV", "4-learned"],
+)
+def test_chains_from_one_and_from_twenty_five_components_agree(number, model, record_property):
+    x, truth = design(number)
+    fit = quiet_fit(x, model, ReversibleJump(chains=2, init_k=[1, 25]))
+    low, high = (np.bincount(chain, minlength=33) / len(chain) for chain in fit.k_draws)
+    record_property("modes", [low.max(), high.max(), np.abs(low - high).max()])
+    assert low.argmax() == high.argmax() == len(truth["sizes"])
+    assert np.abs(low - high).max() < 0.05
+
+
+@slow
+@pytest.mark.parametrize("number", [4, 5])
+def test_the_papers_model_returns_the_weights_and_means_of_its_designs(number):
+    x, truth = design(number)
+    sizes, model = np.array(truth["sizes"]), SharedAxesMixture(axes="sample", prior=priors.Zhang())
+    fit = quiet_fit(x, model, ReversibleJump(draws=400, warmup=1000, chains=2, thin=5))
+    found = fit.given(len(sizes), relabel="means")
+    errors = np.sqrt(np.diagonal(truth["covariances"], axis1=1, axis2=2) / sizes[:, None])
+    np.testing.assert_allclose(found.weights, sizes / sizes.sum(), atol=0.01)
+    assert np.abs((found.means - truth["means"]) / errors).max() < 4
+
+
+@pytest.mark.parametrize(
+    "model",
+    [SharedAxesMixture(), pytest.param(GaussianMixture(range(1, 33)), marks=slow)],
+    ids=["shared-axes", "gaussian"],
+)
+def test_two_rounded_clusters_are_two(model, record_property):
+    x = np.round(np.random.default_rng(0).normal(np.repeat([0, 6], 48)))
+    fit = quiet_fit(x, model, ReversibleJump(chains=2, init_k=[1, 20]))
+    record_property("p", fit.k_posterior[2])
+    assert [np.bincount(chain).argmax() for chain in fit.k_draws] == [2, 2]
+    assert fit.hyperparameters["resolution"] == 1
+
+
+def test_old_faithful_has_two_to_four_components(record_property):
+    fit = quiet_fit(mixpyro.datasets.load("faithful"), GaussianMixture(), "reversible-jump")
+    record_property("p", [fit.k_posterior.round(2).tolist(), fit.converged])
+    assert fit.structure == "VVV"
+    assert 2 <= fit.k <= 4
