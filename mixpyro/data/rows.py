@@ -55,6 +55,15 @@ class LocalRows(NamedTuple):
         return jax.lax.fori_loop(self.start, self.stop, add, zero)
 
 
+def shaped_like(rows: LocalRows, model: Rows) -> LocalRows:
+    """The rows with as many blocks as a larger local table has, so that both run one program."""
+    if not isinstance(model, LocalRows) or model.blocks.x.shape[1:] != rows.blocks.x.shape[1:]:
+        return rows
+    spare = max(len(model.blocks.x) - len(rows.blocks.x), 0)
+    padded = (np.pad(array, [(0, spare)] + [(0, 0)] * (array.ndim - 1)) for array in rows.blocks)
+    return rows._replace(blocks=Block(*map(jax.device_put, padded)))
+
+
 def padded_size(size: int, least: int = 1) -> int:
     """The next size on the ladder 1, 2, 3, 4, 6, 8, 12, 16, 24, ..."""
     size = max(size, least)

@@ -16,7 +16,8 @@ from mixpyro.models.updates import Moments
 from mixpyro.models.weights import weight_prior
 
 LANES = 10
-_SMALL_TABLE_SLOTS = 10
+_FEWEST_SHARED_SLOTS = 10
+_LARGE_CELLS = 1_000_000
 # A component that holds less than this share of one row has vanished.
 _VANISHED = 0.01
 # Row-iterations in one compiled call, which bounds the wait for Ctrl-C.
@@ -56,12 +57,14 @@ class Outcome:
 
 
 def slots_for(family: Family, k: int) -> int:
-    """Small tables share one size, as compiling costs more than the padding. Large ones do not."""
-    needed, table = k + family.extra_slots, family.table
-    if needed <= _SMALL_TABLE_SLOTS:
-        is_small = len(table.sketch.values) <= SMALL_ROWS and table.d <= 16
-        return _SMALL_TABLE_SLOTS if is_small else needed + needed % 2
-    return -(-needed // 4) * 4 if needed <= 32 else padded_size(needed)
+    """Each size is compiled once, so the smaller the table, the more padding pays."""
+    table, needed = family.table, k + family.extra_slots
+    shared = _FEWEST_SHARED_SLOTS if needed <= _FEWEST_SHARED_SLOTS else padded_size(needed, 16)
+    if len(table.sketch.values) <= SMALL_ROWS and table.d <= 16:
+        return shared
+    if table.n * table.d < _LARGE_CELLS:
+        needed = max(family.model._k_prior) + family.extra_slots
+    return min(shared, needed + needed % 2)
 
 
 class Race:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixpyro.data.rows import Rows, local_rows
+from mixpyro.data.rows import Rows, local_rows, shaped_like
 from mixpyro.data.table import SMALL_ROWS, Table
 from mixpyro.inference.em.race import LANES, Outcome, Race, Stopping
 from mixpyro.inference.run import Run
@@ -104,7 +104,7 @@ class _Contest:
         if not self.heat.uses_sample:
             return self.table.rows
         values, weights = start_rows(self.table, Run(self.seed).rng(2), SMALL_ROWS, filled=False)
-        return local_rows(values, weights, np.zeros(self.table.d))
+        return shaped_like(local_rows(values, weights, np.zeros(self.table.d)), self.table.rows)
 
     def best(self, family: Family, borrowed: Sequence[Outcome]) -> Outcome:
         starts = self.heat.starts + [other.moments for other in borrowed if other.is_sound]

@@ -27,8 +27,8 @@ _FIRST_STEP_PASSES = 200
 _FIRST_STEP_TOL = 1e-8
 # A variance this far below the terms that it was computed from is rounding error.
 _LOST_IN_ROUNDING = 1e11
-# From this many cells on, the pass for diagonal structures repays its own compilation.
-_DIAGONAL_PASS_CELLS = 50_000
+# From this n d^2 on, the pass for diagonal structures repays its own compilation.
+_DIAGONAL_PASS_WORK = 1_000_000
 
 
 class State(NamedTuple):
@@ -132,7 +132,7 @@ def updates_for(family: "GaussianFamily", k: int, slots: int) -> tuple[GaussianU
     table = family.table
     if table.profile.has_missing:
         return GaussianUpdates(IncompletePass.for_family(family)), rule_for(family, k, slots)
-    is_diagonal = family.parts.orientation == "I" and table.n * table.d >= _DIAGONAL_PASS_CELLS
+    is_diagonal = family.parts.orientation == "I" and table.n * table.d**2 >= _DIAGONAL_PASS_WORK
     row_pass = QuadraticPass.for_table(table, is_diagonal=is_diagonal and table.d > 1)
     return GaussianUpdates(row_pass), rule_for(family, k, slots)
 

@@ -121,7 +121,7 @@ def test_doubtful_choices_are_flagged():
 def test_starts_on_a_sample_finish_on_all_rows():
     rng = np.random.default_rng(0)
     labels = rng.integers(3, size=30_000)
-    x = rng.normal(size=(len(labels), 2)) * [1, 3] + 4 * labels[:, None]
+    x = rng.normal(size=(len(labels), 6)) * [1, 3, 1, 2, 2, 2] + 3 * labels[:, None]
     for structure in ("VVI", "VVV"):
         model = GaussianMixture(3, structure)
         found, expected = mixpyro.fit(x, model), mixpyro.fit(x, model, EM(init=labels))
