@@ -99,5 +99,6 @@ def ring(
         angles, radius = 2 * np.pi * np.arange(k) / k, gap / (2 * np.sin(np.pi / k))
         means[:, :2] = radius * np.column_stack([np.cos(angles), np.sin(angles)])
     rng = np.random.default_rng(arguments.integer("seed", seed, 0))
-    axes = ortho_group.rvs(d, size=k, random_state=rng).reshape(k, d, d) if d > 1 else None
-    return Design(sizes, means, scales, **{"axes": axes} | options)
+    if d > 1 and "axes" not in options:
+        options["axes"] = ortho_group.rvs(d, size=k, random_state=rng).reshape(k, d, d)
+    return Design(sizes, means, scales, **options)
