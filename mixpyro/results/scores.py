@@ -15,7 +15,7 @@ SCORE_NAMES = {
     "icl": "ICL",
     "log_likelihood": "log-likelihood",
 }
-_UNUSABLE = ("vanished", "singular")
+_UNUSABLE = ("vanished", "singular", "ties")
 
 
 def score_column(record: Record) -> str | None:

@@ -31,7 +31,7 @@ def test_json_is_the_librarys_answer(run):
     X.assign(site="north").to_csv("table.csv")
     status, out, err = run(f"{FIT} --json")
     found, expected = strict_json(out), reference()
-    assert status == 0 and "'site' (text)" in err and "'x1' (row numbers)" in err
+    assert status == 0 and "'site' (text)" in err and "'row' (row numbers)" in err
     assert (found["n_rows"], found["columns"]) == (ROWS, ["across", "up"])
     assert (found["k"], found["structure"]) == (2, "VVV")
     for name in ("weights", "means", "covariances"):

@@ -22,6 +22,7 @@ _COUNTER_NAME = re.compile(r"(?i)index|idx|row.?(names?|number|no)?|no\.?|nr\.?|
 _DATE = re.compile(r"\s*(\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4}|\d{1,2}:\d\d).*")
 _COMPACT_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
 _FEWEST_TO_JUDGE = 4  # in fewer rows, measurements count up or repeat by chance
+_FEWEST_REARRANGED = 12
 _SENTINELS = (-99.0, -999.0, -9999.0, -99999.0, 9999.0, 99999.0)
 _MARK_NAMES = {".": "a decimal point", ",": "a decimal comma"}
 
@@ -104,7 +105,7 @@ class _Reader:
                 return None
             return "dates" if pa.types.is_temporal(cells.type) else "not numbers"
         if numerals.is_numeric:
-            return None
+            return "codes" if numerals.is_codes else None
         if numerals.is_missing.all():
             return "no values"
         return "dates" if _DATE.match(cells[numerals.is_missing.argmin()].as_py()) else "text"
@@ -141,9 +142,10 @@ class _Reader:
         cell = spelling.plain(self.cells[name][at].as_py())
         shown = {other.evident_mark for other in self.numerals.values() if other.is_numeric}
         shown.discard(None)
+        is_ordinary = "." in cell and self.sheet.delimiter != ";" and not numerals.looks_grouped
         if len(shown) == 1 and self.sheet.delimiter is not None:
             mark = shown.pop()
-        elif self.sheet.delimiter == "," or ("." in cell and self.sheet.delimiter != ";"):
+        elif self.sheet.delimiter == "," or is_ordinary:
             mark = "."
         if mark is None:
             raise InputError(
@@ -191,11 +193,18 @@ def _no_measurement(name: str, values: np.ndarray) -> str | None:
         return "row numbers"
     if len(present) < _FEWEST_TO_JUDGE:
         return None
-    if is_row_numbers(present):
+    if is_row_numbers(present) or (is_whole and _was_row_numbers(present)):
         return "row numbers"
     if is_whole and all(_COMPACT_DATE.fullmatch(f"{value:.0f}") for value in present):
         return "dates"
     return "constant" if present.min() == present.max() else None
+
+
+def _was_row_numbers(values: np.ndarray) -> bool:
+    """Whether a column counted the rows before they were sorted or some were removed."""
+    steps = np.diff(values)
+    is_filtered = (steps > 0).all() and (steps == 1).mean() > 0.5
+    return len(values) >= _FEWEST_REARRANGED and (is_filtered or is_row_numbers(np.sort(values)))
 
 
 def _on_sentinels(columns: dict[str, np.ndarray]) -> Iterator[str]:

@@ -23,7 +23,7 @@ _ARROW_CHARACTERS = 1_000_000
 _EXCEL_HINT = re.compile(r'"?sep=([^"\n])"?[^\w\n]*(?=\n)', re.IGNORECASE)
 _MARKUP = re.compile(r"""\s*(\{\s*["']|\[\s*[\[{]|\[\s*-?[\d.]+\s*,|<[?!]|<(html|table))""")
 _RUN_TOGETHER = re.compile(r"[-+.\d]*\d[,;|\s]+[-+.\d][-+.\d,;|\s]*")
-_DECIMAL_COMMA = re.compile(r"\s*[+-]?[\d.]+(,\d+)*\s*")
+_INNER_MARK = re.compile(r"(?<=\d)[, ](?=\d)")
 
 
 def text_grid(data: bytes, options: Options) -> Grid:
@@ -34,6 +34,8 @@ def text_grid(data: bytes, options: Options) -> Grid:
     if hint := _EXCEL_HINT.match(text):
         delimiter, text = delimiter or hint[1], text[hint.end() :]
     delimiter = delimiter or _detected(text, options.decimal)
+    if delimiter == _NO_DELIMITER and _INNER_MARK.search(text[-1000:]):
+        notes += ("Read each line as one value; --delimiter splits it.",)
     grid = _by_arrow(text, delimiter)
     if grid is None:
         rows = list(_records(text.split("\n"), delimiter))
@@ -66,6 +68,8 @@ def _detected(text: str, decimal: str | None) -> str:
     body = lines[len(lines) // 2 :]  # titles and the header are above this
     if _is_one_column(lines, body, decimal):
         return _NO_DELIMITER
+    if _is_aligned_by_tabs(body) and not any(mark in body[-1] for mark in ";|,"):
+        return WHITE_SPACE
     counts = {mark: found for mark in _DELIMITERS if (found := _counts(body, mark))}
     if all(run_together > 0.5 for _, run_together in counts.values()) and (
         found := _counts(body, WHITE_SPACE)
@@ -95,20 +99,24 @@ def _split(line: str, delimiter: str) -> list[str]:
 
 
 def _is_one_column(lines: list[str], body: list[str], decimal: str | None) -> bool:
-    """Whether lines such as "9,35" hold one number each rather than two."""
+    """Whether lines such as "9,35" or "1 200" hold one number each rather than two."""
     if not all(
         spelling.is_number(line) or spelling.plain(line) in spelling.MISSING for line in body
     ):
         return False
-    if any(" " in line.strip() for line in body if not re.search(spelling.UNIT, line)):
-        return False
-    numbers = [line for line in lines if _DECIMAL_COMMA.fullmatch(line)]
-    if not numbers or decimal == ",":
+    numbers = [line for line in lines if spelling.is_number(line)]
+    marks = {mark for line in numbers for mark in _INNER_MARK.findall(line)}
+    if not marks or (marks == {","} and decimal == ","):
         return True
-    above = lines[: lines.index(numbers[0])]
-    if above:
-        return not any(len(_split(line, ",")) > 1 for line in above)
-    return sum("," not in line for line in numbers) > 0.02 * len(numbers)
+    if above := lines[: lines.index(numbers[0])]:
+        return all(len(_split(above[-1], mark)) == 1 for mark in marks)
+    return sum(not _INNER_MARK.search(line) for line in numbers) > 0.02 * len(numbers)
+
+
+def _is_aligned_by_tabs(body: list[str]) -> bool:
+    """Whether runs of tabs line columns up, rather than mark empty cells."""
+    tabs, words = ({len(line.split(mark)) for line in body} for mark in ("\t", None))
+    return len(tabs) > 1 and len(words) == 1
 
 
 def _by_arrow(text: str, delimiter: str) -> Grid | None:

@@ -4,10 +4,13 @@ import re
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
+from mixpyro.data import limits
 from mixpyro.data.files import spelling
 from mixpyro.data.files.grid import Grid
 
+_FAR = 10  # times the range of the data
 _UNIT = re.compile(
     r"[(\[].*[)\]]|[-=:_+]+|[%$€£]|°.?|units?|counts?"
     r"|[kcdmµμn]?(m|g|l|s|v|w|hz|pa|mol)[23²³]?(/\w+)?|(sec|min|hr|hour|day|year|yr|inch|ft|lb)\w*"
@@ -34,9 +37,8 @@ class Rows(NamedTuple):
         cells = grid.cells(positions)
         missing = spelling.MISSING | set(map(spelling.plain, na))
         is_number = np.vectorize(spelling.is_number, [bool])(cells)
-        is_word = ~is_number & np.vectorize(lambda c: spelling.plain(c) not in missing, [bool])(
-            cells
-        )
+        is_missing = np.vectorize(lambda cell: spelling.plain(cell) in missing, [bool])(cells)
+        is_word = ~is_number & (~is_missing | (cells == "Na"))  # which in a header is sodium
         if is_numeric is None:
             below = slice(len(cells) // 2, None)  # titles and the header are above this
             is_numeric = is_number[below].sum(axis=0) >= np.maximum(is_word[below].sum(axis=0), 1)
@@ -59,7 +61,7 @@ def header_and_start(head: Rows) -> tuple[int | None, int]:
         return int(head.positions[first]), first + 1
     if not named:
         # Rows above with no number are titles. Those with one are data, and must be explained.
-        is_title = (numbers == 0) & head.is_word.any(axis=1) & (head.is_word.sum(axis=1) == 1)
+        is_title = (numbers == 0) & head.is_word.any(axis=1) & ((head.cells != "").sum(axis=1) == 1)
         return None, int(is_title[: first + 1].argmin()) if head.is_numeric.sum() > 1 else 0
     header = _best_header(head, named)
     start = header + 1
@@ -78,8 +80,9 @@ def _best_header(head: Rows, candidates: list[int]) -> int:
 
     best = max(map(merit, candidates))
     *earlier, header = (at for at in candidates if merit(at) == best)
-    # Under a single column, a stray word in the first row would pass for the header.
-    while head.is_numeric.sum() == 1 and earlier:
+    # A first row of stray words would pass for the header. Only two columns make it likelier that
+    # the row above is a title, such as "Author, Smith".
+    while earlier and (head.is_numeric.sum() == 1 or is_used.sum() > 2):
         if head.positions[earlier[-1]] != head.positions[header] - 1:
             break
         header = earlier.pop()
@@ -93,22 +96,35 @@ def _is_units(head: Rows, at: int) -> bool:
 
 def _is_subheading(head: Rows, at: int) -> bool:
     """Units, a rule or a second row of names, rather than data with a stray word."""
-    has_numbers = head.is_number[at, head.is_numeric].any()
-    return _is_units(head, at) or (not has_numbers and head.is_word[at, head.is_numeric].sum() > 1)
+    words = head.cells[at, head.is_numeric & head.is_word[at]]
+    is_data = head.is_number[at, head.is_numeric].any() or any(word[0] == "#" for word in words)
+    return _is_units(head, at) or (len(words) > 1 and not is_data)
 
 
 def _has_number_names(head: Rows, at: int) -> bool:
-    """Whether a row reads like 0, 1, 2 or 2019, 2020, 2021, and unlike the rows below it."""
-    columns = np.flatnonzero(head.is_number[at] & head.is_numeric)
-    names = [cell.strip() for cell in head.cells[at, columns]]
-    if len(names) < 2 or not all(re.fullmatch("[0-9]{1,9}", name) for name in names):
+    """Whether a row reads like 0, 1, 2, or years, or wavelengths, and unlike the rows below it."""
+    columns = head.is_number[at] & head.is_numeric
+    names = _values(head.cells[at, columns])
+    if len(names) < 2 or not ((steps := np.diff(names)) > 0).all():
         return False
-    steps = np.diff([int(name) for name in names])
-    below = head.cells[at + 1 :, columns][head.is_number[at + 1 :, columns]]
-    if steps[0] <= 0 or (steps != steps[0]).any() or not len(below):
+    below = _values(head.cells[at + 1 :, columns][head.is_number[at + 1 :, columns]])
+    if not len(below):
         return False
-    whole = [int(cell) for cell in below if re.fullmatch(r"\s*-?[0-9]{1,18}\s*", cell)]
-    if len(whole) < 0.1 * len(below):
+    if len(names) > 2 and names[0] > below.max() + _FAR * np.ptp(below):
+        return True
+    if (names % 1).any() or (steps != steps[0]).any():
+        return False
+    if (below % 1 > 0).mean() > 0.9:
         return len(names) > 2 or steps[0] == 1
-    is_years = int(names[0]) >= 1800 and int(names[-1]) <= 2200
-    return is_years and not any(1800 <= value <= 2200 for value in whole)
+    return bool(_is_year(names).all() and _is_year(below).mean() < 0.5)
+
+
+def _values(cells: np.ndarray) -> np.ndarray:
+    """Near enough to compare sizes, with NaN for any unusual spelling."""
+    texts = pd.Series([cell.strip().replace(",", ".") for cell in cells], dtype=object)
+    values = pd.to_numeric(texts, errors="coerce").to_numpy(dtype=float)
+    return np.where(np.abs(values) < limits.LARGEST_VALUE, values, np.nan)
+
+
+def _is_year(values: np.ndarray) -> np.ndarray:
+    return (values >= 1800) & (values <= 2200)

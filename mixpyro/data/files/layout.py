@@ -19,7 +19,9 @@ from mixpyro.data.wording import counted, quoted
 _HEAD_ROWS = 200
 _FOOT_ROWS = 20
 _COMMENT = r"^\s*(#+(\s|$)|//|```|~~~)"
-_TOTAL = re.compile(r"((grand |sub)?totals?|sum|summe|gesamt|mean|average|median|std|sd)\W*")
+_TOTAL = re.compile(r"((grand |sub)?totals?|sum|summe|gesamt|mean|average|median)\W*")
+# These count only below a total or a mean: SD alone is more often a state.
+_STATISTIC = re.compile(r"(sd|s\.d|st\.?d(ev)?|se|var(iance)?|min(imum)?|max(imum)?|count|n)\W*")
 
 
 class _Parts(NamedTuple):
@@ -113,10 +115,10 @@ def _footer_length(foot: Rows, filled: np.ndarray) -> int:
         )
         is_prose = not foot.is_number[at].any() and any(" " in word for word in words)
         is_apart = not filled[foot.positions[at] - 1]
-        is_in_the_way = foot.is_numeric.sum() > 1 and foot.is_word[at, foot.is_numeric].any()
+        is_in_the_way = foot.is_numeric.sum() > foot.is_word[at, foot.is_numeric].sum() == 1
         if is_total or (is_prose and (is_apart or is_in_the_way)):
             length = len(foot.positions) - at
-        elif not is_prose:
+        elif not (is_prose or any(map(_STATISTIC.fullmatch, words))):
             break
     return length
 
@@ -127,7 +129,9 @@ def _names(grid: Grid, header: int, body: np.ndarray) -> list[str]:
         unicodedata.normalize("NFC", " ".join(cell.split()))
         for cell in _uncommented(cells, grid.delimiter)
     ]
-    # R writes no name above its row names.
+    # Above their row names, pandas writes an empty name and R writes none.
+    if len(names) > 1 and not names[0] and all(names[1:]) and grid.columns[0][body[0]].as_py():
+        return ["row", *names[1:]]
     if grid.delimiter is not None and (grid.widths[body] == len(names) + 1).all():
         first, last = grid.cells(body[:_HEAD_ROWS])[:, [0, len(names)]].T
         is_label = not any(re.fullmatch(r"\s*-?\d*[.,]\d+\s*", cell) for cell in first)
@@ -161,6 +165,10 @@ def _notes(grid: Grid, filled: np.ndarray, parts: _Parts, options: Options) -> I
     header, body = parts
     if header is None and options.header == "auto":
         yield "There is no header, so columns are called x1, x2 and so on; see --header."
+    elif options.header == "auto" and any(
+        map(spelling.is_number, grid.cells(np.array([header]))[0])
+    ):
+        yield f"Took the numbers in row {header + 1} for names; --header none reads them as data."
     is_skipped = filled > 0
     is_skipped[body] = False
     if header is not None:

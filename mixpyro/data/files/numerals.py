@@ -1,5 +1,6 @@
 """The numbers in one column of cells, under either decimal mark."""
 
+import re
 from functools import cached_property
 
 import numpy as np
@@ -8,6 +9,7 @@ import pyarrow.compute as pc
 
 from mixpyro.data.files import spelling
 
+_POINT_ONLY = re.compile(r"-?(0\.\d+|\d+\.(\d\d?|\d{4,}))")
 OTHER_MARK = {".": ",", ",": "."}
 
 
@@ -47,12 +49,18 @@ class Numerals:
     @property
     def is_numeric(self) -> bool:
         """Whether at least half of the cells that hold anything hold a number."""
+        if self._plain is not None:
+            return not self.is_missing.all()
         numbers = np.count_nonzero(self.is_number["."] | self.is_number[","])
         return bool(0 < np.count_nonzero(~self.is_missing) <= 2 * numbers)
 
     @property
     def evident_mark(self) -> str | None:
         """The decimal mark under which more cells are numbers, as 3.5 or 1.234,5 decide it."""
+        if self._plain is not None and any(
+            map(_POINT_ONLY.fullmatch, self._text[:100].to_pylist())
+        ):
+            return "."  # the usual case, which spares a pass over the column
         point, comma = (np.count_nonzero(self.is_number[mark]) for mark in ".,")
         return None if point == comma else "." if point > comma else ","
 
@@ -60,6 +68,21 @@ class Numerals:
         """The first cell, such as 1,234, whose value depends on the decimal mark."""
         both = self.is_number["."] & self.is_number[","] & self._matches(".*[.,].*")
         return int(both.argmax()) if both.any() else None
+
+    @property
+    def looks_grouped(self) -> bool:
+        """Whether the column mixes cells like 12.500 and 987, as no format of decimals does."""
+        return bool(self._matches(r".*[.]\d\d0").any() and self._matches(r"-?[1-9]\d*").any())
+
+    @property
+    def is_codes(self) -> bool:
+        """Whether the cells are digits of one length with leading zeros, as postal codes are."""
+        if not pc.any(pc.starts_with(self._text, "0")).as_py():
+            return False
+        length = len(self._text[self.is_missing.argmin()].as_py())
+        return 4 <= length < 99 and bool(
+            (self._matches(rf"\d{{{length}}}") | self.is_missing).all()
+        )
 
     def values(self, mark: str) -> np.ndarray:
         """NaN wherever a cell is not a number under this mark."""

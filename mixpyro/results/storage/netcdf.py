@@ -10,9 +10,10 @@ from pathlib import Path
 from typing import Any
 
 import h5netcdf
+import h5py
 import numpy as np
 
-import mixpyro
+from mixpyro import __version__
 from mixpyro._errors import InputError
 from mixpyro.data.atomic import replacing
 from mixpyro.data.wording import printable
@@ -47,11 +48,12 @@ def read(path: str | os.PathLike[str]) -> Record:
     name = repr(str(path))
     file_path = _hdf5_path(path)
     try:
-        with h5netcdf.File(file_path, "r", phony_dims="sort") as file:
+        # On a damaged file, h5netcdf would fail a second time as it cleans up.
+        with h5py.File(file_path, "r") as file:
             _check_version(file.attrs, name)
             group = file[_GROUP]
             description, checksum = group.attrs["description"], group.attrs["sha256"]
-            arrays = {key: _got(variable) for key, variable in group.variables.items()}
+            arrays = {key: _got(item) for key, item in group.items() if not item.is_scale}
         if checksum != _checksum(description, arrays):
             raise ValueError("its checksum does not match")
         return record_of(values.decoded(json.loads(description), arrays))
@@ -65,7 +67,7 @@ def read(path: str | os.PathLike[str]) -> Record:
 
 
 def library_versions() -> dict[str, str]:
-    found = {"mixpyro": mixpyro.__version__, "python": platform.python_version()}
+    found = {"mixpyro": __version__, "python": platform.python_version()}
     return found | {library: metadata.version(library) for library in _LIBRARIES}
 
 
@@ -126,10 +128,10 @@ def _hdf5_path(path: Any) -> Path:
 def _check_version(attributes: Any, name: str) -> None:
     if "mixpyro_format_version" not in attributes:
         raise InputError(_foreign(name))
-    if (version := int(attributes["mixpyro_format_version"])) > FORMAT_VERSION:
+    if (version := int(np.ravel(attributes["mixpyro_format_version"])[0])) > FORMAT_VERSION:
         raise InputError(
             f"{name} was saved by a newer mixpyro, in format {version}. This is mixpyro "
-            f"{mixpyro.__version__}, which reads formats up to {FORMAT_VERSION}. Upgrade it."
+            f"{__version__}, which reads formats up to {FORMAT_VERSION}. Upgrade it."
         )
 
 

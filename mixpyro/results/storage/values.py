@@ -11,11 +11,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-import mixpyro
+from mixpyro import _errors
 from mixpyro._errors import InputError, MixpyroWarning
 from mixpyro.models.base import Model, Prior
+from mixpyro.models.gaussian.model import GaussianMixture
+from mixpyro.models.multi_scale.model import MultiScaleMixture
+from mixpyro.models.shared_axes.model import SharedAxesMixture
 
 Arrays = dict[str, np.ndarray]
+
+_MODELS: tuple[Any, ...] = (GaussianMixture, MultiScaleMixture, SharedAxesMixture)
+_DECLARED = {kind.__name__: kind for model in _MODELS for kind in (model, *model._priors)}
+_WARNINGS = {name: kind for name, kind in vars(_errors).items() if name.endswith("Warning")}
 
 
 def encoded(value: Any, name: str, arrays: Arrays) -> Any:
@@ -45,11 +52,11 @@ def encoded(value: Any, name: str, arrays: Arrays) -> Any:
             types = [str(dtype) for dtype in value.dtypes]
             return {"frame": [fields((key, _plain(value[key])) for key in value), types]}
         case MixpyroWarning():
-            return {"warning": [_public_name(value), str(value)]}
+            return {"warning": [type(value).__name__, str(value)]}
         case Model() | Prior():
             names = [field.name for field in dataclasses.fields(value) if field.init]  # type: ignore[arg-type]
             arguments = fields((key, getattr(value, key)) for key in names)
-            return {"declared": [_public_name(value), arguments]}
+            return {"declared": [_declared_name(value), arguments]}
     raise TypeError(f"{name} is a {type(value).__name__}, which a saved fit cannot hold.")
 
 
@@ -75,11 +82,11 @@ def decoded(value: Any, arrays: Arrays) -> Any:
         case {"frame": [columns, types]}:
             return pd.DataFrame(fields(columns)).astype(dict(zip(columns, types, strict=True)))
         case {"warning": [name, message]}:
-            return (_public_class(name, MixpyroWarning) or MixpyroWarning)(message)
+            return _WARNINGS.get(name, MixpyroWarning)(message)
         case {"declared": [name, arguments]}:
-            if (declared := _public_class(name, Model, Prior)) is None:
+            if name not in _DECLARED:
                 raise ValueError(f"this version has no model or prior called {name!r}")
-            return declared(**fields(arguments))
+            return _DECLARED[name](**fields(arguments))
         case dict():
             raise ValueError(f"this version has no kind of value called {next(iter(value))!r}")
     return value
@@ -91,15 +98,8 @@ def _plain(column: pd.Series) -> Any:
     return [None if pd.isna(cell) else cell for cell in column]
 
 
-def _public_name(value: Any) -> str:
+def _declared_name(value: Model | Prior) -> str:
     name = type(value).__name__
-    if _public_class(name, Model, Prior, MixpyroWarning) is not type(value):
+    if _DECLARED.get(name) is not type(value):
         raise InputError(f"A saved fit can hold only mixpyro's own classes, and {name} is not one.")
     return name
-
-
-def _public_class(name: str, *kinds: type) -> Any:
-    for home in (mixpyro, mixpyro.priors):  # type: ignore[attr-defined]
-        if name in home.__all__ and isinstance(found := getattr(home, name), type):
-            return found if issubclass(found, kinds) else None
-    return None

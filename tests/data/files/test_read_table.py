@@ -56,10 +56,25 @@ def test_npy_matrix_and_vector():
     assert read(written(lambda file: np.save(file, matrix[:, 0]))).shape == (8, 1)
 
 
-@pytest.mark.parametrize("names", [["0", "1"], ["2019", "2020"]])
-def test_names_that_are_numbers(names):
-    frame = read(text([names, *[["1.5", "2.25"], ["0.5", "3.5"]] * 3]))
-    assert list(frame) == names and len(frame) == 6
+@pytest.mark.parametrize(
+    ("names", "row"),
+    [("0,1", "1.5,2.25"), ("2019,2020", "15,7000"), ("400,410.5,421", "0.1,0.5,0.2")],
+)
+def test_names_that_are_numbers(names, row):
+    with pytest.warns(DataWarning, match="numbers in row 1 for names"):
+        frame = read("\n".join([names, row, row, row]))
+    assert list(frame) == names.split(",") and len(frame) == 3
+
+
+def test_sodium_is_a_name():
+    assert read("Na\n1.5\n2.5\nNA\n").shape == (3, 1)
+
+
+@pytest.mark.parametrize("numbers", [np.arange(20)[::-1], np.delete(np.arange(23), [2, 9, 10])])
+def test_row_numbers_after_sorting_or_filtering(numbers):
+    content = pd.DataFrame({"n": numbers, "y": np.arange(20) ** 2}).to_csv(index=False)
+    with pytest.warns(DataWarning, match=re.escape("'n' (row numbers)")):
+        assert list(read(content)) == ["y"]
 
 
 def test_a_first_row_of_small_integers_is_data():
@@ -132,6 +147,9 @@ def test_a_workbooks_own_numbers_are_never_thousands():
     ("content", "message"),
     [
         ("", "empty"),
+        ("a\tb\n1.234\t5\n12.500\t7\n987\t1\n", "--decimal"),
+        (text(forms.inserted(1, ["#REF!", "#REF!"])), "Row 2 of column 'length'"),
+        (text([*ROWS, ["not measured"] * 2]), "Row 10 of column 'length'"),
         ("length,mass\n", "no rows"),
         ("a,b\nx,y\nz,w\n", "no column of numbers"),
         (text(with_cell("1,8")), "Row 3 has 3 cells, but the header has 2"),
