@@ -3,7 +3,8 @@
     python -m benchmarks.studies.choosing_k [--samples 10] [--families multi-scale gaussian ...]
 
 A cluster's scales fall evenly from 1 to 0.5 over random axes, so a gap is in units of the largest
-scale. Under shared axes each cluster takes those scales in an order of its own.
+scale. Under shared axes each cluster takes those scales in an order of its own, and K runs
+to 10 rather than to that model's default of 32.
 """
 
 import argparse
@@ -18,7 +19,7 @@ import mixpyro
 MODELS = {
     "multi-scale": mixpyro.MultiScaleMixture(),
     "gaussian": mixpyro.GaussianMixture(),
-    "shared-axes": mixpyro.SharedAxesMixture(),
+    "shared-axes": mixpyro.SharedAxesMixture(k=range(1, 11)),
 }
 
 
@@ -82,11 +83,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--samples", type=int, default=10)
     parser.add_argument("--families", nargs="+", choices=MODELS, default=list(MODELS))
+    parser.add_argument("--designs", nargs="+", type=int, default=range(len(DESIGNS)))
     options = parser.parse_args()
     header = ["K", "d", "n", "Weights", "Gap", "Degrees of freedom", *options.families]
     print("| " + " | ".join(header) + " |\n" + "| --- " * len(header) + "|")
     hits = dict.fromkeys(options.families, 0)
-    for index, design in enumerate(DESIGNS):
+    for index in options.designs:
+        design = DESIGNS[index]
         cells = design.cells()
         for family in options.families:
             ks = chosen_ks(family, index, options.samples)
@@ -96,7 +99,7 @@ def main() -> None:
                 str(len(ks) - len(wrong)) + (f" (K = {', '.join(wrong)})" if wrong else "")
             )
         print("| " + " | ".join(cells) + " |", flush=True)
-    totals = [f"{count} of {len(DESIGNS) * options.samples}" for count in hits.values()]
+    totals = [f"{count} of {len(options.designs) * options.samples}" for count in hits.values()]
     print("| All | | | | | | " + " | ".join(totals) + " |")
 
 

@@ -16,6 +16,7 @@ from mixpyro.data.rows import Rows
 from mixpyro.models import algebra
 from mixpyro.models.multi_scale import passes
 from mixpyro.models.multi_scale.passes import AxisSums, Kernels, LatentWeights
+from mixpyro.models.multi_scale.rotation import best_turn
 from mixpyro.models.multi_scale.states import Hyper, State, squared_scales
 from mixpyro.models.multi_scale.student import log_peak
 from mixpyro.models.multi_scale.tails import RidgePrior, TailSums, ridge_step
@@ -103,18 +104,15 @@ class AxisUpdates(ABC):
 
     def _fitted(self, hyper: Hyper, state: State, counts: jax.Array, sums: AxisSums) -> State:
         """One sweep of exact plane rotations, and the conjugate update in the new axes."""
-        gaps, identity = prior_gaps(hyper, state), jnp.eye(len(hyper.ties))
+        gaps = prior_gaps(hyper, state)
         ties = algebra.from_axes(hyper.ties, state.axes.mT)
         pull = hyper.prior.shrinkage * gaps[:, :, None] * gaps[:, None, :]
         scatters = sums.second + sums.mass[..., None, None] * ties[:, None] + pull[:, None]
         precisions = jnp.where(counts[:, None] > EMPTY, state.precisions, 0.0)
-        turn = algebra.rotate_axes(
-            jnp.broadcast_to(identity, state.axes.shape), scatters, precisions[..., None] * identity
-        )
-        own = turn.mT  # row m is the new axis m in the old axes
+        own = best_turn(scatters * precisions[..., None, None])
         first = (own * sums.first).sum(axis=-1)
         second = (own[..., :, None] * sums.second * own[..., None, :]).sum(axis=(-2, -1))
-        turned = state._replace(axes=algebra.product(state.axes, turn))
+        turned = state._replace(axes=algebra.product(state.axes, own.mT))
         return self._conjugate(hyper, turned, counts, sums.mass, first, second)
 
     def _conjugate(

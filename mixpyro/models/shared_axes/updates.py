@@ -175,15 +175,9 @@ def mode_updates_for(family: "SharedAxesFamily", k: int, slots: int) -> tuple[Mo
     return ModeUpdates(QuadraticPass.for_table(family.table), family.learns_axes), hyper_of(family)
 
 
-def posterior_updates_for(family: "SharedAxesFamily", slots: int) -> Posterior | str:
+def posterior_updates_for(family: "SharedAxesFamily", slots: int) -> Posterior:
     from mixpyro.models.shared_axes.updates_posterior import SharedAxesPosterior
 
-    rows, d = len(family.table.sketch.values), family.table.d
-    if family.learns_axes and rows <= d and not family.resolution.all():
-        return (
-            f"{rows} distinct rows in {d} columns leave a direction with no spread, onto which a "
-            "learned axis would collapse, so use fewer columns or another model"
-        )
     return SharedAxesPosterior(family)
 
 

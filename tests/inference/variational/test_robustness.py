@@ -107,9 +107,7 @@ def test_moderately_different_units_leave_the_narrow_column_its_scale():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::mixpyro.DataWarning")
-def test_fewer_rows_than_columns_fit_or_are_refused():
+def test_fewer_rows_than_columns_fit():
     x = np.random.default_rng(0).standard_normal((6, 8))
-    for model in (MultiScaleMixture(), GaussianMixture(), SharedAxesMixture(axes=np.eye(8))):
+    for model in (MultiScaleMixture(), GaussianMixture(), SharedAxesMixture()):
         assert np.isfinite(mixpyro.fit(x, model, "variational").log_prob(x)).all()
-    with pytest.raises(InputError, match="6 distinct rows in 8 columns"):
-        mixpyro.fit(x, SharedAxesMixture(), "variational")
