@@ -18,7 +18,9 @@ X, LABELS = two_clusters()
 @pytest.mark.slow
 def test_check_estimator():
     estimator = MixtureEstimator(mixpyro.GaussianMixture(k=[1, 2], covariance="VVV"))
-    results = check_estimator(estimator, on_skip=None)
+    results = check_estimator(estimator, on_skip=None, on_fail=None)
+    failed = [result for result in results if result["status"] == "failed"]
+    assert not failed, [(result["check_name"], result["exception"]) for result in failed]
     assert sum(result["status"] == "passed" for result in results) > 40
 
 

@@ -12,6 +12,7 @@ import numpy as np
 
 import mixpyro
 from mixpyro import _arguments as arguments
+from mixpyro._cache import enable_compilation_cache
 from mixpyro._cli import labels
 from mixpyro._cli.parser import MODELS
 from mixpyro._cli.source import Source, check_outputs, open_sheet, reading_options, source_of, tell
@@ -35,7 +36,7 @@ def run(options: Namespace) -> None:
         options, None if takes_missing else f"{options.model} by {method._name}"
     )
 
-    mixpyro.enable_compilation_cache()  # type: ignore[attr-defined]
+    enable_compilation_cache()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", MixpyroWarning)  # they are printed with the result
         result = fit(source.used, model, method, seed=options.seed, sample_weight=weights)

@@ -64,7 +64,7 @@ def source_of(sheet: Sheet, found: Measurements, *, drop: bool, refuser: str | N
         return Source(sheet, found.frame, is_complete, found.notes)
     row, column = np.argwhere(is_missing)[0]
     gaps = (
-        f"{counted(np.count_nonzero(~is_complete), 'row')} with missing cells (the first is in "
+        f"{counted(int((~is_complete).sum()), 'row')} with missing cells (the first is in "
         f"row {sheet.rows[row]}, column {quoted(found.frame.columns[column])})"
     )
     if drop and not is_complete.any():

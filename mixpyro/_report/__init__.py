@@ -49,6 +49,7 @@ def report(record: Record, source: str, notes: Sequence[str]) -> str:
     return template.render(
         source="standard input" if source == "-" else source,
         headline=prose.headline(record),
+        caveat=prose.caveat(record),
         groups=[(colour(label), text) for label, text in prose.groups(record)],
         digest=parts,
         components=components,

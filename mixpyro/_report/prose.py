@@ -12,6 +12,8 @@ from mixpyro.results.plots.canvas import separation
 from mixpyro.results.record import Record
 
 _MOST_TRAITS = 3
+_CONVINCING = 0.9
+_CLOSE_SCORES = 2.0
 _NOTABLE = 0.3  # standard deviations between a component's centre and the next one
 
 
@@ -24,9 +26,29 @@ def headline(record: Record) -> str:
     return f"The {rows} are best described as {record.k} groups"
 
 
+def caveat(record: Record) -> str:
+    """What to add at once, if the number of groups in the headline is in doubt."""
+    candidates, score = scores.ranked(record), scores.score_column(record)
+    rivals = candidates[candidates["k"] != record.k]
+    if not len(rivals):
+        return ""
+    own, rival = candidates.iloc[0], rivals.iloc[0]
+    if score == "probability" and own[score] < _CONVINCING:
+        likely = candidates["k"][candidates[score].cumsum() - candidates[score] < _CONVINCING]
+        return (
+            f"That number is uncertain: it has a probability of {percent(own[score])}, and "
+            f"anything from {likely.min()} to {likely.max()} is plausible."
+        )
+    if score != "probability" and own[score] - rival[score] < _CLOSE_SCORES:
+        return f"It is a close call: a fit with {counted(int(rival['k']), 'group')} does about as well."
+    return ""
+
+
 def groups(record: Record) -> Iterator[tuple[int, str]]:
     """Each component's label, and a sentence on its size and on what sets it apart."""
     for label, weight in enumerate(record.parameters["weights"]):
+        if weight == 1:
+            continue
         traits = _traits(record, label) if record.k > 1 else ""
         yield label, f"Component {label} makes up {percent(weight)}.{traits}"
     if "noise_weight" in record.parameters:
@@ -86,7 +108,8 @@ def captions(record: Record) -> dict[str, tuple[str, str]]:
             "How the computation went",
             "Each chain should wander over the same range, with no drift."
             if record.sample_stats
-            else "The objective should rise and then level off.",
+            else "The objective should rise and then level off."
+            + " It may drop at an elimination." * bool(len(record.details.get("eliminations", ()))),
         ),
     }
     if record.k == 1 and "noise_weight" not in record.parameters:

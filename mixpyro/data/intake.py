@@ -104,9 +104,10 @@ def _checked_values(data: pd.DataFrame | np.ndarray, columns: tuple[str, ...]) -
 
 def _checked_weights(sample_weight: Any, data: pd.DataFrame | np.ndarray) -> np.ndarray:
     try:
-        if np.iscomplexobj(sample_weight):
+        weights = np.asarray(sample_weight)
+        if weights.dtype.kind not in "biufO":
             raise TypeError
-        weights = np.array(sample_weight, dtype=float)
+        weights = weights.astype(float)
     except (TypeError, ValueError, OverflowError):
         raise InputError("sample_weight must hold numbers: how often each row counts.") from None
     if weights.shape != (len(data),):

@@ -21,6 +21,9 @@ class Grid(NamedTuple):
         columns = [pa.array(cells, pa.large_string()) for cells in zip_longest(*rows, fillvalue="")]
         return cls(columns, np.array([len(row) for row in rows], dtype=int), delimiter)
 
+    def row(self, at: int) -> list[str]:
+        return [column[at].as_py() for column in self.columns]
+
     def cells(self, rows: np.ndarray) -> np.ndarray:
         """Some rows, as an object array of shape (rows, columns)."""
         return np.array([column.take(rows).to_pylist() for column in self.columns], object).T

@@ -65,7 +65,7 @@ def _parts(grid: Grid, filled: np.ndarray, options: Options) -> _Parts:
     is_comment = np.asarray(pc.match_substring_regex(grid.columns[0], _COMMENT))
     # "#" alone heads a column of row numbers, and "# 12" may label a row of data.
     for row in np.flatnonzero(is_comment & (filled > 1) & (grid.delimiter != WHITE_SPACE)):
-        is_comment[row] = not any(map(spelling.is_number, grid.cells(np.array([row]))[0, 1:]))
+        is_comment[row] = not any(map(spelling.is_number, grid.row(row)[1:]))
     rows = np.flatnonzero((filled > 0) & ~is_comment)
     if not len(rows):
         return _Parts(None, rows)
@@ -92,8 +92,8 @@ def _commented_header(grid: Grid, first: int, is_comment: np.ndarray) -> int | N
     """numpy.savetxt and others write the names in a comment just above the data."""
     if first == 0 or not is_comment[first - 1]:
         return None
-    above, below = grid.cells(np.array([first - 1, first]))
-    names = _uncommented(list(above), grid.delimiter)
+    above, below = grid.row(first - 1), grid.row(first)
+    names = _uncommented(above, grid.delimiter)
     is_match = sum(map(bool, names)) == sum(map(bool, below)) and ":" not in names[0]
     return first - 1 if is_match and above[0].lstrip().startswith("#") else None
 
@@ -124,13 +124,13 @@ def _footer_length(foot: Rows, filled: np.ndarray) -> int:
 
 
 def _names(grid: Grid, header: int, body: np.ndarray) -> list[str]:
-    cells = list(grid.cells(np.array([header]))[0, : grid.widths[header]])
+    cells = grid.row(header)[: grid.widths[header]]
     names = [
         unicodedata.normalize("NFC", " ".join(cell.split()))
         for cell in _uncommented(cells, grid.delimiter)
     ]
     # Above their row names, pandas writes an empty name and R writes none.
-    if len(names) > 1 and not names[0] and all(names[1:]) and grid.columns[0][body[0]].as_py():
+    if len(names) > 1 and not names[0] and all(names[1:]) and grid.row(body[0])[0]:
         return ["row", *names[1:]]
     if grid.delimiter is not None and (grid.widths[body] == len(names) + 1).all():
         first, last = grid.cells(body[:_HEAD_ROWS])[:, [0, len(names)]].T
@@ -163,16 +163,14 @@ def _refuse_ragged_rows(grid: Grid, body: np.ndarray, names: list[str]) -> None:
 
 def _notes(grid: Grid, filled: np.ndarray, parts: _Parts, options: Options) -> Iterator[str]:
     header, body = parts
-    if header is None and options.header == "auto":
-        yield "There is no header, so columns are called x1, x2 and so on; see --header."
-    elif options.header == "auto" and any(
-        map(spelling.is_number, grid.cells(np.array([header]))[0])
-    ):
-        yield f"Took the numbers in row {header + 1} for names; --header none reads them as data."
     is_skipped = filled > 0
     is_skipped[body] = False
     if header is not None:
         is_skipped[header] = False
+        if options.header == "auto" and any(map(spelling.is_number, grid.row(header))):
+            yield f"Took the numbers in row {header + 1} for names; --header none makes them data."
+    elif options.header == "auto":
+        yield "There is no header, so columns are called x1, x2 and so on; see --header."
     if len(skipped := np.flatnonzero(is_skipped)):
         shown = ", ".join(
             f"row {row + 1} ({quoted(' '.join(filter(None, cells)))})"

@@ -28,10 +28,10 @@ class Numerals:
         self.is_missing = np.asarray(pc.is_in(text, missing))
         self.unit = ""
         self._text, self._certain_point = text, certain_point
+        self._plain: np.ndarray | None = None  # the values, if all are written as a program would
         try:
             self._plain = self._floats(text, ~self.is_missing)
         except pa.ArrowInvalid:
-            self._plain = None
             self._strip_unit()
 
     @cached_property
