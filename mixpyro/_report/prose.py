@@ -40,7 +40,8 @@ def caveat(record: Record) -> str:
             f"anything from {likely.min()} to {likely.max()} is plausible."
         )
     if score != "probability" and own[score] - rival[score] < _CLOSE_SCORES:
-        return f"It is a close call: a fit with {counted(int(rival['k']), 'group')} does about as well."
+        size = counted(int(rival["k"]), "group")
+        return f"It is a close call: a fit with {size} does about as well."
     return ""
 
 

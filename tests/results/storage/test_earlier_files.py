@@ -1,0 +1,45 @@
+"""Files that earlier versions wrote must open for ever. Never rewrite one to pass these tests."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import mixpyro
+from mixpyro._fit import METHODS
+from mixpyro.results.storage.netcdf import FORMAT_VERSION
+from tests.clusters import quiet_fit
+
+FIXTURES = Path(__file__).parents[2] / "fixtures"
+
+
+def each_file(pattern):
+    paths = sorted(FIXTURES.glob(f"format-*/{pattern}.nc"))
+    return pytest.mark.parametrize(
+        "path", paths, ids=lambda path: f"{path.parent.name}/{path.stem}"
+    )
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_every_format_has_its_files(version):
+    assert len(list(FIXTURES.glob(f"format-{version}/*.nc"))) >= len(METHODS)
+
+
+@each_file("*")
+def test_opens_and_predicts_as_it_did(path):
+    fit, expected = mixpyro.load(path), json.loads(path.with_suffix(".json").read_text())
+    assert (fit.method, fit.k) == (expected["method"], expected["k"])
+    for name in ("predict_proba", "log_prob"):
+        # Another processor may round differently.
+        np.testing.assert_allclose(getattr(fit, name)(expected["rows"]), expected[name], rtol=1e-9)
+    assert f"{fit.k} components" in fit.summary()
+
+
+@each_file("*-reversible-jump")
+def test_its_chain_continues(path):
+    earlier = mixpyro.load(path)
+    rows = earlier._record.table.values
+    later = quiet_fit(rows, earlier.model, mixpyro.ReversibleJump(draws=3, resume=earlier))
+    before, after = earlier._record.draws["k"], later._record.draws["k"]
+    np.testing.assert_array_equal(after[:, :-3], before)
