@@ -20,6 +20,13 @@ from mixpyro.results.record import Record
 
 SEARCH_TOL = 1e-5
 FINAL_TOL = 1e-8
+# On a large table the default search first screens all cells. Those that trail the best by more
+# than a hundred further iterations could make up stay as they are.
+_SCREENED_ROWS = 10_000
+_SCREEN_TOL = 1e-4
+_WITHIN_REACH = 100 * _SCREEN_TOL
+# Polishing the winner takes at most this many row-iterations, or 100 iterations.
+_POLISH_WORK = 10_000_000
 
 
 @dataclass(frozen=True)
@@ -38,7 +45,8 @@ class EM(Method):
         and ``"auto"`` makes 3 and drops unpromising starts early.
     tol : float, optional
         Stop when an iteration gains less than this per row. ``0`` runs exactly ``max_iter``
-        iterations. By default candidates stop at 1e-5, and the chosen one goes on to 1e-8.
+        iterations. By default candidates stop at 1e-5 (above 10,000 rows, distant ones at 1e-4),
+        and the chosen one goes on towards 1e-8.
     max_iter : int
         The most iterations from one start.
     stop : "objective" or "parameters"
@@ -84,7 +92,11 @@ class EM(Method):
             SEARCH_TOL if self.tol is None else self.tol, self.max_iter, self.stop == "parameters"
         )
         heats = self._heats(families[0], run)
-        outcomes = _best_outcomes(families, heats, stopping, run)
+        is_default = self.tol is None and isinstance(self.init, str) and self.init == "auto"
+        if is_default and len(table.sketch.values) > _SCREENED_ROWS:
+            outcomes = _screened_outcomes(families, heats, stopping, run)
+        else:
+            outcomes = _best_outcomes(families, heats, stopping, run)
         by_name = {family.structure: family for family in families}
         # Refining the leader can unseat it, by a collapse or a fall in its likelihood.
         refined = set()
@@ -97,7 +109,9 @@ class EM(Method):
             if self.tol is not None or cell in refined:
                 break
             refined.add(cell)
-            outcomes[cell] = _refined(family, outcome, stopping._replace(tol=FINAL_TOL))
+            most = min(self.max_iter, len(outcome.trace) + max(_POLISH_WORK // table.n, 100))
+            polish = stopping._replace(tol=FINAL_TOL, max_iter=most)
+            outcomes[cell] = _refined(family, outcome, polish)
         parameters = outcome.parameters(family)
         return Record(
             model=model,
@@ -139,6 +153,18 @@ def _best_outcomes(
             cell = family.structure, outcome.k
             best[cell] = max(best.get(cell, outcome), outcome, key=lambda found: found.merit)
     return best
+
+
+def _screened_outcomes(
+    families: Sequence[Family], heats: list[Heat], stopping: Stopping, run: Run
+) -> dict[tuple[str, int], Outcome]:
+    outcomes = _best_outcomes(families, heats, stopping._replace(tol=_SCREEN_TOL), run)
+    by_name = {family.structure: family for family in families}
+    bics = {cell: found.bic(by_name[cell[0]]) for cell, found in outcomes.items() if found.is_sound}
+    least = max(bics.values(), default=0.0) - 2 * _WITHIN_REACH * families[0].table.total
+    cells = [cell for cell, bic in bics.items() if bic >= least]
+    tasks = [(by_name[cell[0]], outcomes[cell], stopping) for cell in cells]
+    return outcomes | dict(zip(cells, run.map(_refined, tasks, "EM, best cells"), strict=True))
 
 
 def _refined(family: Family, outcome: Outcome, stopping: Stopping) -> Outcome:

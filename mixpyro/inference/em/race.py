@@ -51,9 +51,16 @@ class Outcome:
         is_finite = self.climb.status != Status.SINGULAR
         return self.is_sound, float(self.climb.objective) if is_finite else -np.inf
 
+    def bic(self, family: Family) -> float:
+        return bic(family, self.k, self.log_likelihood)
+
     def parameters(self, family: Family) -> Parameters:
         weights = np.exp(self.climb.log_weights[: self.k + family.extra_slots])
         return family.parameters(self.climb.state, weights)
+
+
+def bic(family: Family, k: int, log_likelihood: float) -> float:
+    return 2 * log_likelihood - family.n_parameters(k) * np.log(family.table.total)
 
 
 def slots_for(family: Family, k: int) -> int:

@@ -86,7 +86,7 @@ def run_heat(
         if heat.borrows and leader and not any(leader[1] is other for other in borrowed):
             borrowed.append(leader[1])
         outcome = found[family.structure] = contest.best(family, borrowed)
-        bic = 2 * outcome.log_likelihood - family.n_parameters(heat.k) * np.log(family.table.total)
+        bic = outcome.bic(family)
         if outcome.is_sound and (leader is None or bic > leader[0]):
             leader = bic, outcome
     return [found[family.structure] for family in families]

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mixpyro._errors import ConvergenceWarning, InputError, MixpyroWarning, SelectionWarning
-from mixpyro.inference.em.race import Outcome
+from mixpyro.inference.em.race import Outcome, bic
 from mixpyro.inference.ties import ahead_by_ties
 from mixpyro.models.base import Family
 
@@ -31,10 +31,9 @@ def selection_table(families: Sequence[Family], outcomes: Outcomes) -> pd.DataFr
             log_likelihood, certainty = fitted if status in (*_SOUND, "vanished") else (np.nan,) * 2
             if outcome is not None and status == "vanished" and np.isnan(log_likelihood):
                 log_likelihood, certainty = outcome.log_likelihood, outcome.log_certainty
-            count = family.n_parameters(k)
-            bic = 2 * log_likelihood - count * np.log(family.table.total)
+            count, score = family.n_parameters(k), bic(family, k, log_likelihood)
             rows.append(
-                (family.structure, k, log_likelihood, count, bic, bic + 2 * certainty, status)
+                (family.structure, k, log_likelihood, count, score, score + 2 * certainty, status)
             )
     columns = ["covariance", "k", "log_likelihood", "n_parameters", "bic", "icl", "status"]
     return pd.DataFrame(rows, columns=columns)
