@@ -73,7 +73,9 @@ def posterior_predictive(
     figure, panels = _panels(record, columns, ax)
     for axes, column in panels:
         canvas.histogram(axes, record, column)
-        edges = axes.patches[-1].get_data().edges  # type: ignore[attr-defined]
+        bars: Any = axes.patches[-1]
+        bars.set(fill=False, edgecolor=canvas.INK, linewidth=1.2, zorder=3)
+        edges = bars.get_data().edges
         heights = np.diff(_simulated_cdfs(tables[..., column], edges)) / np.diff(edges)
         low, middle, high = np.quantile(heights, [0.05, 0.5, 0.95], axis=0)
         band: dict[str, Any] = {"fill": True, "color": _SIMULATED, "alpha": 0.25, "lw": 0}
