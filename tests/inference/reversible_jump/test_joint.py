@@ -213,6 +213,6 @@ def test_the_target_is_the_programs_density(name):
         elif "rates" in found:
             sites = {"rates": found["rates"]}
         sites = site_values(sampler.family, found, max(K)) | sites
-        assert lp == pytest.approx(evaluate(sites) - integrated, rel=1e-9)
+        assert lp == pytest.approx(float(evaluate(sites)) - integrated, rel=1e-9)
         seen.add(k)
     assert len(seen) > 1
