@@ -79,7 +79,8 @@ def _log_terms(kernels: Kernels, x: jax.Array) -> tuple[jax.Array, jax.Array]:
     """log(1 + v), (slots, d, rows), and log rho, (slots, rows)."""
 
     def of_slot(kernel: Kernels) -> tuple[jax.Array, jax.Array]:
-        logs = jnp.log1p(_coordinates(x, kernel)[1])
+        # Only the absolute error matters here, and log1p takes half as long again.
+        logs = jnp.log(1 + _coordinates(x, kernel)[1])
         return logs, kernel.powers @ logs
 
     logs, falls = _each_slot(of_slot, kernels.constants > -jnp.inf, kernels)
