@@ -46,7 +46,40 @@ _OPTIONAL_MODULES = ("sklearn",)
 
 __all__ = [*_HOMES, *_MODULES]
 
-if not _TYPE_CHECKING:
+if _TYPE_CHECKING:
+    from mixpyro import datasets as datasets
+    from mixpyro import designs as designs
+    from mixpyro import priors as priors
+    from mixpyro._cache import enable_compilation_cache as enable_compilation_cache
+    from mixpyro._errors import ConvergenceWarning as ConvergenceWarning
+    from mixpyro._errors import DataWarning as DataWarning
+    from mixpyro._errors import DivergenceWarning as DivergenceWarning
+    from mixpyro._errors import InputError as InputError
+    from mixpyro._errors import InterruptedWarning as InterruptedWarning
+    from mixpyro._errors import MixpyroWarning as MixpyroWarning
+    from mixpyro._errors import SelectionWarning as SelectionWarning
+    from mixpyro._fit import fit as fit
+    from mixpyro._studies.compare import compare as compare
+    from mixpyro._studies.study import study as study
+    from mixpyro.data.files import read_table as read_table
+    from mixpyro.inference.em.method import EM as EM
+    from mixpyro.inference.gradient.nuts import NUTS as NUTS
+    from mixpyro.inference.gradient.optimize import Optimize as Optimize
+    from mixpyro.inference.gradient.svi import SVI as SVI
+    from mixpyro.inference.reversible_jump.kernel import (
+        ReversibleJumpKernel as ReversibleJumpKernel,
+    )
+    from mixpyro.inference.reversible_jump.method import ReversibleJump as ReversibleJump
+    from mixpyro.inference.variational.method import Variational as Variational
+    from mixpyro.models.gaussian.model import GaussianMixture as GaussianMixture
+    from mixpyro.models.multi_scale.distribution import MultiScalePearsonVII as MultiScalePearsonVII
+    from mixpyro.models.multi_scale.model import MultiScaleMixture as MultiScaleMixture
+    from mixpyro.models.orthogonal import UniformOrthogonal as UniformOrthogonal
+    from mixpyro.models.shared_axes.model import SharedAxesMixture as SharedAxesMixture
+    from mixpyro.results.fit import Fit as Fit
+    from mixpyro.results.fit import load as load
+    from mixpyro.results.jump.fit import ReversibleJumpFit as ReversibleJumpFit
+else:
 
     def __getattr__(name: str) -> object:
         if name in _MODULES + _OPTIONAL_MODULES:
