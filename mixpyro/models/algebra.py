@@ -128,7 +128,7 @@ def _sweep(
         turned = turned * cos + turned[..., partner] * sin
         return (axes, turned * cos.mT + turned[..., partner, :] * sin.mT), None
 
-    return jax.lax.scan(turn, (axes, turned), tournament(d))[0]
+    return jax.lax.scan(turn, (axes, turned), jnp.asarray(tournament(d)))[0]
 
 
 def _best_rotation(u: jax.Array, v: jax.Array, side: jax.Array) -> tuple[jax.Array, jax.Array]:

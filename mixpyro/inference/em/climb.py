@@ -70,8 +70,8 @@ def advance(
     problem: Problem,
     rows: Rows,
     climbs: Climb,
-    budgets: jax.Array,
-    tol: jax.Array,
+    budgets: Any,
+    tol: Any,
 ) -> tuple[Climb, jax.Array]:
     """Give each climb up to its budget of iterations. Returns them and their new objectives."""
 

@@ -1,14 +1,13 @@
 """The EM backend."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError
 from mixpyro.data.table import Table
 from mixpyro.inference.em import selection
-from mixpyro.inference.em.climb import Status
 from mixpyro.inference.em.race import Outcome, Race, Stopping
 from mixpyro.inference.em.search import Heat, heats_for, run_heat
 from mixpyro.inference.method import Method
@@ -177,5 +176,4 @@ def _refined(family: Family, outcome: Outcome, stopping: Stopping) -> Outcome:
     refined = race.outcome(0)
     if refined.status != "max_iter":
         return refined
-    climb = refined.climb._replace(status=Status.CONVERGED)
-    return Outcome(**vars(refined) | {"climb": climb, "status": "converged"})
+    return replace(refined, status="converged")

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -77,12 +77,17 @@ def slots_for(family: Family, k: int) -> int:
 class Race:
     """Up to ``LANES`` climbs. The batch stays on the device between calls."""
 
+    climbs: Climb
+    rows: Rows
+    traces: list[list[np.ndarray]]
+
     def __init__(self, family: Family, k: int, stopping: Stopping) -> None:
         self.family, self.k, self.stopping = family, k, stopping
         self.slots = slots_for(family, k)
         self.updates, hyper = family.mode_updates(k, self.slots)
         active = np.arange(self.slots) < k + family.extra_slots
         self.problem = Problem(hyper, weight_prior(family, k, self.slots), active)
+        # A full batch lets any number of starts share one program, unless its states are large.
         self.lanes = LANES if self.slots * family.table.d**2 <= 200_000 else 0
 
     def begin(self, starts: Sequence[Moments], rows: Rows) -> None:
@@ -91,15 +96,15 @@ class Race:
         for lane, moments in enumerate(starts):
             for stacked, array in zip(batch, moments, strict=True):
                 stacked[lane, : len(array)] = array
-        self._enter(climb.begin(self.updates, self.problem, rows, batch, len(starts)), rows)
-        self.traces: list[list[np.ndarray]] = [[] for _ in starts]
+        self.climbs = climb.begin(self.updates, self.problem, rows, batch, len(starts))
+        self.rows, self.traces = rows, [[] for _ in starts]
 
     def resume(self, one: Climb, rows: Rows, trace: np.ndarray | None = None) -> None:
         """Go on with one climb. Without its trace it starts afresh, as it must on other rows."""
         iterations = np.int32(0) if trace is None else one.iterations
         one = one._replace(iterations=iterations, status=np.int32(Status.CLIMBING))
-        self._enter(jax.tree.map(lambda array: np.stack([array] * (self.lanes or 1)), one), rows)
-        self.traces = [[] if trace is None else [trace]]
+        self.climbs = jax.tree.map(lambda array: np.stack([array] * (self.lanes or 1)), one)
+        self.rows, self.traces = rows, [[] if trace is None else [trace]]
 
     def advance(self, lanes: Sequence[int], limit: int | None = None) -> None:
         """Run these lanes until they stop, or have made ``limit`` iterations in all."""
@@ -112,10 +117,10 @@ class Race:
             budgets = np.clip(limits - before, 0, stride) * (status == Status.CLIMBING.value)
             if not budgets.any():
                 return
-            self.climbs, traces = climb.advance(
+            self.climbs, objectives = climb.advance(
                 self.updates, watches_parameters, self.problem, self.rows, self.climbs, budgets, tol
             )
-            made, traces = np.asarray(self.climbs.iterations) - before, np.asarray(traces)
+            made, traces = np.asarray(self.climbs.iterations) - before, np.asarray(objectives)
             for lane in np.flatnonzero(made):
                 self.traces[lane].append(traces[lane, : made[lane]])
 
@@ -149,9 +154,6 @@ class Race:
             log_certainty=float(log_certainty),
             moments=Moments(*(np.asarray(array)[:used] for array in moments)),
         )
-
-    def _enter(self, climbs: Any, rows: Rows) -> None:
-        self.climbs, self.rows = climbs, rows
 
     def _have_vanished(self) -> np.ndarray:
         table = self.family.table

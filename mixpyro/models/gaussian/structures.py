@@ -63,7 +63,7 @@ class Structure(NamedTuple):
 def in_words(name: str) -> str:
     if len(name) == 1:
         return "equal variances" if name == "E" else "unequal variances"
-    volume, shape, orientation = name
+    volume, shape, orientation = Structure.named(name)
     if shape == "I":
         return f"spherical, {_VOLUME_WORDS[volume]}"
     return f"{_VOLUME_WORDS[volume]}, {_SHAPE_WORDS[shape]}, {_ORIENTATION_WORDS[orientation]}"
