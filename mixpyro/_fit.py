@@ -75,7 +75,7 @@ def fit(
     run = Run(
         arguments.integer("seed", seed, 0),
         None if progress is None else arguments.flag("progress", progress),
-        _checked_executor(executor),
+        checked_executor(executor),
     )
     table = as_table(x, sample_weight)
     if table.is_distributed and executor is not None:
@@ -113,7 +113,7 @@ def checked_method(method: Any, model: Model) -> Method:
     return getattr(mixpyro, METHODS[arguments.choice("method", method, METHODS)])()
 
 
-def _checked_executor(executor: Any) -> Any:
+def checked_executor(executor: Any) -> Any:
     if executor is not None and not hasattr(executor, "submit"):
         raise InputError(
             f"executor must be a concurrent.futures executor or a Dask client, not {executor!r}."

@@ -5,7 +5,7 @@ from concurrent.futures import as_completed
 from typing import Any, TypeVar
 
 from mixpyro import _arguments as arguments
-from mixpyro._fit import _checked_executor
+from mixpyro._fit import checked_executor
 from mixpyro.inference.run import Run
 
 Key = TypeVar("Key")
@@ -16,7 +16,7 @@ def checked_run(seed: Any, progress: Any, executor: Any) -> Run:
     return Run(
         arguments.integer("seed", seed, 0),
         None if progress is None else arguments.flag("progress", progress),
-        _checked_executor(executor),
+        checked_executor(executor),
     )
 
 
@@ -36,7 +36,7 @@ def _finished(
     if run.executor is None:
         yield from ((key, function(*task)) for key, task in tasks.items())
         return
-    with run._pool(len(tasks)) as pool:
+    with run.pool(len(tasks)) as pool:
         assert pool is not None
         futures = {pool.submit(function, *task): key for key, task in tasks.items()}
         try:

@@ -14,8 +14,7 @@ import numpy as np
 
 from mixpyro._errors import InputError
 from mixpyro.data import coercion
-from mixpyro.data.intake import _checked_values as checked_values
-from mixpyro.data.intake import _checked_weights as checked_weights
+from mixpyro.data.intake import checked_values, checked_weights
 from mixpyro.data.profile import pieces
 from mixpyro.data.remote import BlockFunction, Source, total_of
 from mixpyro.data.rows import LocalRows, Rows, blocked
@@ -114,7 +113,7 @@ class DistributedTable(Table):
             )
         ends = np.cumsum(lengths)
         shares = [weights[end - n : end] for n, end in zip(lengths, ends, strict=True)]
-        return self._kept([_task(_checked_weights, share) for share in shares])
+        return self._kept([_task(_partition_weights, share) for share in shares])
 
     def _kept(self, tasks: list[Any]) -> Sequence[Any]:
         return dask.persist(*tasks, scheduler=self._scheduler)
@@ -154,7 +153,7 @@ def _checked_partition(columns: tuple[str, ...], part: Any, index: int) -> np.nd
         raise InputError(f"In partition {index}: {error}") from None
 
 
-def _checked_weights(weights: np.ndarray) -> np.ndarray:
+def _partition_weights(weights: np.ndarray) -> np.ndarray:
     return checked_weights(weights, weights) if np.any(weights) else np.zeros(len(weights))
 
 

@@ -30,8 +30,8 @@ def as_table(x: Any, sample_weight: Any = None) -> Table:
     names = coercion.column_names(data)
     columns = names or coercion.default_names(d)
     coercion.refuse_repeated_names(columns)
-    values = _checked_values(data, columns)
-    weights = None if sample_weight is None else _checked_weights(sample_weight, data)
+    values = checked_values(data, columns)
+    weights = None if sample_weight is None else checked_weights(sample_weight, data)
     _refuse_empty_columns(values, weights, columns)
     return Table(values, columns, weights, named=names is not None)
 
@@ -48,7 +48,7 @@ def new_rows(x: Any, fitted: Table, *, missing: bool) -> Table:
     if isinstance(x, pd.Series) and fitted.named and set(fitted.columns) <= set(map(str, x.index)):
         x = x.to_frame().T  # one row of a frame
     data = _matched(coercion.frame_or_array(x), fitted)
-    table = Table(_checked_values(data, fitted.columns), fitted.columns, named=fitted.named)
+    table = Table(checked_values(data, fitted.columns), fitted.columns, named=fitted.named)
     if not missing:
         checks.refuse_missing(table, "this model")
     return table
@@ -84,7 +84,7 @@ def _matched(data: Any, fitted: Table) -> Any:
     return data
 
 
-def _checked_values(data: pd.DataFrame | np.ndarray, columns: tuple[str, ...]) -> np.ndarray:
+def checked_values(data: pd.DataFrame | np.ndarray, columns: tuple[str, ...]) -> np.ndarray:
     values = coercion.as_floats(data, columns)
     for rows in _slices(values):
         if (is_extreme := np.abs(values[rows]) > limits.LARGEST_VALUE).any():
@@ -102,7 +102,7 @@ def _checked_values(data: pd.DataFrame | np.ndarray, columns: tuple[str, ...]) -
     return values
 
 
-def _checked_weights(sample_weight: Any, data: pd.DataFrame | np.ndarray) -> np.ndarray:
+def checked_weights(sample_weight: Any, data: pd.DataFrame | np.ndarray) -> np.ndarray:
     try:
         weights = np.asarray(sample_weight)
         if weights.dtype.kind not in "biufO":

@@ -48,7 +48,7 @@ class Run:
         With a label, a bar counts the finished tasks.
         """
         shown = self if label else Run(progress=False)
-        with shown.bar(len(tasks), label or "") as bar, self._pool(len(tasks)) as pool:
+        with shown.bar(len(tasks), label or "") as bar, self.pool(len(tasks)) as pool:
             if pool is None:
                 return [_counted(_in_float64(function, *task), bar) for task in tasks]
             futures = [pool.submit(_in_float64, function, *task) for task in tasks]
@@ -59,7 +59,7 @@ class Run:
                     future.cancel()
 
     @contextmanager
-    def _pool(self, tasks: int) -> Iterator[Executor | None]:
+    def pool(self, tasks: int) -> Iterator[Executor | None]:
         if hasattr(self.executor, "get_executor"):
             # Unless told otherwise, Dask merges calls that look alike.
             yield self.executor.get_executor(pure=False)
