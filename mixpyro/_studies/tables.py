@@ -57,8 +57,10 @@ class Study:
         failed fits have a last column.
         """
         results, groups = self._results, _groups(by_design)
-        outcomes = results["k"] if by_design else results["k"] - results["true_k"]
-        shown = pd.concat([outcomes.dropna(), results["true_k"] * by_design])
+        origin = 0 if by_design else results["true_k"]
+        outcomes = results["k"] - origin
+        # The true K has a column even if no fit chose it.
+        shown = pd.concat([outcomes.dropna(), results["true_k"] - origin])
         marks = {k: outcomes.eq(k).fillna(False) for k in range(shown.min(), shown.max() + 1)}
         if outcomes.isna().any():
             marks["failed"] = outcomes.isna()  # type: ignore[index]
