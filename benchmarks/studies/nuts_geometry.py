@@ -14,7 +14,7 @@ MODELS = {
     "multiple-scale": mixpyro.MultiScaleMixture(k=2),
     "shared axes": mixpyro.SharedAxesMixture(k=2),
 }
-CASES = [("faithful", name) for name in MODELS] + [("iris", "VEV"), ("iris", "multiple-scale")]
+CASES = [("faithful", name) for name in MODELS] + [("iris", "VEV")]
 
 
 def main() -> None:
