@@ -10,6 +10,10 @@ from types import ModuleType
 from typing import Any
 
 import mixpyro
+from mixpyro._studies.comparison import Comparison
+from mixpyro._studies.tables import Study
+from mixpyro.models.program import Program
+from mixpyro.results.diagnosis import Diagnosis
 
 PAGE = Path(__file__).with_name("api.md")
 _HEAD = """# API reference
@@ -21,10 +25,10 @@ _SECTION = re.compile(r"^(\w[\w ]*)\n-{3,}\n", flags=re.M)
 
 
 def reference() -> str:
-    from mixpyro.models.program import Program
-
     parts = [_HEAD, *_module(mixpyro), *_module(mixpyro.sklearn)]
-    parts += ["## Returned by `model.program(x)`\n", *_entry("Program", Program, "###")]
+    parts.append("## Objects that are returned, not imported\n")
+    for returned in (Program, Diagnosis, Comparison, Study):
+        parts += _entry(returned.__name__, returned, "###", is_called=False)
     return "\n".join(parts)
 
 
@@ -38,9 +42,9 @@ def _module(module: ModuleType) -> Iterator[str]:
         yield from _module(member)
 
 
-def _entry(name: str, member: Any, level: str) -> Iterator[str]:
+def _entry(name: str, member: Any, level: str, is_called: bool = True) -> Iterator[str]:
     yield f"{level} `{name}`\n"
-    if signature := _signature(member):
+    if is_called and (signature := _signature(member)):
         lines = textwrap.fill(name + signature, 96, subsequent_indent="    ")
         yield f"```text\n{lines}\n```\n"
     yield _markdown(inspect.getdoc(member) or "")
@@ -73,7 +77,7 @@ def _signature(member: Any) -> str:
     if not callable(member) or (is_class and issubclass(member, BaseException)):
         return ""
     parameters = inspect.signature(member).parameters
-    if is_class and {"record", "family"} & set(parameters):
+    if is_class and "record" in parameters:
         return ""
     kept = [p.replace(annotation=p.empty) for name, p in parameters.items() if name != "self"]
     # A prior's repr lists the hyperparameters that it leaves to the data.

@@ -9,6 +9,7 @@ import numpy as np
 
 from mixpyro.data.rows import Rows, padded_size
 from mixpyro.data.table import SMALL_ROWS
+from mixpyro.inference.choice import has_vanished
 from mixpyro.inference.em import climb
 from mixpyro.inference.em.climb import STRIDE, Climb, Problem, Status
 from mixpyro.models.base import Family, Parameters
@@ -18,8 +19,6 @@ from mixpyro.models.weights import weight_prior
 LANES = 10
 _FEWEST_SHARED_SLOTS = 10
 _LARGE_CELLS = 1_000_000
-# A component that holds less than this share of one row has vanished.
-_VANISHED = 0.01
 # Row-iterations in one compiled call, which bounds the wait for Ctrl-C.
 _CALL_WORK = 50_000_000
 
@@ -156,7 +155,5 @@ class Race:
         )
 
     def _have_vanished(self) -> np.ndarray:
-        table = self.family.table
-        one_row = 1 / max(table.total, len(table.sketch.values))
-        log_weights = np.asarray(self.climbs.log_weights)[:, : self.k]
-        return (log_weights < np.log(_VANISHED * one_row)).any(axis=1)
+        weights = np.exp(np.asarray(self.climbs.log_weights)[:, : self.k])
+        return has_vanished(weights, self.family.table)

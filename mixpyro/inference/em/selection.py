@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mixpyro._errors import ConvergenceWarning, InputError, MixpyroWarning, SelectionWarning
+from mixpyro.inference.choice import largest_k_warning, vanished_warning
 from mixpyro.inference.em.race import Outcome, bic
 from mixpyro.inference.ties import ahead_by_ties
 from mixpyro.models.base import Family
@@ -85,11 +86,7 @@ def notices(family: Family, outcome: Outcome, tol: float) -> tuple[MixpyroWarnin
             )
         )
     if outcome.status == "vanished":
-        found.append(
-            SelectionWarning(
-                f"A component vanished, so the data support fewer than {k}. Allow a smaller k."
-            )
-        )
+        found.append(vanished_warning(k))
     elif k > 1 and smallest < max(table.d + 1, 5) * min(1, table.total / len(table.sketch.values)):
         found.append(
             SelectionWarning(
@@ -99,7 +96,5 @@ def notices(family: Family, outcome: Outcome, tol: float) -> tuple[MixpyroWarnin
             )
         )
     if len(candidates) > 2 and k == max(candidates):
-        found.append(
-            SelectionWarning(f"The chosen K = {k} is the largest tried. Allow a larger k.")
-        )
+        found.append(largest_k_warning(k))
     return tuple(found)

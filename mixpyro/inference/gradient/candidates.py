@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from mixpyro import _arguments as arguments
-from mixpyro._errors import InputError, MixpyroWarning, SelectionWarning
+from mixpyro._errors import InputError, MixpyroWarning
 from mixpyro.data import limits
 from mixpyro.data.table import Table
+from mixpyro.inference.choice import largest_k_warning
 from mixpyro.inference.em.modes import dispersed_modes
 from mixpyro.inference.em.race import Stopping
 from mixpyro.inference.em.search import Heat, run_heat
@@ -70,8 +71,7 @@ class GradientMethod(Method):
     ) -> Record:
         family = best.family
         if selection["k"].nunique() > 2 and best.k == max(family.model._k_prior):
-            edge = f"The chosen K = {best.k} is the largest tried. Allow a larger k."
-            notices = (*notices, SelectionWarning(edge))
+            notices = (*notices, largest_k_warning(best.k))
         return Record(
             model=family.model,
             table=family.table,

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from mixpyro import _arguments as arguments
-from mixpyro._errors import ConvergenceWarning, MixpyroWarning, SelectionWarning
+from mixpyro._errors import ConvergenceWarning, MixpyroWarning
 from mixpyro.data.table import Table
+from mixpyro.inference.choice import has_vanished, vanished_warning
 from mixpyro.inference.em.method import EM, SEARCH_TOL
 from mixpyro.inference.em.race import Stopping
 from mixpyro.inference.em.search import heats_for, run_heat
@@ -23,8 +24,6 @@ from mixpyro.models.weights import concentrations, mode_is_in_log_odds
 from mixpyro.results import mixture
 from mixpyro.results.record import Record
 
-# A component that holds less than this share of one row has vanished.
-_VANISHED = 0.01
 _FAULTS = {
     "max_iter": "The optimiser reached max_iter before meeting tol. Raise max_iter.",
     "stalled": (
@@ -112,12 +111,9 @@ class Optimize(GradientMethod):
         status, notices = peak.status, list[MixpyroWarning]()
         if status in _FAULTS:
             notices.append(ConvergenceWarning(_FAULTS[status]))
-        elif found["weights"].min() * max(table.total, len(table.sketch.values)) < _VANISHED:
+        elif has_vanished(found["weights"], table):
             status = "vanished"
-            message = (
-                f"A component vanished, so the data support fewer than {k}. Allow a smaller k."
-            )
-            notices.append(SelectionWarning(message))
+            notices.append(vanished_warning(k))
         return Fitted(
             family=family,
             parameters=mixture.reordered(found, mixture.component_order(found["means"])),
