@@ -135,8 +135,8 @@ STUDIES = {
         },
         2,
     ),
-    "peers": (REPORTED, PEERS, 10),
-    "costly": (COSTLY, PEERS, 3),
+    "peers": (REPORTED, PEERS, 8),
+    "costly": (COSTLY, PEERS, 2),
 }
 
 
