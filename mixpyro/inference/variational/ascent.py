@@ -64,8 +64,8 @@ def best_ascent(
     problem: Problem,
     rows: Rows,
     position: Position,
-    subsets: jax.Array,
-    bonuses: jax.Array,
+    subsets: Any,
+    bonuses: Any,
     limits: Limits,
 ) -> Ascent:
     """Climb from each subset, and keep the highest free energy plus bonus.

@@ -106,6 +106,7 @@ def _axis_sums(x: jax.Array, kernel: Kernels, resp: jax.Array, latent: LatentWei
 def _coordinates(x: jax.Array, kernel: Kernels) -> tuple[jax.Array, jax.Array]:
     """Along one component's axes, and v. Each is (d, rows)."""
     gaps = x - kernel.means[:, None]
+    along: Any
     if len(x) > _LARGEST_UNROLLED:
         along = kernel.axes.T @ gaps
     else:

@@ -1,5 +1,7 @@
 """The step in the axes, each of which faces a scatter of its own."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
@@ -18,7 +20,7 @@ def best_turn(scatters: jax.Array) -> jax.Array:
     if d == 1:
         return identity
 
-    def turn(own: jax.Array, partner: jax.Array) -> tuple[jax.Array, None]:
+    def turn(own: jax.Array, partner: Any) -> tuple[jax.Array, None]:
         other = own[:, partner]
         of_own, of_other = jnp.unstack(jnp.stack([own, other], axis=2) @ scatters, axis=2)
         excess = (of_own * own - of_other * other).sum(axis=-1)

@@ -39,7 +39,7 @@ def ridge_step(
     counts: jax.Array,
     sums: TailSums,
     prior: RidgePrior,
-    bounds: tuple[float, float],
+    bounds: tuple[Any, Any],
 ) -> jax.Array:
     """A safeguarded Newton step in log alpha, at constant scale and with q(w) optimised out.
 
@@ -78,7 +78,7 @@ def plain_step(
     counts: jax.Array,
     sums: TailSums,
     has_unit_rate: bool,
-    bounds: tuple[float, float],
+    bounds: tuple[Any, Any],
 ) -> jax.Array:
     """The exact maximum at constant q(w), which is the step of Arnaud et al. (2019)."""
     target = digamma(tails + 0.5) - sums.logs / counts
