@@ -118,7 +118,7 @@ def _sweep(
         cross = jnp.where(partner[:, None] == jnp.arange(d), turned, 0.0).sum(axis=-1)
         cross = (cross + cross[..., partner]) / 2
         contrast = coefficients - coefficients[..., partner]
-        cos, sin = _best_rotation(
+        cos, sin = best_rotation(
             pooled(contrast * (own - own[..., partner])) / 2,
             pooled(contrast * cross),
             jnp.sign(partner - jnp.arange(d)),
@@ -131,7 +131,7 @@ def _sweep(
     return jax.lax.scan(turn, (axes, turned), jnp.asarray(tournament(d)))[0]
 
 
-def _best_rotation(u: jax.Array, v: jax.Array, side: jax.Array) -> tuple[jax.Array, jax.Array]:
+def best_rotation(u: jax.Array, v: jax.Array, side: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Cosine and sine of the angle e that minimises u cos 2e + v sin 2e, without cancellation."""
     radius = jnp.hypot(u, v)
     turns = radius > 0

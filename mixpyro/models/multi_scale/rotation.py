@@ -27,7 +27,7 @@ def best_turn(scatters: jax.Array) -> jax.Array:
         cross = (of_own * other).sum(axis=-1)
         side = jnp.sign(partner - jnp.arange(d))  # 0 for an axis that sits this round out
         excess = jnp.abs(side) * (excess + excess[:, partner]) / 2
-        cos, sin = algebra._best_rotation(excess, cross - cross[:, partner], side)
+        cos, sin = algebra.best_rotation(excess, cross - cross[:, partner], side)
         return own * cos[..., None] + other * sin[..., None], None
 
     return jax.lax.scan(turn, identity, algebra.tournament(d))[0]
