@@ -72,11 +72,7 @@ def fit(
     """
     model = checked_model(model)
     backend = checked_method(method, model)
-    run = Run(
-        arguments.integer("seed", seed, 0),
-        None if progress is None else arguments.flag("progress", progress),
-        checked_executor(executor),
-    )
+    run = checked_run(seed, progress, executor)
     table = as_table(x, sample_weight)
     if table.is_distributed and executor is not None:
         # The rows cannot travel to the tasks, so the executor runs the passes over them instead.
@@ -113,12 +109,13 @@ def checked_method(method: Any, model: Model) -> Method:
     return getattr(mixpyro, METHODS[arguments.choice("method", method, METHODS)])()
 
 
-def checked_executor(executor: Any) -> Any:
+def checked_run(seed: Any, progress: Any, executor: Any) -> Run:
     if executor is not None and not hasattr(executor, "submit"):
         raise InputError(
             f"executor must be a concurrent.futures executor or a Dask client, not {executor!r}."
         )
-    return executor
+    progress = None if progress is None else arguments.flag("progress", progress)
+    return Run(arguments.integer("seed", seed, 0), progress, executor)
 
 
 def _refuse_unusable_input(model: Model, backend: Method, table: Table) -> None:

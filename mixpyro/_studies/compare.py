@@ -10,6 +10,7 @@ import pandas as pd
 
 from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError, SelectionWarning
+from mixpyro._fit import checked_run
 from mixpyro._studies.candidates import (
     Candidate,
     Fitted,
@@ -20,7 +21,7 @@ from mixpyro._studies.candidates import (
 from mixpyro._studies.comparison import Comparison
 from mixpyro._studies.folds import Folds
 from mixpyro._studies.scores import adjusted_rand_index, mean_and_error
-from mixpyro._studies.tasks import as_finished, checked_run
+from mixpyro._studies.tasks import as_finished
 from mixpyro.data.intake import as_table
 from mixpyro.data.table import Table
 from mixpyro.data.wording import counted

@@ -12,6 +12,7 @@ import numpy as np
 
 from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError, InterruptedWarning
+from mixpyro._fit import checked_run
 from mixpyro._studies.candidates import (
     Candidate,
     checked_candidates,
@@ -24,7 +25,7 @@ from mixpyro._studies.design import Design
 from mixpyro._studies.journal import Journal, Key, Row, fingerprint
 from mixpyro._studies.scores import adjusted_rand_index
 from mixpyro._studies.tables import Study
-from mixpyro._studies.tasks import as_finished, checked_run
+from mixpyro._studies.tasks import as_finished
 from mixpyro.inference.run import Run
 
 _HELD_OUT_ROWS = 2000

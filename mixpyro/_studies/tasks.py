@@ -2,22 +2,12 @@
 
 from collections.abc import Callable, Generator, Iterator, Mapping
 from concurrent.futures import as_completed
-from typing import Any, TypeVar
+from typing import TypeVar
 
-from mixpyro import _arguments as arguments
-from mixpyro._fit import checked_executor
 from mixpyro.inference.run import Run
 
 Key = TypeVar("Key")
 T = TypeVar("T")
-
-
-def checked_run(seed: Any, progress: Any, executor: Any) -> Run:
-    return Run(
-        arguments.integer("seed", seed, 0),
-        None if progress is None else arguments.flag("progress", progress),
-        checked_executor(executor),
-    )
 
 
 def as_finished(
