@@ -19,6 +19,8 @@ from mixpyro.results.record import Record
 
 SEARCH_TOL = 1e-5
 FINAL_TOL = 1e-8
+# In one column components overlap more, so EM crosses longer plateaus, and each step is cheap.
+_UNIVARIATE_TOL = 1e-6
 # On a large table the default search first screens all cells. Those that trail the best by more
 # than a hundred further iterations could make up stay as they are.
 _SCREENED_ROWS = 10_000
@@ -44,8 +46,8 @@ class EM(Method):
         and ``"auto"`` makes 3 and drops unpromising starts early.
     tol : float, optional
         Stop when an iteration gains less than this per row. ``0`` runs exactly ``max_iter``
-        iterations. By default candidates stop at 1e-5 (above 10,000 rows, distant ones at 1e-4),
-        and the chosen one goes on towards 1e-8.
+        iterations. By default candidates stop at about 1e-5, and the chosen one goes on towards
+        1e-8.
     max_iter : int
         The most iterations from one start.
     stop : "objective" or "parameters"
@@ -92,6 +94,8 @@ class EM(Method):
         )
         heats = self._heats(families[0], run)
         is_default = self.tol is None and isinstance(self.init, str) and self.init == "auto"
+        if is_default and table.d == 1:
+            stopping = stopping._replace(tol=_UNIVARIATE_TOL)
         if is_default and len(table.sketch.values) > _SCREENED_ROWS:
             outcomes = _screened_outcomes(families, heats, stopping, run)
         else:

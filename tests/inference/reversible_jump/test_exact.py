@@ -44,7 +44,7 @@ CASES = [
 def test_each_jump_alone_gives_the_exact_posterior(d, prior, jump, record_property):
     model, x, exact = exact_case(d, prior)
     miss = np.abs(k_probabilities(model, x, ALONE[jump], ERROR) - exact).max()
-    record_property("miss", miss)
+    record_property("miss", str(miss))
     assert miss < TOLERANCE
 
 

@@ -168,7 +168,7 @@ def z_scores(name, replicates=REPLICATES):
 @pytest.mark.parametrize("name", NAMES)
 def test_sweeps_keep_the_joint_distribution(name, record_property):
     scores = z_scores(name)
-    record_property("largest z", max(map(abs, scores.values())))
+    record_property("largest z", str(max(map(abs, scores.values()))))
     assert {key: z for key, z in scores.items() if not abs(z) < LARGEST_Z} == {}
 
 

@@ -23,7 +23,7 @@ def test_the_posterior_of_k_is_that_of_nmix(name, float64, record_property):
     x = pd.read_csv(ENZYME) if name == "enzyme" else mixpyro.datasets.load(name)
     found = k_probabilities(SharedAxesMixture(range(1, 31)), x, SCHEDULES["auto"], error=0.004)
     miss = np.abs(found[:12] - REFERENCE["nmix_k_1_to_12"][name]).max()
-    record_property("miss", miss)
+    record_property("miss", str(miss))
     assert miss < 0.02
 
 
@@ -41,7 +41,7 @@ def test_chains_from_one_and_from_twenty_five_components_agree(number, model, re
     x, truth = design(number)
     fit = quiet_fit(x, model, ReversibleJump(chains=2, init_k=[1, 25]))
     low, high = (np.bincount(chain, minlength=33) / len(chain) for chain in fit.k_draws)
-    record_property("modes", [low.max(), high.max(), np.abs(low - high).max()])
+    record_property("modes", str([low.max(), high.max(), np.abs(low - high).max()]))
     assert low.argmax() == high.argmax() == len(truth["sizes"])
     assert np.abs(low - high).max() < 0.05
 
@@ -66,13 +66,13 @@ def test_the_papers_model_returns_the_weights_and_means_of_its_designs(number):
 def test_two_rounded_clusters_are_two(model, record_property):
     x = np.round(np.random.default_rng(0).normal(np.repeat([0, 6], 48)))
     fit = quiet_fit(x, model, ReversibleJump(chains=2, init_k=[1, 20]))
-    record_property("p", fit.k_posterior[2])
+    record_property("p", str(fit.k_posterior[2]))
     assert [np.bincount(chain).argmax() for chain in fit.k_draws] == [2, 2]
     assert fit.hyperparameters["resolution"] == 1
 
 
 def test_old_faithful_has_two_to_four_components(record_property):
     fit = quiet_fit(mixpyro.datasets.load("faithful"), GaussianMixture(), "reversible-jump")
-    record_property("p", [fit.k_posterior.round(2).tolist(), fit.converged])
+    record_property("p", str([fit.k_posterior.round(2).tolist(), fit.converged]))
     assert fit.structure == "VVV"
     assert 2 <= fit.k <= 4
