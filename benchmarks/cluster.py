@@ -24,7 +24,7 @@ def figures() -> Iterator[Figure]:
     model = mixpyro.GaussianMixture(K, "VVV")
     settings = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with LocalCluster(n_workers=2, **settings) as cluster, Client(cluster):
-        for n in (20_000, 2_000_000):
+        for n in (20_000, 1_000_000):
             x, labels = clusters(n, D, K)
             start = mixpyro.fit(x[:4000], model, mixpyro.EM(init=labels[:4000]))
             spread = da.from_array(x, (n // PARTITIONS, D)).persist()

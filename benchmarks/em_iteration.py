@@ -25,7 +25,8 @@ def ours(n: int, d: int, covariance: str) -> float:
     def run(iterations: int) -> None:
         mixpyro.fit(x, model, mixpyro.EM(init=start, tol=0, max_iter=iterations))
 
-    return seconds_per_iteration(run, 2, 12 if d > 8 and covariance == "full" else 42)
+    iterations = 6 if (d, covariance) == (50, "full") else 20 if n * d > 1e6 else 100
+    return seconds_per_iteration(run, 2, 2 + iterations, repeats=2)
 
 
 def theirs(n: int, d: int, covariance: str) -> float:
@@ -37,7 +38,7 @@ def theirs(n: int, d: int, covariance: str) -> float:
     def run(iterations: int) -> None:
         GaussianMixture(K, max_iter=iterations, random_state=0, **settings).fit(x)
 
-    return seconds_per_iteration(run, 1, 4 if n * d > 1e6 else 21, repeats=2)
+    return seconds_per_iteration(run, 1, 3 if n * d > 1e6 else 11, repeats=1)
 
 
 def product_rate() -> float:

@@ -5,6 +5,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -47,7 +48,10 @@ def seconds_per_iteration(
     run: Callable[[int], object], few: int, many: int, repeats: int = 3
 ) -> float:
     """The slope of ``run(iterations)``, which leaves out checks, starts and compilation."""
-    longer, shorter = (seconds(lambda count=count: run(count), repeats) for count in (many, few))
+    run(few)
+    longer, shorter = (
+        min(once(partial(run, count)) for _ in range(repeats)) for count in (many, few)
+    )
     return (longer - shorter) / (many - few)
 
 

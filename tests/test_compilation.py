@@ -1,6 +1,7 @@
 """What is compiled, and how often."""
 
 import os
+import pickle
 import subprocess
 import sys
 
@@ -10,6 +11,9 @@ import pytest
 
 import mixpyro
 from mixpyro import GaussianMixture, ReversibleJump
+from mixpyro.data.remote import total_of
+from mixpyro.data.rows import blocked
+from mixpyro.models.gaussian.passes import QuadraticPass
 
 pytestmark = pytest.mark.filterwarnings("ignore::mixpyro.MixpyroWarning")
 
@@ -45,6 +49,15 @@ def test_a_hundred_similar_tables_compile_only_at_first(lowerings, covariance, m
             lowerings.clear()
         x = (rng.normal(size=(n, 2)) + 5 * rng.integers(2, size=(n, 1))) * rng.lognormal(size=2)
         mixpyro.fit(x, GaussianMixture(range(1, 4), covariance), method, seed=index)
+    assert lowerings == []
+
+
+def test_a_pass_sent_to_a_worker_again_compiles_nothing(lowerings):
+    rows = blocked(np.ones((10, 1)), None, np.zeros(1))
+    sent = pickle.dumps(QuadraticPass("expanded")._feature_sums)
+    total_of(pickle.loads(sent), np.zeros((2, 3)), rows)
+    lowerings.clear()
+    total_of(pickle.loads(sent), np.zeros((2, 3)), rows)
     assert lowerings == []
 
 

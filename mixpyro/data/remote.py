@@ -4,6 +4,7 @@ The program is the very one that runs on local rows. It pauses at each pass, and
 sums.
 """
 
+import inspect
 import itertools
 import os
 import weakref
@@ -103,13 +104,15 @@ def jit_over_rows(static: int = 1) -> Callable[[F], F]:
 
 def total_of(function: BlockFunction, arguments: Any, rows: LocalRows) -> Any:
     """A pass over local rows, from any thread or process."""
+    # Bound methods compare their owners by identity, so each unpickled one would compile anew.
+    parts = (function.__func__, function.__self__) if inspect.ismethod(function) else (function,)
     with jax.enable_x64(True):
-        return jax.tree.map(np.asarray, _compiled_total(function, arguments, rows))
+        return jax.tree.map(np.asarray, _compiled_total(parts, arguments, rows))
 
 
 @partial(jax.jit, static_argnums=0)
-def _compiled_total(function: BlockFunction, arguments: Any, rows: LocalRows) -> Any:
-    return rows.total(function, arguments)
+def _compiled_total(parts: tuple, arguments: Any, rows: LocalRows) -> Any:
+    return rows.total(partial(*parts), arguments)
 
 
 def _gathered(function: BlockFunction, handle: Any, arguments: Any) -> Any:
