@@ -35,8 +35,25 @@ CASES = [
     pytest.param(d, prior, marks=() if (d, prior) == (2, "conjugate") else pytest.mark.slow)
     for d, case in enumerate(REFERENCE["exact"], 1)
     for prior in ("conjugate", "richardson_green", "zhang")
-    if prior in case
+    if prior in case and (d, prior) != (3, "zhang")
 ]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("jump", ["birth-death", "guided", "near"])
+def test_zhangs_prior_in_three_dimensions(jump):
+    """Without births the chain crosses between K = 1 and 2 only once in several hundred sweeps."""
+    model, x, exact = exact_case(3, "zhang")
+    found = k_probabilities(model, x, ALONE[jump]._replace(birth_death=2.0), ERROR)
+    assert np.abs(found - exact).max() < TOLERANCE
+
+
+@pytest.mark.slow
+def test_zhangs_split_alone_in_three_dimensions():
+    """The usual error would take 30 million sweeps, so this settles for a coarser one."""
+    model, x, exact = exact_case(3, "zhang")
+    found = k_probabilities(model, x, ALONE["split-combine"], error=0.025)
+    assert np.abs(found - exact).max() < 4 * 0.025
 
 
 @pytest.mark.parametrize("jump", ALONE)
