@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln
 
 from mixpyro.models import moment_matching
 from mixpyro.models.algebra import diagonal, from_axes
 from mixpyro.models.base import Family, Parameters
+from mixpyro.models.posterior import log_gamma_density
 from mixpyro.models.stream import Stream
 from mixpyro.models.updates import Moments
 
@@ -54,10 +54,6 @@ def squared_lengths(z: jax.Array) -> jax.Array:
     if z.shape[-2] > _LONGEST_WRITTEN_OUT:
         return (z**2).sum(axis=-2)
     return sum((z[..., j, :] ** 2 for j in range(1, z.shape[-2])), z[..., 0, :] ** 2)
-
-
-def log_gamma_density(values: Any, shapes: Any, rates: Any) -> jax.Array:
-    return shapes * jnp.log(rates * values) - jnp.log(values) - rates * values - gammaln(shapes)
 
 
 def log_normal_density(gaps: Any, variances: Any) -> jax.Array:

@@ -95,8 +95,8 @@ def gamma_divergence(shape: Any, rate: Any, prior_shape: Any, prior_rate: Any) -
     )
 
 
-def log_gamma_density(x: Any, shape: Any, rate: Any) -> jax.Array:
-    return shape * jnp.log(rate) - gammaln(shape) + (shape - 1) * jnp.log(x) - rate * x
+def log_gamma_density(values: Any, shapes: Any, rates: Any) -> jax.Array:
+    return shapes * jnp.log(rates * values) - jnp.log(values) - rates * values - gammaln(shapes)
 
 
 def normal_divergence(variance_ratio: Any, squared_gap: Any) -> jax.Array:

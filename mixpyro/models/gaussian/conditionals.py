@@ -17,7 +17,6 @@ from mixpyro.models.along_axes import (
     AxisFrame,
     AxisHyper,
     first_frame,
-    log_gamma_density,
     squared_lengths,
 )
 from mixpyro.models.base import Parameters
@@ -25,6 +24,7 @@ from mixpyro.models.conditionals import Conditioned
 from mixpyro.models.gaussian import splitting
 from mixpyro.models.gaussian.wishart import bartlett_factors, cholesky, inverse, log_determinant
 from mixpyro.models.moment_matching import step_between, trio
+from mixpyro.models.posterior import log_gamma_density
 from mixpyro.models.stream import Stream
 from mixpyro.models.updates import Moments
 

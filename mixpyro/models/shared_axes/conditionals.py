@@ -16,10 +16,10 @@ from mixpyro.models.along_axes import (
     AxisFrame,
     AxisHyper,
     first_frame,
-    log_gamma_density,
 )
 from mixpyro.models.base import Parameters
 from mixpyro.models.conditionals import Conditioned
+from mixpyro.models.posterior import log_gamma_density
 from mixpyro.models.shared_axes.priors import ZhangValues
 from mixpyro.models.shared_axes.rotation import energies_of, random_rotation
 from mixpyro.models.stream import Stream
