@@ -112,7 +112,8 @@ def total_of(function: BlockFunction, arguments: Any, rows: LocalRows) -> Any:
 
 @partial(jax.jit, static_argnums=0)
 def _compiled_total(parts: tuple, arguments: Any, rows: LocalRows) -> Any:
-    return rows.total(partial(*parts), arguments)
+    function, *owner = parts
+    return rows.total(partial(function, *owner), arguments)
 
 
 def _gathered(function: BlockFunction, handle: Any, arguments: Any) -> Any:

@@ -40,20 +40,23 @@ CASES = [
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("jump", ["birth-death", "guided", "near"])
-def test_zhangs_prior_in_three_dimensions(jump):
-    """Without births the chain crosses between K = 1 and 2 only once in several hundred sweeps."""
-    model, x, exact = exact_case(3, "zhang")
-    found = k_probabilities(model, x, ALONE[jump]._replace(birth_death=2.0), ERROR)
-    assert np.abs(found - exact).max() < TOLERANCE
+@pytest.mark.parametrize(
+    ("jump", "births", "error"),
+    [
+        ("split-combine", 0, 0.025),
+        ("birth-death", 2, 0.01),
+        ("guided", 2, 0.006),
+        ("near", 2, 0.006),
+    ],
+)
+def test_zhangs_prior_in_three_dimensions(jump, births, error):
+    """Narrow components last so long here that the usual error takes tens of millions of sweeps.
 
-
-@pytest.mark.slow
-def test_zhangs_split_alone_in_three_dimensions():
-    """The usual error would take 30 million sweeps, so this settles for a coarser one."""
+    So each chain stops at a coarser one, and is held to four of those standard errors.
+    """
     model, x, exact = exact_case(3, "zhang")
-    found = k_probabilities(model, x, ALONE["split-combine"], error=0.025)
-    assert np.abs(found - exact).max() < 4 * 0.025
+    found = k_probabilities(model, x, ALONE[jump]._replace(birth_death=float(births)), error)
+    assert np.abs(found - exact).max() < 4 * error
 
 
 @pytest.mark.parametrize("jump", ALONE)
