@@ -30,11 +30,11 @@ def sampler_of(model, x, schedule, **settings):
     return Sampler(family, family.conditionals(), schedule, **settings)
 
 
-def k_probabilities(model, x, schedule, error, prior_only=False):
+def k_probabilities(model, x, schedule, error, prior_only=False, least=_ROUND):
     """P(K) from a chain that runs until no Monte Carlo standard error is above ``error``."""
     sampler = sampler_of(model, x, schedule, prior_only=prior_only, warmup=1000, thin=10)
-    chain, blocks, stop = sampler.start(min(model._k_prior), np.random.default_rng(0)), [], _ROUND
-    while stop <= _MOST_SWEEPS:
+    chain, blocks, stop = sampler.start(min(model._k_prior), np.random.default_rng(0)), [], least
+    while stop <= max(_MOST_SWEEPS, least):
         chain, new = sampler.advance(chain, stop)
         blocks += [block["k"] for block in new]
         table = k_table(np.concatenate(blocks)[None], model._k_prior)

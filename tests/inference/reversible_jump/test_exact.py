@@ -40,23 +40,21 @@ CASES = [
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("jump", "births", "error"),
-    [
-        ("split-combine", 0, 0.025),
-        ("birth-death", 2, 0.01),
-        ("guided", 2, 0.006),
-        ("near", 2, 0.006),
-    ],
-)
-def test_zhangs_prior_in_three_dimensions(jump, births, error):
-    """Narrow components last so long here that the usual error takes tens of millions of sweeps.
-
-    So each chain stops at a coarser one, and is held to four of those standard errors.
-    """
+@pytest.mark.parametrize(("jump", "millions"), [("birth-death", 6), ("guided", 1), ("near", 1)])
+def test_zhangs_prior_in_three_dimensions(jump, millions):
+    """Narrow components last so long here that a short chain underrates its own error."""
     model, x, exact = exact_case(3, "zhang")
-    found = k_probabilities(model, x, ALONE[jump]._replace(birth_death=float(births)), error)
-    assert np.abs(found - exact).max() < 4 * error
+    with_births = ALONE[jump]._replace(birth_death=2.0)
+    found = k_probabilities(model, x, with_births, ERROR, least=millions * 1_000_000)
+    assert np.abs(found - exact).max() < TOLERANCE
+
+
+@pytest.mark.slow
+def test_zhangs_split_alone_in_three_dimensions():
+    """The usual error would take 30 million sweeps, so this is held to four coarser ones."""
+    model, x, exact = exact_case(3, "zhang")
+    found = k_probabilities(model, x, ALONE["split-combine"], error=0.025)
+    assert np.abs(found - exact).max() < 4 * 0.025
 
 
 @pytest.mark.parametrize("jump", ALONE)
