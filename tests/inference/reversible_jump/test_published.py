@@ -52,7 +52,8 @@ def test_the_papers_model_returns_the_weights_and_means_of_its_designs(number):
     x, truth = design(number)
     sizes, model = np.array(truth["sizes"]), SharedAxesMixture(axes="sample", prior=priors.Zhang())
     fit = quiet_fit(x, model, ReversibleJump(draws=400, warmup=1000, chains=2, thin=5))
-    found = fit.given(len(sizes), relabel="means")
+    # Two clusters of design 4 nearly tie in the first column, where ordering by it mixes them up.
+    found = fit.given(len(sizes))
     errors = np.sqrt(np.diagonal(truth["covariances"], axis1=1, axis2=2) / sizes[:, None])
     np.testing.assert_allclose(found.weights, sizes / sizes.sum(), atol=0.01)
     assert np.abs((found.means - truth["means"]) / errors).max() < 4
