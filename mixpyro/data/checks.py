@@ -7,6 +7,7 @@ import numpy as np
 from mixpyro._errors import DataWarning, InputError
 from mixpyro.data import limits
 from mixpyro.data.collinearity import weakest_direction
+from mixpyro.data.profile import empty_rows
 from mixpyro.data.table import Table
 from mixpyro.data.wording import columns_are, counted, listed, quoted
 
@@ -119,8 +120,7 @@ def _on_rows(table: Table) -> Iterator[str]:
             f"{weights.sum():.4g} observations. If the weights are relative, scale them to add "
             "up to the number of observations."
         )
-    gaps = np.flatnonzero(np.isnan(table.values[:, 0]))
-    if len(empty := gaps[np.isnan(table.values[gaps]).all(axis=1)]):
+    if len(empty := empty_rows(table.values)):
         yield (
             f"There are no values in {counted(len(empty), 'row')}, first in row {empty[0]} "
             "(counting from 0). Such a row adds nothing to the fit, and its probabilities are "

@@ -8,6 +8,7 @@ import numpy as np
 from mixpyro.data.sketch import Sketch, merged, sketch_of
 
 _PIECE_CELLS = 2_000_000
+_FOLDED_ROWS = 64
 
 
 class Profile(NamedTuple):
@@ -21,27 +22,42 @@ class Profile(NamedTuple):
     sketch: Sketch
 
 
+def empty_rows(values: np.ndarray) -> np.ndarray:
+    """The positions of the rows with no values."""
+    gaps = np.flatnonzero(np.isnan(values[:, 0]))
+    return gaps[np.isnan(values[gaps]).all(axis=1)]
+
+
 def pieces(values: np.ndarray, weights: np.ndarray | None) -> Iterator[Sketch]:
     """The rows that count, with their weights, a few megabytes at a time."""
     step = max(1, _PIECE_CELLS // values.shape[1])
     for start in range(0, len(values), step):
         piece = values[start : start + step]
         weight = np.ones(len(piece)) if weights is None else weights[start : start + step]
-        counts = (weight > 0) & ~np.isnan(piece).all(axis=1)
+        counts = weight > 0
+        counts[empty_rows(piece)] = False
         if counts.any():
             yield Sketch(piece, weight) if counts.all() else Sketch(piece[counts], weight[counts])
 
 
 def profile_of(values: np.ndarray, weights: np.ndarray, largest_hash: np.uint64) -> Profile:
-    missing = np.isnan(values)
+    missing, total = np.isnan(values), float(weights.sum())
+    has_missing = bool(missing.any())
     return Profile(
-        total=float(weights.sum()),
-        observed=weights @ ~missing,
-        low=np.fmin.reduce(values),
-        high=np.fmax.reduce(values),
-        has_missing=bool(missing.any()),
+        total=total,
+        observed=weights @ ~missing if has_missing else np.full(values.shape[1], total),
+        low=_down_columns(np.fmin, values),
+        high=_down_columns(np.fmax, values),
+        has_missing=has_missing,
         sketch=sketch_of(values, weights, largest_hash),
     )
+
+
+def _down_columns(extreme: np.ufunc, values: np.ndarray) -> np.ndarray:
+    """``extreme.reduce(values)``, on many rows side by side, as NumPy is slow on short ones."""
+    folded = len(values) // _FOLDED_ROWS * _FOLDED_ROWS
+    groups = values[:folded].reshape(-1, _FOLDED_ROWS, values.shape[1])
+    return extreme.reduce(np.vstack([extreme.reduce(groups, initial=np.nan), values[folded:]]))
 
 
 def merged_profile(parts: list[Profile]) -> Profile:

@@ -25,6 +25,12 @@ F = TypeVar("F", bound=Callable[..., Any])
 BlockFunction = Callable[[Any, Block], Any]
 
 _SHARES = 8
+# XLA would split each small operation on a block among its threads, which takes twice as long as
+# one thread does. The cores share whole blocks and whole candidates instead.
+_UNSPLIT: dict[str, Any] = {
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
 _SOURCES: "weakref.WeakValueDictionary[int, Source]" = weakref.WeakValueDictionary()
 _HANDLES = itertools.count()
 
@@ -53,6 +59,8 @@ class RemoteRows:
 
     handle: Any
     d: int = field(metadata={"static": True})
+
+    is_one_block = False
 
     def total(self, function: BlockFunction, arguments: Any) -> Any:
         block = Block(np.zeros((self.d, BLOCK_ROWS)), np.zeros(BLOCK_ROWS))  # type: ignore[arg-type]
@@ -83,7 +91,7 @@ def jit_over_rows(static: int = 1) -> Callable[[F], F]:
     """``jax.jit`` for a function that may be given remote rows. Its first arguments are static."""
 
     def decorate(function: F) -> F:
-        compiled = jax.jit(function, static_argnums=range(static))
+        compiled = jax.jit(function, static_argnums=range(static), compiler_options=_UNSPLIT)
         programs: dict[Any, Callable[..., Any]] = {}
 
         @wraps(function)
@@ -110,7 +118,7 @@ def total_of(function: BlockFunction, arguments: Any, rows: LocalRows) -> Any:
         return jax.tree.map(np.asarray, _compiled_total(parts, arguments, rows))
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(jax.jit, static_argnums=0, compiler_options=_UNSPLIT)
 def _compiled_total(parts: tuple, arguments: Any, rows: LocalRows) -> Any:
     function, *owner = parts
     return rows.total(partial(function, *owner), arguments)

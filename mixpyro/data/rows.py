@@ -12,7 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-BLOCK_ROWS = 256
+from mixpyro.data.profile import empty_rows
+
+# Few enough that XLA compiles a narrow table's whole pass, products included, as one loop.
+BLOCK_ROWS = 128
 _SINGLE_BLOCK_ROWS = 1024
 
 
@@ -25,6 +28,10 @@ class Block(NamedTuple):
 
 class Rows(Protocol):
     """A pytree that can be passed to a jitted function."""
+
+    @property
+    def is_one_block(self) -> bool:
+        """If so, compiled loops do just once whatever depends on the rows alone."""
 
     def total(self, function: Callable[[Any, Block], Any], arguments: Any) -> Any:
         """The sum over all blocks of the pytree ``function(arguments, block)``.
@@ -41,11 +48,15 @@ class LocalRows(NamedTuple):
     start: Any  # the blocks from `start` up to `stop` count
     stop: Any
 
+    @property
+    def is_one_block(self) -> bool:
+        return len(self.blocks.x) == 1
+
     def total(self, function: Callable[[Any, Block], Any], arguments: Any) -> Any:
         def of_block(index: Any) -> Any:
             return function(arguments, Block(self.blocks.x[index], self.blocks.weight[index]))
 
-        if len(self.blocks.x) == 1:
+        if self.is_one_block:
             return of_block(0)
         zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(of_block, 0))
 
@@ -90,8 +101,8 @@ def blocked(values: np.ndarray, weights: np.ndarray | None, centre: np.ndarray) 
     )
     if full < used:
         x[full, :, : n - full * size] = (values[full * size :] - centre).T
-    weight[:used][np.isnan(x[:used]).all(axis=1)] = 0.0
-    np.copyto(x[:used], 0.0, where=weight[:used, None, :] == 0)
+    weight.reshape(-1)[empty_rows(values)] = 0.0
+    x[:used].transpose(0, 2, 1)[(weight[:used] == 0).nonzero()] = 0.0
     return LocalRows(Block(x, weight), np.int32(0), np.int32(used))  # type: ignore[arg-type]
 
 

@@ -10,6 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 SKETCH_ROWS = 20_000
+# Hashing makes a dozen passes over the cells, so it takes as many as stay in the cache.
+_HASHED_CELLS = 16_000
 
 
 class Sketch(NamedTuple):
@@ -50,10 +52,15 @@ def _distinct(values: np.ndarray, weights: np.ndarray) -> Sketch:
 
 
 def _row_hashes(values: np.ndarray) -> np.ndarray:
+    step = max(1, _HASHED_CELLS // values.shape[1])
+    return np.concatenate([_hashed(values[at : at + step]) for at in range(0, len(values), step)])
+
+
+def _hashed(values: np.ndarray) -> np.ndarray:
     """A sum of scrambled cells, so the order of the columns does not matter either."""
-    cells = np.where(np.isnan(values), np.inf, values + 0.0).view(np.uint64)
+    cells = np.fmin(values + 0.0, np.inf).view(np.uint64)
     for shift, odd in ((32, 0x9E3779B97F4A7C15), (29, 0xBF58476D1CE4E5B9)):
         cells ^= cells >> np.uint64(shift)
         cells *= np.uint64(odd)
     cells ^= cells >> np.uint64(32)
-    return cells.sum(axis=1, dtype=np.uint64)
+    return np.einsum("ij->i", cells)

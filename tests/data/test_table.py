@@ -19,6 +19,19 @@ def test_summaries_count_weights_as_repeats():
     np.testing.assert_allclose(table.within_covariance, as_table(repeated).within_covariance)
 
 
+@pytest.mark.parametrize("n", [40, 64, 1000])
+@pytest.mark.parametrize("order", ["C", "F"])
+def test_ranges_and_counts_leave_out_gaps_and_rows_of_no_weight(n, order):
+    rng = np.random.default_rng(n)
+    x, counts = np.asarray(rng.normal(size=(n, 3)), order=order), rng.integers(0, 4, size=n)
+    x[rng.random(x.shape) < 0.4] = np.nan
+    profile, repeated = as_table(x, counts).profile, np.repeat(x, counts, axis=0)
+    np.testing.assert_array_equal(profile.low, np.nanmin(repeated, axis=0))
+    np.testing.assert_array_equal(profile.high, np.nanmax(repeated, axis=0))
+    np.testing.assert_array_equal(profile.observed, (~np.isnan(repeated)).sum(axis=0))
+    assert profile.total == (~np.isnan(repeated)).any(axis=1).sum()
+
+
 def test_sample_of_a_large_table_ignores_the_order_of_rows():
     rng = np.random.default_rng(1)
     x = rng.normal(size=(3 * SKETCH_ROWS, 2))
