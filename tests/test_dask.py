@@ -112,6 +112,19 @@ def test_cluster_equals_the_local_fit(client, x, model, method):
 
 
 @pytest.mark.slow
+def test_overlapping_passes_are_scheduled_where_the_partitions_are(client, x):
+    parts = distributed.distributed_table(da.from_array(x, (8000, 2)), None)._partitions
+    # The scheduler may still hold one pass when the next arrives.
+    passes = client.compute([distributed._task(len, part) for part in 2 * list(parts)])
+    assert sum(client.gather(passes)) == 2 * len(x)
+
+    def runs_anywhere(keys, dask_scheduler):
+        return [dask_scheduler.is_rootish(dask_scheduler.tasks[key]) for key in keys]
+
+    assert not any(client.run_on_scheduler(runs_anywhere, [future.key for future in passes]))
+
+
+@pytest.mark.slow
 def test_fit_survives_a_killed_worker(client, x, monkeypatch):
     victim = next(iter(client.run(os.getpid).values()))
     passes, original = [], distributed._ClusterRows.partial_totals

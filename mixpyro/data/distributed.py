@@ -4,6 +4,7 @@ Summaries and passes run where the partitions are. Sums come back, and once, for
 starts, a bounded sample of rows. A lost worker's partitions are rebuilt from their lineage.
 """
 
+import uuid
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from typing import Any, TypeVar
@@ -11,6 +12,7 @@ from typing import Any, TypeVar
 import dask
 import dask.array as da
 import numpy as np
+from dask.utils import funcname
 
 from mixpyro._errors import InputError
 from mixpyro.data import coercion
@@ -143,7 +145,10 @@ def _delayed(collection: Any) -> list[Any]:
 
 def _task(function: Callable[..., Any], *arguments: Any) -> Any:
     # A fixed name, or Dask would hash the function's arrays to make one.
-    return dask.delayed(function, name="mixpyro", traverse=False, pure=False)(*arguments)
+    call = dask.delayed(function, name="mixpyro", traverse=False, pure=False)
+    # A tuple key makes each task a group of its own. Dask takes a large group with few inputs for
+    # the roots of a graph, and runs those on any worker, so the partitions would have to follow.
+    return call(*arguments, dask_key_name=(f"{funcname(function)}-{uuid.uuid4().hex}", 0))
 
 
 def _checked_partition(columns: tuple[str, ...], part: Any, index: int) -> np.ndarray:
