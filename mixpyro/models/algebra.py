@@ -29,15 +29,36 @@ def exp_of_negative(x: jax.Array) -> jax.Array:
     underflows = x < -708.0
     x = jnp.where(underflows, 0.0, x)
     m = jnp.floor(x / math.log(2) + 0.5)
-    r, series = x - m * math.log(2), jnp.zeros_like(x)
-    for power in range(12, -1, -1):
-        series = series * r + 1 / math.factorial(power)
+    series = _polynomial([1 / math.factorial(power) for power in range(13)], x - m * math.log(2))
     bits = jax.lax.bitcast_convert_type(m + (2.0**52 + 1023), jnp.int64) << 52
     return jnp.where(underflows, 0.0, series * jax.lax.bitcast_convert_type(bits, jnp.float64))
 
 
+def _polynomial(coefficients: list[Any], x: jax.Array) -> jax.Array:
+    """By Estrin's scheme, whose products need not wait for one another as Horner's do."""
+    if len(coefficients) == 1:
+        return coefficients[0]
+    pairs = [
+        low + high * x for low, high in zip(coefficients[::2], coefficients[1::2], strict=False)
+    ]
+    return _polynomial(pairs + coefficients[2 * len(pairs) :], x * x)
+
+
+def outer(vectors: jax.Array) -> jax.Array:
+    return vectors[..., :, None] * vectors[..., None, :]
+
+
 def diagonal(matrices: jax.Array) -> jax.Array:
+    if matrices.shape[-1] > _LARGEST_FUSED:
+        return jnp.diagonal(matrices, axis1=-2, axis2=-1)
     return (matrices * jnp.eye(matrices.shape[-1])).sum(axis=-1)
+
+
+def inner(left: jax.Array, right: jax.Array) -> jax.Array:
+    """tr(left' right)."""
+    if left.shape[-1] > _LARGEST_FUSED:
+        return jnp.vecdot(left.reshape(*left.shape[:-2], -1), right.reshape(*right.shape[:-2], -1))
+    return (left * right).sum(axis=(-2, -1))
 
 
 def in_axes(matrices: jax.Array, axes: jax.Array) -> jax.Array:
@@ -112,23 +133,33 @@ def _sweep(
         total = terms.sum(axis=-2, keepdims=True)
         return total if together is True else jnp.where(together, total, terms)
 
-    def turn(carry: tuple[jax.Array, jax.Array], partner: jax.Array) -> tuple[tuple, None]:
-        axes, turned = carry
-        own = diagonal(turned)
-        cross = jnp.where(partner[:, None] == jnp.arange(d), turned, 0.0).sum(axis=-1)
-        cross = (cross + cross[..., partner]) / 2
-        contrast = coefficients - coefficients[..., partner]
-        cos, sin = best_rotation(
-            pooled(contrast * (own - own[..., partner])) / 2,
-            pooled(contrast * cross),
-            jnp.sign(partner - jnp.arange(d)),
-        )
-        cos, sin = cos[..., None, :], sin[..., None, :]
-        axes = axes * cos + axes[..., partner] * sin
-        turned = turned * cos + turned[..., partner] * sin
-        return (axes, turned * cos.mT + turned[..., partner, :] * sin.mT), None
+    # The axes move one seat each round, so the same seats always meet, and compiled code needs no
+    # look-up of partners. After the last round every axis is back in its own seat.
+    partners, seats = tournament(d), np.arange(d)
+    facing, rounds = partners[0], len(partners)
+    after = np.where(seats < rounds, (seats + 1) % rounds, seats)
+    seated = np.where(seats < rounds, (seats + np.arange(rounds)[:, None]) % rounds, seats)
 
-    return jax.lax.scan(turn, (axes, turned), jnp.asarray(tournament(d)))[0]
+    def turn(carry: tuple, side: Any) -> tuple[tuple, None]:
+        axes, turned, coefficients = carry
+        cells = turned.reshape(*turned.shape[:-2], d * d)
+        gap = _picked(cells, seats * (d + 1)) - _picked(cells, facing * (d + 1))
+        cross = (_picked(cells, seats * d + facing) + _picked(cells, facing * d + seats)) / 2
+        contrast = coefficients - _picked(coefficients, facing)
+        angles = best_rotation(pooled(contrast * gap) / 2, pooled(contrast * cross), side)
+        cos, sin = (_picked(values, after)[..., None, :] for values in angles)
+        axes = _picked(axes, after) * cos + _picked(axes, facing[after]) * sin
+        turned = _picked(turned, after) * cos + _picked(turned, facing[after]) * sin
+        turned = _picked(turned, after, -2) * cos.mT + _picked(turned, facing[after], -2) * sin.mT
+        return (axes, turned, _picked(coefficients, after)), None
+
+    sides = np.sign(seated[:, facing] - seated).astype(float)
+    return jax.lax.scan(turn, (axes, turned, coefficients), sides)[0][:2]
+
+
+def _picked(values: jax.Array, places: np.ndarray, axis: int = -1) -> jax.Array:
+    index = (..., places, *[slice(None)] * (-1 - axis))
+    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def best_rotation(u: jax.Array, v: jax.Array, side: jax.Array) -> tuple[jax.Array, jax.Array]:

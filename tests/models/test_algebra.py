@@ -21,6 +21,14 @@ def test_exp_of_negative():
 
 
 @pytest.mark.parametrize("d", [1, 5, 14])
+def test_diagonal_and_inner_product(d):
+    stack = np.random.default_rng(d).normal(size=(3, d, d))
+    np.testing.assert_array_equal(algebra.diagonal(stack), np.einsum("kii->ki", stack))
+    expected = np.einsum("kii->k", stack[0].T @ stack)
+    np.testing.assert_allclose(jax.jit(algebra.inner)(stack[0], stack), expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("d", [1, 5, 14])
 def test_invert_whatever_the_units(d):
     plain, units = covariances(d), np.geomspace(1e-9, 1e9, d)
     inverse, pivots = jax.jit(algebra.invert)(plain * units * units[:, None])

@@ -94,7 +94,7 @@ class GaussianUpdates:
         gaps = state.means - rule.mean
         spread = rule.shrinkage * gaps[:, :, None] * gaps[:, None, :] + rule.extra_scatter
         log_volumes = jnp.log(state.volumes)
-        per_component = rule.mean_count * d * log_volumes + _trace(spread, state.precisions)
+        per_component = rule.mean_count * d * log_volumes + algebra.inner(spread, state.precisions)
         per_volume = rule.volume_count * log_volumes + _volume_scale(rule, state) / state.volumes
         per_shape = rule.shape_count * d * jnp.log(_shape_fit(rule, state))
         # A shared volume or shape has one prior term, not one for each component.
@@ -190,7 +190,7 @@ def _covariance_step(
     size = jnp.exp(jnp.log(pivots).mean(axis=-1))[:, None, None]
     state = state._replace(axes=axes, shapes=target / size, inverse_shapes=inverse * size)
 
-    spread = _pooled(rule.shares_volume, _trace(scatters, state.inverse_shapes))
+    spread = _pooled(rule.shares_volume, algebra.inner(scatters, state.inverse_shapes))
     volumes = (spread + _volume_scale(rule, state)) / (
         d * _pooled(rule.shares_volume, counts) + rule.volume_count
     )
@@ -206,20 +206,16 @@ def _pooled(is_shared: jax.Array, values: jax.Array) -> jax.Array:
     return jnp.where(is_shared, values.sum(axis=0), values)
 
 
-def _trace(left: jax.Array, right: jax.Array) -> jax.Array:
-    return (left * right).sum(axis=(-2, -1))
-
-
 def _shape_fit(rule: Rule, state: State) -> jax.Array:
     """tr(scale shape^-1), or 1 where there is no prior scale."""
-    fit = _trace(rule.scale, state.inverse_shapes)
+    fit = algebra.inner(rule.scale, state.inverse_shapes)
     return jnp.where(fit > 0, fit, 1.0)
 
 
 def _volume_scale(rule: Rule, state: State) -> jax.Array:
     """The prior's scale for a volume, which involves the shape when the two are drawn together."""
     is_apart = rule.separates_volume | rule.is_spherical
-    return jnp.where(is_apart, rule.volume_scale, _trace(rule.scale, state.inverse_shapes))
+    return jnp.where(is_apart, rule.volume_scale, algebra.inner(rule.scale, state.inverse_shapes))
 
 
 def _quadratics(rule: Rule, state: State, log_weights: jax.Array) -> Quadratics:

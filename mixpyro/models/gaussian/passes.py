@@ -72,7 +72,9 @@ class QuadraticPass:
             log_normaliser, *sums = rows.total(_centred_sums, quadratics)
             origin = quadratics.means
         else:
-            log_normaliser, totals = rows.total(self._feature_sums, self._coefficients(quadratics))
+            of_block = self._fixed_feature_sums if rows.is_one_block else self._feature_sums
+            log_normaliser, totals = rows.total(of_block, self._coefficients(quadratics))
+            totals = totals[:, : len(quadratics.means)]
             sums = [totals[0], totals[1 : d + 1].T, self._unpacked(totals[d + 1 :].T, d)]
             origin = jnp.zeros(d)
         moments = moments_of(*sums, origin=origin)
@@ -97,6 +99,8 @@ class QuadraticPass:
         return jnp.concatenate([constants[:, None], linear, square], axis=1)
 
     def _features(self, x: jax.Array) -> jax.Array:
+        if self.kind == "diagonal":
+            return jnp.concatenate([jnp.ones_like(x[:1]), x, x * x])
         d, (first, second) = len(x), self._pairs(len(x))
         # With a row of ones in front, every feature is a product of two rows: one fused loop.
         x = jax.lax.optimization_barrier(jnp.concatenate([jnp.ones_like(x[:1]), x]))
@@ -111,8 +115,17 @@ class QuadraticPass:
     def _feature_sums(self, coefficients: jax.Array, block: Block) -> tuple[jax.Array, jax.Array]:
         features = self._features(block.x)
         resp, log_normaliser = responsibilities(coefficients @ features, block.weight)
-        # Transposing the small factor first spares the product a strided read of the large one.
-        return log_normaliser, features @ jax.lax.optimization_barrier(resp.T)
+        # The product is fastest with the small factor transposed first, in whole vectors of four.
+        factor = jax.lax.optimization_barrier(jnp.pad(resp.T, [(0, 0), (0, -len(resp) % 4)]))
+        return log_normaliser, features @ factor
+
+    def _fixed_feature_sums(self, coefficients: jax.Array, block: Block) -> tuple[jax.Array, ...]:
+        """The same where the features never change, so that transposing them is free."""
+        features = self._features(block.x)
+        resp, log_normaliser = responsibilities(coefficients @ features, block.weight)
+        totals = resp @ jax.lax.optimization_barrier(features.T)
+        # The barriers keep XLA from folding either transpose into the product.
+        return log_normaliser, jax.lax.optimization_barrier(totals).T
 
     def _feature_scores(self, coefficients: jax.Array, block: Block) -> tuple[jax.Array, jax.Array]:
         return scores(coefficients @ self._features(block.x), block.weight)

@@ -89,8 +89,10 @@ def test_divergences_are_reported():
     # Weights this small leave a component with no rows, whose prior is a funnel.
     x = two_clusters()[0]
     model = FAMILIES["gaussian"](k=2, prior=mixpyro.priors.Conjugate(dof=1.05))
+    # Long steps diverge there in about half of the draws; the default's do so only by chance.
+    long_steps = mixpyro.NUTS(draws=150, chains=2, target_accept=0.3)
     with pytest.warns(mixpyro.ConvergenceWarning) as caught:
-        fit = mixpyro.fit(x, model, SHORT, sample_weight=np.full(len(x), 0.01))
+        fit = mixpyro.fit(x, model, long_steps, sample_weight=np.full(len(x), 0.01))
     assert any(found.category is mixpyro.DivergenceWarning for found in caught)
     assert not fit.converged and fit._record.sample_stats["diverging"].any()
     assert list(fit.selection["status"]) == ["diverged"]
