@@ -1,13 +1,16 @@
-"""The compiled EM loop, run for a batch of starts in one call."""
+"""The compiled EM loop, which takes a batch of starts from their first step to their scores."""
 
 from enum import IntEnum
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from mixpyro.data.remote import jit_over_rows
-from mixpyro.data.rows import Rows
+from mixpyro.data.rows import Block, LocalRows, Rows
+from mixpyro.inference.em.packing import Layout, packed
 from mixpyro.models.updates import Expectation, Moments, Updates
 from mixpyro.models.weights import WeightPrior
 
@@ -19,14 +22,17 @@ class Status(IntEnum):
     CLIMBING = 0
     CONVERGED = 1
     SINGULAR = 2
+    UNSTARTED = 3
 
 
 class Problem(NamedTuple):
-    """One candidate mixture, as arrays."""
+    """One candidate mixture and its stopping rule, as arrays."""
 
     hyper: Any
     weight_prior: WeightPrior
     active: Any  # (slots,)
+    tol: Any
+    max_iter: Any
 
 
 class Climb(NamedTuple):
@@ -40,43 +46,49 @@ class Climb(NamedTuple):
     status: Any
 
 
+class Lane(NamedTuple):
+    """A climb, with what comes before and after it."""
+
+    climb: Climb
+    moments: Moments  # the partition that it starts from, and once it has ended, the one it found
+    scores: Any  # once it has ended, those of `Updates.score`
+
+
+class Program(NamedTuple):
+    """What decides the compiled code, beside the shapes of the rows and of the batch."""
+
+    updates: Updates
+    watches_parameters: bool
+    problem: Layout
+    lane: Layout
+
+
+@lru_cache(maxsize=256)
+def program_for(
+    updates: Updates, watches_parameters: bool, problem: Layout, slots: int, d: int
+) -> Program:
+    def lane(vector: jax.Array) -> Lane:
+        hyper, _, active, *_ = problem.unpacked(vector)
+        moments = Moments(jnp.zeros(slots), jnp.zeros((slots, d)), jnp.zeros((slots, d, d)))
+        state, counter = updates.start(hyper, moments, active), jnp.int32(0)
+        rows = LocalRows(Block(jnp.zeros((1, d, 1)), jnp.zeros((1, 1))), 0, 1)
+        expectation = updates.expect(hyper, state, moments.counts, rows)
+        climb = Climb(state, moments.counts, expectation, jnp.zeros(()), counter, counter)
+        return Lane(climb, moments, jnp.zeros(2))
+
+    shapes = jax.eval_shape(lane, np.zeros(problem.size))
+    return Program(updates, watches_parameters, problem, Layout.of(shapes))
+
+
 @jit_over_rows()
-def begin(updates: Updates, problem: Problem, rows: Rows, starts: Moments, count: Any) -> Climb:
-    """The first M-step from each of the first ``count`` of a batch of starts."""
-
-    def first(index: Any) -> tuple[Any, jax.Array]:
-        moments = _at(starts, index)
-        state = updates.start(problem.hyper, moments, problem.active)
-        return state, problem.weight_prior.mode(moments.counts)
-
-    def blank(shape: jax.ShapeDtypeStruct) -> jax.Array:
-        return jnp.zeros((len(starts.counts), *shape.shape), shape.dtype)
-
-    shapes = jax.eval_shape(first, 0)
-    states, log_weights = jax.lax.fori_loop(
-        0, count, lambda index, batch: _put(batch, index, first(index)), jax.tree.map(blank, shapes)
-    )
-    expectation = jax.eval_shape(updates.expect, problem.hyper, *shapes, rows)
-    zeros = jnp.zeros(len(log_weights), dtype=jnp.int32)
-    return Climb(
-        states, log_weights, jax.tree.map(blank, expectation), zeros.astype(float), zeros, zeros
-    )
-
-
-@jit_over_rows(static=2)
 def advance(
-    updates: Updates,
-    watches_parameters: bool,
-    problem: Problem,
-    rows: Rows,
-    climbs: Climb,
-    budgets: Any,
-    tol: Any,
-) -> tuple[Climb, jax.Array]:
-    """Give each climb up to its budget of iterations. Returns them and their new objectives."""
+    program: Program, packed_problem: Any, rows: Rows, lanes: Any, budgets: Any
+) -> tuple[jax.Array, jax.Array]:
+    """Give each packed lane up to its budget of iterations. Returns them and their objectives."""
+    updates, problem = program.updates, program.problem.unpacked(packed_problem)
 
-    def run(index: jax.Array, carry: tuple[Climb, jax.Array]) -> tuple[Climb, jax.Array]:
-        climbs, traces = carry
+    def run(index: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        lanes, traces = carry
 
         def continues(carry: tuple) -> jax.Array:
             climb, _, done = carry
@@ -84,14 +96,42 @@ def advance(
 
         def iterate(carry: tuple) -> tuple:
             climb, traces, done = carry
-            climb = step(updates, watches_parameters, problem, rows, climb, tol)
+            climb = step(updates, program.watches_parameters, problem, rows, climb)
             return climb, traces.at[index, done].set(climb.objective), done + 1
 
-        climb, traces, _ = jax.lax.while_loop(continues, iterate, (_at(climbs, index), traces, 0))
-        return _put(climbs, index, climb), traces
+        lane = program.lane.unpacked(lanes[index])
+        climb = jax.lax.cond(
+            (lane.climb.status == Status.UNSTARTED.value) & (budgets[index] > 0),
+            lambda: _started(updates, problem, lane),
+            lambda: lane.climb,
+        )
+        climb, traces, done = jax.lax.while_loop(continues, iterate, (climb, traces, 0))
+        has_ended = (climb.status != Status.CLIMBING.value) | (climb.iterations >= problem.max_iter)
+        results = jax.lax.cond(
+            has_ended & (done > 0),
+            lambda: _results(updates, problem, rows, climb),
+            lambda: (lane.moments, lane.scores),
+        )
+        return lanes.at[index].set(packed(Lane(climb, *results), jnp)), traces
 
     last = jnp.where(budgets > 0, jnp.arange(len(budgets)) + 1, 0).max()
-    return jax.lax.fori_loop(0, last, run, (climbs, jnp.zeros((len(budgets), STRIDE))))
+    return jax.lax.fori_loop(0, last, run, (lanes, jnp.zeros((len(budgets), STRIDE))))
+
+
+def _started(updates: Updates, problem: Problem, lane: Lane) -> Climb:
+    """The first M-step."""
+    return lane.climb._replace(
+        state=updates.start(problem.hyper, lane.moments, problem.active),
+        log_weights=problem.weight_prior.mode(lane.moments.counts),
+        status=jnp.int32(Status.CLIMBING.value),
+    )
+
+
+def _results(
+    updates: Updates, problem: Problem, rows: Rows, climb: Climb
+) -> tuple[Moments, jax.Array]:
+    scores = updates.score(problem.hyper, climb.state, climb.log_weights, rows)
+    return updates.moments(climb.state, climb.expectation.counts), jnp.stack(scores)
 
 
 def step(
@@ -100,10 +140,9 @@ def step(
     problem: Problem,
     rows: Rows,
     climb: Climb,
-    tol: jax.Array,
 ) -> Climb:
     """An M-step, unless the state is a fresh start, and then an E-step."""
-    hyper, weight_prior, active = problem
+    hyper, weight_prior, active, tol, _ = problem
 
     def maximised() -> tuple[Any, jax.Array]:
         state = updates.update(
@@ -131,18 +170,6 @@ def step(
     return Climb(state, log_weights, expectation, objective, climb.iterations + 1, status)
 
 
-@jit_over_rows()
-def conclude(
-    updates: Updates, problem: Problem, rows: Rows, climbs: Climb, index: Any
-) -> tuple[tuple[jax.Array, jax.Array], Moments]:
-    """One climb's scores, and its partition as a start for others."""
-    climb = _at(climbs, index)
-    return (
-        updates.score(problem.hyper, climb.state, climb.log_weights, rows),
-        updates.moments(climb.state, climb.expectation.counts),
-    )
-
-
 def _relative_change(
     updates: Updates, before: Climb, state: Any, log_weights: jax.Array, active: jax.Array
 ) -> jax.Array:
@@ -159,22 +186,3 @@ def _relative_change(
         ]
     )
     return jnp.where(active, moves, 0.0).max()
-
-
-def _at(batch: Any, index: Any) -> Any:
-    return jax.tree.map(
-        lambda array: jax.lax.dynamic_index_in_dim(
-            array, index, keepdims=False, allow_negative_indices=False
-        ),
-        batch,
-    )
-
-
-def _put(batch: Any, index: Any, item: Any) -> Any:
-    return jax.tree.map(
-        lambda array, value: jax.lax.dynamic_update_index_in_dim(
-            array, value, index, 0, allow_negative_indices=False
-        ),
-        batch,
-        item,
-    )

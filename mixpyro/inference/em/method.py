@@ -175,7 +175,7 @@ def _refined(family: Family, outcome: Outcome, stopping: Stopping) -> Outcome:
     if outcome.status != "converged":
         return outcome
     race = Race(family, outcome.k, stopping)
-    race.resume(outcome.climb, family.table.rows, outcome.trace)
+    race.resume(outcome.lane, family.table.rows, outcome.trace)
     race.advance([0])
     refined = race.outcome(0)
     if refined.status != "max_iter":

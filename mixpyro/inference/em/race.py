@@ -11,7 +11,8 @@ from mixpyro.data.rows import Rows, padded_size
 from mixpyro.data.table import SMALL_ROWS
 from mixpyro.inference.choice import has_vanished
 from mixpyro.inference.em import climb
-from mixpyro.inference.em.climb import STRIDE, Climb, Problem, Status
+from mixpyro.inference.em.climb import STRIDE, Lane, Problem, Status
+from mixpyro.inference.em.packing import Layout, packed
 from mixpyro.models.base import Family, Parameters
 from mixpyro.models.updates import Moments
 from mixpyro.models.weights import weight_prior
@@ -21,6 +22,7 @@ _FEWEST_SHARED_SLOTS = 10
 _LARGE_CELLS = 1_000_000
 # Row-iterations in one compiled call, which bounds the wait for Ctrl-C.
 _CALL_WORK = 50_000_000
+_MOST_ITERATIONS = 2**31 - 1
 
 
 class Stopping(NamedTuple):
@@ -34,7 +36,7 @@ class Outcome:
     """Where one start ended, in NumPy."""
 
     k: int
-    climb: Climb
+    lane: Lane
     trace: np.ndarray
     status: str  # "converged", "max_iter", "vanished" or "singular"
     log_likelihood: float  # NaN if the density broke down
@@ -47,15 +49,15 @@ class Outcome:
 
     @property
     def merit(self) -> tuple[bool, float]:
-        is_finite = self.climb.status != Status.SINGULAR
-        return self.is_sound, float(self.climb.objective) if is_finite else -np.inf
+        is_finite = self.lane.climb.status != Status.SINGULAR.value
+        return self.is_sound, float(self.lane.climb.objective) if is_finite else -np.inf
 
     def bic(self, family: Family) -> float:
         return bic(family, self.k, self.log_likelihood)
 
     def parameters(self, family: Family) -> Parameters:
-        weights = np.exp(self.climb.log_weights[: self.k + family.extra_slots])
-        return family.parameters(self.climb.state, weights)
+        weights = np.exp(self.lane.climb.log_weights[: self.k + family.extra_slots])
+        return family.parameters(self.lane.climb.state, weights)
 
 
 def bic(family: Family, k: int, log_likelihood: float) -> float:
@@ -74,86 +76,92 @@ def slots_for(family: Family, k: int) -> int:
 
 
 class Race:
-    """Up to ``LANES`` climbs. The batch stays on the device between calls."""
+    """Up to ``LANES`` climbs, each packed in a row of one array."""
 
-    climbs: Climb
     rows: Rows
     traces: list[list[np.ndarray]]
 
     def __init__(self, family: Family, k: int, stopping: Stopping) -> None:
-        self.family, self.k, self.stopping = family, k, stopping
-        self.slots = slots_for(family, k)
-        self.updates, hyper = family.mode_updates(k, self.slots)
-        active = np.arange(self.slots) < k + family.extra_slots
-        self.problem = Problem(hyper, weight_prior(family, k, self.slots), active)
+        self.family, self.k, self.max_iter = family, k, min(stopping.max_iter, _MOST_ITERATIONS)
+        slots, d = slots_for(family, k), family.table.d
+        updates, hyper = family.mode_updates(k, slots)
+        active = np.arange(slots) < k + family.extra_slots
+        limits = np.float64(stopping.tol), np.int32(self.max_iter)
+        problem = Problem(hyper, weight_prior(family, k, slots), active, *limits)
+        problem = jax.tree.map(np.asarray, problem)
+        self._problem, layout = packed(problem), Layout.of(problem)
+        self._program = climb.program_for(updates, stopping.watches_parameters, layout, slots, d)
         # A full batch lets any number of starts share one program, unless its states are large.
-        self.lanes = LANES if self.slots * family.table.d**2 <= 200_000 else 0
+        self._width = LANES if slots * d**2 <= 200_000 else 0
 
     def begin(self, starts: Sequence[Moments], rows: Rows) -> None:
-        lanes = self.lanes or len(starts)
-        batch = Moments(*(np.zeros((lanes, self.slots, *array.shape[1:])) for array in starts[0]))
+        self._hold(np.zeros((self._width or len(starts), self._program.lane.size)))
+        self._lanes.climb.status[:] = Status.UNSTARTED.value
         for lane, moments in enumerate(starts):
-            for stacked, array in zip(batch, moments, strict=True):
+            for stacked, array in zip(self._lanes.moments, moments, strict=True):
                 stacked[lane, : len(array)] = array
-        self.climbs = climb.begin(self.updates, self.problem, rows, batch, len(starts))
         self.rows, self.traces = rows, [[] for _ in starts]
 
-    def resume(self, one: Climb, rows: Rows, trace: np.ndarray | None = None) -> None:
+    def resume(self, one: Lane, rows: Rows, trace: np.ndarray | None = None) -> None:
         """Go on with one climb. Without its trace it starts afresh, as it must on other rows."""
-        iterations = np.int32(0) if trace is None else one.iterations
-        one = one._replace(iterations=iterations, status=np.int32(Status.CLIMBING))
-        self.climbs = jax.tree.map(lambda array: np.stack([array] * (self.lanes or 1)), one)
+        self._hold(np.tile(packed(one), (self._width or 1, 1)))
+        self._lanes.climb.status[:] = Status.CLIMBING.value
+        self._lanes.climb.iterations[:] = 0 if trace is None else len(trace)
         self.rows, self.traces = rows, [[] if trace is None else [trace]]
 
-    def advance(self, lanes: Sequence[int], limit: int | None = None) -> None:
+    def advance(self, lanes: Sequence[int], limit: int = _MOST_ITERATIONS) -> None:
         """Run these lanes until they stop, or have made ``limit`` iterations in all."""
-        tol, max_iter, watches_parameters = self.stopping
-        limits = np.zeros(len(self.climbs.status), dtype=np.int32)
-        limits[list(lanes)] = min(limit or max_iter, max_iter, np.iinfo(np.int32).max)
-        stride = int(np.clip(_CALL_WORK // self.family.table.n, 1, STRIDE))
+        stride = min(max(_CALL_WORK // self.family.table.n, 1), STRIDE)
         while True:
-            before, status = np.asarray(self.climbs.iterations), np.asarray(self.climbs.status)
-            budgets = np.clip(limits - before, 0, stride) * (status == Status.CLIMBING.value)
+            before, status = self._lanes.climb.iterations.copy(), self._lanes.climb.status
+            budgets = np.zeros(len(status), dtype=np.int32)
+            for lane in lanes:
+                if status[lane] in (Status.CLIMBING.value, Status.UNSTARTED.value):
+                    budgets[lane] = min(max(min(limit, self.max_iter) - before[lane], 0), stride)
             if not budgets.any():
                 return
-            self.climbs, objectives = climb.advance(
-                self.updates, watches_parameters, self.problem, self.rows, self.climbs, budgets, tol
-            )
-            made, traces = np.asarray(self.climbs.iterations) - before, np.asarray(objectives)
-            for lane in np.flatnonzero(made):
-                self.traces[lane].append(traces[lane, : made[lane]])
+            results = climb.advance(self._program, self._problem, self.rows, self._batch, budgets)
+            self._batch[:], traces = map(np.asarray, results)
+            for lane in lanes:
+                if made := int(self._lanes.climb.iterations[lane] - before[lane]):
+                    self.traces[lane].append(traces[lane, :made])
 
     def ranking(self) -> list[int]:
         """The lanes by falling objective, with the vanished and then the singular ones last."""
-        count, total = len(self.traces), self.family.table.total
-        is_singular = np.asarray(self.climbs.status)[:count] == Status.SINGULAR.value
+        if (count := len(self.traces)) == 1:
+            return [0]
+        is_singular = self._lanes.climb.status[:count] == Status.SINGULAR.value
         # Starts that reach one mode differ by rounding, which must not decide between them.
-        objectives = np.asarray(self.climbs.objective)[:count]
-        objectives = np.where(is_singular, 0.0, objectives - 1e-9 * total * np.arange(count))
-        return np.lexsort((-objectives, self._have_vanished()[:count], is_singular)).tolist()
+        handicaps = 1e-9 * self.family.table.total * np.arange(count)
+        objectives = np.where(is_singular, 0.0, self._lanes.climb.objective[:count] - handicaps)
+        return np.lexsort((-objectives, self._have_vanished(slice(count)), is_singular)).tolist()
 
     def is_sound(self, lane: int) -> bool:
-        is_singular = np.asarray(self.climbs.status)[lane] == Status.SINGULAR.value
-        return not is_singular and not self._have_vanished()[lane]
+        is_singular = self._lanes.climb.status[lane] == Status.SINGULAR.value
+        return not is_singular and not self._have_vanished(lane)
 
-    def single(self, lane: int) -> Climb:
-        return jax.tree.map(lambda array: np.asarray(array)[lane].copy(), self.climbs)
+    def single(self, lane: int) -> Lane:
+        return self._program.lane.unpacked(self._batch[lane].copy())
 
     def outcome(self, lane: int) -> Outcome:
-        scores, moments = climb.conclude(self.updates, self.problem, self.rows, self.climbs, lane)
+        """Of a climb that has ended."""
         one, used = self.single(lane), self.k + self.family.extra_slots
-        status = ("max_iter", "converged", "singular")[one.status]
-        log_likelihood, log_certainty = (np.nan, np.nan) if status == "singular" else scores
+        status = ("max_iter", "converged", "singular")[int(one.climb.status)]
+        log_likelihood, log_certainty = (np.nan, np.nan) if status == "singular" else one.scores
         return Outcome(
             k=self.k,
-            climb=one,
+            lane=one,
             trace=np.concatenate(self.traces[lane]),
-            status="vanished" if self._have_vanished()[lane] else status,
+            status="vanished" if self._have_vanished(lane) else status,
             log_likelihood=float(log_likelihood),
             log_certainty=float(log_certainty),
-            moments=Moments(*(np.asarray(array)[:used] for array in moments)),
+            moments=Moments(*(array[:used] for array in one.moments)),
         )
 
-    def _have_vanished(self) -> np.ndarray:
-        weights = np.exp(np.asarray(self.climbs.log_weights)[:, : self.k])
+    def _hold(self, batch: np.ndarray) -> None:
+        """``_lanes`` are views, which follow whatever is written into the batch."""
+        self._batch, self._lanes = batch, self._program.lane.unpacked(batch)
+
+    def _have_vanished(self, lanes: int | slice) -> np.ndarray:
+        weights = np.exp(self._lanes.climb.log_weights[lanes, : self.k])
         return has_vanished(weights, self.family.table)
