@@ -9,6 +9,8 @@ from mixpyro.data.sketch import Sketch
 
 
 class _Clusters(NamedTuple):
+    """Clusters along the last axis, where NumPy's loops are long."""
+
     counts: np.ndarray
     means: np.ndarray
     scatters: np.ndarray
@@ -42,23 +44,26 @@ def unconstrained_tree(rows: Sketch) -> Tree:
 
     def criterion(clusters: _Clusters) -> np.ndarray:
         counts, _, scatters, sizes = clusters
-        spread = (np.einsum("kjj->k", scatters) + ridge) / counts
-        if (full := np.flatnonzero(sizes > d)).size:
-            spread[full] += np.abs(np.linalg.det(scatters[full] / counts[full, None, None]))
+        spread = (scatters.trace() + ridge) / counts
+        if (full := (sizes > d).nonzero()[0]).size:
+            spread[full] += np.abs(np.linalg.det((scatters / counts).T[full]))
         return counts * np.log(spread)
 
     # For two rows the scatter has rank 1, so its determinant counts only in one dimension.
     counts, between = _pairs(z, weights)
     alone = weights * np.log(ridge / weights)
     together = counts * np.log((between * (2 if d == 1 else 1) + ridge) / counts)
-    clusters = _Clusters(weights.copy(), z, np.zeros((len(z), d, d)), np.ones(len(z)))
+    clusters = _Clusters(weights.copy(), z.T.copy(), np.zeros((d, d, len(z))), np.ones(len(z)))
 
     def merge(kept: int, joined: int, others: np.ndarray) -> np.ndarray:
-        union = _unions(clusters, kept, np.array([joined]))
-        for array, value in zip(clusters, union, strict=True):
-            array[kept] = value[0]
+        one, other = (
+            _Clusters(*[array[..., at : at + 1] for array in clusters]) for at in (kept, joined)
+        )
+        for view, value in zip(one, _unions(one, other), strict=True):
+            view[:] = value
         alone[kept] += alone[joined] + costs[kept, joined]
-        return criterion(_unions(clusters, kept, others)) - alone[kept] - alone[others]
+        rest = _Clusters(*[array.take(others, -1) for array in clusters])
+        return criterion(_unions(one, rest)) - alone[kept] - alone[others]
 
     costs = together - alone - alone[:, None]
     return _agglomerated(costs, merge)
@@ -90,13 +95,13 @@ def _agglomerated(costs: np.ndarray, merge: Callable[[int, int, np.ndarray], np.
         first = int(least.argmin())
         merges[turn] = kept, joined = sorted((first, int(nearest[first])))
         is_open[kept] = is_open[joined] = False
-        others = np.flatnonzero(is_open)
+        others = is_open.nonzero()[0]
         is_open[kept] = True
         costs[kept, others] = costs[others, kept] = merge(kept, joined, others)
         costs[:, joined] = least[joined] = np.inf
         # A pair with the union is found from the union's own row, so only stale rows need a look.
         nearest[kept] = kept
-        stale = np.flatnonzero(is_open & ((nearest == kept) | (nearest == joined)))
+        stale = (is_open & ((nearest == kept) | (nearest == joined))).nonzero()[0]
         nearest[stale] = costs[stale].argmin(axis=1)
         least[stale] = costs[stale, nearest[stale]]
     return Tree(merges)
@@ -109,15 +114,14 @@ def _pairs(z: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return counts, weights * weights[:, None] / counts * squares
 
 
-def _unions(clusters: _Clusters, one: int, others: np.ndarray) -> _Clusters:
-    counts, means, scatters, sizes = clusters
-    joint = counts[one] + counts[others]
-    gaps = means[others] - means[one]
-    shifts = gaps * (counts[others] / joint)[:, None]
-    between = (counts[one] * shifts)[:, :, None] * gaps[:, None, :]
+def _unions(one: _Clusters, others: _Clusters) -> _Clusters:
+    joint = one.counts + others.counts
+    gaps = others.means - one.means
+    shifts = gaps * (others.counts / joint)
+    between = (one.counts * shifts)[:, None] * gaps
     return _Clusters(
         joint,
-        means[one] + shifts,
-        scatters[others] + scatters[one] + between,
-        sizes[one] + sizes[others],
+        one.means + shifts,
+        others.scatters + one.scatters + between,
+        one.sizes + others.sizes,
     )
