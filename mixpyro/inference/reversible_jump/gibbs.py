@@ -1,10 +1,12 @@
 """The updates that leave K alone. Passes over the rows visit only the slots in use."""
 
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
+from mixpyro.inference.reversible_jump import blocks
 from mixpyro.inference.reversible_jump.state import Chain, take
 from mixpyro.inference.reversible_jump.target import Target
 from mixpyro.models.stream import Stream
@@ -14,19 +16,21 @@ from mixpyro.models.updates import Moments
 def summarise(target: Target, chain: Chain, x: jax.Array) -> Chain:
     """Bring the moments up to date with the labels, at a cost that does not depend on K."""
 
-    def by_slot(values: jax.Array) -> jax.Array:
-        return jax.ops.segment_sum(values, chain.labels, target.slots)
+    def sums(x: jax.Array, labels: jax.Array) -> jax.Array:
+        return jax.ops.segment_sum(jnp.vstack([jnp.ones(len(labels)), x]).T, labels, target.slots)
 
-    sums = by_slot(jnp.vstack([jnp.ones(x.shape[-1]), x]).T)
-    counts, means = sums[:, 0], sums[:, 1:] / jnp.maximum(sums[:, :1], 1)
-    gaps = x.T - take(means, jnp.maximum(chain.labels, 0))
-    if target.conditionals.needs_cross_products:
-        scatters = jax.lax.map(lambda column: by_slot(gaps * column[:, None]), gaps.T).swapaxes(
-            0, 1
-        )
-    else:
-        scatters = by_slot(gaps**2)
-    return chain._replace(moments=Moments(counts, means, scatters))
+    totals = blocks.summed(sums, target.n, x, chain.labels)
+    counts, means = totals[:, 0], totals[:, 1:] / jnp.maximum(totals[:, :1], 1)
+
+    def scatters(x: jax.Array, labels: jax.Array) -> jax.Array:
+        by_slot = partial(jax.ops.segment_sum, segment_ids=labels, num_segments=target.slots)
+        gaps = x.T - take(means, jnp.maximum(labels, 0))
+        if not target.conditionals.needs_cross_products:
+            return by_slot(gaps**2)
+        return jax.lax.map(lambda column: by_slot(gaps * column[:, None]), gaps.T).swapaxes(0, 1)
+
+    moments = Moments(counts, means, blocks.summed(scatters, target.n, x, chain.labels))
+    return chain._replace(moments=moments)
 
 
 def draw_parameters(stream: Stream, target: Target, chain: Chain) -> Chain:

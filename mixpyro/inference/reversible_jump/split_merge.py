@@ -49,7 +49,7 @@ def split_or_merge(stream: Stream, target: Target, chain: Chain, x: jax.Array, k
     grows, first, second, groups, log_reverse_ratio = proposal
     members, k = groups[0] | groups[1], chain.k - ~grows
     weights = jnp.array([*groups, members], dtype=float)
-    moments = moments_of(x, weights, target.conditionals.needs_cross_products)
+    moments = moments_of(target, x, weights)
     components, evidence = target.conditionals.evidence(
         stream,
         target.hyper,
@@ -119,7 +119,7 @@ def _fitted_log_odds(
     def em_step(_: Any, log_odds: jax.Array) -> jax.Array:
         share = jax.nn.sigmoid(log_odds)
         weights = jnp.where(members, jnp.array([share, 1 - share]), 0.0)
-        moments = moments_of(x, weights, conditionals.needs_cross_products)
+        moments = moments_of(target, x, weights)
         fitted = conditionals.estimate(target.hyper, shared, moments)
         joint = jnp.log(moments.counts)[:, None] + target.log_densities(shared, fitted, x)
         return anchored(joint[0] - joint[1])

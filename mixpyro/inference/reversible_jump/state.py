@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from mixpyro.inference.reversible_jump import blocks
 from mixpyro.inference.reversible_jump.target import Target
 from mixpyro.models.stream import Stream
 from mixpyro.models.updates import Moments
@@ -96,11 +97,17 @@ def replaced(arrays: Any, trio: Any, first: Any, second: Any, grows: Any) -> Any
     return jax.tree.map(of_one, arrays, trio)
 
 
-def moments_of(x: jax.Array, weights: jax.Array, cross_products: bool) -> Moments:
+def moments_of(target: Target, x: jax.Array, weights: jax.Array) -> Moments:
     """Of groups with these (groups, n) weights on the (d, n) rows, each about its own mean."""
     counts = weights.sum(axis=-1)
-    means = weights @ x.T / jnp.where(counts > 0, counts, 1.0)[:, None]
-    gaps = x - means[..., None]
-    weighted = gaps * weights[:, None, :]
-    scatters = weighted @ gaps.mT if cross_products else (weighted * gaps).sum(axis=-1)
-    return Moments(counts, means, scatters)
+    sums = blocks.summed(lambda x, weights: weights @ x.T, target.n, x, weights)
+    means = sums / jnp.where(counts > 0, counts, 1.0)[:, None]
+
+    def scatters(x: jax.Array, weights: jax.Array) -> jax.Array:
+        gaps = x - means[..., None]
+        weighted = gaps * weights[:, None, :]
+        if target.conditionals.needs_cross_products:
+            return weighted @ gaps.mT
+        return (weighted * gaps).sum(axis=-1)
+
+    return Moments(counts, means, blocks.summed(scatters, target.n, x, weights))

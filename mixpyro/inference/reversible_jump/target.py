@@ -2,6 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +11,7 @@ import numpy as np
 from scipy.special import betaln, gammaln
 
 from mixpyro.data.rows import padded_size
+from mixpyro.inference.reversible_jump import blocks
 from mixpyro.models.base import Family
 from mixpyro.models.conditionals import Conditionals, Conditioned
 from mixpyro.models.updates import Moments
@@ -50,8 +52,8 @@ class Target:
         return jnp.arange(self.rows.shape[-1]) < self.n
 
     def log_densities(self, shared: Any, components: Any, x: jax.Array) -> jax.Array:
-        densities = self.conditionals.log_densities(self.hyper, shared, components, x)
-        return jnp.where(self.uses_likelihood, densities, 0.0)
+        densities = partial(self.conditionals.log_densities, self.hyper, shared, components)
+        return jnp.where(self.uses_likelihood, blocks.mapped(densities, self.n, x), 0.0)
 
     def observed(self, moments: Moments) -> Moments:
         """The moments as the likelihood sees them: with it off, no component has rows."""
