@@ -8,38 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import digamma, gammaln
 
-from mixpyro.data.rows import Rows
 from mixpyro.models.base import Parameters
-from mixpyro.models.updates import Expectation, Moments
+from mixpyro.models.updates import Steps
 
 _LEAST_DRAW = 1e-100
 _LOST_IN_ROUNDING = 1e14
 
 
-class PosteriorUpdates(Protocol):
-    """Pure JAX functions on a hashable object, under the conventions of ``Updates``.
+class PosteriorUpdates(Steps, Protocol):
+    """Steps that raise the free energy.
 
     The state is the posterior over the components. ``log_weights`` are expected logarithms. The
     free energy is ``log_normaliser - divergence``, less the divergence of the weights. Clearing a
     slot's ``active`` flag deletes its component, and leaves a valid posterior over the rest.
     """
-
-    def start(self, hyper: Any, moments: Moments, active: jax.Array) -> Any:
-        """The first update, from a partition."""
-
-    def expect(self, hyper: Any, state: Any, log_weights: jax.Array, rows: Rows) -> Expectation:
-        """The E-step, with the correction for ties."""
-
-    def update(
-        self,
-        hyper: Any,
-        state: Any,
-        log_weights: jax.Array,
-        expectation: Expectation,
-        rows: Rows,
-        active: jax.Array,
-    ) -> Any:
-        """A state whose free energy is no lower. ``log_weights`` are those of the E-step."""
 
     def divergence(self, hyper: Any, state: Any, active: jax.Array) -> jax.Array:
         """The Kullback-Leibler divergence of the state from the prior, with every constant.

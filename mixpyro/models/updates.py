@@ -1,5 +1,6 @@
 """The coordinate updates that a family offers to backends which climb an objective."""
 
+from collections.abc import Hashable
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -23,12 +24,12 @@ class Expectation(NamedTuple):
     statistics: Any  # whatever else the family's update needs
 
 
-class Updates(Protocol):
+class Steps(Hashable, Protocol):
     """Pure JAX functions on a hashable object, which is the static argument of compiled loops.
 
     ``hyper`` and ``state`` are pytrees of arrays. Components sit in slots; a slot that is not
     ``active`` has log weight -inf and count 0, and must keep finite values. The driver owns the
-    weights. The objective is ``log_normaliser + log_prior`` plus the weights' own term.
+    weights.
     """
 
     def start(self, hyper: Any, moments: Moments, active: jax.Array) -> Any:
@@ -48,8 +49,12 @@ class Updates(Protocol):
     ) -> Any:
         """A state whose objective is no lower. ``log_weights`` are those of the E-step."""
 
+
+class Updates(Steps, Protocol):
+    """Steps towards the mode of ``log_normaliser + log_prior`` plus the weights' own term."""
+
     def log_prior(self, hyper: Any, state: Any, active: jax.Array) -> jax.Array:
-        """At a point, the program's log prior; for a variational state, minus the divergence."""
+        """The program's log prior at the state."""
 
     def is_singular(
         self, hyper: Any, state: Any, counts: jax.Array, active: jax.Array

@@ -11,6 +11,7 @@ from mixpyro._errors import InputError
 from mixpyro.data import limits
 from mixpyro.models.base import Parameters
 from mixpyro.results import arviz_calls, mixture, replicates
+from mixpyro.results.jump.counts import visits_to
 from mixpyro.results.record import Record
 
 # A group that grows with draws x rows is included unasked up to this many values (200 MB).
@@ -83,11 +84,8 @@ def _chosen_draws(record: Record, k: int | None) -> tuple[Parameters, _Arrays]:
 
 def _visits(counts: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
     """The largest (chain, draw) block of draws at this K. ArviZ needs chains of one length."""
-    visits = [np.flatnonzero(chain == k) for chain in counts]
+    visits = [np.flatnonzero(chain) for chain in visits_to(k, counts)]
     lengths = np.array([len(found) for found in visits])
-    if not lengths.any():
-        seen = ", ".join(map(str, np.unique(counts)))
-        raise InputError(f"No draw has K = {k}. The chains visited {seen}.")
     length = max(lengths, key=lambda length: length * (lengths >= length).sum())
     chains = np.flatnonzero(lengths >= length)
     return chains[:, None], np.stack([visits[chain][-length:] for chain in chains])

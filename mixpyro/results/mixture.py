@@ -47,9 +47,14 @@ def for_new_rows(record: Record, parameters: Parameters) -> Parameters:
     return parameters | {"noise_margins": -np.log(profile.high - profile.low)}
 
 
+def chunk_length(cost: int) -> int:
+    """How many rows or draws to take at once, if each needs ``cost`` cells."""
+    return max(1, _CHUNK_CELLS // cost)
+
+
 def in_chunks(function: Callable[[np.ndarray], np.ndarray], x: np.ndarray, cost: int) -> np.ndarray:
     """A row-wise function, applied to as many rows at once as ``cost`` cells per row allow."""
-    step = max(1, _CHUNK_CELLS // cost)
+    step = chunk_length(cost)
     return np.concatenate([function(x[at : at + step]) for at in range(0, max(len(x), 1), step)])
 
 

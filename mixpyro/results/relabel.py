@@ -11,7 +11,6 @@ from mixpyro.models.base import Parameters
 from mixpyro.results import mixture
 
 _MOST_ROUNDS = 30
-_CHUNK_CELLS = 2_000_000
 _ALONG_AXES = ("scales", "tail_weights")
 
 
@@ -70,7 +69,7 @@ def _component_orders(draws: Parameters, pivot: int) -> np.ndarray:
         "covariances": draws["covariances"] / units / units[:, None],
     }
     reference = {name: value[pivot] for name, value in scaled.items()}
-    orders, step = np.zeros((count, k), dtype=int), max(1, _CHUNK_CELLS // (k * k * d))
+    orders, step = np.zeros((count, k), dtype=int), mixture.chunk_length(k * k * d)
     for _ in range(_MOST_ROUNDS if k > 1 else 0):
         previous = orders
         chunks = (

@@ -9,7 +9,7 @@ import numpy as np
 from jax.scipy.special import gammaln
 
 from mixpyro.data.wording import counted
-from mixpyro.models.algebra import product
+from mixpyro.models.algebra import outer, product
 from mixpyro.models.along_axes import (
     AlongAxes,
     AxisComponents,
@@ -97,7 +97,7 @@ class _SharedAxes(AlongAxes):
         if not self.learned:
             return frame, components
         ties = product(frame.axes.T * hyper.ties, frame.axes)
-        per_row = _outer(moments.means - components.means) + ties
+        per_row = outer(moments.means - components.means) + ties
         scatters = moments.scatters + moments.counts[:, None, None] * per_row + from_prior
         precisions = jnp.where(active[:, None], 1 / components.variances, 0.0)
         rotation = random_rotation(stream, energies_of(scatters, precisions))
@@ -194,7 +194,7 @@ class UnderZhang(_SharedAxes):
         shrinkages = stream.gamma((means.shape[-1] + 1) / 2, (prior.spread**-2 + distances) / 2)
 
         components = AxisComponents(means, variances, shrinkages)
-        from_prior = shrinkages[..., None] * _outer(gaps)
+        from_prior = shrinkages[..., None] * outer(gaps)
         return self._turned(stream, hyper, frame, moments, components, active, from_prior)
 
     def _with_new_empties(
@@ -207,7 +207,3 @@ class UnderZhang(_SharedAxes):
             jnp.where(empty, 1 / stream.gamma(hyper.prior.dof / 2, rates), variances),
             jnp.where(empty, self.new_shrinkages(stream, hyper, len(means)), shrinkages),
         )
-
-
-def _outer(vectors: jax.Array) -> jax.Array:
-    return vectors[:, :, None] * vectors[:, None, :]

@@ -96,7 +96,7 @@ class SharedUpdates(ABC):
         if self.learns_axes:
             # The prior on the means is then spherical, and so indifferent to the axes.
             scatters = _tied_scatters(hyper, moments) + self._prior_scatters(state)
-            scatters += moments.counts[:, None, None] * outer(moments.means - state.means)
+            scatters += moments.counts[:, None, None] * algebra.outer(moments.means - state.means)
             pulls = jnp.where(active[:, None], state.precisions, 0.0)
             state = state._replace(axes=algebra.rotate_axes(state.axes, scatters, pulls))
         return self._conjugate(hyper, state, _projected(hyper, moments, state.axes), active)
@@ -249,10 +249,6 @@ def rate_rates(prior: RichardsonGreenValues, precisions: jax.Array, active: jax.
 
 def along_axes(vectors: jax.Array, axes: jax.Array) -> jax.Array:
     return (vectors[:, :, None] * axes).sum(axis=1)
-
-
-def outer(vectors: jax.Array) -> jax.Array:
-    return vectors[:, :, None] * vectors[:, None, :]
 
 
 def rate_shape(prior: RichardsonGreenValues, active: jax.Array) -> jax.Array:

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mixpyro.models.algebra import outer
 from mixpyro.models.base import Parameters
 from mixpyro.models.gaussian.passes import QuadraticPass
 from mixpyro.models.posterior import (
@@ -153,7 +154,7 @@ class ZhangUpdates(_GammaPrecisions):
         return State(means, state.axes, precisions, shapes, spreads, levels)
 
     def _prior_scatters(self, state: State) -> jax.Array:
-        return state.upper.shrinkages.mean[..., None] * updates.outer(state.upper.offsets)
+        return state.upper.shrinkages.mean[..., None] * outer(state.upper.offsets)
 
     def _rates(self, prior: ZhangValues, precisions: jax.Array) -> Gamma:
         shape = (1 + prior.dof) / 2

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from mixpyro._errors import InputError
 from mixpyro.results import arviz_calls
 
 
@@ -21,6 +22,15 @@ def k_table(draws: np.ndarray, prior: Mapping[int, float]) -> pd.DataFrame:
             "status": np.where(probabilities > 0, "ok", "unvisited"),
         }
     )
+
+
+def visits_to(k: int, draws: np.ndarray) -> np.ndarray:
+    """Which draws have this K. A K that none has is refused."""
+    chosen = draws == k
+    if not chosen.any():
+        seen = ", ".join(map(str, np.unique(draws)))
+        raise InputError(f"No draw has K = {k}. The chains visited {seen}.")
+    return chosen
 
 
 def frequencies(draws: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import softmax
 
-from mixpyro._errors import InputError
 from mixpyro.data.table import Table
 from mixpyro.models.base import Model, Parameters
 from mixpyro.results import mixture
+from mixpyro.results.jump.counts import visits_to
 from mixpyro.results.record import Record
 from mixpyro.results.relabel import cheapest, flattened, relabelled
 
@@ -16,15 +16,11 @@ METHODS = ("allocations", "means")
 # The reference comes from this many draws and rows, so the work does not grow with the table.
 _REFERENCE_DRAWS, _REFERENCE_ROWS = 400, 256
 _MOST_ROUNDS = 30
-_CHUNK_CELLS = 2_000_000
 
 
 def draws_at(draws: Parameters, log_density: np.ndarray, k: int) -> tuple[Parameters, np.ndarray]:
     """The draws with K components, and their log densities, along one leading axis."""
-    chosen = draws["k"] == k
-    if not chosen.any():
-        seen = ", ".join(map(str, np.unique(draws["k"])))
-        raise InputError(f"No draw has K = {k}. The chains visited {seen}.")
+    chosen = visits_to(k, draws["k"])
     at_k = {name: values[:, :, :k][chosen] for name, values in draws.items() if name != "k"}
     return at_k, log_density[chosen]
 
@@ -52,7 +48,7 @@ def matched(
 def memberships(model: Model, draws: Parameters, x: np.ndarray) -> Iterator[np.ndarray]:
     """The allocation probabilities, (draws, n, K), for a few draws at a time."""
     count = len(draws["weights"])
-    step = max(1, _CHUNK_CELLS // (len(x) * draws["means"][0].size))
+    step = mixture.chunk_length(len(x) * draws["means"][0].size)
     for at in range(0, count, step):
         chunk = {name: values[at : at + step] for name, values in draws.items()}
         yield softmax(mixture.log_joint(model, chunk, x), axis=-1)
