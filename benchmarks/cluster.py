@@ -3,13 +3,14 @@
 import time
 import warnings
 from collections.abc import Iterator
+from functools import partial
 
 import dask.array as da
 import psutil
 from distributed import Client, LocalCluster
 
 import mixpyro
-from benchmarks.harness import Figure, clusters, seconds_per_iteration
+from benchmarks.harness import Figure, clusters, in_turn, iteration_timer
 
 CORES = 2
 D, K, PARTITIONS = 8, 10, 4
@@ -35,8 +36,8 @@ def figures() -> Iterator[Figure]:
                 time.sleep(0.2)
                 return loopback_bytes() - before
 
-            remote = seconds_per_iteration(run, 2, 22, repeats=1)
-            local = seconds_per_iteration(lambda count, x=x: run(count, x), 2, 22, repeats=1)
+            timers = (iteration_timer(partial(run, rows=rows), 2, 22) for rows in (spread, x))
+            remote, local = in_turn(*timers, rounds=3)
             work = f"EM iteration on two Dask workers, {PARTITIONS} partitions, n = {n:,}, d = {D}"
             yield Figure(work, 1e3 * remote, "ms", detail=f"{1e3 * local:.0f} ms in one process")
             yield Figure("Its traffic, with Dask's own", (run(42) - run(2)) / 40e3, "kB")

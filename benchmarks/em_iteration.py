@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from benchmarks.harness import Figure, clusters, python, seconds, seconds_per_iteration
+from benchmarks.harness import Figure, clusters, in_turn, iteration_timer, python, seconds
 
 CORES = 2
 K = 10
@@ -25,8 +25,8 @@ def ours(n: int, d: int, covariance: str) -> float:
     def run(iterations: int) -> None:
         mixpyro.fit(x, model, mixpyro.EM(init=start, tol=0, max_iter=iterations))
 
-    iterations = 6 if (d, covariance) == (50, "full") else 20 if n * d > 1e6 else 100
-    return seconds_per_iteration(run, 2, 2 + iterations, repeats=2)
+    iterations = 8 if (d, covariance) == (50, "full") else 60 if n > 100_000 else 100
+    return iteration_timer(run, 2, 2 + iterations)()
 
 
 def theirs(n: int, d: int, covariance: str) -> float:
@@ -38,7 +38,7 @@ def theirs(n: int, d: int, covariance: str) -> float:
     def run(iterations: int) -> None:
         GaussianMixture(K, max_iter=iterations, random_state=0, **settings).fit(x)
 
-    return seconds_per_iteration(run, 1, 3 if n * d > 1e6 else 11, repeats=1)
+    return iteration_timer(run, 1, 3 if n * d > 5e6 else 5 if covariance == "full" else 21)()
 
 
 def product_rate() -> float:
@@ -59,18 +59,20 @@ def figures() -> Iterator[Figure]:
         (100_000, 50, "diag", 5),
         (100_000, 50, "full", 2),
     ]:
-        mine, peer = (measured(side, n, d, covariance) for side in (ours, theirs))
+        sides = [(ours, 1), (theirs, 1)] + [(ours, 2)] * (n == 1_000_000)
+        mine, peer, *shared = in_turn(
+            *(partial(measured, side, n, d, covariance, cores=cores) for side, cores in sides)
+        )
         work = f"EM iteration, {covariance}, n = {n:,}, d = {d}, K = {K}, against scikit-learn"
         detail = f"{1e3 * mine:.0f} ms against {1e3 * peer:.0f} ms"
         yield Figure(work, peer / mine, "times faster", target, detail=detail)
-        if n == 1_000_000:
+        for both in shared:
             # Two products of K x features x n, each at two operations a term.
             rate, peak = 4 * K * n * (d + 1) * (d + 2) / 2 / mine, measured(product_rate)
             detail = f"{rate / 1e9:.1f} of {peak / 1e9:.1f} GFLOP/s"
             yield Figure(
                 "Its share of the matrix-product rate", 100 * rate / peak, "%", detail=detail
             )
-            both = measured(ours, n, d, covariance, cores=2)
             detail = f"{1e3 * both:.0f} ms"
             yield Figure("The same on two cores", mine / both, "times one core", 1.6, detail=detail)
 

@@ -1,11 +1,14 @@
 """What the benchmarks share: a figure beside its target, and ways to time work."""
 
+import compileall
 import os
 import subprocess
 import sys
+import sysconfig
 import time
 from collections.abc import Callable, Sequence
 from functools import partial
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -29,7 +32,8 @@ class Figure(NamedTuple):
             target = f"{'at most' if self.at_most else 'at least'} {self.target:g}"
             verdict = "met" if self.is_met else "**missed**"
         value = f"{self.value:,.0f}" if self.value >= 100 else f"{self.value:.3g}"
-        return f"| {self.work} | {value} {self.unit} | {target} | {verdict} | {self.detail} |"
+        measured = f"{value} {self.unit}".strip()
+        return f"| {self.work} | {measured} | {target} | {verdict} | {self.detail} |"
 
 
 def seconds(work: Callable[[], object], repeats: int = 3, clock=time.perf_counter) -> float:
@@ -44,15 +48,15 @@ def once(work: Callable[[], object], clock=time.perf_counter) -> float:
     return clock() - start
 
 
-def seconds_per_iteration(
-    run: Callable[[int], object], few: int, many: int, repeats: int = 3
-) -> float:
-    """The slope of ``run(iterations)``, which leaves out checks, starts and compilation."""
+def in_turn(*measures: Callable[[], float], rounds: int = 5) -> list[float]:
+    """The median of each measurement. They take turns, as a shared machine's speed drifts."""
+    return np.median([[measure() for measure in measures] for _ in range(rounds)], axis=0).tolist()
+
+
+def iteration_timer(run: Callable[[int], object], few: int, many: int) -> Callable[[], float]:
+    """Measures the slope of ``run(iterations)``, which leaves out checks, starts and compiling."""
     run(few)
-    longer, shorter = (
-        min(once(partial(run, count)) for _ in range(repeats)) for count in (many, few)
-    )
-    return (longer - shorter) / (many - few)
+    return lambda: (once(partial(run, many)) - once(partial(run, few))) / (many - few)
 
 
 def python(*arguments: str, cores: int | None = None, **environment: str) -> str:
@@ -72,6 +76,9 @@ def command(words: Sequence[str], cores: int | None = None, **environment: str) 
 
 def import_seconds() -> float:
     """The yardstick for start-up and compilation: a process that imports JAX and NumPyro."""
+    # Without bytecode the import takes three times as long, which would flatter every ratio.
+    for folder in (sysconfig.get_path("purelib"), Path(__file__).parents[1] / "mixpyro"):
+        compileall.compile_dir(folder, quiet=2)
     return seconds(lambda: python("-c", "import jax, numpyro"))
 
 

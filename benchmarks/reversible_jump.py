@@ -71,10 +71,8 @@ def _effective_draws(name, x, moves) -> Figure:
 
 def _growth() -> Figure:
     few, many = 12_500, 100_000
-    each = [
-        harness.seconds_per_iteration(_sweeper(FULL, harness.clusters(n, 4, 5)[0], 5), 10, 50, 2)
-        for n in (few, many)
-    ]
+    sweepers = (_sweeper(FULL, harness.clusters(n, 4, 5)[0], 5) for n in (few, many))
+    each = harness.in_turn(*(harness.iteration_timer(sweep, 10, 50) for sweep in sweepers))
     work = f"Reversible jump, VVV, d = 4, K = 5: time per row at n = {many:,} against n = {few:,}"
     detail = f"{1e3 * each[1]:.1f} and {1e3 * each[0]:.2f} ms a sweep"
     return Figure(work, each[1] / many / (each[0] / few), "times", 1.25, True, detail)

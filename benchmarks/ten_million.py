@@ -3,34 +3,33 @@
 import resource
 import sys
 from collections.abc import Iterator
+from functools import partial
 
-from benchmarks.harness import Figure, clusters, once, python
+from benchmarks.harness import Figure, clusters, in_turn, once, python
 
 CORES = 2
 D, K, ITERATIONS = 8, 10, 10
 
 
-def measure(n: int, name: str) -> tuple[float, float]:
-    """The seconds of a second fit, and the process's peak bytes."""
+def measure(name: str) -> tuple[float, ...]:
+    """The seconds of a warm fit at each size, and the process's peak bytes."""
     import mixpyro
 
-    x = clusters(n, D, K)[0]
+    x = clusters(10**7, D, K)[0]
     settings = {"em": mixpyro.EM, "variational": mixpyro.Variational}[name]
     method = settings(init="kmeans", starts=1, tol=0, max_iter=ITERATIONS)
 
-    def work() -> None:
-        mixpyro.fit(x, mixpyro.GaussianMixture(K, "VVV"), method)
+    def timed(n: int) -> float:
+        return once(lambda: mixpyro.fit(x[:n], mixpyro.GaussianMixture(K, "VVV"), method))
 
-    work()
-    return once(work), 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    sizes = [partial(timed, n) for n in (10**6, 10**7)]
+    in_turn(*sizes, rounds=1)  # compiles
+    return *in_turn(*sizes, rounds=3), 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 def figures() -> Iterator[Figure]:
     for name in ("em", "variational"):
-        (small, _), (large, peak) = (
-            map(float, python("-W", "ignore", "-m", __name__, str(n), name).split())
-            for n in (10**6, 10**7)
-        )
+        small, large, peak = map(float, python("-W", "ignore", "-m", __name__, name).split())
         work = f'"{name}", n = 10,000,000, d = {D}, K = {K}, {ITERATIONS} iterations'
         detail = f"{large:.1f} s against {small:.1f} s"
         yield Figure(f"{work}: time", large / small, "times that at a tenth", 10, True, detail)
@@ -40,4 +39,4 @@ def figures() -> Iterator[Figure]:
 
 
 if __name__ == "__main__":
-    print(*measure(int(sys.argv[1]), sys.argv[2]))
+    print(*measure(sys.argv[1]))

@@ -25,8 +25,11 @@ print(times[0] - times[1])
 def default_fit() -> Figure:
     x = sample(gap=2.0, seed=0)
     peer = BayesianGaussianMixture(n_components=10, n_init=10, max_iter=1000, random_state=0)
-    ours = harness.seconds(lambda: mixpyro.fit(x, mixpyro.MultiScaleMixture()), repeats=2)
-    theirs = harness.seconds(lambda: peer.fit(x), repeats=2)
+    mixpyro.fit(x, mixpyro.MultiScaleMixture())
+    ours, theirs = harness.in_turn(
+        lambda: harness.once(lambda: mixpyro.fit(x, mixpyro.MultiScaleMixture())),
+        lambda: harness.once(lambda: peer.fit(x)),
+    )
     return Figure(
         "Default multiple-scale fit, n = 900, against scikit-learn's Gaussian fit; ten starts each",
         theirs / ours,
@@ -49,8 +52,9 @@ def gaussian_iteration() -> Figure:
             warnings.simplefilter("ignore", ConvergenceWarning)
             BayesianGaussianMixture(n_components=10, **settings).fit(x)
 
-    ours = harness.seconds_per_iteration(our_run, 10, 210, repeats=2)
-    theirs = harness.seconds_per_iteration(their_run, 1, 11, repeats=2)
+    ours, theirs = harness.in_turn(
+        harness.iteration_timer(our_run, 10, 210), harness.iteration_timer(their_run, 1, 11)
+    )
     return Figure(
         "Variational VVV iteration, n = 100,000, d = 8, K = 10, against scikit-learn",
         theirs / ours,
