@@ -87,27 +87,22 @@ def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def jit_over_rows(static: int = 1) -> Callable[[F], F]:
-    """``jax.jit`` for a function that may be given remote rows. Its first arguments are static."""
+def jit_over_rows(function: F) -> F:
+    """``jax.jit`` for a function that may be given remote rows. Its first argument is static."""
+    compiled = jax.jit(function, static_argnums=0, compiler_options=_UNSPLIT)
+    programs: dict[Any, Callable[..., Any]] = {}
 
-    def decorate(function: F) -> F:
-        compiled = jax.jit(function, static_argnums=range(static), compiler_options=_UNSPLIT)
-        programs: dict[Any, Callable[..., Any]] = {}
+    @wraps(function)
+    def call(fixed: Any, *traced: Any) -> Any:
+        if not any(isinstance(argument, RemoteRows) for argument in traced):
+            return compiled(fixed, *traced)
+        leaves, structure = jax.tree.flatten(traced)
+        key = (fixed, structure, *((np.shape(x), np.result_type(x)) for x in leaves))
+        if key not in programs:
+            programs[key] = stepwise(partial(function, fixed), *traced)
+        return programs[key](*traced)
 
-        @wraps(function)
-        def call(*arguments: Any) -> Any:
-            if not any(isinstance(argument, RemoteRows) for argument in arguments):
-                return compiled(*arguments)
-            fixed, traced = arguments[:static], arguments[static:]
-            leaves, structure = jax.tree.flatten(traced)
-            key = (fixed, structure, *((np.shape(x), np.result_type(x)) for x in leaves))
-            if key not in programs:
-                programs[key] = stepwise(partial(function, *fixed), *traced)
-            return programs[key](*traced)
-
-        return cast(F, call)
-
-    return decorate
+    return cast(F, call)
 
 
 def total_of(function: BlockFunction, arguments: Any, rows: LocalRows) -> Any:

@@ -1,4 +1,5 @@
 import threading
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -48,7 +49,8 @@ def weighted_powers(power, block):
 def test_local_and_shared_totals_equal_numpy(n):
     rng = np.random.default_rng(n)
     values, weights, centre = rng.normal(size=(n, 3)), rng.random(n), np.array([1.0, 0, -2])
-    total = jit_over_rows(static=0)(lambda rows, power: rows.total(weighted_powers, power))
+    compiled = jit_over_rows(lambda function, rows, power: rows.total(function, power))
+    total = partial(compiled, weighted_powers)
     rows, keeper = local_rows(values, weights, centre), threading.Event()
     expected = weights @ (values - centre) ** 2
     np.testing.assert_allclose(total(rows, 2), expected, rtol=1e-12)

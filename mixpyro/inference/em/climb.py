@@ -80,7 +80,7 @@ def program_for(
     return Program(updates, watches_parameters, problem, Layout.of(shapes))
 
 
-@jit_over_rows()
+@jit_over_rows
 def advance(
     program: Program, packed_problem: Any, rows: Rows, lanes: Any, budgets: Any
 ) -> tuple[jax.Array, jax.Array]:

@@ -58,7 +58,7 @@ def begin(updates: PosteriorUpdates, problem: Problem, moments: Moments) -> Posi
     return Position(updates.start(problem.hyper, moments, active), moments.counts, active)
 
 
-@jit_over_rows()
+@jit_over_rows
 def best_ascent(
     updates: PosteriorUpdates,
     problem: Problem,
