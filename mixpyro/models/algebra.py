@@ -90,7 +90,7 @@ def invert(matrices: jax.Array) -> tuple[jax.Array, jax.Array]:
         pivot = jax.lax.dynamic_index_in_dim(row, j, axis=-1)
         row = jnp.where(is_j, -1.0, row)
         rest = jnp.where(is_j[:, None] | is_j, 0.0, swept)
-        swept = rest - row[..., :, None] * row[..., None, :] / pivot[..., None]
+        swept = rest - outer(row) / pivot[..., None]
         return swept, jnp.where(is_j, pivot, pivots)
 
     swept, pivots = jax.lax.fori_loop(0, d, sweep, (matrices, jnp.ones_like(matrices[..., 0])))

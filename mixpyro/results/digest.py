@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from mixpyro.data.profile import empty_rows
 from mixpyro.data.wording import counted, percent, printable
 from mixpyro.results import mixture, scores
 from mixpyro.results.record import Record
@@ -60,8 +61,8 @@ def _membership(record: Record) -> tuple[np.ndarray, float | None]:
     table = record.table
     if table.is_distributed or table.n * record.parameters["means"].size > _LABELLED_CELLS:
         return np.empty(0), None
-    weights = np.ones(table.n) if table.sample_weight is None else table.sample_weight
-    weights = weights * ~np.isnan(table.values).all(axis=1)
+    weights = np.ones(table.n) if table.sample_weight is None else table.sample_weight.copy()
+    weights[empty_rows(table.values)] = 0.0
     parameters = mixture.for_new_rows(record, record.parameters)
     shares = mixture.probabilities(record.model, parameters, table.values)
     sizes = np.bincount(shares.argmax(axis=1), weights, shares.shape[1])

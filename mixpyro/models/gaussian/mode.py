@@ -157,7 +157,7 @@ def _shrunk(rule: Rule, moments: Moments) -> tuple[jax.Array, jax.Array, jax.Arr
     pull = jnp.where(rule.shrinkage > 0, rule.shrinkage / (counts + rule.shrinkage), 0.0)
     scatters = (
         moments.scatters
-        + (pull * counts)[:, None, None] * (gaps[:, :, None] * gaps[:, None, :])
+        + (pull * counts)[:, None, None] * algebra.outer(gaps)
         + counts[:, None, None] * jnp.diag(rule.ties)
         + rule.extra_scatter
     )

@@ -13,7 +13,7 @@ import numpy as np
 
 from mixpyro.data.rows import Block, Rows
 from mixpyro.data.table import Table
-from mixpyro.models.algebra import diagonal, exp_of_negative
+from mixpyro.models.algebra import diagonal, exp_of_negative, outer
 from mixpyro.models.gaussian.defaults import cluster_covariance
 from mixpyro.models.updates import Expectation, Moments
 
@@ -141,7 +141,7 @@ def _has_far_rows(table: Table) -> bool:
 def moments_of(counts: Any, sums: Any, squares: Any, *, origin: jax.Array) -> Moments:
     """From sums of 1, x - origin and its outer product."""
     shifts = sums / jnp.maximum(counts, _SMALLEST_COUNT)[:, None]
-    scatters = squares - counts[:, None, None] * (shifts[:, :, None] * shifts[:, None, :])
+    scatters = squares - counts[:, None, None] * outer(shifts)
     return Moments(counts, origin + shifts, scatters)
 
 
