@@ -14,11 +14,11 @@ _HOMES = {
     "fit": "_fit",
     "compare": "_studies.compare",
     "study": "_studies.study",
-    "GaussianMixture": "models.gaussian.model",
-    "MultiScaleMixture": "models.multi_scale.model",
-    "SharedAxesMixture": "models.shared_axes.model",
-    "MultiScalePearsonVII": "models.multi_scale.distribution",
-    "UniformOrthogonal": "models.orthogonal",
+    "GaussianMixture": "families.gaussian.model",
+    "MultiScaleMixture": "families.multi_scale.model",
+    "SharedAxesMixture": "families.shared_axes.model",
+    "MultiScalePearsonVII": "distributions.pearson_vii",
+    "UniformOrthogonal": "distributions.orthogonal",
     "EM": "inference.em.method",
     "Variational": "inference.variational.method",
     "ReversibleJump": "inference.reversible_jump.method",
@@ -62,6 +62,11 @@ if _TYPE_CHECKING:
     from mixpyro._studies.compare import compare as compare
     from mixpyro._studies.study import study as study
     from mixpyro.data.files import read_table as read_table
+    from mixpyro.distributions.orthogonal import UniformOrthogonal as UniformOrthogonal
+    from mixpyro.distributions.pearson_vii import MultiScalePearsonVII as MultiScalePearsonVII
+    from mixpyro.families.gaussian.model import GaussianMixture as GaussianMixture
+    from mixpyro.families.multi_scale.model import MultiScaleMixture as MultiScaleMixture
+    from mixpyro.families.shared_axes.model import SharedAxesMixture as SharedAxesMixture
     from mixpyro.inference.em.method import EM as EM
     from mixpyro.inference.gradient.nuts import NUTS as NUTS
     from mixpyro.inference.gradient.optimize import Optimize as Optimize
@@ -71,11 +76,6 @@ if _TYPE_CHECKING:
     )
     from mixpyro.inference.reversible_jump.method import ReversibleJump as ReversibleJump
     from mixpyro.inference.variational.method import Variational as Variational
-    from mixpyro.models.gaussian.model import GaussianMixture as GaussianMixture
-    from mixpyro.models.multi_scale.distribution import MultiScalePearsonVII as MultiScalePearsonVII
-    from mixpyro.models.multi_scale.model import MultiScaleMixture as MultiScaleMixture
-    from mixpyro.models.orthogonal import UniformOrthogonal as UniformOrthogonal
-    from mixpyro.models.shared_axes.model import SharedAxesMixture as SharedAxesMixture
     from mixpyro.results.fit import Fit as Fit
     from mixpyro.results.fit import load as load
     from mixpyro.results.jump.fit import ReversibleJumpFit as ReversibleJumpFit

@@ -9,10 +9,10 @@ import pytest
 import mixpyro
 from tests.manual import ROOT
 
-LAYERS = {"_errors": 0, "_arguments": 0, "data": 1, "models": 2, "results": 3, "inference": 4}
+LAYERS = {"_errors": 0, "_arguments": 0, "results": 3, "inference": 4}
+LAYERS |= dict.fromkeys(["_numerics", "data", "distributions", "models", "updates", "families"], 2)
 FRONT = 5
 SOURCES = sorted((ROOT / "mixpyro").rglob("*.py"))
-FAMILY_PACKAGES = ("gaussian", "multi_scale", "shared_axes")
 
 
 def imports_of(path):
@@ -47,7 +47,7 @@ def test_backends_know_no_family():
         f"{path.relative_to(ROOT)} imports {'.'.join(name)}"
         for path in SOURCES
         for name in imports_of(path)
-        if package_of(path) == "inference" and name[0] == "models" and name[1] in FAMILY_PACKAGES
+        if package_of(path) == "inference" and name[0] == "families"
     ]
     assert known == []
 

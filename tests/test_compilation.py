@@ -11,9 +11,9 @@ import pytest
 
 import mixpyro
 from mixpyro import GaussianMixture, ReversibleJump
-from mixpyro.data.remote import total_of
-from mixpyro.data.rows import blocked
-from mixpyro.models.gaussian.passes import QuadraticPass
+from mixpyro._numerics.quadratic_pass import QuadraticPass
+from mixpyro._numerics.remote import total_of
+from mixpyro._numerics.rows import blocked
 
 pytestmark = pytest.mark.filterwarnings("ignore::mixpyro.MixpyroWarning")
 

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from mixpyro._errors import DataWarning, InputError
+from mixpyro._numerics.arrays import empty_rows
 from mixpyro.data import limits
 from mixpyro.data.collinearity import weakest_direction
-from mixpyro.data.profile import empty_rows
 from mixpyro.data.table import Table
 from mixpyro.data.wording import columns_are, counted, listed, quoted
 

@@ -15,11 +15,11 @@ import numpy as np
 from dask.utils import funcname
 
 from mixpyro._errors import InputError
+from mixpyro._numerics.remote import BlockFunction, Source, total_of
+from mixpyro._numerics.rows import LocalRows, Rows, blocked
 from mixpyro.data import coercion
 from mixpyro.data.intake import checked_values, checked_weights
 from mixpyro.data.profile import pieces
-from mixpyro.data.remote import BlockFunction, Source, total_of
-from mixpyro.data.rows import LocalRows, Rows, blocked
 from mixpyro.data.table import Table
 
 T = TypeVar("T")

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mixpyro._numerics.arrays import empty_rows
 from mixpyro.data.sketch import Sketch, merged, sketch_of
 
 _PIECE_CELLS = 2_000_000
@@ -20,12 +21,6 @@ class Profile(NamedTuple):
     high: np.ndarray  # (d,)
     has_missing: bool
     sketch: Sketch
-
-
-def empty_rows(values: np.ndarray) -> np.ndarray:
-    """The positions of the rows with no values."""
-    gaps = np.flatnonzero(np.isnan(values[:, 0]))
-    return gaps[np.isnan(values[gaps]).all(axis=1)]
 
 
 def pieces(values: np.ndarray, weights: np.ndarray | None) -> Iterator[Sketch]:

@@ -12,7 +12,7 @@ from mixpyro.data.profile import Profile, merged_profile, pieces, profile_of
 from mixpyro.data.sketch import Sketch, smallest, smallest_hashes
 
 if TYPE_CHECKING:
-    from mixpyro.data.rows import Rows
+    from mixpyro._numerics.rows import Rows
 
 T = TypeVar("T")
 
@@ -113,7 +113,7 @@ class Table:
     @cached_property
     def rows(self) -> "Rows":
         """The centred rows, for compiled code. If few are distinct, each of those stands once."""
-        from mixpyro.data.rows import local_rows
+        from mixpyro._numerics.rows import local_rows
 
         distinct = self.profile.sketch
         if len(distinct.values) <= SMALL_ROWS and (self.n > SMALL_ROWS or self.is_distributed):
@@ -121,8 +121,8 @@ class Table:
         return self._all_rows()
 
     def _all_rows(self) -> "Rows":
-        from mixpyro.data.remote import SharedRows
-        from mixpyro.data.rows import local_rows
+        from mixpyro._numerics.remote import SharedRows
+        from mixpyro._numerics.rows import local_rows
 
         rows = local_rows(self.values, self.sample_weight, self.centre)
         return SharedRows(rows).rows_kept_by(self) if self.n >= _SHARED_ROWS else rows

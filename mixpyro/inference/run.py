@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from mixpyro.data.remote import usable_cores
+from mixpyro._numerics.remote import usable_cores
 
 T = TypeVar("T")
 _QUIET_SECONDS = 2.0

@@ -14,7 +14,7 @@ from mixpyro.data.table import Table
 from mixpyro.models.counts import checked_k, k_probabilities
 
 if TYPE_CHECKING:
-    from mixpyro.models.updates import Updates
+    from mixpyro.updates.em import Updates
 
 # A mixture in the user's units, by name. Draws put (chain, draw) before these shapes.
 #   every family   weights (K,), means (K, d), covariances (K, d, d)

@@ -20,8 +20,8 @@ from mixpyro._errors import DataWarning, InputError
 from mixpyro.data import checks
 from mixpyro.data.intake import as_table, new_rows
 from mixpyro.data.table import Table
+from mixpyro.distributions.mixture import MixtureOfRows, PaddedDirichlet
 from mixpyro.models.base import Family, Model, Parameters
-from mixpyro.models.distributions import MixtureOfRows, PaddedDirichlet
 from mixpyro.models.weights import concentrations
 
 _PARAMETER_NAMES = ("weights", "means", "covariances", "axes", "scales", "tail_weights")

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mixpyro.data.profile import empty_rows
+from mixpyro._numerics.arrays import empty_rows
 from mixpyro.data.wording import counted, percent, printable
 from mixpyro.results import mixture, scores
 from mixpyro.results.record import Record

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from mixpyro.data.table import Table
+from mixpyro.families.gaussian.density import conditional_means
 from mixpyro.models.base import Model, Parameters
-from mixpyro.models.gaussian.density import conditional_means
 from mixpyro.results import mixture
 from mixpyro.results.record import Record
 

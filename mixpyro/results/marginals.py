@@ -16,7 +16,7 @@ from mixpyro._errors import InputError
 from mixpyro.data.table import Table
 from mixpyro.data.wording import listed
 from mixpyro.models.base import Parameters
-from mixpyro.models.gaussian.noise import noise_box
+from mixpyro.models.noise import noise_box
 from mixpyro.results import mixture
 from mixpyro.results.record import Record
 

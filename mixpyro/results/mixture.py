@@ -131,7 +131,7 @@ def simulate(
     rows = np.empty((n, record.table.d))
     rows[~is_noise] = record.model._simulate(parameters, drawn[~is_noise], rng)
     if is_noise.any():
-        from mixpyro.models.gaussian.noise import noise_box
+        from mixpyro.models.noise import noise_box
 
         rows[is_noise] = noise_box(record.table).sample(int(is_noise.sum()), rng)
     return rows

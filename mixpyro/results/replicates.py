@@ -6,7 +6,7 @@ import numpy as np
 
 from mixpyro._errors import InputError
 from mixpyro.models.base import Parameters
-from mixpyro.models.gaussian.noise import noise_box
+from mixpyro.models.noise import noise_box
 from mixpyro.results.record import Record
 from mixpyro.results.relabel import flattened
 

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from mixpyro.data.remote import SharedRows, jit_over_rows
-from mixpyro.data.rows import local_rows
-from mixpyro.data.stepwise import stepwise
+from mixpyro._numerics.remote import SharedRows, jit_over_rows
+from mixpyro._numerics.rows import local_rows
+from mixpyro._numerics.stepwise import stepwise
 
 pytestmark = pytest.mark.usefixtures("float64")
 

@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mixpyro.data.remote import jit_over_rows
-from mixpyro.data.rows import Block, LocalRows, Rows
-from mixpyro.inference.em.packing import Layout, packed
-from mixpyro.models.updates import Expectation, Moments, Updates
+from mixpyro._numerics.packing import Layout, packed
+from mixpyro._numerics.remote import jit_over_rows
+from mixpyro._numerics.rows import Block, LocalRows, Rows
+from mixpyro._numerics.statistics import Expectation, Moments
 from mixpyro.models.weights import WeightPrior
+from mixpyro.updates.em import Updates
 
 # The most iterations in one call. Between calls Python keeps the trace and hears Ctrl-C.
 STRIDE = 256

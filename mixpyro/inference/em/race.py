@@ -7,14 +7,14 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from mixpyro.data.rows import Rows, padded_size
+from mixpyro._numerics.packing import Layout, packed
+from mixpyro._numerics.rows import Rows, padded_size
+from mixpyro._numerics.statistics import Moments
 from mixpyro.data.table import SMALL_ROWS
 from mixpyro.inference.choice import has_vanished
 from mixpyro.inference.em import climb
 from mixpyro.inference.em.climb import STRIDE, Lane, Problem, Status
-from mixpyro.inference.em.packing import Layout, packed
 from mixpyro.models.base import Family, Parameters
-from mixpyro.models.updates import Moments
 from mixpyro.models.weights import weight_prior
 
 LANES = 10

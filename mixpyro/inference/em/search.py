@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixpyro.data.rows import Rows, local_rows, shaped_like
+from mixpyro._numerics.rows import Rows, local_rows, shaped_like
+from mixpyro._numerics.statistics import Moments
 from mixpyro.data.table import SMALL_ROWS, Table
 from mixpyro.inference.em.race import LANES, Outcome, Race, Stopping
 from mixpyro.inference.run import Run
 from mixpyro.inference.starts.catalogue import Catalogue
 from mixpyro.inference.starts.partitions import START_ROWS, start_rows
 from mixpyro.models.base import Family
-from mixpyro.models.updates import Moments
 
 _DEFAULT_RANDOM_STARTS = {"auto": 3, "kmeans": LANES}
 # In the default search every start runs this long, and only the most promising goes on.

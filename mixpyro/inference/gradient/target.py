@@ -11,7 +11,7 @@ from numpyro import handlers
 from numpyro.distributions import biject_to
 from numpyro.infer.util import log_density
 
-from mixpyro.data.rows import padded_size
+from mixpyro._numerics.rows import padded_size
 from mixpyro.data.table import Table
 from mixpyro.inference.gradient.lifting import Lifted, lifted
 from mixpyro.models.base import Family, Parameters

@@ -2,9 +2,9 @@
 
 import jax.numpy as jnp
 
+from mixpyro._numerics.stream import Stream
 from mixpyro.inference.reversible_jump.state import Chain, Jump, proposes_growth
 from mixpyro.inference.reversible_jump.target import Target
-from mixpyro.models.stream import Stream
 
 KIND = 1
 

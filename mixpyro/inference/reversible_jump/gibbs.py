@@ -6,11 +6,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from mixpyro.inference.reversible_jump import blocks
+from mixpyro._numerics import blocks
+from mixpyro._numerics.statistics import Moments
+from mixpyro._numerics.stream import Stream
 from mixpyro.inference.reversible_jump.state import Chain, take
 from mixpyro.inference.reversible_jump.target import Target
-from mixpyro.models.stream import Stream
-from mixpyro.models.updates import Moments
 
 
 def summarise(target: Target, chain: Chain, x: jax.Array) -> Chain:

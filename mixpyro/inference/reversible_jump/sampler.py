@@ -15,7 +15,7 @@ from mixpyro.inference.reversible_jump.state import Chain
 from mixpyro.inference.reversible_jump.sweep import SCHEDULES, Schedule, snapshot, sweep
 from mixpyro.inference.reversible_jump.target import Target, target_of
 from mixpyro.models.base import Family, Model
-from mixpyro.models.conditionals import Conditioned, OffersConditionals
+from mixpyro.updates.gibbs import Conditioned, OffersConditionals
 
 Snapshots = dict[str, Any]  # as `sweep.snapshot` gives them, with a leading axis over draws
 

@@ -10,9 +10,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from mixpyro._numerics.stream import Stream
 from mixpyro.inference.reversible_jump.state import Chain, Jump, proposes_growth, replaced, take
 from mixpyro.inference.reversible_jump.target import Target
-from mixpyro.models.stream import Stream
 
 KIND = 0
 

@@ -14,6 +14,8 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import gammaln
 
+from mixpyro._numerics.statistics import Moments
+from mixpyro._numerics.stream import Stream
 from mixpyro.inference.reversible_jump.state import (
     Chain,
     Jump,
@@ -23,8 +25,6 @@ from mixpyro.inference.reversible_jump.state import (
     take,
 )
 from mixpyro.inference.reversible_jump.target import Target
-from mixpyro.models.stream import Stream
-from mixpyro.models.updates import Moments
 
 GUIDED, NEAR = 2, 3
 _EM_STEPS = 3

@@ -5,13 +5,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from mixpyro._numerics.statistics import Moments
 from mixpyro.data.sketch import Sketch
 from mixpyro.inference.reversible_jump.state import JUMPS, OUTCOMES, Chain
 from mixpyro.inference.reversible_jump.target import padded_rows
 from mixpyro.inference.starts.kmeans import kmeans_labels
 from mixpyro.inference.starts.partitions import START_ROWS, moments_of_labels
-from mixpyro.models.conditionals import Conditioned
-from mixpyro.models.updates import Moments
+from mixpyro.updates.gibbs import Conditioned
 
 _WIDEST_SPREAD = 15
 _KMEANS_TRIES = 10

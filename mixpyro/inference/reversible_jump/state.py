@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from mixpyro.inference.reversible_jump import blocks
+from mixpyro._numerics import blocks
+from mixpyro._numerics.statistics import Moments
+from mixpyro._numerics.stream import Stream
 from mixpyro.inference.reversible_jump.target import Target
-from mixpyro.models.stream import Stream
-from mixpyro.models.updates import Moments
 
 # Each jump, in the direction that adds a component and in the one that removes it.
 JUMPS = (

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from mixpyro._numerics.stream import Stream
 from mixpyro.inference.reversible_jump import gibbs
 from mixpyro.inference.reversible_jump.birth_death import birth_or_death
 from mixpyro.inference.reversible_jump.split_combine import split_or_combine
 from mixpyro.inference.reversible_jump.split_merge import GUIDED, NEAR, split_or_merge
 from mixpyro.inference.reversible_jump.state import Chain, Jump, decide, take
 from mixpyro.inference.reversible_jump.target import Target
-from mixpyro.models.stream import Stream
 
 
 class Schedule(NamedTuple):

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import betaln, gammaln
 
-from mixpyro.data.rows import padded_size
-from mixpyro.inference.reversible_jump import blocks
+from mixpyro._numerics import blocks
+from mixpyro._numerics.rows import padded_size
+from mixpyro._numerics.statistics import Moments
 from mixpyro.models.base import Family
-from mixpyro.models.conditionals import Conditionals, Conditioned
-from mixpyro.models.updates import Moments
 from mixpyro.models.weights import concentrations
+from mixpyro.updates.gibbs import Conditionals, Conditioned
 
 
 class CountTables(NamedTuple):

@@ -4,13 +4,13 @@ from functools import cached_property
 
 import numpy as np
 
+from mixpyro._numerics.statistics import Moments
 from mixpyro.data.scales import mean_and_covariance
 from mixpyro.data.sketch import Sketch
 from mixpyro.data.table import Table
 from mixpyro.inference.starts.agglomeration import Tree, equal_variance_tree, unconstrained_tree
 from mixpyro.inference.starts.kmeans import kmeans_labels
 from mixpyro.inference.starts.partitions import START_ROWS, moments_of_labels, start_rows
-from mixpyro.models.updates import Moments
 
 _NOISE_SHARE = 0.15
 _NOISE_NEIGHBOUR = 5

@@ -6,10 +6,10 @@ import numpy as np
 
 from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError
+from mixpyro._numerics.statistics import Moments
 from mixpyro.data.sketch import Sketch
 from mixpyro.inference.starts.partitions import moments_of
 from mixpyro.models.base import Family
-from mixpyro.models.updates import Moments
 from mixpyro.results import mixture
 from mixpyro.results.fit import Fit
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from mixpyro._numerics.statistics import Moments
 from mixpyro.data.sketch import Sketch
 from mixpyro.data.table import Table
-from mixpyro.models.updates import Moments
 
 START_ROWS = 2000
 

@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import digamma, gammaln
 
-from mixpyro.data.remote import jit_over_rows
-from mixpyro.data.rows import Rows
-from mixpyro.models.posterior import PosteriorUpdates
-from mixpyro.models.updates import Moments
+from mixpyro._numerics.remote import jit_over_rows
+from mixpyro._numerics.rows import Rows
+from mixpyro._numerics.statistics import Moments
+from mixpyro.updates.variational import PosteriorUpdates
 
 # The most iterations in one call. Between calls Python keeps the trace and hears Ctrl-C.
 STRIDE = 256

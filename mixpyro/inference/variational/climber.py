@@ -7,11 +7,11 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from mixpyro.data.rows import Rows
+from mixpyro._numerics.rows import Rows
+from mixpyro._numerics.statistics import Moments
 from mixpyro.inference.variational import ascent
 from mixpyro.inference.variational.ascent import STRIDE, Limits, Position, Problem
-from mixpyro.models.posterior import PosteriorUpdates
-from mixpyro.models.updates import Moments
+from mixpyro.updates.variational import PosteriorUpdates
 
 # Per row, how much a deletion must gain to count as more than rounding.
 _MARGIN = 1e-9

@@ -5,6 +5,7 @@ from typing import Any
 
 from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError
+from mixpyro._numerics.statistics import Moments
 from mixpyro.data.sketch import Sketch
 from mixpyro.data.table import Table
 from mixpyro.inference.method import Method
@@ -20,9 +21,8 @@ from mixpyro.inference.variational.starts import (
     search_sample,
 )
 from mixpyro.models.base import Family, Model
-from mixpyro.models.posterior import OffersPosterior, Posterior
-from mixpyro.models.updates import Moments
 from mixpyro.results.record import Record
+from mixpyro.updates.variational import OffersPosterior, Posterior
 
 _DEFAULT_STARTS = 10
 

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from mixpyro.data.rows import local_rows
+from mixpyro._numerics.rows import local_rows
+from mixpyro._numerics.statistics import Moments
 from mixpyro.data.sketch import Sketch
 from mixpyro.inference.run import Run
 from mixpyro.inference.variational.ascent import Problem
@@ -13,10 +14,9 @@ from mixpyro.inference.variational.climber import Climber, Journey
 from mixpyro.inference.variational.procedures import Procedure
 from mixpyro.inference.variational.starts import is_whole
 from mixpyro.models.base import Family, Model, Parameters
-from mixpyro.models.posterior import Posterior, PosteriorUpdates
-from mixpyro.models.updates import Moments
 from mixpyro.models.weights import concentrations
 from mixpyro.results import mixture
+from mixpyro.updates.variational import Posterior, PosteriorUpdates
 
 # A fit to a sample gets this many iterations on all rows before the sizes are compared.
 _CHECK_ITERATIONS = 20

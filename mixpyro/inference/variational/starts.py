@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from mixpyro._numerics.statistics import Moments
 from mixpyro.data.sketch import Sketch, merged
 from mixpyro.data.table import Table
 from mixpyro.inference.run import Run
@@ -10,7 +11,6 @@ from mixpyro.inference.starts.kmeans import kmeans_labels
 from mixpyro.inference.starts.partitions import moments_of_labels
 from mixpyro.inference.starts.trimmed import TRIMMED_SHARE, trimmed_labels
 from mixpyro.models.base import Family
-from mixpyro.models.updates import Moments
 
 RANDOM_STARTS = ("auto", "trimmed", "kmeans")
 SEARCH_ROWS = 4096

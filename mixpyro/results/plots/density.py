@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.ndimage import gaussian_filter
 
+from mixpyro.families.gaussian.model import GaussianMixture
 from mixpyro.models.base import Parameters
-from mixpyro.models.gaussian.model import GaussianMixture
 from mixpyro.results import marginals, mixture
 from mixpyro.results.plots import canvas
 from mixpyro.results.record import Record

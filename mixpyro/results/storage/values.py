@@ -13,10 +13,10 @@ import pandas as pd
 
 from mixpyro import _errors
 from mixpyro._errors import InputError, MixpyroWarning
+from mixpyro.families.gaussian.model import GaussianMixture
+from mixpyro.families.multi_scale.model import MultiScaleMixture
+from mixpyro.families.shared_axes.model import SharedAxesMixture
 from mixpyro.models.base import Model, Prior
-from mixpyro.models.gaussian.model import GaussianMixture
-from mixpyro.models.multi_scale.model import MultiScaleMixture
-from mixpyro.models.shared_axes.model import SharedAxesMixture
 
 Arrays = dict[str, np.ndarray]
 

@@ -6,7 +6,7 @@ from scipy.special import logsumexp
 
 import mixpyro
 from mixpyro import EM, DataWarning, GaussianMixture
-from mixpyro.models.gaussian.structures import NAMES
+from mixpyro.models.structures import NAMES
 
 pytestmark = pytest.mark.filterwarnings("ignore::mixpyro.MixpyroWarning")
 

@@ -9,8 +9,8 @@ from numpyro.infer.util import log_density
 
 import mixpyro
 from mixpyro import EM, GaussianMixture, priors
-from mixpyro.models.gaussian.rule import HEURISTIC_STRUCTURES
-from mixpyro.models.gaussian.structures import NAMES
+from mixpyro.models.structures import NAMES
+from mixpyro.updates.gaussian.rule import HEURISTIC_STRUCTURES
 from tests.mclust import table
 
 pytestmark = pytest.mark.filterwarnings(

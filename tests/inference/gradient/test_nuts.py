@@ -7,7 +7,7 @@ import pytest
 
 import mixpyro
 from mixpyro.inference.gradient import chains
-from mixpyro.models.gaussian.structures import NAMES
+from mixpyro.models.structures import NAMES
 from mixpyro.results import relabel
 from mixpyro.results.arviz_calls import mixing
 from tests.clusters import (

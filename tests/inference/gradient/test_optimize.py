@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import mixpyro
-from mixpyro.models.gaussian.family import GaussianFamily
-from mixpyro.models.gaussian.structures import NAMES
+from mixpyro.families.gaussian.family import GaussianFamily
+from mixpyro.models.structures import NAMES
 from tests.clusters import FAMILIES, faithful_fit, quiet_fit, two_clusters
 
 FAITHFUL = mixpyro.datasets.load("faithful")

@@ -16,10 +16,10 @@ from scipy import stats
 from mixpyro import GaussianMixture, SharedAxesMixture, priors
 from mixpyro.inference.reversible_jump.sampler import Sampler
 from mixpyro.inference.reversible_jump.sweep import SCHEDULES
-from mixpyro.models.along_axes import AxisComponents, first_frame
-from mixpyro.models.gaussian.conditionals import FullComponents
 from mixpyro.models.program import site_values
 from mixpyro.results import mixture
+from mixpyro.updates.along_axes import AxisComponents, first_frame
+from mixpyro.updates.gaussian.gibbs import FullComponents
 from tests.inference.reversible_jump.support import REFERENCE, sampler_of
 
 pytestmark = pytest.mark.usefixtures("float64")

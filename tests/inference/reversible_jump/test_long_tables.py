@@ -6,7 +6,8 @@ import pytest
 from scipy import stats
 
 from mixpyro import GaussianMixture, SharedAxesMixture
-from mixpyro.inference.reversible_jump import blocks, gibbs
+from mixpyro._numerics import blocks
+from mixpyro.inference.reversible_jump import gibbs
 from mixpyro.inference.reversible_jump.state import moments_of
 from tests.inference.reversible_jump.support import sampler_of
 

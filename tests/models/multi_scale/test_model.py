@@ -9,7 +9,7 @@ from scipy.special import logsumexp
 import mixpyro
 from mixpyro import InputError, MultiScaleMixture
 from mixpyro.data.intake import as_table
-from mixpyro.models.multi_scale import density
+from mixpyro.families.multi_scale import density
 from mixpyro.priors import Arnaud, NormalGamma
 
 X = mixpyro.datasets.load("faithful").to_numpy()

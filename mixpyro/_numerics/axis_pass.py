@@ -1,0 +1,132 @@
+"""Passes over the rows for multiple-scale components.
+
+Sums are taken in each component's own axes and about its own centre, so that neither a distant
+cluster nor an extreme outlier costs any digits.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mixpyro._numerics.quadratic_pass import responsibilities, scores
+from mixpyro._numerics.rows import Block
+from mixpyro.updates.tails import TailSums
+
+_LARGEST_UNROLLED = 3
+
+
+class Kernels(NamedTuple):
+    """log rho = constants - sum_m powers_m log(1 + v_m), where v = slopes x^2 + offsets."""
+
+    constants: jax.Array  # (slots,), with the log weight; -inf for an unused slot
+    means: jax.Array  # (slots, d), less the table's centre
+    axes: jax.Array  # (slots, d, d)
+    slopes: jax.Array  # (slots, d), and so are the rest
+    offsets: jax.Array
+    powers: jax.Array
+
+
+class LatentWeights(NamedTuple):
+    """A row's expected latent weight along an axis is 1 / (intercepts + slopes v)."""
+
+    intercepts: jax.Array  # (slots, d)
+    slopes: jax.Array
+
+
+class AxisSums(NamedTuple):
+    """For each axis of each component, sums weighted by responsibility x latent weight."""
+
+    mass: jax.Array  # (slots, d)
+    first: jax.Array  # (slots, d, d) of the coordinates x
+    second: jax.Array  # (slots, d, d, d) of x x'
+
+
+def tail_sums(kernels: Kernels, block: Block) -> tuple[jax.Array, jax.Array, TailSums]:
+    """The log normaliser, the counts, and what a step in the tail weights needs."""
+    logs, log_rho = _log_terms(kernels, block.x)
+    resp, log_normaliser = responsibilities(log_rho, block.weight)
+    counts = resp.sum(axis=1)
+    sums = _each_slot(partial(_tail_sums, block.x), counts > 0, kernels, resp, logs)
+    return log_normaliser, counts, sums
+
+
+def axis_sums(arguments: tuple[Kernels, LatentWeights], block: Block) -> AxisSums:
+    kernels, latent = arguments
+    resp = responsibilities(_log_terms(kernels, block.x)[1], block.weight)[0]
+    return _each_slot(partial(_axis_sums, block.x), resp.sum(axis=1) > 0, kernels, resp, latent)
+
+
+def all_sums(arguments: tuple[Kernels, LatentWeights], block: Block) -> tuple:
+    """The results of both passes above, from one."""
+    kernels, latent = arguments
+    logs, log_rho = _log_terms(kernels, block.x)
+    resp, log_normaliser = responsibilities(log_rho, block.weight)
+    counts = resp.sum(axis=1)
+    of_tails = _each_slot(partial(_tail_sums, block.x), counts > 0, kernels, resp, logs)
+    of_axes = _each_slot(partial(_axis_sums, block.x), counts > 0, kernels, resp, latent)
+    return log_normaliser, counts, of_tails, of_axes
+
+
+def block_scores(kernels: Kernels, block: Block) -> tuple[jax.Array, jax.Array]:
+    return scores(_log_terms(kernels, block.x)[1], block.weight)
+
+
+def _log_terms(kernels: Kernels, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """log(1 + v), (slots, d, rows), and log rho, (slots, rows)."""
+
+    def of_slot(kernel: Kernels) -> tuple[jax.Array, jax.Array]:
+        # Only the absolute error matters here, and log1p takes half as long again.
+        logs = jnp.log(1 + _coordinates(x, kernel)[1])
+        return logs, kernel.powers @ logs
+
+    logs, falls = _each_slot(of_slot, kernels.constants > -jnp.inf, kernels)
+    return logs, kernels.constants[:, None] - falls
+
+
+def _tail_sums(x: jax.Array, kernel: Kernels, resp: jax.Array, logs: jax.Array) -> TailSums:
+    v = _coordinates(x, kernel)[1]
+    f = v / (1 + v)
+    return TailSums(*(jnp.concatenate([logs, f, f**2, f**3]) @ resp).reshape(4, -1))
+
+
+def _axis_sums(x: jax.Array, kernel: Kernels, resp: jax.Array, latent: LatentWeights) -> AxisSums:
+    d, (along, v) = len(x), _coordinates(x, kernel)
+    weights = resp / (latent.intercepts[:, None] + latent.slopes[:, None] * v)
+    squares = [along[j] * along[j:] for j in range(d)]
+    totals = weights @ jnp.concatenate([jnp.ones_like(along[:1]), along, *squares]).T
+    place = np.zeros((d, d), dtype=int)
+    place[np.triu_indices(d)] = d + 1 + np.arange(d * (d + 1) // 2)
+    return AxisSums(totals[:, 0], totals[:, 1 : d + 1], totals[:, np.maximum(place, place.T)])
+
+
+def _coordinates(x: jax.Array, kernel: Kernels) -> tuple[jax.Array, jax.Array]:
+    """Along one component's axes, and v. Each is (d, rows)."""
+    gaps = x - kernel.means[:, None]
+    along: Any
+    if len(x) > _LARGEST_UNROLLED:
+        along = kernel.axes.T @ gaps
+    else:
+        along = sum(row[:, None] * gap for row, gap in zip(kernel.axes, gaps, strict=True))
+    return along, kernel.slopes[:, None] * along**2 + kernel.offsets[:, None]
+
+
+def _each_slot(function: Callable[..., Any], is_live: jax.Array, *stacks: Any) -> Any:
+    """Like ``vmap``, but a slot that is not live costs nothing and gets zeros.
+
+    One component's rows also stay in the processor's cache, where all of them would not.
+    """
+    live = jnp.argsort(~is_live).astype(jnp.uint32)  # unsigned, to spare tests for negative indices
+
+    def at(slot: Any) -> Any:
+        return function(*jax.tree.map(lambda stack: stack[slot], stacks))
+
+    def fill(index: jax.Array, results: Any) -> Any:
+        put = partial(jax.lax.dynamic_update_index_in_dim, index=live[index], axis=0)
+        return jax.tree.map(put, results, at(live[index]))
+
+    zeros = jax.tree.map(lambda one: jnp.zeros((len(live), *one.shape)), jax.eval_shape(at, 0))
+    return jax.lax.fori_loop(0, is_live.sum(), fill, zeros)

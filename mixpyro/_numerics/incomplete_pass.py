@@ -1,0 +1,91 @@
+"""The Gaussian pass over rows with missing cells, which it integrates out."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mixpyro._numerics.algebra import diagonal
+from mixpyro._numerics.quadratic_pass import Quadratics, moments_of, responsibilities, scores
+from mixpyro._numerics.rows import Block, Rows
+from mixpyro._numerics.statistics import Expectation
+
+if TYPE_CHECKING:
+    from mixpyro.families.gaussian.family import GaussianFamily
+
+
+@dataclass(frozen=True)
+class IncompletePass:
+    """Sweeping a precision matrix on a row's missing cells gives all that the E-step needs.
+
+    The observed block becomes the precision of the observed cells, the mixed block the slopes of
+    the missing cells on them, and the missing block minus their conditional covariance.
+    """
+
+    # The sides of the noise's box. A row meets it only in the columns that it has.
+    noise_log_widths: tuple[float, ...] | None
+
+    expands_squares = False
+
+    @classmethod
+    def for_family(cls, family: "GaussianFamily") -> "IncompletePass":
+        if not family.model.noise:
+            return cls(None)
+        return cls(tuple(np.log(family.noise_box.high - family.noise_box.low).tolist()))
+
+    def expect(self, quadratics: Quadratics, rows: Rows) -> Expectation:
+        log_normaliser, *sums = rows.total(self._sums, quadratics)
+        moments = moments_of(*sums, origin=quadratics.means)
+        return Expectation(log_normaliser, moments.counts, moments)
+
+    def score(self, quadratics: Quadratics, rows: Rows) -> tuple[jax.Array, jax.Array]:
+        return rows.total(self._scores, quadratics)
+
+    def _sums(self, quadratics: Quadratics, block: Block) -> tuple[jax.Array, ...]:
+        log_rho, gaps, spreads = self._conditioned(quadratics, block.x)
+        resp, log_normaliser = responsibilities(log_rho, block.weight)
+        weighted = gaps * resp[:, None, :]
+        squares = weighted @ gaps.mT + (spreads * resp[:, None, None, :]).sum(axis=-1)
+        return log_normaliser, resp.sum(axis=1), weighted.sum(axis=2), squares
+
+    def _scores(self, quadratics: Quadratics, block: Block) -> tuple[jax.Array, jax.Array]:
+        return scores(self._conditioned(quadratics, block.x)[0], block.weight)
+
+    def _conditioned(self, quadratics: Quadratics, x: jax.Array) -> tuple[jax.Array, ...]:
+        """log rho (slots, rows), expected gaps (slots, d, rows) and their covariances."""
+        missing = jnp.isnan(x)
+        is_flat = diagonal(quadratics.precisions)[:, 0] == 0
+        precisions = jnp.where(is_flat[:, None, None], jnp.eye(len(x)), quadratics.precisions)
+        swept, log_pivots = _swept(precisions, missing)
+        gaps = jnp.where(missing, 0.0, x - quadratics.means[:, :, None])
+        mapped = (swept * gaps[:, None]).sum(axis=2)
+        gaussian = (
+            missing.sum(axis=0) * np.log(2 * np.pi) - log_pivots - (gaps * mapped).sum(axis=1)
+        ) / 2
+        uniform = jnp.asarray(self.noise_log_widths or (0.0,) * len(x)) @ missing
+        return (
+            quadratics.constants[:, None] + jnp.where(is_flat[:, None], uniform, gaussian),
+            jnp.where(missing, -mapped, gaps),
+            jnp.where(missing[:, None] & missing, -swept, 0.0),
+        )
+
+
+def _swept(precisions: jax.Array, missing: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Each precision swept for each row, (slots, d, d, rows), and the summed log pivots."""
+    rank = jnp.cumsum(missing, axis=0)
+
+    def sweep(turn: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        swept, log_pivots = carry
+        # Every row sweeps its own next missing cell, if it has one left.
+        chosen = missing & (rank == turn + 1)
+        line = jnp.where(chosen[:, None], swept, 0.0).sum(axis=1)
+        pivot = jnp.where(chosen.any(axis=0), jnp.where(chosen, line, 0.0).sum(axis=1), 1.0)
+        line = jnp.where(chosen, -1.0, line)
+        rest = jnp.where(chosen[:, None] | chosen, 0.0, swept)
+        swept = rest - line[:, :, None] * (line / pivot[:, None])[:, None]
+        return swept, log_pivots + jnp.log(pivot)
+
+    start = jnp.broadcast_to(precisions[..., None], (*precisions.shape, missing.shape[1]))
+    return jax.lax.fori_loop(0, rank[-1].max(), sweep, (start, jnp.zeros_like(start[:, 0, 0])))

@@ -1,0 +1,167 @@
+"""One pass over the rows for components whose log density is quadratic.
+
+The pass returns the log normaliser and the moments of the responsibilities. It serves EM and
+variational EM for every family that is Gaussian given its parameters.
+"""
+
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mixpyro._numerics.algebra import diagonal, exp_of_negative, outer
+from mixpyro._numerics.rows import Block, Rows
+from mixpyro._numerics.statistics import Expectation, Moments
+from mixpyro.data.table import Table
+from mixpyro.models.priors.pilot import cluster_covariance
+
+# Expanded squares err by 1e-16 of a squared distance from the centre, measured in cluster widths.
+_FARTHEST_EXPANDED = 3e2
+_SMALLEST_COUNT = 1e-200
+
+
+class Quadratics(NamedTuple):
+    """log rho_k(x) = constants_k - (x - means_k)' precisions_k (x - means_k) / 2."""
+
+    constants: jax.Array  # (slots,), with the log weight; -inf for an unused slot
+    means: jax.Array  # (slots, d), less the table's centre
+    precisions: jax.Array  # (slots, d, d)
+
+
+def responsibilities(log_rho: jax.Array, weight: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Weighted responsibilities, (slots, rows), and the block's weighted log normaliser."""
+    top = log_rho.max(axis=0)
+    rho = jax.lax.optimization_barrier(exp_of_negative(log_rho - top))
+    total = rho.sum(axis=0)
+    return rho * (weight / total), ((top + jnp.log(total)) * weight).sum()
+
+
+def scores(log_rho: jax.Array, weight: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """A block's log-likelihood, and its sum of log max_k responsibility."""
+    log_likelihood = responsibilities(log_rho, weight)[1]
+    return log_likelihood, (log_rho.max(axis=0) * weight).sum() - log_likelihood
+
+
+@dataclass(frozen=True)
+class QuadraticPass:
+    """The arithmetic of a pass.
+
+    "expanded" writes each row as features (1, x, the upper triangle of xx'), so that the E-step
+    is one matrix product and the statistics are another. "diagonal" does so with (1, x, x^2).
+    "centred" subtracts each mean first: slower, but exact for a tight cluster far away.
+    """
+
+    kind: Literal["expanded", "diagonal", "centred"]
+
+    @classmethod
+    def for_table(cls, table: Table, *, is_diagonal: bool = False) -> "QuadraticPass":
+        if table.derived(_has_far_rows):
+            return cls("centred")
+        return cls("diagonal" if is_diagonal else "expanded")
+
+    @property
+    def expands_squares(self) -> bool:
+        return self.kind != "centred"
+
+    def expect(self, quadratics: Quadratics, rows: Rows) -> Expectation:
+        """The E-step, whose ``statistics`` are :class:`Moments`."""
+        d = quadratics.means.shape[1]
+        if self.kind == "centred":
+            log_normaliser, *sums = rows.total(_centred_sums, quadratics)
+            origin = quadratics.means
+        else:
+            of_block = self._fixed_feature_sums if rows.is_one_block else self._feature_sums
+            log_normaliser, totals = rows.total(of_block, self._coefficients(quadratics))
+            totals = totals[:, : len(quadratics.means)]
+            sums = [totals[0], totals[1 : d + 1].T, self._unpacked(totals[d + 1 :].T, d)]
+            origin = jnp.zeros(d)
+        moments = moments_of(*sums, origin=origin)
+        if self.kind == "diagonal":
+            moments = moments._replace(scatters=moments.scatters * jnp.eye(d))
+        return Expectation(log_normaliser, moments.counts, moments)
+
+    def score(self, quadratics: Quadratics, rows: Rows) -> tuple[jax.Array, jax.Array]:
+        if self.kind == "centred":
+            return rows.total(_centred_scores, quadratics)
+        return rows.total(self._feature_scores, self._coefficients(quadratics))
+
+    def _pairs(self, d: int) -> tuple[np.ndarray, ...]:
+        return np.diag_indices(d) if self.kind == "diagonal" else np.triu_indices(d)
+
+    def _coefficients(self, quadratics: Quadratics) -> jax.Array:
+        constants, means, precisions = quadratics
+        first, second = self._pairs(means.shape[1])
+        linear = (precisions * means[:, None, :]).sum(axis=-1)
+        constants = jnp.maximum(constants, -1e300) - (linear * means).sum(axis=-1) / 2
+        square = precisions[:, first, second] * np.where(first == second, -0.5, -1.0)
+        return jnp.concatenate([constants[:, None], linear, square], axis=1)
+
+    def _features(self, x: jax.Array) -> jax.Array:
+        if self.kind == "diagonal":
+            return jnp.concatenate([jnp.ones_like(x[:1]), x, x * x])
+        d, (first, second) = len(x), self._pairs(len(x))
+        # With a row of ones in front, every feature is a product of two rows: one fused loop.
+        x = jax.lax.optimization_barrier(jnp.concatenate([jnp.ones_like(x[:1]), x]))
+        return x[np.r_[[0] * (d + 1), first + 1]] * x[np.r_[: d + 1, second + 1]]
+
+    def _unpacked(self, squares: jax.Array, d: int) -> jax.Array:
+        first, second = self._pairs(d)
+        position = np.zeros((d, d), dtype=int)
+        position[first, second] = position[second, first] = np.arange(len(first))
+        return squares[:, position]
+
+    def _feature_sums(self, coefficients: jax.Array, block: Block) -> tuple[jax.Array, jax.Array]:
+        features = self._features(block.x)
+        resp, log_normaliser = responsibilities(coefficients @ features, block.weight)
+        # The product is fastest with the small factor transposed first, in whole vectors of four.
+        factor = jax.lax.optimization_barrier(jnp.pad(resp.T, [(0, 0), (0, -len(resp) % 4)]))
+        return log_normaliser, features @ factor
+
+    def _fixed_feature_sums(self, coefficients: jax.Array, block: Block) -> tuple[jax.Array, ...]:
+        """The same where the features never change, so that transposing them is free."""
+        features = self._features(block.x)
+        resp, log_normaliser = responsibilities(coefficients @ features, block.weight)
+        totals = resp @ jax.lax.optimization_barrier(features.T)
+        # The barriers keep XLA from folding either transpose into the product.
+        return log_normaliser, jax.lax.optimization_barrier(totals).T
+
+    def _feature_scores(self, coefficients: jax.Array, block: Block) -> tuple[jax.Array, jax.Array]:
+        return scores(coefficients @ self._features(block.x), block.weight)
+
+
+def _has_far_rows(table: Table) -> bool:
+    reach = np.maximum(table.profile.high - table.centre, table.centre - table.profile.low)
+    pilot = cluster_covariance(table, np.zeros(table.d))
+    width = np.minimum(np.sqrt(np.diag(pilot)), table.robust_scales)
+    return bool((reach > _FARTHEST_EXPANDED * width).any())
+
+
+def moments_of(counts: Any, sums: Any, squares: Any, *, origin: jax.Array) -> Moments:
+    """From sums of 1, x - origin and its outer product."""
+    shifts = sums / jnp.maximum(counts, _SMALLEST_COUNT)[:, None]
+    scatters = squares - counts[:, None, None] * outer(shifts)
+    return Moments(counts, origin + shifts, scatters)
+
+
+def tie_penalty(precisions: jax.Array, ties: jax.Array) -> jax.Array:
+    """tr(precision H) / 2, which the correction for ties takes from each row's log density."""
+    return (diagonal(precisions) * ties).sum(axis=-1) / 2
+
+
+def _centred(quadratics: Quadratics, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    gaps = x - quadratics.means[:, :, None]
+    distances = (gaps * (quadratics.precisions @ gaps)).sum(axis=1)
+    return gaps, quadratics.constants[:, None] - distances / 2
+
+
+def _centred_sums(quadratics: Quadratics, block: Block) -> tuple[jax.Array, ...]:
+    gaps, log_rho = _centred(quadratics, block.x)
+    resp, log_normaliser = responsibilities(log_rho, block.weight)
+    weighted = gaps * resp[:, None, :]
+    return log_normaliser, resp.sum(axis=1), weighted.sum(axis=2), weighted @ gaps.mT
+
+
+def _centred_scores(quadratics: Quadratics, block: Block) -> tuple[jax.Array, jax.Array]:
+    return scores(_centred(quadratics, block.x)[1], block.weight)

@@ -1,0 +1,113 @@
+"""The rows as compiled code sees them: blocks, and sums over the blocks.
+
+An update touches the data only through :meth:`Rows.total`. The same update therefore runs on a
+small table, on ten million rows without an n x K array, and on blocks that stay on a cluster.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mixpyro._numerics.arrays import empty_rows
+
+# Few enough that XLA compiles a narrow table's whole pass, products included, as one loop.
+BLOCK_ROWS = 128
+_SINGLE_BLOCK_ROWS = 1024
+
+
+class Block(NamedTuple):
+    """Rows along the last axis, where the processor's vector lanes run."""
+
+    x: jax.Array  # (d, rows), less the table's centre; NaN marks a missing cell
+    weight: jax.Array  # (rows,); 0 marks padding
+
+
+class Rows(Protocol):
+    """A pytree that can be passed to a jitted function."""
+
+    @property
+    def is_one_block(self) -> bool:
+        """If so, compiled loops do just once whatever depends on the rows alone."""
+
+    def total(self, function: Callable[[Any, Block], Any], arguments: Any) -> Any:
+        """The sum over all blocks of the pytree ``function(arguments, block)``.
+
+        ``function`` may be sent to another process, so it must pickle and hash (a module-level
+        function, or a method of a frozen dataclass), with every array passed in ``arguments``.
+        """
+
+
+class LocalRows(NamedTuple):
+    """Blocks in this process, padded to one of a few shapes so that compiled code is reused."""
+
+    blocks: Block  # with a leading axis over blocks
+    start: Any  # the blocks from `start` up to `stop` count
+    stop: Any
+
+    @property
+    def is_one_block(self) -> bool:
+        return len(self.blocks.x) == 1
+
+    def total(self, function: Callable[[Any, Block], Any], arguments: Any) -> Any:
+        def of_block(index: Any) -> Any:
+            return function(arguments, Block(self.blocks.x[index], self.blocks.weight[index]))
+
+        if self.is_one_block:
+            return of_block(0)
+        zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(of_block, 0))
+
+        def add(index: jax.Array, sums: Any) -> Any:
+            return jax.tree.map(jnp.add, sums, of_block(index))
+
+        return jax.lax.fori_loop(self.start, self.stop, add, zero)
+
+
+def shaped_like(rows: LocalRows, model: Rows) -> LocalRows:
+    """The rows with as many blocks as a larger local table has, so that both run one program."""
+    if not isinstance(model, LocalRows) or model.blocks.x.shape[1:] != rows.blocks.x.shape[1:]:
+        return rows
+    spare = max(len(model.blocks.x) - len(rows.blocks.x), 0)
+    padded = (np.pad(array, [(0, spare)] + [(0, 0)] * (array.ndim - 1)) for array in rows.blocks)
+    return rows._replace(blocks=Block(*map(jax.device_put, padded)))
+
+
+def padded_size(size: int, least: int = 1) -> int:
+    """The next size on the ladder 1, 2, 3, 4, 6, 8, 12, 16, 24, ..."""
+    size = max(size, least)
+    power = 1 << (size - 1).bit_length()
+    return 3 * power // 4 if 4 * size <= 3 * power else power
+
+
+def local_rows(values: np.ndarray, weights: np.ndarray | None, centre: np.ndarray) -> LocalRows:
+    with jax.enable_x64(True):
+        return jax.device_put(blocked(values, weights, centre), may_alias=True)
+
+
+def blocked(values: np.ndarray, weights: np.ndarray | None, centre: np.ndarray) -> LocalRows:
+    """Cut an (n, d) array into centred NumPy blocks. Rows with no values get weight 0."""
+    n, d = values.shape
+    size = padded_size(n, least=64) if n <= _SINGLE_BLOCK_ROWS else BLOCK_ROWS
+    used = -(-n // size)
+    x = _aligned_zeros(padded_size(used), d, size)
+    weight = _aligned_zeros(len(x), size)
+    weight.reshape(-1)[:n] = 1.0 if weights is None else weights
+    full = n // size
+    np.subtract(
+        values[: full * size].reshape(full, size, d).transpose(0, 2, 1), centre[:, None], x[:full]
+    )
+    if full < used:
+        x[full, :, : n - full * size] = (values[full * size :] - centre).T
+    weight.reshape(-1)[empty_rows(values)] = 0.0
+    x[:used].transpose(0, 2, 1)[(weight[:used] == 0).nonzero()] = 0.0
+    return LocalRows(Block(x, weight), np.int32(0), np.int32(used))  # type: ignore[arg-type]
+
+
+def _aligned_zeros(*shape: int) -> np.ndarray:
+    """JAX takes over an array without a copy only if it starts on a 64-byte boundary."""
+    memory = np.zeros(math.prod(shape) + 8)
+    start = -memory.ctypes.data % 64 // 8
+    return memory[start : start + math.prod(shape)].reshape(shape)

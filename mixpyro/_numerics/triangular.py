@@ -1,0 +1,34 @@
+"""Wishart draws and triangular factors, for stacks of matrices."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+
+from mixpyro._numerics.algebra import diagonal
+from mixpyro._numerics.stream import Stream
+
+
+def bartlett_factors(stream: Stream, dof: jax.Array, d: int) -> jax.Array:
+    """Lower triangular matrices B, one for each ``dof``, such that B'B is Wishart(dof, I)."""
+    roots = jnp.exp(stream.log_gamma((dof[:, None] - np.arange(d)[::-1]) / 2) / 2) * np.sqrt(2)
+    rows, columns = np.tril_indices(d, -1)
+    places = np.zeros((d, d), dtype=int)
+    places[rows, columns] = np.arange(len(rows))
+    below = stream.normal((len(dof), max(len(rows), 1)))[:, places]
+    return jnp.tril(below, -1) + roots[:, None, :] * np.eye(d)
+
+
+def cholesky(matrices: jax.Array) -> jax.Array:
+    return jax.lax.linalg.cholesky(matrices, symmetrize_input=False)
+
+
+def inverse(factors: jax.Array) -> jax.Array:
+    """Of lower triangular matrices."""
+    identity = jnp.broadcast_to(jnp.eye(factors.shape[-1]), factors.shape)
+    return solve_triangular(factors, identity, lower=True)
+
+
+def log_determinant(factors: jax.Array) -> jax.Array:
+    """Of triangular matrices."""
+    return jnp.log(diagonal(factors)).sum(axis=-1)

@@ -1,0 +1,1 @@
+"""Plain NumPyro distributions that the models are written with."""

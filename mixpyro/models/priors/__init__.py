@@ -1,0 +1,1 @@
+"""The priors that users declare, and their values for one table."""

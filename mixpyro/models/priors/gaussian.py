@@ -1,0 +1,176 @@
+"""Priors on Gaussian components, and their values for one table and structure."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from mixpyro import _arguments as arguments
+from mixpyro._errors import InputError
+from mixpyro.data.table import Table
+from mixpyro.models.base import Prior
+from mixpyro.models.priors import pilot as defaults
+from mixpyro.models.structures import Structure
+
+
+class Hyperparameters(NamedTuple):
+    """The prior of one structure, in the user's units.
+
+    Given its covariance, a mean is normal about ``mean`` with that covariance / ``shrinkage``.
+    Orientations are uniform. The rest is built from one *draw*: for the full form an
+    inverse-Wishart(dof, scale) matrix, for the diagonal and rotated forms d independent
+    inverse-gamma(dof / 2, scale[j, j] / 2) variances, and for the spherical form one of them.
+
+    Where volume and shape are shared alike, the draw is the covariance (in its axes). Elsewhere
+    the shape is a draw divided by its determinant^(1/d), and the volume is
+    inverse-gamma(dof / 2, ``volume_scale`` / 2).
+
+    A mode depends on its coordinates, so ``on_precision`` says whether sites hold the inverse of
+    a draw or volume. ``shape_on_precision`` says so for a draw that gives a shape, whose inverse
+    has no mode when ``dof`` is small.
+    """
+
+    mean: np.ndarray  # (d,)
+    shrinkage: float
+    dof: float
+    scale: np.ndarray  # (d, d), diagonal unless the form is full
+    on_precision: bool
+    shape_on_precision: bool
+
+    @property
+    def volume_scale(self) -> float:
+        return float(np.exp(np.linalg.slogdet(self.scale)[1] / len(self.scale)))
+
+
+@dataclass(frozen=True)
+class _NormalInverseWishart(Prior):
+    mean: Any = None
+    shrinkage: float | None = None
+    dof: float | None = None
+    scale: Any = None
+
+    _on_precision: ClassVar[bool]
+
+    def __post_init__(self) -> None:
+        for name, max_ndim in (("mean", 1), ("scale", 2)):
+            if (value := getattr(self, name)) is not None:
+                arguments.settle(self, **{name: arguments.frozen_array(name, value, max_ndim)})
+        for name in ("shrinkage", "dof"):
+            if (value := getattr(self, name)) is not None:
+                arguments.settle(self, **{name: arguments.number(name, value)})
+
+    @property
+    def _depends_on_k(self) -> bool:
+        return False
+
+    def _defaults(
+        self, table: Table, ties: np.ndarray, structure: Structure, k: int
+    ) -> defaults.Defaults:
+        raise TypeError("Use priors.Conjugate() or priors.FraleyRaftery().")
+
+    def _values(
+        self, table: Table, ties: np.ndarray, structure: Structure, k: int
+    ) -> Hyperparameters:
+        d, default = table.d, self._defaults(table, ties, structure, k)
+        dof = default.dof if self.dof is None else self.dof
+        if structure.form == "full" and dof <= d - 1:
+            raise InputError(
+                f"dof={dof:g} makes the inverse Wishart improper. With {d} columns it must be "
+                f"above {d - 1}."
+            )
+        scale = default.scale if self.scale is None else _scale_matrix(self.scale, d)
+        return Hyperparameters(
+            mean=table.mean if self.mean is None else arguments.per_column("mean", self.mean, d),
+            shrinkage=default.shrinkage if self.shrinkage is None else self.shrinkage,
+            dof=dof,
+            scale=_in_form(scale, structure),
+            on_precision=self._on_precision,
+            shape_on_precision=self._on_precision and dof > d + 1,
+        )
+
+
+@dataclass(frozen=True)
+class Conjugate(_NormalInverseWishart):
+    """The default prior of :class:`~mixpyro.GaussianMixture`: normal-inverse-Wishart.
+
+    Its default scale is that of a cluster rather than of the whole table, column by column, and
+    does not depend on K. Modes are taken in the precision.
+
+    Parameters
+    ----------
+    mean : float or array of shape (d,), optional
+        The prior mean of the component means. By default the mean of the data.
+    shrinkage : float, optional
+        How many rows that mean is worth.
+    dof : float, optional
+        Degrees of freedom of the inverse Wishart on a covariance.
+    scale : float, array of shape (d,) or (d, d), optional
+        Its scale matrix. Diagonal structures take the diagonal and spherical ones its mean, each
+        variance being inverse gamma (dof / 2, scale / 2).
+    """
+
+    _corrects_ties = True
+    _on_precision = True
+
+    def _defaults(
+        self, table: Table, ties: np.ndarray, structure: Structure, k: int
+    ) -> defaults.Defaults:
+        return defaults.from_pilot(table, ties, self.dof)
+
+
+@dataclass(frozen=True)
+class FraleyRaftery(_NormalInverseWishart):
+    """The prior of Fraley and Raftery (2007), which is mclust's ``priorControl()``.
+
+    The arguments are those of :class:`Conjugate`. The defaults are shrinkage 0.01, d + 2 degrees
+    of freedom and the scale cov(x) / K^(2/d). Modes are taken in the covariance, so with
+    hyperparameters of your own this is also the algorithm of Gu (2015).
+    """
+
+    _on_precision = False
+
+    @property
+    def _depends_on_k(self) -> bool:
+        return self.scale is None
+
+    def _defaults(
+        self, table: Table, ties: np.ndarray, structure: Structure, k: int
+    ) -> defaults.Defaults:
+        d = table.d
+        covariance = table.covariance * table.total / max(table.total - 1, 1)
+        scale = defaults.positive_definite(covariance) / k ** (2 / d)
+        if structure.form == "diagonal":
+            scale = np.eye(d) * np.trace(scale) / d
+        return defaults.Defaults(shrinkage=0.01, dof=d + 2.0, scale=scale)
+
+
+def _scale_matrix(scale: Any, d: int) -> np.ndarray:
+    matrix = np.asarray(scale, dtype=float)
+    if matrix.ndim < 2:
+        matrix = np.diag(arguments.per_column("scale", matrix, d))
+    if matrix.shape != (d, d):
+        raise InputError(f"scale has shape {matrix.shape}, but the data have {d} columns.")
+    if (np.diag(matrix) > 0).all():
+        correlation = defaults.correlation(matrix)
+        if np.allclose(correlation, correlation.T) and np.linalg.eigvalsh(correlation)[0] > 0:
+            return (matrix + matrix.T) / 2
+    raise InputError("scale must be positive, or a symmetric positive definite matrix.")
+
+
+def _in_form(scale: np.ndarray, structure: Structure) -> np.ndarray:
+    match structure.form:
+        case "spherical":
+            return np.eye(len(scale)) * np.diag(scale).mean()
+        case "diagonal":
+            return np.diag(np.diag(scale))
+        case "rotated":
+            return np.diag(_eigenvalues(scale))
+        case "full":
+            return scale
+
+
+def _eigenvalues(scale: np.ndarray) -> np.ndarray:
+    """In falling order, and accurate even when the columns' units differ hugely."""
+    order = np.argsort(-np.diag(scale))
+    factor = np.linalg.cholesky(scale[np.ix_(order, order)])
+    return np.linalg.svd(factor, compute_uv=False) ** 2

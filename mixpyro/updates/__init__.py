@@ -1,0 +1,1 @@
+"""Closed-form updates, which accelerate the families that have them."""

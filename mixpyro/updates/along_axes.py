@@ -1,0 +1,190 @@
+"""Conditionals of Gaussian components that are diagonal in a common set of axes.
+
+Along each axis such a component is a univariate normal whose mean, given its variance, has a
+normal prior. Subclasses supply that prior's variance and the prior of the precision.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mixpyro._numerics.algebra import diagonal, from_axes
+from mixpyro._numerics.statistics import Moments
+from mixpyro._numerics.stream import Stream
+from mixpyro.models.base import Family, Parameters
+from mixpyro.updates import moment_matching
+from mixpyro.updates.variational import log_gamma_density
+
+LOG_TWO_PI = np.log(2 * np.pi)
+_LONGEST_WRITTEN_OUT = 12
+
+
+class AxisComponents(NamedTuple):
+    means: Any  # (slots, d), along the axes
+    variances: Any  # (slots, d), or (slots, 1) if spherical
+    shrinkages: Any  # (slots, 1): how many rows the prior mean is worth, where the prior has this
+
+
+class AxisFrame(NamedTuple):
+    """What the components share."""
+
+    axes: Any  # (d, d)
+    centre: Any  # (d,) the prior mean of the means, along the axes
+    ties: Any  # (d,) the variance that rounding hides, along the axes
+    rates: Any  # (d,) of the precisions' gamma prior, where the components share them
+
+
+class AxisHyper(NamedTuple):
+    origin: Any  # (d,) the point that was taken from the rows
+    ties: Any  # (d,) in the columns
+    prior: Any  # the prior's own values
+
+
+def first_frame(family: Family, axes: np.ndarray, mean: np.ndarray, rates: Any) -> AxisFrame:
+    centre = (mean - family.table.centre) @ axes
+    return AxisFrame(axes, centre, family.tie_variances @ axes**2, rates)
+
+
+def squared_lengths(z: jax.Array) -> jax.Array:
+    """Of the columns of (..., d, n). Written out, a short sum fuses with what makes ``z``."""
+    if z.shape[-2] > _LONGEST_WRITTEN_OUT:
+        return (z**2).sum(axis=-2)
+    return sum((z[..., j, :] ** 2 for j in range(1, z.shape[-2])), z[..., 0, :] ** 2)
+
+
+def log_normal_density(gaps: Any, variances: Any) -> jax.Array:
+    return -(gaps**2 / variances + jnp.log(variances) + LOG_TWO_PI) / 2
+
+
+@dataclass(frozen=True)
+class AlongAxes(ABC):
+    """The part of :class:`~mixpyro.models.conditionals.Conditionals` that priors have in common."""
+
+    @property
+    def needs_cross_products(self) -> bool:
+        return False
+
+    def view(self, frame: AxisFrame, rows: jax.Array) -> jax.Array:
+        return rows
+
+    @abstractmethod
+    def mean_variances(self, hyper: AxisHyper, components: AxisComponents) -> jax.Array:
+        """The prior variance of each mean about the frame's centre."""
+
+    @abstractmethod
+    def log_precision_prior(self, hyper: AxisHyper, frame: AxisFrame, precisions: Any) -> jax.Array:
+        """For each entry of ``precisions``."""
+
+    @abstractmethod
+    def precision_fit(
+        self, hyper: AxisHyper, frame: AxisFrame, moments: Moments
+    ) -> tuple[Any, Any]:
+        """Shapes and rates of a gamma near the precisions' posterior, whatever the means."""
+
+    def new_shrinkages(self, stream: Stream, hyper: AxisHyper, slots: int) -> jax.Array:
+        """Draws from their prior."""
+        return jnp.ones((slots, 1))
+
+    def log_densities(
+        self, hyper: AxisHyper, frame: AxisFrame, components: AxisComponents, x: jax.Array
+    ) -> jax.Array:
+        means, variances = components.means, components.variances
+        constant = (frame.ties / variances + jnp.log(variances) + LOG_TWO_PI).sum(axis=-1)
+        squares = squared_lengths((x - means[..., None]) * jax.lax.rsqrt(variances)[..., None])
+        return -(squares + constant[..., None]) / 2
+
+    def log_prior(
+        self, hyper: AxisHyper, frame: AxisFrame, components: AxisComponents
+    ) -> jax.Array:
+        spreads = self.mean_variances(hyper, components)
+        of_means = log_normal_density(components.means - frame.centre, spreads)
+        of_precisions = self.log_precision_prior(hyper, frame, 1 / components.variances)
+        return of_means.sum(axis=-1) + of_precisions.sum(axis=-1)
+
+    def match_moments(
+        self, stream: Stream, hyper: AxisHyper, pair: AxisComponents, share: Any, splits: Any
+    ) -> tuple[AxisComponents, jax.Array]:
+        """The first child keeps its parent's shrinkage, and the second draws one from the prior."""
+        means, variances, shrinkages = pair
+        d = means.shape[-1]
+        offsets = moment_matching.draw_sizes(stream, (d,)) * jnp.sign(stream.uniform((d,)) - 0.5)
+        cuts = stream.uniform(variances[0].shape)
+        means, variances = moment_matching.trio(
+            splits,
+            (means, variances),
+            children=moment_matching.split(means[0], variances[0], share, offsets, cuts),
+            parent=moment_matching.combine(means, variances, share),
+        )
+        second = jnp.where(splits, self.new_shrinkages(stream, hyper, 1)[0], shrinkages[1])
+        to_precisions = -2 * jnp.log(variances[0] * variances[1] / variances[2]).sum()
+        return (
+            AxisComponents(means, variances, jnp.array([shrinkages[0], second, shrinkages[0]])),
+            moment_matching.log_jacobian(variances, share, d)
+            + to_precisions
+            - moment_matching.log_split_density(means, variances, share),
+        )
+
+    def estimate(self, hyper: AxisHyper, frame: AxisFrame, moments: Moments) -> AxisComponents:
+        shapes, rates = self.precision_fit(hyper, frame, moments)
+        return AxisComponents(moments.means, rates / shapes, jnp.ones((len(rates), 1)))
+
+    def evidence(
+        self,
+        stream: Stream,
+        hyper: AxisHyper,
+        frame: AxisFrame,
+        moments: Moments,
+        components: AxisComponents,
+        new: jax.Array,
+    ) -> tuple[AxisComponents, jax.Array]:
+        """The means are integrated out, and the precisions proposed from ``precision_fit``."""
+        shapes, rates = self.precision_fit(hyper, frame, moments)
+        variances = jnp.where(new[:, None], 1 / stream.gamma(shapes, rates), components.variances)
+        shrinkages = self.new_shrinkages(stream, hyper, len(new))
+        shrinkages = jnp.where(new[:, None], shrinkages, components.shrinkages)
+        components = AxisComponents(components.means, variances, shrinkages)
+
+        counts = moments.counts[:, None]
+        of_total = counts * self.mean_variances(hyper, components) + variances
+        deviance = (
+            counts * (LOG_TWO_PI + jnp.log(variances))
+            + self.squares(frame, moments) / variances
+            + jnp.log(of_total / variances)
+            + counts * (moments.means - frame.centre) ** 2 / of_total
+        )
+        prior = self.log_precision_prior(hyper, frame, 1 / variances)
+        proposal = log_gamma_density(1 / variances, shapes, rates)
+        return components, (prior - proposal).sum(axis=-1) - deviance.sum(axis=-1) / 2
+
+    def squares(self, frame: AxisFrame, moments: Moments) -> jax.Array:
+        """Each group's sum of squares about its own mean, with what rounding hid, (slots, d)."""
+        seen = diagonal(moments.scatters) if self.needs_cross_products else moments.scatters
+        return seen + moments.counts[:, None] * frame.ties
+
+    def with_new_means(
+        self,
+        stream: Stream,
+        hyper: AxisHyper,
+        frame: AxisFrame,
+        moments: Moments,
+        components: AxisComponents,
+    ) -> AxisComponents:
+        """The means drawn given all else."""
+        from_prior = 1 / self.mean_variances(hyper, components)
+        precisions = from_prior + moments.counts[:, None] / components.variances
+        expected = moments.means + (frame.centre - moments.means) * from_prior / precisions
+        noise = stream.normal(expected.shape)
+        return components._replace(means=expected + noise / jnp.sqrt(precisions))
+
+    def parameters(
+        self, hyper: AxisHyper, frame: AxisFrame, components: AxisComponents
+    ) -> Parameters:
+        variances = jnp.broadcast_to(components.variances, components.means.shape)
+        return {
+            "means": hyper.origin + components.means @ frame.axes.T,
+            "covariances": from_axes(variances, frame.axes),
+        }

@@ -1,0 +1,1 @@
+"""EM, variational and Gibbs updates of Gaussian components."""

@@ -1,0 +1,219 @@
+"""Conditionals of Gaussian components under a conjugate prior: VVV, VVI, VII and V."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+from jax.scipy.special import multigammaln
+
+from mixpyro._numerics.algebra import diagonal, product
+from mixpyro._numerics.statistics import Moments
+from mixpyro._numerics.stream import Stream
+from mixpyro._numerics.triangular import bartlett_factors, cholesky, inverse, log_determinant
+from mixpyro.models.base import Parameters
+from mixpyro.updates.along_axes import (
+    LOG_TWO_PI,
+    AlongAxes,
+    AxisComponents,
+    AxisFrame,
+    AxisHyper,
+    first_frame,
+    squared_lengths,
+)
+from mixpyro.updates.gaussian import splitting
+from mixpyro.updates.gibbs import Conditioned
+from mixpyro.updates.moment_matching import step_between, trio
+from mixpyro.updates.variational import log_gamma_density
+
+if TYPE_CHECKING:
+    from mixpyro.families.gaussian.family import GaussianFamily
+
+
+def conditionals_for(family: "GaussianFamily") -> Conditioned | str:
+    if family.structure not in ("VVV", "VVI", "VII", "V"):
+        return (
+            f"under {family.structure} the components share parameters or lack a conjugate "
+            "prior; use covariance VVV, VVI, VII or V"
+        )
+    table, prior = family.table, family.prior_values(1)
+    d, rows = table.d, (table.values - table.centre).T
+    variances = np.diag(prior.scale) / prior.dof
+    if family.parts.form == "full":
+        values = NormalWishart(prior.mean - table.centre, prior.shrinkage, prior.dof, prior.scale)
+        hyper = FullHyper(table.centre, np.diag(family.tie_variances), values)
+        first = FullComponents(np.zeros(d), np.diag(variances**-0.5))
+        return Conditioned(Full(), hyper, (), first, rows, np.sqrt(variances))
+    kept = 1 if family.parts.form == "spherical" else d
+    return Conditioned(
+        Diagonal(),
+        AxisHyper(table.centre, family.tie_variances, NormalGamma(prior.shrinkage, prior.dof / 2)),
+        first_frame(family, np.eye(d), prior.mean, np.diag(prior.scale)[:kept] / 2),
+        AxisComponents(np.zeros(d), variances[:kept], np.ones(1)),
+        rows,
+        np.sqrt(variances),
+    )
+
+
+class NormalGamma(NamedTuple):
+    shrinkage: Any
+    shape: Any
+
+
+@dataclass(frozen=True)
+class Diagonal(AlongAxes):
+    """VVI, or VII when the frame holds a single rate."""
+
+    def mean_variances(self, hyper: AxisHyper, components: AxisComponents) -> jax.Array:
+        return components.variances / hyper.prior.shrinkage
+
+    def log_precision_prior(self, hyper: AxisHyper, frame: AxisFrame, precisions: Any) -> jax.Array:
+        return log_gamma_density(precisions, hyper.prior.shape, frame.rates)
+
+    def log_hyperprior(self, hyper: Any, frame: Any, components: Any, active: Any) -> jax.Array:
+        return jnp.zeros(())
+
+    def precision_fit(
+        self, hyper: AxisHyper, frame: AxisFrame, moments: Moments
+    ) -> tuple[Any, Any]:
+        """The exact posterior."""
+        counts, shrinkage = moments.counts[:, None], hyper.prior.shrinkage
+        pull = counts * shrinkage / (counts + shrinkage)
+        squares = self.squares(frame, moments) + pull * (moments.means - frame.centre) ** 2
+        by_variance = squares.reshape(len(squares), len(frame.rates), -1)
+        shapes = hyper.prior.shape + counts * by_variance.shape[-1] / 2
+        return shapes, frame.rates + by_variance.sum(axis=-1) / 2
+
+    def draw(
+        self, stream: Stream, hyper: Any, frame: Any, moments: Moments, components: Any, active: Any
+    ) -> tuple[AxisFrame, AxisComponents]:
+        precisions = stream.gamma(*self.precision_fit(hyper, frame, moments))
+        components = components._replace(variances=1 / precisions)
+        return frame, self.with_new_means(stream, hyper, frame, moments, components)
+
+
+class NormalWishart(NamedTuple):
+    """A prior, or with a leading axis over slots the posteriors. ``scale`` is the covariance's."""
+
+    mean: Any
+    shrinkage: Any
+    dof: Any
+    scale: Any
+
+    def log_normaliser(self) -> jax.Array:
+        d = self.scale.shape[-1]
+        log_size = 2 * log_determinant(cholesky(self.scale))
+        of_wishart = multigammaln(self.dof / 2, d) + self.dof / 2 * (d * np.log(2) - log_size)
+        return of_wishart + d / 2 * (LOG_TWO_PI - jnp.log(self.shrinkage))
+
+
+class FullHyper(NamedTuple):
+    origin: Any  # (d,) the point that was taken from the rows
+    ties: Any  # (d, d)
+    prior: NormalWishart
+
+
+class FullComponents(NamedTuple):
+    means: Any  # (slots, d)
+    whiteners: Any  # (slots, d, d), lower triangular; the precision is W'W
+
+
+@dataclass(frozen=True)
+class Full:
+    """VVV. Its components share nothing."""
+
+    needs_cross_products = True
+
+    def view(self, shared: Any, rows: jax.Array) -> jax.Array:
+        return rows
+
+    def log_densities(
+        self, hyper: FullHyper, shared: Any, components: FullComponents, x: jax.Array
+    ) -> jax.Array:
+        means, whiteners = components
+        hidden = (whiteners**2 * diagonal(hyper.ties)).sum(axis=(-2, -1))
+        constant = log_determinant(whiteners) - (hidden + len(x) * LOG_TWO_PI) / 2
+        return constant[..., None] - squared_lengths(whiteners @ (x - means[..., None])) / 2
+
+    def log_prior(self, hyper: FullHyper, shared: Any, components: FullComponents) -> jax.Array:
+        prior, (means, whiteners) = hyper.prior, components
+        gaps = means - prior.mean
+        spread = prior.scale + prior.shrinkage * gaps[:, :, None] * gaps[:, None, :]
+        squares = (product(whiteners, spread) * whiteners).sum(axis=(-2, -1))
+        powers = (prior.dof - gaps.shape[-1]) * log_determinant(whiteners)
+        return powers - squares / 2 - prior.log_normaliser()
+
+    def log_hyperprior(self, hyper: Any, shared: Any, components: Any, active: Any) -> jax.Array:
+        return jnp.zeros(())
+
+    def match_moments(
+        self, stream: Stream, hyper: Any, pair: FullComponents, share: Any, splits: Any
+    ) -> tuple[FullComponents, jax.Array]:
+        d, factors = pair.means.shape[-1], inverse(pair.whiteners)
+        moments = pair.means, product(factors, factors.mT)
+        numbers = splitting.draw_offset(stream, d), splitting.draw_cut(stream, share, d)
+        means, covariances = trio(
+            splits,
+            moments,
+            children=splitting.split(pair.means[0], factors[0], share, *numbers),
+            parent=splitting.combine(*moments, share),
+        )
+        whiteners = inverse(cholesky(covariances))
+        log_sizes = -2 * log_determinant(whiteners)
+        offset = jnp.linalg.norm((whiteners[2] * step_between(means, share)).sum(axis=-1))
+        to_precisions = -(d + 1) * (log_sizes[0] + log_sizes[1] - log_sizes[2])
+        return (
+            FullComponents(means, whiteners),
+            splitting.log_jacobian(log_sizes, offset, share, d)
+            + to_precisions
+            - splitting.log_split_density(log_sizes, offset, share, d),
+        )
+
+    def estimate(self, hyper: FullHyper, shared: Any, moments: Moments) -> FullComponents:
+        posterior = _posterior(hyper, moments)
+        covariances = posterior.scale / posterior.dof[:, None, None]
+        return FullComponents(posterior.mean, inverse(cholesky(covariances)))
+
+    def evidence(
+        self, stream: Stream, hyper: Any, shared: Any, moments: Moments, components: Any, new: Any
+    ) -> tuple[FullComponents, jax.Array]:
+        """The marginal likelihood: every parameter is integrated out."""
+        gain = _posterior(hyper, moments).log_normaliser() - hyper.prior.log_normaliser()
+        return components, gain - moments.counts * len(hyper.origin) * LOG_TWO_PI / 2
+
+    def draw(
+        self,
+        stream: Stream,
+        hyper: Any,
+        shared: Any,
+        moments: Moments,
+        components: Any,
+        active: Any,
+    ) -> tuple[Any, FullComponents]:
+        mean, shrinkage, dof, scale = _posterior(hyper, moments)
+        whiteners = product(bartlett_factors(stream, dof, mean.shape[-1]), inverse(cholesky(scale)))
+        steps = solve_triangular(whiteners, stream.normal((*mean.shape, 1)), lower=True)[..., 0]
+        return shared, FullComponents(mean + steps / jnp.sqrt(shrinkage)[:, None], whiteners)
+
+    def parameters(self, hyper: FullHyper, shared: Any, components: FullComponents) -> Parameters:
+        factors = inverse(components.whiteners)
+        return {
+            "means": hyper.origin + components.means,
+            "covariances": product(factors, factors.mT),
+        }
+
+
+def _posterior(hyper: FullHyper, moments: Moments) -> NormalWishart:
+    prior, counts = hyper.prior, moments.counts
+    shrinkage = prior.shrinkage + counts
+    gaps = moments.means - prior.mean
+    pull = (prior.shrinkage * counts / shrinkage)[:, None, None]
+    scatters = moments.scatters + counts[:, None, None] * hyper.ties
+    return NormalWishart(
+        mean=moments.means - (prior.shrinkage / shrinkage)[:, None] * gaps,
+        shrinkage=shrinkage,
+        dof=prior.dof + counts,
+        scale=prior.scale + scatters + pull * gaps[:, :, None] * gaps[:, None, :],
+    )

@@ -1,0 +1,124 @@
+"""A covariance structure and its prior, flattened into the numbers that the M-step reads."""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from scipy.special import gammaln, multigammaln
+
+from mixpyro.models.priors.gaussian import FraleyRaftery, Hyperparameters
+from mixpyro.models.structures import Structure
+
+if TYPE_CHECKING:
+    from mixpyro.families.gaussian.family import GaussianFamily
+
+# Under their own prior, Fraley and Raftery (2005) treat these four by a heuristic.
+HEURISTIC_STRUCTURES = ("VEI", "EVI", "EEV", "VEV")
+
+
+class Rule(NamedTuple):
+    """Up to ``log_constant``, minus twice the log prior is the sum of
+
+    - for each component, mean_count log|Sigma| + tr((shrinkage g g' + extra_scatter) Sigma^-1),
+      where g is its mean less ``mean``;
+    - for each volume v, volume_count log v + s / v, where s is ``volume_scale``, or
+      tr(scale C^-1) if the volume is drawn together with its shape C;
+    - for each shape drawn on its own, shape_count d log tr(scale C^-1).
+
+    Without a prior all of these coefficients are 0.
+    """
+
+    is_component: Any  # (slots,)
+    shares_volume: Any
+    shares_shape: Any
+    shares_axes: Any
+    separates_volume: Any
+    is_spherical: Any
+    is_rotated: Any
+    pattern: Any  # (d, d): 1 where a shape may be non-zero
+    ties: Any  # (d,)
+    column_variances: Any  # (d,), robust: the yardstick for a collapse
+    noise_log_density: Any
+    has_prior: Any
+    mean: Any
+    scale: Any
+    extra_scatter: Any
+    shrinkage: Any = 0.0
+    mean_count: Any = 0.0
+    volume_scale: Any = 0.0
+    volume_count: Any = 0.0
+    shape_count: Any = 0.0
+    log_constant: Any = 0.0
+
+
+def rule_for(family: "GaussianFamily", k: int, slots: int) -> Rule:
+    table, parts, d = family.table, family.parts, family.table.d
+    is_heuristic = (
+        isinstance(family.model.prior, FraleyRaftery) and family.structure in HEURISTIC_STRUCTURES
+    )
+    if is_heuristic and k == 1:
+        # One component shares nothing, so it has an exact mode, which mclust takes too.
+        exact = "VVI" if parts.orientation == "I" else "VVV"
+        return rule_for(family.with_structure(exact), k, slots)
+    rule = Rule(
+        is_component=np.arange(slots) < k,
+        shares_volume=parts.volume == "E",
+        shares_shape=parts.shape == "E",
+        shares_axes=parts.orientation == "E",
+        separates_volume=parts.separates_volume,
+        is_spherical=parts.form == "spherical",
+        is_rotated=parts.form == "rotated",
+        pattern=np.ones((d, d)) if parts.form == "full" else np.eye(d),
+        ties=family.tie_variances,
+        column_variances=table.robust_scales**2,
+        noise_log_density=family.noise_box.log_density if family.model.noise else 0.0,
+        has_prior=family.model.prior is not None,
+        mean=np.zeros(d),
+        scale=np.zeros((d, d)),
+        extra_scatter=np.zeros((d, d)),
+    )
+    if family.model.prior is not None:
+        prior = family.prior_values(k)
+        terms = _heuristic_terms(family, k) if is_heuristic else _prior_terms(prior, parts, k)
+        rule = rule._replace(mean=prior.mean - table.centre, shrinkage=prior.shrinkage, **terms)
+    return Rule(*map(np.asarray, rule))
+
+
+def _prior_terms(prior: Hyperparameters, parts: Structure, k: int) -> dict[str, Any]:
+    d, copies = len(prior.mean), {"E": 1, "V": k}
+    constant = k * d / 2 * np.log(prior.shrinkage / (2 * np.pi))
+    terms: dict[str, Any] = {"mean_count": 1.0, "scale": prior.scale}
+    is_full = parts.form == "full"
+    if parts.separates_volume or parts.form == "spherical":
+        scale = np.array([[prior.volume_scale]])
+        count, normaliser = _draw(prior.dof, scale, False, prior.on_precision)
+        terms |= {"volume_scale": prior.volume_scale, "volume_count": count}
+    else:
+        count, normaliser = _draw(prior.dof, prior.scale, is_full, prior.on_precision)
+        terms["volume_count"] = d * count
+    constant += copies[parts.volume] * normaliser
+    if parts.separates_volume:
+        count, normaliser = _draw(prior.dof, prior.scale, is_full, prior.shape_on_precision)
+        terms["shape_count"] = count
+        # The size of the draw behind a shape touches no data, and sits at its own mode.
+        constant += copies[parts.shape] * (normaliser + d * count / 2 * (np.log(d * count) - 1))
+    return terms | {"log_constant": constant}
+
+
+def _draw(dof: float, scale: np.ndarray, is_full: bool, on_precision: bool) -> tuple[float, float]:
+    """(c, log Z) such that a draw has density Z |Sigma|^(-c/2) exp(-tr(scale Sigma^-1) / 2)."""
+    d = len(scale)
+    offset = d + 1 if is_full else 2
+    log_gamma = multigammaln(dof / 2, d) if is_full else d * gammaln(dof / 2)
+    normaliser = dof / 2 * np.linalg.slogdet(scale / 2)[1] - log_gamma
+    return dof - offset if on_precision else dof + offset, normaliser
+
+
+def _heuristic_terms(family: "GaussianFamily", k: int) -> dict[str, Any]:
+    """The likelihood M-step on scatters raised by the prior's scale, with mclust's divisors."""
+    d, dof = family.table.d, family.prior_values(k).dof
+    unrotated = family if family.parts.orientation == "I" else family.with_structure("VVV")
+    counts = {"VEI": dof + 3, "EVI": d * (dof + 2), "EEV": d * (dof + d + 2), "VEV": 0.0}
+    return {
+        "extra_scatter": unrotated.prior_values(k).scale,
+        "volume_count": counts[family.structure],
+    }

@@ -1,0 +1,78 @@
+"""The moment-matching split for full covariances. With one column it is that of the papers.
+
+The means part along one direction, which takes step step' from the parent's covariance. What is
+left, M M', is cut into M B M' and M (I - B) M' by a matrix beta draw B. Arrays of three entries
+hold the two children and then their parent.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+from jax.scipy.special import multigammaln
+
+from mixpyro._numerics import triangular as wishart
+from mixpyro._numerics.algebra import product
+from mixpyro._numerics.stream import Stream
+from mixpyro.updates import moment_matching
+from mixpyro.updates.moment_matching import averaged, step_between
+
+# A uniform B seldom suits every entry of a covariance at once, so it is drawn nearer to share * I.
+_FIRMNESS = 6
+
+
+def draw_offset(stream: Stream, d: int) -> jax.Array:
+    """A point of the unit ball, with a uniform direction and a Beta(2, 2) length."""
+    direction = stream.normal((d,))
+    return moment_matching.draw_sizes(stream, ()) * direction / jnp.linalg.norm(direction)
+
+
+def draw_cut(stream: Stream, share: Any, d: int) -> jax.Array:
+    """B: the first of two Wishart draws, in coordinates where they add up to I."""
+    factors = wishart.bartlett_factors(stream, 2 * _cut_shapes(share, d), d)
+    parts = product(factors.mT, factors)
+    root = solve_triangular(wishart.cholesky(parts[0] + parts[1]), factors[0].T, lower=True)
+    return product(root, root.T)
+
+
+def split(mean: Any, factor: Any, share: Any, offset: Any, cut: Any) -> tuple[Any, Any]:
+    """The children's means and covariances, from a factor of the parent's covariance."""
+    # With u the offset, this is the factor times the symmetric root of I - u u'.
+    step = (factor * offset).sum(axis=-1)
+    within = factor - step[:, None] * offset / (1 + jnp.sqrt(1 - offset @ offset))
+    cuts = jnp.array([cut / share, (jnp.eye(len(mean)) - cut) / (1 - share)])
+    return moment_matching.child_means(mean, step, share), product(product(within, cuts), within.T)
+
+
+def combine(means: jax.Array, covariances: jax.Array, share: Any) -> tuple[Any, Any]:
+    step = step_between(means, share)
+    return averaged(means, share), averaged(covariances, share) + step[:, None] * step
+
+
+def log_jacobian(log_determinants: jax.Array, size: Any, share: Any, d: int) -> jax.Array:
+    """Of ``split`` at a fixed share, given the three covariances' and the offset's length."""
+    log_balance, log_within = jnp.log(share * (1 - share)), _log_within(log_determinants, size)
+    of_means = (log_determinants[2] - d * log_balance) / 2
+    return of_means + (d + 1) / 2 * (log_within - d * log_balance)
+
+
+def log_split_density(log_determinants: jax.Array, size: Any, share: Any, d: int) -> jax.Array:
+    """Of the offset and the cut that lead to these children."""
+    log_sphere = np.log(2) + d / 2 * np.log(np.pi) - math.lgamma(d / 2) + (d - 1) * jnp.log(size)
+    shapes = _cut_shapes(share, d)
+    log_cuts = d * jnp.log(jnp.array([share, 1 - share])) + log_determinants[:2]
+    log_cuts -= _log_within(log_determinants, size)
+    gammas = multigammaln(jnp.append(shapes, shapes.sum()), d)
+    of_cut = (shapes - (d + 1) / 2) @ log_cuts + gammas[2] - gammas[0] - gammas[1]
+    return moment_matching.log_size_density(size) - log_sphere + of_cut
+
+
+def _log_within(log_determinants: jax.Array, size: Any) -> jax.Array:
+    return log_determinants[2] + jnp.log1p(-(size**2))
+
+
+def _cut_shapes(share: Any, d: int) -> jax.Array:
+    return (d + 1) / 2 + _FIRMNESS * (d - 1) * jnp.array([share, 1 - share])

@@ -1,0 +1,1 @@
+"""EM and variational updates of multiple-scale components."""

@@ -1,0 +1,206 @@
+"""Coordinate updates for multiple-scale components, at the mode and for a variational posterior.
+
+An iteration moves the tail weights, turns the axes, and then sets centres and precisions by the
+normal-gamma formulas (after Arnaud et al. 2019). No step lowers the objective.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mixpyro._numerics import algebra
+from mixpyro._numerics import axis_pass as passes
+from mixpyro._numerics.axis_pass import AxisSums, Kernels, LatentWeights
+from mixpyro._numerics.rows import Rows
+from mixpyro._numerics.statistics import Expectation, Moments
+from mixpyro._numerics.student import log_peak
+from mixpyro.updates.multi_scale.rotation import best_turn
+from mixpyro.updates.multi_scale.states import Hyper, State, squared_scales
+from mixpyro.updates.tails import RidgePrior, TailSums, ridge_step
+from mixpyro.updates.variational import log_gamma_density
+
+# With fewer rows than this, a component keeps its tails and axes.
+EMPTY = 1e-8
+# Where tail weights have no prior, they stay between half a degree of freedom and two thousand.
+TAIL_BOUNDS = (0.25, 1000.0)
+_TAIL_BOUNDS_UNDER_PRIOR = (1e-4, 1e6)
+_TINY = 1e-100
+
+
+@dataclass(frozen=True)
+class AxisUpdates(ABC):
+    """What the mode and the posterior have in common."""
+
+    has_unit_rate: bool
+
+    _is_point: ClassVar[bool]
+
+    def start(self, hyper: Hyper, moments: Moments, active: jax.Array) -> State:
+        """With every tail weight and latent weight at 1, and the axes of each scatter."""
+        counts, means, scatters = moments
+        axes = algebra.principal_axes(scatters)
+        ones = jnp.ones_like(means)
+        squares = algebra.diagonal(algebra.in_axes(scatters, axes))
+        state = State(means, axes, ones, ones, ones, ones)
+        return self._conjugate(hyper, state, counts, counts[:, None] * ones, 0 * ones, squares)
+
+    def expect(self, hyper: Hyper, state: State, log_weights: jax.Array, rows: Rows) -> Expectation:
+        return Expectation(*rows.total(passes.tail_sums, self._kernels(hyper, state, log_weights)))
+
+    def update(
+        self,
+        hyper: Hyper,
+        state: State,
+        log_weights: jax.Array,
+        expectation: Expectation,
+        rows: Rows,
+        active: jax.Array,
+    ) -> State:
+        counts = expectation.counts
+        kernels = self._kernels(hyper, state, log_weights)
+        tails = self._moved_tails(hyper, state, counts[:, None], expectation.statistics)
+        tails = jnp.where(counts[:, None] > EMPTY, tails, state.tails)
+        # At constant scale, v falls as the tail weight grows. So does the paper's precision.
+        fall = state.tails / tails
+        precisions = state.precisions * fall if self.has_unit_rate else state.precisions
+        sums = rows.total(passes.axis_sums, (kernels, self._latent(tails, fall)))
+        return self._fitted(hyper, state._replace(tails=tails, precisions=precisions), counts, sums)
+
+    @abstractmethod
+    def _moved_tails(
+        self, hyper: Hyper, state: State, counts: jax.Array, sums: TailSums
+    ) -> jax.Array:
+        """The tail weights after a ridge step."""
+
+    @abstractmethod
+    def _log_precisions(self, state: State) -> jax.Array:
+        """Their expected logarithms."""
+
+    def _rates(self, tails: jax.Array) -> jax.Array:
+        """The rate of each latent weight's gamma distribution."""
+        return jnp.ones_like(tails) if self.has_unit_rate else tails
+
+    def _latent(self, tails: jax.Array, fall: Any) -> LatentWeights:
+        """The best q(w) for these tail weights, once each row's v is multiplied by ``fall``."""
+        intercepts = self._rates(tails) / (tails + 0.5)
+        return LatentWeights(intercepts, fall * intercepts)
+
+    def _kernels(self, hyper: Hyper, state: State, log_weights: jax.Array) -> Kernels:
+        rates = self._rates(state.tails)
+        peaks = self._log_precisions(state) + jnp.log(state.tails / rates / (2 * np.pi))
+        blur = state.precisions * _tie_variances(hyper, state.axes) + state.spreads
+        return Kernels(
+            constants=log_weights + (peaks / 2 + log_peak(state.tails)).sum(axis=1),
+            means=state.means,
+            axes=state.axes,
+            slopes=state.precisions / (2 * rates),
+            offsets=blur / (2 * rates),
+            powers=state.tails + 0.5,
+        )
+
+    def _fitted(self, hyper: Hyper, state: State, counts: jax.Array, sums: AxisSums) -> State:
+        """One sweep of exact plane rotations, and the conjugate update in the new axes."""
+        gaps = prior_gaps(hyper, state)
+        ties = algebra.from_axes(hyper.ties, state.axes.mT)
+        pull = hyper.prior.shrinkage * gaps[:, :, None] * gaps[:, None, :]
+        scatters = sums.second + sums.mass[..., None, None] * ties[:, None] + pull[:, None]
+        precisions = jnp.where(counts[:, None] > EMPTY, state.precisions, 0.0)
+        own = best_turn(scatters * precisions[..., None, None])
+        first = (own * sums.first).sum(axis=-1)
+        second = (own[..., :, None] * sums.second * own[..., None, :]).sum(axis=(-2, -1))
+        turned = state._replace(axes=algebra.product(state.axes, own.mT))
+        return self._conjugate(hyper, turned, counts, sums.mass, first, second)
+
+    def _conjugate(
+        self, hyper: Hyper, state: State, counts: Any, mass: Any, first: Any, second: Any
+    ) -> State:
+        """From weighted sums of 1, x and x^2 along each axis, about the state's centre."""
+        prior, gaps = hyper.prior, prior_gaps(hyper, state)
+        strength = jnp.maximum(prior.shrinkage + mass, _TINY)
+        shifts = (first - prior.shrinkage * gaps) / strength
+        scatter = (
+            jnp.maximum(second - shifts * (2 * first - shifts * mass), 0.0)
+            + prior.shrinkage * (gaps + shifts) ** 2
+            + mass * _tie_variances(hyper, state.axes)
+        )
+        shapes = prior.shape + counts[:, None] / 2
+        numerator = jnp.maximum(shapes - 0.5, _TINY) if self._is_point else shapes
+        variances = jnp.maximum((prior.rate + scatter / 2) / numerator, hyper.least_variance)
+        return state._replace(
+            means=state.means + (state.axes * shifts[:, None, :]).sum(axis=-1),
+            precisions=1 / variances,
+            spreads=jnp.zeros_like(mass) if self._is_point else 1 / strength,
+            shapes=shapes,
+        )
+
+    def _precision_prior(self, hyper: Hyper, state: State, power: Any) -> RidgePrior:
+        """How the normal-gamma prior bears on a ridge step, which moves the paper's precision."""
+        if not self.has_unit_rate:
+            return RidgePrior(0.0, 0.0, 0.0)
+        squares = state.spreads + state.precisions * prior_gaps(hyper, state) ** 2
+        fall = hyper.prior.rate * state.precisions + hyper.prior.shrinkage * squares / 2
+        return RidgePrior(-power, 0.0, fall)
+
+
+@dataclass(frozen=True)
+class ModeUpdates(AxisUpdates):
+    """MAP-EM for the NumPyro program, or maximum likelihood."""
+
+    _is_point = True
+
+    def log_prior(self, hyper: Hyper, state: State, active: jax.Array) -> jax.Array:
+        prior, strength = hyper.prior, hyper.prior.shrinkage * state.precisions
+        terms = (
+            log_gamma_density(state.precisions, prior.shape, prior.rate)
+            + log_gamma_density(state.tails, prior.tail_shape, prior.tail_rate)
+            + (jnp.log(strength / (2 * np.pi)) - strength * prior_gaps(hyper, state) ** 2) / 2
+        )
+        return jnp.where(active[:, None] & hyper.has_prior, terms, 0.0).sum()
+
+    def is_singular(
+        self, hyper: Hyper, state: State, counts: jax.Array, active: jax.Array
+    ) -> jax.Array:
+        on_floor = (state.precisions * hyper.least_variance > 1 - 1e-9).any(axis=1)
+        too_few = counts < len(hyper.ties) + 1
+        # Under a shape below 1/2, a precision with too few rows has its mode at 0.
+        has_no_mode = hyper.prior.shape.min() + counts / 2 < 0.5
+        return (active & jnp.where(hyper.has_prior, has_no_mode, on_floor | too_few)).any()
+
+    def score(
+        self, hyper: Hyper, state: State, log_weights: jax.Array, rows: Rows
+    ) -> tuple[jax.Array, jax.Array]:
+        untied = hyper._replace(ties=jnp.zeros_like(hyper.ties))
+        return rows.total(passes.block_scores, self._kernels(untied, state, log_weights))
+
+    def moments(self, state: State, counts: jax.Array) -> Moments:
+        squares = squared_scales(state.precisions, state.tails, self.has_unit_rate)
+        return Moments(
+            counts, state.means, algebra.from_axes(counts[:, None] * squares, state.axes)
+        )
+
+    def _log_precisions(self, state: State) -> jax.Array:
+        return jnp.log(state.precisions)
+
+    def _moved_tails(
+        self, hyper: Hyper, state: State, counts: jax.Array, sums: TailSums
+    ) -> jax.Array:
+        prior = hyper.prior
+        power, _, fall = self._precision_prior(hyper, state, prior.shape - 0.5)
+        ridge = RidgePrior(power + prior.tail_shape - 1, prior.tail_rate * state.tails, fall)
+        low, high = jnp.where(
+            hyper.has_prior, np.array(_TAIL_BOUNDS_UNDER_PRIOR), np.array(TAIL_BOUNDS)
+        )
+        return ridge_step(state.tails, counts, sums, ridge, (low, high))
+
+
+def prior_gaps(hyper: Hyper, state: State) -> jax.Array:
+    """Each centre less the prior mean, along the component's axes."""
+    return ((state.means - hyper.prior.mean)[:, :, None] * state.axes).sum(axis=1)
+
+
+def _tie_variances(hyper: Hyper, axes: jax.Array) -> jax.Array:
+    return (hyper.ties[:, None] * axes**2).sum(axis=1)

@@ -1,0 +1,86 @@
+"""What the updates of a multiple-scale mixture carry, and its reading in the user's units."""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from mixpyro.models.base import Parameters
+from mixpyro.models.priors.multi_scale import Hyperparameters, cluster_variances
+
+if TYPE_CHECKING:
+    from mixpyro.families.multi_scale.family import MultiScaleFamily
+
+# Under maximum likelihood, a squared scale below this share of a cluster's has collapsed.
+_SINGULAR = 1e-6
+
+
+class Hyper(NamedTuple):
+    prior: Hyperparameters  # its mean less the table's centre
+    has_prior: Any  # without one, `prior` holds the values that make every term vanish
+    ties: Any  # (d,)
+    least_variance: Any
+
+
+class State(NamedTuple):
+    """A point, or a variational posterior in which axes and tails are points.
+
+    There each precision a is gamma with mean ``precisions`` and shape ``shapes``, and given a the
+    centre is normal along that axis with variance ``spreads`` / a. At a point ``spreads`` is 0.
+    """
+
+    means: Any  # (slots, d), less the table's centre
+    axes: Any  # (slots, d, d), one per column
+    precisions: Any  # (slots, d)
+    tails: Any  # (slots, d)
+    spreads: Any  # (slots, d)
+    shapes: Any  # (slots, d)
+
+
+def hyper_of(family: "MultiScaleFamily") -> Hyper:
+    table, ties, has_prior = family.table, family.tie_variances, family.model.prior is not None
+    if has_prior:
+        prior = family.prior_values._replace(mean=family.prior_values.mean - table.centre)
+    else:
+        prior = Hyperparameters(np.zeros(table.d), 0.0, np.full(table.d, 0.5), 0.0, 1.0, 0.0)
+    return Hyper(
+        Hyperparameters(*(np.asarray(value, dtype=float) for value in prior)),
+        np.asarray(has_prior),
+        ties,
+        np.asarray(0.0 if has_prior else _SINGULAR * cluster_variances(table, ties).min()),
+    )
+
+
+def squared_scales(precisions: Any, tails: Any, has_unit_rate: bool) -> Any:
+    """The squared Student scales. The map is its own inverse, so it also gives precisions."""
+    return 1 / (precisions * tails) if has_unit_rate else 1 / precisions
+
+
+def in_stated_order(family: "MultiScaleFamily", state: State, kept: np.ndarray) -> State:
+    """The kept slots, with axes by falling scale and each axis's largest entry positive."""
+    means, axes, *along = (np.asarray(field)[kept] for field in state)
+    # The paper's prior tells the axes apart by their position.
+    if not family.has_unit_rate:
+        order = np.argsort(along[0], axis=1, kind="stable")
+        along = [np.take_along_axis(field, order, axis=1) for field in along]
+        axes = np.take_along_axis(axes, order[:, None, :], axis=2)
+    largest = np.take_along_axis(axes, np.abs(axes).argmax(axis=1)[:, None, :], axis=1)
+    return State(means, axes * np.sign(largest), *along)
+
+
+def parameters_of(family: "MultiScaleFamily", state: State, kept: np.ndarray) -> Parameters:
+    means, axes, precisions, tails, *_ = in_stated_order(family, state, kept)
+    return components(means + family.table.centre, axes, precisions, tails, family.has_unit_rate)
+
+
+def components(
+    means: Any, axes: Any, precisions: Any, tails: Any, has_unit_rate: bool
+) -> Parameters:
+    """From NumPy or JAX arrays, with any leading axes."""
+    squares = squared_scales(precisions, tails, has_unit_rate)
+    return {
+        "means": means,
+        "covariances": (axes * squares[..., None, :]) @ axes.mT,
+        "axes": axes,
+        "scales": squares**0.5,
+        "tail_weights": tails,
+    }

@@ -1,0 +1,103 @@
+"""The variational posterior of multiple-scale components (Arnaud et al. 2019).
+
+Centres and precisions are normal-gamma along each axis. Axes and tail weights are points.
+"""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mixpyro._numerics import axis_pass as passes
+from mixpyro._numerics.rows import Rows
+from mixpyro._numerics.statistics import Expectation
+from mixpyro.models.base import Parameters
+from mixpyro.updates.multi_scale import states
+from mixpyro.updates.multi_scale.em import EMPTY, TAIL_BOUNDS, AxisUpdates, prior_gaps
+from mixpyro.updates.multi_scale.states import Hyper, State
+from mixpyro.updates.tails import TailSums, plain_step, ridge_step
+from mixpyro.updates.variational import (
+    Posterior,
+    gamma_divergence,
+    log_gap,
+    normal_divergence,
+    unit_gammas,
+)
+
+if TYPE_CHECKING:
+    from mixpyro.families.multi_scale.family import MultiScaleFamily
+
+
+@dataclass(frozen=True)
+class RidgeUpdates(AxisUpdates):
+    _is_point = False
+
+    def divergence(self, hyper: Hyper, state: State, active: jax.Array) -> jax.Array:
+        prior = hyper.prior
+        terms = gamma_divergence(
+            state.shapes, state.shapes / state.precisions, prior.shape, prior.rate
+        ) + normal_divergence(
+            prior.shrinkage * state.spreads,
+            prior.shrinkage * state.precisions * prior_gaps(hyper, state) ** 2,
+        )
+        return jnp.where(active[:, None], terms, 0.0).sum()
+
+    def _log_precisions(self, state: State) -> jax.Array:
+        return jnp.log(state.precisions) + log_gap(state.shapes)
+
+    def _moved_tails(
+        self, hyper: Hyper, state: State, counts: jax.Array, sums: TailSums
+    ) -> jax.Array:
+        ridge = self._precision_prior(hyper, state, hyper.prior.shape + 0.5)
+        return ridge_step(state.tails, counts, sums, ridge, TAIL_BOUNDS)
+
+
+@dataclass(frozen=True)
+class PlainUpdates(RidgeUpdates):
+    """The paper's iteration. It keeps the E-step's latent weights, so one pass serves it all."""
+
+    def expect(self, hyper: Hyper, state: State, log_weights: jax.Array, rows: Rows) -> Expectation:
+        arguments = self._kernels(hyper, state, log_weights), self._latent(state.tails, 1.0)
+        log_normaliser, counts, *sums = rows.total(passes.all_sums, arguments)
+        return Expectation(log_normaliser, counts, sums)
+
+    def update(
+        self,
+        hyper: Hyper,
+        state: State,
+        log_weights: jax.Array,
+        expectation: Expectation,
+        rows: Rows,
+        active: jax.Array,
+    ) -> State:
+        counts, (tail_sums, axis_sums) = expectation.counts, expectation.statistics
+        tails = plain_step(state.tails, counts[:, None], tail_sums, self.has_unit_rate, TAIL_BOUNDS)
+        tails = jnp.where(counts[:, None] > EMPTY, tails, state.tails)
+        return self._fitted(hyper, state._replace(tails=tails), counts, axis_sums)
+
+
+class MultiScalePosterior(Posterior):
+    def __init__(self, family: "MultiScaleFamily") -> None:
+        self.family, self.hyper = family, states.hyper_of(family)
+        self.updates = RidgeUpdates(family.has_unit_rate)
+        self.plain_updates = PlainUpdates(family.has_unit_rate)
+
+    def point_values(self, k: int) -> int:
+        d = self.family.table.d
+        return k * d * (d + 1) // 2
+
+    def parameters(self, state: State, kept: np.ndarray) -> Parameters:
+        return states.parameters_of(self.family, state, kept)
+
+    def draws(
+        self, state: State, kept: np.ndarray, count: int, rng: np.random.Generator
+    ) -> Parameters:
+        family, state = self.family, states.in_stated_order(self.family, state, kept)
+        shape = (count, *state.means.shape)
+        precisions = state.precisions * unit_gammas(state.shapes, shape, rng)
+        along = rng.standard_normal(shape) * np.sqrt(state.spreads / precisions)
+        means = family.table.centre + state.means + (state.axes @ along[..., None])[..., 0]
+        axes, tails = (np.repeat(points[None], count, 0) for points in (state.axes, state.tails))
+        return states.components(means, axes, precisions, tails, family.has_unit_rate)

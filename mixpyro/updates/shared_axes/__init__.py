@@ -1,0 +1,1 @@
+"""EM, variational and Gibbs updates of components that share their axes."""

@@ -1,0 +1,265 @@
+"""Coordinate updates for components that share their axes.
+
+An iteration turns the axes if they are learned. Along them everything else is univariate.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mixpyro._numerics import algebra
+from mixpyro._numerics.quadratic_pass import QuadraticPass, Quadratics, tie_penalty
+from mixpyro._numerics.rows import Rows
+from mixpyro._numerics.statistics import Expectation, Moments
+from mixpyro.models.base import Parameters
+from mixpyro.models.priors.pilot import cluster_covariance
+from mixpyro.models.priors.shared_axes import RichardsonGreenValues
+from mixpyro.updates.variational import Posterior, log_gamma_density
+
+if TYPE_CHECKING:
+    from mixpyro.families.shared_axes.family import SharedAxesFamily
+
+# A variance below this share of a cluster's least has collapsed.
+_SINGULAR = 1e-6
+_TINY = 1e-100
+
+
+class Hyper(NamedTuple):
+    prior: Any  # RichardsonGreenValues or ZhangValues, its mean less the table's centre
+    has_prior: Any  # without one, `prior` holds the values that make every term vanish
+    axes: Any  # (d, d), if they are fixed
+    ties: Any  # (d,)
+    least_variance: Any
+
+
+class State(NamedTuple):
+    """A point, or a variational posterior in which the axes are a point.
+
+    There each precision is gamma with mean ``precisions`` and shape ``shapes``, and each mean is
+    normal with variance ``spreads`` along the axes.
+    """
+
+    means: Any  # (slots, d), less the table's centre
+    axes: Any  # (d, d), one per column
+    precisions: Any  # (slots, d)
+    shapes: Any  # (slots, 1)
+    spreads: Any  # (slots, d)
+    upper: Any  # the upper levels of the prior
+
+
+class Projection(NamedTuple):
+    """Moments along the axes."""
+
+    counts: jax.Array  # (slots, 1)
+    means: jax.Array  # (slots, d), still in the columns
+    gaps: jax.Array  # (slots, d), the same less the prior mean, along the axes
+    scatters: jax.Array  # (slots, d), with the correction for ties
+
+
+@dataclass(frozen=True)
+class SharedUpdates(ABC):
+    """What the mode and the posteriors have in common."""
+
+    row_pass: QuadraticPass
+    learns_axes: bool
+
+    def start(self, hyper: Hyper, moments: Moments, active: jax.Array) -> State:
+        """An update from components that all have the pooled variances."""
+        scatters = _tied_scatters(hyper, moments)
+        axes = algebra.principal_axes(scatters.sum(axis=0)) if self.learns_axes else hyper.axes
+        along = _projected(hyper, moments, axes)
+        pooled = along.scatters.sum(axis=0) / moments.counts.sum()
+        pooled = jnp.where(pooled > hyper.least_variance, pooled, hyper.least_variance / _SINGULAR)
+        precisions = jnp.broadcast_to(1 / pooled, moments.means.shape)
+        state = State(moments.means, axes, precisions, None, None, None)
+        return self._conjugate(
+            hyper, state._replace(upper=self._first_upper(hyper, state)), along, active
+        )
+
+    def expect(self, hyper: Hyper, state: State, log_weights: jax.Array, rows: Rows) -> Expectation:
+        return self.row_pass.expect(self._quadratics(hyper, state, log_weights), rows)
+
+    def update(
+        self,
+        hyper: Hyper,
+        state: State,
+        log_weights: jax.Array,
+        expectation: Expectation,
+        rows: Rows,
+        active: jax.Array,
+    ) -> State:
+        moments = expectation.statistics
+        if self.learns_axes:
+            # The prior on the means is then spherical, and so indifferent to the axes.
+            scatters = _tied_scatters(hyper, moments) + self._prior_scatters(state)
+            scatters += moments.counts[:, None, None] * algebra.outer(moments.means - state.means)
+            pulls = jnp.where(active[:, None], state.precisions, 0.0)
+            state = state._replace(axes=algebra.rotate_axes(state.axes, scatters, pulls))
+        return self._conjugate(hyper, state, _projected(hyper, moments, state.axes), active)
+
+    @abstractmethod
+    def _first_upper(self, hyper: Hyper, state: State) -> Any:
+        """Upper levels of the prior that suit the state's precisions."""
+
+    @abstractmethod
+    def _conjugate(self, hyper: Hyper, state: State, along: Projection, active: jax.Array) -> State:
+        """The means, then the precisions, then the upper levels."""
+
+    @abstractmethod
+    def _log_precisions(self, state: State) -> jax.Array:
+        """Their expected logarithms."""
+
+    def _prior_scatters(self, state: State) -> Any:
+        """What the prior adds to the scatters that the axes face."""
+        return 0.0
+
+    def _quadratics(self, hyper: Hyper, state: State, log_weights: jax.Array) -> Quadratics:
+        precisions = algebra.from_axes(state.precisions, state.axes)
+        peaks = self._log_precisions(state) - np.log(2 * np.pi) - state.precisions * state.spreads
+        constants = log_weights + peaks.sum(axis=1) / 2 - tie_penalty(precisions, hyper.ties)
+        return Quadratics(constants, state.means, precisions)
+
+
+@dataclass(frozen=True)
+class ModeUpdates(SharedUpdates):
+    """MAP-EM under Richardson and Green's prior, or maximum likelihood. ``upper`` is the rates."""
+
+    def log_prior(self, hyper: Hyper, state: State, active: jax.Array) -> jax.Array:
+        prior = hyper.prior
+        gaps = along_axes(state.means - prior.mean, state.axes)
+        terms = log_gamma_density(state.precisions, prior.shape, state.upper)
+        terms += jax.scipy.stats.norm.logpdf(gaps, scale=prior.spread)
+        of_rates = log_gamma_density(state.upper, prior.rate_shape, prior.rate_rate).sum()
+        return jnp.where(hyper.has_prior, of_rates + terms.sum(where=active[:, None]), 0.0)
+
+    def is_singular(
+        self, hyper: Hyper, state: State, counts: jax.Array, active: jax.Array
+    ) -> jax.Array:
+        prior = hyper.prior
+        # A gamma density with a shape below 1 has no mode.
+        has_no_mode = (prior.shape + counts / 2 < 1) | (rate_shape(prior, active) <= 1)
+        fails = is_collapsed(hyper, state).any(axis=1) | (hyper.has_prior & has_no_mode)
+        return (active & fails).any()
+
+    def score(
+        self, hyper: Hyper, state: State, log_weights: jax.Array, rows: Rows
+    ) -> tuple[jax.Array, jax.Array]:
+        untied = hyper._replace(ties=jnp.zeros_like(hyper.ties))
+        return self.row_pass.score(self._quadratics(untied, state, log_weights), rows)
+
+    def moments(self, state: State, counts: jax.Array) -> Moments:
+        scatters = algebra.from_axes(counts[:, None] / state.precisions, state.axes)
+        return Moments(counts, state.means, scatters)
+
+    def _first_upper(self, hyper: Hyper, state: State) -> jax.Array:
+        return jnp.where(hyper.has_prior, hyper.prior.shape / state.precisions[0], 0.0)
+
+    def _conjugate(self, hyper: Hyper, state: State, along: Projection, active: jax.Array) -> State:
+        prior = hyper.prior
+        means, _, scatters = shrunk_means(state, along, prior.spread**-2)
+        shapes = prior.shape + along.counts / 2
+        precisions = bounded_precisions(hyper, shapes - 1, state.upper + scatters / 2)
+        rates = (rate_shape(prior, active) - 1) / rate_rates(prior, precisions, active)
+        rates = jnp.where(hyper.has_prior, rates, 0.0)
+        return State(means, state.axes, precisions, shapes, jnp.zeros_like(means), rates)
+
+    def _log_precisions(self, state: State) -> jax.Array:
+        return jnp.log(state.precisions)
+
+
+def mode_updates_for(family: "SharedAxesFamily", k: int, slots: int) -> tuple[ModeUpdates, Hyper]:
+    return ModeUpdates(QuadraticPass.for_table(family.table), family.learns_axes), hyper_of(family)
+
+
+def posterior_updates_for(family: "SharedAxesFamily", slots: int) -> Posterior:
+    from mixpyro.updates.shared_axes.variational import SharedAxesPosterior
+
+    return SharedAxesPosterior(family)
+
+
+def parameters_of(family: "SharedAxesFamily", state: State, weights: np.ndarray) -> Parameters:
+    kept = np.arange(len(weights))
+    means, precisions = np.asarray(state.means)[kept], np.asarray(state.precisions)[kept]
+    order = axis_order(family, precisions)
+    return components(family, means, np.asarray(state.axes), precisions, order) | {
+        "weights": weights
+    }
+
+
+def axis_order(family: "SharedAxesFamily", precisions: np.ndarray) -> np.ndarray:
+    """Learned axes have no order of their own, and are reported by falling scale."""
+    if family.learns_axes:
+        return np.argsort(np.log(precisions).sum(axis=0), kind="stable")
+    return np.arange(family.table.d)
+
+
+def components(
+    family: "SharedAxesFamily", means: Any, axes: Any, precisions: Any, order: np.ndarray
+) -> Parameters:
+    """In the user's units. Means and precisions may have a leading axis over draws."""
+    axes, precisions = axes[:, order], precisions[..., order]
+    if family.learns_axes:
+        axes = axes * np.sign(axes[np.abs(axes).argmax(axis=0), np.arange(len(axes))])
+    return {
+        "means": means + family.table.centre,
+        "covariances": (axes / precisions[..., None, :]) @ axes.T,
+        "axes": np.broadcast_to(axes, (*means.shape, len(axes))).copy(),
+        "scales": precisions**-0.5,
+    }
+
+
+def hyper_of(family: "SharedAxesFamily") -> Hyper:
+    table, ties, d = family.table, family.tie_variances, family.table.d
+    if has_prior := family.model.prior is not None:
+        prior = family.prior_values._replace(mean=family.prior_values.mean - table.centre)
+    else:
+        prior = RichardsonGreenValues(np.zeros(d), np.full(d, np.inf), 1.0, 1.0, np.ones(d))
+    pilot = cluster_covariance(table, ties)
+    # Through the inverse, whose largest eigenvalue is accurate whatever the columns' units.
+    narrowest = 1 / np.linalg.eigvalsh(np.linalg.inv(pilot))[-1]
+    prior = type(prior)(*(np.asarray(value, dtype=float) for value in prior))
+    return Hyper(prior, np.bool_(has_prior), family.axes, ties, _SINGULAR * narrowest)
+
+
+def shrunk_means(state: State, along: Projection, prior_precision: Any) -> tuple[jax.Array, ...]:
+    """Under a normal prior: the means, their variances along the axes, and scatters about them."""
+    spreads = 1 / jnp.maximum(along.counts * state.precisions + prior_precision, _TINY**2)
+    pulls = along.gaps * prior_precision * spreads
+    means = along.means - along_axes(pulls, state.axes.T)
+    return means, spreads, along.scatters + along.counts * pulls**2
+
+
+def bounded_precisions(hyper: Hyper, shapes: jax.Array, rates: jax.Array) -> jax.Array:
+    return 1 / jnp.maximum(rates / jnp.maximum(shapes, _TINY), hyper.least_variance)
+
+
+def is_collapsed(hyper: Hyper, state: State) -> Any:
+    """Which variances are on their floor, (slots, d)."""
+    return state.precisions * hyper.least_variance > 1 - 1e-9
+
+
+def rate_rates(prior: RichardsonGreenValues, precisions: jax.Array, active: jax.Array) -> jax.Array:
+    """The rate of each shared rate's gamma distribution, given the precisions."""
+    return prior.rate_rate + precisions.sum(axis=0, where=active[:, None])
+
+
+def along_axes(vectors: jax.Array, axes: jax.Array) -> jax.Array:
+    return (vectors[:, :, None] * axes).sum(axis=1)
+
+
+def rate_shape(prior: RichardsonGreenValues, active: jax.Array) -> jax.Array:
+    return prior.rate_shape + prior.shape * active.sum()
+
+
+def _tied_scatters(hyper: Hyper, moments: Moments) -> jax.Array:
+    return moments.scatters + moments.counts[:, None, None] * jnp.diag(hyper.ties)
+
+
+def _projected(hyper: Hyper, moments: Moments, axes: jax.Array) -> Projection:
+    scatters = algebra.diagonal(algebra.in_axes(_tied_scatters(hyper, moments), axes))
+    gaps = along_axes(moments.means - hyper.prior.mean, axes)
+    return Projection(moments.counts[:, None], moments.means, gaps, jnp.maximum(scatters, 0.0))

@@ -1,0 +1,203 @@
+"""Conditionals of components that share their axes, under each of the two priors."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaln
+
+from mixpyro._numerics.algebra import outer, product
+from mixpyro._numerics.statistics import Moments
+from mixpyro._numerics.stream import Stream
+from mixpyro.data.wording import counted
+from mixpyro.models.base import Parameters
+from mixpyro.models.priors.shared_axes import ZhangValues
+from mixpyro.updates.along_axes import AlongAxes, AxisComponents, AxisFrame, AxisHyper, first_frame
+from mixpyro.updates.gibbs import Conditioned
+from mixpyro.updates.shared_axes.rotation import energies_of, random_rotation
+from mixpyro.updates.variational import log_gamma_density
+
+if TYPE_CHECKING:
+    from mixpyro.families.shared_axes.family import SharedAxesFamily
+
+# On tied rows without the correction the posterior is improper, and a variance would drift to 0.
+# It stops at this share of the prior's own scale, where float64 no longer tells rows apart.
+_VARIANCE_FLOOR = 1e-28
+
+
+def conditionals_for(family: "SharedAxesFamily") -> Conditioned:
+    table, axes, prior, learned = family.table, family.axes, family.prior_values, family.learns_axes
+    variances = np.diag(axes.T @ table.covariance @ axes)
+    if learned:
+        variances = np.full(table.d, variances.mean())
+    rows = (table.values - table.centre).T
+    rows = rows if learned else axes.T @ rows
+    return Conditioned(
+        UnderZhang(learned) if isinstance(prior, ZhangValues) else UnderRichardsonGreen(learned),
+        AxisHyper(table.centre, family.tie_variances, prior),
+        first_frame(family, axes, prior.mean, variances / 100),
+        AxisComponents(np.zeros(table.d), variances / 100, np.ones(1)),
+        rows,
+        np.sqrt(variances),
+        _cautions(family),
+    )
+
+
+def _cautions(family: "SharedAxesFamily") -> tuple[str, ...]:
+    table = family.table
+    if family.resolution.any() or not (repeats := table.n - len(np.unique(table.values, axis=0))):
+        return ()
+    return (
+        f"The data hold {counted(repeats, 'duplicate row')}. Under this prior a component can "
+        "shrink onto equal rows without limit, which inflates K. Give the columns' rounding steps "
+        "as resolution=, or use the default prior and resolution.",
+    )
+
+
+@dataclass(frozen=True)
+class _SharedAxes(AlongAxes):
+    learned: bool
+
+    @property
+    def needs_cross_products(self) -> bool:
+        return self.learned
+
+    def view(self, frame: AxisFrame, rows: jax.Array) -> jax.Array:
+        return frame.axes.T @ rows if self.learned else rows
+
+    def parameters(
+        self, hyper: AxisHyper, frame: AxisFrame, components: AxisComponents
+    ) -> Parameters:
+        found = super().parameters(hyper, frame, components)
+        axes = jnp.broadcast_to(frame.axes, found["covariances"].shape)
+        return found | {"axes": axes, "scales": jnp.sqrt(components.variances)}
+
+    def _squares_about(self, frame: AxisFrame, moments: Moments, means: jax.Array) -> jax.Array:
+        return self.squares(frame, moments) + moments.counts[:, None] * (moments.means - means) ** 2
+
+    def _turned(
+        self,
+        stream: Stream,
+        hyper: AxisHyper,
+        frame: AxisFrame,
+        moments: Moments,
+        components: AxisComponents,
+        active: jax.Array,
+        from_prior: Any = 0.0,
+    ) -> tuple[AxisFrame, AxisComponents]:
+        """New axes, with the means held where they are in the columns."""
+        if not self.learned:
+            return frame, components
+        ties = product(frame.axes.T * hyper.ties, frame.axes)
+        per_row = outer(moments.means - components.means) + ties
+        scatters = moments.scatters + moments.counts[:, None, None] * per_row + from_prior
+        precisions = jnp.where(active[:, None], 1 / components.variances, 0.0)
+        rotation = random_rotation(stream, energies_of(scatters, precisions))
+        axes = frame.axes @ rotation
+        frame = AxisFrame(axes, frame.centre @ rotation, hyper.ties @ axes**2, frame.rates)
+        return frame, components._replace(means=components.means @ rotation)
+
+
+@dataclass(frozen=True)
+class UnderRichardsonGreen(_SharedAxes):
+    def mean_variances(self, hyper: AxisHyper, components: AxisComponents) -> jax.Array:
+        return hyper.prior.spread**2
+
+    def log_precision_prior(self, hyper: AxisHyper, frame: AxisFrame, precisions: Any) -> jax.Array:
+        return log_gamma_density(precisions, hyper.prior.shape, frame.rates)
+
+    def log_hyperprior(self, hyper: Any, frame: Any, components: Any, active: Any) -> jax.Array:
+        return log_gamma_density(frame.rates, hyper.prior.rate_shape, hyper.prior.rate_rate).sum()
+
+    def precision_fit(
+        self, hyper: AxisHyper, frame: AxisFrame, moments: Moments
+    ) -> tuple[Any, Any]:
+        """The posterior that a flat prior on the means would give."""
+        shapes = hyper.prior.shape + jnp.maximum(moments.counts[:, None] - 1, 0) / 2
+        return shapes, frame.rates + self.squares(frame, moments) / 2
+
+    def draw(
+        self, stream: Stream, hyper: Any, frame: Any, moments: Moments, components: Any, active: Any
+    ) -> tuple[AxisFrame, AxisComponents]:
+        prior = hyper.prior
+        components = self.with_new_means(stream, hyper, frame, moments, components)
+        precisions = stream.gamma(
+            prior.shape + moments.counts[:, None] / 2,
+            frame.rates + self._squares_about(frame, moments, components.means) / 2,
+        )
+        total = jnp.where(active[:, None], precisions, 0.0).sum(axis=0)
+        rates = stream.gamma(prior.rate_shape + active.sum() * prior.shape, prior.rate_rate + total)
+        frame = frame._replace(rates=jnp.maximum(rates, _VARIANCE_FLOOR / prior.rate_rate))
+        components = components._replace(variances=1 / precisions)
+        return self._turned(stream, hyper, frame, moments, components, active)
+
+
+@dataclass(frozen=True)
+class UnderZhang(_SharedAxes):
+    """Each component's centre (xi) and rates (1 / 2l) exist only inside ``draw``.
+
+    Elsewhere they are integrated out: a jump that drew them from the prior would seldom pass.
+    """
+
+    def mean_variances(self, hyper: AxisHyper, components: AxisComponents) -> jax.Array:
+        return hyper.prior.spread**2 + components.variances / components.shrinkages
+
+    def log_precision_prior(self, hyper: AxisHyper, frame: AxisFrame, precisions: Any) -> jax.Array:
+        """A precision over zeta is beta prime (r / 2, 1 / 2)."""
+        half, scaled = hyper.prior.dof / 2, precisions / hyper.prior.variances
+        log_beta = gammaln(half) + np.log(np.pi) / 2 - gammaln(half + 0.5)
+        kernel = half * jnp.log(scaled) - (half + 0.5) * jnp.log1p(scaled)
+        return kernel - jnp.log(precisions) - log_beta
+
+    def log_hyperprior(self, hyper: Any, frame: Any, components: Any, active: Any) -> jax.Array:
+        each = log_gamma_density(components.shrinkages[:, 0], 0.5, 0.5 / hyper.prior.spread**2)
+        return jnp.where(active, each, 0.0).sum()
+
+    def new_shrinkages(self, stream: Stream, hyper: AxisHyper, slots: int) -> jax.Array:
+        return (hyper.prior.spread * stream.normal((slots, 1))) ** 2
+
+    def precision_fit(
+        self, hyper: AxisHyper, frame: AxisFrame, moments: Moments
+    ) -> tuple[Any, Any]:
+        """The rows' own variance, or without one the prior's scale, counted as two more rows."""
+        spare, squares = jnp.maximum(moments.counts[:, None] - 1, 0), self.squares(frame, moments)
+        has_variance = (spare >= 1) & (squares > 0)
+        guess = jnp.where(has_variance, squares / spare, 0.25 / hyper.prior.variances)
+        return 1 + spare / 2, guess + squares / 2
+
+    def draw(
+        self, stream: Stream, hyper: Any, frame: Any, moments: Moments, components: Any, active: Any
+    ) -> tuple[AxisFrame, AxisComponents]:
+        prior, counts = hyper.prior, moments.counts[:, None]
+        components = self._with_new_empties(stream, hyper, counts == 0, components)
+        components = self.with_new_means(stream, hyper, frame, moments, components)
+        means, variances, shrinkages = components
+
+        # Each mean less its centre, which keeps its digits when the two are close.
+        share = 1 / (1 + prior.spread**2 * shrinkages / variances)
+        noise = prior.spread * jnp.sqrt(share) * stream.normal(means.shape)
+        gaps = share * (means - frame.centre) + noise
+        rates = stream.gamma((prior.dof + 1) / 2, prior.variances + 1 / variances)
+        squares = self._squares_about(frame, moments, means) + shrinkages * gaps**2
+        variances = 1 / stream.gamma((prior.dof + counts + 1) / 2, rates + squares / 2)
+        floor = _VARIANCE_FLOOR * jnp.minimum(prior.variances, 1 / prior.variances)
+        variances = jnp.maximum(variances, floor)
+        distances = (gaps**2 / variances).sum(axis=-1, keepdims=True)
+        shrinkages = stream.gamma((means.shape[-1] + 1) / 2, (prior.spread**-2 + distances) / 2)
+
+        components = AxisComponents(means, variances, shrinkages)
+        from_prior = shrinkages[..., None] * outer(gaps)
+        return self._turned(stream, hyper, frame, moments, components, active, from_prior)
+
+    def _with_new_empties(
+        self, stream: Stream, hyper: AxisHyper, empty: jax.Array, components: AxisComponents
+    ) -> AxisComponents:
+        means, variances, shrinkages = components
+        rates = stream.normal(means.shape) ** 2 / (2 * hyper.prior.variances)
+        return AxisComponents(
+            means,
+            jnp.where(empty, 1 / stream.gamma(hyper.prior.dof / 2, rates), variances),
+            jnp.where(empty, self.new_shrinkages(stream, hyper, len(means)), shrinkages),
+        )

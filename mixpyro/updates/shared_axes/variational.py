@@ -1,0 +1,191 @@
+"""Variational posteriors of components that share their axes, under either prior.
+
+Every level of the prior is normal or gamma given the others, so each factor has a closed form.
+"""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mixpyro._numerics.algebra import outer
+from mixpyro._numerics.quadratic_pass import QuadraticPass
+from mixpyro.models.base import Parameters
+from mixpyro.models.priors.shared_axes import ZhangValues
+from mixpyro.updates.shared_axes import em as updates
+from mixpyro.updates.shared_axes.em import Hyper, Projection, SharedUpdates, State, along_axes
+from mixpyro.updates.variational import (
+    Posterior,
+    gamma_divergence,
+    log_gap,
+    normal_divergence,
+    unit_gammas,
+    unless_lost,
+)
+
+if TYPE_CHECKING:
+    from mixpyro.families.shared_axes.family import SharedAxesFamily
+
+
+class Gamma(NamedTuple):
+    """A gamma factor, by the two numbers that the updates use."""
+
+    shape: Any
+    mean: Any
+
+    def divergence(self, prior_shape: Any, prior_rate: Any) -> jax.Array:
+        return gamma_divergence(self.shape, self.shape / self.mean, prior_shape, prior_rate)
+
+
+class ZhangLevels(NamedTuple):
+    """Along each axis a component's mean and its centre are jointly normal."""
+
+    rates: Gamma  # (slots, d)
+    shrinkages: Gamma  # (slots, 1)
+    offsets: Any  # (slots, d), each mean less its centre, in the columns
+    offset_spreads: Any  # (slots, d), variances along the axes
+    centre_spreads: Any
+    determinants: Any  # (slots, d), of the pair's precision matrix
+
+
+@dataclass(frozen=True)
+class _GammaPrecisions(SharedUpdates):
+    def divergence(self, hyper: Hyper, state: State, active: jax.Array) -> jax.Array:
+        loadings = state.axes.T**2
+        precisions = along_axes(state.precisions, loadings)
+        variances = along_axes(1 / state.precisions, loadings)
+        return unless_lost(self._divergence(hyper, state, active), precisions, variances, active)
+
+    @abstractmethod
+    def _divergence(self, hyper: Hyper, state: State, active: jax.Array) -> jax.Array:
+        """Of every level of the prior."""
+
+    def _log_precisions(self, state: State) -> jax.Array:
+        return jnp.log(state.precisions) + log_gap(state.shapes)
+
+    def _precision_divergence(self, state: State, shape: Any, rates: Gamma) -> jax.Array:
+        """From a gamma prior whose rate is uncertain too."""
+        at_mean_rate = Gamma(state.shapes, state.precisions).divergence(shape, rates.mean)
+        return at_mean_rate - shape * log_gap(rates.shape)
+
+
+@dataclass(frozen=True)
+class RichardsonGreenUpdates(_GammaPrecisions):
+    """``upper`` is the factor of the rates that the components share."""
+
+    def _divergence(self, hyper: Hyper, state: State, active: jax.Array) -> jax.Array:
+        prior, rates = hyper.prior, state.upper
+        gaps = along_axes(state.means - prior.mean, state.axes) / prior.spread
+        terms = normal_divergence(state.spreads / prior.spread**2, gaps**2)
+        terms += self._precision_divergence(state, prior.shape, rates)
+        of_rates = rates.divergence(prior.rate_shape, prior.rate_rate)
+        return terms.sum(where=active[:, None]) + of_rates.sum()
+
+    def _first_upper(self, hyper: Hyper, state: State) -> Gamma:
+        return Gamma(None, hyper.prior.shape / state.precisions[0])
+
+    def _conjugate(self, hyper: Hyper, state: State, along: Projection, active: jax.Array) -> State:
+        prior = hyper.prior
+        means, spreads, scatters = updates.shrunk_means(state, along, prior.spread**-2)
+        shapes = prior.shape + along.counts / 2
+        scatters += along.counts * spreads
+        precisions = updates.bounded_precisions(hyper, shapes, state.upper.mean + scatters / 2)
+        shape = updates.rate_shape(prior, active)
+        rates = Gamma(shape, shape / updates.rate_rates(prior, precisions, active))
+        return State(means, state.axes, precisions, shapes, spreads, rates)
+
+
+@dataclass(frozen=True)
+class ZhangUpdates(_GammaPrecisions):
+    """``upper`` is :class:`ZhangLevels`."""
+
+    def _divergence(self, hyper: Hyper, state: State, active: jax.Array) -> jax.Array:
+        prior, levels = hyper.prior, state.upper
+        rates, shrinkages, variance = levels.rates, levels.shrinkages, prior.spread**2
+        centres = along_axes(state.means - levels.offsets - prior.mean, state.axes)
+        offsets = along_axes(levels.offsets, state.axes)
+        of_pairs = (
+            jnp.log(levels.determinants * variance / shrinkages.mean)
+            - log_gap(shrinkages.shape)
+            - self._log_precisions(state)
+            + shrinkages.mean * state.precisions * (offsets**2 + levels.offset_spreads)
+            + (centres**2 + levels.centre_spreads) / variance
+        ) / 2 - 1
+        of_axes = (
+            of_pairs
+            + self._precision_divergence(state, prior.dof / 2, rates)
+            + rates.divergence(0.5, prior.variances)
+        )
+        of_shrinkages = shrinkages.divergence(0.5, 0.5 / variance)
+        return (of_axes.sum(axis=1) + of_shrinkages[:, 0]).sum(where=active)
+
+    def _first_upper(self, hyper: Hyper, state: State) -> ZhangLevels:
+        rates = self._rates(hyper.prior, state.precisions)
+        # A shrinkage that leaves each mean with its own rows.
+        shrinkages = Gamma(None, 1 / (hyper.prior.spread**2 * state.precisions.max()))
+        return ZhangLevels(rates, shrinkages, None, None, None, None)
+
+    def _conjugate(self, hyper: Hyper, state: State, along: Projection, active: jax.Array) -> State:
+        prior, levels, d = hyper.prior, state.upper, len(hyper.ties)
+        # Three precisions in a chain: the rows to the mean, it to its centre, that to the prior's.
+        of_rows, link = along.counts * state.precisions, levels.shrinkages.mean * state.precisions
+        anchor = prior.spread**-2
+        means, spreads, scatters = updates.shrunk_means(state, along, 1 / (1 / link + 1 / anchor))
+        determinants = of_rows * (link + anchor) + link * anchor
+        offsets = along.gaps * of_rows * anchor / determinants
+        offset_spreads = (of_rows + anchor) / determinants
+        squares = offsets**2 + offset_spreads
+
+        scatters += along.counts * spreads + levels.shrinkages.mean * squares
+        shapes = (prior.dof + 1 + along.counts) / 2
+        precisions = updates.bounded_precisions(hyper, shapes, levels.rates.mean + scatters / 2)
+        stretch = anchor + (precisions * squares).sum(axis=1, keepdims=True)
+        levels = ZhangLevels(
+            rates=self._rates(prior, precisions),
+            shrinkages=Gamma(jnp.full_like(stretch, (1 + d) / 2), (1 + d) / stretch),
+            offsets=along_axes(offsets, state.axes.T),
+            offset_spreads=offset_spreads,
+            centre_spreads=(of_rows + link) / determinants,
+            determinants=determinants,
+        )
+        return State(means, state.axes, precisions, shapes, spreads, levels)
+
+    def _prior_scatters(self, state: State) -> jax.Array:
+        return state.upper.shrinkages.mean[..., None] * outer(state.upper.offsets)
+
+    def _rates(self, prior: ZhangValues, precisions: jax.Array) -> Gamma:
+        shape = (1 + prior.dof) / 2
+        return Gamma(shape, shape / (prior.variances + precisions))
+
+
+class SharedAxesPosterior(Posterior):
+    def __init__(self, family: "SharedAxesFamily") -> None:
+        self.family, self.hyper = family, updates.hyper_of(family)
+        kind = ZhangUpdates if isinstance(self.hyper.prior, ZhangValues) else RichardsonGreenUpdates
+        self.updates = kind(QuadraticPass.for_table(family.table), family.learns_axes)
+
+    def is_singular(self, state: State, kept: np.ndarray) -> bool:
+        """One component on the floor holds repeated rows. All of them leave an axis no scale."""
+        return bool(updates.is_collapsed(self.hyper, state)[kept].all(axis=0).any())
+
+    def point_values(self, k: int) -> int:
+        d = self.family.table.d
+        return d * (d - 1) // 2 if self.family.learns_axes else 0
+
+    def parameters(self, state: State, kept: np.ndarray) -> Parameters:
+        precisions = state.precisions[kept]
+        order = updates.axis_order(self.family, precisions)
+        return updates.components(self.family, state.means[kept], state.axes, precisions, order)
+
+    def draws(
+        self, state: State, kept: np.ndarray, count: int, rng: np.random.Generator
+    ) -> Parameters:
+        shape = (count, len(kept), len(state.axes))
+        precisions = state.precisions[kept] * unit_gammas(state.shapes[kept], shape, rng)
+        errors = rng.standard_normal(shape) * np.sqrt(state.spreads[kept])
+        means = state.means[kept] + errors @ state.axes.T
+        order = updates.axis_order(self.family, state.precisions[kept])
+        return updates.components(self.family, means, state.axes, precisions, order)

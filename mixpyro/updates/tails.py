@@ -1,0 +1,102 @@
+"""Steps in the tail weights alpha, one for each axis of each component.
+
+Both rest on sums over the rows, weighted by responsibility. There v is a row's expected squared
+coordinate over (degrees of freedom x squared scale), and f = v / (1 + v).
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import digamma, polygamma
+
+from mixpyro._numerics.student import log_peak
+
+_HALVINGS = 0.5 ** np.arange(7)
+_NEWTON_STEPS, _NEWTON_TOL = 30, 1e-6
+
+
+class TailSums(NamedTuple):
+    """Each of shape (slots, d)."""
+
+    logs: jax.Array  # of log(1 + v)
+    first: jax.Array  # of f
+    second: jax.Array  # of f^2
+    third: jax.Array  # of f^3
+
+
+class RidgePrior(NamedTuple):
+    """What the prior adds when alpha grows by a factor c: power log c - rise c - fall / c."""
+
+    power: Any
+    rise: Any
+    fall: Any
+
+
+def ridge_step(
+    tails: jax.Array,
+    counts: jax.Array,
+    sums: TailSums,
+    prior: RidgePrior,
+    bounds: tuple[Any, Any],
+) -> jax.Array:
+    """A safeguarded Newton step in log alpha, at constant scale and with q(w) optimised out.
+
+    The data fix a scale well and alpha poorly, so a step at constant latent weights crawls.
+
+    Moving alpha turns log(1 + v) into log(1 + v) + log(1 + f e), with e = old / new - 1. The
+    cubic Taylor polynomial of log(1 + z) lies above it for every z > -1. So three sums give a
+    lower bound on the gain, exact to third order, and the line search needs no pass over the rows.
+    """
+
+    def gain(step: jax.Array) -> jax.Array:
+        moved, e = tails * jnp.exp(step), jnp.expm1(-step)
+        growth = e * (sums.first - e * (sums.second / 2 - e * sums.third / 3))
+        return (
+            counts * (log_peak(moved) - peak)
+            - (moved + 0.5) * growth
+            - jnp.expm1(step) * (tails * sums.logs + prior.rise)
+            + prior.power * step
+            - prior.fall * e
+        )
+
+    def slope(step: jax.Array) -> jax.Array:
+        return jax.jvp(gain, (step,), (jnp.ones_like(step),))[1]
+
+    peak = log_peak(tails)
+    first, second = jax.jvp(slope, (jnp.zeros_like(tails),), (jnp.ones_like(tails),))
+    newton = jnp.clip(jnp.where(second < 0, -first / second, jnp.sign(first)), -1.0, 1.0)
+    newton = jnp.clip(newton, jnp.log(bounds[0] / tails), jnp.log(bounds[1] / tails))
+    steps = _HALVINGS[:, None, None] * newton
+    longest = jnp.where(gain(steps) >= 0, jnp.abs(steps), 0.0).max(axis=0)
+    return jnp.clip(tails * jnp.exp(jnp.sign(newton) * longest), *bounds)
+
+
+def plain_step(
+    tails: jax.Array,
+    counts: jax.Array,
+    sums: TailSums,
+    has_unit_rate: bool,
+    bounds: tuple[Any, Any],
+) -> jax.Array:
+    """The exact maximum at constant q(w), which is the step of Arnaud et al. (2019)."""
+    target = digamma(tails + 0.5) - sums.logs / counts
+    if not has_unit_rate:
+        mean_weight = (1 + 0.5 / tails) * (1 - sums.first / counts)
+        target += 1 - jnp.log(tails) - mean_weight
+
+    # Solve digamma(t) = target, or in the Student form digamma(t) - log t = target. Both sides are
+    # concave in log t, so once below the root Newton's method rises steadily to it.
+    def newton(carry: tuple) -> tuple:
+        steps, _, t = carry
+        value, slope = digamma(t), t * polygamma(1, t)
+        if not has_unit_rate:
+            value, slope = value - jnp.log(t), slope - 1
+        moved = jnp.clip(t * jnp.exp(jnp.maximum((target - value) / slope, -1.0)), *bounds)
+        return steps + 1, (jnp.abs(moved - t) > _NEWTON_TOL * t).any(), moved
+
+    def unsettled(carry: tuple) -> jax.Array:
+        return (carry[0] < _NEWTON_STEPS) & carry[1]
+
+    return jax.lax.while_loop(unsettled, newton, (0, True, tails))[2]
