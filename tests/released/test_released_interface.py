@@ -1,0 +1,55 @@
+"""Code written against the released API reference still runs, and means the same."""
+
+import pytest
+
+from tests.released import record
+from tests.released.interface import bases_of, instance, parameters_of, resolve
+from tests.released.recorded import FOLDER, recorded
+
+ENTRIES = recorded("interface")
+DEFAULTS_THAT_MAY_CHANGE = ("prior", "resolution", "moves")
+
+
+def having(part):
+    return pytest.mark.parametrize("key", [key for key in ENTRIES if ENTRIES[key].get(part)])
+
+
+@pytest.mark.parametrize("key", ENTRIES)
+def test_the_name_takes_its_released_arguments(key):
+    found = resolve(key)
+    if "parameters" not in ENTRIES[key]:
+        return
+    now = {parameter["name"]: parameter for parameter in parameters_of(found)}
+    released = {parameter["name"]: parameter for parameter in ENTRIES[key]["parameters"]}
+    assert released.keys() <= now.keys()
+    for position, (name, was) in enumerate(released.items()):
+        assert now[name]["kind"] == was["kind"], name
+        if was["kind"].startswith("POSITIONAL"):
+            assert list(now).index(name) == position, name
+        if "default" in was:
+            assert "default" in now[name], name
+            assert name in DEFAULTS_THAT_MAY_CHANGE or now[name]["default"] == was["default"], name
+    for name in now.keys() - released.keys():
+        assert "default" in now[name] or now[name]["kind"].startswith("VAR_"), name
+
+
+@having("attributes")
+def test_the_object_has_its_released_attributes(key):
+    made = instance(*key.split(":"))
+    assert [name for name in ENTRIES[key]["attributes"] if not hasattr(made, name)] == []
+    for name, value in ENTRIES[key].get("settled", {}).items():
+        assert name in DEFAULTS_THAT_MAY_CHANGE or repr(getattr(made, name)) == value, name
+
+
+@having("bases")
+def test_the_class_keeps_its_public_bases(key):
+    assert set(ENTRIES[key]["bases"]) <= set(bases_of(resolve(key)))
+
+
+@pytest.mark.parametrize("name", record.RECORDERS)
+def test_the_recorder_refuses_to_overwrite(name, capsys):
+    before = (FOLDER / f"{name}.json").read_bytes()
+    with pytest.raises(SystemExit):
+        record.main([name])
+    assert "never written again" in capsys.readouterr().err
+    assert (FOLDER / f"{name}.json").read_bytes() == before
