@@ -2,6 +2,7 @@ import os
 from pathlib import Path
 
 import jax
+import jax.monitoring
 import matplotlib
 import pytest
 
@@ -18,3 +19,17 @@ def float64():
     """For tests that call compiled internals or NumPyro directly."""
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture
+def lowerings():
+    """An entry for each program handed to XLA, whether or not a cache on disk has it."""
+    seen = []
+
+    def listen(event, *_, **__):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            seen.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)

@@ -5,7 +5,7 @@ import pickle
 import subprocess
 import sys
 
-import jax.monitoring
+import jax
 import numpy as np
 import pytest
 
@@ -16,20 +16,6 @@ from mixpyro._numerics.remote import total_of
 from mixpyro._numerics.rows import blocked
 
 pytestmark = pytest.mark.filterwarnings("ignore::mixpyro.MixpyroWarning")
-
-
-@pytest.fixture
-def lowerings():
-    """An entry for each program handed to XLA, whether or not a cache on disk has it."""
-    seen = []
-
-    def listen(event, *_, **__):
-        if event.endswith("jaxpr_to_mlir_module_duration"):
-            seen.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield seen
-    jax.monitoring.unregister_event_duration_listener(listen)
 
 
 @pytest.mark.parametrize(

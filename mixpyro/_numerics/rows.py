@@ -27,7 +27,7 @@ class Block(NamedTuple):
 
 
 class Rows(Protocol):
-    """A pytree that can be passed to a jitted function."""
+    """What a function compiled by ``jit_over_rows`` knows of the data."""
 
     @property
     def is_one_block(self) -> bool:

@@ -15,7 +15,7 @@ import numpy as np
 from dask.utils import funcname
 
 from mixpyro._errors import InputError
-from mixpyro._numerics.remote import BlockFunction, Source, total_of
+from mixpyro._numerics.remote import BlockFunction, RemoteRows, total_of
 from mixpyro._numerics.rows import LocalRows, Rows, blocked
 from mixpyro.data import coercion
 from mixpyro.data.intake import checked_values, checked_weights
@@ -84,7 +84,7 @@ class DistributedTable(Table):
         work = partial(blocked, centre=self.centre)
         pairs = zip(self._partitions, self._weight_partitions, self._lengths, strict=True)
         blocks = self._kept([_task(work, values, weights) for values, weights, n in pairs if n])
-        return _ClusterRows(self, blocks).rows_kept_by(self)
+        return _ClusterRows(self, blocks)
 
     def _lazy_partitions(self) -> list[Any]:
         work = partial(_checked_partition, self.columns)
@@ -121,9 +121,8 @@ class DistributedTable(Table):
         return dask.persist(*tasks, scheduler=self._scheduler)
 
 
-class _ClusterRows(Source):
+class _ClusterRows(RemoteRows):
     def __init__(self, table: DistributedTable, blocks: Sequence[LocalRows]) -> None:
-        super().__init__(table.d)
         self._table, self._blocks = table, blocks
 
     def partial_totals(self, function: BlockFunction, arguments: Any) -> list[Any]:

@@ -19,7 +19,6 @@ T = TypeVar("T")
 SMALL_ROWS = 4096
 # From this size on, one pass is long enough for the cores to share it.
 _SHARED_ROWS = 200_000
-_BLOCKED = ("rows", "row_source")
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,16 +124,15 @@ class Table:
         from mixpyro._numerics.rows import local_rows
 
         rows = local_rows(self.values, self.sample_weight, self.centre)
-        return SharedRows(rows).rows_kept_by(self) if self.n >= _SHARED_ROWS else rows
+        return SharedRows(rows) if self.n >= _SHARED_ROWS else rows
 
     def release_rows(self) -> None:
         """Free the blocked copy of the data, which a finished fit has no use for."""
-        for name in _BLOCKED:
-            vars(self).pop(name, None)
+        vars(self).pop("rows", None)
 
     def __getstate__(self) -> dict[str, Any]:
         # A float64 JAX array would arrive in another process as float32.
-        return {name: value for name, value in self.__dict__.items() if name not in _BLOCKED}
+        return {name: value for name, value in self.__dict__.items() if name != "rows"}
 
 
 def _sum_about(values: np.ndarray, weights: np.ndarray, origin: np.ndarray) -> np.ndarray:

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mixpyro._numerics.control import Control, jit_over_rows
 from mixpyro._numerics.packing import Layout, packed
-from mixpyro._numerics.remote import jit_over_rows
 from mixpyro._numerics.rows import Block, LocalRows, Rows
 from mixpyro._numerics.statistics import Expectation, Moments
 from mixpyro.models.weights import WeightPrior
@@ -83,10 +83,11 @@ def program_for(
 
 @jit_over_rows
 def advance(
-    program: Program, packed_problem: Any, rows: Rows, lanes: Any, budgets: Any
+    control: Control, program: Program, packed_problem: Any, rows: Rows, lanes: Any, budgets: Any
 ) -> tuple[jax.Array, jax.Array]:
     """Give each packed lane up to its budget of iterations. Returns them and their objectives."""
-    updates, problem = program.updates, program.problem.unpacked(packed_problem)
+    updates, stage = program.updates, control.stage
+    problem, last, traces = stage(_opened, program.problem)(packed_problem, budgets)
 
     def run(index: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         lanes, traces = carry
@@ -97,26 +98,42 @@ def advance(
 
         def iterate(carry: tuple) -> tuple:
             climb, traces, done = carry
-            climb = step(updates, program.watches_parameters, problem, rows, climb)
-            return climb, traces.at[index, done].set(climb.objective), done + 1
+            climb = _step(control, program, problem, rows, climb)
+            return climb, stage(_with_entry)(traces, (index, done), climb.objective), done + 1
 
-        lane = program.lane.unpacked(lanes[index])
-        climb = jax.lax.cond(
+        lane = stage(Layout.unpacked, program.lane)(lanes[index])
+        climb = control.cond(
             (lane.climb.status == Status.UNSTARTED.value) & (budgets[index] > 0),
-            lambda: _started(updates, problem, lane),
+            lambda: stage(_started, updates)(problem, lane),
             lambda: lane.climb,
         )
-        climb, traces, done = jax.lax.while_loop(continues, iterate, (climb, traces, 0))
+        climb, traces, done = control.while_loop(continues, iterate, (climb, traces, 0))
         has_ended = (climb.status != Status.CLIMBING.value) | (climb.iterations >= problem.max_iter)
-        results = jax.lax.cond(
+        results = control.cond(
             has_ended & (done > 0),
-            lambda: _results(updates, problem, rows, climb),
+            lambda: stage(_results, updates)(problem, rows, climb),
             lambda: (lane.moments, lane.scores),
         )
-        return lanes.at[index].set(packed(Lane(climb, *results), jnp)), traces
+        return stage(_with_lane)(lanes, index, Lane(climb, *results)), traces
 
+    return control.fori_loop(0, last, run, (lanes, traces))
+
+
+def _opened(
+    layout: Layout, packed_problem: jax.Array, budgets: jax.Array
+) -> tuple[Problem, jax.Array, jax.Array]:
+    """The problem, the number of lanes up to the last with a budget, and blank traces."""
+    problem = layout.unpacked(packed_problem)
     last = jnp.where(budgets > 0, jnp.arange(len(budgets)) + 1, 0).max()
-    return jax.lax.fori_loop(0, last, run, (lanes, jnp.zeros((len(budgets), STRIDE))))
+    return problem, last, jnp.zeros((len(budgets), STRIDE))
+
+
+def _with_entry(traces: jax.Array, place: tuple, objective: jax.Array) -> jax.Array:
+    return traces.at[place].set(objective)
+
+
+def _with_lane(lanes: jax.Array, index: jax.Array, lane: Lane) -> jax.Array:
+    return lanes.at[index].set(packed(lane, jnp))
 
 
 def _started(updates: Updates, problem: Problem, lane: Lane) -> Climb:
@@ -135,31 +152,45 @@ def _results(
     return updates.moments(climb.state, climb.expectation.counts), jnp.stack(scores)
 
 
-def step(
-    updates: Updates,
-    watches_parameters: bool,
+def _step(control: Control, program: Program, problem: Problem, rows: Rows, climb: Climb) -> Climb:
+    """An M-step, unless the state is a fresh start, and then an E-step."""
+    is_fresh = climb.iterations == 0
+    state, log_weights = control.cond(
+        is_fresh,
+        lambda: (climb.state, climb.log_weights),
+        lambda: control.stage(_maximised, program.updates)(problem, rows, climb),
+    )
+    return control.stage(_expected, program)(problem, rows, climb, state, log_weights, is_fresh)
+
+
+def _maximised(
+    updates: Updates, problem: Problem, rows: Rows, climb: Climb
+) -> tuple[Any, jax.Array]:
+    state = updates.update(
+        problem.hyper, climb.state, climb.log_weights, climb.expectation, rows, problem.active
+    )
+    return state, problem.weight_prior.mode(climb.expectation.counts)
+
+
+def _expected(
+    program: Program,
     problem: Problem,
     rows: Rows,
     climb: Climb,
+    state: Any,
+    log_weights: jax.Array,
+    is_fresh: jax.Array,
 ) -> Climb:
-    """An M-step, unless the state is a fresh start, and then an E-step."""
+    """The climb after an E-step at this state, with the verdict on whether it goes on."""
+    updates = program.updates
     hyper, weight_prior, active, tol, _ = problem
-
-    def maximised() -> tuple[Any, jax.Array]:
-        state = updates.update(
-            hyper, climb.state, climb.log_weights, climb.expectation, rows, active
-        )
-        return state, weight_prior.mode(climb.expectation.counts)
-
-    is_fresh = climb.iterations == 0
-    state, log_weights = jax.lax.cond(is_fresh, lambda: (climb.state, climb.log_weights), maximised)
     expectation = updates.expect(hyper, state, log_weights, rows)
     objective = (
         expectation.log_normaliser
         + updates.log_prior(hyper, state, active)
         + weight_prior.log_density(log_weights)
     )
-    if watches_parameters:
+    if program.watches_parameters:
         change = _relative_change(updates, climb, state, log_weights, active)
     else:
         change = jnp.abs(objective - climb.objective) / expectation.counts.sum()

@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import digamma, gammaln
 
-from mixpyro._numerics.remote import jit_over_rows
+from mixpyro._numerics.control import Control, jit_over_rows
 from mixpyro._numerics.rows import Rows
-from mixpyro._numerics.statistics import Moments
+from mixpyro._numerics.statistics import Expectation, Moments
 from mixpyro.updates.variational import PosteriorUpdates
 
 # The most iterations in one call. Between calls Python keeps the trace and hears Ctrl-C.
@@ -52,6 +53,18 @@ class Ascent(NamedTuple):
     sizes: Any  # K at each entry
 
 
+class Verdict(NamedTuple):
+    """An E-step, and what is to follow it."""
+
+    log_weights: Any
+    expectation: Expectation
+    free_energy: Any
+    components: Any  # (slots,)
+    weak: Any  # (slots,), the components to delete
+    stops: Any
+    moves: Any
+
+
 @partial(jax.jit, static_argnums=0)
 def begin(updates: PosteriorUpdates, problem: Problem, moments: Moments) -> Position:
     active = jnp.ones_like(problem.is_component)
@@ -60,6 +73,7 @@ def begin(updates: PosteriorUpdates, problem: Problem, moments: Moments) -> Posi
 
 @jit_over_rows
 def best_ascent(
+    control: Control,
     updates: PosteriorUpdates,
     problem: Problem,
     rows: Rows,
@@ -75,16 +89,13 @@ def best_ascent(
     """
 
     def contend(index: jax.Array, carry: tuple[Ascent, jax.Array]) -> tuple[Ascent, jax.Array]:
-        best, merit = carry
-        found = _ascend(updates, problem, rows, position._replace(active=subsets[index]), limits)
-        own = jnp.where(
-            jnp.isfinite(found.free_energy), found.free_energy + bonuses[index], -jnp.inf
-        )
-        wins = (index == 0) | (own > merit)
-        return jax.tree.map(partial(jnp.where, wins), (found, own), (best, merit))
+        start = position._replace(active=subsets[index])
+        found = _ascend(control, updates, problem, rows, start, limits)
+        return control.stage(_better)(found, bonuses, index, *carry)
 
-    count = jnp.isfinite(bonuses).sum()
-    return jax.lax.fori_loop(0, count, contend, (_unstarted(position), -jnp.inf))[0]
+    count = control.stage(jnp.isfinite)(bonuses).sum()
+    first = control.stage(_unstarted)(position), -jnp.inf
+    return control.fori_loop(0, count, contend, first)[0]
 
 
 def weight_terms(problem: Problem, position: Position) -> tuple[jax.Array, jax.Array]:
@@ -100,41 +111,84 @@ def weight_terms(problem: Problem, position: Position) -> tuple[jax.Array, jax.A
     return jnp.where(active, logs[:-1] - logs[-1], -jnp.inf), terms[:-1].sum() - terms[-1]
 
 
+def _better(
+    found: Ascent, bonuses: jax.Array, index: jax.Array, best: Ascent, merit: jax.Array
+) -> tuple[Ascent, jax.Array]:
+    own = jnp.where(jnp.isfinite(found.free_energy), found.free_energy + bonuses[index], -jnp.inf)
+    wins = (index == 0) | (own > merit)
+    return jax.tree.map(partial(jnp.where, wins), (found, own), (best, merit))
+
+
 def _ascend(
-    updates: PosteriorUpdates, problem: Problem, rows: Rows, position: Position, limits: Limits
+    control: Control,
+    updates: PosteriorUpdates,
+    problem: Problem,
+    rows: Rows,
+    position: Position,
+    limits: Limits,
 ) -> Ascent:
     """E-steps, each followed by a stop, the deletion of weak components, or an update."""
+    stage = control.stage
 
     def iterate(carry: tuple) -> tuple:
         before, previous, iterations, _ = carry
-        state, _, active = position = before.position
-        log_weights, of_weights = weight_terms(problem, position)
-        expectation = updates.expect(problem.hyper, state, log_weights, rows)
-        of_components = updates.divergence(problem.hyper, state, active)
-        free_energy = expectation.log_normaliser - of_components - of_weights
-
-        counts, components = expectation.counts, active & problem.is_component
-        weak = _weak(counts, components, limits)
-        converged = jnp.abs(free_energy - previous) < limits.tol * counts.sum()
-        stops = ~weak.any() & (converged | (iterations >= limits.iterations))
-        stops |= ~jnp.isfinite(free_energy)
-        moves = ~(stops | weak.any())
-
-        def updated() -> Position:
-            moved = updates.update(problem.hyper, state, log_weights, expectation, rows, active)
-            return Position(moved, counts, active)
-
-        after = Ascent(
-            jax.lax.cond(moves, updated, lambda: position._replace(active=active & ~weak)),
-            free_energy,
-            before.length + 1,
-            before.trace.at[before.length].set(free_energy),
-            before.sizes.at[before.length].set(components.sum()),
+        position = before.position
+        verdict = stage(_judged, updates)(problem, rows, position, limits, previous, iterations)
+        moved = control.cond(
+            verdict.moves,
+            lambda: stage(_updated, updates)(problem, rows, position, verdict),
+            lambda: position._replace(active=position.active & ~verdict.weak),
         )
-        return after, jnp.where(moves, free_energy, -jnp.inf), iterations + moves, stops
+        after, previous = stage(_recorded)(before, moved, verdict)
+        return after, previous, iterations + verdict.moves, verdict.stops
 
-    first = _unstarted(position), -jnp.inf, 0, False
-    return jax.lax.while_loop(lambda carry: ~carry[-1], iterate, first)[0]
+    first = stage(_unstarted)(position), -jnp.inf, 0, np.False_
+    return control.while_loop(lambda carry: ~carry[-1], iterate, first)[0]
+
+
+def _judged(
+    updates: PosteriorUpdates,
+    problem: Problem,
+    rows: Rows,
+    position: Position,
+    limits: Limits,
+    previous: jax.Array,
+    iterations: jax.Array,
+) -> Verdict:
+    state, _, active = position
+    log_weights, of_weights = weight_terms(problem, position)
+    expectation = updates.expect(problem.hyper, state, log_weights, rows)
+    of_components = updates.divergence(problem.hyper, state, active)
+    free_energy = expectation.log_normaliser - of_components - of_weights
+
+    counts, components = expectation.counts, active & problem.is_component
+    weak = _weak(counts, components, limits)
+    converged = jnp.abs(free_energy - previous) < limits.tol * counts.sum()
+    stops = ~weak.any() & (converged | (iterations >= limits.iterations))
+    stops |= ~jnp.isfinite(free_energy)
+    moves = ~(stops | weak.any())
+    return Verdict(log_weights, expectation, free_energy, components, weak, stops, moves)
+
+
+def _updated(
+    updates: PosteriorUpdates, problem: Problem, rows: Rows, position: Position, verdict: Verdict
+) -> Position:
+    state, _, active = position
+    log_weights, expectation, *_ = verdict
+    moved = updates.update(problem.hyper, state, log_weights, expectation, rows, active)
+    return Position(moved, expectation.counts, active)
+
+
+def _recorded(before: Ascent, moved: Position, verdict: Verdict) -> tuple[Ascent, jax.Array]:
+    """The ascent with one more entry, and the free energy that the next gain is measured from."""
+    after = Ascent(
+        moved,
+        verdict.free_energy,
+        before.length + 1,
+        before.trace.at[before.length].set(verdict.free_energy),
+        before.sizes.at[before.length].set(verdict.components.sum()),
+    )
+    return after, jnp.where(verdict.moves, verdict.free_energy, -jnp.inf)
 
 
 def _weak(counts: jax.Array, components: jax.Array, limits: Limits) -> jax.Array:

@@ -1,0 +1,119 @@
+"""The loops and branches around passes over the rows, run by XLA or by Python.
+
+A pass over remote rows cannot be a callback from compiled code. That would block one of XLA's few
+threads, and deadlock when its answer needs XLA too. So a loop is written once against
+:class:`Control`. On local rows it is one program. On remote rows Python runs its loops and
+branches, and each stage between them is compiled on its own.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial, wraps
+from typing import Any, Concatenate, NamedTuple, ParamSpec, TypeVar
+
+import jax
+import numpy as np
+
+from mixpyro._numerics.remote import BlockFunction, RemoteRows, unsplit_jit
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+class Control(NamedTuple):
+    """The control flow of ``jax.lax``, and stages.
+
+    ``stage(function, *fixed)`` is ``function`` with its first arguments fixed. All of these must
+    hash, and the other arguments are the rows or pytrees of arrays. A stage may make any number of
+    passes, but none inside control flow or a transformation of its own. Code outside the stages
+    may be given NumPy arrays, so it keeps to operators and indexing.
+    """
+
+    cond: Callable[..., Any]
+    while_loop: Callable[..., Any]
+    fori_loop: Callable[..., Any]
+    stage: Callable[..., Callable[..., Any]]
+
+
+def jit_over_rows(function: Callable[Concatenate[Control, P], T]) -> Callable[P, T]:
+    """``jax.jit`` for a function that may be given remote rows.
+
+    This supplies the first argument. The next, which is the caller's first, is static.
+    """
+    compiled = unsplit_jit(function, static_argnums=(0, 1))
+
+    @wraps(function)
+    def call(*arguments: P.args, **keywords: P.kwargs) -> T:
+        if any(isinstance(argument, RemoteRows) for argument in arguments):
+            return function(_HOST, *arguments, **keywords)
+        return compiled(_COMPILED, *arguments, **keywords)
+
+    return call
+
+
+def _cond(holds: Any, if_so: Callable[[], T], if_not: Callable[[], T]) -> T:
+    return if_so() if holds else if_not()
+
+
+def _while_loop(continues: Callable[[T], Any], body: Callable[[T], T], carry: T) -> T:
+    while continues(carry):
+        carry = body(carry)
+    return carry
+
+
+def _fori_loop(start: Any, stop: Any, body: Callable[[int, T], T], carry: T) -> T:
+    for index in range(start, stop):
+        carry = body(index, carry)
+    return carry
+
+
+def _stage(function: Callable[..., Any], *fixed: Any) -> Callable[..., Any]:
+    def run(*arguments: Any) -> Any:
+        """Run up to the first pass whose total is unknown, make that pass, and begin again."""
+        rows = [argument for argument in arguments if isinstance(argument, RemoteRows)]
+        replay = _Replay([])
+        # A Python number that later comes back as an array would compile the stage a second time.
+        given = [replay if isinstance(one, RemoteRows) else _in_numpy(one) for one in arguments]
+        while True:
+            wanted, result = _replayed(function, fixed, *given)
+            if wanted is None:
+                return _in_numpy(result)
+            replay.totals.append(rows[0].total(wanted.func, *_in_numpy(wanted.args)))
+
+    return run
+
+
+def _in_numpy(tree: Any) -> Any:
+    return jax.tree.map(np.asarray, tree)
+
+
+class _UnknownTotalError(Exception):
+    """Ends the tracing of a stage, and carries the function and arguments of the pass."""
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Replay:
+    """Stands for remote rows inside a stage. It holds no rows, so a new table compiles nothing."""
+
+    totals: list[Any]  # of the passes made so far; each trace uses up a copy
+
+    is_one_block = False
+
+    def total(self, function: BlockFunction, arguments: Any) -> Any:
+        if not self.totals:
+            raise _UnknownTotalError(function, arguments)
+        return self.totals.pop(0)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _replayed(function: Callable[..., Any], fixed: tuple, *arguments: Any) -> tuple[Any, Any]:
+    """Either the next pass or the result. XLA drops whatever work that one does not need."""
+    try:
+        return None, function(*fixed, *arguments)
+    except _UnknownTotalError as unknown:
+        return jax.tree_util.Partial(*unknown.args), None
+
+
+_COMPILED = Control(jax.lax.cond, jax.lax.while_loop, jax.lax.fori_loop, partial)
+_HOST = Control(_cond, _while_loop, _fori_loop, _stage)
