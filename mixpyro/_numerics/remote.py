@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from mixpyro._numerics import xla
 from mixpyro._numerics.rows import Block, LocalRows
 
 BlockFunction = Callable[[Any, Block], Any]
@@ -23,7 +24,7 @@ _UNSPLIT: dict[str, Any] = {
     "xla_cpu_multi_thread_eigen": False,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
-unsplit_jit = partial(jax.jit, compiler_options=_UNSPLIT)
+unsplit_jit = partial(xla.jit, compiler_options=_UNSPLIT)
 
 
 class RemoteRows(ABC):

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mixpyro._errors import InputError
+from mixpyro._numerics import xla
 from mixpyro.data.table import Table
 from mixpyro.inference.reversible_jump import starts
 from mixpyro.inference.reversible_jump.state import Chain
@@ -105,7 +106,7 @@ def _most_growth(schedule: Schedule | None) -> Any:
 
 
 # A sweep is hundreds of small kernels, which gain nothing from the slower optimisation passes.
-@partial(jax.jit, compiler_options={"xla_backend_optimization_level": 1})
+@partial(xla.jit, compiler_options={"xla_backend_optimization_level": 1})
 def _advance(
     target: Target, schedule: Schedule | None, chain: Chain, limits: jax.Array
 ) -> tuple[Chain, jax.Array, Snapshots]:

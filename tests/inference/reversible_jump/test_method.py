@@ -11,7 +11,6 @@ import pytest
 import mixpyro
 from mixpyro import GaussianMixture, InputError, ReversibleJump, SharedAxesMixture, priors
 from mixpyro.inference.reversible_jump import chains
-from mixpyro.inference.reversible_jump.sampler import _advance
 from mixpyro.inference.run import Run
 from tests.clusters import quiet_fit, two_clusters
 
@@ -106,12 +105,13 @@ def test_the_bar_counts_sweeps(capsys):
     assert "/210" in capsys.readouterr().err
 
 
-def test_similar_tables_and_other_settings_compile_nothing():
+def test_similar_tables_and_other_settings_compile_nothing(lowerings):
     quiet_fit(GALAXY, MODEL, short())
-    compiled, rng = _advance._cache_size(), np.random.default_rng(0)
+    lowerings.clear()
+    rng = np.random.default_rng(0)
     quiet_fit(rng.normal(size=70), SharedAxesMixture(range(2, 20)), short(9, moves="paper"))
     quiet_fit(rng.normal(size=96), SharedAxesMixture(concentration=2), short(prior_only=True))
-    assert _advance._cache_size() == compiled
+    assert lowerings == []
 
 
 def test_every_sweep_after_the_warm_up_is_counted():
