@@ -6,15 +6,12 @@ import jax
 import numpy as np
 
 from mixpyro._numerics.statistics import Moments
-from mixpyro.data.sketch import Sketch
 from mixpyro.inference.reversible_jump.state import JUMPS, OUTCOMES, Chain
 from mixpyro.inference.reversible_jump.target import padded_rows
-from mixpyro.inference.starts.kmeans import kmeans_labels
-from mixpyro.inference.starts.partitions import START_ROWS, moments_of_labels
+from mixpyro.inference.starts.kmeans import tightest_labels
 from mixpyro.updates.gibbs import Conditioned
 
 _WIDEST_SPREAD = 15
-_KMEANS_TRIES = 10
 
 
 def dispersed_counts(least: int, most: int, n: int, chains: int) -> tuple[int, ...]:
@@ -25,7 +22,7 @@ def dispersed_counts(least: int, most: int, n: int, chains: int) -> tuple[int, .
 
 def first_chain(conditioned: Conditioned, k: int, slots: int, rng: np.random.Generator) -> Chain:
     d, n = conditioned.rows.shape
-    labels = _kmeans(conditioned.rows.T / conditioned.unit, k, rng)
+    labels = tightest_labels(conditioned.rows.T / conditioned.unit, k, rng)
     scatter = (d, d) if conditioned.conditionals.needs_cross_products else (d,)
 
     def in_every_slot(values: Any) -> np.ndarray:
@@ -60,17 +57,3 @@ def with_slots(chain: Chain, slots: int) -> Chain:
         components=padded(chain.components, "edge"),
         moments=padded(chain.moments, "constant"),
     )
-
-
-def _kmeans(z: np.ndarray, k: int, rng: np.random.Generator) -> np.ndarray:
-    """The tightest of a few partitions of a sample, carried to all rows by the nearest mean."""
-    sample = z[rng.permutation(len(z))[:START_ROWS]]
-    rows, k = Sketch(sample, np.ones(len(sample))), min(k, len(np.unique(sample, axis=0)))
-    tries = [moments_of_labels(rows, kmeans_labels(rows, k, rng), k) for _ in range(_KMEANS_TRIES)]
-    best = min(tries, key=lambda moments: np.trace(moments.scatters.sum(axis=0)))
-    labels, nearest = np.zeros(len(z), dtype=np.int64), np.full(len(z), np.inf)
-    for component, mean in enumerate(best.means):
-        distances = ((z - mean) ** 2).sum(axis=1)
-        labels[distances < nearest] = component
-        nearest = np.minimum(nearest, distances)
-    return labels

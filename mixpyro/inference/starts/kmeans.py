@@ -3,8 +3,10 @@
 import numpy as np
 
 from mixpyro.data.sketch import Sketch
+from mixpyro.inference.starts.partitions import START_ROWS, moments_of_labels
 
 _ROUNDS = 8
+_TRIES = 10
 
 
 def kmeans_labels(rows: Sketch, k: int, rng: np.random.Generator) -> np.ndarray:
@@ -24,4 +26,18 @@ def kmeans_labels(rows: Sketch, k: int, rng: np.random.Generator) -> np.ndarray:
         if (moved == labels).all() or not np.bincount(moved, minlength=k).all():
             break
         labels = moved
+    return labels
+
+
+def tightest_labels(z: np.ndarray, k: int, rng: np.random.Generator) -> np.ndarray:
+    """The tightest of a few partitions of a sample, carried to all rows by the nearest mean."""
+    sample = z[rng.permutation(len(z))[:START_ROWS]]
+    rows, k = Sketch(sample, np.ones(len(sample))), min(k, len(np.unique(sample, axis=0)))
+    tries = [moments_of_labels(rows, kmeans_labels(rows, k, rng), k) for _ in range(_TRIES)]
+    best = min(tries, key=lambda moments: np.trace(moments.scatters.sum(axis=0)))
+    labels, nearest = np.zeros(len(z), dtype=np.int64), np.full(len(z), np.inf)
+    for component, mean in enumerate(best.means):
+        distances = ((z - mean) ** 2).sum(axis=1)
+        labels[distances < nearest] = component
+        nearest = np.minimum(nearest, distances)
     return labels
