@@ -13,9 +13,10 @@ from mixpyro._errors import InputError
 from mixpyro.data import checks
 from mixpyro.data.intake import as_table
 from mixpyro.inference.reversible_jump import starts
+from mixpyro.inference.reversible_jump.moves import SCHEDULES
 from mixpyro.inference.reversible_jump.sampler import Sampler, refusal
 from mixpyro.inference.reversible_jump.state import Chain
-from mixpyro.inference.reversible_jump.sweep import SCHEDULES, snapshot, sweep
+from mixpyro.inference.reversible_jump.sweep import snapshot, sweep
 from mixpyro.models.base import Model
 
 _DISPERSED_STARTS = 8

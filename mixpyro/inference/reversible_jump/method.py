@@ -13,9 +13,9 @@ from mixpyro.data.table import Table
 from mixpyro.data.wording import counted
 from mixpyro.inference.method import Method
 from mixpyro.inference.reversible_jump import chains, outcome, starts
+from mixpyro.inference.reversible_jump.moves import SCHEDULES
 from mixpyro.inference.reversible_jump.sampler import Sampler, refusal
 from mixpyro.inference.reversible_jump.state import Chain
-from mixpyro.inference.reversible_jump.sweep import SCHEDULES
 from mixpyro.inference.run import Run
 from mixpyro.models.base import Model
 from mixpyro.results.fit import Fit

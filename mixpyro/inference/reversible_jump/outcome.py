@@ -15,15 +15,16 @@ from mixpyro._errors import (
 )
 from mixpyro.data.wording import counted
 from mixpyro.inference.reversible_jump.chains import Progress, packed
+from mixpyro.inference.reversible_jump.moves import MOVES, scheduled
 from mixpyro.inference.reversible_jump.sampler import Sampler, Snapshots
-from mixpyro.inference.reversible_jump.state import JUMPS, OUTCOMES
+from mixpyro.inference.reversible_jump.state import OUTCOMES
 from mixpyro.results import convergence, mixture
 from mixpyro.results.jump import counts, relabel
 from mixpyro.results.record import Record
 from mixpyro.results.relabel import posterior_mean
 
 _SCALARS = ("lp", "k_occupied", "total_log_likelihood")
-STATISTICS = 1 + len(_SCALARS) + 2 * len(JUMPS) * len(OUTCOMES)  # the numbers kept of a draw
+STATISTICS = 1 + len(_SCALARS) + 2 * len(MOVES) * len(OUTCOMES)  # the numbers kept of a draw
 _NOTABLE_AT_LIMIT = 0.01
 _NOTABLE_FAILURES = 0.01
 _Arrays = dict[str, np.ndarray]
@@ -95,10 +96,10 @@ def _statistics(sampler: Sampler, block: Snapshots) -> _Arrays:
     stats = {name: block[name] for name in _SCALARS}
     if sampler.prior_only:
         del stats["total_log_likelihood"]
-    for jump, rate in enumerate(sampler.schedule or ()):
-        for direction, move in enumerate(JUMPS[jump] if rate else ()):
-            tallies = block["tally"][:, jump, direction].T
-            stats |= {f"{move}_{name}": row for name, row in zip(OUTCOMES, tallies, strict=True)}
+    for row, move in enumerate(scheduled(sampler.schedule)):
+        for direction, jump in enumerate(move.directions if sampler.schedule[move.name] else ()):
+            tallies = block["tally"][:, row, direction].T
+            stats |= {f"{jump}_{name}": n for name, n in zip(OUTCOMES, tallies, strict=True)}
     return stats
 
 
@@ -129,10 +130,10 @@ def _on_interruption(progress: Progress, kept: int, asked: int) -> Iterator[Mixp
 
 
 def _on_mixing(sampler: Sampler, k: np.ndarray, stats: _Arrays) -> Iterator[MixpyroWarning]:
-    lacks_jumps = sampler.schedule is not None and not sampler.schedule.guided
+    lacks_jumps = sampler.schedule and not sampler.schedule.get("guided")
     remedy = 'Use moves="auto".' if lacks_jumps else "Raise warmup and draws."
     table = convergence.mixing_table({"k": k, "lp": stats["lp"]}, ())
-    if sampler.schedule is not None and np.ptp(k) == 0:
+    if sampler.schedule and np.ptp(k) == 0:
         yield ConvergenceWarning(
             f"K never moved from {k[0, 0]}, so the draws cannot tell a certain answer from a "
             f"stuck chain. Start chains on both sides of it with init_k. {remedy}"
@@ -161,7 +162,7 @@ def _on_failures(stats: _Arrays) -> Iterator[MixpyroWarning]:
 
 def _on_largest_k(sampler: Sampler, k: np.ndarray) -> Iterator[MixpyroWarning]:
     share = np.mean(k == sampler.most)
-    if sampler.schedule is not None and not sampler.prior_only and share > _NOTABLE_AT_LIMIT:
+    if sampler.schedule and not sampler.prior_only and share > _NOTABLE_AT_LIMIT:
         yield SelectionWarning(
             f"{share:.0%} of the posterior lies at the largest K allowed, {sampler.most}, so the "
             "limit shapes the answer. Allow a larger k, or use a prior on K that falls off."

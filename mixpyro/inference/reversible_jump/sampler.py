@@ -12,8 +12,9 @@ from mixpyro._errors import InputError
 from mixpyro._numerics import xla
 from mixpyro.data.table import Table
 from mixpyro.inference.reversible_jump import starts
+from mixpyro.inference.reversible_jump.moves import SCHEDULES, Schedule
 from mixpyro.inference.reversible_jump.state import Chain
-from mixpyro.inference.reversible_jump.sweep import SCHEDULES, Schedule, snapshot, sweep
+from mixpyro.inference.reversible_jump.sweep import snapshot, sweep
 from mixpyro.inference.reversible_jump.target import Target, target_of
 from mixpyro.models.base import Family, Model
 from mixpyro.updates.gibbs import Conditioned, OffersConditionals
@@ -58,7 +59,7 @@ class Sampler:
 
     family: Family
     conditioned: Conditioned
-    schedule: Schedule | None
+    schedule: Schedule
     prior_only: bool = False
     warmup: int = 0
     thin: int = 1
@@ -66,7 +67,7 @@ class Sampler:
     @classmethod
     def of(cls, family: Any, moves: str, prior_only: bool, warmup: int, thin: int) -> "Sampler":
         """For a family that ``refusal`` has passed."""
-        schedule = SCHEDULES[moves] if len(family.model._k_prior) > 1 else None
+        schedule = SCHEDULES[moves] if len(family.model._k_prior) > 1 else {}
         return cls(family, family.conditionals(), schedule, prior_only, warmup, thin)
 
     @property
@@ -85,7 +86,7 @@ class Sampler:
         allowed = self.family.model._k_prior
         if k not in allowed:
             raise InputError(f"init_k={k} is outside the model's K, {min(allowed)} to {self.most}.")
-        return starts.first_chain(self.conditioned, k, self.slots_for(k), rng)
+        return starts.first_chain(self.conditioned, k, self.slots_for(k), len(self.schedule), rng)
 
     def advance(self, chain: Chain, stop: int) -> tuple[Chain, list[Snapshots]]:
         """The chain after ``stop`` sweeps in all, and the draws on the way, as NumPy arrays."""
@@ -101,14 +102,14 @@ class Sampler:
         return chain, blocks
 
 
-def _most_growth(schedule: Schedule | None) -> Any:
-    return sum(-(-rate // 1) for rate in schedule or ())
+def _most_growth(schedule: Schedule) -> Any:
+    return sum(-(-rate // 1) for rate in schedule.values())
 
 
 # A sweep is hundreds of small kernels, which gain nothing from the slower optimisation passes.
 @partial(xla.jit, compiler_options={"xla_backend_optimization_level": 1})
 def _advance(
-    target: Target, schedule: Schedule | None, chain: Chain, limits: jax.Array
+    target: Target, schedule: Schedule, chain: Chain, limits: jax.Array
 ) -> tuple[Chain, jax.Array, Snapshots]:
     """Sweep until ``stop``, until the buffer of draws is full, or until slots run short."""
     stop, warmup, thin, most = limits

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from mixpyro._numerics.statistics import Moments
-from mixpyro.inference.reversible_jump.state import JUMPS, OUTCOMES, Chain
+from mixpyro.inference.reversible_jump.state import OUTCOMES, Chain
 from mixpyro.inference.reversible_jump.target import padded_rows
 from mixpyro.inference.starts.kmeans import tightest_labels
 from mixpyro.updates.gibbs import Conditioned
@@ -20,7 +20,9 @@ def dispersed_counts(least: int, most: int, n: int, chains: int) -> tuple[int, .
     return tuple(np.linspace(least, highest, chains).round().astype(int).tolist())
 
 
-def first_chain(conditioned: Conditioned, k: int, slots: int, rng: np.random.Generator) -> Chain:
+def first_chain(
+    conditioned: Conditioned, k: int, slots: int, moves: int, rng: np.random.Generator
+) -> Chain:
     d, n = conditioned.rows.shape
     labels = tightest_labels(conditioned.rows.T / conditioned.unit, k, rng)
     scatter = (d, d) if conditioned.conditionals.needs_cross_products else (d,)
@@ -38,7 +40,7 @@ def first_chain(conditioned: Conditioned, k: int, slots: int, rng: np.random.Gen
         labels=np.pad(labels, (0, padded_rows(n) - n), constant_values=-1),
         moments=Moments(np.zeros(slots), np.zeros((slots, d)), np.zeros((slots, *scatter))),
         log_likelihood=np.float64(0.0),
-        tally=np.zeros((len(JUMPS), 2, len(OUTCOMES)), dtype=np.int64),
+        tally=np.zeros((moves, 2, len(OUTCOMES)), dtype=np.int64),
     )
 
 

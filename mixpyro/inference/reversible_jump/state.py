@@ -15,13 +15,6 @@ from mixpyro._numerics.statistics import Moments
 from mixpyro._numerics.stream import Stream
 from mixpyro.inference.reversible_jump.target import Target
 
-# Each jump, in the direction that adds a component and in the one that removes it.
-JUMPS = (
-    ("split", "combine"),
-    ("birth", "death"),
-    ("guided_split", "guided_merge"),
-    ("blind_split", "near_merge"),
-)
 OUTCOMES = ("tried", "accepted", "failed")
 
 
@@ -35,7 +28,7 @@ class Chain(NamedTuple):
     labels: Any  # (padded n,) each row's slot, and -1 for padding
     moments: Moments  # of the partition that the components were last drawn from
     log_likelihood: Any  # with the labels summed out and the correction for ties
-    tally: Any  # (jump, direction, outcome)
+    tally: Any  # (scheduled move, direction, outcome)
 
     @property
     def k(self) -> Any:
@@ -58,19 +51,32 @@ class Chain(NamedTuple):
 class Jump(NamedTuple):
     """A proposal to add or remove one component."""
 
-    kind: Any  # its row of JUMPS
     grows: Any
     possible: Any
     log_ratio: Any  # of the direction that grows
     outcome: Callable[[], Chain]  # the state if it is accepted, which is built only then
 
 
-def decide(stream: Stream, chain: Chain, jump: Jump) -> Chain:
-    """Accept or reject by the rule of Green (1995), and count it."""
+class Move(NamedTuple):
+    """A pair of jumps that reverse each other.
+
+    Neighbours in a sweep that have the same ``propose`` are variants of one move. They differ in
+    their ``arguments``, which are then traced, so that ``propose`` is compiled once.
+    """
+
+    name: str  # in schedules and in saved chains
+    directions: tuple[str, str]  # in statistics: the jump that adds a component, and its reverse
+    propose: Callable[..., Jump]  # of (stream, target, chain, viewed rows, *arguments)
+    keeps_moments: bool = False  # whether it needs `chain.moments` up to date, and leaves them so
+    arguments: tuple[Any, ...] = ()
+
+
+def decide(stream: Stream, chain: Chain, jump: Jump, row: Any) -> Chain:
+    """Accept or reject by the rule of Green (1995), and count it in that row of the tally."""
     log_ratio = jnp.where(jump.grows, jump.log_ratio, -jump.log_ratio)
     accepted = jump.possible & (jnp.log(stream.uniform()) < log_ratio)
     counted = jnp.array([jump.possible, accepted, jump.possible & jnp.isnan(log_ratio)])
-    cell = (jnp.arange(len(JUMPS)) == jump.kind)[:, None] & (jnp.arange(2) != jump.grows)
+    cell = (jnp.arange(len(chain.tally)) == row)[:, None] & (jnp.arange(2) != jump.grows)
     tally = chain.tally + (cell[..., None] & counted)
     return jax.lax.cond(accepted, jump.outcome, lambda: chain)._replace(tally=tally)
 

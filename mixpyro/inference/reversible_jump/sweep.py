@@ -1,71 +1,56 @@
 """One sweep of the sampler, and what is kept of a state."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import partial
+from itertools import accumulate, groupby
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from mixpyro._numerics.stream import Stream
 from mixpyro.inference.reversible_jump import gibbs
-from mixpyro.inference.reversible_jump.birth_death import birth_or_death
-from mixpyro.inference.reversible_jump.split_combine import split_or_combine
-from mixpyro.inference.reversible_jump.split_merge import GUIDED, NEAR, split_or_merge
-from mixpyro.inference.reversible_jump.state import Chain, Jump, decide, take
+from mixpyro.inference.reversible_jump.moves import Schedule, scheduled
+from mixpyro.inference.reversible_jump.state import Chain, Move, decide, take
 from mixpyro.inference.reversible_jump.target import Target
 
 
-class Schedule(NamedTuple):
-    """Attempts per sweep at each jump. They are arrays, so all schedules share one program."""
-
-    split_combine: Any = 0.0
-    birth_death: Any = 0.0
-    guided: Any = 0.0
-    near: Any = 0.0
-
-
-SCHEDULES = {
-    "paper": Schedule(1.0, 1.0),
-    "auto": Schedule(1.0, 2.0, 0.5, 1.0),
-}
-
-
-def sweep(target: Target, schedule: Schedule | None, chain: Chain) -> Chain:
-    """The jumps, unless K is fixed and there is no schedule, and then the Gibbs updates.
-
-    The order matters: each jump after the first leaves stale some values that no later jump
-    reads, and that the Gibbs updates replace.
-    """
+def sweep(target: Target, schedule: Schedule, chain: Chain) -> Chain:
+    """The scheduled moves, and then the Gibbs updates."""
     stream = Stream(chain.key).fork(chain.sweeps)
     x = target.conditionals.view(chain.shared, target.rows)
-    if schedule is None:
-        chain = gibbs.summarise(target, chain, x)
-    else:
+    if schedule:
         chain = _jumps(stream, target, schedule, chain, x)
+    else:
+        chain = gibbs.summarise(target, chain, x)
     chain = gibbs.draw_parameters(stream, target, chain)
     x = target.conditionals.view(chain.shared, target.rows)
     return gibbs.allocate(stream, target, chain, x)._replace(sweeps=chain.sweeps + 1)
 
 
 def _jumps(stream: Stream, target: Target, schedule: Schedule, chain: Chain, x: Any) -> Chain:
+    """The chain after the moves, with its moments up to date."""
+    moves = scheduled(schedule)
     # A start is only a partition, so the first sweep has no parameters to jump from.
-    rates = jnp.array(schedule) * (chain.sweeps > 0)
-    splits, births, guided, near = (rates + stream.uniform(rates.shape)).astype(int)
+    rates = jnp.array([schedule[move.name] for move in moves]) * (chain.sweeps > 0)
+    counts = list((rates + stream.uniform(rates.shape)).astype(int))
 
-    def attempts(count: Any, chain: Chain, propose: Callable[[Stream, Chain, Any], Jump]) -> Chain:
-        def attempt(number: Any, chain: Chain) -> Chain:
-            own = stream.fork(number)
-            return decide(own, chain, propose(own, chain, number))
+    def attempt(variants: list[Move], ends: list[Any], number: Any, chain: Chain) -> Chain:
+        choices = [(moves.index(move), *move.arguments) for move in variants]
+        chosen = choices[0]
+        for end, later in zip(ends, choices[1:], strict=True):
+            chosen = jax.tree.map(partial(jnp.where, number < end), chosen, later)
+        own, (row, *arguments) = stream.fork(number), chosen
+        return decide(own, chain, variants[0].propose(own, target, chain, x, *arguments), row)
 
-        return jax.lax.fori_loop(0, count, attempt, chain)
-
-    def data_driven(own: Stream, chain: Chain, number: Any) -> Jump:
-        return split_or_merge(own, target, chain, x, jnp.where(number < guided, GUIDED, NEAR))
-
-    chain = attempts(splits, chain, lambda own, chain, _: split_or_combine(own, target, chain, x))
-    chain = gibbs.summarise(target, chain, x)
-    chain = attempts(births, chain, lambda own, chain, _: birth_or_death(own, target, chain))
-    return attempts(guided + near, chain, data_driven)
+    has_moments = False
+    for _, group in groupby(moves, key=lambda move: move.propose):
+        variants = list(group)
+        if variants[0].keeps_moments and not has_moments:
+            chain = gibbs.summarise(target, chain, x)
+        has_moments = variants[0].keeps_moments
+        *ends, total = accumulate(counts[moves.index(move)] for move in variants)
+        chain = jax.lax.fori_loop(0, total, partial(attempt, variants, ends), chain)
+    return chain if has_moments else gibbs.summarise(target, chain, x)
 
 
 def log_posterior(target: Target, chain: Chain) -> jax.Array:

@@ -7,19 +7,20 @@ import numpy as np
 
 from mixpyro import designs
 from mixpyro.data.intake import as_table
+from mixpyro.inference.reversible_jump.moves import SCHEDULES
 from mixpyro.inference.reversible_jump.sampler import Sampler
-from mixpyro.inference.reversible_jump.sweep import Schedule
 from mixpyro.results.jump.counts import k_table
 
 REPOSITORY = Path(__file__).parents[3]
 REFERENCE = json.loads((REPOSITORY / "tests/reference/reversible-jump.json").read_text())
 
 # One jump at a time, since a good birth hides a wrong split.
+_IDLE = dict.fromkeys(SCHEDULES["auto"], 0.0)  # naming the rest shares the default's program
 ALONE = {
-    "split-combine": Schedule(split_combine=2.0),
-    "birth-death": Schedule(birth_death=2.0),
-    "guided": Schedule(guided=1.0),
-    "near": Schedule(near=2.0),
+    "split-combine": _IDLE | {"split_combine": 2.0},
+    "birth-death": _IDLE | {"birth_death": 2.0},
+    "guided": _IDLE | {"guided": 1.0},
+    "near": _IDLE | {"near": 2.0},
 }
 _ROUND = 50_000
 _MOST_SWEEPS = 4_000_000

@@ -9,8 +9,8 @@ from scipy import stats
 from scipy.special import gammaln, logsumexp, multigammaln, softmax
 
 from mixpyro import GaussianMixture, SharedAxesMixture, priors
+from mixpyro.inference.reversible_jump.moves import SCHEDULES
 from mixpyro.inference.reversible_jump.sampler import Sampler
-from mixpyro.inference.reversible_jump.sweep import SCHEDULES
 from tests.inference.reversible_jump.support import ALONE, REFERENCE, k_probabilities, sampler_of
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -44,7 +44,7 @@ CASES = [
 def test_zhangs_prior_in_three_dimensions(jump, millions):
     """Narrow components last so long here that a short chain underrates its own error."""
     model, x, exact = exact_case(3, "zhang")
-    with_births = ALONE[jump]._replace(birth_death=2.0)
+    with_births = ALONE[jump] | {"birth_death": 2.0}
     found = k_probabilities(model, x, with_births, ERROR, least=millions * 1_000_000)
     assert np.abs(found - exact).max() < TOLERANCE
 

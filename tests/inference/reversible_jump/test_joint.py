@@ -14,8 +14,8 @@ from numpyro.infer.util import log_density
 from scipy import stats
 
 from mixpyro import GaussianMixture, SharedAxesMixture, priors
+from mixpyro.inference.reversible_jump.moves import SCHEDULES
 from mixpyro.inference.reversible_jump.sampler import Sampler
-from mixpyro.inference.reversible_jump.sweep import SCHEDULES
 from mixpyro.models.program import site_values
 from mixpyro.results import mixture
 from mixpyro.updates.along_axes import AxisComponents, first_frame

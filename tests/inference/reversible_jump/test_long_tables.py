@@ -18,7 +18,7 @@ X = np.random.default_rng(0).normal(size=(N, 2)) * [1, 3] + [5, 0]
 
 
 def started(model):
-    sampler = sampler_of(model, X, None)
+    sampler = sampler_of(model, X, {})
     chain = sampler.start(3, np.random.default_rng(0))
     target = sampler.target(len(chain.active))
     assert blocks._is_long((target.rows,))

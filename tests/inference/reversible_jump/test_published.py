@@ -6,7 +6,7 @@ import pytest
 
 import mixpyro
 from mixpyro import GaussianMixture, ReversibleJump, SharedAxesMixture, priors
-from mixpyro.inference.reversible_jump.sweep import SCHEDULES
+from mixpyro.inference.reversible_jump.moves import SCHEDULES
 from tests.clusters import quiet_fit
 from tests.inference.reversible_jump.support import REFERENCE, REPOSITORY, design, k_probabilities
 

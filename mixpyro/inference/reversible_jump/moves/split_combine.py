@@ -11,10 +11,15 @@ import jax
 import jax.numpy as jnp
 
 from mixpyro._numerics.stream import Stream
-from mixpyro.inference.reversible_jump.state import Chain, Jump, proposes_growth, replaced, take
+from mixpyro.inference.reversible_jump.state import (
+    Chain,
+    Jump,
+    Move,
+    proposes_growth,
+    replaced,
+    take,
+)
 from mixpyro.inference.reversible_jump.target import Target
-
-KIND = 0
 
 
 def split_or_combine(stream: Stream, target: Target, chain: Chain, x: jax.Array) -> Jump:
@@ -53,7 +58,7 @@ def split_or_combine(stream: Stream, target: Target, chain: Chain, x: jax.Array)
         )
 
     # Beside a weight that is 1e-16 of it, a component's share rounds to 1, which no split draws.
-    return Jump(KIND, grows, (share > 0) & (share < 1), log_ratio, outcome)
+    return Jump(grows, (share > 0) & (share < 1), log_ratio, outcome)
 
 
 def _log_prior_ratio(target: Target, shared: Any, k: Any, log_weights: Any, trio: Any) -> jax.Array:
@@ -61,3 +66,6 @@ def _log_prior_ratio(target: Target, shared: Any, k: Any, log_weights: Any, trio
     each = of_weights + target.conditionals.log_prior(target.hyper, shared, trio)
     of_count = target.counts.log_prior_ratio[k] + target.counts.log_weights_ratio[k]
     return of_count + each[0] + each[1] - each[2]
+
+
+MOVE = Move("split_combine", ("split", "combine"), split_or_combine)

@@ -1,15 +1,14 @@
 """The birth and death of an empty component (Richardson and Green 1997, as corrected in 1998)."""
 
+import jax
 import jax.numpy as jnp
 
 from mixpyro._numerics.stream import Stream
-from mixpyro.inference.reversible_jump.state import Chain, Jump, proposes_growth
+from mixpyro.inference.reversible_jump.state import Chain, Jump, Move, proposes_growth
 from mixpyro.inference.reversible_jump.target import Target
 
-KIND = 1
 
-
-def birth_or_death(stream: Stream, target: Target, chain: Chain) -> Jump:
+def birth_or_death(stream: Stream, target: Target, chain: Chain, x: jax.Array) -> Jump:
     """A newborn's parameters come from the prior, so they cancel, and the Gibbs step draws them.
 
     Its weight w has w^delta ~ Beta(1, K). For delta = 1 that is the papers' proposal, and for any
@@ -40,4 +39,7 @@ def birth_or_death(stream: Stream, target: Target, chain: Chain) -> Jump:
             active=chain.active.at[slot].set(grows), log_weights=rescaled.at[slot].set(log_weight)
         )
 
-    return Jump(KIND, grows, grows | empty.any(), log_ratio, outcome)
+    return Jump(grows, grows | empty.any(), log_ratio, outcome)
+
+
+MOVE = Move("birth_death", ("birth", "death"), birth_or_death, keeps_moments=True)

@@ -8,6 +8,7 @@ is why there are two jumps (Wang and Russell 2015 pair informed with blind propo
 - the near merge seeks out tiny and duplicate components, and its split is blind to the data.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -19,6 +20,7 @@ from mixpyro._numerics.stream import Stream
 from mixpyro.inference.reversible_jump.state import (
     Chain,
     Jump,
+    Move,
     moments_of,
     proposes_growth,
     replaced,
@@ -26,7 +28,6 @@ from mixpyro.inference.reversible_jump.state import (
 )
 from mixpyro.inference.reversible_jump.target import Target
 
-GUIDED, NEAR = 2, 3
 _EM_STEPS = 3
 
 
@@ -40,9 +41,9 @@ class Proposal(NamedTuple):
     log_reverse_ratio: Any  # log q(merge) / q(split), less the near merge's own choice
 
 
-def split_or_merge(stream: Stream, target: Target, chain: Chain, x: jax.Array, kind: Any) -> Jump:
+def split_or_merge(stream: Stream, target: Target, chain: Chain, x: jax.Array, guided: Any) -> Jump:
     proposal = jax.lax.cond(
-        kind == GUIDED,
+        guided,
         lambda: _from_two_rows(stream, target, chain, x),
         lambda: _from_components(stream, target, chain),
     )
@@ -67,7 +68,7 @@ def split_or_merge(stream: Stream, target: Target, chain: Chain, x: jax.Array, k
         + target.counts.log_labels_ratio[k]
         + jnp.log(k + 1)
         + log_reverse_ratio
-        + jnp.where(kind == NEAR, jnp.log(nearness[first] / nearness.sum()), 0.0)
+        + jnp.where(guided, 0.0, jnp.log(nearness[first] / nearness.sum()))
     )
 
     def outcome() -> Chain:
@@ -81,7 +82,7 @@ def split_or_merge(stream: Stream, target: Target, chain: Chain, x: jax.Array, k
         )
 
     possible = jnp.isfinite(target.counts.log_prior_ratio[k]) & (moments.counts > 0).all()
-    return Jump(kind, grows, possible, log_ratio, outcome)
+    return Jump(grows, possible, log_ratio, outcome)
 
 
 def _from_two_rows(stream: Stream, target: Target, chain: Chain, x: jax.Array) -> Proposal:
@@ -157,3 +158,8 @@ def _nearness(target: Target, moments: Moments, slot: Any) -> jax.Array:
     squared = (((moments.means - moments.means[slot]) / target.unit) ** 2).sum(axis=-1)
     is_other = (moments.counts > 0) & (jnp.arange(target.slots) != slot)
     return jnp.where(is_other, (squared + 1e-12) ** -2, 0.0)
+
+
+_variant = partial(Move, propose=split_or_merge, keeps_moments=True)
+GUIDED = _variant("guided", ("guided_split", "guided_merge"), arguments=(True,))
+NEAR = _variant("near", ("blind_split", "near_merge"), arguments=(False,))

@@ -1,0 +1,37 @@
+"""The moves that change K, and the schedules that say how often a sweep tries each."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from mixpyro._errors import InputError
+from mixpyro.inference.reversible_jump.moves import birth_death, split_combine, split_merge
+from mixpyro.inference.reversible_jump.state import Move
+
+# In the order of a sweep. From birth_death on, moves leave components and weights stale for the
+# Gibbs updates to replace, so a move that reads those goes before it. Saved chains depend on this
+# order: insert anywhere, but never swap.
+MOVES = [
+    split_combine.MOVE,
+    birth_death.MOVE,
+    split_merge.GUIDED,
+    split_merge.NEAR,
+]
+
+# Attempts per sweep by the move's name, and empty if K is fixed. The names decide what is compiled
+# and which random numbers each step gets, even at a rate of 0. The rates are only arguments.
+Schedule = Mapping[str, Any]
+
+SCHEDULES: dict[str, Schedule] = {
+    "paper": {"split_combine": 1.0, "birth_death": 1.0, "guided": 0.0, "near": 0.0},
+    "auto": {"split_combine": 1.0, "birth_death": 2.0, "guided": 0.5, "near": 1.0},
+}
+
+
+def scheduled(schedule: Schedule) -> list[Move]:
+    """The moves that a schedule names, in the order of the sweep and of a chain's tally."""
+    if unknown := schedule.keys() - {move.name for move in MOVES}:
+        raise InputError(
+            f"This version of mixpyro has no move called {min(unknown)!r}. Upgrade it, or start "
+            "the chains afresh."
+        )
+    return [move for move in MOVES if move.name in schedule]
