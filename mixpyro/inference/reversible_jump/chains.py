@@ -1,10 +1,7 @@
-"""Running chains side by side, and putting them away so that they can be continued."""
+"""Running chains side by side."""
 
 import time
-from typing import Any, NamedTuple
-
-import jax
-import numpy as np
+from typing import NamedTuple
 
 from mixpyro.inference.reversible_jump.sampler import Sampler, Snapshots
 from mixpyro.inference.reversible_jump.state import Chain
@@ -44,23 +41,3 @@ def run_chains(sampler: Sampler, chains: list[Chain], stop: int, run: Run) -> Pr
             raise
         return progress._replace(interrupted=True)
     return progress
-
-
-def packed(chains: list[Chain]) -> dict[str, np.ndarray]:
-    """The states as named arrays, for ``Record.details``."""
-    return {
-        _name(number, path): np.asarray(values)
-        for number, chain in enumerate(chains)
-        for path, values in jax.tree.leaves_with_path(chain)
-    }
-
-
-def unpacked(details: dict[str, np.ndarray], count: int, like: Chain) -> list[Chain]:
-    return [
-        jax.tree.map_with_path(lambda path, _, at=number: details[_name(at, path)], like)
-        for number in range(count)
-    ]
-
-
-def _name(number: int, path: Any) -> str:
-    return f"chain{number}_{jax.tree_util.keystr(path, simple=True, separator='_')}"

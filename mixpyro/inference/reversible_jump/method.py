@@ -1,7 +1,7 @@
 """The settings of reversible jump, and its place among the backends."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from mixpyro.data import limits
 from mixpyro.data.table import Table
 from mixpyro.data.wording import counted
 from mixpyro.inference.method import Method
-from mixpyro.inference.reversible_jump import chains, outcome, starts
+from mixpyro.inference.reversible_jump import chains, outcome, saved, starts
 from mixpyro.inference.reversible_jump.moves import SCHEDULES
 from mixpyro.inference.reversible_jump.sampler import Sampler, refusal
 from mixpyro.inference.reversible_jump.state import Chain
@@ -108,6 +108,8 @@ class ReversibleJump(Method):
         family = model._families(table)[0]
         sampler = Sampler.of(family, self.moves, self.prior_only, self.warmup, self.thin)
         earlier = None if self.resume is None else self.resume._record
+        if earlier is not None:
+            sampler = replace(sampler, schedule=saved.schedule_of(earlier.details))
         draws = self.draws + (0 if earlier is None else earlier.draws["k"].shape[1])
         self._refuse_too_much(sampler, draws)
         first = self._started(sampler, run) if earlier is None else _resumed(sampler, earlier, run)
@@ -170,4 +172,4 @@ def _resumed(sampler: Sampler, earlier: Record, run: Run) -> list[Chain]:
             f"The chains to resume go on with their own seed, {earlier.seed}. Leave seed out."
         )
     like = sampler.start(earlier.k, run.rng())
-    return chains.unpacked(earlier.details, len(earlier.draws["k"]), like)
+    return [saved.unpacked(earlier.details, at, like) for at in range(len(earlier.draws["k"]))]

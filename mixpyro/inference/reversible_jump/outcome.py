@@ -14,9 +14,10 @@ from mixpyro._errors import (
     SelectionWarning,
 )
 from mixpyro.data.wording import counted
-from mixpyro.inference.reversible_jump.chains import Progress, packed
+from mixpyro.inference.reversible_jump.chains import Progress
 from mixpyro.inference.reversible_jump.moves import MOVES, scheduled
 from mixpyro.inference.reversible_jump.sampler import Sampler, Snapshots
+from mixpyro.inference.reversible_jump.saved import packed
 from mixpyro.inference.reversible_jump.state import OUTCOMES
 from mixpyro.results import convergence, mixture
 from mixpyro.results.jump import counts, relabel
@@ -74,7 +75,7 @@ def record_of(
         draws=draws,
         predicts_from_draws=True,
         sample_stats=stats,
-        details=packed(progress.chains),
+        details=packed(progress.chains, sampler.schedule),
         warnings=tuple(notices),
     )
 

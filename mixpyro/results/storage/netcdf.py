@@ -20,8 +20,9 @@ from mixpyro.data.wording import printable
 from mixpyro.results.record import Record
 from mixpyro.results.storage import values
 from mixpyro.results.storage.contents import contents_of, record_of
+from mixpyro.results.storage.migrations import migrated
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _GROUP = "mixpyro"
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _LIBRARIES = ("jax", "numpyro", "numpy", "scipy", "pandas", "xarray", "arviz")
@@ -50,13 +51,13 @@ def read(path: str | os.PathLike[str]) -> Record:
     try:
         # On a damaged file, h5netcdf would fail a second time as it cleans up.
         with h5py.File(file_path, "r") as file:
-            _check_version(file.attrs, name)
+            version = _checked_version(file.attrs, name)
             group = file[_GROUP]
             description, checksum = group.attrs["description"], group.attrs["sha256"]
             arrays = {key: _got(item) for key, item in group.items() if not item.is_scale}
         if checksum != _checksum(description, arrays):
             raise ValueError("its checksum does not match")
-        return record_of(values.decoded(json.loads(description), arrays))
+        return record_of(migrated(values.decoded(json.loads(description), arrays), version))
     except InputError:
         raise
     except Exception as error:  # HDF5 reports damage through errors of many classes
@@ -125,7 +126,7 @@ def _hdf5_path(path: Any) -> Path:
     return found
 
 
-def _check_version(attributes: Any, name: str) -> None:
+def _checked_version(attributes: Any, name: str) -> int:
     if "mixpyro_format_version" not in attributes:
         raise InputError(_foreign(name))
     if (version := int(np.ravel(attributes["mixpyro_format_version"])[0])) > FORMAT_VERSION:
@@ -133,6 +134,7 @@ def _check_version(attributes: Any, name: str) -> None:
             f"{name} was saved by a newer mixpyro, in format {version}. This is mixpyro "
             f"{__version__}, which reads formats up to {FORMAT_VERSION}. Upgrade it."
         )
+    return version
 
 
 def _foreign(name: str) -> str:

@@ -9,7 +9,7 @@ import pytest
 import mixpyro
 from mixpyro._fit import METHODS
 from mixpyro.results.storage.netcdf import FORMAT_VERSION
-from tests.clusters import quiet_fit
+from tests.fixtures.write import continued
 
 FIXTURES = Path(__file__).parents[2] / "fixtures"
 
@@ -37,9 +37,17 @@ def test_opens_and_predicts_as_it_did(path):
 
 
 @each_file("*-reversible-jump")
-def test_its_chain_continues(path):
+def test_its_chain_continues_as_it_did(path):
     earlier = mixpyro.load(path)
-    rows = earlier._record.table.values
-    later = quiet_fit(rows, earlier.model, mixpyro.ReversibleJump(draws=3, resume=earlier))
-    before, after = earlier._record.draws["k"], later._record.draws["k"]
-    np.testing.assert_array_equal(after[:, :-3], before)
+    later = continued(earlier)
+    expected = json.loads(Path(f"{path.parent}-continued.json").read_text())[path.stem]
+    np.testing.assert_array_equal(later.draws["k"], np.hstack([earlier.k_draws, expected["k"]]))
+    np.testing.assert_allclose(later.sample_stats["lp"][:, -3:], expected["lp"], rtol=1e-9)
+
+
+@each_file("*-reversible-jump")
+def test_it_is_saved_again_in_the_current_format(path, tmp_path):
+    earlier = mixpyro.load(path)
+    earlier.save(tmp_path / "again.nc")
+    again = mixpyro.load(tmp_path / "again.nc")
+    np.testing.assert_equal(again._record.details, earlier._record.details)

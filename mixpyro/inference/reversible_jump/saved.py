@@ -1,0 +1,68 @@
+"""Chains as named arrays in ``Record.details``, from which they can be continued."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from mixpyro.inference.reversible_jump.moves import Schedule, scheduled
+from mixpyro.inference.reversible_jump.state import Chain
+
+_Arrays = dict[str, np.ndarray]
+
+# Each stored key, and the attribute of a chain that it holds in the families that have one.
+# The keys are the file format and never change. The attributes follow the code.
+ATTRIBUTES = {
+    "key": "key",
+    "sweeps": "sweeps",
+    "active": "active",
+    "log_weights": "log_weights",
+    "shared_axes": "shared.axes",
+    "shared_centre": "shared.centre",
+    "shared_ties": "shared.ties",
+    "shared_rates": "shared.rates",
+    "components_means": "components.means",
+    "components_variances": "components.variances",
+    "components_shrinkages": "components.shrinkages",
+    "components_whiteners": "components.whiteners",
+    "labels": "labels",
+    "moments_counts": "moments.counts",
+    "moments_means": "moments.means",
+    "moments_scatters": "moments.scatters",
+    "log_likelihood": "log_likelihood",
+}
+_RATE = "schedule_"
+
+
+def packed(chains: list[Chain], schedule: Schedule) -> _Arrays:
+    details = {_RATE + name: rate for name, rate in schedule.items()}
+    for number, chain in enumerate(chains):
+        for path, values in jax.tree.leaves_with_path(chain._replace(tally=None)):
+            details[f"chain{number}_{_key_of(path)}"] = values
+        details.update(zip(_tally_keys(number, schedule), chain.tally, strict=True))
+    return {key: np.asarray(values) for key, values in details.items()}
+
+
+def schedule_of(details: _Arrays) -> Schedule:
+    """The rates with which the chains began."""
+    return {
+        key.removeprefix(_RATE): float(details[key]) for key in details if key.startswith(_RATE)
+    }
+
+
+def unpacked(details: _Arrays, number: int, like: Chain) -> Chain:
+    """One of the chains, in the classes of ``like``."""
+    tallies = [details[key] for key in _tally_keys(number, schedule_of(details))]
+    chain = jax.tree.map_with_path(
+        lambda path, _: details[f"chain{number}_{_key_of(path)}"], like._replace(tally=None)
+    )
+    return chain._replace(tally=np.array(tallies, np.int64).reshape(like.tally.shape))
+
+
+def _key_of(path: Any) -> str:
+    keys = {attribute: key for key, attribute in ATTRIBUTES.items()}
+    return keys[jax.tree_util.keystr(path, simple=True, separator=".")]
+
+
+def _tally_keys(number: int, schedule: Schedule) -> list[str]:
+    return [f"chain{number}_tally_{move.name}" for move in scheduled(schedule)]

@@ -1,0 +1,77 @@
+"""What a file holds of a chain, and that later changes to the code cannot alter its meaning."""
+
+import dataclasses
+from collections import namedtuple
+
+import jax
+import numpy as np
+import pytest
+
+import mixpyro
+from mixpyro import GaussianMixture, InputError, ReversibleJump, SharedAxesMixture, priors
+from mixpyro.inference.reversible_jump import saved
+from mixpyro.inference.reversible_jump.moves import SCHEDULES
+from tests.clusters import quiet_fit, two_clusters
+from tests.inference.reversible_jump.support import sampler_of
+
+GALAXY, AUTO = mixpyro.datasets.load("galaxy"), SCHEDULES["auto"]
+MODELS = [GaussianMixture(covariance=name) for name in ("VVV", "VVI", "VII")]
+MODELS += [SharedAxesMixture(), SharedAxesMixture(prior=priors.Zhang())]
+
+
+def numbered_chain(model, schedule=AUTO):
+    """A chain in which no two numbers are alike, so that none can stand in for another."""
+    chain = sampler_of(model, two_clusters()[0], schedule).start(2, np.random.default_rng(0))
+    rng = np.random.default_rng(0)
+    return jax.tree.map(lambda values: rng.integers(2**62, size=np.shape(values)), chain)
+
+
+def test_the_table_covers_every_field_of_a_chain_and_no_other():
+    fields = {
+        jax.tree_util.keystr(path, simple=True, separator=".")
+        for model in MODELS
+        for path, _ in jax.tree.leaves_with_path(numbered_chain(model))
+    }
+    assert sorted(fields) == sorted([*saved.ATTRIBUTES.values(), "tally"])
+
+
+@pytest.mark.parametrize("schedule", [AUTO, {"near": 1.0, "birth_death": 0.5}, {}])
+@pytest.mark.parametrize("model", MODELS)
+def test_a_chain_comes_back_whole(model, schedule):
+    chain = numbered_chain(model, schedule)
+    details, blank = saved.packed([chain], schedule), jax.tree.map(np.zeros_like, chain)
+    assert saved.schedule_of(details) == schedule
+    np.testing.assert_equal(saved.unpacked(details, 0, blank), chain)
+    if schedule:
+        np.testing.assert_equal(details["chain0_tally_near"], chain.tally[-1])
+
+
+def test_renaming_a_field_changes_no_key(monkeypatch):
+    chain = numbered_chain(SharedAxesMixture())
+    details = saved.packed([chain], AUTO)
+    renamed = namedtuple("Renamed", ["first", *chain.components._fields[1:]])
+    monkeypatch.setitem(saved.ATTRIBUTES, "components_means", "components.first")
+    later = saved.unpacked(details, 0, chain._replace(components=renamed(0, 0, 0)))
+    np.testing.assert_equal(later.components.first, details["chain0_components_means"])
+    np.testing.assert_equal(saved.packed([later], AUTO), details)
+
+
+def galaxy_fit(draws):
+    return quiet_fit(GALAXY, SharedAxesMixture(), ReversibleJump(draws, 30, 2, 3))
+
+
+def test_a_chain_keeps_its_schedule_when_the_default_changes(monkeypatch, tmp_path):
+    galaxy_fit(20).save(tmp_path / "fit.nc")
+    whole, earlier = galaxy_fit(40)._record, mixpyro.load(tmp_path / "fit.nc")
+    monkeypatch.setitem(SCHEDULES, "auto", {"birth_death": 3.0})
+    later = quiet_fit(GALAXY, earlier.model, ReversibleJump(20, resume=earlier))._record
+    for part in ("draws", "sample_stats", "details"):
+        np.testing.assert_equal(getattr(later, part), getattr(whole, part))
+
+
+def test_a_chain_with_a_move_from_a_later_version_is_refused():
+    fit = galaxy_fit(20)
+    details = fit._record.details | {"schedule_leap": np.array(1.0)}
+    newer = type(fit)(dataclasses.replace(fit._record, details=details))
+    with pytest.raises(InputError, match=r"no move called 'leap'.*Upgrade"):
+        mixpyro.fit(GALAXY, fit.model, ReversibleJump(5, resume=newer))
