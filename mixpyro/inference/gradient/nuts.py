@@ -15,6 +15,7 @@ from mixpyro._errors import (
     MixpyroWarning,
 )
 from mixpyro.data.table import Table
+from mixpyro.inference.chains import run_chains
 from mixpyro.inference.gradient import chains, ranking
 from mixpyro.inference.gradient.candidates import (
     Candidate,
@@ -36,7 +37,8 @@ from mixpyro.results.record import Record
 
 # A chain left on a peak a thousand times lower than the best would only spoil the average.
 _NEGLIGIBLE = np.log(1000)
-_STEPS_PER_ROUND = 100
+# Steps differ much in cost, so in shorter rounds the chains would often wait for each other.
+_SHORTEST_ROUND = 20
 _Steps = dict[str, np.ndarray]
 
 
@@ -139,28 +141,26 @@ class NUTS(GradientMethod):
         ]
 
     def _sampled(self, running: list[Chain], run: Run) -> list[_Steps]:
-        """Each chain's steps after warm-up. Local chains pause for the bar and for Ctrl-C."""
+        """Each chain's steps after warm-up."""
         total = self.warmup + self.draws
-        stride = _STEPS_PER_ROUND if run.executor is None else total
-        rounds, done = [], 0
-        with run.bar(total, "NUTS") as bar:
-            try:
-                while count := min(stride, total - done):
-                    tasks = [(chain, self._tuning, count) for chain in running]
-                    states, steps = zip(*run.map(chains.advance, tasks), strict=True)
-                    running = [c._replace(state=s) for c, s in zip(running, states, strict=True)]
-                    rounds.append(steps)
-                    done += count
-                    bar.update(count)
-            except KeyboardInterrupt:
-                if done - self.warmup < LEAST_SMOOTHED_DRAWS:
-                    raise
+        # Each candidate has its own program, which every worker that took a round would compile.
+        in_one_round = run.executor is not None and len(running) > self.chains
+        progress = run_chains(
+            chains.advance,
+            lambda at, state, count: (running[at]._replace(state=state), self._tuning, count),
+            [chain.state for chain in running],
+            run,
+            steps=total,
+            enough=self.warmup + LEAST_SMOOTHED_DRAWS,
+            label="NUTS",
+            shortest_round=total if in_one_round else _SHORTEST_ROUND,
+        )
         return [
             {
                 name: np.concatenate([part[name] for part in parts])[self.warmup :]
                 for name in parts[0]
             }
-            for parts in zip(*rounds, strict=True)
+            for parts in progress.rounds
         ]
 
     def _fitted(self, target: Target, steps: list[_Steps]) -> Fitted:

@@ -11,8 +11,9 @@ from mixpyro._errors import InputError
 from mixpyro.data import limits
 from mixpyro.data.table import Table
 from mixpyro.data.wording import counted
+from mixpyro.inference.chains import run_chains
 from mixpyro.inference.method import Method
-from mixpyro.inference.reversible_jump import chains, outcome, saved, starts
+from mixpyro.inference.reversible_jump import outcome, saved, starts
 from mixpyro.inference.reversible_jump.moves import SCHEDULES
 from mixpyro.inference.reversible_jump.sampler import Sampler, refusal
 from mixpyro.inference.reversible_jump.state import Chain
@@ -113,7 +114,16 @@ class ReversibleJump(Method):
         draws = self.draws + (0 if earlier is None else earlier.draws["k"].shape[1])
         self._refuse_too_much(sampler, draws)
         first = self._started(sampler, run) if earlier is None else _resumed(sampler, earlier, run)
-        progress = chains.run_chains(sampler, first, self.warmup + draws * self.thin, run)
+        done = int(first[0].sweeps)
+        progress = run_chains(
+            sampler.advance,
+            lambda _, chain, count: (chain, int(chain.sweeps) + count),
+            first,
+            run,
+            steps=self.warmup + draws * self.thin - done,
+            enough=self.warmup + self.thin - done,
+            label="sweeps",
+        )
         settings = {name: getattr(self, name) for name in _DEFAULTS} | {"draws": draws}
         seed = run.seed if earlier is None else earlier.seed
         return outcome.record_of(sampler, progress, earlier, self._name, settings, seed)

@@ -14,7 +14,7 @@ from mixpyro._errors import (
     SelectionWarning,
 )
 from mixpyro.data.wording import counted
-from mixpyro.inference.reversible_jump.chains import Progress
+from mixpyro.inference.chains import Progress
 from mixpyro.inference.reversible_jump.moves import MOVES, scheduled
 from mixpyro.inference.reversible_jump.sampler import Sampler, Snapshots
 from mixpyro.inference.reversible_jump.saved import packed
@@ -75,7 +75,7 @@ def record_of(
         draws=draws,
         predicts_from_draws=True,
         sample_stats=stats,
-        details=packed(progress.chains, sampler.schedule),
+        details=packed(progress.states, sampler.schedule),
         warnings=tuple(notices),
     )
 
@@ -84,8 +84,9 @@ def _gathered(
     sampler: Sampler, progress: Progress, earlier: Record | None
 ) -> tuple[_Arrays, _Arrays]:
     """The draws and their statistics, with leading (chain, draw)."""
-    draws = [[b["parameters"] | {"k": b["k"]} for b in blocks] for blocks in progress.blocks]
-    stats = [[_statistics(sampler, block) for block in blocks] for blocks in progress.blocks]
+    chains = [[block for blocks in rounds for block in blocks] for rounds in progress.rounds]
+    draws = [[b["parameters"] | {"k": b["k"]} for b in blocks] for blocks in chains]
+    stats = [[_statistics(sampler, block) for block in blocks] for blocks in chains]
     if earlier is not None:
         for new, old in ((draws, earlier.draws), (stats, earlier.sample_stats)):
             for number, blocks in enumerate(new):

@@ -1,12 +1,13 @@
 import multiprocessing
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import jax
 import numpy as np
 import pytest
 
 import mixpyro
-from mixpyro.inference.gradient import chains
+from mixpyro.inference import chains as driver
+from mixpyro.inference.gradient import chains, nuts
 from mixpyro.models.structures import NAMES
 from mixpyro.results import relabel
 from mixpyro.results.arviz_calls import mixing
@@ -138,18 +139,43 @@ def test_new_tables_and_run_lengths_compile_nothing():
         jax.monitoring.unregister_event_duration_listener(listen)
 
 
-def test_an_interrupted_run_keeps_its_draws(monkeypatch):
+def interrupt_after(draws, patch):
     advance = chains.advance
 
     def interrupted(chain, tuning, steps):
-        if chain.state.i >= tuning.warmup + 100:
+        if chain.state.i >= tuning.warmup + draws:
             raise KeyboardInterrupt
         return advance(chain, tuning, steps)
 
-    monkeypatch.setattr(chains, "advance", interrupted)
+    patch.setattr(chains, "advance", interrupted)
+    patch.setattr(driver, "_ROUND_SECONDS", 0)  # every round is then the shortest
+
+
+def test_an_interrupted_run_keeps_its_draws(monkeypatch):
+    whole = quiet_fit(FAITHFUL, VVV, mixpyro.NUTS(draws=100, chains=2))
+    interrupt_after(100, monkeypatch)
     fit = quiet_fit(FAITHFUL, VVV, mixpyro.NUTS(chains=2))
     assert isinstance(fit.warnings[0], mixpyro.InterruptedWarning) and not fit.converged
     assert fit._record.draws["weights"].shape == (2, 100, 2)
+    np.testing.assert_equal(fit._record.draws, whole._record.draws)
+
+
+def test_an_interrupt_with_too_few_draws_is_passed_on(monkeypatch):
+    interrupt_after(20, monkeypatch)
+    with pytest.raises(KeyboardInterrupt):
+        mixpyro.fit(FAITHFUL, VVV, mixpyro.NUTS(chains=2))
+
+
+def test_draws_do_not_depend_on_the_rounds(monkeypatch):
+    monkeypatch.setattr(driver, "_ROUND_SECONDS", 0)
+    method, records = mixpyro.NUTS(draws=50, chains=2), []
+    with ThreadPoolExecutor(1) as pool:
+        for steps, executor in [(550, None), (7, None), (1, pool)]:
+            monkeypatch.setattr(nuts, "_SHORTEST_ROUND", steps)
+            records.append(quiet_fit(FAITHFUL, VVV, method, executor=executor)._record)
+    for record in records[1:]:
+        np.testing.assert_equal(record.draws, records[0].draws)
+        np.testing.assert_equal(record.sample_stats, records[0].sample_stats)
 
 
 def test_several_k_are_ranked_by_loo():

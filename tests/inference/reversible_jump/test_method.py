@@ -10,7 +10,7 @@ import pytest
 
 import mixpyro
 from mixpyro import GaussianMixture, InputError, ReversibleJump, SharedAxesMixture, priors
-from mixpyro.inference.reversible_jump import chains
+from mixpyro.inference import chains
 from mixpyro.inference.run import Run
 from tests.clusters import quiet_fit, two_clusters
 

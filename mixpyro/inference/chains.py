@@ -1,0 +1,59 @@
+"""Running Markov chains side by side, in rounds that keep them level."""
+
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from mixpyro.inference.run import Run
+
+# A round is the most that Ctrl-C loses. Sending one to an executor costs more, so it is longer.
+_ROUND_SECONDS, _REMOTE_ROUND_SECONDS = 0.7, 4.0
+_FASTEST_GROWTH = 16
+
+
+class Progress(NamedTuple):
+    states: list[Any]
+    rounds: list[list[Any]]  # for each chain, what each round yielded
+    done: int  # the steps that every chain has taken
+    interrupted: bool = False
+
+
+def run_chains(
+    advance: Callable[..., tuple[Any, Any]],
+    task: Callable[[int, Any, int], tuple],
+    states: list[Any],
+    run: Run,
+    *,
+    steps: int,
+    enough: int,
+    label: str,
+    shortest_round: int = 1,
+) -> Progress:
+    """Take ``steps`` steps of every chain. Ctrl-C keeps the finished rounds after ``enough`` steps.
+
+    ``task(number, state, count)`` gives the arguments with which ``advance``, on any worker, takes
+    that chain ``count`` steps further and returns its new state and its draws. Rounds are sized by
+    the clock, so the draws must not depend on how the steps are divided.
+    """
+    progress, stride = Progress(states, [[] for _ in states], 0), float(shortest_round)
+    seconds = _ROUND_SECONDS if run.executor is None else _REMOTE_ROUND_SECONDS
+    try:
+        with run.bar(steps, label) as bar:
+            while progress.done < steps:
+                began, count = time.perf_counter(), min(int(stride), steps - progress.done)
+                tasks = [task(number, state, count) for number, state in enumerate(progress.states)]
+                results = run.map(advance, tasks)
+                # One assignment, so that Ctrl-C cannot leave half of a round.
+                progress = Progress(
+                    [state for state, _ in results],
+                    [[*old, new] for old, (_, new) in zip(progress.rounds, results, strict=True)],
+                    progress.done + count,
+                )
+                bar.update(count)
+                growth = min(seconds / (time.perf_counter() - began), _FASTEST_GROWTH)
+                stride = max(stride * growth, shortest_round)
+    except KeyboardInterrupt:
+        if progress.done < enough:
+            raise
+        return progress._replace(interrupted=True)
+    return progress
