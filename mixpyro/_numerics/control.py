@@ -19,6 +19,8 @@ from mixpyro._numerics.remote import BlockFunction, RemoteRows, unsplit_jit
 P = ParamSpec("P")
 T = TypeVar("T")
 
+_NUMBERS = (bool, int, float)
+
 
 class Control(NamedTuple):
     """The control flow of ``jax.lax``, and stages.
@@ -33,6 +35,7 @@ class Control(NamedTuple):
     while_loop: Callable[..., Any]
     fori_loop: Callable[..., Any]
     stage: Callable[..., Callable[..., Any]]
+    constants: Callable[[Any], Any]  # readies a pytree that only stages read, and many times
 
 
 def jit_over_rows(function: Callable[Concatenate[Control, P], T]) -> Callable[P, T]:
@@ -70,21 +73,18 @@ def _fori_loop(start: Any, stop: Any, body: Callable[[int, T], T], carry: T) -> 
 def _stage(function: Callable[..., Any], *fixed: Any) -> Callable[..., Any]:
     def run(*arguments: Any) -> Any:
         """Run up to the first pass whose total is unknown, make that pass, and begin again."""
-        rows = [argument for argument in arguments if isinstance(argument, RemoteRows)]
-        replay = _Replay([])
         # A Python number that later comes back as an array would compile the stage a second time.
-        given = [replay if isinstance(one, RemoteRows) else _in_numpy(one) for one in arguments]
+        arguments = jax.tree.map(lambda x: np.asarray(x) if type(x) in _NUMBERS else x, arguments)
+        rows, replay = [one for one in arguments if isinstance(one, RemoteRows)], _Replay([])
+        given = [replay if isinstance(one, RemoteRows) else one for one in arguments]
         while True:
             wanted, result = _replayed(function, fixed, *given)
             if wanted is None:
-                return _in_numpy(result)
-            replay.totals.append(rows[0].total(wanted.func, *_in_numpy(wanted.args)))
+                # Python decides on scalars. The rest would only be copied back for the next stage.
+                return jax.tree.map(lambda x: x if x.ndim else np.asarray(x), result)
+            replay.totals.append(rows[0].total(wanted.func, *jax.tree.map(np.asarray, wanted.args)))
 
     return run
-
-
-def _in_numpy(tree: Any) -> Any:
-    return jax.tree.map(np.asarray, tree)
 
 
 class _UnknownTotalError(Exception):
@@ -115,5 +115,5 @@ def _replayed(function: Callable[..., Any], fixed: tuple, *arguments: Any) -> tu
         return jax.tree_util.Partial(*unknown.args), None
 
 
-_COMPILED = Control(jax.lax.cond, jax.lax.while_loop, jax.lax.fori_loop, partial)
-_HOST = Control(_cond, _while_loop, _fori_loop, _stage)
+_COMPILED = Control(jax.lax.cond, jax.lax.while_loop, jax.lax.fori_loop, partial, lambda x: x)
+_HOST = Control(_cond, _while_loop, _fori_loop, _stage, jax.device_put)

@@ -88,6 +88,7 @@ def advance(
     """Give each packed lane up to its budget of iterations. Returns them and their objectives."""
     updates, stage = program.updates, control.stage
     problem, last, traces = stage(_opened, program.problem)(packed_problem, budgets)
+    problem = control.constants(problem)
 
     def run(index: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         lanes, traces = carry
@@ -101,14 +102,14 @@ def advance(
             climb = _step(control, program, problem, rows, climb)
             return climb, stage(_with_entry)(traces, (index, done), climb.objective), done + 1
 
-        lane = stage(Layout.unpacked, program.lane)(lanes[index])
+        lane = stage(_lane_at, program.lane)(lanes, index)
         climb = control.cond(
             (lane.climb.status == Status.UNSTARTED.value) & (budgets[index] > 0),
             lambda: stage(_started, updates)(problem, lane),
             lambda: lane.climb,
         )
         climb, traces, done = control.while_loop(continues, iterate, (climb, traces, 0))
-        has_ended = (climb.status != Status.CLIMBING.value) | (climb.iterations >= problem.max_iter)
+        has_ended = stage(_has_ended)(problem, climb)
         results = control.cond(
             has_ended & (done > 0),
             lambda: stage(_results, updates)(problem, rows, climb),
@@ -132,6 +133,10 @@ def _with_entry(traces: jax.Array, place: tuple, objective: jax.Array) -> jax.Ar
     return traces.at[place].set(objective)
 
 
+def _lane_at(layout: Layout, lanes: jax.Array, index: jax.Array) -> Lane:
+    return layout.unpacked(lanes[index])
+
+
 def _with_lane(lanes: jax.Array, index: jax.Array, lane: Lane) -> jax.Array:
     return lanes.at[index].set(packed(lane, jnp))
 
@@ -143,6 +148,10 @@ def _started(updates: Updates, problem: Problem, lane: Lane) -> Climb:
         log_weights=problem.weight_prior.mode(lane.moments.counts),
         status=jnp.int32(Status.CLIMBING.value),
     )
+
+
+def _has_ended(problem: Problem, climb: Climb) -> jax.Array:
+    return (climb.status != Status.CLIMBING.value) | (climb.iterations >= problem.max_iter)
 
 
 def _results(

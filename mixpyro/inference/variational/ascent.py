@@ -87,13 +87,14 @@ def best_ascent(
     ``subsets`` has a row of active flags for each candidate. Those with a finite bonus come first
     and are the only ones run.
     """
+    problem, limits = control.constants((problem, limits))
 
     def contend(index: jax.Array, carry: tuple[Ascent, jax.Array]) -> tuple[Ascent, jax.Array]:
         start = position._replace(active=subsets[index])
         found = _ascend(control, updates, problem, rows, start, limits)
         return control.stage(_better)(found, bonuses, index, *carry)
 
-    count = control.stage(jnp.isfinite)(bonuses).sum()
+    count = control.stage(_finite_count)(bonuses)
     first = control.stage(_unstarted)(position), -jnp.inf
     return control.fori_loop(0, count, contend, first)[0]
 
@@ -109,6 +110,10 @@ def weight_terms(problem: Problem, position: Position) -> tuple[jax.Array, jax.A
     log_gammas = gammaln(jnp.stack([prior, prior + counts]))
     terms = jnp.where(prior > 0, log_gammas[0] - log_gammas[1] + counts * logs, 0.0)
     return jnp.where(active, logs[:-1] - logs[-1], -jnp.inf), terms[:-1].sum() - terms[-1]
+
+
+def _finite_count(bonuses: jax.Array) -> jax.Array:
+    return jnp.isfinite(bonuses).sum()
 
 
 def _better(
@@ -137,9 +142,10 @@ def _ascend(
         moved = control.cond(
             verdict.moves,
             lambda: stage(_updated, updates)(problem, rows, position, verdict),
-            lambda: position._replace(active=position.active & ~verdict.weak),
+            lambda: position._replace(active=stage(_without)(position.active, verdict.weak)),
         )
-        after, previous = stage(_recorded)(before, moved, verdict)
+        *record, previous = stage(_recorded)(verdict, before.length, before.trace, before.sizes)
+        after = Ascent(moved, verdict.free_energy, *record)
         return after, previous, iterations + verdict.moves, verdict.stops
 
     first = stage(_unstarted)(position), -jnp.inf, 0, np.False_
@@ -179,16 +185,18 @@ def _updated(
     return Position(moved, expectation.counts, active)
 
 
-def _recorded(before: Ascent, moved: Position, verdict: Verdict) -> tuple[Ascent, jax.Array]:
-    """The ascent with one more entry, and the free energy that the next gain is measured from."""
-    after = Ascent(
-        moved,
-        verdict.free_energy,
-        before.length + 1,
-        before.trace.at[before.length].set(verdict.free_energy),
-        before.sizes.at[before.length].set(verdict.components.sum()),
+def _without(active: jax.Array, weak: jax.Array) -> jax.Array:
+    return active & ~weak
+
+
+def _recorded(verdict: Verdict, length: jax.Array, trace: jax.Array, sizes: jax.Array) -> tuple:
+    """The record with one more entry, and the free energy that the next gain is measured from."""
+    return (
+        length + 1,
+        trace.at[length].set(verdict.free_energy),
+        sizes.at[length].set(verdict.components.sum()),
+        jnp.where(verdict.moves, verdict.free_energy, -jnp.inf),
     )
-    return after, jnp.where(verdict.moves, verdict.free_energy, -jnp.inf)
 
 
 def _weak(counts: jax.Array, components: jax.Array, limits: Limits) -> jax.Array:
