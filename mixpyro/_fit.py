@@ -6,31 +6,18 @@ from typing import Any
 
 import jax
 
-import mixpyro
 from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError
+from mixpyro._load import fit_of
+from mixpyro._names import DEFAULT_METHODS, METHODS, MODELS, public
 from mixpyro.data import checks
 from mixpyro.data.intake import as_table
 from mixpyro.data.table import Table
 from mixpyro.inference.method import Method
 from mixpyro.inference.run import Run
 from mixpyro.models.base import Model
-from mixpyro.results.fit import Fit, fit_of
-
-# By class name, so that a fit imports only the backend that it uses.
-METHODS = {
-    "em": "EM",
-    "optimize": "Optimize",
-    "variational": "Variational",
-    "svi": "SVI",
-    "nuts": "NUTS",
-    "reversible-jump": "ReversibleJump",
-}
-DEFAULT_METHODS = {
-    "GaussianMixture": "em",
-    "MultiScaleMixture": "variational",
-    "SharedAxesMixture": "reversible-jump",
-}
+from mixpyro.models.family import Family
+from mixpyro.results.fit import Fit
 
 
 def fit(
@@ -45,30 +32,32 @@ def fit(
 ) -> Fit:
     """Fit a mixture model to a table.
 
-    Parameters
-    ----------
-    x : array, list, Series, or pandas, polars or Dask frame
-        A row for each observation. One-dimensional input is one column.
-    model : GaussianMixture, MultiScaleMixture or SharedAxesMixture, optional
-        By default a Gaussian mixture with any of 14 covariance structures and K = 1..9.
-    method : str or settings object, optional
-        ``"em"``, ``"optimize"``, ``"variational"``, ``"svi"``, ``"nuts"`` or
-        ``"reversible-jump"``, or an object such as ``NUTS(draws=2000)``. The three models default
-        to EM, variational EM and reversible jump.
+        Parameters
+        ----------
+        x : array, list, Series, or pandas, polars or Dask frame
+            A row for each observation. One-dimensional input is one column.
+        model : Model, optional
+            By default a Gaussian mixture with any of 14 covariance structures and K = 1..9.
+        method : str or settings object, optional
+            ``"em"``, ``"optimize"``, ``"variational"``, ``"svi"``, ``"nuts"`` or
+            ``"reversible-jump"``, or an object such as ``NUTS(draws=2000)``. Gaussian and Student
+        mixtures default to EM, multiple-scale ones to variational EM, shared axes to reversible
+        jump, and a family of your own to optimisation.
     seed : int
-        The same seed gives the same result, on any executor.
-    sample_weight : array of shape (n,), optional
-        How many times each row counts.
-    progress : bool, optional
-        By default a bar appears on long work, in a terminal or a notebook.
-    executor : concurrent.futures.Executor or dask.distributed.Client, optional
-        Where starts, candidates and chains run. By default, on threads of this process.
+            The same seed gives the same result, on any executor.
+        sample_weight : array of shape (n,), optional
+            How many times each row counts.
+        progress : bool, optional
+            By default a bar appears on long work, in a terminal or a notebook.
+        executor : concurrent.futures.Executor or dask.distributed.Client, optional
+            Where starts, candidates and chains run. By default, on threads of this process.
 
-    Examples
-    --------
-    >>> import mixpyro
-    >>> mixpyro.fit(mixpyro.datasets.load("faithful"), mixpyro.GaussianMixture(covariance="VVV")).k
-    2
+        Examples
+        --------
+        >>> from mixpyro._names import DEFAULT_METHODS, METHODS, MODELS, public
+    from mixpyro._load import fit_of
+        >>> mixpyro.fit(mixpyro.datasets.load("faithful"), mixpyro.GaussianMixture(covariance="VVV")).k
+        2
     """
     model = checked_model(model)
     backend = checked_method(method, model)
@@ -93,10 +82,12 @@ def fit(
 
 def checked_model(model: Any) -> Model:
     if model is None:
-        return mixpyro.GaussianMixture()
+        return public("GaussianMixture")()
     if not isinstance(model, Model):
-        options = ", ".join(f"mixpyro.{name}()" for name in DEFAULT_METHODS)
+        options = ", ".join(f"mixpyro.{name}()" for name in MODELS.values())
         hint = f" Did you mean method={model!r}?" if str(model) in METHODS else ""
+        if isinstance(model, Family):
+            hint = f" Did you mean mixpyro.Mixture({model!r})?"
         raise InputError(f"model must be one of {options}, not {model!r}.{hint}")
     return model
 
@@ -106,7 +97,7 @@ def checked_method(method: Any, model: Model) -> Method:
         return method
     if method is None:
         method = DEFAULT_METHODS.get(type(model).__name__, "em")
-    return getattr(mixpyro, METHODS[arguments.choice("method", method, METHODS)])()
+    return public(METHODS[arguments.choice("method", method, METHODS)])()
 
 
 def checked_run(seed: Any, progress: Any, executor: Any) -> Run:

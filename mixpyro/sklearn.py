@@ -29,7 +29,7 @@ class MixtureEstimator(DensityMixin, BaseEstimator):
 
     Parameters
     ----------
-    model : GaussianMixture, MultiScaleMixture or SharedAxesMixture, optional
+    model : Model, optional
     method : str or settings object, optional
     random_state : int, RandomState or None
         An int is the ``seed`` of :func:`mixpyro.fit`.

@@ -10,14 +10,13 @@ from typing import Any
 
 import numpy as np
 
-import mixpyro
 from mixpyro import _arguments as arguments
 from mixpyro._cache import enable_compilation_cache
 from mixpyro._cli import labels
-from mixpyro._cli.parser import MODELS
 from mixpyro._cli.source import Source, check_outputs, open_sheet, reading_options, source_of, tell
 from mixpyro._errors import InputError, MixpyroWarning
 from mixpyro._fit import checked_method, fit
+from mixpyro._names import MODELS, public
 from mixpyro.data.files.columns import matching_names, measurements
 from mixpyro.models.base import Model
 from mixpyro.models.counts import checked_k
@@ -57,7 +56,7 @@ def run(options: Namespace) -> None:
 
 
 def _model(options: Namespace) -> Model:
-    family = getattr(mixpyro, MODELS[options.model])
+    family = public(MODELS[options.model])
     given: dict[str, Any] = {}
     if options.k is not None:
         given["k"] = _counts(options.k)
@@ -67,11 +66,18 @@ def _model(options: Namespace) -> Model:
         names = [name.strip() for name in options.covariance.split(",")]
         names = [name.upper() if len(name) <= 3 else name for name in names]
         given["covariance"] = names[0] if len(names) == 1 else names
+    if options.df is not None:
+        given["df"] = options.df
     if options.noise:
         given["noise"] = True
-    if foreign := given.keys() - {field.name for field in dataclasses.fields(family)}:
-        raise InputError(f"--{min(foreign)} is for --model gaussian, not {options.model}.")
+    if foreign := sorted(given.keys() - _fields(options.model)):
+        owners = " or ".join(name for name in MODELS if foreign[0] in _fields(name))
+        raise InputError(f"--{foreign[0]} is for --model {owners}, not {options.model}.")
     return family(**given)
+
+
+def _fields(model: str) -> set[str]:
+    return {field.name for field in dataclasses.fields(public(MODELS[model]))}
 
 
 def _counts(text: str) -> Any:
@@ -145,9 +151,7 @@ def _as_json(result: Fit, source: Source) -> dict[str, Any]:
         "log_likelihood": float(result.log_likelihood),
         "noise_weight": result.noise_weight,
     }
-    for name in ("weights", "means", "covariances", "axes", "scales", "tail_weights"):
-        if hasattr(result, name):
-            found[name] = getattr(result, name).tolist()
+    found |= {name: values.tolist() for name, values in result.parameters.items()}
     if hasattr(result, "k_posterior"):
         found["k_posterior"] = {str(k): float(share) for k, share in result.k_posterior.items()}
     # JSON has no NaN, so a score that does not exist is null.

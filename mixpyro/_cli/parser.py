@@ -3,14 +3,10 @@
 import argparse
 from typing import NoReturn
 
-from mixpyro import __version__
 from mixpyro._errors import InputError
+from mixpyro._names import MODELS
+from mixpyro._version import __version__
 
-MODELS = {
-    "gaussian": "GaussianMixture",
-    "multi-scale": "MultiScaleMixture",
-    "shared-axes": "SharedAxesMixture",
-}
 _FILE = (
     "a CSV, TSV, whitespace-separated, xlsx, Parquet or npy file; - for standard input; or a "
     "bundled data set such as example:faithful"
@@ -58,16 +54,18 @@ def _add_fit_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--method",
         metavar="M",
-        help="em, optimize, variational, svi, nuts or reversible-jump (default: em, variational "
-        "and reversible-jump for the three families)",
+        help="em, optimize, variational, svi, nuts or reversible-jump (default: em, but "
+        "variational for multi-scale and reversible-jump for shared-axes)",
     )
     add("-k", metavar="K", help="numbers of components, such as 3, 1-9 or 2,4,8")
-    add("--covariance", metavar="C", help="Gaussian structures, such as VVV, full or EEE,VEV")
+    add("--covariance", metavar="C", help="structures, such as VVV, full or EEE,VEV")
+    add("--df", metavar="DF", type=float, help="Student degrees of freedom (default: learned)")
     add(
         "--prior",
         metavar="P",
-        help="conjugate or fraley-raftery; normal-gamma or arnaud; richardson-green or zhang "
-        "(by family, default first); or none for maximum likelihood",
+        help="conjugate or fraley-raftery (gaussian, student); normal-gamma or arnaud "
+        "(multi-scale); richardson-green or zhang (shared-axes); by default the first of each; or "
+        "none for maximum likelihood",
     )
     add("--noise", action="store_true", help="add a uniform component for stray rows (Gaussian)")
     add("--seed", metavar="S", type=int, default=0, help="the random seed (default: 0)")

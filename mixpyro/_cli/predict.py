@@ -10,11 +10,12 @@ import pandas as pd
 from mixpyro._cli import labels
 from mixpyro._cli.source import check_outputs, open_sheet, reading_options, source_of, tell
 from mixpyro._errors import InputError
+from mixpyro._load import load
 from mixpyro.data.files.columns import Measurements, measurements
 from mixpyro.data.files.grid import Sheet
 from mixpyro.data.files.options import Options
 from mixpyro.data.wording import counted, listed
-from mixpyro.results.fit import Fit, load
+from mixpyro.results.fit import Fit
 
 
 def run(options: Namespace) -> None:

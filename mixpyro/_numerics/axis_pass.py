@@ -14,7 +14,7 @@ import numpy as np
 
 from mixpyro._numerics.quadratic_pass import responsibilities, scores
 from mixpyro._numerics.rows import Block
-from mixpyro.updates.tails import TailSums
+from mixpyro._numerics.statistics import TailSums
 
 _LARGEST_UNROLLED = 3
 

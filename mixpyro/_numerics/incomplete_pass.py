@@ -1,7 +1,6 @@
 """The Gaussian pass over rows with missing cells, which it integrates out."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +10,6 @@ from mixpyro._numerics.algebra import diagonal
 from mixpyro._numerics.quadratic_pass import Quadratics, moments_of, responsibilities, scores
 from mixpyro._numerics.rows import Block, Rows
 from mixpyro._numerics.statistics import Expectation
-
-if TYPE_CHECKING:
-    from mixpyro.families.gaussian.family import GaussianFamily
 
 
 @dataclass(frozen=True)
@@ -28,12 +24,6 @@ class IncompletePass:
     noise_log_widths: tuple[float, ...] | None
 
     expands_squares = False
-
-    @classmethod
-    def for_family(cls, family: "GaussianFamily") -> "IncompletePass":
-        if not family.model.noise:
-            return cls(None)
-        return cls(tuple(np.log(family.noise_box.high - family.noise_box.low).tolist()))
 
     def expect(self, quadratics: Quadratics, rows: Rows) -> Expectation:
         log_normaliser, *sums = rows.total(self._sums, quadratics)

@@ -14,11 +14,7 @@ import numpy as np
 from mixpyro._numerics.algebra import diagonal, exp_of_negative, outer
 from mixpyro._numerics.rows import Block, Rows
 from mixpyro._numerics.statistics import Expectation, Moments
-from mixpyro.data.table import Table
-from mixpyro.models.priors.pilot import cluster_covariance
 
-# Expanded squares err by 1e-16 of a squared distance from the centre, measured in cluster widths.
-_FARTHEST_EXPANDED = 3e2
 _SMALLEST_COUNT = 1e-200
 
 
@@ -55,37 +51,36 @@ class QuadraticPass:
 
     kind: Literal["expanded", "diagonal", "centred"]
 
-    @classmethod
-    def for_table(cls, table: Table, *, is_diagonal: bool = False) -> "QuadraticPass":
-        if table.derived(_has_far_rows):
-            return cls("centred")
-        return cls("diagonal" if is_diagonal else "expanded")
-
     @property
     def expands_squares(self) -> bool:
         return self.kind != "centred"
 
     def expect(self, quadratics: Quadratics, rows: Rows) -> Expectation:
         """The E-step, whose ``statistics`` are :class:`Moments`."""
-        d = quadratics.means.shape[1]
         if self.kind == "centred":
             log_normaliser, *sums = rows.total(_centred_sums, quadratics)
-            origin = quadratics.means
         else:
             of_block = self._fixed_feature_sums if rows.is_one_block else self._feature_sums
-            log_normaliser, totals = rows.total(of_block, self._coefficients(quadratics))
-            totals = totals[:, : len(quadratics.means)]
-            sums = [totals[0], totals[1 : d + 1].T, self._unpacked(totals[d + 1 :].T, d)]
-            origin = jnp.zeros(d)
-        moments = moments_of(*sums, origin=origin)
-        if self.kind == "diagonal":
-            moments = moments._replace(scatters=moments.scatters * jnp.eye(d))
+            log_normaliser, sums = rows.total(of_block, self._coefficients(quadratics))
+        moments = self._statistics(quadratics, sums)
         return Expectation(log_normaliser, moments.counts, moments)
 
     def score(self, quadratics: Quadratics, rows: Rows) -> tuple[jax.Array, jax.Array]:
         if self.kind == "centred":
             return rows.total(_centred_scores, quadratics)
         return rows.total(self._feature_scores, self._coefficients(quadratics))
+
+    def _statistics(self, quadratics: Quadratics, sums: Any) -> Moments:
+        """Convert the totals of the features, or the sums about each mean."""
+        if self.kind == "centred":
+            return moments_of(*sums, origin=quadratics.means)
+        slots, d = quadratics.means.shape
+        totals = sums[:, :slots]
+        squares = self._unpacked(totals[d + 1 :].T, d)
+        moments = moments_of(totals[0], totals[1 : d + 1].T, squares, origin=jnp.zeros(d))
+        if self.kind == "diagonal":
+            return moments._replace(scatters=moments.scatters * jnp.eye(d))
+        return moments
 
     def _pairs(self, d: int) -> tuple[np.ndarray, ...]:
         return np.diag_indices(d) if self.kind == "diagonal" else np.triu_indices(d)
@@ -131,13 +126,6 @@ class QuadraticPass:
         return scores(coefficients @ self._features(block.x), block.weight)
 
 
-def _has_far_rows(table: Table) -> bool:
-    reach = np.maximum(table.profile.high - table.centre, table.centre - table.profile.low)
-    pilot = cluster_covariance(table, np.zeros(table.d))
-    width = np.minimum(np.sqrt(np.diag(pilot)), table.robust_scales)
-    return bool((reach > _FARTHEST_EXPANDED * width).any())
-
-
 def moments_of(counts: Any, sums: Any, squares: Any, *, origin: jax.Array) -> Moments:
     """From sums of 1, x - origin and its outer product."""
     shifts = sums / jnp.maximum(counts, _SMALLEST_COUNT)[:, None]
@@ -145,23 +133,29 @@ def moments_of(counts: Any, sums: Any, squares: Any, *, origin: jax.Array) -> Mo
     return Moments(counts, origin + shifts, scatters)
 
 
-def tie_penalty(precisions: jax.Array, ties: jax.Array) -> jax.Array:
-    """tr(precision H) / 2, which the correction for ties takes from each row's log density."""
-    return (diagonal(precisions) * ties).sum(axis=-1) / 2
+def rounding_distance(precisions: jax.Array, ties: jax.Array) -> jax.Array:
+    """Return tr(precision H), which rounding adds to a row's expected squared distance."""
+    return (diagonal(precisions) * ties).sum(axis=-1)
 
 
-def _centred(quadratics: Quadratics, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+def centred(quadratics: Quadratics, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Return the gaps from each mean, (slots, d, rows), and log rho, (slots, rows)."""
     gaps = x - quadratics.means[:, :, None]
     distances = (gaps * (quadratics.precisions @ gaps)).sum(axis=1)
     return gaps, quadratics.constants[:, None] - distances / 2
 
 
+def sums_about_means(gaps: jax.Array, mass: jax.Array) -> tuple[jax.Array, ...]:
+    """Sum 1, the gaps and their outer products over the rows, with weights (slots, rows)."""
+    weighted = gaps * mass[:, None, :]
+    return mass.sum(axis=1), weighted.sum(axis=2), weighted @ gaps.mT
+
+
 def _centred_sums(quadratics: Quadratics, block: Block) -> tuple[jax.Array, ...]:
-    gaps, log_rho = _centred(quadratics, block.x)
+    gaps, log_rho = centred(quadratics, block.x)
     resp, log_normaliser = responsibilities(log_rho, block.weight)
-    weighted = gaps * resp[:, None, :]
-    return log_normaliser, resp.sum(axis=1), weighted.sum(axis=2), weighted @ gaps.mT
+    return log_normaliser, *sums_about_means(gaps, resp)
 
 
 def _centred_scores(quadratics: Quadratics, block: Block) -> tuple[jax.Array, jax.Array]:
-    return scores(_centred(quadratics, block.x)[1], block.weight)
+    return scores(centred(quadratics, block.x)[1], block.weight)

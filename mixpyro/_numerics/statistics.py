@@ -4,11 +4,21 @@ from typing import Any, NamedTuple
 
 
 class Moments(NamedTuple):
-    """A soft partition, summarised. Every start takes this form, whatever the family."""
+    """The counts, means and scatters of the groups of a hard or soft partition of the rows.
 
-    counts: Any  # (slots,)
-    means: Any  # (slots, d), less the table's centre
-    scatters: Any  # (slots, d, d), about each mean
+    Attributes
+    ----------
+    counts : array of shape (K,)
+        The summed weight of each group's rows.
+    means : array of shape (K, d)
+        Their mean.
+    scatters : array of shape (K, d, d)
+        The sum of their outer products about that mean.
+    """
+
+    counts: Any
+    means: Any  # less the table's centre, in all closed-form updates
+    scatters: Any
 
 
 class Expectation(NamedTuple):
@@ -17,3 +27,16 @@ class Expectation(NamedTuple):
     log_normaliser: Any  # the sum over rows of log sum_k rho_ik
     counts: Any  # (slots,) summed responsibilities
     statistics: Any  # whatever else the family's update needs
+
+
+class TailSums(NamedTuple):
+    """Sums over the rows, weighted by responsibility, that a step in the tail weights needs.
+
+    Here v is a row's expected squared distance over (degrees of freedom x squared scale), and
+    f = v / (1 + v). Each sum has the shape of the tail weights.
+    """
+
+    logs: Any  # of log(1 + v)
+    first: Any  # of f
+    second: Any  # of f^2
+    third: Any  # of f^3

@@ -1,4 +1,4 @@
-"""The Student density of one axis, in JAX. Its tail weight is half its degrees of freedom."""
+"""The Student density in JAX. Its tail weight is half its degrees of freedom."""
 
 from typing import Any
 
@@ -11,12 +11,22 @@ _SHIFT = 8
 _SERIES = (691 / 180224, -31 / 18432, 17 / 14336, -1 / 640, 1 / 192, -1 / 8)
 
 
-def log_peak(tails: Any) -> jax.Array:
-    """log(Gamma(t + 1/2) / (Gamma(t) sqrt(t))): a Student peak against the normal one.
+def log_peak(tails: Any, d: int = 1) -> jax.Array:
+    """Return log(Gamma(t + d/2) / (Gamma(t) t^(d/2))), a Student peak against the normal one.
 
     A difference of log gammas loses the digits that decide a light tail, where the value is near
-    -1 / (8 t). The series keeps them, and its derivatives are cheap to compile.
+    d (d - 2) / (8 t). This form keeps them, and its derivatives are cheap to compile.
     """
+    if d == 1:
+        return _log_peak_of_one_axis(tails)
+    pairs, tails = d // 2, jnp.asarray(tails)
+    whole_steps = jnp.log1p(np.arange(pairs) / tails[..., None]).sum(axis=-1)
+    if d % 2 == 0:
+        return whole_steps
+    return whole_steps + _log_peak_of_one_axis(tails + pairs) + jnp.log1p(pairs / tails) / 2
+
+
+def _log_peak_of_one_axis(tails: Any) -> jax.Array:
     far = tails + _SHIFT
     series: Any = 0.0
     for coefficient in _SERIES:
@@ -29,6 +39,6 @@ def log_peak(tails: Any) -> jax.Array:
 
 
 def log_density(squares: Any, scales: Any, tails: Any) -> jax.Array:
-    """At squared distances from the centre."""
+    """Return the log density of one axis at squared distances from its centre."""
     constant = log_peak(tails) - jnp.log(scales) - np.log(2 * np.pi) / 2
     return constant - (tails + 0.5) * jnp.log1p(squares / (2 * tails * scales**2))

@@ -15,7 +15,7 @@ from matplotlib import pyplot
 
 from mixpyro._report import prose
 from mixpyro.data.atomic import replacing
-from mixpyro.results import plots
+from mixpyro.results import plots, scores
 from mixpyro.results.digest import candidate_grid, digest
 from mixpyro.results.fit import Fit
 from mixpyro.results.plots.canvas import colour
@@ -54,7 +54,9 @@ def report(record: Record, source: str, notes: Sequence[str]) -> str:
         digest=parts,
         components=components,
         best_candidates=candidates,
-        all_candidates=Markup(grid_html(candidate_grid("All candidates", record.selection))),
+        all_candidates=Markup(
+            grid_html(candidate_grid("All candidates", scores.own_columns(record.selection)))
+        ),
         pictures=list(_pictures(record)),
         notes=notes,
         record=record,

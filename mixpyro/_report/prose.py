@@ -82,7 +82,7 @@ def _traits(record: Record, label: int) -> str:
 def captions(record: Record) -> dict[str, tuple[str, str]]:
     """A title and a caption for each kind of plot that is worth showing, in order."""
     is_flat, is_sampled = record.table.d == 1, "k" in record.draws
-    unit = "scale units" if "tail_weights" in record.parameters else "standard deviations"
+    unit = "standard deviations" if record.family.reports_moments else "scale units"
     shown = {
         "classification": (
             "Which rows belong where",

@@ -18,7 +18,7 @@ from mixpyro._errors import InputError
 from mixpyro._numerics.remote import BlockFunction, RemoteRows, total_of
 from mixpyro._numerics.rows import LocalRows, Rows, blocked
 from mixpyro.data import coercion
-from mixpyro.data.intake import checked_values, checked_weights
+from mixpyro.data.cells import checked_values, checked_weights
 from mixpyro.data.profile import pieces
 from mixpyro.data.table import Table
 

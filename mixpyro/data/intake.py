@@ -1,17 +1,15 @@
 """Turn what the user passed into a :class:`Table`."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mixpyro._errors import InputError
-from mixpyro.data import checks, coercion, limits
+from mixpyro.data import checks, coercion
+from mixpyro.data.cells import checked_values, checked_weights, slices
 from mixpyro.data.table import Table
-from mixpyro.data.wording import columns_are, counted, listed, quoted
-
-_SCANNED_CELLS = 1_000_000
+from mixpyro.data.wording import columns_are, counted, listed
 
 
 def as_table(x: Any, sample_weight: Any = None) -> Table:
@@ -84,77 +82,14 @@ def _matched(data: Any, fitted: Table) -> Any:
     return data
 
 
-def checked_values(data: pd.DataFrame | np.ndarray, columns: tuple[str, ...]) -> np.ndarray:
-    values = coercion.as_floats(data, columns)
-    for rows in _slices(values):
-        if (is_extreme := np.abs(values[rows]) > limits.LARGEST_VALUE).any():
-            row, column = np.argwhere(is_extreme)[0] + (rows.start, 0)
-            value = values[row, column]
-            remedy = (
-                "Drop the row, or write NaN if the value is missing."
-                if np.isinf(value)
-                else f"The limit is {limits.LARGEST_VALUE:g}: rescale the column, or take logs."
-            )
-            raise InputError(
-                f"Column {quoted(columns[column])} holds {value:g} in row {row} (counting from "
-                f"0). {remedy}"
-            )
-    return values
-
-
-def checked_weights(sample_weight: Any, data: pd.DataFrame | np.ndarray) -> np.ndarray:
-    try:
-        weights = np.asarray(sample_weight)
-        if weights.dtype.kind not in "biufO":
-            raise TypeError
-        weights = weights.astype(float)
-    except (TypeError, ValueError, OverflowError):
-        raise InputError("sample_weight must hold numbers: how often each row counts.") from None
-    if weights.shape != (len(data),):
-        raise InputError(
-            f"sample_weight has shape {weights.shape}, but the data have "
-            f"{counted(len(data), 'row')}. Give one weight for each."
-        )
-    if _is_reordered(sample_weight, data):
-        raise InputError(
-            "sample_weight has the index of the data in another order. Pass "
-            "sample_weight.loc[x.index] to match by label, or an array to match by position."
-        )
-    if not (is_valid := (weights >= 0) & (weights <= limits.LARGEST_TOTAL_WEIGHT)).all():
-        row = is_valid.argmin()
-        raise InputError(
-            f"sample_weight is {weights[row]:g} in row {row} (counting from 0). A weight counts "
-            f"repeats of a row, so it must lie between 0 and {limits.LARGEST_TOTAL_WEIGHT:g}."
-        )
-    if not weights.any():
-        raise InputError("Every sample_weight is zero. At least some rows must count.")
-    weights.flags.writeable = False
-    return weights
-
-
-def _is_reordered(weights: Any, data: pd.DataFrame | np.ndarray) -> bool:
-    return (
-        isinstance(weights, pd.Series)
-        and isinstance(data, pd.DataFrame)
-        and not weights.index.equals(data.index)
-        and set(weights.index) == set(data.index)
-    )
-
-
 def _refuse_empty_columns(
     values: np.ndarray, weights: np.ndarray | None, columns: tuple[str, ...]
 ) -> None:
     is_empty = np.ones(len(columns), dtype=bool)
-    for rows in _slices(values):
+    for rows in slices(values):
         counting = values[rows] if weights is None else values[rows][weights[rows] > 0]
         is_empty &= np.isnan(counting).all(axis=0)
         if not is_empty.any():
             return
     empty = [name for name, flag in zip(columns, is_empty, strict=True) if flag]
     raise InputError(f"{columns_are(empty, 'has', 'have')} no values. Leave such columns out.")
-
-
-def _slices(values: np.ndarray) -> Iterator[slice]:
-    """Runs of rows small enough that a scan makes no temporary of the table's size."""
-    step = max(1, _SCANNED_CELLS // values.shape[1])
-    return (slice(start, start + step) for start in range(0, len(values), step))

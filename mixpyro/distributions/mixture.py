@@ -7,42 +7,42 @@ import jax.numpy as jnp
 from jax.scipy.special import gammaln, xlogy
 from numpyro.distributions import Distribution, constraints
 
-from mixpyro.models.base import Family, Parameters
+from mixpyro.data.box import Box
 
 
 class MixtureOfRows(Distribution):
-    """A row from a family's mixture, with its label summed out.
+    """A row from a mixture of ``components``, of batch shape (K,), with its label summed out.
 
-    ``weights`` ends with the noise's, if there is any. The log density is the one that is fitted,
-    with the correction for ties, while draws come from the plain mixture.
+    With ``noise``, the last of ``weights`` belongs to a uniform component on that box. The log
+    density is the one that is fitted: components that know how to allow for ``rounding_variance``
+    do so. Draws come from the plain mixture.
     """
 
     support = constraints.real_vector
-    pytree_data_fields = ("parameters", "weights")
-    pytree_aux_fields = ("family",)
+    pytree_data_fields = ("weights", "components", "rounding_variance", "noise")
 
-    def __init__(self, family: Family, parameters: Parameters, weights: Any) -> None:
-        self.family: Any = family
-        self.parameters, self.weights = parameters, weights
-        super().__init__(event_shape=(family.table.d,))
+    def __init__(
+        self, weights: Any, components: Distribution, rounding_variance: Any, noise: Box | None
+    ) -> None:
+        self.weights, self.components = weights, components
+        self.rounding_variance, self.noise = rounding_variance, noise
+        super().__init__(event_shape=components.event_shape)
 
     def log_prob(self, value: Any) -> jax.Array:
         rows = jnp.reshape(value, (-1, *self.event_shape))
-        densities = self.family.fitting_log_densities(self.parameters, rows).T
-        if self.family.extra_slots:
-            noise = jnp.full((1, len(rows)), self.parameters["noise_log_density"])
-            densities = jnp.concatenate([densities, noise])
-        return jax.nn.logsumexp(densities + self._log_weights[:, None], axis=0).reshape(
-            jnp.shape(value)[:-1]
-        )
+        if hasattr(self.components, "_rounded_log_prob"):
+            densities = self.components._rounded_log_prob(rows, self.rounding_variance)
+        else:
+            densities = component_log_densities(self.components, rows).T
+        if self.noise is not None:
+            densities = jnp.vstack([densities, jnp.full(len(rows), self.noise.log_density)])
+        log_densities = jax.nn.logsumexp(densities + self._log_weights[:, None], axis=0)
+        return log_densities.reshape(jnp.shape(value)[:-1])
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> jax.Array:
         label_key, row_key, noise_key = jax.random.split(key, 3)
-        candidates = self.family.component_distribution(self.parameters).sample(
-            row_key, sample_shape
-        )
-        if self.family.extra_slots:
-            box = self.family.noise_box
+        candidates = self.components.sample(row_key, sample_shape)
+        if (box := self.noise) is not None:
             shares = jax.random.uniform(noise_key, (*sample_shape, 1, *self.event_shape))
             noise = (box.low + shares * (box.high - box.low)) @ box.axes.T
             candidates = jnp.concatenate([candidates, noise], axis=-2)
@@ -77,3 +77,15 @@ class PaddedDirichlet(Distribution):
         draws = jax.random.loggamma(key, self.concentration, self.shape(sample_shape))
         shares = jax.nn.softmax(jnp.where(self.active, draws, -jnp.inf))
         return jnp.where(self.active, jnp.maximum(shares, jnp.finfo(shares.dtype).tiny), 0.0)
+
+
+def component_log_densities(components: Any, rows: Any) -> jax.Array:
+    """Return the log density of (n, d) rows under each component, (n, K).
+
+    It is -inf outside a component's support, where a formula may give any number or none.
+    """
+    rows = jnp.broadcast_to(rows[:, None, :], (len(rows), *components.shape()))
+    inside = components.support(rows)
+    # The inner `where` keeps gradients finite.
+    feasible = jnp.where(inside[..., None], rows, components.support.feasible_like(rows))
+    return jnp.where(inside, components.log_prob(feasible), -jnp.inf)

@@ -112,6 +112,13 @@ class MultiScalePearsonVII(Distribution):
         along = jnp.einsum("...j,...jm->...m", value - self.loc, self.axes)
         return student.log_density(along**2, self.scales, self.tail_weights).sum(axis=-1)
 
+    def _rounded_log_prob(self, rows: Any, rounding_variance: Any) -> jax.Array:
+        """Return the log densities of (n, d) rounded rows, with shape (..., n)."""
+        along = self.axes.mT @ (rows.T - self.loc[..., None])
+        squares = along**2 + (rounding_variance @ self.axes**2)[..., None]
+        scales, tails = self.scales[..., None], self.tail_weights[..., None]
+        return student.log_density(squares, scales, tails).sum(axis=-2)
+
     @property
     def mean(self) -> jax.Array:
         """NaN in a column that draws on an axis with a tail weight of 1/2 or less."""

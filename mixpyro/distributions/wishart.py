@@ -1,8 +1,7 @@
-"""NumPyro distributions for Gaussian components, accurate whatever the units of the columns."""
+"""The Wishart distribution and its inverse, accurate whatever the units of the columns."""
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from numpyro import distributions as dist
@@ -72,43 +71,6 @@ class Wishart(dist.Wishart):
 
 class InverseWishart(dist.InverseWishart):
     support = positive_definite
-
-
-class WhitenedNormal(dist.Distribution):
-    """The normal distribution under which ``(x - loc) @ whitening`` is standard.
-
-    Any square root of the precision will do, so axes and scales need not be multiplied out.
-    ``log_determinant`` is that of ``whitening``.
-    """
-
-    support = constraints.real_vector
-    pytree_data_fields = ("loc", "whitening", "log_determinant")
-
-    def __init__(self, loc: Any, whitening: Any, log_determinant: Any) -> None:
-        self.loc, self.whitening, self.log_determinant = loc, whitening, log_determinant
-        batch_shape = jnp.broadcast_shapes(loc.shape[:-1], whitening.shape[:-2])
-        super().__init__(batch_shape, loc.shape[-1:])
-
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> jax.Array:
-        standard = jax.random.normal(key, self.shape(sample_shape))
-        return self.loc + (standard[..., None] * jnp.linalg.inv(self.whitening)).sum(axis=-2)
-
-    def log_prob(self, value: Any) -> jax.Array:
-        return self.log_prob_of_columns(jnp.asarray(value)[..., None])[..., 0]
-
-    def log_prob_of_columns(self, values: Any) -> jax.Array:
-        """For values of shape (..., d, n): the layout in which many rows run fastest."""
-        standard = self.whitening.mT @ (values - self.loc[..., None])
-        constant = self.log_determinant - self.event_shape[0] * np.log(2 * np.pi) / 2
-        return constant[..., None] - (standard**2).sum(axis=-2) / 2
-
-    @property
-    def mean(self) -> jax.Array:
-        return jnp.broadcast_to(self.loc, self.shape())
-
-    @property
-    def variance(self) -> jax.Array:
-        return jnp.broadcast_to((jnp.linalg.inv(self.whitening) ** 2).sum(axis=-2), self.shape())
 
 
 def _side(entries: int) -> int:

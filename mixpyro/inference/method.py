@@ -11,7 +11,7 @@ from mixpyro.results.record import Record
 
 
 class Method(ABC):
-    """A backend's settings, as a frozen dataclass that checks its own arguments."""
+    """The base class of the methods' settings, for annotations and ``isinstance``."""
 
     _name: ClassVar[str]
     _takes_missing: ClassVar[bool] = False

@@ -8,20 +8,21 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mixpyro.models.base import Family, Parameters
+from mixpyro.models.bound import BoundModel
+from mixpyro.models.parameters import Parameters
 
 # A component sits on one value when rounding alone explains this share of its variance.
 _ON_ONE_VALUE = 0.5
 
 
 def ahead_by_ties(
-    family: Family, scores: np.ndarray, parameters_at: Callable[[int], Parameters]
+    bound: BoundModel, scores: np.ndarray, parameters_at: Callable[[int], Parameters]
 ) -> list[int]:
     """The leading candidates that lose once every score carries the correction for ties.
 
     ``scores`` are on the scale of BIC, and -inf for candidates that cannot win.
     """
-    if not family.tie_variances.any():
+    if not bound.rounding_variance.any():
         return []
 
     def corrected(position: int) -> tuple[float, bool]:
@@ -29,8 +30,8 @@ def ahead_by_ties(
         covariances = parameters["covariances"]
         units = np.sqrt(np.diagonal(covariances, axis1=1, axis2=2))
         inverses = np.linalg.pinv(covariances / units[:, None] / units[..., None], hermitian=True)
-        shares = np.diagonal(inverses, axis1=1, axis2=2) * family.tie_variances / units**2
-        charge = family.table.total * parameters["weights"] @ shares.sum(axis=1)
+        shares = np.diagonal(inverses, axis1=1, axis2=2) * bound.rounding_variance / units**2
+        charge = bound.table.total * parameters["weights"] @ shares.sum(axis=1)
         return scores[position] - charge, shares.max() > _ON_ONE_VALUE
 
     ranking = [int(at) for at in np.argsort(-scores, kind="stable") if np.isfinite(scores[at])]

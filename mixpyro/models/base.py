@@ -1,40 +1,38 @@
-"""What every mixture model declares, and what it offers once it has met the data."""
+"""What every mixture model declares."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError
 from mixpyro.data.table import Table
+from mixpyro.models.bound import BoundModel
 from mixpyro.models.counts import checked_k, k_probabilities
-
-if TYPE_CHECKING:
-    from mixpyro.updates.em import Updates
-
-# A mixture in the user's units, by name. Draws put (chain, draw) before these shapes.
-#   every family   weights (K,), means (K, d), covariances (K, d, d)
-#   with axes      axes (K, d, d), one per column, and scales (K, d) along them, so that
-#                  covariances = axes diag(scales^2) axes'
-#   heavy tails    tail_weights (K, d)
-#   with noise     noise_weight (), which brings the weights' sum to 1, and noise_log_density ()
-Parameters = dict[str, Any]
+from mixpyro.models.family import Family
 
 
 @dataclass(frozen=True)
 class Prior:
-    """A prior on the components. Fields hold None, numbers or nested tuples of numbers."""
+    """The base class of the priors in :mod:`mixpyro.priors`, for annotations and ``isinstance``."""
 
+    # Fields hold None, numbers or nested tuples of numbers, so that a prior hashes and saves.
     _corrects_ties: ClassVar[bool] = False  # what resolution="auto" means under this prior
     _has_mode: ClassVar[bool] = True  # False if the posterior density is unbounded
 
+    @property
+    def _depends_on_k(self) -> bool:
+        return False
+
 
 class Model(ABC):
-    """A declared mixture: an immutable value that knows neither data nor backend."""
+    """The base class of declared mixtures, for annotations and ``isinstance``.
+
+    A model is an immutable value that knows neither data nor backend.
+    """
 
     k: Any
     prior: Any
@@ -43,7 +41,7 @@ class Model(ABC):
 
     _title: ClassVar[str]
     _priors: ClassVar[tuple[type[Prior], ...]]
-    _integrates_missing: ClassVar[bool] = False  # whether `_log_densities` accepts NaN cells
+    _integrates_missing: ClassVar[bool] = False  # whether it fits and predicts incomplete rows
 
     def __post_init__(self) -> None:
         arguments.settle(self, k=checked_k(self.k))
@@ -87,107 +85,30 @@ class Model(ABC):
 
         return declared_program(self, as_table(x))
 
-    def _structure_in_words(self, structure: str) -> str:
-        """What a structure's name means, for summaries."""
-        return structure
-
-    @staticmethod
-    def _variances(parameters: Parameters) -> np.ndarray:
-        """Each component's true variance in each column."""
-        return np.diagonal(parameters["covariances"], axis1=-2, axis2=-1).copy()
-
-    @staticmethod
-    def _latent_weights(parameters: Parameters, x: np.ndarray) -> np.ndarray:
-        """Each row's expected weight along each component's axes, (n, K, d): 1 for a Gaussian."""
-        return np.ones((len(x), *parameters["means"].shape))
-
-    @abstractmethod
-    def _families(self, table: Table, *, search: bool = False) -> tuple["Family", ...]:
-        """The model bound to data, once per structure. "auto" is all of them under ``search``."""
-
-    @staticmethod
-    @abstractmethod
-    def _log_densities(parameters: Parameters, x: np.ndarray) -> np.ndarray:
-        """Each component's plain log density, (..., n, K), for parameters of shape (..., K, *)."""
-
-    @staticmethod
-    @abstractmethod
-    def _simulate(
-        parameters: Parameters, labels: np.ndarray, rng: np.random.Generator
-    ) -> np.ndarray:
-        """One row, (n, d), from the component that each label names."""
-
-
-class Family(ABC):
-    """A model with one structure, and with its hyperparameters fixed from a table.
-
-    Backends work through this interface. One that needs more (a variational posterior, Gibbs
-    conditionals) states a Protocol, and supports the families that meet it.
-    """
-
-    # Slots after the K components that carry a weight but no parameters: the noise.
-    extra_slots = 0
-
-    def __init__(self, model: Any, table: Table, structure: str) -> None:
-        self.model, self.table, self.structure = model, table, structure
-
-    @cached_property
-    def resolution(self) -> np.ndarray:
-        """Each column's rounding step, (d,)."""
-        declared, prior = self.model.resolution, self.model.prior
-        if declared != "auto":
-            return arguments.per_column("resolution", declared, self.table.d)
-        detects = prior is not None and prior._corrects_ties
-        return self.table.rounding_steps if detects else np.zeros(self.table.d)
-
     @property
-    def tie_variances(self) -> np.ndarray:
-        """The variance that rounding hides in each column: the diagonal of H."""
-        return self.resolution**2 / 12
-
-    @property
-    def simpler(self) -> "Family | None":
-        """A more constrained structure, whose fit is a good start for this one."""
-        return None
-
-    @property
-    def prior_depends_on_k(self) -> bool:
+    def _has_noise(self) -> bool:
         return False
 
-    @abstractmethod
-    def n_parameters(self, k: int) -> int:
-        """The free values of a K-component mixture, weights included."""
+    @property
+    def _prior_in_words(self) -> str:
+        return f"the {type(self.prior).__name__} prior"
+
+    def _bind(self, table: Table, *, search: bool = False) -> tuple[BoundModel, ...]:
+        """Bind the model to a table, once for each structure."""
+        return tuple(BoundModel(self, table, name) for name in self._structures(table, search))
 
     @abstractmethod
-    def hyperparameters(self, k: int) -> dict[str, Any]:
-        """The prior's values in the user's units, as the result reports them."""
+    def _structures(self, table: Table, search: bool) -> tuple[str, ...]:
+        """Name the structures to fit to a table. Under ``search``, "auto" means all of them."""
 
     @abstractmethod
-    def mode_updates(self, k: int, slots: int) -> tuple["Updates", Any]:
-        """Updates that climb to the mode, and the pytree of hyperparameters that they take."""
+    def _family(self, structure: str) -> Family:
+        """Return the family of components that a structure stands for."""
 
-    @abstractmethod
-    def parameters(self, state: Any, weights: np.ndarray) -> Parameters:
-        """The mixture that the first ``len(weights)`` slots of a ``mode_updates`` state hold."""
+    def _simpler(self, structure: str) -> str | None:
+        """Name a more constrained structure, if there is one."""
+        return None
 
-    @abstractmethod
-    def sample_components(self, slots: int, active: Any) -> Parameters:
-        """Declare the components' NumPyro sites; return all parameters but the weights.
-
-        ``active`` is None, or when K is a site a (slots,) mask for each component's own sites.
-        """
-
-    @abstractmethod
-    def site_values(self, parameters: Parameters) -> dict[str, Any]:
-        """The values of the sites of ``sample_components`` that give these parameters.
-
-        A site that the parameters do not determine takes its conditional mode.
-        """
-
-    @abstractmethod
-    def component_distribution(self, parameters: Parameters) -> Any:
-        """The components as a NumPyro distribution with batch shape (slots,), event shape (d,)."""
-
-    @abstractmethod
-    def fitting_log_densities(self, parameters: Parameters, x: Any) -> Any:
-        """Component log densities, (n, slots), in JAX and with the correction for ties."""
+    def _structure_in_words(self, structure: str) -> str:
+        """Say what a structure's name means, for summaries."""
+        return structure

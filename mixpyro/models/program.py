@@ -1,11 +1,6 @@
-"""A mixture as a NumPyro program: the definition that every backend is tested against.
-
-The scaffold here declares ``k``, ``weights`` and ``obs``. The family declares its components.
-"""
+"""The mixture of a bound model as a program that users call inside their own NumPyro code."""
 
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext, suppress
 from typing import Any
 
 import jax
@@ -17,14 +12,15 @@ from numpyro import handlers
 
 from mixpyro import _arguments as arguments
 from mixpyro._errors import DataWarning, InputError
+from mixpyro._numerics.static import Split
 from mixpyro.data import checks
 from mixpyro.data.intake import as_table, new_rows
 from mixpyro.data.table import Table
-from mixpyro.distributions.mixture import MixtureOfRows, PaddedDirichlet
-from mixpyro.models.base import Family, Model, Parameters
-from mixpyro.models.weights import concentrations
-
-_PARAMETER_NAMES = ("weights", "means", "covariances", "axes", "scales", "tail_weights")
+from mixpyro.models import sites
+from mixpyro.models.bound import BoundModel, Constants
+from mixpyro.models.components import Components
+from mixpyro.models.mixture import mixture, sample_components
+from mixpyro.models.parameters import Parameters
 
 
 class Program:
@@ -34,10 +30,9 @@ class Program:
     there may be. Conditioning on ``k`` gives the program of that K, which NUTS and SVI can run.
     """
 
-    def __init__(self, family: Family, k: int | None = None) -> None:
-        candidates = family.model._k_prior
-        self._family = family
-        self._k = min(candidates) if k is None and len(candidates) == 1 else k
+    def __init__(self, bound: BoundModel, k: int | None = None) -> None:
+        self._bound = bound
+        self._k = min(bound.k_prior) if k is None and len(bound.k_prior) == 1 else k
 
     def __call__(
         self, x: Any = None, *, n: int | None = None, sample_weight: Any = None
@@ -55,15 +50,9 @@ class Program:
             x, sample_weight = self._checked_rows(x, sample_weight)
         size = arguments.integer("n", n) if x is None else len(x)
 
-        slots, active = self._sample_k()
-        weights = numpyro.sample("weights", self._weights_prior(slots, active))
-        parameters = self._sample_components(slots, active) | {"weights": weights[:slots]}
-        if self._family.extra_slots:
-            parameters["noise_weight"] = numpyro.deterministic("noise_weight", weights[slots])
-            parameters["noise_log_density"] = self._family.noise_box.log_density  # type: ignore[attr-defined]
-        with numpyro.plate("rows", size), _repeated(sample_weight):
-            numpyro.sample("obs", MixtureOfRows(self._family, parameters, weights), obs=x)
-        return {name: value for name, value in parameters.items() if not name.startswith("_")}
+        components = self._sample_k()
+        constants = self._constants(components)
+        return mixture(self._bound.family, constants, components, size, x, sample_weight)
 
     def components(self) -> dist.Distribution:
         """Declare only the components' sites, inside a model of your own.
@@ -71,59 +60,62 @@ class Program:
         Returns their distribution, with batch shape (K,) and event shape (d,), as
         ``numpyro.distributions.MixtureSameFamily`` takes it. It has no correction for ties.
         """
-        if self._k is None or self._family.extra_slots:
+        bound = self._bound
+        if self._k is None or bound.extra_slots:
             raise InputError("components() needs a model with one value of k and no noise.")
-        return self._family.component_distribution(self._sample_components(self._k, None))
+        return sample_components(bound.family, bound.hyper(self._k), Components(self._k))[1]
 
     def site_values(self, fit: Any) -> dict[str, Any]:
         """The value of every latent site at a fit's parameters, as ``init_to_value`` takes them."""
-        family = self._family
+        bound = self._bound
         found = (fit.structure, len(fit.columns), type(fit.model), bool(fit.noise_weight))
-        wanted = (family.structure, family.table.d, type(family.model), bool(family.extra_slots))
-        if found != wanted or fit.k not in family.model._k_prior:
+        wanted = (bound.structure, bound.table.d, type(bound.model), bool(bound.extra_slots))
+        if found != wanted or fit.k not in bound.k_prior:
             raise InputError(
                 f"The fit has K = {fit.k}, {len(fit.columns)} columns and the structure "
-                f"{fit.structure}, which this program cannot take. Fit {family.model!r}."
+                f"{fit.structure}, which this program cannot take. Fit {bound.model!r}."
             )
-        parameters = {"noise_weight": fit.noise_weight}
-        for name in _PARAMETER_NAMES:
-            with suppress(AttributeError):
-                parameters[name] = getattr(fit, name)
-        return site_values(family, parameters, None if self._k else max(family.model._k_prior))
+        parameters = fit.parameters | {"noise_weight": fit.noise_weight}
+        with jax.enable_x64(True):
+            values = sites.site_values(bound, parameters, None if self._k else max(bound.k_prior))
+        if values is None:
+            raise InputError(
+                f"The sites of {type(bound.family).__name__}.prior do not have the names of its "
+                "parameters, so the family needs a site_values method that maps one to the other."
+            )
+        return values
 
-    def _sample_k(self) -> tuple[int, Any]:
-        """The number of slots, and which of them are in use if not all are."""
+    def _sample_k(self) -> Components:
         if self._k is not None:
-            return self._k, None
-        candidates = self._family.model._k_prior
+            return Components(self._k)
+        candidates = self._bound.k_prior
         logits = np.full(max(candidates) + 1, -np.inf)
         logits[list(candidates)] = np.log(list(candidates.values()))
         with handlers.trace() as declared:
             k = numpyro.sample("k", dist.CategoricalLogits(jnp.array(logits), validate_args=False))
         if declared["k"]["is_observed"] and not isinstance(k, jax.core.Tracer):
             if int(k) not in candidates:
-                raise InputError(f"K = {k} is outside the model's k={self._family.model.k!r}.")
-            return int(k), None
-        return max(candidates), jnp.arange(max(candidates)) < k
+                raise InputError(f"K = {k} is outside the model's k={self._bound.model.k!r}.")
+            return Components(int(k))
+        return Components(max(candidates), jnp.arange(max(candidates)) < k)
 
-    def _weights_prior(self, slots: int, active: Any) -> dist.Distribution:
-        concentration = jnp.asarray(concentrations(self._family, slots))
-        if active is None:
-            return dist.Dirichlet(concentration, validate_args=False)
-        noise = jnp.ones(self._family.extra_slots, dtype=bool)
-        return PaddedDirichlet(concentration, jnp.concatenate([active, noise]))
-
-    def _sample_components(self, slots: int, active: Any) -> Parameters:
-        """The family's sites, and a deterministic one for each parameter that is not a site."""
-        with handlers.trace() as declared:
-            parameters = self._family.sample_components(slots, active)
-        for name in _PARAMETER_NAMES:
-            if name in parameters and name not in declared:
-                numpyro.deterministic(name, parameters[name])
-        return parameters
+    def _constants(self, components: Components) -> Constants:
+        """Where K is a site and the prior depends on it, look up the hyperparameters of that K."""
+        bound, constants = self._bound, self._bound.constants(components.size)
+        if components._active is None or not bound.prior_depends_on_k:
+            return constants
+        each = [Split.of(bound.hyper(k)) for k in bound.k_prior]
+        if len({(one.static, *map(np.shape, one.numbers)) for one in each}) > 1:
+            raise InputError(
+                "K can be a site only if no shape, integer or flag among the hyperparameters "
+                "changes with it. Condition the program on k, or give the model one k."
+            )
+        at = jnp.searchsorted(np.array(list(bound.k_prior)), components._active.sum())
+        chosen = jax.tree.map(lambda *values: jnp.asarray(np.stack(values))[at], *each)
+        return constants._replace(hyper=chosen.tree)
 
     def _checked_rows(self, x: Any, sample_weight: Any) -> tuple[jax.Array, Any]:
-        fitted = self._family.table
+        fitted = self._bound.table
         if isinstance(x, jax.core.Tracer):
             x = x[:, None] if x.ndim == 1 else x
             if x.shape[1:] != (fitted.d,):
@@ -138,63 +130,26 @@ class Program:
         return jnp.asarray(x, dtype=float), sample_weight
 
 
-def declared_program(model: Model, table: Table) -> Program:
+def declared_program(model: Any, table: Table) -> Program:
     if (reason := missing_prior(model)) is not None:
         raise InputError(f"This model has no NumPyro program: {reason}.")
     if table.is_distributed:
         raise InputError("A NumPyro program needs the rows in memory. Pass x.compute().")
     checks.check_fittable(table, 1, 1)
-    families = model._families(table)
-    if len(families) > 1:
-        names = ", ".join(family.structure for family in families)
+    bound, *others = model._bind(table)
+    if others:
+        names = ", ".join(one.structure for one in (bound, *others))
         raise InputError(f"A NumPyro program has one covariance structure. Choose from {names}.")
-    return Program(families[0])
+    return Program(bound)
 
 
-def missing_prior(model: Model) -> str | None:
+def missing_prior(model: Any) -> str | None:
     """Why the model defines no joint density, as a clause, or None if it does."""
     if model.prior is None:
         return "it needs a prior, and prior=None means maximum likelihood"
     if model.concentration is None:
         return "it needs a prior on the weights, and concentration=None gives none"
     return None
-
-
-def site_values(family: Family, parameters: Parameters, slots: int | None = None) -> dict[str, Any]:
-    """The values of all latent sites that give these parameters.
-
-    With ``slots`` they are for the program in which ``k`` is a site. Spare slots then have weight
-    0 and repeat the last component.
-    """
-    k = len(parameters["weights"])
-    noise = [parameters["noise_weight"]] if family.extra_slots else []
-    if slots is None:
-        weights = np.append(parameters["weights"], noise)
-        return family.site_values(parameters) | {"weights": weights}
-    filled = np.minimum(np.arange(slots), k - 1)
-    padded = {name: parameters[name][filled] for name in _PARAMETER_NAMES if name in parameters}
-    padded["weights"] = np.pad(parameters["weights"], (0, slots - k))
-    weights = np.append(padded["weights"], noise)
-    return family.site_values(padded | {"k": k}) | {"k": k, "weights": weights}
-
-
-@contextmanager
-def each_component(slots: int, active: Any) -> Iterator[None]:
-    """The plate of the components, in which slots that are not in use add no density."""
-    mask = nullcontext() if active is None else handlers.mask(mask=active)
-    with numpyro.plate("components", slots), mask:
-        yield
-
-
-@contextmanager
-def _repeated(sample_weight: Any) -> Iterator[None]:
-    if sample_weight is None:
-        yield
-        return
-    # NumPyro's scale must be positive, so rows of weight 0 are masked instead.
-    counts = jnp.asarray(sample_weight) > 0
-    with handlers.mask(mask=counts), handlers.scale(scale=jnp.where(counts, sample_weight, 1.0)):
-        yield
 
 
 def _warn_of_lost_digits(table: Table) -> None:

@@ -5,26 +5,21 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mixpyro import __version__
 from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError
+from mixpyro._version import __version__
 from mixpyro.data import limits
-from mixpyro.models.base import Parameters
+from mixpyro.models.parameters import COLUMN_DIMS, Parameters, reported
 from mixpyro.results import arviz_calls, mixture, replicates
 from mixpyro.results.jump.counts import visits_to
 from mixpyro.results.record import Record
+from mixpyro.results.relabel import relabelled
 
 # A group that grows with draws x rows is included unasked up to this many values (200 MB).
 DEFAULT_VALUES = 25_000_000
 PRIOR_DRAWS = 500
 
-_DIMENSIONS = {
-    "weights": ("component",),
-    "means": ("component", "column"),
-    "covariances": ("component", "column", "other_column"),
-    "axes": ("component", "column", "axis"),
-    "scales": ("component", "axis"),
-    "tail_weights": ("component", "axis"),
+_DIMENSIONS: dict[str, tuple[str, ...]] = {
     "mixture_mean": ("column",),
     "mixture_sd": ("column",),
     "obs": ("row", "column"),
@@ -45,7 +40,7 @@ def tree_of(
     prior: bool = False,
 ) -> xr.DataTree:
     draws, stats = _chosen_draws(record, k)
-    posterior, stats = _reported(draws), dict(stats)
+    posterior, stats = _reported(record, draws), dict(stats)
     if "k" in draws and "k_occupied" in stats:
         posterior["k_occupied"] = stats.pop("k_occupied")
     groups = {"posterior": _labelled(record, posterior)}
@@ -69,8 +64,6 @@ def _chosen_draws(record: Record, k: int | None) -> tuple[Parameters, _Arrays]:
         return draws, record.sample_stats
     if k is None and len(record.model._k_prior) > 1:
         return draws, record.sample_stats
-    from mixpyro.results.jump.relabel import aligned
-
     k = k or record.k
     chosen = _visits(draws["k"], k)
     at_k = {
@@ -79,7 +72,7 @@ def _chosen_draws(record: Record, k: int | None) -> tuple[Parameters, _Arrays]:
         if name != "k"
     }
     stats = {name: value[chosen] for name, value in record.sample_stats.items()}
-    return aligned(record, at_k, stats["lp"]), stats
+    return relabelled(record.family, record.table, at_k, stats["lp"]), stats
 
 
 def _visits(counts: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
@@ -91,13 +84,13 @@ def _visits(counts: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
     return chains[:, None], np.stack([visits[chain][-length:] for chain in chains])
 
 
-def _reported(draws: Parameters) -> _Arrays:
+def _reported(record: Record, draws: Parameters) -> _Arrays:
     """While K varies, components have no identity, and only label-free quantities mean anything."""
     if "k" not in draws:
         return {name: value for name, value in draws.items() if name != "noise_log_density"}
     shares = (draws["weights"] / draws["weights"].sum(axis=-1, keepdims=True))[..., None]
     centre = (shares * draws["means"]).sum(axis=-2)
-    within = np.diagonal(draws["covariances"], axis1=-2, axis2=-1)
+    within = record.family.variances(draws)
     variances = (shares * (within + (draws["means"] - centre[..., None, :]) ** 2)).sum(axis=-2)
     return {
         "k": draws["k"],
@@ -127,7 +120,7 @@ def _groups_by_row(
 
     is_usable = count > 1 and weights is None
     if _is_wanted("log_likelihood", log_likelihood, count * len(x), by_default=is_usable):
-        pointwise = mixture.log_density(record.model, draws, x)
+        pointwise = mixture.log_density(record.family, draws, x)
         groups["log_likelihood"] = _labelled(record, {"obs": pointwise})
     rng = np.random.default_rng(record.seed)
     if _is_wanted("predictive", predictive, count * x.size):
@@ -136,7 +129,7 @@ def _groups_by_row(
     if _is_wanted("prior", arguments.flag("prior", prior), PRIOR_DRAWS * x.size):
         k = None if "k" in draws else draws["weights"].shape[-1]
         found, tables = replicates.prior_draws(record, k, PRIOR_DRAWS, len(x))
-        as_chain = {name: value[None] for name, value in _reported(found).items()}
+        as_chain = {name: value[None] for name, value in _reported(record, found).items()}
         groups["prior"] = _labelled(record, as_chain)
         groups["prior_predictive"] = _labelled(record, {"obs": tables[None]})
     return groups
@@ -164,9 +157,11 @@ def _labelled(
     record: Record, arrays: _Arrays, leading: tuple[str, ...] = ("chain", "draw")
 ) -> xr.Dataset:
     """Arrays are copied, so that what a user does to the tree cannot change the fit."""
+    declared = reported(record.family.parameters)
+    dims = _DIMENSIONS | {name: ("component", *one.dims) for name, one in declared.items()}
     dataset = xr.Dataset(
         {
-            name: ((*leading, *_DIMENSIONS.get(name, ()))[: value.ndim], value.copy())
+            name: ((*leading, *dims.get(name, ()))[: value.ndim], value.copy())
             for name, value in arrays.items()
         },
         attrs={
@@ -178,7 +173,7 @@ def _labelled(
     columns = list(record.table.columns)
     return dataset.assign_coords(
         {
-            name: columns if name in ("column", "other_column") else np.arange(size)
+            name: columns if name in COLUMN_DIMS else np.arange(size)
             for name, size in dataset.sizes.items()
         }
     )

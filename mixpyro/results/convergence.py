@@ -7,6 +7,8 @@ import pandas as pd
 
 from mixpyro._errors import ConvergenceWarning
 from mixpyro.data.wording import printable
+from mixpyro.models.family import Family
+from mixpyro.models.parameters import COLUMN_DIMS, Parameter, reported
 from mixpyro.results import arviz_calls
 
 # The thresholds of Vehtari et al. (2021).
@@ -14,16 +16,15 @@ LARGEST_R_HAT = 1.01
 LEAST_ESS_PER_CHAIN = 100
 # Chains of a usual length are this far apart only if they cannot reach each other.
 _SEPARATE_MODES_R_HAT = 1.2
-# Axes and their scales are left out: the data do not fix them in a round cluster, and the
-# covariances show any disagreement that matters.
-_WATCHED = ("lp", "k", "weights", "noise_weight", "means", "covariances", "tail_weights")
 
 
-def mixing_table(quantities: Mapping[str, np.ndarray], columns: Sequence[str]) -> pd.DataFrame:
+def mixing_table(
+    quantities: Mapping[str, np.ndarray], family: Family | None = None, columns: Sequence[str] = ()
+) -> pd.DataFrame:
     """R-hat and effective sample sizes of each quantity that varies, from relabelled draws."""
     rows = {
         label: arviz_calls.mixing(values)
-        for label, values in _scalars(quantities, [printable(name) for name in columns])
+        for label, values in _scalars(quantities, family, [printable(name) for name in columns])
         if np.isfinite(values).all() and np.ptp(values) > 0
     }
     return pd.DataFrame(list(rows.values()), index=list(rows), columns=arviz_calls.Mixing._fields)
@@ -58,13 +59,16 @@ def mixing_warnings(table: pd.DataFrame, chains: int) -> tuple[ConvergenceWarnin
 
 
 def _scalars(
-    quantities: Mapping[str, np.ndarray], columns: Sequence[str]
+    quantities: Mapping[str, np.ndarray], family: Family | None, columns: Sequence[str]
 ) -> Iterator[tuple[str, np.ndarray]]:
-    for name in filter(quantities.__contains__, _WATCHED):
+    watched = dict.fromkeys(("lp", "k", "weights", "noise_weight"), Parameter())
+    watched |= reported(family.parameters) if family else {}
+    for name, declared in watched.items():
+        if name not in quantities or not declared.monitored:
+            continue
         for index in np.ndindex(quantities[name].shape[2:]):
-            if name == "covariances" and index[1] > index[2]:
+            if declared.symmetric and index[1] > index[2]:
                 continue
-            by_column = name in ("means", "covariances")
-            places = [columns[at] if by_column and axis else at for axis, at in enumerate(index)]
-            label = f"{name}[{', '.join(map(str, places))}]" if index else name
-            yield label, quantities[name][(..., *index)]
+            dims = zip(("component", *declared.dims), index, strict=False)
+            places = [columns[at] if dim in COLUMN_DIMS else str(at) for dim, at in dims]
+            yield f"{name}[{', '.join(places)}]" if index else name, quantities[name][(..., *index)]

@@ -44,7 +44,7 @@ class Diagnosis(str):
 def diagnose(record: Record) -> Diagnosis:
     is_chain = "lp" in record.sample_stats or "k" in record.draws
     statistics = convergence.mixing_table(
-        _watched(record) if is_chain else {}, record.table.columns
+        _watched(record) if is_chain else {}, record.family, record.table.columns
     )
     faults = [str(found) for found in record.warnings if isinstance(found, ConvergenceWarning)]
     cautions = [str(found) for found in record.warnings if str(found) not in faults]

@@ -64,7 +64,7 @@ def _membership(record: Record) -> tuple[np.ndarray, float | None]:
     weights = np.ones(table.n) if table.sample_weight is None else table.sample_weight.copy()
     weights[empty_rows(table.values)] = 0.0
     parameters = mixture.for_new_rows(record, record.parameters)
-    shares = mixture.probabilities(record.model, parameters, table.values)
+    shares = mixture.probabilities(record.family, parameters, table.values)
     sizes = np.bincount(shares.argmax(axis=1), weights, shares.shape[1])
     return sizes, float(weights @ (shares.max(axis=1) < 1 - DOUBTFUL))
 
@@ -74,7 +74,7 @@ def _on_fitting(record: Record) -> Iterator[str]:
     rows = counted(table.n, "row")
     if table.sample_weight is not None:
         rows += f" (worth {table.total:,.10g} by their weights)"
-    basis = "without a prior" if prior is None else f"under the {type(prior).__name__} prior"
+    basis = "without a prior" if prior is None else f"under {record.model._prior_in_words}"
     method = METHOD_NAMES.get(record.method, record.method)
     yield f"Fitted to {rows} and {counted(table.d, 'column')} by {method}, {basis}."
     words = record.model._structure_in_words(record.structure)
@@ -121,8 +121,7 @@ def _on_doubt(doubtful: float, total: float) -> str:
 
 
 def _components(record: Record, sizes: np.ndarray) -> Grid:
-    parameters, table = record.parameters, record.table
-    has_tails = "tail_weights" in parameters
+    parameters, table, family = record.parameters, record.table, record.family
     spreads = np.sqrt(np.diagonal(parameters["covariances"], axis1=1, axis2=2))
     noise = ["noise"] * ("noise_weight" in parameters)
     weights = [*parameters["weights"], *[parameters.get("noise_weight")] * len(noise)]
@@ -131,20 +130,26 @@ def _components(record: Record, sizes: np.ndarray) -> Grid:
     lines.append(["weight", *(f"{weight:.3f}" for weight in weights)])
     if len(sizes):
         lines.append(["rows", *(f"{size:,.0f}" for size in sizes)])
-    if has_tails:
-        lines.append(
-            ["tail d.f.", *(f"{2 * tail.min():.3g}" for tail in parameters["tail_weights"])]
-        )
+    own = family._summary_rows(parameters)
+    lines += [[name, *_figures(values)] for name, values in own.items() if values.ndim == 1]
     for at, name in enumerate(table.columns[:_MOST_COLUMNS]):
         cells = map(with_spread, parameters["means"][:, at], spreads[:, at])
         lines.append([printable(name, _NAME_LETTERS), *cells, *[""] * len(noise)])
-    if table.d <= max(_MOST_SIDE_BY_SIDE, record.k):
+    for name, values in own.items():
+        for at, column in enumerate(table.columns[:_MOST_COLUMNS] if values.ndim > 1 else ()):
+            lines.append([f"{name} {printable(column, _NAME_LETTERS)}", *_figures(values[:, at])])
+    if table.d <= max(_MOST_SIDE_BY_SIDE, record.k) and all(v.ndim == 1 for v in own.values()):
         lines = [list(line) for line in zip(*lines, strict=True)]
 
-    caption = "Components, with " + ("location (scale)" if has_tails else "mean (s.d.)")
+    caption = "Components, with " + (
+        "mean (s.d.)" if family.reports_moments else "location (scale)"
+    )
     caption += f" in the first {_MOST_COLUMNS} columns" if table.d > _MOST_COLUMNS else ""
-    caption += " and the degrees of freedom of the heaviest tail" if has_tails else ""
-    return Grid(caption, lines[0], lines[1:])
+    return Grid(caption + family._summary_note, lines[0], lines[1:])
+
+
+def _figures(values: np.ndarray) -> list[str]:
+    return [f"{value:.3g}" for value in values]
 
 
 def with_spread(value: float, spread: float) -> str:
@@ -161,7 +166,7 @@ def with_spread(value: float, spread: float) -> str:
 
 
 def _candidates(record: Record) -> Iterator[Grid]:
-    best = scores.ranked(record).head(_MOST_CANDIDATES)
+    best = scores.own_columns(scores.ranked(record)).head(_MOST_CANDIDATES)
     if len(best) < 2:
         return
     if "status" in best and best["status"].isin(["ok", "converged"]).all():

@@ -13,6 +13,7 @@ from mixpyro.data.intake import new_rows
 from mixpyro.data.limits import check_memory
 from mixpyro.data.table import Table
 from mixpyro.models.base import Model
+from mixpyro.models.parameters import reported
 from mixpyro.results import mixture
 from mixpyro.results.record import Record
 
@@ -110,9 +111,19 @@ class Fit:
         return self._parameter("tail_weights")
 
     @property
+    def df(self) -> np.ndarray:
+        """The degrees of freedom of each Student t component, (K,). Small means heavy."""
+        return self._parameter("df")
+
+    @property
+    def parameters(self) -> dict[str, np.ndarray]:
+        """The weights and every parameter that the family declares, each with K rows."""
+        return {name: self._parameter(name) for name in reported(self._record.family.parameters)}
+
+    @property
     def variances(self) -> np.ndarray:
         """Each component's true variance in each column, (K, d). Heavy tails may make it inf."""
-        return self.model._variances(self._record.parameters)
+        return self._record.family.variances(self._record.parameters)
 
     @cached_property
     def labels(self) -> np.ndarray:
@@ -141,7 +152,11 @@ class Fit:
 
     @property
     def selection(self) -> pd.DataFrame:
-        """A row for each candidate, with its scores and its status."""
+        """A row for each candidate.
+
+        Every method gives ``covariance``, ``k``, ``n_parameters``, ``status``, ``chosen`` and
+        ``score``, which is its criterion on the scale of a log probability, plus log p(K).
+        """
         return self._record.selection.copy()
 
     @property
@@ -160,14 +175,17 @@ class Fit:
     def log_prob(self, x: Any) -> np.ndarray:
         """The log density at each row. From a sampler, the posterior predictive density."""
         predictive = mixture.for_new_rows(self._record, mixture.predictive_mixture(self._record))
-        return self._rows(x).map_rows(partial(mixture.log_density, self.model, predictive))
+        return self._rows(x).map_rows(partial(mixture.log_density, self._record.family, predictive))
 
     def latent_weights(self, x: Any = None) -> np.ndarray:
-        """Under heavy tails, each row's expected weight along its component's axes, (n, d).
+        """Under heavy tails, each row's expected latent weight in its most probable component.
 
-        A typical row has weights near 1. A weight near 0 marks an outlier along that axis.
+        The shape is (n,) for Student t components, and (n, d), one along each axis, for
+        multiple-scale ones. A typical row has weights near 1, and an outlier has one near 0.
         """
-        self._parameter("tail_weights")
+        record = self._record
+        if record.family.latent_weights(record.parameters, np.empty((0, record.table.d))) is None:
+            raise AttributeError(f"This {self.model._title} has no latent weights.")
         return self._by_row(mixture.latent_weights, self._record.table if x is None else x)
 
     def impute(self, x: Any = None) -> Any:
@@ -272,20 +290,4 @@ class Fit:
 
     def _by_row(self, function: Any, x: Any) -> np.ndarray:
         parameters = mixture.for_new_rows(self._record, self._record.parameters)
-        return self._rows(x).map_rows(partial(function, self.model, parameters))
-
-
-def fit_of(record: Record) -> Fit:
-    """A posterior over K has members of its own."""
-    if "k" in record.draws:
-        from mixpyro.results.jump.fit import ReversibleJumpFit
-
-        return ReversibleJumpFit(record)
-    return Fit(record)
-
-
-def load(path: str | os.PathLike[str]) -> Fit:
-    """Open a fit that :meth:`Fit.save` wrote, with this or any earlier version."""
-    from mixpyro.results.storage import read
-
-    return fit_of(read(path))
+        return self._rows(x).map_rows(partial(function, self._record.family, parameters))

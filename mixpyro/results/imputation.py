@@ -1,4 +1,4 @@
-"""Missing cells at their expected values under a fitted Gaussian mixture."""
+"""Missing cells at their expected values under a fitted mixture."""
 
 from functools import partial
 from typing import Any
@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from mixpyro.data.table import Table
-from mixpyro.families.gaussian.density import conditional_means
-from mixpyro.models.base import Model, Parameters
+from mixpyro.models.family import Family
+from mixpyro.models.parameters import Parameters
 from mixpyro.results import mixture
 from mixpyro.results.record import Record
 
@@ -17,7 +17,7 @@ def imputed(record: Record, x: Any, rows: Table) -> Any:
     """``rows`` is ``x`` with its columns in the fitted order."""
     middle = record.table.profile.low / 2 + record.table.profile.high / 2
     parameters = mixture.for_new_rows(record, record.parameters)
-    filled = rows.map_rows(partial(_filled, record.model, parameters, middle))
+    filled = rows.map_rows(partial(_filled, record.family, parameters, middle))
     if isinstance(x, pd.Series):
         return pd.Series(filled[:, 0], index=x.index, name=x.name)
     if not isinstance(x, pd.DataFrame):
@@ -30,10 +30,14 @@ def imputed(record: Record, x: Any, rows: Table) -> Any:
     return completed
 
 
-def _filled(model: Model, parameters: Parameters, middle: np.ndarray, x: np.ndarray) -> np.ndarray:
+def _filled(
+    family: Family, parameters: Parameters, middle: np.ndarray, x: np.ndarray
+) -> np.ndarray:
     def of_chunk(rows: np.ndarray) -> np.ndarray:
-        shares, k = mixture.probabilities(model, parameters, rows), len(parameters["weights"])
-        expected = np.einsum("nk,knd->nd", shares[:, :k], conditional_means(parameters, rows))
+        shares, k = mixture.probabilities(family, parameters, rows), len(parameters["weights"])
+        expected = np.einsum(
+            "nk,knd->nd", shares[:, :k], family._conditional_means(parameters, rows)
+        )
         # The noise is uniform, so it expects the middle of its box.
         expected += shares[:, k:].sum(axis=1, keepdims=True) * middle
         return np.where(np.isnan(rows), expected, rows)

@@ -6,9 +6,10 @@ import numpy as np
 from scipy.special import logsumexp
 
 from mixpyro.data.table import Table
-from mixpyro.models.base import Model, Parameters
+from mixpyro.models.family import Family
+from mixpyro.models.parameters import Parameters
 from mixpyro.results import arviz_calls, mixture
-from mixpyro.results.relabel import flattened
+from mixpyro.results.mixture import flattened
 
 LARGEST_PARETO_K = 0.7
 
@@ -31,12 +32,12 @@ class Loo(NamedTuple):
         return float(np.sqrt(self.counts @ (terms - np.average(terms, weights=self.counts)) ** 2))
 
 
-def leave_one_out(model: Model, draws: Parameters, table: Table) -> Loo:
+def leave_one_out(family: Family, draws: Parameters, table: Table) -> Loo:
     flat = flattened(draws)
     counts = np.ones(table.n) if table.sample_weight is None else table.sample_weight
 
     def of_chunk(rows: np.ndarray) -> np.ndarray:
-        log_densities = mixture.log_density(model, flat, rows).T
+        log_densities = mixture.log_density(family, flat, rows).T
         log_weights, shapes = arviz_calls.smoothed_log_weights(-log_densities)
         left_out = logsumexp(log_weights + log_densities, axis=1)
         kept_in = logsumexp(log_densities, axis=1) - np.log(log_densities.shape[1])

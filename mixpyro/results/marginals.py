@@ -1,51 +1,48 @@
 """The distribution of one column, with the others integrated out.
 
-It is a mixture of normal, Student and uniform terms. That is exact for Gaussian components, and
-for heavy tails in one column. Across several heavy-tailed axes, or a tilted box of noise, the
-remaining integral is taken over fixed quasi-random points.
+A family that gives its components' marginals gets a mixture of those, beside uniform terms for any
+noise. For another family the column is simulated.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any
 
 import numpy as np
-from scipy import optimize, special, stats
+from scipy import optimize, stats
 
 from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError
+from mixpyro._numerics.arrays import quasi_random
+from mixpyro.data.box import noise_box
 from mixpyro.data.table import Table
 from mixpyro.data.wording import listed
-from mixpyro.models.base import Parameters
-from mixpyro.models.noise import noise_box
+from mixpyro.models.parameters import Parameters
 from mixpyro.results import mixture
 from mixpyro.results.record import Record
 
-_POINTS = 2**15
+_NOISE_POINTS = 2**12
+_SIMULATED_ROWS = 2**20
+_LEAST_ROWS_BEYOND = 100  # a simulated quantile, whose tail probability then errs by a tenth
+_WINDOW = 0.1  # the half-width of a simulated density's window, in a component's scale
 
 
-class _Terms(NamedTuple):
-    """Weighted distributions of one SciPy family."""
+class ExactMarginal:
+    """Each part is weights (K,), and a frozen SciPy distribution of shape (K,) or (m, K)."""
 
-    weights: np.ndarray
-    law: Any
-    arguments: tuple[np.ndarray, ...]  # any shape parameter, then location and scale
-
-
-class Marginal:
-    def __init__(self, table: Table, parameters: Parameters, column: int) -> None:
-        self._parts = [_component_terms(parameters, column)]
-        if "noise_weight" in parameters:
-            self._parts.append(_noise_terms(table, parameters["noise_weight"], column))
+    def __init__(self, parts: list[tuple[np.ndarray, Any]]) -> None:
+        self._parts = parts
+        self._is_discrete = not hasattr(parts[0][1], "pdf")
 
     def density(self, values: np.ndarray) -> np.ndarray:
-        return self._total("pdf", values)
+        return self._total("pmf" if self._is_discrete else "pdf", values)
 
     def cdf(self, values: np.ndarray) -> np.ndarray:
         return np.minimum(self._total("cdf", values), 1.0)
 
     def quantile(self, probability: float) -> float:
         # A mixture's quantile lies among those of its terms.
-        ends = np.concatenate([law.ppf(probability, *given) for _, law, given in self._parts])
+        ends = self._quantiles(probability)
         if probability in (0.0, 1.0):
             return ends.max() if probability else ends.min()
 
@@ -55,21 +52,77 @@ class Marginal:
             return 1 - probability - self._total("sf", np.array(value))[()]
 
         low, high = ends.min(), ends.max()
-        if excess(low) >= 0 or excess(high) <= 0:
-            return min(low, high, key=lambda end: abs(excess(end)))
-        narrowest = min(given[-1].min() for *_, given in self._parts)
-        return optimize.brentq(excess, low, high, xtol=1e-13 * narrowest, maxiter=1000)
+        if excess(low) >= 0:
+            return low
+        if excess(high) <= 0:
+            return high
+        if self._is_discrete:
+            return round(optimize.bisect(excess, low, high, xtol=0.1))  # at a step
+        return optimize.brentq(excess, low, high, xtol=1e-13 * self._narrowest, maxiter=1000)
+
+    @cached_property
+    def _narrowest(self) -> float:
+        widths = self._quantiles(0.75) - self._quantiles(0.25)
+        return max(widths.min(), np.finfo(float).tiny ** 0.5)
+
+    @cached_property
+    def _terms(self) -> int:
+        return sum(np.size(law.support()[0]) for _, law in self._parts)
+
+    def _quantiles(self, probability: float) -> np.ndarray:
+        return np.concatenate([law.ppf(probability).ravel() for _, law in self._parts])
 
     def _total(self, method: str, values: np.ndarray) -> np.ndarray:
         def of_chunk(chunk: np.ndarray) -> Any:
             return sum(
-                getattr(law, method)(chunk[:, None], *given) @ weights
-                for weights, law, given in self._parts
+                getattr(law, method)(chunk[:, None, None]).mean(axis=1) @ weights
+                for weights, law in self._parts
             )
 
-        terms = sum(len(part.weights) for part in self._parts)
         with np.errstate(over="ignore"):
-            return mixture.in_chunks(of_chunk, values.ravel(), terms).reshape(values.shape)
+            return mixture.in_chunks(of_chunk, values.ravel(), self._terms).reshape(values.shape)
+
+
+class SimulatedMarginal:
+    """The empirical distribution of about a million rows, which are the same at every call."""
+
+    def __init__(self, record: Record, parameters: Parameters, column: int) -> None:
+        self._record, self._parameters, self._column = record, parameters, column
+
+    def density(self, values: np.ndarray) -> np.ndarray:
+        """Count the rows in a window about each value. With one column the density is exact."""
+        record = self._record
+        if record.table.d == 1:
+            logs = mixture.log_density(record.family, self._parameters, values.reshape(-1, 1))
+            return np.where(np.isinf(values), 0.0, np.exp(logs).reshape(values.shape))
+        half = 0.5 if (self._sorted % 1 == 0).all() else _WINDOW * self._local_scales(values)
+        return (self.cdf(values + half) - self.cdf(values - half)) / (2 * half)
+
+    def cdf(self, values: np.ndarray) -> np.ndarray:
+        return np.searchsorted(self._sorted, values, side="right") / _SIMULATED_ROWS
+
+    def quantile(self, probability: float) -> float:
+        if min(probability, 1 - probability) < (least := _LEAST_ROWS_BEYOND / _SIMULATED_ROWS):
+            raise InputError(
+                f"The quantiles of {type(self._record.family).__name__} are simulated, so they "
+                f"reach only from {least:.4f} to {1 - least:.4f}, and not {probability:g}. Give "
+                "the family a marginal method."
+            )
+        return self._sorted[int(np.ceil(probability * _SIMULATED_ROWS)) - 1]
+
+    @cached_property
+    def _sorted(self) -> np.ndarray:
+        rng, step = np.random.default_rng(0), mixture.chunk_length(self._record.table.d)
+        sizes = np.diff([*range(0, _SIMULATED_ROWS, step), _SIMULATED_ROWS])
+        tables = (mixture.simulate(self._record, self._parameters, n, rng) for n in sizes)
+        return np.sort(np.concatenate([rows[:, self._column].copy() for rows in tables]))
+
+    def _local_scales(self, values: np.ndarray) -> np.ndarray:
+        """Return the scale of the component that is nearest to each value, in its own scales."""
+        point, at = self._record.parameters, self._column
+        scales = np.sqrt(point["covariances"][:, at, at])
+        gaps = np.abs(values[..., None] - point["means"][:, at]) / scales
+        return scales[(gaps + np.log(scales)).argmin(axis=-1)]
 
 
 def density(record: Record, values: Any, column: int | str) -> np.ndarray:
@@ -99,9 +152,14 @@ def column_position(table: Table, column: Any) -> int:
     )
 
 
-def _predictive(record: Record, column: int | str) -> Marginal:
-    position = column_position(record.table, column)
-    return Marginal(record.table, mixture.predictive_mixture(record), position)
+def _predictive(record: Record, column: int | str) -> ExactMarginal | SimulatedMarginal:
+    position, parameters = column_position(record.table, column), mixture.predictive_mixture(record)
+    if (law := record.family.marginal(parameters, position)) is None:
+        return SimulatedMarginal(record, parameters, position)
+    parts = [(parameters["weights"], law)]
+    if "noise_weight" in parameters:
+        parts.append((np.array([parameters["noise_weight"]]), _noise(record.table, position)))
+    return ExactMarginal(parts)
 
 
 def _numbers(name: str, values: Any) -> np.ndarray:
@@ -114,35 +172,12 @@ def _numbers(name: str, values: Any) -> np.ndarray:
     return array
 
 
-def _component_terms(parameters: Parameters, column: int) -> _Terms:
-    weights, locations = parameters["weights"], parameters["means"][:, column]
-    if "tail_weights" not in parameters:
-        scales = np.sqrt(parameters["covariances"][:, column, column])
-        return _Terms(weights, stats.norm, (locations, scales))
-    tails = parameters["tail_weights"]
-    loadings = np.abs(parameters["axes"][:, column] * parameters["scales"])
-    count, d = tails.shape
-    if d == 1:
-        return _Terms(weights, stats.t, (2 * tails[:, 0], locations, loadings[:, 0]))
-    # Given the latent gamma weights of its axes, a component is normal. Each takes its own run
-    # of points, so that the many components of a sampler's draws need few each.
-    each = 2 ** int(np.log2(max(4 * _POINTS // max(count, 4), 1)))
-    levels = _quasi_random(count * each, d).reshape(count, each, d)
-    latent = special.gammaincinv(tails[:, None], levels) / tails[:, None]
-    scales = np.sqrt((loadings[:, None] ** 2 / np.maximum(latent, 1e-100)).sum(axis=-1))
-    return _Terms(weights.repeat(each) / each, stats.norm, (locations.repeat(each), scales.ravel()))
-
-
-def _noise_terms(table: Table, weight: float, column: int) -> _Terms:
-    """A sum of uniform variables, exact in the widest of them."""
+def _noise(table: Table, column: int) -> Any:
+    """Return a sum of uniform variables: exact in the widest, and quasi-random in the others."""
     box = noise_box(table)
     edges = box.axes[column] * (box.high - box.low)
     *others, widest = np.sort(np.abs(edges[edges != 0]))
     lows = np.array([box.axes[column] @ box.low + edges[edges < 0].sum()])
     if others:
-        lows = lows + _quasi_random(_POINTS // 8, len(others)) @ others
-    return _Terms(np.full(len(lows), weight / len(lows)), stats.uniform, (lows, np.array(widest)))
-
-
-def _quasi_random(count: int, d: int) -> np.ndarray:
-    return stats.qmc.Sobol(d, seed=0).random_base2((count - 1).bit_length())[:count]
+        lows = lows + quasi_random(_NOISE_POINTS, len(others)) @ others
+    return stats.uniform(lows[:, None], widest)

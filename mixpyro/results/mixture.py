@@ -1,11 +1,14 @@
 """Densities, memberships and simulations of a fitted mixture, in bounded memory."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy.special import logsumexp
 
-from mixpyro.models.base import Model, Parameters
+from mixpyro._errors import InputError
+from mixpyro.data.box import noise_box
+from mixpyro.models.family import Family
+from mixpyro.models.parameters import Parameters
 from mixpyro.results.record import Record
 
 _CHUNK_CELLS = 2_000_000
@@ -26,10 +29,26 @@ def reordered(parameters: Parameters, order: np.ndarray) -> Parameters:
     }
 
 
-def log_joint(model: Model, parameters: Parameters, x: np.ndarray) -> np.ndarray:
+def in_stated_order(parameters: Parameters) -> Parameters:
+    return reordered(parameters, component_order(parameters["means"]))
+
+
+def flattened(draws: Parameters) -> Parameters:
+    """Give the draws one leading axis."""
+    leading = draws["weights"].ndim - 1
+    return {name: value.reshape(-1, *value.shape[leading:]) for name, value in draws.items()}
+
+
+def evenly_spaced(draws: Parameters, most: int) -> Parameters:
+    """Keep at most ``most`` of the draws along the leading axis."""
+    step = -(-len(draws["weights"]) // most)
+    return {name: values[::step] for name, values in draws.items()}
+
+
+def log_joint(family: Family, parameters: Parameters, x: np.ndarray) -> np.ndarray:
     """log(weight x density), (..., n, K), with a last column for the noise if there is any."""
     with np.errstate(divide="ignore"):
-        joint = model._log_densities(parameters, x) + np.log(parameters["weights"])[..., None, :]
+        joint = family.log_densities(parameters, x) + np.log(parameters["weights"])[..., None, :]
         if "noise_weight" not in parameters:
             return joint
         noise = np.asarray(parameters["noise_log_density"])[..., None] + np.zeros(len(x))
@@ -58,19 +77,19 @@ def in_chunks(function: Callable[[np.ndarray], np.ndarray], x: np.ndarray, cost:
     return np.concatenate([function(x[at : at + step]) for at in range(0, max(len(x), 1), step)])
 
 
-def log_density(model: Model, parameters: Parameters, x: np.ndarray) -> np.ndarray:
+def log_density(family: Family, parameters: Parameters, x: np.ndarray) -> np.ndarray:
     """The mixture's log density at each row: (n,), or (..., n) for draws."""
 
     def of_chunk(rows: np.ndarray) -> np.ndarray:
-        return np.moveaxis(logsumexp(log_joint(model, parameters, rows), axis=-1), -1, 0)
+        return np.moveaxis(logsumexp(log_joint(family, parameters, rows), axis=-1), -1, 0)
 
     return np.moveaxis(in_chunks(of_chunk, x, parameters["means"].size), 0, -1)
 
 
-def predictive_log_density(model: Model, draws: Parameters, x: np.ndarray) -> np.ndarray:
+def predictive_log_density(family: Family, draws: Parameters, x: np.ndarray) -> np.ndarray:
     """The log of the density averaged over draws, whose memory does not grow with draws x rows."""
     pooled = pooled_components(draws)
-    return log_density(model, pooled, x)
+    return log_density(family, pooled, x)
 
 
 def pooled_components(draws: Parameters) -> Parameters:
@@ -89,34 +108,51 @@ def predictive_mixture(record: Record) -> Parameters:
     return pooled_components(record.draws) if record.predicts_from_draws else record.parameters
 
 
-def probabilities(model: Model, parameters: Parameters, x: np.ndarray) -> np.ndarray:
+def probabilities(family: Family, parameters: Parameters, x: np.ndarray) -> np.ndarray:
     def of_chunk(rows: np.ndarray) -> np.ndarray:
-        joint = log_joint(model, parameters, rows)
-        shares = np.exp(joint - joint.max(axis=-1, keepdims=True))
-        return shares / shares.sum(axis=-1, keepdims=True)
+        return _shares(log_joint(family, parameters, rows))
 
     return in_chunks(of_chunk, x, parameters["means"].size)
 
 
-def labels(model: Model, parameters: Parameters, x: np.ndarray) -> np.ndarray:
+def memberships(family: Family, draws: Parameters, x: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield the allocation probabilities, (draws, n, K), for a few draws at a time."""
+    step = chunk_length(len(x) * draws["means"][0].size)
+    for at in range(0, len(draws["weights"]), step):
+        chunk = {name: values[at : at + step] for name, values in draws.items()}
+        yield _shares(log_joint(family, chunk, x))
+
+
+def _shares(joint: np.ndarray) -> np.ndarray:
+    highest = joint.max(axis=-1, keepdims=True)
+    if (highest == -np.inf).any():
+        raise InputError(
+            "A row has density 0 under every component, so it belongs to none. It lies outside "
+            "the family's support, or too far away for float64."
+        )
+    shares = np.exp(joint - highest)
+    return shares / shares.sum(axis=-1, keepdims=True)
+
+
+def labels(family: Family, parameters: Parameters, x: np.ndarray) -> np.ndarray:
     def of_chunk(rows: np.ndarray) -> np.ndarray:
-        best = log_joint(model, parameters, rows).argmax(axis=-1)
+        best = log_joint(family, parameters, rows).argmax(axis=-1)
         return np.where(best == len(parameters["weights"]), NOISE_LABEL, best)
 
     return in_chunks(of_chunk, x, parameters["means"].size)
 
 
-def uncertainty(model: Model, parameters: Parameters, x: np.ndarray) -> np.ndarray:
+def uncertainty(family: Family, parameters: Parameters, x: np.ndarray) -> np.ndarray:
     def of_chunk(rows: np.ndarray) -> np.ndarray:
-        return 1 - probabilities(model, parameters, rows).max(axis=-1)
+        return 1 - probabilities(family, parameters, rows).max(axis=-1)
 
     return in_chunks(of_chunk, x, parameters["means"].size)
 
 
-def latent_weights(model: Model, parameters: Parameters, x: np.ndarray) -> np.ndarray:
+def latent_weights(family: Family, parameters: Parameters, x: np.ndarray) -> np.ndarray:
     def of_chunk(rows: np.ndarray) -> np.ndarray:
-        own = labels(model, parameters, rows)
-        return model._latent_weights(parameters, rows)[np.arange(len(rows)), own]
+        own = labels(family, parameters, rows)
+        return family.latent_weights(parameters, rows)[np.arange(len(rows)), own]  # type: ignore[index]
 
     return in_chunks(of_chunk, x, parameters["means"].size)
 
@@ -129,9 +165,7 @@ def simulate(
     drawn = rng.choice(len(weights), size=n, p=weights / weights.sum())
     is_noise = drawn == len(weights) - 1
     rows = np.empty((n, record.table.d))
-    rows[~is_noise] = record.model._simulate(parameters, drawn[~is_noise], rng)
+    rows[~is_noise] = record.family.simulate(parameters, drawn[~is_noise], rng)
     if is_noise.any():
-        from mixpyro.models.noise import noise_box
-
         rows[is_noise] = noise_box(record.table).sample(int(is_noise.sum()), rng)
     return rows

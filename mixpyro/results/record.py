@@ -1,6 +1,7 @@
 """Everything that a backend found, as plain data. A saved fit holds exactly these fields."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,9 @@ import pandas as pd
 
 from mixpyro._errors import MixpyroWarning
 from mixpyro.data.table import Table
-from mixpyro.models.base import Model, Parameters
+from mixpyro.models.base import Model
+from mixpyro.models.family import Family
+from mixpyro.models.parameters import Parameters
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -27,7 +30,7 @@ class Record:
     converged: bool
     trace: np.ndarray
     trace_name: str  # such as "log posterior" or "free energy"
-    selection: pd.DataFrame  # a row per candidate, with at least `k` and `status`
+    selection: pd.DataFrame  # a row per candidate, with at least `k` and `status` in any format
     # `Parameters` with leading (chain, draw), relabelled when K is fixed. When K varies there is
     # also `k`, and the slots beyond it hold weight 0 and valid values.
     draws: dict[str, np.ndarray] = field(default_factory=dict)
@@ -48,3 +51,7 @@ class Record:
     @property
     def k(self) -> int:
         return len(self.parameters["weights"])
+
+    @cached_property
+    def family(self) -> Family:
+        return self.model._family(self.structure)

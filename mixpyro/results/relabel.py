@@ -4,108 +4,99 @@ Components can change places, and a component's axes can change places and signs
 only rearranged, never altered, so chains in truly different modes still disagree afterwards.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from mixpyro.models.base import Parameters
+from mixpyro._numerics.arrays import nearest_orthogonal
+from mixpyro.data.table import Table
+from mixpyro.models.family import Family
+from mixpyro.models.parameters import Parameters, reported
 from mixpyro.results import mixture
 
+METHODS = ("allocations", "means")
+# The reference comes from this many draws and rows, so the work does not grow with the table.
+_REFERENCE_DRAWS, _REFERENCE_ROWS = 400, 256
 _MOST_ROUNDS = 30
-_ALONG_AXES = ("scales", "tail_weights")
 
 
 def relabelled(
-    draws: Parameters, log_density: np.ndarray | None = None, orders: np.ndarray | None = None
+    family: Family,
+    table: Table,
+    draws: Parameters,
+    log_density: np.ndarray | None = None,
+    method: str = "allocations",
 ) -> Parameters:
-    """Draws of one K, with any leading axes, aligned and in the stated order of components.
+    """Align draws of one K, with any leading axes, and put the components in the stated order.
 
     Alignment starts from the draw of highest ``log_density``, or else from the last one.
-    ``orders``, of shape (all draws, K), settles which component takes each label.
     """
-    leading = draws["weights"].shape[:-1]
-    flat = flattened(draws)
+    leading, flat = draws["weights"].shape[:-1], mixture.flattened(draws)
     pivot = -1 if log_density is None else int(np.argmax(log_density))
-    flat = _permuted(flat, _component_orders(flat, pivot) if orders is None else orders)
-    if "axes" in flat:
-        flat = _with_aligned_axes(flat, pivot)
+    if method == "means":
+        orders = np.lexsort(np.moveaxis(flat["means"], -1, 0)[::-1])
+    else:
+        weights = table.sample_weight
+        rows = table.values if weights is None else table.values[weights > 0]
+        orders = _by_allocations(family, flat, rows, pivot)
+    flat = _permuted(flat, orders)
+    dims = {name: declared.dims for name, declared in family.parameters.items()}
+    if frames := [name for name in dims if dims[name] == ("column", "axis")]:
+        along = [name for name in dims if dims[name] == ("axis",)]
+        flat = _with_aligned_axes(flat, pivot, frames[0], along)
     flat = mixture.reordered(flat, mixture.component_order(flat["means"].mean(axis=0)))
     return {name: value.reshape(*leading, *value.shape[1:]) for name, value in flat.items()}
 
 
-def posterior_mean(draws: Parameters) -> Parameters:
-    """The mean of relabelled draws, as a valid mixture.
+def posterior_mean(family: Family, draws: Parameters) -> Parameters:
+    """Average relabelled draws into a valid mixture."""
+    flat, declared = mixture.flattened(draws), reported(family.parameters)
+    mean = {name: value.mean(axis=0) for name, value in flat.items()} | family.average(flat)
+    symmetric = (name for name in declared if declared[name].symmetric)
+    return mean | {name: (mean[name] + mean[name].mT) / 2 for name in symmetric}
 
-    Axes are the orthogonal matrix nearest to their mean, and with the mean squared scales they
-    give the covariances.
+
+def _by_allocations(family: Family, draws: Parameters, x: np.ndarray, pivot: int) -> np.ndarray:
+    """Bring each draw's allocation probabilities nearest to their average (Stephens 2000).
+
+    The result holds, for each draw, the component that takes each label.
     """
-    flat = flattened(draws)
-    mean = {name: value.mean(axis=0) for name, value in flat.items()}
-    if "axes" in mean:
-        axes, variances = _nearest_orthogonal(mean["axes"]), (flat["scales"] ** 2).mean(axis=0)
-        covariances = axes * variances[:, None, :] @ axes.mT
-        mean |= {"axes": axes, "scales": np.sqrt(variances), "covariances": covariances}
-    mean["covariances"] = (mean["covariances"] + mean["covariances"].mT) / 2
-    return mean
+    best = {name: values[pivot] for name, values in draws.items()}
+    rows, k = _telling_rows(family, best, x), len(best["weights"])
 
+    def shares(some: Parameters) -> Iterator[np.ndarray]:
+        return (chunk[..., :k] for chunk in mixture.memberships(family, some, rows))
 
-def flattened(draws: Parameters) -> Parameters:
-    """With one leading axis over all draws."""
-    leading = draws["weights"].ndim - 1
-    return {name: value.reshape(-1, *value.shape[leading:]) for name, value in draws.items()}
-
-
-def _component_orders(draws: Parameters, pivot: int) -> np.ndarray:
-    """For each draw, the component that takes each label.
-
-    This is the relabelling of Stephens (2000) with a loss on weighted component densities: the
-    cross entropy from each draw's components to a reference mixture, which is refitted in turn.
-    It needs no data and does not depend on their units.
-    """
-    count, k, d = draws["means"].shape
-    units = np.sqrt(np.diagonal(draws["covariances"][pivot], axis1=1, axis2=2).min(axis=0))
-    scaled = {
-        "weights": np.maximum(draws["weights"], 1e-100),
-        "means": (draws["means"] - draws["means"][pivot, 0]) / units,
-        "covariances": draws["covariances"] / units / units[:, None],
-    }
-    reference = {name: value[pivot] for name, value in scaled.items()}
-    orders, step = np.zeros((count, k), dtype=int), mixture.chunk_length(k * k * d)
-    for _ in range(_MOST_ROUNDS if k > 1 else 0):
-        previous = orders
-        chunks = (
-            {name: value[at : at + step] for name, value in scaled.items()}
-            for at in range(0, count, step)
-        )
-        orders = np.concatenate([cheapest(_cross_entropies(part, reference)) for part in chunks])
-        if (orders == previous).all():
+    sample = np.concatenate(list(shares(mixture.evenly_spaced(draws, _REFERENCE_DRAWS))))
+    reference, orders = mixture.probabilities(family, best, rows)[:, :k], np.empty(0, dtype=int)
+    for _ in range(_MOST_ROUNDS):
+        previous, orders = orders, _nearest_orders(sample, reference)
+        if np.array_equal(orders, previous):
             break
-        reference = _matching_mixture(_permuted(scaled, orders))
-    return orders
+        reference = np.take_along_axis(sample, orders[:, None, :], axis=-1).mean(axis=0)
+    return np.concatenate([_nearest_orders(chunk, reference) for chunk in shares(draws)])
 
 
-def _cross_entropies(draws: Parameters, reference: Parameters) -> np.ndarray:
-    """(draw, label, component), up to a constant for each draw."""
-    precisions = np.linalg.inv(reference["covariances"])
-    gaps = draws["means"][:, None] - reference["means"][:, None]
-    distances = (gaps @ precisions * gaps).sum(axis=-1)
-    distances += np.einsum("lij,skij->slk", precisions, draws["covariances"], optimize=True)
-    sizes = np.linalg.slogdet(reference["covariances"])[1] - 2 * np.log(reference["weights"])
-    return draws["weights"][:, None] * (distances + sizes[:, None])
+def _nearest_orders(probabilities: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    """In Kullback-Leibler divergence, of which only the cross entropy depends on the order."""
+    return cheapest(-np.log(np.maximum(reference, 1e-12)).T @ probabilities)
 
 
-def _matching_mixture(draws: Parameters) -> Parameters:
-    """The Gaussian mixture with the moments of the draws' weighted components."""
-    shares = draws["weights"] / draws["weights"].sum(axis=0)
-    means = np.einsum("sk,skj->kj", shares, draws["means"])
-    gaps = draws["means"] - means
-    covariances = np.einsum("sk,skij->kij", shares, draws["covariances"])
-    covariances += np.einsum("sk,ski,skj->kij", shares, gaps, gaps)
-    return {"weights": draws["weights"].mean(axis=0), "means": means, "covariances": covariances}
+def _telling_rows(family: Family, parameters: Parameters, x: np.ndarray) -> np.ndarray:
+    """Rows taken from each component in turn, so that small ones are not missed."""
+    if len(x) <= _REFERENCE_ROWS:
+        return x
+    shuffled = x[np.random.default_rng(0).permutation(len(x))]
+    labels = mixture.labels(family, parameters, shuffled)
+    order = np.argsort(labels, kind="stable")
+    turn = np.arange(len(x)) - np.searchsorted(labels[order], labels[order])
+    return shuffled[order[np.argsort(turn, kind="stable")[:_REFERENCE_ROWS]]]
 
 
-def _with_aligned_axes(draws: Parameters, pivot: int) -> Parameters:
+def _with_aligned_axes(draws: Parameters, pivot: int, name: str, along: list[str]) -> Parameters:
     """Match axes to a reference by direction. Axes that the components share stay shared."""
-    axes = draws["axes"]
+    axes = draws[name]
     if (axes == axes[:, :1]).all():
         axes = axes[:, :1]
     d, reference, orders = axes.shape[-1], axes[pivot], np.empty(0, dtype=int)
@@ -121,11 +112,10 @@ def _with_aligned_axes(draws: Parameters, pivot: int) -> Parameters:
         aligned = np.where(is_reversed.mT, -aligned, aligned)
         if np.array_equal(orders, previous):
             break
-        reference = _nearest_orthogonal(aligned.mean(axis=0))
-    along = [name for name in _ALONG_AXES if name in draws]
+        reference = nearest_orthogonal(aligned.mean(axis=0))
     return draws | {
-        "axes": np.broadcast_to(aligned, draws["axes"].shape).copy(),
-        **{name: np.take_along_axis(draws[name], orders, axis=-1) for name in along},
+        name: np.broadcast_to(aligned, draws[name].shape).copy(),
+        **{each: np.take_along_axis(draws[each], orders, axis=-1) for each in along},
     }
 
 
@@ -141,10 +131,3 @@ def cheapest(costs: np.ndarray) -> np.ndarray:
 def _permuted(draws: Parameters, orders: np.ndarray) -> Parameters:
     each = np.arange(len(orders))[:, None]
     return {name: value[each, orders] if value.ndim > 1 else value for name, value in draws.items()}
-
-
-def _nearest_orthogonal(matrices: np.ndarray) -> np.ndarray:
-    """The polar factor, by Newton-Schulz steps, which unlike an SVD keep tiny entries' digits."""
-    for _ in range(40):
-        matrices = matrices - matrices @ (matrices.mT @ matrices - np.eye(matrices.shape[-1])) / 2
-    return matrices

@@ -1,14 +1,13 @@
 """Tables simulated from the prior or the posterior, for predictive checks."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from mixpyro._errors import InputError
-from mixpyro.models.base import Parameters
-from mixpyro.models.noise import noise_box
+from mixpyro.data.box import noise_box
+from mixpyro.models.bound import BoundModel
+from mixpyro.models.parameters import Parameters
+from mixpyro.results.mixture import flattened
 from mixpyro.results.record import Record
-from mixpyro.results.relabel import flattened
 
 
 def posterior_draws(record: Record) -> Parameters:
@@ -38,7 +37,7 @@ def simulated_tables(
     }
     labels += slots * np.arange(count)[:, None]
     tables = np.empty((count, n, record.table.d))
-    tables[~is_noise] = record.model._simulate(components, labels[~is_noise], rng)
+    tables[~is_noise] = record.family.simulate(components, labels[~is_noise], rng)
     if is_noise.any():
         tables[is_noise] = noise_box(record.table).sample(int(is_noise.sum()), rng)
     return tables.reshape(*draws["weights"].shape[:-1], n, record.table.d)
@@ -53,10 +52,7 @@ def prior_draws(record: Record, k: int | None, count: int, n: int) -> tuple[Para
 
     if (reason := missing_prior(record.model)) is not None:
         raise InputError(f"There are no prior draws from this model: {reason}.")
-    families = record.model._families(record.table, search=True)
-    program: Callable[..., Parameters] = Program(
-        next(family for family in families if family.structure == record.structure), k
-    )
+    program = Program(BoundModel(record.model, record.table, record.structure), k)
 
     def simulate(key: jax.Array) -> tuple[Parameters, jax.Array]:
         with handlers.trace() as sites:

@@ -37,3 +37,8 @@ def ranked(record: Record) -> pd.DataFrame:
     own = candidates[is_own].head(1)
     is_rival = ~candidates["status"].isin(_UNUSABLE) & ~candidates.index.isin(own.index)
     return pd.concat([own, candidates[is_rival]])
+
+
+def own_columns(candidates: pd.DataFrame) -> pd.DataFrame:
+    """Keep the method's own columns, which end with the status. The rest would only repeat them."""
+    return candidates.iloc[:, : list(candidates).index("status") + 1]

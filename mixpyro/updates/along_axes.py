@@ -15,7 +15,8 @@ import numpy as np
 from mixpyro._numerics.algebra import diagonal, from_axes
 from mixpyro._numerics.statistics import Moments
 from mixpyro._numerics.stream import Stream
-from mixpyro.models.base import Family, Parameters
+from mixpyro.models.data import Data
+from mixpyro.models.parameters import Parameters
 from mixpyro.updates import moment_matching
 from mixpyro.updates.variational import log_gamma_density
 
@@ -44,9 +45,9 @@ class AxisHyper(NamedTuple):
     prior: Any  # the prior's own values
 
 
-def first_frame(family: Family, axes: np.ndarray, mean: np.ndarray, rates: Any) -> AxisFrame:
-    centre = (mean - family.table.centre) @ axes
-    return AxisFrame(axes, centre, family.tie_variances @ axes**2, rates)
+def first_frame(data: Data, axes: np.ndarray, mean: np.ndarray, rates: Any) -> AxisFrame:
+    centre = (mean - data.median) @ axes
+    return AxisFrame(axes, centre, data._rounding_variance @ axes**2, rates)
 
 
 def squared_lengths(z: jax.Array) -> jax.Array:
@@ -62,7 +63,7 @@ def log_normal_density(gaps: Any, variances: Any) -> jax.Array:
 
 @dataclass(frozen=True)
 class AlongAxes(ABC):
-    """The part of :class:`~mixpyro.models.conditionals.Conditionals` that priors have in common."""
+    """The part of :class:`~mixpyro.updates.gibbs.Conditionals` that priors have in common."""
 
     @property
     def needs_cross_products(self) -> bool:

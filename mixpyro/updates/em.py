@@ -1,12 +1,13 @@
 """The coordinate updates that a family offers to backends which climb an objective."""
 
-from collections.abc import Hashable
-from typing import Any, Protocol
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple, Protocol
 
 import jax
 
 from mixpyro._numerics.rows import Rows
 from mixpyro._numerics.statistics import Expectation, Moments
+from mixpyro.models.parameters import Parameters
 
 
 class Steps(Hashable, Protocol):
@@ -53,3 +54,12 @@ class Updates(Steps, Protocol):
 
     def moments(self, state: Any, counts: jax.Array) -> Moments:
         """The partition that a state describes, for use as another start."""
+
+
+class EMUpdates(NamedTuple):
+    """What ``Family.em_updates`` returns for one table and K."""
+
+    steps: Updates
+    hyper: Any
+    # From a NumPy state, the declared parameters of its K components in the table's units.
+    parameters: Callable[[Any], Parameters]

@@ -1,13 +1,13 @@
 """What a family offers to a backend that samples components given a partition of the rows."""
 
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
 
 from mixpyro._numerics.statistics import Moments
 from mixpyro._numerics.stream import Stream
-from mixpyro.models.base import Parameters
+from mixpyro.models.parameters import Parameters
 
 
 class Conditionals(Protocol):
@@ -88,9 +88,3 @@ class Conditioned(NamedTuple):
     rows: np.ndarray  # (d, n), centred
     unit: np.ndarray  # (d,) lengths that make the viewed coordinates comparable
     cautions: tuple[str, ...] = ()  # how these data may mislead a sampler under this prior
-
-
-@runtime_checkable
-class OffersConditionals(Protocol):
-    def conditionals(self) -> Conditioned | str:
-        """The conditionals, or a clause that says why this declaration has none."""

@@ -1,8 +1,4 @@
-"""Steps in the tail weights alpha, one for each axis of each component.
-
-Both rest on sums over the rows, weighted by responsibility. There v is a row's expected squared
-coordinate over (degrees of freedom x squared scale), and f = v / (1 + v).
-"""
+"""Steps in the tail weights alpha, which are half the Student degrees of freedom."""
 
 from typing import Any, NamedTuple
 
@@ -11,19 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import digamma, polygamma
 
+from mixpyro._numerics.statistics import TailSums
 from mixpyro._numerics.student import log_peak
 
+# With fewer rows than this, a component keeps its tails and axes.
+EMPTY = 1e-8
+# Where tail weights have no prior, they stay between half a degree of freedom and two thousand.
+TAIL_BOUNDS = (0.25, 1000.0)
+_TAIL_BOUNDS_UNDER_PRIOR = (1e-4, 1e6)
 _HALVINGS = 0.5 ** np.arange(7)
 _NEWTON_STEPS, _NEWTON_TOL = 30, 1e-6
-
-
-class TailSums(NamedTuple):
-    """Each of shape (slots, d)."""
-
-    logs: jax.Array  # of log(1 + v)
-    first: jax.Array  # of f
-    second: jax.Array  # of f^2
-    third: jax.Array  # of f^3
 
 
 class RidgePrior(NamedTuple):
@@ -34,16 +27,23 @@ class RidgePrior(NamedTuple):
     fall: Any
 
 
+def tail_bounds(has_prior: Any) -> jax.Array:
+    """Return the least and the greatest tail weight that a step may reach."""
+    return jnp.where(has_prior, np.array(_TAIL_BOUNDS_UNDER_PRIOR), np.array(TAIL_BOUNDS))
+
+
 def ridge_step(
     tails: jax.Array,
     counts: jax.Array,
     sums: TailSums,
     prior: RidgePrior,
-    bounds: tuple[Any, Any],
+    bounds: Any,
+    d: int = 1,
 ) -> jax.Array:
     """A safeguarded Newton step in log alpha, at constant scale and with q(w) optimised out.
 
-    The data fix a scale well and alpha poorly, so a step at constant latent weights crawls.
+    The data fix a scale well and alpha poorly, so a step at constant latent weights crawls. Each
+    latent weight scales ``d`` coordinates.
 
     Moving alpha turns log(1 + v) into log(1 + v) + log(1 + f e), with e = old / new - 1. The
     cubic Taylor polynomial of log(1 + z) lies above it for every z > -1. So three sums give a
@@ -54,8 +54,8 @@ def ridge_step(
         moved, e = tails * jnp.exp(step), jnp.expm1(-step)
         growth = e * (sums.first - e * (sums.second / 2 - e * sums.third / 3))
         return (
-            counts * (log_peak(moved) - peak)
-            - (moved + 0.5) * growth
+            counts * (log_peak(moved, d) - peak)
+            - (moved + d / 2) * growth
             - jnp.expm1(step) * (tails * sums.logs + prior.rise)
             + prior.power * step
             - prior.fall * e
@@ -64,7 +64,7 @@ def ridge_step(
     def slope(step: jax.Array) -> jax.Array:
         return jax.jvp(gain, (step,), (jnp.ones_like(step),))[1]
 
-    peak = log_peak(tails)
+    peak = log_peak(tails, d)
     first, second = jax.jvp(slope, (jnp.zeros_like(tails),), (jnp.ones_like(tails),))
     newton = jnp.clip(jnp.where(second < 0, -first / second, jnp.sign(first)), -1.0, 1.0)
     newton = jnp.clip(newton, jnp.log(bounds[0] / tails), jnp.log(bounds[1] / tails))
@@ -78,7 +78,7 @@ def plain_step(
     counts: jax.Array,
     sums: TailSums,
     has_unit_rate: bool,
-    bounds: tuple[Any, Any],
+    bounds: Any,
 ) -> jax.Array:
     """The exact maximum at constant q(w), which is the step of Arnaud et al. (2019)."""
     target = digamma(tails + 0.5) - sums.logs / counts

@@ -1,14 +1,14 @@
 """What a family offers to variational EM: a factorised posterior with closed-form updates."""
 
 from abc import ABC, abstractmethod
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import digamma, gammaln
 
-from mixpyro.models.base import Parameters
+from mixpyro.models.parameters import Parameters
 from mixpyro.updates.em import Steps
 
 _LEAST_DRAW = 1e-100
@@ -58,12 +58,6 @@ class Posterior(ABC):
         self, state: Any, kept: np.ndarray, count: int, rng: np.random.Generator
     ) -> Parameters:
         """Independent draws of the same, along a leading axis."""
-
-
-@runtime_checkable
-class OffersPosterior(Protocol):
-    def posterior_updates(self, slots: int) -> Posterior | str:
-        """Or, as a clause, why this family has no closed form. The model must have a prior."""
 
 
 def gamma_divergence(shape: Any, rate: Any, prior_shape: Any, prior_rate: Any) -> jax.Array:

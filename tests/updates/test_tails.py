@@ -4,8 +4,9 @@ import pytest
 from scipy import optimize
 from scipy.special import digamma, gammaln, polygamma
 
+from mixpyro._numerics.statistics import TailSums
 from mixpyro._numerics.student import log_peak
-from mixpyro.updates.tails import RidgePrior, TailSums, plain_step, ridge_step
+from mixpyro.updates.tails import RidgePrior, plain_step, ridge_step
 
 pytestmark = pytest.mark.usefixtures("float64")
 

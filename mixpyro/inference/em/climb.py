@@ -12,8 +12,8 @@ from mixpyro._numerics.control import Control, jit_over_rows
 from mixpyro._numerics.packing import Layout, packed
 from mixpyro._numerics.rows import Block, LocalRows, Rows
 from mixpyro._numerics.statistics import Expectation, Moments
-from mixpyro.models.weights import WeightPrior
 from mixpyro.updates.em import Updates
+from mixpyro.updates.weights import WeightPrior
 
 # The most iterations in one call. Between calls Python keeps the trace and hears Ctrl-C.
 STRIDE = 256

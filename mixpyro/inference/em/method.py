@@ -7,13 +7,14 @@ from typing import Any
 from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError
 from mixpyro.data.table import Table
-from mixpyro.inference.em import selection
+from mixpyro.inference.em.outcome import chosen, notices
 from mixpyro.inference.em.race import Outcome, Race, Stopping
 from mixpyro.inference.em.search import Heat, heats_for, run_heat
 from mixpyro.inference.method import Method
 from mixpyro.inference.run import Run
 from mixpyro.inference.starts.given import checked_init, given_moments
-from mixpyro.models.base import Family, Model
+from mixpyro.models.base import Model
+from mixpyro.models.bound import BoundModel
 from mixpyro.results import mixture
 from mixpyro.results.record import Record
 
@@ -83,99 +84,105 @@ class EM(Method):
             raise InputError(f'This init is one start. starts={self.starts} needs init="kmeans".')
 
     def _refusal(self, model: Model, table: Table) -> str | None:
-        if model.prior is not None and not model.prior._has_mode:
-            return f"the posterior under priors.{type(model.prior).__name__}() has no mode"
-        return None
+        if not model._bind(table)[0].offers("em_updates"):
+            return "its family has no EM updates"
+        return missing_mode(model)
 
     def _fit(self, model: Model, table: Table, run: Run) -> Record:
-        families = model._families(table, search=True)
+        bounds = model._bind(table, search=True)
         stopping = Stopping(
             SEARCH_TOL if self.tol is None else self.tol, self.max_iter, self.stop == "parameters"
         )
-        heats = self._heats(families[0], run)
+        heats = self._heats(bounds[0], run)
         is_default = self.tol is None and isinstance(self.init, str) and self.init == "auto"
         if is_default and table.d == 1:
             stopping = stopping._replace(tol=_UNIVARIATE_TOL)
         if is_default and len(table.sketch.values) > _SCREENED_ROWS:
-            outcomes = _screened_outcomes(families, heats, stopping, run)
+            outcomes = _screened_outcomes(bounds, heats, stopping, run)
         else:
-            outcomes = _best_outcomes(families, heats, stopping, run)
-        by_name = {family.structure: family for family in families}
+            outcomes = _best_outcomes(bounds, heats, stopping, run)
+        ks = list(bounds[0].k_prior) if isinstance(self.init, str) else [heats[0].k]
+        cells = [(bound, k) for bound in bounds for k in ks]
         # Refining the leader can unseat it, by a collapse or a fall in its likelihood.
         refined = set()
         while True:
-            candidates = selection.selection_table(families, outcomes)
-            if not isinstance(self.init, str):
-                candidates = candidates[candidates["k"] == heats[0].k].reset_index(drop=True)
-            cell = selection.winner(candidates, by_name, outcomes, self.criterion)
-            family, outcome = by_name[cell[0]], outcomes[cell]
+            position, candidates = chosen(cells, outcomes, self.criterion)
+            bound, k = cells[position]
+            cell = bound.structure, k
+            outcome = outcomes[cell]
             if self.tol is not None or cell in refined:
                 break
             refined.add(cell)
             most = min(self.max_iter, len(outcome.trace) + max(_POLISH_WORK // table.n, 100))
             polish = stopping._replace(tol=FINAL_TOL, max_iter=most)
-            outcomes[cell] = _refined(family, outcome, polish)
-        parameters = outcome.parameters(family)
+            outcomes[cell] = _refined(bound, outcome, polish)
         return Record(
             model=model,
             table=table,
             method=self._name,
             settings=self._settings(),
             seed=run.seed,
-            structure=family.structure,
-            hyperparameters=family.hyperparameters(outcome.k),
-            parameters=mixture.reordered(parameters, mixture.component_order(parameters["means"])),
+            structure=bound.structure,
+            hyperparameters=bound.reported_hyperparameters(outcome.k),
+            parameters=mixture.in_stated_order(outcome.parameters(bound)),
             log_likelihood=outcome.log_likelihood,
             converged=outcome.status == "converged",
             trace=outcome.trace,
             trace_name="log-likelihood" if model.prior is None else "log posterior",
             selection=candidates,
-            warnings=selection.notices(family, outcome, stopping.tol),
+            warnings=notices(bound, outcome, stopping.tol),
         )
 
-    def _heats(self, family: Family, run: Run) -> list[Heat]:
+    def _heats(self, bound: BoundModel, run: Run) -> list[Heat]:
         if not isinstance(self.init, str):
-            moments = given_moments(self.init, family)
-            return [Heat(len(moments.counts) - family.extra_slots, [moments])]
-        distinct = len(family.table.sketch.values)
-        ks = [k for k in family.model._k_prior if k <= distinct]
-        return heats_for(family, ks, self.init, self.starts, run)
+            moments = given_moments(self.init, bound)
+            return [Heat(len(moments.counts) - bound.extra_slots, [moments])]
+        distinct = len(bound.table.sketch.values)
+        ks = [k for k in bound.k_prior if k <= distinct]
+        return heats_for(bound, ks, self.init, self.starts, run)
+
+
+def missing_mode(model: Model) -> str | None:
+    """Say why the posterior has no mode, as a clause, or return None if it has one."""
+    if model.prior is not None and not model.prior._has_mode:
+        return f"the posterior under priors.{type(model.prior).__name__}() has no mode"
+    return None
 
 
 def _best_outcomes(
-    families: Sequence[Family], heats: list[Heat], stopping: Stopping, run: Run
+    bounds: Sequence[BoundModel], heats: list[Heat], stopping: Stopping, run: Run
 ) -> dict[tuple[str, int], Outcome]:
     # The longest tasks go first, so that no worker is left with one at the end.
     heats = sorted(heats, key=lambda heat: -heat.k)
     if run.executor is None:
-        families[0].table.rows  # noqa: B018 - built once, before threads ask for it together
-    tasks = [(families, heat, stopping, run.seed) for heat in heats]
+        bounds[0].table.rows  # noqa: B018 - built once, before threads ask for it together
+    tasks = [(bounds, heat, stopping, run.seed) for heat in heats]
     best: dict[tuple[str, int], Outcome] = {}
     for outcomes in run.map(run_heat, tasks, "EM"):
-        for family, outcome in zip(families, outcomes, strict=True):
-            cell = family.structure, outcome.k
+        for bound, outcome in zip(bounds, outcomes, strict=True):
+            cell = bound.structure, outcome.k
             best[cell] = max(best.get(cell, outcome), outcome, key=lambda found: found.merit)
     return best
 
 
 def _screened_outcomes(
-    families: Sequence[Family], heats: list[Heat], stopping: Stopping, run: Run
+    bounds: Sequence[BoundModel], heats: list[Heat], stopping: Stopping, run: Run
 ) -> dict[tuple[str, int], Outcome]:
-    outcomes = _best_outcomes(families, heats, stopping._replace(tol=_SCREEN_TOL), run)
-    by_name = {family.structure: family for family in families}
+    outcomes = _best_outcomes(bounds, heats, stopping._replace(tol=_SCREEN_TOL), run)
+    by_name = {bound.structure: bound for bound in bounds}
     bics = {cell: found.bic(by_name[cell[0]]) for cell, found in outcomes.items() if found.is_sound}
-    least = max(bics.values(), default=0.0) - 2 * _WITHIN_REACH * families[0].table.total
+    least = max(bics.values(), default=0.0) - 2 * _WITHIN_REACH * bounds[0].table.total
     cells = [cell for cell, bic in bics.items() if bic >= least]
     tasks = [(by_name[cell[0]], outcomes[cell], stopping) for cell in cells]
     return outcomes | dict(zip(cells, run.map(_refined, tasks, "EM, best cells"), strict=True))
 
 
-def _refined(family: Family, outcome: Outcome, stopping: Stopping) -> Outcome:
+def _refined(bound: BoundModel, outcome: Outcome, stopping: Stopping) -> Outcome:
     """A fit that met the search's tolerance counts as converged, even if this runs out."""
     if outcome.status != "converged":
         return outcome
-    race = Race(family, outcome.k, stopping)
-    race.resume(outcome.lane, family.table.rows, outcome.trace)
+    race = Race(bound, outcome.k, stopping)
+    race.resume(outcome.lane, bound.table.rows, outcome.trace)
     race.advance([0])
     refined = race.outcome(0)
     if refined.status != "max_iter":

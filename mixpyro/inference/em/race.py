@@ -11,11 +11,12 @@ from mixpyro._numerics.packing import Layout, packed
 from mixpyro._numerics.rows import Rows, padded_size
 from mixpyro._numerics.statistics import Moments
 from mixpyro.data.table import SMALL_ROWS
-from mixpyro.inference.choice import has_vanished
 from mixpyro.inference.em import climb
 from mixpyro.inference.em.climb import STRIDE, Lane, Problem, Status
-from mixpyro.models.base import Family, Parameters
-from mixpyro.models.weights import weight_prior
+from mixpyro.inference.selection import has_vanished
+from mixpyro.models.bound import BoundModel
+from mixpyro.models.parameters import Parameters
+from mixpyro.updates.weights import weight_prior
 
 LANES = 10
 _FEWEST_SHARED_SLOTS = 10
@@ -52,26 +53,23 @@ class Outcome:
         is_finite = self.lane.climb.status != Status.SINGULAR.value
         return self.is_sound, float(self.lane.climb.objective) if is_finite else -np.inf
 
-    def bic(self, family: Family) -> float:
-        return bic(family, self.k, self.log_likelihood)
+    def bic(self, bound: BoundModel) -> float:
+        return 2 * self.log_likelihood - bound.n_parameters(self.k) * np.log(bound.table.total)
 
-    def parameters(self, family: Family) -> Parameters:
-        weights = np.exp(self.lane.climb.log_weights[: self.k + family.extra_slots])
-        return family.parameters(self.lane.climb.state, weights)
-
-
-def bic(family: Family, k: int, log_likelihood: float) -> float:
-    return 2 * log_likelihood - family.n_parameters(k) * np.log(family.table.total)
+    def parameters(self, bound: BoundModel) -> Parameters:
+        state, log_weights = self.lane.climb.state, self.lane.climb.log_weights
+        components = bound.em_updates(self.k, len(log_weights)).parameters(state)
+        return bound.with_weights(components, np.exp(log_weights[: self.k + bound.extra_slots]))
 
 
-def slots_for(family: Family, k: int) -> int:
+def slots_for(bound: BoundModel, k: int) -> int:
     """Each size is compiled once, so the smaller the table, the more padding pays."""
-    table, needed = family.table, k + family.extra_slots
+    table, needed = bound.table, k + bound.extra_slots
     shared = _FEWEST_SHARED_SLOTS if needed <= _FEWEST_SHARED_SLOTS else padded_size(needed, 16)
     if len(table.sketch.values) <= SMALL_ROWS and table.d <= 16:
         return shared
     if table.n * table.d < _LARGE_CELLS:
-        needed = max(family.model._k_prior) + family.extra_slots
+        needed = max(bound.k_prior) + bound.extra_slots
     return min(shared, needed + needed % 2)
 
 
@@ -81,13 +79,13 @@ class Race:
     rows: Rows
     traces: list[list[np.ndarray]]
 
-    def __init__(self, family: Family, k: int, stopping: Stopping) -> None:
-        self.family, self.k, self.max_iter = family, k, min(stopping.max_iter, _MOST_ITERATIONS)
-        slots, d = slots_for(family, k), family.table.d
-        updates, hyper = family.mode_updates(k, slots)
-        active = np.arange(slots) < k + family.extra_slots
+    def __init__(self, bound: BoundModel, k: int, stopping: Stopping) -> None:
+        self.bound, self.k, self.max_iter = bound, k, min(stopping.max_iter, _MOST_ITERATIONS)
+        slots, d = slots_for(bound, k), bound.table.d
+        updates, hyper, _ = bound.em_updates(k, slots)
+        active = np.arange(slots) < k + bound.extra_slots
         limits = np.float64(stopping.tol), np.int32(self.max_iter)
-        problem = Problem(hyper, weight_prior(family, k, slots), active, *limits)
+        problem = Problem(hyper, weight_prior(bound, k, slots), active, *limits)
         problem = jax.tree.map(np.asarray, problem)
         self._problem, layout = packed(problem), Layout.of(problem)
         self._program = climb.program_for(updates, stopping.watches_parameters, layout, slots, d)
@@ -111,7 +109,7 @@ class Race:
 
     def advance(self, lanes: Sequence[int], limit: int = _MOST_ITERATIONS) -> None:
         """Run these lanes until they stop, or have made ``limit`` iterations in all."""
-        stride = min(max(_CALL_WORK // self.family.table.n, 1), STRIDE)
+        stride = min(max(_CALL_WORK // self.bound.table.n, 1), STRIDE)
         while True:
             before, status = self._lanes.climb.iterations.copy(), self._lanes.climb.status
             budgets = np.zeros(len(status), dtype=np.int32)
@@ -132,7 +130,7 @@ class Race:
             return [0]
         is_singular = self._lanes.climb.status[:count] == Status.SINGULAR.value
         # Starts that reach one mode differ by rounding, which must not decide between them.
-        handicaps = 1e-9 * self.family.table.total * np.arange(count)
+        handicaps = 1e-9 * self.bound.table.total * np.arange(count)
         objectives = np.where(is_singular, 0.0, self._lanes.climb.objective[:count] - handicaps)
         return np.lexsort((-objectives, self._have_vanished(slice(count)), is_singular)).tolist()
 
@@ -145,7 +143,7 @@ class Race:
 
     def outcome(self, lane: int) -> Outcome:
         """Of a climb that has ended."""
-        one, used = self.single(lane), self.k + self.family.extra_slots
+        one, used = self.single(lane), self.k + self.bound.extra_slots
         status = ("max_iter", "converged", "singular")[int(one.climb.status)]
         log_likelihood, log_certainty = (np.nan, np.nan) if status == "singular" else one.scores
         return Outcome(
@@ -164,4 +162,4 @@ class Race:
 
     def _have_vanished(self, lanes: int | slice) -> np.ndarray:
         weights = np.exp(self._lanes.climb.log_weights[lanes, : self.k])
-        return has_vanished(weights, self.family.table)
+        return has_vanished(weights, self.bound.table)

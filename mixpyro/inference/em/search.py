@@ -12,11 +12,10 @@ from mixpyro._numerics.statistics import Moments
 from mixpyro.data.table import SMALL_ROWS, Table
 from mixpyro.inference.em.race import LANES, Outcome, Race, Stopping
 from mixpyro.inference.run import Run
-from mixpyro.inference.starts.catalogue import Catalogue
-from mixpyro.inference.starts.partitions import START_ROWS, start_rows
-from mixpyro.models.base import Family
+from mixpyro.inference.starts.named import named_starts
+from mixpyro.inference.starts.partitions import start_rows
+from mixpyro.models.bound import BoundModel
 
-_DEFAULT_RANDOM_STARTS = {"auto": 3, "kmeans": LANES}
 # In the default search every start runs this long, and only the most promising goes on.
 _TRIAL_ITERATIONS = 8
 
@@ -32,64 +31,40 @@ class Heat(NamedTuple):
 
 
 def heats_for(
-    family: Family, ks: Sequence[int], init: str, starts: int | None, run: Run
+    bound: BoundModel, ks: Sequence[int], init: str, starts: int | None, run: Run
 ) -> list[Heat]:
-    table = family.table
-    # Agglomeration costs rows^2 determinants, which the default search keeps in proportion.
-    affordable = max(int(np.sqrt(1e7 / (table.d**2 + 10))), 200, 4 * max(ks))
-    most = min(affordable, max(START_ROWS, 2 * max(ks))) if init == "auto" else START_ROWS
-    catalogue = Catalogue(table, run.rng(0), noise=family.extra_slots > 0, most=most)
     heats = []
-    for k in ks:
-        if k == 1:
-            heats.append(Heat(k, [catalogue.whole()]))
-        elif init == "hierarchical":
-            heats.append(Heat(k, [catalogue.hierarchical(k)]))
-        else:
-            heats += _searching_heats(catalogue, k, init, starts, run)
-    uses_sample = init != "hierarchical" and len(table.sketch.values) > SMALL_ROWS
+    for k, (fixed, random) in named_starts(bound, ks, init, starts, run).items():
+        if init == "auto" and k > 1:
+            heats.append(Heat(k, fixed + random[:3], borrows=True, has_trials=starts is None))
+            random = random[3:]
+        elif fixed:
+            heats.append(Heat(k, fixed))
+        heats += [Heat(k, random[at : at + LANES]) for at in range(0, len(random), LANES)]
+    uses_sample = init != "hierarchical" and len(bound.table.sketch.values) > SMALL_ROWS
     return [heat._replace(uses_sample=uses_sample and heat.k > 1) for heat in heats]
 
 
-def _searching_heats(
-    catalogue: Catalogue, k: int, init: str, starts: int | None, run: Run
-) -> list[Heat]:
-    count = starts or _DEFAULT_RANDOM_STARTS[init]
-    random = [catalogue.kmeans(k, run.rng(1, k, index)) for index in range(count)]
-    heats = []
-    if init == "auto":
-        # The first is mclust's own start.
-        is_univariate = catalogue.rows.values.shape[1] == 1
-        fixed = [
-            catalogue.quantiles(k) if is_univariate else catalogue.hierarchical(k),
-            catalogue.equal_variance(k),
-            catalogue.nested(k),
-        ]
-        heats.append(Heat(k, fixed + random[:3], borrows=True, has_trials=starts is None))
-        random = random[3:]
-    return heats + [Heat(k, random[at : at + LANES]) for at in range(0, len(random), LANES)]
-
-
 def run_heat(
-    families: Sequence[Family], heat: Heat, stopping: Stopping, seed: int
+    bounds: Sequence[BoundModel], heat: Heat, stopping: Stopping, seed: int
 ) -> list[Outcome]:
     """The best outcome for each structure, in the order given."""
-    contest = _Contest(families[0].table, heat, stopping, seed)
+    contest = _Contest(bounds[0].table, heat, stopping, seed)
     found: dict[str, Outcome] = {}
     leader: tuple[float, Outcome] | None = None
-    for family in families:
+    for bound in bounds:
         borrowed = []
-        if heat.borrows and (simpler := family.simpler) is not None:
+        if heat.borrows and (simpler := bound.simpler) is not None:
             if simpler.structure not in found:
                 found[simpler.structure] = contest.best(simpler, [])
             borrowed.append(found[simpler.structure])
         if heat.borrows and leader and not any(leader[1] is other for other in borrowed):
             borrowed.append(leader[1])
-        outcome = found[family.structure] = contest.best(family, borrowed)
-        bic = outcome.bic(family)
+        outcome = found[bound.structure] = contest.best(bound, borrowed)
+        bic = outcome.bic(bound)
         if outcome.is_sound and (leader is None or bic > leader[0]):
             leader = bic, outcome
-    return [found[family.structure] for family in families]
+    return [found[bound.structure] for bound in bounds]
 
 
 @dataclass(frozen=True)
@@ -106,9 +81,9 @@ class _Contest:
         values, weights = start_rows(self.table, Run(self.seed).rng(2), SMALL_ROWS, filled=False)
         return shaped_like(local_rows(values, weights, np.zeros(self.table.d)), self.table.rows)
 
-    def best(self, family: Family, borrowed: Sequence[Outcome]) -> Outcome:
+    def best(self, bound: BoundModel, borrowed: Sequence[Outcome]) -> Outcome:
         starts = self.heat.starts + [other.moments for other in borrowed if other.is_sound]
-        race = Race(family, self.heat.k, self.stopping)
+        race = Race(bound, self.heat.k, self.stopping)
         race.begin(starts, self.rows)
         if self.heat.has_trials:
             _run_trials(race, len(starts))

@@ -1,5 +1,6 @@
 """Stochastic gradient ascent on the free energy, in rounds that a stopping rule judges."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -8,7 +9,6 @@ import numpy as np
 from numpyro.optim import Adam
 
 from mixpyro.inference.gradient.guides import Guide
-from mixpyro.inference.gradient.lifting import Lifted
 from mixpyro.inference.gradient.peaks import Height
 from mixpyro.inference.gradient.target import Density, Target
 
@@ -27,9 +27,8 @@ class Minibatches(NamedTuple):
     ``anchor``, and adding that of all rows, removes most of the noise.
     """
 
-    terms: Lifted
+    density: Density
     ones: Any  # (batch_size,)
-    x: Any
     cumulative_weight: Any
     anchor: Any
     height: Any  # on all rows, at the anchor
@@ -38,8 +37,8 @@ class Minibatches(NamedTuple):
     def estimate(self, point: jax.Array, key: jax.Array) -> jax.Array:
         total = self.cumulative_weight[-1]
         places = total * jax.random.uniform(key, self.ones.shape)
-        rows = self.x[jnp.searchsorted(self.cumulative_weight, places)]
-        batch = Density(self.terms, rows, self.ones * total / len(rows))
+        rows = self.density.x[jnp.searchsorted(self.cumulative_weight, places)]
+        batch = replace(self.density, x=rows, sample_weight=self.ones * total / len(rows))
         height, gradient = jax.value_and_grad(batch.unconstrained)(self.anchor)
         error = height - self.height + (gradient - self.gradient) @ (point - self.anchor)
         return batch.unconstrained(point) - error
@@ -72,7 +71,6 @@ class Ascent:
         self._target, self._propose, self._anchor, self._rng = target, guide.propose, anchor, rng
         self._settings, self._batch_size = guide.settings, batch_size
         if batch_size is not None:
-            self._batch_terms = target.terms_for(batch_size)
             self._cumulative_weight = jnp.cumsum(target.density.sample_weight)
         self.trace = np.empty(0)
 
@@ -103,8 +101,8 @@ class Ascent:
         data: Density | Minibatches = self._target.density
         if self._batch_size is not None:
             height, gradient = Height(self._target.density)(self._anchor)
-            rows = np.ones(self._batch_size), data.x, self._cumulative_weight
-            data = Minibatches(self._batch_terms, *rows, self._anchor, height, gradient)
+            rows = np.ones(self._batch_size), self._cumulative_weight
+            data = Minibatches(self._target.density, *rows, self._anchor, height, gradient)
         key = jax.random.key(self._rng.integers(2**63))
         state, found = _steps(self._propose, data, state, key, rate, count)
         free_energies, points, mean_settings, drift = jax.device_get(found)
@@ -125,7 +123,7 @@ def _first_state(settings: Any) -> Any:
 
 @jax.jit
 def _steps(
-    propose: Lifted, data: Density | Minibatches, state: Any, key: Any, rate: Any, count: Any
+    propose: Any, data: Density | Minibatches, state: Any, key: Any, rate: Any, count: Any
 ) -> tuple[Any, tuple]:
     # A short memory of squared gradients, so that the large ones of a poor start are forgotten.
     optimiser = Adam(lambda _: rate, b2=0.99)

@@ -1,6 +1,7 @@
 """Guides of every kind, as one function from a key to a point and its log density."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,9 +16,9 @@ from numpyro.infer.util import log_density
 
 from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError
-from mixpyro.inference.gradient.lifting import NUMPYRO_LOCK, Lifted, lifted
 from mixpyro.inference.gradient.peaks import Frame, frame_at
 from mixpyro.inference.gradient.target import Density, Target, counted_rows
+from mixpyro.models.sites import own_handlers
 
 NAMED_GUIDES = ("mean-field", "full-rank")
 _POINT_GUIDES = (autoguide.AutoDelta, autoguide.AutoLaplaceApproximation)
@@ -27,7 +28,7 @@ _FIRST_LOG_SCALE = np.log(0.5)
 class Guide(NamedTuple):
     """``propose(settings, key)`` draws a target's coordinates, with their log density."""
 
-    propose: Lifted
+    propose: Any  # a callable pytree
     settings: dict[str, Any]  # unconstrained, at their starting values
 
 
@@ -48,39 +49,42 @@ def guide_for(declared: Any, target: Target, frame: Frame) -> Guide:
     if declared == "mean-field":
         # Its factors are the program's own coordinates, so the frame must not mix them.
         frame = frame_at(target.density, frame.origin, dense=False)
-    with NUMPYRO_LOCK:
-        if isinstance(declared, str):
-            propose, settings = _normal(frame, has_correlations=declared == "full-rank")
-        elif is_handwritten(declared):
+    if isinstance(declared, str):
+        size = len(frame.origin)
+        settings = {"loc": np.zeros(size), "log_scale": np.full(size, _FIRST_LOG_SCALE)}
+        if declared == "full-rank":
+            settings["coupling"] = np.zeros((size, size))
+        return Guide(_Normal(frame, frame.log_determinant), settings)
+    with own_handlers():
+        if is_handwritten(declared):
             propose, settings = _handwritten(declared, target)
         else:
             propose, settings = _automatic(declared, target.density, frame)
-    return Guide(lifted(propose, settings, jax.random.key(0))[0], settings)
+    return Guide(jax.tree_util.Partial(own_handlers()(propose)), settings)
 
 
-def _normal(frame: Frame, has_correlations: bool) -> tuple[Callable, dict[str, Any]]:
-    size = len(frame.origin)
-    settings = {"loc": np.zeros(size), "log_scale": np.full(size, _FIRST_LOG_SCALE)}
-    if has_correlations:
-        settings["coupling"] = np.zeros((size, size))
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Normal:
+    """The named guides. Their frame is an argument, so a similar table compiles nothing."""
 
-    def normal(settings: dict[str, Any]) -> dist.Distribution:
-        scale = jnp.exp(settings["log_scale"])
-        if not has_correlations:
-            return dist.Normal(settings["loc"], scale, validate_args=False).to_event(1)
-        # Divided so that the optimiser's jitter does not add up along a row.
-        lower = jnp.eye(size) + jnp.tril(settings["coupling"], -1) / np.sqrt(size)
-        return dist.MultivariateNormal(
-            settings["loc"], scale_tril=scale[:, None] * lower, validate_args=False
-        )
+    frame: Frame
+    log_determinant: Any
 
-    def propose(settings: dict[str, Any], key: jax.Array) -> tuple[jax.Array, jax.Array]:
-        standard = normal(settings).sample(key)
+    def __call__(self, settings: dict[str, Any], key: jax.Array) -> tuple[jax.Array, jax.Array]:
+        standard = _normal(settings).sample(key)
         # The score has mean 0. Without it the gradient's noise vanishes as the guide becomes exact.
-        log_q = normal(jax.lax.stop_gradient(settings)).log_prob(standard)
-        return frame(standard), log_q - frame.log_determinant
+        log_q = _normal(jax.lax.stop_gradient(settings)).log_prob(standard)
+        return self.frame(standard), log_q - self.log_determinant
 
-    return propose, settings
+
+def _normal(settings: dict[str, Any]) -> dist.Distribution:
+    loc, scale = settings["loc"], jnp.exp(settings["log_scale"])
+    if "coupling" not in settings:
+        return dist.Normal(loc, scale, validate_args=False).to_event(1)
+    # Divided so that the optimiser's jitter does not add up along a row.
+    lower = jnp.eye(len(loc)) + jnp.tril(settings["coupling"], -1) / np.sqrt(len(loc))
+    return dist.MultivariateNormal(loc, scale_tril=scale[:, None] * lower, validate_args=False)
 
 
 def _automatic(declared: Any, density: Density, frame: Frame) -> tuple[Callable, dict[str, Any]]:
@@ -89,7 +93,7 @@ def _automatic(declared: Any, density: Density, frame: Frame) -> tuple[Callable,
     def model() -> None:
         flat = dist.ImproperUniform(dist.constraints.real_vector, (), zeros.shape)
         standard = numpyro.sample("standard", flat)
-        numpyro.factor("posterior", _unconstrained(density, frame(standard)))
+        numpyro.factor("posterior", density.unconstrained(frame(standard)))
 
     guide = declared(model, init_loc_fn=init_to_value(values={"standard": zeros}))
     run, settings, _ = _prepared(guide)
@@ -102,8 +106,8 @@ def _automatic(declared: Any, density: Density, frame: Frame) -> tuple[Callable,
 
 
 def _handwritten(guide: Callable, target: Target) -> tuple[Callable, dict[str, Any]]:
-    run, settings, shapes = _prepared(partial(guide, counted_rows(target.family.table)[0]))
-    wanted = target.site_shapes
+    run, settings, shapes = _prepared(partial(guide, counted_rows(target.bound.table)[0]))
+    wanted = {site.name: site.shape for site in target.sites}
     if any(shapes.get(name) != shape for name, shape in wanted.items()):
         raise InputError(
             f"With K = {target.k} the guide must sample sites of these shapes: {wanted}. It "
@@ -143,6 +147,3 @@ def _prepared(guide: Callable[[], Any]) -> tuple[Callable, dict[str, Any], dict[
 def _automatic_class(guide: Any) -> type | None:
     maker = guide.func if isinstance(guide, partial) else guide
     return maker if isinstance(maker, type) and issubclass(maker, autoguide.AutoGuide) else None
-
-
-_unconstrained = jax.jit(Density.unconstrained)

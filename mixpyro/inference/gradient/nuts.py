@@ -23,14 +23,13 @@ from mixpyro.inference.gradient.candidates import (
     GradientMethod,
     candidates_for,
     checked_start,
-    starts_for,
 )
 from mixpyro.inference.gradient.chains import Chain, Tuning
 from mixpyro.inference.gradient.peaks import nearest_peak
 from mixpyro.inference.gradient.target import Target
 from mixpyro.inference.run import Run
 from mixpyro.models.base import Model
-from mixpyro.results import convergence, mixture, relabel
+from mixpyro.results import convergence, relabel
 from mixpyro.results.arviz_calls import LEAST_SMOOTHED_DRAWS
 from mixpyro.results.fit import Fit
 from mixpyro.results.record import Record
@@ -61,7 +60,7 @@ class NUTS(GradientMethod):
     max_tree_depth : int
         A trajectory has fewer than 2 ** max_tree_depth steps.
     init : "auto", array, Fit or list of Fit
-        By default the chains start near EM fits from different starts. Labels, n x K
+        By default the chains start near modes found from different starts. Labels, n x K
         probabilities or a fit start all chains, and a list holds a fit for each. They settle K.
 
     Examples
@@ -121,15 +120,11 @@ class NUTS(GradientMethod):
         return self._record(best, selection, run, "log posterior", notices)
 
     def _started(self, candidate: Candidate, seed: int) -> list[Chain]:
-        family, k, given = candidate
+        bound, k, given = candidate
         run = Run(seed)
-        starts = starts_for(candidate, self.chains, run)
-        if not given and np.ndim(family.model.concentration) == 0:
-            # Chains with different labels put the relabelling to the test.
-            orders = (np.roll(np.arange(k), chain) for chain in range(self.chains))
-            starts = list(map(mixture.reordered, starts, orders))
-        target = Target(family, starts[0])
-        peaks = [nearest_peak(target, start) for start in starts]
+        starts = candidate.starts(self.chains, run)
+        target = starts[0].target(bound)
+        peaks = [nearest_peak(target, start.coordinates) for start in starts]
         if not given:
             best = max(peaks, key=lambda peak: peak.trace[-1])
             peaks = [
@@ -168,11 +163,12 @@ class NUTS(GradientMethod):
         draws, log_jacobian = target.mixtures(stats.pop("coordinates"))
         stats["lp"] = -stats.pop("potential") - log_jacobian
         stats["tree_depth"] = np.log2(stats["n_steps"]).astype(int) + 1
-        draws = relabel.relabelled(draws, stats["lp"])
+        family = target.bound.family
+        draws = relabel.relabelled(family, target.bound.table, draws, stats["lp"])
         faults = dict(self._faults(target, draws, stats))
         return Fitted(
-            family=target.family,
-            parameters=relabel.posterior_mean(draws),
+            bound=target.bound,
+            parameters=relabel.posterior_mean(family, draws),
             status=next(iter(faults.values()), "converged"),
             trace=stats["lp"].mean(axis=0),
             warnings=tuple(faults),
@@ -201,7 +197,9 @@ class NUTS(GradientMethod):
                 "empty component is the usual cause."
             )
             yield DivergenceWarning(message), "diverged"
-        table = convergence.mixing_table(draws | stats, target.family.table.columns)
+        table = convergence.mixing_table(
+            draws | stats, target.bound.family, target.bound.table.columns
+        )
         unmixed = convergence.mixing_warnings(table, self.chains)
         yield from ((warning, "not_mixed") for warning in unmixed)
         if unmixed and (cut := np.mean(stats["n_steps"] == 2**self.max_tree_depth - 1)) > 0.1:

@@ -12,7 +12,6 @@ import numpy as np
 from scipy import optimize
 
 from mixpyro.inference.gradient.target import Density, Target
-from mixpyro.models.base import Parameters
 
 # With more coordinates than this, a frame rescales each but leaves their correlations.
 _LARGEST_DENSE = 1000
@@ -82,9 +81,9 @@ def climb(height: Height, start: np.ndarray, tol: float, max_iter: int) -> Peak:
         trace += heights
 
 
-def nearest_peak(target: Target, start: Parameters) -> Peak:
+def nearest_peak(target: Target, coordinates: np.ndarray) -> Peak:
     """Roughly the peak of the coordinates' own density: the centre for a sampler or a guide."""
-    return climb(Height(target.density), target.coordinates(start), tol=0.01, max_iter=300)
+    return climb(Height(target.density), coordinates, tol=0.01, max_iter=300)
 
 
 def frame_at(density: Density, point: np.ndarray, *, dense: bool = True) -> Frame:

@@ -1,13 +1,15 @@
 """The choice among candidates that have draws, by leave-one-out cross-validation."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mixpyro._errors import InputError, MixpyroWarning, SelectionWarning
 from mixpyro.data.wording import counted
-from mixpyro.inference.gradient.candidates import Candidate, Fitted, log_priors, selection_table
+from mixpyro.inference.gradient.candidates import Candidate, Fitted, log_likelihood
+from mixpyro.inference.selection import choose, identities, parameter_counts
 from mixpyro.results.arviz_calls import LEAST_SMOOTHED_DRAWS
 from mixpyro.results.loo import Loo, leave_one_out
 
@@ -21,18 +23,30 @@ def refuse_too_few_draws(candidates: Sequence[Candidate], draws: int) -> None:
 
 
 def ranked_by_loo(
-    fitted: Sequence[Fitted],
+    fitted: Sequence[Fitted], **own_columns: Any
 ) -> tuple[Fitted, pd.DataFrame, tuple[MixpyroWarning, ...]]:
-    """The best candidate, the table of all, and what the user should know about the choice."""
-    if len(fitted) == 1:
-        return fitted[0], selection_table(fitted), ()
+    """Return the best candidate, the table of all, and what to know about the choice.
+
+    A lone candidate is not cross-validated, and so has no score.
+    """
+    cells = [(one.bound, one.k) for one in fitted]
     loos = [
-        leave_one_out(one.family.model, one.draws, one.family.table) if one.draws else None
+        leave_one_out(one.bound.family, one.draws, one.bound.table)
+        if one.draws and len(fitted) > 1
+        else None
         for one in fitted
     ]
-    at = int(np.argmax(log_priors(fitted) + [loo.elpd if loo else -np.inf for loo in loos]))
-    rows = [_scores(loo, loos[at]) if loo else {"elpd_loo": np.nan} for loo in loos]
-    selection = selection_table(fitted, **dict(pd.DataFrame(rows).items()))
+    elpds = [loo.elpd if loo else np.nan for loo in loos]
+    at = choose(cells, {}, elpds).position
+    columns = identities(cells) | {
+        "log_likelihood": [log_likelihood(one) for one in fitted],
+        "n_parameters": parameter_counts(cells),
+    }
+    if len(fitted) > 1:
+        rows = [_scores(loo, loos[at]) if loo else {"elpd_loo": np.nan} for loo in loos]
+        columns |= {str(name): values for name, values in pd.DataFrame(rows).items()}
+    columns |= own_columns | {"status": [one.status for one in fitted]}
+    selection = choose(cells, columns, elpds).table
     return fitted[at], selection, _notices(selection, at) if loos[at] else ()
 
 

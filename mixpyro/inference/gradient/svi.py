@@ -16,10 +16,8 @@ from mixpyro.inference.gradient.candidates import (
     GradientMethod,
     candidates_for,
     checked_start,
-    starts_for,
 )
 from mixpyro.inference.gradient.peaks import nearest_peak
-from mixpyro.inference.gradient.target import Target
 from mixpyro.inference.run import Run
 from mixpyro.models.base import Model
 from mixpyro.results import arviz_calls, mixture, relabel
@@ -49,8 +47,8 @@ class SVI(GradientMethod):
         Adam's first learning rate. For all guides but a function, it is in posterior standard
         deviations.
     init : "auto", array or Fit
-        Where the guide starts: by default at EM's fit. Labels, n x K probabilities or a fit
-        settle K.
+        Where the guide starts: by default at the best mode found. Labels, n x K probabilities or
+        a fit settle K.
 
     Examples
     --------
@@ -98,16 +96,15 @@ class SVI(GradientMethod):
         candidates = candidates_for(model, table, [self.init], self.draws)
         ranking.refuse_too_few_draws(candidates, self.draws)
         fitted = run.map(self._fitted, [(one, run.seed) for one in candidates], "SVI")
-        best, selection, notices = ranking.ranked_by_loo(fitted)
         energies = [float(one.details.get("free_energy", np.nan)) for one in fitted]
-        selection.insert(selection.shape[1] - 1, "free_energy", energies)
+        best, selection, notices = ranking.ranked_by_loo(fitted, free_energy=energies)
         return self._record(best, selection, run, "free energy", notices)
 
     def _fitted(self, candidate: Candidate, seed: int) -> Fitted:
-        family, run = candidate.family, Run(seed)
-        start = starts_for(candidate, 1, run)[0]
-        target = Target(family, start)
-        frame = nearest_peak(target, start).frame
+        bound, run = candidate.bound, Run(seed)
+        start = candidate.starts(1, run)[0]
+        target = start.target(bound)
+        frame = nearest_peak(target, start.coordinates).frame
         guide = guides.guide_for(self.guide, target, frame)
         ascent = Ascent(target, guide, frame.origin, self.batch_size, run.rng(6, target.k))
         has_converged = ascent.climb(self.learning_rate, self.steps)
@@ -116,16 +113,15 @@ class SVI(GradientMethod):
         is_finite = np.isfinite(log_ratios)
         failures = int(np.isnan(ascent.trace).sum() + (~is_finite).sum())
         status, notices = self._verdict(has_converged, failures)
-        parameters = mixture.reordered(start, mixture.component_order(start["means"]))
+        parameters = mixture.in_stated_order(start.parameters)
         draws, details = {}, {}
         if is_finite.any():
-            draws = relabel.relabelled(target.mixtures(points[None, is_finite])[0])
-            parameters, details = (
-                relabel.posterior_mean(draws),
-                self._details(log_ratios[is_finite]),
-            )
+            draws = target.mixtures(points[None, is_finite])[0]
+            draws = relabel.relabelled(bound.family, bound.table, draws)
+            parameters = relabel.posterior_mean(bound.family, draws)
+            details = self._details(log_ratios[is_finite])
         return Fitted(
-            family=family,
+            bound=bound,
             parameters=parameters,
             status=status,
             trace=ascent.trace[np.isfinite(ascent.trace)],

@@ -73,8 +73,8 @@ class ReversibleJumpKernel(MCMCKernel):
         checks.check_fittable(table, least, most)
         if (reason := refusal(model, table)) is not None:
             raise InputError(f"Reversible jump cannot fit this {type(model).__name__}: {reason}.")
-        family, prior_only = model._families(table)[0], arguments.flag("prior_only", prior_only)
-        self._sampler = sampler = Sampler.of(family, moves, prior_only, warmup=0, thin=1)
+        bound, prior_only = model._bind(table)[0], arguments.flag("prior_only", prior_only)
+        self._sampler = sampler = Sampler.of(bound, moves, prior_only, warmup=0, thin=1)
         self._target = sampler.target(sampler.slots_for(most))
 
         counts = starts.dispersed_counts(least, most, table.n, _DISPERSED_STARTS)

@@ -106,8 +106,8 @@ class ReversibleJump(Method):
         return refusal(model, table)
 
     def _fit(self, model: Model, table: Table, run: Run) -> Record:
-        family = model._families(table)[0]
-        sampler = Sampler.of(family, self.moves, self.prior_only, self.warmup, self.thin)
+        bound = model._bind(table)[0]
+        sampler = Sampler.of(bound, self.moves, self.prior_only, self.warmup, self.thin)
         earlier = None if self.resume is None else self.resume._record
         if earlier is not None:
             sampler = replace(sampler, schedule=saved.schedule_of(earlier.details))
@@ -129,13 +129,13 @@ class ReversibleJump(Method):
         return outcome.record_of(sampler, progress, earlier, self._name, settings, seed)
 
     def _started(self, sampler: Sampler, run: Run) -> list[Chain]:
-        allowed, n = sampler.family.model._k_prior, sampler.family.table.n
+        allowed, n = sampler.bound.k_prior, sampler.bound.table.n
         counts = self.init_k or starts.dispersed_counts(min(allowed), max(allowed), n, self.chains)
         counts = np.broadcast_to(counts, self.chains).tolist()
         return [sampler.start(k, run.rng(number)) for number, k in enumerate(counts)]
 
     def _refuse_too_much(self, sampler: Sampler, draws: int) -> None:
-        table, least = sampler.family.table, min(sampler.family.model._k_prior)
+        table, least = sampler.bound.table, min(sampler.bound.k_prior)
         widest = min(sampler.slots_for(int(np.max(self.init_k or least))), sampler.most)
         each_draw = _COPIES * (widest * (2 * table.d * (table.d + 1) + 1) + outcome.STATISTICS)
         limits.check_memory(
@@ -172,10 +172,10 @@ def _settings_to_resume(fit: Any) -> dict[str, Any]:
 
 
 def _resumed(sampler: Sampler, earlier: Record, run: Run) -> list[Chain]:
-    family = sampler.family
-    if family.model != earlier.model:
+    bound = sampler.bound
+    if bound.model != earlier.model:
         raise InputError("The fit to resume is of another model. Pass its own, fit.model.")
-    if not np.array_equal(family.table.values, earlier.table.values):
+    if not np.array_equal(bound.table.values, earlier.table.values):
         raise InputError("The fit to resume is of other data. Pass the same rows, in their order.")
     if run.seed not in (0, earlier.seed):
         raise InputError(

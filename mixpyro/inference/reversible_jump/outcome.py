@@ -19,10 +19,10 @@ from mixpyro.inference.reversible_jump.moves import MOVES, scheduled
 from mixpyro.inference.reversible_jump.sampler import Sampler, Snapshots
 from mixpyro.inference.reversible_jump.saved import packed
 from mixpyro.inference.reversible_jump.state import OUTCOMES
-from mixpyro.results import convergence, mixture
-from mixpyro.results.jump import counts, relabel
+from mixpyro.inference.selection import choose
+from mixpyro.results import convergence, mixture, relabel
+from mixpyro.results.jump import counts
 from mixpyro.results.record import Record
-from mixpyro.results.relabel import posterior_mean
 
 _SCALARS = ("lp", "k_occupied", "total_log_likelihood")
 STATISTICS = 1 + len(_SCALARS) + 2 * len(MOVES) * len(OUTCOMES)  # the numbers kept of a draw
@@ -39,18 +39,21 @@ def record_of(
     settings: dict[str, Any],
     seed: int,
 ) -> Record:
-    family = sampler.family
-    model, table = family.model, family.table
+    bound = sampler.bound
+    model, table = bound.model, bound.table
     draws, stats = _gathered(sampler, progress, earlier)
     if not all(np.isfinite(values).all() for values in (*draws.values(), stats["lp"])):
         raise InputError(
             "A chain reached values that float64 cannot hold. Rescale the columns or remove "
             "extreme rows, and if the prior is your own, bring it nearer to the data's scale."
         )
-    selection = counts.k_table(draws["k"], model._k_prior)
-    k = int(selection["k"][selection["probability"].idxmax()])
-    at_k = relabel.matched(model, table, *relabel.draws_at(draws, stats["lp"], k))
-    parameters, kept = posterior_mean(at_k), draws["k"].shape[1]
+    columns = counts.k_columns(draws["k"], bound.k_prior)
+    with np.errstate(divide="ignore"):
+        log_evidence = np.log(columns["probability"] / columns["prior"])
+    position, selection = choose([(bound, k) for k in bound.k_prior], columns, log_evidence)
+    k, family = int(columns["k"][position]), bound.family
+    at_k = relabel.relabelled(family, table, *counts.draws_at(draws, stats["lp"], k))
+    parameters, kept = relabel.posterior_mean(family, at_k), draws["k"].shape[1]
     notices = [
         *map(DataWarning, sampler.conditioned.cautions),
         *_on_interruption(progress, kept, settings["draws"]),
@@ -64,10 +67,10 @@ def record_of(
         method=method,
         settings=settings | {"draws": kept},
         seed=seed,
-        structure=family.structure,
-        hyperparameters=family.hyperparameters(k),
+        structure=bound.structure,
+        hyperparameters=bound.reported_hyperparameters(k),
         parameters=parameters,
-        log_likelihood=float(mixture.log_density(model, parameters, table.values).sum()),
+        log_likelihood=float(mixture.log_density(family, parameters, table.values).sum()),
         converged=not any(isinstance(notice, ConvergenceWarning) for notice in notices),
         trace=stats["lp"].mean(axis=0),
         trace_name="log posterior",
@@ -134,7 +137,7 @@ def _on_interruption(progress: Progress, kept: int, asked: int) -> Iterator[Mixp
 def _on_mixing(sampler: Sampler, k: np.ndarray, stats: _Arrays) -> Iterator[MixpyroWarning]:
     lacks_jumps = sampler.schedule and not sampler.schedule.get("guided")
     remedy = 'Use moves="auto".' if lacks_jumps else "Raise warmup and draws."
-    table = convergence.mixing_table({"k": k, "lp": stats["lp"]}, ())
+    table = convergence.mixing_table({"k": k, "lp": stats["lp"]})
     if sampler.schedule and np.ptp(k) == 0:
         yield ConvergenceWarning(
             f"K never moved from {k[0, 0]}, so the draws cannot tell a certain answer from a "

@@ -16,8 +16,9 @@ from mixpyro.inference.reversible_jump.moves import SCHEDULES, Schedule
 from mixpyro.inference.reversible_jump.state import Chain
 from mixpyro.inference.reversible_jump.sweep import snapshot, sweep
 from mixpyro.inference.reversible_jump.target import Target, target_of
-from mixpyro.models.base import Family, Model
-from mixpyro.updates.gibbs import Conditioned, OffersConditionals
+from mixpyro.models.base import Model
+from mixpyro.models.bound import BoundModel
+from mixpyro.updates.gibbs import Conditioned
 
 Snapshots = dict[str, Any]  # as `sweep.snapshot` gives them, with a leading axis over draws
 
@@ -28,17 +29,17 @@ _MOST_BUFFERED = 256
 
 def refusal(model: Model, table: Table) -> str | None:
     """Why the model cannot be sampled, as a clause, or None if it can."""
-    family, *others = model._families(table)
+    bound, *others = model._bind(table)
     counts = list(model._k_prior)
-    if not isinstance(family, OffersConditionals):
+    if not bound.offers("gibbs_updates"):
         return "this family has no Gibbs updates yet"
     if others:
         return "it samples K within one covariance structure, so name one"
-    if family.extra_slots:
+    if bound.extra_slots:
         return "it has no move for a noise component"
     if model.prior is None or model.concentration is None:
         return "a posterior needs a prior, so neither prior nor concentration can be None"
-    if family.prior_depends_on_k:
+    if bound.prior_depends_on_k:
         return (
             "this prior's scale shrinks as K grows, which rewards empty components; give it a "
             "scale, or use the default prior"
@@ -46,7 +47,7 @@ def refusal(model: Model, table: Table) -> str | None:
     if counts[-1] - counts[0] >= len(counts):
         gap = next(k + 1 for k in counts if k + 1 not in counts)
         return f"K moves by one at a time and cannot pass {gap}, so k must have no gaps"
-    conditioned = family.conditionals()
+    conditioned = bound.gibbs_updates()
     return conditioned if isinstance(conditioned, str) else None
 
 
@@ -57,7 +58,7 @@ class Sampler:
     A chain's path depends on its key alone, not on how its sweeps are divided among calls.
     """
 
-    family: Family
+    bound: BoundModel
     conditioned: Conditioned
     schedule: Schedule
     prior_only: bool = False
@@ -65,14 +66,16 @@ class Sampler:
     thin: int = 1
 
     @classmethod
-    def of(cls, family: Any, moves: str, prior_only: bool, warmup: int, thin: int) -> "Sampler":
+    def of(
+        cls, bound: BoundModel, moves: str, prior_only: bool, warmup: int, thin: int
+    ) -> "Sampler":
         """For a family that ``refusal`` has passed."""
-        schedule = SCHEDULES[moves] if len(family.model._k_prior) > 1 else {}
-        return cls(family, family.conditionals(), schedule, prior_only, warmup, thin)
+        schedule = SCHEDULES[moves] if len(bound.k_prior) > 1 else {}
+        return cls(bound, bound.gibbs_updates(), schedule, prior_only, warmup, thin)
 
     @property
     def most(self) -> int:
-        return max(self.family.model._k_prior)
+        return max(self.bound.k_prior)
 
     def slots_for(self, k: int) -> int:
         """Room for K components and a sweep's jumps. Few sizes occur, as each is compiled."""
@@ -80,10 +83,10 @@ class Sampler:
         return max(_FEWEST_SLOTS, 1 << (needed - 1).bit_length())
 
     def target(self, slots: int) -> Target:
-        return target_of(self.family, self.conditioned, slots, self.prior_only)
+        return target_of(self.bound, self.conditioned, slots, self.prior_only)
 
     def start(self, k: int, rng: np.random.Generator) -> Chain:
-        allowed = self.family.model._k_prior
+        allowed = self.bound.k_prior
         if k not in allowed:
             raise InputError(f"init_k={k} is outside the model's K, {min(allowed)} to {self.most}.")
         return starts.first_chain(self.conditioned, k, self.slots_for(k), len(self.schedule), rng)

@@ -13,8 +13,7 @@ from scipy.special import betaln, gammaln
 from mixpyro._numerics import blocks
 from mixpyro._numerics.rows import padded_size
 from mixpyro._numerics.statistics import Moments
-from mixpyro.models.base import Family
-from mixpyro.models.weights import concentrations
+from mixpyro.models.bound import BoundModel
 from mixpyro.updates.gibbs import Conditionals, Conditioned
 
 
@@ -60,9 +59,9 @@ class Target:
         return jax.tree.map(lambda values: values * self.uses_likelihood, moments)
 
 
-def target_of(family: Family, conditioned: Conditioned, slots: int, prior_only: bool) -> Target:
-    k_prior, n = family.model._k_prior, family.table.n
-    declared = concentrations(family, min(k_prior))
+def target_of(bound: BoundModel, conditioned: Conditioned, slots: int, prior_only: bool) -> Target:
+    k_prior, n = bound.k_prior, bound.table.n
+    declared = bound.concentration(min(k_prior))
     concentration = np.pad(declared, (0, slots - len(declared)), mode="edge")
     return Target(
         conditionals=conditioned.conditionals,

@@ -10,7 +10,13 @@ from mixpyro.data.sketch import Sketch
 from mixpyro.data.table import Table
 from mixpyro.inference.starts.agglomeration import Tree, equal_variance_tree, unconstrained_tree
 from mixpyro.inference.starts.kmeans import kmeans_labels
-from mixpyro.inference.starts.partitions import START_ROWS, moments_of_labels, start_rows
+from mixpyro.inference.starts.partitions import (
+    START_ROWS,
+    in_robust_units,
+    moments_of_labels,
+    start_rows,
+)
+from mixpyro.inference.starts.trimmed import trimmed_labels
 
 _NOISE_SHARE = 0.15
 _NOISE_NEIGHBOUR = 5
@@ -31,6 +37,7 @@ class Catalogue:
         mean, covariance = mean_and_covariance(values, weights)
         units = np.sqrt(np.diag(covariance))
         z = (values - mean) / np.where(units > 0, units, 1.0)
+        self._robust_scales = table.robust_scales
         # Rounded data tie many distances. A fixed trace of noise settles the ties, so that
         # rounding error, which changes with the units, does not.
         widths = np.minimum(table.robust_scales / np.where(units > 0, units, 1.0), 1.0)
@@ -82,6 +89,12 @@ class Catalogue:
 
     def kmeans(self, k: int, rng: np.random.Generator) -> Moments:
         return self._moments(kmeans_labels(self.standardised, k, rng), k)
+
+    def trimmed(self, k: int, rng: np.random.Generator) -> Moments:
+        """Leave the farthest rows out, measured in robust units that a wild row cannot stretch."""
+        return self._moments(
+            trimmed_labels(in_robust_units(self.rows, self._robust_scales), k, rng), k
+        )
 
     def whole(self) -> Moments:
         return self._moments(np.zeros(len(self.rows.values), dtype=int), 1)

@@ -9,7 +9,7 @@ from mixpyro._errors import InputError
 from mixpyro._numerics.statistics import Moments
 from mixpyro.data.sketch import Sketch
 from mixpyro.inference.starts.partitions import moments_of
-from mixpyro.models.base import Family
+from mixpyro.models.bound import BoundModel
 from mixpyro.results import mixture
 from mixpyro.results.fit import Fit
 
@@ -26,11 +26,11 @@ def checked_init(init: Any) -> str | np.ndarray | Fit:
     return array
 
 
-def given_moments(init: np.ndarray | Fit, family: Family) -> Moments:
+def given_moments(init: np.ndarray | Fit, bound: BoundModel) -> Moments:
     """The moments of the user's partition, with a last row for the noise if the model has one."""
-    table = family.table
+    table = bound.table
     if isinstance(init, Fit):
-        rows, resp = table.sketch, _fit_probabilities(init, family)
+        rows, resp = table.sketch, _fit_probabilities(init, bound)
     elif table.is_distributed:
         raise InputError("With a Dask collection, init must be a name or a Fit, not an array.")
     else:
@@ -39,33 +39,33 @@ def given_moments(init: np.ndarray | Fit, family: Family) -> Moments:
         missing = np.isnan(table.values)
         weights = np.ones(table.n) if table.sample_weight is None else table.sample_weight
         rows = Sketch(np.where(missing, table.mean, table.values), weights * ~missing.all(axis=1))
-        resp = _one_hot(init, family) if init.ndim == 1 else _probabilities(init)
+        resp = _one_hot(init, bound) if init.ndim == 1 else _probabilities(init)
     moments = moments_of(Sketch(rows.values - table.centre, rows.weights), resp)
-    k = len(moments.counts) - family.extra_slots
-    if k not in family.model._k_prior:
-        noise = " besides the noise, which is the last column" if family.extra_slots else ""
+    k = len(moments.counts) - bound.extra_slots
+    if k not in bound.k_prior:
+        noise = " besides the noise, which is the last column" if bound.extra_slots else ""
         raise InputError(
-            f"init describes {k} components{noise}, but the model has k={family.model.k!r}."
+            f"init describes {k} components{noise}, but the model has k={bound.model.k!r}."
         )
     if (empty := np.flatnonzero(moments.counts[:k] <= 0)).size:
         raise InputError(f"init gives component {empty[0]} no rows. Each needs at least one.")
     return moments
 
 
-def _fit_probabilities(fit: Fit, family: Family) -> np.ndarray:
-    table, record = family.table, fit._record
+def _fit_probabilities(fit: Fit, bound: BoundModel) -> np.ndarray:
+    table, record = bound.table, fit._record
     order = list(range(table.d))
     if table.named and record.table.named and set(table.columns) == set(fit.columns):
         order = [table.columns.index(name) for name in fit.columns]
     elif record.table.d != table.d:
         raise InputError(f"init was fitted to {record.table.d} columns, not {table.d}.")
-    resp = mixture.probabilities(record.model, record.parameters, table.sketch.values[:, order])
-    return np.pad(resp, ((0, 0), (0, family.extra_slots)))[:, : fit.k + family.extra_slots]
+    resp = mixture.probabilities(record.family, record.parameters, table.sketch.values[:, order])
+    return np.pad(resp, ((0, 0), (0, bound.extra_slots)))[:, : fit.k + bound.extra_slots]
 
 
-def _one_hot(labels: np.ndarray, family: Family) -> np.ndarray:
+def _one_hot(labels: np.ndarray, bound: BoundModel) -> np.ndarray:
     is_noise = labels == mixture.NOISE_LABEL
-    if is_noise.any() and not family.extra_slots:
+    if is_noise.any() and not bound.extra_slots:
         raise InputError("The label -1 in init marks noise, which needs a model with noise=True.")
     try:
         names = np.unique(labels[~is_noise])
@@ -74,7 +74,7 @@ def _one_hot(labels: np.ndarray, family: Family) -> np.ndarray:
     if (names != names).any():
         raise InputError("init has a missing label. Give every row one.")
     resp = labels[:, None] == names
-    return np.column_stack([resp, is_noise]) if family.extra_slots else resp
+    return np.column_stack([resp, is_noise]) if bound.extra_slots else resp
 
 
 def _probabilities(init: np.ndarray) -> np.ndarray:

@@ -22,6 +22,12 @@ def start_rows(
     return Sketch(values - table.centre, weights)
 
 
+def in_robust_units(rows: Sketch, scales: np.ndarray) -> Sketch:
+    """Rescale the rows, with a trace of noise that settles ties between their distances."""
+    jitter = 1e-5 * np.random.default_rng(0).standard_normal(rows.values.shape)
+    return Sketch(rows.values / scales + jitter, rows.weights)
+
+
 def moments_of(rows: Sketch, resp: np.ndarray) -> Moments:
     """From responsibilities of shape (rows, K)."""
     values, weights = rows

@@ -11,18 +11,19 @@ from mixpyro.data.table import Table
 from mixpyro.inference.method import Method
 from mixpyro.inference.run import Run
 from mixpyro.inference.starts.given import NAMED_STARTS, checked_init, given_moments
+from mixpyro.inference.starts.sampled import (
+    RANDOM_STARTS,
+    is_whole,
+    sampled_starts,
+    search_sample,
+)
 from mixpyro.inference.variational import outcome
 from mixpyro.inference.variational.procedures import Procedure
 from mixpyro.inference.variational.search import Search
-from mixpyro.inference.variational.starts import (
-    RANDOM_STARTS,
-    is_whole,
-    named_starts,
-    search_sample,
-)
-from mixpyro.models.base import Family, Model
+from mixpyro.models.base import Model
+from mixpyro.models.bound import BoundModel
 from mixpyro.results.record import Record
-from mixpyro.updates.variational import OffersPosterior, Posterior
+from mixpyro.updates.variational import Posterior
 
 _DEFAULT_STARTS = 10
 
@@ -98,29 +99,32 @@ class Variational(Method):
     def _refusal(self, model: Model, table: Table) -> str | None:
         if model.prior is None:
             return "it needs a prior, and prior=None means maximum likelihood"
-        for family in model._families(table):
-            if family.prior_depends_on_k and len(model._k_prior) > 1:
+        for bound in model._bind(table):
+            if not bound.offers("variational_updates"):
+                return "it has no variational posterior in closed form"
+            if bound.prior_depends_on_k and len(model._k_prior) > 1:
                 return (
                     "the default scale of its prior changes with K, so give the prior a scale or "
                     "the model one k"
                 )
-            if isinstance(posterior := _posterior(family, max(model._k_prior)), str):
+            if isinstance(posterior := bound.variational_updates(max(model._k_prior)), str):
                 return posterior
             if self.tail_step == "plain" and posterior.plain_updates is None:
                 return 'it has no tail weights for tail_step="plain" to move'
         return None
 
     def _fit(self, model: Model, table: Table, run: Run) -> Record:
-        families = model._families(table)
-        starts, sample = self._starts(families[0], run)
-        k = len(starts[0].counts) - families[0].extra_slots
+        bounds = model._bind(table)
+        starts, sample = self._starts(bounds[0], run)
+        k = len(starts[0].counts) - bounds[0].extra_slots
         candidates = [
             outcome.Candidate(search, fit)
-            for search in (self._search(family, k) for family in families)
+            for search in (self._search(bound, k) for bound in bounds)
             for fit in search.fits(starts, sample, run)
         ]
-        chosen = outcome.winner(candidates)
-        family, fit = chosen.search.family, chosen.fit
+        position, selection = outcome.chosen(candidates)
+        chosen = candidates[position]
+        bound, fit = chosen.search.bound, chosen.fit
         parameters, draws = chosen.estimates(run.rng(3))
         return Record(
             model=model,
@@ -128,44 +132,38 @@ class Variational(Method):
             method=self._name,
             settings=self._settings(),
             seed=run.seed,
-            structure=family.structure,
-            hyperparameters=family.hyperparameters(fit.k),
+            structure=bound.structure,
+            hyperparameters=bound.reported_hyperparameters(fit.k),
             parameters=parameters,
             log_likelihood=chosen.log_likelihood(parameters),
             converged=bool(fit.gain < self.tol),
             trace=fit.trace,
             trace_name="free energy",
-            selection=outcome.selection_table(candidates, chosen),
+            selection=selection,
             draws=draws,
             details={"eliminations": fit.eliminations},
             warnings=outcome.notices(chosen),
         )
 
-    def _starts(self, family: Family, run: Run) -> tuple[list[Moments], Sketch | None]:
+    def _starts(self, bound: BoundModel, run: Run) -> tuple[list[Moments], Sketch | None]:
         """The starts and the rows they compete on. A given start always runs on all rows."""
-        table, allowed = family.table, family.model._k_prior
+        table, allowed = bound.table, bound.k_prior
         k = max((k for k in allowed if k <= len(table.sketch.values)), default=min(allowed))
         sample = search_sample(table, k, run)
         if not isinstance(self.init, str):
-            return [given_moments(self.init, family)], sample if is_whole(sample, table) else None
+            return [given_moments(self.init, bound)], sample if is_whole(sample, table) else None
         count = self.starts or (_DEFAULT_STARTS if k > 1 else 1)
-        return named_starts(family, sample, k, self.init, count, run), sample
+        return sampled_starts(bound, sample, k, self.init, count, run), sample
 
-    def _search(self, family: Family, k: int) -> Search:
-        table, posterior = family.table, _posterior(family, k)
+    def _search(self, bound: BoundModel, k: int) -> Search:
+        table, posterior = bound.table, bound.variational_updates(k)
         assert isinstance(posterior, Posterior)
         plain = posterior.plain_updates if self.tail_step == "plain" else None
         procedure = Procedure(
             # With one K the path is a race among the starts, and nothing else.
-            elimination=self.elimination if len(family.model._k_prior) > 1 else "path",
+            elimination=self.elimination if len(bound.k_prior) > 1 else "path",
             tol=self.tol,
             max_iter=self.max_iter,
             row=min(1.0, table.total / len(table.sketch.values)),
         )
-        return Search(family, posterior, plain or posterior.updates, procedure, k)
-
-
-def _posterior(family: Family, k: int) -> Posterior | str:
-    if not isinstance(family, OffersPosterior):
-        return "it has no variational posterior in closed form"
-    return family.posterior_updates(k + family.extra_slots)
+        return Search(bound, posterior, plain or posterior.updates, procedure, k)

@@ -4,12 +4,13 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from mixpyro._errors import ConvergenceWarning, InputError, MixpyroWarning, SelectionWarning
+from mixpyro.inference.selection import Choice, choose, identities
 from mixpyro.inference.variational.climber import Journey
 from mixpyro.inference.variational.search import Search
-from mixpyro.models.base import Model, Parameters
+from mixpyro.models.family import Family
+from mixpyro.models.parameters import Parameters
 from mixpyro.results import mixture
 
 _DRAWS = 1000
@@ -21,10 +22,6 @@ class Candidate(NamedTuple):
     search: Search
     fit: Journey
 
-    @property
-    def merit(self) -> float:
-        return self.search.merit(self.fit)
-
     def estimates(self, rng: np.random.Generator) -> tuple[Parameters, Parameters]:
         """The point estimate, and one chain of independent draws, both in the stated order."""
         parameters = self.search.parameters(self.fit)
@@ -34,33 +31,33 @@ class Candidate(NamedTuple):
         return mixture.reordered(parameters, order), mixture.reordered(draws, order)
 
     def log_likelihood(self, parameters: Parameters) -> float:
-        family = self.search.family
-        return float(sum(family.table.over_pieces(_log_likelihood, family.model, parameters)))
+        bound = self.search.bound
+        return float(sum(bound.table.over_pieces(_log_likelihood, bound.family, parameters)))
 
 
-def winner(candidates: Sequence[Candidate]) -> Candidate:
-    if all(candidate.merit == -np.inf for candidate in candidates):
+def chosen(candidates: Sequence[Candidate]) -> Choice:
+    """Rank the fits by penalised free energy.
+
+    The chosen fit is judged by the method's tolerance, and the others by the search's.
+    """
+    energies = np.array(
+        [fit.free_energy if one.is_sound(fit) else np.nan for one, fit in candidates]
+    )
+    if np.isnan(energies).all():
         raise InputError(
             "Every candidate is singular: along some direction the rows of a cluster do not vary, "
             "or vary too little beside an extreme value. Drop columns or such rows, allow other "
             "values of k, or give resolution= for rounded columns."
         )
-    return max(candidates, key=lambda candidate: candidate.merit)
-
-
-def selection_table(candidates: Sequence[Candidate], chosen: Candidate) -> pd.DataFrame:
-    """The chosen fit is judged by the method's tolerance, and the others by the search's."""
-    rows = []
-    for candidate in candidates:
-        search, fit = candidate
-        tol = search.procedure.tol if candidate is chosen else search.procedure.search_tol
-        status, free_energy = "converged" if fit.gain < tol else "max_iter", fit.free_energy
-        if not search.is_sound(fit):
-            status, free_energy = "singular", np.nan
-        penalised = free_energy - search.penalty(fit.k)
-        rows.append((search.family.structure, fit.k, free_energy, penalised, status))
-    columns = ["covariance", "k", "free_energy", "penalised_free_energy", "status"]
-    return pd.DataFrame(rows, columns=columns)
+    cells = [(search.bound, fit.k) for search, fit in candidates]
+    penalised = energies - [search.penalty(fit.k) for search, fit in candidates]
+    met = [fit.gain < search.procedure.search_tol for search, fit in candidates]
+    statuses = np.where(np.isnan(energies), "singular", np.where(met, "converged", "max_iter"))
+    columns = identities(cells) | {"free_energy": energies, "penalised_free_energy": penalised}
+    position, table = choose(cells, columns | {"status": statuses.tolist()}, penalised)
+    search, fit = candidates[position]
+    table.loc[position, "status"] = "converged" if fit.gain < search.procedure.tol else "max_iter"
+    return Choice(position, table)
 
 
 def notices(chosen: Candidate) -> tuple[MixpyroWarning, ...]:
@@ -75,7 +72,7 @@ def notices(chosen: Candidate) -> tuple[MixpyroWarning, ...]:
             )
         )
     lightest = fit.position.counts[fit.components].min()
-    if fit.k > 1 and lightest < max(search.family.table.d + 1, _FEW_ROWS) * procedure.row:
+    if fit.k > 1 and lightest < max(search.bound.table.d + 1, _FEW_ROWS) * procedure.row:
         found.append(
             SelectionWarning(
                 f"One of the {fit.k} components holds only about {lightest:.1f} rows, which may be "
@@ -90,6 +87,6 @@ def notices(chosen: Candidate) -> tuple[MixpyroWarning, ...]:
 
 
 def _log_likelihood(
-    values: np.ndarray, weights: np.ndarray, model: Model, parameters: Parameters
+    values: np.ndarray, weights: np.ndarray, family: Family, parameters: Parameters
 ) -> float:
-    return float(weights @ mixture.log_density(model, parameters, values))
+    return float(weights @ mixture.log_density(family, parameters, values))

@@ -9,12 +9,13 @@ from mixpyro._numerics.rows import local_rows
 from mixpyro._numerics.statistics import Moments
 from mixpyro.data.sketch import Sketch
 from mixpyro.inference.run import Run
+from mixpyro.inference.starts.sampled import is_whole
 from mixpyro.inference.variational.ascent import Problem
 from mixpyro.inference.variational.climber import Climber, Journey
 from mixpyro.inference.variational.procedures import Procedure
-from mixpyro.inference.variational.starts import is_whole
-from mixpyro.models.base import Family, Model, Parameters
-from mixpyro.models.weights import concentrations
+from mixpyro.models.bound import BoundModel
+from mixpyro.models.family import Family
+from mixpyro.models.parameters import Parameters
 from mixpyro.results import mixture
 from mixpyro.updates.variational import Posterior, PosteriorUpdates
 
@@ -27,17 +28,17 @@ class Search:
 
     def __init__(
         self,
-        family: Family,
+        bound: BoundModel,
         posterior: Posterior,
         updates: PosteriorUpdates,
         procedure: Procedure,
         k: int,
     ) -> None:
-        self.family, self.posterior, self.updates = family, posterior, updates
-        self.procedure, self.k_prior = procedure, family.model._k_prior
-        self.has_point_weights = family.model.concentration is None
-        slots = k + family.extra_slots
-        concentration = np.zeros(slots) if self.has_point_weights else concentrations(family, k)
+        self.bound, self.posterior, self.updates = bound, posterior, updates
+        self.procedure, self.k_prior = procedure, bound.k_prior
+        self.has_point_weights = bound.model.concentration is None
+        slots = k + bound.extra_slots
+        concentration = np.zeros(slots) if self.has_point_weights else bound.concentration(k)
         self.problem = Problem(posterior.hyper, concentration, np.arange(slots) < k)
 
     def fits(self, starts: list[Moments], sample: Sketch | None, run: Run) -> list[Journey]:
@@ -45,7 +46,7 @@ class Search:
 
         Starts compete on the sample, or without one on all rows.
         """
-        table, procedure = self.family.table, self.procedure
+        table, procedure = self.bound.table, self.procedure
         if sample is None:
             climber = self._on_all_rows()
             offers = [procedure.explore(climber, climber.begin(start)) for start in starts]
@@ -75,8 +76,8 @@ class Search:
         """The free energy charges nothing for point estimates, so they pay as under BIC."""
         count = self.posterior.point_values(k)
         if self.has_point_weights:
-            count += k + self.family.extra_slots - 1
-        return count * np.log(max(self.family.table.total, 1.0)) / 2
+            count += k + self.bound.extra_slots - 1
+        return count * np.log(max(self.bound.table.total, 1.0)) / 2
 
     def is_sound(self, fit: Journey) -> bool:
         is_usable = fit.k in self.k_prior and not fit.is_broken
@@ -92,7 +93,7 @@ class Search:
         """In the order of the slots."""
         shares = self._dirichlet(fit)
         found = self.posterior.parameters(fit.position.state, fit.components)
-        return found | self._weights(shares / shares.sum(), fit.k)
+        return self.bound.with_weights(found, shares / shares.sum())
 
     def draws(self, fit: Journey, count: int, rng: np.random.Generator) -> Parameters:
         shares = self._dirichlet(fit)
@@ -101,17 +102,13 @@ class Search:
         else:
             weights = rng.dirichlet(shares, count)
         found = self.posterior.draws(fit.position.state, fit.components, count, rng)
-        return found | self._weights(weights, fit.k)
+        return self.bound.with_weights(found, weights)
 
     def _dirichlet(self, fit: Journey) -> np.ndarray:
         return (self.problem.concentration + fit.position.counts)[fit.position.active]
 
-    def _weights(self, weights: np.ndarray, k: int) -> Parameters:
-        noise = {"noise_weight": weights[..., k]} if self.family.extra_slots else {}
-        return {"weights": weights[..., :k]} | noise
-
     def _on_all_rows(self) -> Climber:
-        table = self.family.table
+        table = self.bound.table
         return Climber(self.updates, self.problem, table.rows, table.total, self.k_prior)
 
     def _best_of_each_k(self, fits: Iterable[Journey]) -> list[Journey]:
@@ -124,8 +121,8 @@ class Search:
         """The paper's procedures report only the components that win at least one row."""
         fit = self.procedure.finish(climber, fit)
         while not self.procedure.compares_sizes and self.is_sound(fit):
-            table, model = self.family.table, self.family.model
-            wins = np.any(table.over_pieces(_wins, model, self.parameters(fit)), axis=0)
+            table, family = self.bound.table, self.bound.family
+            wins = np.any(table.over_pieces(_wins, family, self.parameters(fit)), axis=0)
             losers = sorted(fit.components[~wins], key=fit.position.counts.__getitem__)
             if not (dropped := losers[: fit.k - min(self.k_prior)]):
                 break
@@ -145,6 +142,6 @@ def _explore(procedure: Procedure, start: Moments, *shared: Any) -> list[Journey
     return procedure.explore(climber, climber.begin(start))
 
 
-def _wins(values: np.ndarray, _: np.ndarray, model: Model, parameters: Parameters) -> np.ndarray:
-    labels = mixture.labels(model, parameters, values)
+def _wins(values: np.ndarray, _: np.ndarray, family: Family, parameters: Parameters) -> np.ndarray:
+    labels = mixture.labels(family, parameters, values)
     return np.isin(np.arange(len(parameters["weights"])), labels)

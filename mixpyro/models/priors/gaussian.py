@@ -7,9 +7,10 @@ import numpy as np
 
 from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError
+from mixpyro._numerics.arrays import scaled_inverse
 from mixpyro.data.table import Table
 from mixpyro.models.base import Prior
-from mixpyro.models.priors import pilot as defaults
+from mixpyro.models.priors import pilot
 from mixpyro.models.structures import Structure
 
 
@@ -25,21 +26,20 @@ class Hyperparameters(NamedTuple):
     the shape is a draw divided by its determinant^(1/d), and the volume is
     inverse-gamma(dof / 2, ``volume_scale`` / 2).
 
-    A mode depends on its coordinates, so ``on_precision`` says whether sites hold the inverse of
-    a draw or volume. ``shape_on_precision`` says so for a draw that gives a shape, whose inverse
-    has no mode when ``dof`` is small.
+    A mode depends on its coordinates, so ``on_precision`` says whether the site of a volume holds
+    its inverse, and ``draw_is_inverse`` says so for the draw. The two differ only for a draw that
+    gives a shape, whose inverse has no mode when ``dof`` is small.
     """
 
-    mean: np.ndarray  # (d,)
-    shrinkage: float
-    dof: float
-    scale: np.ndarray  # (d, d), diagonal unless the form is full
+    structure: Structure
+    mean: Any  # (d,)
+    shrinkage: Any
+    dof: Any
+    scale: Any  # (d, d), diagonal unless the form is full
+    scale_root: Any  # under the full form, the Cholesky factor of the scale of the draw's site
+    volume_scale: Any  # the d-th root of the determinant of `scale`
     on_precision: bool
-    shape_on_precision: bool
-
-    @property
-    def volume_scale(self) -> float:
-        return float(np.exp(np.linalg.slogdet(self.scale)[1] / len(self.scale)))
+    draw_is_inverse: bool
 
 
 @dataclass(frozen=True)
@@ -59,13 +59,9 @@ class _NormalInverseWishart(Prior):
             if (value := getattr(self, name)) is not None:
                 arguments.settle(self, **{name: arguments.number(name, value)})
 
-    @property
-    def _depends_on_k(self) -> bool:
-        return False
-
     def _defaults(
         self, table: Table, ties: np.ndarray, structure: Structure, k: int
-    ) -> defaults.Defaults:
+    ) -> pilot.Defaults:
         raise TypeError("Use priors.Conjugate() or priors.FraleyRaftery().")
 
     def _values(
@@ -79,13 +75,20 @@ class _NormalInverseWishart(Prior):
                 f"above {d - 1}."
             )
         scale = default.scale if self.scale is None else _scale_matrix(self.scale, d)
+        scale, root = _in_form(scale, structure), None
+        is_inverse = self._on_precision and (dof > d + 1 or not structure.separates_volume)
+        if structure.form == "full":
+            root = np.linalg.cholesky(scaled_inverse(scale) if is_inverse else scale)
         return Hyperparameters(
+            structure=structure,
             mean=table.mean if self.mean is None else arguments.per_column("mean", self.mean, d),
             shrinkage=default.shrinkage if self.shrinkage is None else self.shrinkage,
             dof=dof,
-            scale=_in_form(scale, structure),
+            scale=scale,
+            scale_root=root,
+            volume_scale=float(np.exp(np.linalg.slogdet(scale)[1] / d)),
             on_precision=self._on_precision,
-            shape_on_precision=self._on_precision and dof > d + 1,
+            draw_is_inverse=is_inverse,
         )
 
 
@@ -114,8 +117,8 @@ class Conjugate(_NormalInverseWishart):
 
     def _defaults(
         self, table: Table, ties: np.ndarray, structure: Structure, k: int
-    ) -> defaults.Defaults:
-        return defaults.from_pilot(table, ties, self.dof)
+    ) -> pilot.Defaults:
+        return pilot.from_pilot(table, ties, self.dof)
 
 
 @dataclass(frozen=True)
@@ -135,13 +138,13 @@ class FraleyRaftery(_NormalInverseWishart):
 
     def _defaults(
         self, table: Table, ties: np.ndarray, structure: Structure, k: int
-    ) -> defaults.Defaults:
+    ) -> pilot.Defaults:
         d = table.d
         covariance = table.covariance * table.total / max(table.total - 1, 1)
-        scale = defaults.positive_definite(covariance) / k ** (2 / d)
+        scale = pilot.positive_definite(covariance) / k ** (2 / d)
         if structure.form == "diagonal":
             scale = np.eye(d) * np.trace(scale) / d
-        return defaults.Defaults(shrinkage=0.01, dof=d + 2.0, scale=scale)
+        return pilot.Defaults(shrinkage=0.01, dof=d + 2.0, scale=scale)
 
 
 def _scale_matrix(scale: Any, d: int) -> np.ndarray:
@@ -151,7 +154,7 @@ def _scale_matrix(scale: Any, d: int) -> np.ndarray:
     if matrix.shape != (d, d):
         raise InputError(f"scale has shape {matrix.shape}, but the data have {d} columns.")
     if (np.diag(matrix) > 0).all():
-        correlation = defaults.correlation(matrix)
+        correlation = pilot.correlation(matrix)
         if np.allclose(correlation, correlation.T) and np.linalg.eigvalsh(correlation)[0] > 0:
             return (matrix + matrix.T) / 2
     raise InputError("scale must be positive, or a symmetric positive definite matrix.")

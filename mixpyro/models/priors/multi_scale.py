@@ -9,14 +9,11 @@ import numpy as np
 from mixpyro import _arguments as arguments
 from mixpyro.data.table import Table
 from mixpyro.models.base import Prior
+from mixpyro.models.priors.pilot import TAIL_RATE, TAIL_SHAPE, reach
 
-# Gamma(2, 0.05) has its mode at 40 degrees of freedom. Towards heavy tails it falls only linearly,
-# which a handful of rows outweighs.
-_TAIL_SHAPE, _TAIL_RATE = 2.0, 0.05
 _WEAK = 0.01
 # The default prior adds at most this many pilot variances to a cluster's scatter.
 _MOST_PILOT_VARIANCES = 10.0
-_OUTLYING_SHARE, _OUTLYING_ROWS = 0.02, 2.0
 
 
 class Hyperparameters(NamedTuple):
@@ -73,8 +70,8 @@ class NormalGamma(_AxisPrior):
     shrinkage: float | None = None
     shape: float = 0.5
     rate: float | None = None
-    tail_shape: float = _TAIL_SHAPE
-    tail_rate: float = _TAIL_RATE
+    tail_shape: float = TAIL_SHAPE
+    tail_rate: float = TAIL_RATE
 
     _corrects_ties = True
     _has_unit_rate = False
@@ -94,7 +91,7 @@ class NormalGamma(_AxisPrior):
         spread = np.exp(np.log(table.robust_scales).mean())
         return Hyperparameters(
             mean=mean,
-            shrinkage=self.shrinkage or min(_WEAK, (allowed / _reach(table) ** 2).min()),
+            shrinkage=self.shrinkage or min(_WEAK, (allowed / reach(table) ** 2).min()),
             shape=np.full(table.d, self.shape),
             rate=self.rate or min(_WEAK * spread**2, allowed.min() / 2),
             tail_shape=self.tail_shape,
@@ -116,7 +113,7 @@ class Arnaud(_AxisPrior):
 
     def _values(self, table: Table, ties: np.ndarray) -> Hyperparameters:
         shape = np.linspace(5e-4, 1e-3, table.d)
-        return Hyperparameters(np.zeros(table.d), 1e-4, shape, 1.0, _TAIL_SHAPE, _TAIL_RATE)
+        return Hyperparameters(np.zeros(table.d), 1e-4, shape, 1.0, TAIL_SHAPE, TAIL_RATE)
 
 
 def cluster_variances(table: Table, ties: np.ndarray) -> np.ndarray:
@@ -125,14 +122,3 @@ def cluster_variances(table: Table, ties: np.ndarray) -> np.ndarray:
     pilot = np.diag(table.within_covariance) + ties
     # A column with few values may be constant within every cell of the pilot.
     return np.where(pilot > 1e-26 * robust, np.minimum(pilot, robust), robust)
-
-
-def _reach(table: Table) -> np.ndarray:
-    """How far each column extends from its median, a few outlying rows apart."""
-    values, weights = table.sketch
-    gaps = np.abs(values - table.centre)
-    order = np.argsort(-gaps, axis=0)
-    outlying = min(max(_OUTLYING_SHARE * table.total, _OUTLYING_ROWS), table.total / 2)
-    first_inside = np.argmax(np.cumsum(weights[order], axis=0) > outlying * (1 + 1e-9), axis=0)
-    reach = np.take_along_axis(gaps, order, axis=0)[first_inside, np.arange(table.d)]
-    return np.maximum(reach, table.robust_scales)

@@ -1,4 +1,4 @@
-"""The hyperparameters that ``priors.Conjugate()`` takes from the data."""
+"""First guesses at the size of a cluster and the reach of a table, which set default priors."""
 
 from typing import NamedTuple
 
@@ -6,6 +6,10 @@ import numpy as np
 
 from mixpyro.data.table import Table
 
+# The gamma prior on a tail weight has its mode at 40 degrees of freedom. Towards heavy tails it
+# falls only linearly, which a handful of rows outweighs.
+TAIL_SHAPE, TAIL_RATE = 2.0, 0.05
+_OUTLYING_SHARE, _OUTLYING_ROWS = 0.02, 2.0
 _LARGEST_SHRINKAGE = 0.01
 _COLLINEAR = 1e-10
 
@@ -22,8 +26,8 @@ def from_pilot(table: Table, ties: np.ndarray, dof: float | None) -> Defaults:
     dof = table.d + 2.0 if dof is None else dof
     # The prior on the means must reach across the data, or far clusters inflate their scatter.
     whiten = np.linalg.inv(np.linalg.cholesky(correlation(pilot))) / np.sqrt(np.diag(pilot))
-    reach = np.linalg.eigvalsh(whiten @ table.covariance @ whiten.T)[-1]
-    return Defaults(1 / max(reach, 1 / _LARGEST_SHRINKAGE), dof, dof * pilot)
+    widest = np.linalg.eigvalsh(whiten @ table.covariance @ whiten.T)[-1]
+    return Defaults(1 / max(widest, 1 / _LARGEST_SHRINKAGE), dof, dof * pilot)
 
 
 def cluster_covariance(table: Table, ties: np.ndarray) -> np.ndarray:
@@ -45,3 +49,14 @@ def positive_definite(covariance: np.ndarray) -> np.ndarray:
 def correlation(covariance: np.ndarray) -> np.ndarray:
     unit = np.sqrt(np.diag(covariance))
     return covariance / unit / unit[:, None]
+
+
+def reach(table: Table) -> np.ndarray:
+    """How far each column extends from its median, a few outlying rows apart."""
+    values, weights = table.sketch
+    gaps = np.abs(values - table.centre)
+    order = np.argsort(-gaps, axis=0)
+    outlying = min(max(_OUTLYING_SHARE * table.total, _OUTLYING_ROWS), table.total / 2)
+    first_inside = np.argmax(np.cumsum(weights[order], axis=0) > outlying * (1 + 1e-9), axis=0)
+    extent = np.take_along_axis(gaps, order, axis=0)[first_inside, np.arange(table.d)]
+    return np.maximum(extent, table.robust_scales)

@@ -42,6 +42,11 @@ class ZhangValues(NamedTuple):
     variances: Any  # (d,), along the axes
 
 
+class Hyperparameters(NamedTuple):
+    values: RichardsonGreenValues | ZhangValues
+    axes: Any  # (d, d) with one axis in each column, or None if they are learned
+
+
 @dataclass(frozen=True)
 class _AlongAxes(Prior):
     mean: Any = None

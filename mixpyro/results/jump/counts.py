@@ -3,25 +3,30 @@
 from collections.abc import Mapping
 
 import numpy as np
-import pandas as pd
 
 from mixpyro._errors import InputError
+from mixpyro.models.parameters import Parameters
 from mixpyro.results import arviz_calls
 
 
-def k_table(draws: np.ndarray, prior: Mapping[int, float]) -> pd.DataFrame:
-    """A row for each K that the prior allows, from draws of shape (chain, draw)."""
+def k_columns(draws: np.ndarray, prior: Mapping[int, float]) -> dict[str, np.ndarray]:
+    """Tabulate each K that the prior allows, from draws of shape (chain, draw)."""
     allowed = np.array(list(prior))
     probabilities = frequencies(draws, allowed)
-    return pd.DataFrame(
-        {
-            "k": allowed,
-            "prior": list(prior.values()),
-            "probability": probabilities,
-            "error": [standard_error(draws == k) for k in allowed],
-            "status": np.where(probabilities > 0, "ok", "unvisited"),
-        }
-    )
+    return {
+        "k": allowed,
+        "prior": np.array(list(prior.values())),
+        "probability": probabilities,
+        "error": np.array([standard_error(draws == k) for k in allowed]),
+        "status": np.where(probabilities > 0, "ok", "unvisited"),
+    }
+
+
+def draws_at(draws: Parameters, log_density: np.ndarray, k: int) -> tuple[Parameters, np.ndarray]:
+    """Return the draws with K components, and their log densities, along one leading axis."""
+    chosen = visits_to(k, draws["k"])
+    at_k = {name: values[:, :, :k][chosen] for name, values in draws.items() if name != "k"}
+    return at_k, log_density[chosen]
 
 
 def visits_to(k: int, draws: np.ndarray) -> np.ndarray:

@@ -9,12 +9,12 @@ import pandas as pd
 
 from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError
-from mixpyro.models.base import Parameters
+from mixpyro.models.parameters import Parameters
 from mixpyro.results import mixture
 from mixpyro.results.fit import Fit
-from mixpyro.results.jump import counts, partitions, relabel
+from mixpyro.results.jump import counts, partitions
 from mixpyro.results.record import Record
-from mixpyro.results.relabel import posterior_mean
+from mixpyro.results.relabel import METHODS, posterior_mean, relabelled
 
 _INTERVAL = (0.05, 0.95)
 
@@ -94,7 +94,7 @@ class ReversibleJumpFit(Fit):
         draws = conditional_record(self._record, self.k if k is None else k, relabel).draws
         rows = {
             key: (values.mean(), values.std(), *np.quantile(values, _INTERVAL))
-            for key, values in _scalars(draws, self.columns)
+            for key, values in _scalars(draws, self._record)
         }
         index = pd.MultiIndex.from_tuples(rows, names=["component", "parameter", "column"])
         columns = ["mean", "sd", *(f"{level:.0%}" for level in _INTERVAL)]
@@ -118,15 +118,15 @@ class ReversibleJumpFit(Fit):
 
 def conditional_record(record: Record, k: int, method: str = "allocations") -> Record:
     """The record of the draws at one K, strung together as one chain."""
-    k, method = arguments.integer("k", k), arguments.choice("relabel", method, relabel.METHODS)
-    model, table = record.model, record.table
-    at_k, log_density = relabel.draws_at(record.draws, record.sample_stats["lp"], k)
-    draws = relabel.matched(model, table, at_k, log_density, method)
-    parameters = posterior_mean(draws)
+    k, method = arguments.integer("k", k), arguments.choice("relabel", method, METHODS)
+    family, table = record.family, record.table
+    at_k, log_density = counts.draws_at(record.draws, record.sample_stats["lp"], k)
+    draws = relabelled(family, table, at_k, log_density, method)
+    parameters = posterior_mean(family, draws)
     return dataclasses.replace(
         record,
         parameters=parameters,
-        log_likelihood=float(mixture.log_density(model, parameters, table.values).sum()),
+        log_likelihood=float(mixture.log_density(family, parameters, table.values).sum()),
         trace=log_density,
         selection=record.selection[record.selection["k"] == k].reset_index(drop=True),
         draws={name: values[None] for name, values in draws.items()},
@@ -135,10 +135,10 @@ def conditional_record(record: Record, k: int, method: str = "allocations") -> R
     )
 
 
-def _scalars(draws: Parameters, columns: list[str]) -> Iterator[tuple[tuple, np.ndarray]]:
-    spreads = np.sqrt(np.diagonal(draws["covariances"], axis1=-2, axis2=-1))
+def _scalars(draws: Parameters, record: Record) -> Iterator[tuple[tuple, np.ndarray]]:
+    spreads = np.sqrt(record.family.variances(draws))
     for component in range(draws["weights"].shape[-1]):
         yield (component, "weight", ""), draws["weights"][..., component]
         for name, values in (("mean", draws["means"]), ("sd", spreads)):
-            for at, column in enumerate(columns):
+            for at, column in enumerate(record.table.columns):
                 yield (component, name, column), values[..., component, at]

@@ -9,11 +9,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from mixpyro.data import limits
-from mixpyro.models.base import Parameters
+from mixpyro.models.parameters import Parameters
 from mixpyro.results import mixture
-from mixpyro.results.jump.relabel import evenly_spaced, memberships
+from mixpyro.results.mixture import evenly_spaced, flattened, memberships
 from mixpyro.results.record import Record
-from mixpyro.results.relabel import flattened
 
 _PARTITION_DRAWS = 200
 _CANDIDATES = 20
@@ -42,7 +41,7 @@ def point_partition(record: Record) -> np.ndarray:
     x, draws = record.table.values, evenly_spaced(_all_draws(record), _PARTITION_DRAWS)
     sources = evenly_spaced(draws, _CANDIDATES)
     mixtures = [{name: v[at] for name, v in sources.items()} for at in range(len(sources["means"]))]
-    candidates = [mixture.labels(record.model, one, x) for one in (record.parameters, *mixtures)]
+    candidates = [mixture.labels(record.family, one, x) for one in (record.parameters, *mixtures)]
     scores = _scores(record, draws, candidates)
     labels, score = candidates[int(np.argmax(scores))], max(scores)
     for _ in range(_MOST_ROUNDS):
@@ -84,6 +83,6 @@ def _all_draws(record: Record) -> Parameters:
 
 def _side_by_side(record: Record, draws: Parameters, x: np.ndarray) -> Iterator[np.ndarray]:
     """Allocation probabilities as (n, components of several draws), without the unused slots."""
-    for chunk in memberships(record.model, draws, x):
+    for chunk in memberships(record.family, draws, x):
         by_component = chunk.mT.reshape(-1, len(x))
         yield by_component[by_component.any(axis=1)].T

@@ -7,15 +7,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
-from scipy.stats import norm
 
 from mixpyro.results.jump import counts
 from mixpyro.results.jump.fit import conditional_record
-from mixpyro.results.jump.relabel import evenly_spaced
+from mixpyro.results.mixture import evenly_spaced, flattened
 from mixpyro.results.plots import canvas
 from mixpyro.results.plots import density as plain
 from mixpyro.results.record import Record
-from mixpyro.results.relabel import flattened
 
 _BAND = (0.05, 0.95)
 _BAND_DRAWS = 1000
@@ -90,6 +88,8 @@ def density(
 def _curves(record: Record, column: int, values: np.ndarray) -> np.ndarray:
     """One column's density under each of a sample of the draws, (draws, values)."""
     draws = evenly_spaced(flattened(record.draws), _BAND_DRAWS)
-    means, spreads = draws["means"][..., column], np.sqrt(draws["covariances"][..., column, column])
-    slots = zip(draws["weights"].T, means.T, spreads.T, strict=True)
-    return np.asarray(sum(w * norm.pdf(values[:, None], mean, sd) for w, mean, sd in slots)).T
+    total = np.zeros((len(values), len(draws["weights"])))
+    for slot, weights in enumerate(draws["weights"].T):
+        components = {name: draws[name][:, slot] for name in record.family.parameters}
+        total += weights * record.family.marginal(components, column).pdf(values[:, None])
+    return total.T

@@ -9,8 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.ndimage import gaussian_filter
 
-from mixpyro.families.gaussian.model import GaussianMixture
-from mixpyro.models.base import Parameters
+from mixpyro.models.parameters import Parameters
 from mixpyro.results import marginals, mixture
 from mixpyro.results.plots import canvas
 from mixpyro.results.record import Record
@@ -53,7 +52,8 @@ def grid(record: Record, column: int, points: int) -> np.ndarray:
 def surfaces(record: Record) -> Callable[[list[int]], Surface]:
     """A pair's density is exact where it has a closed form, and otherwise simulated."""
     predictive = _thinned_predictive(record)
-    if record.table.d == 2 or not {"tail_weights", "noise_weight"} & set(predictive):
+    integrates = record.family._integrates_missing and "noise_weight" not in predictive
+    if record.table.d == 2 or integrates:
         return partial(_exact_surface, record, predictive)
     rows = mixture.simulate(record, predictive, _SIMULATED_ROWS, np.random.default_rng(0))
     return partial(_simulated_surface, record, rows)
@@ -63,11 +63,11 @@ def _curve(axes: Axes, record: Record, column: int) -> None:
     canvas.histogram(axes, record, column)
     values = grid(record, column, 400)
     if record.table.d == 1:
-        joint = mixture.log_joint(record.model, record.parameters, values[:, None])
+        joint = mixture.log_joint(record.family, record.parameters, values[:, None])
         for component, part in enumerate(np.exp(joint).T[: record.k] if record.k > 1 else ()):
             axes.plot(values, part, color=canvas.colour(component), lw=1.2, linestyle="--")
         predictive = _thinned_predictive(record)
-        heights = np.exp(mixture.log_density(record.model, predictive, values[:, None]))
+        heights = np.exp(mixture.log_density(record.family, predictive, values[:, None]))
     else:
         heights = marginals.density(record, values, column)
     axes.plot(values, heights, color=canvas.INK, lw=1.6, label="mixture")
@@ -94,16 +94,9 @@ def _thinned_predictive(record: Record) -> Parameters:
 
 def _exact_surface(record: Record, parameters: Parameters, pair: list[int]) -> Surface:
     across, up = (grid(record, column, _CELLS) for column in pair)
-    points = np.stack(np.meshgrid(across, up), axis=-1).reshape(-1, 2)
-    if record.table.d == 2:
-        heights = mixture.log_density(record.model, parameters, points[:, np.argsort(pair)])
-    else:
-        marginal = {
-            "weights": parameters["weights"],
-            "means": parameters["means"][:, pair],
-            "covariances": parameters["covariances"][:, pair][:, :, pair],
-        }
-        heights = mixture.log_density(GaussianMixture(), marginal, points)
+    points = np.full((len(across) * len(up), record.table.d), np.nan)  # NaN is integrated out
+    points[:, pair] = np.stack(np.meshgrid(across, up), axis=-1).reshape(-1, 2)
+    heights = mixture.log_density(record.family, parameters, points)
     return across, up, np.exp(heights).reshape(len(up), len(across))
 
 

@@ -30,8 +30,8 @@ def _draw(record: Record, columns: Any, ax: Axes | None, *, by_doubt: bool) -> F
     chosen = canvas.chosen_columns(record, columns)
     rows = canvas.shown_rows(record)
     parameters = mixture.for_new_rows(record, record.parameters)
-    labels = mixture.labels(record.model, parameters, rows)
-    doubt = mixture.uncertainty(record.model, parameters, rows)
+    labels = mixture.labels(record.family, parameters, rows)
+    doubt = mixture.uncertainty(record.family, parameters, rows)
     groups = [*range(record.k), *[mixture.NOISE_LABEL] * ("noise_weight" in record.parameters)]
     size = np.clip(500 / np.sqrt(len(rows)), 5, 30) / np.sqrt(max(len(chosen) - 1, 1))
     sizes = size * (0.15 + 12 * doubt) if by_doubt else np.full(len(rows), size)

@@ -12,9 +12,9 @@ from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError
 from mixpyro.data import limits
 from mixpyro.results import marginals, replicates
+from mixpyro.results.mixture import flattened
 from mixpyro.results.plots import canvas, density
 from mixpyro.results.record import Record
-from mixpyro.results.relabel import flattened
 
 _MOST_PANELS = 6
 _ACROSS = 3

@@ -2,8 +2,10 @@
 
 from typing import Any
 
+from mixpyro._errors import InputError
 from mixpyro.data.detached import detached_table, summaries_of
 from mixpyro.data.table import Table
+from mixpyro.models.parameters import reported
 from mixpyro.results.record import Record
 
 _FIELDS = (
@@ -29,4 +31,11 @@ def record_of(contents: dict[str, Any]) -> Record:
         table = detached_table(data["summaries"], data["columns"], data["named"])
     else:
         table = Table(data["values"], data["columns"], data["sample_weight"], data["named"])
-    return Record(table=table, **{name: contents[name] for name in _FIELDS})
+    record = Record(table=table, **{name: contents[name] for name in _FIELDS})
+    for name, declared in reported(record.family.parameters).items():
+        if name not in record.parameters or record.parameters[name].ndim != 1 + len(declared.dims):
+            raise InputError(
+                f"The saved fit has no {name!r} of the shape that {type(record.family).__name__} "
+                "declares. Register the class as it was when the fit was saved."
+            )
+    return record

@@ -5,6 +5,7 @@ import hashlib
 import json
 import os
 import platform
+from collections.abc import Mapping
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -13,8 +14,8 @@ import h5netcdf
 import h5py
 import numpy as np
 
-from mixpyro import __version__
 from mixpyro._errors import InputError
+from mixpyro._version import __version__
 from mixpyro.data.atomic import replacing
 from mixpyro.data.wording import printable
 from mixpyro.results.record import Record
@@ -45,7 +46,7 @@ def write(record: Record, path: str | os.PathLike[str]) -> None:
                 _put(group, name, array)
 
 
-def read(path: str | os.PathLike[str]) -> Record:
+def read(path: str | os.PathLike[str], classes: Mapping[str, type]) -> Record:
     name = repr(str(path))
     file_path = _hdf5_path(path)
     try:
@@ -57,7 +58,8 @@ def read(path: str | os.PathLike[str]) -> Record:
             arrays = {key: _got(item) for key, item in group.items() if not item.is_scale}
         if checksum != _checksum(description, arrays):
             raise ValueError("its checksum does not match")
-        return record_of(migrated(values.decoded(json.loads(description), arrays), version))
+        contents = values.decoded(json.loads(description), arrays, classes)
+        return record_of(migrated(contents, version))
     except InputError:
         raise
     except Exception as error:  # HDF5 reports damage through errors of many classes

@@ -13,15 +13,12 @@ import pandas as pd
 
 from mixpyro import _errors
 from mixpyro._errors import InputError, MixpyroWarning
-from mixpyro.families.gaussian.model import GaussianMixture
-from mixpyro.families.multi_scale.model import MultiScaleMixture
-from mixpyro.families.shared_axes.model import SharedAxesMixture
+from mixpyro.models import registry
 from mixpyro.models.base import Model, Prior
+from mixpyro.models.family import Family
 
 Arrays = dict[str, np.ndarray]
 
-_MODELS: tuple[Any, ...] = (GaussianMixture, MultiScaleMixture, SharedAxesMixture)
-_DECLARED = {kind.__name__: kind for model in _MODELS for kind in (model, *model._priors)}
 _WARNINGS = {name: kind for name, kind in vars(_errors).items() if name.endswith("Warning")}
 
 
@@ -53,20 +50,27 @@ def encoded(value: Any, name: str, arrays: Arrays) -> Any:
             return {"frame": [fields((key, _plain(value[key])) for key in value), types]}
         case MixpyroWarning():
             return {"warning": [type(value).__name__, str(value)]}
-        case Model() | Prior():
+        case Model() | Prior() | Family():
             names = [field.name for field in dataclasses.fields(value) if field.init]  # type: ignore[arg-type]
             arguments = fields((key, getattr(value, key)) for key in names)
+            if isinstance(value, Family):
+                return {"family": [registry.name_of(value), arguments]}
             return {"declared": [_declared_name(value), arguments]}
-    raise TypeError(f"{name} is a {type(value).__name__}, which a saved fit cannot hold.")
+    raise InputError(
+        f"{name} is a {type(value).__name__}, which a saved fit cannot hold. Use numbers, text "
+        "and tuples of them."
+    )
 
 
-def decoded(value: Any, arrays: Arrays) -> Any:
+def decoded(value: Any, arrays: Arrays, classes: Mapping[str, type]) -> Any:
+    """Undo ``encoded``. ``classes`` holds the models and priors by their public names."""
+
     def fields(items: Any) -> dict[Any, Any]:
-        return {key: decoded(item, arrays) for key, item in dict(items).items()}
+        return {key: decoded(item, arrays, classes) for key, item in dict(items).items()}
 
     match value:
         case list():
-            return [decoded(item, arrays) for item in value]
+            return [decoded(item, arrays, classes) for item in value]
         case {"scalar": [dtype, item]}:
             return np.array(item, dtype)[()]
         case {"array": name}:
@@ -76,7 +80,7 @@ def decoded(value: Any, arrays: Arrays) -> Any:
         case {"range": bounds}:
             return range(*bounds)
         case {"tuple": items}:
-            return tuple(decoded(items, arrays))
+            return tuple(decoded(items, arrays, classes))
         case {"mapping": pairs}:
             return fields(pairs)
         case {"frame": [columns, types]}:
@@ -84,12 +88,25 @@ def decoded(value: Any, arrays: Arrays) -> Any:
         case {"warning": [name, message]}:
             return _WARNINGS.get(name, MixpyroWarning)(message)
         case {"declared": [name, arguments]}:
-            if name not in _DECLARED:
+            if name not in classes:
                 raise ValueError(f"this version has no model or prior called {name!r}")
-            return _DECLARED[name](**fields(arguments))
+            return classes[name](**fields(arguments))
+        case {"family": [name, arguments]}:
+            return _family(name, fields(arguments))
         case dict():
             raise ValueError(f"this version has no kind of value called {next(iter(value))!r}")
     return value
+
+
+def _family(name: str, arguments: dict[str, Any]) -> Family:
+    kind = registry.family_named(name)
+    try:
+        return kind(**arguments)
+    except TypeError as error:
+        raise InputError(
+            f"The registered {name} does not take the saved fields {arguments} ({error}). Register "
+            "the class as it was when the fit was saved."
+        ) from None
 
 
 def _plain(column: pd.Series) -> Any:
@@ -100,6 +117,6 @@ def _plain(column: pd.Series) -> Any:
 
 def _declared_name(value: Model | Prior) -> str:
     name = type(value).__name__
-    if _DECLARED.get(name) is not type(value):
+    if not type(value).__module__.startswith("mixpyro."):
         raise InputError(f"A saved fit can hold only mixpyro's own classes, and {name} is not one.")
     return name

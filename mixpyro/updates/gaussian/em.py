@@ -6,22 +6,26 @@ lower the objective.
 """
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from mixpyro._numerics import algebra
+from mixpyro._numerics.arrays import principal_axes_and_scales
 from mixpyro._numerics.incomplete_pass import IncompletePass
-from mixpyro._numerics.quadratic_pass import QuadraticPass, Quadratics, tie_penalty
+from mixpyro._numerics.quadratic_pass import QuadraticPass, Quadratics, rounding_distance
 from mixpyro._numerics.rows import Rows
 from mixpyro._numerics.statistics import Expectation, Moments
-from mixpyro.models.base import Parameters
-from mixpyro.updates.gaussian.rule import Rule, rule_for
-
-if TYPE_CHECKING:
-    from mixpyro.families.gaussian.family import GaussianFamily
+from mixpyro.models.data import Data
+from mixpyro.models.parameters import Parameters
+from mixpyro.models.structures import Structure
+from mixpyro.updates import normal_wishart
+from mixpyro.updates.em import EMUpdates
+from mixpyro.updates.gaussian.rule import Rule
+from mixpyro.updates.passes import quadratic_pass
 
 _FIRST_STEP_PASSES = 200
 _FIRST_STEP_TOL = 1e-8
@@ -48,7 +52,7 @@ class GaussianUpdates:
 
     def start(self, rule: Rule, moments: Moments, active: jax.Array) -> State:
         """A complete M-step. Later ones make a single pass, from the state before."""
-        means, scatters, counts = _shrunk(rule, moments)
+        means, scatters, counts = _shrunk(rule, moments, moments.counts)
         identity = jnp.broadcast_to(jnp.eye(means.shape[1]), scatters.shape)
         axes = jax.lax.cond(
             rule.is_rotated,
@@ -74,8 +78,8 @@ class GaussianUpdates:
         return jax.lax.while_loop(unsettled, refine, (0, jnp.inf, first))[2]
 
     def expect(self, rule: Rule, state: State, log_weights: jax.Array, rows: Rows) -> Expectation:
-        corrected = log_weights - rule.is_component * tie_penalty(state.precisions, rule.ties)
-        return self.row_pass.expect(_quadratics(rule, state, corrected), rows)
+        corrected = log_weights - self.offsets(rule, state) / 2
+        return self.row_pass.expect(self.quadratics(rule, state, corrected), rows)
 
     def update(
         self,
@@ -86,7 +90,7 @@ class GaussianUpdates:
         rows: Rows,
         active: jax.Array,
     ) -> State:
-        means, scatters, counts = _shrunk(rule, expectation.statistics)
+        means, scatters, counts = _shrunk(rule, expectation.statistics, expectation.counts)
         return _covariance_step(rule, state._replace(means=means), scatters, counts)
 
     def log_prior(self, rule: Rule, state: State, active: jax.Array) -> jax.Array:
@@ -121,50 +125,60 @@ class GaussianUpdates:
     def score(
         self, rule: Rule, state: State, log_weights: jax.Array, rows: Rows
     ) -> tuple[jax.Array, jax.Array]:
-        return self.row_pass.score(_quadratics(rule, state, log_weights), rows)
+        return self.row_pass.score(self.quadratics(rule, state, log_weights), rows)
 
     def moments(self, state: State, counts: jax.Array) -> Moments:
         shapes = algebra.in_axes(state.shapes, state.axes.mT)
         return Moments(counts, state.means, (counts * state.volumes)[:, None, None] * shapes)
 
+    def quadratics(self, rule: Rule, state: State, log_weights: jax.Array) -> Quadratics:
+        """Return the weighted log densities, without the correction for ties."""
+        d = state.means.shape[1]
+        peaks = -d / 2 * jnp.log(2 * jnp.pi * state.volumes)
+        return Quadratics(
+            constants=log_weights + jnp.where(rule.is_component, peaks, rule.noise_log_density),
+            means=state.means,
+            precisions=jnp.where(rule.is_component[:, None, None], state.precisions, 0.0),
+        )
 
-def updates_for(family: "GaussianFamily", k: int, slots: int) -> tuple[GaussianUpdates, Rule]:
-    table = family.table
+    def offsets(self, rule: Rule, state: State) -> jax.Array:
+        """Return what the rounding of a row adds to its expected squared distance, (slots,)."""
+        return rule.is_component * rounding_distance(state.precisions, rule.ties)
+
+
+def em_updates(data: Data, structure: Structure, rule: Rule) -> EMUpdates:
+    table, box = data._table, data._noise
+    row_pass: QuadraticPass | IncompletePass
     if table.profile.has_missing:
-        return GaussianUpdates(IncompletePass.for_family(family)), rule_for(family, k, slots)
-    is_diagonal = family.parts.orientation == "I" and table.n * table.d**2 >= _DIAGONAL_PASS_WORK
-    row_pass = QuadraticPass.for_table(table, is_diagonal=is_diagonal and table.d > 1)
-    return GaussianUpdates(row_pass), rule_for(family, k, slots)
+        row_pass = IncompletePass(
+            None if box is None else tuple(np.log(box.high - box.low).tolist())
+        )
+    else:
+        is_large = table.n * table.d**2 >= _DIAGONAL_PASS_WORK
+        row_pass = quadratic_pass(table, is_diagonal=structure.orientation == "I" and is_large)
+    read = partial(_parameters, table.centre, structure, rule)
+    return EMUpdates(GaussianUpdates(row_pass), rule, read)
 
 
-def parameters_of(state: State, k: int, family: "GaussianFamily") -> Parameters:
-    means, volumes, shapes, _, axes, _ = (np.array(array[:k]) for array in state)
+def _parameters(centre: np.ndarray, structure: Structure, rule: Rule, state: State) -> Parameters:
+    means, volumes, shapes, _, axes, _ = (np.asarray(array)[rule.is_component] for array in state)
     in_axes = volumes[:, None, None] * shapes
     covariances = axes @ in_axes @ axes.mT
-    found = {
-        "means": means + family.table.centre,
-        "covariances": (covariances + covariances.mT) / 2,
-    }
-    if family.parts.form == "rotated":
-        found |= {"axes": axes, "scales": np.sqrt(np.diagonal(in_axes, axis1=1, axis2=2))}
-    return found
+    found = {"means": means + centre, "covariances": (covariances + covariances.mT) / 2}
+    if structure.form != "rotated":
+        return found
+    if not rule.is_rotated:  # a lone component that was fitted as a free matrix
+        return found | principal_axes_and_scales(covariances)
+    return found | {"axes": axes, "scales": np.sqrt(np.diagonal(in_axes, axis1=1, axis2=2))}
 
 
-def _shrunk(rule: Rule, moments: Moments) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The means at their mode, and the scatters and counts that the covariances then face."""
-    counts = jnp.where(rule.is_component, moments.counts, 0.0)
-    gaps = moments.means - rule.mean
-    pull = jnp.where(rule.shrinkage > 0, rule.shrinkage / (counts + rule.shrinkage), 0.0)
-    scatters = (
-        moments.scatters
-        + (pull * counts)[:, None, None] * algebra.outer(gaps)
-        + counts[:, None, None] * jnp.diag(rule.ties)
-        + rule.extra_scatter
-    )
+def _shrunk(rule: Rule, statistics: Moments, counts: jax.Array) -> tuple[jax.Array, ...]:
+    """Return the means at their mode, and the scatters and counts that the covariances face."""
+    means, _, scatters = normal_wishart.update(rule.mean, rule.shrinkage, statistics, rule.ties)
     return (
-        jnp.where(rule.is_component[:, None], moments.means - pull[:, None] * gaps, 0.0),
-        jnp.where(rule.is_component[:, None, None], scatters, 0.0),
-        counts + rule.is_component * rule.mean_count,
+        jnp.where(rule.is_component[:, None], means, 0.0),
+        jnp.where(rule.is_component[:, None, None], scatters + rule.extra_scatter, 0.0),
+        jnp.where(rule.is_component, counts + rule.mean_count, 0.0),
     )
 
 
@@ -216,13 +230,3 @@ def _volume_scale(rule: Rule, state: State) -> jax.Array:
     """The prior's scale for a volume, which involves the shape when the two are drawn together."""
     is_apart = rule.separates_volume | rule.is_spherical
     return jnp.where(is_apart, rule.volume_scale, algebra.inner(rule.scale, state.inverse_shapes))
-
-
-def _quadratics(rule: Rule, state: State, log_weights: jax.Array) -> Quadratics:
-    d = state.means.shape[1]
-    normaliser = -d / 2 * jnp.log(2 * jnp.pi * state.volumes)
-    return Quadratics(
-        constants=log_weights + jnp.where(rule.is_component, normaliser, rule.noise_log_density),
-        means=state.means,
-        precisions=jnp.where(rule.is_component[:, None, None], state.precisions, 0.0),
-    )

@@ -1,7 +1,7 @@
 """Conditionals of Gaussian components under a conjugate prior: VVV, VVI, VII and V."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,11 +9,14 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import multigammaln
 
-from mixpyro._numerics.algebra import diagonal, product
+from mixpyro._numerics.algebra import product
 from mixpyro._numerics.statistics import Moments
 from mixpyro._numerics.stream import Stream
 from mixpyro._numerics.triangular import bartlett_factors, cholesky, inverse, log_determinant
-from mixpyro.models.base import Parameters
+from mixpyro.models.data import Data
+from mixpyro.models.parameters import Parameters
+from mixpyro.models.priors.gaussian import Hyperparameters
+from mixpyro.updates import normal_wishart
 from mixpyro.updates.along_axes import (
     LOG_TWO_PI,
     AlongAxes,
@@ -28,29 +31,23 @@ from mixpyro.updates.gibbs import Conditioned
 from mixpyro.updates.moment_matching import step_between, trio
 from mixpyro.updates.variational import log_gamma_density
 
-if TYPE_CHECKING:
-    from mixpyro.families.gaussian.family import GaussianFamily
 
-
-def conditionals_for(family: "GaussianFamily") -> Conditioned | str:
-    if family.structure not in ("VVV", "VVI", "VII", "V"):
-        return (
-            f"under {family.structure} the components share parameters or lack a conjugate "
-            "prior; use covariance VVV, VVI, VII or V"
-        )
-    table, prior = family.table, family.prior_values(1)
+def gibbs_updates(data: Data, prior: Hyperparameters) -> Conditioned:
+    table = data._table
     d, rows = table.d, (table.values - table.centre).T
     variances = np.diag(prior.scale) / prior.dof
-    if family.parts.form == "full":
+    if prior.structure.form == "full":
         values = NormalWishart(prior.mean - table.centre, prior.shrinkage, prior.dof, prior.scale)
-        hyper = FullHyper(table.centre, np.diag(family.tie_variances), values)
+        hyper = FullHyper(table.centre, data._rounding_variance, values)
         first = FullComponents(np.zeros(d), np.diag(variances**-0.5))
         return Conditioned(Full(), hyper, (), first, rows, np.sqrt(variances))
-    kept = 1 if family.parts.form == "spherical" else d
+    kept = 1 if prior.structure.form == "spherical" else d
     return Conditioned(
         Diagonal(),
-        AxisHyper(table.centre, family.tie_variances, NormalGamma(prior.shrinkage, prior.dof / 2)),
-        first_frame(family, np.eye(d), prior.mean, np.diag(prior.scale)[:kept] / 2),
+        AxisHyper(
+            table.centre, data._rounding_variance, NormalGamma(prior.shrinkage, prior.dof / 2)
+        ),
+        first_frame(data, np.eye(d), prior.mean, np.diag(prior.scale)[:kept] / 2),
         AxisComponents(np.zeros(d), variances[:kept], np.ones(1)),
         rows,
         np.sqrt(variances),
@@ -80,8 +77,7 @@ class Diagonal(AlongAxes):
     ) -> tuple[Any, Any]:
         """The exact posterior."""
         counts, shrinkage = moments.counts[:, None], hyper.prior.shrinkage
-        pull = counts * shrinkage / (counts + shrinkage)
-        squares = self.squares(frame, moments) + pull * (moments.means - frame.centre) ** 2
+        squares = normal_wishart.update(frame.centre, shrinkage, moments, frame.ties).scatters
         by_variance = squares.reshape(len(squares), len(frame.rates), -1)
         shapes = hyper.prior.shape + counts * by_variance.shape[-1] / 2
         return shapes, frame.rates + by_variance.sum(axis=-1) / 2
@@ -111,7 +107,7 @@ class NormalWishart(NamedTuple):
 
 class FullHyper(NamedTuple):
     origin: Any  # (d,) the point that was taken from the rows
-    ties: Any  # (d, d)
+    ties: Any  # (d,)
     prior: NormalWishart
 
 
@@ -133,7 +129,7 @@ class Full:
         self, hyper: FullHyper, shared: Any, components: FullComponents, x: jax.Array
     ) -> jax.Array:
         means, whiteners = components
-        hidden = (whiteners**2 * diagonal(hyper.ties)).sum(axis=(-2, -1))
+        hidden = (whiteners**2 * hyper.ties).sum(axis=(-2, -1))
         constant = log_determinant(whiteners) - (hidden + len(x) * LOG_TWO_PI) / 2
         return constant[..., None] - squared_lengths(whiteners @ (x - means[..., None])) / 2
 
@@ -206,14 +202,8 @@ class Full:
 
 
 def _posterior(hyper: FullHyper, moments: Moments) -> NormalWishart:
-    prior, counts = hyper.prior, moments.counts
-    shrinkage = prior.shrinkage + counts
-    gaps = moments.means - prior.mean
-    pull = (prior.shrinkage * counts / shrinkage)[:, None, None]
-    scatters = moments.scatters + counts[:, None, None] * hyper.ties
-    return NormalWishart(
-        mean=moments.means - (prior.shrinkage / shrinkage)[:, None] * gaps,
-        shrinkage=shrinkage,
-        dof=prior.dof + counts,
-        scale=prior.scale + scatters + pull * gaps[:, :, None] * gaps[:, None, :],
+    prior = hyper.prior
+    means, shrinkages, scatters = normal_wishart.update(
+        prior.mean, prior.shrinkage, moments, hyper.ties
     )
+    return NormalWishart(means, shrinkages, prior.dof + moments.counts, prior.scale + scatters)

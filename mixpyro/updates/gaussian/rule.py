@@ -1,15 +1,13 @@
 """A covariance structure and its prior, flattened into the numbers that the M-step reads."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import gammaln, multigammaln
 
-from mixpyro.models.priors.gaussian import FraleyRaftery, Hyperparameters
+from mixpyro.models.data import Data
+from mixpyro.models.priors.gaussian import Hyperparameters
 from mixpyro.models.structures import Structure
-
-if TYPE_CHECKING:
-    from mixpyro.families.gaussian.family import GaussianFamily
 
 # Under their own prior, Fraley and Raftery (2005) treat these four by a heuristic.
 HEURISTIC_STRUCTURES = ("VEI", "EVI", "EEV", "VEV")
@@ -50,15 +48,11 @@ class Rule(NamedTuple):
     log_constant: Any = 0.0
 
 
-def rule_for(family: "GaussianFamily", k: int, slots: int) -> Rule:
-    table, parts, d = family.table, family.parts, family.table.d
-    is_heuristic = (
-        isinstance(family.model.prior, FraleyRaftery) and family.structure in HEURISTIC_STRUCTURES
-    )
-    if is_heuristic and k == 1:
-        # One component shares nothing, so it has an exact mode, which mclust takes too.
-        exact = "VVI" if parts.orientation == "I" else "VVV"
-        return rule_for(family.with_structure(exact), k, slots)
+def rule_for(
+    data: Data, parts: Structure, prior: Hyperparameters | None, k: int, slots: int
+) -> Rule:
+    """Return the rule whose M-step is the exact conditional mode."""
+    table, d = data._table, data.d
     rule = Rule(
         is_component=np.arange(slots) < k,
         shares_volume=parts.volume == "E",
@@ -68,18 +62,31 @@ def rule_for(family: "GaussianFamily", k: int, slots: int) -> Rule:
         is_spherical=parts.form == "spherical",
         is_rotated=parts.form == "rotated",
         pattern=np.ones((d, d)) if parts.form == "full" else np.eye(d),
-        ties=family.tie_variances,
+        ties=data._rounding_variance,
         column_variances=table.robust_scales**2,
-        noise_log_density=family.noise_box.log_density if family.model.noise else 0.0,
-        has_prior=family.model.prior is not None,
+        noise_log_density=0.0 if data._noise is None else data._noise.log_density,
+        has_prior=prior is not None,
         mean=np.zeros(d),
         scale=np.zeros((d, d)),
         extra_scatter=np.zeros((d, d)),
     )
-    if family.model.prior is not None:
-        prior = family.prior_values(k)
-        terms = _heuristic_terms(family, k) if is_heuristic else _prior_terms(prior, parts, k)
+    if prior is not None:
+        terms = _prior_terms(prior, parts, k)
         rule = rule._replace(mean=prior.mean - table.centre, shrinkage=prior.shrinkage, **terms)
+    return Rule(*map(np.asarray, rule))
+
+
+def heuristic_rule(data: Data, name: str, prior: Hyperparameters, k: int, slots: int) -> Rule:
+    """Return the likelihood's M-step on scatters raised by the scale, with mclust's divisors."""
+    d, dof = data.d, prior.dof
+    counts = {"VEI": dof + 3, "EVI": d * (dof + 2), "EEV": d * (dof + d + 2), "VEV": 0.0}
+    rule = rule_for(data, Structure.named(name), None, k, slots)._replace(
+        has_prior=True,
+        mean=prior.mean - data.median,
+        shrinkage=prior.shrinkage,
+        extra_scatter=prior.scale,
+        volume_count=counts[name],
+    )
     return Rule(*map(np.asarray, rule))
 
 
@@ -97,7 +104,7 @@ def _prior_terms(prior: Hyperparameters, parts: Structure, k: int) -> dict[str, 
         terms["volume_count"] = d * count
     constant += copies[parts.volume] * normaliser
     if parts.separates_volume:
-        count, normaliser = _draw(prior.dof, prior.scale, is_full, prior.shape_on_precision)
+        count, normaliser = _draw(prior.dof, prior.scale, is_full, prior.draw_is_inverse)
         terms["shape_count"] = count
         # The size of the draw behind a shape touches no data, and sits at its own mode.
         constant += copies[parts.shape] * (normaliser + d * count / 2 * (np.log(d * count) - 1))
@@ -111,14 +118,3 @@ def _draw(dof: float, scale: np.ndarray, is_full: bool, on_precision: bool) -> t
     log_gamma = multigammaln(dof / 2, d) if is_full else d * gammaln(dof / 2)
     normaliser = dof / 2 * np.linalg.slogdet(scale / 2)[1] - log_gamma
     return dof - offset if on_precision else dof + offset, normaliser
-
-
-def _heuristic_terms(family: "GaussianFamily", k: int) -> dict[str, Any]:
-    """The likelihood M-step on scatters raised by the prior's scale, with mclust's divisors."""
-    d, dof = family.table.d, family.prior_values(k).dof
-    unrotated = family if family.parts.orientation == "I" else family.with_structure("VVV")
-    counts = {"VEI": dof + 3, "EVI": d * (dof + 2), "EEV": d * (dof + d + 2), "VEV": 0.0}
-    return {
-        "extra_scatter": unrotated.prior_values(k).scale,
-        "volume_count": counts[family.structure],
-    }

@@ -5,7 +5,7 @@ Bartlett's decomposition the three forms differ only in a few arrays, so they sh
 """
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,15 +13,16 @@ import numpy as np
 from jax.scipy.special import digamma, gammaln
 
 from mixpyro._numerics import algebra
-from mixpyro._numerics.quadratic_pass import QuadraticPass, Quadratics, tie_penalty
+from mixpyro._numerics.quadratic_pass import QuadraticPass, Quadratics, rounding_distance
 from mixpyro._numerics.rows import Rows
 from mixpyro._numerics.statistics import Expectation, Moments
-from mixpyro.models.base import Parameters
+from mixpyro.models.data import Data
+from mixpyro.models.parameters import Parameters
+from mixpyro.models.priors.gaussian import Hyperparameters
 from mixpyro.models.structures import NAMES, Structure
+from mixpyro.updates import normal_wishart
+from mixpyro.updates.passes import quadratic_pass
 from mixpyro.updates.variational import Posterior, normal_divergence, unit_gammas, unless_lost
-
-if TYPE_CHECKING:
-    from mixpyro.families.gaussian.family import GaussianFamily
 
 
 class Hyper(NamedTuple):
@@ -55,39 +56,11 @@ class ConjugateUpdates:
     row_pass: QuadraticPass
 
     def start(self, hyper: Hyper, moments: Moments, active: jax.Array) -> State:
-        used, identity = active & hyper.is_component, jnp.eye(len(hyper.mean))
-        counts = jnp.where(used, moments.counts, 0.0)
-        strengths, gaps = hyper.shrinkage + counts, moments.means - hyper.mean
-        pull = hyper.shrinkage / strengths
-        scatters = jnp.where(used[:, None, None], moments.scatters, 0.0) + counts[:, None, None] * (
-            pull[:, None, None] * gaps[:, :, None] * gaps[:, None, :] + hyper.ties * identity
-        )
-        traces = algebra.diagonal(scatters).sum(axis=-1)[:, None, None]
-        scatters = jnp.where(hyper.is_spherical, traces * identity, scatters * hyper.pattern)
-        seen = counts * jnp.where(hyper.is_spherical, len(identity), 1)
-        dofs = hyper.dof + jnp.where(hyper.is_shared, seen.sum(), seen)
-        scales = hyper.scale + jnp.where(hyper.is_shared, scatters.sum(axis=0), scatters)
-        inverses, pivots = algebra.invert(scales)
-        return State(
-            means=moments.means - pull[:, None] * gaps,
-            strengths=strengths,
-            dofs=dofs,
-            scales=scales,
-            log_determinants=jnp.log(pivots).sum(axis=-1),
-            precisions=dofs[:, None, None] * inverses,
-        )
+        return _posterior(hyper, moments, moments.counts, active)
 
     def expect(self, hyper: Hyper, state: State, log_weights: jax.Array, rows: Rows) -> Expectation:
-        d = len(hyper.mean)
-        peaks = digamma(_pivot_shapes(hyper, state)).sum(axis=-1) - state.log_determinants
-        peaks = (peaks - d * np.log(np.pi) - d / state.strengths) / 2
-        peaks -= tie_penalty(state.precisions, hyper.ties)
-        quadratics = Quadratics(
-            constants=log_weights + jnp.where(hyper.is_component, peaks, hyper.noise_log_density),
-            means=state.means,
-            precisions=jnp.where(hyper.is_component[:, None, None], state.precisions, 0.0),
-        )
-        return self.row_pass.expect(quadratics, rows)
+        corrected = log_weights - self.offsets(hyper, state) / 2
+        return self.row_pass.expect(self.quadratics(hyper, state, corrected), rows)
 
     def update(
         self,
@@ -98,7 +71,7 @@ class ConjugateUpdates:
         rows: Rows,
         active: jax.Array,
     ) -> State:
-        return self.start(hyper, expectation.statistics, active)
+        return _posterior(hyper, expectation.statistics, expectation.counts, active)
 
     def divergence(self, hyper: Hyper, state: State, active: jax.Array) -> jax.Array:
         d, used = len(hyper.mean), active & hyper.is_component
@@ -120,27 +93,43 @@ class ConjugateUpdates:
         variances = algebra.diagonal(state.scales) / state.dofs[:, None]
         return unless_lost(total, algebra.diagonal(state.precisions), variances, used)
 
+    def quadratics(self, hyper: Hyper, state: State, log_weights: jax.Array) -> Quadratics:
+        """Return the expected weighted log densities, without the ``offsets``."""
+        peaks = digamma(_pivot_shapes(hyper, state)).sum(axis=-1) - state.log_determinants
+        peaks = (peaks - len(hyper.mean) * np.log(np.pi)) / 2
+        return Quadratics(
+            constants=log_weights + jnp.where(hyper.is_component, peaks, hyper.noise_log_density),
+            means=state.means,
+            precisions=jnp.where(hyper.is_component[:, None, None], state.precisions, 0.0),
+        )
+
+    def offsets(self, hyper: Hyper, state: State) -> jax.Array:
+        """Return what rounding and the mean's uncertainty add to an expected squared distance."""
+        added = len(hyper.mean) / state.strengths + rounding_distance(state.precisions, hyper.ties)
+        return jnp.where(hyper.is_component, added, 0.0)
+
 
 class GaussianPosterior(Posterior):
-    def __init__(self, family: "GaussianFamily", slots: int) -> None:
-        self.family = family
-        table, form, d = family.table, family.parts.form, family.table.d
-        prior = family.prior_values(slots - family.extra_slots)
+    updates: ConjugateUpdates
+
+    def __init__(self, data: Data, prior: Hyperparameters, slots: int) -> None:
+        d, form, box = data.d, prior.structure.form, data._noise
         is_diagonal = form != "full" and d > 1
-        self.updates = ConjugateUpdates(QuadraticPass.for_table(table, is_diagonal=is_diagonal))
+        self.centre = data.median
+        self.updates = ConjugateUpdates(quadratic_pass(data._table, is_diagonal=is_diagonal))
         self.hyper = Hyper(
-            mean=prior.mean - table.centre,
+            mean=prior.mean - self.centre,
             shrinkage=np.float64(prior.shrinkage),
             dof=np.float64(prior.dof),
             scale=prior.scale,
             log_determinant=d * np.log(prior.volume_scale),
-            ties=family.tie_variances,
+            ties=data._rounding_variance,
             pattern=np.eye(d) if is_diagonal else np.ones((d, d)),
             dof_lost=np.zeros(d) if is_diagonal else np.arange(d, dtype=float),
             is_spherical=np.bool_(form == "spherical"),
-            is_shared=np.bool_(family.parts.volume == "E"),
-            is_component=np.arange(slots) < slots - family.extra_slots,
-            noise_log_density=np.float64(family.noise_box.log_density if family.extra_slots else 0),
+            is_shared=np.bool_(prior.structure.volume == "E"),
+            is_component=np.arange(slots) < slots - (box is not None),
+            noise_log_density=np.float64(0 if box is None else box.log_density),
         )
 
     def point_values(self, k: int) -> int:
@@ -148,12 +137,12 @@ class GaussianPosterior(Posterior):
 
     def parameters(self, state: State, kept: np.ndarray) -> Parameters:
         covariances = state.scales[kept] / state.dofs[kept, None, None]
-        return self._with_noise(state.means[kept], covariances, ())
+        return self._components(state.means[kept], covariances)
 
     def draws(
         self, state: State, kept: np.ndarray, count: int, rng: np.random.Generator
     ) -> Parameters:
-        hyper, d = self.hyper, self.family.table.d
+        hyper, d = self.hyper, len(self.centre)
         own = kept[:1] if hyper.is_shared else kept
         # A precision is C^-T A A' C^-1, with C C' the scale and A lower triangular (Bartlett).
         shapes = _pivot_shapes(hyper, state)[own, : 1 if hyper.is_spherical else d]
@@ -164,23 +153,35 @@ class GaussianPosterior(Posterior):
         roots = np.broadcast_to(roots, (count, len(kept), d, d))
         errors = (roots @ rng.standard_normal((count, len(kept), d, 1)))[..., 0]
         means = state.means[kept] + errors / np.sqrt(state.strengths[kept, None])
-        return self._with_noise(means, roots @ roots.mT, (count,))
+        return self._components(means, roots @ roots.mT)
 
-    def _with_noise(self, means: Any, covariances: Any, leading: tuple[int, ...]) -> Parameters:
-        found = {
-            "means": means + self.family.table.centre,
-            "covariances": (covariances + covariances.mT) / 2,
-        }
-        if self.family.extra_slots:
-            found["noise_log_density"] = np.full(leading, self.hyper.noise_log_density)
-        return found
+    def _components(self, means: Any, covariances: Any) -> Parameters:
+        return {"means": means + self.centre, "covariances": (covariances + covariances.mT) / 2}
 
 
-def updates_for(family: "GaussianFamily", slots: int) -> GaussianPosterior | str:
-    if not family.parts.is_conjugate:
+def variational_updates(data: Data, prior: Hyperparameters, slots: int) -> GaussianPosterior | str:
+    if not prior.structure.is_conjugate:
         names = ", ".join(name for name in NAMES if Structure.named(name).is_conjugate)
-        return f"{family.structure} has no conjugate prior, unlike {names}"
-    return GaussianPosterior(family, slots)
+        return f"{''.join(prior.structure)} has no conjugate prior, unlike {names}"
+    return GaussianPosterior(data, prior, slots)
+
+
+def _posterior(hyper: Hyper, statistics: Moments, counts: jax.Array, active: jax.Array) -> State:
+    """Pool the conjugate update over the columns and components that share a precision."""
+    used, identity = active & hyper.is_component, jnp.eye(len(hyper.mean))
+    statistics = statistics._replace(counts=jnp.where(used, statistics.counts, 0.0))
+    means, strengths, scatters = normal_wishart.update(
+        hyper.mean, hyper.shrinkage, statistics, hyper.ties
+    )
+    scatters = jnp.where(used[:, None, None], scatters, 0.0)
+    traces = algebra.diagonal(scatters).sum(axis=-1)[:, None, None]
+    scatters = jnp.where(hyper.is_spherical, traces * identity, scatters * hyper.pattern)
+    seen = jnp.where(used, counts, 0.0) * jnp.where(hyper.is_spherical, len(identity), 1)
+    dofs = hyper.dof + jnp.where(hyper.is_shared, seen.sum(), seen)
+    scales = hyper.scale + jnp.where(hyper.is_shared, scatters.sum(axis=0), scatters)
+    inverses, pivots = algebra.invert(scales)
+    log_determinants = jnp.log(pivots).sum(axis=-1)
+    return State(means, strengths, dofs, scales, log_determinants, dofs[:, None, None] * inverses)
 
 
 def _pivot_shapes(hyper: Hyper, state: State) -> Any:

@@ -6,6 +6,7 @@ normal-gamma formulas (after Arnaud et al. 2019). No step lowers the objective.
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar
 
 import jax
@@ -16,18 +17,16 @@ from mixpyro._numerics import algebra
 from mixpyro._numerics import axis_pass as passes
 from mixpyro._numerics.axis_pass import AxisSums, Kernels, LatentWeights
 from mixpyro._numerics.rows import Rows
-from mixpyro._numerics.statistics import Expectation, Moments
+from mixpyro._numerics.statistics import Expectation, Moments, TailSums
 from mixpyro._numerics.student import log_peak
+from mixpyro.models.data import Data
+from mixpyro.models.priors.multi_scale import Hyperparameters
+from mixpyro.updates.em import EMUpdates
 from mixpyro.updates.multi_scale.rotation import best_turn
-from mixpyro.updates.multi_scale.states import Hyper, State, squared_scales
-from mixpyro.updates.tails import RidgePrior, TailSums, ridge_step
+from mixpyro.updates.multi_scale.states import Hyper, State, hyper_of, parameters_of, squared_scales
+from mixpyro.updates.tails import EMPTY, RidgePrior, ridge_step, tail_bounds
 from mixpyro.updates.variational import log_gamma_density
 
-# With fewer rows than this, a component keeps its tails and axes.
-EMPTY = 1e-8
-# Where tail weights have no prior, they stay between half a degree of freedom and two thousand.
-TAIL_BOUNDS = (0.25, 1000.0)
-_TAIL_BOUNDS_UNDER_PRIOR = (1e-4, 1e6)
 _TINY = 1e-100
 
 
@@ -191,10 +190,14 @@ class ModeUpdates(AxisUpdates):
         prior = hyper.prior
         power, _, fall = self._precision_prior(hyper, state, prior.shape - 0.5)
         ridge = RidgePrior(power + prior.tail_shape - 1, prior.tail_rate * state.tails, fall)
-        low, high = jnp.where(
-            hyper.has_prior, np.array(_TAIL_BOUNDS_UNDER_PRIOR), np.array(TAIL_BOUNDS)
-        )
-        return ridge_step(state.tails, counts, sums, ridge, (low, high))
+        return ridge_step(state.tails, counts, sums, ridge, tail_bounds(hyper.has_prior))
+
+
+def em_updates(data: Data, prior: Hyperparameters | None, k: int, has_unit_rate: bool) -> EMUpdates:
+    read = partial(
+        parameters_of, kept=np.arange(k), centre=data.median, has_unit_rate=has_unit_rate
+    )
+    return EMUpdates(ModeUpdates(has_unit_rate), hyper_of(data, prior), read)
 
 
 def prior_gaps(hyper: Hyper, state: State) -> jax.Array:

@@ -1,14 +1,12 @@
 """What the updates of a multiple-scale mixture carry, and its reading in the user's units."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from mixpyro.models.base import Parameters
+from mixpyro.models.data import Data
+from mixpyro.models.parameters import Parameters
 from mixpyro.models.priors.multi_scale import Hyperparameters, cluster_variances
-
-if TYPE_CHECKING:
-    from mixpyro.families.multi_scale.family import MultiScaleFamily
 
 # Under maximum likelihood, a squared scale below this share of a cluster's has collapsed.
 _SINGULAR = 1e-6
@@ -36,12 +34,12 @@ class State(NamedTuple):
     shapes: Any  # (slots, d)
 
 
-def hyper_of(family: "MultiScaleFamily") -> Hyper:
-    table, ties, has_prior = family.table, family.tie_variances, family.model.prior is not None
-    if has_prior:
-        prior = family.prior_values._replace(mean=family.prior_values.mean - table.centre)
-    else:
+def hyper_of(data: Data, prior: Hyperparameters | None) -> Hyper:
+    table, ties, has_prior = data._table, data._rounding_variance, prior is not None
+    if prior is None:
         prior = Hyperparameters(np.zeros(table.d), 0.0, np.full(table.d, 0.5), 0.0, 1.0, 0.0)
+    else:
+        prior = prior._replace(mean=prior.mean - table.centre)
     return Hyper(
         Hyperparameters(*(np.asarray(value, dtype=float) for value in prior)),
         np.asarray(has_prior),
@@ -55,11 +53,11 @@ def squared_scales(precisions: Any, tails: Any, has_unit_rate: bool) -> Any:
     return 1 / (precisions * tails) if has_unit_rate else 1 / precisions
 
 
-def in_stated_order(family: "MultiScaleFamily", state: State, kept: np.ndarray) -> State:
+def in_stated_order(state: State, kept: np.ndarray, has_unit_rate: bool) -> State:
     """The kept slots, with axes by falling scale and each axis's largest entry positive."""
     means, axes, *along = (np.asarray(field)[kept] for field in state)
     # The paper's prior tells the axes apart by their position.
-    if not family.has_unit_rate:
+    if not has_unit_rate:
         order = np.argsort(along[0], axis=1, kind="stable")
         along = [np.take_along_axis(field, order, axis=1) for field in along]
         axes = np.take_along_axis(axes, order[:, None, :], axis=2)
@@ -67,15 +65,17 @@ def in_stated_order(family: "MultiScaleFamily", state: State, kept: np.ndarray) 
     return State(means, axes * np.sign(largest), *along)
 
 
-def parameters_of(family: "MultiScaleFamily", state: State, kept: np.ndarray) -> Parameters:
-    means, axes, precisions, tails, *_ = in_stated_order(family, state, kept)
-    return components(means + family.table.centre, axes, precisions, tails, family.has_unit_rate)
+def parameters_of(
+    state: State, kept: np.ndarray, centre: np.ndarray, has_unit_rate: bool
+) -> Parameters:
+    means, axes, precisions, tails, *_ = in_stated_order(state, kept, has_unit_rate)
+    return components(means + centre, axes, precisions, tails, has_unit_rate)
 
 
 def components(
     means: Any, axes: Any, precisions: Any, tails: Any, has_unit_rate: bool
 ) -> Parameters:
-    """From NumPy or JAX arrays, with any leading axes."""
+    """Return the declared parameters, from arrays with any leading axes."""
     squares = squared_scales(precisions, tails, has_unit_rate)
     return {
         "means": means,

@@ -4,7 +4,6 @@ Centres and precisions are normal-gamma along each axis. Axes and tail weights a
 """
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +11,14 @@ import numpy as np
 
 from mixpyro._numerics import axis_pass as passes
 from mixpyro._numerics.rows import Rows
-from mixpyro._numerics.statistics import Expectation
-from mixpyro.models.base import Parameters
+from mixpyro._numerics.statistics import Expectation, TailSums
+from mixpyro.models.data import Data
+from mixpyro.models.parameters import Parameters
+from mixpyro.models.priors.multi_scale import Hyperparameters
 from mixpyro.updates.multi_scale import states
-from mixpyro.updates.multi_scale.em import EMPTY, TAIL_BOUNDS, AxisUpdates, prior_gaps
+from mixpyro.updates.multi_scale.em import AxisUpdates, prior_gaps
 from mixpyro.updates.multi_scale.states import Hyper, State
-from mixpyro.updates.tails import TailSums, plain_step, ridge_step
+from mixpyro.updates.tails import EMPTY, TAIL_BOUNDS, plain_step, ridge_step
 from mixpyro.updates.variational import (
     Posterior,
     gamma_divergence,
@@ -25,9 +26,6 @@ from mixpyro.updates.variational import (
     normal_divergence,
     unit_gammas,
 )
-
-if TYPE_CHECKING:
-    from mixpyro.families.multi_scale.family import MultiScaleFamily
 
 
 @dataclass(frozen=True)
@@ -79,25 +77,26 @@ class PlainUpdates(RidgeUpdates):
 
 
 class MultiScalePosterior(Posterior):
-    def __init__(self, family: "MultiScaleFamily") -> None:
-        self.family, self.hyper = family, states.hyper_of(family)
-        self.updates = RidgeUpdates(family.has_unit_rate)
-        self.plain_updates = PlainUpdates(family.has_unit_rate)
+    def __init__(self, data: Data, prior: Hyperparameters, has_unit_rate: bool) -> None:
+        self.centre, self.has_unit_rate = data.median, has_unit_rate
+        self.hyper = states.hyper_of(data, prior)
+        self.updates = RidgeUpdates(has_unit_rate)
+        self.plain_updates = PlainUpdates(has_unit_rate)
 
     def point_values(self, k: int) -> int:
-        d = self.family.table.d
+        d = len(self.centre)
         return k * d * (d + 1) // 2
 
     def parameters(self, state: State, kept: np.ndarray) -> Parameters:
-        return states.parameters_of(self.family, state, kept)
+        return states.parameters_of(state, kept, self.centre, self.has_unit_rate)
 
     def draws(
         self, state: State, kept: np.ndarray, count: int, rng: np.random.Generator
     ) -> Parameters:
-        family, state = self.family, states.in_stated_order(self.family, state, kept)
+        state = states.in_stated_order(state, kept, self.has_unit_rate)
         shape = (count, *state.means.shape)
         precisions = state.precisions * unit_gammas(state.shapes, shape, rng)
         along = rng.standard_normal(shape) * np.sqrt(state.spreads / precisions)
-        means = family.table.centre + state.means + (state.axes @ along[..., None])[..., 0]
+        means = self.centre + state.means + (state.axes @ along[..., None])[..., 0]
         axes, tails = (np.repeat(points[None], count, 0) for points in (state.axes, state.tails))
-        return states.components(means, axes, precisions, tails, family.has_unit_rate)
+        return states.components(means, axes, precisions, tails, self.has_unit_rate)

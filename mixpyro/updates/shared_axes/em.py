@@ -5,23 +5,24 @@ An iteration turns the axes if they are learned. Along them everything else is u
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from mixpyro._numerics import algebra
-from mixpyro._numerics.quadratic_pass import QuadraticPass, Quadratics, tie_penalty
+from mixpyro._numerics.quadratic_pass import QuadraticPass, Quadratics, rounding_distance
 from mixpyro._numerics.rows import Rows
 from mixpyro._numerics.statistics import Expectation, Moments
-from mixpyro.models.base import Parameters
+from mixpyro.models.data import Data
+from mixpyro.models.parameters import Parameters
 from mixpyro.models.priors.pilot import cluster_covariance
-from mixpyro.models.priors.shared_axes import RichardsonGreenValues
-from mixpyro.updates.variational import Posterior, log_gamma_density
-
-if TYPE_CHECKING:
-    from mixpyro.families.shared_axes.family import SharedAxesFamily
+from mixpyro.models.priors.shared_axes import Hyperparameters, RichardsonGreenValues
+from mixpyro.updates.em import EMUpdates
+from mixpyro.updates.passes import quadratic_pass
+from mixpyro.updates.variational import log_gamma_density
 
 # A variance below this share of a cluster's least has collapsed.
 _SINGULAR = 1e-6
@@ -120,7 +121,9 @@ class SharedUpdates(ABC):
     def _quadratics(self, hyper: Hyper, state: State, log_weights: jax.Array) -> Quadratics:
         precisions = algebra.from_axes(state.precisions, state.axes)
         peaks = self._log_precisions(state) - np.log(2 * np.pi) - state.precisions * state.spreads
-        constants = log_weights + peaks.sum(axis=1) / 2 - tie_penalty(precisions, hyper.ties)
+        constants = (
+            log_weights + (peaks.sum(axis=1) - rounding_distance(precisions, hyper.ties)) / 2
+        )
         return Quadratics(constants, state.means, precisions)
 
 
@@ -171,58 +174,55 @@ class ModeUpdates(SharedUpdates):
         return jnp.log(state.precisions)
 
 
-def mode_updates_for(family: "SharedAxesFamily", k: int, slots: int) -> tuple[ModeUpdates, Hyper]:
-    return ModeUpdates(QuadraticPass.for_table(family.table), family.learns_axes), hyper_of(family)
+def em_updates(
+    data: Data, prior: Hyperparameters | None, k: int, axes: np.ndarray, learns_axes: bool
+) -> EMUpdates:
+    """Where they are learned, ``axes`` are only a first guess."""
+    steps = ModeUpdates(quadratic_pass(data._table), learns_axes)
+    read = partial(parameters_of, kept=np.arange(k), centre=data.median, learns_axes=learns_axes)
+    return EMUpdates(steps, hyper_of(data, prior, axes), read)
 
 
-def posterior_updates_for(family: "SharedAxesFamily", slots: int) -> Posterior:
-    from mixpyro.updates.shared_axes.variational import SharedAxesPosterior
-
-    return SharedAxesPosterior(family)
-
-
-def parameters_of(family: "SharedAxesFamily", state: State, weights: np.ndarray) -> Parameters:
-    kept = np.arange(len(weights))
-    means, precisions = np.asarray(state.means)[kept], np.asarray(state.precisions)[kept]
-    order = axis_order(family, precisions)
-    return components(family, means, np.asarray(state.axes), precisions, order) | {
-        "weights": weights
-    }
-
-
-def axis_order(family: "SharedAxesFamily", precisions: np.ndarray) -> np.ndarray:
-    """Learned axes have no order of their own, and are reported by falling scale."""
-    if family.learns_axes:
-        return np.argsort(np.log(precisions).sum(axis=0), kind="stable")
-    return np.arange(family.table.d)
-
-
-def components(
-    family: "SharedAxesFamily", means: Any, axes: Any, precisions: Any, order: np.ndarray
+def parameters_of(
+    state: State, kept: np.ndarray, centre: np.ndarray, learns_axes: bool
 ) -> Parameters:
-    """In the user's units. Means and precisions may have a leading axis over draws."""
-    axes, precisions = axes[:, order], precisions[..., order]
-    if family.learns_axes:
+    state = in_stated_order(state, kept, learns_axes)
+    return components(centre + state.means, state.axes, state.precisions)
+
+
+def in_stated_order(state: State, kept: np.ndarray, learns_axes: bool) -> State:
+    """Keep these slots. Learned axes go by falling scale, each with its largest entry positive."""
+    axes, order = np.asarray(state.axes), np.arange(len(state.axes))
+    means, precisions, shapes, spreads = (
+        np.asarray(field)[kept]
+        for field in (state.means, state.precisions, state.shapes, state.spreads)
+    )
+    if learns_axes:
+        order = np.argsort(np.log(precisions).sum(axis=0), kind="stable")
         axes = axes * np.sign(axes[np.abs(axes).argmax(axis=0), np.arange(len(axes))])
+    return State(means, axes[:, order], precisions[:, order], shapes, spreads[:, order], None)
+
+
+def components(means: np.ndarray, axes: np.ndarray, precisions: np.ndarray) -> Parameters:
+    """Return the declared parameters. Means and precisions may have a leading axis over draws."""
     return {
-        "means": means + family.table.centre,
+        "means": means,
         "covariances": (axes / precisions[..., None, :]) @ axes.T,
         "axes": np.broadcast_to(axes, (*means.shape, len(axes))).copy(),
         "scales": precisions**-0.5,
     }
 
 
-def hyper_of(family: "SharedAxesFamily") -> Hyper:
-    table, ties, d = family.table, family.tie_variances, family.table.d
-    if has_prior := family.model.prior is not None:
-        prior = family.prior_values._replace(mean=family.prior_values.mean - table.centre)
-    else:
-        prior = RichardsonGreenValues(np.zeros(d), np.full(d, np.inf), 1.0, 1.0, np.ones(d))
+def hyper_of(data: Data, declared: Hyperparameters | None, axes: np.ndarray) -> Hyper:
+    table, ties, d, has_prior = data._table, data._rounding_variance, data.d, declared is not None
+    prior: Any = RichardsonGreenValues(np.zeros(d), np.full(d, np.inf), 1.0, 1.0, np.ones(d))
+    if declared is not None:
+        prior = declared.values._replace(mean=declared.values.mean - table.centre)
     pilot = cluster_covariance(table, ties)
     # Through the inverse, whose largest eigenvalue is accurate whatever the columns' units.
     narrowest = 1 / np.linalg.eigvalsh(np.linalg.inv(pilot))[-1]
     prior = type(prior)(*(np.asarray(value, dtype=float) for value in prior))
-    return Hyper(prior, np.bool_(has_prior), family.axes, ties, _SINGULAR * narrowest)
+    return Hyper(prior, np.bool_(has_prior), axes, ties, _SINGULAR * narrowest)
 
 
 def shrunk_means(state: State, along: Projection, prior_precision: Any) -> tuple[jax.Array, ...]:

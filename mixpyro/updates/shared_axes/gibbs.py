@@ -1,7 +1,7 @@
 """Conditionals of components that share their axes, under each of the two priors."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,23 +12,22 @@ from mixpyro._numerics.algebra import outer, product
 from mixpyro._numerics.statistics import Moments
 from mixpyro._numerics.stream import Stream
 from mixpyro.data.wording import counted
-from mixpyro.models.base import Parameters
-from mixpyro.models.priors.shared_axes import ZhangValues
+from mixpyro.models.data import Data
+from mixpyro.models.parameters import Parameters
+from mixpyro.models.priors.shared_axes import Hyperparameters, ZhangValues
 from mixpyro.updates.along_axes import AlongAxes, AxisComponents, AxisFrame, AxisHyper, first_frame
 from mixpyro.updates.gibbs import Conditioned
 from mixpyro.updates.shared_axes.rotation import energies_of, random_rotation
 from mixpyro.updates.variational import log_gamma_density
-
-if TYPE_CHECKING:
-    from mixpyro.families.shared_axes.family import SharedAxesFamily
 
 # On tied rows without the correction the posterior is improper, and a variance would drift to 0.
 # It stops at this share of the prior's own scale, where float64 no longer tells rows apart.
 _VARIANCE_FLOOR = 1e-28
 
 
-def conditionals_for(family: "SharedAxesFamily") -> Conditioned:
-    table, axes, prior, learned = family.table, family.axes, family.prior_values, family.learns_axes
+def gibbs_updates(data: Data, hyper: Hyperparameters, axes: np.ndarray) -> Conditioned:
+    """Where they are learned, ``axes`` are only a first value."""
+    table, prior, learned = data._table, hyper.values, hyper.axes is None
     variances = np.diag(axes.T @ table.covariance @ axes)
     if learned:
         variances = np.full(table.d, variances.mean())
@@ -36,18 +35,18 @@ def conditionals_for(family: "SharedAxesFamily") -> Conditioned:
     rows = rows if learned else axes.T @ rows
     return Conditioned(
         UnderZhang(learned) if isinstance(prior, ZhangValues) else UnderRichardsonGreen(learned),
-        AxisHyper(table.centre, family.tie_variances, prior),
-        first_frame(family, axes, prior.mean, variances / 100),
+        AxisHyper(table.centre, data._rounding_variance, prior),
+        first_frame(data, axes, prior.mean, variances / 100),
         AxisComponents(np.zeros(table.d), variances / 100, np.ones(1)),
         rows,
         np.sqrt(variances),
-        _cautions(family),
+        _cautions(data),
     )
 
 
-def _cautions(family: "SharedAxesFamily") -> tuple[str, ...]:
-    table = family.table
-    if family.resolution.any() or not (repeats := table.n - len(np.unique(table.values, axis=0))):
+def _cautions(data: Data) -> tuple[str, ...]:
+    table = data._table
+    if data._resolution.any() or not (repeats := table.n - len(np.unique(table.values, axis=0))):
         return ()
     return (
         f"The data hold {counted(repeats, 'duplicate row')}. Under this prior a component can "

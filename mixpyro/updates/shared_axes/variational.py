@@ -5,16 +5,17 @@ Every level of the prior is normal or gamma given the others, so each factor has
 
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from mixpyro._numerics.algebra import outer
-from mixpyro._numerics.quadratic_pass import QuadraticPass
-from mixpyro.models.base import Parameters
-from mixpyro.models.priors.shared_axes import ZhangValues
+from mixpyro.models.data import Data
+from mixpyro.models.parameters import Parameters
+from mixpyro.models.priors.shared_axes import Hyperparameters, ZhangValues
+from mixpyro.updates.passes import quadratic_pass
 from mixpyro.updates.shared_axes import em as updates
 from mixpyro.updates.shared_axes.em import Hyper, Projection, SharedUpdates, State, along_axes
 from mixpyro.updates.variational import (
@@ -25,9 +26,6 @@ from mixpyro.updates.variational import (
     unit_gammas,
     unless_lost,
 )
-
-if TYPE_CHECKING:
-    from mixpyro.families.shared_axes.family import SharedAxesFamily
 
 
 class Gamma(NamedTuple):
@@ -162,30 +160,29 @@ class ZhangUpdates(_GammaPrecisions):
 
 
 class SharedAxesPosterior(Posterior):
-    def __init__(self, family: "SharedAxesFamily") -> None:
-        self.family, self.hyper = family, updates.hyper_of(family)
+    def __init__(self, data: Data, prior: Hyperparameters, axes: np.ndarray) -> None:
+        self.centre, self.learns_axes = data.median, prior.axes is None
+        self.hyper = updates.hyper_of(data, prior, axes)
         kind = ZhangUpdates if isinstance(self.hyper.prior, ZhangValues) else RichardsonGreenUpdates
-        self.updates = kind(QuadraticPass.for_table(family.table), family.learns_axes)
+        self.updates = kind(quadratic_pass(data._table), self.learns_axes)
 
     def is_singular(self, state: State, kept: np.ndarray) -> bool:
         """One component on the floor holds repeated rows. All of them leave an axis no scale."""
         return bool(updates.is_collapsed(self.hyper, state)[kept].all(axis=0).any())
 
     def point_values(self, k: int) -> int:
-        d = self.family.table.d
-        return d * (d - 1) // 2 if self.family.learns_axes else 0
+        d = len(self.centre)
+        return d * (d - 1) // 2 if self.learns_axes else 0
 
     def parameters(self, state: State, kept: np.ndarray) -> Parameters:
-        precisions = state.precisions[kept]
-        order = updates.axis_order(self.family, precisions)
-        return updates.components(self.family, state.means[kept], state.axes, precisions, order)
+        return updates.parameters_of(state, kept, self.centre, self.learns_axes)
 
     def draws(
         self, state: State, kept: np.ndarray, count: int, rng: np.random.Generator
     ) -> Parameters:
-        shape = (count, len(kept), len(state.axes))
-        precisions = state.precisions[kept] * unit_gammas(state.shapes[kept], shape, rng)
-        errors = rng.standard_normal(shape) * np.sqrt(state.spreads[kept])
-        means = state.means[kept] + errors @ state.axes.T
-        order = updates.axis_order(self.family, state.precisions[kept])
-        return updates.components(self.family, means, state.axes, precisions, order)
+        state = updates.in_stated_order(state, kept, self.learns_axes)
+        shape = (count, *state.means.shape)
+        precisions = state.precisions * unit_gammas(state.shapes, shape, rng)
+        errors = rng.standard_normal(shape) * np.sqrt(state.spreads)
+        means = self.centre + state.means + errors @ state.axes.T
+        return updates.components(means, state.axes, precisions)

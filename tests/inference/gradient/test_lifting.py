@@ -1,7 +1,6 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-
 from mixpyro.inference.gradient.lifting import lifted
 
 X = np.ones(2000, dtype=np.float32)

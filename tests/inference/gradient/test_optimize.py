@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
+from mixpyro.families.gaussian.family import GaussianFamily
 
 import mixpyro
-from mixpyro.families.gaussian.family import GaussianFamily
 from mixpyro.models.structures import NAMES
 from tests.clusters import FAMILIES, faithful_fit, quiet_fit, two_clusters
 

@@ -1,6 +1,6 @@
 """The moment-matching split and combine of Zhang et al. (2004, section 4.2).
 
-The family says how a component divides; this is the rest. Arrays of three entries hold the two
+The bound says how a component divides; this is the rest. Arrays of three entries hold the two
 children and then their parent. Two things differ from the paper: the children's labels are summed
 out of the ratio, and it has no factor K + 1, because the pair to combine is any ordered pair.
 """

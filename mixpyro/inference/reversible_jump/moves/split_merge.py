@@ -1,6 +1,6 @@
 """Data-driven splits and merges, which propose a new partition of the rows.
 
-The weights are integrated out, and so is whatever the family's ``evidence`` can integrate, so a
+The weights are integrated out, and so is whatever the bound's ``evidence`` can integrate, so a
 Gibbs step must follow. A merge passes only if the reverse split could have made the pair, which
 is why there are two jumps (Wang and Russell 2015 pair informed with blind proposals likewise):
 

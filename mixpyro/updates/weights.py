@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import gammaln
 
-from mixpyro.models.base import Family
+from mixpyro.models.bound import BoundModel
 
 
 class WeightPrior(NamedTuple):
@@ -25,22 +25,16 @@ class WeightPrior(NamedTuple):
         return self.constant + jnp.where(self.powers > 0, self.powers * log_weights, 0.0).sum()
 
 
-def concentrations(family: Family, k: int) -> np.ndarray:
-    """The Dirichlet parameter of the K components and the noise, which takes their mean."""
-    declared = np.broadcast_to(family.model.concentration, k).astype(float)
-    return np.append(declared, np.full(family.extra_slots, declared.mean()))
-
-
 def mode_is_in_log_odds(concentration: np.ndarray) -> bool:
     """Below 1 the density has no mode. In log-odds it gains the factor prod(weights), and has."""
     return bool(concentration.min() < 1)
 
 
-def weight_prior(family: Family, k: int, slots: int) -> WeightPrior:
+def weight_prior(bound: BoundModel, k: int, slots: int) -> WeightPrior:
     """Flat under maximum likelihood and for Type II weights."""
-    if family.model.prior is None or family.model.concentration is None:
+    if bound.model.prior is None or bound.model.concentration is None:
         return WeightPrior(np.zeros(slots), np.float64(0.0))
-    concentration = concentrations(family, k)
+    concentration = bound.concentration(k)
     powers = concentration if mode_is_in_log_odds(concentration) else concentration - 1
     constant = gammaln(concentration.sum()) - gammaln(concentration).sum()
     return WeightPrior(np.pad(powers, (0, slots - len(powers))), constant)

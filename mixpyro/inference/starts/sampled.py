@@ -1,4 +1,4 @@
-"""The rows on which starts compete, and their first partitions."""
+"""The sample of rows on which variational starts compete, and their first partitions."""
 
 import numpy as np
 
@@ -8,9 +8,9 @@ from mixpyro.data.table import Table
 from mixpyro.inference.run import Run
 from mixpyro.inference.starts.catalogue import Catalogue
 from mixpyro.inference.starts.kmeans import kmeans_labels
-from mixpyro.inference.starts.partitions import moments_of_labels
+from mixpyro.inference.starts.partitions import in_robust_units, moments_of_labels
 from mixpyro.inference.starts.trimmed import TRIMMED_SHARE, trimmed_labels
-from mixpyro.models.base import Family
+from mixpyro.models.bound import BoundModel
 
 RANDOM_STARTS = ("auto", "trimmed", "kmeans")
 SEARCH_ROWS = 4096
@@ -36,25 +36,23 @@ def is_whole(sample: Sketch, table: Table) -> bool:
     return bool(sample.weights.sum() >= table.total * (1 - 1e-12))
 
 
-def named_starts(
-    family: Family, sample: Sketch, k: int, init: str, count: int, run: Run
+def sampled_starts(
+    bound: BoundModel, sample: Sketch, k: int, init: str, count: int, run: Run
 ) -> list[Moments]:
     """Partitions into K components, with a last slot for the noise if there is any.
 
     Trimming keeps outliers out of the clusters, but may set a small cluster aside whole, where
     k-means++ gives it a centre. So "auto" alternates between them.
     """
-    table = family.table
+    table = bound.table
     if init == "hierarchical":
-        return [Catalogue(table, run.rng(1), noise=family.extra_slots > 0).hierarchical(k)]
-    # A trace of noise settles ties between distances, so that rounding error does not.
-    jitter = 1e-5 * np.random.default_rng(0).standard_normal(sample.values.shape)
-    standardised = Sketch(sample.values / table.robust_scales + jitter, sample.weights)
+        return [Catalogue(table, run.rng(1), noise=bound.extra_slots > 0).hierarchical(k)]
+    standardised = in_robust_units(sample, table.robust_scales)
     starts = []
     for index in range(count):
         trims = init == "trimmed" or (init == "auto" and index % 2 == 0)
         labels = (trimmed_labels if trims else kmeans_labels)(standardised, k, run.rng(2, index))
-        moments = moments_of_labels(sample, labels, k + family.extra_slots)
+        moments = moments_of_labels(sample, labels, k + bound.extra_slots)
         moments.counts[k:] = TRIMMED_SHARE * sample.weights.sum()
         starts.append(moments)
     return starts

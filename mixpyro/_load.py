@@ -1,0 +1,28 @@
+"""Open a saved fit."""
+
+import os
+
+from mixpyro import _names
+from mixpyro.results.fit import Fit
+from mixpyro.results.record import Record
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Open a fit that :meth:`Fit.save` wrote, with this or any earlier version.
+
+    A family of your own must be registered first, with :func:`mixpyro.extend.register`.
+    """
+    from mixpyro.results.storage import read
+
+    models = [_names.public(name) for name in _names.DEFAULT_METHODS]
+    classes = {kind.__name__: kind for model in models for kind in (model, *model._priors)}
+    return fit_of(read(path, classes))
+
+
+def fit_of(record: Record) -> Fit:
+    """Wrap a record. A posterior over K has members of its own."""
+    if "k" in record.draws:
+        from mixpyro.results.jump.fit import ReversibleJumpFit
+
+        return ReversibleJumpFit(record)
+    return Fit(record)

@@ -1,0 +1,110 @@
+"""The declaration of a mixture of a user's own family."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from mixpyro._errors import InputError
+from mixpyro.data.table import Table
+from mixpyro.models.base import Model, Prior
+from mixpyro.models.family import Family
+from mixpyro.models.parameters import COLUMN_DIMS, LOCATION_AND_SCALE, Parameter
+
+# The mixture's own sites and statistics, and the dimensions, which share ArviZ's namespace.
+_TAKEN = (
+    *("weights", "noise_weight", "noise_log_density", "k", "obs", "lp", "components", "rows"),
+    *("chain", "draw", "component", "row", *COLUMN_DIMS),
+)
+
+
+@dataclass(frozen=True)
+class _OwnPrior(Prior):
+    """Stands for the prior that a family samples, whose hyperparameters may change with K."""
+
+    @property
+    def _depends_on_k(self) -> bool:
+        return True
+
+
+@dataclass(frozen=True)
+class Mixture(Model):
+    """A mixture of components from a family of your own. Its default method is ``"optimize"``.
+
+    Parameters
+    ----------
+    family : extend.Family
+        An instance of the family, which holds the prior and the distribution of a component.
+    k : int, range, list or mapping
+        The number of components: known, uniform on a set, or with the given prior probabilities.
+    concentration : float or array of shape (K,)
+        The parameter of the Dirichlet prior on the weights.
+    """
+
+    family: Family
+    k: Any = range(1, 6)
+    concentration: Any = 1.0
+
+    prior: ClassVar[Prior] = _OwnPrior()  # type: ignore[misc]
+    resolution: ClassVar[str] = "auto"  # type: ignore[misc]
+    _priors = (_OwnPrior,)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _check_instance(self.family)
+        _check_parameters(type(self.family).__name__, self.family.parameters)
+        if self.concentration is None:
+            raise InputError("A Mixture needs a prior on its weights, so give a concentration.")
+
+    @property
+    def _title(self) -> str:  # type: ignore[override]
+        return f"{type(self.family).__name__} mixture"
+
+    @property
+    def _prior_in_words(self) -> str:
+        return "its family's own prior"
+
+    def _structures(self, table: Table, search: bool) -> tuple[str, ...]:
+        return (type(self.family).__name__,)
+
+    def _family(self, structure: str) -> Family:
+        return self.family
+
+
+def _check_instance(family: Any) -> None:
+    if not isinstance(family, Family):
+        is_class = isinstance(family, type) and issubclass(family, Family)
+        hint = f" Did you mean {family.__name__}()?" if is_class else ""
+        raise InputError(
+            f"family must be an instance of a subclass of mixpyro.extend.Family, not "
+            f"{family!r}.{hint}"
+        )
+    kind = type(family).__name__
+    # Compiled code is kept by family, so one that changed afterwards would run stale code.
+    if not getattr(vars(type(family)).get("__dataclass_params__"), "frozen", False):
+        raise InputError(f"Decorate {kind} with @dataclasses.dataclass(frozen=True).")
+    try:
+        hash(family)
+    except TypeError:
+        raise InputError(
+            f"The fields of {kind} must hash. Use tuples in place of lists and arrays."
+        ) from None
+
+
+def _check_parameters(kind: str, declared: Any) -> None:
+    is_mapping = isinstance(declared, Mapping) and len(declared) > 0
+    if not is_mapping or not all(isinstance(one, Parameter) for one in declared.values()):
+        raise InputError(
+            f'{kind}.parameters must map names to Parameter, as in {{"loc": Parameter("column")}}, '
+            f"not {declared!r}."
+        )
+    dims = {dim for parameter in declared.values() for dim in parameter.dims}
+    for name, parameter in declared.items():
+        if not (isinstance(name, str) and name.isidentifier()) or name in _TAKEN or name in dims:
+            raise InputError(
+                f"{kind} cannot call a parameter {name!r}. A name must be a Python identifier, "
+                f"and neither that of a dimension nor one of {', '.join(_TAKEN)}."
+            )
+        if name in LOCATION_AND_SCALE and parameter.dims != LOCATION_AND_SCALE[name].dims:
+            raise InputError(
+                f"{kind} must declare {name!r} with the dimensions {LOCATION_AND_SCALE[name].dims}."
+            )

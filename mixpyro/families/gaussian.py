@@ -1,0 +1,170 @@
+"""Gaussian mixtures with the fourteen covariance structures."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from mixpyro import _arguments as arguments
+from mixpyro._numerics.arrays import principal_axes_and_scales, scaled_inverse
+from mixpyro.families.axes import AXES_AND_SCALES
+from mixpyro.families.elliptical import EllipticalFamily
+from mixpyro.families.structured import StructuredModel
+from mixpyro.models.data import Data
+from mixpyro.models.parameters import LOCATION_AND_SCALE, Parameter, Parameters
+from mixpyro.models.partition import Partition
+from mixpyro.models.priors.gaussian import Conjugate, FraleyRaftery, Hyperparameters
+from mixpyro.models.structures import Structure
+
+
+@dataclass(frozen=True)
+class GaussianMixture(StructuredModel):
+    """A mixture of Gaussians whose volumes, shapes and orientations may be shared.
+
+    Parameters
+    ----------
+    k : int, range, list or mapping
+        The number of components: known, uniform on a set, or with the given prior probabilities.
+    covariance : str or list of str
+        An mclust name such as ``"VEV"``, or ``"full"``, ``"tied"``, ``"diag"`` or
+        ``"spherical"``. ``"auto"`` is all 14 structures under EM and VVV elsewhere. With one
+        column the structures are ``"E"`` and ``"V"``, and a longer name stands for its first
+        letter.
+    noise : bool
+        Add a uniform component over the data's box, for rows that belong to no cluster.
+    prior : priors.Conjugate, priors.FraleyRaftery or None
+        ``None`` means maximum likelihood.
+    concentration : float, array of shape (K,) or None
+        The parameter of the Dirichlet prior on the weights. ``None`` puts no prior on them.
+    resolution : "auto", float or array of shape (d,)
+        Each column's rounding step, which keeps tied values from attracting a component.
+        ``"auto"`` detects it under ``Conjugate`` and means 0 otherwise.
+
+    Examples
+    --------
+    >>> import mixpyro
+    >>> model = mixpyro.GaussianMixture(k=2, covariance="VVV")
+    >>> mixpyro.fit(mixpyro.datasets.load("faithful"), model).weights.round(2)
+    array([0.36, 0.64])
+    """
+
+    k: Any = range(1, 10)
+    covariance: Any = "auto"
+    noise: bool = False
+    prior: Conjugate | FraleyRaftery | None = Conjugate()
+    concentration: Any = 1.0
+    resolution: Any = "auto"
+
+    _title = "Gaussian mixture"
+    _integrates_missing = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        arguments.settle(self, noise=arguments.flag("noise", self.noise))
+
+    @property
+    def _has_noise(self) -> bool:
+        return self.noise
+
+    def _family(self, structure: str) -> "GaussianFamily":
+        return GaussianFamily(structure, self.prior)
+
+
+@dataclass(frozen=True)
+class GaussianFamily(EllipticalFamily):
+    name: str  # of the structure
+    # It reaches compiled code only through the hyperparameters, so it must not key the cache.
+    declared_prior: Any = field(compare=False)
+
+    @property
+    def structure(self) -> Structure:
+        return Structure.named(self.name)
+
+    @property
+    def parameters(self) -> Mapping[str, Parameter]:
+        return LOCATION_AND_SCALE | (AXES_AND_SCALES if self.structure.form == "rotated" else {})
+
+    def hyperparameters(self, data: Data, k: int) -> Hyperparameters:
+        return self.declared_prior._values(data._table, data._rounding_variance, self.structure, k)
+
+    def prior(self, hyper: Hyperparameters, components: Any) -> Parameters:
+        from mixpyro.models.gaussian import prior
+
+        return prior(hyper, components)
+
+    def distribution(self, parameters: Parameters) -> Any:
+        from mixpyro.models.gaussian import distribution
+
+        return distribution(parameters)
+
+    def init(self, hyper: Hyperparameters, partition: Partition) -> dict[str, Any]:
+        found = {"means": partition.means, "covariances": partition.covariances}
+        return self.site_values(hyper, found | principal_axes_and_scales(partition.covariances))
+
+    def n_parameters(self, k: int, d: int) -> int:
+        return k * d + self.structure.n_parameters(k, d)
+
+    def site_values(self, hyper: Hyperparameters, parameters: Parameters) -> dict[str, Any]:
+        structure, d, is_inverse = self.structure, len(hyper.mean), hyper.draw_is_inverse
+        values = {"means": parameters["means"]}
+
+        def put(name: str, sharing: str, value: np.ndarray) -> None:
+            values[name] = value if sharing == "V" else value[0]
+
+        draw = parameters["covariances"] * (1 if structure.form == "full" else np.eye(d))
+        if structure.form == "rotated":
+            draw = parameters["scales"][:, None, :] ** 2 * np.eye(d)
+            put("orientation", structure.orientation, parameters["axes"])
+        name, sharing = "precision" if is_inverse else "covariance", structure.volume
+        if structure.separates_volume:
+            volumes = np.exp(np.linalg.slogdet(draw)[1] / d)
+            if hyper.on_precision:
+                put("inverse_volume", structure.volume, 1 / volumes)
+            else:
+                put("volume", structure.volume, volumes)
+            # The size of a draw that gives a shape is free, and takes its conditional mode.
+            offset = d + 1 if structure.form == "full" else 2
+            power = hyper.dof - offset if is_inverse else hyper.dof + offset
+            fit = (scaled_inverse(draw) * hyper.scale).sum(axis=(1, 2), keepdims=True)
+            draw = draw * fit / (d * power)
+            name, sharing = "inverse_shape" if is_inverse else "shape", structure.shape
+        draw = scaled_inverse(draw) if is_inverse else draw
+        if structure.form != "full":
+            draw = draw[:, 0, 0] if structure.form == "spherical" else np.diagonal(draw, 0, 1, 2)
+        put(name, sharing, draw)
+        return values
+
+    def em_updates(self, data: Data, hyper: Hyperparameters | None, k: int, slots: int) -> Any:
+        from mixpyro.updates.gaussian import em, rule
+
+        is_mclust = isinstance(self.declared_prior, FraleyRaftery)
+        if not (is_mclust and self.name in rule.HEURISTIC_STRUCTURES):
+            chosen = rule.rule_for(data, self.structure, hyper, k, slots)
+            return em.em_updates(data, self.structure, chosen)
+        free = replace(self, name="VVI" if self.structure.orientation == "I" else "VVV")
+        prior = free.hyperparameters(data, k)
+        if k == 1:
+            # One component shares nothing, so it has an exact mode, which mclust takes too.
+            chosen = rule.rule_for(data, free.structure, prior, k, slots)
+        else:
+            chosen = rule.heuristic_rule(data, self.name, prior, k, slots)
+        return em.em_updates(data, self.structure, chosen)
+
+    def variational_updates(self, data: Data, hyper: Hyperparameters, slots: int) -> Any:
+        from mixpyro.updates.gaussian.variational import variational_updates
+
+        return variational_updates(data, hyper, slots)
+
+    def gibbs_updates(self, data: Data, hyper: Hyperparameters) -> Any:
+        from mixpyro.updates.gaussian.gibbs import gibbs_updates
+
+        if self.name not in ("VVV", "VVI", "VII", "V"):
+            return (
+                f"under {self.name} the components share parameters or lack a conjugate "
+                "prior; use covariance VVV, VVI, VII or V"
+            )
+        return gibbs_updates(data, hyper)
+
+    def _reported_hyperparameters(self, hyper: Hyperparameters) -> dict[str, Any]:
+        return {name: getattr(hyper, name) for name in ("mean", "shrinkage", "dof", "scale")}

@@ -1,1 +1,0 @@
-"""Gaussian mixtures with the fourteen covariance structures."""

@@ -1,1 +1,0 @@
-"""Mixtures whose components have a tail weight of their own along each axis."""

@@ -1,1 +1,0 @@
-"""Gaussian components that share their principal axes (Zhang et al. 2004)."""

@@ -1,0 +1,30 @@
+"""What Gaussian and Student mixtures share: the fourteen covariance structures and their priors."""
+
+from typing import Any
+
+from mixpyro import _arguments as arguments
+from mixpyro.data.table import Table
+from mixpyro.models import structures
+from mixpyro.models.base import Model
+from mixpyro.models.priors.gaussian import Conjugate, FraleyRaftery
+
+
+class StructuredModel(Model):
+    covariance: Any
+
+    _priors = (Conjugate, FraleyRaftery)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        arguments.settle(self, covariance=structures.checked_covariance(self.covariance))
+
+    def _structures(self, table: Table, search: bool) -> tuple[str, ...]:
+        return structures.resolved_names(self.covariance, table.d, search=search)
+
+    def _simpler(self, structure: str) -> str | None:
+        """Name the structure that shares what this one lets vary, or for EEE the diagonal one."""
+        name = "EEI" if structure == "EEE" else structure.replace("V", "E")
+        return None if name == structure else name
+
+    def _structure_in_words(self, structure: str) -> str:
+        return structures.in_words(structure)

@@ -1,0 +1,77 @@
+"""From the fits of every structure and K to a choice, and the warnings that it calls for."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from mixpyro._errors import ConvergenceWarning, InputError, MixpyroWarning, SelectionWarning
+from mixpyro.inference.em.race import Outcome
+from mixpyro.inference.selection import (
+    Cell,
+    Choice,
+    choose_by_criterion,
+    largest_k_warning,
+    vanished_warning,
+)
+from mixpyro.models.bound import BoundModel
+
+Outcomes = Mapping[tuple[str, int], Outcome]
+
+
+def chosen(cells: Sequence[Cell], outcomes: Outcomes, criterion: str) -> Choice:
+    """Rank the cells, which go by structure and then by rising K, on the likelihood at the mode."""
+    found = [outcomes.get((bound.structure, k)) for bound, k in cells]
+    # With nothing else on offer, a fit that has an empty component is still a fit.
+    is_usable = np.array([one is not None and np.isfinite(one.log_likelihood) for one in found])
+    if not is_usable.any():
+        raise InputError(
+            "Every candidate is singular: a component collapsed onto too few distinct rows, where "
+            "the likelihood has no maximum. Use the default prior, a smaller k, or a covariance "
+            "structure with fewer parameters."
+        )
+    scores, last_sound = np.full((len(cells), 2), np.nan), dict[str, Outcome]()
+    for at, ((bound, _), outcome) in enumerate(zip(cells, found, strict=True)):
+        if outcome is None or outcome.status == "singular":
+            continue
+        if outcome.is_sound:
+            last_sound[bound.structure] = outcome
+        # A fit whose component vanished is the last smaller one, at this K's price
+        # (Fraley and Raftery 2005, section 5.6).
+        scored = last_sound.get(bound.structure, outcome)
+        scores[at] = scored.log_likelihood, scored.log_certainty
+    return choose_by_criterion(
+        cells,
+        scores[:, 0],
+        scores[:, 1],
+        ["too_few_rows" if one is None else one.status for one in found],
+        criterion,
+        lambda at: outcomes[cells[at][0].structure, cells[at][1]].parameters(cells[at][0]),
+        last_resort=is_usable,
+    )
+
+
+def notices(bound: BoundModel, outcome: Outcome, tol: float) -> tuple[MixpyroWarning, ...]:
+    """What the user should know about the chosen fit."""
+    found: list[MixpyroWarning] = []
+    k, candidates, table = outcome.k, bound.k_prior, bound.table
+    smallest = outcome.moments.counts[:k].min()
+    if outcome.status == "max_iter" and tol > 0:
+        found.append(
+            ConvergenceWarning(
+                f"EM stopped at max_iter={len(outcome.trace)} before meeting tol={tol:g}. "
+                "Raise max_iter, or try a smaller k."
+            )
+        )
+    if outcome.status == "vanished":
+        found.append(vanished_warning(k))
+    elif k > 1 and smallest < max(table.d + 1, 5) * min(1, table.total / len(table.sketch.values)):
+        found.append(
+            SelectionWarning(
+                f"The smallest of the {k} components rests on about {smallest:.1f} rows, so it "
+                "may be outliers or chance. Compare a smaller k, or a model with noise or heavy "
+                "tails."
+            )
+        )
+    if len(candidates) > 2 and k == max(candidates):
+        found.append(largest_k_warning(k))
+    return tuple(found)

@@ -1,0 +1,169 @@
+"""Where the gradient backends start: at EM's fits or, for a family without EM, at partitions."""
+
+from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from mixpyro._errors import InputError
+from mixpyro._numerics.statistics import Moments
+from mixpyro.inference.em.method import FINAL_TOL, SEARCH_TOL
+from mixpyro.inference.em.race import Stopping
+from mixpyro.inference.em.search import Heat, heats_for, run_heat
+from mixpyro.inference.gradient.peaks import nearest_peak
+from mixpyro.inference.gradient.target import Site, Target
+from mixpyro.inference.run import Run
+from mixpyro.inference.starts.given import given_moments
+from mixpyro.inference.starts.named import named_starts
+from mixpyro.models.bound import BoundModel
+from mixpyro.models.parameters import Parameters
+from mixpyro.models.sites import Point, initial_point, point_at, site_values
+from mixpyro.results import mixture
+from mixpyro.results.fit import Fit
+
+# Where a value on the edge of its support starts, since the edge itself is infinitely far away.
+_NEAR_EDGE = 8.0
+_LEAST_ROWS = 1e-3
+
+
+class Start(NamedTuple):
+    parameters: Parameters
+    coordinates: np.ndarray
+    sites: tuple[Site, ...]
+
+    @property
+    def k(self) -> int:
+        return len(self.parameters["weights"])
+
+    def target(self, bound: BoundModel) -> Target:
+        return Target(bound, self.k, self.sites)
+
+
+def dispersed_starts(bound: BoundModel, k: int, count: int, run: Run) -> list[Start]:
+    """Return ``count`` starts for a sampler or a guide, the best first.
+
+    A posterior can be sampled even if it has no mode. EM then runs under the default prior.
+    """
+    if not bound.offers("em_updates"):
+        starts = _highest_peaks(bound, k, run)[:count]
+        return starts + starts[:1] * (count - len(starts))
+    modes = None
+    if bound.model.prior._has_mode:
+        with suppress(InputError):
+            modes = _modes(bound, k, count, run)
+    modes = modes or _modes(_under_default_prior(bound), k, count, run)
+    if np.ndim(bound.model.concentration) == 0:
+        # Chains with different labels put the relabelling to the test.
+        modes = [mixture.reordered(mode, np.roll(range(k), at)) for at, mode in enumerate(modes)]
+    return [start_at(bound, mode) for mode in modes]
+
+
+def named_start(bound: BoundModel, k: int, init: str, run: Run) -> Start:
+    """Return the optimiser's start: the best of a search under "auto", or else one partition."""
+    if init != "auto":
+        fixed, random = named_starts(bound, [k], init, 1, run)[k]
+        return _from_partition(bound, (fixed + random)[0])
+    if not bound.offers("em_updates"):
+        return _highest_peaks(bound, k, run)[0]
+    heat = heats_for(bound, [k], init, None, run)[0]
+    outcome = run_heat([bound], heat, Stopping(SEARCH_TOL, max_iter=200), run.seed)[0]
+    return start_at(bound, outcome.parameters(bound))
+
+
+def given_start(bound: BoundModel, init: np.ndarray | Fit) -> Start:
+    """Take a fit of the same kind of mixture as it stands, and anything else as a partition."""
+    if isinstance(init, Fit):
+        record = init._record
+        is_alike = (
+            type(record.family) is type(bound.family)
+            and record.structure == bound.structure
+            and record.table.columns == bound.table.columns
+            and ("noise_weight" in record.parameters) == bool(bound.extra_slots)
+            and record.family.parameters.keys() == bound.family.parameters.keys()
+            and record.k in bound.k_prior
+        )
+        if is_alike and site_values(bound, record.parameters) is not None:
+            return start_at(bound, record.parameters)
+    return _from_partition(bound, given_moments(init, bound))
+
+
+def start_at(bound: BoundModel, parameters: Parameters) -> Start:
+    """Locate a mixture, and move it inside the support if it is on the edge."""
+    values, table = site_values(bound, parameters), bound.table
+    if values is None:
+        kind = type(bound.family).__name__
+        raise InputError(f"{kind}.site_values does not give back the parameters that it was given.")
+    weights = np.maximum(values["weights"], _LEAST_ROWS / max(table.total, table.n))
+    values |= {"weights": weights / weights.sum()}
+    return _start(parameters, jax.device_get(point_at(bound, len(parameters["weights"]), values)))
+
+
+def start_from_init(bound: BoundModel, moments: Moments) -> Start:
+    point = initial_point(bound, moments)
+    return _start(bound.with_weights(point.parameters, point.values["weights"]), point)
+
+
+def _start(parameters: Parameters, point: Point) -> Start:
+    free = sorted(point.unconstrained.items())
+    coordinates = np.concatenate([value.ravel() for _, value in free])
+    return Start(
+        parameters,
+        np.nan_to_num(coordinates, nan=np.nan, posinf=_NEAR_EDGE, neginf=-_NEAR_EDGE),
+        tuple(Site(name, point.values[name].shape, value.shape) for name, value in free),
+    )
+
+
+def _from_partition(bound: BoundModel, moments: Moments) -> Start:
+    """Make one M-step where the family has one, and otherwise ask its ``init``."""
+    if not bound.offers("em_updates"):
+        return start_from_init(bound, moments)
+    stepped = bound if bound.model.prior._has_mode else _under_default_prior(bound)
+    heat = Heat(len(moments.counts) - bound.extra_slots, [moments])
+    outcome = run_heat([stepped], heat, Stopping(tol=0.0, max_iter=1), seed=0)[0]
+    return start_at(bound, outcome.parameters(stepped))
+
+
+def _highest_peaks(bound: BoundModel, k: int, run: Run) -> list[Start]:
+    """Climb from each distinct partition of the default search, and rank the peaks."""
+    fixed, random = named_starts(bound, [k], "auto", None, run)[k]
+    distinct = {np.sort(one.means, axis=0).tobytes(): one for one in fixed + random}
+    starts = [_from_partition(bound, moments) for moments in distinct.values()]
+    target = starts[0].target(bound)
+    peaks = [nearest_peak(target, start.coordinates) for start in starts]
+    peaks = [peak for peak in peaks if peak.status != "not_finite"]
+    if not peaks:
+        raise InputError(
+            f"With k={k}, the log density of {type(bound.family).__name__} or its gradient is not "
+            "finite at any start. Check that every row lies in the support of its distribution, "
+            "and run mixpyro.testing.check_family."
+        )
+    origins = (peak.frame.origin for peak in sorted(peaks, key=lambda peak: -peak.trace[-1]))
+    return [Start(target.mixtures(origin)[0], origin, target.sites) for origin in origins]
+
+
+def _modes(bound: BoundModel, k: int, count: int, run: Run) -> list[Parameters]:
+    """Return ``count`` EM fits, best first: the default search's, and others from random starts.
+
+    A fit that failed gives its place to the best one.
+    """
+    heats = heats_for(bound, [k], "auto", None, run)
+    if count > 1:
+        random = heats_for(bound, [k], "kmeans", count - 1, Run(run.seed + 1))
+        heats += [Heat(k, [start], uses_sample=h.uses_sample) for h in random for start in h.starts]
+    stopping = Stopping(FINAL_TOL, max_iter=1000)
+    outcomes = [run_heat([bound], heat, stopping, run.seed)[0] for heat in heats]
+    best, *others = sorted(outcomes, key=lambda outcome: outcome.merit, reverse=True)
+    if not np.isfinite(best.log_likelihood):
+        raise InputError(
+            f"Every start with k={k} collapsed onto too few distinct rows. Use the default prior "
+            "or a smaller k."
+        )
+    sound = [best, *(outcome for outcome in others if outcome.is_sound)]
+    return [outcome.parameters(bound) for outcome in sound + [best] * (count - len(sound))]
+
+
+def _under_default_prior(bound: BoundModel) -> BoundModel:
+    model = replace(bound.model, prior=bound.model._priors[0]())
+    return BoundModel(model, bound.table, bound.structure)

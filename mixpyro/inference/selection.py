@@ -1,0 +1,103 @@
+"""The one ranking of candidates, and what backends say about their choice."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mixpyro._errors import SelectionWarning
+from mixpyro.data.table import Table
+from mixpyro.inference.ties import ahead_by_ties
+from mixpyro.models.bound import BoundModel
+from mixpyro.models.parameters import Parameters
+
+# A component that holds less than this share of one row has vanished.
+_VANISHED = 0.01
+# Scores this close describe one fit under two names, and the earlier, simpler name wins.
+_TIE = 5e-7
+
+Cell = tuple[BoundModel, int]  # a structure and K
+
+
+class Choice(NamedTuple):
+    position: int
+    table: pd.DataFrame
+
+
+def choose(
+    cells: Sequence[Cell], columns: dict[str, Any], log_evidence: Any, eligible: Any = True
+) -> Choice:
+    """Rank the eligible cells by log evidence plus log p(K), and tabulate them all.
+
+    ``columns`` are the backend's own, and end with ``status``. Those of the common core that they
+    lack come after: ``covariance``, ``k``, ``n_parameters``, ``score`` and ``chosen``.
+    """
+    scores = np.asarray(log_evidence, dtype=float) + _log_priors(cells)
+    scores = np.where(eligible & np.isfinite(scores), scores, -np.inf)
+    position = int(np.argmax(scores >= scores.max() - _TIE))
+    core = identities(cells) | {
+        "n_parameters": parameter_counts(cells),
+        "score": np.where(np.isfinite(scores), scores, np.nan),
+        "chosen": np.arange(len(cells)) == position,
+    }
+    lacking = {name: values for name, values in core.items() if name not in columns}
+    return Choice(position, pd.DataFrame(columns | lacking))
+
+
+def choose_by_criterion(
+    cells: Sequence[Cell],
+    log_likelihoods: Any,
+    log_certainties: Any,
+    statuses: Sequence[str],
+    criterion: str,
+    parameters_at: Callable[[int], Parameters],
+    last_resort: Any = True,
+) -> Choice:
+    """Rank modes by BIC or ICL, whose halves approximate the log evidence.
+
+    A cell that leads only through tied values gets the status "ties". If no cell is sound, those
+    marked in ``last_resort`` compete.
+    """
+    counts, bound = np.array(parameter_counts(cells)), cells[0][0]
+    bic = 2 * np.asarray(log_likelihoods) - counts * np.log(bound.table.total)
+    scores = {"bic": bic, "icl": bic + 2 * np.asarray(log_certainties)}
+    status = np.array(statuses, dtype=object)
+    is_sound = np.isin(status, ("converged", "max_iter", "stalled"))
+    with_prior = np.where(is_sound, scores[criterion] + 2 * _log_priors(cells), -np.inf)
+    tied = ahead_by_ties(bound, with_prior, parameters_at)
+    status[tied], is_sound[tied] = "ties", False
+    columns = identities(cells) | {"log_likelihood": log_likelihoods, "n_parameters": counts}
+    columns |= scores | {"status": status.tolist()}
+    return choose(
+        cells, columns, scores[criterion] / 2, is_sound if is_sound.any() else last_resort
+    )
+
+
+def identities(cells: Sequence[Cell]) -> dict[str, Any]:
+    return {"covariance": [bound.structure for bound, _ in cells], "k": [k for _, k in cells]}
+
+
+def parameter_counts(cells: Sequence[Cell]) -> list[int]:
+    return [bound.n_parameters(k) for bound, k in cells]
+
+
+def _log_priors(cells: Sequence[Cell]) -> np.ndarray:
+    # A fit that broke down may stop at a K that the prior rules out.
+    with np.errstate(divide="ignore"):
+        return np.log([bound.k_prior.get(k, 0.0) for bound, k in cells])
+
+
+def has_vanished(weights: np.ndarray, table: Table) -> np.ndarray:
+    """Whether any of the weights along the last axis has."""
+    return (weights * max(table.total, len(table.sketch.values)) < _VANISHED).any(axis=-1)
+
+
+def vanished_warning(k: int) -> SelectionWarning:
+    return SelectionWarning(
+        f"A component vanished, so the data support fewer than {k}. Allow a smaller k."
+    )
+
+
+def largest_k_warning(k: int) -> SelectionWarning:
+    return SelectionWarning(f"The chosen K = {k} is the largest tried. Allow a larger k.")

@@ -1,0 +1,116 @@
+"""A declared model that has met its data, which is what every backend works on."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mixpyro import _arguments as arguments
+from mixpyro.data.box import Box
+from mixpyro.data.table import Table
+from mixpyro.models.data import Data
+from mixpyro.models.family import Family
+from mixpyro.models.parameters import Parameters
+
+
+class Constants(NamedTuple):
+    """All that the NumPyro model of a mixture takes, besides its family and the rows."""
+
+    hyper: Any
+    concentration: Any  # (K,), and a last entry for the noise if there is any
+    rounding_variance: Any  # (d,)
+    noise: Box | None
+
+
+class BoundModel:
+    """A model with one of its structures, and with hyperparameters that a table has fixed."""
+
+    def __init__(self, model: Any, table: Table, structure: str) -> None:
+        self.model, self.table, self.structure = model, table, structure
+        self.family: Family = model._family(structure)
+        # Slots after the K components that carry a weight but no parameters: the noise.
+        self.extra_slots = int(model._has_noise)
+        self._hyper: dict[int, Any] = {}
+
+    @cached_property
+    def k_prior(self) -> Mapping[int, float]:
+        return self.model._k_prior
+
+    @cached_property
+    def resolution(self) -> np.ndarray:
+        """Each column's rounding step, (d,)."""
+        declared, prior = self.model.resolution, self.model.prior
+        if declared != "auto":
+            return arguments.per_column("resolution", declared, self.table.d)
+        detects = prior is not None and prior._corrects_ties
+        return self.table.rounding_steps if detects else np.zeros(self.table.d)
+
+    @cached_property
+    def data(self) -> Data:
+        return Data(self.table, self.resolution, self.model._has_noise)
+
+    @property
+    def rounding_variance(self) -> np.ndarray:
+        return self.data._rounding_variance
+
+    @cached_property
+    def simpler(self) -> "BoundModel | None":
+        """A more constrained structure, whose fit is a good start for this one."""
+        name = self.model._simpler(self.structure)
+        return None if name is None else BoundModel(self.model, self.table, name)
+
+    @property
+    def prior_depends_on_k(self) -> bool:
+        return self.model.prior is not None and self.model.prior._depends_on_k
+
+    def hyper(self, k: int) -> Any:
+        """Return the family's hyperparameters for K components, or None without a prior."""
+        if self.model.prior is None:
+            return None
+        k = k if self.prior_depends_on_k else 1
+        if k not in self._hyper:
+            self._hyper[k] = self.family.hyperparameters(self.data, k)
+        return self._hyper[k]
+
+    def reported_hyperparameters(self, k: int) -> dict[str, Any]:
+        has_prior = self.model.prior is not None
+        values = self.family._reported_hyperparameters(self.hyper(k)) if has_prior else {}
+        return {"resolution": self.resolution} | values
+
+    def concentration(self, k: int) -> np.ndarray:
+        """Return the Dirichlet parameter of K components and the noise, which takes their mean."""
+        declared = np.broadcast_to(self.model.concentration, k).astype(float)
+        return np.append(declared, np.full(self.extra_slots, declared.mean()))
+
+    def constants(self, k: int) -> Constants:
+        return Constants(
+            self.hyper(k), self.concentration(k), self.rounding_variance, self.data._noise
+        )
+
+    def n_parameters(self, k: int) -> int:
+        # The noise counts twice, for its weight and for its volume.
+        return k - 1 + self.family.n_parameters(k, self.table.d) + 2 * self.extra_slots
+
+    def with_weights(self, components: Parameters, weights: np.ndarray) -> Parameters:
+        """Complete a mixture. The weights may have leading axes, and end with the noise's."""
+        if (box := self.data._noise) is None:
+            return components | {"weights": weights}
+        return components | {
+            "weights": weights[..., :-1],
+            "noise_weight": np.asarray(weights[..., -1]),
+            "noise_log_density": np.full(weights.shape[:-1], box.log_density),
+        }
+
+    def offers(self, updates: str) -> bool:
+        """Say whether the family has a method of its own for ``"em_updates"`` or the like."""
+        return getattr(type(self.family), updates) is not getattr(Family, updates)
+
+    def em_updates(self, k: int, slots: int) -> Any:
+        return self.family.em_updates(self.data, self.hyper(k), k, slots)
+
+    def variational_updates(self, k: int) -> Any:
+        return self.family.variational_updates(self.data, self.hyper(k), k + self.extra_slots)
+
+    def gibbs_updates(self) -> Any:
+        return self.family.gibbs_updates(self.data, self.hyper(1))

@@ -1,0 +1,88 @@
+"""What a family's prior returned, checked against its declaration and made complete."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+from numpyro import distributions as dist
+
+from mixpyro._errors import InputError
+from mixpyro.models.evaluation import moment
+from mixpyro.models.family import Family
+from mixpyro.models.parameters import COLUMN_DIMS, Parameters, reported
+
+
+def completed(family: Family, drawn: Any, k: int) -> tuple[Parameters, dist.Distribution]:
+    """Return the reported parameters, each with an axis over K components, and their distribution.
+
+    Undeclared values reach ``distribution``, where they can save work, and go no further.
+    """
+    kind = type(family).__name__
+    absent = [
+        name for name in family.parameters if not isinstance(drawn, Mapping) or name not in drawn
+    ]
+    if absent:
+        raise InputError(
+            f"{kind}.prior must return a dict of the declared parameters, and lacks {absent[0]!r}."
+        )
+    declared = {
+        name: _for_each_component(family, name, drawn[name], k) for name in family.parameters
+    }
+    distribution = family.distribution({**drawn, **declared})
+    batch, event = distribution.batch_shape, distribution.event_shape
+    if batch != (k,) or len(event) != 1:
+        raise InputError(
+            f"{kind}.distribution must have batch shape (K,) and event shape (d,), but with K = "
+            f"{k} they are {batch} and {event}. For independent columns, add .to_event(1)."
+        )
+    parameters = {
+        name: declared[name] if name in declared else _derived(kind, distribution, name)
+        for name in reported(family.parameters)
+        if name != "weights"
+    }
+    for name, declaration in family.parameters.items():
+        shape = parameters[name].shape
+        sizes = zip(declaration.dims, shape[1:], strict=True)
+        if any(dim in COLUMN_DIMS and size != event[0] for dim, size in sizes):
+            raise InputError(
+                f"{kind} declares {name!r} along the {event[0]} columns, but it has shape {shape}."
+            )
+    return parameters, distribution
+
+
+def _for_each_component(family: Family, name: str, value: Any, k: int) -> Any:
+    dims, shape = family.parameters[name].dims, jnp.shape(value)
+    leading = len(shape) - len(dims)
+    if leading < 0 or shape[:leading] not in ((), (k,)):
+        raise InputError(
+            f"{type(family).__name__} declares {name!r} with the dimensions "
+            f"{('component', *dims)}, but with K = {k} its prior gives it the shape {shape}."
+        )
+    return jnp.broadcast_to(value, (k, *shape[leading:]))
+
+
+def _derived(kind: str, distribution: Any, name: str) -> Any:
+    """Take ``means`` or ``covariances`` from the moments of the distribution."""
+    (d,) = distribution.event_shape
+    if name == "means":
+        value, needed = moment(distribution, "mean"), "mean"
+    elif d == 1 or _has_independent_columns(distribution):
+        variance, needed = moment(distribution, "variance"), "variance"
+        value = None if variance is None else variance[..., None] * jnp.eye(d)
+    else:
+        value, needed = moment(distribution, "covariance_matrix"), "covariance_matrix"
+        # NumPyro's multivariate t gives its scale matrix under this name.
+        if value is not None and (variance := moment(distribution, "variance")) is not None:
+            units = jnp.sqrt(variance / jnp.diagonal(value, axis1=-2, axis2=-1))
+            value = value * units[..., None] * units[..., None, :]
+    if value is None:
+        raise InputError(
+            f"A fit orders and draws its components by their {name}, but the distribution of "
+            f"{kind} has no {needed}. Give it that property, or declare {name!r} as a parameter "
+            "and return a location or a scale matrix for it from prior."
+        )
+    return jnp.broadcast_to(value, distribution.shape() + (d,) * (name == "covariances"))
+
+
+def _has_independent_columns(distribution: Any) -> bool:
+    return isinstance(distribution, dist.Independent) and not distribution.base_dist.event_shape

@@ -1,0 +1,166 @@
+"""The protocol of a family of components, built in or a user's own."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+
+from mixpyro._errors import InputError
+from mixpyro.models.data import Data
+from mixpyro.models.parameters import LOCATION_AND_SCALE, Parameter, Parameters
+from mixpyro.models.partition import Partition
+
+if TYPE_CHECKING:
+    from mixpyro.models.components import Components
+
+
+class Family(ABC):
+    """A kind of component: its prior as NumPyro code, its distribution, and its parameters.
+
+    Write a family as a frozen dataclass that holds settings and no data. ``parameters`` and the
+    five abstract methods give it NUTS, SVI, optimisation and a complete fit. The other members
+    have defaults, which a family may replace with something exact or faster.
+
+    Attributes
+    ----------
+    parameters : mapping from str to Parameter
+        What a fit reports for each component. Unless ``means`` and ``covariances`` are among
+        them, a fit also reports the mean and the covariance of ``distribution`` under those names.
+    trimmed_starts : bool
+        Whether the default search adds a start that sets far rows aside, as heavy tails need.
+    """
+
+    trimmed_starts: ClassVar[bool] = False
+    # Whether `log_densities` takes NaN for a cell that is to be integrated out.
+    _integrates_missing: ClassVar[bool] = False
+    # Whether `site_values` is known to give every site, so that its result needs no check.
+    _site_values_are_exact: ClassVar[bool] = False
+    _summary_note: ClassVar[str] = ""
+
+    @property
+    @abstractmethod
+    def parameters(self) -> Mapping[str, Parameter]: ...
+
+    @abstractmethod
+    def hyperparameters(self, data: Data, k: int) -> Any:
+        """Return the prior's fixed values for a table and K components, as a dict or any pytree.
+
+        Its floats and arrays become arguments of compiled code, so a similar table compiles
+        nothing. Its flags, strings and Python integers are static, and may choose branches.
+        """
+
+    @abstractmethod
+    def prior(self, hyper: Any, components: "Components") -> Parameters:
+        """Sample the components with ``numpyro.sample``, and return each declared parameter.
+
+        A parameter that the components share may leave out the first axis.
+        """
+
+    @abstractmethod
+    def distribution(self, parameters: Parameters) -> Any:
+        """Return the components as a NumPyro distribution of batch shape (K,), event shape (d,)."""
+
+    @abstractmethod
+    def init(self, hyper: Any, partition: Partition) -> dict[str, Any]:
+        """Return starting values for the sites of ``prior``, from a partition of the rows.
+
+        A site that is left out starts at the median of its prior.
+        """
+
+    @abstractmethod
+    def n_parameters(self, k: int, d: int) -> int:
+        """Return the number of free values in K components, without their weights."""
+
+    @property
+    def reports_moments(self) -> bool:
+        """Whether ``means`` and ``covariances`` are moments, and not a location and a scale."""
+        return not any(name in self.parameters for name in LOCATION_AND_SCALE)
+
+    def site_values(self, hyper: Any, parameters: Parameters) -> dict[str, Any]:
+        """Return the values of the sites of ``prior`` that give these parameters.
+
+        By default each site takes the parameter of its own name.
+        """
+        return {name: parameters[name] for name in self.parameters}
+
+    def marginal(self, parameters: Parameters, column: int) -> Any:
+        """Return one column of each component as a frozen SciPy distribution, or None.
+
+        Its arguments have shape (K,), or (m, K) if each marginal is an equal mixture of m terms.
+        With None, which is the default, densities and quantiles of a column are simulated.
+        """
+        return None
+
+    def log_densities(self, parameters: Parameters, x: np.ndarray) -> np.ndarray:
+        """Return the log density of each row under each component, (..., n, K), in NumPy.
+
+        The parameters may have leading axes (...) over draws.
+        """
+        from mixpyro.models import evaluation
+
+        return evaluation.log_densities(self, parameters, x)
+
+    def simulate(
+        self, parameters: Parameters, labels: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Return a row from the component that each of n labels names, (n, d)."""
+        from mixpyro.models import evaluation
+
+        return evaluation.simulate(self, parameters, labels, rng)
+
+    def variances(self, parameters: Parameters) -> np.ndarray:
+        """Return each component's variance in each column, (..., K, d)."""
+        if self.reports_moments:
+            return np.diagonal(parameters["covariances"], axis1=-2, axis2=-1).copy()
+        from mixpyro.models import evaluation
+
+        return evaluation.variances(self, parameters)
+
+    def latent_weights(self, parameters: Parameters, x: np.ndarray) -> np.ndarray | None:
+        """Return each row's expected weight under each component, (n, K, ...), or None.
+
+        Only a scale mixture of normals has such weights.
+        """
+        return None
+
+    def average(self, draws: Parameters) -> Parameters:
+        """Return the point estimate from relabelled draws, which run along the first axis.
+
+        It is their mean by default. Replace this if a mean of valid values need not be valid.
+        """
+        return {name: values.mean(axis=0) for name, values in draws.items()}
+
+    def em_updates(self, data: Data, hyper: Any, k: int, slots: int) -> Any:
+        """Return the closed-form updates of EM, or None if the family has none."""
+        return None
+
+    def variational_updates(self, data: Data, hyper: Any, slots: int) -> Any:
+        """Return the closed-form variational posterior, None, or why this structure has none."""
+        return None
+
+    def gibbs_updates(self, data: Data, hyper: Any) -> Any:
+        """Return the conditionals of reversible jump, None, or why this structure has none."""
+        return None
+
+    def _reported_hyperparameters(self, hyper: Any) -> dict[str, Any]:
+        """Name the numbers among the hyperparameters, for ``fit.hyperparameters``."""
+        import jax
+
+        return {
+            jax.tree_util.keystr(path, simple=True, separator="_") or "value": np.asarray(value)[()]
+            for path, value in jax.tree.leaves_with_path(hyper)
+            if np.asarray(value).dtype.kind in "iuf"
+        }
+
+    def _summary_rows(self, parameters: Parameters) -> dict[str, np.ndarray]:
+        """Choose what a summary shows beside location and scale, each of shape (K,) or (K, d)."""
+        return {
+            name: parameters[name]
+            for name, declared in self.parameters.items()
+            if declared.dims in ((), ("column",)) and name != "means"
+        }
+
+    def _conditional_means(self, parameters: Parameters, x: np.ndarray) -> np.ndarray:
+        """Fill the missing cells of each row with their mean under each component, (K, n, d)."""
+        raise InputError(f"{type(self).__name__} cannot fill in missing cells.")

@@ -1,0 +1,77 @@
+"""The NumPyro model of a finite mixture, which every backend runs or is tested against."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import jax.numpy as jnp
+import numpyro
+from numpyro import distributions as dist
+from numpyro import handlers
+
+from mixpyro.distributions.mixture import MixtureOfRows, PaddedDirichlet
+from mixpyro.models.bound import Constants
+from mixpyro.models.components import Components
+from mixpyro.models.conformance import completed
+from mixpyro.models.family import Family
+from mixpyro.models.parameters import Parameters
+
+
+def mixture(
+    family: Family,
+    constants: Constants,
+    components: Components,
+    n: int,
+    x: Any = None,
+    sample_weight: Any = None,
+) -> Parameters:
+    """Sample the weights, the components and n rows, whose labels are summed out."""
+    hyper, concentration, rounding_variance, noise = constants
+    weights = numpyro.sample("weights", _dirichlet(concentration, components))
+    parameters, distribution = sample_components(family, hyper, components)
+    parameters |= _named_weights(weights, noise)
+    with numpyro.plate("rows", n), _repeated(sample_weight):
+        numpyro.sample("obs", MixtureOfRows(weights, distribution, rounding_variance, noise), obs=x)
+    return parameters
+
+
+def sample_components(
+    family: Family, hyper: Any, components: Components
+) -> tuple[Parameters, dist.Distribution]:
+    """Run the family's prior, and record each reported parameter that is not a site already."""
+    with handlers.trace() as sites:
+        drawn = family.prior(hyper, components)
+    parameters, distribution = completed(family, drawn, components.size)
+    for name, value in parameters.items():
+        if name not in sites:
+            numpyro.deterministic(name, value)
+    return parameters, distribution
+
+
+def _dirichlet(concentration: Any, components: Components) -> dist.Distribution:
+    concentration = jnp.asarray(concentration)
+    if components._active is None:
+        return dist.Dirichlet(concentration, validate_args=False)
+    of_noise = jnp.ones(len(concentration) - components.size, dtype=bool)
+    return PaddedDirichlet(concentration, jnp.concatenate([components._active, of_noise]))
+
+
+def _named_weights(weights: Any, noise: Any) -> Parameters:
+    if noise is None:
+        return {"weights": weights}
+    return {
+        "weights": weights[:-1],
+        "noise_weight": numpyro.deterministic("noise_weight", weights[-1]),
+        "noise_log_density": noise.log_density,
+    }
+
+
+@contextmanager
+def _repeated(sample_weight: Any) -> Iterator[None]:
+    if sample_weight is None:
+        yield
+        return
+    # NumPyro's scale must be positive, so rows of weight 0 are masked instead.
+    counts = jnp.asarray(sample_weight) > 0
+    with handlers.mask(mask=counts), handlers.scale(scale=jnp.where(counts, sample_weight, 1.0)):
+        yield

@@ -1,0 +1,70 @@
+"""The declaration of a family's parameters, from which results take all that they know of it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from mixpyro import _arguments as arguments
+from mixpyro._errors import InputError
+
+# A mixture in the user's units, by name: `weights` (K,), and each declared parameter with a first
+# axis over the components. With noise there are also `noise_weight` (), which brings the weights'
+# sum to 1, and `noise_log_density` (). Draws put (chain, draw) before these shapes.
+Parameters = dict[str, Any]
+
+COLUMN_DIMS = ("column", "other_column")
+_RESERVED_DIMS = ("chain", "draw", "component", "row")
+
+
+@dataclass(frozen=True, init=False)
+class Parameter:
+    """A quantity that a fit reports for each component.
+
+    Parameters
+    ----------
+    *dims : str
+        The names of its axes after the first, which runs over the components. ``"column"`` and
+        ``"other_column"`` are labelled with the table's columns. A parameter with the dimensions
+        ``("column", "axis")`` holds orthogonal axes, whose order and signs are aligned from draw
+        to draw together with every parameter whose only dimension is ``"axis"``.
+    monitored : bool
+        Whether R-hat and the effective sample size are checked for it. Turn this off only for a
+        quantity that the data need not fix.
+    symmetric : bool
+        Whether it is a symmetric matrix, of which one triangle tells all.
+
+    Examples
+    --------
+    >>> from mixpyro.extend import Parameter
+    >>> Parameter("column").dims
+    ('column',)
+    """
+
+    dims: tuple[str, ...]
+    monitored: bool
+    symmetric: bool
+
+    def __init__(self, *dims: str, monitored: bool = True, symmetric: bool = False) -> None:
+        is_named = all(isinstance(dim, str) and dim not in _RESERVED_DIMS for dim in dims)
+        if not is_named or len(set(dims)) < len(dims):
+            raise InputError(
+                f"A Parameter takes distinct names for its axes after that of the components, "
+                f'as in Parameter("column", "other_column"), and not {dims!r}. The names '
+                f"{', '.join(_RESERVED_DIMS)} are taken."
+            )
+        if arguments.flag("symmetric", symmetric) and len(dims) != 2:
+            raise InputError(f"A symmetric Parameter has two dimensions, not {dims!r}.")
+        monitored = arguments.flag("monitored", monitored)
+        arguments.settle(self, dims=dims, monitored=monitored, symmetric=symmetric)
+
+
+# Every fit reports these, so that components can be ordered, summarised and drawn.
+LOCATION_AND_SCALE = {
+    "means": Parameter("column"),
+    "covariances": Parameter("column", "other_column", symmetric=True),
+}
+
+
+def reported(declared: Mapping[str, Parameter]) -> dict[str, Parameter]:
+    """Return all that a fit holds for each component, given what its family declares."""
+    return {"weights": Parameter(), **LOCATION_AND_SCALE, **declared}

@@ -1,0 +1,54 @@
+"""A first grouping of the rows, as a family's ``init`` sees it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mixpyro._numerics.statistics import Moments
+from mixpyro.data.table import Table
+from mixpyro.models.priors.pilot import cluster_covariance
+
+_MOST_ROWS = 4096
+
+
+@dataclass(frozen=True, eq=False)
+class Partition:
+    """K groups of rows, in the table's units, from which a family takes its starting values.
+
+    Attributes
+    ----------
+    counts : array of shape (K,)
+        The summed weight of each group's rows, and one row more.
+    means : array of shape (K, d)
+        Their means.
+    covariances : array of shape (K, d, d)
+        Their covariances. The extra row has a typical cluster's, so each is positive definite.
+    rows : tuple of K arrays of shape (m, d)
+        For any other statistic, an evenly weighted sample of the rows that lie nearest to each
+        group. It holds at least one row.
+    """
+
+    counts: np.ndarray
+    means: np.ndarray
+    covariances: np.ndarray
+    rows: tuple[np.ndarray, ...]
+
+
+def partition_of(table: Table, statistics: Moments, rounding_variance: np.ndarray) -> Partition:
+    """Complete the statistics of groups of centred rows."""
+    row = min(1.0, table.total / len(table.sketch.values))
+    counts, means = statistics.counts + row, statistics.means + table.centre
+    scatters = statistics.scatters + row * cluster_covariance(table, rounding_variance)
+    covariances = scatters / counts[:, None, None]
+
+    values, weights = table.sketch
+    size = int(np.clip(table.total, len(values), _MOST_ROWS))
+    sample = values[
+        np.searchsorted(np.cumsum(weights), (np.arange(size) + 0.5) * table.total / size)
+    ]
+    factors = np.linalg.cholesky(covariances)
+    squares = (np.linalg.solve(factors, (sample - means[:, None]).mT) ** 2).sum(axis=1)
+    sizes = np.log(np.diagonal(factors, axis1=1, axis2=2)).sum(axis=1) - np.log(counts)
+    is_member = (squares / 2 + sizes[:, None]).argmin(axis=0) == np.arange(len(counts))[:, None]
+    is_member[np.arange(len(counts)), squares.argmin(axis=1)] = True
+    return Partition(counts, means, covariances, tuple(sample[own] for own in is_member))

@@ -1,0 +1,24 @@
+"""Elliptical Student t components (Peel and McLachlan 2000), under any covariance structure."""
+
+import numpyro
+from numpyro import distributions as dist
+
+from mixpyro.distributions.elliptical import StudentT
+from mixpyro.models import gaussian
+from mixpyro.models.components import Components
+from mixpyro.models.parameters import Parameters
+from mixpyro.models.priors.student import Hyperparameters
+
+
+def prior(hyper: Hyperparameters, components: Components) -> Parameters:
+    """Sample locations and scale matrices as for Gaussians, and then the degrees of freedom."""
+    parameters = gaussian.prior(hyper.normal, components)
+    if hyper.df is not None:
+        return parameters | {"df": hyper.df}
+    with components:
+        df = numpyro.sample("df", dist.Gamma(hyper.df_shape, hyper.df_rate))
+    return parameters | {"df": df}
+
+
+def distribution(parameters: Parameters) -> dist.Distribution:
+    return StudentT(parameters["df"], parameters["means"], gaussian.covariance_of(parameters))

@@ -1,0 +1,35 @@
+"""The conjugate update of a normal mean and its covariance, which EM, CAVI and Gibbs all use."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from mixpyro._numerics.algebra import outer
+from mixpyro._numerics.statistics import Moments
+
+
+class Update(NamedTuple):
+    """The posterior of each mean given its covariance, and what the rows add to the scale."""
+
+    means: jax.Array  # (K, d)
+    shrinkages: jax.Array  # (K,), how many rows each mean is worth
+    scatters: jax.Array  # of the same shape as the statistics' own
+
+
+def update(mean: Any, shrinkage: Any, statistics: Moments, rounding_variance: Any) -> Update:
+    """Combine a normal-Wishart prior with groups of rows (Bishop 2006, equations 10.60 to 10.62).
+
+    The scatters may be matrices, (K, d, d), or their diagonals, (K, d). Each row adds the variance
+    that its rounding hides. A ``shrinkage`` of 0 gives the likelihood's own estimates. Where rows
+    have latent weights, the statistics are weighted by them, counts included.
+    """
+    counts, means, scatters = statistics
+    shrinkages, gaps = shrinkage + counts, means - mean
+    pull = jnp.where(shrinkage > 0, shrinkage / shrinkages, 0.0)
+    if scatters.ndim == 2:
+        added = counts[:, None] * (pull[:, None] * gaps**2 + rounding_variance)
+    else:
+        per_row = pull[:, None, None] * outer(gaps) + jnp.diag(rounding_variance)
+        added = counts[:, None, None] * per_row
+    return Update(means - pull[:, None] * gaps, shrinkages, scatters + added)
