@@ -32,32 +32,31 @@ def fit(
 ) -> Fit:
     """Fit a mixture model to a table.
 
-        Parameters
-        ----------
-        x : array, list, Series, or pandas, polars or Dask frame
-            A row for each observation. One-dimensional input is one column.
-        model : Model, optional
-            By default a Gaussian mixture with any of 14 covariance structures and K = 1..9.
-        method : str or settings object, optional
-            ``"em"``, ``"optimize"``, ``"variational"``, ``"svi"``, ``"nuts"`` or
-            ``"reversible-jump"``, or an object such as ``NUTS(draws=2000)``. Gaussian and Student
+    Parameters
+    ----------
+    x : array, list, Series, or pandas, polars or Dask frame
+        A row for each observation. One-dimensional input is one column.
+    model : Model, optional
+        By default a Gaussian mixture with any of 14 covariance structures and K = 1..9.
+    method : str or settings object, optional
+        ``"em"``, ``"optimize"``, ``"variational"``, ``"svi"``, ``"nuts"`` or
+        ``"reversible-jump"``, or an object such as ``NUTS(draws=2000)``. Gaussian and Student
         mixtures default to EM, multiple-scale ones to variational EM, shared axes to reversible
         jump, and a family of your own to optimisation.
     seed : int
-            The same seed gives the same result, on any executor.
-        sample_weight : array of shape (n,), optional
-            How many times each row counts.
-        progress : bool, optional
-            By default a bar appears on long work, in a terminal or a notebook.
-        executor : concurrent.futures.Executor or dask.distributed.Client, optional
-            Where starts, candidates and chains run. By default, on threads of this process.
+        The same seed gives the same result, on any executor.
+    sample_weight : array of shape (n,), optional
+        How many times each row counts.
+    progress : bool, optional
+        By default a bar appears on long work, in a terminal or a notebook.
+    executor : concurrent.futures.Executor or dask.distributed.Client, optional
+        Where starts, candidates and chains run. By default, on threads of this process.
 
-        Examples
-        --------
-        >>> from mixpyro._names import DEFAULT_METHODS, METHODS, MODELS, public
-    from mixpyro._load import fit_of
-        >>> mixpyro.fit(mixpyro.datasets.load("faithful"), mixpyro.GaussianMixture(covariance="VVV")).k
-        2
+    Examples
+    --------
+    >>> import mixpyro
+    >>> mixpyro.fit(mixpyro.datasets.load("faithful"), mixpyro.GaussianMixture(covariance="VVV")).k
+    2
     """
     model = checked_model(model)
     backend = checked_method(method, model)

@@ -17,6 +17,7 @@ CENTRES = np.array([[0.0, -4.0], [0.0, 4.0]])
 SPREADS = np.array([1.0, 0.6])
 FAMILIES = {
     "gaussian": functools.partial(mixpyro.GaussianMixture, covariance="VVV"),
+    "student": functools.partial(mixpyro.StudentMixture, covariance="VVV"),
     "multi-scale": mixpyro.MultiScaleMixture,
     "shared-axes": mixpyro.SharedAxesMixture,
 }

@@ -21,7 +21,7 @@ every_pair = pytest.mark.parametrize(
         pytest.param(family, method, marks=[pytest.mark.slow] * (method in _SLOW_TO_COMPILE))
         for family in FAMILIES
         for method in SHORT_METHODS
-        if (family, method) != ("multi-scale", "reversible-jump")
+        if method != "reversible-jump" or family not in ("student", "multi-scale")
     ],
 )
 

@@ -1,6 +1,8 @@
 """The layers, the public surface and what importing costs."""
 
 import ast
+import graphlib
+import re
 import subprocess
 import sys
 
@@ -9,47 +11,110 @@ import pytest
 import mixpyro
 from tests.manual import ROOT
 
-LAYERS = {"_errors": 0, "_arguments": 0, "results": 3, "inference": 4}
-LAYERS |= dict.fromkeys(["_numerics", "data", "distributions", "models", "updates", "families"], 2)
-FRONT = 5
+_ORDER = ("_version", "_errors", "_arguments", "_numerics", "data", "distributions", "models")
+LAYERS = {
+    name: at for at, name in enumerate((*_ORDER, "results", "updates", "families", "inference"))
+}
+FRONT = len(LAYERS)
 SOURCES = sorted((ROOT / "mixpyro").rglob("*.py"))
 
 
-def imports_of(path):
-    """Every name of ours that a file imports, inside functions too, less "mixpyro."."""
-    for node in ast.walk(ast.parse(path.read_text())):
+def module_of(path):
+    return ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+
+
+MODULES = {module_of(path): path.read_text() for path in SOURCES}
+
+
+def imported_names(source):
+    """Every name that a file imports, inside functions and for type checkers too."""
+    for node in ast.walk(ast.parse(source)):
         if isinstance(node, ast.ImportFrom):
-            assert node.level == 0, f"{path} has a relative import"
-            names = [f"{node.module}.{alias.name}" for alias in node.names]
-        else:
-            names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
-        parts = [name.split(".") for name in names]
-        yield from (part[1:] or ["mixpyro"] for part in parts if part[0] == "mixpyro")
+            assert node.level == 0, "imports must be absolute"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
 
 
-def package_of(path):
-    return path.relative_to(ROOT / "mixpyro").parts[0].removesuffix(".py")
+def import_graph(modules):
+    """For each module, those of the given ones that it imports."""
+
+    def home(name):
+        return name if name in modules else name.rpartition(".")[0]
+
+    return {
+        module: {home(name) for name in imported_names(source)} & modules.keys()
+        for module, source in modules.items()
+    }
+
+
+def package_of(module):
+    return [*module.split("."), ""][1]
+
+
+def imports_where(condition):
+    return [
+        f"{module} imports {other}"
+        for module, others in import_graph(MODULES).items()
+        for other in sorted(others)
+        if condition(package_of(module), package_of(other))
+    ]
+
+
+def cycle_in(modules):
+    try:
+        graphlib.TopologicalSorter(import_graph(modules)).prepare()
+    except graphlib.CycleError as error:
+        return error.args[1]
+    return None
+
+
+def private_jax_in(source):
+    """Imports of JAX's unstable modules, and attributes that reach them."""
+    attributes = (node for node in ast.walk(ast.parse(source)) if isinstance(node, ast.Attribute))
+    names = [*imported_names(source), *map(ast.unparse, attributes)]
+    return [name for name in names if re.match(r"jax\.(extend|_src|interpreters)\b|jaxlib", name)]
+
+
+def test_no_import_cycle_between_files():
+    assert cycle_in(MODULES) is None
+
+
+def test_a_cycle_inside_a_function_would_be_seen():
+    back = "\ndef late():\n    from mixpyro.results import fit\n"
+    record = "mixpyro.results.record"
+    assert record in cycle_in(MODULES | {record: MODULES[record] + back})
+
+
+def test_only_the_public_interface_of_jax_is_used():
+    assert {name: found for name in MODULES if (found := private_jax_in(MODULES[name]))} == {}
+
+
+@pytest.mark.parametrize(
+    "line", ["from jax import extend", "import jax._src.core as core", "jax.extend.core.Jaxpr"]
+)
+def test_a_private_use_of_jax_would_be_seen(line):
+    assert private_jax_in(line)
 
 
 def test_imports_run_one_way():
-    upward = [
-        f"{path.relative_to(ROOT)} imports {'.'.join(name)}"
-        for path in SOURCES
-        for name in imports_of(path)
-        if LAYERS.get(name[0], FRONT) > LAYERS.get(package_of(path), FRONT)
-        and name != ["__version__"]
-    ]
-    assert upward == []
+    assert imports_where(lambda own, other: LAYERS.get(other, FRONT) > LAYERS.get(own, FRONT)) == []
 
 
 def test_backends_know_no_family():
-    known = [
-        f"{path.relative_to(ROOT)} imports {'.'.join(name)}"
-        for path in SOURCES
-        for name in imports_of(path)
-        if package_of(path) == "inference" and name[0] == "families"
+    assert imports_where(lambda own, other: (own, other) == ("inference", "families")) == []
+
+
+def test_results_and_backends_name_no_parameter_of_one_family():
+    own = {"axes", "scales", "tail_weights", "df"}
+    named = [
+        module
+        for module, source in MODULES.items()
+        if package_of(module) in ("results", "inference", "_report")
+        and own & {node.value for node in ast.walk(ast.parse(source)) if type(node) is ast.Constant}
     ]
-    assert known == []
+    # A fit has a property for each of them.
+    assert named == ["mixpyro.results.fit"]
 
 
 def test_type_checkers_see_every_public_name():
@@ -91,10 +156,11 @@ def test_import_and_help_load_nothing_heavy(code):
     assert not loaded & (HEAVY | {"jax"})
 
 
-def test_a_fit_loads_only_jax_and_changes_no_setting():
+@pytest.mark.parametrize("model", ["GaussianMixture", "StudentMixture"])
+def test_a_fit_loads_only_jax_and_changes_no_setting(model):
     loaded = loaded_by(
         "import jax, mixpyro; before = dict(jax.config.values); "
-        "mixpyro.fit(mixpyro.datasets.load('galaxy'), mixpyro.GaussianMixture(3)).summary(); "
+        f"mixpyro.fit(mixpyro.datasets.load('galaxy'), mixpyro.{model}(3)).summary(); "
         "assert dict(jax.config.values) == before"
     )
     assert "jax" in loaded

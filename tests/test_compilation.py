@@ -14,6 +14,8 @@ from mixpyro import GaussianMixture, ReversibleJump
 from mixpyro._numerics.quadratic_pass import QuadraticPass
 from mixpyro._numerics.remote import total_of
 from mixpyro._numerics.rows import blocked
+from tests.clusters import two_clusters
+from tests.skew_normal import SkewNormal
 
 pytestmark = pytest.mark.filterwarnings("ignore::mixpyro.MixpyroWarning")
 
@@ -35,6 +37,17 @@ def test_a_hundred_similar_tables_compile_only_at_first(lowerings, covariance, m
             lowerings.clear()
         x = (rng.normal(size=(n, 2)) + 5 * rng.integers(2, size=(n, 1))) * rng.lognormal(size=2)
         mixpyro.fit(x, GaussianMixture(range(1, 4), covariance), method, seed=index)
+    assert lowerings == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["optimize", "svi", mixpyro.NUTS(draws=50, chains=1)])
+@pytest.mark.parametrize("model", [GaussianMixture(2), mixpyro.Mixture(SkewNormal(), 2)])
+def test_new_hyperparameters_compile_no_new_density(lowerings, model, method):
+    x, _ = two_clusters()
+    mixpyro.fit(x, model, method)
+    lowerings.clear()
+    mixpyro.fit(3 * x[10:] + 7, model, method)
     assert lowerings == []
 
 

@@ -23,7 +23,7 @@ PAIRS = [
     (family, method)
     for family in FAMILIES
     for method in METHODS
-    if (family, method) != ("multi-scale", "reversible-jump")
+    if method != "reversible-jump" or family not in ("student", "multi-scale")
 ]
 STRUCTURES = [
     "EII",
@@ -88,7 +88,10 @@ def test_offers_every_member(family, method):
     assert fit.settings and fit.hyperparameters and fit.structure and fit.noise_weight == 0
     shapes = {"weights": (2,), "means": (2, 2), "covariances": (2, 2, 2), "variances": (2, 2)}
     shapes |= {"labels": (ROWS,), "uncertainty": (ROWS,)}
-    if family != "gaussian":
+    if family == "student":
+        shapes["df"] = (2,)
+        assert fit.latent_weights().shape == (ROWS,)
+    if family in ("multi-scale", "shared-axes"):
         shapes |= {"axes": (2, 2, 2), "scales": (2, 2)}
         rebuilt = fit.axes * fit.scales[:, None] ** 2 @ fit.axes.mT
         np.testing.assert_allclose(rebuilt, fit.covariances, atol=1e-12)
@@ -101,6 +104,8 @@ def test_offers_every_member(family, method):
     assert fit.means[0, 0] <= fit.means[1, 0]
     assert fit.trace.size and np.isfinite(fit.trace).all()
     assert isinstance(fit.selection, pd.DataFrame) and 2 in set(fit.selection["k"])
+    core = fit.selection[["covariance", "k", "n_parameters", "score", "status", "chosen"]]
+    assert core[core["chosen"]][["covariance", "k"]].to_numpy().tolist() == [[fit.structure, 2]]
     assert "2 components" in fit.summary()
     assert fit.diagnose().trustworthy
 

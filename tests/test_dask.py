@@ -53,6 +53,18 @@ def test_array_without_a_cluster(x):
     assert f"{len(x):,}" in found.summary()
 
 
+@pytest.mark.parametrize("method", ["em", "variational"])
+def test_student_on_a_collection(x, method):
+    model = mixpyro.StudentMixture(3, "VVV")
+    x = x + np.random.default_rng(2).standard_t(3, x.shape) / 2
+    found, expected = (
+        mixpyro.fit(rows, model, method) for rows in (da.from_array(x, (7000, 2)), x)
+    )
+    assert_same_fit(found, expected)
+    np.testing.assert_allclose(found.df, expected.df, rtol=1e-9)
+    np.testing.assert_allclose(found.latent_weights().compute(), expected.latent_weights(), 1e-8)
+
+
 def test_frame_with_weights_holes_and_an_empty_partition(x):
     rng = np.random.default_rng(1)
     frame = pd.DataFrame(np.where(rng.random(x.shape) < [0.1, 0], np.nan, x), columns=["a", "b"])

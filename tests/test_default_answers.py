@@ -11,6 +11,7 @@ from tests.pairs import SHORT_METHODS, every_pair, same_partition
 X, LABELS = two_clusters()
 DEFAULT_MODELS = [
     mixpyro.GaussianMixture(),
+    mixpyro.StudentMixture(),
     mixpyro.MultiScaleMixture(),
     pytest.param(mixpyro.SharedAxesMixture(), marks=pytest.mark.slow),
 ]

@@ -125,18 +125,24 @@ def memberships(family: Family, draws: Parameters, x: np.ndarray) -> Iterator[np
 
 def _shares(joint: np.ndarray) -> np.ndarray:
     highest = joint.max(axis=-1, keepdims=True)
+    _refuse_impossible(highest)
+    shares = np.exp(joint - highest)
+    return shares / shares.sum(axis=-1, keepdims=True)
+
+
+def _refuse_impossible(highest: np.ndarray) -> None:
     if (highest == -np.inf).any():
         raise InputError(
             "A row has density 0 under every component, so it belongs to none. It lies outside "
             "the family's support, or too far away for float64."
         )
-    shares = np.exp(joint - highest)
-    return shares / shares.sum(axis=-1, keepdims=True)
 
 
 def labels(family: Family, parameters: Parameters, x: np.ndarray) -> np.ndarray:
     def of_chunk(rows: np.ndarray) -> np.ndarray:
-        best = log_joint(family, parameters, rows).argmax(axis=-1)
+        joint = log_joint(family, parameters, rows)
+        best = joint.argmax(axis=-1)
+        _refuse_impossible(joint[np.arange(len(best)), best])
         return np.where(best == len(parameters["weights"]), NOISE_LABEL, best)
 
     return in_chunks(of_chunk, x, parameters["means"].size)

@@ -38,6 +38,20 @@ def test_json_is_the_librarys_answer(run):
         assert found[name] == getattr(expected, name).tolist()
 
 
+@pytest.mark.parametrize(("flag", "df"), [("", None), ("--df 3", 3)])
+def test_student_with_learned_or_given_degrees_of_freedom(run, flag, df):
+    X.to_csv("table.csv", index=False)
+    status, out, _ = run(f"{FIT} --model student {flag} --json")
+    found, expected = strict_json(out), quiet_fit(X, FAMILIES["student"](k=2, df=df))
+    assert (status, found["model"], found["method"]) == (0, "student", "em")
+    assert (found["df"], found["means"]) == (expected.df.tolist(), expected.means.tolist())
+
+
+def test_an_option_of_another_model_is_refused(run):
+    status, _, err = run("fit example:faithful --df 3")
+    assert status == 2 and "--df is for --model student, not gaussian" in err
+
+
 def test_text_is_the_summary(run):
     status, out, err = run("fit example:faithful -k 2 --covariance vvv")
     assert (status, err) == (0, "")

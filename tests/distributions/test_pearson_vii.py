@@ -8,7 +8,7 @@ from scipy import stats
 from scipy.special import gammaln
 
 from mixpyro import InputError, MultiScalePearsonVII
-from mixpyro.families.multi_scale import density
+from mixpyro.families.multi_scale import MultiScaleFamily
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -17,6 +17,7 @@ AXES = stats.ortho_group.rvs(3, random_state=0)
 PRECISIONS = np.array([4.0, 0.3, 1.5])
 TAILS = np.array([0.4, 2.5, 60.0])
 SCALES = (PRECISIONS * TAILS) ** -0.5
+FAMILY = MultiScaleFamily(has_unit_rate=False, declared_prior=None)
 PARAMETERS = {
     "means": LOC[None],
     "axes": AXES[None],
@@ -45,7 +46,7 @@ def test_the_density_is_a_product_of_student_densities():
     student = MultiScalePearsonVII.student(LOC, AXES, SCALES, 2 * TAILS)
     np.testing.assert_allclose(example().log_prob(x), expected, rtol=1e-12)
     np.testing.assert_allclose(student.log_prob(x), expected, rtol=1e-12)
-    np.testing.assert_allclose(density.log_densities(PARAMETERS, x)[:, 0], expected, rtol=1e-12)
+    np.testing.assert_allclose(FAMILY.log_densities(PARAMETERS, x)[:, 0], expected, rtol=1e-12)
 
 
 def test_the_constant_has_the_square_root_that_the_paper_omits():
@@ -66,7 +67,7 @@ def test_draws_fit_the_density(sampler):
     if sampler == "numpyro":
         x = np.asarray(example().sample(jax.random.key(0), (n,)))
     else:
-        x = density.simulate(PARAMETERS, np.zeros(n, dtype=int), np.random.default_rng(0))
+        x = FAMILY.simulate(PARAMETERS, np.zeros(n, dtype=int), np.random.default_rng(0))
     uniform = stats.t.cdf((x - LOC) @ AXES, 2 * TAILS, scale=SCALES)
     assert min(stats.kstest(column, "uniform").pvalue for column in uniform.T) > 1e-3
     cells = np.histogramdd(uniform, bins=6, range=[(0, 1)] * 3)[0]
@@ -87,7 +88,7 @@ def test_only_the_columns_of_a_heavy_axis_lose_their_moments():
     np.testing.assert_array_equal(law.covariance_matrix, np.diag([np.inf, np.inf, 0.5]))
     fitted = {"axes": law.axes, "scales": law.scales, "tail_weights": law.tail_weights}
     fitted = {name: np.asarray(value)[None] for name, value in fitted.items()}
-    np.testing.assert_allclose(density.variances(fitted)[0], law.variance)
+    np.testing.assert_allclose(FAMILY.variances(fitted)[0], law.variance)
 
 
 def test_batch_shapes_broadcast():

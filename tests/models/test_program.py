@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import mixpyro
 from mixpyro.distributions.wishart import positive_definite
-from mixpyro.models.program import site_values
+from mixpyro.models.sites import site_values
 from tests.clusters import assert_mean_is, faithful_fit
 
 FAITHFUL = mixpyro.datasets.load("faithful")
@@ -44,7 +44,7 @@ def test_the_density_is_scipys(prior):
     expected += counts @ special.logsumexp(joint, axis=0)
 
     program = model.program(FAITHFUL)
-    values = site_values(program._family, MIXTURE)
+    values = site_values(program._bound, MIXTURE)
     assert density_of(program, values, sample_weight=counts) == pytest.approx(expected, rel=1e-12)
 
 
@@ -58,7 +58,7 @@ def test_an_unknown_k_adds_only_its_prior(options):
     parameters = MIXTURE
     if "noise" in options:
         parameters = MIXTURE | {"weights": np.array([0.3, 0.6]), "noise_weight": 0.1}
-    values, padded = (site_values(free._family, parameters, slots) for slots in (None, 4))
+    values, padded = (site_values(free._bound, parameters, slots) for slots in (None, 4))
     expected = pytest.approx(density_of(fixed, values) + np.log(0.2), rel=1e-12)
     assert density_of(free, padded) == expected
     assert density_of(handlers.condition(free, {"k": 2}), values) == expected
@@ -108,7 +108,7 @@ def test_numpyros_own_sampler_runs_it_in_float32():
 def test_float32_warns_when_it_cannot_resolve_the_data():
     x = FAITHFUL + 1e7
     program = mixpyro.GaussianMixture(k=2).program(x)
-    values = site_values(program._family, MIXTURE)
+    values = site_values(program._bound, MIXTURE)
     with pytest.warns(mixpyro.DataWarning, match="'eruptions'.*enable_x64"):
         jax.eval_shape(lambda values: compute_log_probs(program, (x,), {}, values)[0], values)
 

@@ -2,9 +2,21 @@ import numpy as np
 import pytest
 from scipy import linalg, stats
 
-from mixpyro.results.relabel import posterior_mean, relabelled
+import mixpyro
+from mixpyro.data.intake import as_table
+from mixpyro.results import relabel
 
 COUNT = 200
+MULTI_SCALE = mixpyro.MultiScaleMixture()._family("multi-scale")
+GAUSSIAN = mixpyro.GaussianMixture()._family("VVV")
+
+
+def relabelled(draws, family=MULTI_SCALE):
+    """On rows from the first draw."""
+    first = {name: values[0] for name, values in draws.items()}
+    labels = np.arange(200) % len(first["weights"])
+    table = as_table(family.simulate(first, labels, np.random.default_rng(2)))
+    return relabel.relabelled(family, table, draws)
 
 
 def draws_about(means, scales, shared=False):
@@ -61,13 +73,13 @@ def test_components_with_one_centre_are_told_apart_by_size_in_any_units():
         "means": draws["means"] * units,
         "covariances": draws["covariances"] * np.outer(units, units),
     }
-    variances = relabelled(draws)["covariances"][:, :, 0, 0]
+    variances = relabelled(draws, GAUSSIAN)["covariances"][:, :, 0, 0]
     assert np.ptp(variances.argmax(axis=1)) == 0
 
 
 def test_the_mean_is_a_valid_mixture():
     draws = draws_about([[0, 9], [1, 0]], [3.0, 1.0])
-    mean = posterior_mean(relabelled(scrambled(draws)))
+    mean = relabel.posterior_mean(MULTI_SCALE, relabelled(scrambled(draws)))
     np.testing.assert_allclose(mean["axes"].mT @ mean["axes"], [np.eye(2)] * 2, atol=1e-14)
     # The axes wobble by 0.04 radians, which moves their covariances by about 0.04^2 x 9.
     np.testing.assert_allclose(mean["covariances"], draws["covariances"].mean(axis=0), atol=0.03)

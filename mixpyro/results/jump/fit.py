@@ -1,6 +1,5 @@
 """The result of reversible jump."""
 
-import dataclasses
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,11 +9,10 @@ import pandas as pd
 from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError
 from mixpyro.models.parameters import Parameters
-from mixpyro.results import mixture
 from mixpyro.results.fit import Fit
 from mixpyro.results.jump import counts, partitions
+from mixpyro.results.jump.conditional import conditional_record
 from mixpyro.results.record import Record
-from mixpyro.results.relabel import METHODS, posterior_mean, relabelled
 
 _INTERVAL = (0.05, 0.95)
 
@@ -114,25 +112,6 @@ class ReversibleJumpFit(Fit):
         It has a low expected Binder (1978) loss, and may have more or fewer groups than ``k``.
         """
         return partitions.point_partition(self._record)
-
-
-def conditional_record(record: Record, k: int, method: str = "allocations") -> Record:
-    """The record of the draws at one K, strung together as one chain."""
-    k, method = arguments.integer("k", k), arguments.choice("relabel", method, METHODS)
-    family, table = record.family, record.table
-    at_k, log_density = counts.draws_at(record.draws, record.sample_stats["lp"], k)
-    draws = relabelled(family, table, at_k, log_density, method)
-    parameters = posterior_mean(family, draws)
-    return dataclasses.replace(
-        record,
-        parameters=parameters,
-        log_likelihood=float(mixture.log_density(family, parameters, table.values).sum()),
-        trace=log_density,
-        selection=record.selection[record.selection["k"] == k].reset_index(drop=True),
-        draws={name: values[None] for name, values in draws.items()},
-        sample_stats={"lp": log_density[None]},
-        details={},
-    )
 
 
 def _scalars(draws: Parameters, record: Record) -> Iterator[tuple[tuple, np.ndarray]]:

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from mixpyro.results.jump import counts
-from mixpyro.results.jump.fit import conditional_record
+from mixpyro.results.jump.conditional import conditional_record
 from mixpyro.results.mixture import evenly_spaced, flattened
 from mixpyro.results.plots import canvas
 from mixpyro.results.plots import density as plain

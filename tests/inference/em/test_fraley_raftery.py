@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import mixpyro
 from mixpyro import EM, GaussianMixture, InputError, priors
@@ -74,3 +75,13 @@ def test_a_vanished_cell_takes_the_last_fitted_likelihood():
     np.testing.assert_allclose(
         selection["bic"], 2 * carried - selection["n_parameters"] * np.log(31)
     )
+
+
+@pytest.mark.parametrize("structure", ["EEV", "VEV"])
+def test_one_rotated_component_predicts_with_its_correlations(structure):
+    x = mixpyro.datasets.load("faithful")
+    fit = mixpyro.fit(
+        x, mixpyro.GaussianMixture(1, structure, prior=mixpyro.priors.FraleyRaftery())
+    )
+    expected = stats.multivariate_normal(fit.means[0], fit.covariances[0]).logpdf(x)
+    np.testing.assert_allclose(fit.log_prob(x), expected, rtol=1e-10)

@@ -1,5 +1,7 @@
 """Simulation-based calibration (Talts et al. 2018) of NUTS on each family's program."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 import pytest
@@ -10,7 +12,7 @@ import mixpyro
 from mixpyro import priors
 from mixpyro.inference.gradient import chains
 from mixpyro.inference.gradient.peaks import nearest_peak
-from mixpyro.inference.gradient.target import Target
+from mixpyro.inference.gradient.starts import start_at
 from mixpyro.results import mixture
 from tests.clusters import two_clusters
 
@@ -21,6 +23,9 @@ MODELS = {
     "gaussian": mixpyro.GaussianMixture(
         covariance="VEV", prior=priors.Conjugate(0.0, 1.0, 8.0, [12.0, 4.0]), **COMMON
     ),
+    "student": mixpyro.StudentMixture(
+        covariance="VVV", prior=priors.Conjugate(0.0, 1.0, 8.0, [12.0, 4.0]), **COMMON
+    ),
     "multi-scale": mixpyro.MultiScaleMixture(
         prior=priors.NormalGamma(0.0, 1.0, 4.0, 4.0, tail_shape=4.0, tail_rate=1.0), **COMMON
     ),
@@ -30,11 +35,11 @@ MODELS = {
 }
 
 
-def label_free(model, parameters, x):
+def label_free(family, parameters, x):
     """Quantities that no relabelling changes, (..., quantity)."""
     weights, covariances = parameters["weights"], parameters["covariances"]
     found = [
-        mixture.log_density(model, parameters, x).sum(axis=-1),
+        mixture.log_density(family, parameters, x).sum(axis=-1),
         weights.max(axis=-1),
         (weights * parameters["means"][..., 0]).sum(axis=-1),
         (weights * np.linalg.slogdet(covariances)[1]).sum(axis=-1),
@@ -43,6 +48,8 @@ def label_free(model, parameters, x):
     ]
     if "tail_weights" in parameters:
         found.append(parameters["tail_weights"].min(axis=(-2, -1)))
+    if "df" in parameters:
+        found.append(parameters["df"].min(axis=-1))
     return np.stack(found, axis=-1)
 
 
@@ -53,20 +60,24 @@ def test_the_truth_has_a_uniform_rank_among_the_draws(family):
     model, rng = MODELS[family], np.random.default_rng(0)
     program = model.program(two_clusters()[0][:ROWS])
     prior_draw = jax.jit(lambda seed: handlers.seed(program, jax.random.key(seed))(n=1))
-    target = Target(program._family, jax.device_get(prior_draw(0)))
-    terms, tuning = target.terms_for(ROWS), chains.Tuning(150, 0.9, 10)
+    bound = program._bound
+    target = start_at(bound, jax.device_get(prior_draw(0))).target(bound)
+    tuning = chains.Tuning(150, 0.9, 10)
     ranks = []
     for replicate in range(REPLICATES):
         truth, start = (jax.device_get(prior_draw(2 * replicate + at)) for at in (1, 2))
         # The rows come from the NumPy simulator, which shares no code with the program.
-        x = model._simulate(truth, rng.choice(2, ROWS, p=truth["weights"]), rng)
-        target.density = target.density._replace(terms=terms, x=x, sample_weight=np.ones(ROWS))
-        chain = chains.new_chain(target, nearest_peak(target, start).frame, tuning, rng)
+        x = bound.family.simulate(truth, rng.choice(2, ROWS, p=truth["weights"]), rng)
+        vars(target)["density"] = replace(target.density, x=x, sample_weight=np.ones(ROWS))
+        frame = nearest_peak(target, start_at(bound, start).coordinates).frame
+        chain = chains.new_chain(target, frame, tuning, rng)
         steps = chains.advance(chain, tuning, tuning.warmup + DRAWS * THIN)[1]
         draws = target.mixtures(steps["coordinates"][tuning.warmup + THIN - 1 :: THIN])[0]
-        ranks.append((label_free(model, draws, x) < label_free(model, truth, x)).sum(axis=0))
+        ranks.append(
+            (label_free(bound.family, draws, x) < label_free(bound.family, truth, x)).sum(axis=0)
+        )
 
-    # Over the 19 quantities of the three families, about one run in 500 raises a false alarm.
+    # Over the 26 quantities of the four families, about one run in 360 raises a false alarm.
     for quantity in np.transpose(ranks):
         assert stats.chisquare(np.bincount(quantity // 4, minlength=5)).pvalue > 1e-4
         error = np.sqrt(((DRAWS + 1) ** 2 - 1) / 12 / REPLICATES)

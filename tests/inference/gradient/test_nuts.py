@@ -68,7 +68,7 @@ def test_old_faithful_seldom_diverges(family):
 
 def test_chains_with_permuted_starts_agree_once_relabelled(monkeypatch):
     raw, relabelled = [], relabel.relabelled
-    monkeypatch.setattr(relabel, "relabelled", lambda *a: raw.append(a[0]) or relabelled(*a))
+    monkeypatch.setattr(relabel, "relabelled", lambda *a: raw.append(a[2]) or relabelled(*a))
     fit = mixpyro.fit(two_clusters()[0], VVV, mixpyro.NUTS(chains=4))
     assert mixing(raw[0]["means"][:, :, 0, 1]).r_hat > 1.5
     assert fit.diagnose().statistics["r_hat"].max() < 1.01

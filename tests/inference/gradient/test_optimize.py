@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
-from mixpyro.families.gaussian.family import GaussianFamily
 
 import mixpyro
+from mixpyro.models.bound import BoundModel
 from mixpyro.models.structures import NAMES
 from tests.clusters import FAMILIES, faithful_fit, quiet_fit, two_clusters
 
@@ -93,15 +93,10 @@ def test_running_out_of_iterations_is_reported():
 def test_a_density_that_is_not_finite_is_reported(method, monkeypatch):
     # One of the program's constants, so that nothing compiles anew.
     broken = np.array([np.nan, 1.0])
-    sound = GaussianFamily.fitting_log_densities
-
-    def with_broken_ties(family, parameters, x):
-        with monkeypatch.context() as patch:
-            patch.setattr(GaussianFamily, "tie_variances", broken)
-            return sound(family, parameters, x)
-
-    start = faithful_fit("gaussian", "em")
-    monkeypatch.setattr(GaussianFamily, "fitting_log_densities", with_broken_ties)
+    sound, start = BoundModel.constants, faithful_fit("gaussian", "em")
+    monkeypatch.setattr(
+        BoundModel, "constants", lambda *given: sound(*given)._replace(rounding_variance=broken)
+    )
     with pytest.warns(mixpyro.ConvergenceWarning, match="not finite"):
         fit = mixpyro.fit(FAITHFUL, VVV, method)
     assert not fit.converged and not fit.diagnose().trustworthy

@@ -4,12 +4,13 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from mixpyro import designs
 from mixpyro.data.intake import as_table
 from mixpyro.inference.reversible_jump.moves import SCHEDULES
 from mixpyro.inference.reversible_jump.sampler import Sampler
-from mixpyro.results.jump.counts import k_table
+from mixpyro.results.jump.counts import k_columns
 
 REPOSITORY = Path(__file__).parents[3]
 REFERENCE = json.loads((REPOSITORY / "tests/reference/reversible-jump.json").read_text())
@@ -27,8 +28,8 @@ _MOST_SWEEPS = 4_000_000
 
 
 def sampler_of(model, x, schedule, **settings):
-    family = model._families(as_table(x))[0]
-    return Sampler(family, family.conditionals(), schedule, **settings)
+    bound = model._bind(as_table(x))[0]
+    return Sampler(bound, bound.gibbs_updates(), schedule, **settings)
 
 
 def k_probabilities(model, x, schedule, error, prior_only=False, least=_ROUND):
@@ -38,7 +39,7 @@ def k_probabilities(model, x, schedule, error, prior_only=False, least=_ROUND):
     while stop <= max(_MOST_SWEEPS, least):
         chain, new = sampler.advance(chain, stop)
         blocks += [block["k"] for block in new]
-        table = k_table(np.concatenate(blocks)[None], model._k_prior)
+        table = pd.DataFrame(k_columns(np.concatenate(blocks)[None], model._k_prior))
         shortfall = (table["error"].max() / error) ** 2
         if 0 < shortfall <= 1:
             return table["probability"].to_numpy()

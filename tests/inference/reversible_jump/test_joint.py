@@ -16,7 +16,7 @@ from scipy import stats
 from mixpyro import GaussianMixture, SharedAxesMixture, priors
 from mixpyro.inference.reversible_jump.moves import SCHEDULES
 from mixpyro.inference.reversible_jump.sampler import Sampler
-from mixpyro.models.program import site_values
+from mixpyro.models.sites import site_values
 from mixpyro.results import mixture
 from mixpyro.updates.along_axes import AxisComponents, first_frame
 from mixpyro.updates.gaussian.gibbs import FullComponents
@@ -87,19 +87,19 @@ def from_prior(model, k, d, rng):
 
 def placed(sampler, chain, truth, x, labels):
     """A sampler for the rows ``x``, and a chain whose state is ``truth``."""
-    family, k, d = sampler.family, len(truth["weights"]), x.shape[1]
+    bound, k, d = sampler.bound, len(truth["weights"]), x.shape[1]
     slot = np.minimum(np.arange(len(chain.active)), k - 1)
-    axes, rows = truth.get("frame", np.eye(d)), (x - family.table.centre).T
-    means, shared = (truth["means"] - family.table.centre) @ axes, chain.shared
+    axes, rows = truth.get("frame", np.eye(d)), (x - bound.table.centre).T
+    means, shared = (truth["means"] - bound.table.centre) @ axes, chain.shared
     if "variances" in truth:
         own = truth.get("shrinkages", np.ones((k, 1)))
         components = AxisComponents(means[slot], truth["variances"][slot], own[slot])
-        mean = np.broadcast_to(family.model.prior.mean, d)
-        shared = first_frame(family, axes, mean, truth.get("rates", shared.rates))
+        mean = np.broadcast_to(bound.model.prior.mean, d)
+        shared = first_frame(bound.data, axes, mean, truth.get("rates", shared.rates))
     else:
         whiteners = np.linalg.inv(np.linalg.cholesky(truth["covariances"]))
         components = FullComponents(means[slot], whiteners[slot])
-    rows = rows if family.structure == "learned" else axes.T @ rows
+    rows = rows if bound.structure == "learned" else axes.T @ rows
     return (
         dataclasses.replace(sampler, conditioned=sampler.conditioned._replace(rows=rows)),
         chain._replace(
@@ -113,12 +113,12 @@ def placed(sampler, chain, truth, x, labels):
     )
 
 
-def statistics(model, found, x):
+def statistics(family, found, x):
     weights, covariances = found["weights"], found["covariances"]
     spreads = np.sqrt(np.diagonal(covariances, axis1=1, axis2=2))
     correlations = covariances[:, 0, 1] / spreads[:, 0] / spreads[:, 1]
     mixed = {name: found[name] for name in ("weights", "means", "covariances")}
-    densities = mixture.log_joint(model, mixed, x)
+    densities = mixture.log_joint(family, mixed, x)
     return {
         "k": len(weights),
         "k is 2": len(weights) == 2,
@@ -140,7 +140,7 @@ def statistics(model, found, x):
 def last_state(sampler, chain, stop):
     chain, blocks = sampler.advance(chain, stop)
     found = {name: values[-1, : chain.k] for name, values in blocks[-1]["parameters"].items()}
-    if isinstance(prior := sampler.family.model.prior, priors.RichardsonGreen):
+    if isinstance(prior := sampler.bound.model.prior, priors.RichardsonGreen):
         found["rates"] = chain.shared.rates
     elif isinstance(prior, priors.Zhang):
         found["shrinkages"] = chain.components.shrinkages[chain.active]
@@ -151,15 +151,15 @@ def z_scores(name, replicates=REPLICATES):
     (d, model), rng = MODELS[name], np.random.default_rng(0)
     template = np.array(REFERENCE["exact"][d - 1]["x"])
     sampler = sampler_of(model, template, SCHEDULES["auto"], warmup=1, thin=SWEEPS)
-    blank, changes = sampler.start(1, rng), []
+    family, blank, changes = sampler.bound.family, sampler.start(1, rng), []
     for _ in range(replicates):
         k = rng.choice(list(K), p=list(K.values()))
         truth = from_prior(model, k, d, rng) | {"weights": rng.dirichlet([DELTA] * k)}
         labels = rng.choice(k, len(template), p=truth["weights"])
-        x = model._simulate(truth, labels, rng)
+        x = family.simulate(truth, labels, rng)
         chain = blank._replace(key=rng.integers(2**64, dtype=np.uint64))
         found, _ = last_state(*placed(sampler, chain, truth, x, labels), 1 + SWEEPS)
-        before, after = statistics(model, truth, x), statistics(model, found, x)
+        before, after = statistics(family, truth, x), statistics(family, found, x)
         changes.append([float(after[key]) - float(before[key]) for key in before])
     errors = np.std(changes, axis=0) / np.sqrt(replicates)
     return dict(zip(before, np.mean(changes, axis=0) / np.maximum(errors, 1e-12), strict=True))
@@ -212,7 +212,7 @@ def test_the_target_is_the_programs_density(name):
             sites = {key: value[np.minimum(np.arange(max(K)), k - 1)] for key, value in own.items()}
         elif "rates" in found:
             sites = {"rates": found["rates"]}
-        sites = site_values(sampler.family, found, max(K)) | sites
+        sites = site_values(sampler.bound, found, max(K)) | sites
         assert lp == pytest.approx(float(evaluate(sites)) - integrated, rel=1e-9)
         seen.add(k)
     assert len(seen) > 1

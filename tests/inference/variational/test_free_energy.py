@@ -37,23 +37,24 @@ class Approximation:
 
     def __init__(self, model):
         table = as_table(X)
-        (self.family,) = model._families(table)
-        search = Variational()._search(self.family, 3)
+        (self.bound,) = model._bind(table)
+        search = Variational()._search(self.bound, 3)
         climber = search._on_all_rows()
-        noise = np.where(np.arange(30) % 10 == 0, -1, LABELS) if self.family.extra_slots else LABELS
-        journey = climber.converge(climber.begin(given_moments(noise, self.family)), 0.0, 3)
+        noise = np.where(np.arange(30) % 10 == 0, -1, LABELS) if self.bound.extra_slots else LABELS
+        journey = climber.converge(climber.begin(given_moments(noise, self.bound)), 0.0, 3)
         self.fit = climber.without(journey, [1])
         self.state, self.kept = self.fit.position.state, self.fit.components
+        self.state = getattr(self.state, "normal", self.state)
         self.rng = np.random.default_rng(0)
         self.draws = search.draws(self.fit, DRAWS, self.rng)
         self.means = self.state.means[self.kept] + table.centre
 
     def check(self, log_ratios, log_densities):
         """From log p - log q of the components, and the rows' terms, (draws, rows, K)."""
-        weights, concentration = self.draws["weights"], self.family.model.concentration
-        if self.family.extra_slots:
+        weights, concentration = self.draws["weights"], self.bound.model.concentration
+        if self.bound.extra_slots:
             weights = np.column_stack([weights, self.draws["noise_weight"]])
-            noise = self.family.noise_box.log_density
+            noise = self.bound.data._noise.log_density
             log_densities = np.pad(log_densities, ((0, 0), (0, 0), (0, 1)), constant_values=noise)
         if concentration is not None:
             counts = self.fit.position.counts[self.fit.position.active]
@@ -87,7 +88,7 @@ class Approximation:
 @pytest.mark.parametrize("prior", [mixpyro.priors.NormalGamma(), Arnaud()])
 def test_multi_scale_against_monte_carlo(prior, concentration):
     q = Approximation(MultiScaleMixture(K, prior, concentration, STEPS))
-    values, tails = q.family.prior_values, q.draws["tail_weights"][0]
+    values, tails = q.bound.hyper(2), q.draws["tail_weights"][0]
     rates = np.ones_like(tails) if isinstance(prior, Arnaud) else tails
     precisions = rates / tails / q.draws["scales"] ** 2
     shapes, expected, spreads = map(
@@ -123,11 +124,8 @@ def log_covariance_density(structure, covariances, dof, scale):
     return terms[:, 0] if structure[1] == "I" else terms.sum(axis=1)
 
 
-@pytest.mark.usefixtures("float64")
-@pytest.mark.parametrize(("structure", "noise"), [*((s, False) for s in STRUCTURES), ("EEE", True)])
-def test_gaussian_against_monte_carlo(structure, noise):
-    q = Approximation(GaussianMixture(K, structure, noise, resolution=STEPS))
-    prior, means, covariances = q.family.prior_values(2), q.draws["means"], q.draws["covariances"]
+def normal_wishart_log_ratios(q, structure, prior):
+    means, covariances = q.draws["means"], q.draws["covariances"]
     log_ratios = summed(
         log_normal(means - prior.mean, covariances / prior.shrinkage)
         - log_normal(means - q.means, covariances / q.state.strengths[q.kept, None, None])
@@ -136,6 +134,32 @@ def test_gaussian_against_monte_carlo(structure, noise):
         drawn, posterior = covariances[:, at], (q.state.dofs[slot], q.state.scales[slot])
         log_ratios += log_covariance_density(structure, drawn, prior.dof, prior.scale)
         log_ratios -= log_covariance_density(structure, drawn, *posterior)
+    return log_ratios
+
+
+@pytest.mark.usefixtures("float64")
+@pytest.mark.parametrize(("structure", "df"), [("VVV", None), ("EEI", None), ("VII", 3.0)])
+def test_student_against_monte_carlo(structure, df):
+    q = Approximation(mixpyro.StudentMixture(K, structure, df, resolution=STEPS))
+    log_ratios = normal_wishart_log_ratios(q, structure, q.bound.hyper(2).normal)
+    precisions, half = np.linalg.inv(q.draws["covariances"]), q.draws["df"][0] / 2
+    gaps = X[:, None] - q.draws["means"][:, None]
+    squares = np.einsum("snki,skij,snkj->snk", gaps, precisions, gaps)
+    squares += (np.diagonal(precisions, 0, 2, 3) @ STEPS**2 / 12)[:, None]
+    latent = gamma(half + 3 / 2, half + squares.mean(axis=0) / 2)
+    w = latent.rvs(squares.shape, random_state=q.rng)
+    rows = (
+        3 * np.log(w / (2 * np.pi)) + np.linalg.slogdet(precisions)[1][:, None] - w * squares
+    ) / 2
+    q.check(log_ratios, rows + gamma(half, half).logpdf(w) - latent.logpdf(w))
+
+
+@pytest.mark.usefixtures("float64")
+@pytest.mark.parametrize(("structure", "noise"), [*((s, False) for s in STRUCTURES), ("EEE", True)])
+def test_gaussian_against_monte_carlo(structure, noise):
+    q = Approximation(GaussianMixture(K, structure, noise, resolution=STEPS))
+    log_ratios = normal_wishart_log_ratios(q, structure, q.bound.hyper(2))
+    means, covariances = q.draws["means"], q.draws["covariances"]
     hidden = np.diagonal(np.linalg.inv(covariances), 0, 2, 3) @ STEPS**2 / 12
     rows = log_normal(X[:, None] - means[:, None], covariances[:, None])
     q.check(log_ratios, rows - hidden[:, None] / 2)
@@ -160,7 +184,7 @@ def drawn_with_log_ratio(factor, prior, shape, rng):
 @pytest.mark.parametrize("axes", ["learned", "sample"])
 def test_richardson_green_against_monte_carlo(axes):
     q = Approximation(SharedAxesMixture(K, axes, resolution=STEPS))
-    prior, (shape, mean) = q.family.prior_values, q.state.upper
+    prior, (shape, mean) = q.bound.hyper(2).values, q.state.upper
     precisions, log_ratios, rows = shared_axes_terms(q)
     factor = gamma(shape, shape / q.reported(mean)[0])
     rates, of_rates = drawn_with_log_ratio(
@@ -176,7 +200,7 @@ def test_richardson_green_against_monte_carlo(axes):
 @pytest.mark.usefixtures("float64")
 def test_zhang_against_monte_carlo():
     q = Approximation(SharedAxesMixture(K, prior=Zhang(), resolution=STEPS))
-    prior, levels = q.family.prior_values, q.state.upper
+    prior, levels = q.bound.hyper(2).values, q.state.upper
     precisions, log_ratios, rows = shared_axes_terms(q)
     factor = gamma(levels.rates.shape, levels.rates.shape / q.reported(levels.rates.mean))
     rates, of_rates = drawn_with_log_ratio(factor, gamma(0.5, prior.variances), (2, 3), q.rng)

@@ -17,7 +17,6 @@ from mixpyro import (
     Variational,
     priors,
 )
-from mixpyro.inference.variational import starts
 from tests.inference.variational.samples import heavy_pair
 
 X, LABELS = heavy_pair(220, df=200.0)
@@ -158,7 +157,7 @@ def test_a_search_on_a_sample_ends_at_the_fit_of_all_rows(monkeypatch, eliminati
     model, method = GaussianMixture(K), Variational(elimination, starts=2, tol=1e-12)
     x = heavy_pair(1000, df=200.0)[0]
     whole = mixpyro.fit(x, model, method)
-    monkeypatch.setattr(starts, "SEARCH_ROWS", 250)
+    monkeypatch.setattr("mixpyro.inference.starts.sampled.SEARCH_ROWS", 250)
     sampled = mixpyro.fit(x, model, method)
     assert sampled.trace[-1] == pytest.approx(whole.trace[-1], rel=1e-10)
     assert len(sampled.trace) < len(whole.trace)

@@ -9,14 +9,15 @@ from scipy.special import logsumexp
 import mixpyro
 from mixpyro import InputError, MultiScaleMixture
 from mixpyro.data.intake import as_table
-from mixpyro.families.multi_scale import density
+from mixpyro.families.multi_scale import MultiScaleFamily
 from mixpyro.priors import Arnaud, NormalGamma
 
+FAMILY = MultiScaleFamily(has_unit_rate=False, declared_prior=None)
 X = mixpyro.datasets.load("faithful").to_numpy()
 
 
 def prior_values(x, prior=NormalGamma()):  # noqa: B008
-    return MultiScaleMixture(prior=prior)._families(as_table(x))[0].prior_values
+    return MultiScaleMixture(prior=prior)._bind(as_table(x))[0].hyper(1)
 
 
 def test_the_default_prior_comes_from_medians_and_mads():
@@ -100,4 +101,4 @@ def test_a_latent_weight_is_the_posterior_mean_of_a_gamma_variable():
         return stats.norm.pdf(7.0, 1.0, 2.0 / np.sqrt(w))
 
     expected = prior.expect(lambda w: w * likelihood(w)) / prior.expect(likelihood)
-    assert density.latent_weights(parameters, np.array([[7.0]])).item() == pytest.approx(expected)
+    assert FAMILY.latent_weights(parameters, np.array([[7.0]])).item() == pytest.approx(expected)

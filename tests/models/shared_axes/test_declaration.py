@@ -15,37 +15,41 @@ ALONG = np.array([[-4.0, 0], [4, 0], [0, 1], [0, -1], [2, 0], [-2, 0]])
 X = [10, 20] + ALONG @ TURNED.T
 
 
-def family_of(x=X, **declared):
-    return SharedAxesMixture(3, **declared)._families(as_table(x))[0]
+def axes_of(bound):
+    return bound.hyper(3).axes
+
+
+def bound_of(x=X, **declared):
+    return SharedAxesMixture(3, **declared)._bind(as_table(x))[0]
 
 
 def test_sample_axes_come_in_order_of_variance():
-    np.testing.assert_allclose(family_of(axes="sample").axes, TURNED, atol=1e-12)
+    np.testing.assert_allclose(axes_of(bound_of(axes="sample")), TURNED, atol=1e-12)
 
 
 @pytest.mark.parametrize(("axes", "ranges"), [("sample", [8, 2]), ("learned", [8, 8])])
 def test_richardson_and_green_take_the_midrange_and_the_range(axes, ranges):
-    values = family_of(axes=axes).prior_values
+    values = bound_of(axes=axes).hyper(3).values
     np.testing.assert_allclose([values.mean, values.spread], [[10, 20], ranges])
     np.testing.assert_allclose(values.rate_rate, 10 / np.square(ranges))
 
 
 @pytest.mark.parametrize(("axes", "zeta"), [("sample", [40 / 6, 2 / 6]), ("learned", [3.5, 3.5])])
 def test_zhang_takes_the_variances(axes, zeta):
-    values = family_of(axes=axes, prior=priors.Zhang()).prior_values
+    values = bound_of(axes=axes, prior=priors.Zhang()).hyper(3).values
     np.testing.assert_allclose([*values.variances, values.spread**2, values.dof], [*zeta, 7, 4])
 
 
 @pytest.mark.parametrize("axes", ["learned", "sample"])
 def test_too_few_rows_for_axes_fall_back_to_the_columns(axes):
-    family = family_of(np.random.default_rng(0).normal(size=(4, 6)), axes=axes)
-    assert (family.structure, family.learns_axes) == ("columns", False)
-    np.testing.assert_array_equal(family.axes, np.eye(6))
+    bound = bound_of(np.random.default_rng(0).normal(size=(4, 6)), axes=axes)
+    assert bound.structure == "columns"
+    np.testing.assert_array_equal(axes_of(bound), np.eye(6))
 
 
 def test_rounded_axes_are_made_orthogonal_and_the_model_is_a_value():
     typed = [[0.7071, -0.7071], [0.7071, 0.7071]]
-    axes = family_of(axes=typed).axes
+    axes = axes_of(bound_of(axes=typed))
     np.testing.assert_allclose(axes.T @ axes, np.eye(2), atol=1e-15)
     assert {SharedAxesMixture(axes=typed)} == {SharedAxesMixture(axes=np.array(typed))}
 
@@ -74,10 +78,10 @@ def test_the_program_simulates_along_the_axes(float64):
         ("RichardsonGreen", lambda: SharedAxesMixture(prior=priors.Conjugate())),
         ("spread must be positive", lambda: priors.RichardsonGreen(spread=[1, 0])),
         ("dof must be a positive", lambda: priors.Zhang(dof=None)),
-        ("for 3 columns", lambda: family_of(axes=np.eye(3)).axes),
-        ("no order", lambda: family_of(prior=priors.Zhang(variances=[1, 2])).prior_values),
+        ("for 3 columns", lambda: bound_of(axes=np.eye(3)).axes),
+        ("no order", lambda: bound_of(prior=priors.Zhang(variances=[1, 2])).hyper(3).values),
         ("Rescale the columns", lambda: mixpyro.fit(X * [1e-9, 1e9], SharedAxesMixture(2))),
-        ("do not vary along", lambda: family_of(X[[0, 1, 4, 5]], axes=TURNED).axes),
+        ("do not vary along", lambda: bound_of(X[[0, 1, 4, 5]], axes=TURNED).axes),
     ],
 )
 def test_bad_declarations_are_refused(words, call):

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import mixpyro
-from mixpyro._fit import METHODS
+from mixpyro._names import METHODS
 from mixpyro.results.storage.netcdf import FORMAT_VERSION
-from tests.fixtures.write import continued
+from tests.fixtures.write import continued  # also registers the family that one file names
 
 FIXTURES = Path(__file__).parents[2] / "fixtures"
 

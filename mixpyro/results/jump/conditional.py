@@ -1,0 +1,28 @@
+"""The posterior given one K."""
+
+import dataclasses
+
+from mixpyro import _arguments as arguments
+from mixpyro.results import mixture
+from mixpyro.results.jump import counts
+from mixpyro.results.record import Record
+from mixpyro.results.relabel import METHODS, posterior_mean, relabelled
+
+
+def conditional_record(record: Record, k: int, method: str = "allocations") -> Record:
+    """The record of the draws at one K, strung together as one chain."""
+    k, method = arguments.integer("k", k), arguments.choice("relabel", method, METHODS)
+    family, table = record.family, record.table
+    at_k, log_density = counts.draws_at(record.draws, record.sample_stats["lp"], k)
+    draws = relabelled(family, table, at_k, log_density, method)
+    parameters = posterior_mean(family, draws)
+    return dataclasses.replace(
+        record,
+        parameters=parameters,
+        log_likelihood=float(mixture.log_density(family, parameters, table.values).sum()),
+        trace=log_density,
+        selection=record.selection[record.selection["k"] == k].reset_index(drop=True),
+        draws={name: values[None] for name, values in draws.items()},
+        sample_stats={"lp": log_density[None]},
+        details={},
+    )

@@ -1,0 +1,94 @@
+"""The contract test passes sound families, and names the fault of each broken one."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import mixpyro
+from mixpyro.testing import check_family
+from tests.families.test_own_family import COUNTS, CountsWithMarginal, X
+from tests.skew_normal import SkewNormal, SkewNormalDistribution
+
+
+@pytest.mark.parametrize(
+    ("family", "x"),
+    [(SkewNormal(), None), (SkewNormal(), X * [1e-6, 1e6]), (CountsWithMarginal(), COUNTS)],
+)
+def test_a_sound_family_passes(family, x):
+    assert check_family(family, x) is None
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("model", "structure"),
+    [
+        (mixpyro.GaussianMixture(), "VEV"),
+        (mixpyro.StudentMixture(), "VVV"),
+        (mixpyro.MultiScaleMixture(), "multi-scale"),
+        (mixpyro.SharedAxesMixture(), "learned"),
+    ],
+)
+def test_the_built_in_families_keep_the_same_contract(model, structure):
+    assert check_family(model._family(structure), X) is None
+
+
+def altered(base, **members):
+    return type("Broken", (base,), members)
+
+
+def broken(**members):
+    return dataclass(frozen=True)(altered(SkewNormal, **members))()
+
+
+def with_distribution(**members):
+    kind = altered(SkewNormalDistribution, **members)
+    return broken(distribution=lambda self, p: kind(*map(p.get, self.parameters)).to_event(1))
+
+
+def unnormalised(self, value):
+    return SkewNormalDistribution.log_prob(self, value) - np.log(1.05)
+
+
+def mirrored(self, key, sample_shape=()):
+    return 2 * self.mean - SkewNormalDistribution.sample(self, key, sample_shape)
+
+
+def normal_marginal(self, parameters, column):
+    variances = parameters["covariances"][:, column, column]
+    return stats.norm(parameters["means"][:, column], np.sqrt(variances))
+
+
+def undeclared(self, hyper, components):
+    return {"loc": SkewNormal.prior(self, hyper, components)["loc"]}
+
+
+def slow(*values):
+    """Each class compiles its own density."""
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
+@pytest.mark.parametrize(
+    ("message", "family"),
+    [
+        ("normalising constant", with_distribution(log_prob=unnormalised)),
+        slow("log_prob and sample", with_distribution(sample=mirrored)),
+        slow("The mean of", with_distribution(mean=property(lambda self: self.loc))),
+        slow("The covariance of", with_distribution(variance=property(lambda self: self.scale**2))),
+        slow("marginal of column 0", broken(marginal=normal_marginal)),
+        slow("gives 8, but 12", broken(n_parameters=lambda self, k, d: 2 * k * d)),
+        slow(
+            "log_densities differs", broken(log_densities=lambda self, p, x: np.zeros((len(x), 2)))
+        ),
+        slow("rows of simulate", broken(simulate=lambda self, p, labels, rng: p["loc"][labels])),
+        slow("site_values does not", broken(site_values=lambda self, hyper, p: {"loc": p["loc"]})),
+        ("lacks 'scale'", broken(prior=undeclared)),
+        ("'width', which its prior does not sample", broken(init=lambda *_: {"width": 1.0})),
+        ("'scale' outside the support", broken(init=lambda *_: {"scale": -1.0})),
+        ("to_event", broken(distribution=lambda self, p: SkewNormalDistribution(**p))),
+    ],
+)
+def test_a_fault_is_named(message, family):
+    with pytest.raises(AssertionError, match=message):
+        check_family(family, X)

@@ -1,0 +1,299 @@
+"""A family that is defined outside the package gets every gradient backend and a whole fit."""
+
+import ast
+import functools
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import numpyro
+import pandas as pd
+import pytest
+from matplotlib import pyplot
+from numpyro import distributions as dist
+from scipy import optimize, stats
+
+import mixpyro
+from mixpyro import InputError, Mixture, extend
+from mixpyro.results import plots
+from tests import skew_normal
+from tests.clusters import quiet_fit
+from tests.manual import ROOT
+from tests.skew_normal import SkewNormal
+
+TRUTH = {"loc": [[0, 0], [9, 3]], "scale": [[1, 2], [2, 1]], "skew": [[4, -3], [-4, 3]]}
+LABELS = np.arange(600) % 2
+LAW = stats.skewnorm(*(np.array(TRUTH[name])[LABELS] for name in ("skew", "loc", "scale")))
+X = pd.DataFrame(LAW.rvs(random_state=np.random.default_rng(0)), columns=["a", "b"])
+METHODS = ["optimize", *(pytest.param(name, marks=pytest.mark.slow) for name in ("svi", "nuts"))]
+every_method = pytest.mark.parametrize("method", METHODS)
+
+
+@functools.cache
+def fitted(method="optimize"):
+    return mixpyro.fit(X, Mixture(SkewNormal(), k=2), method)
+
+
+@dataclass(frozen=True)
+class WithoutMarginal(SkewNormal):
+    marginal = extend.Family.marginal
+
+
+@dataclass(frozen=True)
+class Counts(extend.Family):
+    """Its site is not its parameter, and its rows are discrete."""
+
+    @property
+    def parameters(self):
+        return {"rate": extend.Parameter("column")}
+
+    def hyperparameters(self, data, k):
+        return np.log(data.mean)
+
+    def prior(self, hyper, components):
+        with components:
+            return {"rate": np.e ** numpyro.sample("log_rate", dist.Normal(hyper, 3).to_event(1))}
+
+    def distribution(self, parameters):
+        return dist.Poisson(parameters["rate"]).to_event(1)
+
+    def init(self, hyper, partition):
+        return {"log_rate": np.log(partition.means + 0.1)}
+
+    def n_parameters(self, k, d):
+        return k * d
+
+
+@dataclass(frozen=True)
+class CountsWithMarginal(Counts):
+    def marginal(self, parameters, column):
+        return stats.poisson(parameters["rate"][:, column])
+
+
+COUNTS = np.random.default_rng(0).poisson(np.array([[2, 30], [15, 5]])[LABELS])
+
+
+def test_the_example_is_short_and_imports_only_public_names():
+    source = Path(skew_normal.__file__).read_text()
+    assert len(source.splitlines()) <= 80
+    imports = [node for node in ast.walk(ast.parse(source)) if isinstance(node, ast.ImportFrom)]
+    (ours,) = (node for node in imports if node.module.startswith("mixpyro"))
+    assert ours.module == "mixpyro.extend"
+    assert {alias.name for alias in ours.names} <= set(extend.__all__)
+
+
+def test_optimisation_reaches_the_mode_that_scipy_finds():
+    centre, spread = X.median().to_numpy(), stats.median_abs_deviation(X, scale="normal")
+
+    def loss(values):
+        (loc, scale, skew), weight = values[1:].reshape(3, 2, 2), values[0]
+        rows = stats.skewnorm.logpdf(X.to_numpy()[:, None], skew, loc, scale).sum(axis=-1)
+        return -(
+            np.logaddexp.reduce(rows + np.log([weight, 1 - weight]), axis=1).sum()
+            + stats.norm.logpdf(loc, centre, 5 * spread).sum()
+            + stats.lognorm.logpdf(scale, 1, scale=spread / 2).sum()
+            + stats.norm.logpdf(skew, 0, 4).sum()
+        )
+
+    bounds = [(0.1, 0.9)] + [(None, None)] * 4 + [(0.1, None)] * 4 + [(None, None)] * 4
+    start = np.append(0.5, list(TRUTH.values()))
+    best, fit = optimize.minimize(loss, start, bounds=bounds, tol=1e-14), fitted()
+    found = np.append(fit.weights[0], [fit.parameters[name] for name in TRUTH])
+    # The package rounds the factor of the median absolute deviation to 1.4826.
+    assert fit.trace[-1] == pytest.approx(-best.fun, abs=1e-4)
+    np.testing.assert_allclose(found, best.x, atol=2e-3)
+
+
+@every_method
+def test_it_finds_the_clusters_and_reports_their_moments(method):
+    fit = fitted(method)
+    assert fit.converged and fit.diagnose().trustworthy
+    assert np.mean(fit.labels == LABELS) > 0.99
+    assert list(fit.parameters) == ["weights", "means", "covariances", "loc", "scale", "skew"]
+    error = LAW.std()[:2] / np.sqrt(300)
+    np.testing.assert_array_less(np.abs(fit.means - LAW.mean()[:2]), 4.5 * error)
+    assert (np.sign(fit.parameters["skew"]) == np.sign(TRUTH["skew"])).all()
+    assert "SkewNormal mixture with 2 components" in fit.summary() and "skew b" in fit.summary()
+
+
+@pytest.mark.slow
+def test_nuts_covers_the_truth_and_checks_each_declared_parameter():
+    fit = fitted("nuts")
+    posterior = fit.to_arviz()["posterior"]
+    for name, truth in TRUTH.items():
+        draws = posterior[name].to_numpy()
+        assert (np.abs(draws.mean((0, 1)) - truth) < 4.5 * draws.std((0, 1))).all()
+    assert {"skew[1, b]", "loc[0, a]"} <= set(fit.diagnose().statistics.index)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("method", "k"), [("optimize", range(1, 5)), ("svi", [1, 2]), ("nuts", [1, 2])]
+)
+def test_k_is_chosen(method, k):
+    fit = quiet_fit(X, Mixture(SkewNormal(), k), method)
+    assert fit.k == 2 == fit.selection.loc[fit.selection["score"].idxmax(), "k"]
+    assert list(fit.selection["n_parameters"]) == [7 * count - 1 for count in k]
+
+
+@every_method
+def test_quantiles_are_those_of_the_family(method):
+    fit, levels = fitted(method), np.array([1e-4, 0.05, 0.5, 0.999])
+    posterior = fit.to_arviz()["posterior"]
+    skew, loc, scale = (
+        posterior[name].sel(column="b").to_numpy() for name in ("skew", "loc", "scale")
+    )
+    for level, value in zip(levels, fit.quantile(levels, "b"), strict=True):
+        shares = posterior["weights"].to_numpy() * stats.skewnorm.cdf(value, skew, loc, scale)
+        assert shares.sum(axis=-1).mean() == pytest.approx(level, rel=1e-8)
+
+
+def test_without_a_marginal_a_column_is_simulated_and_far_tails_are_refused():
+    exact, fit = fitted(), mixpyro.fit(X, Mixture(WithoutMarginal(), k=2))
+    levels = np.array([0.001, 0.05, 0.3, 0.99])
+    errors = np.sqrt(levels * (1 - levels) / 2**20)
+    np.testing.assert_array_less(
+        abs(exact.cdf(fit.quantile(levels, "b"), "b") - levels), 4.5 * errors
+    )
+    values = exact.quantile([0.1, 0.3, 0.7, 0.9], "b")
+    # Each window holds at least 8,000 rows, so 4.5 standard errors are 5%.
+    np.testing.assert_allclose(
+        fit.marginal_density(values, "b"), exact.marginal_density(values, "b"), rtol=0.05
+    )
+    with pytest.raises(InputError, match=r"simulated.*marginal method"):
+        fit.quantile(1e-6)
+
+
+@every_method
+def test_it_plots_and_exports(method):
+    fit = fitted(method)
+    for kind in plots.kinds(fit._record):
+        figure = fit.plot(kind)
+        assert any(axes.has_data() for axes in figure.axes), kind
+        pyplot.close(figure)
+    tree = fit.to_arviz(prior=True, log_likelihood=True)
+    for group in ("posterior", "prior"):
+        assert tree[group]["skew"].dims == ("chain", "draw", "component", "column")
+        assert list(tree[group]["skew"]["column"]) == ["a", "b"]
+    assert tree["posterior_predictive"]["obs"].shape[2:] == (600, 2)
+
+
+@every_method
+def test_it_saves_and_loads(method, tmp_path):
+    fit = fitted(method)
+    fit.save(tmp_path / "fit.nc")
+    loaded = mixpyro.load(tmp_path / "fit.nc")
+    assert (loaded.model, loaded.summary()) == (fit.model, fit.summary())
+    np.testing.assert_equal(loaded.parameters, fit.parameters)
+    np.testing.assert_array_equal(loaded.log_prob(X), fit.log_prob(X))
+
+
+def test_a_file_imports_nothing_and_asks_for_its_family(tmp_path):
+    fitted().save(path := tmp_path / "fit.nc")
+    code = f"import mixpyro; mixpyro.load({str(path)!r})"
+    done = subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True)
+    assert "InputError: This fit is of a family called 'SkewNormal'" in done.stderr
+
+
+def test_an_unregistered_family_is_not_saved_and_leaves_no_file(tmp_path):
+    with pytest.raises(InputError, match=r"register\(Counts\)"):
+        mixpyro.fit(COUNTS, Mixture(Counts(), k=2)).save(tmp_path / "fit.nc")
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_two_modules_cannot_register_one_name():
+    with pytest.raises(InputError, match="already registered"):
+        extend.register(type("SkewNormal", (SkewNormal,), {"__module__": "elsewhere"}))
+
+
+@pytest.mark.parametrize("init", ["kmeans", "hierarchical", LABELS, "a fit", "a Gaussian fit"])
+def test_every_kind_of_start_reaches_the_mode(init):
+    if isinstance(init, str) and init.startswith("a "):
+        init = fitted() if init == "a fit" else quiet_fit(X, mixpyro.GaussianMixture(2, "VVV"))
+    with ThreadPoolExecutor(2) as executor:
+        fit = mixpyro.fit(X, Mixture(SkewNormal(), 2), mixpyro.Optimize(init), executor=executor)
+    assert fit.trace[-1] == pytest.approx(fitted().trace[-1], abs=1e-6)
+
+
+@pytest.mark.parametrize("family", [Counts(), CountsWithMarginal()])
+def test_a_discrete_family_whose_sites_are_not_its_parameters(family):
+    model = Mixture(family, k=2)
+    fit = mixpyro.fit(COUNTS, model)
+    rates = fit.parameters["rate"]
+    np.testing.assert_allclose(rates, [COUNTS[LABELS == at].mean(0) for at in (0, 1)], rtol=1e-3)
+    masses = stats.poisson.pmf(np.arange(60)[:, None], rates[:, 0]) @ fit.weights
+    levels = [0.1, 0.4, 0.9]
+    np.testing.assert_array_equal(fit.quantile(levels), np.searchsorted(masses.cumsum(), levels))
+    np.testing.assert_allclose(fit.marginal_density(np.arange(60)), masses, atol=4.5 * 0.5 / 2**10)
+    again = mixpyro.fit(COUNTS, model, mixpyro.Optimize(init=fit))
+    np.testing.assert_allclose(again.means, fit.means, rtol=1e-5)
+    with pytest.raises(InputError, match="site_values method"):
+        model.program(COUNTS).site_values(fit)
+    for method in (fit.predict, fit.predict_proba):
+        with pytest.raises(InputError, match="outside the family's support"):
+            method([[1.5, -2]])
+
+
+@dataclass(frozen=True)
+class FlatScale(SkewNormal):
+    def prior(self, hyper, components):
+        scales = dist.HalfNormal(hyper["spread"]).to_event(1)
+        with components:
+            loc = numpyro.sample(
+                "loc", dist.Normal(hyper["centre"], 5 * hyper["spread"]).to_event(1)
+            )
+            scale = numpyro.sample("scale", scales)
+        return {"loc": loc, "scale": scale, "skew": 0 * loc}
+
+    def init(self, hyper, partition):
+        return {"loc": partition.means, "scale": np.sqrt(partition.covariances[:, 0])}
+
+    def n_parameters(self, k, d):
+        return 2 * k * d
+
+
+def test_a_component_that_collapses_onto_tied_rows_cannot_win():
+    x = np.append(np.random.default_rng(0).normal(size=100), [6.0] * 5)
+    fit = quiet_fit(x, Mixture(FlatScale(), k=[1, 2]))
+    assert (fit.k, list(fit.selection["status"])) == (1, ["converged", "singular"])
+
+
+@dataclass
+class Mutable(extend.Family):
+    parameters = hyperparameters = prior = distribution = init = n_parameters = None
+
+
+@dataclass(frozen=True)
+class Reserved(SkewNormal):
+    @property
+    def parameters(self):
+        return {"weights": extend.Parameter()}
+
+
+@pytest.mark.parametrize(
+    ("message", "call"),
+    [
+        (r"Did you mean SkewNormal\(\)", lambda: Mixture(SkewNormal)),
+        (r"Did you mean mixpyro.Mixture\(SkewNormal", lambda: mixpyro.fit(X, SkewNormal())),
+        ("frozen=True", lambda: Mixture(Mutable())),
+        ("must hash", lambda: Mixture(SkewNormal([1.0]))),
+        ("cannot call a parameter 'weights'", lambda: Mixture(Reserved())),
+        ("concentration", lambda: Mixture(SkewNormal(), concentration=None)),
+        ("subclass", lambda: extend.register(SkewNormal())),
+        ("distinct names", lambda: extend.Parameter("column", "column")),
+        ("support", lambda: mixpyro.fit(X.abs() + 1, Mixture(Counts(), k=2))),
+        *(
+            (
+                'that can: "optimize", "svi", "nuts"',
+                functools.partial(mixpyro.fit, X, Mixture(SkewNormal()), name),
+            )
+            for name in ("em", "variational", "reversible-jump")
+        ),
+    ],
+)
+def test_refusals_name_their_cause(message, call):
+    with pytest.raises(InputError, match=message):
+        call()
