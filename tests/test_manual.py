@@ -2,16 +2,21 @@
 
 import doctest
 import importlib
+import itertools
 import os
 import re
+import shlex
 import subprocess
 import sys
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 from docs import build_reference
-from tests.manual import PAGES, ROOT, examples
+from tests.clusters import two_clusters
+from tests.manual import PAGES, ROOT, examples, mixpyro_commands
+from tests.pairs import same_partition
 
 pytestmark = pytest.mark.filterwarnings("ignore::mixpyro.MixpyroWarning")
 
@@ -20,14 +25,12 @@ MODULES_WITH_EXAMPLES = [
     for path in sorted((ROOT / "mixpyro").rglob("*.py"))
     if ">>> " in path.read_text()
 ]
-
-
-def mixpyro_commands(page):
-    """Shell blocks that use the product. The others install it, test it or time it."""
-    return [block for block in examples(page, "sh") if re.search(r"^mixpyro ", block, re.M)]
+SHELL_PAGES = [page for page in PAGES if mixpyro_commands(page)]
 
 
 def named(pages):
+    # pytest would skip a test that has no cases, and the suite would pass.
+    assert pages, "No page has an example of this kind."
     return pytest.mark.parametrize("page", pages, ids=[page.name for page in pages])
 
 
@@ -39,9 +42,33 @@ def test_python_examples_run(page, tmp_path):
 
 
 @pytest.mark.slow
-@named([page for page in PAGES if mixpyro_commands(page)])
+@named(SHELL_PAGES)
 def test_shell_examples_run(page, tmp_path):
-    run(["bash", "-euo", "pipefail", "-c", "\n".join(mixpyro_commands(page))], tmp_path)
+    # The files that the examples take to be the reader's own.
+    (table, labels), (new, _) = two_clusters(), two_clusters(seed=1)
+    table.to_excel(tmp_path / "table.xlsx", index=False)
+    new.to_csv(tmp_path / "new.csv", index=False)
+
+    for command in mixpyro_commands(page):
+        printed = run(["bash", "-euo", "pipefail", "-c", command], tmp_path)
+        words = shlex.split(command, comments=True)
+        if "fit" in words:
+            assert re.search(r"\b\d+ components?\b", printed), printed
+        for option, name in itertools.pairwise(words):
+            if option in ("--report", "--save"):
+                assert (tmp_path / name).stat().st_size > 0
+            if option == "--labels":
+                assert same_partition(pd.read_csv(tmp_path / name)["cluster"], labels)
+
+
+def test_no_shell_example_is_missed():
+    assert {"README.md", "command-line.md"} <= {page.name for page in SHELL_PAGES}
+    for page in PAGES:
+        # Whatever the block's language, and whatever comes before the command.
+        blocks = "".join(examples(page, r"\w*"))
+        shown = re.findall(r"\bmixpyro (?:fit|predict) [^\s\\]*", blocks)
+        found = "\n".join(mixpyro_commands(page))
+        assert [command for command in shown if command not in found] == [], page.name
 
 
 def run(command, folder):
@@ -56,6 +83,7 @@ def run(command, folder):
     }
     done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr[-3000:]
+    return done.stdout
 
 
 @pytest.mark.slow
