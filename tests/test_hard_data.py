@@ -1,25 +1,50 @@
-"""Tables that break naive mixtures must fit, and rightly, under every model and method."""
+"""Tables that break naive mixtures are fitted rightly, or refused where the manual says so."""
 
 import numpy as np
 import pytest
 
 import mixpyro
-from tests.clusters import FAMILIES, ROWS, SPREADS, quiet_fit, two_clusters
+from tests.clusters import FAMILIES, ROWS, quiet_fit, two_clusters
 from tests.pairs import SHORT_METHODS, every_pair, same_partition
 
 FRAME, LABELS = two_clusters()
 X = FRAME.to_numpy()
 COIN = np.random.default_rng(1).integers(2, size=ROWS)
 
-# Each table, with the true spread within a cluster in each column.
+# Each table, with the step to which each column is rounded.
 HARD = {
-    "ties": (X.round().astype(int), np.hypot(SPREADS, 12**-0.5)),
-    "a 0/1 column": (np.column_stack([COIN, X[:, 1]]), [0.5, SPREADS[1]]),
-    "float32": ((X + 1000).astype(np.float32), SPREADS),
-    "unlike units": (X * [1e-9, 1e9], SPREADS * [1e-9, 1e9]),
-    "far apart": (X + 1e7 * LABELS[:, None], SPREADS),
+    "ties": (X.round().astype(int), [1, 1]),
+    "a 0/1 column": (np.column_stack([COIN, X[:, 1]]), [1, 0]),
+    "float32": ((X + 1000).astype(np.float32), [0, 0]),
+    "unlike units": (X * [1e-9, 1e9], [0, 0]),
+    "far apart": (X + 1e7 * LABELS[:, None], [0, 0]),
 }
-ONLY_GAUSSIAN = ("unlike units", "far apart")
+
+# FITTED, or the words of the refusal. A family without an entry fails, so that none is assumed.
+FITTED = None
+OUTCOMES = {
+    "gaussian": {
+        "ties": FITTED,
+        "a 0/1 column": FITTED,
+        "float32": FITTED,
+        "unlike units": FITTED,
+        "far apart": FITTED,
+    },
+    "multi-scale": {
+        "ties": FITTED,
+        "a 0/1 column": FITTED,
+        "float32": FITTED,
+        "unlike units": "'x2' spreads .* times as widely as column 'x1'.* rescale",
+        "far apart": FITTED,
+    },
+    "shared-axes": {
+        "ties": FITTED,
+        "a 0/1 column": FITTED,
+        "float32": FITTED,
+        "unlike units": "'x2' has a standard deviation .* 'x1' .* too unlike .* Rescale",
+        "far apart": FITTED,
+    },
+}
 
 
 def assert_is_finite(fit, x):
@@ -27,39 +52,51 @@ def assert_is_finite(fit, x):
         assert np.isfinite(values).all()
 
 
-def assert_is_right(fit, x, spreads):
+def assert_is_right(fit, x, steps):
+    """Each estimate is within one standard error of what the true labels give.
+
+    Both come from the same rows, so the luck of the sample cancels. What is left is the pull of
+    the prior and the error of the method, which must not outweigh the sampling error: for a
+    spread, 6.5% in the cluster of 120 rows and 5.3% in that of 180.
+    """
     assert_is_finite(fit, x)
-    assert same_partition(fit.labels, LABELS)
-    # A spread has a standard error of 6%, and a heavy tail's scale lies below the spread.
-    found = np.sqrt(np.diagonal(fit.covariances, axis1=1, axis2=2))
-    np.testing.assert_allclose(found, [spreads] * 2, rtol=0.4)
+    assert fit.k == 2 and same_partition(fit.labels, LABELS)
+    for label in (0, 1):
+        rows, at = x[label == LABELS].astype(float), fit.labels[label == LABELS][0]
+        n, share = len(rows), len(rows) / ROWS
+        # A fit adds the variance that rounding hid.
+        spreads = np.sqrt(rows.var(axis=0) + np.square(steps) / 12)
+        errors = {
+            "weight": (fit.weights[at] - share) / np.sqrt(share * (1 - share) / ROWS),
+            "mean": (fit.means[at] - rows.mean(axis=0)) / (spreads / np.sqrt(n)),
+            # Not `covariances`, which under heavy tails holds scales that lie below the spread.
+            "spread": (np.sqrt(fit.variances[at]) - spreads) / (spreads / np.sqrt(2 * n)),
+        }
+        for name, error in errors.items():
+            assert np.abs(error).max() < 1, f"Cluster {label}: {name} is {error} errors out."
+
+
+def assert_outcome(family, case, model, method):
+    x, steps = HARD[case]
+    if (refusal := OUTCOMES[family][case]) is FITTED:
+        assert_is_right(quiet_fit(x, model, method), x, steps)
+    else:
+        with pytest.raises(mixpyro.InputError, match=refusal):
+            quiet_fit(x, model, method)
 
 
 @every_pair
 @pytest.mark.parametrize("case", HARD)
 def test_two_clusters_are_recovered(family, method, case):
-    x, spreads = HARD[case]
-    try:
-        fit = quiet_fit(x, FAMILIES[family](k=2), SHORT_METHODS[method])
-    except mixpyro.InputError as error:
-        assert family != "gaussian" and case in ONLY_GAUSSIAN
-        assert "'x1'" in str(error) or "'x2'" in str(error)
-    else:
-        assert_is_right(fit, x, spreads)
+    assert_outcome(family, case, FAMILIES[family](k=2), SHORT_METHODS[method])
 
 
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize("case", HARD)
 def test_each_familys_own_method_counts_two(family, case):
-    x, spreads = HARD[case]
     model = mixpyro.GaussianMixture() if family == "gaussian" else FAMILIES[family]()
     method = mixpyro.ReversibleJump(draws=300, chains=2) if family == "shared-axes" else None
-    try:
-        fit = quiet_fit(x, model, method)
-    except mixpyro.InputError:
-        assert family != "gaussian" and case in ONLY_GAUSSIAN
-    else:
-        assert_is_right(fit, x, spreads)
+    assert_outcome(family, case, model, method)
 
 
 @every_pair
