@@ -125,6 +125,7 @@ def robust_spread(column):
 # For a family whose axes mix the columns: its measure of spread, the largest ratio, the words.
 UNIT_LIMITS = {
     "gaussian": None,
+    "student": None,
     "multi-scale": (robust_spread, 1e7, "spreads .* times as widely as column"),
     "shared-axes": (np.std, 1e6, "too unlike to share rotated axes"),
 }

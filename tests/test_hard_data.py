@@ -23,13 +23,8 @@ HARD = {
 # FITTED, or the words of the refusal. A family without an entry fails, so that none is assumed.
 FITTED = None
 OUTCOMES = {
-    "gaussian": {
-        "ties": FITTED,
-        "a 0/1 column": FITTED,
-        "float32": FITTED,
-        "unlike units": FITTED,
-        "far apart": FITTED,
-    },
+    "gaussian": dict.fromkeys(HARD, FITTED),
+    "student": dict.fromkeys(HARD, FITTED),
     "multi-scale": {
         "ties": FITTED,
         "a 0/1 column": FITTED,
@@ -94,7 +89,7 @@ def test_two_clusters_are_recovered(family, method, case):
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize("case", HARD)
 def test_each_familys_own_method_counts_two(family, case):
-    model = mixpyro.GaussianMixture() if family == "gaussian" else FAMILIES[family]()
+    model = type(FAMILIES[family]())()
     method = mixpyro.ReversibleJump(draws=300, chains=2) if family == "shared-axes" else None
     assert_outcome(family, case, model, method)
 
@@ -105,8 +100,8 @@ def test_fewer_rows_than_columns(family, method):
     x = np.random.default_rng(0).normal(size=(6, 7)) + 30 * labels[:, None]
     fit = quiet_fit(x, FAMILIES[family](k=2), SHORT_METHODS[method])
     assert_is_finite(fit, x)
-    # One elongated Gaussian explains six rows as well as two do, so a posterior may prefer it.
-    is_sampled = family == "gaussian" and method in ("reversible-jump", "svi", "nuts")
+    # One elongated component explains six rows as well as two do, so a posterior may prefer it.
+    is_sampled = family in ("gaussian", "student") and method in ("reversible-jump", "svi", "nuts")
     assert same_partition(fit.labels, labels) or (is_sampled and len(set(fit.labels)) == 1)
     assert "6 distinct rows for 7 columns" in str(fit.warnings[0])
 

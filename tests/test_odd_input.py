@@ -139,13 +139,22 @@ def joint_log_densities(fit, rows):
         if isinstance(fit.model, mixpyro.MultiScaleMixture):
             law = stats.t(2 * fit.tail_weights[k], scale=fit.scales[k])
             densities[at, k] = law.logpdf(gaps @ fit.axes[k]).sum()
+        elif isinstance(fit.model, mixpyro.StudentMixture):
+            densities[at, k] = stats.multivariate_t(shape=fit.covariances[k], df=fit.df[k]).logpdf(
+                gaps
+            )
         elif seen.any():
             law = stats.multivariate_normal(cov=fit.covariances[k][np.ix_(seen, seen)])
             densities[at, k] = law.logpdf(gaps[seen])
     return densities + np.log(fit.weights)
 
 
-PREDICTS_WITH_GAPS = {"gaussian": True, "multi-scale": False, "shared-axes": False}
+PREDICTS_WITH_GAPS = {
+    "gaussian": True,
+    "student": False,
+    "multi-scale": False,
+    "shared-axes": False,
+}
 
 
 @pytest.mark.parametrize("family", FAMILIES)

@@ -130,7 +130,7 @@ class StudentFamily(EllipticalFamily):
     def latent_weights(self, parameters: Parameters, x: np.ndarray) -> np.ndarray:
         ((_, z, _),) = whitened(parameters, x)
         df = parameters["df"][:, None]
-        return ((1 + z.shape[-1] / df) * np.exp(-_log_growth(z, df))).T
+        return ((df + z.shape[-1]) / (df + np.square(z).sum(axis=-1))).T
 
     def em_updates(self, data: Data, hyper: Hyperparameters | None, k: int, slots: int) -> Any:
         from mixpyro.updates import student
@@ -154,7 +154,7 @@ class StudentFamily(EllipticalFamily):
         df, d = parameters["df"][..., None], z.shape[-1]
         # As a log beta, the ratio of gamma functions keeps its digits when df is large.
         peak = gammaln(d / 2) - betaln(df / 2, d / 2) - d / 2 * np.log(np.pi * df)
-        return peak - (df + d) / 2 * _log_growth(z, df)
+        return peak - (df + d) / 2 * np.log1p(np.einsum("...j,...j->...", z, z) / df)
 
     def _standard_rows(
         self, parameters: Parameters, labels: np.ndarray, rng: np.random.Generator
@@ -162,13 +162,3 @@ class StudentFamily(EllipticalFamily):
         half = parameters["df"][labels, None] / 2
         weights = np.maximum(rng.gamma(half) / half, np.finfo(float).tiny)
         return super()._standard_rows(parameters, labels, rng) / np.sqrt(weights)
-
-
-def _log_growth(z: np.ndarray, df: np.ndarray) -> np.ndarray:
-    """Return log(1 + |z|^2 / df), which stays finite for a row whose square would overflow."""
-    with np.errstate(over="ignore"):
-        growth = np.log1p(np.einsum("...j,...j->...", z, z) / df)
-    if (is_far := np.isinf(growth)).any():
-        log_df = np.log(np.broadcast_to(df, growth.shape)[is_far])
-        growth[is_far] = 2 * np.log(np.hypot.reduce(z[is_far], axis=-1, initial=0.0)) - log_df
-    return growth

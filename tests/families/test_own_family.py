@@ -135,7 +135,7 @@ def test_nuts_covers_the_truth_and_checks_each_declared_parameter():
 )
 def test_k_is_chosen(method, k):
     fit = quiet_fit(X, Mixture(SkewNormal(), k), method)
-    assert fit.k == 2 == fit.selection.loc[fit.selection["score"].idxmax(), "k"]
+    assert (fit.k, fit.selection.set_index("k")["score"].idxmax()) == (2, 2)
     assert list(fit.selection["n_parameters"]) == [7 * count - 1 for count in k]
 
 
@@ -223,7 +223,7 @@ def test_a_discrete_family_whose_sites_are_not_its_parameters(family):
     model = Mixture(family, k=2)
     fit = mixpyro.fit(COUNTS, model)
     rates = fit.parameters["rate"]
-    np.testing.assert_allclose(rates, [COUNTS[LABELS == at].mean(0) for at in (0, 1)], rtol=1e-3)
+    np.testing.assert_allclose(rates, [COUNTS[at == LABELS].mean(0) for at in (0, 1)], rtol=1e-3)
     masses = stats.poisson.pmf(np.arange(60)[:, None], rates[:, 0]) @ fit.weights
     levels = [0.1, 0.4, 0.9]
     np.testing.assert_array_equal(fit.quantile(levels), np.searchsorted(masses.cumsum(), levels))
