@@ -15,7 +15,7 @@ from mixpyro.data import checks
 from mixpyro.data.intake import as_table
 from mixpyro.distributions.mixture import component_log_densities
 from mixpyro.families.custom import Mixture
-from mixpyro.inference.gradient.peaks import frame_at, nearest_peak
+from mixpyro.inference.gradient.modes import nearest_mode, preconditioner_at
 from mixpyro.inference.gradient.starts import start_from_init
 from mixpyro.inference.gradient.target import Target
 from mixpyro.inference.run import Run
@@ -76,13 +76,13 @@ def check_family(family: Family, x: Any = None, *, k: int = 2, seed: int = 0) ->
 
 
 def _faults(target: Target, start: np.ndarray, rng: np.random.Generator) -> Iterator[str]:
-    family, peak = target.bound.family, nearest_peak(target, start)
-    if peak.status == "not_finite":
+    family, mode = target.bound.family, nearest_mode(target, start)
+    if mode.status == "not_finite":
         yield "The log density or its gradient is not finite at the values that init gives."
         return
     # Off the peak, where a parameter such as a skewness is not at a special value.
-    frame = frame_at(target.density, peak.frame.origin, dense=False)
-    point = frame(rng.standard_normal(len(start)))
+    preconditioner = preconditioner_at(target.density, mode.preconditioner.origin, dense=False)
+    point = preconditioner(rng.standard_normal(len(start)))
     parameters = target.mixtures(point)[0]
     samples = [
         evaluation.simulate(family, parameters, np.full(_ROWS, at), rng) for at in range(target.k)
@@ -180,6 +180,6 @@ def _rank(target: Target, point: np.ndarray, rows: np.ndarray) -> int:
 
     slopes = np.nan_to_num(jax.jit(jax.jacfwd(log_densities))(point)).reshape(-1, len(point))
     # In posterior standard deviations, so that the columns' units do not matter.
-    slopes = slopes * frame_at(target.density, point, dense=False).factor
+    slopes = slopes * preconditioner_at(target.density, point, dense=False).factor
     sizes = np.linalg.svd(slopes, compute_uv=False)
     return int((sizes > 1e-11 * sizes[0]).sum())

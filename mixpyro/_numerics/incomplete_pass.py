@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mixpyro._numerics.algebra import diagonal
-from mixpyro._numerics.quadratic_pass import Quadratics, moments_of, responsibilities, scores
+from mixpyro._numerics.quadratic_pass import Quadratics, responsibilities, scores, statistics_of
 from mixpyro._numerics.rows import Block, Rows
 from mixpyro._numerics.statistics import Expectation
 
@@ -27,8 +27,8 @@ class IncompletePass:
 
     def expect(self, quadratics: Quadratics, rows: Rows) -> Expectation:
         log_normaliser, *sums = rows.total(self._sums, quadratics)
-        moments = moments_of(*sums, origin=quadratics.means)
-        return Expectation(log_normaliser, moments.counts, moments)
+        statistics = statistics_of(*sums, origin=quadratics.means)
+        return Expectation(log_normaliser, statistics.counts, statistics)
 
     def score(self, quadratics: Quadratics, rows: Rows) -> tuple[jax.Array, jax.Array]:
         return rows.total(self._scores, quadratics)

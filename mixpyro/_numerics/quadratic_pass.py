@@ -13,7 +13,7 @@ import numpy as np
 
 from mixpyro._numerics.algebra import diagonal, exp_of_negative, outer
 from mixpyro._numerics.rows import Block, Rows
-from mixpyro._numerics.statistics import Expectation, Moments
+from mixpyro._numerics.statistics import Expectation, SufficientStatistics
 
 _SMALLEST_COUNT = 1e-200
 
@@ -56,31 +56,31 @@ class QuadraticPass:
         return self.kind != "centred"
 
     def expect(self, quadratics: Quadratics, rows: Rows) -> Expectation:
-        """The E-step, whose ``statistics`` are :class:`Moments`."""
+        """The E-step, whose ``statistics`` are :class:`SufficientStatistics`."""
         if self.kind == "centred":
             log_normaliser, *sums = rows.total(_centred_sums, quadratics)
         else:
             of_block = self._fixed_feature_sums if rows.is_one_block else self._feature_sums
             log_normaliser, sums = rows.total(of_block, self._coefficients(quadratics))
-        moments = self._statistics(quadratics, sums)
-        return Expectation(log_normaliser, moments.counts, moments)
+        statistics = self._statistics(quadratics, sums)
+        return Expectation(log_normaliser, statistics.counts, statistics)
 
     def score(self, quadratics: Quadratics, rows: Rows) -> tuple[jax.Array, jax.Array]:
         if self.kind == "centred":
             return rows.total(_centred_scores, quadratics)
         return rows.total(self._feature_scores, self._coefficients(quadratics))
 
-    def _statistics(self, quadratics: Quadratics, sums: Any) -> Moments:
+    def _statistics(self, quadratics: Quadratics, sums: Any) -> SufficientStatistics:
         """Convert the totals of the features, or the sums about each mean."""
         if self.kind == "centred":
-            return moments_of(*sums, origin=quadratics.means)
+            return statistics_of(*sums, origin=quadratics.means)
         slots, d = quadratics.means.shape
         totals = sums[:, :slots]
         squares = self._unpacked(totals[d + 1 :].T, d)
-        moments = moments_of(totals[0], totals[1 : d + 1].T, squares, origin=jnp.zeros(d))
+        statistics = statistics_of(totals[0], totals[1 : d + 1].T, squares, origin=jnp.zeros(d))
         if self.kind == "diagonal":
-            return moments._replace(scatters=moments.scatters * jnp.eye(d))
-        return moments
+            return statistics._replace(scatters=statistics.scatters * jnp.eye(d))
+        return statistics
 
     def _pairs(self, d: int) -> tuple[np.ndarray, ...]:
         return np.diag_indices(d) if self.kind == "diagonal" else np.triu_indices(d)
@@ -126,16 +126,18 @@ class QuadraticPass:
         return scores(coefficients @ self._features(block.x), block.weight)
 
 
-def moments_of(counts: Any, sums: Any, squares: Any, *, origin: jax.Array) -> Moments:
+def statistics_of(
+    counts: Any, sums: Any, squares: Any, *, origin: jax.Array
+) -> SufficientStatistics:
     """From sums of 1, x - origin and its outer product."""
     shifts = sums / jnp.maximum(counts, _SMALLEST_COUNT)[:, None]
     scatters = squares - counts[:, None, None] * outer(shifts)
-    return Moments(counts, origin + shifts, scatters)
+    return SufficientStatistics(counts, origin + shifts, scatters)
 
 
-def rounding_distance(precisions: jax.Array, ties: jax.Array) -> jax.Array:
+def rounding_distance(precisions: jax.Array, rounding_variance: jax.Array) -> jax.Array:
     """Return tr(precision H), which rounding adds to a row's expected squared distance."""
-    return (diagonal(precisions) * ties).sum(axis=-1)
+    return (diagonal(precisions) * rounding_variance).sum(axis=-1)
 
 
 def centred(quadratics: Quadratics, x: jax.Array) -> tuple[jax.Array, jax.Array]:

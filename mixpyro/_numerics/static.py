@@ -9,7 +9,7 @@ import numpy as np
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Split:
+class StaticTree:
     """A pytree whose arrays and floats are traced, while its other leaves are static.
 
     Flags, names and Python integers can then choose branches and shapes, and new numbers compile
@@ -20,7 +20,7 @@ class Split:
     static: tuple[Any, tuple[Any, ...]] = field(metadata={"static": True})
 
     @classmethod
-    def of(cls, tree: Any) -> "Split":
+    def of(cls, tree: Any) -> "StaticTree":
         leaves, structure = jax.tree.flatten(tree)
         numbers = [np.asarray(leaf) for leaf in leaves if _is_number(leaf)]
         others = tuple(None if _is_number(leaf) else leaf for leaf in leaves)

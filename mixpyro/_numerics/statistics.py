@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 
-class Moments(NamedTuple):
+class SufficientStatistics(NamedTuple):
     """The counts, means and scatters of the groups of a hard or soft partition of the rows.
 
     Attributes

@@ -16,12 +16,12 @@ from matplotlib import pyplot
 from mixpyro._report import prose
 from mixpyro.data.atomic import replacing
 from mixpyro.results import plots, scores
-from mixpyro.results.digest import candidate_grid, digest
 from mixpyro.results.fit import Fit
 from mixpyro.results.plots.canvas import colour
 from mixpyro.results.record import Record
 from mixpyro.results.storage.netcdf import library_versions
-from mixpyro.results.summary import grid_html
+from mixpyro.results.summary import table_html
+from mixpyro.results.summary_parts import candidate_table, summary_parts
 
 # Text stays text, so the browser's fonts can show any script. A fixed salt repeats the file.
 _SVG_STYLE = {"svg.fonttype": "none", "svg.hashsalt": "mixpyro", "text.usetex": False}
@@ -44,18 +44,18 @@ def write_report(fit: Fit, path: str | os.PathLike[str], source: str, notes: Seq
 def report(record: Record, source: str, notes: Sequence[str]) -> str:
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     template = environment.from_string((files(__name__) / "page.html").read_text("utf-8"))
-    parts = digest(record)
-    components, *candidates = (Markup(grid_html(grid)) for grid in parts.grids)
+    parts = summary_parts(record)
+    components, *candidates = (Markup(table_html(table)) for table in parts.tables)
     return template.render(
         source="standard input" if source == "-" else source,
         headline=prose.headline(record),
         caveat=prose.caveat(record),
         groups=[(colour(label), text) for label, text in prose.groups(record)],
-        digest=parts,
+        summary_parts=parts,
         components=components,
         best_candidates=candidates,
         all_candidates=Markup(
-            grid_html(candidate_grid("All candidates", scores.own_columns(record.selection)))
+            table_html(candidate_table("All candidates", scores.own_columns(record.selection)))
         ),
         pictures=list(_pictures(record)),
         notes=notes,

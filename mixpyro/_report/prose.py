@@ -6,10 +6,10 @@ import numpy as np
 
 from mixpyro.data.wording import counted, joined, percent, printable
 from mixpyro.results import scores
-from mixpyro.results.digest import with_spread
 from mixpyro.results.mixture import NOISE_LABEL
 from mixpyro.results.plots.canvas import separation
 from mixpyro.results.record import Record
+from mixpyro.results.summary_parts import with_spread
 
 _MOST_TRAITS = 3
 _CONVINCING = 0.9

@@ -66,7 +66,7 @@ def _refuse_few_rows(table: Table, smallest_k: int) -> None:
             f"{_FEWEST_ROWS} rows. Weights count repeats of a row: scale them to add up to the "
             "number of observations."
         )
-    if (distinct := len(table.profile.sketch.values)) < smallest_k:
+    if (distinct := len(table.profile.distinct_rows.values)) < smallest_k:
         raise InputError(
             f"The data have only {counted(distinct, 'distinct row')}, too few for {smallest_k} "
             f"components. Use k={distinct} or less."
@@ -88,7 +88,7 @@ def _refuse_flat_columns(table: Table) -> None:
 
 
 def _on_collinearity(table: Table) -> Iterator[str]:
-    distinct = len(table.profile.sketch.values)
+    distinct = len(table.profile.distinct_rows.values)
     if distinct <= table.d:
         yield (
             f"The data have {counted(distinct, 'distinct row')} for {table.d:,} columns, too few "
@@ -96,7 +96,7 @@ def _on_collinearity(table: Table) -> Iterator[str]:
             "diagonal covariances, or fewer columns, ask less of the data."
         )
         return
-    thickness, involved = weakest_direction(table.profile.sketch.values)
+    thickness, involved = weakest_direction(table.profile.distinct_rows.values)
     if thickness >= _NEARLY_COLLINEAR:
         return
     names = _names(table, involved)
@@ -129,7 +129,7 @@ def _on_rows(table: Table) -> Iterator[str]:
 
 
 def _on_columns(table: Table) -> Iterator[str]:
-    values, weights = table.profile.sketch
+    values, weights = table.profile.distinct_rows
     is_end = (values == table.profile.low) | (values == table.profile.high) | np.isnan(values)
     if (is_binary := is_end.all(axis=0)).any():
         yield (

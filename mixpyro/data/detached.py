@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from mixpyro._errors import InputError
+from mixpyro.data.distinct_rows import WeightedRows
 from mixpyro.data.profile import Profile
-from mixpyro.data.sketch import Sketch
 from mixpyro.data.table import Table
 
 
@@ -40,20 +40,20 @@ def summaries_of(table: Table) -> dict[str, Any]:
         "low": profile.low,
         "high": profile.high,
         "has_missing": profile.has_missing,
-        "sample": profile.sketch.values,
-        "sample_counts": profile.sketch.weights,
+        "sample": profile.distinct_rows.values,
+        "sample_counts": profile.distinct_rows.weights,
         "mean": table.mean,
         "covariance": table.covariance,
     }
 
 
 def detached_table(summaries: dict[str, Any], columns: tuple[str, ...], named: bool) -> Table:
-    sketch = Sketch(summaries["sample"], summaries["sample_counts"])
+    distinct_rows = WeightedRows(summaries["sample"], summaries["sample_counts"])
     totals = {name: summaries[name] for name in ("total", "observed", "low", "high", "has_missing")}
-    table = DetachedTable(sketch.values, columns, named=named, row_count=summaries["rows"])
+    table = DetachedTable(distinct_rows.values, columns, named=named, row_count=summaries["rows"])
     # These are cached properties, which are given their values rather than left to compute them.
     vars(table).update(
-        profile=Profile(**totals, sketch=sketch),
+        profile=Profile(**totals, distinct_rows=distinct_rows),
         mean=summaries["mean"],
         covariance=summaries["covariance"],
     )

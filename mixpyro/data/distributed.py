@@ -42,7 +42,7 @@ class DistributedTable(Table):
 
     @property
     def values(self) -> np.ndarray:  # type: ignore[override]
-        return self.profile.sketch.values
+        return self.profile.distinct_rows.values
 
     @property
     def n(self) -> int:

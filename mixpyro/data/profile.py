@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mixpyro._numerics.arrays import empty_rows
-from mixpyro.data.sketch import Sketch, merged, sketch_of
+from mixpyro.data.distinct_rows import WeightedRows, merged, sketch_of
 
 _PIECE_CELLS = 2_000_000
 _FOLDED_ROWS = 64
@@ -20,10 +20,10 @@ class Profile(NamedTuple):
     low: np.ndarray  # (d,)
     high: np.ndarray  # (d,)
     has_missing: bool
-    sketch: Sketch
+    distinct_rows: WeightedRows
 
 
-def pieces(values: np.ndarray, weights: np.ndarray | None) -> Iterator[Sketch]:
+def pieces(values: np.ndarray, weights: np.ndarray | None) -> Iterator[WeightedRows]:
     """The rows that count, with their weights, a few megabytes at a time."""
     step = max(1, _PIECE_CELLS // values.shape[1])
     for start in range(0, len(values), step):
@@ -32,7 +32,11 @@ def pieces(values: np.ndarray, weights: np.ndarray | None) -> Iterator[Sketch]:
         counts = weight > 0
         counts[empty_rows(piece)] = False
         if counts.any():
-            yield Sketch(piece, weight) if counts.all() else Sketch(piece[counts], weight[counts])
+            yield (
+                WeightedRows(piece, weight)
+                if counts.all()
+                else WeightedRows(piece[counts], weight[counts])
+            )
 
 
 def profile_of(values: np.ndarray, weights: np.ndarray, largest_hash: np.uint64) -> Profile:
@@ -44,7 +48,7 @@ def profile_of(values: np.ndarray, weights: np.ndarray, largest_hash: np.uint64)
         low=_down_columns(np.fmin, values),
         high=_down_columns(np.fmax, values),
         has_missing=has_missing,
-        sketch=sketch_of(values, weights, largest_hash),
+        distinct_rows=sketch_of(values, weights, largest_hash),
     )
 
 
@@ -62,5 +66,5 @@ def merged_profile(parts: list[Profile]) -> Profile:
         low=np.fmin.reduce([part.low for part in parts]),
         high=np.fmax.reduce([part.high for part in parts]),
         has_missing=any(part.has_missing for part in parts),
-        sketch=merged(part.sketch for part in parts),
+        distinct_rows=merged(part.distinct_rows for part in parts),
     )

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mixpyro.data.sketch import Sketch
+from mixpyro.data.distinct_rows import WeightedRows
 
 _NORMAL_MAD = 1.4826
 _PILOT_CELLS = 10
@@ -22,23 +22,23 @@ def medians(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return lower / 2 + upper / 2
 
 
-def robust_scales(sketch: Sketch) -> np.ndarray:
+def robust_scales(distinct_rows: WeightedRows) -> np.ndarray:
     """1.4826 MAD per column. Where most values are equal, the MAD of the others stands in."""
-    gaps = np.abs(sketch.values - medians(*sketch))
-    spread = medians(gaps, sketch.weights)
-    of_others = medians(np.where(gaps > 0, gaps, np.nan), sketch.weights)
+    gaps = np.abs(distinct_rows.values - medians(*distinct_rows))
+    spread = medians(gaps, distinct_rows.weights)
+    of_others = medians(np.where(gaps > 0, gaps, np.nan), distinct_rows.weights)
     return _NORMAL_MAD * np.where(spread > 0, spread, np.nan_to_num(of_others))
 
 
-def rounding_steps(sketch: Sketch) -> np.ndarray:
+def rounding_steps(distinct_rows: WeightedRows) -> np.ndarray:
     """Each column's smallest gap between distinct values if it has repeats, and otherwise 0."""
-    steps = np.zeros(sketch.values.shape[1])
-    for column, values in enumerate(sketch.values.T):
+    steps = np.zeros(distinct_rows.values.shape[1])
+    for column, values in enumerate(distinct_rows.values.T):
         present = ~np.isnan(values)
         ordered = np.sort(values[present])
         gaps = np.diff(ordered)
         is_gap = gaps > _RESIDUE * np.abs(ordered[1:])
-        has_repeats = not is_gap.all() or (sketch.weights[present] >= 2).any()
+        has_repeats = not is_gap.all() or (distinct_rows.weights[present] >= 2).any()
         if has_repeats and is_gap.any():
             steps[column] = gaps[is_gap].min()
     return steps
@@ -52,13 +52,13 @@ def mean_and_covariance(values: np.ndarray, weights: np.ndarray) -> tuple[np.nda
     return mean, (gaps.T * share) @ gaps
 
 
-def within_covariance(sketch: Sketch) -> np.ndarray:
+def within_covariance(distinct_rows: WeightedRows) -> np.ndarray:
     """The pooled covariance within the cells of a k-means partition: a guess at a cluster's size.
 
     Cells are cut in turn at the mean of the widest one's principal axis, then refined by Lloyd's
     iteration, so no seed enters.
     """
-    values, weights = sketch
+    values, weights = distinct_rows
     d, total = values.shape[1], weights.sum()
     mean, covariance = mean_and_covariance(values, weights)
     unit = np.sqrt(np.diag(covariance))

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 
 from mixpyro.data import scales
+from mixpyro.data.distinct_rows import WeightedRows, smallest, smallest_hashes
 from mixpyro.data.profile import Profile, merged_profile, pieces, profile_of
-from mixpyro.data.sketch import Sketch, smallest, smallest_hashes
 
 if TYPE_CHECKING:
     from mixpyro._numerics.rows import Rows
@@ -65,7 +65,7 @@ class Table:
     def centre(self) -> np.ndarray:
         """Column medians. Compiled code works on the rows less this."""
         middle = self.profile.low / 2 + self.profile.high / 2
-        found = scales.medians(*self.profile.sketch)
+        found = scales.medians(*self.profile.distinct_rows)
         return np.where(np.isnan(found), middle, found)
 
     @cached_property
@@ -79,23 +79,23 @@ class Table:
         return np.sum(self.over_pieces(_scatter_about, self.mean), axis=0) / self.total
 
     @cached_property
-    def sketch(self) -> Sketch:
+    def distinct_rows(self) -> WeightedRows:
         """Distinct rows with missing cells filled, and weights that add up to ``total``."""
-        values, weights = self.profile.sketch
+        values, weights = self.profile.distinct_rows
         filled = np.where(np.isnan(values), self.mean, values)
-        return Sketch(filled, weights * (self.total / weights.sum()))
+        return WeightedRows(filled, weights * (self.total / weights.sum()))
 
     @cached_property
     def rounding_steps(self) -> np.ndarray:
-        return scales.rounding_steps(self.profile.sketch)
+        return scales.rounding_steps(self.profile.distinct_rows)
 
     @cached_property
     def robust_scales(self) -> np.ndarray:
-        return scales.robust_scales(self.profile.sketch)
+        return scales.robust_scales(self.profile.distinct_rows)
 
     @cached_property
     def within_covariance(self) -> np.ndarray:
-        return scales.within_covariance(self.sketch)
+        return scales.within_covariance(self.distinct_rows)
 
     def derived(self, function: Callable[["Table"], T]) -> T:
         """``function(self)``, computed once however many structures and K ask for it."""
@@ -114,7 +114,7 @@ class Table:
         """The centred rows, for compiled code. If few are distinct, each of those stands once."""
         from mixpyro._numerics.rows import local_rows
 
-        distinct = self.profile.sketch
+        distinct = self.profile.distinct_rows
         if len(distinct.values) <= SMALL_ROWS and (self.n > SMALL_ROWS or self.is_distributed):
             return local_rows(*distinct, self.centre)
         return self._all_rows()

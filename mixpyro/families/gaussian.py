@@ -136,19 +136,19 @@ class GaussianFamily(EllipticalFamily):
         return values
 
     def em_updates(self, data: Data, hyper: Hyperparameters | None, k: int, slots: int) -> Any:
-        from mixpyro.updates.gaussian import em, rule
+        from mixpyro.updates.gaussian import em, prior_terms
 
         is_mclust = isinstance(self.declared_prior, FraleyRaftery)
-        if not (is_mclust and self.name in rule.HEURISTIC_STRUCTURES):
-            chosen = rule.rule_for(data, self.structure, hyper, k, slots)
+        if not (is_mclust and self.name in prior_terms.HEURISTIC_STRUCTURES):
+            chosen = prior_terms.exact_terms(data, self.structure, hyper, k, slots)
             return em.em_updates(data, self.structure, chosen)
         free = replace(self, name="VVI" if self.structure.orientation == "I" else "VVV")
         prior = free.hyperparameters(data, k)
         if k == 1:
             # One component shares nothing, so it has an exact mode, which mclust takes too.
-            chosen = rule.rule_for(data, free.structure, prior, k, slots)
+            chosen = prior_terms.exact_terms(data, free.structure, prior, k, slots)
         else:
-            chosen = rule.heuristic_rule(data, self.name, prior, k, slots)
+            chosen = prior_terms.heuristic_terms(data, self.name, prior, k, slots)
         return em.em_updates(data, self.structure, chosen)
 
     def variational_updates(self, data: Data, hyper: Hyperparameters, slots: int) -> Any:

@@ -77,7 +77,7 @@ class SharedAxesMixture(Model):
         if not isinstance(self.axes, str):
             return ("given",)
         # With so few rows some direction has no spread at all, and an axis would settle on it.
-        return ("columns" if len(table.sketch.values) <= table.d else self.axes,)
+        return ("columns" if len(table.distinct_rows.values) <= table.d else self.axes,)
 
     def _family(self, structure: str) -> "SharedAxesFamily":
         return SharedAxesFamily(structure, self.axes, self.prior)

@@ -134,10 +134,12 @@ class StudentFamily(EllipticalFamily):
 
     def em_updates(self, data: Data, hyper: Hyperparameters | None, k: int, slots: int) -> Any:
         from mixpyro.updates import student
-        from mixpyro.updates.gaussian import em, rule
+        from mixpyro.updates.gaussian import em, prior_terms
 
         structure, prior = self.normal.structure, None if hyper is None else hyper.normal
-        normal = em.em_updates(data, structure, rule.rule_for(data, structure, prior, k, slots))
+        normal = em.em_updates(
+            data, structure, prior_terms.exact_terms(data, structure, prior, k, slots)
+        )
         return student.em_updates(normal, self.df, k, has_prior=hyper is not None)
 
     def variational_updates(self, data: Data, hyper: Hyperparameters, slots: int) -> Any:

@@ -90,7 +90,7 @@ def _log_priors(cells: Sequence[Cell]) -> np.ndarray:
 
 def has_vanished(weights: np.ndarray, table: Table) -> np.ndarray:
     """Whether any of the weights along the last axis has."""
-    return (weights * max(table.total, len(table.sketch.values)) < _VANISHED).any(axis=-1)
+    return (weights * max(table.total, len(table.distinct_rows.values)) < _VANISHED).any(axis=-1)
 
 
 def vanished_warning(k: int) -> SelectionWarning:

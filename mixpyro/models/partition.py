@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mixpyro._numerics.statistics import Moments
+from mixpyro._numerics.statistics import SufficientStatistics
 from mixpyro.data.table import Table
 from mixpyro.models.priors.pilot import cluster_covariance
 
@@ -34,14 +34,16 @@ class Partition:
     rows: tuple[np.ndarray, ...]
 
 
-def partition_of(table: Table, statistics: Moments, rounding_variance: np.ndarray) -> Partition:
+def partition_of(
+    table: Table, statistics: SufficientStatistics, rounding_variance: np.ndarray
+) -> Partition:
     """Complete the statistics of groups of centred rows."""
-    row = min(1.0, table.total / len(table.sketch.values))
+    row = min(1.0, table.total / len(table.distinct_rows.values))
     counts, means = statistics.counts + row, statistics.means + table.centre
     scatters = statistics.scatters + row * cluster_covariance(table, rounding_variance)
     covariances = scatters / counts[:, None, None]
 
-    values, weights = table.sketch
+    values, weights = table.distinct_rows
     size = int(np.clip(table.total, len(values), _MOST_ROWS))
     sample = values[
         np.searchsorted(np.cumsum(weights), (np.arange(size) + 0.5) * table.total / size)

@@ -12,7 +12,7 @@ from numpyro import handlers
 
 from mixpyro import _arguments as arguments
 from mixpyro._errors import DataWarning, InputError
-from mixpyro._numerics.static import Split
+from mixpyro._numerics.static import StaticTree
 from mixpyro.data import checks
 from mixpyro.data.intake import as_table, new_rows
 from mixpyro.data.table import Table
@@ -104,7 +104,7 @@ class Program:
         bound, constants = self._bound, self._bound.constants(components.size)
         if components._active is None or not bound.prior_depends_on_k:
             return constants
-        each = [Split.of(bound.hyper(k)) for k in bound.k_prior]
+        each = [StaticTree.of(bound.hyper(k)) for k in bound.k_prior]
         if len({(one.static, *map(np.shape, one.numbers)) for one in each}) > 1:
             raise InputError(
                 "K can be a site only if no shape, integer or flag among the hyperparameters "

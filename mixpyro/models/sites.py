@@ -13,8 +13,8 @@ from numpyro import handlers
 from numpyro.distributions import biject_to, constraints
 
 from mixpyro._errors import InputError
-from mixpyro._numerics.static import Split
-from mixpyro._numerics.statistics import Moments
+from mixpyro._numerics.static import StaticTree
+from mixpyro._numerics.statistics import SufficientStatistics
 from mixpyro.models.bound import BoundModel
 from mixpyro.models.components import Components
 from mixpyro.models.family import Family
@@ -48,7 +48,7 @@ def own_handlers() -> Iterator[None]:
 def point_at(bound: BoundModel, k: int, values: dict[str, Any]) -> Point:
     """Complete the values of ``weights`` and some other sites, with the rest at prior medians."""
     with own_handlers():
-        return _point(bound.family, k, Split.of(bound.hyper(k)), values)
+        return _point(bound.family, k, StaticTree.of(bound.hyper(k)), values)
 
 
 def site_values(
@@ -67,21 +67,23 @@ def site_values(
     values = family.site_values(bound.hyper(k), components) | {"weights": weights}
     if check or not family._site_values_are_exact:
         with own_handlers():
-            point = jax.device_get(_point(family, len(filled), Split.of(bound.hyper(k)), values))
+            point = jax.device_get(
+                _point(family, len(filled), StaticTree.of(bound.hyper(k)), values)
+            )
         if not all(np.allclose(point.parameters[n], v, 1e-6, 0) for n, v in components.items()):
             return None
         values = point.values
     return values if slots is None else values | {"k": k}
 
 
-def initial_point(bound: BoundModel, moments: Moments) -> Point:
+def initial_point(bound: BoundModel, statistics: SufficientStatistics) -> Point:
     """Return the point that the family starts from, given a partition of the centred rows."""
-    family, k = bound.family, len(moments.counts) - bound.extra_slots
+    family, k = bound.family, len(statistics.counts) - bound.extra_slots
     partition = partition_of(
-        bound.table, Moments(*(a[:k] for a in moments)), bound.rounding_variance
+        bound.table, SufficientStatistics(*(a[:k] for a in statistics)), bound.rounding_variance
     )
     given = dict(family.init(bound.hyper(k), partition))
-    counts = np.append(partition.counts, moments.counts[k:])
+    counts = np.append(partition.counts, statistics.counts[k:])
     weights = counts / counts.sum()
     point = jax.device_get(point_at(bound, k, given | {"weights": weights}))
     kind = type(family).__name__
@@ -103,7 +105,7 @@ def initial_point(bound: BoundModel, moments: Moments) -> Point:
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _point(family: Family, k: int, hyper: Split, given: dict[str, Any]) -> Point:
+def _point(family: Family, k: int, hyper: StaticTree, given: dict[str, Any]) -> Point:
     values = {"weights": given["weights"]}
     free = {"weights": biject_to(constraints.simplex).inv(given["weights"])}
 

@@ -39,9 +39,9 @@ def flattened(draws: Parameters) -> Parameters:
     return {name: value.reshape(-1, *value.shape[leading:]) for name, value in draws.items()}
 
 
-def evenly_spaced(draws: Parameters, most: int) -> Parameters:
-    """Keep at most ``most`` of the draws along the leading axis."""
-    step = -(-len(draws["weights"]) // most)
+def evenly_spaced(draws: Parameters, count: int) -> Parameters:
+    """Keep at most ``count`` of the draws along the leading axis."""
+    step = -(-len(draws["weights"]) // count)
     return {name: values[::step] for name, values in draws.items()}
 
 

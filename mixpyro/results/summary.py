@@ -4,8 +4,8 @@ import textwrap
 from collections.abc import Iterator
 from html import escape
 
-from mixpyro.results.digest import Digest, Grid, digest
 from mixpyro.results.record import Record
+from mixpyro.results.summary_parts import SummaryParts, TextTable, summary_parts
 
 _WIDTH = 92
 _GAP = "  "
@@ -19,12 +19,12 @@ class Summary(str):
 
 
 def summary(record: Record) -> str:
-    return Summary(as_text(digest(record)))
+    return Summary(as_text(summary_parts(record)))
 
 
-def as_text(parts: Digest) -> str:
+def as_text(parts: SummaryParts) -> str:
     blocks = [parts.title, textwrap.fill(" ".join(parts.sentences), _WIDTH)]
-    blocks += ["\n".join([grid.caption, *_lines(grid)]) for grid in parts.grids]
+    blocks += ["\n".join([table.caption, *_lines(table)]) for table in parts.tables]
     blocks += [
         textwrap.fill(f"Warning: {notice}", _WIDTH, subsequent_indent=_GAP)
         for notice in parts.warnings
@@ -33,36 +33,36 @@ def as_text(parts: Digest) -> str:
 
 
 def summary_html(record: Record) -> str:
-    parts = digest(record)
+    parts = summary_parts(record)
     # These classes tell Jupyter not to read dollar signs in the user's names as formulas.
     blocks = [
         '<div class="mixpyro tex2jax_ignore mathjax_ignore">',
         f"<p><strong>{escape(parts.title)}</strong></p>",
         f"<p>{escape(' '.join(parts.sentences))}</p>",
-        *(grid_html(grid) for grid in parts.grids),
+        *(table_html(table) for table in parts.tables),
         *(f"<p><strong>Warning:</strong> {escape(notice)}</p>" for notice in parts.warnings),
         "</div>",
     ]
     return "\n".join(blocks)
 
 
-def grid_html(grid: Grid) -> str:
-    header = "".join(f'<th scope="col">{escape(cell)}</th>' for cell in grid.header)
+def table_html(table: TextTable) -> str:
+    header = "".join(f'<th scope="col">{escape(cell)}</th>' for cell in table.header)
     rows = "".join(
         f'<tr><th scope="row">{escape(first)}</th>'
         + "".join(f"<td>{escape(cell)}</td>" for cell in rest)
         + "</tr>"
-        for first, *rest in grid.rows
+        for first, *rest in table.rows
     )
     return (
-        f"<table><caption>{escape(grid.caption)}</caption>"
+        f"<table><caption>{escape(table.caption)}</caption>"
         f"<thead><tr>{header}</tr></thead><tbody>{rows}</tbody></table>"
     )
 
 
-def _lines(grid: Grid) -> Iterator[str]:
+def _lines(table: TextTable) -> Iterator[str]:
     """Aligned columns. Those that do not fit continue below, after the first column again."""
-    first, *rest = zip(grid.header, *grid.rows, strict=True)
+    first, *rest = zip(table.header, *table.rows, strict=True)
     stubs = [_GAP + cell.ljust(max(map(len, first))) for cell in first]
     lines = stubs
     for column in rest:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mixpyro._numerics.algebra import diagonal, from_axes
-from mixpyro._numerics.statistics import Moments
+from mixpyro._numerics.statistics import SufficientStatistics
 from mixpyro._numerics.stream import Stream
 from mixpyro.models.data import Data
 from mixpyro.models.parameters import Parameters
@@ -35,13 +35,13 @@ class AxisFrame(NamedTuple):
 
     axes: Any  # (d, d)
     centre: Any  # (d,) the prior mean of the means, along the axes
-    ties: Any  # (d,) the variance that rounding hides, along the axes
+    rounding_variance: Any  # (d,) the variance that rounding hides, along the axes
     rates: Any  # (d,) of the precisions' gamma prior, where the components share them
 
 
 class AxisHyper(NamedTuple):
     origin: Any  # (d,) the point that was taken from the rows
-    ties: Any  # (d,) in the columns
+    rounding_variance: Any  # (d,) in the columns
     prior: Any  # the prior's own values
 
 
@@ -82,7 +82,7 @@ class AlongAxes(ABC):
 
     @abstractmethod
     def precision_fit(
-        self, hyper: AxisHyper, frame: AxisFrame, moments: Moments
+        self, hyper: AxisHyper, frame: AxisFrame, statistics: SufficientStatistics
     ) -> tuple[Any, Any]:
         """Shapes and rates of a gamma near the precisions' posterior, whatever the means."""
 
@@ -94,7 +94,9 @@ class AlongAxes(ABC):
         self, hyper: AxisHyper, frame: AxisFrame, components: AxisComponents, x: jax.Array
     ) -> jax.Array:
         means, variances = components.means, components.variances
-        constant = (frame.ties / variances + jnp.log(variances) + LOG_TWO_PI).sum(axis=-1)
+        constant = (frame.rounding_variance / variances + jnp.log(variances) + LOG_TWO_PI).sum(
+            axis=-1
+        )
         squares = squared_lengths((x - means[..., None]) * jax.lax.rsqrt(variances)[..., None])
         return -(squares + constant[..., None]) / 2
 
@@ -129,55 +131,57 @@ class AlongAxes(ABC):
             - moment_matching.log_split_density(means, variances, share),
         )
 
-    def estimate(self, hyper: AxisHyper, frame: AxisFrame, moments: Moments) -> AxisComponents:
-        shapes, rates = self.precision_fit(hyper, frame, moments)
-        return AxisComponents(moments.means, rates / shapes, jnp.ones((len(rates), 1)))
+    def estimate(
+        self, hyper: AxisHyper, frame: AxisFrame, statistics: SufficientStatistics
+    ) -> AxisComponents:
+        shapes, rates = self.precision_fit(hyper, frame, statistics)
+        return AxisComponents(statistics.means, rates / shapes, jnp.ones((len(rates), 1)))
 
     def evidence(
         self,
         stream: Stream,
         hyper: AxisHyper,
         frame: AxisFrame,
-        moments: Moments,
+        statistics: SufficientStatistics,
         components: AxisComponents,
         new: jax.Array,
     ) -> tuple[AxisComponents, jax.Array]:
         """The means are integrated out, and the precisions proposed from ``precision_fit``."""
-        shapes, rates = self.precision_fit(hyper, frame, moments)
+        shapes, rates = self.precision_fit(hyper, frame, statistics)
         variances = jnp.where(new[:, None], 1 / stream.gamma(shapes, rates), components.variances)
         shrinkages = self.new_shrinkages(stream, hyper, len(new))
         shrinkages = jnp.where(new[:, None], shrinkages, components.shrinkages)
         components = AxisComponents(components.means, variances, shrinkages)
 
-        counts = moments.counts[:, None]
+        counts = statistics.counts[:, None]
         of_total = counts * self.mean_variances(hyper, components) + variances
         deviance = (
             counts * (LOG_TWO_PI + jnp.log(variances))
-            + self.squares(frame, moments) / variances
+            + self.squares(frame, statistics) / variances
             + jnp.log(of_total / variances)
-            + counts * (moments.means - frame.centre) ** 2 / of_total
+            + counts * (statistics.means - frame.centre) ** 2 / of_total
         )
         prior = self.log_precision_prior(hyper, frame, 1 / variances)
         proposal = log_gamma_density(1 / variances, shapes, rates)
         return components, (prior - proposal).sum(axis=-1) - deviance.sum(axis=-1) / 2
 
-    def squares(self, frame: AxisFrame, moments: Moments) -> jax.Array:
+    def squares(self, frame: AxisFrame, statistics: SufficientStatistics) -> jax.Array:
         """Each group's sum of squares about its own mean, with what rounding hid, (slots, d)."""
-        seen = diagonal(moments.scatters) if self.needs_cross_products else moments.scatters
-        return seen + moments.counts[:, None] * frame.ties
+        seen = diagonal(statistics.scatters) if self.needs_cross_products else statistics.scatters
+        return seen + statistics.counts[:, None] * frame.rounding_variance
 
     def with_new_means(
         self,
         stream: Stream,
         hyper: AxisHyper,
         frame: AxisFrame,
-        moments: Moments,
+        statistics: SufficientStatistics,
         components: AxisComponents,
     ) -> AxisComponents:
         """The means drawn given all else."""
         from_prior = 1 / self.mean_variances(hyper, components)
-        precisions = from_prior + moments.counts[:, None] / components.variances
-        expected = moments.means + (frame.centre - moments.means) * from_prior / precisions
+        precisions = from_prior + statistics.counts[:, None] / components.variances
+        expected = statistics.means + (frame.centre - statistics.means) * from_prior / precisions
         noise = stream.normal(expected.shape)
         return components._replace(means=expected + noise / jnp.sqrt(precisions))
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 import jax
 
 from mixpyro._numerics.rows import Rows
-from mixpyro._numerics.statistics import Expectation, Moments
+from mixpyro._numerics.statistics import Expectation, SufficientStatistics
 from mixpyro.models.parameters import Parameters
 
 
@@ -18,7 +18,7 @@ class Steps(Hashable, Protocol):
     weights.
     """
 
-    def start(self, hyper: Any, moments: Moments, active: jax.Array) -> Any:
+    def start(self, hyper: Any, statistics: SufficientStatistics, active: jax.Array) -> Any:
         """The first update, from a partition."""
 
     def expect(self, hyper: Any, state: Any, log_weights: jax.Array, rows: Rows) -> Expectation:
@@ -52,7 +52,7 @@ class Updates(Steps, Protocol):
     ) -> tuple[jax.Array, jax.Array]:
         """The plain log-likelihood, and the sum over rows of log max_k responsibility."""
 
-    def moments(self, state: Any, counts: jax.Array) -> Moments:
+    def statistics(self, state: Any, counts: jax.Array) -> SufficientStatistics:
         """The partition that a state describes, for use as another start."""
 
 

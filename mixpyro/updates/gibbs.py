@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import numpy as np
 
-from mixpyro._numerics.statistics import Moments
+from mixpyro._numerics.statistics import SufficientStatistics
 from mixpyro._numerics.stream import Stream
 from mixpyro.models.parameters import Parameters
 
@@ -47,11 +47,17 @@ class Conditionals(Protocol):
         its random numbers). A hyperparameter that is drawn from its prior counts in neither.
         """
 
-    def estimate(self, hyper: Any, shared: Any, moments: Moments) -> Any:
+    def estimate(self, hyper: Any, shared: Any, statistics: SufficientStatistics) -> Any:
         """Components that fit groups of rows, without randomness."""
 
     def evidence(
-        self, stream: Stream, hyper: Any, shared: Any, moments: Moments, components: Any, new: Any
+        self,
+        stream: Stream,
+        hyper: Any,
+        shared: Any,
+        statistics: SufficientStatistics,
+        components: Any,
+        new: Any,
     ) -> tuple[Any, jax.Array]:
         """Propose the components where ``new``, and weigh every one against its group of rows.
 
@@ -65,7 +71,7 @@ class Conditionals(Protocol):
         stream: Stream,
         hyper: Any,
         shared: Any,
-        moments: Moments,
+        statistics: SufficientStatistics,
         components: Any,
         active: Any,
     ) -> tuple[Any, Any]:

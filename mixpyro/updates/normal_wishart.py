@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from mixpyro._numerics.algebra import outer
-from mixpyro._numerics.statistics import Moments
+from mixpyro._numerics.statistics import SufficientStatistics
 
 
 class Update(NamedTuple):
@@ -17,7 +17,9 @@ class Update(NamedTuple):
     scatters: jax.Array  # of the same shape as the statistics' own
 
 
-def update(mean: Any, shrinkage: Any, statistics: Moments, rounding_variance: Any) -> Update:
+def update(
+    mean: Any, shrinkage: Any, statistics: SufficientStatistics, rounding_variance: Any
+) -> Update:
     """Combine a normal-Wishart prior with groups of rows (Bishop 2006, equations 10.60 to 10.62).
 
     The scatters may be matrices, (K, d, d), or their diagonals, (K, d). Each row adds the variance

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mixpyro._numerics.rows import Rows
-from mixpyro._numerics.statistics import Expectation, Moments
+from mixpyro._numerics.statistics import Expectation, SufficientStatistics
 from mixpyro._numerics.student import log_peak
 from mixpyro._numerics.student_pass import Kernels, StudentPass
 from mixpyro.models.parameters import Parameters
@@ -41,8 +41,10 @@ class StudentUpdates:
     normal: Any
     learns_df: bool
 
-    def start(self, hyper: Hyper, moments: Moments, active: jax.Array) -> StudentState:
-        normal = self.normal.start(hyper.normal, moments, active)
+    def start(
+        self, hyper: Hyper, statistics: SufficientStatistics, active: jax.Array
+    ) -> StudentState:
+        normal = self.normal.start(hyper.normal, statistics, active)
         return StudentState(normal, jnp.full(len(active), hyper.df))
 
     def expect(
@@ -78,8 +80,8 @@ class StudentUpdates:
         )
         return self.normal.log_prior(hyper.normal, state.normal, active) + of_df
 
-    def divergence(self, hyper: Hyper, state: StudentState, active: jax.Array) -> jax.Array:
-        return self.normal.divergence(hyper.normal, state.normal, active)
+    def kl_divergence(self, hyper: Hyper, state: StudentState, active: jax.Array) -> jax.Array:
+        return self.normal.kl_divergence(hyper.normal, state.normal, active)
 
     def is_singular(
         self, hyper: Hyper, state: StudentState, counts: jax.Array, active: jax.Array
@@ -89,11 +91,15 @@ class StudentUpdates:
     def score(
         self, hyper: Hyper, state: StudentState, log_weights: jax.Array, rows: Rows
     ) -> tuple[jax.Array, jax.Array]:
-        exact = hyper._replace(normal=hyper.normal._replace(ties=jnp.zeros_like(hyper.normal.ties)))
+        exact = hyper._replace(
+            normal=hyper.normal._replace(
+                rounding_variance=jnp.zeros_like(hyper.normal.rounding_variance)
+            )
+        )
         return self._pass.scores(self._kernels(exact, state, log_weights), rows)
 
-    def moments(self, state: StudentState, counts: jax.Array) -> Moments:
-        return self.normal.moments(state.normal, counts)
+    def statistics(self, state: StudentState, counts: jax.Array) -> SufficientStatistics:
+        return self.normal.statistics(state.normal, counts)
 
     @property
     def _pass(self) -> StudentPass:

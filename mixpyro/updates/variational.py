@@ -23,7 +23,7 @@ class PosteriorUpdates(Steps, Protocol):
     slot's ``active`` flag deletes its component, and leaves a valid posterior over the rest.
     """
 
-    def divergence(self, hyper: Any, state: Any, active: jax.Array) -> jax.Array:
+    def kl_divergence(self, hyper: Any, state: Any, active: jax.Array) -> jax.Array:
         """The Kullback-Leibler divergence of the state from the prior, with every constant.
 
         NaN says that the arithmetic of this state cannot be trusted.
@@ -60,7 +60,7 @@ class Posterior(ABC):
         """Independent draws of the same, along a leading axis."""
 
 
-def gamma_divergence(shape: Any, rate: Any, prior_shape: Any, prior_rate: Any) -> jax.Array:
+def gamma_kl_divergence(shape: Any, rate: Any, prior_shape: Any, prior_rate: Any) -> jax.Array:
     """Of Gamma(shape, rate) from Gamma(prior_shape, prior_rate)."""
     return (
         (shape - prior_shape) * digamma(shape)
@@ -75,7 +75,7 @@ def log_gamma_density(values: Any, shapes: Any, rates: Any) -> jax.Array:
     return shapes * jnp.log(rates * values) - jnp.log(values) - rates * values - gammaln(shapes)
 
 
-def normal_divergence(variance_ratio: Any, squared_gap: Any) -> jax.Array:
+def normal_kl_divergence(variance_ratio: Any, squared_gap: Any) -> jax.Array:
     """Of one normal from another, with the gap between their means in the second's units."""
     return (variance_ratio - 1 - jnp.log(variance_ratio) + squared_gap) / 2
 
@@ -85,14 +85,14 @@ def log_gap(shape: Any) -> jax.Array:
     return digamma(shape) - jnp.log(shape)
 
 
-def unless_lost(divergence: Any, precisions: Any, variances: Any, used: Any) -> jax.Array:
+def unless_lost(kl_divergence: Any, precisions: Any, variances: Any, used: Any) -> jax.Array:
     """NaN if a Gaussian component is so elongated that its quadratic form is rounding error.
 
     That happens when it takes in an extreme outlier, and its free energy could then come out at
     any height. The arguments are the diagonals of precision and covariance, (slots, d).
     """
     is_lost = used[:, None] & (precisions * variances > _LOST_IN_ROUNDING)
-    return jnp.where(is_lost.any(), jnp.nan, divergence)
+    return jnp.where(is_lost.any(), jnp.nan, kl_divergence)
 
 
 def unit_gammas(shapes: Any, size: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:

@@ -3,8 +3,8 @@ import pytest
 from scipy import stats
 
 from mixpyro import InputError, datasets
+from mixpyro.data.distinct_rows import SKETCH_ROWS
 from mixpyro.data.intake import as_table
-from mixpyro.data.sketch import SKETCH_ROWS
 
 
 def test_summaries_count_weights_as_repeats():
@@ -35,10 +35,10 @@ def test_ranges_and_counts_leave_out_gaps_and_rows_of_no_weight(n, order):
 def test_sample_of_a_large_table_ignores_the_order_of_rows():
     rng = np.random.default_rng(1)
     x = rng.normal(size=(3 * SKETCH_ROWS, 2))
-    sketch, shuffled = as_table(x).sketch, as_table(rng.permutation(x)).sketch
-    assert len(sketch.values) == SKETCH_ROWS
-    np.testing.assert_array_equal(sketch.values, shuffled.values)
-    assert stats.kstest(sketch.values[:, 0], "norm").pvalue > 1e-3
+    distinct_rows, shuffled = as_table(x).distinct_rows, as_table(rng.permutation(x)).distinct_rows
+    assert len(distinct_rows.values) == SKETCH_ROWS
+    np.testing.assert_array_equal(distinct_rows.values, shuffled.values)
+    assert stats.kstest(distinct_rows.values[:, 0], "norm").pvalue > 1e-3
 
 
 def test_rounding_steps():

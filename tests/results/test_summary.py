@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import mixpyro
-from mixpyro.results.digest import Digest, Grid, digest, with_spread
 from mixpyro.results.summary import as_text
+from mixpyro.results.summary_parts import SummaryParts, TextTable, summary_parts, with_spread
 from tests.clusters import FAMILIES, ROWS, quiet_fit, two_clusters
 
 X, LABELS = two_clusters()
@@ -29,7 +29,7 @@ def test_the_summary_gives_the_choice_and_its_margin(fit):
 
 
 def test_the_table_of_components_holds_the_fit(fit):
-    grid = digest(fit._record).grids[0]
+    grid = summary_parts(fit._record).tables[0]
     assert grid.header == ["component", "weight", "rows", "across", "up"]
     for label, (_, weight, rows, _, up) in enumerate(grid.rows):
         assert float(weight) == pytest.approx(fit.weights[label], abs=5e-4)
@@ -39,7 +39,7 @@ def test_the_table_of_components_holds_the_fit(fit):
 
 def test_the_choice_leads_the_candidates_even_when_the_prior_on_k_decides():
     fit = quiet_fit(X, mixpyro.GaussianMixture(k={2: 1e-30, 3: 1}, covariance="VVV"))
-    assert [row[1] for row in digest(fit._record).grids[1].rows] == ["3", "2"]
+    assert [row[1] for row in summary_parts(fit._record).tables[1].rows] == ["3", "2"]
     assert "higher" in words(fit) and "evidence" not in words(fit)
 
 
@@ -48,7 +48,7 @@ def test_weights_noise_and_doubts_are_stated():
     fit = quiet_fit(X, model, mixpyro.EM(max_iter=1), sample_weight=np.full(ROWS, 2))
     for expected in ("and noise", "worth 600", "did NOT converge", "Warning: EM stopped"):
         assert expected in words(fit)
-    assert sum(int(row[2]) for row in digest(fit._record).grids[0].rows) == 600
+    assert sum(int(row[2]) for row in summary_parts(fit._record).tables[0].rows) == 600
 
 
 def test_names_stay_text(fit):
@@ -74,6 +74,6 @@ def test_digits_follow_the_spread(value, spread, text):
 
 def test_a_wide_table_continues_below():
     cells = [f"value {at:02}" for at in range(30)]
-    text = as_text(Digest("", [], [Grid("", ["name", *cells], [["row", *cells]])], []))
+    text = as_text(SummaryParts("", [], [TextTable("", ["name", *cells], [["row", *cells]])], []))
     assert max(map(len, text.splitlines())) <= 92
     assert all(text.count(cell) == 2 for cell in cells)

@@ -7,12 +7,12 @@ from typing import Any
 from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError
 from mixpyro.data.table import Table
+from mixpyro.inference.em.multistart import MultiStart, Outcome, Stopping
 from mixpyro.inference.em.outcome import chosen, notices
-from mixpyro.inference.em.race import Outcome, Race, Stopping
-from mixpyro.inference.em.search import Heat, heats_for, run_heat
+from mixpyro.inference.em.search import StartSet, run_start_set, start_sets_for
 from mixpyro.inference.method import Method
 from mixpyro.inference.run import Run
-from mixpyro.inference.starts.given import checked_init, given_moments
+from mixpyro.inference.starts.given import checked_init, given_statistics
 from mixpyro.models.base import Model
 from mixpyro.models.bound import BoundModel
 from mixpyro.results import mixture
@@ -93,15 +93,15 @@ class EM(Method):
         stopping = Stopping(
             SEARCH_TOL if self.tol is None else self.tol, self.max_iter, self.stop == "parameters"
         )
-        heats = self._heats(bounds[0], run)
+        start_sets = self._start_sets(bounds[0], run)
         is_default = self.tol is None and isinstance(self.init, str) and self.init == "auto"
         if is_default and table.d == 1:
             stopping = stopping._replace(tol=_UNIVARIATE_TOL)
-        if is_default and len(table.sketch.values) > _SCREENED_ROWS:
-            outcomes = _screened_outcomes(bounds, heats, stopping, run)
+        if is_default and len(table.distinct_rows.values) > _SCREENED_ROWS:
+            outcomes = _screened_outcomes(bounds, start_sets, stopping, run)
         else:
-            outcomes = _best_outcomes(bounds, heats, stopping, run)
-        ks = list(bounds[0].k_prior) if isinstance(self.init, str) else [heats[0].k]
+            outcomes = _best_outcomes(bounds, start_sets, stopping, run)
+        ks = list(bounds[0].k_prior) if isinstance(self.init, str) else [start_sets[0].k]
         cells = [(bound, k) for bound in bounds for k in ks]
         # Refining the leader can unseat it, by a collapse or a fall in its likelihood.
         refined = set()
@@ -113,8 +113,8 @@ class EM(Method):
             if self.tol is not None or cell in refined:
                 break
             refined.add(cell)
-            most = min(self.max_iter, len(outcome.trace) + max(_POLISH_WORK // table.n, 100))
-            polish = stopping._replace(tol=FINAL_TOL, max_iter=most)
+            max_iter = min(self.max_iter, len(outcome.trace) + max(_POLISH_WORK // table.n, 100))
+            polish = stopping._replace(tol=FINAL_TOL, max_iter=max_iter)
             outcomes[cell] = _refined(bound, outcome, polish)
         return Record(
             model=model,
@@ -133,13 +133,13 @@ class EM(Method):
             warnings=notices(bound, outcome, stopping.tol),
         )
 
-    def _heats(self, bound: BoundModel, run: Run) -> list[Heat]:
+    def _start_sets(self, bound: BoundModel, run: Run) -> list[StartSet]:
         if not isinstance(self.init, str):
-            moments = given_moments(self.init, bound)
-            return [Heat(len(moments.counts) - bound.extra_slots, [moments])]
-        distinct = len(bound.table.sketch.values)
+            statistics = given_statistics(self.init, bound)
+            return [StartSet(len(statistics.counts) - bound.extra_slots, [statistics])]
+        distinct = len(bound.table.distinct_rows.values)
         ks = [k for k in bound.k_prior if k <= distinct]
-        return heats_for(bound, ks, self.init, self.starts, run)
+        return start_sets_for(bound, ks, self.init, self.starts, run)
 
 
 def missing_mode(model: Model) -> str | None:
@@ -150,25 +150,25 @@ def missing_mode(model: Model) -> str | None:
 
 
 def _best_outcomes(
-    bounds: Sequence[BoundModel], heats: list[Heat], stopping: Stopping, run: Run
+    bounds: Sequence[BoundModel], start_sets: list[StartSet], stopping: Stopping, run: Run
 ) -> dict[tuple[str, int], Outcome]:
     # The longest tasks go first, so that no worker is left with one at the end.
-    heats = sorted(heats, key=lambda heat: -heat.k)
+    start_sets = sorted(start_sets, key=lambda start_set: -start_set.k)
     if run.executor is None:
         bounds[0].table.rows  # noqa: B018 - built once, before threads ask for it together
-    tasks = [(bounds, heat, stopping, run.seed) for heat in heats]
+    tasks = [(bounds, start_set, stopping, run.seed) for start_set in start_sets]
     best: dict[tuple[str, int], Outcome] = {}
-    for outcomes in run.map(run_heat, tasks, "EM"):
+    for outcomes in run.map(run_start_set, tasks, "EM"):
         for bound, outcome in zip(bounds, outcomes, strict=True):
             cell = bound.structure, outcome.k
-            best[cell] = max(best.get(cell, outcome), outcome, key=lambda found: found.merit)
+            best[cell] = max(best.get(cell, outcome), outcome, key=lambda found: found.rank_key)
     return best
 
 
 def _screened_outcomes(
-    bounds: Sequence[BoundModel], heats: list[Heat], stopping: Stopping, run: Run
+    bounds: Sequence[BoundModel], start_sets: list[StartSet], stopping: Stopping, run: Run
 ) -> dict[tuple[str, int], Outcome]:
-    outcomes = _best_outcomes(bounds, heats, stopping._replace(tol=_SCREEN_TOL), run)
+    outcomes = _best_outcomes(bounds, start_sets, stopping._replace(tol=_SCREEN_TOL), run)
     by_name = {bound.structure: bound for bound in bounds}
     bics = {cell: found.bic(by_name[cell[0]]) for cell, found in outcomes.items() if found.is_sound}
     least = max(bics.values(), default=0.0) - 2 * _WITHIN_REACH * bounds[0].table.total
@@ -181,10 +181,10 @@ def _refined(bound: BoundModel, outcome: Outcome, stopping: Stopping) -> Outcome
     """A fit that met the search's tolerance counts as converged, even if this runs out."""
     if outcome.status != "converged":
         return outcome
-    race = Race(bound, outcome.k, stopping)
-    race.resume(outcome.lane, bound.table.rows, outcome.trace)
-    race.advance([0])
-    refined = race.outcome(0)
+    multistart = MultiStart(bound, outcome.k, stopping)
+    multistart.resume(outcome.restart, bound.table.rows, outcome.trace)
+    multistart.advance([0])
+    refined = multistart.outcome(0)
     if refined.status != "max_iter":
         return refined
     return replace(refined, status="converged")

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from mixpyro._errors import ConvergenceWarning, InputError, MixpyroWarning, SelectionWarning
-from mixpyro.inference.em.race import Outcome
+from mixpyro.inference.em.multistart import Outcome
 from mixpyro.inference.selection import (
     Cell,
     Choice,
@@ -54,7 +54,7 @@ def notices(bound: BoundModel, outcome: Outcome, tol: float) -> tuple[MixpyroWar
     """What the user should know about the chosen fit."""
     found: list[MixpyroWarning] = []
     k, candidates, table = outcome.k, bound.k_prior, bound.table
-    smallest = outcome.moments.counts[:k].min()
+    smallest = outcome.statistics.counts[:k].min()
     if outcome.status == "max_iter" and tol > 0:
         found.append(
             ConvergenceWarning(
@@ -64,7 +64,9 @@ def notices(bound: BoundModel, outcome: Outcome, tol: float) -> tuple[MixpyroWar
         )
     if outcome.status == "vanished":
         found.append(vanished_warning(k))
-    elif k > 1 and smallest < max(table.d + 1, 5) * min(1, table.total / len(table.sketch.values)):
+    elif k > 1 and smallest < max(table.d + 1, 5) * min(
+        1, table.total / len(table.distinct_rows.values)
+    ):
         found.append(
             SelectionWarning(
                 f"The smallest of the {k} components rests on about {smallest:.1f} rows, so it "

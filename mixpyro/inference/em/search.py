@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mixpyro._numerics.rows import Rows, local_rows, shaped_like
-from mixpyro._numerics.statistics import Moments
+from mixpyro._numerics.statistics import SufficientStatistics
 from mixpyro.data.table import SMALL_ROWS, Table
-from mixpyro.inference.em.race import LANES, Outcome, Race, Stopping
+from mixpyro.inference.em.multistart import RESTARTS, MultiStart, Outcome, Stopping
 from mixpyro.inference.run import Run
 from mixpyro.inference.starts.named import named_starts
 from mixpyro.inference.starts.partitions import start_rows
@@ -20,47 +20,53 @@ from mixpyro.models.bound import BoundModel
 _TRIAL_ITERATIONS = 8
 
 
-class Heat(NamedTuple):
+class StartSet(NamedTuple):
     """The starts of one K that race together: a task that any worker can run."""
 
     k: int
-    starts: list[Moments]
+    starts: list[SufficientStatistics]
     borrows: bool = False  # whether other structures' fits join the starts
     has_trials: bool = False
     uses_sample: bool = False  # whether starts compete on a sample, and only the winner on all rows
 
 
-def heats_for(
+def start_sets_for(
     bound: BoundModel, ks: Sequence[int], init: str, starts: int | None, run: Run
-) -> list[Heat]:
-    heats = []
+) -> list[StartSet]:
+    start_sets = []
     for k, (fixed, random) in named_starts(bound, ks, init, starts, run).items():
         if init == "auto" and k > 1:
-            heats.append(Heat(k, fixed + random[:3], borrows=True, has_trials=starts is None))
+            start_sets.append(
+                StartSet(k, fixed + random[:3], borrows=True, has_trials=starts is None)
+            )
             random = random[3:]
         elif fixed:
-            heats.append(Heat(k, fixed))
-        heats += [Heat(k, random[at : at + LANES]) for at in range(0, len(random), LANES)]
-    uses_sample = init != "hierarchical" and len(bound.table.sketch.values) > SMALL_ROWS
-    return [heat._replace(uses_sample=uses_sample and heat.k > 1) for heat in heats]
+            start_sets.append(StartSet(k, fixed))
+        start_sets += [
+            StartSet(k, random[at : at + RESTARTS]) for at in range(0, len(random), RESTARTS)
+        ]
+    uses_sample = init != "hierarchical" and len(bound.table.distinct_rows.values) > SMALL_ROWS
+    return [
+        start_set._replace(uses_sample=uses_sample and start_set.k > 1) for start_set in start_sets
+    ]
 
 
-def run_heat(
-    bounds: Sequence[BoundModel], heat: Heat, stopping: Stopping, seed: int
+def run_start_set(
+    bounds: Sequence[BoundModel], start_set: StartSet, stopping: Stopping, seed: int
 ) -> list[Outcome]:
     """The best outcome for each structure, in the order given."""
-    contest = _Contest(bounds[0].table, heat, stopping, seed)
+    search = _Search(bounds[0].table, start_set, stopping, seed)
     found: dict[str, Outcome] = {}
     leader: tuple[float, Outcome] | None = None
     for bound in bounds:
         borrowed = []
-        if heat.borrows and (simpler := bound.simpler) is not None:
+        if start_set.borrows and (simpler := bound.simpler) is not None:
             if simpler.structure not in found:
-                found[simpler.structure] = contest.best(simpler, [])
+                found[simpler.structure] = search.best(simpler, [])
             borrowed.append(found[simpler.structure])
-        if heat.borrows and leader and not any(leader[1] is other for other in borrowed):
+        if start_set.borrows and leader and not any(leader[1] is other for other in borrowed):
             borrowed.append(leader[1])
-        outcome = found[bound.structure] = contest.best(bound, borrowed)
+        outcome = found[bound.structure] = search.best(bound, borrowed)
         bic = outcome.bic(bound)
         if outcome.is_sound and (leader is None or bic > leader[0]):
             leader = bic, outcome
@@ -68,48 +74,48 @@ def run_heat(
 
 
 @dataclass(frozen=True)
-class _Contest:
+class _Search:
     table: Table
-    heat: Heat
+    start_set: StartSet
     stopping: Stopping
     seed: int
 
     @cached_property
     def rows(self) -> Rows:
-        if not self.heat.uses_sample:
+        if not self.start_set.uses_sample:
             return self.table.rows
         values, weights = start_rows(self.table, Run(self.seed).rng(2), SMALL_ROWS, filled=False)
         return shaped_like(local_rows(values, weights, np.zeros(self.table.d)), self.table.rows)
 
     def best(self, bound: BoundModel, borrowed: Sequence[Outcome]) -> Outcome:
-        starts = self.heat.starts + [other.moments for other in borrowed if other.is_sound]
-        race = Race(bound, self.heat.k, self.stopping)
-        race.begin(starts, self.rows)
-        if self.heat.has_trials:
-            _run_trials(race, len(starts))
+        starts = self.start_set.starts + [other.statistics for other in borrowed if other.is_sound]
+        multistart = MultiStart(bound, self.start_set.k, self.stopping)
+        multistart.begin(starts, self.rows)
+        if self.start_set.has_trials:
+            _run_trials(multistart, len(starts))
         else:
-            race.advance(range(len(starts)))
-        if not self.heat.uses_sample:
-            return race.outcome(race.ranking()[0])
-        for finalist in [race.single(lane) for lane in race.ranking()[:3]]:
-            race.resume(finalist, self.table.rows)
-            race.advance([0])
-            if race.is_sound(0):
+            multistart.advance(range(len(starts)))
+        if not self.start_set.uses_sample:
+            return multistart.outcome(multistart.ranking()[0])
+        for finalist in [multistart.single(restart) for restart in multistart.ranking()[:3]]:
+            multistart.resume(finalist, self.table.rows)
+            multistart.advance([0])
+            if multistart.is_sound(0):
                 break
-        return race.outcome(0)
+        return multistart.outcome(0)
 
 
-def _run_trials(race: Race, count: int) -> None:
+def _run_trials(multistart: MultiStart, count: int) -> None:
     """Finish the first start and the best of the others, and further ones while those fail."""
-    race.advance(range(count), limit=_TRIAL_ITERATIONS)
-    first, *waiting = sorted(race.ranking(), key=lambda lane: lane != 0)
-    race.advance([first, waiting[0]])
-    while len(waiting) > 1 and not race.is_sound(waiting[0]):
+    multistart.advance(range(count), limit=_TRIAL_ITERATIONS)
+    first, *waiting = sorted(multistart.ranking(), key=lambda restart: restart != 0)
+    multistart.advance([first, waiting[0]])
+    while len(waiting) > 1 and not multistart.is_sound(waiting[0]):
         waiting.pop(0)
-        race.advance(waiting[:1])
+        multistart.advance(waiting[:1])
     # An unfinished start can lead only if the finished ones fell behind it by failing.
     for _ in range(count):
-        leader = race.ranking()[0]
-        race.advance([leader])
-        if race.ranking()[0] == leader:
+        leader = multistart.ranking()[0]
+        multistart.advance([leader])
+        if multistart.ranking()[0] == leader:
             return

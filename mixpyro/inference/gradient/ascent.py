@@ -9,7 +9,7 @@ import numpy as np
 from numpyro.optim import Adam
 
 from mixpyro.inference.gradient.guides import Guide
-from mixpyro.inference.gradient.peaks import Height
+from mixpyro.inference.gradient.modes import Objective
 from mixpyro.inference.gradient.target import Density, Target
 
 ROUND = 250
@@ -31,7 +31,7 @@ class Minibatches(NamedTuple):
     ones: Any  # (batch_size,)
     cumulative_weight: Any
     anchor: Any
-    height: Any  # on all rows, at the anchor
+    objective: Any  # on all rows, at the anchor
     gradient: Any
 
     def estimate(self, point: jax.Array, key: jax.Array) -> jax.Array:
@@ -39,8 +39,8 @@ class Minibatches(NamedTuple):
         places = total * jax.random.uniform(key, self.ones.shape)
         rows = self.density.x[jnp.searchsorted(self.cumulative_weight, places)]
         batch = replace(self.density, x=rows, sample_weight=self.ones * total / len(rows))
-        height, gradient = jax.value_and_grad(batch.unconstrained)(self.anchor)
-        error = height - self.height + (gradient - self.gradient) @ (point - self.anchor)
+        objective, gradient = jax.value_and_grad(batch.unconstrained)(self.anchor)
+        error = objective - self.objective + (gradient - self.gradient) @ (point - self.anchor)
         return batch.unconstrained(point) - error
 
 
@@ -74,7 +74,7 @@ class Ascent:
             self._cumulative_weight = jnp.cumsum(target.density.sample_weight)
         self.trace = np.empty(0)
 
-    def climb(self, rate: float, most_steps: int) -> bool:
+    def maximise(self, rate: float, most_steps: int) -> bool:
         """Go on until the free energy has levelled off at ever smaller rates. Says if it did."""
         state, previous, level_rounds = _first_state(self._settings), None, 0
         while level_rounds < _LEVEL_ROUNDS and (count := min(ROUND, most_steps - len(self.trace))):
@@ -100,9 +100,9 @@ class Ascent:
     def _round(self, state: Any, rate: float, count: int) -> tuple[Any, Round]:
         data: Density | Minibatches = self._target.density
         if self._batch_size is not None:
-            height, gradient = Height(self._target.density)(self._anchor)
+            objective, gradient = Objective(self._target.density)(self._anchor)
             rows = np.ones(self._batch_size), self._cumulative_weight
-            data = Minibatches(self._target.density, *rows, self._anchor, height, gradient)
+            data = Minibatches(self._target.density, *rows, self._anchor, objective, gradient)
         key = jax.random.key(self._rng.integers(2**63))
         state, found = _steps(self._propose, data, state, key, rate, count)
         free_energies, points, mean_settings, drift = jax.device_get(found)

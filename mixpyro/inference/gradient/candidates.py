@@ -106,7 +106,9 @@ def candidates_for(model: Model, table: Table, inits: Sequence[Any], draws: int)
         if given := tuple(given_start(bound, init) for init in inits):
             found.append(Candidate(bound, given[0].k, given))
         else:
-            found += [Candidate(bound, k) for k in model._k_prior if k <= len(table.sketch.values)]
+            found += [
+                Candidate(bound, k) for k in model._k_prior if k <= len(table.distinct_rows.values)
+            ]
     ks, d = [candidate.k for candidate in found], table.d
     limits.check_memory(
         8 * _WORKING_ARRAYS * table.n * max(ks) * d,

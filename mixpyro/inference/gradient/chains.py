@@ -13,7 +13,7 @@ import numpy as np
 from numpyro.infer.hmc import HMCState, hmc
 from numpyro.infer.util import ParamInfo
 
-from mixpyro.inference.gradient.peaks import Frame, Height
+from mixpyro.inference.gradient.modes import Objective, Preconditioner
 from mixpyro.inference.gradient.target import Density, Target
 
 _STRIDE = 100
@@ -30,21 +30,25 @@ class Chain(NamedTuple):
     """Everything that the next step needs, in NumPy, so that any worker can take it."""
 
     target: Target
-    frame: Frame
+    preconditioner: Preconditioner
     state: HMCState
 
 
-def new_chain(target: Target, frame: Frame, tuning: Tuning, rng: np.random.Generator) -> Chain:
+def new_chain(
+    target: Target, preconditioner: Preconditioner, tuning: Tuning, rng: np.random.Generator
+) -> Chain:
     """Start up to two standard deviations from the frame's origin in every coordinate."""
-    height, size = Height(target.density), len(frame.origin)
-    standard, top = rng.uniform(-2, 2, size), height(frame.origin)[0]
+    objective, size = Objective(target.density), len(preconditioner.origin)
+    standard, top = rng.uniform(-2, 2, size), objective(preconditioner.origin)[0]
     # Where the posterior is far from normal, that may be much deeper in its tail than intended.
     shrunk = (standard / 2**halvings for halvings in range(20))
-    standard = next((u for u in shrunk if height(frame(u))[0] > top - 4 * size), np.zeros(size))
-    value, gradient = height(frame(standard))
-    start = ParamInfo(standard, np.float64(-value), -frame.pulled_back(gradient))
+    standard = next(
+        (u for u in shrunk if objective(preconditioner(u))[0] > top - 4 * size), np.zeros(size)
+    )
+    value, gradient = objective(preconditioner(standard))
+    start = ParamInfo(standard, np.float64(-value), -preconditioner.pulled_back(gradient))
     key = jax.random.PRNGKey(rng.integers(2**63))  # raw, so that NumPy can hold it
-    return Chain(target, frame, jax.device_get(_first_state(tuning, start, key)))
+    return Chain(target, preconditioner, jax.device_get(_first_state(tuning, start, key)))
 
 
 def advance(chain: Chain, tuning: Tuning, steps: int) -> tuple[HMCState, dict[str, np.ndarray]]:
@@ -52,7 +56,9 @@ def advance(chain: Chain, tuning: Tuning, steps: int) -> tuple[HMCState, dict[st
     state, parts = chain.state, []
     for done in range(0, steps, _STRIDE):
         count = min(_STRIDE, steps - done)
-        state, kept = jax.device_get(_run(tuning, chain.target.density, chain.frame, state, count))
+        state, kept = jax.device_get(
+            _run(tuning, chain.target.density, chain.preconditioner, state, count)
+        )
         parts.append({name: values[:count] for name, values in kept.items()})
     return state, {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
@@ -79,14 +85,18 @@ def _first_state(tuning: Tuning, start: ParamInfo, key: jax.Array) -> HMCState:
 
 @partial(jax.jit, static_argnums=0)
 def _run(
-    tuning: Tuning, density: Density, frame: Frame, state: HMCState, count: jax.Array
+    tuning: Tuning,
+    density: Density,
+    preconditioner: Preconditioner,
+    state: HMCState,
+    count: jax.Array,
 ) -> tuple[HMCState, dict[str, jax.Array]]:
     def potential(standard: jax.Array) -> jax.Array:
-        return -density.unconstrained(frame(standard))
+        return -density.unconstrained(preconditioner(standard))
 
     def kept(state: HMCState) -> dict[str, Any]:
         return {
-            "coordinates": frame(state.z),
+            "coordinates": preconditioner(state.z),
             "potential": state.potential_energy,
             "energy": state.energy,
             "diverging": state.diverging,

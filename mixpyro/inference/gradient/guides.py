@@ -16,7 +16,7 @@ from numpyro.infer.util import log_density
 
 from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError
-from mixpyro.inference.gradient.peaks import Frame, frame_at
+from mixpyro.inference.gradient.modes import Preconditioner, preconditioner_at
 from mixpyro.inference.gradient.target import Density, Target, counted_rows
 from mixpyro.models.sites import own_handlers
 
@@ -44,22 +44,22 @@ def is_handwritten(guide: Any) -> bool:
     return callable(guide) and _automatic_class(guide) is None
 
 
-def guide_for(declared: Any, target: Target, frame: Frame) -> Guide:
+def guide_for(declared: Any, target: Target, preconditioner: Preconditioner) -> Guide:
     """Named and automatic guides live in the frame's standard coordinates, and start at 0."""
     if declared == "mean-field":
         # Its factors are the program's own coordinates, so the frame must not mix them.
-        frame = frame_at(target.density, frame.origin, dense=False)
+        preconditioner = preconditioner_at(target.density, preconditioner.origin, dense=False)
     if isinstance(declared, str):
-        size = len(frame.origin)
+        size = len(preconditioner.origin)
         settings = {"loc": np.zeros(size), "log_scale": np.full(size, _FIRST_LOG_SCALE)}
         if declared == "full-rank":
             settings["coupling"] = np.zeros((size, size))
-        return Guide(_Normal(frame, frame.log_determinant), settings)
+        return Guide(_Normal(preconditioner, preconditioner.log_determinant), settings)
     with own_handlers():
         if is_handwritten(declared):
             propose, settings = _handwritten(declared, target)
         else:
-            propose, settings = _automatic(declared, target.density, frame)
+            propose, settings = _automatic(declared, target.density, preconditioner)
     return Guide(jax.tree_util.Partial(own_handlers()(propose)), settings)
 
 
@@ -68,14 +68,14 @@ def guide_for(declared: Any, target: Target, frame: Frame) -> Guide:
 class _Normal:
     """The named guides. Their frame is an argument, so a similar table compiles nothing."""
 
-    frame: Frame
+    preconditioner: Preconditioner
     log_determinant: Any
 
     def __call__(self, settings: dict[str, Any], key: jax.Array) -> tuple[jax.Array, jax.Array]:
         standard = _normal(settings).sample(key)
         # The score has mean 0. Without it the gradient's noise vanishes as the guide becomes exact.
         log_q = _normal(jax.lax.stop_gradient(settings)).log_prob(standard)
-        return self.frame(standard), log_q - self.log_determinant
+        return self.preconditioner(standard), log_q - self.log_determinant
 
 
 def _normal(settings: dict[str, Any]) -> dist.Distribution:
@@ -87,20 +87,22 @@ def _normal(settings: dict[str, Any]) -> dist.Distribution:
     return dist.MultivariateNormal(loc, scale_tril=scale[:, None] * lower, validate_args=False)
 
 
-def _automatic(declared: Any, density: Density, frame: Frame) -> tuple[Callable, dict[str, Any]]:
-    zeros = jnp.zeros(len(frame.origin))
+def _automatic(
+    declared: Any, density: Density, preconditioner: Preconditioner
+) -> tuple[Callable, dict[str, Any]]:
+    zeros = jnp.zeros(len(preconditioner.origin))
 
     def model() -> None:
         flat = dist.ImproperUniform(dist.constraints.real_vector, (), zeros.shape)
         standard = numpyro.sample("standard", flat)
-        numpyro.factor("posterior", density.unconstrained(frame(standard)))
+        numpyro.factor("posterior", density.unconstrained(preconditioner(standard)))
 
     guide = declared(model, init_loc_fn=init_to_value(values={"standard": zeros}))
     run, settings, _ = _prepared(guide)
 
     def propose(settings: dict[str, Any], key: jax.Array) -> tuple[jax.Array, jax.Array]:
         values, log_q = run(settings, key)
-        return frame(values["standard"]), log_q - frame.log_determinant
+        return preconditioner(values["standard"]), log_q - preconditioner.log_determinant
 
     return propose, settings
 

@@ -25,7 +25,7 @@ from mixpyro.inference.gradient.candidates import (
     checked_start,
 )
 from mixpyro.inference.gradient.chains import Chain, Tuning
-from mixpyro.inference.gradient.peaks import nearest_peak
+from mixpyro.inference.gradient.modes import nearest_mode
 from mixpyro.inference.gradient.target import Target
 from mixpyro.inference.run import Run
 from mixpyro.models.base import Model
@@ -124,14 +124,16 @@ class NUTS(GradientMethod):
         run = Run(seed)
         starts = candidate.starts(self.chains, run)
         target = starts[0].target(bound)
-        peaks = [nearest_peak(target, start.coordinates) for start in starts]
+        modes = [nearest_mode(target, start.coordinates) for start in starts]
         if not given:
-            best = max(peaks, key=lambda peak: peak.trace[-1])
-            peaks = [
-                peak if peak.trace[-1] > best.trace[-1] - _NEGLIGIBLE else best for peak in peaks
+            best = max(modes, key=lambda mode: mode.trace[-1])
+            modes = [
+                mode if mode.trace[-1] > best.trace[-1] - _NEGLIGIBLE else best for mode in modes
             ]
         return [
-            chains.new_chain(target, peaks[at % len(peaks)].frame, self._tuning, run.rng(5, k, at))
+            chains.new_chain(
+                target, modes[at % len(modes)].preconditioner, self._tuning, run.rng(5, k, at)
+            )
             for at in range(self.chains)
         ]
 

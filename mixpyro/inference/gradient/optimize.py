@@ -11,7 +11,7 @@ from mixpyro.data.table import Table
 from mixpyro.inference.em.method import missing_mode
 from mixpyro.inference.gradient import candidates
 from mixpyro.inference.gradient.candidates import Candidate, Fitted, GradientMethod
-from mixpyro.inference.gradient.peaks import Height, climb
+from mixpyro.inference.gradient.modes import Objective, maximise
 from mixpyro.inference.gradient.starts import named_start
 from mixpyro.inference.gradient.target import counted_rows
 from mixpyro.inference.run import Run
@@ -106,12 +106,12 @@ class Optimize(GradientMethod):
         start = given[0] if given else named_start(bound, k, self.init, Run(seed))
         target, table = start.target(bound), bound.table
         in_log_odds = mode_is_in_log_odds(bound.concentration(k))
-        height = Height(target.density, jacobian=0.0, log_odds_jacobian=float(in_log_odds))
-        peak = climb(height, start.coordinates, self.tol * table.total, self.max_iter)
-        has_moved = peak.status != "not_finite"
-        found = target.mixtures(peak.frame.origin)[0] if has_moved else start.parameters
+        objective = Objective(target.density, jacobian=0.0, log_odds_jacobian=float(in_log_odds))
+        mode = maximise(objective, start.coordinates, self.tol * table.total, self.max_iter)
+        has_moved = mode.status != "not_finite"
+        found = target.mixtures(mode.preconditioner.origin)[0] if has_moved else start.parameters
 
-        status, notices = peak.status, list[MixpyroWarning]()
+        status, notices = mode.status, list[MixpyroWarning]()
         if status in ("stalled", "max_iter") and _has_collapsed(found, table):
             status = "singular"
         if status in _FAULTS:
@@ -123,7 +123,7 @@ class Optimize(GradientMethod):
             bound=bound,
             parameters=mixture.in_stated_order(found),
             status=status,
-            trace=peak.trace,
+            trace=mode.trace,
             warnings=tuple(notices),
         )
 

@@ -8,14 +8,14 @@ import jax
 import numpy as np
 
 from mixpyro._errors import InputError
-from mixpyro._numerics.statistics import Moments
+from mixpyro._numerics.statistics import SufficientStatistics
 from mixpyro.inference.em.method import FINAL_TOL, SEARCH_TOL
-from mixpyro.inference.em.race import Stopping
-from mixpyro.inference.em.search import Heat, heats_for, run_heat
-from mixpyro.inference.gradient.peaks import nearest_peak
+from mixpyro.inference.em.multistart import Stopping
+from mixpyro.inference.em.search import StartSet, run_start_set, start_sets_for
+from mixpyro.inference.gradient.modes import nearest_mode
 from mixpyro.inference.gradient.target import Site, Target
 from mixpyro.inference.run import Run
-from mixpyro.inference.starts.given import given_moments
+from mixpyro.inference.starts.given import given_statistics
 from mixpyro.inference.starts.named import named_starts
 from mixpyro.models.bound import BoundModel
 from mixpyro.models.parameters import Parameters
@@ -47,13 +47,13 @@ def dispersed_starts(bound: BoundModel, k: int, count: int, run: Run) -> list[St
     A posterior can be sampled even if it has no mode. EM then runs under the default prior.
     """
     if not bound.offers("em_updates"):
-        starts = _highest_peaks(bound, k, run)[:count]
+        starts = _highest_modes(bound, k, run)[:count]
         return starts + starts[:1] * (count - len(starts))
     modes = None
     if bound.model.prior._has_mode:
         with suppress(InputError):
-            modes = _modes(bound, k, count, run)
-    modes = modes or _modes(_under_default_prior(bound), k, count, run)
+            modes = _em_modes(bound, k, count, run)
+    modes = modes or _em_modes(_under_default_prior(bound), k, count, run)
     if np.ndim(bound.model.concentration) == 0:
         # Chains with different labels put the relabelling to the test.
         modes = [mixture.reordered(mode, np.roll(range(k), at)) for at, mode in enumerate(modes)]
@@ -66,9 +66,9 @@ def named_start(bound: BoundModel, k: int, init: str, run: Run) -> Start:
         fixed, random = named_starts(bound, [k], init, 1, run)[k]
         return _from_partition(bound, (fixed + random)[0])
     if not bound.offers("em_updates"):
-        return _highest_peaks(bound, k, run)[0]
-    heat = heats_for(bound, [k], init, None, run)[0]
-    outcome = run_heat([bound], heat, Stopping(SEARCH_TOL, max_iter=200), run.seed)[0]
+        return _highest_modes(bound, k, run)[0]
+    start_set = start_sets_for(bound, [k], init, None, run)[0]
+    outcome = run_start_set([bound], start_set, Stopping(SEARCH_TOL, max_iter=200), run.seed)[0]
     return start_at(bound, outcome.parameters(bound))
 
 
@@ -86,7 +86,7 @@ def given_start(bound: BoundModel, init: np.ndarray | Fit) -> Start:
         )
         if is_alike and site_values(bound, record.parameters) is not None:
             return start_at(bound, record.parameters)
-    return _from_partition(bound, given_moments(init, bound))
+    return _from_partition(bound, given_statistics(init, bound))
 
 
 def start_at(bound: BoundModel, parameters: Parameters) -> Start:
@@ -100,8 +100,8 @@ def start_at(bound: BoundModel, parameters: Parameters) -> Start:
     return _start(parameters, jax.device_get(point_at(bound, len(parameters["weights"]), values)))
 
 
-def start_from_init(bound: BoundModel, moments: Moments) -> Start:
-    point = initial_point(bound, moments)
+def start_from_init(bound: BoundModel, statistics: SufficientStatistics) -> Start:
+    point = initial_point(bound, statistics)
     return _start(bound.with_weights(point.parameters, point.values["weights"]), point)
 
 
@@ -115,46 +115,52 @@ def _start(parameters: Parameters, point: Point) -> Start:
     )
 
 
-def _from_partition(bound: BoundModel, moments: Moments) -> Start:
+def _from_partition(bound: BoundModel, statistics: SufficientStatistics) -> Start:
     """Make one M-step where the family has one, and otherwise ask its ``init``."""
     if not bound.offers("em_updates"):
-        return start_from_init(bound, moments)
+        return start_from_init(bound, statistics)
     stepped = bound if bound.model.prior._has_mode else _under_default_prior(bound)
-    heat = Heat(len(moments.counts) - bound.extra_slots, [moments])
-    outcome = run_heat([stepped], heat, Stopping(tol=0.0, max_iter=1), seed=0)[0]
+    start_set = StartSet(len(statistics.counts) - bound.extra_slots, [statistics])
+    outcome = run_start_set([stepped], start_set, Stopping(tol=0.0, max_iter=1), seed=0)[0]
     return start_at(bound, outcome.parameters(stepped))
 
 
-def _highest_peaks(bound: BoundModel, k: int, run: Run) -> list[Start]:
+def _highest_modes(bound: BoundModel, k: int, run: Run) -> list[Start]:
     """Climb from each distinct partition of the default search, and rank the peaks."""
     fixed, random = named_starts(bound, [k], "auto", None, run)[k]
     distinct = {np.sort(one.means, axis=0).tobytes(): one for one in fixed + random}
-    starts = [_from_partition(bound, moments) for moments in distinct.values()]
+    starts = [_from_partition(bound, statistics) for statistics in distinct.values()]
     target = starts[0].target(bound)
-    peaks = [nearest_peak(target, start.coordinates) for start in starts]
-    peaks = [peak for peak in peaks if peak.status != "not_finite"]
-    if not peaks:
+    modes = [nearest_mode(target, start.coordinates) for start in starts]
+    modes = [mode for mode in modes if mode.status != "not_finite"]
+    if not modes:
         raise InputError(
             f"With k={k}, the log density of {type(bound.family).__name__} or its gradient is not "
             "finite at any start. Check that every row lies in the support of its distribution, "
             "and run mixpyro.testing.check_family."
         )
-    origins = (peak.frame.origin for peak in sorted(peaks, key=lambda peak: -peak.trace[-1]))
+    origins = (
+        mode.preconditioner.origin for mode in sorted(modes, key=lambda mode: -mode.trace[-1])
+    )
     return [Start(target.mixtures(origin)[0], origin, target.sites) for origin in origins]
 
 
-def _modes(bound: BoundModel, k: int, count: int, run: Run) -> list[Parameters]:
+def _em_modes(bound: BoundModel, k: int, count: int, run: Run) -> list[Parameters]:
     """Return ``count`` EM fits, best first: the default search's, and others from random starts.
 
     A fit that failed gives its place to the best one.
     """
-    heats = heats_for(bound, [k], "auto", None, run)
+    start_sets = start_sets_for(bound, [k], "auto", None, run)
     if count > 1:
-        random = heats_for(bound, [k], "kmeans", count - 1, Run(run.seed + 1))
-        heats += [Heat(k, [start], uses_sample=h.uses_sample) for h in random for start in h.starts]
+        random = start_sets_for(bound, [k], "kmeans", count - 1, Run(run.seed + 1))
+        start_sets += [
+            StartSet(k, [start], uses_sample=h.uses_sample) for h in random for start in h.starts
+        ]
     stopping = Stopping(FINAL_TOL, max_iter=1000)
-    outcomes = [run_heat([bound], heat, stopping, run.seed)[0] for heat in heats]
-    best, *others = sorted(outcomes, key=lambda outcome: outcome.merit, reverse=True)
+    outcomes = [
+        run_start_set([bound], start_set, stopping, run.seed)[0] for start_set in start_sets
+    ]
+    best, *others = sorted(outcomes, key=lambda outcome: outcome.rank_key, reverse=True)
     if not np.isfinite(best.log_likelihood):
         raise InputError(
             f"Every start with k={k} collapsed onto too few distinct rows. Use the default prior "

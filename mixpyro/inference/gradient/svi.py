@@ -17,7 +17,7 @@ from mixpyro.inference.gradient.candidates import (
     candidates_for,
     checked_start,
 )
-from mixpyro.inference.gradient.peaks import nearest_peak
+from mixpyro.inference.gradient.modes import nearest_mode
 from mixpyro.inference.run import Run
 from mixpyro.models.base import Model
 from mixpyro.results import arviz_calls, mixture, relabel
@@ -104,10 +104,10 @@ class SVI(GradientMethod):
         bound, run = candidate.bound, Run(seed)
         start = candidate.starts(1, run)[0]
         target = start.target(bound)
-        frame = nearest_peak(target, start.coordinates).frame
-        guide = guides.guide_for(self.guide, target, frame)
-        ascent = Ascent(target, guide, frame.origin, self.batch_size, run.rng(6, target.k))
-        has_converged = ascent.climb(self.learning_rate, self.steps)
+        preconditioner = nearest_mode(target, start.coordinates).preconditioner
+        guide = guides.guide_for(self.guide, target, preconditioner)
+        ascent = Ascent(target, guide, preconditioner.origin, self.batch_size, run.rng(6, target.k))
+        has_converged = ascent.maximise(self.learning_rate, self.steps)
         points, log_ratios = ascent.draws(self.draws)
 
         is_finite = np.isfinite(log_ratios)

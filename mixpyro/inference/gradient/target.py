@@ -14,7 +14,7 @@ from numpyro.distributions import biject_to
 from numpyro.infer.util import log_density
 
 from mixpyro._numerics.rows import padded_size
-from mixpyro._numerics.static import Split
+from mixpyro._numerics.static import StaticTree
 from mixpyro.data.table import Table
 from mixpyro.models.bound import BoundModel
 from mixpyro.models.components import Components
@@ -49,7 +49,7 @@ class Density:
     family: Family = field(metadata={"static": True})
     k: int = field(metadata={"static": True})
     sites: tuple[Site, ...] = field(metadata={"static": True})
-    constants: Split
+    constants: StaticTree
     x: Any
     sample_weight: Any
 
@@ -77,7 +77,7 @@ class Target:
         x, weights = counted_rows(self.bound.table)
         spare = padded_size(len(x), least=64) - len(x)
         x, weights = np.pad(x, ((0, spare), (0, 0)), mode="edge"), np.pad(weights, (0, spare))
-        constants = Split.of(self.bound.constants(self.k))
+        constants = StaticTree.of(self.bound.constants(self.k))
         return jax.device_put(Density(self.bound.family, self.k, self.sites, constants, x, weights))
 
     def coordinates_of_sites(self, values: dict[str, Any]) -> jax.Array:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from mixpyro._numerics import blocks
-from mixpyro._numerics.statistics import Moments
+from mixpyro._numerics.statistics import SufficientStatistics
 from mixpyro._numerics.stream import Stream
 from mixpyro.inference.reversible_jump.state import Chain, take
 from mixpyro.inference.reversible_jump.target import Target
@@ -29,17 +29,19 @@ def summarise(target: Target, chain: Chain, x: jax.Array) -> Chain:
             return by_slot(gaps**2)
         return jax.lax.map(lambda column: by_slot(gaps * column[:, None]), gaps.T).swapaxes(0, 1)
 
-    moments = Moments(counts, means, blocks.summed(scatters, target.n, x, chain.labels))
-    return chain._replace(moments=moments)
+    statistics = SufficientStatistics(
+        counts, means, blocks.summed(scatters, target.n, x, chain.labels)
+    )
+    return chain._replace(statistics=statistics)
 
 
 def draw_parameters(stream: Stream, target: Target, chain: Chain) -> Chain:
     """The weights, the components and the hyperparameters, given the labels."""
-    masses = stream.log_gamma(target.concentration + chain.moments.counts)
+    masses = stream.log_gamma(target.concentration + chain.statistics.counts)
     masses = jnp.where(chain.active, masses, -jnp.inf)
-    moments = target.observed(chain.moments)
+    statistics = target.observed(chain.statistics)
     shared, components = target.conditionals.draw(
-        stream, target.hyper, chain.shared, moments, chain.components, chain.active
+        stream, target.hyper, chain.shared, statistics, chain.components, chain.active
     )
     return chain._replace(
         log_weights=jax.nn.log_softmax(masses), shared=shared, components=components

@@ -68,16 +68,16 @@ class ReversibleJumpKernel(MCMCKernel):
         moves, table = arguments.choice("moves", moves, SCHEDULES), as_table(x)
         if table.is_distributed:
             raise InputError("Reversible jump needs the rows in memory. Pass x.compute().")
-        least, most = min(model._k_prior), max(model._k_prior)
+        k_min, k_max = min(model._k_prior), max(model._k_prior)
         checks.refuse_missing(table, "reversible jump")
-        checks.check_fittable(table, least, most)
+        checks.check_fittable(table, k_min, k_max)
         if (reason := refusal(model, table)) is not None:
             raise InputError(f"Reversible jump cannot fit this {type(model).__name__}: {reason}.")
         bound, prior_only = model._bind(table)[0], arguments.flag("prior_only", prior_only)
         self._sampler = sampler = Sampler.of(bound, moves, prior_only, warmup=0, thin=1)
-        self._target = sampler.target(sampler.slots_for(most))
+        self._target = sampler.target(sampler.slots_for(k_max))
 
-        counts = starts.dispersed_counts(least, most, table.n, _DISPERSED_STARTS)
+        counts = starts.dispersed_counts(k_min, k_max, table.n, _DISPERSED_STARTS)
         if init_k is not None:
             counts = (arguments.integer("init_k", init_k),)
         rng = np.random.default_rng(0)
@@ -131,5 +131,5 @@ class ReversibleJumpKernel(MCMCKernel):
 
     def _state(self, chain: Chain, rng_key: jax.Array) -> KernelState:
         kept = snapshot(jax.tree.map(jnp.asarray, self._target), chain)
-        z = {name: values[: self._sampler.most] for name, values in kept["parameters"].items()}
+        z = {name: values[: self._sampler.k_max] for name, values in kept["parameters"].items()}
         return KernelState(z | {"k": kept["k"]}, kept["lp"], kept["k_occupied"], chain, rng_key)

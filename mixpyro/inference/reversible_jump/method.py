@@ -135,8 +135,8 @@ class ReversibleJump(Method):
         return [sampler.start(k, run.rng(number)) for number, k in enumerate(counts)]
 
     def _refuse_too_much(self, sampler: Sampler, draws: int) -> None:
-        table, least = sampler.bound.table, min(sampler.bound.k_prior)
-        widest = min(sampler.slots_for(int(np.max(self.init_k or least))), sampler.most)
+        table, k_min = sampler.bound.table, min(sampler.bound.k_prior)
+        widest = min(sampler.slots_for(int(np.max(self.init_k or k_min))), sampler.k_max)
         each_draw = _COPIES * (widest * (2 * table.d * (table.d + 1) + 1) + outcome.STATISTICS)
         limits.check_memory(
             8 * self.chains * (draws * each_draw + table.n),

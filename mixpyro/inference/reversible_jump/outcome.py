@@ -166,9 +166,9 @@ def _on_failures(stats: _Arrays) -> Iterator[MixpyroWarning]:
 
 
 def _on_largest_k(sampler: Sampler, k: np.ndarray) -> Iterator[MixpyroWarning]:
-    share = np.mean(k == sampler.most)
+    share = np.mean(k == sampler.k_max)
     if sampler.schedule and not sampler.prior_only and share > _NOTABLE_AT_LIMIT:
         yield SelectionWarning(
-            f"{share:.0%} of the posterior lies at the largest K allowed, {sampler.most}, so the "
+            f"{share:.0%} of the posterior lies at the largest K allowed, {sampler.k_max}, so the "
             "limit shapes the answer. Allow a larger k, or use a prior on K that falls off."
         )

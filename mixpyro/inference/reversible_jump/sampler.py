@@ -74,12 +74,12 @@ class Sampler:
         return cls(bound, bound.gibbs_updates(), schedule, prior_only, warmup, thin)
 
     @property
-    def most(self) -> int:
+    def k_max(self) -> int:
         return max(self.bound.k_prior)
 
     def slots_for(self, k: int) -> int:
         """Room for K components and a sweep's jumps. Few sizes occur, as each is compiled."""
-        needed = min(max(k + int(_most_growth(self.schedule)), _USUAL_SLOTS), self.most)
+        needed = min(max(k + int(_most_growth(self.schedule)), _USUAL_SLOTS), self.k_max)
         return max(_FEWEST_SLOTS, 1 << (needed - 1).bit_length())
 
     def target(self, slots: int) -> Target:
@@ -88,7 +88,9 @@ class Sampler:
     def start(self, k: int, rng: np.random.Generator) -> Chain:
         allowed = self.bound.k_prior
         if k not in allowed:
-            raise InputError(f"init_k={k} is outside the model's K, {min(allowed)} to {self.most}.")
+            raise InputError(
+                f"init_k={k} is outside the model's K, {min(allowed)} to {self.k_max}."
+            )
         return starts.first_chain(self.conditioned, k, self.slots_for(k), len(self.schedule), rng)
 
     def advance(self, chain: Chain, stop: int) -> tuple[Chain, list[Snapshots]]:
@@ -98,7 +100,7 @@ class Sampler:
         while chain.sweeps < stop:
             if (slots := self.slots_for(int(chain.k))) > target.slots:
                 target, chain = self.target(slots), starts.with_slots(chain, slots)
-            limits = np.array([stop, self.warmup, self.thin, self.most])
+            limits = np.array([stop, self.warmup, self.thin, self.k_max])
             chain, count, buffer = jax.device_get(_advance(target, schedule, chain, limits))
             if count:
                 blocks.append(_trimmed(buffer, count))
@@ -115,12 +117,12 @@ def _advance(
     target: Target, schedule: Schedule, chain: Chain, limits: jax.Array
 ) -> tuple[Chain, jax.Array, Snapshots]:
     """Sweep until ``stop``, until the buffer of draws is full, or until slots run short."""
-    stop, warmup, thin, most = limits
+    stop, warmup, thin, k_max = limits
     size = int(np.clip(_BUFFER_CELLS // (target.slots * len(target.rows) ** 2), 1, _MOST_BUFFERED))
     keep = jax.jit(snapshot, inline=True)
 
     def can_go_on(chain: Chain) -> jax.Array:
-        needed = jnp.minimum(chain.k + _most_growth(schedule), most)
+        needed = jnp.minimum(chain.k + _most_growth(schedule), k_max)
         return (chain.sweeps < stop) & (needed <= target.slots)
 
     def to_next_draw(carry: tuple[Chain, Any, Snapshots]) -> tuple[Chain, Any, Snapshots]:

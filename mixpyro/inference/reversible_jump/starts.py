@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from mixpyro._numerics.statistics import Moments
+from mixpyro._numerics.statistics import SufficientStatistics
 from mixpyro.inference.reversible_jump.state import OUTCOMES, Chain
 from mixpyro.inference.reversible_jump.target import padded_rows
 from mixpyro.inference.starts.kmeans import tightest_labels
@@ -14,10 +14,10 @@ from mixpyro.updates.gibbs import Conditioned
 _WIDEST_SPREAD = 15
 
 
-def dispersed_counts(least: int, most: int, n: int, chains: int) -> tuple[int, ...]:
+def dispersed_counts(k_min: int, k_max: int, n: int, chains: int) -> tuple[int, ...]:
     """Each chain's first K, from the smallest allowed to well above most answers."""
-    highest = max(least, min(most, least + _WIDEST_SPREAD, n // 2))
-    return tuple(np.linspace(least, highest, chains).round().astype(int).tolist())
+    highest = max(k_min, min(k_max, k_min + _WIDEST_SPREAD, n // 2))
+    return tuple(np.linspace(k_min, highest, chains).round().astype(int).tolist())
 
 
 def first_chain(
@@ -38,7 +38,9 @@ def first_chain(
         shared=conditioned.shared,
         components=jax.tree.map(in_every_slot, conditioned.component),
         labels=np.pad(labels, (0, padded_rows(n) - n), constant_values=-1),
-        moments=Moments(np.zeros(slots), np.zeros((slots, d)), np.zeros((slots, *scatter))),
+        statistics=SufficientStatistics(
+            np.zeros(slots), np.zeros((slots, d)), np.zeros((slots, *scatter))
+        ),
         log_likelihood=np.float64(0.0),
         tally=np.zeros((moves, 2, len(OUTCOMES)), dtype=np.int64),
     )
@@ -57,5 +59,5 @@ def with_slots(chain: Chain, slots: int) -> Chain:
         active=padded(chain.active, "constant"),
         log_weights=padded(chain.log_weights, "constant"),
         components=padded(chain.components, "edge"),
-        moments=padded(chain.moments, "constant"),
+        statistics=padded(chain.statistics, "constant"),
     )

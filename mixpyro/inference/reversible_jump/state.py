@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from mixpyro._numerics import blocks
-from mixpyro._numerics.statistics import Moments
+from mixpyro._numerics.statistics import SufficientStatistics
 from mixpyro._numerics.stream import Stream
 from mixpyro.inference.reversible_jump.target import Target
 
@@ -26,7 +26,7 @@ class Chain(NamedTuple):
     shared: Any
     components: Any
     labels: Any  # (padded n,) each row's slot, and -1 for padding
-    moments: Moments  # of the partition that the components were last drawn from
+    statistics: SufficientStatistics  # of the partition that the components were last drawn from
     log_likelihood: Any  # with the labels summed out and the correction for ties
     tally: Any  # (scheduled move, direction, outcome)
 
@@ -67,7 +67,9 @@ class Move(NamedTuple):
     name: str  # in schedules and in saved chains
     directions: tuple[str, str]  # in statistics: the jump that adds a component, and its reverse
     propose: Callable[..., Jump]  # of (stream, target, chain, viewed rows, *arguments)
-    keeps_moments: bool = False  # whether it needs `chain.moments` up to date, and leaves them so
+    keeps_statistics: bool = (
+        False  # whether it needs `chain.statistics` up to date, and leaves them so
+    )
     arguments: tuple[Any, ...] = ()
 
 
@@ -103,7 +105,7 @@ def replaced(arrays: Any, trio: Any, first: Any, second: Any, grows: Any) -> Any
     return jax.tree.map(of_one, arrays, trio)
 
 
-def moments_of(target: Target, x: jax.Array, weights: jax.Array) -> Moments:
+def statistics_of(target: Target, x: jax.Array, weights: jax.Array) -> SufficientStatistics:
     """Of groups with these (groups, n) weights on the (d, n) rows, each about its own mean."""
     counts = weights.sum(axis=-1)
     sums = blocks.summed(lambda x, weights: weights @ x.T, target.n, x, weights)
@@ -116,4 +118,4 @@ def moments_of(target: Target, x: jax.Array, weights: jax.Array) -> Moments:
             return weighted @ gaps.mT
         return (weighted * gaps).sum(axis=-1)
 
-    return Moments(counts, means, blocks.summed(scatters, target.n, x, weights))
+    return SufficientStatistics(counts, means, blocks.summed(scatters, target.n, x, weights))

@@ -45,9 +45,9 @@ def _jumps(stream: Stream, target: Target, schedule: Schedule, chain: Chain, x: 
     has_moments = False
     for _, group in groupby(moves, key=lambda move: move.propose):
         variants = list(group)
-        if variants[0].keeps_moments and not has_moments:
+        if variants[0].keeps_statistics and not has_moments:
             chain = gibbs.summarise(target, chain, x)
-        has_moments = variants[0].keeps_moments
+        has_moments = variants[0].keeps_statistics
         *ends, total = accumulate(counts[moves.index(move)] for move in variants)
         chain = jax.lax.fori_loop(0, total, partial(attempt, variants, ends), chain)
     return chain if has_moments else gibbs.summarise(target, chain, x)
@@ -73,7 +73,7 @@ def snapshot(target: Target, chain: Chain) -> dict[str, Any]:
     return {
         "parameters": parameters | {"weights": weights},
         "k": chain.k,
-        "k_occupied": (chain.moments.counts > 0).sum(),
+        "k_occupied": (chain.statistics.counts > 0).sum(),
         "lp": log_posterior(target, chain),
         "total_log_likelihood": chain.log_likelihood,
         "tally": chain.tally,

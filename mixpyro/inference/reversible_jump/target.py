@@ -12,7 +12,7 @@ from scipy.special import betaln, gammaln
 
 from mixpyro._numerics import blocks
 from mixpyro._numerics.rows import padded_size
-from mixpyro._numerics.statistics import Moments
+from mixpyro._numerics.statistics import SufficientStatistics
 from mixpyro.models.bound import BoundModel
 from mixpyro.updates.gibbs import Conditionals, Conditioned
 
@@ -54,9 +54,9 @@ class Target:
         densities = partial(self.conditionals.log_densities, self.hyper, shared, components)
         return jnp.where(self.uses_likelihood, blocks.mapped(densities, self.n, x), 0.0)
 
-    def observed(self, moments: Moments) -> Moments:
+    def observed(self, statistics: SufficientStatistics) -> SufficientStatistics:
         """The moments as the likelihood sees them: with it off, no component has rows."""
-        return jax.tree.map(lambda values: values * self.uses_likelihood, moments)
+        return jax.tree.map(lambda values: values * self.uses_likelihood, statistics)
 
 
 def target_of(bound: BoundModel, conditioned: Conditioned, slots: int, prior_only: bool) -> Target:

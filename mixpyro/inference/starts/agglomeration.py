@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixpyro.data.sketch import Sketch
+from mixpyro.data.distinct_rows import WeightedRows
 
 
 class _Clusters(NamedTuple):
@@ -33,7 +33,7 @@ class Tree(NamedTuple):
         return np.unique(parents, return_inverse=True)[1]
 
 
-def unconstrained_tree(rows: Sketch) -> Tree:
+def unconstrained_tree(rows: WeightedRows) -> Tree:
     """For free covariances, on mclust's default transformation of standardised rows."""
     z, weights = rows
     _, singular_values, axes = np.linalg.svd(z * np.sqrt(weights)[:, None], full_matrices=False)
@@ -69,7 +69,7 @@ def unconstrained_tree(rows: Sketch) -> Tree:
     return _agglomerated(costs, merge)
 
 
-def equal_variance_tree(rows: Sketch) -> Tree:
+def equal_variance_tree(rows: WeightedRows) -> Tree:
     """Ward's criterion, for weighted rows, by the recurrence of Lance and Williams (1967)."""
     counts, costs = rows.weights.copy(), _pairs(*rows)[1]
 

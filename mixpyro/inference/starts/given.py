@@ -6,9 +6,9 @@ import numpy as np
 
 from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError
-from mixpyro._numerics.statistics import Moments
-from mixpyro.data.sketch import Sketch
-from mixpyro.inference.starts.partitions import moments_of
+from mixpyro._numerics.statistics import SufficientStatistics
+from mixpyro.data.distinct_rows import WeightedRows
+from mixpyro.inference.starts.partitions import statistics_of
 from mixpyro.models.bound import BoundModel
 from mixpyro.results import mixture
 from mixpyro.results.fit import Fit
@@ -26,11 +26,11 @@ def checked_init(init: Any) -> str | np.ndarray | Fit:
     return array
 
 
-def given_moments(init: np.ndarray | Fit, bound: BoundModel) -> Moments:
+def given_statistics(init: np.ndarray | Fit, bound: BoundModel) -> SufficientStatistics:
     """The moments of the user's partition, with a last row for the noise if the model has one."""
     table = bound.table
     if isinstance(init, Fit):
-        rows, resp = table.sketch, _fit_probabilities(init, bound)
+        rows, resp = table.distinct_rows, _fit_probabilities(init, bound)
     elif table.is_distributed:
         raise InputError("With a Dask collection, init must be a name or a Fit, not an array.")
     else:
@@ -38,18 +38,20 @@ def given_moments(init: np.ndarray | Fit, bound: BoundModel) -> Moments:
             raise InputError(f"init has {len(init)} rows, but the data have {table.n}.")
         missing = np.isnan(table.values)
         weights = np.ones(table.n) if table.sample_weight is None else table.sample_weight
-        rows = Sketch(np.where(missing, table.mean, table.values), weights * ~missing.all(axis=1))
+        rows = WeightedRows(
+            np.where(missing, table.mean, table.values), weights * ~missing.all(axis=1)
+        )
         resp = _one_hot(init, bound) if init.ndim == 1 else _probabilities(init)
-    moments = moments_of(Sketch(rows.values - table.centre, rows.weights), resp)
-    k = len(moments.counts) - bound.extra_slots
+    statistics = statistics_of(WeightedRows(rows.values - table.centre, rows.weights), resp)
+    k = len(statistics.counts) - bound.extra_slots
     if k not in bound.k_prior:
         noise = " besides the noise, which is the last column" if bound.extra_slots else ""
         raise InputError(
             f"init describes {k} components{noise}, but the model has k={bound.model.k!r}."
         )
-    if (empty := np.flatnonzero(moments.counts[:k] <= 0)).size:
+    if (empty := np.flatnonzero(statistics.counts[:k] <= 0)).size:
         raise InputError(f"init gives component {empty[0]} no rows. Each needs at least one.")
-    return moments
+    return statistics
 
 
 def _fit_probabilities(fit: Fit, bound: BoundModel) -> np.ndarray:
@@ -59,7 +61,9 @@ def _fit_probabilities(fit: Fit, bound: BoundModel) -> np.ndarray:
         order = [table.columns.index(name) for name in fit.columns]
     elif record.table.d != table.d:
         raise InputError(f"init was fitted to {record.table.d} columns, not {table.d}.")
-    resp = mixture.probabilities(record.family, record.parameters, table.sketch.values[:, order])
+    resp = mixture.probabilities(
+        record.family, record.parameters, table.distinct_rows.values[:, order]
+    )
     return np.pad(resp, ((0, 0), (0, bound.extra_slots)))[:, : fit.k + bound.extra_slots]
 
 

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from mixpyro.data.sketch import Sketch
-from mixpyro.inference.starts.partitions import START_ROWS, moments_of_labels
+from mixpyro.data.distinct_rows import WeightedRows
+from mixpyro.inference.starts.partitions import START_ROWS, statistics_of_labels
 
 _ROUNDS = 8
 _TRIES = 10
 
 
-def kmeans_labels(rows: Sketch, k: int, rng: np.random.Generator) -> np.ndarray:
+def kmeans_labels(rows: WeightedRows, k: int, rng: np.random.Generator) -> np.ndarray:
     """Labels 0..K-1, each of which is used if there are K distinct rows."""
     z, weights = rows
     nearest, labels = np.full(len(z), np.inf), np.zeros(len(z), dtype=int)
@@ -32,9 +32,9 @@ def kmeans_labels(rows: Sketch, k: int, rng: np.random.Generator) -> np.ndarray:
 def tightest_labels(z: np.ndarray, k: int, rng: np.random.Generator) -> np.ndarray:
     """The tightest of a few partitions of a sample, carried to all rows by the nearest mean."""
     sample = z[rng.permutation(len(z))[:START_ROWS]]
-    rows, k = Sketch(sample, np.ones(len(sample))), min(k, len(np.unique(sample, axis=0)))
-    tries = [moments_of_labels(rows, kmeans_labels(rows, k, rng), k) for _ in range(_TRIES)]
-    best = min(tries, key=lambda moments: np.trace(moments.scatters.sum(axis=0)))
+    rows, k = WeightedRows(sample, np.ones(len(sample))), min(k, len(np.unique(sample, axis=0)))
+    tries = [statistics_of_labels(rows, kmeans_labels(rows, k, rng), k) for _ in range(_TRIES)]
+    best = min(tries, key=lambda statistics: np.trace(statistics.scatters.sum(axis=0)))
     labels, nearest = np.zeros(len(z), dtype=np.int64), np.full(len(z), np.inf)
     for component, mean in enumerate(best.means):
         distances = ((z - mean) ** 2).sum(axis=1)

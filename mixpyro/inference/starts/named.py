@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixpyro._numerics.statistics import Moments
+from mixpyro._numerics.statistics import SufficientStatistics
 from mixpyro.inference.run import Run
-from mixpyro.inference.starts.catalogue import Catalogue
+from mixpyro.inference.starts.partitioner import Partitioner
 from mixpyro.inference.starts.partitions import START_ROWS
 from mixpyro.models.bound import BoundModel
 
@@ -15,8 +15,8 @@ _DEFAULT_RANDOM_STARTS = {"auto": 3, "kmeans": 10}
 
 
 class Starts(NamedTuple):
-    fixed: list[Moments]
-    random: list[Moments]
+    fixed: list[SufficientStatistics]
+    random: list[SufficientStatistics]
 
 
 def named_starts(
@@ -26,27 +26,27 @@ def named_starts(
     table = bound.table
     # Agglomeration costs rows^2 determinants, which the default search keeps in proportion.
     affordable = max(int(np.sqrt(1e7 / (table.d**2 + 10))), 200, 4 * max(ks))
-    most = min(affordable, max(START_ROWS, 2 * max(ks))) if init == "auto" else START_ROWS
-    catalogue = Catalogue(table, run.rng(0), noise=bound.extra_slots > 0, most=most)
+    max_rows = min(affordable, max(START_ROWS, 2 * max(ks))) if init == "auto" else START_ROWS
+    partitioner = Partitioner(table, run.rng(0), noise=bound.extra_slots > 0, max_rows=max_rows)
 
     def at(k: int) -> Starts:
-        fixed = _fixed(catalogue, k, init)
+        fixed = _fixed(partitioner, k, init)
         if init == "auto" and bound.family.trimmed_starts:
-            fixed.append(catalogue.trimmed(k, run.rng(4, k)))
+            fixed.append(partitioner.trimmed(k, run.rng(4, k)))
         if k == 1 or init == "hierarchical":
             return Starts(fixed, [])
         indices = range(count or _DEFAULT_RANDOM_STARTS[init])
-        return Starts(fixed, [catalogue.kmeans(k, run.rng(1, k, index)) for index in indices])
+        return Starts(fixed, [partitioner.kmeans(k, run.rng(1, k, index)) for index in indices])
 
     return {k: at(k) for k in ks}
 
 
-def _fixed(catalogue: Catalogue, k: int, init: str) -> list[Moments]:
+def _fixed(partitioner: Partitioner, k: int, init: str) -> list[SufficientStatistics]:
     if k == 1:
-        return [catalogue.whole()]
+        return [partitioner.whole()]
     if init != "auto":
-        return [catalogue.hierarchical(k)] if init == "hierarchical" else []
+        return [partitioner.hierarchical(k)] if init == "hierarchical" else []
     # The first is mclust's own start.
-    is_univariate = catalogue.rows.values.shape[1] == 1
-    first = catalogue.quantiles(k) if is_univariate else catalogue.hierarchical(k)
-    return [first, catalogue.equal_variance(k), catalogue.nested(k)]
+    is_univariate = partitioner.rows.values.shape[1] == 1
+    first = partitioner.quantiles(k) if is_univariate else partitioner.hierarchical(k)
+    return [first, partitioner.equal_variance(k), partitioner.nested(k)]

@@ -2,33 +2,33 @@
 
 import numpy as np
 
-from mixpyro._numerics.statistics import Moments
-from mixpyro.data.sketch import Sketch
+from mixpyro._numerics.statistics import SufficientStatistics
+from mixpyro.data.distinct_rows import WeightedRows
 from mixpyro.data.table import Table
 
 START_ROWS = 2000
 
 
 def start_rows(
-    table: Table, rng: np.random.Generator, most: int = START_ROWS, *, filled: bool = True
-) -> Sketch:
+    table: Table, rng: np.random.Generator, max_rows: int = START_ROWS, *, filled: bool = True
+) -> WeightedRows:
     """Centred distinct rows on which to build starts, weighted to stand for the whole table."""
-    values, weights = table.sketch
+    values, weights = table.distinct_rows
     if not filled:
-        values = table.profile.sketch.values
-    if len(values) > most:
-        kept = np.sort(rng.choice(len(values), most, replace=False, p=weights / weights.sum()))
-        values, weights = values[kept], np.full(most, table.total / most)
-    return Sketch(values - table.centre, weights)
+        values = table.profile.distinct_rows.values
+    if len(values) > max_rows:
+        kept = np.sort(rng.choice(len(values), max_rows, replace=False, p=weights / weights.sum()))
+        values, weights = values[kept], np.full(max_rows, table.total / max_rows)
+    return WeightedRows(values - table.centre, weights)
 
 
-def in_robust_units(rows: Sketch, scales: np.ndarray) -> Sketch:
+def in_robust_units(rows: WeightedRows, scales: np.ndarray) -> WeightedRows:
     """Rescale the rows, with a trace of noise that settles ties between their distances."""
     jitter = 1e-5 * np.random.default_rng(0).standard_normal(rows.values.shape)
-    return Sketch(rows.values / scales + jitter, rows.weights)
+    return WeightedRows(rows.values / scales + jitter, rows.weights)
 
 
-def moments_of(rows: Sketch, resp: np.ndarray) -> Moments:
+def statistics_of(rows: WeightedRows, resp: np.ndarray) -> SufficientStatistics:
     """From responsibilities of shape (rows, K)."""
     values, weights = rows
     mass = resp.T * weights
@@ -38,17 +38,17 @@ def moments_of(rows: Sketch, resp: np.ndarray) -> Moments:
     for component, (mean, share) in enumerate(zip(means, mass, strict=True)):
         gaps = values - mean
         scatters[component] = (gaps.T * share) @ gaps
-    return Moments(counts, means, scatters)
+    return SufficientStatistics(counts, means, scatters)
 
 
-def moments_of_labels(rows: Sketch, labels: np.ndarray, k: int) -> Moments:
+def statistics_of_labels(rows: WeightedRows, labels: np.ndarray, k: int) -> SufficientStatistics:
     """Rows whose label is outside 0..K-1 are left out."""
-    return moments_of(rows, labels[:, None] == np.arange(k))
+    return statistics_of(rows, labels[:, None] == np.arange(k))
 
 
-def padded(moments: Moments, slots: int) -> Moments:
+def padded(statistics: SufficientStatistics, slots: int) -> SufficientStatistics:
     """With empty slots appended."""
-    arrays = [np.zeros((slots, *array.shape[1:])) for array in moments]
-    for array, filled in zip(arrays, moments, strict=True):
+    arrays = [np.zeros((slots, *array.shape[1:])) for array in statistics]
+    for array, filled in zip(arrays, statistics, strict=True):
         array[: len(filled)] = filled
-    return Moments(*arrays)
+    return SufficientStatistics(*arrays)

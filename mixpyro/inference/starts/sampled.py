@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from mixpyro._numerics.statistics import Moments
-from mixpyro.data.sketch import Sketch, merged
+from mixpyro._numerics.statistics import SufficientStatistics
+from mixpyro.data.distinct_rows import WeightedRows, merged
 from mixpyro.data.table import Table
 from mixpyro.inference.run import Run
-from mixpyro.inference.starts.catalogue import Catalogue
 from mixpyro.inference.starts.kmeans import kmeans_labels
-from mixpyro.inference.starts.partitions import in_robust_units, moments_of_labels
+from mixpyro.inference.starts.partitioner import Partitioner
+from mixpyro.inference.starts.partitions import in_robust_units, statistics_of_labels
 from mixpyro.inference.starts.trimmed import TRIMMED_SHARE, trimmed_labels
 from mixpyro.models.bound import BoundModel
 
@@ -19,26 +19,26 @@ _ROWS_PER_COMPONENT = 20
 _EXTREME, _MOST_EXTREMES = 10.0, 16
 
 
-def search_sample(table: Table, k: int, run: Run) -> Sketch:
+def search_sample(table: Table, k: int, run: Run) -> WeightedRows:
     """The distinct rows less the centre, or a sample of them.
 
     A sample keeps its own weights. Scaled up to the table, its accidents would look like clusters.
     """
-    values, weights = table.profile.sketch
+    values, weights = table.profile.distinct_rows
     size = max(SEARCH_ROWS, _ROWS_PER_COMPONENT * max(k, table.d))
     if len(values) > size:
         kept = np.sort(run.rng(0).choice(len(values), size, replace=False))
-        values, weights = _with_extremes(table, Sketch(values[kept], weights[kept]))
-    return Sketch(values - table.centre, weights)
+        values, weights = _with_extremes(table, WeightedRows(values[kept], weights[kept]))
+    return WeightedRows(values - table.centre, weights)
 
 
-def is_whole(sample: Sketch, table: Table) -> bool:
+def is_whole(sample: WeightedRows, table: Table) -> bool:
     return bool(sample.weights.sum() >= table.total * (1 - 1e-12))
 
 
 def sampled_starts(
-    bound: BoundModel, sample: Sketch, k: int, init: str, count: int, run: Run
-) -> list[Moments]:
+    bound: BoundModel, sample: WeightedRows, k: int, init: str, count: int, run: Run
+) -> list[SufficientStatistics]:
     """Partitions into K components, with a last slot for the noise if there is any.
 
     Trimming keeps outliers out of the clusters, but may set a small cluster aside whole, where
@@ -46,19 +46,19 @@ def sampled_starts(
     """
     table = bound.table
     if init == "hierarchical":
-        return [Catalogue(table, run.rng(1), noise=bound.extra_slots > 0).hierarchical(k)]
+        return [Partitioner(table, run.rng(1), noise=bound.extra_slots > 0).hierarchical(k)]
     standardised = in_robust_units(sample, table.robust_scales)
     starts = []
     for index in range(count):
         trims = init == "trimmed" or (init == "auto" and index % 2 == 0)
         labels = (trimmed_labels if trims else kmeans_labels)(standardised, k, run.rng(2, index))
-        moments = moments_of_labels(sample, labels, k + bound.extra_slots)
-        moments.counts[k:] = TRIMMED_SHARE * sample.weights.sum()
-        starts.append(moments)
+        statistics = statistics_of_labels(sample, labels, k + bound.extra_slots)
+        statistics.counts[k:] = TRIMMED_SHARE * sample.weights.sum()
+        starts.append(statistics)
     return starts
 
 
-def _with_extremes(table: Table, sample: Sketch) -> Sketch:
+def _with_extremes(table: Table, sample: WeightedRows) -> WeightedRows:
     """A wild row that the starts never saw would have no component, and would wreck another."""
     reach = np.abs(sample.values - table.centre).max(axis=0)
     bounds = table.centre, np.maximum(reach, table.robust_scales)
@@ -66,14 +66,14 @@ def _with_extremes(table: Table, sample: Sketch) -> Sketch:
     if _remoteness(ends, *bounds).max() <= _EXTREME:
         return sample
     extremes = _extremes(*merged(table.over_pieces(_extremes, *bounds)), *bounds)
-    return Sketch(*map(np.concatenate, zip(sample, extremes, strict=True)))
+    return WeightedRows(*map(np.concatenate, zip(sample, extremes, strict=True)))
 
 
-def _extremes(values: np.ndarray, weights: np.ndarray, *bounds: np.ndarray) -> Sketch:
+def _extremes(values: np.ndarray, weights: np.ndarray, *bounds: np.ndarray) -> WeightedRows:
     remoteness = _remoteness(values, *bounds)
     beyond = np.flatnonzero(remoteness > _EXTREME)
     kept = beyond[np.argsort(-remoteness[beyond], kind="stable")[:_MOST_EXTREMES]]
-    return Sketch(values[kept], weights[kept])
+    return WeightedRows(values[kept], weights[kept])
 
 
 def _remoteness(values: np.ndarray, centre: np.ndarray, reach: np.ndarray) -> np.ndarray:

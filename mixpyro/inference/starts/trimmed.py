@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mixpyro.data.sketch import Sketch
+from mixpyro.data.distinct_rows import WeightedRows
 
 TRIMMED = -1
 TRIMMED_SHARE = 0.1
@@ -10,7 +10,7 @@ _ROUNDS = 10
 _TRIES = 10
 
 
-def trimmed_labels(rows: Sketch, k: int, rng: np.random.Generator) -> np.ndarray:
+def trimmed_labels(rows: WeightedRows, k: int, rng: np.random.Generator) -> np.ndarray:
     """Labels 0..K-1, and ``TRIMMED`` for the tenth of the weight that is farthest from a centre.
 
     Each try starts from K of the rows, and the lowest trimmed sum of squares wins. All tries
@@ -32,7 +32,7 @@ def trimmed_labels(rows: Sketch, k: int, rng: np.random.Generator) -> np.ndarray
     return np.where(kept[best] > 0, labels[best], TRIMMED)
 
 
-def _assigned(rows: Sketch, centres: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _assigned(rows: WeightedRows, centres: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each try and row: the nearest centre, the weight that is kept, the squared distance."""
     z, weights = rows
     labels = (z @ centres.mT - (centres**2).sum(axis=-1)[:, None] / 2).argmax(axis=-1)

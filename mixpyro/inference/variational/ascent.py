@@ -14,7 +14,7 @@ from jax.scipy.special import digamma, gammaln
 
 from mixpyro._numerics.control import Control, jit_over_rows
 from mixpyro._numerics.rows import Rows
-from mixpyro._numerics.statistics import Expectation, Moments
+from mixpyro._numerics.statistics import Expectation, SufficientStatistics
 from mixpyro.updates.variational import PosteriorUpdates
 
 # The most iterations in one call. Between calls Python keeps the trace and hears Ctrl-C.
@@ -53,7 +53,7 @@ class Ascent(NamedTuple):
     sizes: Any  # K at each entry
 
 
-class Verdict(NamedTuple):
+class Decision(NamedTuple):
     """An E-step, and what is to follow it."""
 
     log_weights: Any
@@ -66,9 +66,11 @@ class Verdict(NamedTuple):
 
 
 @partial(jax.jit, static_argnums=0)
-def begin(updates: PosteriorUpdates, problem: Problem, moments: Moments) -> Position:
+def begin(
+    updates: PosteriorUpdates, problem: Problem, statistics: SufficientStatistics
+) -> Position:
     active = jnp.ones_like(problem.is_component)
-    return Position(updates.start(problem.hyper, moments, active), moments.counts, active)
+    return Position(updates.start(problem.hyper, statistics, active), statistics.counts, active)
 
 
 @jit_over_rows
@@ -117,11 +119,11 @@ def _finite_count(bonuses: jax.Array) -> jax.Array:
 
 
 def _better(
-    found: Ascent, bonuses: jax.Array, index: jax.Array, best: Ascent, merit: jax.Array
+    found: Ascent, bonuses: jax.Array, index: jax.Array, best: Ascent, score: jax.Array
 ) -> tuple[Ascent, jax.Array]:
     own = jnp.where(jnp.isfinite(found.free_energy), found.free_energy + bonuses[index], -jnp.inf)
-    wins = (index == 0) | (own > merit)
-    return jax.tree.map(partial(jnp.where, wins), (found, own), (best, merit))
+    wins = (index == 0) | (own > score)
+    return jax.tree.map(partial(jnp.where, wins), (found, own), (best, score))
 
 
 def _ascend(
@@ -138,15 +140,15 @@ def _ascend(
     def iterate(carry: tuple) -> tuple:
         before, previous, iterations, _ = carry
         position = before.position
-        verdict = stage(_judged, updates)(problem, rows, position, limits, previous, iterations)
+        decision = stage(_judged, updates)(problem, rows, position, limits, previous, iterations)
         moved = control.cond(
-            verdict.moves,
-            lambda: stage(_updated, updates)(problem, rows, position, verdict),
-            lambda: position._replace(active=stage(_without)(position.active, verdict.weak)),
+            decision.moves,
+            lambda: stage(_updated, updates)(problem, rows, position, decision),
+            lambda: position._replace(active=stage(_without)(position.active, decision.weak)),
         )
-        *record, previous = stage(_recorded)(verdict, before.length, before.trace, before.sizes)
-        after = Ascent(moved, verdict.free_energy, *record)
-        return after, previous, iterations + verdict.moves, verdict.stops
+        *record, previous = stage(_recorded)(decision, before.length, before.trace, before.sizes)
+        after = Ascent(moved, decision.free_energy, *record)
+        return after, previous, iterations + decision.moves, decision.stops
 
     first = stage(_unstarted)(position), -jnp.inf, 0, np.False_
     return control.while_loop(lambda carry: ~carry[-1], iterate, first)[0]
@@ -160,11 +162,11 @@ def _judged(
     limits: Limits,
     previous: jax.Array,
     iterations: jax.Array,
-) -> Verdict:
+) -> Decision:
     state, _, active = position
     log_weights, of_weights = weight_terms(problem, position)
     expectation = updates.expect(problem.hyper, state, log_weights, rows)
-    of_components = updates.divergence(problem.hyper, state, active)
+    of_components = updates.kl_divergence(problem.hyper, state, active)
     free_energy = expectation.log_normaliser - of_components - of_weights
 
     counts, components = expectation.counts, active & problem.is_component
@@ -173,14 +175,14 @@ def _judged(
     stops = ~weak.any() & (converged | (iterations >= limits.iterations))
     stops |= ~jnp.isfinite(free_energy)
     moves = ~(stops | weak.any())
-    return Verdict(log_weights, expectation, free_energy, components, weak, stops, moves)
+    return Decision(log_weights, expectation, free_energy, components, weak, stops, moves)
 
 
 def _updated(
-    updates: PosteriorUpdates, problem: Problem, rows: Rows, position: Position, verdict: Verdict
+    updates: PosteriorUpdates, problem: Problem, rows: Rows, position: Position, decision: Decision
 ) -> Position:
     state, _, active = position
-    log_weights, expectation, *_ = verdict
+    log_weights, expectation, *_ = decision
     moved = updates.update(problem.hyper, state, log_weights, expectation, rows, active)
     return Position(moved, expectation.counts, active)
 
@@ -189,13 +191,13 @@ def _without(active: jax.Array, weak: jax.Array) -> jax.Array:
     return active & ~weak
 
 
-def _recorded(verdict: Verdict, length: jax.Array, trace: jax.Array, sizes: jax.Array) -> tuple:
+def _recorded(decision: Decision, length: jax.Array, trace: jax.Array, sizes: jax.Array) -> tuple:
     """The record with one more entry, and the free energy that the next gain is measured from."""
     return (
         length + 1,
-        trace.at[length].set(verdict.free_energy),
-        sizes.at[length].set(verdict.components.sum()),
-        jnp.where(verdict.moves, verdict.free_energy, -jnp.inf),
+        trace.at[length].set(decision.free_energy),
+        sizes.at[length].set(decision.components.sum()),
+        jnp.where(decision.moves, decision.free_energy, -jnp.inf),
     )
 
 

@@ -5,12 +5,12 @@ from typing import Any
 
 from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError
-from mixpyro._numerics.statistics import Moments
-from mixpyro.data.sketch import Sketch
+from mixpyro._numerics.statistics import SufficientStatistics
+from mixpyro.data.distinct_rows import WeightedRows
 from mixpyro.data.table import Table
 from mixpyro.inference.method import Method
 from mixpyro.inference.run import Run
-from mixpyro.inference.starts.given import NAMED_STARTS, checked_init, given_moments
+from mixpyro.inference.starts.given import NAMED_STARTS, checked_init, given_statistics
 from mixpyro.inference.starts.sampled import (
     RANDOM_STARTS,
     is_whole,
@@ -145,13 +145,15 @@ class Variational(Method):
             warnings=outcome.notices(chosen),
         )
 
-    def _starts(self, bound: BoundModel, run: Run) -> tuple[list[Moments], Sketch | None]:
+    def _starts(
+        self, bound: BoundModel, run: Run
+    ) -> tuple[list[SufficientStatistics], WeightedRows | None]:
         """The starts and the rows they compete on. A given start always runs on all rows."""
         table, allowed = bound.table, bound.k_prior
-        k = max((k for k in allowed if k <= len(table.sketch.values)), default=min(allowed))
+        k = max((k for k in allowed if k <= len(table.distinct_rows.values)), default=min(allowed))
         sample = search_sample(table, k, run)
         if not isinstance(self.init, str):
-            return [given_moments(self.init, bound)], sample if is_whole(sample, table) else None
+            return [given_statistics(self.init, bound)], sample if is_whole(sample, table) else None
         count = self.starts or (_DEFAULT_STARTS if k > 1 else 1)
         return sampled_starts(bound, sample, k, self.init, count, run), sample
 
@@ -164,6 +166,6 @@ class Variational(Method):
             elimination=self.elimination if len(bound.k_prior) > 1 else "path",
             tol=self.tol,
             max_iter=self.max_iter,
-            row=min(1.0, table.total / len(table.sketch.values)),
+            row=min(1.0, table.total / len(table.distinct_rows.values)),
         )
         return Search(bound, posterior, plain or posterior.updates, procedure, k)

@@ -7,7 +7,7 @@ import numpy as np
 
 from mixpyro._errors import ConvergenceWarning, InputError, MixpyroWarning, SelectionWarning
 from mixpyro.inference.selection import Choice, choose, identities
-from mixpyro.inference.variational.climber import Journey
+from mixpyro.inference.variational.cavi import Trajectory
 from mixpyro.inference.variational.search import Search
 from mixpyro.models.family import Family
 from mixpyro.models.parameters import Parameters
@@ -20,7 +20,7 @@ _FEW_ROWS = 5
 
 class Candidate(NamedTuple):
     search: Search
-    fit: Journey
+    fit: Trajectory
 
     def estimates(self, rng: np.random.Generator) -> tuple[Parameters, Parameters]:
         """The point estimate, and one chain of independent draws, both in the stated order."""

@@ -5,7 +5,7 @@ The deletion path is the default. The others are those of Arnaud et al. (2019, s
 
 from dataclasses import dataclass
 
-from mixpyro.inference.variational.climber import Climber, Journey
+from mixpyro.inference.variational.cavi import CAVI, Trajectory
 
 _SEARCH_TOL = 1e-5
 _SEARCH_ITERATIONS = 200
@@ -32,49 +32,51 @@ class Procedure:
     def search_tol(self) -> float:
         return max(self.tol, _SEARCH_TOL)
 
-    def explore(self, climber: Climber, journey: Journey) -> list[Journey]:
+    def explore(self, cavi: CAVI, trajectory: Trajectory) -> list[Trajectory]:
         """The fits that one start offers, each at an allowed K unless it broke down."""
         if self.compares_sizes:
-            return self._path(climber, journey)
+            return self._path(cavi, trajectory)
         if self.elimination == "free-energy":
-            journey = self._free_energy_test(climber, journey)
-        return [self.finish(climber, journey)]
+            trajectory = self._free_energy_test(cavi, trajectory)
+        return [self.finish(cavi, trajectory)]
 
-    def settle(self, climber: Climber, journey: Journey, most: int = _SEARCH_ITERATIONS) -> Journey:
+    def settle(
+        self, cavi: CAVI, trajectory: Trajectory, max_iter: int = _SEARCH_ITERATIONS
+    ) -> Trajectory:
         """Converge well enough to compare."""
-        most = min(self.max_iter, most)
-        return climber.converge(journey, self.search_tol, most, self._least_rows)
+        max_iter = min(self.max_iter, max_iter)
+        return cavi.converge(trajectory, self.search_tol, max_iter, self._least_rows)
 
-    def finish(self, climber: Climber, journey: Journey) -> Journey:
-        while journey.k not in climber.k_prior and not journey.is_broken:
-            journey = self._delete_one(climber, journey)
-        return climber.converge(journey, self.tol, self.max_iter, self._least_rows)
+    def finish(self, cavi: CAVI, trajectory: Trajectory) -> Trajectory:
+        while trajectory.k not in cavi.k_prior and not trajectory.is_broken:
+            trajectory = self._delete_one(cavi, trajectory)
+        return cavi.converge(trajectory, self.tol, self.max_iter, self._least_rows)
 
     @property
     def _least_rows(self) -> float:
         return self.row * _LEAST_ROWS.get(self.elimination or "", 0.0)
 
-    def _delete_one(self, climber: Climber, journey: Journey) -> Journey:
-        trial = _TRIAL_ITERATIONS if journey.k <= _MANY_COMPONENTS else 1
-        return climber.delete_best(journey, min(trial, self.max_iter - 1))
+    def _delete_one(self, cavi: CAVI, trajectory: Trajectory) -> Trajectory:
+        trial = _TRIAL_ITERATIONS if trajectory.k <= _MANY_COMPONENTS else 1
+        return cavi.delete_best(trajectory, min(trial, self.max_iter - 1))
 
-    def _path(self, climber: Climber, journey: Journey) -> list[Journey]:
+    def _path(self, cavi: CAVI, trajectory: Trajectory) -> list[Trajectory]:
         found = []
         while True:
-            journey = self.settle(climber, journey)
-            if journey.k in climber.k_prior:
-                found.append(journey)
-            if journey.is_broken or not climber.next_k(journey.k):
+            trajectory = self.settle(cavi, trajectory)
+            if trajectory.k in cavi.k_prior:
+                found.append(trajectory)
+            if trajectory.is_broken or not cavi.next_k(trajectory.k):
                 return found
-            journey = self._delete_one(climber, journey)
+            trajectory = self._delete_one(cavi, trajectory)
 
-    def _free_energy_test(self, climber: Climber, journey: Journey) -> Journey:
+    def _free_energy_test(self, cavi: CAVI, trajectory: Trajectory) -> Trajectory:
         """At each iteration, take a deletion that beats going on, until none has for a while."""
-        journey, quiet = climber.without(journey, []), 0
-        while quiet < _QUIET_ROUNDS and climber.next_k(journey.k) and not journey.is_broken:
-            if journey.iterations >= self.max_iter:
+        trajectory, quiet = cavi.without(trajectory, []), 0
+        while quiet < _QUIET_ROUNDS and cavi.next_k(trajectory.k) and not trajectory.is_broken:
+            if trajectory.iterations >= self.max_iter:
                 break
-            before = journey.k
-            journey = climber.delete_best(journey, 1, may_keep=before in climber.k_prior)
-            quiet = quiet + 1 if journey.k == before else 0
-        return journey
+            before = trajectory.k
+            trajectory = cavi.delete_best(trajectory, 1, may_keep=before in cavi.k_prior)
+            quiet = quiet + 1 if trajectory.k == before else 0
+        return trajectory

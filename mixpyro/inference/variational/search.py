@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from mixpyro._numerics.rows import local_rows
-from mixpyro._numerics.statistics import Moments
-from mixpyro.data.sketch import Sketch
+from mixpyro._numerics.statistics import SufficientStatistics
+from mixpyro.data.distinct_rows import WeightedRows
 from mixpyro.inference.run import Run
 from mixpyro.inference.starts.sampled import is_whole
 from mixpyro.inference.variational.ascent import Problem
-from mixpyro.inference.variational.climber import Climber, Journey
+from mixpyro.inference.variational.cavi import CAVI, Trajectory
 from mixpyro.inference.variational.procedures import Procedure
 from mixpyro.models.bound import BoundModel
 from mixpyro.models.family import Family
@@ -41,34 +41,36 @@ class Search:
         concentration = np.zeros(slots) if self.has_point_weights else bound.concentration(k)
         self.problem = Problem(posterior.hyper, concentration, np.arange(slots) < k)
 
-    def fits(self, starts: list[Moments], sample: Sketch | None, run: Run) -> list[Journey]:
+    def fits(
+        self, starts: list[SufficientStatistics], sample: WeightedRows | None, run: Run
+    ) -> list[Trajectory]:
         """The best fit of each K on offer, of which the highest in merit has run to its end.
 
         Starts compete on the sample, or without one on all rows.
         """
         table, procedure = self.bound.table, self.procedure
         if sample is None:
-            climber = self._on_all_rows()
-            offers = [procedure.explore(climber, climber.begin(start)) for start in starts]
+            cavi = self._on_all_rows()
+            offers = [procedure.explore(cavi, cavi.begin(start)) for start in starts]
         else:
             shared = self.updates, self.problem, sample, self.k_prior
-            climber = _on_sample(*shared)
+            cavi = _on_sample(*shared)
             offers = run.map(_explore, [(procedure, one, *shared) for one in starts], "Variational")
-        fits = self._best_of_each_k(journey for offer in offers for journey in offer)
+        fits = self._best_of_each_k(trajectory for offer in offers for trajectory in offer)
         if fits and not procedure.compares_sizes:
-            fits = [max(fits, key=lambda fit: self.merit(fit) + self.penalty(fit.k))]
+            fits = [max(fits, key=lambda fit: self.score(fit) + self.penalty(fit.k))]
         if sample is not None and not is_whole(sample, table):
-            climber = self._on_all_rows()
+            cavi = self._on_all_rows()
             fits = self._best_of_each_k(
-                procedure.settle(climber, fit.afresh(), _CHECK_ITERATIONS) for fit in fits
+                procedure.settle(cavi, fit.afresh(), _CHECK_ITERATIONS) for fit in fits
             )
         # Running the leader on can unseat it, by a collapse or the loss of a component.
-        finished: list[Journey] = []
+        finished: list[Trajectory] = []
         while fits:
-            leader = max(fits, key=self.merit)
+            leader = max(fits, key=self.score)
             if any(leader is fit for fit in finished):
                 break
-            finished.append(self._finished(climber, leader))
+            finished.append(self._finished(cavi, leader))
             fits = self._best_of_each_k([finished[-1], *(f for f in fits if f is not leader)])
         return fits
 
@@ -79,23 +81,23 @@ class Search:
             count += k + self.bound.extra_slots - 1
         return count * np.log(max(self.bound.table.total, 1.0)) / 2
 
-    def is_sound(self, fit: Journey) -> bool:
+    def is_sound(self, fit: Trajectory) -> bool:
         is_usable = fit.k in self.k_prior and not fit.is_broken
         return is_usable and not self.posterior.is_singular(fit.position.state, fit.components)
 
-    def merit(self, fit: Journey) -> float:
+    def score(self, fit: Trajectory) -> float:
         """An estimate of log p(rows, K)."""
         if not self.is_sound(fit):
             return -np.inf
         return fit.free_energy - self.penalty(fit.k) + np.log(self.k_prior[fit.k])
 
-    def parameters(self, fit: Journey) -> Parameters:
+    def parameters(self, fit: Trajectory) -> Parameters:
         """In the order of the slots."""
         shares = self._dirichlet(fit)
         found = self.posterior.parameters(fit.position.state, fit.components)
         return self.bound.with_weights(found, shares / shares.sum())
 
-    def draws(self, fit: Journey, count: int, rng: np.random.Generator) -> Parameters:
+    def draws(self, fit: Trajectory, count: int, rng: np.random.Generator) -> Parameters:
         shares = self._dirichlet(fit)
         if self.has_point_weights:
             weights = np.tile(shares / shares.sum(), (count, 1))
@@ -104,42 +106,42 @@ class Search:
         found = self.posterior.draws(fit.position.state, fit.components, count, rng)
         return self.bound.with_weights(found, weights)
 
-    def _dirichlet(self, fit: Journey) -> np.ndarray:
+    def _dirichlet(self, fit: Trajectory) -> np.ndarray:
         return (self.problem.concentration + fit.position.counts)[fit.position.active]
 
-    def _on_all_rows(self) -> Climber:
+    def _on_all_rows(self) -> CAVI:
         table = self.bound.table
-        return Climber(self.updates, self.problem, table.rows, table.total, self.k_prior)
+        return CAVI(self.updates, self.problem, table.rows, table.total, self.k_prior)
 
-    def _best_of_each_k(self, fits: Iterable[Journey]) -> list[Journey]:
-        best: dict[int, Journey] = {}
+    def _best_of_each_k(self, fits: Iterable[Trajectory]) -> list[Trajectory]:
+        best: dict[int, Trajectory] = {}
         for fit in fits:
-            best[fit.k] = max(best.get(fit.k, fit), fit, key=self.merit)
+            best[fit.k] = max(best.get(fit.k, fit), fit, key=self.score)
         return [best[k] for k in sorted(best)]
 
-    def _finished(self, climber: Climber, fit: Journey) -> Journey:
+    def _finished(self, cavi: CAVI, fit: Trajectory) -> Trajectory:
         """The paper's procedures report only the components that win at least one row."""
-        fit = self.procedure.finish(climber, fit)
+        fit = self.procedure.finish(cavi, fit)
         while not self.procedure.compares_sizes and self.is_sound(fit):
             table, family = self.bound.table, self.bound.family
             wins = np.any(table.over_pieces(_wins, family, self.parameters(fit)), axis=0)
             losers = sorted(fit.components[~wins], key=fit.position.counts.__getitem__)
             if not (dropped := losers[: fit.k - min(self.k_prior)]):
                 break
-            fit = self.procedure.finish(climber, climber.without(fit, dropped))
+            fit = self.procedure.finish(cavi, cavi.without(fit, dropped))
         return fit
 
 
 def _on_sample(
-    updates: PosteriorUpdates, problem: Problem, sample: Sketch, k_prior: Mapping[int, float]
-) -> Climber:
+    updates: PosteriorUpdates, problem: Problem, sample: WeightedRows, k_prior: Mapping[int, float]
+) -> CAVI:
     rows = local_rows(*sample, np.zeros(sample.values.shape[1]))
-    return Climber(updates, problem, rows, sample.weights.sum(), k_prior)
+    return CAVI(updates, problem, rows, sample.weights.sum(), k_prior)
 
 
-def _explore(procedure: Procedure, start: Moments, *shared: Any) -> list[Journey]:
-    climber = _on_sample(*shared)
-    return procedure.explore(climber, climber.begin(start))
+def _explore(procedure: Procedure, start: SufficientStatistics, *shared: Any) -> list[Trajectory]:
+    cavi = _on_sample(*shared)
+    return procedure.explore(cavi, cavi.begin(start))
 
 
 def _wins(values: np.ndarray, _: np.ndarray, family: Family, parameters: Parameters) -> np.ndarray:

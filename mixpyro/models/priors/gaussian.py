@@ -60,14 +60,14 @@ class _NormalInverseWishart(Prior):
                 arguments.settle(self, **{name: arguments.number(name, value)})
 
     def _defaults(
-        self, table: Table, ties: np.ndarray, structure: Structure, k: int
+        self, table: Table, rounding_variance: np.ndarray, structure: Structure, k: int
     ) -> pilot.Defaults:
         raise TypeError("Use priors.Conjugate() or priors.FraleyRaftery().")
 
     def _values(
-        self, table: Table, ties: np.ndarray, structure: Structure, k: int
+        self, table: Table, rounding_variance: np.ndarray, structure: Structure, k: int
     ) -> Hyperparameters:
-        d, default = table.d, self._defaults(table, ties, structure, k)
+        d, default = table.d, self._defaults(table, rounding_variance, structure, k)
         dof = default.dof if self.dof is None else self.dof
         if structure.form == "full" and dof <= d - 1:
             raise InputError(
@@ -116,9 +116,9 @@ class Conjugate(_NormalInverseWishart):
     _on_precision = True
 
     def _defaults(
-        self, table: Table, ties: np.ndarray, structure: Structure, k: int
+        self, table: Table, rounding_variance: np.ndarray, structure: Structure, k: int
     ) -> pilot.Defaults:
-        return pilot.from_pilot(table, ties, self.dof)
+        return pilot.from_pilot(table, rounding_variance, self.dof)
 
 
 @dataclass(frozen=True)
@@ -137,7 +137,7 @@ class FraleyRaftery(_NormalInverseWishart):
         return self.scale is None
 
     def _defaults(
-        self, table: Table, ties: np.ndarray, structure: Structure, k: int
+        self, table: Table, rounding_variance: np.ndarray, structure: Structure, k: int
     ) -> pilot.Defaults:
         d = table.d
         covariance = table.covariance * table.total / max(table.total - 1, 1)

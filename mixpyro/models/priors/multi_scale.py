@@ -39,7 +39,7 @@ class _AxisPrior(Prior, ABC):
     _has_unit_rate: ClassVar[bool]
 
     @abstractmethod
-    def _values(self, table: Table, ties: np.ndarray) -> Hyperparameters: ...
+    def _values(self, table: Table, rounding_variance: np.ndarray) -> Hyperparameters: ...
 
 
 @dataclass(frozen=True)
@@ -83,11 +83,11 @@ class NormalGamma(_AxisPrior):
         for name in (*given, "shape", "tail_shape", "tail_rate"):
             arguments.settle(self, **{name: arguments.number(name, getattr(self, name))})
 
-    def _values(self, table: Table, ties: np.ndarray) -> Hyperparameters:
+    def _values(self, table: Table, rounding_variance: np.ndarray) -> Hyperparameters:
         mean = table.centre
         if self.mean is not None:
             mean = arguments.per_column("mean", self.mean, table.d)
-        allowed = _MOST_PILOT_VARIANCES * cluster_variances(table, ties)
+        allowed = _MOST_PILOT_VARIANCES * cluster_variances(table, rounding_variance)
         spread = np.exp(np.log(table.robust_scales).mean())
         return Hyperparameters(
             mean=mean,
@@ -111,14 +111,14 @@ class Arnaud(_AxisPrior):
 
     _has_unit_rate = True
 
-    def _values(self, table: Table, ties: np.ndarray) -> Hyperparameters:
+    def _values(self, table: Table, rounding_variance: np.ndarray) -> Hyperparameters:
         shape = np.linspace(5e-4, 1e-3, table.d)
         return Hyperparameters(np.zeros(table.d), 1e-4, shape, 1.0, TAIL_SHAPE, TAIL_RATE)
 
 
-def cluster_variances(table: Table, ties: np.ndarray) -> np.ndarray:
+def cluster_variances(table: Table, rounding_variance: np.ndarray) -> np.ndarray:
     """A guess at one cluster's variance in each column, which outliers cannot inflate."""
     robust = table.robust_scales**2
-    pilot = np.diag(table.within_covariance) + ties
+    pilot = np.diag(table.within_covariance) + rounding_variance
     # A column with few values may be constant within every cell of the pilot.
     return np.where(pilot > 1e-26 * robust, np.minimum(pilot, robust), robust)

@@ -20,9 +20,9 @@ class Defaults(NamedTuple):
     scale: np.ndarray
 
 
-def from_pilot(table: Table, ties: np.ndarray, dof: float | None) -> Defaults:
+def from_pilot(table: Table, rounding_variance: np.ndarray, dof: float | None) -> Defaults:
     """Centre the prior on the size of a cluster, which a k-means partition suggests."""
-    pilot = cluster_covariance(table, ties)
+    pilot = cluster_covariance(table, rounding_variance)
     dof = table.d + 2.0 if dof is None else dof
     # The prior on the means must reach across the data, or far clusters inflate their scatter.
     whiten = np.linalg.inv(np.linalg.cholesky(correlation(pilot))) / np.sqrt(np.diag(pilot))
@@ -30,9 +30,9 @@ def from_pilot(table: Table, ties: np.ndarray, dof: float | None) -> Defaults:
     return Defaults(1 / max(widest, 1 / _LARGEST_SHRINKAGE), dof, dof * pilot)
 
 
-def cluster_covariance(table: Table, ties: np.ndarray) -> np.ndarray:
+def cluster_covariance(table: Table, rounding_variance: np.ndarray) -> np.ndarray:
     """A positive definite guess at one cluster's covariance."""
-    pilot = table.within_covariance + np.diag(ties)
+    pilot = table.within_covariance + np.diag(rounding_variance)
     # A column with few values may be constant within every cell.
     is_flat = np.diag(pilot) <= 1e-26 * np.diag(table.covariance)
     pilot = pilot + np.diag(is_flat * np.diag(table.covariance) / 100)
@@ -53,7 +53,7 @@ def correlation(covariance: np.ndarray) -> np.ndarray:
 
 def reach(table: Table) -> np.ndarray:
     """How far each column extends from its median, a few outlying rows apart."""
-    values, weights = table.sketch
+    values, weights = table.distinct_rows
     gaps = np.abs(values - table.centre)
     order = np.argsort(-gaps, axis=0)
     outlying = min(max(_OUTLYING_SHARE * table.total, _OUTLYING_ROWS), table.total / 2)

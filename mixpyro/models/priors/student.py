@@ -27,7 +27,7 @@ def without_far_rows(table: Table) -> Table:
     One wild row would otherwise set the prior's scale. A row is left out if it is far from the
     median in some column, and if only a few rows are as far, so a distant cluster stays.
     """
-    values, weights = table.sketch
+    values, weights = table.distinct_rows
     limits = np.maximum(_FAR_SCALES * table.robust_scales, pilot.reach(table))
     is_near = (np.abs(values - table.centre) <= limits).all(axis=1)
     if is_near.all() or not is_near.any() or not np.ptp(values[is_near], axis=0).all():

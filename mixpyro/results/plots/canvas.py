@@ -111,7 +111,7 @@ def separation(record: Record) -> np.ndarray:
 def shown_rows(record: Record) -> np.ndarray:
     """The rows to draw, (m, d): those that count, or a fixed sample of them."""
     table = record.table
-    values = table.profile.sketch.values if table.is_distributed else table.values
+    values = table.profile.distinct_rows.values if table.is_distributed else table.values
     counts = np.arange(len(values))
     if table.sample_weight is not None and not table.is_distributed:
         counts = np.flatnonzero(table.sample_weight)
@@ -165,6 +165,6 @@ def footnote(figure: Figure, record: Record, columns: list[int], ax: Axes | None
 
 
 def _present(record: Record, column: int) -> tuple[np.ndarray, np.ndarray]:
-    values, weights = record.table.profile.sketch
+    values, weights = record.table.profile.distinct_rows
     present = ~np.isnan(values[:, column])
     return values[present, column], weights[present]

@@ -10,7 +10,7 @@ from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import multigammaln
 
 from mixpyro._numerics.algebra import product
-from mixpyro._numerics.statistics import Moments
+from mixpyro._numerics.statistics import SufficientStatistics
 from mixpyro._numerics.stream import Stream
 from mixpyro._numerics.triangular import bartlett_factors, cholesky, inverse, log_determinant
 from mixpyro.models.data import Data
@@ -73,21 +73,29 @@ class Diagonal(AlongAxes):
         return jnp.zeros(())
 
     def precision_fit(
-        self, hyper: AxisHyper, frame: AxisFrame, moments: Moments
+        self, hyper: AxisHyper, frame: AxisFrame, statistics: SufficientStatistics
     ) -> tuple[Any, Any]:
         """The exact posterior."""
-        counts, shrinkage = moments.counts[:, None], hyper.prior.shrinkage
-        squares = normal_wishart.update(frame.centre, shrinkage, moments, frame.ties).scatters
+        counts, shrinkage = statistics.counts[:, None], hyper.prior.shrinkage
+        squares = normal_wishart.update(
+            frame.centre, shrinkage, statistics, frame.rounding_variance
+        ).scatters
         by_variance = squares.reshape(len(squares), len(frame.rates), -1)
         shapes = hyper.prior.shape + counts * by_variance.shape[-1] / 2
         return shapes, frame.rates + by_variance.sum(axis=-1) / 2
 
     def draw(
-        self, stream: Stream, hyper: Any, frame: Any, moments: Moments, components: Any, active: Any
+        self,
+        stream: Stream,
+        hyper: Any,
+        frame: Any,
+        statistics: SufficientStatistics,
+        components: Any,
+        active: Any,
     ) -> tuple[AxisFrame, AxisComponents]:
-        precisions = stream.gamma(*self.precision_fit(hyper, frame, moments))
+        precisions = stream.gamma(*self.precision_fit(hyper, frame, statistics))
         components = components._replace(variances=1 / precisions)
-        return frame, self.with_new_means(stream, hyper, frame, moments, components)
+        return frame, self.with_new_means(stream, hyper, frame, statistics, components)
 
 
 class NormalWishart(NamedTuple):
@@ -107,7 +115,7 @@ class NormalWishart(NamedTuple):
 
 class FullHyper(NamedTuple):
     origin: Any  # (d,) the point that was taken from the rows
-    ties: Any  # (d,)
+    rounding_variance: Any  # (d,)
     prior: NormalWishart
 
 
@@ -129,7 +137,7 @@ class Full:
         self, hyper: FullHyper, shared: Any, components: FullComponents, x: jax.Array
     ) -> jax.Array:
         means, whiteners = components
-        hidden = (whiteners**2 * hyper.ties).sum(axis=(-2, -1))
+        hidden = (whiteners**2 * hyper.rounding_variance).sum(axis=(-2, -1))
         constant = log_determinant(whiteners) - (hidden + len(x) * LOG_TWO_PI) / 2
         return constant[..., None] - squared_lengths(whiteners @ (x - means[..., None])) / 2
 
@@ -148,13 +156,13 @@ class Full:
         self, stream: Stream, hyper: Any, pair: FullComponents, share: Any, splits: Any
     ) -> tuple[FullComponents, jax.Array]:
         d, factors = pair.means.shape[-1], inverse(pair.whiteners)
-        moments = pair.means, product(factors, factors.mT)
+        first_two = pair.means, product(factors, factors.mT)
         numbers = splitting.draw_offset(stream, d), splitting.draw_cut(stream, share, d)
         means, covariances = trio(
             splits,
-            moments,
+            first_two,
             children=splitting.split(pair.means[0], factors[0], share, *numbers),
-            parent=splitting.combine(*moments, share),
+            parent=splitting.combine(*first_two, share),
         )
         whiteners = inverse(cholesky(covariances))
         log_sizes = -2 * log_determinant(whiteners)
@@ -167,28 +175,36 @@ class Full:
             - splitting.log_split_density(log_sizes, offset, share, d),
         )
 
-    def estimate(self, hyper: FullHyper, shared: Any, moments: Moments) -> FullComponents:
-        posterior = _posterior(hyper, moments)
+    def estimate(
+        self, hyper: FullHyper, shared: Any, statistics: SufficientStatistics
+    ) -> FullComponents:
+        posterior = _posterior(hyper, statistics)
         covariances = posterior.scale / posterior.dof[:, None, None]
         return FullComponents(posterior.mean, inverse(cholesky(covariances)))
 
     def evidence(
-        self, stream: Stream, hyper: Any, shared: Any, moments: Moments, components: Any, new: Any
+        self,
+        stream: Stream,
+        hyper: Any,
+        shared: Any,
+        statistics: SufficientStatistics,
+        components: Any,
+        new: Any,
     ) -> tuple[FullComponents, jax.Array]:
         """The marginal likelihood: every parameter is integrated out."""
-        gain = _posterior(hyper, moments).log_normaliser() - hyper.prior.log_normaliser()
-        return components, gain - moments.counts * len(hyper.origin) * LOG_TWO_PI / 2
+        gain = _posterior(hyper, statistics).log_normaliser() - hyper.prior.log_normaliser()
+        return components, gain - statistics.counts * len(hyper.origin) * LOG_TWO_PI / 2
 
     def draw(
         self,
         stream: Stream,
         hyper: Any,
         shared: Any,
-        moments: Moments,
+        statistics: SufficientStatistics,
         components: Any,
         active: Any,
     ) -> tuple[Any, FullComponents]:
-        mean, shrinkage, dof, scale = _posterior(hyper, moments)
+        mean, shrinkage, dof, scale = _posterior(hyper, statistics)
         whiteners = product(bartlett_factors(stream, dof, mean.shape[-1]), inverse(cholesky(scale)))
         steps = solve_triangular(whiteners, stream.normal((*mean.shape, 1)), lower=True)[..., 0]
         return shared, FullComponents(mean + steps / jnp.sqrt(shrinkage)[:, None], whiteners)
@@ -201,9 +217,9 @@ class Full:
         }
 
 
-def _posterior(hyper: FullHyper, moments: Moments) -> NormalWishart:
+def _posterior(hyper: FullHyper, statistics: SufficientStatistics) -> NormalWishart:
     prior = hyper.prior
     means, shrinkages, scatters = normal_wishart.update(
-        prior.mean, prior.shrinkage, moments, hyper.ties
+        prior.mean, prior.shrinkage, statistics, hyper.rounding_variance
     )
-    return NormalWishart(means, shrinkages, prior.dof + moments.counts, prior.scale + scatters)
+    return NormalWishart(means, shrinkages, prior.dof + statistics.counts, prior.scale + scatters)

@@ -15,14 +15,14 @@ from jax.scipy.special import digamma, gammaln
 from mixpyro._numerics import algebra
 from mixpyro._numerics.quadratic_pass import QuadraticPass, Quadratics, rounding_distance
 from mixpyro._numerics.rows import Rows
-from mixpyro._numerics.statistics import Expectation, Moments
+from mixpyro._numerics.statistics import Expectation, SufficientStatistics
 from mixpyro.models.data import Data
 from mixpyro.models.parameters import Parameters
 from mixpyro.models.priors.gaussian import Hyperparameters
 from mixpyro.models.structures import NAMES, Structure
 from mixpyro.updates import normal_wishart
 from mixpyro.updates.passes import quadratic_pass
-from mixpyro.updates.variational import Posterior, normal_divergence, unit_gammas, unless_lost
+from mixpyro.updates.variational import Posterior, normal_kl_divergence, unit_gammas, unless_lost
 
 
 class Hyper(NamedTuple):
@@ -31,7 +31,7 @@ class Hyper(NamedTuple):
     dof: Any
     scale: Any  # (d, d)
     log_determinant: Any  # of `scale`
-    ties: Any  # (d,)
+    rounding_variance: Any  # (d,)
     pattern: Any  # (d, d), 1 where a covariance may be other than 0
     dof_lost: Any  # (d,) by each pivot of a precision: 0..d-1 for a Wishart, and otherwise none
     is_spherical: Any
@@ -40,11 +40,11 @@ class Hyper(NamedTuple):
     noise_log_density: Any
 
 
-class State(NamedTuple):
+class NormalWishartState(NamedTuple):
     """A shared precision is repeated in every slot."""
 
     means: Any  # (slots, d), less the table's centre
-    strengths: Any  # (slots,) how many rows each mean is worth
+    shrinkages: Any  # (slots,) how many rows each mean is worth
     dofs: Any  # (slots,)
     scales: Any  # (slots, d, d)
     log_determinants: Any  # (slots,) of `scales`
@@ -55,25 +55,31 @@ class State(NamedTuple):
 class ConjugateUpdates:
     row_pass: QuadraticPass
 
-    def start(self, hyper: Hyper, moments: Moments, active: jax.Array) -> State:
-        return _posterior(hyper, moments, moments.counts, active)
+    def start(
+        self, hyper: Hyper, statistics: SufficientStatistics, active: jax.Array
+    ) -> NormalWishartState:
+        return _posterior(hyper, statistics, statistics.counts, active)
 
-    def expect(self, hyper: Hyper, state: State, log_weights: jax.Array, rows: Rows) -> Expectation:
+    def expect(
+        self, hyper: Hyper, state: NormalWishartState, log_weights: jax.Array, rows: Rows
+    ) -> Expectation:
         corrected = log_weights - self.offsets(hyper, state) / 2
         return self.row_pass.expect(self.quadratics(hyper, state, corrected), rows)
 
     def update(
         self,
         hyper: Hyper,
-        state: State,
+        state: NormalWishartState,
         log_weights: jax.Array,
         expectation: Expectation,
         rows: Rows,
         active: jax.Array,
-    ) -> State:
+    ) -> NormalWishartState:
         return _posterior(hyper, expectation.statistics, expectation.counts, active)
 
-    def divergence(self, hyper: Hyper, state: State, active: jax.Array) -> jax.Array:
+    def kl_divergence(
+        self, hyper: Hyper, state: NormalWishartState, active: jax.Array
+    ) -> jax.Array:
         d, used = len(hyper.mean), active & hyper.is_component
         shapes, prior_shapes = _pivot_shapes(hyper, state), (hyper.dof - hyper.dof_lost) / 2
         of_pivots = (shapes - prior_shapes) * digamma(shapes) - gammaln(shapes)
@@ -86,14 +92,16 @@ class ConjugateUpdates:
         copies = jnp.where(hyper.is_spherical, d, 1) * jnp.where(hyper.is_shared, used.sum(), 1)
         gaps = state.means - hyper.mean
         squares = (gaps[:, :, None] * state.precisions * gaps[:, None, :]).sum(axis=(1, 2))
-        of_means = d * normal_divergence(
-            hyper.shrinkage / state.strengths, hyper.shrinkage * squares / d
+        of_means = d * normal_kl_divergence(
+            hyper.shrinkage / state.shrinkages, hyper.shrinkage * squares / d
         )
         total = (of_precisions / copies + of_means).sum(where=used)
         variances = algebra.diagonal(state.scales) / state.dofs[:, None]
         return unless_lost(total, algebra.diagonal(state.precisions), variances, used)
 
-    def quadratics(self, hyper: Hyper, state: State, log_weights: jax.Array) -> Quadratics:
+    def quadratics(
+        self, hyper: Hyper, state: NormalWishartState, log_weights: jax.Array
+    ) -> Quadratics:
         """Return the expected weighted log densities, without the ``offsets``."""
         peaks = digamma(_pivot_shapes(hyper, state)).sum(axis=-1) - state.log_determinants
         peaks = (peaks - len(hyper.mean) * np.log(np.pi)) / 2
@@ -103,9 +111,11 @@ class ConjugateUpdates:
             precisions=jnp.where(hyper.is_component[:, None, None], state.precisions, 0.0),
         )
 
-    def offsets(self, hyper: Hyper, state: State) -> jax.Array:
+    def offsets(self, hyper: Hyper, state: NormalWishartState) -> jax.Array:
         """Return what rounding and the mean's uncertainty add to an expected squared distance."""
-        added = len(hyper.mean) / state.strengths + rounding_distance(state.precisions, hyper.ties)
+        added = len(hyper.mean) / state.shrinkages + rounding_distance(
+            state.precisions, hyper.rounding_variance
+        )
         return jnp.where(hyper.is_component, added, 0.0)
 
 
@@ -123,7 +133,7 @@ class GaussianPosterior(Posterior):
             dof=np.float64(prior.dof),
             scale=prior.scale,
             log_determinant=d * np.log(prior.volume_scale),
-            ties=data._rounding_variance,
+            rounding_variance=data._rounding_variance,
             pattern=np.eye(d) if is_diagonal else np.ones((d, d)),
             dof_lost=np.zeros(d) if is_diagonal else np.arange(d, dtype=float),
             is_spherical=np.bool_(form == "spherical"),
@@ -135,12 +145,12 @@ class GaussianPosterior(Posterior):
     def point_values(self, k: int) -> int:
         return 0
 
-    def parameters(self, state: State, kept: np.ndarray) -> Parameters:
+    def parameters(self, state: NormalWishartState, kept: np.ndarray) -> Parameters:
         covariances = state.scales[kept] / state.dofs[kept, None, None]
         return self._components(state.means[kept], covariances)
 
     def draws(
-        self, state: State, kept: np.ndarray, count: int, rng: np.random.Generator
+        self, state: NormalWishartState, kept: np.ndarray, count: int, rng: np.random.Generator
     ) -> Parameters:
         hyper, d = self.hyper, len(self.centre)
         own = kept[:1] if hyper.is_shared else kept
@@ -152,7 +162,7 @@ class GaussianPosterior(Posterior):
         roots = np.linalg.cholesky(state.scales[own]) @ np.linalg.inv(lower).mT
         roots = np.broadcast_to(roots, (count, len(kept), d, d))
         errors = (roots @ rng.standard_normal((count, len(kept), d, 1)))[..., 0]
-        means = state.means[kept] + errors / np.sqrt(state.strengths[kept, None])
+        means = state.means[kept] + errors / np.sqrt(state.shrinkages[kept, None])
         return self._components(means, roots @ roots.mT)
 
     def _components(self, means: Any, covariances: Any) -> Parameters:
@@ -166,12 +176,14 @@ def variational_updates(data: Data, prior: Hyperparameters, slots: int) -> Gauss
     return GaussianPosterior(data, prior, slots)
 
 
-def _posterior(hyper: Hyper, statistics: Moments, counts: jax.Array, active: jax.Array) -> State:
+def _posterior(
+    hyper: Hyper, statistics: SufficientStatistics, counts: jax.Array, active: jax.Array
+) -> NormalWishartState:
     """Pool the conjugate update over the columns and components that share a precision."""
     used, identity = active & hyper.is_component, jnp.eye(len(hyper.mean))
     statistics = statistics._replace(counts=jnp.where(used, statistics.counts, 0.0))
-    means, strengths, scatters = normal_wishart.update(
-        hyper.mean, hyper.shrinkage, statistics, hyper.ties
+    means, shrinkages, scatters = normal_wishart.update(
+        hyper.mean, hyper.shrinkage, statistics, hyper.rounding_variance
     )
     scatters = jnp.where(used[:, None, None], scatters, 0.0)
     traces = algebra.diagonal(scatters).sum(axis=-1)[:, None, None]
@@ -181,8 +193,10 @@ def _posterior(hyper: Hyper, statistics: Moments, counts: jax.Array, active: jax
     scales = hyper.scale + jnp.where(hyper.is_shared, scatters.sum(axis=0), scatters)
     inverses, pivots = algebra.invert(scales)
     log_determinants = jnp.log(pivots).sum(axis=-1)
-    return State(means, strengths, dofs, scales, log_determinants, dofs[:, None, None] * inverses)
+    return NormalWishartState(
+        means, shrinkages, dofs, scales, log_determinants, dofs[:, None, None] * inverses
+    )
 
 
-def _pivot_shapes(hyper: Hyper, state: State) -> Any:
+def _pivot_shapes(hyper: Hyper, state: NormalWishartState) -> Any:
     return (state.dofs[:, None] - hyper.dof_lost) / 2

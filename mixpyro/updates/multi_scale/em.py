@@ -17,13 +17,19 @@ from mixpyro._numerics import algebra
 from mixpyro._numerics import axis_pass as passes
 from mixpyro._numerics.axis_pass import AxisSums, Kernels, LatentWeights
 from mixpyro._numerics.rows import Rows
-from mixpyro._numerics.statistics import Expectation, Moments, TailSums
+from mixpyro._numerics.statistics import Expectation, SufficientStatistics, TailSums
 from mixpyro._numerics.student import log_peak
 from mixpyro.models.data import Data
 from mixpyro.models.priors.multi_scale import Hyperparameters
 from mixpyro.updates.em import EMUpdates
 from mixpyro.updates.multi_scale.rotation import best_turn
-from mixpyro.updates.multi_scale.states import Hyper, State, hyper_of, parameters_of, squared_scales
+from mixpyro.updates.multi_scale.states import (
+    Hyper,
+    MultiScaleState,
+    hyper_of,
+    parameters_of,
+    squared_scales,
+)
 from mixpyro.updates.tails import EMPTY, RidgePrior, ridge_step, tail_bounds
 from mixpyro.updates.variational import log_gamma_density
 
@@ -38,27 +44,31 @@ class AxisUpdates(ABC):
 
     _is_point: ClassVar[bool]
 
-    def start(self, hyper: Hyper, moments: Moments, active: jax.Array) -> State:
+    def start(
+        self, hyper: Hyper, statistics: SufficientStatistics, active: jax.Array
+    ) -> MultiScaleState:
         """With every tail weight and latent weight at 1, and the axes of each scatter."""
-        counts, means, scatters = moments
+        counts, means, scatters = statistics
         axes = algebra.principal_axes(scatters)
         ones = jnp.ones_like(means)
         squares = algebra.diagonal(algebra.in_axes(scatters, axes))
-        state = State(means, axes, ones, ones, ones, ones)
+        state = MultiScaleState(means, axes, ones, ones, ones, ones)
         return self._conjugate(hyper, state, counts, counts[:, None] * ones, 0 * ones, squares)
 
-    def expect(self, hyper: Hyper, state: State, log_weights: jax.Array, rows: Rows) -> Expectation:
+    def expect(
+        self, hyper: Hyper, state: MultiScaleState, log_weights: jax.Array, rows: Rows
+    ) -> Expectation:
         return Expectation(*rows.total(passes.tail_sums, self._kernels(hyper, state, log_weights)))
 
     def update(
         self,
         hyper: Hyper,
-        state: State,
+        state: MultiScaleState,
         log_weights: jax.Array,
         expectation: Expectation,
         rows: Rows,
         active: jax.Array,
-    ) -> State:
+    ) -> MultiScaleState:
         counts = expectation.counts
         kernels = self._kernels(hyper, state, log_weights)
         tails = self._moved_tails(hyper, state, counts[:, None], expectation.statistics)
@@ -71,12 +81,12 @@ class AxisUpdates(ABC):
 
     @abstractmethod
     def _moved_tails(
-        self, hyper: Hyper, state: State, counts: jax.Array, sums: TailSums
+        self, hyper: Hyper, state: MultiScaleState, counts: jax.Array, sums: TailSums
     ) -> jax.Array:
         """The tail weights after a ridge step."""
 
     @abstractmethod
-    def _log_precisions(self, state: State) -> jax.Array:
+    def _log_precisions(self, state: MultiScaleState) -> jax.Array:
         """Their expected logarithms."""
 
     def _rates(self, tails: jax.Array) -> jax.Array:
@@ -88,10 +98,10 @@ class AxisUpdates(ABC):
         intercepts = self._rates(tails) / (tails + 0.5)
         return LatentWeights(intercepts, fall * intercepts)
 
-    def _kernels(self, hyper: Hyper, state: State, log_weights: jax.Array) -> Kernels:
+    def _kernels(self, hyper: Hyper, state: MultiScaleState, log_weights: jax.Array) -> Kernels:
         rates = self._rates(state.tails)
         peaks = self._log_precisions(state) + jnp.log(state.tails / rates / (2 * np.pi))
-        blur = state.precisions * _tie_variances(hyper, state.axes) + state.spreads
+        blur = state.precisions * _rounding_along_axes(hyper, state.axes) + state.spreads
         return Kernels(
             constants=log_weights + (peaks / 2 + log_peak(state.tails)).sum(axis=1),
             means=state.means,
@@ -101,12 +111,16 @@ class AxisUpdates(ABC):
             powers=state.tails + 0.5,
         )
 
-    def _fitted(self, hyper: Hyper, state: State, counts: jax.Array, sums: AxisSums) -> State:
+    def _fitted(
+        self, hyper: Hyper, state: MultiScaleState, counts: jax.Array, sums: AxisSums
+    ) -> MultiScaleState:
         """One sweep of exact plane rotations, and the conjugate update in the new axes."""
         gaps = prior_gaps(hyper, state)
-        ties = algebra.from_axes(hyper.ties, state.axes.mT)
+        rounding_variance = algebra.from_axes(hyper.rounding_variance, state.axes.mT)
         pull = hyper.prior.shrinkage * gaps[:, :, None] * gaps[:, None, :]
-        scatters = sums.second + sums.mass[..., None, None] * ties[:, None] + pull[:, None]
+        scatters = (
+            sums.second + sums.mass[..., None, None] * rounding_variance[:, None] + pull[:, None]
+        )
         precisions = jnp.where(counts[:, None] > EMPTY, state.precisions, 0.0)
         own = best_turn(scatters * precisions[..., None, None])
         first = (own * sums.first).sum(axis=-1)
@@ -115,8 +129,8 @@ class AxisUpdates(ABC):
         return self._conjugate(hyper, turned, counts, sums.mass, first, second)
 
     def _conjugate(
-        self, hyper: Hyper, state: State, counts: Any, mass: Any, first: Any, second: Any
-    ) -> State:
+        self, hyper: Hyper, state: MultiScaleState, counts: Any, mass: Any, first: Any, second: Any
+    ) -> MultiScaleState:
         """From weighted sums of 1, x and x^2 along each axis, about the state's centre."""
         prior, gaps = hyper.prior, prior_gaps(hyper, state)
         strength = jnp.maximum(prior.shrinkage + mass, _TINY)
@@ -124,7 +138,7 @@ class AxisUpdates(ABC):
         scatter = (
             jnp.maximum(second - shifts * (2 * first - shifts * mass), 0.0)
             + prior.shrinkage * (gaps + shifts) ** 2
-            + mass * _tie_variances(hyper, state.axes)
+            + mass * _rounding_along_axes(hyper, state.axes)
         )
         shapes = prior.shape + counts[:, None] / 2
         numerator = jnp.maximum(shapes - 0.5, _TINY) if self._is_point else shapes
@@ -136,7 +150,7 @@ class AxisUpdates(ABC):
             shapes=shapes,
         )
 
-    def _precision_prior(self, hyper: Hyper, state: State, power: Any) -> RidgePrior:
+    def _precision_prior(self, hyper: Hyper, state: MultiScaleState, power: Any) -> RidgePrior:
         """How the normal-gamma prior bears on a ridge step, which moves the paper's precision."""
         if not self.has_unit_rate:
             return RidgePrior(0.0, 0.0, 0.0)
@@ -151,7 +165,7 @@ class ModeUpdates(AxisUpdates):
 
     _is_point = True
 
-    def log_prior(self, hyper: Hyper, state: State, active: jax.Array) -> jax.Array:
+    def log_prior(self, hyper: Hyper, state: MultiScaleState, active: jax.Array) -> jax.Array:
         prior, strength = hyper.prior, hyper.prior.shrinkage * state.precisions
         terms = (
             log_gamma_density(state.precisions, prior.shape, prior.rate)
@@ -161,31 +175,31 @@ class ModeUpdates(AxisUpdates):
         return jnp.where(active[:, None] & hyper.has_prior, terms, 0.0).sum()
 
     def is_singular(
-        self, hyper: Hyper, state: State, counts: jax.Array, active: jax.Array
+        self, hyper: Hyper, state: MultiScaleState, counts: jax.Array, active: jax.Array
     ) -> jax.Array:
         on_floor = (state.precisions * hyper.least_variance > 1 - 1e-9).any(axis=1)
-        too_few = counts < len(hyper.ties) + 1
+        too_few = counts < len(hyper.rounding_variance) + 1
         # Under a shape below 1/2, a precision with too few rows has its mode at 0.
         has_no_mode = hyper.prior.shape.min() + counts / 2 < 0.5
         return (active & jnp.where(hyper.has_prior, has_no_mode, on_floor | too_few)).any()
 
     def score(
-        self, hyper: Hyper, state: State, log_weights: jax.Array, rows: Rows
+        self, hyper: Hyper, state: MultiScaleState, log_weights: jax.Array, rows: Rows
     ) -> tuple[jax.Array, jax.Array]:
-        untied = hyper._replace(ties=jnp.zeros_like(hyper.ties))
+        untied = hyper._replace(rounding_variance=jnp.zeros_like(hyper.rounding_variance))
         return rows.total(passes.block_scores, self._kernels(untied, state, log_weights))
 
-    def moments(self, state: State, counts: jax.Array) -> Moments:
+    def statistics(self, state: MultiScaleState, counts: jax.Array) -> SufficientStatistics:
         squares = squared_scales(state.precisions, state.tails, self.has_unit_rate)
-        return Moments(
+        return SufficientStatistics(
             counts, state.means, algebra.from_axes(counts[:, None] * squares, state.axes)
         )
 
-    def _log_precisions(self, state: State) -> jax.Array:
+    def _log_precisions(self, state: MultiScaleState) -> jax.Array:
         return jnp.log(state.precisions)
 
     def _moved_tails(
-        self, hyper: Hyper, state: State, counts: jax.Array, sums: TailSums
+        self, hyper: Hyper, state: MultiScaleState, counts: jax.Array, sums: TailSums
     ) -> jax.Array:
         prior = hyper.prior
         power, _, fall = self._precision_prior(hyper, state, prior.shape - 0.5)
@@ -200,10 +214,10 @@ def em_updates(data: Data, prior: Hyperparameters | None, k: int, has_unit_rate:
     return EMUpdates(ModeUpdates(has_unit_rate), hyper_of(data, prior), read)
 
 
-def prior_gaps(hyper: Hyper, state: State) -> jax.Array:
+def prior_gaps(hyper: Hyper, state: MultiScaleState) -> jax.Array:
     """Each centre less the prior mean, along the component's axes."""
     return ((state.means - hyper.prior.mean)[:, :, None] * state.axes).sum(axis=1)
 
 
-def _tie_variances(hyper: Hyper, axes: jax.Array) -> jax.Array:
-    return (hyper.ties[:, None] * axes**2).sum(axis=1)
+def _rounding_along_axes(hyper: Hyper, axes: jax.Array) -> jax.Array:
+    return (hyper.rounding_variance[:, None] * axes**2).sum(axis=1)

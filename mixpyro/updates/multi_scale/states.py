@@ -15,11 +15,11 @@ _SINGULAR = 1e-6
 class Hyper(NamedTuple):
     prior: Hyperparameters  # its mean less the table's centre
     has_prior: Any  # without one, `prior` holds the values that make every term vanish
-    ties: Any  # (d,)
+    rounding_variance: Any  # (d,)
     least_variance: Any
 
 
-class State(NamedTuple):
+class MultiScaleState(NamedTuple):
     """A point, or a variational posterior in which axes and tails are points.
 
     There each precision a is gamma with mean ``precisions`` and shape ``shapes``, and given a the
@@ -35,7 +35,7 @@ class State(NamedTuple):
 
 
 def hyper_of(data: Data, prior: Hyperparameters | None) -> Hyper:
-    table, ties, has_prior = data._table, data._rounding_variance, prior is not None
+    table, rounding_variance, has_prior = data._table, data._rounding_variance, prior is not None
     if prior is None:
         prior = Hyperparameters(np.zeros(table.d), 0.0, np.full(table.d, 0.5), 0.0, 1.0, 0.0)
     else:
@@ -43,8 +43,10 @@ def hyper_of(data: Data, prior: Hyperparameters | None) -> Hyper:
     return Hyper(
         Hyperparameters(*(np.asarray(value, dtype=float) for value in prior)),
         np.asarray(has_prior),
-        ties,
-        np.asarray(0.0 if has_prior else _SINGULAR * cluster_variances(table, ties).min()),
+        rounding_variance,
+        np.asarray(
+            0.0 if has_prior else _SINGULAR * cluster_variances(table, rounding_variance).min()
+        ),
     )
 
 
@@ -53,7 +55,9 @@ def squared_scales(precisions: Any, tails: Any, has_unit_rate: bool) -> Any:
     return 1 / (precisions * tails) if has_unit_rate else 1 / precisions
 
 
-def in_stated_order(state: State, kept: np.ndarray, has_unit_rate: bool) -> State:
+def in_stated_order(
+    state: MultiScaleState, kept: np.ndarray, has_unit_rate: bool
+) -> MultiScaleState:
     """The kept slots, with axes by falling scale and each axis's largest entry positive."""
     means, axes, *along = (np.asarray(field)[kept] for field in state)
     # The paper's prior tells the axes apart by their position.
@@ -62,11 +66,11 @@ def in_stated_order(state: State, kept: np.ndarray, has_unit_rate: bool) -> Stat
         along = [np.take_along_axis(field, order, axis=1) for field in along]
         axes = np.take_along_axis(axes, order[:, None, :], axis=2)
     largest = np.take_along_axis(axes, np.abs(axes).argmax(axis=1)[:, None, :], axis=1)
-    return State(means, axes * np.sign(largest), *along)
+    return MultiScaleState(means, axes * np.sign(largest), *along)
 
 
 def parameters_of(
-    state: State, kept: np.ndarray, centre: np.ndarray, has_unit_rate: bool
+    state: MultiScaleState, kept: np.ndarray, centre: np.ndarray, has_unit_rate: bool
 ) -> Parameters:
     means, axes, precisions, tails, *_ = in_stated_order(state, kept, has_unit_rate)
     return components(means + centre, axes, precisions, tails, has_unit_rate)

@@ -17,13 +17,13 @@ from mixpyro.models.parameters import Parameters
 from mixpyro.models.priors.multi_scale import Hyperparameters
 from mixpyro.updates.multi_scale import states
 from mixpyro.updates.multi_scale.em import AxisUpdates, prior_gaps
-from mixpyro.updates.multi_scale.states import Hyper, State
+from mixpyro.updates.multi_scale.states import Hyper, MultiScaleState
 from mixpyro.updates.tails import EMPTY, TAIL_BOUNDS, plain_step, ridge_step
 from mixpyro.updates.variational import (
     Posterior,
-    gamma_divergence,
+    gamma_kl_divergence,
     log_gap,
-    normal_divergence,
+    normal_kl_divergence,
     unit_gammas,
 )
 
@@ -32,21 +32,21 @@ from mixpyro.updates.variational import (
 class RidgeUpdates(AxisUpdates):
     _is_point = False
 
-    def divergence(self, hyper: Hyper, state: State, active: jax.Array) -> jax.Array:
+    def kl_divergence(self, hyper: Hyper, state: MultiScaleState, active: jax.Array) -> jax.Array:
         prior = hyper.prior
-        terms = gamma_divergence(
+        terms = gamma_kl_divergence(
             state.shapes, state.shapes / state.precisions, prior.shape, prior.rate
-        ) + normal_divergence(
+        ) + normal_kl_divergence(
             prior.shrinkage * state.spreads,
             prior.shrinkage * state.precisions * prior_gaps(hyper, state) ** 2,
         )
         return jnp.where(active[:, None], terms, 0.0).sum()
 
-    def _log_precisions(self, state: State) -> jax.Array:
+    def _log_precisions(self, state: MultiScaleState) -> jax.Array:
         return jnp.log(state.precisions) + log_gap(state.shapes)
 
     def _moved_tails(
-        self, hyper: Hyper, state: State, counts: jax.Array, sums: TailSums
+        self, hyper: Hyper, state: MultiScaleState, counts: jax.Array, sums: TailSums
     ) -> jax.Array:
         ridge = self._precision_prior(hyper, state, hyper.prior.shape + 0.5)
         return ridge_step(state.tails, counts, sums, ridge, TAIL_BOUNDS)
@@ -56,7 +56,9 @@ class RidgeUpdates(AxisUpdates):
 class PlainUpdates(RidgeUpdates):
     """The paper's iteration. It keeps the E-step's latent weights, so one pass serves it all."""
 
-    def expect(self, hyper: Hyper, state: State, log_weights: jax.Array, rows: Rows) -> Expectation:
+    def expect(
+        self, hyper: Hyper, state: MultiScaleState, log_weights: jax.Array, rows: Rows
+    ) -> Expectation:
         arguments = self._kernels(hyper, state, log_weights), self._latent(state.tails, 1.0)
         log_normaliser, counts, *sums = rows.total(passes.all_sums, arguments)
         return Expectation(log_normaliser, counts, sums)
@@ -64,12 +66,12 @@ class PlainUpdates(RidgeUpdates):
     def update(
         self,
         hyper: Hyper,
-        state: State,
+        state: MultiScaleState,
         log_weights: jax.Array,
         expectation: Expectation,
         rows: Rows,
         active: jax.Array,
-    ) -> State:
+    ) -> MultiScaleState:
         counts, (tail_sums, axis_sums) = expectation.counts, expectation.statistics
         tails = plain_step(state.tails, counts[:, None], tail_sums, self.has_unit_rate, TAIL_BOUNDS)
         tails = jnp.where(counts[:, None] > EMPTY, tails, state.tails)
@@ -87,11 +89,11 @@ class MultiScalePosterior(Posterior):
         d = len(self.centre)
         return k * d * (d + 1) // 2
 
-    def parameters(self, state: State, kept: np.ndarray) -> Parameters:
+    def parameters(self, state: MultiScaleState, kept: np.ndarray) -> Parameters:
         return states.parameters_of(state, kept, self.centre, self.has_unit_rate)
 
     def draws(
-        self, state: State, kept: np.ndarray, count: int, rng: np.random.Generator
+        self, state: MultiScaleState, kept: np.ndarray, count: int, rng: np.random.Generator
     ) -> Parameters:
         state = states.in_stated_order(state, kept, self.has_unit_rate)
         shape = (count, *state.means.shape)

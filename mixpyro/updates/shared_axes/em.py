@@ -15,7 +15,7 @@ import numpy as np
 from mixpyro._numerics import algebra
 from mixpyro._numerics.quadratic_pass import QuadraticPass, Quadratics, rounding_distance
 from mixpyro._numerics.rows import Rows
-from mixpyro._numerics.statistics import Expectation, Moments
+from mixpyro._numerics.statistics import Expectation, SufficientStatistics
 from mixpyro.models.data import Data
 from mixpyro.models.parameters import Parameters
 from mixpyro.models.priors.pilot import cluster_covariance
@@ -33,11 +33,11 @@ class Hyper(NamedTuple):
     prior: Any  # RichardsonGreenValues or ZhangValues, its mean less the table's centre
     has_prior: Any  # without one, `prior` holds the values that make every term vanish
     axes: Any  # (d, d), if they are fixed
-    ties: Any  # (d,)
+    rounding_variance: Any  # (d,)
     least_variance: Any
 
 
-class State(NamedTuple):
+class SharedAxesState(NamedTuple):
     """A point, or a variational posterior in which the axes are a point.
 
     There each precision is gamma with mean ``precisions`` and shape ``shapes``, and each mean is
@@ -68,61 +68,72 @@ class SharedUpdates(ABC):
     row_pass: QuadraticPass
     learns_axes: bool
 
-    def start(self, hyper: Hyper, moments: Moments, active: jax.Array) -> State:
+    def start(
+        self, hyper: Hyper, statistics: SufficientStatistics, active: jax.Array
+    ) -> SharedAxesState:
         """An update from components that all have the pooled variances."""
-        scatters = _tied_scatters(hyper, moments)
+        scatters = _tied_scatters(hyper, statistics)
         axes = algebra.principal_axes(scatters.sum(axis=0)) if self.learns_axes else hyper.axes
-        along = _projected(hyper, moments, axes)
-        pooled = along.scatters.sum(axis=0) / moments.counts.sum()
+        along = _projected(hyper, statistics, axes)
+        pooled = along.scatters.sum(axis=0) / statistics.counts.sum()
         pooled = jnp.where(pooled > hyper.least_variance, pooled, hyper.least_variance / _SINGULAR)
-        precisions = jnp.broadcast_to(1 / pooled, moments.means.shape)
-        state = State(moments.means, axes, precisions, None, None, None)
+        precisions = jnp.broadcast_to(1 / pooled, statistics.means.shape)
+        state = SharedAxesState(statistics.means, axes, precisions, None, None, None)
         return self._conjugate(
             hyper, state._replace(upper=self._first_upper(hyper, state)), along, active
         )
 
-    def expect(self, hyper: Hyper, state: State, log_weights: jax.Array, rows: Rows) -> Expectation:
+    def expect(
+        self, hyper: Hyper, state: SharedAxesState, log_weights: jax.Array, rows: Rows
+    ) -> Expectation:
         return self.row_pass.expect(self._quadratics(hyper, state, log_weights), rows)
 
     def update(
         self,
         hyper: Hyper,
-        state: State,
+        state: SharedAxesState,
         log_weights: jax.Array,
         expectation: Expectation,
         rows: Rows,
         active: jax.Array,
-    ) -> State:
-        moments = expectation.statistics
+    ) -> SharedAxesState:
+        statistics = expectation.statistics
         if self.learns_axes:
             # The prior on the means is then spherical, and so indifferent to the axes.
-            scatters = _tied_scatters(hyper, moments) + self._prior_scatters(state)
-            scatters += moments.counts[:, None, None] * algebra.outer(moments.means - state.means)
+            scatters = _tied_scatters(hyper, statistics) + self._prior_scatters(state)
+            scatters += statistics.counts[:, None, None] * algebra.outer(
+                statistics.means - state.means
+            )
             pulls = jnp.where(active[:, None], state.precisions, 0.0)
             state = state._replace(axes=algebra.rotate_axes(state.axes, scatters, pulls))
-        return self._conjugate(hyper, state, _projected(hyper, moments, state.axes), active)
+        return self._conjugate(hyper, state, _projected(hyper, statistics, state.axes), active)
 
     @abstractmethod
-    def _first_upper(self, hyper: Hyper, state: State) -> Any:
+    def _first_upper(self, hyper: Hyper, state: SharedAxesState) -> Any:
         """Upper levels of the prior that suit the state's precisions."""
 
     @abstractmethod
-    def _conjugate(self, hyper: Hyper, state: State, along: Projection, active: jax.Array) -> State:
+    def _conjugate(
+        self, hyper: Hyper, state: SharedAxesState, along: Projection, active: jax.Array
+    ) -> SharedAxesState:
         """The means, then the precisions, then the upper levels."""
 
     @abstractmethod
-    def _log_precisions(self, state: State) -> jax.Array:
+    def _log_precisions(self, state: SharedAxesState) -> jax.Array:
         """Their expected logarithms."""
 
-    def _prior_scatters(self, state: State) -> Any:
+    def _prior_scatters(self, state: SharedAxesState) -> Any:
         """What the prior adds to the scatters that the axes face."""
         return 0.0
 
-    def _quadratics(self, hyper: Hyper, state: State, log_weights: jax.Array) -> Quadratics:
+    def _quadratics(
+        self, hyper: Hyper, state: SharedAxesState, log_weights: jax.Array
+    ) -> Quadratics:
         precisions = algebra.from_axes(state.precisions, state.axes)
         peaks = self._log_precisions(state) - np.log(2 * np.pi) - state.precisions * state.spreads
         constants = (
-            log_weights + (peaks.sum(axis=1) - rounding_distance(precisions, hyper.ties)) / 2
+            log_weights
+            + (peaks.sum(axis=1) - rounding_distance(precisions, hyper.rounding_variance)) / 2
         )
         return Quadratics(constants, state.means, precisions)
 
@@ -131,7 +142,7 @@ class SharedUpdates(ABC):
 class ModeUpdates(SharedUpdates):
     """MAP-EM under Richardson and Green's prior, or maximum likelihood. ``upper`` is the rates."""
 
-    def log_prior(self, hyper: Hyper, state: State, active: jax.Array) -> jax.Array:
+    def log_prior(self, hyper: Hyper, state: SharedAxesState, active: jax.Array) -> jax.Array:
         prior = hyper.prior
         gaps = along_axes(state.means - prior.mean, state.axes)
         terms = log_gamma_density(state.precisions, prior.shape, state.upper)
@@ -140,7 +151,7 @@ class ModeUpdates(SharedUpdates):
         return jnp.where(hyper.has_prior, of_rates + terms.sum(where=active[:, None]), 0.0)
 
     def is_singular(
-        self, hyper: Hyper, state: State, counts: jax.Array, active: jax.Array
+        self, hyper: Hyper, state: SharedAxesState, counts: jax.Array, active: jax.Array
     ) -> jax.Array:
         prior = hyper.prior
         # A gamma density with a shape below 1 has no mode.
@@ -149,28 +160,30 @@ class ModeUpdates(SharedUpdates):
         return (active & fails).any()
 
     def score(
-        self, hyper: Hyper, state: State, log_weights: jax.Array, rows: Rows
+        self, hyper: Hyper, state: SharedAxesState, log_weights: jax.Array, rows: Rows
     ) -> tuple[jax.Array, jax.Array]:
-        untied = hyper._replace(ties=jnp.zeros_like(hyper.ties))
+        untied = hyper._replace(rounding_variance=jnp.zeros_like(hyper.rounding_variance))
         return self.row_pass.score(self._quadratics(untied, state, log_weights), rows)
 
-    def moments(self, state: State, counts: jax.Array) -> Moments:
+    def statistics(self, state: SharedAxesState, counts: jax.Array) -> SufficientStatistics:
         scatters = algebra.from_axes(counts[:, None] / state.precisions, state.axes)
-        return Moments(counts, state.means, scatters)
+        return SufficientStatistics(counts, state.means, scatters)
 
-    def _first_upper(self, hyper: Hyper, state: State) -> jax.Array:
+    def _first_upper(self, hyper: Hyper, state: SharedAxesState) -> jax.Array:
         return jnp.where(hyper.has_prior, hyper.prior.shape / state.precisions[0], 0.0)
 
-    def _conjugate(self, hyper: Hyper, state: State, along: Projection, active: jax.Array) -> State:
+    def _conjugate(
+        self, hyper: Hyper, state: SharedAxesState, along: Projection, active: jax.Array
+    ) -> SharedAxesState:
         prior = hyper.prior
         means, _, scatters = shrunk_means(state, along, prior.spread**-2)
         shapes = prior.shape + along.counts / 2
         precisions = bounded_precisions(hyper, shapes - 1, state.upper + scatters / 2)
         rates = (rate_shape(prior, active) - 1) / rate_rates(prior, precisions, active)
         rates = jnp.where(hyper.has_prior, rates, 0.0)
-        return State(means, state.axes, precisions, shapes, jnp.zeros_like(means), rates)
+        return SharedAxesState(means, state.axes, precisions, shapes, jnp.zeros_like(means), rates)
 
-    def _log_precisions(self, state: State) -> jax.Array:
+    def _log_precisions(self, state: SharedAxesState) -> jax.Array:
         return jnp.log(state.precisions)
 
 
@@ -184,13 +197,13 @@ def em_updates(
 
 
 def parameters_of(
-    state: State, kept: np.ndarray, centre: np.ndarray, learns_axes: bool
+    state: SharedAxesState, kept: np.ndarray, centre: np.ndarray, learns_axes: bool
 ) -> Parameters:
     state = in_stated_order(state, kept, learns_axes)
     return components(centre + state.means, state.axes, state.precisions)
 
 
-def in_stated_order(state: State, kept: np.ndarray, learns_axes: bool) -> State:
+def in_stated_order(state: SharedAxesState, kept: np.ndarray, learns_axes: bool) -> SharedAxesState:
     """Keep these slots. Learned axes go by falling scale, each with its largest entry positive."""
     axes, order = np.asarray(state.axes), np.arange(len(state.axes))
     means, precisions, shapes, spreads = (
@@ -200,7 +213,9 @@ def in_stated_order(state: State, kept: np.ndarray, learns_axes: bool) -> State:
     if learns_axes:
         order = np.argsort(np.log(precisions).sum(axis=0), kind="stable")
         axes = axes * np.sign(axes[np.abs(axes).argmax(axis=0), np.arange(len(axes))])
-    return State(means, axes[:, order], precisions[:, order], shapes, spreads[:, order], None)
+    return SharedAxesState(
+        means, axes[:, order], precisions[:, order], shapes, spreads[:, order], None
+    )
 
 
 def components(means: np.ndarray, axes: np.ndarray, precisions: np.ndarray) -> Parameters:
@@ -214,18 +229,25 @@ def components(means: np.ndarray, axes: np.ndarray, precisions: np.ndarray) -> P
 
 
 def hyper_of(data: Data, declared: Hyperparameters | None, axes: np.ndarray) -> Hyper:
-    table, ties, d, has_prior = data._table, data._rounding_variance, data.d, declared is not None
+    table, rounding_variance, d, has_prior = (
+        data._table,
+        data._rounding_variance,
+        data.d,
+        declared is not None,
+    )
     prior: Any = RichardsonGreenValues(np.zeros(d), np.full(d, np.inf), 1.0, 1.0, np.ones(d))
     if declared is not None:
         prior = declared.values._replace(mean=declared.values.mean - table.centre)
-    pilot = cluster_covariance(table, ties)
+    pilot = cluster_covariance(table, rounding_variance)
     # Through the inverse, whose largest eigenvalue is accurate whatever the columns' units.
     narrowest = 1 / np.linalg.eigvalsh(np.linalg.inv(pilot))[-1]
     prior = type(prior)(*(np.asarray(value, dtype=float) for value in prior))
-    return Hyper(prior, np.bool_(has_prior), axes, ties, _SINGULAR * narrowest)
+    return Hyper(prior, np.bool_(has_prior), axes, rounding_variance, _SINGULAR * narrowest)
 
 
-def shrunk_means(state: State, along: Projection, prior_precision: Any) -> tuple[jax.Array, ...]:
+def shrunk_means(
+    state: SharedAxesState, along: Projection, prior_precision: Any
+) -> tuple[jax.Array, ...]:
     """Under a normal prior: the means, their variances along the axes, and scatters about them."""
     spreads = 1 / jnp.maximum(along.counts * state.precisions + prior_precision, _TINY**2)
     pulls = along.gaps * prior_precision * spreads
@@ -237,7 +259,7 @@ def bounded_precisions(hyper: Hyper, shapes: jax.Array, rates: jax.Array) -> jax
     return 1 / jnp.maximum(rates / jnp.maximum(shapes, _TINY), hyper.least_variance)
 
 
-def is_collapsed(hyper: Hyper, state: State) -> Any:
+def is_collapsed(hyper: Hyper, state: SharedAxesState) -> Any:
     """Which variances are on their floor, (slots, d)."""
     return state.precisions * hyper.least_variance > 1 - 1e-9
 
@@ -255,11 +277,15 @@ def rate_shape(prior: RichardsonGreenValues, active: jax.Array) -> jax.Array:
     return prior.rate_shape + prior.shape * active.sum()
 
 
-def _tied_scatters(hyper: Hyper, moments: Moments) -> jax.Array:
-    return moments.scatters + moments.counts[:, None, None] * jnp.diag(hyper.ties)
+def _tied_scatters(hyper: Hyper, statistics: SufficientStatistics) -> jax.Array:
+    return statistics.scatters + statistics.counts[:, None, None] * jnp.diag(
+        hyper.rounding_variance
+    )
 
 
-def _projected(hyper: Hyper, moments: Moments, axes: jax.Array) -> Projection:
-    scatters = algebra.diagonal(algebra.in_axes(_tied_scatters(hyper, moments), axes))
-    gaps = along_axes(moments.means - hyper.prior.mean, axes)
-    return Projection(moments.counts[:, None], moments.means, gaps, jnp.maximum(scatters, 0.0))
+def _projected(hyper: Hyper, statistics: SufficientStatistics, axes: jax.Array) -> Projection:
+    scatters = algebra.diagonal(algebra.in_axes(_tied_scatters(hyper, statistics), axes))
+    gaps = along_axes(statistics.means - hyper.prior.mean, axes)
+    return Projection(
+        statistics.counts[:, None], statistics.means, gaps, jnp.maximum(scatters, 0.0)
+    )

@@ -9,7 +9,7 @@ import numpy as np
 from jax.scipy.special import gammaln
 
 from mixpyro._numerics.algebra import outer, product
-from mixpyro._numerics.statistics import Moments
+from mixpyro._numerics.statistics import SufficientStatistics
 from mixpyro._numerics.stream import Stream
 from mixpyro.data.wording import counted
 from mixpyro.models.data import Data
@@ -73,15 +73,20 @@ class _SharedAxes(AlongAxes):
         axes = jnp.broadcast_to(frame.axes, found["covariances"].shape)
         return found | {"axes": axes, "scales": jnp.sqrt(components.variances)}
 
-    def _squares_about(self, frame: AxisFrame, moments: Moments, means: jax.Array) -> jax.Array:
-        return self.squares(frame, moments) + moments.counts[:, None] * (moments.means - means) ** 2
+    def _squares_about(
+        self, frame: AxisFrame, statistics: SufficientStatistics, means: jax.Array
+    ) -> jax.Array:
+        return (
+            self.squares(frame, statistics)
+            + statistics.counts[:, None] * (statistics.means - means) ** 2
+        )
 
     def _turned(
         self,
         stream: Stream,
         hyper: AxisHyper,
         frame: AxisFrame,
-        moments: Moments,
+        statistics: SufficientStatistics,
         components: AxisComponents,
         active: jax.Array,
         from_prior: Any = 0.0,
@@ -89,13 +94,15 @@ class _SharedAxes(AlongAxes):
         """New axes, with the means held where they are in the columns."""
         if not self.learned:
             return frame, components
-        ties = product(frame.axes.T * hyper.ties, frame.axes)
-        per_row = outer(moments.means - components.means) + ties
-        scatters = moments.scatters + moments.counts[:, None, None] * per_row + from_prior
+        rounding_variance = product(frame.axes.T * hyper.rounding_variance, frame.axes)
+        per_row = outer(statistics.means - components.means) + rounding_variance
+        scatters = statistics.scatters + statistics.counts[:, None, None] * per_row + from_prior
         precisions = jnp.where(active[:, None], 1 / components.variances, 0.0)
         rotation = random_rotation(stream, energies_of(scatters, precisions))
         axes = frame.axes @ rotation
-        frame = AxisFrame(axes, frame.centre @ rotation, hyper.ties @ axes**2, frame.rates)
+        frame = AxisFrame(
+            axes, frame.centre @ rotation, hyper.rounding_variance @ axes**2, frame.rates
+        )
         return frame, components._replace(means=components.means @ rotation)
 
 
@@ -111,26 +118,32 @@ class UnderRichardsonGreen(_SharedAxes):
         return log_gamma_density(frame.rates, hyper.prior.rate_shape, hyper.prior.rate_rate).sum()
 
     def precision_fit(
-        self, hyper: AxisHyper, frame: AxisFrame, moments: Moments
+        self, hyper: AxisHyper, frame: AxisFrame, statistics: SufficientStatistics
     ) -> tuple[Any, Any]:
         """The posterior that a flat prior on the means would give."""
-        shapes = hyper.prior.shape + jnp.maximum(moments.counts[:, None] - 1, 0) / 2
-        return shapes, frame.rates + self.squares(frame, moments) / 2
+        shapes = hyper.prior.shape + jnp.maximum(statistics.counts[:, None] - 1, 0) / 2
+        return shapes, frame.rates + self.squares(frame, statistics) / 2
 
     def draw(
-        self, stream: Stream, hyper: Any, frame: Any, moments: Moments, components: Any, active: Any
+        self,
+        stream: Stream,
+        hyper: Any,
+        frame: Any,
+        statistics: SufficientStatistics,
+        components: Any,
+        active: Any,
     ) -> tuple[AxisFrame, AxisComponents]:
         prior = hyper.prior
-        components = self.with_new_means(stream, hyper, frame, moments, components)
+        components = self.with_new_means(stream, hyper, frame, statistics, components)
         precisions = stream.gamma(
-            prior.shape + moments.counts[:, None] / 2,
-            frame.rates + self._squares_about(frame, moments, components.means) / 2,
+            prior.shape + statistics.counts[:, None] / 2,
+            frame.rates + self._squares_about(frame, statistics, components.means) / 2,
         )
         total = jnp.where(active[:, None], precisions, 0.0).sum(axis=0)
         rates = stream.gamma(prior.rate_shape + active.sum() * prior.shape, prior.rate_rate + total)
         frame = frame._replace(rates=jnp.maximum(rates, _VARIANCE_FLOOR / prior.rate_rate))
         components = components._replace(variances=1 / precisions)
-        return self._turned(stream, hyper, frame, moments, components, active)
+        return self._turned(stream, hyper, frame, statistics, components, active)
 
 
 @dataclass(frozen=True)
@@ -158,20 +171,29 @@ class UnderZhang(_SharedAxes):
         return (hyper.prior.spread * stream.normal((slots, 1))) ** 2
 
     def precision_fit(
-        self, hyper: AxisHyper, frame: AxisFrame, moments: Moments
+        self, hyper: AxisHyper, frame: AxisFrame, statistics: SufficientStatistics
     ) -> tuple[Any, Any]:
         """The rows' own variance, or without one the prior's scale, counted as two more rows."""
-        spare, squares = jnp.maximum(moments.counts[:, None] - 1, 0), self.squares(frame, moments)
+        spare, squares = (
+            jnp.maximum(statistics.counts[:, None] - 1, 0),
+            self.squares(frame, statistics),
+        )
         has_variance = (spare >= 1) & (squares > 0)
         guess = jnp.where(has_variance, squares / spare, 0.25 / hyper.prior.variances)
         return 1 + spare / 2, guess + squares / 2
 
     def draw(
-        self, stream: Stream, hyper: Any, frame: Any, moments: Moments, components: Any, active: Any
+        self,
+        stream: Stream,
+        hyper: Any,
+        frame: Any,
+        statistics: SufficientStatistics,
+        components: Any,
+        active: Any,
     ) -> tuple[AxisFrame, AxisComponents]:
-        prior, counts = hyper.prior, moments.counts[:, None]
+        prior, counts = hyper.prior, statistics.counts[:, None]
         components = self._with_new_empties(stream, hyper, counts == 0, components)
-        components = self.with_new_means(stream, hyper, frame, moments, components)
+        components = self.with_new_means(stream, hyper, frame, statistics, components)
         means, variances, shrinkages = components
 
         # Each mean less its centre, which keeps its digits when the two are close.
@@ -179,7 +201,7 @@ class UnderZhang(_SharedAxes):
         noise = prior.spread * jnp.sqrt(share) * stream.normal(means.shape)
         gaps = share * (means - frame.centre) + noise
         rates = stream.gamma((prior.dof + 1) / 2, prior.variances + 1 / variances)
-        squares = self._squares_about(frame, moments, means) + shrinkages * gaps**2
+        squares = self._squares_about(frame, statistics, means) + shrinkages * gaps**2
         variances = 1 / stream.gamma((prior.dof + counts + 1) / 2, rates + squares / 2)
         floor = _VARIANCE_FLOOR * jnp.minimum(prior.variances, 1 / prior.variances)
         variances = jnp.maximum(variances, floor)
@@ -188,7 +210,7 @@ class UnderZhang(_SharedAxes):
 
         components = AxisComponents(means, variances, shrinkages)
         from_prior = shrinkages[..., None] * outer(gaps)
-        return self._turned(stream, hyper, frame, moments, components, active, from_prior)
+        return self._turned(stream, hyper, frame, statistics, components, active, from_prior)
 
     def _with_new_empties(
         self, stream: Stream, hyper: AxisHyper, empty: jax.Array, components: AxisComponents

@@ -17,12 +17,18 @@ from mixpyro.models.parameters import Parameters
 from mixpyro.models.priors.shared_axes import Hyperparameters, ZhangValues
 from mixpyro.updates.passes import quadratic_pass
 from mixpyro.updates.shared_axes import em as updates
-from mixpyro.updates.shared_axes.em import Hyper, Projection, SharedUpdates, State, along_axes
+from mixpyro.updates.shared_axes.em import (
+    Hyper,
+    Projection,
+    SharedAxesState,
+    SharedUpdates,
+    along_axes,
+)
 from mixpyro.updates.variational import (
     Posterior,
-    gamma_divergence,
+    gamma_kl_divergence,
     log_gap,
-    normal_divergence,
+    normal_kl_divergence,
     unit_gammas,
     unless_lost,
 )
@@ -34,8 +40,8 @@ class Gamma(NamedTuple):
     shape: Any
     mean: Any
 
-    def divergence(self, prior_shape: Any, prior_rate: Any) -> jax.Array:
-        return gamma_divergence(self.shape, self.shape / self.mean, prior_shape, prior_rate)
+    def kl_divergence(self, prior_shape: Any, prior_rate: Any) -> jax.Array:
+        return gamma_kl_divergence(self.shape, self.shape / self.mean, prior_shape, prior_rate)
 
 
 class ZhangLevels(NamedTuple):
@@ -51,22 +57,24 @@ class ZhangLevels(NamedTuple):
 
 @dataclass(frozen=True)
 class _GammaPrecisions(SharedUpdates):
-    def divergence(self, hyper: Hyper, state: State, active: jax.Array) -> jax.Array:
+    def kl_divergence(self, hyper: Hyper, state: SharedAxesState, active: jax.Array) -> jax.Array:
         loadings = state.axes.T**2
         precisions = along_axes(state.precisions, loadings)
         variances = along_axes(1 / state.precisions, loadings)
-        return unless_lost(self._divergence(hyper, state, active), precisions, variances, active)
+        return unless_lost(self._kl_divergence(hyper, state, active), precisions, variances, active)
 
     @abstractmethod
-    def _divergence(self, hyper: Hyper, state: State, active: jax.Array) -> jax.Array:
+    def _kl_divergence(self, hyper: Hyper, state: SharedAxesState, active: jax.Array) -> jax.Array:
         """Of every level of the prior."""
 
-    def _log_precisions(self, state: State) -> jax.Array:
+    def _log_precisions(self, state: SharedAxesState) -> jax.Array:
         return jnp.log(state.precisions) + log_gap(state.shapes)
 
-    def _precision_divergence(self, state: State, shape: Any, rates: Gamma) -> jax.Array:
+    def _precision_kl_divergence(
+        self, state: SharedAxesState, shape: Any, rates: Gamma
+    ) -> jax.Array:
         """From a gamma prior whose rate is uncertain too."""
-        at_mean_rate = Gamma(state.shapes, state.precisions).divergence(shape, rates.mean)
+        at_mean_rate = Gamma(state.shapes, state.precisions).kl_divergence(shape, rates.mean)
         return at_mean_rate - shape * log_gap(rates.shape)
 
 
@@ -74,18 +82,20 @@ class _GammaPrecisions(SharedUpdates):
 class RichardsonGreenUpdates(_GammaPrecisions):
     """``upper`` is the factor of the rates that the components share."""
 
-    def _divergence(self, hyper: Hyper, state: State, active: jax.Array) -> jax.Array:
+    def _kl_divergence(self, hyper: Hyper, state: SharedAxesState, active: jax.Array) -> jax.Array:
         prior, rates = hyper.prior, state.upper
         gaps = along_axes(state.means - prior.mean, state.axes) / prior.spread
-        terms = normal_divergence(state.spreads / prior.spread**2, gaps**2)
-        terms += self._precision_divergence(state, prior.shape, rates)
-        of_rates = rates.divergence(prior.rate_shape, prior.rate_rate)
+        terms = normal_kl_divergence(state.spreads / prior.spread**2, gaps**2)
+        terms += self._precision_kl_divergence(state, prior.shape, rates)
+        of_rates = rates.kl_divergence(prior.rate_shape, prior.rate_rate)
         return terms.sum(where=active[:, None]) + of_rates.sum()
 
-    def _first_upper(self, hyper: Hyper, state: State) -> Gamma:
+    def _first_upper(self, hyper: Hyper, state: SharedAxesState) -> Gamma:
         return Gamma(None, hyper.prior.shape / state.precisions[0])
 
-    def _conjugate(self, hyper: Hyper, state: State, along: Projection, active: jax.Array) -> State:
+    def _conjugate(
+        self, hyper: Hyper, state: SharedAxesState, along: Projection, active: jax.Array
+    ) -> SharedAxesState:
         prior = hyper.prior
         means, spreads, scatters = updates.shrunk_means(state, along, prior.spread**-2)
         shapes = prior.shape + along.counts / 2
@@ -93,14 +103,14 @@ class RichardsonGreenUpdates(_GammaPrecisions):
         precisions = updates.bounded_precisions(hyper, shapes, state.upper.mean + scatters / 2)
         shape = updates.rate_shape(prior, active)
         rates = Gamma(shape, shape / updates.rate_rates(prior, precisions, active))
-        return State(means, state.axes, precisions, shapes, spreads, rates)
+        return SharedAxesState(means, state.axes, precisions, shapes, spreads, rates)
 
 
 @dataclass(frozen=True)
 class ZhangUpdates(_GammaPrecisions):
     """``upper`` is :class:`ZhangLevels`."""
 
-    def _divergence(self, hyper: Hyper, state: State, active: jax.Array) -> jax.Array:
+    def _kl_divergence(self, hyper: Hyper, state: SharedAxesState, active: jax.Array) -> jax.Array:
         prior, levels = hyper.prior, state.upper
         rates, shrinkages, variance = levels.rates, levels.shrinkages, prior.spread**2
         centres = along_axes(state.means - levels.offsets - prior.mean, state.axes)
@@ -114,20 +124,22 @@ class ZhangUpdates(_GammaPrecisions):
         ) / 2 - 1
         of_axes = (
             of_pairs
-            + self._precision_divergence(state, prior.dof / 2, rates)
-            + rates.divergence(0.5, prior.variances)
+            + self._precision_kl_divergence(state, prior.dof / 2, rates)
+            + rates.kl_divergence(0.5, prior.variances)
         )
-        of_shrinkages = shrinkages.divergence(0.5, 0.5 / variance)
+        of_shrinkages = shrinkages.kl_divergence(0.5, 0.5 / variance)
         return (of_axes.sum(axis=1) + of_shrinkages[:, 0]).sum(where=active)
 
-    def _first_upper(self, hyper: Hyper, state: State) -> ZhangLevels:
+    def _first_upper(self, hyper: Hyper, state: SharedAxesState) -> ZhangLevels:
         rates = self._rates(hyper.prior, state.precisions)
         # A shrinkage that leaves each mean with its own rows.
         shrinkages = Gamma(None, 1 / (hyper.prior.spread**2 * state.precisions.max()))
         return ZhangLevels(rates, shrinkages, None, None, None, None)
 
-    def _conjugate(self, hyper: Hyper, state: State, along: Projection, active: jax.Array) -> State:
-        prior, levels, d = hyper.prior, state.upper, len(hyper.ties)
+    def _conjugate(
+        self, hyper: Hyper, state: SharedAxesState, along: Projection, active: jax.Array
+    ) -> SharedAxesState:
+        prior, levels, d = hyper.prior, state.upper, len(hyper.rounding_variance)
         # Three precisions in a chain: the rows to the mean, it to its centre, that to the prior's.
         of_rows, link = along.counts * state.precisions, levels.shrinkages.mean * state.precisions
         anchor = prior.spread**-2
@@ -149,9 +161,9 @@ class ZhangUpdates(_GammaPrecisions):
             centre_spreads=(of_rows + link) / determinants,
             determinants=determinants,
         )
-        return State(means, state.axes, precisions, shapes, spreads, levels)
+        return SharedAxesState(means, state.axes, precisions, shapes, spreads, levels)
 
-    def _prior_scatters(self, state: State) -> jax.Array:
+    def _prior_scatters(self, state: SharedAxesState) -> jax.Array:
         return state.upper.shrinkages.mean[..., None] * outer(state.upper.offsets)
 
     def _rates(self, prior: ZhangValues, precisions: jax.Array) -> Gamma:
@@ -166,7 +178,7 @@ class SharedAxesPosterior(Posterior):
         kind = ZhangUpdates if isinstance(self.hyper.prior, ZhangValues) else RichardsonGreenUpdates
         self.updates = kind(quadratic_pass(data._table), self.learns_axes)
 
-    def is_singular(self, state: State, kept: np.ndarray) -> bool:
+    def is_singular(self, state: SharedAxesState, kept: np.ndarray) -> bool:
         """One component on the floor holds repeated rows. All of them leave an axis no scale."""
         return bool(updates.is_collapsed(self.hyper, state)[kept].all(axis=0).any())
 
@@ -174,11 +186,11 @@ class SharedAxesPosterior(Posterior):
         d = len(self.centre)
         return d * (d - 1) // 2 if self.learns_axes else 0
 
-    def parameters(self, state: State, kept: np.ndarray) -> Parameters:
+    def parameters(self, state: SharedAxesState, kept: np.ndarray) -> Parameters:
         return updates.parameters_of(state, kept, self.centre, self.learns_axes)
 
     def draws(
-        self, state: State, kept: np.ndarray, count: int, rng: np.random.Generator
+        self, state: SharedAxesState, kept: np.ndarray, count: int, rng: np.random.Generator
     ) -> Parameters:
         state = updates.in_stated_order(state, kept, self.learns_axes)
         shape = (count, *state.means.shape)

@@ -10,7 +10,7 @@ from numpyro.infer.util import log_density
 import mixpyro
 from mixpyro import EM, GaussianMixture, priors
 from mixpyro.models.structures import NAMES
-from mixpyro.updates.gaussian.rule import HEURISTIC_STRUCTURES
+from mixpyro.updates.gaussian.prior_terms import HEURISTIC_STRUCTURES
 from tests.mclust import table
 
 pytestmark = pytest.mark.filterwarnings(

@@ -11,7 +11,7 @@ from scipy import stats
 import mixpyro
 from mixpyro import priors
 from mixpyro.inference.gradient import chains
-from mixpyro.inference.gradient.peaks import nearest_peak
+from mixpyro.inference.gradient.modes import nearest_mode
 from mixpyro.inference.gradient.starts import start_at
 from mixpyro.results import mixture
 from tests.clusters import two_clusters
@@ -69,8 +69,8 @@ def test_the_truth_has_a_uniform_rank_among_the_draws(family):
         # The rows come from the NumPy simulator, which shares no code with the program.
         x = bound.family.simulate(truth, rng.choice(2, ROWS, p=truth["weights"]), rng)
         vars(target)["density"] = replace(target.density, x=x, sample_weight=np.ones(ROWS))
-        frame = nearest_peak(target, start_at(bound, start).coordinates).frame
-        chain = chains.new_chain(target, frame, tuning, rng)
+        preconditioner = nearest_mode(target, start_at(bound, start).coordinates).preconditioner
+        chain = chains.new_chain(target, preconditioner, tuning, rng)
         steps = chains.advance(chain, tuning, tuning.warmup + DRAWS * THIN)[1]
         draws = target.mixtures(steps["coordinates"][tuning.warmup + THIN - 1 :: THIN])[0]
         ranks.append(

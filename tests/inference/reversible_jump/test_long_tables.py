@@ -8,7 +8,7 @@ from scipy import stats
 from mixpyro import GaussianMixture, SharedAxesMixture
 from mixpyro._numerics import blocks
 from mixpyro.inference.reversible_jump import gibbs
-from mixpyro.inference.reversible_jump.state import moments_of
+from mixpyro.inference.reversible_jump.state import statistics_of
 from tests.inference.reversible_jump.support import sampler_of
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -29,17 +29,17 @@ def started(model):
 def test_moments_of_labels_and_of_weights_are_numpys(model):
     target, chain = started(model)
     members = chain.labels == np.arange(3)[:, None]
-    by_label = jax.jit(gibbs.summarise)(target, chain, target.rows).moments
-    by_weight = jax.jit(moments_of)(target, target.rows, members.astype(float))
-    for moments in (by_label, by_weight):
+    by_label = jax.jit(gibbs.summarise)(target, chain, target.rows).statistics
+    by_weight = jax.jit(statistics_of)(target, target.rows, members.astype(float))
+    for statistics in (by_label, by_weight):
         for slot, own in enumerate(members):
             rows = target.rows[:, own]
             scatter = np.cov(rows, bias=True) * own.sum()
             if not target.conditionals.needs_cross_products:
                 scatter = np.diag(scatter)
-            assert moments.counts[slot] == own.sum()
-            np.testing.assert_allclose(moments.means[slot], rows.mean(axis=1), atol=1e-12)
-            np.testing.assert_allclose(moments.scatters[slot], scatter, rtol=1e-11)
+            assert statistics.counts[slot] == own.sum()
+            np.testing.assert_allclose(statistics.means[slot], rows.mean(axis=1), atol=1e-12)
+            np.testing.assert_allclose(statistics.scatters[slot], scatter, rtol=1e-11)
 
 
 @pytest.mark.parametrize("n", [4096, 4097, N, 6144])

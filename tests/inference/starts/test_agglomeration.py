@@ -3,13 +3,13 @@ import pytest
 from scipy.cluster import hierarchy
 from sklearn.metrics import adjusted_rand_score
 
-from mixpyro.data.sketch import Sketch
+from mixpyro.data.distinct_rows import WeightedRows
 from mixpyro.inference.starts.agglomeration import equal_variance_tree, unconstrained_tree
 from tests.mclust import reference, table
 
 
 def unweighted(x):
-    return Sketch((x - x.mean(axis=0)) / x.std(axis=0, ddof=1), np.ones(len(x)))
+    return WeightedRows((x - x.mean(axis=0)) / x.std(axis=0, ddof=1), np.ones(len(x)))
 
 
 @pytest.mark.parametrize("name", ["trees", "iris"])
@@ -22,7 +22,7 @@ def test_unconstrained_tree_is_mclusts(name):
 def test_equal_variance_tree_is_wards():
     rng = np.random.default_rng(0)
     x, counts = rng.normal(size=(60, 3)), rng.integers(1, 4, size=60)
-    tree = equal_variance_tree(Sketch(x, counts.astype(float)))
+    tree = equal_variance_tree(WeightedRows(x, counts.astype(float)))
     linkage = hierarchy.linkage(np.repeat(x, counts, axis=0), "ward")
     for k in range(1, 20):
         expected = hierarchy.fcluster(linkage, k, "maxclust")

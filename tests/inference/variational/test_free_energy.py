@@ -8,7 +8,7 @@ from scipy.special import entr, gammaln, multigammaln, softmax
 import mixpyro
 from mixpyro import GaussianMixture, MultiScaleMixture, SharedAxesMixture, Variational
 from mixpyro.data.intake import as_table
-from mixpyro.inference.starts.given import given_moments
+from mixpyro.inference.starts.given import given_statistics
 from mixpyro.priors import Arnaud, Conjugate, FraleyRaftery, Zhang
 from tests.inference.variational.samples import heavy_pair, worst_fall
 
@@ -39,10 +39,10 @@ class Approximation:
         table = as_table(X)
         (self.bound,) = model._bind(table)
         search = Variational()._search(self.bound, 3)
-        climber = search._on_all_rows()
+        cavi = search._on_all_rows()
         noise = np.where(np.arange(30) % 10 == 0, -1, LABELS) if self.bound.extra_slots else LABELS
-        journey = climber.converge(climber.begin(given_moments(noise, self.bound)), 0.0, 3)
-        self.fit = climber.without(journey, [1])
+        trajectory = cavi.converge(cavi.begin(given_statistics(noise, self.bound)), 0.0, 3)
+        self.fit = cavi.without(trajectory, [1])
         self.state, self.kept = self.fit.position.state, self.fit.components
         self.state = getattr(self.state, "normal", self.state)
         self.rng = np.random.default_rng(0)
@@ -128,7 +128,7 @@ def normal_wishart_log_ratios(q, structure, prior):
     means, covariances = q.draws["means"], q.draws["covariances"]
     log_ratios = summed(
         log_normal(means - prior.mean, covariances / prior.shrinkage)
-        - log_normal(means - q.means, covariances / q.state.strengths[q.kept, None, None])
+        - log_normal(means - q.means, covariances / q.state.shrinkages[q.kept, None, None])
     )
     for at, slot in enumerate(q.kept[:1] if structure[0] == "E" else q.kept):
         drawn, posterior = covariances[:, at], (q.state.dofs[slot], q.state.scales[slot])

@@ -16,7 +16,7 @@ def birth_or_death(stream: Stream, target: Target, chain: Chain, x: jax.Array) -
     """
     grows, k = proposes_growth(stream, target, chain)
     delta = target.concentration[0]
-    empty = chain.active & (chain.moments.counts == 0)
+    empty = chain.active & (chain.statistics.counts == 0)
     slot = jnp.where(grows, chain.free_slot, stream.choice(empty))
     drawn = jnp.log(-jnp.expm1(jnp.log(stream.uniform()) / k)) / delta
     log_weight = jnp.where(grows, drawn, chain.log_weights[slot])
@@ -42,4 +42,4 @@ def birth_or_death(stream: Stream, target: Target, chain: Chain, x: jax.Array) -
     return Jump(grows, grows | empty.any(), log_ratio, outcome)
 
 
-MOVE = Move("birth_death", ("birth", "death"), birth_or_death, keeps_moments=True)
+MOVE = Move("birth_death", ("birth", "death"), birth_or_death, keeps_statistics=True)

@@ -15,15 +15,15 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import gammaln
 
-from mixpyro._numerics.statistics import Moments
+from mixpyro._numerics.statistics import SufficientStatistics
 from mixpyro._numerics.stream import Stream
 from mixpyro.inference.reversible_jump.state import (
     Chain,
     Jump,
     Move,
-    moments_of,
     proposes_growth,
     replaced,
+    statistics_of,
     take,
 )
 from mixpyro.inference.reversible_jump.target import Target
@@ -50,17 +50,17 @@ def split_or_merge(stream: Stream, target: Target, chain: Chain, x: jax.Array, g
     grows, first, second, groups, log_reverse_ratio = proposal
     members, k = groups[0] | groups[1], chain.k - ~grows
     weights = jnp.array([*groups, members], dtype=float)
-    moments = moments_of(target, x, weights)
+    statistics = statistics_of(target, x, weights)
     components, evidence = target.conditionals.evidence(
         stream,
         target.hyper,
         chain.shared,
-        target.observed(moments),
+        target.observed(statistics),
         take(chain.components, jnp.array([first, second, first])),
         jnp.array([grows, grows, ~grows]),
     )
-    each = evidence + gammaln(target.concentration[0] + moments.counts)
-    apart = replaced(chain.moments, moments, first, second, True)
+    each = evidence + gammaln(target.concentration[0] + statistics.counts)
+    apart = replaced(chain.statistics, statistics, first, second, True)
     nearness = _nearness(target, apart, second)
     log_ratio = (
         (each[0] + each[1] - each[2])
@@ -72,16 +72,16 @@ def split_or_merge(stream: Stream, target: Target, chain: Chain, x: jax.Array, g
     )
 
     def outcome() -> Chain:
-        kept = jax.tree.map(lambda values: values.at[1].multiply(grows), moments)
+        kept = jax.tree.map(lambda values: values.at[1].multiply(grows), statistics)
         labels = jnp.where(grows & groups[1], second, first)
         return chain._replace(
             active=chain.active.at[second].set(grows),
             components=replaced(chain.components, components, first, second, grows),
-            moments=replaced(chain.moments, kept, first, second, grows),
+            statistics=replaced(chain.statistics, kept, first, second, grows),
             labels=jnp.where(members, labels, chain.labels),
         )
 
-    possible = jnp.isfinite(target.counts.log_prior_ratio[k]) & (moments.counts > 0).all()
+    possible = jnp.isfinite(target.counts.log_prior_ratio[k]) & (statistics.counts > 0).all()
     return Jump(grows, possible, log_ratio, outcome)
 
 
@@ -120,9 +120,9 @@ def _fitted_log_odds(
     def em_step(_: Any, log_odds: jax.Array) -> jax.Array:
         share = jax.nn.sigmoid(log_odds)
         weights = jnp.where(members, jnp.array([share, 1 - share]), 0.0)
-        moments = moments_of(target, x, weights)
-        fitted = conditionals.estimate(target.hyper, shared, moments)
-        joint = jnp.log(moments.counts)[:, None] + target.log_densities(shared, fitted, x)
+        statistics = statistics_of(target, x, weights)
+        fitted = conditionals.estimate(target.hyper, shared, statistics)
+        joint = jnp.log(statistics.counts)[:, None] + target.log_densities(shared, fitted, x)
         return anchored(joint[0] - joint[1])
 
     towards = (x[:, one] - x[:, other]) / target.unit**2
@@ -135,9 +135,9 @@ def _fitted_log_odds(
 def _from_components(stream: Stream, target: Target, chain: Chain) -> Proposal:
     """Deal a component's rows out at random, or merge it into one of its near neighbours."""
     grows, k = proposes_growth(stream, target, chain)
-    occupied = chain.moments.counts > 0
+    occupied = chain.statistics.counts > 0
     chosen = stream.choice(occupied)
-    neighbour = stream.choice(_nearness(target, chain.moments, chosen))
+    neighbour = stream.choice(_nearness(target, chain.statistics, chosen))
     first = jnp.where(grows, chosen, neighbour)
     second = jnp.where(grows, chain.free_slot, chosen)
 
@@ -153,13 +153,13 @@ def _from_components(stream: Stream, target: Target, chain: Chain) -> Proposal:
     return Proposal(grows, first, second, groups, log_choices - log_deal)
 
 
-def _nearness(target: Target, moments: Moments, slot: Any) -> jax.Array:
+def _nearness(target: Target, statistics: SufficientStatistics, slot: Any) -> jax.Array:
     """Weights on the other occupied slots, which fall with the fourth power of distance."""
-    squared = (((moments.means - moments.means[slot]) / target.unit) ** 2).sum(axis=-1)
-    is_other = (moments.counts > 0) & (jnp.arange(target.slots) != slot)
+    squared = (((statistics.means - statistics.means[slot]) / target.unit) ** 2).sum(axis=-1)
+    is_other = (statistics.counts > 0) & (jnp.arange(target.slots) != slot)
     return jnp.where(is_other, (squared + 1e-12) ** -2, 0.0)
 
 
-_variant = partial(Move, propose=split_or_merge, keeps_moments=True)
+_variant = partial(Move, propose=split_or_merge, keeps_statistics=True)
 GUIDED = _variant("guided", ("guided_split", "guided_merge"), arguments=(True,))
 NEAR = _variant("near", ("blind_split", "near_merge"), arguments=(False,))

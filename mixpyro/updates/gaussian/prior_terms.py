@@ -13,7 +13,7 @@ from mixpyro.models.structures import Structure
 HEURISTIC_STRUCTURES = ("VEI", "EVI", "EEV", "VEV")
 
 
-class Rule(NamedTuple):
+class Hyper(NamedTuple):
     """Up to ``log_constant``, minus twice the log prior is the sum of
 
     - for each component, mean_count log|Sigma| + tr((shrinkage g g' + extra_scatter) Sigma^-1),
@@ -33,7 +33,7 @@ class Rule(NamedTuple):
     is_spherical: Any
     is_rotated: Any
     pattern: Any  # (d, d): 1 where a shape may be non-zero
-    ties: Any  # (d,)
+    rounding_variance: Any  # (d,)
     column_variances: Any  # (d,), robust: the yardstick for a collapse
     noise_log_density: Any
     has_prior: Any
@@ -48,12 +48,12 @@ class Rule(NamedTuple):
     log_constant: Any = 0.0
 
 
-def rule_for(
+def exact_terms(
     data: Data, parts: Structure, prior: Hyperparameters | None, k: int, slots: int
-) -> Rule:
+) -> Hyper:
     """Return the rule whose M-step is the exact conditional mode."""
     table, d = data._table, data.d
-    rule = Rule(
+    hyper = Hyper(
         is_component=np.arange(slots) < k,
         shares_volume=parts.volume == "E",
         shares_shape=parts.shape == "E",
@@ -62,7 +62,7 @@ def rule_for(
         is_spherical=parts.form == "spherical",
         is_rotated=parts.form == "rotated",
         pattern=np.ones((d, d)) if parts.form == "full" else np.eye(d),
-        ties=data._rounding_variance,
+        rounding_variance=data._rounding_variance,
         column_variances=table.robust_scales**2,
         noise_log_density=0.0 if data._noise is None else data._noise.log_density,
         has_prior=prior is not None,
@@ -72,22 +72,22 @@ def rule_for(
     )
     if prior is not None:
         terms = _prior_terms(prior, parts, k)
-        rule = rule._replace(mean=prior.mean - table.centre, shrinkage=prior.shrinkage, **terms)
-    return Rule(*map(np.asarray, rule))
+        hyper = hyper._replace(mean=prior.mean - table.centre, shrinkage=prior.shrinkage, **terms)
+    return Hyper(*map(np.asarray, hyper))
 
 
-def heuristic_rule(data: Data, name: str, prior: Hyperparameters, k: int, slots: int) -> Rule:
+def heuristic_terms(data: Data, name: str, prior: Hyperparameters, k: int, slots: int) -> Hyper:
     """Return the likelihood's M-step on scatters raised by the scale, with mclust's divisors."""
     d, dof = data.d, prior.dof
     counts = {"VEI": dof + 3, "EVI": d * (dof + 2), "EEV": d * (dof + d + 2), "VEV": 0.0}
-    rule = rule_for(data, Structure.named(name), None, k, slots)._replace(
+    hyper = exact_terms(data, Structure.named(name), None, k, slots)._replace(
         has_prior=True,
         mean=prior.mean - data.median,
         shrinkage=prior.shrinkage,
         extra_scatter=prior.scale,
         volume_count=counts[name],
     )
-    return Rule(*map(np.asarray, rule))
+    return Hyper(*map(np.asarray, hyper))
 
 
 def _prior_terms(prior: Hyperparameters, parts: Structure, k: int) -> dict[str, Any]:

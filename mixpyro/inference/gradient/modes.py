@@ -15,12 +15,12 @@ from mixpyro.inference.gradient.target import Density, Target
 
 # With more coordinates than this, a frame rescales each but leaves their correlations.
 _LARGEST_DENSE = 1000
-_ITERATIONS_PER_FRAME = 60
+_ITERATIONS_PER_PRECONDITIONER = 60
 # Up to this many rows, a second compilation costs more than computing curvatures to no purpose.
 _FEW_ROWS = 4096
 
 
-class Frame(NamedTuple):
+class Preconditioner(NamedTuple):
     """Standard coordinates u, which stand for ``origin + factor @ u``."""
 
     origin: Any
@@ -39,7 +39,7 @@ class Frame(NamedTuple):
         return np.linalg.slogdet(self.factor)[1] if is_dense else np.log(self.factor).sum()
 
 
-class Height(NamedTuple):
+class Objective(NamedTuple):
     """What to climb: the program's log density, plus so much of each Jacobian."""
 
     density: Density
@@ -55,87 +55,93 @@ class Height(NamedTuple):
         return -np.inf, np.zeros_like(point)
 
 
-class Peak(NamedTuple):
-    frame: Frame  # with the peak as its origin
+class Mode(NamedTuple):
+    preconditioner: Preconditioner  # with the peak as its origin
     trace: np.ndarray  # the height at the start and after each iteration
     status: str  # "converged", "max_iter", "stalled" or "not_finite"
 
 
-def climb(height: Height, start: np.ndarray, tol: float, max_iter: int) -> Peak:
+def maximise(objective: Objective, start: np.ndarray, tol: float, max_iter: int) -> Mode:
     """L-BFGS in a frame that is often renewed, until a Newton step would gain under ``tol``."""
-    point, trace, has_moved = start, [height(start)[0]], True
+    point, trace, has_moved = start, [objective(start)[0]], True
     while True:
-        frame = frame_at(height.density, point)
+        preconditioner = preconditioner_at(objective.density, point)
         remaining = max_iter + 1 - len(trace)
         if not np.isfinite(trace[-1]):
-            return Peak(frame, np.array(trace), "not_finite")
-        slope = frame.pulled_back(height(point)[1])
+            return Mode(preconditioner, np.array(trace), "not_finite")
+        slope = preconditioner.pulled_back(objective(point)[1])
         # Below the rounding error of the height, a line search can see no gain.
         resolution = 1e-13 * max(abs(trace[-1]), 1.0)
         if slope @ slope / 2 < (tol if has_moved else max(tol, resolution)):
-            return Peak(frame, np.array(trace), "converged")
+            return Mode(preconditioner, np.array(trace), "converged")
         if not (remaining and has_moved):
-            return Peak(frame, np.array(trace), "stalled" if remaining else "max_iter")
-        point, heights = _ascent(height, frame, tol, min(remaining, _ITERATIONS_PER_FRAME))
-        has_moved = bool(heights) and heights[-1] > trace[-1]
-        trace += heights
+            return Mode(preconditioner, np.array(trace), "stalled" if remaining else "max_iter")
+        point, values = _ascent(
+            objective, preconditioner, tol, min(remaining, _ITERATIONS_PER_PRECONDITIONER)
+        )
+        has_moved = bool(values) and values[-1] > trace[-1]
+        trace += values
 
 
-def nearest_peak(target: Target, coordinates: np.ndarray) -> Peak:
+def nearest_mode(target: Target, coordinates: np.ndarray) -> Mode:
     """Roughly the peak of the coordinates' own density: the centre for a sampler or a guide."""
-    return climb(Height(target.density), coordinates, tol=0.01, max_iter=300)
+    return maximise(Objective(target.density), coordinates, tol=0.01, max_iter=300)
 
 
-def frame_at(density: Density, point: np.ndarray, *, dense: bool = True) -> Frame:
+def preconditioner_at(density: Density, point: np.ndarray, *, dense: bool = True) -> Preconditioner:
     """The frame in which the coordinates' log density has unit curvature at a point."""
-    size, height = len(point), Height(density)
+    size, objective = len(point), Objective(density)
     dense = dense and size <= _LARGEST_DENSE
     columns = []
     for at in range(size):
-        column = -np.asarray(_expansion(height, point, np.eye(1, size, at)[0])[2])
+        column = -np.asarray(_expansion(objective, point, np.eye(1, size, at)[0])[2])
         columns.append(column if dense else column[at])
     curvature = np.nan_to_num(columns, posinf=0.0, neginf=0.0)
     stiffness = np.abs(np.diag(curvature) if dense else curvature)
     units = np.where(stiffness > 0, stiffness, 1.0) ** -0.5
     if not dense:
-        return Frame(point, units)
+        return Preconditioner(point, units)
     values, vectors = np.linalg.eigh(curvature * units * units[:, None])
     # Away from a peak some curvatures are negative, and those near zero are no more reliable.
     values = np.maximum(np.abs(values), max(-values[0], 1e-12))
-    return Frame(point, units[:, None] * (vectors / np.sqrt(values)) @ vectors.T)
+    return Preconditioner(point, units[:, None] * (vectors / np.sqrt(values)) @ vectors.T)
 
 
 def _ascent(
-    height: Height, frame: Frame, tol: float, iterations: int
+    objective: Objective, preconditioner: Preconditioner, tol: float, iterations: int
 ) -> tuple[np.ndarray, list[float]]:
-    base, size = height(frame.origin)[0], len(frame.origin)
-    point, heights = frame.origin, []
+    base, size = objective(preconditioner.origin)[0], len(preconditioner.origin)
+    point, values = preconditioner.origin, []
 
     def loss(standard: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = height(frame(standard))
+        value, gradient = objective(preconditioner(standard))
         # SciPy's line search gives up at an infinite loss, but backs away from a large one.
-        return min(base - value, 1e6 + abs(base)), -frame.pulled_back(gradient)
+        return min(base - value, 1e6 + abs(base)), -preconditioner.pulled_back(gradient)
 
     def record(intermediate_result: optimize.OptimizeResult) -> None:
         nonlocal point
-        point = frame(intermediate_result.x)
-        heights.append(base - intermediate_result.fun)
+        point = preconditioner(intermediate_result.x)
+        values.append(base - intermediate_result.fun)
 
     options = {"maxiter": iterations, "ftol": 0.0, "gtol": np.sqrt(tol / size) / 2, "maxls": 40}
     optimize.minimize(
         loss, np.zeros(size), jac=True, method="L-BFGS-B", callback=record, options=options
     )
-    return point, heights
+    return point, values
 
 
 @jax.jit
-def _expansion(height: Height, point: jax.Array, direction: jax.Array | None) -> tuple[Any, ...]:
+def _expansion(
+    objective: Objective, point: jax.Array, direction: jax.Array | None
+) -> tuple[Any, ...]:
     """The height, its gradient, and the change of that gradient along a direction."""
 
     def at(point: jax.Array) -> jax.Array:
-        terms = height.density(point)
+        terms = objective.density(point)
         jacobians = jnp.stack([terms.log_jacobian, terms.log_odds_jacobian])
-        return terms.log_joint + jacobians @ jnp.stack([height.jacobian, height.log_odds_jacobian])
+        return terms.log_joint + jacobians @ jnp.stack(
+            [objective.jacobian, objective.log_odds_jacobian]
+        )
 
     if direction is None:
         return *jax.value_and_grad(at)(point), None

@@ -29,7 +29,7 @@ _NAME_LETTERS = 24
 _EVIDENCE = ((10, "very strong"), (6, "strong"), (2, "moderate"), (0, "weak"))
 
 
-class Grid(NamedTuple):
+class TextTable(NamedTuple):
     """A table of finished text."""
 
     caption: str
@@ -37,23 +37,23 @@ class Grid(NamedTuple):
     rows: list[list[str]]
 
 
-class Digest(NamedTuple):
+class SummaryParts(NamedTuple):
     title: str
     sentences: list[str]
-    grids: list[Grid]
+    tables: list[TextTable]
     warnings: list[str]
 
 
-def digest(record: Record) -> Digest:
+def summary_parts(record: Record) -> SummaryParts:
     title = f"{record.model._title} with {counted(record.k, 'component')}"
     title += " and noise" if "noise_weight" in record.parameters else ""
     sizes, doubtful = _membership(record)
     sentences = [*_on_fitting(record), *_on_choice(record)]
     if doubtful is not None and len(sizes) > 1:
         sentences.append(_on_doubt(doubtful, record.table.total))
-    grids = [_components(record, sizes), *_candidates(record)]
+    tables = [_components(record, sizes), *_candidates(record)]
     notices = [str(warning) for warning in record.warnings]
-    return Digest(title[0].upper() + title[1:], sentences, grids, notices)
+    return SummaryParts(title[0].upper() + title[1:], sentences, tables, notices)
 
 
 def _membership(record: Record) -> tuple[np.ndarray, float | None]:
@@ -120,7 +120,7 @@ def _on_doubt(doubtful: float, total: float) -> str:
     )
 
 
-def _components(record: Record, sizes: np.ndarray) -> Grid:
+def _components(record: Record, sizes: np.ndarray) -> TextTable:
     parameters, table, family = record.parameters, record.table, record.family
     spreads = np.sqrt(np.diagonal(parameters["covariances"], axis1=1, axis2=2))
     noise = ["noise"] * ("noise_weight" in parameters)
@@ -145,7 +145,7 @@ def _components(record: Record, sizes: np.ndarray) -> Grid:
         "mean (s.d.)" if family.reports_moments else "location (scale)"
     )
     caption += f" in the first {_MOST_COLUMNS} columns" if table.d > _MOST_COLUMNS else ""
-    return Grid(caption + family._summary_note, lines[0], lines[1:])
+    return TextTable(caption + family._summary_note, lines[0], lines[1:])
 
 
 def _figures(values: np.ndarray) -> list[str]:
@@ -165,18 +165,18 @@ def with_spread(value: float, spread: float) -> str:
     return f"{value:z.{min(digits, 15)}e} ({spread:.1e})"
 
 
-def _candidates(record: Record) -> Iterator[Grid]:
+def _candidates(record: Record) -> Iterator[TextTable]:
     best = scores.own_columns(scores.ranked(record)).head(_MOST_CANDIDATES)
     if len(best) < 2:
         return
     if "status" in best and best["status"].isin(["ok", "converged"]).all():
         best = best.drop(columns="status")
-    yield candidate_grid("Best candidates", best)
+    yield candidate_table("Best candidates", best)
 
 
-def candidate_grid(caption: str, candidates: pd.DataFrame) -> Grid:
+def candidate_table(caption: str, candidates: pd.DataFrame) -> TextTable:
     columns = [[_cell(name, value) for value in candidates[name]] for name in candidates]
-    return Grid(caption, list(candidates), [list(row) for row in zip(*columns, strict=True)])
+    return TextTable(caption, list(candidates), [list(row) for row in zip(*columns, strict=True)])
 
 
 def _cell(name: str, value: Any) -> str:

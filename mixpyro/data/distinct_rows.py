@@ -14,7 +14,7 @@ SKETCH_ROWS = 20_000
 _HASHED_CELLS = 16_000
 
 
-class Sketch(NamedTuple):
+class WeightedRows(NamedTuple):
     values: np.ndarray  # (m, d) distinct rows in lexicographic order
     weights: np.ndarray  # (m,) how often each occurs
 
@@ -29,18 +29,18 @@ def smallest(hashes: np.ndarray) -> np.ndarray:
     return ordered[np.append(True, ordered[1:] != ordered[:-1])][:SKETCH_ROWS].copy()
 
 
-def sketch_of(values: np.ndarray, weights: np.ndarray, largest_hash: np.uint64) -> Sketch:
+def sketch_of(values: np.ndarray, weights: np.ndarray, largest_hash: np.uint64) -> WeightedRows:
     kept = _row_hashes(values) <= largest_hash
     return _distinct(values[kept], weights[kept])
 
 
-def merged(sketches: Iterable[Sketch]) -> Sketch:
+def merged(sketches: Iterable[WeightedRows]) -> WeightedRows:
     """The sketch of several pieces of a table together."""
     values, weights = zip(*sketches, strict=True)
     return _distinct(np.concatenate(values), np.concatenate(weights))
 
 
-def _distinct(values: np.ndarray, weights: np.ndarray) -> Sketch:
+def _distinct(values: np.ndarray, weights: np.ndarray) -> WeightedRows:
     # Infinity stands in for a missing cell, since NaN never equals itself.
     comparable = np.where(np.isnan(values), np.inf, values)
     order = np.lexsort(comparable.T[::-1])
@@ -48,7 +48,7 @@ def _distinct(values: np.ndarray, weights: np.ndarray) -> Sketch:
     is_first = np.ones(len(values), dtype=bool)
     is_first[1:] = (comparable[1:] != comparable[:-1]).any(axis=1)
     first = np.flatnonzero(is_first)
-    return Sketch(values[order[first]], np.add.reduceat(weights[order], first))
+    return WeightedRows(values[order[first]], np.add.reduceat(weights[order], first))
 
 
 def _row_hashes(values: np.ndarray) -> np.ndarray:

@@ -4,17 +4,17 @@ from functools import cached_property
 
 import numpy as np
 
-from mixpyro._numerics.statistics import Moments
+from mixpyro._numerics.statistics import SufficientStatistics
+from mixpyro.data.distinct_rows import WeightedRows
 from mixpyro.data.scales import mean_and_covariance
-from mixpyro.data.sketch import Sketch
 from mixpyro.data.table import Table
 from mixpyro.inference.starts.agglomeration import Tree, equal_variance_tree, unconstrained_tree
 from mixpyro.inference.starts.kmeans import kmeans_labels
 from mixpyro.inference.starts.partitions import (
     START_ROWS,
     in_robust_units,
-    moments_of_labels,
     start_rows,
+    statistics_of_labels,
 )
 from mixpyro.inference.starts.trimmed import trimmed_labels
 
@@ -23,16 +23,16 @@ _NOISE_NEIGHBOUR = 5
 _CORE_SHARE = 0.025
 
 
-class Catalogue:
+class Partitioner:
     """Partitions of a sample of the rows, made in standardised columns.
 
     With ``noise``, the most isolated rows are set aside first and form a last slot.
     """
 
     def __init__(
-        self, table: Table, rng: np.random.Generator, *, noise: bool, most: int = START_ROWS
+        self, table: Table, rng: np.random.Generator, *, noise: bool, max_rows: int = START_ROWS
     ) -> None:
-        self.rows = start_rows(table, rng, most)
+        self.rows = start_rows(table, rng, max_rows)
         values, weights = self.rows
         mean, covariance = mean_and_covariance(values, weights)
         units = np.sqrt(np.diag(covariance))
@@ -47,9 +47,9 @@ class Catalogue:
             gaps = _neighbour_gaps(z, _NOISE_NEIGHBOUR)
             kept = gaps <= np.quantile(gaps, 1 - _NOISE_SHARE)
             self.noise_count = max(weights[~kept].sum(), 1e-2 * weights.sum())
-            self.rows, z = Sketch(values[kept], weights[kept]), z[kept]
+            self.rows, z = WeightedRows(values[kept], weights[kept]), z[kept]
             z -= np.average(z, axis=0, weights=weights[kept])
-        self.standardised = Sketch(z, self.rows.weights / np.median(self.rows.weights))
+        self.standardised = WeightedRows(z, self.rows.weights / np.median(self.rows.weights))
 
     @cached_property
     def unconstrained_tree(self) -> Tree:
@@ -67,44 +67,44 @@ class Catalogue:
         centre = z[_neighbour_gaps(z, size).argmin()]
         return np.argsort(((z - centre) ** 2).sum(axis=1))[:size]
 
-    def hierarchical(self, k: int) -> Moments:
+    def hierarchical(self, k: int) -> SufficientStatistics:
         """mclust's start, but for one column, where it is Fraley and Raftery's (2007)."""
         if self.rows.values.shape[1] == 1:
             return self.equal_variance(k)
-        return self._moments(self.unconstrained_tree.cut(k), k)
+        return self._statistics(self.unconstrained_tree.cut(k), k)
 
-    def equal_variance(self, k: int) -> Moments:
-        return self._moments(self.equal_variance_tree.cut(k), k)
+    def equal_variance(self, k: int) -> SufficientStatistics:
+        return self._statistics(self.equal_variance_tree.cut(k), k)
 
-    def quantiles(self, k: int) -> Moments:
+    def quantiles(self, k: int) -> SufficientStatistics:
         """Equal shares along the first column, by which the rows are sorted."""
         ranks = np.cumsum(self.rows.weights) - self.rows.weights.min()
-        return self._moments(np.minimum((k * ranks / ranks[-1] + 1e-9).astype(int), k - 1), k)
+        return self._statistics(np.minimum((k * ranks / ranks[-1] + 1e-9).astype(int), k - 1), k)
 
-    def nested(self, k: int) -> Moments:
+    def nested(self, k: int) -> SufficientStatistics:
         """A tight cluster inside the others, which no partition into compact cells suggests."""
         labels = self.equal_variance_tree.cut(k - 1)
         labels[self.core] = k - 1
-        return self._moments(labels, k)
+        return self._statistics(labels, k)
 
-    def kmeans(self, k: int, rng: np.random.Generator) -> Moments:
-        return self._moments(kmeans_labels(self.standardised, k, rng), k)
+    def kmeans(self, k: int, rng: np.random.Generator) -> SufficientStatistics:
+        return self._statistics(kmeans_labels(self.standardised, k, rng), k)
 
-    def trimmed(self, k: int, rng: np.random.Generator) -> Moments:
+    def trimmed(self, k: int, rng: np.random.Generator) -> SufficientStatistics:
         """Leave the farthest rows out, measured in robust units that a wild row cannot stretch."""
-        return self._moments(
+        return self._statistics(
             trimmed_labels(in_robust_units(self.rows, self._robust_scales), k, rng), k
         )
 
-    def whole(self) -> Moments:
-        return self._moments(np.zeros(len(self.rows.values), dtype=int), 1)
+    def whole(self) -> SufficientStatistics:
+        return self._statistics(np.zeros(len(self.rows.values), dtype=int), 1)
 
-    def _moments(self, labels: np.ndarray, k: int) -> Moments:
+    def _statistics(self, labels: np.ndarray, k: int) -> SufficientStatistics:
         if self.noise_count is None:
-            return moments_of_labels(self.rows, labels, k)
-        moments = moments_of_labels(self.rows, labels, k + 1)
-        moments.counts[k] = self.noise_count
-        return moments
+            return statistics_of_labels(self.rows, labels, k)
+        statistics = statistics_of_labels(self.rows, labels, k + 1)
+        statistics.counts[k] = self.noise_count
+        return statistics
 
 
 def _neighbour_gaps(z: np.ndarray, rank: int) -> np.ndarray:

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from mixpyro._numerics.rows import Rows
-from mixpyro._numerics.statistics import Moments
+from mixpyro._numerics.statistics import SufficientStatistics
 from mixpyro.inference.variational import ascent
 from mixpyro.inference.variational.ascent import STRIDE, Limits, Position, Problem
 from mixpyro.updates.variational import PosteriorUpdates
@@ -17,7 +17,7 @@ from mixpyro.updates.variational import PosteriorUpdates
 _MARGIN = 1e-9
 
 
-class Journey(NamedTuple):
+class Trajectory(NamedTuple):
     """A posterior and the iterations that led to it, in NumPy arrays."""
 
     position: Position
@@ -49,13 +49,13 @@ class Journey(NamedTuple):
         """The entries of the trace that have fewer components than the one before."""
         return np.flatnonzero(np.diff(self.sizes)) + 1
 
-    def afresh(self) -> "Journey":
+    def afresh(self) -> "Trajectory":
         """Without its trace, to go on with other rows."""
-        return Journey(self.position, self.components)
+        return Trajectory(self.position, self.components)
 
 
 @dataclass(frozen=True)
-class Climber:
+class CAVI:
     """Variational EM for one family on one set of rows."""
 
     updates: PosteriorUpdates
@@ -64,64 +64,75 @@ class Climber:
     total: float  # the rows' summed weight
     k_prior: Mapping[int, float]
 
-    def begin(self, moments: Moments) -> Journey:
-        position = jax.device_get(ascent.begin(self.updates, self.problem, moments))
-        return Journey(position, np.flatnonzero(self.problem.is_component))
+    def begin(self, statistics: SufficientStatistics) -> Trajectory:
+        position = jax.device_get(ascent.begin(self.updates, self.problem, statistics))
+        return Trajectory(position, np.flatnonzero(self.problem.is_component))
 
-    def converge(self, journey: Journey, tol: float, most: int, least_rows: float = 0.0) -> Journey:
-        """Iterate until a gain is below ``tol`` per row, or ``most`` times at one K.
+    def converge(
+        self, trajectory: Trajectory, tol: float, max_iter: int, least_rows: float = 0.0
+    ) -> Trajectory:
+        """Iterate until a gain is below ``tol`` per row, or ``max_iter`` times at one K.
 
         Along the way, delete components with fewer than ``least_rows`` rows where K may fall.
         """
-        least_k = journey.k
+        least_k = trajectory.k
         while least_k - 1 in self.k_prior:
             least_k -= 1
-        while journey.iterations < most and not (journey.gain < tol or journey.is_broken):
+        while trajectory.iterations < max_iter and not (
+            trajectory.gain < tol or trajectory.is_broken
+        ):
             # The first E-step of a run counts as an iteration, and that of a later call does not.
-            budget = min(most - max(journey.iterations, 1), STRIDE)
+            budget = min(max_iter - max(trajectory.iterations, 1), STRIDE)
             limits = Limits(budget, tol, least_rows, least_k)
-            journey = self._best(journey, [journey.position.active], [0.0], limits)
-        return journey
+            trajectory = self._best(trajectory, [trajectory.position.active], [0.0], limits)
+        return trajectory
 
-    def delete_best(self, journey: Journey, iterations: int, *, may_keep: bool = False) -> Journey:
+    def delete_best(
+        self, trajectory: Trajectory, iterations: int, *, may_keep: bool = False
+    ) -> Trajectory:
         """Give each single deletion some iterations, and go on from the highest free energy.
 
         With ``may_keep`` the current components compete too, with the prior odds of K.
         """
-        active = journey.position.active
-        subsets = [active & (np.arange(len(active)) != slot) for slot in journey.components]
+        active = trajectory.position.active
+        subsets = [active & (np.arange(len(active)) != slot) for slot in trajectory.components]
         bonuses = [0.0] * len(subsets)
         if may_keep:
-            odds = self.k_prior[journey.k] / self.k_prior[self.next_k(journey.k)]
+            odds = self.k_prior[trajectory.k] / self.k_prior[self.next_k(trajectory.k)]
             subsets, bonuses = [active, *subsets], [np.log(odds) + _MARGIN * self.total, *bonuses]
-        return self._best(journey, subsets, bonuses, Limits(iterations, 0.0, 0.0, 0))
+        return self._best(trajectory, subsets, bonuses, Limits(iterations, 0.0, 0.0, 0))
 
-    def without(self, journey: Journey, slots: list[int]) -> Journey:
+    def without(self, trajectory: Trajectory, slots: list[int]) -> Trajectory:
         """Delete these components, and redo the E-step."""
-        subset = journey.position.active.copy()
+        subset = trajectory.position.active.copy()
         subset[slots] = False
-        return self._best(journey, [subset], [0.0], Limits(0, 0.0, 0.0, 0))
+        return self._best(trajectory, [subset], [0.0], Limits(0, 0.0, 0.0, 0))
 
     def next_k(self, k: int) -> int:
         """The largest allowed K below this one, or 0."""
         return max((allowed for allowed in self.k_prior if allowed < k), default=0)
 
-    def _best(self, journey: Journey, subsets: list, bonuses: list, limits: Limits) -> Journey:
-        spare = len(journey.position.active) + 1 - len(subsets)
+    def _best(
+        self, trajectory: Trajectory, subsets: list, bonuses: list, limits: Limits
+    ) -> Trajectory:
+        spare = len(trajectory.position.active) + 1 - len(subsets)
         found = ascent.best_ascent(
             self.updates,
             self.problem,
             self.rows,
-            journey.position,
+            trajectory.position,
             np.array(subsets + subsets[:1] * spare),
             np.array(bonuses + [-np.inf] * spare),
             limits,
         )
         position, _, length, trace, sizes = jax.device_get(found)
         # A call that goes on from the same components repeats the last E-step.
-        new = slice(int(len(journey.trace) > 0 and sizes[0] == journey.k), length)
-        trace, sizes = np.append(journey.trace, trace[new]), np.append(journey.sizes, sizes[new])
+        new = slice(int(len(trajectory.trace) > 0 and sizes[0] == trajectory.k), length)
+        trace, sizes = (
+            np.append(trajectory.trace, trace[new]),
+            np.append(trajectory.sizes, sizes[new]),
+        )
         has_moved = len(sizes) > 1 and sizes[-1] == sizes[-2] and np.isfinite(trace[-2:]).all()
         gain = abs(trace[-1] - trace[-2]) / self.total if has_moved else np.inf
         components = np.flatnonzero(position.active & self.problem.is_component)
-        return Journey(position, components, trace, sizes, gain)
+        return Trajectory(position, components, trace, sizes, gain)

@@ -1,0 +1,238 @@
+"""The compiled EM loop, which takes a batch of starts from their first step to their scores."""
+
+from enum import IntEnum
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mixpyro._numerics.control import Control, jit_over_rows
+from mixpyro._numerics.packing import Layout, packed
+from mixpyro._numerics.rows import Block, LocalRows, Rows
+from mixpyro._numerics.statistics import Expectation, SufficientStatistics
+from mixpyro.updates.em import Updates
+from mixpyro.updates.weights import WeightPrior
+
+# The most iterations in one call. Between calls Python keeps the trace and hears Ctrl-C.
+STRIDE = 256
+
+
+class Status(IntEnum):
+    RUNNING = 0
+    CONVERGED = 1
+    SINGULAR = 2
+    UNSTARTED = 3
+
+
+class Problem(NamedTuple):
+    """One candidate mixture and its stopping rule, as arrays."""
+
+    hyper: Any
+    weight_prior: WeightPrior
+    active: Any  # (slots,)
+    tol: Any
+    max_iter: Any
+
+
+class Iterate(NamedTuple):
+    """One start. After its first iteration, ``expectation`` and ``objective`` match ``state``."""
+
+    state: Any
+    log_weights: Any
+    expectation: Expectation
+    objective: Any
+    iterations: Any
+    status: Any
+
+
+class Restart(NamedTuple):
+    """A climb, with what comes before and after it."""
+
+    iterate: Iterate
+    statistics: SufficientStatistics  # of its first partition, and at the end of its last
+    scores: Any  # once it has ended, those of `Updates.score`
+
+
+class Signature(NamedTuple):
+    """What decides the compiled code, beside the shapes of the rows and of the batch."""
+
+    updates: Updates
+    watches_parameters: bool
+    problem: Layout
+    restart: Layout
+
+
+@lru_cache(maxsize=256)
+def signature_for(
+    updates: Updates, watches_parameters: bool, problem: Layout, slots: int, d: int
+) -> Signature:
+    def restart(vector: jax.Array) -> Restart:
+        hyper, _, active, *_ = problem.unpacked(vector)
+        statistics = SufficientStatistics(
+            jnp.zeros(slots), jnp.zeros((slots, d)), jnp.zeros((slots, d, d))
+        )
+        state, counter = updates.start(hyper, statistics, active), jnp.int32(0)
+        rows = LocalRows(Block(jnp.zeros((1, d, 1)), jnp.zeros((1, 1))), 0, 1)
+        expectation = updates.expect(hyper, state, statistics.counts, rows)
+        iterate = Iterate(state, statistics.counts, expectation, jnp.zeros(()), counter, counter)
+        return Restart(iterate, statistics, jnp.zeros(2))
+
+    shapes = jax.eval_shape(restart, np.zeros(problem.size))
+    return Signature(updates, watches_parameters, problem, Layout.of(shapes))
+
+
+@jit_over_rows
+def advance(
+    control: Control,
+    signature: Signature,
+    packed_problem: Any,
+    rows: Rows,
+    restarts: Any,
+    budgets: Any,
+) -> tuple[jax.Array, jax.Array]:
+    """Give each packed lane up to its budget of iterations. Returns them and their objectives."""
+    updates, stage = signature.updates, control.stage
+    problem, last, traces = stage(_opened, signature.problem)(packed_problem, budgets)
+    problem = control.constants(problem)
+
+    def run(index: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        restarts, traces = carry
+
+        def continues(carry: tuple) -> jax.Array:
+            iterate, _, done = carry
+            return (iterate.status == Status.RUNNING.value) & (done < budgets[index])
+
+        def body(carry: tuple) -> tuple:
+            iterate, traces, done = carry
+            iterate = _step(control, signature, problem, rows, iterate)
+            return iterate, stage(_with_entry)(traces, (index, done), iterate.objective), done + 1
+
+        restart = stage(_restart_at, signature.restart)(restarts, index)
+        iterate = control.cond(
+            (restart.iterate.status == Status.UNSTARTED.value) & (budgets[index] > 0),
+            lambda: stage(_started, updates)(problem, restart),
+            lambda: restart.iterate,
+        )
+        iterate, traces, done = control.while_loop(continues, body, (iterate, traces, 0))
+        has_ended = stage(_has_ended)(problem, iterate)
+        results = control.cond(
+            has_ended & (done > 0),
+            lambda: stage(_results, updates)(problem, rows, iterate),
+            lambda: (restart.statistics, restart.scores),
+        )
+        return stage(_with_restart)(restarts, index, Restart(iterate, *results)), traces
+
+    return control.fori_loop(0, last, run, (restarts, traces))
+
+
+def _opened(
+    layout: Layout, packed_problem: jax.Array, budgets: jax.Array
+) -> tuple[Problem, jax.Array, jax.Array]:
+    """The problem, the number of lanes up to the last with a budget, and blank traces."""
+    problem = layout.unpacked(packed_problem)
+    last = jnp.where(budgets > 0, jnp.arange(len(budgets)) + 1, 0).max()
+    return problem, last, jnp.zeros((len(budgets), STRIDE))
+
+
+def _with_entry(traces: jax.Array, place: tuple, objective: jax.Array) -> jax.Array:
+    return traces.at[place].set(objective)
+
+
+def _restart_at(layout: Layout, restarts: jax.Array, index: jax.Array) -> Restart:
+    return layout.unpacked(restarts[index])
+
+
+def _with_restart(restarts: jax.Array, index: jax.Array, restart: Restart) -> jax.Array:
+    return restarts.at[index].set(packed(restart, jnp))
+
+
+def _started(updates: Updates, problem: Problem, restart: Restart) -> Iterate:
+    """The first M-step."""
+    return restart.iterate._replace(
+        state=updates.start(problem.hyper, restart.statistics, problem.active),
+        log_weights=problem.weight_prior.mode(restart.statistics.counts),
+        status=jnp.int32(Status.RUNNING.value),
+    )
+
+
+def _has_ended(problem: Problem, iterate: Iterate) -> jax.Array:
+    return (iterate.status != Status.RUNNING.value) | (iterate.iterations >= problem.max_iter)
+
+
+def _results(
+    updates: Updates, problem: Problem, rows: Rows, iterate: Iterate
+) -> tuple[SufficientStatistics, jax.Array]:
+    scores = updates.score(problem.hyper, iterate.state, iterate.log_weights, rows)
+    return updates.statistics(iterate.state, iterate.expectation.counts), jnp.stack(scores)
+
+
+def _step(
+    control: Control, signature: Signature, problem: Problem, rows: Rows, iterate: Iterate
+) -> Iterate:
+    """An M-step, unless the state is a fresh start, and then an E-step."""
+    is_fresh = iterate.iterations == 0
+    state, log_weights = control.cond(
+        is_fresh,
+        lambda: (iterate.state, iterate.log_weights),
+        lambda: control.stage(_maximised, signature.updates)(problem, rows, iterate),
+    )
+    return control.stage(_expected, signature)(problem, rows, iterate, state, log_weights, is_fresh)
+
+
+def _maximised(
+    updates: Updates, problem: Problem, rows: Rows, iterate: Iterate
+) -> tuple[Any, jax.Array]:
+    state = updates.update(
+        problem.hyper, iterate.state, iterate.log_weights, iterate.expectation, rows, problem.active
+    )
+    return state, problem.weight_prior.mode(iterate.expectation.counts)
+
+
+def _expected(
+    signature: Signature,
+    problem: Problem,
+    rows: Rows,
+    iterate: Iterate,
+    state: Any,
+    log_weights: jax.Array,
+    is_fresh: jax.Array,
+) -> Iterate:
+    """The climb after an E-step at this state, with the verdict on whether it goes on."""
+    updates = signature.updates
+    hyper, weight_prior, active, tol, _ = problem
+    expectation = updates.expect(hyper, state, log_weights, rows)
+    objective = (
+        expectation.log_normaliser
+        + updates.log_prior(hyper, state, active)
+        + weight_prior.log_density(log_weights)
+    )
+    if signature.watches_parameters:
+        change = _relative_change(updates, iterate, state, log_weights, active)
+    else:
+        change = jnp.abs(objective - iterate.objective) / expectation.counts.sum()
+    is_singular = ~jnp.isfinite(objective) | updates.is_singular(
+        hyper, state, expectation.counts, active
+    )
+    status = jnp.where(~is_fresh & (change < tol), Status.CONVERGED.value, Status.RUNNING.value)
+    status = jnp.where(is_singular, Status.SINGULAR.value, status).astype(jnp.int32)
+    return Iterate(state, log_weights, expectation, objective, iterate.iterations + 1, status)
+
+
+def _relative_change(
+    updates: Updates, before: Iterate, state: Any, log_weights: jax.Array, active: jax.Array
+) -> jax.Array:
+    """The largest move of a weight, mean or covariance, with each in its component's own units."""
+    _, old_means, old = updates.statistics(before.state, jnp.ones_like(log_weights))
+    _, means, new = updates.statistics(state, jnp.ones_like(log_weights))
+    units = jnp.sqrt(jnp.diagonal(new, axis1=1, axis2=2))
+    moves = jnp.stack(
+        [
+            # A weight on its way to 0 never settles relative to itself.
+            jnp.where(log_weights > -30, jnp.abs(log_weights - before.log_weights), 0.0),
+            jnp.abs((means - old_means) / units).max(axis=1),
+            jnp.abs((new - old) / units[:, None] / units[..., None]).max(axis=(1, 2)),
+        ]
+    )
+    return jnp.where(active, moves, 0.0).max()
