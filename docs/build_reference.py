@@ -21,6 +21,9 @@ _HEAD = """# API reference
 These names are the public interface, and they keep working in later releases. Everything else in
 the package is internal. `python -m docs.build_reference` writes this page from the docstrings.
 """
+# Users receive or subclass these, so their constructors are no part of the interface.
+_NEVER_BUILT = ("Model", "Method", "Prior", "Family", "Components", "Data", "Partition")
+_INTERNAL_HOOKS = ("em_updates", "variational_updates", "gibbs_updates")
 _SECTION = re.compile(r"^(\w[\w ]*)\n-{3,}\n", flags=re.M)
 
 
@@ -37,7 +40,7 @@ def _module(module: ModuleType) -> Iterator[str]:
     yield f"## `{module.__name__}`\n"
     for name, member in members.items():
         if not inspect.ismodule(member):
-            yield from _entry(name, member, "###")
+            yield from _entry(name, member, "###", is_called=name not in _NEVER_BUILT)
     for member in filter(inspect.ismodule, members.values()):
         yield from _module(member)
 
@@ -68,6 +71,7 @@ def _own_members(cls: type) -> dict[str, Any]:
         if (name == "__call__" or not name.startswith("_"))
         and (inspect.isfunction(value) or isinstance(value, property | cached_property))
         and value.__doc__
+        and name not in _INTERNAL_HOOKS
     }
 
 
@@ -100,7 +104,8 @@ def _markdown(docstring: str) -> str:
 
 
 def _item(match: re.Match) -> str:
-    return f"- **{match[1]}** ({match[2]}):" if match[2] else f"- **{match[1]}**:"
+    name = match[1].replace("*", r"\*")
+    return f"- **{name}** ({match[2]}):" if match[2] else f"- **{name}**:"
 
 
 if __name__ == "__main__":

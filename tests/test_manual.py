@@ -13,7 +13,8 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from docs import build_reference
+from docs import build_reference, include_source
+from mixpyro._names import MODELS
 from tests.clusters import two_clusters
 from tests.manual import PAGES, ROOT, examples, mixpyro_commands
 from tests.pairs import same_partition
@@ -109,3 +110,17 @@ def test_readme_lists_every_page():
 def test_api_reference_is_current():
     message = "Run `python -m docs.build_reference`."
     assert build_reference.PAGE.read_text() == build_reference.reference(), message
+
+
+@named(PAGES)
+def test_included_source_is_current(page):
+    text = page.read_text()
+    assert text == include_source.with_source(text), "Run `python -m docs.include_source`."
+
+
+def test_the_manual_shows_every_model_and_the_outside_family():
+    shown = {
+        found[2] for page in PAGES for found in include_source.INCLUDE.finditer(page.read_text())
+    }
+    models = {f"mixpyro/models/{name.replace('-', '_')}.py" for name in (*MODELS, "mixture")}
+    assert shown == {*models, "tests/skew_normal.py"}
