@@ -1,1 +1,1 @@
-"""How it is computed: one package per backend, and the starts they share."""
+"""The inference backends, one to a package, and the starting partitions that they share."""

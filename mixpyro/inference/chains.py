@@ -1,4 +1,4 @@
-"""Running Markov chains side by side, in rounds that keep them level."""
+"""Markov chains run side by side, in rounds after which all have taken equally many steps."""
 
 import time
 from collections.abc import Callable
@@ -6,12 +6,14 @@ from typing import Any, NamedTuple
 
 from mixpyro.inference.run import Run
 
-# A round is the most that Ctrl-C loses. Sending one to an executor costs more, so it is longer.
+# Ctrl-C loses at most one round. Rounds on an executor are longer, as each costs more to send.
 _ROUND_SECONDS, _REMOTE_ROUND_SECONDS = 0.7, 4.0
 _FASTEST_GROWTH = 16
 
 
 class Progress(NamedTuple):
+    """The chains' states and draws after the last finished round."""
+
     states: list[Any]
     rounds: list[list[Any]]  # for each chain, what each round yielded
     done: int  # the steps that every chain has taken
@@ -29,11 +31,12 @@ def run_chains(
     label: str,
     shortest_round: int = 1,
 ) -> Progress:
-    """Take ``steps`` steps of every chain. Ctrl-C keeps the finished rounds after ``enough`` steps.
+    """Take ``steps`` steps of every chain, and return their states and draws.
 
     ``task(number, state, count)`` gives the arguments with which ``advance``, on any worker, takes
     that chain ``count`` steps further and returns its new state and its draws. Rounds are sized by
-    the clock, so the draws must not depend on how the steps are divided.
+    the clock, so the draws must not depend on how the steps are divided. Once ``enough`` steps are
+    done, Ctrl-C returns the finished rounds instead of raising.
     """
     progress, stride = Progress(states, [[] for _ in states], 0), float(shortest_round)
     seconds = _ROUND_SECONDS if run.executor is None else _REMOTE_ROUND_SECONDS
@@ -43,7 +46,7 @@ def run_chains(
                 began, count = time.perf_counter(), min(int(stride), steps - progress.done)
                 tasks = [task(number, state, count) for number, state in enumerate(progress.states)]
                 results = run.map(advance, tasks)
-                # One assignment, so that Ctrl-C cannot leave half of a round.
+                # This is one assignment, so that Ctrl-C cannot leave half of a round.
                 progress = Progress(
                     [state for state, _ in results],
                     [[*old, new] for old, (_, new) in zip(progress.rounds, results, strict=True)],

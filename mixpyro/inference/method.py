@@ -1,4 +1,4 @@
-"""What every backend offers to :func:`mixpyro.fit`."""
+"""The interface that every backend offers to :func:`mixpyro.fit`."""
 
 import dataclasses
 from abc import ABC, abstractmethod
@@ -20,14 +20,17 @@ class Method(ABC):
 
     @abstractmethod
     def _refusal(self, model: Model, table: Table) -> str | None:
-        """Why this backend cannot fit the model, as a clause, or None if it can."""
+        """Return a clause that says why this backend cannot fit the model, or None if it can."""
 
     @abstractmethod
     def _fit(self, model: Model, table: Table, run: Run) -> Record:
-        """Fit, with float64 enabled and the table checked. Warnings go into the record."""
+        """Fit the model, and return a record that includes any warnings.
+
+        The caller has enabled float64 and checked the table.
+        """
 
     def _settings(self) -> dict[str, Any]:
-        """The arguments as JSON values. Of an array or a function only the kind is kept."""
+        """Return the arguments as JSON values, keeping only the type of an array or a function."""
         fields = dataclasses.fields(self)  # type: ignore[arg-type]
         values = {field.name: getattr(self, field.name) for field in fields}
         return {

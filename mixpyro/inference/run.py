@@ -23,11 +23,11 @@ class Run:
     executor: Any = None
 
     def rng(self, *stream: int) -> np.random.Generator:
-        """An independent generator for each ``stream``, whichever worker asks for it."""
+        """Return an independent generator for each ``stream``, the same on every worker."""
         return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=stream))
 
     def bar(self, total: int, label: str) -> Any:
-        """A tqdm bar. By default it appears only in a terminal or notebook, on long work."""
+        """Return a tqdm bar, which by default shows only on long work in a terminal or notebook."""
         from tqdm import tqdm
 
         watched = sys.stderr is not None and (sys.stderr.isatty() or "ipykernel" in sys.modules)
@@ -42,7 +42,7 @@ class Run:
     def map(
         self, function: Callable[..., T], tasks: Sequence[tuple], label: str | None = None
     ) -> list[T]:
-        """``function(*task)`` for each task, in float64, on the executor or on local threads.
+        """Return ``function(*task)`` for each task, run in float64 on the executor or on threads.
 
         The function, tasks and results must pickle, and hold NumPy rather than JAX arrays.
         With a label, a bar counts the finished tasks.
@@ -60,6 +60,7 @@ class Run:
 
     @contextmanager
     def pool(self, tasks: int) -> Iterator[Executor | None]:
+        """Yield the executor for this many tasks, or None if they should run in this thread."""
         if hasattr(self.executor, "get_executor"):
             # Unless told otherwise, Dask merges calls that look alike.
             yield self.executor.get_executor(pure=False)

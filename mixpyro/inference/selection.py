@@ -1,4 +1,7 @@
-"""The one ranking of candidates, and what backends say about their choice."""
+"""The ranking of candidates that all backends share, and their warnings about the choice.
+
+A cell is one candidate: a bound model, which has one covariance structure, and a K.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -12,15 +15,17 @@ from mixpyro.inference.ties import ahead_by_ties
 from mixpyro.models.bound import BoundModel
 from mixpyro.models.parameters import Parameters
 
-# A component that holds less than this share of one row has vanished.
+# A component that holds less than this fraction of one row has vanished.
 _VANISHED = 0.01
 # Scores this close describe one fit under two names, and the earlier, simpler name wins.
 _TIE = 5e-7
 
-Cell = tuple[BoundModel, int]  # a structure and K
+Cell = tuple[BoundModel, int]  # a bound model and K
 
 
 class Choice(NamedTuple):
+    """The position of the chosen cell, and the selection table of all cells."""
+
     position: int
     table: pd.DataFrame
 
@@ -30,8 +35,8 @@ def choose(
 ) -> Choice:
     """Rank the eligible cells by log evidence plus log p(K), and tabulate them all.
 
-    ``columns`` are the backend's own, and end with ``status``. Those of the common core that they
-    lack come after: ``covariance``, ``k``, ``n_parameters``, ``score`` and ``chosen``.
+    ``columns`` are the backend's own, and end with ``status``. They are followed by whichever of
+    ``covariance``, ``k``, ``n_parameters``, ``score`` and ``chosen`` they lack.
     """
     scores = np.asarray(log_evidence, dtype=float) + _log_priors(cells)
     scores = np.where(eligible & np.isfinite(scores), scores, -np.inf)
@@ -54,10 +59,12 @@ def choose_by_criterion(
     parameters_at: Callable[[int], Parameters],
     last_resort: Any = True,
 ) -> Choice:
-    """Rank modes by BIC or ICL, whose halves approximate the log evidence.
+    """Rank modes by BIC (Schwarz 1978) or ICL (Biernacki, Celeux and Govaert 2000).
 
-    A cell that leads only through tied values gets the status "ties". If no cell is sound, those
-    marked in ``last_resort`` compete.
+    Higher is better, and half of either approximates the log evidence. ``log_certainties`` holds
+    each cell's sum over rows of the log of the largest responsibility. A cell that leads only
+    through tied values gets the status "ties". If no cell is sound, the choice is among those
+    marked in ``last_resort``.
     """
     counts, bound = np.array(parameter_counts(cells)), cells[0][0]
     bic = 2 * np.asarray(log_likelihoods) - counts * np.log(bound.table.total)
@@ -89,7 +96,7 @@ def _log_priors(cells: Sequence[Cell]) -> np.ndarray:
 
 
 def has_vanished(weights: np.ndarray, table: Table) -> np.ndarray:
-    """Whether any of the weights along the last axis has."""
+    """Return whether any component has vanished, given weights of shape (..., K)."""
     return (weights * max(table.total, len(table.distinct_rows.values)) < _VANISHED).any(axis=-1)
 
 

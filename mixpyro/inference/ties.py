@@ -1,4 +1,4 @@
-"""Keep a candidate from winning only because its components sit on tied values.
+"""A guard against a candidate that wins only because its components sit on tied values.
 
 BIC uses the plain likelihood, which rewards such a component even when the fit did not: splitting
 every cluster along a 0/1 column gains 0.37 per row. With the correction for ties it gains nothing.
@@ -18,7 +18,7 @@ _ON_ONE_VALUE = 0.5
 def ahead_by_ties(
     bound: BoundModel, scores: np.ndarray, parameters_at: Callable[[int], Parameters]
 ) -> list[int]:
-    """The leading candidates that lose once every score carries the correction for ties.
+    """Return the leading candidates that lose once every score carries the correction for ties.
 
     ``scores`` are on the scale of BIC, and -inf for candidates that cannot win.
     """
@@ -26,6 +26,7 @@ def ahead_by_ties(
         return []
 
     def corrected(position: int) -> tuple[float, bool]:
+        """Return a candidate's corrected score, and whether a component sits on one value."""
         parameters = parameters_at(position)
         covariances = parameters["covariances"]
         units = np.sqrt(np.diagonal(covariances, axis1=1, axis2=2))

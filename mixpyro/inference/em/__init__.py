@@ -1,1 +1,1 @@
-"""The mode of the posterior, or of the likelihood, by EM."""
+"""The EM backend, which finds a mode of the posterior or of the likelihood."""

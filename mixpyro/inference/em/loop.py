@@ -1,4 +1,7 @@
-"""The compiled EM loop, which takes a batch of starts from their first step to their scores."""
+"""The compiled EM loop, which takes a batch of restarts from their first step to their scores.
+
+Arrays hold the components in a fixed number of slots, so that several K share one program.
+"""
 
 from enum import IntEnum
 from functools import lru_cache
@@ -15,7 +18,8 @@ from mixpyro._numerics.statistics import Expectation, SufficientStatistics
 from mixpyro.updates.em import Updates
 from mixpyro.updates.weights import WeightPrior
 
-# The most iterations in one call. Between calls Python keeps the trace and hears Ctrl-C.
+# One call makes at most this many iterations. Between calls, Python stores the trace and can
+# respond to Ctrl-C.
 STRIDE = 256
 
 
@@ -31,13 +35,16 @@ class Problem(NamedTuple):
 
     hyper: Any
     weight_prior: WeightPrior
-    active: Any  # (slots,)
+    active: Any  # (slots,), true for the slots in use
     tol: Any
     max_iter: Any
 
 
 class Iterate(NamedTuple):
-    """One start. After its first iteration, ``expectation`` and ``objective`` match ``state``."""
+    """The state of one EM run.
+
+    After its first iteration, ``expectation`` and ``objective`` are those at ``state``.
+    """
 
     state: Any
     log_weights: Any
@@ -48,15 +55,15 @@ class Iterate(NamedTuple):
 
 
 class Restart(NamedTuple):
-    """A climb, with what comes before and after it."""
+    """One EM run from one start: its iterate, its sufficient statistics and its final scores."""
 
     iterate: Iterate
-    statistics: SufficientStatistics  # of its first partition, and at the end of its last
-    scores: Any  # once it has ended, those of `Updates.score`
+    statistics: SufficientStatistics  # of the starting partition, and of the fit once it has ended
+    scores: Any  # (2,), from `Updates.score` once the run has ended
 
 
 class Signature(NamedTuple):
-    """What decides the compiled code, beside the shapes of the rows and of the batch."""
+    """The static arguments that, with the shapes of the rows and batch, fix the compiled code."""
 
     updates: Updates
     watches_parameters: bool
@@ -68,6 +75,8 @@ class Signature(NamedTuple):
 def signature_for(
     updates: Updates, watches_parameters: bool, problem: Layout, slots: int, d: int
 ) -> Signature:
+    """Return the signature, with a restart's layout found by tracing its shapes."""
+
     def restart(vector: jax.Array) -> Restart:
         hyper, _, active, *_ = problem.unpacked(vector)
         statistics = SufficientStatistics(
@@ -92,7 +101,10 @@ def advance(
     restarts: Any,
     budgets: Any,
 ) -> tuple[jax.Array, jax.Array]:
-    """Give each packed lane up to its budget of iterations. Returns them and their objectives."""
+    """Run each packed restart for at most its budget of iterations.
+
+    Return the restarts, (batch, packed size), and each iteration's objective, (batch, STRIDE).
+    """
     updates, stage = signature.updates, control.stage
     problem, last, traces = stage(_opened, signature.problem)(packed_problem, budgets)
     problem = control.constants(problem)
@@ -130,7 +142,7 @@ def advance(
 def _opened(
     layout: Layout, packed_problem: jax.Array, budgets: jax.Array
 ) -> tuple[Problem, jax.Array, jax.Array]:
-    """The problem, the number of lanes up to the last with a budget, and blank traces."""
+    """Return the problem, the number of restarts up to the last with a budget, and blank traces."""
     problem = layout.unpacked(packed_problem)
     last = jnp.where(budgets > 0, jnp.arange(len(budgets)) + 1, 0).max()
     return problem, last, jnp.zeros((len(budgets), STRIDE))
@@ -149,7 +161,7 @@ def _with_restart(restarts: jax.Array, index: jax.Array, restart: Restart) -> ja
 
 
 def _started(updates: Updates, problem: Problem, restart: Restart) -> Iterate:
-    """The first M-step."""
+    """Make the first M-step, from the statistics of the starting partition."""
     return restart.iterate._replace(
         state=updates.start(problem.hyper, restart.statistics, problem.active),
         log_weights=problem.weight_prior.mode(restart.statistics.counts),
@@ -171,7 +183,7 @@ def _results(
 def _step(
     control: Control, signature: Signature, problem: Problem, rows: Rows, iterate: Iterate
 ) -> Iterate:
-    """An M-step, unless the state is a fresh start, and then an E-step."""
+    """Make an M-step, unless the state is a fresh start, and then an E-step."""
     is_fresh = iterate.iterations == 0
     state, log_weights = control.cond(
         is_fresh,
@@ -199,7 +211,7 @@ def _expected(
     log_weights: jax.Array,
     is_fresh: jax.Array,
 ) -> Iterate:
-    """The climb after an E-step at this state, with the verdict on whether it goes on."""
+    """Make an E-step at this state, and return the new iterate with its convergence status."""
     updates = signature.updates
     hyper, weight_prior, active, tol, _ = problem
     expectation = updates.expect(hyper, state, log_weights, rows)
@@ -223,7 +235,7 @@ def _expected(
 def _relative_change(
     updates: Updates, before: Iterate, state: Any, log_weights: jax.Array, active: jax.Array
 ) -> jax.Array:
-    """The largest move of a weight, mean or covariance, with each in its component's own units."""
+    """Return the largest change in a weight, mean or covariance, in its component's own units."""
     _, old_means, old = updates.statistics(before.state, jnp.ones_like(log_weights))
     _, means, new = updates.statistics(state, jnp.ones_like(log_weights))
     units = jnp.sqrt(jnp.diagonal(new, axis1=1, axis2=2))

@@ -1,4 +1,4 @@
-"""The EM backend."""
+"""The settings of EM, and the fit of every structure and K from which it chooses one."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -22,12 +22,12 @@ SEARCH_TOL = 1e-5
 FINAL_TOL = 1e-8
 # In one column components overlap more, so EM crosses longer plateaus, and each step is cheap.
 _UNIVARIATE_TOL = 1e-6
-# On a large table the default search first screens all cells. Those that trail the best by more
-# than a hundred further iterations could make up stay as they are.
+# On a large table the default search first screens all cells at a loose tolerance. A cell goes no
+# further if it trails the best by more than a hundred further iterations could make up.
 _SCREENED_ROWS = 10_000
 _SCREEN_TOL = 1e-4
 _WITHIN_REACH = 100 * _SCREEN_TOL
-# Polishing the winner takes at most this many row-iterations, or 100 iterations.
+# Refining the chosen fit may take this many rows times iterations, or 100 iterations if more.
 _POLISH_WORK = 10_000_000
 
 
@@ -103,7 +103,7 @@ class EM(Method):
             outcomes = _best_outcomes(bounds, start_sets, stopping, run)
         ks = list(bounds[0].k_prior) if isinstance(self.init, str) else [start_sets[0].k]
         cells = [(bound, k) for bound in bounds for k in ks]
-        # Refining the leader can unseat it, by a collapse or a fall in its likelihood.
+        # Refining the best cell can make another the best, if it collapses or its likelihood falls.
         refined = set()
         while True:
             position, candidates = chosen(cells, outcomes, self.criterion)
@@ -152,6 +152,7 @@ def missing_mode(model: Model) -> str | None:
 def _best_outcomes(
     bounds: Sequence[BoundModel], start_sets: list[StartSet], stopping: Stopping, run: Run
 ) -> dict[tuple[str, int], Outcome]:
+    """Run every start set, and return the best outcome for each structure and K."""
     # The longest tasks go first, so that no worker is left with one at the end.
     start_sets = sorted(start_sets, key=lambda start_set: -start_set.k)
     if run.executor is None:
@@ -168,6 +169,7 @@ def _best_outcomes(
 def _screened_outcomes(
     bounds: Sequence[BoundModel], start_sets: list[StartSet], stopping: Stopping, run: Run
 ) -> dict[tuple[str, int], Outcome]:
+    """Fit every cell loosely, and continue those whose BIC is within reach of the best."""
     outcomes = _best_outcomes(bounds, start_sets, stopping._replace(tol=_SCREEN_TOL), run)
     by_name = {bound.structure: bound for bound in bounds}
     bics = {cell: found.bic(by_name[cell[0]]) for cell, found in outcomes.items() if found.is_sound}
@@ -178,7 +180,10 @@ def _screened_outcomes(
 
 
 def _refined(bound: BoundModel, outcome: Outcome, stopping: Stopping) -> Outcome:
-    """A fit that met the search's tolerance counts as converged, even if this runs out."""
+    """Continue a converged fit under a stricter stopping rule.
+
+    It met the search's tolerance, so it still counts as converged if the iterations run out.
+    """
     if outcome.status != "converged":
         return outcome
     multistart = MultiStart(bound, outcome.k, stopping)

@@ -1,4 +1,4 @@
-"""Several starts of one candidate mixture, climbing side by side."""
+"""Several EM restarts of one candidate mixture, run as one batch."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -21,7 +21,7 @@ from mixpyro.updates.weights import weight_prior
 RESTARTS = 10
 _FEWEST_SHARED_SLOTS = 10
 _LARGE_CELLS = 1_000_000
-# Row-iterations in one compiled call, which bounds the wait for Ctrl-C.
+# One compiled call covers about this many rows times iterations, to bound the wait for Ctrl-C.
 _CALL_WORK = 50_000_000
 _MOST_ITERATIONS = 2**31 - 1
 
@@ -34,7 +34,7 @@ class Stopping(NamedTuple):
 
 @dataclass(frozen=True)
 class Outcome:
-    """Where one start ended, in NumPy."""
+    """The result of one restart, in NumPy arrays."""
 
     k: int
     restart: Restart
@@ -50,6 +50,7 @@ class Outcome:
 
     @property
     def rank_key(self) -> tuple[bool, float]:
+        """A sort key under which sound outcomes rank highest, and then higher objectives."""
         is_finite = self.restart.iterate.status != Status.SINGULAR.value
         return self.is_sound, float(self.restart.iterate.objective) if is_finite else -np.inf
 
@@ -63,7 +64,10 @@ class Outcome:
 
 
 def slots_for(bound: BoundModel, k: int) -> int:
-    """Each size is compiled once, so the smaller the table, the more padding pays."""
+    """Return the number of slots to which K components and any noise are padded.
+
+    Each size is compiled once, so the smaller the table, the more padding pays.
+    """
     table, needed = bound.table, k + bound.extra_slots
     shared = _FEWEST_SHARED_SLOTS if needed <= _FEWEST_SHARED_SLOTS else padded_size(needed, 16)
     if len(table.distinct_rows.values) <= SMALL_ROWS and table.d <= 16:
@@ -74,7 +78,7 @@ def slots_for(bound: BoundModel, k: int) -> int:
 
 
 class MultiStart:
-    """Up to ``RESTARTS`` climbs, each packed in a row of one array."""
+    """Up to ``RESTARTS`` EM runs of one candidate, each packed into a row of one array."""
 
     rows: Rows
     traces: list[list[np.ndarray]]
@@ -93,6 +97,7 @@ class MultiStart:
         self._width = RESTARTS if slots * d**2 <= 200_000 else 0
 
     def begin(self, starts: Sequence[SufficientStatistics], rows: Rows) -> None:
+        """Set up one restart for each starting partition."""
         self._hold(np.zeros((self._width or len(starts), self._signature.restart.size)))
         self._restarts.iterate.status[:] = Status.UNSTARTED.value
         for restart, statistics in enumerate(starts):
@@ -101,14 +106,17 @@ class MultiStart:
         self.rows, self.traces = rows, [[] for _ in starts]
 
     def resume(self, one: Restart, rows: Rows, trace: np.ndarray | None = None) -> None:
-        """Go on with one climb. Without its trace it starts afresh, as it must on other rows."""
+        """Continue one restart as number 0.
+
+        Without its trace it counts iterations from zero again, as it must on other rows.
+        """
         self._hold(np.tile(packed(one), (self._width or 1, 1)))
         self._restarts.iterate.status[:] = Status.RUNNING.value
         self._restarts.iterate.iterations[:] = 0 if trace is None else len(trace)
         self.rows, self.traces = rows, [[] if trace is None else [trace]]
 
     def advance(self, restarts: Sequence[int], limit: int = _MOST_ITERATIONS) -> None:
-        """Run these lanes until they stop, or have made ``limit`` iterations in all."""
+        """Run these restarts until they stop, or have made ``limit`` iterations in all."""
         stride = min(max(_CALL_WORK // self.bound.table.n, 1), STRIDE)
         while True:
             before, status = self._restarts.iterate.iterations.copy(), self._restarts.iterate.status
@@ -127,7 +135,7 @@ class MultiStart:
                     self.traces[restart].append(traces[restart, :made])
 
     def ranking(self) -> list[int]:
-        """The lanes by falling objective, with the vanished and then the singular ones last."""
+        """Order the restarts by falling objective, with vanished and then singular ones last."""
         if (count := len(self.traces)) == 1:
             return [0]
         is_singular = self._restarts.iterate.status[:count] == Status.SINGULAR.value
@@ -143,10 +151,11 @@ class MultiStart:
         return not is_singular and not self._have_vanished(restart)
 
     def single(self, restart: int) -> Restart:
+        """Return an unpacked copy of one restart."""
         return self._signature.restart.unpacked(self._batch[restart].copy())
 
     def outcome(self, restart: int) -> Outcome:
-        """Of a climb that has ended."""
+        """Return the outcome of a restart that has ended."""
         one, used = self.single(restart), self.k + self.bound.extra_slots
         status = ("max_iter", "converged", "singular")[int(one.iterate.status)]
         log_likelihood, log_certainty = (np.nan, np.nan) if status == "singular" else one.scores
@@ -161,7 +170,7 @@ class MultiStart:
         )
 
     def _hold(self, batch: np.ndarray) -> None:
-        """``_restarts`` are views, which follow whatever is written into the batch."""
+        """Store the batch, and keep ``_restarts`` as views that follow what is written into it."""
         self._batch, self._restarts = batch, self._signature.restart.unpacked(batch)
 
     def _have_vanished(self, restarts: int | slice) -> np.ndarray:

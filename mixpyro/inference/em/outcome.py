@@ -1,4 +1,4 @@
-"""From the fits of every structure and K to a choice, and the warnings that it calls for."""
+"""The choice among the EM fits of every structure and K, and the warnings that it calls for."""
 
 from collections.abc import Mapping, Sequence
 
@@ -19,7 +19,10 @@ Outcomes = Mapping[tuple[str, int], Outcome]
 
 
 def chosen(cells: Sequence[Cell], outcomes: Outcomes, criterion: str) -> Choice:
-    """Rank the cells, which go by structure and then by rising K, on the likelihood at the mode."""
+    """Rank the cells by BIC or ICL, using the likelihood at each mode.
+
+    The cells must be ordered by structure and then by rising K.
+    """
     found = [outcomes.get((bound.structure, k)) for bound, k in cells]
     # With nothing else on offer, a fit that has an empty component is still a fit.
     is_usable = np.array([one is not None and np.isfinite(one.log_likelihood) for one in found])
@@ -35,8 +38,8 @@ def chosen(cells: Sequence[Cell], outcomes: Outcomes, criterion: str) -> Choice:
             continue
         if outcome.is_sound:
             last_sound[bound.structure] = outcome
-        # A fit whose component vanished is the last smaller one, at this K's price
-        # (Fraley and Raftery 2005, section 5.6).
+        # A fit whose component vanished takes the likelihood of the last sound fit with a smaller
+        # K, and the penalty of its own K (Fraley and Raftery 2005, section 5.6).
         scored = last_sound.get(bound.structure, outcome)
         scores[at] = scored.log_likelihood, scored.log_certainty
     return choose_by_criterion(
@@ -51,7 +54,7 @@ def chosen(cells: Sequence[Cell], outcomes: Outcomes, criterion: str) -> Choice:
 
 
 def notices(bound: BoundModel, outcome: Outcome, tol: float) -> tuple[MixpyroWarning, ...]:
-    """What the user should know about the chosen fit."""
+    """Return the warnings about the chosen fit."""
     found: list[MixpyroWarning] = []
     k, candidates, table = outcome.k, bound.k_prior, bound.table
     smallest = outcome.statistics.counts[:k].min()

@@ -21,18 +21,20 @@ _TRIAL_ITERATIONS = 8
 
 
 class StartSet(NamedTuple):
-    """The starts of one K that race together: a task that any worker can run."""
+    """The starts of one K that are compared with each other, as a task that any worker can run."""
 
     k: int
     starts: list[SufficientStatistics]
     borrows: bool = False  # whether other structures' fits join the starts
+    # With trials, every start runs briefly and only the most promising ones run to convergence.
     has_trials: bool = False
-    uses_sample: bool = False  # whether starts compete on a sample, and only the winner on all rows
+    uses_sample: bool = False  # whether starts run on a sample, and only the best on all rows
 
 
 def start_sets_for(
     bound: BoundModel, ks: Sequence[int], init: str, starts: int | None, run: Run
 ) -> list[StartSet]:
+    """Group the starts that ``init`` names, at each K, into sets that each fit in one batch."""
     start_sets = []
     for k, (fixed, random) in named_starts(bound, ks, init, starts, run).items():
         if init == "auto" and k > 1:
@@ -54,7 +56,11 @@ def start_sets_for(
 def run_start_set(
     bounds: Sequence[BoundModel], start_set: StartSet, stopping: Stopping, seed: int
 ) -> list[Outcome]:
-    """The best outcome for each structure, in the order given."""
+    """Return the best outcome for each structure, in the order given.
+
+    If the set borrows, a structure also starts from the fit of a more constrained structure, and
+    from the fit with the highest BIC so far.
+    """
     search = _Search(bounds[0].table, start_set, stopping, seed)
     found: dict[str, Outcome] = {}
     leader: tuple[float, Outcome] | None = None
@@ -106,7 +112,10 @@ class _Search:
 
 
 def _run_trials(multistart: MultiStart, count: int) -> None:
-    """Finish the first start and the best of the others, and further ones while those fail."""
+    """Run every start briefly, and then finish the first and the best of the others.
+
+    While the best of the others fails, the next best is finished too.
+    """
     multistart.advance(range(count), limit=_TRIAL_ITERATIONS)
     first, *waiting = sorted(multistart.ranking(), key=lambda restart: restart != 0)
     multistart.advance([first, waiting[0]])

@@ -1,4 +1,8 @@
-"""Stochastic gradient ascent on the free energy, in rounds that a stopping rule judges."""
+"""Stochastic gradient ascent on the free energy, which is the evidence lower bound (ELBO).
+
+The steps come in rounds. A round is level if the free energy has not clearly risen since the round
+before and no setting of the guide still drifts.
+"""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -13,7 +17,8 @@ from mixpyro.inference.gradient.modes import Objective
 from mixpyro.inference.gradient.target import Density, Target
 
 ROUND = 250
-# Each level round divides the learning rate by this, and so many of them end the ascent.
+# Each level round divides the learning rate by `_COOLING`, and `_LEVEL_ROUNDS` of them end the
+# ascent.
 _COOLING = 3
 _LEVEL_ROUNDS = 4
 # A setting still drifts if its mean gradient is this many standard errors from 0.
@@ -23,8 +28,9 @@ _DRIFT = 4.5
 class Minibatches(NamedTuple):
     """An unbiased estimate of the log density from rows drawn in proportion to their weights.
 
-    A batch's error is nearly linear across the posterior, so subtracting its tangent at a nearby
-    ``anchor``, and adding that of all rows, removes most of the noise.
+    A batch's error is nearly linear across the posterior, which gives a control variate:
+    subtracting the batch's tangent at a nearby ``anchor``, and adding that of all rows, removes
+    most of the noise.
     """
 
     density: Density
@@ -45,10 +51,13 @@ class Minibatches(NamedTuple):
 
 
 class Round(NamedTuple):
-    """Steps whose free energy or gradient was not finite changed nothing, and are NaN here."""
+    """The record of one round of steps.
+
+    A step whose free energy or gradient was not finite changed nothing, and its free energy is NaN.
+    """
 
     free_energies: np.ndarray  # a one-draw estimate at each step
-    points: np.ndarray  # the draws
+    points: np.ndarray  # (steps, size), the draws
     mean_settings: Any
     drift: float  # the largest mean gradient, in standard errors
 
@@ -58,7 +67,7 @@ class Round(NamedTuple):
 
 
 class Ascent:
-    """Adam on one guide. ``trace`` holds every step's estimate of the free energy."""
+    """The optimisation of one guide by Adam. ``trace`` holds each step's free energy estimate."""
 
     def __init__(
         self,
@@ -75,7 +84,7 @@ class Ascent:
         self.trace = np.empty(0)
 
     def maximise(self, rate: float, most_steps: int) -> bool:
-        """Go on until the free energy has levelled off at ever smaller rates. Says if it did."""
+        """Step until the free energy levels off at ever smaller rates. Return whether it did."""
         state, previous, level_rounds = _first_state(self._settings), None, 0
         while level_rounds < _LEVEL_ROUNDS and (count := min(ROUND, most_steps - len(self.trace))):
             state, latest = self._round(state, rate / _COOLING**level_rounds, count)
@@ -90,7 +99,7 @@ class Ascent:
         return level_rounds == _LEVEL_ROUNDS
 
     def draws(self, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """Points from the fitted guide, and the log ratio of the target to the guide at each."""
+        """Return draws from the guide, (count, size), and log(target / guide) at each, (count,)."""
         state = _first_state(self._settings)
         sizes = (min(ROUND, count - done) for done in range(0, count, ROUND))
         rounds = [self._round(state, 0.0, size)[1] for size in sizes]
@@ -125,7 +134,8 @@ def _first_state(settings: Any) -> Any:
 def _steps(
     propose: Any, data: Density | Minibatches, state: Any, key: Any, rate: Any, count: Any
 ) -> tuple[Any, tuple]:
-    # A short memory of squared gradients, so that the large ones of a poor start are forgotten.
+    """Take ``count`` Adam steps, and return the new state and the fields of a ``Round``."""
+    # Squared gradients are remembered only briefly, so that the large ones of a poor start fade.
     optimiser = Adam(lambda _: rate, b2=0.99)
 
     def loss(settings: Any, key: jax.Array) -> tuple[jax.Array, jax.Array]:

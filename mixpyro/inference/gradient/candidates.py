@@ -1,4 +1,4 @@
-"""What the three backends share: which mixtures to fit, from where, and the record of the best."""
+"""The candidates, starts and final record that NUTS, SVI and the optimiser share."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -39,7 +39,7 @@ class Candidate(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Fitted:
-    """What a backend found for one candidate."""
+    """The fit that a backend found for one candidate."""
 
     bound: BoundModel
     parameters: Parameters
@@ -95,12 +95,12 @@ class GradientMethod(Method):
 
 
 def checked_start(init: Any) -> Any:
-    """For a backend whose only named start is its default."""
+    """Check ``init`` for a backend whose only named start is "auto"."""
     return arguments.choice("init", init, ["auto"]) if np.isscalar(init) else checked_init(init)
 
 
 def candidates_for(model: Model, table: Table, inits: Sequence[Any], draws: int) -> list[Candidate]:
-    """Each structure at each K that the rows allow. Starts that the user gives settle K."""
+    """Return each structure at each K that the rows allow, or at the K of the user's starts."""
     found, inits = [], [init for init in inits if not isinstance(init, str)]
     for bound in model._bind(table):
         if given := tuple(given_start(bound, init) for init in inits):

@@ -1,7 +1,7 @@
 """One chain of NumPyro's NUTS kernel, in standard coordinates.
 
-The density, the frame and the number of steps are arguments, so one compiled loop serves every
-chain, every length of run and every table of a similar size.
+The density, the preconditioner and the number of steps are arguments, so one compiled loop serves
+every chain, every length of run and every table of a similar size.
 """
 
 from functools import partial
@@ -27,7 +27,7 @@ class Tuning(NamedTuple):
 
 
 class Chain(NamedTuple):
-    """Everything that the next step needs, in NumPy, so that any worker can take it."""
+    """A chain's target and state, held in NumPy so that any worker can take its next step."""
 
     target: Target
     preconditioner: Preconditioner
@@ -37,7 +37,7 @@ class Chain(NamedTuple):
 def new_chain(
     target: Target, preconditioner: Preconditioner, tuning: Tuning, rng: np.random.Generator
 ) -> Chain:
-    """Start up to two standard deviations from the frame's origin in every coordinate."""
+    """Start a chain within two standard deviations of the origin in each standard coordinate."""
     objective, size = Objective(target.density), len(preconditioner.origin)
     standard, top = rng.uniform(-2, 2, size), objective(preconditioner.origin)[0]
     # Where the posterior is far from normal, that may be much deeper in its tail than intended.
@@ -47,12 +47,12 @@ def new_chain(
     )
     value, gradient = objective(preconditioner(standard))
     start = ParamInfo(standard, np.float64(-value), -preconditioner.pulled_back(gradient))
-    key = jax.random.PRNGKey(rng.integers(2**63))  # raw, so that NumPy can hold it
+    key = jax.random.PRNGKey(rng.integers(2**63))  # a raw key, which NumPy can hold
     return Chain(target, preconditioner, jax.device_get(_first_state(tuning, start, key)))
 
 
 def advance(chain: Chain, tuning: Tuning, steps: int) -> tuple[HMCState, dict[str, np.ndarray]]:
-    """The state after so many steps, and the coordinates and statistics of each."""
+    """Return the state after ``steps`` steps, and each step's coordinates and statistics."""
     state, parts = chain.state, []
     for done in range(0, steps, _STRIDE):
         count = min(_STRIDE, steps - done)

@@ -1,4 +1,4 @@
-"""Guides of every kind, as one function from a key to a point and its log density."""
+"""Variational guides of every kind, each as a function from a key to a draw and its log density."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -26,7 +26,7 @@ _FIRST_LOG_SCALE = np.log(0.5)
 
 
 class Guide(NamedTuple):
-    """``propose(settings, key)`` draws a target's coordinates, with their log density."""
+    """A guide, whose ``propose(settings, key)`` returns drawn coordinates and their log density."""
 
     propose: Any  # a callable pytree
     settings: dict[str, Any]  # unconstrained, at their starting values
@@ -45,9 +45,12 @@ def is_handwritten(guide: Any) -> bool:
 
 
 def guide_for(declared: Any, target: Target, preconditioner: Preconditioner) -> Guide:
-    """Named and automatic guides live in the frame's standard coordinates, and start at 0."""
+    """Build the declared guide for a target.
+
+    Named and automatic guides work in the preconditioner's standard coordinates, and start at 0.
+    """
     if declared == "mean-field":
-        # Its factors are the program's own coordinates, so the frame must not mix them.
+        # Its factors are the program's own coordinates, so the preconditioner must not mix them.
         preconditioner = preconditioner_at(target.density, preconditioner.origin, dense=False)
     if isinstance(declared, str):
         size = len(preconditioner.origin)
@@ -66,14 +69,18 @@ def guide_for(declared: Any, target: Target, preconditioner: Preconditioner) -> 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class _Normal:
-    """The named guides. Their frame is an argument, so a similar table compiles nothing."""
+    """A mean-field or full-rank normal guide.
+
+    Its preconditioner is an argument of the compiled code, so a similar table compiles nothing.
+    """
 
     preconditioner: Preconditioner
     log_determinant: Any
 
     def __call__(self, settings: dict[str, Any], key: jax.Array) -> tuple[jax.Array, jax.Array]:
         standard = _normal(settings).sample(key)
-        # The score has mean 0. Without it the gradient's noise vanishes as the guide becomes exact.
+        # The score function has mean 0, and without it the gradient's noise vanishes as the guide
+        # becomes exact (Roeder, Wu and Duvenaud 2017).
         log_q = _normal(jax.lax.stop_gradient(settings)).log_prob(standard)
         return self.preconditioner(standard), log_q - self.log_determinant
 
@@ -82,7 +89,7 @@ def _normal(settings: dict[str, Any]) -> dist.Distribution:
     loc, scale = settings["loc"], jnp.exp(settings["log_scale"])
     if "coupling" not in settings:
         return dist.Normal(loc, scale, validate_args=False).to_event(1)
-    # Divided so that the optimiser's jitter does not add up along a row.
+    # The coupling is scaled down so that the optimiser's jitter does not add up along a row.
     lower = jnp.eye(len(loc)) + jnp.tril(settings["coupling"], -1) / np.sqrt(len(loc))
     return dist.MultivariateNormal(loc, scale_tril=scale[:, None] * lower, validate_args=False)
 
@@ -90,6 +97,7 @@ def _normal(settings: dict[str, Any]) -> dist.Distribution:
 def _automatic(
     declared: Any, density: Density, preconditioner: Preconditioner
 ) -> tuple[Callable, dict[str, Any]]:
+    """Build a NumPyro AutoGuide on the standard coordinates, and return its ``Guide`` fields."""
     zeros = jnp.zeros(len(preconditioner.origin))
 
     def model() -> None:
@@ -108,6 +116,7 @@ def _automatic(
 
 
 def _handwritten(guide: Callable, target: Target) -> tuple[Callable, dict[str, Any]]:
+    """Wrap a guide over the model's own sites, so that it proposes unconstrained coordinates."""
     run, settings, shapes = _prepared(partial(guide, counted_rows(target.bound.table)[0]))
     wanted = {site.name: site.shape for site in target.sites}
     if any(shapes.get(name) != shape for name, shape in wanted.items()):
@@ -125,7 +134,10 @@ def _handwritten(guide: Callable, target: Target) -> tuple[Callable, dict[str, A
 
 
 def _prepared(guide: Callable[[], Any]) -> tuple[Callable, dict[str, Any], dict[str, tuple]]:
-    """A NumPyro guide as a function of unconstrained settings, those settings, and site shapes."""
+    """Turn a NumPyro guide into a function of unconstrained settings and a key.
+
+    Return that function, the starting settings, and the shape of each sampled site.
+    """
     sites = handlers.trace(handlers.seed(guide, 0)).get_trace()
     transforms = {
         name: dist.biject_to(site["kwargs"].get("constraint", dist.constraints.real))

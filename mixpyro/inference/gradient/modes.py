@@ -1,7 +1,8 @@
-"""Climb to a peak of the density, and find coordinates in which it is round.
+"""The search for a mode of the density, and for coordinates in which its curvature is 1.
 
-Columns in unlike units, or a million rows beside a vague prior, make some coordinates far stiffer
-than others. Dividing by the curvature removes that, for the optimiser and the samplers alike.
+Columns in unlike units, or a million rows beside a vague prior, make the curvature far greater
+along some coordinates than along others. Preconditioning removes that, for the optimiser and the
+samplers alike.
 """
 
 from typing import Any, NamedTuple
@@ -13,7 +14,7 @@ from scipy import optimize
 
 from mixpyro.inference.gradient.target import Density, Target
 
-# With more coordinates than this, a frame rescales each but leaves their correlations.
+# With more coordinates than this, a preconditioner rescales each but leaves their correlations.
 _LARGEST_DENSE = 1000
 _ITERATIONS_PER_PRECONDITIONER = 60
 # Up to this many rows, a second compilation costs more than computing curvatures to no purpose.
@@ -21,16 +22,17 @@ _FEW_ROWS = 4096
 
 
 class Preconditioner(NamedTuple):
-    """Standard coordinates u, which stand for ``origin + factor @ u``."""
+    """The affine map from standard coordinates u to the point ``origin + factor @ u``."""
 
     origin: Any
-    factor: Any  # a matrix, or the diagonal of one
+    factor: Any  # (size, size), or (size,) for a diagonal matrix
 
     def __call__(self, standard: Any) -> Any:
         is_dense = self.factor.ndim == 2
         return self.origin + (self.factor @ standard if is_dense else self.factor * standard)
 
     def pulled_back(self, gradient: np.ndarray) -> np.ndarray:
+        """Return a gradient with respect to the standard coordinates."""
         return gradient @ self.factor if self.factor.ndim == 2 else gradient * self.factor
 
     @property
@@ -40,14 +42,14 @@ class Preconditioner(NamedTuple):
 
 
 class Objective(NamedTuple):
-    """What to climb: the program's log density, plus so much of each Jacobian."""
+    """The function to maximise: the program's log density plus a multiple of each log Jacobian."""
 
     density: Density
     jacobian: float = 1.0
     log_odds_jacobian: float = 0.0
 
     def __call__(self, point: np.ndarray) -> tuple[float, np.ndarray]:
-        """The height and its gradient. Where either is not finite, the height is -inf."""
+        """Return the value and its gradient, or -inf and zeros where either is not finite."""
         direction = np.zeros_like(point) if len(self.density.x) <= _FEW_ROWS else None
         value, gradient, _ = jax.device_get(_expansion(self, point, direction))
         if np.isfinite(value) and np.isfinite(gradient).all():
@@ -56,13 +58,16 @@ class Objective(NamedTuple):
 
 
 class Mode(NamedTuple):
-    preconditioner: Preconditioner  # with the peak as its origin
-    trace: np.ndarray  # the height at the start and after each iteration
+    preconditioner: Preconditioner  # with the mode as its origin
+    trace: np.ndarray  # the objective at the start and after each iteration
     status: str  # "converged", "max_iter", "stalled" or "not_finite"
 
 
 def maximise(objective: Objective, start: np.ndarray, tol: float, max_iter: int) -> Mode:
-    """L-BFGS in a frame that is often renewed, until a Newton step would gain under ``tol``."""
+    """Run L-BFGS until a Newton step would gain less than ``tol``.
+
+    The preconditioner is renewed often along the way.
+    """
     point, trace, has_moved = start, [objective(start)[0]], True
     while True:
         preconditioner = preconditioner_at(objective.density, point)
@@ -70,7 +75,7 @@ def maximise(objective: Objective, start: np.ndarray, tol: float, max_iter: int)
         if not np.isfinite(trace[-1]):
             return Mode(preconditioner, np.array(trace), "not_finite")
         slope = preconditioner.pulled_back(objective(point)[1])
-        # Below the rounding error of the height, a line search can see no gain.
+        # A line search can see no gain below the rounding error of the objective.
         resolution = 1e-13 * max(abs(trace[-1]), 1.0)
         if slope @ slope / 2 < (tol if has_moved else max(tol, resolution)):
             return Mode(preconditioner, np.array(trace), "converged")
@@ -84,12 +89,12 @@ def maximise(objective: Objective, start: np.ndarray, tol: float, max_iter: int)
 
 
 def nearest_mode(target: Target, coordinates: np.ndarray) -> Mode:
-    """Roughly the peak of the coordinates' own density: the centre for a sampler or a guide."""
+    """Find roughly a mode of the unconstrained density, on which to centre a sampler or a guide."""
     return maximise(Objective(target.density), coordinates, tol=0.01, max_iter=300)
 
 
 def preconditioner_at(density: Density, point: np.ndarray, *, dense: bool = True) -> Preconditioner:
-    """The frame in which the coordinates' log density has unit curvature at a point."""
+    """Return the preconditioner that gives the unconstrained log density unit curvature here."""
     size, objective = len(point), Objective(density)
     dense = dense and size <= _LARGEST_DENSE
     columns = []
@@ -102,7 +107,7 @@ def preconditioner_at(density: Density, point: np.ndarray, *, dense: bool = True
     if not dense:
         return Preconditioner(point, units)
     values, vectors = np.linalg.eigh(curvature * units * units[:, None])
-    # Away from a peak some curvatures are negative, and those near zero are no more reliable.
+    # Away from a mode some curvatures are negative, and those near zero are no more reliable.
     values = np.maximum(np.abs(values), max(-values[0], 1e-12))
     return Preconditioner(point, units[:, None] * (vectors / np.sqrt(values)) @ vectors.T)
 
@@ -110,6 +115,7 @@ def preconditioner_at(density: Density, point: np.ndarray, *, dense: bool = True
 def _ascent(
     objective: Objective, preconditioner: Preconditioner, tol: float, iterations: int
 ) -> tuple[np.ndarray, list[float]]:
+    """Run L-BFGS under one preconditioner, and return the last point and the objective's trace."""
     base, size = objective(preconditioner.origin)[0], len(preconditioner.origin)
     point, values = preconditioner.origin, []
 
@@ -134,7 +140,7 @@ def _ascent(
 def _expansion(
     objective: Objective, point: jax.Array, direction: jax.Array | None
 ) -> tuple[Any, ...]:
-    """The height, its gradient, and the change of that gradient along a direction."""
+    """Return the objective, its gradient, and its Hessian times ``direction`` if that is given."""
 
     def at(point: jax.Array) -> jax.Array:
         terms = objective.density(point)

@@ -34,7 +34,7 @@ from mixpyro.results.arviz_calls import LEAST_SMOOTHED_DRAWS
 from mixpyro.results.fit import Fit
 from mixpyro.results.record import Record
 
-# A chain left on a peak a thousand times lower than the best would only spoil the average.
+# A chain left at a mode a thousand times less dense than the best would only spoil the average.
 _NEGLIGIBLE = np.log(1000)
 # Steps differ much in cost, so in shorter rounds the chains would often wait for each other.
 _SHORTEST_ROUND = 20
@@ -45,7 +45,8 @@ _Steps = dict[str, np.ndarray]
 class NUTS(GradientMethod):
     """Posterior draws by the No-U-Turn sampler, with the labels summed out.
 
-    Several values of K, or several structures, are each sampled and then ranked by LOO.
+    Several values of K, or several structures, are each sampled and then ranked by leave-one-out
+    cross-validation (LOO).
 
     Parameters
     ----------
@@ -120,6 +121,7 @@ class NUTS(GradientMethod):
         return self._record(best, selection, run, "log posterior", notices)
 
     def _started(self, candidate: Candidate, seed: int) -> list[Chain]:
+        """Return a candidate's chains, each started near a mode."""
         bound, k, given = candidate
         run = Run(seed)
         starts = candidate.starts(self.chains, run)
@@ -138,7 +140,7 @@ class NUTS(GradientMethod):
         ]
 
     def _sampled(self, running: list[Chain], run: Run) -> list[_Steps]:
-        """Each chain's steps after warm-up."""
+        """Run the chains, and return each one's steps after warm-up."""
         total = self.warmup + self.draws
         # Each candidate has its own program, which every worker that took a round would compile.
         in_one_round = run.executor is not None and len(running) > self.chains
@@ -181,7 +183,7 @@ class NUTS(GradientMethod):
     def _faults(
         self, target: Target, draws: _Steps, stats: _Steps
     ) -> Iterator[tuple[MixpyroWarning, str]]:
-        """Each thing that went wrong, as a warning and as a status, the gravest first."""
+        """Yield a warning and a status for each thing that went wrong, the gravest first."""
         if not np.isfinite(stats["lp"]).all():
             message = (
                 "The log posterior is not finite where a chain started, so it never moved. Try "

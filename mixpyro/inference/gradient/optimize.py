@@ -23,7 +23,8 @@ from mixpyro.results import mixture
 from mixpyro.results.record import Record
 from mixpyro.updates.weights import mode_is_in_log_odds
 
-# The share of a column's robust spread below which a component that never settled has collapsed.
+# A component that never converged has collapsed if its scale is below this share of the columns'
+# robust spread.
 _COLLAPSED = 1e-6
 _FAULTS = {
     "max_iter": "The optimiser reached max_iter before meeting tol. Raise max_iter.",
@@ -51,9 +52,9 @@ class Optimize(GradientMethod):
     Parameters
     ----------
     init : "auto", "hierarchical", "kmeans", array or Fit
-        With ``"auto"``, EM's default search chooses the hill and L-BFGS climbs to its top. For a
-        family without EM, L-BFGS climbs from each of that search's partitions. The other names
-        start from one partition, as labels or n x K probabilities do. An array or a fit settles K.
+        With ``"auto"``, EM's default search chooses the mode and L-BFGS converges to it. For a
+        family without EM, L-BFGS runs from each of that search's partitions. The other names start
+        from one partition, as labels or n x K probabilities do. An array or a fit settles K.
     tol : float
         Stop when a Newton step would gain less than this per row.
     max_iter : int
@@ -135,5 +136,6 @@ def _has_collapsed(parameters: Parameters, table: Table) -> bool:
 
 
 def _log_certainty(fitted: Fitted) -> float:
+    """Return the sum over rows of the log of the largest responsibility, which ICL needs."""
     x, weights = counted_rows(fitted.bound.table)
     return weights @ np.log1p(-mixture.uncertainty(fitted.bound.family, fitted.parameters, x))

@@ -1,4 +1,4 @@
-"""The choice among candidates that have draws, by leave-one-out cross-validation."""
+"""The choice among candidates that have draws, by leave-one-out cross-validation (LOO)."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -25,7 +25,7 @@ def refuse_too_few_draws(candidates: Sequence[Candidate], draws: int) -> None:
 def ranked_by_loo(
     fitted: Sequence[Fitted], **own_columns: Any
 ) -> tuple[Fitted, pd.DataFrame, tuple[MixpyroWarning, ...]]:
-    """Return the best candidate, the table of all, and what to know about the choice.
+    """Return the best candidate, the selection table, and any warnings about the choice.
 
     A lone candidate is not cross-validated, and so has no score.
     """

@@ -1,4 +1,4 @@
-"""Where the gradient backends start: at EM's fits or, for a family without EM, at partitions."""
+"""Starting points for the gradient backends: EM's fits or, for a family without EM, partitions."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -23,12 +23,15 @@ from mixpyro.models.sites import Point, initial_point, point_at, site_values
 from mixpyro.results import mixture
 from mixpyro.results.fit import Fit
 
-# Where a value on the edge of its support starts, since the edge itself is infinitely far away.
+# The edge of a support is infinitely far away in unconstrained coordinates, so a value on the edge
+# starts at plus or minus this.
 _NEAR_EDGE = 8.0
 _LEAST_ROWS = 1e-3
 
 
 class Start(NamedTuple):
+    """A starting mixture, both as parameters and as unconstrained coordinates."""
+
     parameters: Parameters
     coordinates: np.ndarray
     sites: tuple[Site, ...]
@@ -73,7 +76,7 @@ def named_start(bound: BoundModel, k: int, init: str, run: Run) -> Start:
 
 
 def given_start(bound: BoundModel, init: np.ndarray | Fit) -> Start:
-    """Take a fit of the same kind of mixture as it stands, and anything else as a partition."""
+    """Start at a fit of the same kind of mixture as it stands. Use anything else as a partition."""
     if isinstance(init, Fit):
         record = init._record
         is_alike = (
@@ -90,7 +93,7 @@ def given_start(bound: BoundModel, init: np.ndarray | Fit) -> Start:
 
 
 def start_at(bound: BoundModel, parameters: Parameters) -> Start:
-    """Locate a mixture, and move it inside the support if it is on the edge."""
+    """Return the start at these parameters, moved inside the support if they are on its edge."""
     values, table = site_values(bound, parameters), bound.table
     if values is None:
         kind = type(bound.family).__name__
@@ -126,7 +129,7 @@ def _from_partition(bound: BoundModel, statistics: SufficientStatistics) -> Star
 
 
 def _highest_modes(bound: BoundModel, k: int, run: Run) -> list[Start]:
-    """Climb from each distinct partition of the default search, and rank the peaks."""
+    """Find a mode from each distinct partition of the default search. Return them best first."""
     fixed, random = named_starts(bound, [k], "auto", None, run)[k]
     distinct = {np.sort(one.means, axis=0).tobytes(): one for one in fixed + random}
     starts = [_from_partition(bound, statistics) for statistics in distinct.values()]
@@ -148,7 +151,7 @@ def _highest_modes(bound: BoundModel, k: int, run: Run) -> list[Start]:
 def _em_modes(bound: BoundModel, k: int, count: int, run: Run) -> list[Parameters]:
     """Return ``count`` EM fits, best first: the default search's, and others from random starts.
 
-    A fit that failed gives its place to the best one.
+    A fit that failed is replaced by the best one.
     """
     start_sets = start_sets_for(bound, [k], "auto", None, run)
     if count > 1:

@@ -28,7 +28,8 @@ from mixpyro.results.record import Record
 class SVI(GradientMethod):
     """An approximate posterior by stochastic variational inference, with the labels summed out.
 
-    Several values of K, or several structures, are each fitted and then ranked by LOO.
+    Several values of K, or several structures, are each fitted and then ranked by leave-one-out
+    cross-validation (LOO).
 
     Parameters
     ----------
@@ -37,8 +38,8 @@ class SVI(GradientMethod):
         class, or a ``functools.partial`` of one, is built for you. A function ``guide(x)`` samples
         the latent sites of ``model.program(x)``.
     steps : int
-        The most gradient steps. The ascent stops sooner, once the free energy has levelled off
-        at four falling learning rates.
+        The most gradient steps. The ascent stops sooner once the free energy, which is the evidence
+        lower bound (ELBO), has levelled off at four falling learning rates.
     batch_size : int, optional
         The rows that each step draws. By default it uses all.
     draws : int

@@ -35,9 +35,11 @@ class Site(NamedTuple):
 
 
 class Terms(NamedTuple):
+    """The parts of the log density at one point, and the mixture's parameters there."""
+
     log_joint: Any  # the model's log density
     log_jacobian: Any  # what the density gains in unconstrained coordinates
-    log_odds_jacobian: Any  # the part of that which is due to the weights
+    log_odds_jacobian: Any  # the log Jacobian of the weights' log odds
     parameters: Parameters
 
 
@@ -65,7 +67,7 @@ class Density:
 
 @dataclass(frozen=True)
 class Target:
-    """One candidate. It pickles, and builds its density again wherever it arrives."""
+    """One candidate's posterior. It pickles without its density, which each worker rebuilds."""
 
     bound: BoundModel
     k: int
@@ -81,6 +83,7 @@ class Target:
         return jax.device_put(Density(self.bound.family, self.k, self.sites, constants, x, weights))
 
     def coordinates_of_sites(self, values: dict[str, Any]) -> jax.Array:
+        """Return the vector of unconstrained coordinates for these values of the latent sites."""
         latent = {site.name: values[site.name] for site in self.sites}
         return ravel_pytree(point_at(self.bound, self.k, latent).unconstrained)[0]
 
@@ -101,7 +104,7 @@ class Target:
 
 
 def counted_rows(table: Table) -> tuple[np.ndarray, np.ndarray]:
-    """The rows of positive weight, and their weights."""
+    """Return the rows of positive weight, (n, d), and their weights, (n,)."""
     if table.sample_weight is None:
         return table.values, np.ones(table.n)
     return table.values[table.sample_weight > 0], table.sample_weight[table.sample_weight > 0]

@@ -1,4 +1,4 @@
-"""The updates that leave K alone. Passes over the rows visit only the slots in use."""
+"""The Gibbs updates, which leave K alone. Passes over the rows visit only the slots in use."""
 
 from functools import partial
 from typing import Any
@@ -14,7 +14,7 @@ from mixpyro.inference.reversible_jump.target import Target
 
 
 def summarise(target: Target, chain: Chain, x: jax.Array) -> Chain:
-    """Bring the moments up to date with the labels, at a cost that does not depend on K."""
+    """Recompute the sufficient statistics from the labels, at a cost that does not depend on K."""
 
     def sums(x: jax.Array, labels: jax.Array) -> jax.Array:
         return jax.ops.segment_sum(jnp.vstack([jnp.ones(len(labels)), x]).T, labels, target.slots)
@@ -36,7 +36,7 @@ def summarise(target: Target, chain: Chain, x: jax.Array) -> Chain:
 
 
 def draw_parameters(stream: Stream, target: Target, chain: Chain) -> Chain:
-    """The weights, the components and the hyperparameters, given the labels."""
+    """Draw the weights, the components and the hyperparameters, given the labels."""
     masses = stream.log_gamma(target.concentration + chain.statistics.counts)
     masses = jnp.where(chain.active, masses, -jnp.inf)
     statistics = target.observed(chain.statistics)
@@ -49,10 +49,10 @@ def draw_parameters(stream: Stream, target: Target, chain: Chain) -> Chain:
 
 
 def allocate(stream: Stream, target: Target, chain: Chain, x: jax.Array) -> Chain:
-    """The labels given the parameters, without an n x K array.
+    """Draw the labels given the parameters, without building an n x K array.
 
-    Components come in turn, and each takes a row with its share of the density seen so far.
-    That density is ``total * exp(peak)``.
+    Components come in turn, and each takes a row with probability equal to its share of the density
+    summed so far. That sum is ``total * exp(peak)``, where ``peak`` is its largest log term.
     """
     slots, n = chain.slots_in_use, x.shape[-1]
 

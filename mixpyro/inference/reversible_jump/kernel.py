@@ -99,7 +99,7 @@ class ReversibleJumpKernel(MCMCKernel):
         model_args: Any = (),
         model_kwargs: Any = None,
     ) -> KernelState:
-        """A first state for each key."""
+        """Return a first state for each key."""
         if jax.dtypes.canonicalize_dtype(float) != np.float64:
             raise InputError(
                 "Reversible jump needs float64. Call numpyro.enable_x64() first, or run the "
@@ -115,7 +115,7 @@ class ReversibleJumpKernel(MCMCKernel):
     def sample(
         self, state: KernelState, model_args: Any = (), model_kwargs: Any = None
     ) -> KernelState:
-        """The state one sweep later."""
+        """Return the state one sweep later."""
         return self._next(state) if is_prng_key(state.rng_key) else jax.vmap(self._next)(state)
 
     def _first(self, rng_key: jax.Array) -> KernelState:
@@ -124,7 +124,7 @@ class ReversibleJumpKernel(MCMCKernel):
         return self._state(jax.tree.map(lambda v: jnp.asarray(v)[which], self._starts), rng_key)
 
     def _next(self, state: KernelState) -> KernelState:
-        # The count of sweeps tells one sweep's random numbers from the next's.
+        # The key can stay the same, because the count of sweeps gives each its own random numbers.
         chain = state.chain._replace(key=jax.random.bits(state.rng_key, dtype=jnp.uint64))
         target = jax.tree.map(jnp.asarray, self._target)
         return self._state(sweep(target, self._sampler.schedule, chain), state.rng_key)

@@ -1,4 +1,4 @@
-"""The settings of reversible jump, and its place among the backends."""
+"""The settings of reversible jump, and the fit that starts or resumes its chains."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
@@ -31,7 +31,7 @@ _DEFAULTS = {
     "prior_only": False,
 }
 _MOST_SWEEPS = 10**15
-# Draws exist as blocks, joined, and while those at one K are relabelled.
+# Draws are held up to three times: in blocks, joined, and while those at one K are relabelled.
 _COPIES = 3
 
 
@@ -46,7 +46,7 @@ class ReversibleJump(Method):
     warmup : int, default 2000
         The sweeps to discard at the start of each chain.
     chains : int, default 4
-        They run in parallel.
+        The number of chains, which run in parallel.
     thin : int, default 10
         The sweeps from one kept draw to the next.
     moves : "auto" or "paper", default "auto"

@@ -1,4 +1,4 @@
-"""From finished chains to a record, with the warnings that they call for."""
+"""The record made from finished chains, and the warnings that they call for."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -25,7 +25,7 @@ from mixpyro.results.jump import counts
 from mixpyro.results.record import Record
 
 _SCALARS = ("lp", "k_occupied", "total_log_likelihood")
-STATISTICS = 1 + len(_SCALARS) + 2 * len(MOVES) * len(OUTCOMES)  # the numbers kept of a draw
+STATISTICS = 1 + len(_SCALARS) + 2 * len(MOVES) * len(OUTCOMES)  # numbers kept for each draw
 _NOTABLE_AT_LIMIT = 0.01
 _NOTABLE_FAILURES = 0.01
 _Arrays = dict[str, np.ndarray]
@@ -86,7 +86,7 @@ def record_of(
 def _gathered(
     sampler: Sampler, progress: Progress, earlier: Record | None
 ) -> tuple[_Arrays, _Arrays]:
-    """The draws and their statistics, with leading (chain, draw)."""
+    """Return the draws and their statistics, with leading axes (chain, draw)."""
     chains = [[block for blocks in rounds for block in blocks] for rounds in progress.rounds]
     draws = [[b["parameters"] | {"k": b["k"]} for b in blocks] for blocks in chains]
     stats = [[_statistics(sampler, block) for block in blocks] for blocks in chains]
@@ -109,7 +109,10 @@ def _statistics(sampler: Sampler, block: Snapshots) -> _Arrays:
 
 
 def _joined(chains: list[list[_Arrays]]) -> _Arrays:
-    """Slots beyond a draw's K repeat its first component, with weight 0."""
+    """Join every chain's blocks into arrays with leading axes (chain, draw).
+
+    Slots beyond a draw's K repeat its first component, with weight 0.
+    """
     blocks = [block for chain in chains for block in chain]
     joined = {}
     for name, example in blocks[0].items():

@@ -1,4 +1,4 @@
-"""A family and the settings of a run, ready to start chains and to advance them."""
+"""The sampler: a bound model and a run's settings, which start chains and advance them."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -28,7 +28,7 @@ _MOST_BUFFERED = 256
 
 
 def refusal(model: Model, table: Table) -> str | None:
-    """Why the model cannot be sampled, as a clause, or None if it can."""
+    """Return a clause that says why the model cannot be sampled, or None if it can."""
     bound, *others = model._bind(table)
     counts = list(model._k_prior)
     if not bound.offers("gibbs_updates"):
@@ -53,9 +53,10 @@ def refusal(model: Model, table: Table) -> str | None:
 
 @dataclass(frozen=True, eq=False)
 class Sampler:
-    """Draw i is the state after ``warmup + (i + 1) * thin`` sweeps.
+    """A bound model with its Gibbs conditionals and its schedule of moves.
 
-    A chain's path depends on its key alone, not on how its sweeps are divided among calls.
+    Draw i is the state after ``warmup + (i + 1) * thin`` sweeps. A chain's path depends on its key
+    alone, not on how its sweeps are divided among calls.
     """
 
     bound: BoundModel
@@ -69,7 +70,7 @@ class Sampler:
     def of(
         cls, bound: BoundModel, moves: str, prior_only: bool, warmup: int, thin: int
     ) -> "Sampler":
-        """For a family that ``refusal`` has passed."""
+        """Build the sampler for a bound model that ``refusal`` has accepted."""
         schedule = SCHEDULES[moves] if len(bound.k_prior) > 1 else {}
         return cls(bound, bound.gibbs_updates(), schedule, prior_only, warmup, thin)
 
@@ -78,7 +79,10 @@ class Sampler:
         return max(self.bound.k_prior)
 
     def slots_for(self, k: int) -> int:
-        """Room for K components and a sweep's jumps. Few sizes occur, as each is compiled."""
+        """Return enough slots for K components and for the jumps of one sweep.
+
+        The number is a power of two, because each size is compiled separately.
+        """
         needed = min(max(k + int(_most_growth(self.schedule)), _USUAL_SLOTS), self.k_max)
         return max(_FEWEST_SLOTS, 1 << (needed - 1).bit_length())
 
@@ -94,7 +98,7 @@ class Sampler:
         return starts.first_chain(self.conditioned, k, self.slots_for(k), len(self.schedule), rng)
 
     def advance(self, chain: Chain, stop: int) -> tuple[Chain, list[Snapshots]]:
-        """The chain after ``stop`` sweeps in all, and the draws on the way, as NumPy arrays."""
+        """Return the chain after ``stop`` sweeps in all, and the draws on the way, in NumPy."""
         target, blocks = self.target(len(chain.active)), []
         schedule = jax.tree.map(np.float64, self.schedule)
         while chain.sweeps < stop:
@@ -108,6 +112,7 @@ class Sampler:
 
 
 def _most_growth(schedule: Schedule) -> Any:
+    """Return the most components that one sweep can add."""
     return sum(-(-rate // 1) for rate in schedule.values())
 
 
@@ -153,7 +158,7 @@ def _advance(
 
 
 def _trimmed(buffer: Snapshots, count: int) -> Snapshots:
-    """Copies, without the draws and slots that were not used."""
+    """Return copies of the buffer's arrays, without the draws and slots that were not used."""
     widest = buffer["k"][:count].max()
     parameters = {name: kept[:count, :widest].copy() for name, kept in buffer["parameters"].items()}
     rest = {name: kept[:count].copy() for name, kept in buffer.items() if name != "parameters"}

@@ -10,8 +10,8 @@ from mixpyro.inference.reversible_jump.state import Chain
 
 _Arrays = dict[str, np.ndarray]
 
-# Each stored key, and the attribute of a chain that it holds in the families that have one.
-# The keys are the file format and never change. The attributes follow the code.
+# This maps each stored key to the attribute of a chain that it holds, in the families that have
+# one. The keys are the file format and never change. The attributes follow the code.
 ATTRIBUTES = {
     "key": "key",
     "sweeps": "sweeps",
@@ -44,14 +44,14 @@ def packed(chains: list[Chain], schedule: Schedule) -> _Arrays:
 
 
 def schedule_of(details: _Arrays) -> Schedule:
-    """The rates with which the chains began."""
+    """Return the schedule with which the saved chains began."""
     return {
         key.removeprefix(_RATE): float(details[key]) for key in details if key.startswith(_RATE)
     }
 
 
 def unpacked(details: _Arrays, number: int, like: Chain) -> Chain:
-    """One of the chains, in the classes of ``like``."""
+    """Rebuild saved chain ``number``, with the same pytree structure as ``like``."""
     tallies = [details[key] for key in _tally_keys(number, schedule_of(details))]
     chain = jax.tree.map_with_path(
         lambda path, _: details[f"chain{number}_{_key_of(path)}"], like._replace(tally=None)

@@ -15,7 +15,7 @@ _WIDEST_SPREAD = 15
 
 
 def dispersed_counts(k_min: int, k_max: int, n: int, chains: int) -> tuple[int, ...]:
-    """Each chain's first K, from the smallest allowed to well above most answers."""
+    """Return each chain's first K, spread from the smallest allowed to well above most answers."""
     highest = max(k_min, min(k_max, k_min + _WIDEST_SPREAD, n // 2))
     return tuple(np.linspace(k_min, highest, chains).round().astype(int).tolist())
 
@@ -47,7 +47,7 @@ def first_chain(
 
 
 def with_slots(chain: Chain, slots: int) -> Chain:
-    """The same state with more slots."""
+    """Return the same state, padded to ``slots`` slots."""
 
     def padded(arrays: Any, mode: Any) -> Any:
         def of_one(values: np.ndarray) -> np.ndarray:

@@ -19,6 +19,8 @@ OUTCOMES = ("tried", "accepted", "failed")
 
 
 class Chain(NamedTuple):
+    """The state of one Markov chain."""
+
     key: Any  # uint64; with `sweeps` it fixes every later random number
     sweeps: Any
     active: Any  # (slots,)
@@ -40,7 +42,7 @@ class Chain(NamedTuple):
 
     @property
     def slots_in_use(self) -> jax.Array:
-        """In order, and after the K-th the first again."""
+        """The indices of the K active slots in order, padded by repeating the first, (slots,)."""
         places = jnp.arange(len(self.active))
         # A cumsum would compile to several kernels.
         used_so_far = (self.active & (places <= places[:, None])).sum(axis=-1)
@@ -53,7 +55,7 @@ class Jump(NamedTuple):
 
     grows: Any
     possible: Any
-    log_ratio: Any  # of the direction that grows
+    log_ratio: Any  # the log acceptance ratio of the direction that adds a component
     outcome: Callable[[], Chain]  # the state if it is accepted, which is built only then
 
 
@@ -74,7 +76,7 @@ class Move(NamedTuple):
 
 
 def decide(stream: Stream, chain: Chain, jump: Jump, row: Any) -> Chain:
-    """Accept or reject by the rule of Green (1995), and count it in that row of the tally."""
+    """Accept or reject a jump by the rule of Green (1995), and count it in the tally's ``row``."""
     log_ratio = jnp.where(jump.grows, jump.log_ratio, -jump.log_ratio)
     accepted = jump.possible & (jnp.log(stream.uniform()) < log_ratio)
     counted = jnp.array([jump.possible, accepted, jump.possible & jnp.isnan(log_ratio)])
@@ -84,13 +86,13 @@ def decide(stream: Stream, chain: Chain, jump: Jump, row: Any) -> Chain:
 
 
 def proposes_growth(stream: Stream, target: Target, chain: Chain) -> tuple[jax.Array, jax.Array]:
-    """Whether to try adding a component, and the smaller of the two K that the jump links."""
+    """Draw whether to add a component, and return that with the smaller K that the jump links."""
     grows = stream.uniform() < target.counts.grow_share[chain.k]
     return grows, chain.k - ~grows
 
 
 def take(arrays: Any, slots: jax.Array) -> Any:
-    """The given slots of every array in a pytree."""
+    """Return the given slots of every array in a pytree."""
     return jax.tree.map(lambda values: values.at[slots].get(mode="promise_in_bounds"), arrays)
 
 
@@ -106,7 +108,7 @@ def replaced(arrays: Any, trio: Any, first: Any, second: Any, grows: Any) -> Any
 
 
 def statistics_of(target: Target, x: jax.Array, weights: jax.Array) -> SufficientStatistics:
-    """Of groups with these (groups, n) weights on the (d, n) rows, each about its own mean."""
+    """Return the sufficient statistics of groups with (groups, n) weights on the (d, n) rows."""
     counts = weights.sum(axis=-1)
     sums = blocks.summed(lambda x, weights: weights @ x.T, target.n, x, weights)
     means = sums / jnp.where(counts > 0, counts, 1.0)[:, None]

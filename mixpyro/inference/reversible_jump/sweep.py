@@ -1,4 +1,4 @@
-"""One sweep of the sampler, and what is kept of a state."""
+"""One sweep of the sampler, and the values that a draw keeps of a state."""
 
 from functools import partial
 from itertools import accumulate, groupby
@@ -15,7 +15,7 @@ from mixpyro.inference.reversible_jump.target import Target
 
 
 def sweep(target: Target, schedule: Schedule, chain: Chain) -> Chain:
-    """The scheduled moves, and then the Gibbs updates."""
+    """Try the scheduled moves, and then make the Gibbs updates."""
     stream = Stream(chain.key).fork(chain.sweeps)
     x = target.conditionals.view(chain.shared, target.rows)
     if schedule:
@@ -28,7 +28,7 @@ def sweep(target: Target, schedule: Schedule, chain: Chain) -> Chain:
 
 
 def _jumps(stream: Stream, target: Target, schedule: Schedule, chain: Chain, x: Any) -> Chain:
-    """The chain after the moves, with its moments up to date."""
+    """Return the chain after the scheduled moves, with its sufficient statistics up to date."""
     moves = scheduled(schedule)
     # A start is only a partition, so the first sweep has no parameters to jump from.
     rates = jnp.array([schedule[move.name] for move in moves]) * (chain.sweeps > 0)
@@ -54,7 +54,7 @@ def _jumps(stream: Stream, target: Target, schedule: Schedule, chain: Chain, x: 
 
 
 def log_posterior(target: Target, chain: Chain) -> jax.Array:
-    """The NumPyro program's log density, less any hyperparameters that the family integrates."""
+    """Return the NumPyro program's log density, less hyperparameters that the family integrates."""
     conditionals, arguments = target.conditionals, (target.hyper, chain.shared, chain.components)
     each = conditionals.log_prior(*arguments) + (target.concentration - 1) * chain.log_weights
     return (
@@ -66,7 +66,7 @@ def log_posterior(target: Target, chain: Chain) -> jax.Array:
 
 
 def snapshot(target: Target, chain: Chain) -> dict[str, Any]:
-    """The mixture in the user's units, in the first K slots, with the chain's statistics."""
+    """Return the mixture in the user's units, in the first K slots, and the chain's statistics."""
     log_weights, components = take((chain.log_weights, chain.components), chain.slots_in_use)
     weights = jnp.where(jnp.arange(target.slots) < chain.k, jnp.exp(log_weights), 0.0)
     parameters = target.conditionals.parameters(target.hyper, chain.shared, components)

@@ -31,7 +31,7 @@ class CountTables(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Target:
-    """Only ``conditionals`` and the shapes decide what is compiled."""
+    """The data and the prior. Only ``conditionals`` and the shapes decide what is compiled."""
 
     conditionals: Conditionals = dataclasses.field(metadata={"static": True})
     hyper: Any
@@ -55,7 +55,7 @@ class Target:
         return jnp.where(self.uses_likelihood, blocks.mapped(densities, self.n, x), 0.0)
 
     def observed(self, statistics: SufficientStatistics) -> SufficientStatistics:
-        """The moments as the likelihood sees them: with it off, no component has rows."""
+        """Return the statistics that the likelihood sees, which are all 0 when it is left out."""
         return jax.tree.map(lambda values: values * self.uses_likelihood, statistics)
 
 

@@ -1,1 +1,1 @@
-"""First partitions of the rows, from which the backends climb or sample."""
+"""Starting partitions of the rows, from which the backends optimise or sample."""

@@ -1,4 +1,4 @@
-"""Model-based agglomeration (Fraley 1998): merge the pair of clusters that costs least."""
+"""Model-based agglomeration (Fraley 1998), which always merges the pair that costs least."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,7 +9,7 @@ from mixpyro.data.distinct_rows import WeightedRows
 
 
 class _Clusters(NamedTuple):
-    """Clusters along the last axis, where NumPy's loops are long."""
+    """The statistics of clusters, stacked along the last axis so that NumPy's loops are long."""
 
     counts: np.ndarray
     means: np.ndarray
@@ -18,12 +18,15 @@ class _Clusters(NamedTuple):
 
 
 class Tree(NamedTuple):
-    """Merge t joins cluster ``merges[t, 1]`` to ``merges[t, 0]``, each named by its first row."""
+    """The merges of an agglomeration, (rows - 1, 2).
+
+    Merge t joins cluster ``merges[t, 1]`` to ``merges[t, 0]``, each named by its first row.
+    """
 
     merges: np.ndarray
 
     def cut(self, k: int) -> np.ndarray:
-        """Labels 0..K-1."""
+        """Return each row's label, 0..K-1, at the stage where K clusters remain."""
         rows = len(self.merges) + 1
         kept, joined = self.merges[: max(rows - k, 0)].T
         parents = np.arange(rows)
@@ -34,7 +37,10 @@ class Tree(NamedTuple):
 
 
 def unconstrained_tree(rows: WeightedRows) -> Tree:
-    """For free covariances, on mclust's default transformation of standardised rows."""
+    """Agglomerate under free covariances, after mclust's default transformation of the rows.
+
+    The rows must be standardised already.
+    """
     z, weights = rows
     _, singular_values, axes = np.linalg.svd(z * np.sqrt(weights)[:, None], full_matrices=False)
     kept = singular_values > 1e-5 * singular_values[0]
@@ -70,7 +76,7 @@ def unconstrained_tree(rows: WeightedRows) -> Tree:
 
 
 def equal_variance_tree(rows: WeightedRows) -> Tree:
-    """Ward's criterion, for weighted rows, by the recurrence of Lance and Williams (1967)."""
+    """Agglomerate weighted rows by Ward's criterion, updated as in Lance and Williams (1967)."""
     counts, costs = rows.weights.copy(), _pairs(*rows)[1]
 
     def merge(kept: int, joined: int, others: np.ndarray) -> np.ndarray:
@@ -86,7 +92,10 @@ def equal_variance_tree(rows: WeightedRows) -> Tree:
 
 
 def _agglomerated(costs: np.ndarray, merge: Callable[[int, int, np.ndarray], np.ndarray]) -> Tree:
-    """``merge`` joins two clusters and returns the cost of joining the union to each other one."""
+    """Merge the cheapest pair until one cluster remains, starting from (rows, rows) costs.
+
+    ``merge`` joins two clusters and returns the cost of joining the union to each other one.
+    """
     count = len(costs)
     np.fill_diagonal(costs, np.inf)
     is_open, nearest, least = np.ones(count, dtype=bool), costs.argmin(axis=1), costs.min(axis=1)
@@ -108,7 +117,7 @@ def _agglomerated(costs: np.ndarray, merge: Callable[[int, int, np.ndarray], np.
 
 
 def _pairs(z: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The count and the sum of squares of each union of two rows."""
+    """Return the count and the sum of squares of each union of two rows, both (rows, rows)."""
     counts = weights + weights[:, None]
     squares = sum((column - column[:, None]) ** 2 for column in z.T)
     return counts, weights * weights[:, None] / counts * squares

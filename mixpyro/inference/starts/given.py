@@ -27,7 +27,7 @@ def checked_init(init: Any) -> str | np.ndarray | Fit:
 
 
 def given_statistics(init: np.ndarray | Fit, bound: BoundModel) -> SufficientStatistics:
-    """The moments of the user's partition, with a last row for the noise if the model has one."""
+    """Return the sufficient statistics of the user's partition, with any noise group last."""
     table = bound.table
     if isinstance(init, Fit):
         rows, resp = table.distinct_rows, _fit_probabilities(init, bound)
@@ -55,6 +55,7 @@ def given_statistics(init: np.ndarray | Fit, bound: BoundModel) -> SufficientSta
 
 
 def _fit_probabilities(fit: Fit, bound: BoundModel) -> np.ndarray:
+    """Return a fit's responsibilities for the distinct rows, with a column for any noise."""
     table, record = bound.table, fit._record
     order = list(range(table.d))
     if table.named and record.table.named and set(table.columns) == set(fit.columns):

@@ -1,4 +1,4 @@
-"""k-means from the seeding of Arthur and Vassilvitskii (2007), on weighted rows."""
+"""Weighted k-means, from the k-means++ seeding of Arthur and Vassilvitskii (2007)."""
 
 import numpy as np
 
@@ -10,7 +10,7 @@ _TRIES = 10
 
 
 def kmeans_labels(rows: WeightedRows, k: int, rng: np.random.Generator) -> np.ndarray:
-    """Labels 0..K-1, each of which is used if there are K distinct rows."""
+    """Return each row's label, 0..K-1. Every label is used if there are K distinct rows."""
     z, weights = rows
     nearest, labels = np.full(len(z), np.inf), np.zeros(len(z), dtype=int)
     for component, chance in enumerate(rng.random(k)):
@@ -30,7 +30,7 @@ def kmeans_labels(rows: WeightedRows, k: int, rng: np.random.Generator) -> np.nd
 
 
 def tightest_labels(z: np.ndarray, k: int, rng: np.random.Generator) -> np.ndarray:
-    """The tightest of a few partitions of a sample, carried to all rows by the nearest mean."""
+    """Label every row by its nearest mean in the tightest of a few k-means fits to a sample."""
     sample = z[rng.permutation(len(z))[:START_ROWS]]
     rows, k = WeightedRows(sample, np.ones(len(sample))), min(k, len(np.unique(sample, axis=0)))
     tries = [statistics_of_labels(rows, kmeans_labels(rows, k, rng), k) for _ in range(_TRIES)]

@@ -24,7 +24,7 @@ def named_starts(
 ) -> dict[int, Starts]:
     """Build the starts of each K, with ``count`` random ones where the name has any."""
     table = bound.table
-    # Agglomeration costs rows^2 determinants, which the default search keeps in proportion.
+    # Agglomeration costs rows^2 determinants, so the default search limits its rows.
     affordable = max(int(np.sqrt(1e7 / (table.d**2 + 10))), 200, 4 * max(ks))
     max_rows = min(affordable, max(START_ROWS, 2 * max(ks))) if init == "auto" else START_ROWS
     partitioner = Partitioner(table, run.rng(0), noise=bound.extra_slots > 0, max_rows=max_rows)
@@ -42,6 +42,7 @@ def named_starts(
 
 
 def _fixed(partitioner: Partitioner, k: int, init: str) -> list[SufficientStatistics]:
+    """Return the starts at one K that do not come from k-means."""
     if k == 1:
         return [partitioner.whole()]
     if init != "auto":

@@ -1,4 +1,4 @@
-"""The starts that need nothing but the table, for any number of components."""
+"""Starting partitions that need nothing but the table, for any number of components."""
 
 from functools import cached_property
 
@@ -24,7 +24,7 @@ _CORE_SHARE = 0.025
 
 
 class Partitioner:
-    """Partitions of a sample of the rows, made in standardised columns.
+    """A maker of partitions of a sample of the rows, which works in standardised columns.
 
     With ``noise``, the most isolated rows are set aside first and form a last slot.
     """
@@ -38,8 +38,8 @@ class Partitioner:
         units = np.sqrt(np.diag(covariance))
         z = (values - mean) / np.where(units > 0, units, 1.0)
         self._robust_scales = table.robust_scales
-        # Rounded data tie many distances. A fixed trace of noise settles the ties, so that
-        # rounding error, which changes with the units, does not.
+        # Rounded data tie many distances. A tiny fixed jitter settles the ties, so that
+        # floating-point error, which changes with the units, does not.
         widths = np.minimum(table.robust_scales / np.where(units > 0, units, 1.0), 1.0)
         z += 1e-5 * widths * np.random.default_rng(0).standard_normal(z.shape)
         self.noise_count = None
@@ -61,14 +61,14 @@ class Partitioner:
 
     @cached_property
     def core(self) -> np.ndarray:
-        """The rows of the densest neighbourhood."""
+        """The indices of the rows in the densest neighbourhood."""
         z = self.standardised.values
         size = min(max(2 * z.shape[1] + 2, int(_CORE_SHARE * len(z))), len(z) // 2)
         centre = z[_neighbour_gaps(z, size).argmin()]
         return np.argsort(((z - centre) ** 2).sum(axis=1))[:size]
 
     def hierarchical(self, k: int) -> SufficientStatistics:
-        """mclust's start, but for one column, where it is Fraley and Raftery's (2007)."""
+        """Return mclust's start or, for one column, that of Fraley and Raftery (2007)."""
         if self.rows.values.shape[1] == 1:
             return self.equal_variance(k)
         return self._statistics(self.unconstrained_tree.cut(k), k)
@@ -77,12 +77,12 @@ class Partitioner:
         return self._statistics(self.equal_variance_tree.cut(k), k)
 
     def quantiles(self, k: int) -> SufficientStatistics:
-        """Equal shares along the first column, by which the rows are sorted."""
+        """Cut the rows into K equal shares along the first column, by which they are sorted."""
         ranks = np.cumsum(self.rows.weights) - self.rows.weights.min()
         return self._statistics(np.minimum((k * ranks / ranks[-1] + 1e-9).astype(int), k - 1), k)
 
     def nested(self, k: int) -> SufficientStatistics:
-        """A tight cluster inside the others, which no partition into compact cells suggests."""
+        """Put a tight cluster inside the others, as no partition into compact cells would."""
         labels = self.equal_variance_tree.cut(k - 1)
         labels[self.core] = k - 1
         return self._statistics(labels, k)
@@ -91,7 +91,7 @@ class Partitioner:
         return self._statistics(kmeans_labels(self.standardised, k, rng), k)
 
     def trimmed(self, k: int, rng: np.random.Generator) -> SufficientStatistics:
-        """Leave the farthest rows out, measured in robust units that a wild row cannot stretch."""
+        """Run trimmed k-means, in robust units that an extreme row cannot stretch."""
         return self._statistics(
             trimmed_labels(in_robust_units(self.rows, self._robust_scales), k, rng), k
         )
@@ -108,7 +108,7 @@ class Partitioner:
 
 
 def _neighbour_gaps(z: np.ndarray, rank: int) -> np.ndarray:
-    """Each row's squared distance to its ``rank``-th nearest other row."""
+    """Return each row's squared distance to its ``rank``-th nearest other row."""
     squares = np.zeros((len(z), len(z)))
     for column in z.T:
         squares += (column - column[:, None]) ** 2

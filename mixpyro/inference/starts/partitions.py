@@ -1,4 +1,4 @@
-"""Partitions of rows, and their reduction to the moments from which every family starts."""
+"""Partitions of rows, and the sufficient statistics from which every family starts."""
 
 import numpy as np
 
@@ -12,7 +12,7 @@ START_ROWS = 2000
 def start_rows(
     table: Table, rng: np.random.Generator, max_rows: int = START_ROWS, *, filled: bool = True
 ) -> WeightedRows:
-    """Centred distinct rows on which to build starts, weighted to stand for the whole table."""
+    """Return centred distinct rows on which to build starts, weighted to stand for the table."""
     values, weights = table.distinct_rows
     if not filled:
         values = table.profile.distinct_rows.values
@@ -23,13 +23,13 @@ def start_rows(
 
 
 def in_robust_units(rows: WeightedRows, scales: np.ndarray) -> WeightedRows:
-    """Rescale the rows, with a trace of noise that settles ties between their distances."""
+    """Rescale the rows, and add a tiny jitter that settles ties between their distances."""
     jitter = 1e-5 * np.random.default_rng(0).standard_normal(rows.values.shape)
     return WeightedRows(rows.values / scales + jitter, rows.weights)
 
 
 def statistics_of(rows: WeightedRows, resp: np.ndarray) -> SufficientStatistics:
-    """From responsibilities of shape (rows, K)."""
+    """Return the sufficient statistics for responsibilities of shape (rows, K)."""
     values, weights = rows
     mass = resp.T * weights
     counts = mass.sum(axis=1)
@@ -42,12 +42,12 @@ def statistics_of(rows: WeightedRows, resp: np.ndarray) -> SufficientStatistics:
 
 
 def statistics_of_labels(rows: WeightedRows, labels: np.ndarray, k: int) -> SufficientStatistics:
-    """Rows whose label is outside 0..K-1 are left out."""
+    """Return the sufficient statistics of K groups, leaving out rows labelled outside 0..K-1."""
     return statistics_of(rows, labels[:, None] == np.arange(k))
 
 
 def padded(statistics: SufficientStatistics, slots: int) -> SufficientStatistics:
-    """With empty slots appended."""
+    """Return the statistics with empty slots appended, up to ``slots`` in all."""
     arrays = [np.zeros((slots, *array.shape[1:])) for array in statistics]
     for array, filled in zip(arrays, statistics, strict=True):
         array[: len(filled)] = filled

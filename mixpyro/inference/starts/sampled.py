@@ -1,4 +1,4 @@
-"""The sample of rows on which variational starts compete, and their first partitions."""
+"""The sample of rows on which variational starts are compared, and their partitions."""
 
 import numpy as np
 
@@ -20,9 +20,10 @@ _EXTREME, _MOST_EXTREMES = 10.0, 16
 
 
 def search_sample(table: Table, k: int, run: Run) -> WeightedRows:
-    """The distinct rows less the centre, or a sample of them.
+    """Return the distinct rows less the table's centre, or a sample of them if they are many.
 
-    A sample keeps its own weights. Scaled up to the table, its accidents would look like clusters.
+    A sample keeps its own weights. If they were scaled up to the table's total, its chance features
+    would look like clusters.
     """
     values, weights = table.profile.distinct_rows
     size = max(SEARCH_ROWS, _ROWS_PER_COMPONENT * max(k, table.d))
@@ -39,7 +40,7 @@ def is_whole(sample: WeightedRows, table: Table) -> bool:
 def sampled_starts(
     bound: BoundModel, sample: WeightedRows, k: int, init: str, count: int, run: Run
 ) -> list[SufficientStatistics]:
-    """Partitions into K components, with a last slot for the noise if there is any.
+    """Return partitions into K components, with a last slot for the noise if there is any.
 
     Trimming keeps outliers out of the clusters, but may set a small cluster aside whole, where
     k-means++ gives it a centre. So "auto" alternates between them.
@@ -59,7 +60,10 @@ def sampled_starts(
 
 
 def _with_extremes(table: Table, sample: WeightedRows) -> WeightedRows:
-    """A wild row that the starts never saw would have no component, and would wreck another."""
+    """Add to the sample the table's most extreme rows, if they lie far beyond it.
+
+    An extreme row that the starts never saw would have no component, and would distort another.
+    """
     reach = np.abs(sample.values - table.centre).max(axis=0)
     bounds = table.centre, np.maximum(reach, table.robust_scales)
     ends = np.stack([table.profile.low, table.profile.high])

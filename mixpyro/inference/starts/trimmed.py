@@ -11,10 +11,10 @@ _TRIES = 10
 
 
 def trimmed_labels(rows: WeightedRows, k: int, rng: np.random.Generator) -> np.ndarray:
-    """Labels 0..K-1, and ``TRIMMED`` for the tenth of the weight that is farthest from a centre.
+    """Return labels 0..K-1, and ``TRIMMED`` for the tenth of the weight farthest from a centre.
 
-    Each try starts from K of the rows, and the lowest trimmed sum of squares wins. All tries
-    advance together.
+    Each try starts from K of the rows, and the one with the lowest trimmed sum of squares is kept.
+    All tries advance together.
     """
     z, weights = rows
     share = weights / weights.sum()
@@ -33,7 +33,7 @@ def trimmed_labels(rows: WeightedRows, k: int, rng: np.random.Generator) -> np.n
 
 
 def _assigned(rows: WeightedRows, centres: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each try and row: the nearest centre, the weight that is kept, the squared distance."""
+    """Return the nearest centre, the weight kept and the squared distance, each (tries, rows)."""
     z, weights = rows
     labels = (z @ centres.mT - (centres**2).sum(axis=-1)[:, None] / 2).argmax(axis=-1)
     gaps = z - centres[np.arange(len(centres))[:, None], labels]

@@ -1,1 +1,1 @@
-"""Variational EM, which chooses K in one run by eliminating components."""
+"""The variational EM backend, which chooses K in one run by eliminating components."""

@@ -1,7 +1,8 @@
-"""The compiled loop of variational EM.
+"""The compiled loop of variational EM, which maximises the free energy.
 
-One program serves every procedure. It climbs from a batch of subsets of the current components
-and returns the best: a plain run is a batch of one, and a test of deletions is a batch of K.
+The free energy is the evidence lower bound (ELBO). One program serves every procedure. It runs
+coordinate ascent from each of a batch of subsets of the current components, and returns the best
+result: a plain run is a batch of one, and a test of deletions is a batch of K.
 """
 
 from functools import partial
@@ -17,18 +18,21 @@ from mixpyro._numerics.rows import Rows
 from mixpyro._numerics.statistics import Expectation, SufficientStatistics
 from mixpyro.updates.variational import PosteriorUpdates
 
-# The most iterations in one call. Between calls Python keeps the trace and hears Ctrl-C.
+# One call makes at most this many iterations. Between calls, Python stores the trace and can
+# respond to Ctrl-C.
 STRIDE = 256
 
 
 class Problem(NamedTuple):
+    """The prior of one candidate mixture, as arrays."""
+
     hyper: Any
     concentration: Any  # (slots,); zeros when the weights are point estimates (Type II)
     is_component: Any  # (slots,), false for the noise, which is never deleted
 
 
 class Position(NamedTuple):
-    """A variational posterior. That of the weights is Dirichlet(concentration + counts)."""
+    """A variational posterior, in which the weights are Dirichlet(concentration + counts)."""
 
     state: Any
     counts: Any  # (slots,)
@@ -36,6 +40,8 @@ class Position(NamedTuple):
 
 
 class Limits(NamedTuple):
+    """The rules for stopping and for deleting components during one call."""
+
     iterations: Any
     tol: Any  # on the gain per row
     # The weight test deletes components with fewer than `least_rows`, down to `least_k` of them.
@@ -44,7 +50,7 @@ class Limits(NamedTuple):
 
 
 class Ascent(NamedTuple):
-    """The trace has an entry for each of ``length`` E-steps, the last at ``position``."""
+    """A run's record: one trace entry for each of ``length`` E-steps, the last at ``position``."""
 
     position: Position
     free_energy: Any
@@ -54,7 +60,7 @@ class Ascent(NamedTuple):
 
 
 class Decision(NamedTuple):
-    """An E-step, and what is to follow it."""
+    """The result of an E-step, and whether a stop, a deletion or an update follows it."""
 
     log_weights: Any
     expectation: Expectation
@@ -84,10 +90,10 @@ def best_ascent(
     bonuses: Any,
     limits: Limits,
 ) -> Ascent:
-    """Climb from each subset, and keep the highest free energy plus bonus.
+    """Run from each subset of components, and keep the highest free energy plus bonus.
 
-    ``subsets`` has a row of active flags for each candidate. Those with a finite bonus come first
-    and are the only ones run.
+    ``subsets`` is (candidates, slots), with a row of active flags for each candidate. Those with a
+    finite bonus must come first, and are the only ones run.
     """
     problem, limits = control.constants((problem, limits))
 
@@ -102,11 +108,15 @@ def best_ascent(
 
 
 def weight_terms(problem: Problem, position: Position) -> tuple[jax.Array, jax.Array]:
-    """The expected log weights, and the divergence of their posterior from a prior on this K."""
+    """Return the expected log weights, (slots,), and their posterior's KL divergence.
+
+    The divergence is from the Dirichlet prior on the active slots (Bishop 2006). Point estimates
+    give their own logs and a divergence of 0.
+    """
     _, counts, active = position
     counts, prior = (jnp.where(active, x, 0.0) for x in (counts, problem.concentration))
     is_point = prior.sum() == 0
-    # The totals ride along as a last entry, which enters every formula with the opposite sign.
+    # The totals are appended as a last entry, which enters every formula with the opposite sign.
     counts, prior = (jnp.append(x, x.sum()) for x in (counts, prior))
     logs = jnp.where(is_point, jnp.log(counts), digamma(prior + counts))
     log_gammas = gammaln(jnp.stack([prior, prior + counts]))
@@ -134,7 +144,7 @@ def _ascend(
     position: Position,
     limits: Limits,
 ) -> Ascent:
-    """E-steps, each followed by a stop, the deletion of weak components, or an update."""
+    """Repeat E-steps, each followed by a stop, the deletion of weak components, or an update."""
     stage = control.stage
 
     def iterate(carry: tuple) -> tuple:
@@ -163,6 +173,7 @@ def _judged(
     previous: jax.Array,
     iterations: jax.Array,
 ) -> Decision:
+    """Make an E-step, compute the free energy, and decide what follows."""
     state, _, active = position
     log_weights, of_weights = weight_terms(problem, position)
     expectation = updates.expect(problem.hyper, state, log_weights, rows)
@@ -192,7 +203,7 @@ def _without(active: jax.Array, weak: jax.Array) -> jax.Array:
 
 
 def _recorded(decision: Decision, length: jax.Array, trace: jax.Array, sizes: jax.Array) -> tuple:
-    """The record with one more entry, and the free energy that the next gain is measured from."""
+    """Extend the trace, and return it with the free energy to measure the next gain from."""
     return (
         length + 1,
         trace.at[length].set(decision.free_energy),
@@ -202,6 +213,7 @@ def _recorded(decision: Decision, length: jax.Array, trace: jax.Array, sizes: ja
 
 
 def _weak(counts: jax.Array, components: jax.Array, limits: Limits) -> jax.Array:
+    """Mark the components with too few rows, sparing the ``least_k`` largest."""
     index = jnp.arange(len(counts))
     precedes = (counts > counts[:, None]) | ((counts == counts[:, None]) & (index < index[:, None]))
     rank = (precedes & components).sum(axis=1)

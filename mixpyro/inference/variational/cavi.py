@@ -1,4 +1,7 @@
-"""The moves from which the procedures are built: start, converge, and delete a component."""
+"""Coordinate-ascent variational inference (CAVI): starting, converging and deleting components.
+
+Its objective, the free energy, is the evidence lower bound (ELBO).
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -13,7 +16,7 @@ from mixpyro.inference.variational import ascent
 from mixpyro.inference.variational.ascent import STRIDE, Limits, Position, Problem
 from mixpyro.updates.variational import PosteriorUpdates
 
-# Per row, how much a deletion must gain to count as more than rounding.
+# A deletion must gain this much per row to count as more than rounding error.
 _MARGIN = 1e-9
 
 
@@ -21,9 +24,9 @@ class Trajectory(NamedTuple):
     """A posterior and the iterations that led to it, in NumPy arrays."""
 
     position: Position
-    components: np.ndarray  # the slots that hold one
+    components: np.ndarray  # the slots that hold a component
     trace: np.ndarray = np.empty(0)  # the free energy at each E-step
-    sizes: np.ndarray = np.empty(0, dtype=int)  # K at each
+    sizes: np.ndarray = np.empty(0, dtype=int)  # K at each E-step
     gain: float = np.inf  # per row, of the last iteration
 
     @property
@@ -32,7 +35,7 @@ class Trajectory(NamedTuple):
 
     @property
     def free_energy(self) -> float:
-        """-inf if the arithmetic broke down."""
+        """The last free energy, or -inf if the arithmetic broke down."""
         return float(self.trace[-1]) if np.isfinite(self.trace[-1]) else -np.inf
 
     @property
@@ -41,7 +44,7 @@ class Trajectory(NamedTuple):
 
     @property
     def iterations(self) -> int:
-        """Since the last elimination."""
+        """The number of iterations since the last elimination."""
         return int((self.sizes == self.k).sum())
 
     @property
@@ -50,13 +53,13 @@ class Trajectory(NamedTuple):
         return np.flatnonzero(np.diff(self.sizes)) + 1
 
     def afresh(self) -> "Trajectory":
-        """Without its trace, to go on with other rows."""
+        """Return the same posterior without its trace, so that it can continue on other rows."""
         return Trajectory(self.position, self.components)
 
 
 @dataclass(frozen=True)
 class CAVI:
-    """Variational EM for one family on one set of rows."""
+    """Variational EM for one bound model on one set of rows."""
 
     updates: PosteriorUpdates
     problem: Problem
@@ -73,7 +76,8 @@ class CAVI:
     ) -> Trajectory:
         """Iterate until a gain is below ``tol`` per row, or ``max_iter`` times at one K.
 
-        Along the way, delete components with fewer than ``least_rows`` rows where K may fall.
+        Components with fewer than ``least_rows`` rows are deleted on the way, as far as the prior
+        on K allows.
         """
         least_k = trajectory.k
         while least_k - 1 in self.k_prior:
@@ -90,9 +94,10 @@ class CAVI:
     def delete_best(
         self, trajectory: Trajectory, iterations: int, *, may_keep: bool = False
     ) -> Trajectory:
-        """Give each single deletion some iterations, and go on from the highest free energy.
+        """Try each single deletion for some iterations, and keep the one of highest free energy.
 
-        With ``may_keep`` the current components compete too, with the prior odds of K.
+        With ``may_keep``, deleting nothing is a candidate too, and gains the log prior odds of the
+        current K against the next smaller one.
         """
         active = trajectory.position.active
         subsets = [active & (np.arange(len(active)) != slot) for slot in trajectory.components]
@@ -109,12 +114,13 @@ class CAVI:
         return self._best(trajectory, [subset], [0.0], Limits(0, 0.0, 0.0, 0))
 
     def next_k(self, k: int) -> int:
-        """The largest allowed K below this one, or 0."""
+        """Return the largest allowed K below this one, or 0 if there is none."""
         return max((allowed for allowed in self.k_prior if allowed < k), default=0)
 
     def _best(
         self, trajectory: Trajectory, subsets: list, bonuses: list, limits: Limits
     ) -> Trajectory:
+        """Run from each subset, and extend the trajectory by the best run."""
         spare = len(trajectory.position.active) + 1 - len(subsets)
         found = ascent.best_ascent(
             self.updates,

@@ -1,4 +1,4 @@
-"""The variational backend."""
+"""The settings of variational EM, and its fit of every structure."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -36,15 +36,16 @@ class Variational(Method):
     ----------
     elimination : "path", "free-energy", "weight" or None
         ``"path"`` deletes components one by one down to the least K, and keeps the fit of highest
-        penalised free energy. The others are those of Arnaud et al. (2019): delete a component
-        when that raises the free energy, when it holds less than one row, or only at the end if it
-        wins no row. When K is known nothing is eliminated.
+        penalised free energy. The free energy is the evidence lower bound (ELBO). The others are
+        those of Arnaud et al. (2019): delete a component when that raises the free energy, when it
+        holds less than one row, or only at the end if it is no row's most probable component. When
+        K is known nothing is eliminated.
     init : "auto", "trimmed", "kmeans", "hierarchical", array or Fit
         ``"trimmed"`` is the paper's trimmed k-means, ``"kmeans"`` is k-means++, and ``"auto"``
         alternates between them. An array holds labels (-1 for noise) or n x K probabilities. An
         array or a fit sets the K from which elimination starts.
     starts : int, optional
-        How many random starts compete. By default 10.
+        The number of random starts. By default 10.
     tol : float
         Stop when an iteration gains less free energy than this per row. With ``0`` the chosen fit
         runs exactly ``max_iter`` iterations.
@@ -148,7 +149,10 @@ class Variational(Method):
     def _starts(
         self, bound: BoundModel, run: Run
     ) -> tuple[list[SufficientStatistics], WeightedRows | None]:
-        """The starts and the rows they compete on. A given start always runs on all rows."""
+        """Return the starts, and the sample on which they are compared or None for all rows.
+
+        A start that the user gives always runs on all rows.
+        """
         table, allowed = bound.table, bound.k_prior
         k = max((k for k in allowed if k <= len(table.distinct_rows.values)), default=min(allowed))
         sample = search_sample(table, k, run)
@@ -162,7 +166,7 @@ class Variational(Method):
         assert isinstance(posterior, Posterior)
         plain = posterior.plain_updates if self.tail_step == "plain" else None
         procedure = Procedure(
-            # With one K the path is a race among the starts, and nothing else.
+            # With one K the path deletes nothing, and only compares the starts.
             elimination=self.elimination if len(bound.k_prior) > 1 else "path",
             tol=self.tol,
             max_iter=self.max_iter,

@@ -1,4 +1,4 @@
-"""From the fits of a search to what the user sees: the table, the estimates and the warnings."""
+"""The choice among variational fits, and the table, estimates and warnings that the user sees."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -23,7 +23,7 @@ class Candidate(NamedTuple):
     fit: Trajectory
 
     def estimates(self, rng: np.random.Generator) -> tuple[Parameters, Parameters]:
-        """The point estimate, and one chain of independent draws, both in the stated order."""
+        """Return the point estimate and one chain of independent draws, in the stated order."""
         parameters = self.search.parameters(self.fit)
         count = int(np.clip(_MOST_DRAWN_CELLS // parameters["covariances"].size, 4, _DRAWS))
         draws = {name: draw[None] for name, draw in self.search.draws(self.fit, count, rng).items()}
@@ -36,7 +36,7 @@ class Candidate(NamedTuple):
 
 
 def chosen(candidates: Sequence[Candidate]) -> Choice:
-    """Rank the fits by penalised free energy.
+    """Rank the fits by their free energy, the evidence lower bound (ELBO), less its penalty.
 
     The chosen fit is judged by the method's tolerance, and the others by the search's.
     """

@@ -1,6 +1,7 @@
-"""Ways from a start with too many components to the fits that compete for the answer.
+"""Procedures that lead from a start with too many components to a list of candidate fits.
 
-The deletion path is the default. The others are those of Arnaud et al. (2019, section 5.2).
+The deletion path is the default. The others are those of Arnaud et al. (2019, section 5.2). Fits
+are compared by their free energy, which is the evidence lower bound (ELBO).
 """
 
 from dataclasses import dataclass
@@ -12,12 +13,15 @@ _SEARCH_ITERATIONS = 200
 # Trials make up most of a long path, so above this K each deletion gets one iteration.
 _TRIAL_ITERATIONS, _MANY_COMPONENTS = 3, 10
 _QUIET_ROUNDS = 5
-# In rows. A lone outlier's component holds almost one row, and the path leaves it to the evidence.
+# A component with fewer rows than this is deleted at once. A lone outlier's component holds almost
+# one row, and the path lets the free energy decide on it.
 _LEAST_ROWS = {"path": 0.5, "weight": 1.0}
 
 
 @dataclass(frozen=True)
 class Procedure:
+    """A way of eliminating components, with its stopping rule."""
+
     elimination: str | None
     tol: float
     max_iter: int
@@ -33,7 +37,7 @@ class Procedure:
         return max(self.tol, _SEARCH_TOL)
 
     def explore(self, cavi: CAVI, trajectory: Trajectory) -> list[Trajectory]:
-        """The fits that one start offers, each at an allowed K unless it broke down."""
+        """Return the fits that one start leads to, each at an allowed K unless it broke down."""
         if self.compares_sizes:
             return self._path(cavi, trajectory)
         if self.elimination == "free-energy":
@@ -43,11 +47,12 @@ class Procedure:
     def settle(
         self, cavi: CAVI, trajectory: Trajectory, max_iter: int = _SEARCH_ITERATIONS
     ) -> Trajectory:
-        """Converge well enough to compare."""
+        """Iterate until the fit is close enough to convergence to be compared with others."""
         max_iter = min(self.max_iter, max_iter)
         return cavi.converge(trajectory, self.search_tol, max_iter, self._least_rows)
 
     def finish(self, cavi: CAVI, trajectory: Trajectory) -> Trajectory:
+        """Delete components until K is allowed, and then converge to the full tolerance."""
         while trajectory.k not in cavi.k_prior and not trajectory.is_broken:
             trajectory = self._delete_one(cavi, trajectory)
         return cavi.converge(trajectory, self.tol, self.max_iter, self._least_rows)
@@ -61,6 +66,7 @@ class Procedure:
         return cavi.delete_best(trajectory, min(trial, self.max_iter - 1))
 
     def _path(self, cavi: CAVI, trajectory: Trajectory) -> list[Trajectory]:
+        """Settle and delete a component in turn, and return the fit at each allowed K."""
         found = []
         while True:
             trajectory = self.settle(cavi, trajectory)
@@ -71,7 +77,7 @@ class Procedure:
             trajectory = self._delete_one(cavi, trajectory)
 
     def _free_energy_test(self, cavi: CAVI, trajectory: Trajectory) -> Trajectory:
-        """At each iteration, take a deletion that beats going on, until none has for a while."""
+        """Take any deletion that beats a plain iteration, until none has for several iterations."""
         trajectory, quiet = cavi.without(trajectory, []), 0
         while quiet < _QUIET_ROUNDS and cavi.next_k(trajectory.k) and not trajectory.is_broken:
             if trajectory.iterations >= self.max_iter:

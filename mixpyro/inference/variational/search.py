@@ -1,4 +1,8 @@
-"""The search of one family: every start's fits, their ranking, and the best one's convergence."""
+"""The variational search for one bound model: fit every start, rank the fits, finish the best.
+
+Fits are ranked by their free energy, the evidence lower bound (ELBO), with a penalty for point
+estimates and the prior on K.
+"""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -24,7 +28,7 @@ _CHECK_ITERATIONS = 20
 
 
 class Search:
-    """Variational EM for one family, from starts with ``k`` components."""
+    """Variational EM for one bound model, from starts with ``k`` components."""
 
     def __init__(
         self,
@@ -44,9 +48,9 @@ class Search:
     def fits(
         self, starts: list[SufficientStatistics], sample: WeightedRows | None, run: Run
     ) -> list[Trajectory]:
-        """The best fit of each K on offer, of which the highest in merit has run to its end.
+        """Return the best fit at each K reached, having run the highest-scoring one to its end.
 
-        Starts compete on the sample, or without one on all rows.
+        The starts are compared on the sample, or on all rows if there is none.
         """
         table, procedure = self.bound.table, self.procedure
         if sample is None:
@@ -64,7 +68,7 @@ class Search:
             fits = self._best_of_each_k(
                 procedure.settle(cavi, fit.afresh(), _CHECK_ITERATIONS) for fit in fits
             )
-        # Running the leader on can unseat it, by a collapse or the loss of a component.
+        # Finishing the best fit can make another the best, if it collapses or loses a component.
         finished: list[Trajectory] = []
         while fits:
             leader = max(fits, key=self.score)
@@ -75,7 +79,7 @@ class Search:
         return fits
 
     def penalty(self, k: int) -> float:
-        """The free energy charges nothing for point estimates, so they pay as under BIC."""
+        """Return BIC's penalty for point estimates, for which the free energy charges nothing."""
         count = self.posterior.point_values(k)
         if self.has_point_weights:
             count += k + self.bound.extra_slots - 1
@@ -86,13 +90,13 @@ class Search:
         return is_usable and not self.posterior.is_singular(fit.position.state, fit.components)
 
     def score(self, fit: Trajectory) -> float:
-        """An estimate of log p(rows, K)."""
+        """Return an estimate of log p(rows, K), or -inf for an unsound fit."""
         if not self.is_sound(fit):
             return -np.inf
         return fit.free_energy - self.penalty(fit.k) + np.log(self.k_prior[fit.k])
 
     def parameters(self, fit: Trajectory) -> Parameters:
-        """In the order of the slots."""
+        """Return the point estimate, with the components in the order of their slots."""
         shares = self._dirichlet(fit)
         found = self.posterior.parameters(fit.position.state, fit.components)
         return self.bound.with_weights(found, shares / shares.sum())
@@ -120,7 +124,11 @@ class Search:
         return [best[k] for k in sorted(best)]
 
     def _finished(self, cavi: CAVI, fit: Trajectory) -> Trajectory:
-        """The paper's procedures report only the components that win at least one row."""
+        """Run a fit to its end.
+
+        The procedures of Arnaud et al. (2019) then keep only those components that are the most
+        probable for at least one row, as far as the smallest allowed K permits.
+        """
         fit = self.procedure.finish(cavi, fit)
         while not self.procedure.compares_sizes and self.is_sound(fit):
             table, family = self.bound.table, self.bound.family
@@ -145,5 +153,6 @@ def _explore(procedure: Procedure, start: SufficientStatistics, *shared: Any) ->
 
 
 def _wins(values: np.ndarray, _: np.ndarray, family: Family, parameters: Parameters) -> np.ndarray:
+    """Return whether each component is the most probable for any of these rows, (K,)."""
     labels = mixture.labels(family, parameters, values)
     return np.isin(np.arange(len(parameters["weights"])), labels)

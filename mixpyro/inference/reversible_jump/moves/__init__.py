@@ -7,9 +7,9 @@ from mixpyro._errors import InputError
 from mixpyro.inference.reversible_jump.moves import birth_death, split_combine, split_merge
 from mixpyro.inference.reversible_jump.state import Move
 
-# In the order of a sweep. From birth_death on, moves leave components and weights stale for the
-# Gibbs updates to replace, so a move that reads those goes before it. Saved chains depend on this
-# order: insert anywhere, but never swap.
+# The moves are listed in the order of a sweep. From birth_death on, they leave components and
+# weights stale for the Gibbs updates to replace, so a move that reads those goes before it. Saved
+# chains depend on this order: insert anywhere, but never swap.
 MOVES = [
     split_combine.MOVE,
     birth_death.MOVE,
@@ -17,8 +17,9 @@ MOVES = [
     split_merge.NEAR,
 ]
 
-# Attempts per sweep by the move's name, and empty if K is fixed. The names decide what is compiled
-# and which random numbers each step gets, even at a rate of 0. The rates are only arguments.
+# A schedule maps each move's name to its attempts per sweep, and is empty if K is fixed. The names
+# decide what is compiled and which random numbers each step gets, even at a rate of 0. The rates
+# are only arguments.
 Schedule = Mapping[str, Any]
 
 SCHEDULES: dict[str, Schedule] = {
@@ -28,7 +29,7 @@ SCHEDULES: dict[str, Schedule] = {
 
 
 def scheduled(schedule: Schedule) -> list[Move]:
-    """The moves that a schedule names, in the order of the sweep and of a chain's tally."""
+    """Return the moves that a schedule names, in the order of the sweep and of a chain's tally."""
     if unknown := schedule.keys() - {move.name for move in MOVES}:
         raise InputError(
             f"This version of mixpyro has no move called {min(unknown)!r}. Upgrade it, or start "

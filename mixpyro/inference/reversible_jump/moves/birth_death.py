@@ -9,10 +9,12 @@ from mixpyro.inference.reversible_jump.target import Target
 
 
 def birth_or_death(stream: Stream, target: Target, chain: Chain, x: jax.Array) -> Jump:
-    """A newborn's parameters come from the prior, so they cancel, and the Gibbs step draws them.
+    """Propose to add or to remove an empty component.
 
-    Its weight w has w^delta ~ Beta(1, K). For delta = 1 that is the papers' proposal, and for any
-    other it follows the prior's power of w.
+    A new component's parameters come from the prior, so they cancel in the ratio and are left for
+    the Gibbs step to draw. Its weight w has w^delta ~ Beta(1, K), where delta is the Dirichlet
+    concentration. For delta = 1 that is the papers' proposal, and for any other it follows the
+    prior's power of w.
     """
     grows, k = proposes_growth(stream, target, chain)
     delta = target.concentration[0]

@@ -1,8 +1,9 @@
 """The moment-matching split and combine of Zhang et al. (2004, section 4.2).
 
-The bound says how a component divides; this is the rest. Arrays of three entries hold the two
-children and then their parent. Two things differ from the paper: the children's labels are summed
-out of the ratio, and it has no factor K + 1, because the pair to combine is any ordered pair.
+The family's ``match_moments`` says how a component divides, and this module does the rest. Arrays
+of three entries hold the two children and then their parent. Two things differ from the paper: the
+children's labels are summed out of the ratio, and it has no factor K + 1, because the pair to
+combine is any ordered pair.
 """
 
 from typing import Any
@@ -23,6 +24,7 @@ from mixpyro.inference.reversible_jump.target import Target
 
 
 def split_or_combine(stream: Stream, target: Target, chain: Chain, x: jax.Array) -> Jump:
+    """Propose to split a random component in two, or to combine a random pair."""
     grows, k = proposes_growth(stream, target, chain)
     first = stream.choice(chain.active)
     others = chain.active & (jnp.arange(target.slots) != first)
@@ -62,6 +64,7 @@ def split_or_combine(stream: Stream, target: Target, chain: Chain, x: jax.Array)
 
 
 def _log_prior_ratio(target: Target, shared: Any, k: Any, log_weights: Any, trio: Any) -> jax.Array:
+    """Return the log ratio of the prior with the two children to that with their parent."""
     of_weights = (target.concentration[0] - 1) * log_weights
     each = of_weights + target.conditionals.log_prior(target.hyper, shared, trio)
     of_count = target.counts.log_prior_ratio[k] + target.counts.log_weights_ratio[k]

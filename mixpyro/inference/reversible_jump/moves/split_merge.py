@@ -1,8 +1,9 @@
 """Data-driven splits and merges, which propose a new partition of the rows.
 
-The weights are integrated out, and so is whatever the bound's ``evidence`` can integrate, so a
-Gibbs step must follow. A merge passes only if the reverse split could have made the pair, which
-is why there are two jumps (Wang and Russell 2015 pair informed with blind proposals likewise):
+The weights are integrated out, and so is whatever the family's ``evidence`` can integrate, so a
+Gibbs step must follow. A merge is accepted only if the reverse split could have made the pair,
+which is why there are two moves (Wang and Russell 2015 likewise pair informed with blind
+proposals):
 
 - the guided split finds clusters that stand apart, and its merge picks rows at random;
 - the near merge seeks out tiny and duplicate components, and its split is blind to the data.
@@ -42,6 +43,7 @@ class Proposal(NamedTuple):
 
 
 def split_or_merge(stream: Stream, target: Target, chain: Chain, x: jax.Array, guided: Any) -> Jump:
+    """Propose the guided split or its merge if ``guided``, or else the near merge or its split."""
     proposal = jax.lax.cond(
         guided,
         lambda: _from_two_rows(stream, target, chain, x),
@@ -86,7 +88,7 @@ def split_or_merge(stream: Stream, target: Target, chain: Chain, x: jax.Array, g
 
 
 def _from_two_rows(stream: Stream, target: Target, chain: Chain, x: jax.Array) -> Proposal:
-    """Split the component of two random rows, or if they have one each, merge those."""
+    """Pick two rows, and propose to split their component if they share one, or else to merge."""
     one = stream.below(target.n)
     other = (one + 1 + stream.below(target.n - 1)) % target.n
     first, second = chain.labels[one], chain.labels[other]
@@ -108,7 +110,7 @@ def _from_two_rows(stream: Stream, target: Target, chain: Chain, x: jax.Array) -
 def _fitted_log_odds(
     target: Target, shared: Any, x: jax.Array, members: jax.Array, one: Any, other: Any
 ) -> jax.Array:
-    """Each member's odds of joining row ``one`` rather than row ``other``, after a short EM.
+    """Return each member's log odds of joining row ``one`` and not ``other``, after a short EM.
 
     Nothing here may depend on how the members are divided at present.
     """
@@ -133,7 +135,7 @@ def _fitted_log_odds(
 
 
 def _from_components(stream: Stream, target: Target, chain: Chain) -> Proposal:
-    """Deal a component's rows out at random, or merge it into one of its near neighbours."""
+    """Propose to split a component's rows at random, or to merge it into a near neighbour."""
     grows, k = proposes_growth(stream, target, chain)
     occupied = chain.statistics.counts > 0
     chosen = stream.choice(occupied)
@@ -141,7 +143,7 @@ def _from_components(stream: Stream, target: Target, chain: Chain) -> Proposal:
     first = jnp.where(grows, chosen, neighbour)
     second = jnp.where(grows, chain.free_slot, chosen)
 
-    # With a uniform share, a given deal of n1 and n2 rows has probability B(n1 + 1, n2 + 1).
+    # With a uniform share, a given split into n1 and n2 rows has probability B(n1 + 1, n2 + 1).
     dealt = (chain.labels == chosen) & (stream.uniform(chain.labels.shape) < stream.uniform())
     in_second = jnp.where(grows, dealt, chain.labels == second)
     groups = jnp.array([(chain.labels == first) & ~in_second, in_second])
@@ -154,7 +156,7 @@ def _from_components(stream: Stream, target: Target, chain: Chain) -> Proposal:
 
 
 def _nearness(target: Target, statistics: SufficientStatistics, slot: Any) -> jax.Array:
-    """Weights on the other occupied slots, which fall with the fourth power of distance."""
+    """Return weights on the other occupied slots, which fall with the fourth power of distance."""
     squared = (((statistics.means - statistics.means[slot]) / target.unit) ** 2).sum(axis=-1)
     is_other = (statistics.counts > 0) & (jnp.arange(target.slots) != slot)
     return jnp.where(is_other, (squared + 1e-12) ** -2, 0.0)
