@@ -15,16 +15,17 @@ _LARGEST_FUSED = 12
 
 
 def product(left: jax.Array, right: jax.Array) -> jax.Array:
-    """``left @ right`` for stacks of matrices."""
+    """Return ``left @ right`` for stacks of matrices."""
     if left.shape[-1] > _LARGEST_FUSED:
         return left @ right
     return (left[..., :, :, None] * right[..., None, :, :]).sum(axis=-2)
 
 
 def exp_of_negative(x: jax.Array) -> jax.Array:
-    """exp(x) for float64 x <= 0, to 1e-14 and in half the time, as it has no division or overflow.
+    """Return exp(x) for float64 x <= 0, to 1e-14 and in half the usual time.
 
-    It is 2^m exp(r), with the power written into the exponent bits and a series for the rest.
+    It is 2^m exp(r), with the power written into the exponent bits and a series for the rest, which
+    needs no division and cannot overflow.
     """
     underflows = x < -708.0
     x = jnp.where(underflows, 0.0, x)
@@ -35,7 +36,10 @@ def exp_of_negative(x: jax.Array) -> jax.Array:
 
 
 def _polynomial(coefficients: list[Any], x: jax.Array) -> jax.Array:
-    """By Estrin's scheme, whose products need not wait for one another as Horner's do."""
+    """Evaluate a polynomial, given its coefficients from the constant up, by Estrin's scheme.
+
+    Its products need not wait for one another as those of Horner's scheme do.
+    """
     if len(coefficients) == 1:
         return coefficients[0]
     pairs = [
@@ -55,24 +59,24 @@ def diagonal(matrices: jax.Array) -> jax.Array:
 
 
 def inner(left: jax.Array, right: jax.Array) -> jax.Array:
-    """tr(left' right)."""
+    """Return tr(left' right) for stacks of matrices."""
     if left.shape[-1] > _LARGEST_FUSED:
         return jnp.vecdot(left.reshape(*left.shape[:-2], -1), right.reshape(*right.shape[:-2], -1))
     return (left * right).sum(axis=(-2, -1))
 
 
 def in_axes(matrices: jax.Array, axes: jax.Array) -> jax.Array:
-    """D' M D."""
+    """Return D' M D, which is each matrix M in the axes that are the columns of D."""
     return product(axes.mT, product(matrices, axes))
 
 
 def from_axes(values: jax.Array, axes: jax.Array) -> jax.Array:
-    """D diag(values) D'."""
+    """Return D diag(values) D', where the columns of D are the axes."""
     return product(axes * values[..., None, :], axes.mT)
 
 
 def invert(matrices: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The inverses of positive definite matrices, and their pivots, (..., d).
+    """Return the inverses of positive definite matrices, (..., d, d), and their pivots, (..., d).
 
     Pivot j is the variance of column j given those before it. The pivots multiply to the
     determinant, and one that is not positive marks a singular matrix.
@@ -98,15 +102,15 @@ def invert(matrices: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 
 def principal_axes(matrices: jax.Array) -> jax.Array:
-    """Eigenvectors as columns, by falling eigenvalue."""
+    """Return the eigenvectors as columns, in order of falling eigenvalue."""
     return jnp.linalg.eigh(matrices)[1][..., ::-1]
 
 
 def rotate_axes(axes: jax.Array, matrices: jax.Array, coefficients: jax.Array) -> jax.Array:
-    """One sweep of exact plane rotations that lowers ``sum_jm coefficients[j, m] d_m' M_j d_m``.
+    """Lower ``sum_jm coefficients[j, m] d_m' M_j d_m`` by one sweep of exact plane rotations.
 
-    Shapes are (..., d, d) for the axes d_m, (..., J, d, d) for the M_j and (..., J, d) for the
-    coefficients. The pairs of a round share no axis, so they turn together.
+    Shapes are (..., d, d) for the axes d_m, which are returned, (..., J, d, d) for the M_j and
+    (..., J, d) for the coefficients. The pairs of a round share no axis, so they turn together.
     """
     turned = in_axes(matrices, axes[..., None, :, :])
     return _sweep(axes[..., None, :, :], turned, coefficients, True)[0][..., 0, :, :]
@@ -115,9 +119,10 @@ def rotate_axes(axes: jax.Array, matrices: jax.Array, coefficients: jax.Array) -
 def rotate_each(
     axes: jax.Array, matrices: jax.Array, coefficients: jax.Array, together: Any
 ) -> tuple[jax.Array, jax.Array]:
-    """The same sweep where each M_j has its own axes, (J, d, d), which may turn ``together``.
+    """Make the sweep of ``rotate_axes`` where each M_j has its own axes, (J, d, d).
 
-    Returns the new axes, and the matrices in them.
+    If ``together`` is true, all J sets of axes turn by the same angles. Return the new axes, and
+    the matrices expressed in them.
     """
     return _sweep(axes, in_axes(matrices, axes), coefficients, together)
 
@@ -125,6 +130,7 @@ def rotate_each(
 def _sweep(
     axes: jax.Array, turned: jax.Array, coefficients: jax.Array, together: Any
 ) -> tuple[jax.Array, jax.Array]:
+    """Rotate every pair of axes once. ``turned`` holds the matrices expressed in those axes."""
     d = axes.shape[-1]
     if d == 1:
         return axes, turned
@@ -133,8 +139,9 @@ def _sweep(
         total = terms.sum(axis=-2, keepdims=True)
         return total if together is True else jnp.where(together, total, terms)
 
-    # The axes move one seat each round, so the same seats always meet, and compiled code needs no
-    # look-up of partners. After the last round every axis is back in its own seat.
+    # As in a round-robin tournament, the axes move one seat each round, so the same seats are
+    # always paired and compiled code needs no look-up of partners. After the last round every axis
+    # is back in its own seat.
     partners, seats = tournament(d), np.arange(d)
     facing, rounds = partners[0], len(partners)
     after = np.where(seats < rounds, (seats + 1) % rounds, seats)
@@ -163,7 +170,10 @@ def _picked(values: jax.Array, places: np.ndarray, axis: int = -1) -> jax.Array:
 
 
 def best_rotation(u: jax.Array, v: jax.Array, side: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Cosine and sine of the angle e that minimises u cos 2e + v sin 2e, without cancellation."""
+    """Return the cosine and sine of the angle e that minimises u cos 2e + v sin 2e.
+
+    The formulas avoid cancellation. Where v is 0, ``side`` gives the sign of the sine.
+    """
     radius = jnp.hypot(u, v)
     turns = radius > 0
     radius = jnp.where(turns, radius, 1.0)
@@ -175,7 +185,7 @@ def best_rotation(u: jax.Array, v: jax.Array, side: jax.Array) -> tuple[jax.Arra
 
 
 def tournament(d: int) -> np.ndarray:
-    """Each axis's partner in each round, such that every pair meets once."""
+    """Return each axis's partner in each round, (rounds, d), such that every pair meets once."""
     rounds = d if d % 2 else d - 1
     partners = (2 * np.arange(rounds)[:, None] - np.arange(d)) % rounds
     if d % 2 == 0:

@@ -4,13 +4,16 @@ import numpy as np
 
 
 def empty_rows(values: np.ndarray) -> np.ndarray:
-    """The positions of the rows with no values."""
+    """Return the positions of the rows in which every cell is missing."""
     gaps = np.flatnonzero(np.isnan(values[:, 0]))
     return gaps[np.isnan(values[gaps]).all(axis=1)]
 
 
 def nearest_orthogonal(matrices: np.ndarray) -> np.ndarray:
-    """Return the polar factors. Unlike an SVD, Newton-Schulz steps keep tiny entries' digits."""
+    """Return the orthogonal polar factors, by Newton-Schulz steps.
+
+    Unlike an SVD, these keep the relative accuracy of tiny entries.
+    """
     for _ in range(40):
         matrices = matrices - matrices @ (matrices.mT @ matrices - np.eye(matrices.shape[-1])) / 2
     return matrices

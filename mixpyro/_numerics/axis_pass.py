@@ -20,7 +20,11 @@ _LARGEST_UNROLLED = 3
 
 
 class Kernels(NamedTuple):
-    """log rho = constants - sum_m powers_m log(1 + v_m), where v = slopes x^2 + offsets."""
+    """The components' log densities, in the form that a pass evaluates.
+
+    With x a row's coordinates along a component's axes and v = slopes x^2 + offsets, the log of its
+    unnormalised responsibility is log rho = constants - sum_m powers_m log(1 + v_m).
+    """
 
     constants: jax.Array  # (slots,), with the log weight; -inf for an unused slot
     means: jax.Array  # (slots, d), less the table's centre
@@ -31,14 +35,14 @@ class Kernels(NamedTuple):
 
 
 class LatentWeights(NamedTuple):
-    """A row's expected latent weight along an axis is 1 / (intercepts + slopes v)."""
+    """The terms of a row's expected latent weight along an axis, 1 / (intercepts + slopes v)."""
 
     intercepts: jax.Array  # (slots, d)
     slopes: jax.Array
 
 
 class AxisSums(NamedTuple):
-    """For each axis of each component, sums weighted by responsibility x latent weight."""
+    """Sums for each axis of each component, weighted by responsibility times latent weight."""
 
     mass: jax.Array  # (slots, d)
     first: jax.Array  # (slots, d, d) of the coordinates x
@@ -46,7 +50,7 @@ class AxisSums(NamedTuple):
 
 
 def tail_sums(kernels: Kernels, block: Block) -> tuple[jax.Array, jax.Array, TailSums]:
-    """The log normaliser, the counts, and what a step in the tail weights needs."""
+    """Return a block's log normaliser, its counts, and the sums for a step in the tail weights."""
     logs, log_rho = _log_terms(kernels, block.x)
     resp, log_normaliser = responsibilities(log_rho, block.weight)
     counts = resp.sum(axis=1)
@@ -61,7 +65,7 @@ def axis_sums(arguments: tuple[Kernels, LatentWeights], block: Block) -> AxisSum
 
 
 def all_sums(arguments: tuple[Kernels, LatentWeights], block: Block) -> tuple:
-    """The results of both passes above, from one."""
+    """Return the results of ``tail_sums`` and ``axis_sums`` from a single pass."""
     kernels, latent = arguments
     logs, log_rho = _log_terms(kernels, block.x)
     resp, log_normaliser = responsibilities(log_rho, block.weight)
@@ -76,7 +80,7 @@ def block_scores(kernels: Kernels, block: Block) -> tuple[jax.Array, jax.Array]:
 
 
 def _log_terms(kernels: Kernels, x: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """log(1 + v), (slots, d, rows), and log rho, (slots, rows)."""
+    """Return log(1 + v), (slots, d, rows), and log rho, (slots, rows)."""
 
     def of_slot(kernel: Kernels) -> tuple[jax.Array, jax.Array]:
         # Only the absolute error matters here, and log1p takes half as long again.
@@ -104,7 +108,7 @@ def _axis_sums(x: jax.Array, kernel: Kernels, resp: jax.Array, latent: LatentWei
 
 
 def _coordinates(x: jax.Array, kernel: Kernels) -> tuple[jax.Array, jax.Array]:
-    """Along one component's axes, and v. Each is (d, rows)."""
+    """Return the rows' coordinates along one component's axes, and v. Each is (d, rows)."""
     gaps = x - kernel.means[:, None]
     along: Any
     if len(x) > _LARGEST_UNROLLED:
@@ -115,9 +119,9 @@ def _coordinates(x: jax.Array, kernel: Kernels) -> tuple[jax.Array, jax.Array]:
 
 
 def _each_slot(function: Callable[..., Any], is_live: jax.Array, *stacks: Any) -> Any:
-    """Like ``vmap``, but a slot that is not live costs nothing and gets zeros.
+    """Map a function over slots like ``vmap``, but skip those not live and give them zeros.
 
-    One component's rows also stay in the processor's cache, where all of them would not.
+    One component's temporaries also stay in the processor's cache, where those of all would not.
     """
     live = jnp.argsort(~is_live).astype(jnp.uint32)  # unsigned, to spare tests for negative indices
 

@@ -1,4 +1,4 @@
-"""Work on a long table a block of rows at a time, so that its temporaries stay in the cache.
+"""Sums and maps over a long table, a block of rows at a time so that temporaries stay in cache.
 
 Arrays have the padded rows along their last axis. Blocks that hold only padding are not visited.
 """
@@ -14,7 +14,7 @@ _LONG_ROWS = 4 * _BLOCK_ROWS
 
 
 def summed(function: Callable[..., jax.Array], n: Any, *arrays: jax.Array) -> jax.Array:
-    """``function(*arrays)``, for a function that sums over the first n rows."""
+    """Return ``function(*arrays)``, for a function that sums over the first n rows."""
     if not _is_long(arrays):
         return function(*arrays)
 
@@ -26,7 +26,7 @@ def summed(function: Callable[..., jax.Array], n: Any, *arrays: jax.Array) -> ja
 
 
 def mapped(function: Callable[..., jax.Array], n: Any, *arrays: jax.Array) -> jax.Array:
-    """``function(*arrays)`` on the first n rows, for a function of each row alone."""
+    """Return ``function(*arrays)`` on the first n rows, for a function of each row alone."""
     if not _is_long(arrays):
         return function(*arrays)
 

@@ -23,7 +23,7 @@ _NUMBERS = (bool, int, float)
 
 
 class Control(NamedTuple):
-    """The control flow of ``jax.lax``, and stages.
+    """The control flow of ``jax.lax``, and a way to mark the stages of work inside it.
 
     ``stage(function, *fixed)`` is ``function`` with its first arguments fixed. All of these must
     hash, and the other arguments are the rows or pytrees of arrays. A stage may make any number of
@@ -35,13 +35,14 @@ class Control(NamedTuple):
     while_loop: Callable[..., Any]
     fori_loop: Callable[..., Any]
     stage: Callable[..., Callable[..., Any]]
-    constants: Callable[[Any], Any]  # readies a pytree that only stages read, and many times
+    constants: Callable[[Any], Any]  # prepares a pytree that only stages read, and read often
 
 
 def jit_over_rows(function: Callable[Concatenate[Control, P], T]) -> Callable[P, T]:
-    """``jax.jit`` for a function that may be given remote rows.
+    """Compile a function like ``jax.jit``, while allowing it to be given remote rows.
 
-    This supplies the first argument. The next, which is the caller's first, is static.
+    The wrapper supplies the first argument, a :class:`Control`. The next, which is the caller's
+    first, is static.
     """
     compiled = unsplit_jit(function, static_argnums=(0, 1))
 
@@ -88,13 +89,13 @@ def _stage(function: Callable[..., Any], *fixed: Any) -> Callable[..., Any]:
 
 
 class _UnknownTotalError(Exception):
-    """Ends the tracing of a stage, and carries the function and arguments of the pass."""
+    """The signal that ends a stage's tracing. It carries the function and arguments of the pass."""
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class _Replay:
-    """Stands for remote rows inside a stage. It holds no rows, so a new table compiles nothing."""
+    """A stand-in for remote rows in a stage. It holds no rows, so a new table compiles nothing."""
 
     totals: list[Any]  # of the passes made so far; each trace uses up a copy
 
@@ -108,7 +109,10 @@ class _Replay:
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _replayed(function: Callable[..., Any], fixed: tuple, *arguments: Any) -> tuple[Any, Any]:
-    """Either the next pass or the result. XLA drops whatever work that one does not need."""
+    """Return (the next pass, None), or (None, the result) once every pass has been made.
+
+    XLA drops whatever work the returned value does not need.
+    """
     try:
         return None, function(*fixed, *arguments)
     except _UnknownTotalError as unknown:

@@ -14,13 +14,14 @@ from mixpyro._numerics.statistics import Expectation
 
 @dataclass(frozen=True)
 class IncompletePass:
-    """Sweeping a precision matrix on a row's missing cells gives all that the E-step needs.
+    """The Gaussian E-step for incomplete rows, by the sweep operator (Little and Rubin 2002).
 
-    The observed block becomes the precision of the observed cells, the mixed block the slopes of
-    the missing cells on them, and the missing block minus their conditional covariance.
+    Sweeping a precision matrix on a row's missing cells gives all that the E-step needs. The
+    observed block becomes the precision of the observed cells, the mixed block holds the slopes of
+    the missing cells on them, and the missing block is minus their conditional covariance.
     """
 
-    # The sides of the noise's box. A row meets it only in the columns that it has.
+    # These are the log widths of the noise's uniform box. Only a row's observed columns count.
     noise_log_widths: tuple[float, ...] | None
 
     expands_squares = False
@@ -44,7 +45,10 @@ class IncompletePass:
         return scores(self._conditioned(quadratics, block.x)[0], block.weight)
 
     def _conditioned(self, quadratics: Quadratics, x: jax.Array) -> tuple[jax.Array, ...]:
-        """log rho (slots, rows), expected gaps (slots, d, rows) and their covariances."""
+        """Return log rho, and the conditional mean and covariance of each row's gap from each mean.
+
+        The shapes are (slots, rows), (slots, d, rows) and (slots, d, d, rows).
+        """
         missing = jnp.isnan(x)
         is_flat = diagonal(quadratics.precisions)[:, 0] == 0
         precisions = jnp.where(is_flat[:, None, None], jnp.eye(len(x)), quadratics.precisions)
@@ -63,7 +67,7 @@ class IncompletePass:
 
 
 def _swept(precisions: jax.Array, missing: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Each precision swept for each row, (slots, d, d, rows), and the summed log pivots."""
+    """Return each precision swept for each row, (slots, d, d, rows), and the summed log pivots."""
     rank = jnp.cumsum(missing, axis=0)
 
     def sweep(turn: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:

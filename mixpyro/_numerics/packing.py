@@ -1,4 +1,4 @@
-"""A pytree of small arrays as one vector.
+"""The packing of a pytree of small arrays into one vector.
 
 Each array that enters or leaves compiled code costs about as much as an EM iteration on a small
 table, and a table of candidates makes hundreds of calls.
@@ -14,7 +14,7 @@ import numpy as np
 
 
 class Layout:
-    """Where each leaf lies in a float64 vector, which holds flags and counts exactly.
+    """The place of each leaf of a pytree in a float64 vector, which holds flags and counts exactly.
 
     Equal layouts are one object, so that they are cheap as static arguments.
     """
@@ -27,12 +27,15 @@ class Layout:
 
     @staticmethod
     def of(tree: Any) -> "Layout":
-        """For a tree of arrays, or of their shapes."""
+        """Return the layout of a tree of arrays, or of their shapes and dtypes."""
         leaves, structure = jax.tree.flatten(tree)
         return _layout(structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
 
     def unpacked(self, vectors: Any) -> Any:
-        """The tree, with any leading axes of ``vectors``. In NumPy every leaf is a float view."""
+        """Return the tree, with any leading axes of ``vectors``.
+
+        For a NumPy array, every leaf is a float view of it.
+        """
         batch, is_view = vectors.shape[:-1], isinstance(vectors, np.ndarray)
         leaves = []
         for place, shape, dtype in self._places:
@@ -45,5 +48,5 @@ _layout = lru_cache(maxsize=None)(Layout)
 
 
 def packed(tree: Any, library: ModuleType = np) -> Any:
-    """With ``library`` NumPy or ``jax.numpy``."""
+    """Return a tree's leaves as one float vector, built by ``library``: NumPy or ``jax.numpy``."""
     return library.concatenate([leaf.ravel() for leaf in jax.tree.leaves(tree)], dtype=float)

@@ -1,7 +1,7 @@
 """One pass over the rows for components whose log density is quadratic.
 
-The pass returns the log normaliser and the moments of the responsibilities. It serves EM and
-variational EM for every family that is Gaussian given its parameters.
+The pass returns the log normaliser and the sufficient statistics under the responsibilities. It
+serves EM and variational EM for every family that is Gaussian given its parameters.
 """
 
 from dataclasses import dataclass
@@ -19,7 +19,11 @@ _SMALLEST_COUNT = 1e-200
 
 
 class Quadratics(NamedTuple):
-    """log rho_k(x) = constants_k - (x - means_k)' precisions_k (x - means_k) / 2."""
+    """The components' log densities, as quadratic forms.
+
+    The log of a row's unnormalised responsibility is log rho_k(x) = constants_k - (x - means_k)'
+    precisions_k (x - means_k) / 2.
+    """
 
     constants: jax.Array  # (slots,), with the log weight; -inf for an unused slot
     means: jax.Array  # (slots, d), less the table's centre
@@ -27,7 +31,7 @@ class Quadratics(NamedTuple):
 
 
 def responsibilities(log_rho: jax.Array, weight: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Weighted responsibilities, (slots, rows), and the block's weighted log normaliser."""
+    """Return the weighted responsibilities, (slots, rows), and the weighted log normaliser."""
     top = log_rho.max(axis=0)
     rho = jax.lax.optimization_barrier(exp_of_negative(log_rho - top))
     total = rho.sum(axis=0)
@@ -35,14 +39,14 @@ def responsibilities(log_rho: jax.Array, weight: jax.Array) -> tuple[jax.Array, 
 
 
 def scores(log_rho: jax.Array, weight: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """A block's log-likelihood, and its sum of log max_k responsibility."""
+    """Return a block's log-likelihood, and its sum of the log of each largest responsibility."""
     log_likelihood = responsibilities(log_rho, weight)[1]
     return log_likelihood, (log_rho.max(axis=0) * weight).sum() - log_likelihood
 
 
 @dataclass(frozen=True)
 class QuadraticPass:
-    """The arithmetic of a pass.
+    """A pass over the rows, by one of three kinds of arithmetic.
 
     "expanded" writes each row as features (1, x, the upper triangle of xx'), so that the E-step
     is one matrix product and the statistics are another. "diagonal" does so with (1, x, x^2).
@@ -56,7 +60,7 @@ class QuadraticPass:
         return self.kind != "centred"
 
     def expect(self, quadratics: Quadratics, rows: Rows) -> Expectation:
-        """The E-step, whose ``statistics`` are :class:`SufficientStatistics`."""
+        """Make the E-step, whose ``statistics`` are :class:`SufficientStatistics`."""
         if self.kind == "centred":
             log_normaliser, *sums = rows.total(_centred_sums, quadratics)
         else:
@@ -71,7 +75,7 @@ class QuadraticPass:
         return rows.total(self._feature_scores, self._coefficients(quadratics))
 
     def _statistics(self, quadratics: Quadratics, sums: Any) -> SufficientStatistics:
-        """Convert the totals of the features, or the sums about each mean."""
+        """Return sufficient statistics from the features' totals, or from sums about each mean."""
         if self.kind == "centred":
             return statistics_of(*sums, origin=quadratics.means)
         slots, d = quadratics.means.shape
@@ -86,6 +90,7 @@ class QuadraticPass:
         return np.diag_indices(d) if self.kind == "diagonal" else np.triu_indices(d)
 
     def _coefficients(self, quadratics: Quadratics) -> jax.Array:
+        """Return the coefficients of log rho on the features, (slots, features)."""
         constants, means, precisions = quadratics
         first, second = self._pairs(means.shape[1])
         linear = (precisions * means[:, None, :]).sum(axis=-1)
@@ -94,6 +99,7 @@ class QuadraticPass:
         return jnp.concatenate([constants[:, None], linear, square], axis=1)
 
     def _features(self, x: jax.Array) -> jax.Array:
+        """Return 1, x and the products of pairs of columns for each row, (features, rows)."""
         if self.kind == "diagonal":
             return jnp.concatenate([jnp.ones_like(x[:1]), x, x * x])
         d, (first, second) = len(x), self._pairs(len(x))
@@ -115,7 +121,7 @@ class QuadraticPass:
         return log_normaliser, features @ factor
 
     def _fixed_feature_sums(self, coefficients: jax.Array, block: Block) -> tuple[jax.Array, ...]:
-        """The same where the features never change, so that transposing them is free."""
+        """Do as ``_feature_sums`` where the features never change, so transposing them is free."""
         features = self._features(block.x)
         resp, log_normaliser = responsibilities(coefficients @ features, block.weight)
         totals = resp @ jax.lax.optimization_barrier(features.T)
@@ -129,7 +135,7 @@ class QuadraticPass:
 def statistics_of(
     counts: Any, sums: Any, squares: Any, *, origin: jax.Array
 ) -> SufficientStatistics:
-    """From sums of 1, x - origin and its outer product."""
+    """Return the sufficient statistics from sums of 1, of x - origin and of its outer product."""
     shifts = sums / jnp.maximum(counts, _SMALLEST_COUNT)[:, None]
     scatters = squares - counts[:, None, None] * outer(shifts)
     return SufficientStatistics(counts, origin + shifts, scatters)

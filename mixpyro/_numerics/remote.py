@@ -28,7 +28,7 @@ unsplit_jit = partial(xla.jit, compiler_options=_UNSPLIT)
 
 
 class RemoteRows(ABC):
-    """Rows whose passes Python makes. Compiled code reaches them through ``jit_over_rows``."""
+    """Rows whose passes are driven by Python. Compiled code reaches them by ``jit_over_rows``."""
 
     is_one_block = False
 
@@ -38,11 +38,11 @@ class RemoteRows(ABC):
 
     @abstractmethod
     def partial_totals(self, function: BlockFunction, arguments: Any) -> list[Any]:
-        """The total over each share of the rows, in NumPy and in a fixed order."""
+        """Return the total over each share of the rows, in NumPy and in a fixed order."""
 
 
 class SharedRows(RemoteRows):
-    """Local rows, whose passes the cores share."""
+    """Local rows whose passes are divided among the processor's cores."""
 
     def __init__(self, rows: LocalRows) -> None:
         # The shares do not depend on the cores, and so neither does the rounding.
@@ -59,7 +59,7 @@ def usable_cores() -> int:
 
 
 def total_of(function: BlockFunction, arguments: Any, rows: LocalRows) -> Any:
-    """A pass over local rows, from any thread or process."""
+    """Make a pass over local rows in float64, from any thread or process."""
     # Bound methods compare their owners by identity, so each unpickled one would compile anew.
     parts = (function.__func__, function.__self__) if inspect.ismethod(function) else (function,)
     with jax.enable_x64(True):

@@ -20,21 +20,21 @@ _SINGLE_BLOCK_ROWS = 1024
 
 
 class Block(NamedTuple):
-    """Rows along the last axis, where the processor's vector lanes run."""
+    """A block of rows, laid along the last axis so that the processor can vectorise over them."""
 
     x: jax.Array  # (d, rows), less the table's centre; NaN marks a missing cell
     weight: jax.Array  # (rows,); 0 marks padding
 
 
 class Rows(Protocol):
-    """What a function compiled by ``jit_over_rows`` knows of the data."""
+    """The interface to the data that a function compiled by ``jit_over_rows`` sees."""
 
     @property
     def is_one_block(self) -> bool:
-        """If so, compiled loops do just once whatever depends on the rows alone."""
+        """Whether there is one block, so that loops compute what depends on the rows alone once."""
 
     def total(self, function: Callable[[Any, Block], Any], arguments: Any) -> Any:
-        """The sum over all blocks of the pytree ``function(arguments, block)``.
+        """Return the sum over all blocks of the pytree ``function(arguments, block)``.
 
         ``function`` may be sent to another process, so it must pickle and hash (a module-level
         function, or a method of a frozen dataclass), with every array passed in ``arguments``.
@@ -67,7 +67,7 @@ class LocalRows(NamedTuple):
 
 
 def shaped_like(rows: LocalRows, model: Rows) -> LocalRows:
-    """The rows with as many blocks as a larger local table has, so that both run one program."""
+    """Pad the rows to as many blocks as a larger local table has, so that both run one program."""
     if not isinstance(model, LocalRows) or model.blocks.x.shape[1:] != rows.blocks.x.shape[1:]:
         return rows
     spare = max(len(model.blocks.x) - len(rows.blocks.x), 0)
@@ -76,7 +76,7 @@ def shaped_like(rows: LocalRows, model: Rows) -> LocalRows:
 
 
 def padded_size(size: int, least: int = 1) -> int:
-    """The next size on the ladder 1, 2, 3, 4, 6, 8, 12, 16, 24, ..."""
+    """Round ``max(size, least)`` up to one of 1, 2, 3, 4, 6, 8, 12, 16, 24 and so on."""
     size = max(size, least)
     power = 1 << (size - 1).bit_length()
     return 3 * power // 4 if 4 * size <= 3 * power else power
@@ -107,7 +107,7 @@ def blocked(values: np.ndarray, weights: np.ndarray | None, centre: np.ndarray) 
 
 
 def _aligned_zeros(*shape: int) -> np.ndarray:
-    """JAX takes over an array without a copy only if it starts on a 64-byte boundary."""
+    """Return zeros that start on a 64-byte boundary, which JAX can take over without a copy."""
     memory = np.zeros(math.prod(shape) + 8)
     start = -memory.ctypes.data % 64 // 8
     return memory[start : start + math.prod(shape)].reshape(shape)

@@ -1,4 +1,4 @@
-"""What a pass over the rows returns."""
+"""The sums and statistics that a pass over the rows returns."""
 
 from typing import Any, NamedTuple
 
@@ -22,7 +22,7 @@ class SufficientStatistics(NamedTuple):
 
 
 class Expectation(NamedTuple):
-    """What one pass over the rows yields."""
+    """The result of an E-step, in which rho_ik is row i's unnormalised responsibility for k."""
 
     log_normaliser: Any  # the sum over rows of log sum_k rho_ik
     counts: Any  # (slots,) summed responsibilities

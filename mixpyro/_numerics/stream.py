@@ -17,7 +17,7 @@ _REQUEST_LENGTH = 2**40
 
 
 def split_mix(positions: Any) -> jax.Array:
-    """The generator's 64-bit outputs at these places of its cycle."""
+    """Return the 64-bit outputs of SplitMix64 at these positions in its cycle."""
     bits = positions * np.uint64(_GOLDEN)
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
@@ -25,7 +25,7 @@ def split_mix(positions: Any) -> jax.Array:
 
 
 class Stream:
-    """Deals each request a stretch of the cycle, counting from the place ``key``, a uint64.
+    """A generator that gives each request its own stretch of the cycle, counted from a uint64 key.
 
     Requests are counted while tracing, so the body of a compiled loop must ``fork`` on its
     counter. The first rows of a request do not depend on how many rows were asked for.
@@ -35,28 +35,29 @@ class Stream:
         self._key, self._requests = key, 0
 
     def fork(self, index: Any = 0) -> "Stream":
-        """An independent stream for each value of ``index``."""
+        """Return an independent stream for each value of ``index``."""
         return Stream(self._bits(jnp.asarray(index).astype(jnp.uint64)))
 
     def uniform(self, shape: tuple[int, ...] = ()) -> jax.Array:
-        """Strictly between 0 and 1."""
+        """Draw uniform numbers strictly between 0 and 1."""
         bits = self._bits(jax.lax.iota(jnp.uint64, math.prod(shape)).reshape(shape))
         return ((bits >> np.uint64(12)).astype(jnp.int64) + 0.5) * 2.0**-52
 
     def below(self, count: Any) -> jax.Array:
-        """One of 0, ..., count - 1."""
+        """Draw one of 0, ..., count - 1 uniformly."""
         return (self.uniform() * count).astype(int)
 
     def choice(self, weights: jax.Array) -> jax.Array:
-        """An index, with probability in proportion to its weight."""
+        """Draw an index with probability in proportion to its weight."""
         return jnp.argmin(-jnp.log(self.uniform(weights.shape)) / weights)
 
     def normal(self, shape: tuple[int, ...] = ()) -> jax.Array:
+        """Draw standard normal numbers by the transform of Box and Muller (1958)."""
         radius = jnp.sqrt(-2 * jnp.log(self.uniform(shape)))
         return radius * jnp.cos(np.pi * self.uniform(shape))
 
     def log_gamma(self, shapes: jax.Array) -> jax.Array:
-        """Logs of unit-rate gamma draws, by the rejection method of Marsaglia and Tsang (2000)."""
+        """Draw logs of unit-rate gamma variates, by the method of Marsaglia and Tsang (2000)."""
         # Drawing at shape + 1 and scaling down covers shapes below 1 without underflow.
         mode = shapes + 2 / 3
 

@@ -12,10 +12,11 @@ _SERIES = (691 / 180224, -31 / 18432, 17 / 14336, -1 / 640, 1 / 192, -1 / 8)
 
 
 def log_peak(tails: Any, d: int = 1) -> jax.Array:
-    """Return log(Gamma(t + d/2) / (Gamma(t) t^(d/2))), a Student peak against the normal one.
+    """Return log(Gamma(t + d/2) / (Gamma(t) t^(d/2))) for tail weights t.
 
-    A difference of log gammas loses the digits that decide a light tail, where the value is near
-    d (d - 2) / (8 t). This form keeps them, and its derivatives are cheap to compile.
+    This is the log ratio of a Student density to the normal one at their centre. A difference of
+    log gammas loses the digits that decide a light tail, where the value is near d (d - 2) / (8 t).
+    This form keeps them, and its derivatives are cheap to compile.
     """
     if d == 1:
         return _log_peak_of_one_axis(tails)
@@ -27,11 +28,12 @@ def log_peak(tails: Any, d: int = 1) -> jax.Array:
 
 
 def _log_peak_of_one_axis(tails: Any) -> jax.Array:
+    """Return ``log_peak`` for d = 1, from Stirling's series at a shifted argument."""
     far = tails + _SHIFT
     series: Any = 0.0
     for coefficient in _SERIES:
         series = series / far**2 + coefficient
-    # Down from there by the recurrence, with prod(1 + 1 / (2 (t + j))) kept as its excess over 1.
+    # The recurrence undoes the shift. It keeps prod(1 + 1 / (2 (t + j))) as its excess over 1.
     excess: Any = 0.0
     for step in range(_SHIFT):
         excess = excess + (1 + excess) / (2 * (tails + step))

@@ -19,7 +19,11 @@ from mixpyro._numerics.statistics import Expectation, TailSums
 
 
 class Kernels(NamedTuple):
-    """log rho = constants - (tails + d / 2) log(1 + h / tails), with h half a squared distance."""
+    """The components' log densities, in the form that a pass evaluates.
+
+    With h half a row's squared Mahalanobis distance, the log of its unnormalised responsibility is
+    log rho = constants - (tails + d / 2) log(1 + h / tails).
+    """
 
     constants: jax.Array  # (slots,), with the log weight; -inf for an unused slot
     tails: jax.Array  # (slots,), half the degrees of freedom

@@ -10,7 +10,10 @@ from mixpyro._numerics.stream import Stream
 
 
 def bartlett_factors(stream: Stream, dof: jax.Array, d: int) -> jax.Array:
-    """Lower triangular matrices B, one for each ``dof``, such that B'B is Wishart(dof, I)."""
+    """Draw a lower triangular B for each ``dof``, such that B'B is Wishart(dof, I).
+
+    This is the decomposition of Bartlett (1933). The result has shape (len(dof), d, d).
+    """
     roots = jnp.exp(stream.log_gamma((dof[:, None] - np.arange(d)[::-1]) / 2) / 2) * np.sqrt(2)
     rows, columns = np.tril_indices(d, -1)
     places = np.zeros((d, d), dtype=int)
@@ -24,11 +27,11 @@ def cholesky(matrices: jax.Array) -> jax.Array:
 
 
 def inverse(factors: jax.Array) -> jax.Array:
-    """Of lower triangular matrices."""
+    """Return the inverses of lower triangular matrices."""
     identity = jnp.broadcast_to(jnp.eye(factors.shape[-1]), factors.shape)
     return solve_triangular(factors, identity, lower=True)
 
 
 def log_determinant(factors: jax.Array) -> jax.Array:
-    """Of triangular matrices."""
+    """Return the log determinants of triangular matrices with a positive diagonal."""
     return jnp.log(diagonal(factors)).sum(axis=-1)

@@ -13,7 +13,7 @@ import jax
 def jit(
     function: Callable[..., Any], *, compiler_options: Mapping[str, Any], **settings: Any
 ) -> Callable[..., Any]:
-    """``jax.jit`` with those of the options that XLA accepts, which the first call finds out."""
+    """Apply ``jax.jit`` with those options that XLA accepts, which the first call finds out."""
 
     @cache
     def jitted() -> Any:
