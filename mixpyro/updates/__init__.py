@@ -1,1 +1,1 @@
-"""Closed-form updates, which accelerate the families that have them."""
+"""Closed-form updates, which speed up inference for the families that have them."""

@@ -1,7 +1,7 @@
-"""Conditionals of Gaussian components that are diagonal in a common set of axes.
+"""Full conditionals of Gaussian components that are diagonal in a common set of axes.
 
-Along each axis such a component is a univariate normal whose mean, given its variance, has a
-normal prior. Subclasses supply that prior's variance and the prior of the precision.
+Along each axis such a component is a univariate normal whose mean, given its variance, has a normal
+prior. Subclasses supply that prior's variance and the prior of the precision.
 """
 
 from abc import ABC, abstractmethod
@@ -25,33 +25,41 @@ _LONGEST_WRITTEN_OUT = 12
 
 
 class AxisComponents(NamedTuple):
+    """The components' own parameters, in the coordinates of the common axes."""
+
     means: Any  # (slots, d), along the axes
     variances: Any  # (slots, d), or (slots, 1) if spherical
     shrinkages: Any  # (slots, 1): how many rows the prior mean is worth, where the prior has this
 
 
 class AxisFrame(NamedTuple):
-    """What the components share."""
+    """The common axes, and the quantities along them that all components share."""
 
     axes: Any  # (d, d)
     centre: Any  # (d,) the prior mean of the means, along the axes
     rounding_variance: Any  # (d,) the variance that rounding hides, along the axes
-    rates: Any  # (d,) of the precisions' gamma prior, where the components share them
+    rates: Any  # (d,) the rates of the precisions' gamma prior, if the components share them
 
 
 class AxisHyper(NamedTuple):
-    origin: Any  # (d,) the point that was taken from the rows
-    rounding_variance: Any  # (d,) in the columns
-    prior: Any  # the prior's own values
+    """The values that stay fixed while the sampler runs."""
+
+    origin: Any  # (d,) the point that was subtracted from the rows
+    rounding_variance: Any  # (d,) in the table's columns, not along the axes
+    prior: Any  # the hyperparameters of the subclass's prior
 
 
 def first_frame(data: Data, axes: np.ndarray, mean: np.ndarray, rates: Any) -> AxisFrame:
+    """Return the initial frame. ``mean`` is the prior mean of the means, in the table's units."""
     centre = (mean - data.median) @ axes
     return AxisFrame(axes, centre, data._rounding_variance @ axes**2, rates)
 
 
 def squared_lengths(z: jax.Array) -> jax.Array:
-    """Of the columns of (..., d, n). Written out, a short sum fuses with what makes ``z``."""
+    """Return the squared length of each column of ``z``, (..., d, n), with shape (..., n).
+
+    A short sum is written out term by term, so that XLA fuses it with the code that computes ``z``.
+    """
     if z.shape[-2] > _LONGEST_WRITTEN_OUT:
         return (z**2).sum(axis=-2)
     return sum((z[..., j, :] ** 2 for j in range(1, z.shape[-2])), z[..., 0, :] ** 2)
@@ -63,7 +71,7 @@ def log_normal_density(gaps: Any, variances: Any) -> jax.Array:
 
 @dataclass(frozen=True)
 class AlongAxes(ABC):
-    """The part of :class:`~mixpyro.updates.gibbs.Conditionals` that priors have in common."""
+    """The methods of :class:`~mixpyro.updates.gibbs.Conditionals` that are alike for all priors."""
 
     @property
     def needs_cross_products(self) -> bool:
@@ -74,20 +82,23 @@ class AlongAxes(ABC):
 
     @abstractmethod
     def mean_variances(self, hyper: AxisHyper, components: AxisComponents) -> jax.Array:
-        """The prior variance of each mean about the frame's centre."""
+        """Return the prior variance of each mean about the frame's centre."""
 
     @abstractmethod
     def log_precision_prior(self, hyper: AxisHyper, frame: AxisFrame, precisions: Any) -> jax.Array:
-        """For each entry of ``precisions``."""
+        """Return the log prior density of each entry of ``precisions``."""
 
     @abstractmethod
     def precision_fit(
         self, hyper: AxisHyper, frame: AxisFrame, statistics: SufficientStatistics
     ) -> tuple[Any, Any]:
-        """Shapes and rates of a gamma near the precisions' posterior, whatever the means."""
+        """Return the shapes and rates of gammas that approximate the precisions' posterior.
+
+        They do not depend on the current means of the components.
+        """
 
     def new_shrinkages(self, stream: Stream, hyper: AxisHyper, slots: int) -> jax.Array:
-        """Draws from their prior."""
+        """Draw the shrinkages, (slots, 1), from their prior. Without one they are all 1."""
         return jnp.ones((slots, 1))
 
     def log_densities(
@@ -111,7 +122,10 @@ class AlongAxes(ABC):
     def match_moments(
         self, stream: Stream, hyper: AxisHyper, pair: AxisComponents, share: Any, splits: Any
     ) -> tuple[AxisComponents, jax.Array]:
-        """The first child keeps its parent's shrinkage, and the second draws one from the prior."""
+        """Split one component or combine two, keeping the mean and the variances along the axes.
+
+        The first child keeps its parent's shrinkage, and the second draws one from the prior.
+        """
         means, variances, shrinkages = pair
         d = means.shape[-1]
         offsets = moment_matching.draw_sizes(stream, (d,)) * jnp.sign(stream.uniform((d,)) - 0.5)
@@ -146,7 +160,10 @@ class AlongAxes(ABC):
         components: AxisComponents,
         new: jax.Array,
     ) -> tuple[AxisComponents, jax.Array]:
-        """The means are integrated out, and the precisions proposed from ``precision_fit``."""
+        """Propose the ``new`` components, and return all components with their log weights.
+
+        The means are integrated out, and the precisions are proposed from ``precision_fit``.
+        """
         shapes, rates = self.precision_fit(hyper, frame, statistics)
         variances = jnp.where(new[:, None], 1 / stream.gamma(shapes, rates), components.variances)
         shrinkages = self.new_shrinkages(stream, hyper, len(new))
@@ -166,7 +183,10 @@ class AlongAxes(ABC):
         return components, (prior - proposal).sum(axis=-1) - deviance.sum(axis=-1) / 2
 
     def squares(self, frame: AxisFrame, statistics: SufficientStatistics) -> jax.Array:
-        """Each group's sum of squares about its own mean, with what rounding hid, (slots, d)."""
+        """Return each group's sum of squares about its own mean, (slots, d).
+
+        Each row adds its rounding variance to the sum.
+        """
         seen = diagonal(statistics.scatters) if self.needs_cross_products else statistics.scatters
         return seen + statistics.counts[:, None] * frame.rounding_variance
 
@@ -178,7 +198,7 @@ class AlongAxes(ABC):
         statistics: SufficientStatistics,
         components: AxisComponents,
     ) -> AxisComponents:
-        """The means drawn given all else."""
+        """Return the components with their means drawn from the full conditional."""
         from_prior = 1 / self.mean_variances(hyper, components)
         precisions = from_prior + statistics.counts[:, None] / components.variances
         expected = statistics.means + (frame.centre - statistics.means) * from_prior / precisions

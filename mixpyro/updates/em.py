@@ -1,4 +1,4 @@
-"""The coordinate updates that a family offers to backends which climb an objective."""
+"""The interface of the coordinate updates that a family offers to EM and variational EM."""
 
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple, Protocol
@@ -11,18 +11,19 @@ from mixpyro.models.parameters import Parameters
 
 
 class Steps(Hashable, Protocol):
-    """Pure JAX functions on a hashable object, which is the static argument of compiled loops.
+    """The E-step and the M-step of a family.
 
-    ``hyper`` and ``state`` are pytrees of arrays. Components sit in slots; a slot that is not
-    ``active`` has log weight -inf and count 0, and must keep finite values. The driver owns the
-    weights.
+    The methods are pure JAX functions on a hashable object, which is the static argument of
+    compiled loops. ``hyper`` and ``state`` are pytrees of arrays. They have a fixed number of
+    slots, each of which can hold a component. A slot that is not ``active`` has log weight -inf and
+    count 0, and must keep finite values. The backend updates the mixing weights itself.
     """
 
     def start(self, hyper: Any, statistics: SufficientStatistics, active: jax.Array) -> Any:
-        """The first update, from a partition."""
+        """Return the first state, from the sufficient statistics of a partition of the rows."""
 
     def expect(self, hyper: Any, state: Any, log_weights: jax.Array, rows: Rows) -> Expectation:
-        """The E-step, with the correction for ties."""
+        """Run the E-step, with the correction for ties."""
 
     def update(
         self,
@@ -33,33 +34,43 @@ class Steps(Hashable, Protocol):
         rows: Rows,
         active: jax.Array,
     ) -> Any:
-        """A state whose objective is no lower. ``log_weights`` are those of the E-step."""
+        """Run the M-step, and return a state whose objective is no lower.
+
+        ``log_weights`` must be those that the E-step used.
+        """
 
 
 class Updates(Steps, Protocol):
-    """Steps towards the mode of ``log_normaliser + log_prior`` plus the weights' own term."""
+    """The steps of EM towards a posterior mode or a maximum of the likelihood.
+
+    The objective is the E-step's ``log_normaliser``, plus ``log_prior``, plus the log prior of the
+    mixing weights.
+    """
 
     def log_prior(self, hyper: Any, state: Any, active: jax.Array) -> jax.Array:
-        """The program's log prior at the state."""
+        """Return the log prior density of the state, as the NumPyro program defines it."""
 
     def is_singular(
         self, hyper: Any, state: Any, counts: jax.Array, active: jax.Array
     ) -> jax.Array:
-        """Whether a component has collapsed, so that the objective means nothing."""
+        """Return whether a component has collapsed, which makes the objective meaningless."""
 
     def score(
         self, hyper: Any, state: Any, log_weights: jax.Array, rows: Rows
     ) -> tuple[jax.Array, jax.Array]:
-        """The plain log-likelihood, and the sum over rows of log max_k responsibility."""
+        """Return the log-likelihood, and the sum over rows of the log of the top responsibility.
+
+        The log-likelihood has no correction for ties.
+        """
 
     def statistics(self, state: Any, counts: jax.Array) -> SufficientStatistics:
-        """The partition that a state describes, for use as another start."""
+        """Return sufficient statistics that describe the state, for use as another start."""
 
 
 class EMUpdates(NamedTuple):
-    """What ``Family.em_updates`` returns for one table and K."""
+    """The steps and their inputs, as ``Family.em_updates`` returns them for one table and K."""
 
     steps: Updates
     hyper: Any
-    # From a NumPy state, the declared parameters of its K components in the table's units.
+    # This maps a state of NumPy arrays to the parameters of its K components, in the table's units.
     parameters: Callable[[Any], Parameters]

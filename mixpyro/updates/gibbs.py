@@ -1,4 +1,4 @@
-"""What a family offers to a backend that samples components given a partition of the rows."""
+"""The interface that a family offers for sampling components given a partition of the rows."""
 
 from typing import Any, NamedTuple, Protocol
 
@@ -11,14 +11,16 @@ from mixpyro.models.parameters import Parameters
 
 
 class Conditionals(Protocol):
-    """Pure JAX functions on a hashable object, which is the static argument of compiled loops.
+    """The densities, Gibbs updates and jump proposals that reversible jump needs from a family.
 
-    Three pytrees pass through them: ``hyper`` is fixed, ``shared`` holds the unknowns that belong
-    to no one component, and ``components`` has a leading axis over slots. Given ``shared``, the
-    components are independent under the prior, which does not depend on K.
+    The methods are pure JAX functions on a hashable object, which is the static argument of
+    compiled loops. Three pytrees pass through them: ``hyper`` is fixed, ``shared`` holds the
+    unknowns that belong to no one component, and ``components`` has a leading axis over slots.
+    Given ``shared``, the components are independent under the prior, which does not depend on K.
 
-    Rows, of shape (d, n), and their moments are in the coordinates of ``view``. Densities of
-    parameters are those of the NumPyro program's sites, so of precisions rather than variances.
+    Rows, of shape (d, n), and their sufficient statistics are in the coordinates of ``view``.
+    Densities of parameters are those of the NumPyro program's sites, so they are densities of
+    precisions rather than of variances.
     """
 
     @property
@@ -26,29 +28,30 @@ class Conditionals(Protocol):
         """Whether scatters are (d, d) matrices, or only their diagonals."""
 
     def view(self, shared: Any, rows: jax.Array) -> jax.Array:
-        """The rows in the coordinates of the components."""
+        """Return the rows, (d, n), in the coordinates that the components use."""
 
     def log_densities(self, hyper: Any, shared: Any, components: Any, x: jax.Array) -> jax.Array:
-        """(slots, n), with the correction for ties."""
+        """Return each row's log density in each slot, (slots, n), with the correction for ties."""
 
     def log_prior(self, hyper: Any, shared: Any, components: Any) -> jax.Array:
-        """Of each component's mean and precision, (slots,), given the hyperparameters."""
+        """Return the log prior of each mean and precision given the hyperparameters, (slots,)."""
 
     def log_hyperprior(self, hyper: Any, shared: Any, components: Any, active: Any) -> jax.Array:
-        """Of the unknown hyperparameters, whether shared or a component's own."""
+        """Return the log prior of the unknown hyperparameters, shared or a component's own."""
 
     def match_moments(
         self, stream: Stream, hyper: Any, pair: Any, share: Any, splits: Any
     ) -> tuple[Any, jax.Array]:
-        """Split the first of two components or, unless ``splits``, combine both.
+        """Split the first component of ``pair`` if ``splits`` is true, or else combine the two.
 
-        ``share`` is the first child's part of the weight. Returns the two children and their
-        parent, which has the moments of their mixture, and the split's log(Jacobian / density of
-        its random numbers). A hyperparameter that is drawn from its prior counts in neither.
+        ``share`` is the first child's fraction of the parent's weight. The first result holds the
+        two children and then their parent, which has the moments of their mixture. The second is
+        the split's log(Jacobian / density of its random numbers). A hyperparameter that is drawn
+        from its prior counts in neither the Jacobian nor that density.
         """
 
     def estimate(self, hyper: Any, shared: Any, statistics: SufficientStatistics) -> Any:
-        """Components that fit groups of rows, without randomness."""
+        """Return a deterministic estimate of each component from its group of rows."""
 
     def evidence(
         self,
@@ -59,11 +62,11 @@ class Conditionals(Protocol):
         components: Any,
         new: Any,
     ) -> tuple[Any, jax.Array]:
-        """Propose the components where ``new``, and weigh every one against its group of rows.
+        """Propose the ``new`` components, and return all components with their log weights.
 
-        The weight is log(prior x likelihood / proposal density), which for a conjugate family is
-        the marginal likelihood. Parameters may be integrated out and left stale, provided that
-        ``draw`` replaces them without reading them.
+        A component's weight is prior x likelihood of its group of rows / proposal density, which
+        for a conjugate family is the marginal likelihood. Parameters may be integrated out and keep
+        outdated values, provided that ``draw`` replaces them without reading them.
         """
 
     def draw(
@@ -75,13 +78,13 @@ class Conditionals(Protocol):
         components: Any,
         active: Any,
     ) -> tuple[Any, Any]:
-        """A Gibbs update of ``(shared, components)``.
+        """Return ``(shared, components)`` after one Gibbs sweep.
 
         A component without rows is drawn afresh from the prior, whatever its slot held.
         """
 
     def parameters(self, hyper: Any, shared: Any, components: Any) -> Parameters:
-        """All parameters but the weights, in the user's units."""
+        """Return all parameters but the mixing weights, in the table's units."""
 
 
 class Conditioned(NamedTuple):
@@ -89,8 +92,8 @@ class Conditioned(NamedTuple):
 
     conditionals: Conditionals
     hyper: Any
-    shared: Any  # a first value
-    component: Any  # a first value for any slot, without the leading axis
+    shared: Any  # the initial value
+    component: Any  # the initial value of every slot, without the leading axis
     rows: np.ndarray  # (d, n), centred
-    unit: np.ndarray  # (d,) lengths that make the viewed coordinates comparable
+    unit: np.ndarray  # (d,) scales that make the coordinates of `view` comparable
     cautions: tuple[str, ...] = ()  # how these data may mislead a sampler under this prior

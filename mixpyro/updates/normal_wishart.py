@@ -20,7 +20,7 @@ class Update(NamedTuple):
 def update(
     mean: Any, shrinkage: Any, statistics: SufficientStatistics, rounding_variance: Any
 ) -> Update:
-    """Combine a normal-Wishart prior with groups of rows (Bishop 2006, equations 10.60 to 10.62).
+    """Combine a normal-Wishart prior with groups of rows (Bishop 2006).
 
     The scatters may be matrices, (K, d, d), or their diagonals, (K, d). Each row adds the variance
     that its rounding hides. A ``shrinkage`` of 0 gives the likelihood's own estimates. Where rows

@@ -6,12 +6,13 @@ from mixpyro._numerics.quadratic_pass import QuadraticPass
 from mixpyro.data.table import Table
 from mixpyro.models.priors.pilot import cluster_covariance
 
-# Expanded squares err by 1e-16 of a squared distance from the centre, measured in cluster widths.
+# Expanding a square loses 1e-16 of the row's squared distance from the table's centre. It is done
+# only if every row lies within this many cluster widths of that centre.
 _FARTHEST_EXPANDED = 3e2
 
 
 def quadratic_pass(table: Table, *, is_diagonal: bool = False) -> QuadraticPass:
-    """Return the fastest pass that keeps the digits of this table."""
+    """Return the fastest pass over the rows that is accurate for this table."""
     if table.derived(_has_far_rows):
         return QuadraticPass("centred")
     return QuadraticPass("diagonal" if is_diagonal and table.d > 1 else "expanded")

@@ -1,8 +1,8 @@
 """EM and variational EM for Student t components, as Gaussian updates on reweighted rows.
 
 Given its latent weight a row is Gaussian, so each iteration reuses the Gaussian M-step (Peel and
-McLachlan 2000). Learned degrees of freedom move first, with the latent weights integrated out,
-and a second pass then reweights the rows. Neither step lowers the objective.
+McLachlan 2000). Learned degrees of freedom are updated first, with the latent weights integrated
+out, and a second pass then reweights the rows. Neither step lowers the objective.
 """
 
 from dataclasses import dataclass
@@ -24,19 +24,21 @@ from mixpyro.updates.variational import Posterior, log_gamma_density
 
 
 class Hyper(NamedTuple):
-    normal: Any  # of the Gaussian updates
-    df: Any  # given, or the first value
+    normal: Any  # the `hyper` of the Gaussian updates
+    df: Any  # the fixed degrees of freedom, or the initial value of learned ones
     has_df_prior: Any
 
 
 class StudentState(NamedTuple):
+    """The Gaussian state, which holds locations and scale matrices, and the degrees of freedom."""
+
     normal: Any
     df: Any  # (slots,)
 
 
 @dataclass(frozen=True)
 class StudentUpdates:
-    """Wraps the Gaussian updates of either EM or variational EM, and serves the same backend."""
+    """Student t updates, which wrap the Gaussian updates of either EM or variational EM."""
 
     normal: Any
     learns_df: bool
@@ -106,6 +108,7 @@ class StudentUpdates:
         return StudentPass(self.normal.row_pass.kind)
 
     def _kernels(self, hyper: Hyper, state: StudentState, log_weights: jax.Array) -> Kernels:
+        """Return the terms of each component's weighted log density, for a pass over the rows."""
         normal, tails = (
             self.normal.quadratics(hyper.normal, state.normal, log_weights),
             state.df / 2,
@@ -115,6 +118,8 @@ class StudentUpdates:
 
 
 def em_updates(normal: EMUpdates, df: float | None, k: int, has_prior: bool) -> EMUpdates:
+    """Extend the Gaussian EM updates to Student t components. ``df=None`` means learned."""
+
     def parameters(state: StudentState) -> Parameters:
         return normal.parameters(state.normal) | {"df": np.array(state.df[:k])}
 
@@ -123,7 +128,10 @@ def em_updates(normal: EMUpdates, df: float | None, k: int, has_prior: bool) -> 
 
 
 class StudentPosterior(Posterior):
-    """The Gaussian posterior, with degrees of freedom that are points and have no prior."""
+    """The Gaussian variational posterior, with point estimates of the degrees of freedom.
+
+    The degrees of freedom have no prior here.
+    """
 
     def __init__(self, normal: Posterior, df: float | None) -> None:
         self.normal, self.learns_df = normal, df is None
@@ -144,6 +152,7 @@ class StudentPosterior(Posterior):
 
 
 def _moved_df(hyper: Hyper, state: StudentState, expectation: Expectation) -> jax.Array:
+    """Return the degrees of freedom after one ridge step. An empty component keeps its own."""
     df, counts, d = state.df[:, None], expectation.counts[:, None], state.normal.means.shape[1]
     has_prior = hyper.has_df_prior
     prior = RidgePrior(has_prior * (DF_SHAPE - 1), has_prior * DF_RATE * df, 0.0)

@@ -1,4 +1,7 @@
-"""Steps in the tail weights alpha, which are half the Student degrees of freedom."""
+"""Updates of the tail weights alpha, which are half the Student degrees of freedom.
+
+Throughout, q(w) is the posterior of the rows' latent gamma weights.
+"""
 
 from typing import Any, NamedTuple
 
@@ -10,9 +13,9 @@ from jax.scipy.special import digamma, polygamma
 from mixpyro._numerics.statistics import TailSums
 from mixpyro._numerics.student import log_peak
 
-# With fewer rows than this, a component keeps its tails and axes.
+# A component with a smaller count than this keeps its tail weights and axes.
 EMPTY = 1e-8
-# Where tail weights have no prior, they stay between half a degree of freedom and two thousand.
+# Tail weights without a prior stay within these bounds: 0.5 to 2,000 degrees of freedom.
 TAIL_BOUNDS = (0.25, 1000.0)
 _TAIL_BOUNDS_UNDER_PRIOR = (1e-4, 1e6)
 _HALVINGS = 0.5 ** np.arange(7)
@@ -20,7 +23,10 @@ _NEWTON_STEPS, _NEWTON_TOL = 30, 1e-6
 
 
 class RidgePrior(NamedTuple):
-    """What the prior adds when alpha grows by a factor c: power log c - rise c - fall / c."""
+    """The coefficients of the log prior along a ridge step.
+
+    When alpha is multiplied by c, the log prior is power log c - rise c - fall / c plus a constant.
+    """
 
     power: Any
     rise: Any
@@ -40,13 +46,15 @@ def ridge_step(
     bounds: Any,
     d: int = 1,
 ) -> jax.Array:
-    """A safeguarded Newton step in log alpha, at constant scale and with q(w) optimised out.
+    """Return the tail weights after a safeguarded Newton step in log alpha.
 
-    The data fix a scale well and alpha poorly, so a step at constant latent weights crawls. Each
-    latent weight scales ``d`` coordinates.
+    The step holds the Student scale constant and optimises q(w) out. The data determine a scale
+    well and alpha poorly, so steps at constant q(w) make slow progress along this ridge. Each
+    latent weight scales ``d`` coordinates. ``tails`` has shape (slots, latent weights of a row).
 
-    Moving alpha turns log(1 + v) into log(1 + v) + log(1 + f e), with e = old / new - 1. The
-    cubic Taylor polynomial of log(1 + z) lies above it for every z > -1. So three sums give a
+    Let v be a row's squared distance in scale units over 2 alpha, and f = v / (1 + v). Moving alpha
+    turns log(1 + v) into log(1 + v) + log(1 + f e), with e = old / new - 1. The cubic Taylor
+    polynomial of log(1 + z) lies above it for every z > -1. So the sums of f, f^2 and f^3 give a
     lower bound on the gain, exact to third order, and the line search needs no pass over the rows.
     """
 
@@ -80,7 +88,7 @@ def plain_step(
     has_unit_rate: bool,
     bounds: Any,
 ) -> jax.Array:
-    """The exact maximum at constant q(w), which is the step of Arnaud et al. (2019)."""
+    """Return the tail weights that maximise the objective at constant q(w) (Arnaud et al. 2019)."""
     target = digamma(tails + 0.5) - sums.logs / counts
     if not has_unit_rate:
         mean_weight = (1 + 0.5 / tails) * (1 - sums.first / counts)

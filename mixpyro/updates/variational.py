@@ -1,4 +1,8 @@
-"""What a family offers to variational EM: a factorised posterior with closed-form updates."""
+"""The interface that a family offers to variational EM, and formulas that the families share.
+
+Variational EM fits a factorised posterior by closed-form updates. Its objective is the free energy,
+which is the evidence lower bound (ELBO).
+"""
 
 from abc import ABC, abstractmethod
 from typing import Any, Protocol
@@ -16,52 +20,54 @@ _LOST_IN_ROUNDING = 1e14
 
 
 class PosteriorUpdates(Steps, Protocol):
-    """Steps that raise the free energy.
+    """The steps of variational EM, none of which lowers the free energy.
 
-    The state is the posterior over the components. ``log_weights`` are expected logarithms. The
-    free energy is ``log_normaliser - divergence``, less the divergence of the weights. Clearing a
-    slot's ``active`` flag deletes its component, and leaves a valid posterior over the rest.
+    The state is the variational posterior of the components, and ``log_weights`` are the expected
+    logarithms of the mixing weights. The free energy is ``log_normaliser - kl_divergence``, less
+    the Kullback-Leibler divergence of the weights. Clearing a slot's ``active`` flag deletes its
+    component, and leaves a valid posterior over the rest.
     """
 
     def kl_divergence(self, hyper: Any, state: Any, active: jax.Array) -> jax.Array:
-        """The Kullback-Leibler divergence of the state from the prior, with every constant.
+        """Return the Kullback-Leibler divergence of the state from the prior, with all constants.
 
-        NaN says that the arithmetic of this state cannot be trusted.
+        It is NaN if rounding error makes the value untrustworthy.
         """
 
 
 class Posterior(ABC):
-    """The updates of one family on one table, and the reading of their states.
+    """A family's variational updates for one table, with methods that interpret their states.
 
-    The family's extra slots come last. ``kept`` lists the slots of the components to report.
+    The noise's slot, if there is one, comes last. ``kept`` lists the slots of the components to
+    report.
     """
 
     updates: PosteriorUpdates
     hyper: Any
-    # The same updates with tail weights moved as in Arnaud et al. (2019), where there are any.
+    # These updates move the tail weights as Arnaud et al. (2019) do, if the family has them.
     plain_updates: PosteriorUpdates | None = None
 
     def is_singular(self, state: Any, kept: np.ndarray) -> bool:
-        """Whether a variance has collapsed, which a prior with a scale of its own rules out."""
+        """Return whether a variance has collapsed. A prior with a fixed scale rules that out."""
         return False
 
     @abstractmethod
     def point_values(self, k: int) -> int:
-        """How many values of K components are point estimates, and so free of any divergence."""
+        """Count the point estimates in K components, which add nothing to the KL divergence."""
 
     @abstractmethod
     def parameters(self, state: Any, kept: np.ndarray) -> Parameters:
-        """All but the weights, at the posterior means of the centres and the precisions."""
+        """Return all parameters but the weights, at the posterior mean centres and precisions."""
 
     @abstractmethod
     def draws(
         self, state: Any, kept: np.ndarray, count: int, rng: np.random.Generator
     ) -> Parameters:
-        """Independent draws of the same, along a leading axis."""
+        """Return ``count`` independent posterior draws of the parameters, along a leading axis."""
 
 
 def gamma_kl_divergence(shape: Any, rate: Any, prior_shape: Any, prior_rate: Any) -> jax.Array:
-    """Of Gamma(shape, rate) from Gamma(prior_shape, prior_rate)."""
+    """Return the KL divergence of Gamma(shape, rate) from Gamma(prior_shape, prior_rate)."""
     return (
         (shape - prior_shape) * digamma(shape)
         - gammaln(shape)
@@ -76,25 +82,33 @@ def log_gamma_density(values: Any, shapes: Any, rates: Any) -> jax.Array:
 
 
 def normal_kl_divergence(variance_ratio: Any, squared_gap: Any) -> jax.Array:
-    """Of one normal from another, with the gap between their means in the second's units."""
+    """Return the KL divergence of one univariate normal distribution from another.
+
+    Both arguments are in units of the second's variance: they are the first's variance, and the
+    squared difference between the means.
+    """
     return (variance_ratio - 1 - jnp.log(variance_ratio) + squared_gap) / 2
 
 
 def log_gap(shape: Any) -> jax.Array:
-    """E log x - log E x for a gamma variable."""
+    """Return E[log x] - log E[x] for a gamma variable x of this shape."""
     return digamma(shape) - jnp.log(shape)
 
 
 def unless_lost(kl_divergence: Any, precisions: Any, variances: Any, used: Any) -> jax.Array:
-    """NaN if a Gaussian component is so elongated that its quadratic form is rounding error.
+    """Return ``kl_divergence``, or NaN if a component's quadratic form is lost in rounding error.
 
-    That happens when it takes in an extreme outlier, and its free energy could then come out at
-    any height. The arguments are the diagonals of precision and covariance, (slots, d).
+    A Gaussian component becomes that elongated when it absorbs an extreme outlier, and its free
+    energy could then take any value. ``precisions`` and ``variances`` are the diagonals of the
+    precision and covariance matrices, (slots, d). Only the ``used`` slots are checked.
     """
     is_lost = used[:, None] & (precisions * variances > _LOST_IN_ROUNDING)
     return jnp.where(is_lost.any(), jnp.nan, kl_divergence)
 
 
 def unit_gammas(shapes: Any, size: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
-    """Gamma draws of mean 1. An empty component's tiny shape could otherwise give exactly 0."""
+    """Return gamma draws of mean 1, bounded away from 0.
+
+    The tiny shape of an empty component could otherwise give exactly 0.
+    """
     return np.maximum(rng.gamma(shapes, size=size) / shapes, _LEAST_DRAW)

@@ -1,4 +1,4 @@
-"""The Dirichlet prior on the weights, at its mode."""
+"""The Dirichlet prior on the mixing weights, and the M-step that finds their mode."""
 
 from typing import Any, NamedTuple
 
@@ -11,13 +11,13 @@ from mixpyro.models.bound import BoundModel
 
 
 class WeightPrior(NamedTuple):
-    """The log prior is ``constant + sum(powers * log weights)``."""
+    """A log prior on the weights of the form ``constant + sum(powers * log_weights)``."""
 
     powers: Any  # (slots,)
     constant: Any
 
     def mode(self, counts: jax.Array) -> jax.Array:
-        """Log weights, which are -inf in unused slots."""
+        """Return the log weights at the posterior mode. They are -inf in unused slots."""
         mass = counts + self.powers
         return jnp.log(mass / mass.sum())
 
@@ -26,12 +26,16 @@ class WeightPrior(NamedTuple):
 
 
 def mode_is_in_log_odds(concentration: np.ndarray) -> bool:
-    """Below 1 the density has no mode. In log-odds it gains the factor prod(weights), and has."""
+    """Return whether the mode of the weights is taken in log-odds coordinates.
+
+    With a concentration below 1 the Dirichlet density has no mode. In log-odds it gains the
+    Jacobian factor prod(weights), and then has one.
+    """
     return bool(concentration.min() < 1)
 
 
 def weight_prior(bound: BoundModel, k: int, slots: int) -> WeightPrior:
-    """Flat under maximum likelihood and for Type II weights."""
+    """Return the prior on K weights, which is flat if ``prior`` or ``concentration`` is None."""
     if bound.model.prior is None or bound.model.concentration is None:
         return WeightPrior(np.zeros(slots), np.float64(0.0))
     concentration = bound.concentration(k)

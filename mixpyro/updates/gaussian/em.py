@@ -1,8 +1,8 @@
-"""The M-step of every covariance structure, as one program.
+"""The EM updates of all fourteen Gaussian covariance structures, as one compiled program.
 
-A structure reaches the compiled code as data (the :class:`Hyper`), so the fourteen share one
-compilation. Each step chooses the axes, then the shape, then the volume, and none of the three can
-lower the objective.
+A structure reaches the compiled code as data, in a :class:`Hyper`, so the fourteen share one
+compilation. Each M-step updates the axes, then the shape, then the volume, which are the factors of
+Celeux and Govaert (1995). None of the three updates can lower the objective.
 """
 
 from dataclasses import dataclass
@@ -31,12 +31,16 @@ _FIRST_STEP_PASSES = 200
 _FIRST_STEP_TOL = 1e-8
 # A variance this far below the terms that it was computed from is rounding error.
 _LOST_IN_ROUNDING = 1e11
-# From this n d^2 on, the pass for diagonal structures repays its own compilation.
+# Once n d^2 is this large, the pass for diagonal structures saves more time than it takes to
+# compile.
 _DIAGONAL_PASS_WORK = 1_000_000
 
 
 class GaussianState(NamedTuple):
-    """Covariance k is volumes_k axes_k shapes_k axes_k', and a shape has determinant 1."""
+    """The means and the factored covariances of the components.
+
+    Covariance k is volumes_k axes_k shapes_k axes_k', and each shape has determinant 1.
+    """
 
     means: jax.Array  # (slots, d), less the table's centre
     volumes: jax.Array  # (slots,)
@@ -48,12 +52,17 @@ class GaussianState(NamedTuple):
 
 @dataclass(frozen=True)
 class GaussianUpdates:
+    """The steps of EM for Gaussian components, under a prior or by maximum likelihood."""
+
     row_pass: QuadraticPass | IncompletePass
 
     def start(
         self, hyper: Hyper, statistics: SufficientStatistics, active: jax.Array
     ) -> GaussianState:
-        """A complete M-step. Later ones make a single pass, from the state before."""
+        """Return the first state, by iterating the M-step until the covariances settle.
+
+        Later M-steps make a single cycle of updates, starting from the previous state.
+        """
         means, scatters, counts = _shrunk(hyper, statistics, statistics.counts)
         identity = jnp.broadcast_to(jnp.eye(means.shape[1]), scatters.shape)
         axes = jax.lax.cond(
@@ -61,7 +70,8 @@ class GaussianUpdates:
             lambda: algebra.principal_axes(_pooled(hyper.shares_axes, scatters)),
             lambda: identity,
         )
-        # Volumes of the right size, since the prior on the shape is weighed against them.
+        # The volumes must start at the right size, since they balance the scatters against the
+        # prior on the shape.
         sizes = algebra.diagonal(scatters.sum(axis=0) + hyper.scale) / counts.sum()
         volumes = jnp.full_like(counts, jnp.exp(jnp.log(sizes).mean()))
         first = GaussianState(means, volumes, identity, identity, axes, identity)
@@ -138,7 +148,7 @@ class GaussianUpdates:
         )
 
     def quadratics(self, hyper: Hyper, state: GaussianState, log_weights: jax.Array) -> Quadratics:
-        """Return the weighted log densities, without the correction for ties."""
+        """Return the weighted log densities as quadratic forms, without the correction for ties."""
         d = state.means.shape[1]
         peaks = -d / 2 * jnp.log(2 * jnp.pi * state.volumes)
         return Quadratics(
@@ -183,7 +193,7 @@ def _parameters(
 def _shrunk(
     hyper: Hyper, statistics: SufficientStatistics, counts: jax.Array
 ) -> tuple[jax.Array, ...]:
-    """Return the means at their mode, and the scatters and counts that the covariances face."""
+    """Return the means at their mode, and the scatters and counts for the covariance update."""
     means, _, scatters = normal_wishart.update(
         hyper.mean, hyper.shrinkage, statistics, hyper.rounding_variance
     )
@@ -197,6 +207,7 @@ def _shrunk(
 def _covariance_step(
     hyper: Hyper, state: GaussianState, scatters: jax.Array, counts: jax.Array, turns: Any = True
 ) -> GaussianState:
+    """Update the axes, the shapes and the volumes once each. The axes move only if ``turns``."""
     d = scatters.shape[-1]
     identity = jnp.eye(d)
 
@@ -207,7 +218,7 @@ def _covariance_step(
     axes, scatters = jax.lax.cond(hyper.is_rotated, rotated, lambda: (state.axes, scatters))
     scatters = scatters * hyper.pattern
 
-    # The prior of a shape on its own is not conjugate. Its tangent at the old shape is.
+    # The prior of a separately drawn shape is not conjugate, but its tangent at the old shape is.
     per_volume = jnp.where(hyper.separates_volume, 1 / state.volumes, 1.0)[:, None, None]
     tangent = jnp.where(
         hyper.separates_volume, hyper.shape_count * d / _shape_fit(hyper, state), 1.0
@@ -239,12 +250,12 @@ def _pooled(is_shared: jax.Array, values: jax.Array) -> jax.Array:
 
 
 def _shape_fit(hyper: Hyper, state: GaussianState) -> jax.Array:
-    """tr(scale shape^-1), or 1 where there is no prior scale."""
+    """Return tr(scale shape^-1) for each slot, or 1 if there is no prior scale."""
     fit = algebra.inner(hyper.scale, state.inverse_shapes)
     return jnp.where(fit > 0, fit, 1.0)
 
 
 def _volume_scale(hyper: Hyper, state: GaussianState) -> jax.Array:
-    """The prior's scale for a volume, which involves the shape when the two are drawn together."""
+    """Return the prior's scale for each volume. It involves the shape if both are one draw."""
     is_apart = hyper.separates_volume | hyper.is_spherical
     return jnp.where(is_apart, hyper.volume_scale, algebra.inner(hyper.scale, state.inverse_shapes))

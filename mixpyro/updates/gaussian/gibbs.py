@@ -1,4 +1,4 @@
-"""Conditionals of Gaussian components under a conjugate prior: VVV, VVI, VII and V."""
+"""Full conditionals of Gaussian components under a conjugate prior: VVV, VVI, VII and V."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -61,7 +61,7 @@ class NormalGamma(NamedTuple):
 
 @dataclass(frozen=True)
 class Diagonal(AlongAxes):
-    """VVI, or VII when the frame holds a single rate."""
+    """The conditionals of the structure VVI, or of VII when the frame holds a single rate."""
 
     def mean_variances(self, hyper: AxisHyper, components: AxisComponents) -> jax.Array:
         return components.variances / hyper.prior.shrinkage
@@ -75,7 +75,7 @@ class Diagonal(AlongAxes):
     def precision_fit(
         self, hyper: AxisHyper, frame: AxisFrame, statistics: SufficientStatistics
     ) -> tuple[Any, Any]:
-        """The exact posterior."""
+        """Return the shapes and rates of the precisions' exact gamma posterior."""
         counts, shrinkage = statistics.counts[:, None], hyper.prior.shrinkage
         squares = normal_wishart.update(
             frame.centre, shrinkage, statistics, frame.rounding_variance
@@ -99,7 +99,10 @@ class Diagonal(AlongAxes):
 
 
 class NormalWishart(NamedTuple):
-    """A prior, or with a leading axis over slots the posteriors. ``scale`` is the covariance's."""
+    """The parameters of a normal-Wishart prior or, with a leading axis over slots, of posteriors.
+
+    ``scale`` is the scale matrix of the inverse Wishart distribution of the covariance.
+    """
 
     mean: Any
     shrinkage: Any
@@ -107,6 +110,7 @@ class NormalWishart(NamedTuple):
     scale: Any
 
     def log_normaliser(self) -> jax.Array:
+        """Return the log of the integral of the unnormalised density."""
         d = self.scale.shape[-1]
         log_size = 2 * log_determinant(cholesky(self.scale))
         of_wishart = multigammaln(self.dof / 2, d) + self.dof / 2 * (d * np.log(2) - log_size)
@@ -114,7 +118,7 @@ class NormalWishart(NamedTuple):
 
 
 class FullHyper(NamedTuple):
-    origin: Any  # (d,) the point that was taken from the rows
+    origin: Any  # (d,) the point that was subtracted from the rows
     rounding_variance: Any  # (d,)
     prior: NormalWishart
 
@@ -126,7 +130,7 @@ class FullComponents(NamedTuple):
 
 @dataclass(frozen=True)
 class Full:
-    """VVV. Its components share nothing."""
+    """The conditionals of the structure VVV, whose components share no parameters."""
 
     needs_cross_products = True
 
@@ -191,7 +195,7 @@ class Full:
         components: Any,
         new: Any,
     ) -> tuple[FullComponents, jax.Array]:
-        """The marginal likelihood: every parameter is integrated out."""
+        """Return the components unchanged, and each group's log marginal likelihood."""
         gain = _posterior(hyper, statistics).log_normaliser() - hyper.prior.log_normaliser()
         return components, gain - statistics.counts * len(hyper.origin) * LOG_TWO_PI / 2
 

@@ -9,12 +9,14 @@ from mixpyro.models.data import Data
 from mixpyro.models.priors.gaussian import Hyperparameters
 from mixpyro.models.structures import Structure
 
-# Under their own prior, Fraley and Raftery (2005) treat these four by a heuristic.
+# Under their own prior, Fraley and Raftery (2005) fit these four structures by a heuristic.
 HEURISTIC_STRUCTURES = ("VEI", "EVI", "EEV", "VEV")
 
 
 class Hyper(NamedTuple):
-    """Up to ``log_constant``, minus twice the log prior is the sum of
+    """The flags of a covariance structure and the coefficients of its log prior.
+
+    Up to ``log_constant``, minus twice the log prior is the sum of these terms:
 
     - for each component, mean_count log|Sigma| + tr((shrinkage g g' + extra_scatter) Sigma^-1),
       where g is its mean less ``mean``;
@@ -34,7 +36,7 @@ class Hyper(NamedTuple):
     is_rotated: Any
     pattern: Any  # (d, d): 1 where a shape may be non-zero
     rounding_variance: Any  # (d,)
-    column_variances: Any  # (d,), robust: the yardstick for a collapse
+    column_variances: Any  # (d,) robust variances, against which a collapse is judged
     noise_log_density: Any
     has_prior: Any
     mean: Any
@@ -51,7 +53,7 @@ class Hyper(NamedTuple):
 def exact_terms(
     data: Data, parts: Structure, prior: Hyperparameters | None, k: int, slots: int
 ) -> Hyper:
-    """Return the rule whose M-step is the exact conditional mode."""
+    """Return the :class:`Hyper` under which each update is the exact conditional mode."""
     table, d = data._table, data.d
     hyper = Hyper(
         is_component=np.arange(slots) < k,
@@ -77,7 +79,11 @@ def exact_terms(
 
 
 def heuristic_terms(data: Data, name: str, prior: Hyperparameters, k: int, slots: int) -> Hyper:
-    """Return the likelihood's M-step on scatters raised by the scale, with mclust's divisors."""
+    """Return the :class:`Hyper` of the heuristic M-step of Fraley and Raftery (2005).
+
+    This is the maximum likelihood step with the prior's scale added to each scatter, and with
+    mclust's divisors.
+    """
     d, dof = data.d, prior.dof
     counts = {"VEI": dof + 3, "EVI": d * (dof + 2), "EEV": d * (dof + d + 2), "VEV": 0.0}
     hyper = exact_terms(data, Structure.named(name), None, k, slots)._replace(
@@ -91,6 +97,7 @@ def heuristic_terms(data: Data, name: str, prior: Hyperparameters, k: int, slots
 
 
 def _prior_terms(prior: Hyperparameters, parts: Structure, k: int) -> dict[str, Any]:
+    """Return the fields of :class:`Hyper` that express this prior for K components."""
     d, copies = len(prior.mean), {"E": 1, "V": k}
     constant = k * d / 2 * np.log(prior.shrinkage / (2 * np.pi))
     terms: dict[str, Any] = {"mean_count": 1.0, "scale": prior.scale}
@@ -106,13 +113,14 @@ def _prior_terms(prior: Hyperparameters, parts: Structure, k: int) -> dict[str, 
     if parts.separates_volume:
         count, normaliser = _draw(prior.dof, prior.scale, is_full, prior.draw_is_inverse)
         terms["shape_count"] = count
-        # The size of the draw behind a shape touches no data, and sits at its own mode.
+        # The likelihood ignores the size of the draw that gives a shape, so that size is set to its
+        # own mode.
         constant += copies[parts.shape] * (normaliser + d * count / 2 * (np.log(d * count) - 1))
     return terms | {"log_constant": constant}
 
 
 def _draw(dof: float, scale: np.ndarray, is_full: bool, on_precision: bool) -> tuple[float, float]:
-    """(c, log Z) such that a draw has density Z |Sigma|^(-c/2) exp(-tr(scale Sigma^-1) / 2)."""
+    """Return (c, log Z) for the prior density Z |Sigma|^(-c/2) exp(-tr(scale Sigma^-1) / 2)."""
     d = len(scale)
     offset = d + 1 if is_full else 2
     log_gamma = multigammaln(dof / 2, d) if is_full else d * gammaln(dof / 2)

@@ -1,7 +1,8 @@
-"""The variational posterior of the six conjugate Gaussian structures.
+"""The variational posterior of the six conjugate Gaussian structures (after Bishop 2006).
 
 Each precision is Wishart, or gamma along the diagonal, and given it the mean is normal. By
-Bartlett's decomposition the three forms differ only in a few arrays, so they share one program.
+Bartlett's decomposition the full, diagonal and spherical forms differ only in a few arrays, so they
+share one compiled program.
 """
 
 from dataclasses import dataclass
@@ -33,7 +34,7 @@ class Hyper(NamedTuple):
     log_determinant: Any  # of `scale`
     rounding_variance: Any  # (d,)
     pattern: Any  # (d, d), 1 where a covariance may be other than 0
-    dof_lost: Any  # (d,) by each pivot of a precision: 0..d-1 for a Wishart, and otherwise none
+    dof_lost: Any  # (d,) the degrees of freedom that each pivot loses: 0..d-1 if Wishart, or 0
     is_spherical: Any
     is_shared: Any
     is_component: Any  # (slots,), false for the noise
@@ -41,18 +42,20 @@ class Hyper(NamedTuple):
 
 
 class NormalWishartState(NamedTuple):
-    """A shared precision is repeated in every slot."""
+    """The normal-Wishart posterior of each component. A shared precision repeats in every slot."""
 
     means: Any  # (slots, d), less the table's centre
     shrinkages: Any  # (slots,) how many rows each mean is worth
     dofs: Any  # (slots,)
     scales: Any  # (slots, d, d)
     log_determinants: Any  # (slots,) of `scales`
-    precisions: Any  # (slots, d, d), their expectations
+    precisions: Any  # (slots, d, d), the expected precisions
 
 
 @dataclass(frozen=True)
 class ConjugateUpdates:
+    """The steps of variational EM for Gaussian components under a conjugate prior."""
+
     row_pass: QuadraticPass
 
     def start(
@@ -88,7 +91,7 @@ class ConjugateUpdates:
             + hyper.dof * (state.log_determinants - hyper.log_determinant) / 2
             + ((hyper.scale * state.precisions).sum(axis=(1, 2)) - d * state.dofs) / 2
         )
-        # A precision that the columns or the components share is paid for once.
+        # A precision that the columns or the components share enters the divergence only once.
         copies = jnp.where(hyper.is_spherical, d, 1) * jnp.where(hyper.is_shared, used.sum(), 1)
         gaps = state.means - hyper.mean
         squares = (gaps[:, :, None] * state.precisions * gaps[:, None, :]).sum(axis=(1, 2))
@@ -199,4 +202,5 @@ def _posterior(
 
 
 def _pivot_shapes(hyper: Hyper, state: NormalWishartState) -> Any:
+    """Return the gamma shapes of the squared pivots in Bartlett's decomposition, (slots, d)."""
     return (state.dofs[:, None] - hyper.dof_lost) / 2

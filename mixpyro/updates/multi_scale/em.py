@@ -1,7 +1,11 @@
-"""Coordinate updates for multiple-scale components, at the mode and for a variational posterior.
+"""Coordinate updates of multiple-scale components, for EM and for variational EM.
 
-An iteration moves the tail weights, turns the axes, and then sets centres and precisions by the
+An iteration updates the tail weights, rotates the axes, and then sets centres and precisions by the
 normal-gamma formulas (after Arnaud et al. 2019). No step lowers the objective.
+
+Along an axis, a row's density is proportional to (1 + v)^-(alpha + 1/2), where alpha is the tail
+weight and v is the squared distance in scale units over 2 alpha. q(w) is the posterior of the
+latent weights.
 """
 
 from abc import ABC, abstractmethod
@@ -38,7 +42,7 @@ _TINY = 1e-100
 
 @dataclass(frozen=True)
 class AxisUpdates(ABC):
-    """What the mode and the posterior have in common."""
+    """The steps that EM and variational EM share for multiple-scale components."""
 
     has_unit_rate: bool
 
@@ -47,7 +51,7 @@ class AxisUpdates(ABC):
     def start(
         self, hyper: Hyper, statistics: SufficientStatistics, active: jax.Array
     ) -> MultiScaleState:
-        """With every tail weight and latent weight at 1, and the axes of each scatter."""
+        """Return a first state in each scatter's own axes, with tail and latent weights of 1."""
         counts, means, scatters = statistics
         axes = algebra.principal_axes(scatters)
         ones = jnp.ones_like(means)
@@ -83,22 +87,23 @@ class AxisUpdates(ABC):
     def _moved_tails(
         self, hyper: Hyper, state: MultiScaleState, counts: jax.Array, sums: TailSums
     ) -> jax.Array:
-        """The tail weights after a ridge step."""
+        """Return the tail weights, (slots, d), after a ridge step."""
 
     @abstractmethod
     def _log_precisions(self, state: MultiScaleState) -> jax.Array:
-        """Their expected logarithms."""
+        """Return the expected logarithms of the precisions, (slots, d)."""
 
     def _rates(self, tails: jax.Array) -> jax.Array:
-        """The rate of each latent weight's gamma distribution."""
+        """Return the rate of each latent weight's gamma prior."""
         return jnp.ones_like(tails) if self.has_unit_rate else tails
 
     def _latent(self, tails: jax.Array, fall: Any) -> LatentWeights:
-        """The best q(w) for these tail weights, once each row's v is multiplied by ``fall``."""
+        """Return the best q(w) for these tail weights, once each v is multiplied by ``fall``."""
         intercepts = self._rates(tails) / (tails + 0.5)
         return LatentWeights(intercepts, fall * intercepts)
 
     def _kernels(self, hyper: Hyper, state: MultiScaleState, log_weights: jax.Array) -> Kernels:
+        """Return the terms of each component's weighted log density, for a pass over the rows."""
         rates = self._rates(state.tails)
         peaks = self._log_precisions(state) + jnp.log(state.tails / rates / (2 * np.pi))
         blur = state.precisions * _rounding_along_axes(hyper, state.axes) + state.spreads
@@ -114,7 +119,7 @@ class AxisUpdates(ABC):
     def _fitted(
         self, hyper: Hyper, state: MultiScaleState, counts: jax.Array, sums: AxisSums
     ) -> MultiScaleState:
-        """One sweep of exact plane rotations, and the conjugate update in the new axes."""
+        """Rotate the axes by one sweep of exact plane rotations, then make the conjugate update."""
         gaps = prior_gaps(hyper, state)
         rounding_variance = algebra.from_axes(hyper.rounding_variance, state.axes.mT)
         pull = hyper.prior.shrinkage * gaps[:, :, None] * gaps[:, None, :]
@@ -131,7 +136,11 @@ class AxisUpdates(ABC):
     def _conjugate(
         self, hyper: Hyper, state: MultiScaleState, counts: Any, mass: Any, first: Any, second: Any
     ) -> MultiScaleState:
-        """From weighted sums of 1, x and x^2 along each axis, about the state's centre."""
+        """Make the normal-gamma update of the centres and the precisions.
+
+        ``mass``, ``first`` and ``second``, each (slots, d), are the weighted sums of 1, x and x^2,
+        where x is a row's coordinate along an axis, measured from the state's centre.
+        """
         prior, gaps = hyper.prior, prior_gaps(hyper, state)
         strength = jnp.maximum(prior.shrinkage + mass, _TINY)
         shifts = (first - prior.shrinkage * gaps) / strength
@@ -151,7 +160,10 @@ class AxisUpdates(ABC):
         )
 
     def _precision_prior(self, hyper: Hyper, state: MultiScaleState, power: Any) -> RidgePrior:
-        """How the normal-gamma prior bears on a ridge step, which moves the paper's precision."""
+        """Return the normal-gamma prior's terms in a ridge step.
+
+        They vanish in the Student form, since the step changes only the paper's form of precision.
+        """
         if not self.has_unit_rate:
             return RidgePrior(0.0, 0.0, 0.0)
         squares = state.spreads + state.precisions * prior_gaps(hyper, state) ** 2
@@ -161,7 +173,7 @@ class AxisUpdates(ABC):
 
 @dataclass(frozen=True)
 class ModeUpdates(AxisUpdates):
-    """MAP-EM for the NumPyro program, or maximum likelihood."""
+    """The steps of EM towards the NumPyro program's posterior mode, or for maximum likelihood."""
 
     _is_point = True
 
@@ -215,7 +227,7 @@ def em_updates(data: Data, prior: Hyperparameters | None, k: int, has_unit_rate:
 
 
 def prior_gaps(hyper: Hyper, state: MultiScaleState) -> jax.Array:
-    """Each centre less the prior mean, along the component's axes."""
+    """Return each centre less the prior mean, along the component's axes, (slots, d)."""
     return ((state.means - hyper.prior.mean)[:, :, None] * state.axes).sum(axis=1)
 
 

@@ -1,4 +1,4 @@
-"""The step in the axes, each of which faces a scatter of its own."""
+"""The update of a multiple-scale component's axes, each of which has its own scatter matrix."""
 
 from typing import Any
 
@@ -9,11 +9,12 @@ from mixpyro._numerics import algebra
 
 
 def best_turn(scatters: jax.Array) -> jax.Array:
-    """One sweep of exact plane rotations from the identity that lowers ``sum_m q_m' S_m q_m``.
+    """Return axes q_m that lower ``sum_m q_m' S_m q_m``, by one sweep of exact plane rotations.
 
-    The S_m are (slots, d, d, d), and the q_m come back as the rows of (slots, d, d). A pair needs
-    only its own two scatters, so these stay put. Turning them all along, as
-    ``algebra.rotate_axes`` does, would be most of an iteration from about ten columns on.
+    The sweep starts from the identity. The S_m are (slots, d, d, d), and the q_m are the rows of
+    the result, (slots, d, d). A pair of axes needs only its own two scatters, so the scatters are
+    never rotated. Rotating them all, as ``algebra.rotate_axes`` does, would take most of an
+    iteration's time from about ten columns on.
     """
     d = scatters.shape[-1]
     identity = jnp.broadcast_to(jnp.eye(d), scatters.shape[:-1])
@@ -25,7 +26,7 @@ def best_turn(scatters: jax.Array) -> jax.Array:
         of_own, of_other = jnp.unstack(jnp.stack([own, other], axis=2) @ scatters, axis=2)
         excess = (of_own * own - of_other * other).sum(axis=-1)
         cross = (of_own * other).sum(axis=-1)
-        side = jnp.sign(partner - jnp.arange(d))  # 0 for an axis that sits this round out
+        side = jnp.sign(partner - jnp.arange(d))  # 0 for an axis with no partner in this round
         excess = jnp.abs(side) * (excess + excess[:, partner]) / 2
         cos, sin = algebra.best_rotation(excess, cross - cross[:, partner], side)
         return own * cos[..., None] + other * sin[..., None], None

@@ -1,4 +1,4 @@
-"""What the updates of a multiple-scale mixture carry, and its reading in the user's units."""
+"""The state of the multiple-scale updates, and its conversion to the table's units."""
 
 from typing import Any, NamedTuple
 
@@ -8,22 +8,24 @@ from mixpyro.models.data import Data
 from mixpyro.models.parameters import Parameters
 from mixpyro.models.priors.multi_scale import Hyperparameters, cluster_variances
 
-# Under maximum likelihood, a squared scale below this share of a cluster's has collapsed.
+# Under maximum likelihood, a squared scale below this fraction of a typical cluster's variance has
+# collapsed.
 _SINGULAR = 1e-6
 
 
 class Hyper(NamedTuple):
-    prior: Hyperparameters  # its mean less the table's centre
+    prior: Hyperparameters  # with the table's centre subtracted from its mean
     has_prior: Any  # without one, `prior` holds the values that make every term vanish
     rounding_variance: Any  # (d,)
     least_variance: Any
 
 
 class MultiScaleState(NamedTuple):
-    """A point, or a variational posterior in which axes and tails are points.
+    """A point estimate, or a variational posterior with point estimates of axes and tail weights.
 
-    There each precision a is gamma with mean ``precisions`` and shape ``shapes``, and given a the
-    centre is normal along that axis with variance ``spreads`` / a. At a point ``spreads`` is 0.
+    In a posterior each precision a is gamma with mean ``precisions`` and shape ``shapes``, and
+    given a the centre is normal along that axis with variance ``spreads`` / a. In a point estimate
+    ``spreads`` is 0.
     """
 
     means: Any  # (slots, d), less the table's centre
@@ -51,16 +53,16 @@ def hyper_of(data: Data, prior: Hyperparameters | None) -> Hyper:
 
 
 def squared_scales(precisions: Any, tails: Any, has_unit_rate: bool) -> Any:
-    """The squared Student scales. The map is its own inverse, so it also gives precisions."""
+    """Return the squared Student scales. Given squared scales, it returns the precisions."""
     return 1 / (precisions * tails) if has_unit_rate else 1 / precisions
 
 
 def in_stated_order(
     state: MultiScaleState, kept: np.ndarray, has_unit_rate: bool
 ) -> MultiScaleState:
-    """The kept slots, with axes by falling scale and each axis's largest entry positive."""
+    """Return the kept slots, with axes by falling scale and each axis's largest entry positive."""
     means, axes, *along = (np.asarray(field)[kept] for field in state)
-    # The paper's prior tells the axes apart by their position.
+    # The paper's prior tells the axes apart by their position, so under it they keep their order.
     if not has_unit_rate:
         order = np.argsort(along[0], axis=1, kind="stable")
         along = [np.take_along_axis(field, order, axis=1) for field in along]

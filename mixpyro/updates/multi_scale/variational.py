@@ -1,6 +1,6 @@
 """The variational posterior of multiple-scale components (Arnaud et al. 2019).
 
-Centres and precisions are normal-gamma along each axis. Axes and tail weights are points.
+Centres and precisions are normal-gamma along each axis. Axes and tail weights are point estimates.
 """
 
 from dataclasses import dataclass
@@ -30,6 +30,8 @@ from mixpyro.updates.variational import (
 
 @dataclass(frozen=True)
 class RidgeUpdates(AxisUpdates):
+    """The steps of variational EM that update the tail weights by a ridge step."""
+
     _is_point = False
 
     def kl_divergence(self, hyper: Hyper, state: MultiScaleState, active: jax.Array) -> jax.Array:
@@ -54,7 +56,10 @@ class RidgeUpdates(AxisUpdates):
 
 @dataclass(frozen=True)
 class PlainUpdates(RidgeUpdates):
-    """The paper's iteration. It keeps the E-step's latent weights, so one pass serves it all."""
+    """The iteration of Arnaud et al. (2019), which updates the tail weights at constant q(w).
+
+    It keeps the E-step's latent weights, so an iteration needs only one pass over the rows.
+    """
 
     def expect(
         self, hyper: Hyper, state: MultiScaleState, log_weights: jax.Array, rows: Rows

@@ -1,6 +1,7 @@
 """Coordinate updates for components that share their axes.
 
-An iteration turns the axes if they are learned. Along them everything else is univariate.
+An iteration first rotates the axes if they are learned. Along them every other update is
+univariate.
 """
 
 from abc import ABC, abstractmethod
@@ -24,7 +25,7 @@ from mixpyro.updates.em import EMUpdates
 from mixpyro.updates.passes import quadratic_pass
 from mixpyro.updates.variational import log_gamma_density
 
-# A variance below this share of a cluster's least has collapsed.
+# A variance below this fraction of a typical cluster's least variance has collapsed.
 _SINGULAR = 1e-6
 _TINY = 1e-100
 
@@ -38,10 +39,10 @@ class Hyper(NamedTuple):
 
 
 class SharedAxesState(NamedTuple):
-    """A point, or a variational posterior in which the axes are a point.
+    """A point estimate, or a variational posterior with a point estimate of the axes.
 
-    There each precision is gamma with mean ``precisions`` and shape ``shapes``, and each mean is
-    normal with variance ``spreads`` along the axes.
+    In a posterior each precision is gamma with mean ``precisions`` and shape ``shapes``, and each
+    mean is normal with variance ``spreads`` along the axes.
     """
 
     means: Any  # (slots, d), less the table's centre
@@ -49,21 +50,21 @@ class SharedAxesState(NamedTuple):
     precisions: Any  # (slots, d)
     shapes: Any  # (slots, 1)
     spreads: Any  # (slots, d)
-    upper: Any  # the upper levels of the prior
+    upper: Any  # the unknown hyperparameters, which are the upper levels of the prior
 
 
 class Projection(NamedTuple):
-    """Moments along the axes."""
+    """The sufficient statistics of the components, projected onto the shared axes."""
 
     counts: jax.Array  # (slots, 1)
     means: jax.Array  # (slots, d), still in the columns
-    gaps: jax.Array  # (slots, d), the same less the prior mean, along the axes
+    gaps: jax.Array  # (slots, d), the means less the prior mean, along the axes
     scatters: jax.Array  # (slots, d), with the correction for ties
 
 
 @dataclass(frozen=True)
 class SharedUpdates(ABC):
-    """What the mode and the posteriors have in common."""
+    """The steps that EM and variational EM share for components with shared axes."""
 
     row_pass: QuadraticPass
     learns_axes: bool
@@ -71,7 +72,7 @@ class SharedUpdates(ABC):
     def start(
         self, hyper: Hyper, statistics: SufficientStatistics, active: jax.Array
     ) -> SharedAxesState:
-        """An update from components that all have the pooled variances."""
+        """Return the first state, by one update from components with the pooled variances."""
         scatters = _tied_scatters(hyper, statistics)
         axes = algebra.principal_axes(scatters.sum(axis=0)) if self.learns_axes else hyper.axes
         along = _projected(hyper, statistics, axes)
@@ -99,7 +100,7 @@ class SharedUpdates(ABC):
     ) -> SharedAxesState:
         statistics = expectation.statistics
         if self.learns_axes:
-            # The prior on the means is then spherical, and so indifferent to the axes.
+            # With learned axes the prior on the means is spherical, so it does not depend on them.
             scatters = _tied_scatters(hyper, statistics) + self._prior_scatters(state)
             scatters += statistics.counts[:, None, None] * algebra.outer(
                 statistics.means - state.means
@@ -110,20 +111,20 @@ class SharedUpdates(ABC):
 
     @abstractmethod
     def _first_upper(self, hyper: Hyper, state: SharedAxesState) -> Any:
-        """Upper levels of the prior that suit the state's precisions."""
+        """Return initial values of the prior's upper levels that suit the state's precisions."""
 
     @abstractmethod
     def _conjugate(
         self, hyper: Hyper, state: SharedAxesState, along: Projection, active: jax.Array
     ) -> SharedAxesState:
-        """The means, then the precisions, then the upper levels."""
+        """Update the means, then the precisions, and then the prior's upper levels."""
 
     @abstractmethod
     def _log_precisions(self, state: SharedAxesState) -> jax.Array:
-        """Their expected logarithms."""
+        """Return the expected logarithms of the precisions, (slots, d)."""
 
     def _prior_scatters(self, state: SharedAxesState) -> Any:
-        """What the prior adds to the scatters that the axes face."""
+        """Return what the prior adds to the scatters in the update of the axes."""
         return 0.0
 
     def _quadratics(
@@ -140,7 +141,10 @@ class SharedUpdates(ABC):
 
 @dataclass(frozen=True)
 class ModeUpdates(SharedUpdates):
-    """MAP-EM under Richardson and Green's prior, or maximum likelihood. ``upper`` is the rates."""
+    """The steps of EM under the prior of Richardson and Green (1997), or for maximum likelihood.
+
+    The state's ``upper`` holds the rates of the precisions' gamma prior, (d,).
+    """
 
     def log_prior(self, hyper: Hyper, state: SharedAxesState, active: jax.Array) -> jax.Array:
         prior = hyper.prior
@@ -190,7 +194,7 @@ class ModeUpdates(SharedUpdates):
 def em_updates(
     data: Data, prior: Hyperparameters | None, k: int, axes: np.ndarray, learns_axes: bool
 ) -> EMUpdates:
-    """Where they are learned, ``axes`` are only a first guess."""
+    """Return the EM updates for a table. Learned axes take ``axes`` only as a first guess."""
     steps = ModeUpdates(quadratic_pass(data._table), learns_axes)
     read = partial(parameters_of, kept=np.arange(k), centre=data.median, learns_axes=learns_axes)
     return EMUpdates(steps, hyper_of(data, prior, axes), read)
@@ -204,7 +208,7 @@ def parameters_of(
 
 
 def in_stated_order(state: SharedAxesState, kept: np.ndarray, learns_axes: bool) -> SharedAxesState:
-    """Keep these slots. Learned axes go by falling scale, each with its largest entry positive."""
+    """Return the kept slots, with learned axes by falling scale and largest entries positive."""
     axes, order = np.asarray(state.axes), np.arange(len(state.axes))
     means, precisions, shapes, spreads = (
         np.asarray(field)[kept]
@@ -239,7 +243,7 @@ def hyper_of(data: Data, declared: Hyperparameters | None, axes: np.ndarray) -> 
     if declared is not None:
         prior = declared.values._replace(mean=declared.values.mean - table.centre)
     pilot = cluster_covariance(table, rounding_variance)
-    # Through the inverse, whose largest eigenvalue is accurate whatever the columns' units.
+    # The least eigenvalue comes from the inverse, whose largest is accurate in any units.
     narrowest = 1 / np.linalg.eigvalsh(np.linalg.inv(pilot))[-1]
     prior = type(prior)(*(np.asarray(value, dtype=float) for value in prior))
     return Hyper(prior, np.bool_(has_prior), axes, rounding_variance, _SINGULAR * narrowest)
@@ -248,7 +252,11 @@ def hyper_of(data: Data, declared: Hyperparameters | None, axes: np.ndarray) -> 
 def shrunk_means(
     state: SharedAxesState, along: Projection, prior_precision: Any
 ) -> tuple[jax.Array, ...]:
-    """Under a normal prior: the means, their variances along the axes, and scatters about them."""
+    """Update the means under a normal prior.
+
+    The results, each (slots, d), are the means, their posterior variances along the axes, and the
+    rows' sums of squares about them.
+    """
     spreads = 1 / jnp.maximum(along.counts * state.precisions + prior_precision, _TINY**2)
     pulls = along.gaps * prior_precision * spreads
     means = along.means - along_axes(pulls, state.axes.T)
@@ -256,16 +264,17 @@ def shrunk_means(
 
 
 def bounded_precisions(hyper: Hyper, shapes: jax.Array, rates: jax.Array) -> jax.Array:
+    """Return shapes / rates, limited so that no variance falls below ``least_variance``."""
     return 1 / jnp.maximum(rates / jnp.maximum(shapes, _TINY), hyper.least_variance)
 
 
 def is_collapsed(hyper: Hyper, state: SharedAxesState) -> Any:
-    """Which variances are on their floor, (slots, d)."""
+    """Return which variances are at their lower limit, (slots, d)."""
     return state.precisions * hyper.least_variance > 1 - 1e-9
 
 
 def rate_rates(prior: RichardsonGreenValues, precisions: jax.Array, active: jax.Array) -> jax.Array:
-    """The rate of each shared rate's gamma distribution, given the precisions."""
+    """Return the rate of each shared rate's gamma distribution given the precisions, (d,)."""
     return prior.rate_rate + precisions.sum(axis=0, where=active[:, None])
 
 
@@ -274,10 +283,12 @@ def along_axes(vectors: jax.Array, axes: jax.Array) -> jax.Array:
 
 
 def rate_shape(prior: RichardsonGreenValues, active: jax.Array) -> jax.Array:
+    """Return the shape of each shared rate's gamma distribution given the precisions."""
     return prior.rate_shape + prior.shape * active.sum()
 
 
 def _tied_scatters(hyper: Hyper, statistics: SufficientStatistics) -> jax.Array:
+    """Return the scatters with each row's rounding variance added, (slots, d, d)."""
     return statistics.scatters + statistics.counts[:, None, None] * jnp.diag(
         hyper.rounding_variance
     )

@@ -1,4 +1,4 @@
-"""Conditionals of components that share their axes, under each of the two priors."""
+"""Full conditionals of components that share their axes, under each of the two priors."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -20,13 +20,14 @@ from mixpyro.updates.gibbs import Conditioned
 from mixpyro.updates.shared_axes.rotation import energies_of, random_rotation
 from mixpyro.updates.variational import log_gamma_density
 
-# On tied rows without the correction the posterior is improper, and a variance would drift to 0.
-# It stops at this share of the prior's own scale, where float64 no longer tells rows apart.
+# On tied rows without the correction for ties the posterior is improper, and a variance would drift
+# to 0. It stops at this fraction of the prior's own scale, where float64 no longer tells rows
+# apart.
 _VARIANCE_FLOOR = 1e-28
 
 
 def gibbs_updates(data: Data, hyper: Hyperparameters, axes: np.ndarray) -> Conditioned:
-    """Where they are learned, ``axes`` are only a first value."""
+    """Return the conditionals for a table. Learned axes take ``axes`` only as an initial value."""
     table, prior, learned = data._table, hyper.values, hyper.axes is None
     variances = np.diag(axes.T @ table.covariance @ axes)
     if learned:
@@ -91,7 +92,7 @@ class _SharedAxes(AlongAxes):
         active: jax.Array,
         from_prior: Any = 0.0,
     ) -> tuple[AxisFrame, AxisComponents]:
-        """New axes, with the means held where they are in the columns."""
+        """Update learned axes by a random rotation, with the means fixed in the table's columns."""
         if not self.learned:
             return frame, components
         rounding_variance = product(frame.axes.T * hyper.rounding_variance, frame.axes)
@@ -108,6 +109,8 @@ class _SharedAxes(AlongAxes):
 
 @dataclass(frozen=True)
 class UnderRichardsonGreen(_SharedAxes):
+    """The conditionals under the prior of Richardson and Green (1997), applied along each axis."""
+
     def mean_variances(self, hyper: AxisHyper, components: AxisComponents) -> jax.Array:
         return hyper.prior.spread**2
 
@@ -120,7 +123,7 @@ class UnderRichardsonGreen(_SharedAxes):
     def precision_fit(
         self, hyper: AxisHyper, frame: AxisFrame, statistics: SufficientStatistics
     ) -> tuple[Any, Any]:
-        """The posterior that a flat prior on the means would give."""
+        """Return the precisions' gamma posterior under a flat prior on the means."""
         shapes = hyper.prior.shape + jnp.maximum(statistics.counts[:, None] - 1, 0) / 2
         return shapes, frame.rates + self.squares(frame, statistics) / 2
 
@@ -148,16 +151,18 @@ class UnderRichardsonGreen(_SharedAxes):
 
 @dataclass(frozen=True)
 class UnderZhang(_SharedAxes):
-    """Each component's centre (xi) and rates (1 / 2l) exist only inside ``draw``.
+    """The conditionals under the hierarchical prior of Zhang et al. (2004).
 
-    Elsewhere they are integrated out: a jump that drew them from the prior would seldom pass.
+    Each component's centre (the paper's xi) and rates (its 1 / 2l) exist only inside ``draw``.
+    Elsewhere they are integrated out, since a jump that drew them from the prior would seldom be
+    accepted.
     """
 
     def mean_variances(self, hyper: AxisHyper, components: AxisComponents) -> jax.Array:
         return hyper.prior.spread**2 + components.variances / components.shrinkages
 
     def log_precision_prior(self, hyper: AxisHyper, frame: AxisFrame, precisions: Any) -> jax.Array:
-        """A precision over zeta is beta prime (r / 2, 1 / 2)."""
+        """Return the marginal log prior, under which precision / zeta is beta prime (r/2, 1/2)."""
         half, scaled = hyper.prior.dof / 2, precisions / hyper.prior.variances
         log_beta = gammaln(half) + np.log(np.pi) / 2 - gammaln(half + 0.5)
         kernel = half * jnp.log(scaled) - (half + 0.5) * jnp.log1p(scaled)
@@ -173,7 +178,10 @@ class UnderZhang(_SharedAxes):
     def precision_fit(
         self, hyper: AxisHyper, frame: AxisFrame, statistics: SufficientStatistics
     ) -> tuple[Any, Any]:
-        """The rows' own variance, or without one the prior's scale, counted as two more rows."""
+        """Return a gamma proposal that adds two imaginary rows to each group.
+
+        They have the group's own variance or, if it has none, one on the prior's scale.
+        """
         spare, squares = (
             jnp.maximum(statistics.counts[:, None] - 1, 0),
             self.squares(frame, statistics),
@@ -196,7 +204,7 @@ class UnderZhang(_SharedAxes):
         components = self.with_new_means(stream, hyper, frame, statistics, components)
         means, variances, shrinkages = components
 
-        # Each mean less its centre, which keeps its digits when the two are close.
+        # Each mean less its centre is drawn directly, which stays accurate when the two are close.
         share = 1 / (1 + prior.spread**2 * shrinkages / variances)
         noise = prior.spread * jnp.sqrt(share) * stream.normal(means.shape)
         gaps = share * (means - frame.centre) + noise
@@ -215,6 +223,7 @@ class UnderZhang(_SharedAxes):
     def _with_new_empties(
         self, stream: Stream, hyper: AxisHyper, empty: jax.Array, components: AxisComponents
     ) -> AxisComponents:
+        """Draw the variances and the shrinkage of each component without rows from the prior."""
         means, variances, shrinkages = components
         rates = stream.normal(means.shape) ** 2 / (2 * hyper.prior.variances)
         return AxisComponents(

@@ -9,11 +9,11 @@ from mixpyro._numerics.stream import Stream
 
 
 def random_rotation(stream: Stream, energies: jax.Array) -> jax.Array:
-    """Turn every pair of axes once, keeping the density exp(-sum_m a_m' energies[m] a_m / 2).
+    """Return a random rotation that leaves exp(-sum_m a_m' energies[m] a_m / 2) invariant.
 
-    ``energies``, (d, d, d), is in the present axes, and so is the rotation that is returned. In
-    one plane the energy is u cos 2e + v sin 2e plus a constant, so twice the angle e has a von
-    Mises distribution. The pairs of a round share no axis, and turn together.
+    It turns every pair of axes a_m once. ``energies``, (d, d, d), is expressed in the present axes,
+    and so is the rotation. In one plane the energy is u cos 2e + v sin 2e plus a constant, so twice
+    the angle e has a von Mises distribution. The pairs of a round share no axis, and turn together.
     """
     d = len(energies)
     rounds, index = jnp.asarray(tournament(d)), np.arange(d)
@@ -36,7 +36,7 @@ def random_rotation(stream: Stream, energies: jax.Array) -> jax.Array:
 
 
 def _von_mises_step(stream: Stream, a: jax.Array, b: jax.Array) -> jax.Array:
-    """One Metropolis step from the angle 0 under the density exp(a cos t + b sin t).
+    """Take one Metropolis step from the angle 0 under the density exp(a cos t + b sin t).
 
     The proposal is a wrapped Cauchy about the mode, which is accepted two times in three or more.
     """
@@ -53,6 +53,6 @@ def _von_mises_step(stream: Stream, a: jax.Array, b: jax.Array) -> jax.Array:
 
 
 def energies_of(scatters: jax.Array, precisions: jax.Array) -> jax.Array:
-    """For each axis, the components' scatters weighted by their precisions along it."""
+    """Return for each axis the sum of the scatters times the precisions along it, (d, d, d)."""
     slots, d = precisions.shape
     return product(precisions.T, scatters.reshape(slots, d * d)).reshape(d, d, d)

@@ -35,7 +35,7 @@ from mixpyro.updates.variational import (
 
 
 class Gamma(NamedTuple):
-    """A gamma factor, by the two numbers that the updates use."""
+    """A gamma factor of the variational posterior, given by its shape and its mean."""
 
     shape: Any
     mean: Any
@@ -45,7 +45,10 @@ class Gamma(NamedTuple):
 
 
 class ZhangLevels(NamedTuple):
-    """Along each axis a component's mean and its centre are jointly normal."""
+    """The variational factors of the upper levels of the prior of Zhang et al. (2004).
+
+    Along each axis a component's mean and its centre are jointly normal.
+    """
 
     rates: Gamma  # (slots, d)
     shrinkages: Gamma  # (slots, 1)
@@ -57,6 +60,8 @@ class ZhangLevels(NamedTuple):
 
 @dataclass(frozen=True)
 class _GammaPrecisions(SharedUpdates):
+    """The variational steps that both priors share, in which each precision has a gamma factor."""
+
     def kl_divergence(self, hyper: Hyper, state: SharedAxesState, active: jax.Array) -> jax.Array:
         loadings = state.axes.T**2
         precisions = along_axes(state.precisions, loadings)
@@ -65,7 +70,7 @@ class _GammaPrecisions(SharedUpdates):
 
     @abstractmethod
     def _kl_divergence(self, hyper: Hyper, state: SharedAxesState, active: jax.Array) -> jax.Array:
-        """Of every level of the prior."""
+        """Return the KL divergence of the state from the prior, summed over all its levels."""
 
     def _log_precisions(self, state: SharedAxesState) -> jax.Array:
         return jnp.log(state.precisions) + log_gap(state.shapes)
@@ -73,14 +78,17 @@ class _GammaPrecisions(SharedUpdates):
     def _precision_kl_divergence(
         self, state: SharedAxesState, shape: Any, rates: Gamma
     ) -> jax.Array:
-        """From a gamma prior whose rate is uncertain too."""
+        """Return the precisions' expected KL divergence from a gamma prior of uncertain rate."""
         at_mean_rate = Gamma(state.shapes, state.precisions).kl_divergence(shape, rates.mean)
         return at_mean_rate - shape * log_gap(rates.shape)
 
 
 @dataclass(frozen=True)
 class RichardsonGreenUpdates(_GammaPrecisions):
-    """``upper`` is the factor of the rates that the components share."""
+    """The steps of variational EM under the prior of Richardson and Green (1997).
+
+    The state's ``upper`` is the gamma factor of the rates that the components share.
+    """
 
     def _kl_divergence(self, hyper: Hyper, state: SharedAxesState, active: jax.Array) -> jax.Array:
         prior, rates = hyper.prior, state.upper
@@ -108,7 +116,10 @@ class RichardsonGreenUpdates(_GammaPrecisions):
 
 @dataclass(frozen=True)
 class ZhangUpdates(_GammaPrecisions):
-    """``upper`` is :class:`ZhangLevels`."""
+    """The steps of variational EM under the prior of Zhang et al. (2004).
+
+    The state's ``upper`` is a :class:`ZhangLevels`.
+    """
 
     def _kl_divergence(self, hyper: Hyper, state: SharedAxesState, active: jax.Array) -> jax.Array:
         prior, levels = hyper.prior, state.upper
@@ -132,7 +143,7 @@ class ZhangUpdates(_GammaPrecisions):
 
     def _first_upper(self, hyper: Hyper, state: SharedAxesState) -> ZhangLevels:
         rates = self._rates(hyper.prior, state.precisions)
-        # A shrinkage that leaves each mean with its own rows.
+        # This shrinkage is weak enough to leave each mean near its own rows.
         shrinkages = Gamma(None, 1 / (hyper.prior.spread**2 * state.precisions.max()))
         return ZhangLevels(rates, shrinkages, None, None, None, None)
 
@@ -140,7 +151,8 @@ class ZhangUpdates(_GammaPrecisions):
         self, hyper: Hyper, state: SharedAxesState, along: Projection, active: jax.Array
     ) -> SharedAxesState:
         prior, levels, d = hyper.prior, state.upper, len(hyper.rounding_variance)
-        # Three precisions in a chain: the rows to the mean, it to its centre, that to the prior's.
+        # Three precisions form a chain: `of_rows` joins the rows to the mean, `link` the mean to
+        # its centre, and `anchor` the centre to the prior mean.
         of_rows, link = along.counts * state.precisions, levels.shrinkages.mean * state.precisions
         anchor = prior.spread**-2
         means, spreads, scatters = updates.shrunk_means(state, along, 1 / (1 / link + 1 / anchor))
@@ -179,7 +191,11 @@ class SharedAxesPosterior(Posterior):
         self.updates = kind(quadratic_pass(data._table), self.learns_axes)
 
     def is_singular(self, state: SharedAxesState, kept: np.ndarray) -> bool:
-        """One component on the floor holds repeated rows. All of them leave an axis no scale."""
+        """Return whether the variance of every kept component has collapsed along some axis.
+
+        A single collapsed component merely holds repeated rows, but if all of them collapse the
+        axis has no scale.
+        """
         return bool(updates.is_collapsed(self.hyper, state)[kept].all(axis=0).any())
 
     def point_values(self, k: int) -> int:
