@@ -1,4 +1,4 @@
-"""Covariance matrices in a factored form, which keeps its digits whatever the columns' units."""
+"""Covariance matrices in a factored form, which stays accurate whatever the columns' units."""
 
 from typing import Any, NamedTuple
 

@@ -32,7 +32,8 @@ class Normal(Distribution):
     def _rounded_log_prob(self, rows: Any, rounding_variance: Any) -> jax.Array:
         """Return the log densities of (n, d) rounded rows, with shape (..., n).
 
-        Each squared distance gains tr(precision H), which is its expectation over the rounding.
+        Each squared distance gains tr(precision H), where H is the diagonal matrix of rounding
+        variances. That gives its expectation over the rounding.
         """
         hidden = (self.covariance.whitening**2 * rounding_variance[:, None]).sum(axis=(-2, -1))
         return self._log_density(self._squared_distances(rows.T) + hidden[..., None])
@@ -47,11 +48,12 @@ class Normal(Distribution):
         return jnp.broadcast_to(((basis * scales) ** 2).sum(axis=-1), self.shape())
 
     def _coloured(self, standard: jax.Array) -> jax.Array:
+        """Transform standard normal vectors, (..., d), so that they have this covariance."""
         along = self.covariance.scales * standard
         return (self.covariance.basis * along[..., None, :]).sum(axis=-1)
 
     def _squared_distances(self, columns: Any) -> jax.Array:
-        # Many rows run fastest along the last axis, so they come as (..., d, n).
+        # The arithmetic is fastest with the rows along the last axis, so they come as (..., d, n).
         return ((self.covariance.whitening.mT @ (columns - self.loc[..., None])) ** 2).sum(axis=-2)
 
     def _log_peak(self) -> jax.Array:
@@ -76,7 +78,7 @@ class StudentT(Normal):
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> jax.Array:
         for_weights, for_normals = jax.random.split(key)
         shape, half = self.shape(sample_shape), self.df / 2
-        # In logs, since a very heavy tail draws latent weights that underflow.
+        # The latent weights are drawn as logarithms, since under a very heavy tail they underflow.
         log_weights = jax.random.loggamma(for_weights, half, shape[:-1]) - jnp.log(half)
         gaps = self._coloured(jax.random.normal(for_normals, shape))
         return self.loc + gaps * jnp.exp(-log_weights / 2)[..., None]

@@ -11,7 +11,7 @@ from mixpyro.data.box import Box
 
 
 class MixtureOfRows(Distribution):
-    """A row from a mixture of ``components``, of batch shape (K,), with its label summed out.
+    """The distribution of a row under a mixture of K ``components``, with its label summed out.
 
     With ``noise``, the last of ``weights`` belongs to a uniform component on that box. The log
     density is the one that is fitted: components that know how to allow for ``rounding_variance``
@@ -73,7 +73,8 @@ class PaddedDirichlet(Distribution):
         return jnp.where((self.active == (value > 0)).all(axis=-1), log_density, -jnp.inf)
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> jax.Array:
-        # In logarithms, since gamma draws of a small concentration underflow.
+        # The gamma variables are drawn as logarithms, since they underflow at a small
+        # concentration.
         draws = jax.random.loggamma(key, self.concentration, self.shape(sample_shape))
         shares = jax.nn.softmax(jnp.where(self.active, draws, -jnp.inf))
         return jnp.where(self.active, jnp.maximum(shares, jnp.finfo(shares.dtype).tiny), 0.0)

@@ -27,7 +27,7 @@ class _Orthogonal(constraints.ParameterFreeConstraint):
 
     def __call__(self, x: Any) -> Any:
         x = jnp.asarray(x, dtype=float)
-        # Loose enough for a matrix that was rounded to float32 on its way here.
+        # The tolerance is loose enough for a matrix that was rounded to float32 on its way here.
         return (jnp.abs(x.mT @ x - jnp.eye(x.shape[-1])) < 1e-4).all(axis=(-2, -1))
 
     def feasible_like(self, prototype: Any) -> Any:
@@ -38,7 +38,7 @@ orthogonal = _Orthogonal()
 
 
 class GramSchmidt(transforms.ParameterFreeTransform):
-    """From X = QR to Q. The inverse takes R = I."""
+    """The transform from X = QR to Q. Its inverse takes R = I."""
 
     domain = constraints.real_matrix
     codomain = orthogonal
@@ -50,7 +50,7 @@ class GramSchmidt(transforms.ParameterFreeTransform):
         return y
 
     def log_abs_det_jacobian(self, x: Any, y: Any, intermediates: Any = None) -> Any:
-        """The normalised density of X: R is log-normal on its diagonal and normal above it."""
+        """Return the log density of X, whose R is log-normal on the diagonal and normal above."""
         d = x.shape[-1]
         r = y.mT @ x
         log_lengths = jnp.log((y * x).sum(axis=-2))
@@ -100,7 +100,7 @@ class UniformOrthogonal(Distribution):
 
 
 def orthonormalised(matrices: Any) -> jax.Array:
-    """The Q of X = QR with a positive diagonal in R."""
+    """Return the Q of X = QR, where R has a positive diagonal, for matrices (..., d, d)."""
     matrices = jnp.asarray(matrices, dtype=float)
     d = matrices.shape[-1]
 
@@ -119,4 +119,5 @@ def orthonormalised(matrices: Any) -> jax.Array:
 
 
 def _log_group_volume(d: int) -> float:
+    """Return the log volume of the group of d x d orthogonal matrices."""
     return float(d * np.log(2) + d * d / 2 * np.log(np.pi) - multigammaln(d / 2, d))

@@ -82,7 +82,7 @@ class MultiScalePearsonVII(Distribution):
     def student(
         cls, loc: Any, axes: Any, scales: Any, df: Any, *, validate_args: bool | None = None
     ) -> "MultiScalePearsonVII":
-        """The multiple-scale Student form, with a scale and degrees of freedom for each axis."""
+        """Build the distribution from a Student scale and degrees of freedom for each axis."""
         scales, df = jnp.broadcast_arrays(jnp.asarray(scales, float), jnp.asarray(df, float))
         # The sign is kept so that validation refuses a negative scale.
         precisions = 2 / (df * scales * jnp.abs(scales))
@@ -101,7 +101,7 @@ class MultiScalePearsonVII(Distribution):
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> jax.Array:
         for_weights, for_normals = jax.random.split(key)
         shape = self.shape(sample_shape)
-        # In logs, since a very heavy tail draws latent weights that underflow.
+        # The latent weights are drawn as logarithms, since under a very heavy tail they underflow.
         log_weights = jax.random.loggamma(for_weights, self.tail_weights, shape)
         standard = jax.random.normal(for_normals, shape) * jnp.exp(-log_weights / 2)
         along = standard / jnp.sqrt(jnp.broadcast_to(self.precisions, shape))
@@ -121,18 +121,18 @@ class MultiScalePearsonVII(Distribution):
 
     @property
     def mean(self) -> jax.Array:
-        """NaN in a column that draws on an axis with a tail weight of 1/2 or less."""
+        """The mean, which is NaN in a column that involves an axis of tail weight 1/2 or less."""
         lacks_mean = (self.axes != 0) & (self.tail_weights[..., None, :] <= 0.5)
         return jnp.where(lacks_mean.any(axis=-1), jnp.nan, self.loc)
 
     @property
     def covariance_matrix(self) -> jax.Array:
-        """Not finite between columns that share an axis with a tail weight of 1 or less."""
+        """The covariance, not finite between columns sharing an axis of tail weight 1 or less."""
         along = 1 / (self.precisions * jnp.maximum(self.tail_weights - 1, 0.0))
         loadings = self.axes[..., :, None, :] * self.axes[..., None, :, :]
         return jnp.where(loadings != 0, loadings * along[..., None, None, :], 0.0).sum(axis=-1)
 
     @property
     def variance(self) -> jax.Array:
-        """Infinite in a column that draws on an axis with a tail weight of 1 or less."""
+        """The variance, infinite in a column that involves an axis of tail weight 1 or less."""
         return jnp.diagonal(self.covariance_matrix, axis1=-2, axis2=-1)

@@ -11,7 +11,10 @@ from mixpyro._numerics import algebra
 
 
 class _PositiveDefinite(constraints.ParameterFreeConstraint):
-    """NumPyro's own constraint asks for eigenvalues, which columns of mixed size defeat."""
+    """The constraint of positive definiteness, checked by a Cholesky factorisation.
+
+    NumPyro's own constraint uses eigenvalues, which are inaccurate for columns of mixed size.
+    """
 
     event_dim = 2
 
@@ -26,7 +29,7 @@ positive_definite = _PositiveDefinite()
 
 
 class FromPivots(transforms.ParameterFreeTransform):
-    """To L D L', from the entries of a unit lower triangular L and the logarithms of D.
+    """The transform to L D L' from the entries of a unit lower triangular L and the logs of D.
 
     Rescaling the matrix is a straight line in these coordinates. In those of a Cholesky factor it
     is a curve, along which a shape's free scale would trap a sampler.
@@ -74,5 +77,5 @@ class InverseWishart(dist.InverseWishart):
 
 
 def _side(entries: int) -> int:
-    """The d for which a triangle has d (d + 1) / 2 entries."""
+    """Return the d for which a triangle has d (d + 1) / 2 entries."""
     return int(np.sqrt(2 * entries))

@@ -1,12 +1,12 @@
-"""What families with explicit axes have in common."""
+"""The parameters and the averaging that families with explicit axes share."""
 
 import numpy as np
 
 from mixpyro._numerics.arrays import nearest_orthogonal
 from mixpyro.models.parameters import Parameter, Parameters
 
-# The data do not fix these in a round cluster, and the covariances show any disagreement that
-# matters.
+# These are not monitored. The data do not determine them in a round cluster, and the covariances
+# show any disagreement that matters.
 AXES_AND_SCALES = {
     "axes": Parameter("column", "axis", monitored=False),
     "scales": Parameter("axis", monitored=False),

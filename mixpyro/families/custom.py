@@ -10,7 +10,8 @@ from mixpyro.models.base import Model, Prior
 from mixpyro.models.family import Family
 from mixpyro.models.parameters import COLUMN_DIMS, LOCATION_AND_SCALE, Parameter
 
-# The mixture's own sites and statistics, and the dimensions, which share ArviZ's namespace.
+# These names belong to the mixture's own sites and statistics, or to dimensions, which share
+# ArviZ's namespace.
 _TAKEN = (
     *("weights", "noise_weight", "noise_log_density", "k", "obs", "lp", "components", "rows"),
     *("chain", "draw", "component", "row", *COLUMN_DIMS),
@@ -19,7 +20,7 @@ _TAKEN = (
 
 @dataclass(frozen=True)
 class _OwnPrior(Prior):
-    """Stands for the prior that a family samples, whose hyperparameters may change with K."""
+    """A placeholder for a family's own prior, whose hyperparameters may change with K."""
 
     @property
     def _depends_on_k(self) -> bool:
@@ -79,7 +80,7 @@ def _check_instance(family: Any) -> None:
             f"{family!r}.{hint}"
         )
     kind = type(family).__name__
-    # Compiled code is kept by family, so one that changed afterwards would run stale code.
+    # Compiled code is cached by family, so a family that changed afterwards would run stale code.
     if not getattr(vars(type(family)).get("__dataclass_params__"), "frozen", False):
         raise InputError(f"Decorate {kind} with @dataclasses.dataclass(frozen=True).")
     try:

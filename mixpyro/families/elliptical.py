@@ -1,4 +1,4 @@
-"""Fitted components with elliptical contours on new rows, in NumPy. They are normal by default."""
+"""Densities and draws of fitted components with elliptical contours, in NumPy."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -11,6 +11,8 @@ from mixpyro.models.parameters import Parameters
 
 
 class EllipticalFamily(Family):
+    """The base of families with a location and a scale matrix. Components are normal by default."""
+
     _integrates_missing = True
     _site_values_are_exact = True
 
@@ -55,21 +57,26 @@ class EllipticalFamily(Family):
         return filled
 
     def _standard_log_density(self, parameters: Parameters, z: np.ndarray) -> np.ndarray:
-        """Return the log density of whitened rows, (..., K, n, observed columns)."""
+        """Return the log density, (..., K, n), of whitened rows, (..., K, n, observed columns)."""
         return -(np.einsum("...j,...j->...", z, z) + z.shape[-1] * np.log(2 * np.pi)) / 2
 
     def _standard_rows(
         self, parameters: Parameters, labels: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
+        """Draw a row for each label with location 0 and the identity as scale matrix, (n, d)."""
         return rng.standard_normal((len(labels), parameters["means"].shape[-1]))
 
 
 def whitened(parameters: Parameters, x: np.ndarray) -> Iterator[tuple[Any, np.ndarray, np.ndarray]]:
-    """Yield each pattern's rows, their whitened observed cells, and the summed log scales."""
+    """Whiten the rows under each component, for one pattern of observed cells at a time.
+
+    Each item holds the indices of the pattern's m rows, their whitened cells, (..., K, m, observed
+    columns), and the sum of the log scales, (..., K).
+    """
     means, covariances = parameters["means"], parameters["covariances"]
     for rows, seen in _patterns(x):
         if seen.all() and "axes" in parameters:
-            # Axes and scales keep digits that their product may have lost.
+            # Axes and scales keep accuracy that their product, the covariance, may have lost.
             scales = parameters["scales"]
             whiten = parameters["axes"] / scales[..., None, :]
         else:
@@ -81,7 +88,7 @@ def whitened(parameters: Parameters, x: np.ndarray) -> Iterator[tuple[Any, np.nd
 
 
 def _patterns(x: np.ndarray) -> Iterator[tuple[np.ndarray | slice, np.ndarray]]:
-    """The rows of each pattern of observed cells, with that pattern."""
+    """Yield the rows of each pattern of observed cells, with that pattern as a mask, (d,)."""
     seen = ~np.isnan(x)
     if seen.all():
         yield slice(None), np.ones(x.shape[1], dtype=bool)

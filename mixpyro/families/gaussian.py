@@ -73,8 +73,11 @@ class GaussianMixture(StructuredModel):
 
 @dataclass(frozen=True)
 class GaussianFamily(EllipticalFamily):
-    name: str  # of the structure
-    # It reaches compiled code only through the hyperparameters, so it must not key the cache.
+    """Gaussian components under one covariance structure."""
+
+    name: str  # the name of the structure
+    # The prior reaches compiled code only through the hyperparameters, so it must not key the
+    # cache.
     declared_prior: Any = field(compare=False)
 
     @property

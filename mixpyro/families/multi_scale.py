@@ -18,11 +18,12 @@ from mixpyro.models.parameters import LOCATION_AND_SCALE, Parameter, Parameters
 from mixpyro.models.partition import Partition
 from mixpyro.models.priors.multi_scale import Arnaud, Hyperparameters, NormalGamma
 
-# The axes mix the columns, and beyond this ratio the narrow one is lost in rounding.
+# The axes mix the columns, so if their spreads differ by more, rounding loses the narrow one.
 _LARGEST_SPREAD_RATIO = 1e7
 # An update holds one d x d scatter for each axis of each component.
 _MOST_SCATTER_CELLS = 20_000_000
-# The quasi-random points that all components share when a marginal integrates over latent weights.
+# A marginal integrates over the latent weights with this many quasi-random points, divided among
+# the components.
 _MARGINAL_POINTS = 2**17
 
 
@@ -76,6 +77,12 @@ class MultiScaleMixture(Model):
 
 @dataclass(frozen=True)
 class MultiScaleFamily(Family):
+    """Multiple-scale Pearson VII components (Arnaud et al. 2019).
+
+    With ``has_unit_rate`` a latent weight is Gamma(alpha, 1), as in the paper. Otherwise it is
+    Gamma(alpha, alpha), which is the Student form.
+    """
+
     has_unit_rate: bool
     declared_prior: Any = field(compare=False)
 
@@ -176,7 +183,7 @@ class MultiScaleFamily(Family):
 
 
 def _standardised(parameters: Parameters, x: np.ndarray) -> np.ndarray:
-    """Coordinates along the axes, over scale x sqrt(degrees of freedom): (..., K, n, d)."""
+    """Return the coordinates along the axes over scale x sqrt(df), (..., K, n, d)."""
     units = parameters["scales"] * np.sqrt(2 * parameters["tail_weights"])
     return (x - parameters["means"][..., None, :]) @ (parameters["axes"] / units[..., None, :])
 

@@ -24,9 +24,10 @@ _AXES_IN_WORDS = {
     "given": "shared axes, as given",
     "columns": "the columns serve as axes, since the rows are too few to find others",
 }
-# Loose enough for a matrix that was typed to four decimals.
+# This tolerance is loose enough for a matrix that was typed to four decimals.
 _ORTHOGONAL = 1e-3
-# A rotation adds columns together, and rounding then costs the narrow one this factor in digits.
+# A rotation adds columns together, which magnifies a narrow column's rounding error by the ratio of
+# their spreads.
 _WIDEST_RATIO = 1e6
 # A variance below this share of the terms that were summed to find it is rounding error.
 _FLAT = 1e-15
@@ -88,7 +89,9 @@ class SharedAxesMixture(Model):
 
 @dataclass(frozen=True)
 class SharedAxesFamily(EllipticalFamily):
-    source: str  # of the axes: "learned", "sample", "given" or "columns"
+    """Gaussian components with one set of principal axes."""
+
+    source: str  # where the axes come from: "learned", "sample", "given" or "columns"
     declared_axes: Any = field(compare=False)
     declared_prior: Any = field(compare=False)
 
@@ -191,13 +194,13 @@ def _checked_axes(axes: Any) -> Any:
 
 
 def _principal_axes(covariance: np.ndarray) -> np.ndarray:
-    """By falling eigenvalue, each pointing the way of its largest entry."""
+    """Return the eigenvectors as columns by falling eigenvalue, with largest entries positive."""
     axes = np.linalg.eigh(covariance)[1][:, ::-1]
     return axes * np.sign(axes[np.abs(axes).argmax(axis=0), np.arange(len(axes))])
 
 
 def _given_axes(declared: Any, d: int) -> np.ndarray:
-    """The nearest matrix that is orthogonal to the last digit."""
+    """Return the matrix nearest to the declared axes that is orthogonal to machine precision."""
     if len(declared) != d:
         raise InputError(f"axes is for {len(declared)} columns, but the data have {d}.")
     left, _, right = np.linalg.svd(declared)

@@ -1,4 +1,4 @@
-"""What Gaussian and Student mixtures share: the fourteen covariance structures and their priors."""
+"""The base of Gaussian and Student mixtures, which share their structures and their priors."""
 
 from typing import Any
 

@@ -77,7 +77,9 @@ class StudentMixture(StructuredModel):
 
 @dataclass(frozen=True)
 class StudentFamily(EllipticalFamily):
-    normal: GaussianFamily  # of a row given its latent weight
+    """Student t components, as Gaussians whose precision is scaled by each row's latent weight."""
+
+    normal: GaussianFamily  # the family of a row given its latent weight
     df: float | None
 
     trimmed_starts = True
@@ -154,7 +156,7 @@ class StudentFamily(EllipticalFamily):
 
     def _standard_log_density(self, parameters: Parameters, z: np.ndarray) -> np.ndarray:
         df, d = parameters["df"][..., None], z.shape[-1]
-        # As a log beta, the ratio of gamma functions keeps its digits when df is large.
+        # Written as a log beta, the ratio of gamma functions stays accurate when df is large.
         peak = gammaln(d / 2) - betaln(df / 2, d / 2) - d / 2 * np.log(np.pi * df)
         return peak - (df + d) / 2 * np.log1p(np.einsum("...j,...j->...", z, z) / df)
 

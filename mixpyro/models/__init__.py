@@ -1,1 +1,1 @@
-"""What is assumed: families, covariance structures, priors and NumPyro programs."""
+"""The statistical models: families, covariance structures, priors and NumPyro programs."""

@@ -1,4 +1,4 @@
-"""What every mixture model declares."""
+"""The base classes of mixture models and of their priors."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
@@ -75,7 +75,7 @@ class Model(ABC):
         return k_probabilities(self.k)
 
     def program(self, x: Any) -> Callable[..., Any]:
-        """The model as a NumPyro program, with its hyperparameters fixed from ``x``.
+        """Return the model as a NumPyro program, with its hyperparameters fixed from ``x``.
 
         Called with data the program conditions on them, and called with ``n=`` it simulates.
         Its sites include ``weights``, ``means`` and ``obs``, and ``k`` when K is unknown.

@@ -1,4 +1,4 @@
-"""A declared model that has met its data, which is what every backend works on."""
+"""A model with one structure bound to a table, which is what every backend works on."""
 
 from collections.abc import Mapping
 from functools import cached_property
@@ -15,7 +15,7 @@ from mixpyro.models.parameters import Parameters
 
 
 class Constants(NamedTuple):
-    """All that the NumPyro model of a mixture takes, besides its family and the rows."""
+    """The inputs of a mixture's NumPyro model, other than its family and the rows."""
 
     hyper: Any
     concentration: Any  # (K,), and a last entry for the noise if there is any
@@ -24,12 +24,13 @@ class Constants(NamedTuple):
 
 
 class BoundModel:
-    """A model with one of its structures, and with hyperparameters that a table has fixed."""
+    """A model with one of its structures, bound to a table that fixes its hyperparameters."""
 
     def __init__(self, model: Any, table: Table, structure: str) -> None:
         self.model, self.table, self.structure = model, table, structure
         self.family: Family = model._family(structure)
-        # Slots after the K components that carry a weight but no parameters: the noise.
+        # This counts the slots after the K components that have a weight but no parameters: one for
+        # the noise, or none.
         self.extra_slots = int(model._has_noise)
         self._hyper: dict[int, Any] = {}
 
@@ -56,7 +57,7 @@ class BoundModel:
 
     @cached_property
     def simpler(self) -> "BoundModel | None":
-        """A more constrained structure, whose fit is a good start for this one."""
+        """The model under a more constrained structure, whose fit is a good start, or None."""
         name = self.model._simpler(self.structure)
         return None if name is None else BoundModel(self.model, self.table, name)
 
@@ -79,7 +80,7 @@ class BoundModel:
         return {"resolution": self.resolution} | values
 
     def concentration(self, k: int) -> np.ndarray:
-        """Return the Dirichlet parameter of K components and the noise, which takes their mean."""
+        """Return the Dirichlet concentrations of K components, then their mean for any noise."""
         declared = np.broadcast_to(self.model.concentration, k).astype(float)
         return np.append(declared, np.full(self.extra_slots, declared.mean()))
 
@@ -93,7 +94,10 @@ class BoundModel:
         return k - 1 + self.family.n_parameters(k, self.table.d) + 2 * self.extra_slots
 
     def with_weights(self, components: Parameters, weights: np.ndarray) -> Parameters:
-        """Complete a mixture. The weights may have leading axes, and end with the noise's."""
+        """Add the weights to the components' parameters.
+
+        The weights may have leading axes. Their last entry is that of the noise, if there is any.
+        """
         if (box := self.data._noise) is None:
             return components | {"weights": weights}
         return components | {
@@ -103,7 +107,7 @@ class BoundModel:
         }
 
     def offers(self, updates: str) -> bool:
-        """Say whether the family has a method of its own for ``"em_updates"`` or the like."""
+        """Return whether the family overrides the named method, such as ``"em_updates"``."""
         return getattr(type(self.family), updates) is not getattr(Family, updates)
 
     def em_updates(self, k: int, slots: int) -> Any:

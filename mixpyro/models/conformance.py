@@ -1,4 +1,4 @@
-"""What a family's prior returned, checked against its declaration and made complete."""
+"""Checks of what a family's prior returns against the parameters that the family declares."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -15,7 +15,8 @@ from mixpyro.models.parameters import COLUMN_DIMS, Parameters, reported
 def completed(family: Family, drawn: Any, k: int) -> tuple[Parameters, dist.Distribution]:
     """Return the reported parameters, each with an axis over K components, and their distribution.
 
-    Undeclared values reach ``distribution``, where they can save work, and go no further.
+    Values that the family does not declare are passed to ``distribution``, where they can save
+    work, but are not reported.
     """
     kind = type(family).__name__
     absent = [

@@ -10,7 +10,7 @@ MAX_COMPONENTS = 1000
 
 
 class FrozenMapping(Mapping[int, float]):
-    """A mapping that hashes, so that a model which holds one is still a value."""
+    """A hashable mapping, so that a model which holds one can be hashed too."""
 
     def __init__(self, items: Iterable[tuple[int, float]]) -> None:
         self._items = dict(sorted(items))
@@ -56,6 +56,7 @@ def checked_k(k: Any) -> int | range | tuple[int, ...] | FrozenMapping:
 
 
 def k_probabilities(k: Any) -> FrozenMapping:
+    """Return the prior probability of each K that a checked declaration allows."""
     shares = k if isinstance(k, Mapping) else dict.fromkeys([k] if isinstance(k, int) else k, 1.0)
     total = sum(shares.values())
     return FrozenMapping((count, share / total) for count, share in shares.items())

@@ -1,4 +1,4 @@
-"""What a family may know of the table when it sets its hyperparameters."""
+"""The summaries of a table from which a family sets its hyperparameters."""
 
 import numpy as np
 
@@ -62,7 +62,7 @@ class Data:
 
     @property
     def _rounding_variance(self) -> np.ndarray:
-        """The variance that rounding hides in each column, which is the diagonal of H."""
+        """The variance that rounding hides in each column, resolution^2 / 12, (d,)."""
         return self._resolution**2 / 12
 
     @property

@@ -1,6 +1,6 @@
 """Densities and draws of fitted components, for a family that gives only its distribution.
 
-Components and rows are padded to one of a few sizes, so that little is compiled.
+Components and rows are padded to one of a few sizes, so that few programs are compiled.
 """
 
 from functools import partial
@@ -18,6 +18,7 @@ _FEWEST_ROWS = 64
 
 
 def log_densities(family: Any, parameters: Parameters, x: np.ndarray) -> np.ndarray:
+    """Return the log density of each row under each component, (..., n, K)."""
     batch = parameters["means"].shape[:-1]
     count, n = int(np.prod(batch)), len(x)
     if n == 0:
@@ -65,6 +66,7 @@ def _flattened(family: Any, parameters: Parameters) -> Parameters:
 
 
 def _padded(values: np.ndarray, least: int = 1) -> np.ndarray:
+    """Repeat the last entry until the leading axis has one of the standard sizes."""
     return values[np.minimum(np.arange(padded_size(len(values), least)), len(values) - 1)]
 
 

@@ -1,4 +1,4 @@
-"""The protocol of a family of components, built in or a user's own."""
+"""The interface of a family of components, whether built in or a user's own."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -136,11 +136,11 @@ class Family(ABC):
         return None
 
     def variational_updates(self, data: Data, hyper: Any, slots: int) -> Any:
-        """Return the closed-form variational posterior, None, or why this structure has none."""
+        """Return the closed-form variational posterior, or None, or a reason why there is none."""
         return None
 
     def gibbs_updates(self, data: Data, hyper: Any) -> Any:
-        """Return the conditionals of reversible jump, None, or why this structure has none."""
+        """Return the conditionals for reversible jump, or None, or a reason why there are none."""
         return None
 
     def _reported_hyperparameters(self, hyper: Any) -> dict[str, Any]:

@@ -75,7 +75,7 @@ def _volume(hyper: Hyperparameters) -> Any:
 
 
 def covariance_of(parameters: Parameters) -> Covariance:
-    """Take the covariances in the most accurate form that the parameters hold."""
+    """Return the covariances in the most accurate form that the parameters hold."""
     if "factored" in parameters:
         return parameters["factored"]
     if "axes" in parameters:

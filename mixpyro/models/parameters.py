@@ -1,4 +1,4 @@
-"""The declaration of a family's parameters, from which results take all that they know of it."""
+"""The declaration of a family's parameters, which tells results how to label and check them."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -7,9 +7,9 @@ from typing import Any
 from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError
 
-# A mixture in the user's units, by name: `weights` (K,), and each declared parameter with a first
-# axis over the components. With noise there are also `noise_weight` (), which brings the weights'
-# sum to 1, and `noise_log_density` (). Draws put (chain, draw) before these shapes.
+# This holds a mixture in the table's units, by name: `weights` (K,), and each declared parameter
+# with a first axis over the components. With noise there are also `noise_weight` (), which brings
+# the weights' sum to 1, and `noise_log_density` (). Draws put (chain, draw) before these shapes.
 Parameters = dict[str, Any]
 
 COLUMN_DIMS = ("column", "other_column")
@@ -66,5 +66,5 @@ LOCATION_AND_SCALE = {
 
 
 def reported(declared: Mapping[str, Parameter]) -> dict[str, Parameter]:
-    """Return all that a fit holds for each component, given what its family declares."""
+    """Return every parameter that a fit holds for each component, given the declared ones."""
     return {"weights": Parameter(), **LOCATION_AND_SCALE, **declared}

@@ -1,4 +1,4 @@
-"""A first grouping of the rows, as a family's ``init`` sees it."""
+"""An initial partition of the rows, in the form that a family's ``init`` receives."""
 
 from dataclasses import dataclass
 
@@ -37,7 +37,7 @@ class Partition:
 def partition_of(
     table: Table, statistics: SufficientStatistics, rounding_variance: np.ndarray
 ) -> Partition:
-    """Complete the statistics of groups of centred rows."""
+    """Build a :class:`Partition` from the sufficient statistics of groups of centred rows."""
     row = min(1.0, table.total / len(table.distinct_rows.values))
     counts, means = statistics.counts + row, statistics.means + table.centre
     scatters = statistics.scatters + row * cluster_covariance(table, rounding_variance)

@@ -1,4 +1,4 @@
-"""The mixture of a bound model as a program that users call inside their own NumPyro code."""
+"""A bound model as a program that users call inside their own NumPyro code."""
 
 import warnings
 from typing import Any
@@ -37,7 +37,7 @@ class Program:
     def __call__(
         self, x: Any = None, *, n: int | None = None, sample_weight: Any = None
     ) -> Parameters:
-        """Condition on the rows ``x``, or simulate ``n`` rows. Returns the mixture's parameters.
+        """Condition on the rows ``x`` or simulate ``n`` rows, and return the parameters.
 
         Each row of ``x`` counts ``sample_weight`` times. The density of ``obs`` includes the
         correction for ties.
@@ -55,10 +55,10 @@ class Program:
         return mixture(self._bound.family, constants, components, size, x, sample_weight)
 
     def components(self) -> dist.Distribution:
-        """Declare only the components' sites, inside a model of your own.
+        """Sample only the components' sites, in a model of your own, and return their distribution.
 
-        Returns their distribution, with batch shape (K,) and event shape (d,), as
-        ``numpyro.distributions.MixtureSameFamily`` takes it. It has no correction for ties.
+        It has batch shape (K,) and event shape (d,), as ``numpyro.distributions.MixtureSameFamily``
+        requires. It has no correction for ties.
         """
         bound = self._bound
         if self._k is None or bound.extra_slots:
@@ -66,7 +66,7 @@ class Program:
         return sample_components(bound.family, bound.hyper(self._k), Components(self._k))[1]
 
     def site_values(self, fit: Any) -> dict[str, Any]:
-        """The value of every latent site at a fit's parameters, as ``init_to_value`` takes them."""
+        """Return the value of every latent site at a fit's parameters, for ``init_to_value``."""
         bound = self._bound
         found = (fit.structure, len(fit.columns), type(fit.model), bool(fit.noise_weight))
         wanted = (bound.structure, bound.table.d, type(bound.model), bool(bound.extra_slots))
@@ -100,7 +100,7 @@ class Program:
         return Components(max(candidates), jnp.arange(max(candidates)) < k)
 
     def _constants(self, components: Components) -> Constants:
-        """Where K is a site and the prior depends on it, look up the hyperparameters of that K."""
+        """Return the constants, looking up the hyperparameters of a sampled K if they vary."""
         bound, constants = self._bound, self._bound.constants(components.size)
         if components._active is None or not bound.prior_depends_on_k:
             return constants
@@ -144,7 +144,7 @@ def declared_program(model: Any, table: Table) -> Program:
 
 
 def missing_prior(model: Any) -> str | None:
-    """Why the model defines no joint density, as a clause, or None if it does."""
+    """Return a clause that says why the model defines no joint density, or None if it does."""
     if model.prior is None:
         return "it needs a prior, and prior=None means maximum likelihood"
     if model.concentration is None:
@@ -153,7 +153,7 @@ def missing_prior(model: Any) -> str | None:
 
 
 def _warn_of_lost_digits(table: Table) -> None:
-    """A user's program runs in the user's precision, which is float32 unless they chose more."""
+    """Warn if float32 is too coarse for the table. A user's program runs in their precision."""
     if jnp.result_type(float) == np.float64:
         return
     spread = np.sqrt(np.diag(table.within_covariance))

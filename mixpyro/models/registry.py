@@ -1,4 +1,4 @@
-"""The users' families that saved fits may name. A file never triggers an import."""
+"""The registry of users' families that saved fits may name. A file never triggers an import."""
 
 from typing import TypeVar
 from weakref import WeakSet

@@ -37,16 +37,17 @@ class Point(NamedTuple):
 
 @contextmanager
 def own_handlers() -> Iterator[None]:
-    """Run NumPyro code unseen by other threads and by the caller's handlers.
+    """Run NumPyro code in isolation from other threads and from the caller's handlers.
 
-    Enter this outside a jitted function that other threads call too, or the two locks can meet.
+    If other threads call the same jitted function, enter this outside it. Otherwise JAX's lock and
+    this one can deadlock.
     """
     with NUMPYRO_LOCK, handlers.block():
         yield
 
 
 def point_at(bound: BoundModel, k: int, values: dict[str, Any]) -> Point:
-    """Complete the values of ``weights`` and some other sites, with the rest at prior medians."""
+    """Return the point with these site values and ``weights``, and the rest at prior medians."""
     with own_handlers():
         return _point(bound.family, k, StaticTree.of(bound.hyper(k)), values)
 
@@ -56,8 +57,8 @@ def site_values(
 ) -> dict[str, Any] | None:
     """Return the values of all latent sites that give these parameters, or None if none are known.
 
-    With ``slots`` they are for the program in which ``k`` is a site. Spare slots then have weight
-    0 and repeat the last component.
+    With ``slots`` they are for the program in which ``k`` is a site. Spare slots then have weight 0
+    and repeat the last component.
     """
     family, k = bound.family, len(parameters["weights"])
     filled = np.minimum(np.arange(slots or k), k - 1)
@@ -106,6 +107,7 @@ def initial_point(bound: BoundModel, statistics: SufficientStatistics) -> Point:
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _point(family: Family, k: int, hyper: StaticTree, given: dict[str, Any]) -> Point:
+    """Run the prior at the ``given`` values, with each other site at its prior median."""
     values = {"weights": given["weights"]}
     free = {"weights": biject_to(constraints.simplex).inv(given["weights"])}
 
@@ -130,7 +132,7 @@ def _point(family: Family, k: int, hyper: StaticTree, given: dict[str, Any]) -> 
 
 
 def _median(prior: Any, transform: Any) -> jax.Array:
-    """Take the median in unconstrained coordinates, where any point is valid."""
+    """Estimate the prior's median in unconstrained coordinates, where any point is valid."""
     try:
         draws = prior.sample(jax.random.key(0), (_MEDIAN_DRAWS,))
     except NotImplementedError:  # an improper prior

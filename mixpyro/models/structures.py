@@ -21,18 +21,20 @@ _ORIENTATION_WORDS = {"E": "equal orientation", "V": "varying orientation", "I":
 
 
 class Structure(NamedTuple):
+    """A covariance structure, as its three letters for volume, shape and orientation."""
+
     volume: str
     shape: str
     orientation: str
 
     @classmethod
     def named(cls, name: str) -> "Structure":
-        """In one dimension, E and V are the spherical structures."""
+        """Return the structure of this name. The one-column names E and V are spherical."""
         return cls(*name.ljust(3, "I"))
 
     @property
     def form(self) -> Literal["spherical", "diagonal", "rotated", "full"]:
-        """How the shape is held.
+        """The form in which the shape and the orientation are stored.
 
         When shape and orientation are shared alike they form one matrix ("full"). Otherwise the
         structure is a diagonal one in axes of its own ("rotated").
@@ -51,7 +53,7 @@ class Structure(NamedTuple):
         return not self.separates_volume and self.form != "rotated"
 
     def n_parameters(self, k: int, d: int) -> int:
-        """The free values in the K covariances."""
+        """Return the number of free values in the K covariances."""
         copies = {"I": 0, "E": 1, "V": k}
         return (
             copies[self.volume]
@@ -80,7 +82,7 @@ def checked_covariance(covariance: Any) -> str | tuple[str, ...]:
 
 
 def resolved_names(covariance: str | tuple[str, ...], d: int, *, search: bool) -> tuple[str, ...]:
-    """The distinct structures that a declaration stands for with d columns."""
+    """Return the names of the distinct structures that a declaration means with d columns."""
     if covariance == "auto":
         covariance = NAMES if search else "VVV"
     declared = (covariance,) if isinstance(covariance, str) else covariance

@@ -15,7 +15,7 @@ from mixpyro.models.structures import Structure
 
 
 class Hyperparameters(NamedTuple):
-    """The prior of one structure, in the user's units.
+    """The prior of one structure, in the table's units.
 
     Given its covariance, a mean is normal about ``mean`` with that covariance / ``shrinkage``.
     Orientations are uniform. The rest is built from one *draw*: for the full form an
@@ -161,6 +161,7 @@ def _scale_matrix(scale: Any, d: int) -> np.ndarray:
 
 
 def _in_form(scale: np.ndarray, structure: Structure) -> np.ndarray:
+    """Reduce a scale matrix to the structure's form: spherical, diagonal, rotated or full."""
     match structure.form:
         case "spherical":
             return np.eye(len(scale)) * np.diag(scale).mean()
@@ -173,7 +174,7 @@ def _in_form(scale: np.ndarray, structure: Structure) -> np.ndarray:
 
 
 def _eigenvalues(scale: np.ndarray) -> np.ndarray:
-    """In falling order, and accurate even when the columns' units differ hugely."""
+    """Return the eigenvalues in falling order, accurately even if the units differ hugely."""
     order = np.argsort(-np.diag(scale))
     factor = np.linalg.cholesky(scale[np.ix_(order, order)])
     return np.linalg.svd(factor, compute_uv=False) ** 2

@@ -17,7 +17,7 @@ _MOST_PILOT_VARIANCES = 10.0
 
 
 class Hyperparameters(NamedTuple):
-    """In the user's units. Gamma is (shape, rate).
+    """The prior of multiple-scale components, in the table's units. Gamma is (shape, rate).
 
     Along each axis the precision a is Gamma(``shape``, ``rate``), the centre is normal about
     ``mean`` with precision ``shrinkage`` x a, and the tail weight is
@@ -117,7 +117,7 @@ class Arnaud(_AxisPrior):
 
 
 def cluster_variances(table: Table, rounding_variance: np.ndarray) -> np.ndarray:
-    """A guess at one cluster's variance in each column, which outliers cannot inflate."""
+    """Return a pilot estimate of a cluster's variances, (d,), which outliers cannot inflate."""
     robust = table.robust_scales**2
     pilot = np.diag(table.within_covariance) + rounding_variance
     # A column with few values may be constant within every cell of the pilot.

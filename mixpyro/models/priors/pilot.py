@@ -1,4 +1,4 @@
-"""First guesses at the size of a cluster and the reach of a table, which set default priors."""
+"""Pilot estimates of a cluster's size and of a table's extent, which set the default priors."""
 
 from typing import NamedTuple
 
@@ -21,17 +21,17 @@ class Defaults(NamedTuple):
 
 
 def from_pilot(table: Table, rounding_variance: np.ndarray, dof: float | None) -> Defaults:
-    """Centre the prior on the size of a cluster, which a k-means partition suggests."""
+    """Return default hyperparameters centred on the size of a cluster in a k-means partition."""
     pilot = cluster_covariance(table, rounding_variance)
     dof = table.d + 2.0 if dof is None else dof
-    # The prior on the means must reach across the data, or far clusters inflate their scatter.
+    # The prior on the means must span the data, or it would inflate the scatter of far clusters.
     whiten = np.linalg.inv(np.linalg.cholesky(correlation(pilot))) / np.sqrt(np.diag(pilot))
     widest = np.linalg.eigvalsh(whiten @ table.covariance @ whiten.T)[-1]
     return Defaults(1 / max(widest, 1 / _LARGEST_SHRINKAGE), dof, dof * pilot)
 
 
 def cluster_covariance(table: Table, rounding_variance: np.ndarray) -> np.ndarray:
-    """A positive definite guess at one cluster's covariance."""
+    """Return a positive definite pilot estimate of one cluster's covariance, (d, d)."""
     pilot = table.within_covariance + np.diag(rounding_variance)
     # A column with few values may be constant within every cell.
     is_flat = np.diag(pilot) <= 1e-26 * np.diag(table.covariance)
@@ -40,7 +40,7 @@ def cluster_covariance(table: Table, rounding_variance: np.ndarray) -> np.ndarra
 
 
 def positive_definite(covariance: np.ndarray) -> np.ndarray:
-    """The matrix itself, or its diagonal when the columns are collinear."""
+    """Return the covariance itself, or only its diagonal if the columns are collinear."""
     if np.linalg.eigvalsh(correlation(covariance))[0] > _COLLINEAR:
         return covariance
     return np.diag(np.diag(covariance))
@@ -52,7 +52,7 @@ def correlation(covariance: np.ndarray) -> np.ndarray:
 
 
 def reach(table: Table) -> np.ndarray:
-    """How far each column extends from its median, a few outlying rows apart."""
+    """Return how far each column extends from its median, (d,), ignoring a few outlying rows."""
     values, weights = table.distinct_rows
     gaps = np.abs(values - table.centre)
     order = np.argsort(-gaps, axis=0)

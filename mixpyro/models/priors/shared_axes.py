@@ -12,7 +12,9 @@ from mixpyro.models.base import Prior
 
 
 class RichardsonGreenValues(NamedTuple):
-    """Gamma is (shape, rate). Along axis m, with one ``rate`` for all components::
+    """The hyperparameters of the prior of Richardson and Green (1997).
+
+    Gamma is (shape, rate). Along axis m, with one ``rate`` for all components::
 
     component mean ~ Normal(``mean`` along the axis, spread[m]^2)
     precision      ~ Gamma(shape, rate)
@@ -27,7 +29,9 @@ class RichardsonGreenValues(NamedTuple):
 
 
 class ZhangValues(NamedTuple):
-    """Gamma is (shape, rate). For each component, with the paper's symbols on the right::
+    """The hyperparameters of the prior of Zhang et al. (2004).
+
+    Gamma is (shape, rate). For each component, with the paper's symbols on the right::
 
     centre         ~ Normal(mean, spread^2 I)                xi ~ N(nu, rho^2 I)
     shrinkage      ~ Gamma(1 / 2, 1 / (2 spread^2))          tau

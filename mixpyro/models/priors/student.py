@@ -1,4 +1,4 @@
-"""The prior of Student t components: the Gaussian's, and a gamma on the degrees of freedom."""
+"""The prior of Student t components: the Gaussians' prior, and a gamma on degrees of freedom."""
 
 from typing import Any, NamedTuple
 
@@ -9,14 +9,14 @@ from mixpyro.models.priors import gaussian, pilot
 
 # The degrees of freedom are twice a tail weight, and take the multiple-scale family's prior.
 DF_SHAPE, DF_RATE = pilot.TAIL_SHAPE, pilot.TAIL_RATE / 2
-# Learned ones start heavy enough that far rows lose their pull at the first E-step.
+# Learned degrees of freedom start so low that far rows get little weight in the first E-step.
 FIRST_DF = 4.0
 _FAR_SCALES = 10.0
 
 
 class Hyperparameters(NamedTuple):
     normal: gaussian.Hyperparameters
-    df: Any  # their given value, or None if they are learned
+    df: Any  # the fixed degrees of freedom, or None if they are learned
     df_shape: Any = DF_SHAPE
     df_rate: Any = DF_RATE
 
