@@ -1,4 +1,4 @@
-"""The report's words for a reader who does not know what a mixture is."""
+"""The report's text, written for a reader who does not know what a mixture is."""
 
 from collections.abc import Iterator
 
@@ -27,7 +27,7 @@ def headline(record: Record) -> str:
 
 
 def caveat(record: Record) -> str:
-    """What to add at once, if the number of groups in the headline is in doubt."""
+    """Return a caveat if the headline's number of groups is in doubt, or else an empty string."""
     candidates, score = scores.ranked(record), scores.score_column(record)
     rivals = candidates[candidates["k"] != record.k]
     if not len(rivals):
@@ -46,7 +46,7 @@ def caveat(record: Record) -> str:
 
 
 def groups(record: Record) -> Iterator[tuple[int, str]]:
-    """Each component's label, and a sentence on its size and on what sets it apart."""
+    """Yield each component's label, and a sentence on its size and on what sets it apart."""
     for label, weight in enumerate(record.parameters["weights"]):
         if weight == 1:
             continue
@@ -58,7 +58,7 @@ def groups(record: Record) -> Iterator[tuple[int, str]]:
 
 
 def _traits(record: Record, label: int) -> str:
-    """The columns in which this component's centre is the highest or lowest, by a clear margin."""
+    """Describe the columns in which this component's centre is clearly the highest or lowest."""
     weights, means = record.parameters["weights"], record.parameters["means"]
     variances = np.diagonal(record.parameters["covariances"], axis1=1, axis2=2)
     others = np.delete(means, label, axis=0)
@@ -80,7 +80,7 @@ def _traits(record: Record, label: int) -> str:
 
 
 def captions(record: Record) -> dict[str, tuple[str, str]]:
-    """A title and a caption for each kind of plot that is worth showing, in order."""
+    """Return a title and a caption for each kind of plot that is worth showing, in order."""
     is_flat, is_sampled = record.table.d == 1, "k" in record.draws
     unit = "standard deviations" if record.family.reports_moments else "scale units"
     shown = {

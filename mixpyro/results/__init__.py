@@ -1,1 +1,1 @@
-"""What comes back: the fit, its summaries, plots, ArviZ export and files."""
+"""The results of inference: the fit, its summaries, plots, ArviZ export and saved files."""

@@ -1,4 +1,4 @@
-"""A fit as the groups of labelled arrays that ArviZ reads."""
+"""The export of a fit as the groups of labelled arrays that ArviZ reads."""
 
 from typing import Any
 
@@ -15,7 +15,7 @@ from mixpyro.results.jump.counts import visits_to
 from mixpyro.results.record import Record
 from mixpyro.results.relabel import relabelled
 
-# A group that grows with draws x rows is included unasked up to this many values (200 MB).
+# A group that grows with draws x rows is included by default up to this many values (200 MB).
 DEFAULT_VALUES = 25_000_000
 PRIOR_DRAWS = 500
 
@@ -55,7 +55,7 @@ def tree_of(
 
 
 def _chosen_draws(record: Record, k: int | None) -> tuple[Parameters, _Arrays]:
-    """The draws to export, and their sample statistics."""
+    """Return the draws to export, and their sample statistics."""
     draws = replicates.posterior_draws(record)
     k = None if k is None else arguments.integer("k", k)
     if "k" not in draws:
@@ -76,7 +76,10 @@ def _chosen_draws(record: Record, k: int | None) -> tuple[Parameters, _Arrays]:
 
 
 def _visits(counts: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
-    """The largest (chain, draw) block of draws at this K. ArviZ needs chains of one length."""
+    """Return the (chain, draw) indices of the largest rectangular block of draws at this K.
+
+    The block is rectangular because ArviZ needs chains of equal length.
+    """
     visits = [np.flatnonzero(chain) for chain in visits_to(k, counts)]
     lengths = np.array([len(found) for found in visits])
     length = max(lengths, key=lambda length: length * (lengths >= length).sum())
@@ -85,7 +88,10 @@ def _visits(counts: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _reported(record: Record, draws: Parameters) -> _Arrays:
-    """While K varies, components have no identity, and only label-free quantities mean anything."""
+    """Return the quantities to export from the draws.
+
+    While K varies the components have no identity, so only label-free quantities are exported.
+    """
     if "k" not in draws:
         return {name: value for name, value in draws.items() if name != "noise_log_density"}
     shares = (draws["weights"] / draws["weights"].sum(axis=-1, keepdims=True))[..., None]
@@ -136,7 +142,10 @@ def _groups_by_row(
 
 
 def _exported_rows(record: Record) -> tuple[np.ndarray, np.ndarray | None]:
-    """Whole-number weights become repeated rows. Others come back beside the rows."""
+    """Return the indices of the rows to export, and their weights or None.
+
+    Whole-number weights become repeated rows, unless that would give too many values.
+    """
     table, weights = record.table, record.table.sample_weight
     if weights is None:
         return np.arange(table.n), None
@@ -156,7 +165,10 @@ def _is_wanted(name: str, asked: bool | None, values: int, by_default: bool = Tr
 def _labelled(
     record: Record, arrays: _Arrays, leading: tuple[str, ...] = ("chain", "draw")
 ) -> xr.Dataset:
-    """Arrays are copied, so that what a user does to the tree cannot change the fit."""
+    """Return the arrays as a dataset with named dimensions and coordinates.
+
+    They are copied, so that changes to the exported tree cannot alter the fit.
+    """
     declared = reported(record.family.parameters)
     dims = _DIMENSIONS | {name: ("component", *one.dims) for name, one in declared.items()}
     dataset = xr.Dataset(

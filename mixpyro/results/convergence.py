@@ -1,4 +1,4 @@
-"""Whether chains agree and have run long enough."""
+"""Checks of whether chains agree and have run long enough."""
 
 from collections.abc import Iterator, Mapping, Sequence
 
@@ -11,7 +11,7 @@ from mixpyro.models.family import Family
 from mixpyro.models.parameters import COLUMN_DIMS, Parameter, reported
 from mixpyro.results import arviz_calls
 
-# The thresholds of Vehtari et al. (2021).
+# These are the thresholds of Vehtari et al. (2021).
 LARGEST_R_HAT = 1.01
 LEAST_ESS_PER_CHAIN = 100
 # Chains of a usual length are this far apart only if they cannot reach each other.
@@ -21,7 +21,7 @@ _SEPARATE_MODES_R_HAT = 1.2
 def mixing_table(
     quantities: Mapping[str, np.ndarray], family: Family | None = None, columns: Sequence[str] = ()
 ) -> pd.DataFrame:
-    """R-hat and effective sample sizes of each quantity that varies, from relabelled draws."""
+    """Tabulate R-hat and the effective sample sizes of what varies among the relabelled draws."""
     rows = {
         label: arviz_calls.mixing(values)
         for label, values in _scalars(quantities, family, [printable(name) for name in columns])
@@ -61,6 +61,7 @@ def mixing_warnings(table: pd.DataFrame, chains: int) -> tuple[ConvergenceWarnin
 def _scalars(
     quantities: Mapping[str, np.ndarray], family: Family | None, columns: Sequence[str]
 ) -> Iterator[tuple[str, np.ndarray]]:
+    """Yield the label and the draws, (chain, draw), of each monitored scalar."""
     watched = dict.fromkeys(("lp", "k", "weights", "noise_weight"), Parameter())
     watched |= reported(family.parameters) if family else {}
     for name, declared in watched.items():

@@ -1,4 +1,4 @@
-"""Whether to trust a fit, and what to try, in plain words."""
+"""A plain-language diagnosis of whether to trust a fit, and of what to try next."""
 
 import textwrap
 from collections.abc import Iterator
@@ -69,7 +69,7 @@ def diagnose(record: Record) -> Diagnosis:
 
 
 def _watched(record: Record) -> dict[str, np.ndarray]:
-    """While K varies, only quantities that need no labels can be compared."""
+    """Return the quantities to check for convergence. While K varies, they must be label-free."""
     labelled = {"k": record.draws["k"]} if "k" in record.draws else record.draws
     return labelled | record.sample_stats
 

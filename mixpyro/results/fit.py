@@ -52,12 +52,12 @@ class Fit:
 
     @property
     def hyperparameters(self) -> dict[str, Any]:
-        """The prior's values, those set from the data included, and each column's resolution."""
+        """The prior's hyperparameters, including those set from the data, and each resolution."""
         return {name: np.copy(value)[()] for name, value in self._record.hyperparameters.items()}
 
     @property
     def k(self) -> int:
-        """The number of components, the noise apart."""
+        """The number of components, not counting the noise."""
         return self._record.k
 
     @property
@@ -77,7 +77,7 @@ class Fit:
 
     @property
     def weights(self) -> np.ndarray:
-        """Mixing weights, (K,). With ``noise_weight`` they add up to 1."""
+        """The mixing weights, (K,). With ``noise_weight`` they add up to 1."""
         return self._parameter("weights")
 
     @property
@@ -87,12 +87,12 @@ class Fit:
 
     @property
     def means(self) -> np.ndarray:
-        """Means, (K, d). For heavy tails, locations."""
+        """The component means, (K, d). Under heavy tails they are the locations."""
         return self._parameter("means")
 
     @property
     def covariances(self) -> np.ndarray:
-        """Covariances, (K, d, d). For heavy tails, scale matrices, which are always finite."""
+        """The covariances, (K, d, d). Under heavy tails they are the finite scale matrices."""
         return self._parameter("covariances")
 
     @property
@@ -137,7 +137,7 @@ class Fit:
 
     @property
     def log_likelihood(self) -> float:
-        """At the reported parameters, with no prior and no correction for ties."""
+        """The log-likelihood at the reported parameters, with no prior or correction for ties."""
         return self._record.log_likelihood
 
     @property
@@ -147,12 +147,15 @@ class Fit:
 
     @property
     def trace(self) -> np.ndarray:
-        """The objective at each iteration: the log posterior or the free energy."""
+        """The objective at each iteration: the log posterior, or the free energy.
+
+        The free energy is the evidence lower bound (ELBO).
+        """
         return self._record.trace.copy()
 
     @property
     def selection(self) -> pd.DataFrame:
-        """A row for each candidate.
+        """A table with a row for each candidate that was considered.
 
         Every method gives ``covariance``, ``k``, ``n_parameters``, ``status``, ``chosen`` and
         ``score``, which is its criterion on the scale of a log probability, plus log p(K).
@@ -165,20 +168,20 @@ class Fit:
         return self._record.warnings
 
     def predict(self, x: Any) -> np.ndarray:
-        """The most probable component of each row of ``x``, or -1 for noise."""
+        """Return the most probable component of each row of ``x``, (n,), or -1 for noise."""
         return self._by_row(mixture.labels, x)
 
     def predict_proba(self, x: Any) -> np.ndarray:
-        """Membership probabilities, (n, K), with a last column for the noise if there is any."""
+        """Return the membership probabilities, (n, K), with one more column for any noise."""
         return self._by_row(mixture.probabilities, x)
 
     def log_prob(self, x: Any) -> np.ndarray:
-        """The log density at each row. From a sampler, the posterior predictive density."""
+        """Return the log density at each row, (n,). A sampler's is the posterior predictive."""
         predictive = mixture.for_new_rows(self._record, mixture.predictive_mixture(self._record))
         return self._rows(x).map_rows(partial(mixture.log_density, self._record.family, predictive))
 
     def latent_weights(self, x: Any = None) -> np.ndarray:
-        """Under heavy tails, each row's expected latent weight in its most probable component.
+        """Return each row's expected latent weight in its most probable heavy-tailed component.
 
         The shape is (n,) for Student t components, and (n, d), one along each axis, for
         multiple-scale ones. A typical row has weights near 1, and an outlier has one near 0.
@@ -189,7 +192,7 @@ class Fit:
         return self._by_row(mixture.latent_weights, self._record.table if x is None else x)
 
     def impute(self, x: Any = None) -> Any:
-        """``x``, by default the fitted rows, with each missing cell at its expected value.
+        """Return ``x``, by default the fitted rows, with each missing cell at its expected value.
 
         A pandas frame or Series comes back as one, and anything else as an (n, d) array.
         """
@@ -198,44 +201,47 @@ class Fit:
         return imputed(self._record, x, self._rows(self._record.table if x is None else x))
 
     def sample(self, n: int, seed: int | None = None) -> np.ndarray:
-        """``n`` new rows, (n, d), in random order. From a sampler, posterior predictive ones."""
+        """Draw ``n`` new rows, (n, d), in random order. A sampler's are posterior predictive."""
         rng = np.random.default_rng(None if seed is None else arguments.integer("seed", seed, 0))
         n = arguments.integer("n", n, 0)
         check_memory(24 * n * (self._record.table.d + 1), f"Drawing {n:,} rows", "Ask for fewer.")
         return mixture.simulate(self._record, mixture.predictive_mixture(self._record), n, rng)
 
     def marginal_density(self, values: Any, column: int | str = 0) -> np.ndarray:
-        """The density of one column at ``values``, with the others integrated out."""
+        """Return the density of one column at ``values``, with the others integrated out."""
         from mixpyro.results import marginals
 
         return marginals.density(self._record, values, column)
 
     def cdf(self, values: Any, column: int | str = 0) -> np.ndarray:
-        """The distribution function of one column at ``values``."""
+        """Return the distribution function of one column at ``values``."""
         from mixpyro.results import marginals
 
         return marginals.cdf(self._record, values, column)
 
     def quantile(self, probabilities: Any, column: int | str = 0) -> np.ndarray:
-        """The quantiles of one column."""
+        """Return the quantiles of one column at ``probabilities``."""
         from mixpyro.results import marginals
 
         return marginals.quantile(self._record, probabilities, column)
 
     def summary(self) -> str:
-        """The answer in words, with the components and the best candidates."""
+        """Return a summary in words, with tables of the components and the best candidates."""
         from mixpyro.results.summary import summary
 
         return summary(self._record)
 
     def diagnose(self) -> Any:
-        """Whether to trust the fit and what to try, in plain words."""
+        """Return a plain-language account of whether to trust the fit, and of what to try."""
         from mixpyro.results.diagnosis import diagnose
 
         return diagnose(self._record)
 
     def plot(self, kind: str = "classification", **options: Any) -> Any:
-        """A matplotlib figure. An unknown ``kind`` is refused with those that this fit offers."""
+        """Draw a plot and return its matplotlib figure.
+
+        An unknown ``kind`` raises an error that lists the kinds that this fit offers.
+        """
         from mixpyro.results.plots import plot
 
         return plot(self._record, kind, **options)
@@ -248,7 +254,7 @@ class Fit:
         predictive: bool | None = None,
         prior: bool = False,
     ) -> Any:
-        """The draws, as a tree that the installed ArviZ accepts.
+        """Return the draws as a tree that the installed ArviZ accepts.
 
         Parameters
         ----------

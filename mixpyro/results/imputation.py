@@ -1,4 +1,4 @@
-"""Missing cells at their expected values under a fitted mixture."""
+"""Imputation of missing cells by their expected values under a fitted mixture."""
 
 from functools import partial
 from typing import Any
@@ -14,7 +14,7 @@ from mixpyro.results.record import Record
 
 
 def imputed(record: Record, x: Any, rows: Table) -> Any:
-    """``rows`` is ``x`` with its columns in the fitted order."""
+    """Return ``x`` with its missing cells filled. ``rows`` is ``x`` in the fitted column order."""
     middle = record.table.profile.low / 2 + record.table.profile.high / 2
     parameters = mixture.for_new_rows(record, record.parameters)
     filled = rows.map_rows(partial(_filled, record.family, parameters, middle))
@@ -38,7 +38,7 @@ def _filled(
         expected = np.einsum(
             "nk,knd->nd", shares[:, :k], family._conditional_means(parameters, rows)
         )
-        # The noise is uniform, so it expects the middle of its box.
+        # The noise is uniform, so its mean is the middle of its box.
         expected += shares[:, k:].sum(axis=1, keepdims=True) * middle
         return np.where(np.isnan(rows), expected, rows)
 

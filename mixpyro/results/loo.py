@@ -15,19 +15,23 @@ LARGEST_PARETO_K = 0.7
 
 
 class Loo(NamedTuple):
-    """A row of weight w is w rows, each left out in turn."""
+    """The result of leave-one-out cross-validation.
+
+    A row of weight w counts as w rows, each of which is left out in turn.
+    """
 
     pointwise: np.ndarray  # each row's log density given the others
     counts: np.ndarray  # how often each row counts
     effective_parameters: float
-    unreliable: int  # rows whose importance weights have too heavy a tail
+    unreliable: int  # the number of rows whose importance weights have too heavy a tail
 
     @property
     def elpd(self) -> float:
+        """The expected log predictive density, summed over the rows."""
         return float(self.counts @ self.pointwise)
 
     def standard_error(self, rival: "Loo | None" = None) -> float:
-        """Of ``elpd``, or of its difference from a rival's on the same rows."""
+        """Return the standard error of ``elpd``, or of its lead over a rival on the same rows."""
         terms = self.pointwise if rival is None else self.pointwise - rival.pointwise
         return float(np.sqrt(self.counts @ (terms - np.average(terms, weights=self.counts)) ** 2))
 

@@ -1,7 +1,7 @@
-"""The distribution of one column, with the others integrated out.
+"""The marginal distribution of one column, with the others integrated out.
 
-A family that gives its components' marginals gets a mixture of those, beside uniform terms for any
-noise. For another family the column is simulated.
+If the family gives its components' marginals, the result is a mixture of those, with uniform terms
+for any noise. Otherwise the column is simulated.
 """
 
 from collections.abc import Callable
@@ -23,12 +23,16 @@ from mixpyro.results.record import Record
 
 _NOISE_POINTS = 2**12
 _SIMULATED_ROWS = 2**20
-_LEAST_ROWS_BEYOND = 100  # a simulated quantile, whose tail probability then errs by a tenth
+_LEAST_ROWS_BEYOND = 100  # so that a simulated quantile's tail probability errs by about a tenth
 _WINDOW = 0.1  # the half-width of a simulated density's window, in a component's scale
 
 
 class ExactMarginal:
-    """Each part is weights (K,), and a frozen SciPy distribution of shape (K,) or (m, K)."""
+    """The marginal of a column as a mixture of known distributions.
+
+    Each of ``parts`` is a pair: weights of shape (K,), and a frozen SciPy distribution of shape
+    (K,), or (m, K) if each component is an equal mixture of m terms.
+    """
 
     def __init__(self, parts: list[tuple[np.ndarray, Any]]) -> None:
         self._parts = parts
@@ -41,7 +45,7 @@ class ExactMarginal:
         return np.minimum(self._total("cdf", values), 1.0)
 
     def quantile(self, probability: float) -> float:
-        # A mixture's quantile lies among those of its terms.
+        # A mixture's quantile lies between the least and the greatest of its terms' quantiles.
         ends = self._quantiles(probability)
         if probability in (0.0, 1.0):
             return ends.max() if probability else ends.min()
@@ -57,11 +61,12 @@ class ExactMarginal:
         if excess(high) <= 0:
             return high
         if self._is_discrete:
-            return round(optimize.bisect(excess, low, high, xtol=0.1))  # at a step
+            return round(optimize.bisect(excess, low, high, xtol=0.1))  # the CDF jumps there
         return optimize.brentq(excess, low, high, xtol=1e-13 * self._narrowest, maxiter=1000)
 
     @cached_property
     def _narrowest(self) -> float:
+        """The least interquartile range of any term, which sets the tolerance of a quantile."""
         widths = self._quantiles(0.75) - self._quantiles(0.25)
         return max(widths.min(), np.finfo(float).tiny ** 0.5)
 
@@ -73,6 +78,8 @@ class ExactMarginal:
         return np.concatenate([law.ppf(probability).ravel() for _, law in self._parts])
 
     def _total(self, method: str, values: np.ndarray) -> np.ndarray:
+        """Return the weighted sum over all terms of a SciPy method such as ``"cdf"``."""
+
         def of_chunk(chunk: np.ndarray) -> Any:
             return sum(
                 getattr(law, method)(chunk[:, None, None]).mean(axis=1) @ weights
@@ -84,13 +91,16 @@ class ExactMarginal:
 
 
 class SimulatedMarginal:
-    """The empirical distribution of about a million rows, which are the same at every call."""
+    """The empirical distribution of about a million simulated rows, drawn with a fixed seed."""
 
     def __init__(self, record: Record, parameters: Parameters, column: int) -> None:
         self._record, self._parameters, self._column = record, parameters, column
 
     def density(self, values: np.ndarray) -> np.ndarray:
-        """Count the rows in a window about each value. With one column the density is exact."""
+        """Estimate the density from the rows in a window about each value.
+
+        If the table has only one column, the density is exact.
+        """
         record = self._record
         if record.table.d == 1:
             logs = mixture.log_density(record.family, self._parameters, values.reshape(-1, 1))
@@ -118,7 +128,7 @@ class SimulatedMarginal:
         return np.sort(np.concatenate([rows[:, self._column].copy() for rows in tables]))
 
     def _local_scales(self, values: np.ndarray) -> np.ndarray:
-        """Return the scale of the component that is nearest to each value, in its own scales."""
+        """Return for each value the scale of the nearest component, judged in its own scale."""
         point, at = self._record.parameters, self._column
         scales = np.sqrt(point["covariances"][:, at, at])
         gaps = np.abs(values[..., None] - point["means"][:, at]) / scales
@@ -173,7 +183,11 @@ def _numbers(name: str, values: Any) -> np.ndarray:
 
 
 def _noise(table: Table, column: int) -> Any:
-    """Return a sum of uniform variables: exact in the widest, and quasi-random in the others."""
+    """Return the marginal distribution of the noise in one column.
+
+    It is that of a sum of uniform variables, one for each edge of the box. The widest is handled
+    exactly, and the others by quasi-random points.
+    """
     box = noise_box(table)
     edges = box.axes[column] * (box.high - box.low)
     *others, widest = np.sort(np.abs(edges[edges != 0]))

@@ -16,12 +16,12 @@ NOISE_LABEL = -1
 
 
 def component_order(means: np.ndarray) -> np.ndarray:
-    """The stated order of components: by the first column's mean, then by the next column's."""
+    """Return the stated order of components: by the first column's mean, then by the next's."""
     return np.lexsort(means.T[::-1])
 
 
 def reordered(parameters: Parameters, order: np.ndarray) -> Parameters:
-    """The components in the given order. Leading axes, such as those of draws, are kept."""
+    """Return the components in the given order, keeping leading axes such as those of draws."""
     axis = np.ndim(parameters["weights"]) - 1
     return {
         name: np.take(value, order, axis) if np.ndim(value) > axis else value
@@ -34,7 +34,7 @@ def in_stated_order(parameters: Parameters) -> Parameters:
 
 
 def flattened(draws: Parameters) -> Parameters:
-    """Give the draws one leading axis."""
+    """Merge the leading axes of the draws into one."""
     leading = draws["weights"].ndim - 1
     return {name: value.reshape(-1, *value.shape[leading:]) for name, value in draws.items()}
 
@@ -46,7 +46,7 @@ def evenly_spaced(draws: Parameters, count: int) -> Parameters:
 
 
 def log_joint(family: Family, parameters: Parameters, x: np.ndarray) -> np.ndarray:
-    """log(weight x density), (..., n, K), with a last column for the noise if there is any."""
+    """Return log(weight x density), (..., n, K), with one more column for any noise."""
     with np.errstate(divide="ignore"):
         joint = family.log_densities(parameters, x) + np.log(parameters["weights"])[..., None, :]
         if "noise_weight" not in parameters:
@@ -59,7 +59,7 @@ def log_joint(family: Family, parameters: Parameters, x: np.ndarray) -> np.ndarr
 
 
 def for_new_rows(record: Record, parameters: Parameters) -> Parameters:
-    """Add the noise's log density in each column, which is all that an incomplete row meets."""
+    """Add the noise's marginal log density in each column, which incomplete rows need."""
     if "noise_weight" not in parameters:
         return parameters
     profile = record.table.profile
@@ -67,18 +67,18 @@ def for_new_rows(record: Record, parameters: Parameters) -> Parameters:
 
 
 def chunk_length(cost: int) -> int:
-    """How many rows or draws to take at once, if each needs ``cost`` cells."""
+    """Return how many rows or draws to take at once, if each needs ``cost`` cells."""
     return max(1, _CHUNK_CELLS // cost)
 
 
 def in_chunks(function: Callable[[np.ndarray], np.ndarray], x: np.ndarray, cost: int) -> np.ndarray:
-    """A row-wise function, applied to as many rows at once as ``cost`` cells per row allow."""
+    """Apply a row-wise function to ``x`` in chunks, given that each row needs ``cost`` cells."""
     step = chunk_length(cost)
     return np.concatenate([function(x[at : at + step]) for at in range(0, max(len(x), 1), step)])
 
 
 def log_density(family: Family, parameters: Parameters, x: np.ndarray) -> np.ndarray:
-    """The mixture's log density at each row: (n,), or (..., n) for draws."""
+    """Return the mixture's log density at each row: (n,), or (..., n) for draws."""
 
     def of_chunk(rows: np.ndarray) -> np.ndarray:
         return np.moveaxis(logsumexp(log_joint(family, parameters, rows), axis=-1), -1, 0)
@@ -87,13 +87,13 @@ def log_density(family: Family, parameters: Parameters, x: np.ndarray) -> np.nda
 
 
 def predictive_log_density(family: Family, draws: Parameters, x: np.ndarray) -> np.ndarray:
-    """The log of the density averaged over draws, whose memory does not grow with draws x rows."""
+    """Return the log of the density averaged over draws, (n,), without a draws x rows array."""
     pooled = pooled_components(draws)
     return log_density(family, pooled, x)
 
 
 def pooled_components(draws: Parameters) -> Parameters:
-    """The components of all draws as one large mixture, which is the predictive distribution."""
+    """Pool the components of all draws into one mixture, which is the predictive distribution."""
     present = draws["weights"] > 0
     count = present[..., 0].size
     pooled = {name: value[present] for name, value in draws.items() if value.ndim >= present.ndim}
@@ -104,7 +104,7 @@ def pooled_components(draws: Parameters) -> Parameters:
 
 
 def predictive_mixture(record: Record) -> Parameters:
-    """The mixture that describes a new row."""
+    """Return the mixture for a new row: the pooled draws of a sampler, or the point estimate."""
     return pooled_components(record.draws) if record.predicts_from_draws else record.parameters
 
 
@@ -166,7 +166,7 @@ def latent_weights(family: Family, parameters: Parameters, x: np.ndarray) -> np.
 def simulate(
     record: Record, parameters: Parameters, n: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """``n`` independent rows from one mixture. The noise falls in the fitted table's box."""
+    """Draw ``n`` independent rows from one mixture. Noise falls in the fitted table's box."""
     weights = np.append(parameters["weights"], parameters.get("noise_weight", 0.0))
     drawn = rng.choice(len(weights), size=n, p=weights / weights.sum())
     is_noise = drawn == len(weights) - 1

@@ -16,7 +16,10 @@ from mixpyro.models.parameters import Parameters
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Record:
-    """Arrays are NumPy arrays in the user's units, and nothing refers to a backend."""
+    """The data behind a fit.
+
+    Its arrays are NumPy arrays in the table's units, and nothing in it refers to a backend.
+    """
 
     model: Model
     table: Table
@@ -26,13 +29,13 @@ class Record:
     structure: str
     hyperparameters: dict[str, Any]  # numbers and arrays
     parameters: Parameters  # the point estimate, in the order of `mixture.component_order`
-    log_likelihood: float  # plain, at `parameters`
+    log_likelihood: float  # at `parameters`, with no prior and no correction for ties
     converged: bool
     trace: np.ndarray
-    trace_name: str  # such as "log posterior" or "free energy"
+    trace_name: str  # such as "log posterior" or "free energy", which is the ELBO
     selection: pd.DataFrame  # a row per candidate, with at least `k` and `status` in any format
-    # `Parameters` with leading (chain, draw), relabelled when K is fixed. When K varies there is
-    # also `k`, and the slots beyond it hold weight 0 and valid values.
+    # These are `Parameters` with leading axes (chain, draw), relabelled when K is fixed. When K
+    # varies there is also `k`, and the slots beyond it hold weight 0 and valid values.
     draws: dict[str, np.ndarray] = field(default_factory=dict)
     # Whether predictions average over the draws, as a sampler's do, or use `parameters`.
     predicts_from_draws: bool = False
@@ -41,7 +44,8 @@ class Record:
     warnings: tuple[MixpyroWarning, ...] = ()  # `mixpyro.fit` issues them
 
     def __post_init__(self) -> None:
-        # BLAS sums in an order that depends on the layout, and a loaded fit must predict alike.
+        # BLAS sums in an order that depends on the memory layout. One layout for all makes a loaded
+        # fit predict exactly as the original does.
         for name in ("parameters", "draws"):
             arrays = {
                 key: np.asarray(value, order="C") for key, value in getattr(self, name).items()

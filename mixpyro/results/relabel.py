@@ -60,7 +60,7 @@ def posterior_mean(family: Family, draws: Parameters) -> Parameters:
 def _by_allocations(family: Family, draws: Parameters, x: np.ndarray, pivot: int) -> np.ndarray:
     """Bring each draw's allocation probabilities nearest to their average (Stephens 2000).
 
-    The result holds, for each draw, the component that takes each label.
+    The result, (draws, K), holds for each draw the component that takes each label.
     """
     best = {name: values[pivot] for name, values in draws.items()}
     rows, k = _telling_rows(family, best, x), len(best["weights"])
@@ -79,12 +79,15 @@ def _by_allocations(family: Family, draws: Parameters, x: np.ndarray, pivot: int
 
 
 def _nearest_orders(probabilities: np.ndarray, reference: np.ndarray) -> np.ndarray:
-    """In Kullback-Leibler divergence, of which only the cross entropy depends on the order."""
+    """Return the order, (draws, K), that brings each draw nearest to the reference.
+
+    Nearness is Kullback-Leibler divergence, of which only the cross entropy depends on the order.
+    """
     return cheapest(-np.log(np.maximum(reference, 1e-12)).T @ probabilities)
 
 
 def _telling_rows(family: Family, parameters: Parameters, x: np.ndarray) -> np.ndarray:
-    """Rows taken from each component in turn, so that small ones are not missed."""
+    """Choose reference rows from each component in turn, so that small ones are not missed."""
     if len(x) <= _REFERENCE_ROWS:
         return x
     shuffled = x[np.random.default_rng(0).permutation(len(x))]
@@ -95,7 +98,7 @@ def _telling_rows(family: Family, parameters: Parameters, x: np.ndarray) -> np.n
 
 
 def _with_aligned_axes(draws: Parameters, pivot: int, name: str, along: list[str]) -> Parameters:
-    """Match axes to a reference by direction. Axes that the components share stay shared."""
+    """Align the order and signs of each draw's axes with a reference. Shared axes stay shared."""
     axes = draws[name]
     if (axes == axes[:, :1]).all():
         axes = axes[:, :1]
@@ -120,7 +123,10 @@ def _with_aligned_axes(draws: Parameters, pivot: int, name: str, along: list[str
 
 
 def cheapest(costs: np.ndarray) -> np.ndarray:
-    """For each matrix of a stack, the column that each row takes in the cheapest assignment."""
+    """Solve the assignment problem for each cost matrix of a stack, (m, K, K).
+
+    The result, (m, K), holds the column that each row takes.
+    """
     orders = costs.argmin(axis=-1)
     has_clash = (np.sort(orders, axis=-1) != np.arange(costs.shape[-1])).any(axis=-1)
     for at in np.flatnonzero(has_clash):

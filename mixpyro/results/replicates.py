@@ -11,7 +11,7 @@ from mixpyro.results.record import Record
 
 
 def posterior_draws(record: Record) -> Parameters:
-    """With leading (chain, draw). A point estimate is one chain of one draw."""
+    """Return the draws with leading axes (chain, draw). A point estimate counts as one draw."""
     point = {name: np.asarray(value)[None, None] for name, value in record.parameters.items()}
     return record.draws or point
 
@@ -19,12 +19,13 @@ def posterior_draws(record: Record) -> Parameters:
 def simulated_tables(
     record: Record, draws: Parameters, n: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """``n`` rows from each draw's mixture: (..., n, d) for draws with leading axes (...)."""
+    """Simulate ``n`` rows from each draw's mixture, (..., n, d) for leading axes (...)."""
     flat = flattened(draws)
     count, slots = flat["weights"].shape
     weights = np.column_stack([flat["weights"], flat.get("noise_weight", np.zeros(count))])
     sizes = rng.multinomial(n, weights / weights.sum(axis=1, keepdims=True))
-    # The last entry takes what rounding leaves over, and is the noise only if there is any.
+    # The last category takes any probability that rounding leaves over. Without noise, its rows go
+    # to the heaviest component.
     if "noise_weight" not in flat:
         sizes[np.arange(count), weights.argmax(axis=1)] += sizes[:, -1]
         sizes[:, -1] = 0
@@ -44,7 +45,10 @@ def simulated_tables(
 
 
 def prior_draws(record: Record, k: int | None, count: int, n: int) -> tuple[Parameters, np.ndarray]:
-    """Mixtures from the model's program, at one K or over K's prior, and ``n`` rows from each."""
+    """Return ``count`` mixtures drawn from the prior, and ``n`` rows from each, (count, n, d).
+
+    If ``k`` is None, K is drawn from its prior too.
+    """
     import jax
     from numpyro import handlers
 

@@ -1,11 +1,12 @@
-"""How to read a table of candidates, whichever method wrote it."""
+"""The ranking of a table of candidates, whichever method wrote it."""
 
 import numpy as np
 import pandas as pd
 
 from mixpyro.results.record import Record
 
-# Larger is better in each. A table is ranked by the first of them that it has.
+# Larger is better for each score. A table is ranked by the method's criterion, or else by the first
+# of these that it has. The free energy is the evidence lower bound (ELBO).
 SCORE_NAMES = {
     "probability": "posterior probability",
     "elpd_loo": "leave-one-out score",
@@ -25,7 +26,7 @@ def score_column(record: Record) -> str | None:
 
 
 def ranked(record: Record) -> pd.DataFrame:
-    """The candidates that could have won: the fit's own, then the others from best to worst."""
+    """Return the eligible candidates: the chosen one, then the others from best to worst."""
     candidates, score = record.selection, score_column(record)
     if score is None:
         return candidates.iloc[:0]

@@ -12,7 +12,7 @@ _GAP = "  "
 
 
 class Summary(str):
-    """Text that shows as itself at a prompt, without quotes or escaped line ends."""
+    """A string that displays at a prompt without quotes or escaped line ends."""
 
     def __repr__(self) -> str:
         return str(self)
@@ -61,7 +61,10 @@ def table_html(table: TextTable) -> str:
 
 
 def _lines(table: TextTable) -> Iterator[str]:
-    """Aligned columns. Those that do not fit continue below, after the first column again."""
+    """Yield the lines of a table with aligned columns.
+
+    Columns that do not fit continue in a block below, which repeats the first column.
+    """
     first, *rest = zip(table.header, *table.rows, strict=True)
     stubs = [_GAP + cell.ljust(max(map(len, first))) for cell in first]
     lines = stubs

@@ -1,4 +1,4 @@
-"""A fit in words and small tables, from which the summary and the report are laid out."""
+"""The sentences and small tables from which a fit's summary and its report are laid out."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -25,12 +25,12 @@ _MOST_SIDE_BY_SIDE = 4
 _MOST_COLUMNS = 30
 _MOST_CANDIDATES = 5
 _NAME_LETTERS = 24
-# The customary grades of twice a log Bayes factor, which a difference in BIC approximates.
+# These are the customary grades of twice a log Bayes factor, which a BIC difference approximates.
 _EVIDENCE = ((10, "very strong"), (6, "strong"), (2, "moderate"), (0, "weak"))
 
 
 class TextTable(NamedTuple):
-    """A table of finished text."""
+    """A table whose cells are already formatted as text."""
 
     caption: str
     header: list[str]
@@ -57,7 +57,10 @@ def summary_parts(record: Record) -> SummaryParts:
 
 
 def _membership(record: Record) -> tuple[np.ndarray, float | None]:
-    """How many rows each component takes, the noise last, and how many are doubtful."""
+    """Count the rows of each component, with the noise last, and the rows of doubtful label.
+
+    For a distributed or very large table, the counts are an empty array and None.
+    """
     table = record.table
     if table.is_distributed or table.n * record.parameters["means"].size > _LABELLED_CELLS:
         return np.empty(0), None
@@ -153,7 +156,7 @@ def _figures(values: np.ndarray) -> list[str]:
 
 
 def with_spread(value: float, spread: float) -> str:
-    """A value and its spread, rounded to the spread's second digit.
+    """Format a value and its spread, both rounded to the spread's second significant digit.
 
     >>> with_spread(54.4812, 5.812), with_spread(2.5e-9, 3.1e-10)
     ('54.5 (5.8)', '2.50e-09 (3.1e-10)')

@@ -10,7 +10,7 @@ from mixpyro.results.relabel import METHODS, posterior_mean, relabelled
 
 
 def conditional_record(record: Record, k: int, method: str = "allocations") -> Record:
-    """The record of the draws at one K, strung together as one chain."""
+    """Return the record of the relabelled draws at one K, joined into a single chain."""
     k, method = arguments.integer("k", k), arguments.choice("relabel", method, METHODS)
     family, table = record.family, record.table
     at_k, log_density = counts.draws_at(record.draws, record.sample_stats["lp"], k)

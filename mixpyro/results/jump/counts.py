@@ -30,7 +30,7 @@ def draws_at(draws: Parameters, log_density: np.ndarray, k: int) -> tuple[Parame
 
 
 def visits_to(k: int, draws: np.ndarray) -> np.ndarray:
-    """Which draws have this K. A K that none has is refused."""
+    """Return a mask of the draws that have this K, and raise an error if there are none."""
     chosen = draws == k
     if not chosen.any():
         seen = ", ".join(map(str, np.unique(draws)))
@@ -43,7 +43,10 @@ def frequencies(draws: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 
 def standard_error(events: np.ndarray) -> float:
-    """Of the frequency of an event. Chains too short to judge count as one draw each."""
+    """Return the Monte Carlo standard error of the frequency of events, (chain, draw).
+
+    Chains that are too short for an effective sample size count as one draw each.
+    """
     if events.all() or not events.any():
         return 0.0
     effective = arviz_calls.mixing(events).ess_bulk

@@ -31,7 +31,7 @@ class ReversibleJumpFit(Fit):
 
     @property
     def k_posterior_error(self) -> pd.Series:
-        """The Monte Carlo standard error of each of those probabilities."""
+        """The Monte Carlo standard error of each probability in ``k_posterior``."""
         return self.selection.set_index("k")["error"]
 
     @property
@@ -48,9 +48,10 @@ class ReversibleJumpFit(Fit):
 
     @property
     def moves(self) -> pd.DataFrame:
-        """How often each jump was ``tried`` and ``accepted`` after the warm-up, in all chains.
+        """A table of how often each jump was ``tried`` and ``accepted`` after the warm-up.
 
-        ``failed`` counts those rejected because their ratio was not a number.
+        The counts are summed over all chains. ``failed`` counts the jumps that were rejected
+        because their ratio was not a number.
         """
         stats, outcomes = self._record.sample_stats, ["tried", "accepted", "failed"]
         names = [name.removesuffix("_tried") for name in stats if name.endswith("_tried")]
@@ -59,7 +60,7 @@ class ReversibleJumpFit(Fit):
         return table.assign(rate=table["accepted"] / np.maximum(table["tried"], 1))
 
     def bayes_factor(self, k: int, other: int) -> float:
-        """The evidence for ``k`` components over ``other``: posterior odds over prior odds."""
+        """Return the Bayes factor of ``k`` against ``other``: posterior odds over prior odds."""
         table = self.selection.set_index("k")
         for count in (arguments.integer("k", k), arguments.integer("other", other)):
             if count not in table.index or table["probability"][count] == 0:
@@ -71,7 +72,7 @@ class ReversibleJumpFit(Fit):
         return float(evidence[k] / evidence[other])
 
     def given(self, k: int, relabel: str = "allocations") -> Fit:
-        """The fit given K: its parameters, labels, predictive density and plots.
+        """Return the fit given K, with its own parameters, labels, predictive density and plots.
 
         Parameters
         ----------
@@ -85,7 +86,7 @@ class ReversibleJumpFit(Fit):
         return Fit(conditional_record(self._record, k, relabel))
 
     def parameter_summary(self, k: int | None = None, relabel: str = "allocations") -> pd.DataFrame:
-        """The posterior mean, s.d. and 90% interval of each weight, mean and s.d. given K.
+        """Tabulate the posterior mean, s.d. and 90% interval of each weight, mean and s.d. given K.
 
         The default K is the most probable, and ``relabel`` is as in :meth:`given`.
         """
@@ -99,7 +100,7 @@ class ReversibleJumpFit(Fit):
         return pd.DataFrame(list(rows.values()), index, columns)
 
     def co_clustering(self, x: Any = None) -> np.ndarray:
-        """The probability that two rows share a component, (n, n), over all K.
+        """Return the probability that two rows share a component, (n, n), averaged over all K.
 
         By default the rows are the fitted ones.
         """
@@ -107,7 +108,7 @@ class ReversibleJumpFit(Fit):
         return partitions.co_clustering(self._record, np.asarray(rows.values))
 
     def partition(self) -> np.ndarray:
-        """One partition of the rows, (n,), that best agrees with the co-clustering over all K.
+        """Return a partition of the rows, (n,), that agrees with the co-clustering over all K.
 
         It has a low expected Binder (1978) loss, and may have more or fewer groups than ``k``.
         """

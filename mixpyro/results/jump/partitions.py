@@ -1,4 +1,4 @@
-"""Which rows belong together, over all K. Nothing here needs the components to have labels.
+"""Summaries of which rows belong together, over all K. None of them needs relabelling.
 
 Labels are not stored. Given a draw's parameters the rows are independent, so two of them share a
 component with probability sum_k p_ik p_jk, which is also less noisy than counting labels.
@@ -34,9 +34,10 @@ def co_clustering(record: Record, x: np.ndarray) -> np.ndarray:
 
 
 def point_partition(record: Record) -> np.ndarray:
-    """Labels with a low expected Binder loss: the number of pairs wrongly joined or parted.
+    """Return labels, (n,), with a low expected Binder (1978) loss.
 
-    The best of several draws' partitions is improved by moving rows while the loss falls.
+    The loss is the number of pairs wrongly joined or parted. The best of several draws' partitions
+    is improved by moving rows while the loss falls.
     """
     x, draws = record.table.values, evenly_spaced(_all_draws(record), _PARTITION_DRAWS)
     sources = evenly_spaced(draws, _CANDIDATES)
@@ -55,7 +56,7 @@ def point_partition(record: Record) -> np.ndarray:
 
 
 def _scores(record: Record, draws: Parameters, candidates: list[np.ndarray]) -> np.ndarray:
-    """The sum of (probability of sharing a component - 1/2) over the pairs that each joins."""
+    """Score each partition by summing P(same component) - 1/2 over the pairs that it joins."""
     shared = np.zeros(len(candidates))
     for shares in _side_by_side(record, draws, record.table.values):
         overlaps = [((_members(labels).T @ shares) ** 2).sum() for labels in candidates]
@@ -65,7 +66,7 @@ def _scores(record: Record, draws: Parameters, candidates: list[np.ndarray]) -> 
 
 
 def _gains(record: Record, draws: Parameters, labels: np.ndarray) -> np.ndarray:
-    """What each row would add to that sum in each group, (n, groups)."""
+    """Return what each row would add to the partition's score in each group, (n, groups)."""
     members = _members(labels)
     shared = np.zeros(members.shape)
     for shares in _side_by_side(record, draws, record.table.values):
@@ -82,7 +83,7 @@ def _all_draws(record: Record) -> Parameters:
 
 
 def _side_by_side(record: Record, draws: Parameters, x: np.ndarray) -> Iterator[np.ndarray]:
-    """Allocation probabilities as (n, components of several draws), without the unused slots."""
+    """Yield allocation probabilities, (n, components of several draws), without unused slots."""
     for chunk in memberships(record.family, draws, x):
         by_component = chunk.mT.reshape(-1, len(x))
         yield by_component[by_component.any(axis=1)].T

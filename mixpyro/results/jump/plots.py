@@ -30,7 +30,10 @@ def kinds(record: Record) -> dict[str, Callable[..., Figure]]:
 
 
 def k_posterior(record: Record, *, ax: Axes | None = None) -> Figure:
-    """Bars with two Monte Carlo errors each way, the prior, and the occupied components."""
+    """Plot the posterior of K, its prior, and the posterior number of occupied components.
+
+    The error bars extend two Monte Carlo standard errors each way.
+    """
     figure, axes = canvas.single(ax)
     table = record.selection
     table = table[table["k"] <= table["k"][table["probability"] >= _VISIBLE].max() + 1]
@@ -49,7 +52,7 @@ def k_posterior(record: Record, *, ax: Axes | None = None) -> Figure:
 
 
 def trace(record: Record, *, ax: Axes | None = None) -> Figure:
-    """K at each kept draw. The chains are shifted a little, so that none hides another."""
+    """Plot K at each kept draw. The chains are shifted a little, so that none hides another."""
     figure, axes = canvas.single(ax)
     chains = record.draws["k"]
     for number, k in enumerate(chains):
@@ -67,7 +70,10 @@ def trace(record: Record, *, ax: Axes | None = None) -> Figure:
 def density(
     record: Record, *, k: int | None = None, columns: Any = None, ax: Axes | None = None
 ) -> Figure:
-    """The predictive density, over all K or given ``k``: a curve with a 90% band, or contours."""
+    """Plot the predictive density, over all K or given ``k``.
+
+    One column gets a curve with a 90% band, and several get contours.
+    """
     record = record if k is None else conditional_record(record, k)
     chosen = canvas.chosen_columns(record, columns)
     if len(chosen) > 1:
@@ -86,7 +92,7 @@ def density(
 
 
 def _curves(record: Record, column: int, values: np.ndarray) -> np.ndarray:
-    """One column's density under each of a sample of the draws, (draws, values)."""
+    """Return one column's density under each of a sample of the draws, (draws, values)."""
     draws = evenly_spaced(flattened(record.draws), _BAND_DRAWS)
     total = np.zeros((len(values), len(draws["weights"])))
     for slot, weights in enumerate(draws["weights"].T):

@@ -14,7 +14,7 @@ from mixpyro.results.record import Record
 
 
 def kinds(record: Record) -> dict[str, Callable[..., Figure]]:
-    """The plots that this fit offers. Each takes the record and keyword options."""
+    """Return the plots that this fit offers, by name. Each takes the record and keyword options."""
     offered = {
         "classification": partition.classification,
         "uncertainty": partition.uncertainty,

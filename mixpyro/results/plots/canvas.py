@@ -39,12 +39,12 @@ def marker(component: int) -> str:
 
 
 def literal(text: str, most: int = _LABEL_LETTERS) -> str:
-    """The user's text as a label, in which dollar signs do not start a formula."""
+    """Escape the user's text for use as a label, so that dollar signs do not start a formula."""
     return printable(text, most).replace("$", r"\$")
 
 
 def single(ax: Axes | None = None) -> tuple[Figure, Axes]:
-    """A new figure with one panel, or the user's."""
+    """Return the figure and the panel of ``ax``, or a new figure with one panel."""
     if ax is None:
         figure, ax = pyplot.subplots(figsize=(6.4, 4.4), layout="constrained")
         ax.spines[["top", "right"]].set_visible(False)
@@ -57,7 +57,10 @@ def single(ax: Axes | None = None) -> tuple[Figure, Axes]:
 def pairs(
     record: Record, columns: list[int], ax: Axes | None
 ) -> tuple[Figure, list[tuple[Axes, int, int]]]:
-    """A labelled panel for each pair of columns, with the columns that it shows across and up."""
+    """Return a figure with a labelled panel for each pair of columns.
+
+    Each panel comes with the columns of its horizontal and its vertical axis.
+    """
     if len(columns) == 2:
         figure, ax = single(ax)
         panels = [(ax, columns[0], columns[1])]
@@ -90,7 +93,7 @@ def _lower_triangle(figure: Figure, columns: list[int]) -> Iterator[tuple[Axes, 
 
 
 def chosen_columns(record: Record, columns: Any = None, most: int = _MOST_PANELS) -> list[int]:
-    """The columns asked for, by name or position; by default those that best tell groups apart."""
+    """Return the positions of the columns asked for, by default those that best separate groups."""
     if columns is None:
         return sorted(np.argsort(-separation(record), kind="stable")[:most].tolist())
     asked = [columns] if isinstance(columns, str) or not isinstance(columns, Iterable) else columns
@@ -101,7 +104,7 @@ def chosen_columns(record: Record, columns: Any = None, most: int = _MOST_PANELS
 
 
 def separation(record: Record) -> np.ndarray:
-    """For each column, the variance between the components over that within them."""
+    """Return each column's variance between the components over that within them, (d,)."""
     weights, means = record.parameters["weights"], record.parameters["means"]
     within = np.diagonal(record.parameters["covariances"], axis1=1, axis2=2)
     centre = np.average(means, axis=0, weights=weights)
@@ -109,7 +112,7 @@ def separation(record: Record) -> np.ndarray:
 
 
 def shown_rows(record: Record) -> np.ndarray:
-    """The rows to draw, (m, d): those that count, or a fixed sample of them."""
+    """Return the rows to draw, (m, d): those of positive weight, or a fixed sample of them."""
     table = record.table
     values = table.profile.distinct_rows.values if table.is_distributed else table.values
     counts = np.arange(len(values))
@@ -121,7 +124,7 @@ def shown_rows(record: Record) -> np.ndarray:
 
 
 def span(record: Record, column: int) -> tuple[float, float]:
-    """Limits that hold a column's values, but for outliers that would flatten all the others."""
+    """Return axis limits for a column, leaving out outliers that would squeeze the other values."""
     values, weights = _present(record, column)
     low, high = np.quantile(values, [0.04, 0.96], weights=weights, method="inverted_cdf")
     if high > low:
@@ -132,7 +135,7 @@ def span(record: Record, column: int) -> tuple[float, float]:
 
 
 def histogram(axes: Axes, record: Record, column: int) -> None:
-    """The data on the scale of a density, in bins that hold whole rounding steps."""
+    """Draw a column's histogram as a density, in bins that hold whole rounding steps."""
     values, weights = _present(record, column)
     low, high = span(record, column)
     width = (high - low) / np.clip(2.5 * np.sqrt(min(weights.sum(), 1e4)), 10, 80)
@@ -147,7 +150,7 @@ def histogram(axes: Axes, record: Record, column: int) -> None:
 
 
 def footnote(figure: Figure, record: Record, columns: list[int], ax: Axes | None) -> None:
-    """Say what the plot leaves out. A figure of the user's own is left alone."""
+    """Add a footnote on what the plot leaves out, unless the figure is the user's own."""
     table, rows = record.table, shown_rows(record)[:, columns]
     low, high = np.transpose([span(record, column) for column in columns])
     notes = []

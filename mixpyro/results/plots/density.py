@@ -19,12 +19,13 @@ _MOST_DRAWS = 100
 _SIMULATED_ROWS = 400_000
 _CELLS = 90
 
-# Given two columns, the grid lines across and up, and the density on them as (up, across).
+# A surface holds the horizontal and the vertical grid of two columns, and the density on them with
+# shape (vertical, horizontal).
 Surface = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 def density(record: Record, *, columns: Any = None, ax: Axes | None = None) -> Figure:
-    """Contours enclose 20, 40, 60, 80 and 95% of the probability."""
+    """Plot the fitted density. Contours enclose 20, 40, 60, 80 and 95% of the probability."""
     chosen = canvas.chosen_columns(record, columns)
     if len(chosen) == 1:
         figure, axes = canvas.single(ax)
@@ -40,7 +41,7 @@ def density(record: Record, *, columns: Any = None, ax: Axes | None = None) -> F
 
 
 def grid(record: Record, column: int, points: int) -> np.ndarray:
-    """Even steps across the frame, with finer ones through any component that they would miss."""
+    """Return an even grid across the plot, with finer steps through any narrow component."""
     low, high = canvas.span(record, column)
     means = record.parameters["means"][:, column]
     spreads = np.sqrt(record.parameters["covariances"][:, column, column])
@@ -50,7 +51,10 @@ def grid(record: Record, column: int, points: int) -> np.ndarray:
 
 
 def surfaces(record: Record) -> Callable[[list[int]], Surface]:
-    """A pair's density is exact where it has a closed form, and otherwise simulated."""
+    """Return a function that gives the density of a pair of columns on a grid.
+
+    The density is exact where it has a closed form, and is otherwise simulated.
+    """
     predictive = _thinned_predictive(record)
     integrates = record.family._integrates_missing and "noise_weight" not in predictive
     if record.table.d == 2 or integrates:
@@ -78,7 +82,7 @@ def _contours(axes: Axes, across: np.ndarray, up: np.ndarray, heights: np.ndarra
     order = np.argsort(-heights, axis=None)
     mass = (heights * np.outer(np.gradient(up), np.gradient(across))).ravel()[order]
     reached = np.searchsorted(np.cumsum(mass), ENCLOSED)
-    # A contour that holds more than the frame does cannot be placed.
+    # A contour that encloses more probability than the plotted region holds cannot be placed.
     levels = np.unique(heights.ravel()[order[reached[reached < len(order)]]])
     if len(levels):
         axes.contour(across, up, heights, levels, colors=canvas.colour(0), linewidths=1.1)

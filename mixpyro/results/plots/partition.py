@@ -1,4 +1,4 @@
-"""Which rows belong where, and how surely."""
+"""Plots of each row's component, and of the uncertainty of that label."""
 
 from typing import Any
 
@@ -17,12 +17,12 @@ _LEGEND_ROWS = 16
 
 
 def classification(record: Record, *, columns: Any = None, ax: Axes | None = None) -> Figure:
-    """The rows by component, with ellipses at two standard deviations (or scale units)."""
+    """Plot the rows by component, with ellipses at two standard deviations (or scale units)."""
     return _draw(record, columns, ax, by_doubt=False)
 
 
 def uncertainty(record: Record, *, columns: Any = None, ax: Axes | None = None) -> Figure:
-    """The same, with each row as large as the probability that its label is wrong."""
+    """Plot the rows by component, each sized by the probability that its label is wrong."""
     return _draw(record, columns, ax, by_doubt=True)
 
 
@@ -57,7 +57,7 @@ def _draw(record: Record, columns: Any, ax: Axes | None, *, by_doubt: bool) -> F
 
 
 def _strips(axes: Axes, labels: np.ndarray, groups: list[int]) -> np.ndarray:
-    """Heights that put each component's rows in a band of their own."""
+    """Return jittered heights that put each component's rows in a band of their own."""
     axes.set_ylim(min(groups) - 0.6, max(groups) + 0.6)
     axes.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     return labels + np.random.default_rng(0).uniform(-0.25, 0.25, len(labels))
@@ -83,7 +83,7 @@ def _ellipses(axes: Axes, record: Record, pair: list[int]) -> None:
 
 
 def ellipse(mean: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-    """Points, (m, 2), at one Mahalanobis distance, found without mixing the columns' units."""
+    """Return points, (m, 2), at one Mahalanobis distance, without mixing the columns' units."""
     spread = np.sqrt(np.diag(covariance))
     lag = np.arccos(np.clip(covariance[0, 1] / spread.prod(), -1, 1))
     angles = np.linspace(0, 2 * np.pi, 121)[:, None]

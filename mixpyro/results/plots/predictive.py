@@ -1,4 +1,4 @@
-"""Checks of a model against its data: simulated tables, column by column."""
+"""Predictive checks, which compare the data with simulated tables column by column."""
 
 from collections.abc import Callable
 from typing import Any
@@ -35,7 +35,7 @@ def kinds(record: Record) -> dict[str, Callable[..., Figure]]:
 
 
 def marginal_densities(record: Record, *, columns: Any = None, ax: Axes | None = None) -> Figure:
-    """Each column's fitted density over its histogram."""
+    """Plot each column's fitted density over its histogram."""
     figure, panels = _panels(record, columns, ax)
     for axes, column in panels:
         canvas.histogram(axes, record, column)
@@ -48,7 +48,7 @@ def marginal_densities(record: Record, *, columns: Any = None, ax: Axes | None =
 def envelope(
     record: Record, *, columns: Any = None, simulations: int = 99, ax: Axes | None = None
 ) -> Figure:
-    """Each column's empirical CDF, within the range of those of simulated tables.
+    """Plot each column's empirical CDF over the range of those of simulated tables.
 
     This is the check of Fraley and Raftery (2005, Figure 4). Under the model, the data leave the
     envelope at any one value with probability at most 2 / (simulations + 1).
@@ -68,7 +68,7 @@ def envelope(
 def posterior_predictive(
     record: Record, *, columns: Any = None, simulations: int = 200, ax: Axes | None = None
 ) -> Figure:
-    """Each column's histogram, with the range of each bar in 90% of simulated tables."""
+    """Plot each column's histogram, with the range of each bar in 90% of simulated tables."""
     tables = _posterior_tables(record, simulations)
     figure, panels = _panels(record, columns, ax)
     for axes, column in panels:
@@ -87,7 +87,7 @@ def posterior_predictive(
 def prior_predictive(
     record: Record, *, columns: Any = None, simulations: int = 50, ax: Axes | None = None
 ) -> Figure:
-    """Each column's empirical CDF, among those of tables that the prior alone produces."""
+    """Plot each column's empirical CDF among those of tables simulated from the prior."""
     k = None if "k" in record.draws else record.k
     count, n = _checked_size(record, simulations)
     _, tables = replicates.prior_draws(record, k, count, n)
@@ -103,7 +103,7 @@ def prior_predictive(
 
 
 def _posterior_tables(record: Record, simulations: int) -> np.ndarray:
-    """Tables of the data's size, each from one draw or all from the point estimate."""
+    """Simulate tables of the data's size, each from one draw or all from the point estimate."""
     count, n = _checked_size(record, simulations)
     rng = np.random.default_rng(record.seed)
     draws = flattened(replicates.posterior_draws(record))
@@ -114,7 +114,7 @@ def _posterior_tables(record: Record, simulations: int) -> np.ndarray:
 
 
 def _rounded(record: Record, tables: np.ndarray) -> np.ndarray:
-    """As the data are, or the steps of their CDF would look like misfit."""
+    """Round simulated tables like the data, whose CDF's steps would otherwise look like misfit."""
     steps, low = record.table.rounding_steps, record.table.profile.low
     units = np.where(steps > 0, steps, 1.0)
     return np.where(steps > 0, low + units * np.round((tables - low) / units), tables)

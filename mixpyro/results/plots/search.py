@@ -1,4 +1,4 @@
-"""How the answer was reached: the candidates' scores and the objective's climb."""
+"""Plots of the search: the candidates' scores, and the objective at each iteration."""
 
 from collections.abc import Callable
 from functools import partial
@@ -30,7 +30,7 @@ def kinds(record: Record) -> dict[str, Callable[..., Figure]]:
 
 
 def _curves(score: str, record: Record, *, ax: Axes | None = None) -> Figure:
-    """A score against K, with a curve for each structure and a ring on the choice."""
+    """Plot a score against K, with a curve for each structure and a ring on the choice."""
     figure, axes = canvas.single(ax)
     candidates = record.selection
     structures = candidates.get("covariance", np.full(len(candidates), record.structure))
@@ -61,14 +61,14 @@ def _curves(score: str, record: Record, *, ax: Axes | None = None) -> Figure:
 
 
 def _floor(values: pd.Series, chosen: float) -> float | None:
-    """Where to cut the axis, if a few poor candidates would squeeze all the good ones together."""
+    """Return a lower limit for the axis if poor candidates would squeeze the good ones, or None."""
     floor = min(chosen, values.max() - 1.5 * (values.max() - values.quantile(0.3)))
     is_squeezed = values.max() - values.min() > 3 * (values.max() - floor) > 0
     return floor if is_squeezed and values.count() >= _FEWEST_TO_CUT else None
 
 
 def trace(record: Record, *, ax: Axes | None = None) -> Figure:
-    """The objective at each iteration, with a line wherever a component was eliminated."""
+    """Plot the objective at each iteration, with a line wherever a component was eliminated."""
     figure, axes = canvas.single(ax)
     for at, values in enumerate(np.atleast_2d(record.trace)):
         mark = "." if len(values) <= _MOST_MARKS else ""

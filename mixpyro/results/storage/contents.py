@@ -1,4 +1,4 @@
-"""What a file holds of a record. These names are the format, so they never change."""
+"""The fields of a record that a file holds. Their names are the format, so they never change."""
 
 from typing import Any
 

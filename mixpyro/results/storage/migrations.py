@@ -1,4 +1,4 @@
-"""The contents of earlier files, brought up to the current format one version at a time.
+"""The migration of earlier files to the current format, one version at a time.
 
 Each step spells out what its format meant, and takes nothing from code that may change.
 """
@@ -20,7 +20,7 @@ def migrated(contents: Contents, version: int) -> Contents:
 
 
 def _from_format_1(contents: Contents) -> Contents:
-    """Chains had their tallies by position, and only the name of their schedule."""
+    """Name each move's tally and rate. Format 1 had tallies by position, and a schedule's name."""
     if "chain0_tally" not in contents["details"]:
         return contents
     details = dict(contents["details"])

@@ -1,4 +1,4 @@
-"""The file itself: its groups, its version and its checksum."""
+"""The reading and writing of the netCDF file, with its groups, version and checksum."""
 
 import dataclasses
 import hashlib
@@ -75,7 +75,7 @@ def library_versions() -> dict[str, str]:
 
 
 def _for_arviz(record: Record) -> Any:
-    """A view for other programs. :func:`read` never looks at it, so it is free to change."""
+    """Return ArviZ's groups, for other programs. :func:`read` ignores them, so they may change."""
     from mixpyro.results.arviz_export import tree_of
 
     table = record.table

@@ -23,7 +23,7 @@ _WARNINGS = {name: kind for name, kind in vars(_errors).items() if name.endswith
 
 
 def encoded(value: Any, name: str, arrays: Arrays) -> Any:
-    """``value`` as JSON, with its numeric arrays put in ``arrays`` under names from ``name``."""
+    """Return ``value`` as JSON, and put its numeric arrays in ``arrays``, keyed from ``name``."""
 
     def fields(items: Any) -> dict[str, Any]:
         return {key: encoded(item, f"{name}.{key}".lstrip("."), arrays) for key, item in items}
