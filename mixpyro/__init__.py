@@ -12,7 +12,7 @@ from mixpyro._version import __version__ as __version__
 
 _MODULES = ("datasets", "designs", "extend", "priors", "testing")
 
-# Needs an optional package, so `import *` leaves it out.
+# This needs an optional package, so `import *` leaves it out.
 _OPTIONAL_MODULES = ("sklearn",)
 
 __all__ = [*_names.HOMES, *_MODULES]

@@ -22,7 +22,7 @@ def integer(name: str, value: Any, least: int = 1) -> int:
 
 
 def number(name: str, value: Any, *, zero: bool = False) -> float:
-    """A finite positive number, or with ``zero`` a non-negative one."""
+    """Check and return a finite positive number, or with ``zero`` a non-negative one."""
     is_real = isinstance(value, Real) and not isinstance(value, bool)
     if not is_real or not math.isfinite(value) or value < 0 or (value == 0 and not zero):
         kind = "a number of at least 0" if zero else "a positive number"
@@ -46,7 +46,7 @@ def choice(name: str, value: Any, options: Collection[str | None]) -> Any:
 
 
 def frozen_array(name: str, value: Any, max_ndim: int) -> Any:
-    """Finite numbers as a float or nested tuples, which hash, compare and convert to JSON."""
+    """Return finite numbers as a float or nested tuples, which can be hashed and saved."""
     try:
         array = np.asarray(value, dtype=float)
     except (TypeError, ValueError):
@@ -62,7 +62,7 @@ def _nested_tuples(array: np.ndarray) -> Any:
 
 
 def per_column(name: str, value: Any, d: int) -> np.ndarray:
-    """One number for all columns or one for each, as an array of shape (d,)."""
+    """Return one number for all columns, or one for each, as an array of shape (d,)."""
     array = np.asarray(value, dtype=float)
     if array.shape not in ((), (d,)):
         raise InputError(

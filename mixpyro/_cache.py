@@ -50,7 +50,10 @@ def _user_folder() -> Path:
 
 
 def _prune(folder: Path, limit: float) -> None:
-    """Only files that JAX named are touched, as the folder may be the user's own."""
+    """Remove empty programs, and the least recently used beyond ``limit`` bytes.
+
+    Only files that JAX named are touched, as the folder may be the user's own.
+    """
     entries = []
     for path in folder.glob("jit_*-cache"):
         with contextlib.suppress(OSError):

@@ -6,7 +6,7 @@ class InputError(ValueError):
 
 
 class MixpyroWarning(UserWarning):
-    """Base class of every warning that mixpyro issues."""
+    """The base class of every warning that mixpyro issues."""
 
 
 class ConvergenceWarning(MixpyroWarning):

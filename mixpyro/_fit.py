@@ -1,4 +1,4 @@
-"""The front door: match a model with a method, check the data, and fit."""
+"""The main entry point, which matches a model with a method, checks the data, and fits."""
 
 import dataclasses
 import warnings

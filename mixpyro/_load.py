@@ -20,7 +20,7 @@ def load(path: str | os.PathLike[str]) -> Fit:
 
 
 def fit_of(record: Record) -> Fit:
-    """Wrap a record. A posterior over K has members of its own."""
+    """Wrap a record as a :class:`Fit`, or as a ``ReversibleJumpFit`` if its draws include K."""
     if "k" in record.draws:
         from mixpyro.results.jump.fit import ReversibleJumpFit
 

@@ -46,7 +46,7 @@ METHODS = {
     "nuts": "NUTS",
     "reversible-jump": "ReversibleJump",
 }
-# For each built-in model, its name on the command line, its class and its default method.
+# Each built-in model is listed by its command-line name, its class and its default method.
 _BUILT_IN = (
     ("gaussian", "GaussianMixture", "em"),
     ("student", "StudentMixture", "em"),

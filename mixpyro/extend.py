@@ -1,4 +1,4 @@
-"""What it takes to write a family of components, which :class:`mixpyro.Mixture` then fits."""
+"""The tools for writing a family of components, which :class:`mixpyro.Mixture` then fits."""
 
 from mixpyro.models.components import Components
 from mixpyro.models.data import Data

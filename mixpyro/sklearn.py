@@ -1,4 +1,4 @@
-"""A scikit-learn estimator around any model and method. Needs ``mixpyro[sklearn]``."""
+"""A scikit-learn estimator around any model and method. It needs ``mixpyro[sklearn]``."""
 
 import dataclasses
 from typing import Any, Self
@@ -22,7 +22,7 @@ __all__ = ["MixtureEstimator"]
 
 
 class MixtureEstimator(DensityMixin, BaseEstimator):
-    """:func:`mixpyro.fit` as a density estimator, for pipelines and searches.
+    """A density estimator that wraps :func:`mixpyro.fit`, for pipelines and searches.
 
     The fields of the model and of the method are nested parameters, such as ``model__k``,
     ``model__prior__dof`` and ``method__starts``.
@@ -74,26 +74,26 @@ class MixtureEstimator(DensityMixin, BaseEstimator):
         return self.fit(X, sample_weight=sample_weight).labels_
 
     def predict(self, X: Any) -> np.ndarray:
-        """Each row's most probable component, or -1 for noise."""
+        """Return each row's most probable component, or -1 for noise."""
         rows = self._new_rows(X)
         return self.fit_.predict(rows)
 
     def predict_proba(self, X: Any) -> np.ndarray:
-        """Membership probabilities, with a last column for the noise if there is any."""
+        """Return the membership probabilities, with a last column for the noise if there is any."""
         rows = self._new_rows(X)
         return self.fit_.predict_proba(rows)
 
     def score_samples(self, X: Any) -> np.ndarray:
-        """The log density at each row."""
+        """Return the log density at each row."""
         rows = self._new_rows(X)
         return self.fit_.log_prob(rows)
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """The mean log density, which is what a search maximises."""
+        """Return the mean log density, which is what a search maximises."""
         return float(np.average(self.score_samples(X), weights=sample_weight))
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """The parameters, and with ``deep`` the fields of the model and the method."""
+        """Return the parameters, and with ``deep`` the fields of the model and the method."""
         params = super().get_params(deep=False)
         return params | _nested_fields(params) if deep else params
 
@@ -146,7 +146,7 @@ def _nested_fields(params: dict[str, Any]) -> dict[str, Any]:
 
 
 def _nested(params: dict[str, Any], owner: str) -> dict[str, Any]:
-    """The parameters that belong to ``owner``, under their names there."""
+    """Return the parameters that belong to ``owner``, without its prefix."""
     prefix = f"{owner}__"
     return {name.removeprefix(prefix): v for name, v in params.items() if name.startswith(prefix)}
 

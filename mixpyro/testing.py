@@ -80,7 +80,8 @@ def _faults(target: Target, start: np.ndarray, rng: np.random.Generator) -> Iter
     if mode.status == "not_finite":
         yield "The log density or its gradient is not finite at the values that init gives."
         return
-    # Off the peak, where a parameter such as a skewness is not at a special value.
+    # The checks run away from the mode, so that a parameter such as a skewness has no special
+    # value.
     preconditioner = preconditioner_at(target.density, mode.preconditioner.origin, dense=False)
     point = preconditioner(rng.standard_normal(len(start)))
     parameters = target.mixtures(point)[0]
@@ -117,7 +118,8 @@ def _density_faults(
         common = np.argsort(-counts)[:10]
         masses, shares, errors = density(values[common]), counts[common] / _ROWS, 0.0
     else:
-        # The halves of an ellipsoid that holds half the draws, cut across each axis in turn.
+        # The regions are the halves of an ellipsoid that holds half the draws, cut across each axis
+        # in turn.
         d, centre = rows.shape[1], np.median(rows, axis=0)
         factor = np.linalg.cholesky(parameters["covariances"][component])
         z = np.linalg.solve(factor, (rows - centre).T).T
@@ -141,6 +143,7 @@ def _density_faults(
 def _moment_faults(
     family: Family, parameters: Parameters, component: int, rows: np.ndarray
 ) -> Iterator[str]:
+    """Compare a component's reported mean and covariance with those of its draws."""
     if not family.reports_moments:
         return
     gaps, covariance = rows - parameters["means"][component], parameters["covariances"][component]
@@ -157,6 +160,7 @@ def _moment_faults(
 def _marginal_faults(
     family: Family, parameters: Parameters, component: int, rows: np.ndarray, rng: Any
 ) -> Iterator[str]:
+    """Compare the family's ``simulate`` and ``marginal`` with the draws, column by column."""
     own = family.simulate(parameters, np.full(_ROWS, component), rng)
     for column, (values, others) in enumerate(zip(np.sort(rows.T), np.sort(own.T), strict=True)):
         points = values[_ROWS // 40 :: _ROWS // 20]
@@ -179,7 +183,7 @@ def _rank(target: Target, point: np.ndarray, rows: np.ndarray) -> int:
         return component_log_densities(components, rows)
 
     slopes = np.nan_to_num(jax.jit(jax.jacfwd(log_densities))(point)).reshape(-1, len(point))
-    # In posterior standard deviations, so that the columns' units do not matter.
+    # The slopes are per posterior standard deviation, so that the columns' units do not matter.
     slopes = slopes * preconditioner_at(target.density, point, dense=False).factor
     sizes = np.linalg.svd(slopes, compute_uv=False)
     return int((sizes > 1e-11 * sizes[0]).sum())

@@ -1,1 +1,1 @@
-"""What goes in: checks, file reading, bundled data sets and scale estimates."""
+"""The input side: checks, file reading, bundled data sets and scale estimates."""

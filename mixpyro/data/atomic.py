@@ -1,4 +1,4 @@
-"""Writing a file so that it is either complete or as it was before."""
+"""Atomic writes, which leave a file either complete or as it was before."""
 
 import contextlib
 import os
@@ -12,7 +12,7 @@ from mixpyro._errors import InputError
 
 
 def writable_path(path: Any) -> Path:
-    """The file that ``path`` leads to, through any links, if it can be written."""
+    """Return the file that ``path`` leads to through any links, or raise if it is not writable."""
     if not isinstance(path, str | os.PathLike) or "\0" in str(path):
         raise InputError(f"Give the path of a file to write, not {path!r}.")
     target = Path(os.path.realpath(os.path.expanduser(path)))
@@ -30,7 +30,7 @@ def writable_path(path: Any) -> Path:
 
 @contextlib.contextmanager
 def replacing(path: Any) -> Iterator[Path]:
-    """A temporary path to write, which takes the place of ``path`` once the block succeeds."""
+    """Yield a temporary path to write, which replaces ``path`` once the block succeeds."""
     target = writable_path(path)
     draft = target.with_name(f".mixpyro-{uuid.uuid4().hex}.tmp")
     try:

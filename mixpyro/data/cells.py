@@ -71,6 +71,6 @@ def _is_reordered(weights: Any, data: pd.DataFrame | np.ndarray) -> bool:
 
 
 def slices(values: np.ndarray) -> Iterator[slice]:
-    """Runs of rows small enough that a scan makes no temporary of the table's size."""
+    """Return slices of rows so small that a scan makes no temporary array of the table's size."""
     step = max(1, _SCANNED_CELLS // values.shape[1])
     return (slice(start, start + step) for start in range(0, len(values), step))

@@ -1,4 +1,4 @@
-"""Whether a table can be fitted at all, and what its user should know."""
+"""Checks of whether a table can be fitted at all, and warnings about its features."""
 
 from collections.abc import Iterator
 
@@ -41,7 +41,7 @@ def refuse_missing(table: Table, method: str) -> None:
 
 
 def check_fittable(table: Table, smallest_k: int, largest_k: int) -> tuple[DataWarning, ...]:
-    """Raise for a table that no mixture fits, and return what the user should know."""
+    """Raise an error for a table that no mixture fits, and otherwise return any warnings."""
     limits.check_fit_size(0 if table.is_distributed else table.n, table.d, largest_k)
     _refuse_few_rows(table, smallest_k)
     _refuse_flat_columns(table)
@@ -50,7 +50,7 @@ def check_fittable(table: Table, smallest_k: int, largest_k: int) -> tuple[DataW
 
 
 def is_row_numbers(values: np.ndarray) -> bool:
-    """Whether a column counts up by one from row to row."""
+    """Return whether a column counts up by one from row to row."""
     return bool(len(values) > 1 and values[0] % 1 == 0 and (np.diff(values) == 1).all())
 
 

@@ -1,4 +1,4 @@
-"""Arrays, lists, Series and frames as one matrix of float64."""
+"""The conversion of arrays, lists, Series and frames to one matrix of float64."""
 
 import os
 from collections import Counter
@@ -19,12 +19,12 @@ _ACCEPTED = "Pass an array, a list of rows, a Series or a data frame."
 
 
 def library_of(x: Any) -> str:
-    """The package that defines an object's class, found without importing anything."""
+    """Return the package that defines an object's class, without importing anything."""
     return type(x).__module__.partition(".")[0]
 
 
 def frame_or_array(x: Any) -> pd.DataFrame | np.ndarray:
-    """A frame if ``x`` has columns of its own, and otherwise an (n, d) array of any type."""
+    """Return a frame if ``x`` has columns of its own, and otherwise an (n, d) array of any type."""
     _refuse_other_objects(x)
     if library_of(x) in ("polars", "pyarrow") and hasattr(x, "to_pandas"):
         x = x.to_pandas()
@@ -41,7 +41,7 @@ def frame_or_array(x: Any) -> pd.DataFrame | np.ndarray:
 
 
 def column_names(data: Any) -> tuple[str, ...] | None:
-    """The user's names. An array has none, and nor has a frame that counts its columns from 0."""
+    """Return the column names, or None for an array or a frame whose columns count from 0."""
     labels = list(getattr(data, "columns", ()))
     if labels == [""] or all(type(label) is int and label == at for at, label in enumerate(labels)):
         return None
@@ -58,7 +58,7 @@ def refuse_repeated_names(names: tuple[str, ...]) -> None:
 
 
 def as_floats(data: pd.DataFrame | np.ndarray, names: tuple[str, ...]) -> np.ndarray:
-    """A read-only C-ordered matrix. Only a large array may share memory with the user's."""
+    """Return a read-only C-ordered matrix. Only a large array may share the user's memory."""
     limits.check_shape(*data.shape)
     if isinstance(data, np.ndarray) and data.dtype.kind in "biuf":
         copy = True if data.nbytes <= _COPIED_BYTES else None
@@ -131,7 +131,7 @@ def _refuse_other_types(data: pd.DataFrame | np.ndarray, names: tuple[str, ...])
 
 
 def _holds(dtype: Any) -> str | None:
-    """What a type holds, unless that may be numbers. Text is judged cell by cell."""
+    """Name what a type holds, or return None if it may be numbers. Text is judged cell by cell."""
     if isinstance(dtype, pd.CategoricalDtype):
         return "categories"
     return {"c": "complex numbers", "M": "dates", "m": "durations"}.get(dtype.kind)

@@ -1,4 +1,4 @@
-"""Whether the rows lie in a plane, judged so that outliers and far clusters cannot fake it."""
+"""A check for collinear columns that outliers and distant clusters cannot mislead."""
 
 import numpy as np
 
@@ -8,7 +8,7 @@ _INVOLVED = 1e-3
 
 
 def weakest_direction(values: np.ndarray) -> tuple[float, np.ndarray]:
-    """The rows' thickness in their thinnest direction, from 0 to 1, and the columns that form it.
+    """Return the rows' thickness in their thinnest direction, 0 to 1, and a mask of its columns.
 
     A correlation matrix cannot tell collinear columns from two clusters far apart. So each row is
     taken as a direction from a central row, where its distance no longer counts.
@@ -31,7 +31,7 @@ def _weakest(rows: np.ndarray) -> tuple[float, np.ndarray]:
     units = np.maximum(units, 1e-100 * gaps.max(axis=0))
     directions = (rows - rows[(gaps / units).sum(axis=1).argmin()]) / units
     lengths = np.abs(directions).max(axis=1, keepdims=True)
-    # The direction to a very close row is mostly rounding error, so it is not blown up.
+    # The direction to a very close row is mostly rounding error, so it is not scaled up.
     directions /= np.maximum(lengths, 1.0)
     norms = np.linalg.norm(directions, axis=0)
     _, singular, axes = np.linalg.svd(directions / np.maximum(norms, 1e-300), full_matrices=False)

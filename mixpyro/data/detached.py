@@ -1,4 +1,4 @@
-"""What a saved fit keeps of a table whose rows stayed on a cluster."""
+"""The table of a saved fit whose rows stayed on a cluster."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from mixpyro.data.table import Table
 
 @dataclass(frozen=True, eq=False)
 class DetachedTable(Table):
-    """The summaries of all rows, with a sample of them as ``values``."""
+    """A table that holds the summaries of all rows, and only a sample of them as ``values``."""
 
     row_count: int = 0
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 SKETCH_ROWS = 20_000
-# Hashing makes a dozen passes over the cells, so it takes as many as stay in the cache.
+# Hashing makes a dozen passes over the cells, so it takes only as many as fit in the CPU's cache.
 _HASHED_CELLS = 16_000
 
 
@@ -24,18 +24,19 @@ def smallest_hashes(values: np.ndarray, _: np.ndarray) -> np.ndarray:
 
 
 def smallest(hashes: np.ndarray) -> np.ndarray:
-    """The first ``SKETCH_ROWS`` distinct values, in rising order."""
+    """Return the ``SKETCH_ROWS`` smallest distinct hashes, in rising order."""
     ordered = np.sort(hashes)
     return ordered[np.append(True, ordered[1:] != ordered[:-1])][:SKETCH_ROWS].copy()
 
 
 def sketch_of(values: np.ndarray, weights: np.ndarray, largest_hash: np.uint64) -> WeightedRows:
+    """Return the distinct rows whose hash is at most ``largest_hash``, with summed weights."""
     kept = _row_hashes(values) <= largest_hash
     return _distinct(values[kept], weights[kept])
 
 
 def merged(sketches: Iterable[WeightedRows]) -> WeightedRows:
-    """The sketch of several pieces of a table together."""
+    """Merge the distinct rows of several pieces of a table, adding the weights of equal rows."""
     values, weights = zip(*sketches, strict=True)
     return _distinct(np.concatenate(values), np.concatenate(weights))
 
@@ -57,7 +58,7 @@ def _row_hashes(values: np.ndarray) -> np.ndarray:
 
 
 def _hashed(values: np.ndarray) -> np.ndarray:
-    """A sum of scrambled cells, so the order of the columns does not matter either."""
+    """Hash each row as a sum of scrambled cells, so the order of the columns does not matter."""
     cells = np.fmin(values + 0.0, np.inf).view(np.uint64)
     for shift, odd in ((32, 0x9E3779B97F4A7C15), (29, 0xBF58476D1CE4E5B9)):
         cells ^= cells >> np.uint64(shift)

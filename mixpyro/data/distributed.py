@@ -26,7 +26,7 @@ T = TypeVar("T")
 
 
 class DistributedTable(Table):
-    """``values`` is only the sample of distinct rows, which plots show."""
+    """A table over a Dask collection. Its ``values`` are only a sample of distinct rows."""
 
     is_distributed = True
     _collection: Any
@@ -49,7 +49,7 @@ class DistributedTable(Table):
         return sum(self._lengths)
 
     def on(self, scheduler: Any) -> "DistributedTable":
-        """The same rows, computed by a Dask client or an executor."""
+        """Return the same table, computed by the given Dask client or executor."""
         return DistributedTable(self._collection, self._weights, scheduler)
 
     def over_pieces(self, function: Callable[..., T], *arguments: Any) -> list[T]:
@@ -71,7 +71,7 @@ class DistributedTable(Table):
         return da.concatenate(results)
 
     def each(self, function: Callable[..., T], *partitions: Sequence[Any]) -> list[T]:
-        """``function`` of each partition, run where that partition is."""
+        """Apply ``function`` to each partition, on the worker that holds it."""
         tasks = [_task(function, *parts) for parts in zip(*partitions, strict=True)]
         return list(dask.compute(*tasks, scheduler=self._scheduler))
 
@@ -143,7 +143,7 @@ def _delayed(collection: Any) -> list[Any]:
 
 
 def _task(function: Callable[..., Any], *arguments: Any) -> Any:
-    # A fixed name, or Dask would hash the function's arrays to make one.
+    # The name is fixed, or Dask would hash the function's arrays to make one.
     call = dask.delayed(function, name="mixpyro", traverse=False, pure=False)
     # A tuple key makes each task a group of its own. Dask takes a large group with few inputs for
     # the roots of a graph, and runs those on any worker, so the partitions would have to follow.

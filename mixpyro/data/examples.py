@@ -27,22 +27,22 @@ _CREDITS = {
 
 
 def names() -> tuple[str, ...]:
-    """The names of the bundled data sets."""
+    """Return the names of the bundled data sets."""
     return tuple(_CREDITS)
 
 
 def credit(name: str) -> str:
-    """What a data set holds, and who published it."""
+    """Return a note on what a data set holds, and on who published it."""
     return _CREDITS[arguments.choice("data set", name, _CREDITS)]
 
 
 def load(name: str) -> pd.DataFrame:
-    """The numeric columns of a data set, ready for :func:`mixpyro.fit`."""
+    """Return the numeric columns of a data set, ready for :func:`mixpyro.fit`."""
     return with_labels(name).drop(columns="label", errors="ignore")
 
 
 def labels(name: str) -> pd.Series:
-    """The classes that the authors of banknote, diabetes or iris recorded."""
+    """Return the classes that the authors of banknote, diabetes or iris recorded."""
     frame = with_labels(name)
     if "label" not in frame:
         raise InputError(f"{name} has no known classes; banknote, diabetes and iris do.")

@@ -13,7 +13,7 @@ from mixpyro.data.wording import columns_are, counted, listed
 
 
 def as_table(x: Any, sample_weight: Any = None) -> Table:
-    """Check an array, list, Series or frame. Missing cells pass; the method decides on them."""
+    """Return ``x`` as a checked table. Missing cells pass, since the method decides on them."""
     if isinstance(x, Table):
         return x
     if _is_dask(x):
@@ -35,7 +35,7 @@ def as_table(x: Any, sample_weight: Any = None) -> Table:
 
 
 def new_rows(x: Any, fitted: Table, *, missing: bool) -> Table:
-    """Rows to predict, with the columns of the fitted table in its order.
+    """Return rows to predict as a table, with the columns of the fitted table in its order.
 
     Columns are matched by name when both tables have names, and otherwise by position.
     """

@@ -31,7 +31,7 @@ def check_shape(n: int, d: int) -> None:
 
 
 def check_fit_size(local_rows: int, d: int, k: int) -> None:
-    """The rows are held twice, as given and in blocks."""
+    """Refuse a fit that would not fit in memory. Rows are held twice, as given and in blocks."""
     check_memory(
         8 * (2 * local_rows * d + _MATRIX_COPIES * k * d * d),
         f"Fitting {k:,} components to {local_rows:,} rows in {d:,} columns",
@@ -49,7 +49,7 @@ def check_memory(size: float, request: str, remedy: str) -> None:
 
 
 def machine_memory() -> int:
-    """Physical memory in bytes, or the container's share of it."""
+    """Return the physical memory in bytes, or the container's limit if that is lower."""
     import psutil
 
     physical = psutil.virtual_memory().total

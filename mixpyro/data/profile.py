@@ -13,7 +13,7 @@ _FOLDED_ROWS = 64
 
 
 class Profile(NamedTuple):
-    """Rows of weight 0 and rows with no values count for nothing here."""
+    """The totals of a table. Rows of weight 0 and rows with no values are left out."""
 
     total: float  # the summed weight of the rows
     observed: np.ndarray  # (d,) the summed weight of each column's values
@@ -24,7 +24,7 @@ class Profile(NamedTuple):
 
 
 def pieces(values: np.ndarray, weights: np.ndarray | None) -> Iterator[WeightedRows]:
-    """The rows that count, with their weights, a few megabytes at a time."""
+    """Yield the rows that have values and a positive weight, a few megabytes at a time."""
     step = max(1, _PIECE_CELLS // values.shape[1])
     for start in range(0, len(values), step):
         piece = values[start : start + step]
@@ -53,7 +53,7 @@ def profile_of(values: np.ndarray, weights: np.ndarray, largest_hash: np.uint64)
 
 
 def _down_columns(extreme: np.ufunc, values: np.ndarray) -> np.ndarray:
-    """``extreme.reduce(values)``, on many rows side by side, as NumPy is slow on short ones."""
+    """Return ``extreme.reduce(values)``, many rows at a time, as NumPy is slow on short rows."""
     folded = len(values) // _FOLDED_ROWS * _FOLDED_ROWS
     groups = values[:folded].reshape(-1, _FOLDED_ROWS, values.shape[1])
     return extreme.reduce(np.vstack([extreme.reduce(groups, initial=np.nan), values[folded:]]))

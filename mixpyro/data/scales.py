@@ -12,7 +12,7 @@ _RESIDUE = 1e-13
 
 
 def medians(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Column medians, as if each row were repeated by its weight. Missing cells are skipped."""
+    """Return the column medians, with each row repeated by its weight and missing cells skipped."""
     order = np.argsort(values, axis=0)
     ordered = np.take_along_axis(values, order, axis=0)
     reached = np.cumsum(np.where(np.isnan(ordered), 0.0, weights[order]), axis=0)
@@ -23,7 +23,10 @@ def medians(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 def robust_scales(distinct_rows: WeightedRows) -> np.ndarray:
-    """1.4826 MAD per column. Where most values are equal, the MAD of the others stands in."""
+    """Return 1.4826 times each column's median absolute deviation (MAD), (d,).
+
+    Where most values are equal, the MAD of the other values is used.
+    """
     gaps = np.abs(distinct_rows.values - medians(*distinct_rows))
     spread = medians(gaps, distinct_rows.weights)
     of_others = medians(np.where(gaps > 0, gaps, np.nan), distinct_rows.weights)
@@ -31,7 +34,7 @@ def robust_scales(distinct_rows: WeightedRows) -> np.ndarray:
 
 
 def rounding_steps(distinct_rows: WeightedRows) -> np.ndarray:
-    """Each column's smallest gap between distinct values if it has repeats, and otherwise 0."""
+    """Return each column's least gap between distinct values if it has repeats, and otherwise 0."""
     steps = np.zeros(distinct_rows.values.shape[1])
     for column, values in enumerate(distinct_rows.values.T):
         present = ~np.isnan(values)
@@ -45,7 +48,7 @@ def rounding_steps(distinct_rows: WeightedRows) -> np.ndarray:
 
 
 def mean_and_covariance(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """With the summed weight as divisor."""
+    """Return the weighted mean and covariance, with the summed weight as divisor."""
     share = weights / weights.sum()
     mean = share @ values
     gaps = values - mean
@@ -53,10 +56,10 @@ def mean_and_covariance(values: np.ndarray, weights: np.ndarray) -> tuple[np.nda
 
 
 def within_covariance(distinct_rows: WeightedRows) -> np.ndarray:
-    """The pooled covariance within the cells of a k-means partition: a guess at a cluster's size.
+    """Return the pooled covariance within the cells of a k-means partition, (d, d).
 
-    Cells are cut in turn at the mean of the widest one's principal axis, then refined by Lloyd's
-    iteration, so no seed enters.
+    It is a pilot estimate of a cluster's size. The widest cell is cut in turn at the mean of its
+    principal axis, and the cells are then refined by Lloyd's iteration, so no seed is needed.
     """
     values, weights = distinct_rows
     d, total = values.shape[1], weights.sum()
@@ -70,6 +73,7 @@ def within_covariance(distinct_rows: WeightedRows) -> np.ndarray:
 
 
 def _bisected(z: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
+    """Label the rows with up to ``count`` cells, by cutting the widest cell in two repeatedly."""
     cells = np.zeros(len(z), dtype=int)
     for new in range(1, count):
         gaps = z - _cell_means(z, weights, cells)[cells]
@@ -86,6 +90,7 @@ def _bisected(z: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
 
 
 def _lloyd(z: np.ndarray, weights: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """Refine the rows' cells by Lloyd's k-means iteration."""
     for _ in range(_PILOT_ROUNDS):
         centres = _cell_means(z, weights, cells)
         distances = np.stack([((z - centre) ** 2).sum(axis=1) for centre in centres])

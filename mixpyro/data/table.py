@@ -23,7 +23,7 @@ _SHARED_ROWS = 200_000
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """Numbers in the user's units. Every summary counts a weight as that many repeats.
+    """The rows of a fit, in the user's units. Every summary counts a weight as so many repeats.
 
     Backends that accept a distributed table use the summaries and ``rows``, never ``values``.
     """
@@ -49,11 +49,11 @@ class Table:
         return self.profile.total
 
     def over_pieces(self, function: Callable[..., T], *arguments: Any) -> list[T]:
-        """``function(values, weights, *arguments)`` for each piece of the rows that count."""
+        """Call ``function(values, weights, *arguments)`` on each piece of the rows that count."""
         return [function(*piece, *arguments) for piece in pieces(self.values, self.sample_weight)]
 
     def map_rows(self, function: Callable[[np.ndarray], np.ndarray]) -> Any:
-        """A row-wise function of all rows, which is lazy for a distributed table."""
+        """Apply a row-wise function to all rows. The result is lazy for a distributed table."""
         return function(self.values)
 
     @cached_property
@@ -63,7 +63,7 @@ class Table:
 
     @cached_property
     def centre(self) -> np.ndarray:
-        """Column medians. Compiled code works on the rows less this."""
+        """The column medians, (d,), which compiled code subtracts from the rows."""
         middle = self.profile.low / 2 + self.profile.high / 2
         found = scales.medians(*self.profile.distinct_rows)
         return np.where(np.isnan(found), middle, found)
@@ -75,12 +75,12 @@ class Table:
 
     @cached_property
     def covariance(self) -> np.ndarray:
-        """With divisor ``total``, and missing cells at their column's mean."""
+        """The covariance, (d, d), with divisor ``total`` and missing cells at the column mean."""
         return np.sum(self.over_pieces(_scatter_about, self.mean), axis=0) / self.total
 
     @cached_property
     def distinct_rows(self) -> WeightedRows:
-        """Distinct rows with missing cells filled, and weights that add up to ``total``."""
+        """A sample of distinct rows, with missing cells filled and weights totalling ``total``."""
         values, weights = self.profile.distinct_rows
         filled = np.where(np.isnan(values), self.mean, values)
         return WeightedRows(filled, weights * (self.total / weights.sum()))
@@ -98,20 +98,20 @@ class Table:
         return scales.within_covariance(self.distinct_rows)
 
     def derived(self, function: Callable[["Table"], T]) -> T:
-        """``function(self)``, computed once however many structures and K ask for it."""
+        """Return ``function(self)``, computed once however many structures and K ask for it."""
         memo = self.__dict__.setdefault("_derived", {})
         if function not in memo:
             memo[function] = function(self)
         return memo[function]
 
     def extent(self, axes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The least and greatest coordinate along each column of ``axes``."""
+        """Return the rows' least and greatest coordinates along each column of ``axes``."""
         ends = np.array(self.over_pieces(_extent, self.mean, axes))
         return ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)
 
     @cached_property
     def rows(self) -> "Rows":
-        """The centred rows, for compiled code. If few are distinct, each of those stands once."""
+        """The centred rows, for compiled code. If few are distinct, repeats become weights."""
         from mixpyro._numerics.rows import local_rows
 
         distinct = self.profile.distinct_rows

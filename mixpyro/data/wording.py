@@ -7,7 +7,8 @@ _LONGEST_QUOTE = 60
 
 
 def counted(count: float, noun: str) -> str:
-    """
+    """Return a count with its noun, in the plural where needed.
+
     >>> counted(1, "row"), counted(2500, "row")
     ('1 row', '2,500 rows')
     """
@@ -15,7 +16,8 @@ def counted(count: float, noun: str) -> str:
 
 
 def percent(share: float) -> str:
-    """
+    """Format a share as a percentage, without rounding to 0% or up to 100%.
+
     >>> percent(0.356), percent(0.002), percent(0.998)
     ('36%', 'under 1%', 'over 99%')
     """
@@ -23,12 +25,13 @@ def percent(share: float) -> str:
 
 
 def quoted(value: object) -> str:
-    """A name or a cell, cut short, with control characters made visible."""
+    """Quote a name or a cell, cut short and with control characters made visible."""
     return repr(_shortened(str(value), _LONGEST_QUOTE))
 
 
 def listed(names: Iterable[object], most: int = _MOST_NAMES) -> str:
-    """
+    """Quote the names and join them as in a sentence, showing at most ``most`` items.
+
     >>> listed(["a", "b", "c"])
     "'a', 'b' and 'c'"
     """
@@ -43,7 +46,8 @@ def joined(words: Sequence[str]) -> str:
 
 
 def columns_are(names: Iterable[object], singular: str = "is", plural: str = "are") -> str:
-    """
+    """Return the subject and the verb of a sentence about these columns.
+
     >>> columns_are(["a"]), columns_are(["a", "b"], "has", "have")
     ("Column 'a' is", "Columns 'a' and 'b' have")
     """
@@ -53,7 +57,7 @@ def columns_are(names: Iterable[object], singular: str = "is", plural: str = "ar
 
 
 def printable(name: str, most: int = _LONGEST_QUOTE) -> str:
-    r"""A name on one line, cut short, and with nothing that a terminal would act on.
+    r"""Return a name on one line, cut short, and with nothing that a terminal would act on.
 
     >>> printable("length\n(mm)")
     'length (mm)'

@@ -28,7 +28,7 @@ def read_table(
     encoding: str | None = None,
     na: str | Iterable[str] = (),
 ) -> pd.DataFrame:
-    """The numeric columns of a CSV, TSV, whitespace-separated, xlsx, Parquet or npy file.
+    """Read the numeric columns of a CSV, TSV, whitespace-separated, xlsx, Parquet or npy file.
 
     The format, encoding, delimiter, decimal mark and header are detected. Whatever is left out
     or had to be guessed is reported in a :class:`DataWarning`. Where a guess could change a

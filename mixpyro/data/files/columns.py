@@ -35,7 +35,7 @@ class Measurements(NamedTuple):
 def measurements(
     sheet: Sheet, wanted: Sequence[str] | None, options: Options, *, keep_constant: bool = False
 ) -> Measurements:
-    """The wanted columns, or else all that are not text, dates, row numbers, IDs or constants."""
+    """Read the wanted columns, or else all but text, dates, row numbers, IDs and constants."""
     names = sheet.names if wanted is None else matching_names(sheet, wanted)
     reader = _Reader(sheet, options)
     values, left_out = {}, {}
@@ -49,7 +49,7 @@ def measurements(
         idle = {
             name: why for name, why in idle.items() if not (keep_constant and why == "constant")
         }
-        # A file with nothing else is taken at its word.
+        # If the file has no other columns, these are kept after all.
         if len(idle) < len(values):
             left_out |= idle
             values = {name: column for name, column in values.items() if name not in idle}
@@ -65,7 +65,7 @@ def measurements(
 
 
 def matching_names(sheet: Sheet, wanted: Sequence[str]) -> list[str]:
-    """The sheet's own spelling of each name, which may differ in case or spacing."""
+    """Return the sheet's own spelling of each name, which may differ in case or spacing."""
     found = []
     for name in wanted:
         alike = [own for own in sheet.names if _loose(own) == _loose(name)]
@@ -80,7 +80,7 @@ def matching_names(sheet: Sheet, wanted: Sequence[str]) -> list[str]:
 
 
 class _Reader:
-    """Reads one column at a time, with what the other columns show about the decimal mark."""
+    """A reader of single columns, which consults the other columns about the decimal mark."""
 
     def __init__(self, sheet: Sheet, options: Options) -> None:
         self.sheet, self.options = sheet, options
@@ -98,7 +98,7 @@ class _Reader:
         }
 
     def other_content(self, name: str) -> str | None:
-        """What a column holds, unless that is numbers."""
+        """Name what a column holds, or return None if it holds numbers."""
         cells, numerals = self.cells[name], self.numerals.get(name)
         if numerals is None:
             if _is_real(cells.type):
@@ -180,7 +180,7 @@ def _is_real(kind: pa.DataType) -> bool:
 
 
 def _no_measurement(name: str, values: np.ndarray) -> str | None:
-    """Why a column of numbers says nothing about groups, if so."""
+    """Return why a column of numbers says nothing about groups, or None if it may."""
     present = values[~np.isnan(values)]
     if not len(present):
         return "no values"
@@ -201,7 +201,7 @@ def _no_measurement(name: str, values: np.ndarray) -> str | None:
 
 
 def _was_row_numbers(values: np.ndarray) -> bool:
-    """Whether a column counted the rows before they were sorted or some were removed."""
+    """Return whether a column counted the rows before they were sorted or some were removed."""
     steps = np.diff(values)
     is_filtered = (steps > 0).all() and (steps == 1).mean() > 0.5
     return len(values) >= _FEWEST_REARRANGED and (is_filtered or is_row_numbers(np.sort(values)))

@@ -1,4 +1,7 @@
-"""Bytes to text. Digits are the same in every code page, so a guess can only misspell a name."""
+"""The decoding of bytes to text.
+
+Digits are the same in every code page, so a wrong guess can only misspell a name.
+"""
 
 import codecs
 import re
@@ -19,7 +22,7 @@ _ESCAPED_BYTE = re.compile("[\udc80-\udcff]")
 
 
 def decoded(data: bytes, encoding: str | None) -> tuple[str, tuple[str, ...]]:
-    """The text with Unix line ends, and a note if its encoding was a guess."""
+    """Return the text with Unix line ends, and a note if its encoding was a guess."""
     notes: tuple[str, ...] = ()
     if encoding := encoding or _wide_encoding(data):
         try:

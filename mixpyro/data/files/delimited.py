@@ -1,4 +1,4 @@
-"""Delimited text to a grid of cells."""
+"""The splitting of delimited text into a grid of cells."""
 
 import csv
 import re
@@ -63,7 +63,7 @@ def _records(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
 
 
 def _detected(text: str, decimal: str | None) -> str:
-    """The delimiter under which most cells are numbers, and fewest are numbers run together."""
+    """Return the delimiter that gives the most numbers and the fewest run-together numbers."""
     lines = [line for line in text.split("\n", _SAMPLE_LINES)[:_SAMPLE_LINES] if line.strip()]
     body = lines[len(lines) // 2 :]  # titles and the header are above this
     if _is_one_column(lines, body, decimal):
@@ -79,7 +79,7 @@ def _detected(text: str, decimal: str | None) -> str:
 
 
 def _counts(lines: list[str], delimiter: str) -> tuple[float, float] | None:
-    """Numbers and run-together numbers per line, if the delimiter splits enough of the lines."""
+    """Count numbers and run-together numbers per line, or return None if too few lines split."""
     rows = [_split(line, delimiter) for line in lines]
     rows = [row for row in rows if len(row) > 1]
     if not rows or len(rows) < len(lines) / 3:
@@ -99,7 +99,7 @@ def _split(line: str, delimiter: str) -> list[str]:
 
 
 def _is_one_column(lines: list[str], body: list[str], decimal: str | None) -> bool:
-    """Whether lines such as "9,35" or "1 200" hold one number each rather than two."""
+    """Return whether lines such as "9,35" or "1 200" hold one number each rather than two."""
     if not all(
         spelling.is_number(line) or spelling.plain(line) in spelling.MISSING for line in body
     ):
@@ -114,13 +114,13 @@ def _is_one_column(lines: list[str], body: list[str], decimal: str | None) -> bo
 
 
 def _is_aligned_by_tabs(body: list[str]) -> bool:
-    """Whether runs of tabs line columns up, rather than mark empty cells."""
+    """Return whether runs of tabs line columns up, rather than mark empty cells."""
     tabs, words = ({len(line.split(mark)) for line in body} for mark in ("\t", None))
     return len(tabs) > 1 and len(words) == 1
 
 
 def _by_arrow(text: str, delimiter: str) -> Grid | None:
-    """Large regular files are read many times faster. None if this file is not one."""
+    """Read a large regular file with Arrow, which is many times faster, or else return None."""
     if len(text) < _ARROW_CHARACTERS or delimiter == WHITE_SPACE or f'{delimiter} "' in text:
         return None
     from pyarrow import csv as arrow_csv

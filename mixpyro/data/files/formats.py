@@ -83,7 +83,7 @@ def _check_size(size: int) -> None:
 
 @contextmanager
 def _reading(kind: str) -> Iterator[None]:
-    """The readers of binary formats raise errors of almost any class on a damaged file."""
+    """Turn any error into an ``InputError``, as binary readers raise many kinds on damage."""
     try:
         yield
     except InputError:

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 
 class Grid(NamedTuple):
-    """Every cell as text, with short rows padded by empty cells."""
+    """All cells of a file as text, with short rows padded by empty cells."""
 
     columns: list[pa.Array]
     widths: np.ndarray  # how many cells each row had
@@ -25,7 +25,7 @@ class Grid(NamedTuple):
         return [column[at].as_py() for column in self.columns]
 
     def cells(self, rows: np.ndarray) -> np.ndarray:
-        """Some rows, as an object array of shape (rows, columns)."""
+        """Return the given rows as an object array of shape (rows, columns)."""
         return np.array([column.take(rows).to_pylist() for column in self.columns], object).T
 
 
@@ -47,7 +47,7 @@ class Sheet(NamedTuple):
 
 
 def distinct_names(names: Sequence[str], taken: Sequence[str] = ()) -> list[str]:
-    """A blank name becomes its position, and a repeated one is numbered.
+    """Make names distinct: a blank name becomes its position, and a repeated one is numbered.
 
     >>> distinct_names(["a", "", "a"])
     ['a', 'x2', 'a_2']

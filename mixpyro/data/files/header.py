@@ -46,7 +46,7 @@ class Rows(NamedTuple):
 
 
 def header_and_start(head: Rows) -> tuple[int | None, int]:
-    """The header's position in the grid, if there is one, and where in ``head`` the data start."""
+    """Return the header's position in the grid or None, and where in ``head`` the data start."""
     if not head.is_numeric.any():
         return int(head.positions[0]), 1
     numbers = head.is_number[:, head.is_numeric].sum(axis=1)
@@ -95,14 +95,14 @@ def _is_units(head: Rows, at: int) -> bool:
 
 
 def _is_subheading(head: Rows, at: int) -> bool:
-    """Units, a rule or a second row of names, rather than data with a stray word."""
+    """Return whether a row is units, a ruled line or more names, and not data with a stray word."""
     words = head.cells[at, head.is_numeric & head.is_word[at]]
     is_data = head.is_number[at, head.is_numeric].any() or any(word[0] == "#" for word in words)
     return _is_units(head, at) or (len(words) > 1 and not is_data)
 
 
 def _has_number_names(head: Rows, at: int) -> bool:
-    """Whether a row reads like 0, 1, 2, or years, or wavelengths, and unlike the rows below it."""
+    """Return whether a row reads like 0, 1, 2, years or wavelengths, unlike the rows below it."""
     columns = head.is_number[at] & head.is_numeric
     names = _values(head.cells[at, columns])
     if len(names) < 2 or not ((steps := np.diff(names)) > 0).all():
@@ -120,7 +120,7 @@ def _has_number_names(head: Rows, at: int) -> bool:
 
 
 def _values(cells: np.ndarray) -> np.ndarray:
-    """Near enough to compare sizes, with NaN for any unusual spelling."""
+    """Parse cells well enough to compare their sizes, with NaN for any unusual spelling."""
     texts = pd.Series([cell.strip().replace(",", ".") for cell in cells], dtype=object)
     values = pd.to_numeric(texts, errors="coerce").to_numpy(dtype=float)
     return np.where(np.abs(values) < limits.LARGEST_VALUE, values, np.nan)

@@ -25,7 +25,7 @@ _STATISTIC = re.compile(r"(sd|s\.d|st\.?d(ev)?|se|var(iance)?|min(imum)?|max(imu
 
 
 class _Parts(NamedTuple):
-    """Positions of rows in the grid."""
+    """The positions of the header and of the data rows in the grid."""
 
     header: int | None
     body: np.ndarray
@@ -89,7 +89,7 @@ def _parts(grid: Grid, filled: np.ndarray, options: Options) -> _Parts:
 
 
 def _commented_header(grid: Grid, first: int, is_comment: np.ndarray) -> int | None:
-    """numpy.savetxt and others write the names in a comment just above the data."""
+    """Find a header in a comment just above the data, where ``numpy.savetxt`` and others put it."""
     if first == 0 or not is_comment[first - 1]:
         return None
     above, below = grid.row(first - 1), grid.row(first)
@@ -105,7 +105,7 @@ def _uncommented(cells: list[str], delimiter: str | None) -> list[str]:
 
 
 def _footer_length(foot: Rows, filled: np.ndarray) -> int:
-    """How many of the last rows are totals or notes."""
+    """Return how many of the last rows are totals or notes."""
     length = 0
     for at in reversed(range(len(foot.positions))):
         words = [spelling.plain(cell) for cell in foot.cells[at, foot.is_word[at]]]
@@ -141,7 +141,7 @@ def _names(grid: Grid, header: int, body: np.ndarray) -> list[str]:
 
 
 def _refuse_ragged_rows(grid: Grid, body: np.ndarray, names: list[str]) -> None:
-    """Cells beyond the last column mean that a delimiter fell inside a value."""
+    """Refuse rows with cells beyond the last column, where a delimiter fell inside a value."""
     widths = grid.widths[body]
     usual = int(np.bincount(widths).argmax())
     width = len(names) or usual

@@ -36,7 +36,7 @@ class Numerals:
 
     @cached_property
     def is_number(self) -> dict[str, np.ndarray]:
-        """By decimal mark, which cells are numbers."""
+        """A mask of the cells that are numbers, for each decimal mark."""
         if self._plain is None:
             point = self._matches(f"{spelling.NUMBER['.']}|{spelling.INFINITY}")
         else:
@@ -65,7 +65,7 @@ class Numerals:
         return None if point == comma else "." if point > comma else ","
 
     def first_ambiguous(self) -> int | None:
-        """The first cell, such as 1,234, whose value depends on the decimal mark."""
+        """Return the position of the first cell, such as 1,234, whose value depends on the mark."""
         both = self.is_number["."] & self.is_number[","] & self._matches(".*[.,].*")
         return int(both.argmax()) if both.any() else None
 
@@ -85,7 +85,7 @@ class Numerals:
         )
 
     def values(self, mark: str) -> np.ndarray:
-        """NaN wherever a cell is not a number under this mark."""
+        """Return the column's values, with NaN wherever a cell is not a number under this mark."""
         if mark == "." and self._plain is not None:
             return self._plain
         text = pc.replace_substring_regex(self._text, f"[ '{OTHER_MARK[mark]}]", "")

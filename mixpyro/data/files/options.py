@@ -1,4 +1,4 @@
-"""What the user can say about a file, where its contents do not settle it."""
+"""The options that a user can give for a file, where its contents do not settle them."""
 
 import dataclasses
 from collections.abc import Iterable
@@ -36,7 +36,7 @@ class Options:
                 ) from None
 
     def refuse_except(self, kind: str, *usable: str) -> None:
-        """An option that this kind of file has no use for is an error, not a silent no-op."""
+        """Refuse any option that this kind of file cannot use, rather than ignore it."""
         for field in dataclasses.fields(self):
             if field.name not in usable and getattr(self, field.name) != field.default:
                 raise InputError(f"The option {field.name} does not apply to {kind}. Leave it out.")

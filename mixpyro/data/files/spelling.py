@@ -1,4 +1,4 @@
-"""How numbers and missing values are written."""
+"""The spellings of numbers and of missing values."""
 
 import re
 
@@ -7,7 +7,8 @@ MISSING = frozenset(
     | {"nil", "missing", ".", "..", "?", "-", "--", "---", "\N{EN DASH}", "\N{EM DASH}"}
 )
 
-# Only characters that plainly stand for an ASCII one. Unicode normalisation would read 10² as 102.
+# Only characters that plainly stand for an ASCII one are replaced. Unicode normalisation would read
+# 10² as 102.
 PLAIN_CHARACTERS = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | str.maketrans(
     {
         "\N{MINUS SIGN}": "-",
@@ -26,14 +27,14 @@ INFINITY = "[+-]?(?:inf|infinity|∞)"
 
 
 def _number(mark: str, group: str) -> str:
-    """A pattern that both ``re`` and Arrow accept, for lower-case text."""
+    """Return a pattern for a number in lower-case text, which both ``re`` and Arrow accept."""
     thousands = "|".join(f"[1-9][0-9]{{0,2}}(?:{sign}[0-9]{{3}})+" for sign in (group, " ", "'"))
     lakhs = f"[1-9][0-9]?(?:{group}[0-9]{{2}})+{group}[0-9]{{3}}"
     whole = f"(?:[0-9]+|{thousands}|{lakhs})"
     return f"[+-]?(?:{whole}(?:{mark}[0-9]*)?|{mark}[0-9]+)(?:e[+-]?[0-9]+)?"
 
 
-# By decimal mark.
+# These are the patterns of a number under each decimal mark.
 NUMBER = {".": _number("[.]", ","), ",": _number(",", "[.]")}
 _ANY_NUMBER = re.compile("|".join([*NUMBER.values(), INFINITY]))
 
@@ -43,5 +44,5 @@ def plain(cell: str) -> str:
 
 
 def is_number(cell: str) -> bool:
-    """Under either decimal mark."""
+    """Return whether a cell is a number under either decimal mark."""
     return _ANY_NUMBER.fullmatch(re.sub(UNIT, "", plain(cell), count=1)) is not None

@@ -1,4 +1,4 @@
-"""An xlsx workbook to a grid of cells."""
+"""The reading of an xlsx workbook as a grid of cells."""
 
 import datetime
 import io
