@@ -1,4 +1,4 @@
-"""``mixpyro fit``."""
+"""The command ``mixpyro fit``, which fits a mixture to a file."""
 
 import csv
 import dataclasses
@@ -81,7 +81,8 @@ def _fields(model: str) -> set[str]:
 
 
 def _counts(text: str) -> Any:
-    """
+    """Parse the value of ``-k``.
+
     >>> _counts("3"), _counts("1-9"), _counts("2,4-5")
     (3, range(1, 10), [2, 4, 5])
     """
@@ -109,6 +110,7 @@ def _hyphenated(name: str) -> str:
 
 
 def _read(options: Namespace, refuser: str | None) -> tuple[Source, np.ndarray | None]:
+    """Read the columns to fit, and any row weights. ``refuser`` is as in ``source_of``."""
     reading = reading_options(options)
     sheet = open_sheet(options.file, reading)
     wanted = None if options.columns is None else _names(options.columns, sheet.names)
@@ -130,7 +132,7 @@ def _read(options: Namespace, refuser: str | None) -> tuple[Source, np.ndarray |
 
 
 def _names(text: str, known: list[str]) -> list[str]:
-    """A list in CSV form, so a name with a comma in it can be quoted."""
+    """Split a list of column names in CSV form, so that a name with a comma can be quoted."""
     if text in known:
         return [text]
     line = " ".join(text.split())

@@ -17,7 +17,7 @@ _SIGNED_NUMBER = re.compile(r"\s*[-+][0-9.,]*\s*")
 
 
 def verdicts(fit: Fit, source: Source) -> pd.DataFrame:
-    """Cluster, probabilities and uncertainty for each row, left empty for a dropped one."""
+    """Return each row's cluster, probabilities and uncertainty, left empty if it was dropped."""
     values = source.used.to_numpy()
     shares = fit.predict_proba(values)
     groups = [*range(fit.k), "noise"][: shares.shape[1]]
@@ -28,7 +28,7 @@ def verdicts(fit: Fit, source: Source) -> pd.DataFrame:
 
 
 def labelled_csv(found: pd.DataFrame, source: Source) -> str:
-    """Standard CSV, with commas and decimal points whatever the source used."""
+    """Return the labelled rows as CSV, with commas and decimal points whatever the source used."""
     sheet = source.sheet
     headers = distinct_names([as_text(name) for name in sheet.names])
     columns = {}
@@ -48,7 +48,7 @@ def write_csv(text: str, path: Any) -> None:
 
 
 def as_text(cell: str) -> str:
-    """Spreadsheets run a cell that starts like a formula, unless an apostrophe precedes it.
+    """Put an apostrophe before a cell that a spreadsheet would otherwise run as a formula.
 
     >>> as_text("=1+1"), as_text("-1.5")
     ("'=1+1", '-1.5')
@@ -58,7 +58,7 @@ def as_text(cell: str) -> str:
 
 
 def _as_number(cell: str, value: float) -> str:
-    """The cell as it was typed if any program would read it rightly, and otherwise its value."""
+    """Return the cell as typed if any program would read it rightly, and otherwise its value."""
     if np.isnan(value):
         return as_text(cell)
     return cell.strip() if _PLAIN_NUMBER.fullmatch(cell) and float(cell) == value else repr(value)

@@ -1,4 +1,4 @@
-"""``mixpyro predict``."""
+"""The command ``mixpyro predict``, which assigns new rows to the components of a saved fit."""
 
 import json
 import sys
@@ -38,7 +38,7 @@ def run(options: Namespace) -> None:
 
 
 def _fitted_columns(fit: Fit, sheet: Sheet, reading: Options) -> Measurements:
-    """By name where both the fit and the file have names, and otherwise by position."""
+    """Find the fit's columns by name if both it and the file have names, or else by position."""
     is_named = not all(name[:1] == "x" and name[1:].isdecimal() for name in fit.columns)
     if (is_named and sheet.has_header) or set(fit.columns) <= set(sheet.names):
         return measurements(sheet, fit.columns, reading)
@@ -54,7 +54,7 @@ def _fitted_columns(fit: Fit, sheet: Sheet, reading: Options) -> Measurements:
 
 
 def _as_json(fit: Fit, verdicts: pd.DataFrame) -> dict[str, Any]:
-    """A dropped row keeps its place, as null."""
+    """Return the predictions as JSON values, in which a dropped row keeps its place as null."""
     is_used = verdicts["cluster"].notna()
 
     def by_row(values: Any) -> list[Any]:

@@ -23,6 +23,8 @@ _EXAMPLE = "example:"
 
 
 class Source(NamedTuple):
+    """A file's cells, the numbers read from them, and notes on how they were read."""
+
     sheet: Sheet
     numbers: pd.DataFrame  # a row for each of the sheet's
     is_used: np.ndarray  # False where --drop-missing removed the row
@@ -57,7 +59,7 @@ def open_sheet(name: str, reading: Options) -> Sheet:
 
 
 def source_of(sheet: Sheet, found: Measurements, *, drop: bool, refuser: str | None) -> Source:
-    """Deal with missing cells. ``refuser`` names what cannot use them, if anything."""
+    """Drop, keep or refuse rows with missing cells. ``refuser`` names what cannot use them."""
     is_missing = found.frame.isna().to_numpy()
     is_complete = ~is_missing.any(axis=1)
     if is_complete.all():

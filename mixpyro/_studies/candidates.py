@@ -1,4 +1,4 @@
-"""What can be compared, behind one interface: a model with a method, or an outside estimator."""
+"""One interface to the candidates of a comparison: a model and method, or an outside estimator."""
 
 import copy
 import dataclasses
@@ -16,6 +16,8 @@ from mixpyro.models.base import Model
 
 
 class Fitted(NamedTuple):
+    """A fitted candidate, described in the terms that all candidates share."""
+
     result: Any  # a Fit, or the fitted estimator
     k: int
     structure: str | None
@@ -25,7 +27,7 @@ class Fitted(NamedTuple):
     warnings: tuple[str, ...] = ()
 
     def description(self) -> dict[str, Any]:
-        """The cells that this fit has in a table of results."""
+        """Return the cells that this fit has in a table of results."""
         return {
             "k": self.k,
             "structure": self.structure,
@@ -45,6 +47,8 @@ class Fitted(NamedTuple):
 
 @dataclass(frozen=True)
 class Pair:
+    """A candidate that is a mixpyro model with a method."""
+
     model: Model
     method: Method
 
@@ -68,7 +72,7 @@ class Pair:
 
 @dataclass(frozen=True)
 class Estimator:
-    """Anything with scikit-learn's ``fit`` and ``predict`` or ``labels_``."""
+    """A candidate with scikit-learn's ``fit``, and its ``predict`` or ``labels_``."""
 
     template: Any
 
@@ -94,7 +98,7 @@ class Estimator:
         )
 
     def _fresh(self, seed: int) -> Any:
-        """An unfitted copy, seeded wherever the user left the seed open."""
+        """Return an unfitted copy, seeded wherever the user left the seed open."""
         if not hasattr(self.template, "get_params"):
             return copy.deepcopy(self.template)
         from sklearn.base import clone
@@ -112,7 +116,7 @@ Candidate = Pair | Estimator
 
 
 def checked_candidates(candidates: Any) -> dict[str, Candidate]:
-    """From a mapping of names, or from a list, whose members name themselves."""
+    """Return the candidates by name, from a mapping or a list whose members name themselves."""
     if isinstance(candidates, Mapping):
         named = [(name, _candidate(value)) for name, value in candidates.items()]
     elif isinstance(candidates, list | tuple):
@@ -137,7 +141,7 @@ def checked_names(named: list[tuple[Any, Any]], noun: str) -> dict[str, Any]:
 
 
 def count_of_groups(labels: np.ndarray) -> int:
-    """The distinct labels, without the -1 that marks noise."""
+    """Count the distinct labels, leaving out the -1 that marks noise."""
     return len(set(labels.tolist()) - {-1})
 
 
@@ -146,9 +150,10 @@ def failure(error: Exception) -> str:
 
 
 def warnings_kept_quiet() -> warnings.catch_warnings:
-    """A fit's warnings go into its row instead.
+    """Return a context that silences mixpyro's warnings, which go into a fit's row instead.
 
-    Filters belong to the process, so the caller of threads enters this too, and restores them last.
+    Warning filters belong to the whole process, so the code that starts threads enters this context
+    too, and is the last to restore them.
     """
     return warnings.catch_warnings(action="ignore", category=MixpyroWarning)
 
@@ -169,7 +174,11 @@ def _candidate(value: Any) -> Candidate:
 
 
 def _has_density(estimator: Any) -> bool:
-    """A pipeline's density is that of its transformed rows, and a detector's score is none."""
+    """Return whether ``score_samples`` is a log density of the rows as they were given.
+
+    A pipeline's density is that of its transformed rows, and an outlier detector's score is no
+    density.
+    """
     if not hasattr(estimator, "score_samples") or len(getattr(estimator, "steps", ())) > 1:
         return False
     if not hasattr(estimator, "__sklearn_tags__"):
@@ -178,7 +187,7 @@ def _has_density(estimator: Any) -> bool:
 
 
 def _in_brief(value: Any) -> str:
-    """A model, prior or method, with only the arguments that differ from its defaults."""
+    """Describe a model, prior or method by the arguments that differ from its defaults."""
     if not dataclasses.is_dataclass(value):
         return f"<{type(value).__name__}>" if hasattr(value, "shape") else repr(value)
     plain = type(value)()  # type: ignore[misc]

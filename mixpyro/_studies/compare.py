@@ -1,4 +1,4 @@
-"""Several models and methods on one table, scored on rows that they did not see."""
+"""The comparison of several models and methods on one table, by their scores on held-out rows."""
 
 import contextlib
 import time
@@ -48,9 +48,10 @@ def compare(
 ) -> Comparison:
     """Fit several models and methods to one table, and rank them by cross-validated log density.
 
-    That score means the same for every candidate. BIC, free energy and posterior probabilities do
-    not, so each candidate uses its own only to choose its K, which it does afresh in every fold.
-    A candidate that raises an error becomes a row with its message.
+    That score means the same for every candidate. BIC, the free energy (the evidence lower bound,
+    or ELBO) and posterior probabilities do not, so each candidate uses its own only to choose its
+    K, which it does afresh in every fold. A candidate that raises an error becomes a row with its
+    message.
 
     Parameters
     ----------
@@ -71,7 +72,7 @@ def compare(
     Returns
     -------
     Comparison
-        With ``table``, ``fits`` and ``plot()``.
+        The result, with ``table``, ``fits`` and ``plot()``.
 
     Examples
     --------
@@ -151,7 +152,10 @@ def _row(
 
 
 def _ranking(scores: dict[str, np.ndarray], weights: np.ndarray) -> dict[str, dict[str, float]]:
-    """Differences are taken row by row, which cancels most of the noise in the means."""
+    """Return each candidate's mean log density, and its difference from the best with an error.
+
+    Differences are taken row by row, which cancels most of the noise in the means.
+    """
     means = {name: mean_and_error(values, weights)[0] for name, values in scores.items()}
     best = max(means, key=means.__getitem__, default="")
     cells = {}

@@ -22,7 +22,7 @@ _NOTES = ["warnings", "error"]
 
 
 class Comparison:
-    """What :func:`mixpyro.compare` found."""
+    """The scores and fits that :func:`mixpyro.compare` returns."""
 
     def __init__(
         self, rows: dict[str, dict], fits: dict[str, Any], *, has_folds: bool, has_labels: bool
@@ -36,7 +36,7 @@ class Comparison:
 
     @property
     def table(self) -> pd.DataFrame:
-        """A row for each candidate, best first.
+        """A table with a row for each candidate, best first.
 
         ``k``, ``structure``, ``ari``, ``converged``, ``seconds`` and ``warnings`` describe the fit
         to all rows. ``log_density`` is the mean over held-out rows, ``difference`` is that less the
@@ -52,7 +52,7 @@ class Comparison:
         return dict(self._fits)
 
     def plot(self) -> Any:
-        """A matplotlib figure, with a panel for the log density, the agreement and the time."""
+        """Return a matplotlib figure with panels for log density, agreement and time."""
         from mixpyro._studies.plots import scores
 
         return scores(self._table)

@@ -76,7 +76,10 @@ class Design:
 
     @classmethod
     def from_covariances(cls, sizes: Any, means: Any, covariances: Any, **options: Any) -> Self:
-        """A design from one (d, d) covariance or K of them, and ``outliers`` or ``rounding``."""
+        """Build a design from one (d, d) covariance matrix or K of them.
+
+        The options may include ``outliers`` and ``rounding``.
+        """
         k, d = _sizes_and_means(sizes, means)[1].shape
         matrices = _filled("covariances", covariances, (k, d, d))
         try:
@@ -85,7 +88,8 @@ class Design:
             factors = np.zeros_like(matrices)
         if not factors.any() or not np.allclose(matrices, matrices.mT, atol=0):
             raise InputError("covariances must be symmetric positive definite matrices.")
-        # The factor's condition is the root of the matrix's, which matters under mixed units.
+        # The factor's condition number is the square root of the matrix's, which matters when the
+        # columns have unlike units.
         axes, scales, _ = np.linalg.svd(factors)
         return cls(sizes, means, scales, axes=axes, **options)
 
@@ -106,12 +110,12 @@ class Design:
 
     @property
     def covariances(self) -> np.ndarray:
-        """Covariances, (K, d, d). For heavy tails, scale matrices."""
+        """The covariances, (K, d, d), which for heavy tails are scale matrices."""
         factors = self.axes * self.scales[:, None, :]
         return factors @ factors.mT
 
     def sample(self, seed: Any = None, *, n: int | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """A table (n, d) in random order, and each row's cluster.
+        """Draw a table, (n, d), in random order, and return it with each row's cluster, (n,).
 
         Parameters
         ----------
@@ -174,5 +178,5 @@ def _filled(name: str, value: Any, shape: tuple[int, ...], infinite: bool = Fals
 
 
 def _apportioned(n: int, sizes: np.ndarray) -> np.ndarray:
-    """Whole numbers that add up to n, each within 1 of its share."""
+    """Split n into whole numbers in proportion to ``sizes``, each within 1 of its share."""
     return np.diff(np.round(n * (np.cumsum(sizes) / sizes.sum())).astype(int), prepend=0)

@@ -9,7 +9,7 @@ from mixpyro.data.wording import counted
 
 
 class Folds:
-    """How much of each row's weight each fold holds out.
+    """The part of each row's weight that each fold holds out.
 
     Holding a weighted row out whole would take an entire bin from binned data, and no candidate
     could predict it.
@@ -29,11 +29,11 @@ class Folds:
         self._shares[rows, np.arange(len(rows)) % count] += (weights - repeats)[rows]
 
     def fold(self, table: Table, part: int) -> tuple[np.ndarray, np.ndarray | None, np.ndarray]:
-        """The rows to fit, their weights, and the rows held out."""
+        """Return the rows to fit, their weights, and the rows held out."""
         remaining = np.delete(self._shares, part, axis=1).sum(axis=1)
         weights = None if table.sample_weight is None else remaining[remaining > 0]
         return table.values[remaining > 0], weights, table.values[self._shares[:, part] > 0]
 
     def held_out_weights(self) -> np.ndarray:
-        """The weights of the held-out rows, fold after fold."""
+        """Return the weights of the held-out rows, fold after fold."""
         return self._shares.T[self._shares.T > 0]

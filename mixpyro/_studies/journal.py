@@ -21,7 +21,7 @@ _OPENING = b'{"design": '
 
 
 class Journal:
-    """The rows so far. Without a path they are kept in memory only."""
+    """The rows of results so far. Without a path they are kept in memory only."""
 
     def __init__(self, path: Any) -> None:
         self.path = None if path is None else writable_path(path)
@@ -57,11 +57,12 @@ class Journal:
 
 
 def fingerprint(*values: Any) -> str:
-    """A digest of settings that is the same in every process. Code counts by its name only."""
+    """Return a hash of settings that is the same in every process. Code counts by its name only."""
     return hashlib.sha256(json.dumps(_plain(values)).encode()).hexdigest()[:16]
 
 
 def _plain(value: Any) -> Any:
+    """Reduce a value to JSON types, in a form that does not depend on the process."""
     if value is None or isinstance(value, str | int | float):
         return value
     if isinstance(value, np.ndarray | np.generic | pd.Series | pd.DataFrame):

@@ -1,4 +1,4 @@
-"""Pictures of a comparison and of a study."""
+"""Plots of a comparison and of a study."""
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,7 @@ _PANELS = {
 
 
 def scores(table: pd.DataFrame) -> Figure:
-    """A line for each candidate across the panels. A hollow mark has not converged."""
+    """Plot each candidate's scores in a line across the panels, hollow if it did not converge."""
     shown = [column for column in _PANELS if column in table]
     size = (2.6 + 2.5 * len(shown), 1.3 + 0.36 * len(table))
     figure, grid = pyplot.subplots(
@@ -45,7 +45,7 @@ def scores(table: pd.DataFrame) -> Figure:
 
 
 def k_choices(percentages: pd.DataFrame, ax: Axes | None) -> Figure:
-    """The table as shaded cells, with the column of the true K framed."""
+    """Plot the table of percentages as shaded cells, with the column of the true K outlined."""
     figure, axes = single(ax)
     count, width = percentages.shape
     if ax is None:

@@ -1,4 +1,4 @@
-"""The designs of the papers, and a family of designs with one number for the overlap."""
+"""The simulation designs of the papers, and ring designs whose overlap is set by one number."""
 
 from typing import Any
 
@@ -13,7 +13,7 @@ _ZHANG_BIVARIATE_MEANS = (
     ((22, 17), (8.5, 11.5), (5.5, 13)),
     ((12, 11), (11, 13.5), (8, 11.5)),
 )
-# Size, means and variances.
+# Each row holds a cluster's size, means and variances.
 _ZHANG_4 = (
     (100, (-20, 3, -20, 20, -10, 5, 11, 15), (4, 7, 2, 3, 6, 2, 2, 3)),
     (50, (-15, -2, 10, -15, 0, -8, 8, 12), (10, 4, 2, 1, 4, 6, 2, 2)),
@@ -35,10 +35,10 @@ _ZHANG_5_COVARIANCES = (
 
 
 def zhang(number: int) -> Design:
-    """One of the five Gaussian mixtures in Table 1 of Zhang, Chan, Wu and Chen (2004).
+    """Return one of the five Gaussian mixtures in Table 1 of Zhang, Chan, Wu and Chen (2004).
 
-    1 to 3 have three clusters of 50 rows in two columns, with growing overlap. 4 has ten clusters
-    in eight columns, and 5 has three with full covariances in four.
+    Designs 1 to 3 have three clusters of 50 rows in two columns, with growing overlap. Design 4 has
+    ten clusters in eight columns, and design 5 has three with full covariances in four.
     """
     match arguments.integer("number", number):
         case 1 | 2 | 3:
@@ -52,11 +52,11 @@ def zhang(number: int) -> Design:
 
 
 def arnaud(table: int) -> Design:
-    """The design behind Table 1 or 2 of Arnaud, Forbes, Steele, Lemasson and Barbier (2019).
+    """Return the design of Table 1 or 2 of Arnaud, Forbes, Steele, Lemasson and Barbier (2019).
 
     Three clusters of 300 rows lie 2 apart (Table 1) or 1 apart (Table 2) along the second column,
-    which is nearly Gaussian. The first has 4 degrees of freedom. The paper's matrix diag(2, 0.2)
-    is read as the precisions of its equation 5, and the sizes are assumed equal.
+    which is nearly Gaussian. The first column has 4 degrees of freedom. The paper's matrix diag(2,
+    0.2) is read as the precisions of its equation 5, and the sizes are assumed equal.
     """
     if arguments.integer("table", table) > 2:
         raise InputError(f"Arnaud et al. give the designs of Tables 1 and 2 only, not {table}.")
@@ -69,7 +69,7 @@ def arnaud(table: int) -> Design:
 def ring(
     sizes: Any, gap: float = 5.0, d: int = 2, scales: Any = 1.0, *, seed: int = 0, **options: Any
 ) -> Design:
-    """Clusters evenly spaced on a circle in the first two columns, each turned at random.
+    """Return clusters evenly spaced on a circle in the first two columns, each rotated at random.
 
     Parameters
     ----------
@@ -80,7 +80,7 @@ def ring(
     d : int
         The number of columns.
     seed : int
-        Fixes the clusters' axes, which stay the same from sample to sample.
+        The seed of the clusters' axes, which stay the same from sample to sample.
     **options
         ``df``, ``outliers`` and ``rounding``, or ``axes`` in place of the random ones.
 

@@ -8,7 +8,9 @@ from scipy.sparse import coo_array
 
 
 def adjusted_rand_index(known: Any, found: Any, weights: np.ndarray | None = None) -> float:
-    """Hubert and Arabie (1985). Weights count repeats, and rows of unknown class are left out.
+    """Return the adjusted Rand index of Hubert and Arabie (1985).
+
+    Weights count repeats, and rows of unknown class are left out.
 
     >>> adjusted_rand_index(["a", "a", "b", "b", None], [1, 1, 0, 0, 0])
     1.0
@@ -30,7 +32,7 @@ def adjusted_rand_index(known: Any, found: Any, weights: np.ndarray | None = Non
 
 
 def mean_and_error(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
-    """The mean of independent values that are repeated by their weights, and its standard error."""
+    """Return the mean and standard error of independent values, each repeated by its weight."""
     mean = np.average(values, weights=weights)
     if not np.isfinite(mean):
         return float(mean), np.inf

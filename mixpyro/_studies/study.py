@@ -61,7 +61,7 @@ def study(
         A file that receives a line of JSON as each fit finishes. Fits already there are not run
         again, so the same call resumes a stopped study.
     seed : int
-        The same seed gives the same rows, times apart, on any executor.
+        The same seed gives the same rows on any executor, except for the timings.
     progress : bool, optional
         By default a bar appears on long work, in a terminal or a notebook.
     executor : concurrent.futures.Executor or dask.distributed.Client, optional
@@ -70,8 +70,8 @@ def study(
     Returns
     -------
     Study
-        With ``results``, ``k_table()``, ``summary()`` and ``plot()``. After Ctrl-C it holds the
-        fits that had finished.
+        The result, with ``results``, ``k_table()``, ``summary()`` and ``plot()``. After Ctrl-C it
+        holds the fits that had finished.
 
     Examples
     --------
@@ -115,7 +115,10 @@ def study(
 
 
 def _trial(key: Key, design: Any, candidate: Candidate, seed: int) -> Row:
-    """One fit. An error in the design is the study's own, and is raised."""
+    """Simulate a table, fit one candidate to it, and return the row of results.
+
+    An error in the fit goes into the row. An error in the design is the study's own, and is raised.
+    """
     name, _, replicate = key
     streams = [Run(seed).rng(int(fingerprint(name), 16), replicate, use) for use in range(2)]
     x, labels, held_out = _simulated(name, design, streams[0])
@@ -136,7 +139,7 @@ def _trial(key: Key, design: Any, candidate: Candidate, seed: int) -> Row:
 
 def _simulated(name: str, design: Any, rng: np.random.Generator) -> tuple[Any, np.ndarray, Any]:
     if isinstance(design, Design):
-        # On rounded rows a density gains without limit by spikes, so it is scored on exact ones.
+        # On rounded rows, spikes raise a density without limit, so it is scored on unrounded ones.
         exact = dataclasses.replace(design, rounding=0.0)
         return *design.sample(rng), exact.sample(rng, n=_HELD_OUT_ROWS)[0]
     drawn = design(rng)

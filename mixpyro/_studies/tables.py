@@ -26,7 +26,7 @@ _SCORES = ["right_k", "ari", "log_density"]
 
 
 class Study:
-    """What :func:`mixpyro.study` found."""
+    """The results that :func:`mixpyro.study` returns, with tables and a plot of them."""
 
     def __init__(self, rows: list[Row], designs: Iterable[str], candidates: Iterable[str]) -> None:
         # Categories keep the user's order through every grouping.
@@ -40,7 +40,7 @@ class Study:
 
     @property
     def results(self) -> pd.DataFrame:
-        """A row for each design, candidate and replicate.
+        """A table with a row for each design, candidate and replicate.
 
         ``ari`` is the adjusted Rand index against the true labels, and ``log_density`` the mean
         over held-out rows. Both are missing where ``error`` says why the fit failed, and the
@@ -49,12 +49,12 @@ class Study:
         return self._results.copy()
 
     def k_table(self, *, by_design: bool = False) -> pd.DataFrame:
-        """How often each K was chosen.
+        """Tabulate how often each K was chosen.
 
-        By default, as in Table 3 of Arnaud et al. (2019): for each candidate, the percentage of
-        all its fits at each difference between the chosen and the true K. With ``by_design``, as in
-        their Tables 1 and 2: for each design and candidate, the number of fits at each K. Any
-        failed fits have a last column.
+        By default the table gives, for each candidate, the percentage of all its fits at each
+        difference between the chosen and the true K, as in Table 3 of Arnaud et al. (2019). With
+        ``by_design`` it gives, for each design and candidate, the number of fits at each K, as in
+        their Tables 1 and 2. Any failed fits have a last column.
         """
         results, groups = self._results, _groups(by_design)
         origin = 0 if by_design else results["true_k"]
@@ -72,17 +72,17 @@ class Study:
         return (100 * grouped.mean()).rename_axis(columns="chosen K - true K")
 
     def summary(self, *, by_design: bool = False, against: str | None = None) -> pd.DataFrame:
-        """Each candidate's share of fits with the right K, its mean scores and its median time.
+        """Tabulate each candidate's share of fits with the right K, mean scores and median time.
 
         A failed fit counts as a wrong K, and is left out of the other means.
 
         Parameters
         ----------
         by_design : bool
-            A row for each design and candidate.
+            Whether to give a row for each design and candidate.
         against : str, optional
-            A candidate. The scores become mean differences from its own on the same tables, each
-            with a standard error that treats the designs as fixed.
+            The name of a candidate. The scores become mean differences from its own on the same
+            tables, each with a standard error that treats the designs as fixed.
         """
         results, groups = self._results, _groups(by_design)
         scored = results.assign(
@@ -102,7 +102,7 @@ class Study:
         )
 
     def plot(self, *, ax: Any = None) -> Any:
-        """The default :meth:`k_table` as a matplotlib figure."""
+        """Return the default :meth:`k_table` as a matplotlib figure."""
         from mixpyro._studies.plots import k_choices
 
         return k_choices(self.k_table(), ax)
@@ -119,6 +119,7 @@ def _groups(by_design: bool) -> list[str]:
 
 
 def _differences(scored: pd.DataFrame, groups: list[str], against: str) -> pd.DataFrame:
+    """Return mean paired differences from one candidate, with errors stratified by design."""
     tables, is_base = ["design", "replicate"], scored["candidate"] == against
     pairs = scored[~is_base].merge(scored[is_base], on=tables, suffixes=("", "_base"))
     gaps = pairs[["design", "candidate"]].assign(

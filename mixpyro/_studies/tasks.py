@@ -13,7 +13,10 @@ T = TypeVar("T")
 def as_finished(
     function: Callable[..., T], tasks: Mapping[Key, tuple], run: Run, label: str
 ) -> Generator[tuple[Key, T], None, None]:
-    """Without an executor they run in turn: each fit has every core, and its time is its own."""
+    """Yield each task's key and result as soon as it finishes.
+
+    Without an executor the tasks run in turn, so each fit has every core and its time is its own.
+    """
     with run.bar(len(tasks), label) as bar:
         for finished in _finished(function, tasks, run):
             yield finished
