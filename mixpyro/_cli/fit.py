@@ -56,12 +56,12 @@ def run(options: Namespace) -> None:
 
 
 def _model(options: Namespace) -> Model:
-    family = public(MODELS[options.model])
+    kind = public(MODELS[options.model])
     given: dict[str, Any] = {}
     if options.k is not None:
         given["k"] = _counts(options.k)
     if options.prior is not None:
-        given["prior"] = _prior(options.prior, family)
+        given["prior"] = _prior(options.prior, kind)
     if options.covariance is not None:
         names = [name.strip() for name in options.covariance.split(",")]
         names = [name.upper() if len(name) <= 3 else name for name in names]
@@ -73,7 +73,7 @@ def _model(options: Namespace) -> Model:
     if foreign := sorted(given.keys() - _fields(options.model)):
         owners = " or ".join(name for name in MODELS if foreign[0] in _fields(name))
         raise InputError(f"--{foreign[0]} is for --model {owners}, not {options.model}.")
-    return family(**given)
+    return kind(**given)
 
 
 def _fields(model: str) -> set[str]:
@@ -99,8 +99,8 @@ def _counts(text: str) -> Any:
     return runs[0] if len(runs[0]) > 1 else runs[0][0]
 
 
-def _prior(name: str, family: type[Model]) -> Any:
-    priors = {_hyphenated(prior.__name__): prior for prior in family._priors}
+def _prior(name: str, kind: type[Model]) -> Any:
+    priors = {_hyphenated(prior.__name__): prior for prior in kind._priors}
     chosen = arguments.choice("prior for this model", _hyphenated(name), [*priors, "none"])
     return None if chosen == "none" else priors[chosen]()
 

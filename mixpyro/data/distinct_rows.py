@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-SKETCH_ROWS = 20_000
+KEPT_ROWS = 20_000
 # Hashing makes a dozen passes over the cells, so it takes only as many as fit in the CPU's cache.
 _HASHED_CELLS = 16_000
 
@@ -24,20 +24,22 @@ def smallest_hashes(values: np.ndarray, _: np.ndarray) -> np.ndarray:
 
 
 def smallest(hashes: np.ndarray) -> np.ndarray:
-    """Return the ``SKETCH_ROWS`` smallest distinct hashes, in rising order."""
+    """Return the ``KEPT_ROWS`` smallest distinct hashes, in rising order."""
     ordered = np.sort(hashes)
-    return ordered[np.append(True, ordered[1:] != ordered[:-1])][:SKETCH_ROWS].copy()
+    return ordered[np.append(True, ordered[1:] != ordered[:-1])][:KEPT_ROWS].copy()
 
 
-def sketch_of(values: np.ndarray, weights: np.ndarray, largest_hash: np.uint64) -> WeightedRows:
+def distinct_rows_of(
+    values: np.ndarray, weights: np.ndarray, largest_hash: np.uint64
+) -> WeightedRows:
     """Return the distinct rows whose hash is at most ``largest_hash``, with summed weights."""
     kept = _row_hashes(values) <= largest_hash
     return _distinct(values[kept], weights[kept])
 
 
-def merged(sketches: Iterable[WeightedRows]) -> WeightedRows:
+def merged(parts: Iterable[WeightedRows]) -> WeightedRows:
     """Merge the distinct rows of several pieces of a table, adding the weights of equal rows."""
-    values, weights = zip(*sketches, strict=True)
+    values, weights = zip(*parts, strict=True)
     return _distinct(np.concatenate(values), np.concatenate(weights))
 
 

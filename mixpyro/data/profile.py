@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mixpyro._numerics.arrays import empty_rows
-from mixpyro.data.distinct_rows import WeightedRows, merged, sketch_of
+from mixpyro.data.distinct_rows import WeightedRows, distinct_rows_of, merged
 
 _PIECE_CELLS = 2_000_000
 _FOLDED_ROWS = 64
@@ -48,7 +48,7 @@ def profile_of(values: np.ndarray, weights: np.ndarray, largest_hash: np.uint64)
         low=_down_columns(np.fmin, values),
         high=_down_columns(np.fmax, values),
         has_missing=has_missing,
-        distinct_rows=sketch_of(values, weights, largest_hash),
+        distinct_rows=distinct_rows_of(values, weights, largest_hash),
     )
 
 

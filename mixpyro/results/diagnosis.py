@@ -59,7 +59,9 @@ def diagnose(record: Record) -> Diagnosis:
     sections = {
         "Problems, and what to try": faults,
         "Cautions": cautions,
-        "Checks": list(_sampler_checks(record, statistics) if is_chain else _climb_checks(record)),
+        "Checks": list(
+            _sampler_checks(record, statistics) if is_chain else _optimiser_checks(record)
+        ),
         "Limits": [_limit(record, is_chain), _MODEL_CHECK],
     }
     paragraphs = [_paragraph(title, items) for title, items in sections.items() if items]
@@ -90,7 +92,7 @@ def _sampler_checks(record: Record, statistics: pd.DataFrame) -> Iterator[str]:
         yield f"{counted(record.sample_stats['diverging'].sum(), 'divergent transition')}."
 
 
-def _climb_checks(record: Record) -> Iterator[str]:
+def _optimiser_checks(record: Record) -> Iterator[str]:
     outcome = "met its stopping rule" if record.converged else "stopped"
     steps = counted(record.trace.size, "iteration")
     yield f"The search for the highest {record.trace_name} {outcome} after {steps}."

@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 from mixpyro import InputError, datasets
-from mixpyro.data.distinct_rows import SKETCH_ROWS
+from mixpyro.data.distinct_rows import KEPT_ROWS
 from mixpyro.data.intake import as_table
 
 
@@ -34,9 +34,9 @@ def test_ranges_and_counts_leave_out_gaps_and_rows_of_no_weight(n, order):
 
 def test_sample_of_a_large_table_ignores_the_order_of_rows():
     rng = np.random.default_rng(1)
-    x = rng.normal(size=(3 * SKETCH_ROWS, 2))
+    x = rng.normal(size=(3 * KEPT_ROWS, 2))
     distinct_rows, shuffled = as_table(x).distinct_rows, as_table(rng.permutation(x)).distinct_rows
-    assert len(distinct_rows.values) == SKETCH_ROWS
+    assert len(distinct_rows.values) == KEPT_ROWS
     np.testing.assert_array_equal(distinct_rows.values, shuffled.values)
     assert stats.kstest(distinct_rows.values[:, 0], "norm").pvalue > 1e-3
 

@@ -157,7 +157,9 @@ def _em_modes(bound: BoundModel, k: int, count: int, run: Run) -> list[Parameter
     if count > 1:
         random = start_sets_for(bound, [k], "kmeans", count - 1, Run(run.seed + 1))
         start_sets += [
-            StartSet(k, [start], uses_sample=h.uses_sample) for h in random for start in h.starts
+            StartSet(k, [start], uses_sample=each.uses_sample)
+            for each in random
+            for start in each.starts
         ]
     stopping = Stopping(FINAL_TOL, max_iter=1000)
     outcomes = [

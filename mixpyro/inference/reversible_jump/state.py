@@ -69,9 +69,7 @@ class Move(NamedTuple):
     name: str  # in schedules and in saved chains
     directions: tuple[str, str]  # in statistics: the jump that adds a component, and its reverse
     propose: Callable[..., Jump]  # of (stream, target, chain, viewed rows, *arguments)
-    keeps_statistics: bool = (
-        False  # whether it needs `chain.statistics` up to date, and leaves them so
-    )
+    keeps_statistics: bool = False  # whether it needs them up to date, and leaves them so
     arguments: tuple[Any, ...] = ()
 
 

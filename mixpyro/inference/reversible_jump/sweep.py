@@ -42,15 +42,15 @@ def _jumps(stream: Stream, target: Target, schedule: Schedule, chain: Chain, x: 
         own, (row, *arguments) = stream.fork(number), chosen
         return decide(own, chain, variants[0].propose(own, target, chain, x, *arguments), row)
 
-    has_moments = False
+    has_statistics = False
     for _, group in groupby(moves, key=lambda move: move.propose):
         variants = list(group)
-        if variants[0].keeps_statistics and not has_moments:
+        if variants[0].keeps_statistics and not has_statistics:
             chain = gibbs.summarise(target, chain, x)
-        has_moments = variants[0].keeps_statistics
+        has_statistics = variants[0].keeps_statistics
         *ends, total = accumulate(counts[moves.index(move)] for move in variants)
         chain = jax.lax.fori_loop(0, total, partial(attempt, variants, ends), chain)
-    return chain if has_moments else gibbs.summarise(target, chain, x)
+    return chain if has_statistics else gibbs.summarise(target, chain, x)
 
 
 def log_posterior(target: Target, chain: Chain) -> jax.Array:

@@ -97,14 +97,16 @@ def best_ascent(
     """
     problem, limits = control.constants((problem, limits))
 
-    def contend(index: jax.Array, carry: tuple[Ascent, jax.Array]) -> tuple[Ascent, jax.Array]:
+    def compare_subset(
+        index: jax.Array, carry: tuple[Ascent, jax.Array]
+    ) -> tuple[Ascent, jax.Array]:
         start = position._replace(active=subsets[index])
         found = _ascend(control, updates, problem, rows, start, limits)
         return control.stage(_better)(found, bonuses, index, *carry)
 
     count = control.stage(_finite_count)(bonuses)
     first = control.stage(_unstarted)(position), -jnp.inf
-    return control.fori_loop(0, count, contend, first)[0]
+    return control.fori_loop(0, count, compare_subset, first)[0]
 
 
 def weight_terms(problem: Problem, position: Position) -> tuple[jax.Array, jax.Array]:

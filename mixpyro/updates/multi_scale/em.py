@@ -198,8 +198,8 @@ class ModeUpdates(AxisUpdates):
     def score(
         self, hyper: Hyper, state: MultiScaleState, log_weights: jax.Array, rows: Rows
     ) -> tuple[jax.Array, jax.Array]:
-        untied = hyper._replace(rounding_variance=jnp.zeros_like(hyper.rounding_variance))
-        return rows.total(passes.block_scores, self._kernels(untied, state, log_weights))
+        unrounded = hyper._replace(rounding_variance=jnp.zeros_like(hyper.rounding_variance))
+        return rows.total(passes.block_scores, self._kernels(unrounded, state, log_weights))
 
     def statistics(self, state: MultiScaleState, counts: jax.Array) -> SufficientStatistics:
         squares = squared_scales(state.precisions, state.tails, self.has_unit_rate)

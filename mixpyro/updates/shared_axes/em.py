@@ -73,7 +73,7 @@ class SharedUpdates(ABC):
         self, hyper: Hyper, statistics: SufficientStatistics, active: jax.Array
     ) -> SharedAxesState:
         """Return the first state, by one update from components with the pooled variances."""
-        scatters = _tied_scatters(hyper, statistics)
+        scatters = _rounded_scatters(hyper, statistics)
         axes = algebra.principal_axes(scatters.sum(axis=0)) if self.learns_axes else hyper.axes
         along = _projected(hyper, statistics, axes)
         pooled = along.scatters.sum(axis=0) / statistics.counts.sum()
@@ -101,7 +101,7 @@ class SharedUpdates(ABC):
         statistics = expectation.statistics
         if self.learns_axes:
             # With learned axes the prior on the means is spherical, so it does not depend on them.
-            scatters = _tied_scatters(hyper, statistics) + self._prior_scatters(state)
+            scatters = _rounded_scatters(hyper, statistics) + self._prior_scatters(state)
             scatters += statistics.counts[:, None, None] * algebra.outer(
                 statistics.means - state.means
             )
@@ -166,8 +166,8 @@ class ModeUpdates(SharedUpdates):
     def score(
         self, hyper: Hyper, state: SharedAxesState, log_weights: jax.Array, rows: Rows
     ) -> tuple[jax.Array, jax.Array]:
-        untied = hyper._replace(rounding_variance=jnp.zeros_like(hyper.rounding_variance))
-        return self.row_pass.score(self._quadratics(untied, state, log_weights), rows)
+        unrounded = hyper._replace(rounding_variance=jnp.zeros_like(hyper.rounding_variance))
+        return self.row_pass.score(self._quadratics(unrounded, state, log_weights), rows)
 
     def statistics(self, state: SharedAxesState, counts: jax.Array) -> SufficientStatistics:
         scatters = algebra.from_axes(counts[:, None] / state.precisions, state.axes)
@@ -287,7 +287,7 @@ def rate_shape(prior: RichardsonGreenValues, active: jax.Array) -> jax.Array:
     return prior.rate_shape + prior.shape * active.sum()
 
 
-def _tied_scatters(hyper: Hyper, statistics: SufficientStatistics) -> jax.Array:
+def _rounded_scatters(hyper: Hyper, statistics: SufficientStatistics) -> jax.Array:
     """Return the scatters with each row's rounding variance added, (slots, d, d)."""
     return statistics.scatters + statistics.counts[:, None, None] * jnp.diag(
         hyper.rounding_variance
@@ -295,7 +295,7 @@ def _tied_scatters(hyper: Hyper, statistics: SufficientStatistics) -> jax.Array:
 
 
 def _projected(hyper: Hyper, statistics: SufficientStatistics, axes: jax.Array) -> Projection:
-    scatters = algebra.diagonal(algebra.in_axes(_tied_scatters(hyper, statistics), axes))
+    scatters = algebra.diagonal(algebra.in_axes(_rounded_scatters(hyper, statistics), axes))
     gaps = along_axes(statistics.means - hyper.prior.mean, axes)
     return Projection(
         statistics.counts[:, None], statistics.means, gaps, jnp.maximum(scatters, 0.0)
