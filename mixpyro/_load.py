@@ -14,9 +14,13 @@ def load(path: str | os.PathLike[str]) -> Fit:
     """
     from mixpyro.results.storage import read
 
+    return fit_of(read(path, declared_classes()))
+
+
+def declared_classes() -> dict[str, type]:
+    """Return the models and priors that a file may name."""
     models = [_names.public(name) for name in _names.DEFAULT_METHODS]
-    classes = {kind.__name__: kind for model in models for kind in (model, *model._priors)}
-    return fit_of(read(path, classes))
+    return {kind.__name__: kind for model in models for kind in (model, *model._priors)}
 
 
 def fit_of(record: Record) -> Fit:

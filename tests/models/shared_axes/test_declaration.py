@@ -78,10 +78,10 @@ def test_the_program_simulates_along_the_axes(float64):
         ("RichardsonGreen", lambda: SharedAxesMixture(prior=priors.Conjugate())),
         ("spread must be positive", lambda: priors.RichardsonGreen(spread=[1, 0])),
         ("dof must be a positive", lambda: priors.Zhang(dof=None)),
-        ("for 3 columns", lambda: bound_of(axes=np.eye(3)).axes),
+        ("for 3 columns", lambda: axes_of(bound_of(axes=np.eye(3)))),
         ("no order", lambda: bound_of(prior=priors.Zhang(variances=[1, 2])).hyper(3).values),
         ("Rescale the columns", lambda: mixpyro.fit(X * [1e-9, 1e9], SharedAxesMixture(2))),
-        ("do not vary along", lambda: bound_of(X[[0, 1, 4, 5]], axes=TURNED).axes),
+        ("do not vary along", lambda: axes_of(bound_of(X[[0, 1, 4, 5]], axes=TURNED))),
     ],
 )
 def test_bad_declarations_are_refused(words, call):

@@ -11,6 +11,7 @@ import xarray as xr
 
 import mixpyro
 from mixpyro import InputError, priors
+from mixpyro._load import declared_classes
 from mixpyro.results.storage import netcdf, values
 from tests.clusters import FAMILIES, ROWS, quiet_fit, two_clusters
 from tests.pairs import SHORT_METHODS, every_pair
@@ -112,7 +113,7 @@ def test_a_fit_on_dask_is_saved_without_its_rows(tmp_path):
 def test_values_come_back_as_they_were(value):
     arrays = {}
     text = json.dumps(values.encoded(value, "value", arrays))
-    assert_identical(values.decoded(json.loads(text), arrays), value)
+    assert_identical(values.decoded(json.loads(text), arrays, declared_classes()), value)
 
 
 def test_arviz_and_xarray_open_the_file(tmp_path):
@@ -164,7 +165,7 @@ def test_foreign_files(tmp_path):
 @pytest.mark.parametrize("name", ["fit", "Fit", "InputError", "os.system"])
 def test_a_file_can_name_only_models_and_priors(name):
     with pytest.raises(ValueError, match="no model or prior"):
-        values.decoded({"declared": [name, {}]}, {})
+        values.decoded({"declared": [name, {}]}, {}, declared_classes())
 
 
 @pytest.mark.parametrize("failure", [OSError(28, "No space left on device"), KeyboardInterrupt()])
