@@ -84,6 +84,7 @@ def checked_model(model: Any) -> Model:
         return public("GaussianMixture")()
     if not isinstance(model, Model):
         options = ", ".join(f"mixpyro.{name}()" for name in MODELS.values())
+        options += ", mixpyro.Mixture(family)"
         hint = f" Did you mean method={model!r}?" if str(model) in METHODS else ""
         if isinstance(model, Family):
             hint = f" Did you mean mixpyro.Mixture({model!r})?"

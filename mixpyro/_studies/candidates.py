@@ -190,12 +190,16 @@ def _in_brief(value: Any) -> str:
     """Describe a model, prior or method by the arguments that differ from its defaults."""
     if not dataclasses.is_dataclass(value):
         return f"<{type(value).__name__}>" if hasattr(value, "shape") else repr(value)
-    plain = type(value)()  # type: ignore[misc]
+    fields = dataclasses.fields(value)
+    needed = [
+        f.name for f in fields if f.init and f.default is f.default_factory is dataclasses.MISSING
+    ]
+    plain = type(value)(**{name: getattr(value, name) for name in needed})  # type: ignore[misc]
     changed = [
         f"{field.name}={brief}"
-        for field in dataclasses.fields(value)
+        for field in fields
         if field.repr
         and (brief := _in_brief(getattr(value, field.name)))
-        != _in_brief(getattr(plain, field.name))
+        != (None if field.name in needed else _in_brief(getattr(plain, field.name)))
     ]
     return f"{type(value).__name__}({', '.join(changed)})"

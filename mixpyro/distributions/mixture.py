@@ -10,6 +10,31 @@ from numpyro.distributions import Distribution, constraints
 from mixpyro.data.box import Box
 
 
+class _InAnyComponent(constraints.Constraint):
+    """The union of K supports. NumPyro puts a point of it in place of each masked row."""
+
+    event_dim = 1
+
+    def __init__(self, each: constraints.Constraint, k: int) -> None:
+        self.each, self.k = each, k
+
+    @property
+    def is_discrete(self) -> bool:  # type: ignore[override]
+        return self.each.is_discrete
+
+    def __call__(self, x: Any) -> Any:
+        return self.each(self._for_each(x)).any(axis=-1)
+
+    def feasible_like(self, prototype: Any) -> Any:
+        return self.each.feasible_like(self._for_each(prototype))[..., 0, :]
+
+    def tree_flatten(self) -> tuple:
+        return (self.each,), (("each",), {"k": self.k})
+
+    def _for_each(self, x: Any) -> jax.Array:
+        return jnp.repeat(jnp.asarray(x)[..., None, :], self.k, axis=-2)
+
+
 class MixtureOfRows(Distribution):
     """The distribution of a row under a mixture of K ``components``, with its label summed out.
 
@@ -18,7 +43,6 @@ class MixtureOfRows(Distribution):
     do so. Draws come from the plain mixture.
     """
 
-    support = constraints.real_vector
     pytree_data_fields = ("weights", "components", "rounding_variance", "noise")
 
     def __init__(
@@ -27,6 +51,12 @@ class MixtureOfRows(Distribution):
         self.weights, self.components = weights, components
         self.rounding_variance, self.noise = rounding_variance, noise
         super().__init__(event_shape=components.event_shape)
+
+    @constraints.dependent_property(event_dim=1)
+    def support(self) -> constraints.Constraint:
+        if self.components.support is constraints.real_vector:
+            return constraints.real_vector
+        return _InAnyComponent(self.components.support, self.components.batch_shape[0])
 
     def log_prob(self, value: Any) -> jax.Array:
         rows = jnp.reshape(value, (-1, *self.event_shape))

@@ -16,7 +16,7 @@ from mixpyro.models.data import Data
 from mixpyro.models.parameters import Parameter, Parameters
 from mixpyro.models.partition import Partition
 from mixpyro.models.priors.gaussian import Conjugate, FraleyRaftery
-from mixpyro.models.priors.student import FIRST_DF, Hyperparameters, without_far_rows
+from mixpyro.models.priors.student import FIRST_DF, Hyperparameters, heavy_tailed_values
 
 # With more degrees of freedom than this, far rows pull on a component much as on a Gaussian.
 _NEARLY_NORMAL = 100.0
@@ -37,7 +37,7 @@ class StudentMixture(StructuredModel):
         The structure of the scale matrices, as for :class:`GaussianMixture`.
     df : float, optional
         The degrees of freedom of every component. By default each component learns its own,
-        under a Gamma(2, 0.025) prior.
+        which are 0.5 plus a Gamma(2, 0.025) variable under the prior.
     prior : priors.Conjugate, priors.FraleyRaftery or None
         The prior on the locations and scale matrices. ``None`` means maximum likelihood.
     concentration : float, array of shape (K,) or None
@@ -83,6 +83,8 @@ class StudentFamily(EllipticalFamily):
     df: float | None
 
     trimmed_starts = True
+    # In many columns, the peak of a heavy-tailed component on a single row can outbid BIC's charge.
+    _fewest_rows = 1.5
 
     @property
     def parameters(self) -> Mapping[str, Parameter]:
@@ -93,9 +95,11 @@ class StudentFamily(EllipticalFamily):
         return False
 
     def hyperparameters(self, data: Data, k: int) -> Hyperparameters:
-        if self.df is None or self.df <= _NEARLY_NORMAL:
-            data = Data(data._table.derived(without_far_rows), data._resolution)
-        return Hyperparameters(self.normal.hyperparameters(data, k), self.df)
+        if self.df is not None and self.df > _NEARLY_NORMAL:
+            return Hyperparameters(self.normal.hyperparameters(data, k), self.df)
+        prior, structure = self.normal.declared_prior, self.normal.structure
+        values = heavy_tailed_values(prior, data._table, data._rounding_variance, structure, k)
+        return Hyperparameters(values, self.df)
 
     def prior(self, hyper: Hyperparameters, components: Any) -> Parameters:
         from mixpyro.models.student import prior

@@ -10,13 +10,10 @@ import numpy as np
 import pandas as pd
 
 from mixpyro._errors import SelectionWarning
-from mixpyro.data.table import Table
 from mixpyro.inference.ties import ahead_by_ties
 from mixpyro.models.bound import BoundModel
 from mixpyro.models.parameters import Parameters
 
-# A component that holds less than this fraction of one row has vanished.
-_VANISHED = 0.01
 # Scores this close describe one fit under two names, and the earlier, simpler name wins.
 _TIE = 5e-7
 
@@ -95,9 +92,10 @@ def _log_priors(cells: Sequence[Cell]) -> np.ndarray:
         return np.log([bound.k_prior.get(k, 0.0) for bound, k in cells])
 
 
-def has_vanished(weights: np.ndarray, table: Table) -> np.ndarray:
-    """Return whether any component has vanished, given weights of shape (..., K)."""
-    return (weights * max(table.total, len(table.distinct_rows.values)) < _VANISHED).any(axis=-1)
+def has_vanished(weights: np.ndarray, bound: BoundModel) -> np.ndarray:
+    """Return whether any of the weights along the last axis is too small for a component."""
+    rows = max(bound.table.total, len(bound.table.distinct_rows.values))
+    return (weights * rows < bound.family._fewest_rows).any(axis=-1)
 
 
 def vanished_warning(k: int) -> SelectionWarning:

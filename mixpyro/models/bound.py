@@ -91,7 +91,13 @@ class BoundModel:
 
     def n_parameters(self, k: int) -> int:
         # The noise counts twice, for its weight and for its volume.
-        return k - 1 + self.family.n_parameters(k, self.table.d) + 2 * self.extra_slots
+        name = f"{type(self.family).__name__}.n_parameters"
+        return (
+            k
+            - 1
+            + arguments.integer(name, self.family.n_parameters(k, self.table.d))
+            + 2 * self.extra_slots
+        )
 
     def with_weights(self, components: Parameters, weights: np.ndarray) -> Parameters:
         """Add the weights to the components' parameters.

@@ -12,7 +12,9 @@ from mixpyro.models.family import Family
 from mixpyro.models.parameters import COLUMN_DIMS, Parameters, reported
 
 
-def completed(family: Family, drawn: Any, k: int) -> tuple[Parameters, dist.Distribution]:
+def completed(
+    family: Family, drawn: Any, k: int, sites: Mapping[str, Any]
+) -> tuple[Parameters, dist.Distribution]:
     """Return the reported parameters, each with an axis over K components, and their distribution.
 
     Values that the family does not declare are passed to ``distribution``, where they can save
@@ -29,7 +31,12 @@ def completed(family: Family, drawn: Any, k: int) -> tuple[Parameters, dist.Dist
     declared = {
         name: _for_each_component(family, name, drawn[name], k) for name in family.parameters
     }
+    _check_plate(family, drawn, k, sites)
     distribution = family.distribution({**drawn, **declared})
+    if not isinstance(distribution, dist.Distribution):
+        raise InputError(
+            f"{kind}.distribution must return a NumPyro distribution, not {distribution!r}."
+        )
     batch, event = distribution.batch_shape, distribution.event_shape
     if batch != (k,) or len(event) != 1:
         raise InputError(
@@ -49,6 +56,27 @@ def completed(family: Family, drawn: Any, k: int) -> tuple[Parameters, dist.Dist
                 f"{kind} declares {name!r} along the {event[0]} columns, but it has shape {shape}."
             )
     return parameters, distribution
+
+
+def _check_plate(family: Family, drawn: Any, k: int, sites: Mapping[str, Any]) -> None:
+    """Refuse a prior under which the components cannot differ, or whose plate spans columns."""
+    kind, declared = type(family).__name__, family.parameters
+    shared = [name for name in declared if jnp.ndim(drawn[name]) == len(declared[name].dims)]
+    for name in shared:
+        if (
+            name in sites
+            and sites[name]["value"] is drawn[name]
+            and sites[name]["cond_indep_stack"]
+        ):
+            raise InputError(
+                f"{kind}.prior samples {name!r} for each component, but with no axis for "
+                f"{declared[name].dims[-1]!r}. Add .to_event(1) to its distribution."
+            )
+    if k > 1 and len(shared) == len(declared):
+        raise InputError(
+            f"Every parameter of {kind} is shared, so its components would be alike. Sample those "
+            "that differ inside `with components:`."
+        )
 
 
 def _for_each_component(family: Family, name: str, value: Any, k: int) -> Any:

@@ -37,6 +37,8 @@ class Family(ABC):
     # Whether `site_values` is known to give every site, so that its result needs no check.
     _site_values_are_exact: ClassVar[bool] = False
     _summary_note: ClassVar[str] = ""
+    # At a mode, a component that holds fewer rows than this has vanished.
+    _fewest_rows: ClassVar[float] = 0.01
 
     @property
     @abstractmethod

@@ -41,7 +41,7 @@ def sample_components(
     """Run the family's prior, and record each reported parameter that is not a site already."""
     with handlers.trace() as sites:
         drawn = family.prior(hyper, components)
-    parameters, distribution = completed(family, drawn, components.size)
+    parameters, distribution = completed(family, drawn, components.size, sites)
     for name, value in parameters.items():
         if name not in sites:
             numpyro.deterministic(name, value)

@@ -83,11 +83,12 @@ def initial_point(bound: BoundModel, statistics: SufficientStatistics) -> Point:
     partition = partition_of(
         bound.table, SufficientStatistics(*(a[:k] for a in statistics)), bound.rounding_variance
     )
-    given = dict(family.init(bound.hyper(k), partition))
+    given, kind = family.init(bound.hyper(k), partition), type(family).__name__
+    if not isinstance(given, dict):
+        raise InputError(f"{kind}.init must return a dict of starting values, not {given!r}.")
     counts = np.append(partition.counts, statistics.counts[k:])
     weights = counts / counts.sum()
     point = jax.device_get(point_at(bound, k, given | {"weights": weights}))
-    kind = type(family).__name__
     if unknown := sorted(given.keys() - point.values.keys()):
         raise InputError(
             f"{kind}.init gives {unknown[0]!r}, which its prior does not sample. The sites are "
@@ -122,12 +123,20 @@ def _point(family: Family, k: int, hyper: StaticTree, given: dict[str, Any]) -> 
             )
         transform = biject_to(prior.support)
         value = given[name] if name in given else _median(prior, transform)
-        values[name] = _in_shape(name, jnp.asarray(value, dtype=float), prior.shape())
+        values[name] = _in_shape(site, jnp.asarray(value, dtype=float))
         free[name] = transform.inv(values[name])
         return values[name]
 
     with handlers.substitute(substitute_fn=chosen):
-        parameters, _ = sample_components(family, hyper.tree, Components(k))
+        try:
+            parameters, _ = sample_components(family, hyper.tree, Components(k))
+        except (TypeError, ValueError) as error:
+            if isinstance(error, InputError) or "broadcast" not in str(error):
+                raise
+            raise InputError(
+                f"The shapes in {type(family).__name__} do not match at K = {k}: {error} Inside "
+                "`with components:`, a distribution over the columns needs .to_event(1)."
+            ) from error
     return Point(values, free, parameters)
 
 
@@ -140,9 +149,10 @@ def _median(prior: Any, transform: Any) -> jax.Array:
     return transform(jnp.median(transform.inv(draws), axis=0))
 
 
-def _in_shape(name: str, value: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+def _in_shape(site: dict[str, Any], value: jax.Array) -> jax.Array:
+    name, shape = site["name"], site["fn"].shape()
     # A shared site is reported once for each component.
-    value = value[0] if value.ndim == len(shape) + 1 else value
+    value = value[0] if value.ndim == len(shape) + 1 and not site["cond_indep_stack"] else value
     try:
         return jnp.broadcast_to(value, shape)
     except ValueError:

@@ -7,7 +7,7 @@ from mixpyro.distributions.elliptical import StudentT
 from mixpyro.models import gaussian
 from mixpyro.models.components import Components
 from mixpyro.models.parameters import Parameters
-from mixpyro.models.priors.student import Hyperparameters
+from mixpyro.models.priors.student import DF_FLOOR, Hyperparameters
 
 
 def prior(hyper: Hyperparameters, components: Components) -> Parameters:
@@ -15,8 +15,10 @@ def prior(hyper: Hyperparameters, components: Components) -> Parameters:
     parameters = gaussian.prior(hyper.normal, components)
     if hyper.df is not None:
         return parameters | {"df": hyper.df}
+    excess = dist.Gamma(hyper.df_shape, hyper.df_rate)
+    shift = dist.transforms.AffineTransform(DF_FLOOR, 1.0, domain=excess.support)
     with components:
-        df = numpyro.sample("df", dist.Gamma(hyper.df_shape, hyper.df_rate))
+        df = numpyro.sample("df", dist.TransformedDistribution(excess, shift))
     return parameters | {"df": df}
 
 

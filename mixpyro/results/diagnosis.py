@@ -73,7 +73,7 @@ def diagnose(record: Record) -> Diagnosis:
 def _watched(record: Record) -> dict[str, np.ndarray]:
     """Return the quantities to check for convergence. While K varies, they must be label-free."""
     labelled = {"k": record.draws["k"]} if "k" in record.draws else record.draws
-    return labelled | record.sample_stats
+    return record.sample_stats | labelled
 
 
 def _sampler_checks(record: Record, statistics: pd.DataFrame) -> Iterator[str]:

@@ -24,7 +24,8 @@ from mixpyro.results.record import Record
 _NOISE_POINTS = 2**12
 _SIMULATED_ROWS = 2**20
 _LEAST_ROWS_BEYOND = 100  # so that a simulated quantile's tail probability errs by about a tenth
-_WINDOW = 0.1  # the half-width of a simulated density's window, in a component's scale
+# A simulated density's window reaches this many rows each way, but at most a tenth of a scale.
+_WINDOW_ROWS, _WINDOW = (32, 4096), 0.1
 
 
 class ExactMarginal:
@@ -105,8 +106,18 @@ class SimulatedMarginal:
         if record.table.d == 1:
             logs = mixture.log_density(record.family, self._parameters, values.reshape(-1, 1))
             return np.where(np.isinf(values), 0.0, np.exp(logs).reshape(values.shape))
-        half = 0.5 if (self._sorted % 1 == 0).all() else _WINDOW * self._local_scales(values)
-        return (self.cdf(values + half) - self.cdf(values - half)) / (2 * half)
+        rows = self._sorted
+        below, up_to = (np.searchsorted(rows, values, side) for side in ("left", "right"))  # type: ignore[call-overload]
+        if (rows % 1 == 0).all():
+            return (up_to - below) / len(rows)
+        # Ranks set the window, which so follows the density. A gap between clusters cuts it short.
+        count = np.clip(np.minimum(below, len(rows) - below) // 4, *_WINDOW_ROWS)
+        half = _WINDOW * self._local_scales(values)
+        low = np.maximum(rows[np.maximum(below - count, 0)], values - half)
+        high = np.minimum(rows[np.minimum(below + count, len(rows) - 1)], values + half)
+        is_inside = (rows[0] <= values) & (values <= rows[-1]) & (low < high)
+        shares = np.where(is_inside, self.cdf(high) - self.cdf(low), 0.0)
+        return shares / np.where(is_inside, high - low, 1.0)
 
     def cdf(self, values: np.ndarray) -> np.ndarray:
         return np.searchsorted(self._sorted, values, side="right") / _SIMULATED_ROWS

@@ -110,7 +110,7 @@ def predictive_mixture(record: Record) -> Parameters:
 
 def probabilities(family: Family, parameters: Parameters, x: np.ndarray) -> np.ndarray:
     def of_chunk(rows: np.ndarray) -> np.ndarray:
-        return _shares(log_joint(family, parameters, rows))
+        return _shares(log_joint(family, parameters, rows), rows)
 
     return in_chunks(of_chunk, x, parameters["means"].size)
 
@@ -120,21 +120,23 @@ def memberships(family: Family, draws: Parameters, x: np.ndarray) -> Iterator[np
     step = chunk_length(len(x) * draws["means"][0].size)
     for at in range(0, len(draws["weights"]), step):
         chunk = {name: values[at : at + step] for name, values in draws.items()}
-        yield _shares(log_joint(family, chunk, x))
+        yield _shares(log_joint(family, chunk, x), x)
 
 
-def _shares(joint: np.ndarray) -> np.ndarray:
+def _shares(joint: np.ndarray, x: np.ndarray) -> np.ndarray:
     highest = joint.max(axis=-1, keepdims=True)
-    _refuse_impossible(highest)
+    refuse_impossible(highest[..., 0], x)
     shares = np.exp(joint - highest)
     return shares / shares.sum(axis=-1, keepdims=True)
 
 
-def _refuse_impossible(highest: np.ndarray) -> None:
-    if (highest == -np.inf).any():
+def refuse_impossible(log_densities: np.ndarray, x: np.ndarray) -> None:
+    """Refuse the first row of ``x`` whose log density, (..., n), is -inf."""
+    if (is_impossible := log_densities == -np.inf).any():
+        row = np.array2string(x[np.argwhere(is_impossible)[0, -1]], separator=", ", threshold=8)
         raise InputError(
-            "A row has density 0 under every component, so it belongs to none. It lies outside "
-            "the family's support, or too far away for float64."
+            f"The row {row} has density 0 under every component. It lies outside the family's "
+            "support, or too far away for float64."
         )
 
 
@@ -142,7 +144,7 @@ def labels(family: Family, parameters: Parameters, x: np.ndarray) -> np.ndarray:
     def of_chunk(rows: np.ndarray) -> np.ndarray:
         joint = log_joint(family, parameters, rows)
         best = joint.argmax(axis=-1)
-        _refuse_impossible(joint[np.arange(len(best)), best])
+        refuse_impossible(joint[np.arange(len(best)), best], rows)
         return np.where(best == len(parameters["weights"]), NOISE_LABEL, best)
 
     return in_chunks(of_chunk, x, parameters["means"].size)

@@ -17,7 +17,7 @@ from mixpyro._numerics.statistics import Expectation, SufficientStatistics
 from mixpyro._numerics.student import log_peak
 from mixpyro._numerics.student_pass import Kernels, StudentPass
 from mixpyro.models.parameters import Parameters
-from mixpyro.models.priors.student import DF_RATE, DF_SHAPE, FIRST_DF
+from mixpyro.models.priors.student import DF_FLOOR, DF_RATE, DF_SHAPE, FIRST_DF
 from mixpyro.updates.em import EMUpdates
 from mixpyro.updates.tails import EMPTY, RidgePrior, ridge_step, tail_bounds
 from mixpyro.updates.variational import Posterior, log_gamma_density
@@ -77,7 +77,7 @@ class StudentUpdates:
         return StudentState(normal, df)
 
     def log_prior(self, hyper: Hyper, state: StudentState, active: jax.Array) -> jax.Array:
-        of_df = log_gamma_density(state.df, DF_SHAPE, DF_RATE).sum(
+        of_df = log_gamma_density(state.df - DF_FLOOR, DF_SHAPE, DF_RATE).sum(
             where=active & hyper.has_df_prior
         )
         return self.normal.log_prior(hyper.normal, state.normal, active) + of_df
@@ -155,6 +155,8 @@ def _moved_df(hyper: Hyper, state: StudentState, expectation: Expectation) -> ja
     """Return the degrees of freedom after one ridge step. An empty component keeps its own."""
     df, counts, d = state.df[:, None], expectation.counts[:, None], state.normal.means.shape[1]
     has_prior = hyper.has_df_prior
-    prior = RidgePrior(has_prior * (DF_SHAPE - 1), has_prior * DF_RATE * df, 0.0)
+    prior = RidgePrior(
+        has_prior * (DF_SHAPE - 1), has_prior * DF_RATE * df, 0.0, has_prior * DF_FLOOR / df
+    )
     tails = ridge_step(df / 2, counts, expectation.statistics, prior, tail_bounds(has_prior), d)
     return jnp.where(counts > EMPTY, 2 * tails, df)[:, 0]

@@ -26,11 +26,13 @@ class RidgePrior(NamedTuple):
     """The coefficients of the log prior along a ridge step.
 
     When alpha is multiplied by c, the log prior is power log c - rise c - fall / c plus a constant.
+    If the prior starts at ``floor`` times the present alpha, log c becomes log(c - floor).
     """
 
     power: Any
     rise: Any
     fall: Any
+    floor: Any = None
 
 
 def tail_bounds(has_prior: Any) -> jax.Array:
@@ -60,12 +62,15 @@ def ridge_step(
 
     def gain(step: jax.Array) -> jax.Array:
         moved, e = tails * jnp.exp(step), jnp.expm1(-step)
+        log_rise = step
+        if prior.floor is not None:
+            log_rise = jnp.log1p(jnp.expm1(step) / (1 - prior.floor))
         growth = e * (sums.first - e * (sums.second / 2 - e * sums.third / 3))
         return (
             counts * (log_peak(moved, d) - peak)
             - (moved + d / 2) * growth
             - jnp.expm1(step) * (tails * sums.logs + prior.rise)
-            + prior.power * step
+            + prior.power * log_rise
             - prior.fall * e
         )
 

@@ -1,14 +1,16 @@
 """The contract test passes sound families, and names the fault of each broken one."""
 
+import contextlib
 from dataclasses import dataclass
 
 import numpy as np
+import numpyro
 import pytest
 from scipy import stats
 
 import mixpyro
 from mixpyro.testing import check_family
-from tests.families.test_own_family import COUNTS, CountsWithMarginal, X
+from tests.families.own import COUNTS, CountsWithMarginal, X
 from tests.skew_normal import SkewNormal, SkewNormalDistribution
 
 
@@ -64,6 +66,16 @@ def undeclared(self, hyper, components):
     return {"loc": SkewNormal.prior(self, hyper, components)["loc"]}
 
 
+def outside_the_plate(self, hyper, components):
+    return SkewNormal.prior(self, hyper, contextlib.nullcontext())
+
+
+def without_event(self, hyper, components):
+    with components:
+        loc = numpyro.sample("loc", numpyro.distributions.Normal(hyper["centre"], 9))
+    return {"loc": loc, "scale": np.ones((components.size, 2)), "skew": 0 * loc}
+
+
 def slow(*values):
     """Each class compiles its own density."""
     return pytest.param(*values, marks=pytest.mark.slow)
@@ -83,6 +95,11 @@ def slow(*values):
         ),
         slow("rows of simulate", broken(simulate=lambda self, p, labels, rng: p["loc"][labels])),
         slow("site_values does not", broken(site_values=lambda self, hyper, p: {"loc": p["loc"]})),
+        ("inside `with components:`", broken(prior=outside_the_plate, init=lambda *_: {})),
+        ("no axis for 'column'", broken(prior=without_event, init=lambda *_: {})),
+        ("init must return a dict", broken(init=lambda *_: None)),
+        ("was given a value of shape", broken(init=lambda s, h, p: {"scale": p.covariances})),
+        ("NumPyro distribution", broken(distribution=lambda self, p: stats.norm())),
         ("lacks 'scale'", broken(prior=undeclared)),
         ("'width', which its prior does not sample", broken(init=lambda *_: {"width": 1.0})),
         ("'scale' outside the support", broken(init=lambda *_: {"scale": -1.0})),
@@ -92,3 +109,8 @@ def slow(*values):
 def test_a_fault_is_named(message, family):
     with pytest.raises(AssertionError, match=message):
         check_family(family, X)
+
+
+def test_a_plate_that_cannot_span_the_columns_is_explained():
+    with pytest.raises(mixpyro.InputError, match=r"K = 3.*to_event"):
+        mixpyro.fit(X, mixpyro.Mixture(broken(prior=without_event, init=lambda *_: {}), k=3))

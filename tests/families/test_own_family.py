@@ -9,11 +9,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-import numpyro
-import pandas as pd
 import pytest
 from matplotlib import pyplot
-from numpyro import distributions as dist
 from scipy import optimize, stats
 
 import mixpyro
@@ -21,13 +18,21 @@ from mixpyro import InputError, Mixture, extend
 from mixpyro.results import plots
 from tests import skew_normal
 from tests.clusters import quiet_fit
+from tests.families.own import (
+    COUNTS,
+    LABELS,
+    LAW,
+    TRUTH,
+    Counts,
+    CountsWithMarginal,
+    FlatScale,
+    LogNormal,
+    WithoutMarginal,
+    X,
+)
 from tests.manual import ROOT
 from tests.skew_normal import SkewNormal
 
-TRUTH = {"loc": [[0, 0], [9, 3]], "scale": [[1, 2], [2, 1]], "skew": [[4, -3], [-4, 3]]}
-LABELS = np.arange(600) % 2
-LAW = stats.skewnorm(*(np.array(TRUTH[name])[LABELS] for name in ("skew", "loc", "scale")))
-X = pd.DataFrame(LAW.rvs(random_state=np.random.default_rng(0)), columns=["a", "b"])
 METHODS = ["optimize", *(pytest.param(name, marks=pytest.mark.slow) for name in ("svi", "nuts"))]
 every_method = pytest.mark.parametrize("method", METHODS)
 
@@ -35,45 +40,6 @@ every_method = pytest.mark.parametrize("method", METHODS)
 @functools.cache
 def fitted(method="optimize"):
     return mixpyro.fit(X, Mixture(SkewNormal(), k=2), method)
-
-
-@dataclass(frozen=True)
-class WithoutMarginal(SkewNormal):
-    marginal = extend.Family.marginal
-
-
-@dataclass(frozen=True)
-class Counts(extend.Family):
-    """Its site is not its parameter, and its rows are discrete."""
-
-    @property
-    def parameters(self):
-        return {"rate": extend.Parameter("column")}
-
-    def hyperparameters(self, data, k):
-        return np.log(data.mean)
-
-    def prior(self, hyper, components):
-        with components:
-            return {"rate": np.e ** numpyro.sample("log_rate", dist.Normal(hyper, 3).to_event(1))}
-
-    def distribution(self, parameters):
-        return dist.Poisson(parameters["rate"]).to_event(1)
-
-    def init(self, hyper, partition):
-        return {"log_rate": np.log(partition.means + 0.1)}
-
-    def n_parameters(self, k, d):
-        return k * d
-
-
-@dataclass(frozen=True)
-class CountsWithMarginal(Counts):
-    def marginal(self, parameters, column):
-        return stats.poisson(parameters["rate"][:, column])
-
-
-COUNTS = np.random.default_rng(0).poisson(np.array([[2, 30], [15, 5]])[LABELS])
 
 
 def test_the_example_is_short_and_imports_only_public_names():
@@ -228,6 +194,7 @@ def test_a_discrete_family_whose_sites_are_not_its_parameters(family):
     levels = [0.1, 0.4, 0.9]
     np.testing.assert_array_equal(fit.quantile(levels), np.searchsorted(masses.cumsum(), levels))
     np.testing.assert_allclose(fit.marginal_density(np.arange(60)), masses, atol=4.5 * 0.5 / 2**10)
+    assert fit.marginal_density(2.5) == 0
     again = mixpyro.fit(COUNTS, model, mixpyro.Optimize(init=fit))
     np.testing.assert_allclose(again.means, fit.means, rtol=1e-5)
     with pytest.raises(InputError, match="site_values method"):
@@ -237,22 +204,23 @@ def test_a_discrete_family_whose_sites_are_not_its_parameters(family):
             method([[1.5, -2]])
 
 
-@dataclass(frozen=True)
-class FlatScale(SkewNormal):
-    def prior(self, hyper, components):
-        scales = dist.HalfNormal(hyper["spread"]).to_event(1)
-        with components:
-            loc = numpyro.sample(
-                "loc", dist.Normal(hyper["centre"], 5 * hyper["spread"]).to_event(1)
-            )
-            scale = numpyro.sample("scale", scales)
-        return {"loc": loc, "scale": scale, "skew": 0 * loc}
+def test_a_positive_family_with_a_shared_scale_and_a_steep_marginal():
+    # 300 rows are padded with masked ones, which must not leave the support.
+    x = np.exp(np.random.default_rng(0).normal(9 * LABELS[:300, None], 1.5, (300, 2)))
+    fit = mixpyro.fit(x, Mixture(LogNormal(), k=2))
+    assert fit.converged and (fit.labels == LABELS[:300]).all()
+    loc, scale = fit.parameters["loc"][:, 0], fit.parameters["scale"]
+    values = np.array([-1, 0.05, 0.3, 1, 20, 5000, 1e5, np.inf])
+    expected = stats.lognorm.pdf(values[:, None], scale, scale=np.exp(loc)) @ fit.weights
+    # Each window holds about 5,000 rows or more, so 4.5 standard errors are 6.5%.
+    np.testing.assert_allclose(fit.marginal_density(values), expected, rtol=0.065)
+    with pytest.raises(InputError, match=r"The row \[ *-3\., +1\.\] has density 0"):
+        mixpyro.fit(np.vstack([x, [-3, 1]]), Mixture(LogNormal(), k=2))
 
-    def init(self, hyper, partition):
-        return {"loc": partition.means, "scale": np.sqrt(partition.covariances[:, 0])}
 
-    def n_parameters(self, k, d):
-        return 2 * k * d
+def test_compare_names_and_scores_it():
+    found = mixpyro.compare(X, [Mixture(SkewNormal(2.0), k) for k in (1, 2)], folds=2)
+    assert "Mixture(family=SkewNormal(skew_sd=2.0), k=2)" in found.table.index[0]
 
 
 def test_a_component_that_collapses_onto_tied_rows_cannot_win():

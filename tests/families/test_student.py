@@ -199,6 +199,56 @@ def test_two_clusters_with_four_degrees_of_freedom_are_found(method):
     np.testing.assert_allclose(fit.df, 4, atol=4 * df_standard_error(4, 2000))
 
 
+TOO_FEW_ROWS = pytest.mark.xfail(
+    reason="With fewer rows in a group than columns, EVV finds two groups, as it does for Gaussians.",
+    raises=AssertionError,
+    strict=True,
+)
+
+
+@pytest.mark.parametrize(
+    ("n", "structure"),
+    [
+        (60, "VVV"),
+        (60, "VII"),
+        pytest.param(40, "auto", marks=TOO_FEW_ROWS),
+        (300, "VII"),
+        (300, "EEE"),
+    ],
+)
+def test_no_component_settles_on_one_row_of_a_wide_normal_table(n, structure):
+    x = np.random.default_rng(0).normal(size=(n, 30))
+    fit = mixpyro.fit(x, StudentMixture(range(1, 4), structure))
+    assert fit.k == 1 and fit.df[0] > 10
+
+
+PILOT_MISSES_THE_GAP = pytest.mark.xfail(
+    reason="The pilot's k-means cells miss a gap in one of many columns, and so are too wide.",
+    raises=AssertionError,
+    strict=True,
+)
+
+
+@pytest.mark.parametrize(
+    ("d", "df", "apart_in"),
+    [
+        *[(2, 1.0, 1), (2, 0.7, 1), (5, 1.0, 5), (30, 4.0, 30)],
+        *(pytest.param(d, df, 1, marks=PILOT_MISSES_THE_GAP) for d, df in [(5, 1.0), (30, 4.0)]),
+    ],
+)
+def test_the_default_prior_does_not_inflate_a_scale_under_heavy_tails(d, df, apart_in):
+    x, labels = t_clusters(600, d, df, gap=0.0)
+    x[:, :apart_in] += 40.0 * labels[:, None]
+    fit, free = (
+        quiet_fit(x, StudentMixture(2, "VVV", prior=prior), EM(labels))
+        for prior in (priors.Conjugate(), None)
+    )
+    log_scales = [np.log(np.diagonal(one.covariances, 0, 1, 2)) / 2 for one in (fit, free)]
+    # Both fit the same rows, so they should agree within two standard errors of a log scale.
+    assert np.abs(np.subtract(*log_scales)).max() < 2 * np.sqrt((df + 3) / (2 * df * 300))
+    np.testing.assert_allclose(fit.df, free.df, rtol=2 / np.sqrt(300 / 2))
+
+
 @pytest.mark.parametrize("far", [1e3, 1e12])
 @pytest.mark.parametrize("method", ["em", "variational"])
 def test_a_wild_row_takes_no_component_and_moves_no_centre(method, far):

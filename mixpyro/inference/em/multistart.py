@@ -175,4 +175,4 @@ class MultiStart:
 
     def _have_vanished(self, restarts: int | slice) -> np.ndarray:
         weights = np.exp(self._restarts.iterate.log_weights[restarts, : self.k])
-        return has_vanished(weights, self.bound.table)
+        return has_vanished(weights, self.bound)

@@ -202,7 +202,7 @@ class NUTS(GradientMethod):
             )
             yield DivergenceWarning(message), "diverged"
         table = convergence.mixing_table(
-            draws | stats, target.bound.family, target.bound.table.columns
+            stats | draws, target.bound.family, target.bound.table.columns
         )
         unmixed = convergence.mixing_warnings(table, self.chains)
         yield from ((warning, "not_mixed") for warning in unmixed)

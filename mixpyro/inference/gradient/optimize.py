@@ -41,6 +41,10 @@ _FAULTS = {
         "init, a smaller k or the default prior."
     ),
 }
+_NOT_SMOOTH = (
+    "The optimiser could not go on, and cannot tell that it is at a mode: the density has a corner "
+    'or is not finite nearby. Try a smaller k, or "svi" or "nuts", which allow corners.'
+)
 
 
 @dataclass(frozen=True)
@@ -115,9 +119,11 @@ class Optimize(GradientMethod):
         status, notices = mode.status, list[MixpyroWarning]()
         if status in ("stalled", "max_iter") and _has_collapsed(found, table):
             status = "singular"
-        if status in _FAULTS:
+        if status == "stalled" and not bound.offers("em_updates"):
+            notices.append(ConvergenceWarning(_NOT_SMOOTH))
+        elif status in _FAULTS:
             notices.append(ConvergenceWarning(_FAULTS[status]))
-        elif has_vanished(found["weights"], table):
+        elif has_vanished(found["weights"], bound):
             status = "vanished"
             notices.append(vanished_warning(k))
         return Fitted(

@@ -13,7 +13,7 @@ from mixpyro.inference.em.method import FINAL_TOL, SEARCH_TOL
 from mixpyro.inference.em.multistart import Stopping
 from mixpyro.inference.em.search import StartSet, run_start_set, start_sets_for
 from mixpyro.inference.gradient.modes import nearest_mode
-from mixpyro.inference.gradient.target import Site, Target
+from mixpyro.inference.gradient.target import Site, Target, counted_rows
 from mixpyro.inference.run import Run
 from mixpyro.inference.starts.given import given_statistics
 from mixpyro.inference.starts.named import named_starts
@@ -105,7 +105,12 @@ def start_at(bound: BoundModel, parameters: Parameters) -> Start:
 
 def start_from_init(bound: BoundModel, statistics: SufficientStatistics) -> Start:
     point = initial_point(bound, statistics)
-    return _start(bound.with_weights(point.parameters, point.values["weights"]), point)
+    parameters, x = (
+        bound.with_weights(point.parameters, point.values["weights"]),
+        counted_rows(bound.table)[0],
+    )
+    mixture.refuse_impossible(mixture.log_density(bound.family, parameters, x), x)
+    return _start(parameters, point)
 
 
 def _start(parameters: Parameters, point: Point) -> Start:

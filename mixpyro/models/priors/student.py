@@ -1,17 +1,25 @@
 """The prior of Student t components: the Gaussians' prior, and a gamma on degrees of freedom."""
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
+from mixpyro.data import scales
+from mixpyro.data.distinct_rows import WeightedRows
 from mixpyro.data.table import Table
 from mixpyro.models.priors import gaussian, pilot
+from mixpyro.models.structures import Structure
 
-# The degrees of freedom are twice a tail weight, and take the multiple-scale family's prior.
-DF_SHAPE, DF_RATE = pilot.TAIL_SHAPE, pilot.TAIL_RATE / 2
+# Above 4 columns the density at a component's centre grows without limit as its degrees of freedom
+# fall to 0, and a component would settle on one row. So they stay above this floor, and their
+# excess over it has the multiple-scale family's prior.
+DF_FLOOR, DF_SHAPE, DF_RATE = 0.5, pilot.TAIL_SHAPE, pilot.TAIL_RATE / 2
 # Learned degrees of freedom start so low that far rows get little weight in the first E-step.
 FIRST_DF = 4.0
 _FAR_SCALES = 10.0
+_NEIGHBOUR, _MOST_PILOT_ROWS = 5, 2000
 
 
 class Hyperparameters(NamedTuple):
@@ -21,15 +29,45 @@ class Hyperparameters(NamedTuple):
     df_rate: Any = DF_RATE
 
 
-def without_far_rows(table: Table) -> Table:
-    """Return the rows from which default hyperparameters are taken under heavy tails.
+def heavy_tailed_values(
+    prior: Any, table: Table, rounding_variance: np.ndarray, structure: Structure, k: int
+) -> gaussian.Hyperparameters:
+    """Return a Gaussian prior's values, with defaults that suit heavy-tailed components."""
+    values = prior._values(table.derived(_without_far_rows), rounding_variance, structure, k)
+    is_default = values.on_precision and prior.dof is None and prior.scale is None
+    if not (is_default and structure.form == "full" and structure.is_conjugate):
+        return values
+    # With d + 2 degrees of freedom, a Wishart has its mode at about d / 2 times the pilot
+    # covariance. Gaussian rows outweigh that, but t rows say little about the size of their scale
+    # matrix, and would inflate it as df fell. With d more, the mode is the pilot itself.
+    return values._replace(dof=values.dof + table.d)
 
-    One wild row would otherwise set the prior's scale. A row is left out if it is far from the
-    median in some column, and if only a few rows are as far, so a distant cluster stays.
+
+class _RobustTable(Table):
+    @cached_property
+    def within_covariance(self) -> np.ndarray:
+        """The pilot covariance of a cluster, in which an isolated row counts for less.
+
+        Like a latent weight, a row's weight falls as the square of its distance from the others.
+        """
+        step = -(-self.n // _MOST_PILOT_ROWS)
+        values, weights = (array[::step] for array in self.distinct_rows)
+        if len(values) > 2 * _NEIGHBOUR:
+            z = (values - self.centre) / self.robust_scales
+            gaps = np.partition(cdist(z, z), _NEIGHBOUR, axis=1)[:, _NEIGHBOUR]
+            typical = max(np.median(gaps), np.finfo(float).eps)
+            weights = weights * (typical / np.maximum(gaps, typical)) ** 2
+        return scales.within_covariance(WeightedRows(values, weights * self.total / weights.sum()))
+
+
+def _without_far_rows(table: Table) -> Table:
+    """Leave out each row that is far from the median in some column, if only a few are as far.
+
+    One wild row would otherwise set the prior's mean and its reach. A distant cluster stays.
     """
     values, weights = table.distinct_rows
     limits = np.maximum(_FAR_SCALES * table.robust_scales, pilot.reach(table))
     is_near = (np.abs(values - table.centre) <= limits).all(axis=1)
-    if is_near.all() or not is_near.any() or not np.ptp(values[is_near], axis=0).all():
-        return table
-    return Table(values[is_near], table.columns, weights[is_near])
+    if is_near.any() and np.ptp(values[is_near], axis=0).all():
+        values, weights = values[is_near], weights[is_near]
+    return _RobustTable(values, table.columns, weights)

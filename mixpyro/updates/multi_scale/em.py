@@ -214,7 +214,7 @@ class ModeUpdates(AxisUpdates):
         self, hyper: Hyper, state: MultiScaleState, counts: jax.Array, sums: TailSums
     ) -> jax.Array:
         prior = hyper.prior
-        power, _, fall = self._precision_prior(hyper, state, prior.shape - 0.5)
+        power, _, fall, _ = self._precision_prior(hyper, state, prior.shape - 0.5)
         ridge = RidgePrior(power + prior.tail_shape - 1, prior.tail_rate * state.tails, fall)
         return ridge_step(state.tails, counts, sums, ridge, tail_bounds(hyper.has_prior))
 

@@ -1,0 +1,102 @@
+"""Families that a user might write, and tables for them."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import pandas as pd
+from numpyro import distributions as dist
+from scipy import stats
+
+from mixpyro import extend
+from tests.skew_normal import SkewNormal
+
+TRUTH = {"loc": [[0, 0], [9, 3]], "scale": [[1, 2], [2, 1]], "skew": [[4, -3], [-4, 3]]}
+LABELS = np.arange(600) % 2
+LAW = stats.skewnorm(*(np.array(TRUTH[name])[LABELS] for name in ("skew", "loc", "scale")))
+X = pd.DataFrame(LAW.rvs(random_state=np.random.default_rng(0)), columns=["a", "b"])
+
+
+@dataclass(frozen=True)
+class WithoutMarginal(SkewNormal):
+    marginal = extend.Family.marginal
+
+
+@dataclass(frozen=True)
+class Counts(extend.Family):
+    """Its site is not its parameter, and its rows are discrete."""
+
+    @property
+    def parameters(self):
+        return {"rate": extend.Parameter("column")}
+
+    def hyperparameters(self, data, k):
+        return np.log(data.mean)
+
+    def prior(self, hyper, components):
+        with components:
+            return {"rate": np.e ** numpyro.sample("log_rate", dist.Normal(hyper, 3).to_event(1))}
+
+    def distribution(self, parameters):
+        return dist.Poisson(parameters["rate"]).to_event(1)
+
+    def init(self, hyper, partition):
+        return {"log_rate": np.log(partition.means + 0.1)}
+
+    def n_parameters(self, k, d):
+        return k * d
+
+
+@dataclass(frozen=True)
+class CountsWithMarginal(Counts):
+    def marginal(self, parameters, column):
+        return stats.poisson(parameters["rate"][:, column])
+
+
+COUNTS = np.random.default_rng(0).poisson(np.array([[2, 30], [15, 5]])[LABELS])
+
+
+@dataclass(frozen=True)
+class FlatScale(SkewNormal):
+    def prior(self, hyper, components):
+        scales = dist.HalfNormal(hyper["spread"]).to_event(1)
+        with components:
+            loc = numpyro.sample(
+                "loc", dist.Normal(hyper["centre"], 5 * hyper["spread"]).to_event(1)
+            )
+            scale = numpyro.sample("scale", scales)
+        return {"loc": loc, "scale": scale, "skew": 0 * loc}
+
+    def init(self, hyper, partition):
+        return {"loc": partition.means, "scale": np.sqrt(partition.covariances[:, 0])}
+
+    def n_parameters(self, k, d):
+        return 2 * k * d
+
+
+@dataclass(frozen=True)
+class LogNormal(extend.Family):
+    """Its rows are positive and very skewed, and its components share one scale."""
+
+    @property
+    def parameters(self):
+        return {"loc": extend.Parameter("column"), "scale": extend.Parameter()}
+
+    def hyperparameters(self, data, k):
+        return np.log(data.median)
+
+    def prior(self, hyper, components):
+        scale = numpyro.sample("scale", dist.LogNormal(0, 1))
+        with components:
+            return {"loc": numpyro.sample("loc", dist.Normal(hyper, 9).to_event(1)), "scale": scale}
+
+    def distribution(self, parameters):
+        scale = jnp.asarray(parameters["scale"])[:, None]
+        return dist.LogNormal(parameters["loc"], scale).to_event(1)
+
+    def init(self, hyper, partition):
+        return {"loc": np.array([np.log(abs(rows)).mean(axis=0) for rows in partition.rows])}
+
+    def n_parameters(self, k, d):
+        return k * d + 1
