@@ -200,7 +200,7 @@ def test_two_clusters_with_four_degrees_of_freedom_are_found(method):
 
 
 TOO_FEW_ROWS = pytest.mark.xfail(
-    reason="With fewer rows in a group than columns, EVV finds two groups, as it does for Gaussians.",
+    reason="With fewer rows in a group than columns, EVV finds two groups, as for Gaussians.",
     raises=AssertionError,
     strict=True,
 )
