@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 from numpyro import distributions as dist
-from scipy import stats
 
 from mixpyro.extend import Family, Parameter, register
 
@@ -69,7 +68,3 @@ class SkewNormal(Family):
 
     def n_parameters(self, k, d):
         return 3 * k * d
-
-    def marginal(self, parameters, column):
-        loc, scale, skew = (parameters[name][:, column] for name in self.parameters)
-        return stats.skewnorm(skew, loc, scale)

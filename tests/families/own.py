@@ -19,8 +19,10 @@ X = pd.DataFrame(LAW.rvs(random_state=np.random.default_rng(0)), columns=["a", "
 
 
 @dataclass(frozen=True)
-class WithoutMarginal(SkewNormal):
-    marginal = extend.Family.marginal
+class WithMarginal(SkewNormal):
+    def marginal(self, parameters, column):
+        loc, scale, skew = (parameters[name][:, column] for name in self.parameters)
+        return stats.skewnorm(skew, loc, scale)
 
 
 @dataclass(frozen=True)

@@ -10,13 +10,13 @@ from scipy import stats
 
 import mixpyro
 from mixpyro.testing import check_family
-from tests.families.own import COUNTS, CountsWithMarginal, X
+from tests.families.own import COUNTS, CountsWithMarginal, WithMarginal, X
 from tests.skew_normal import SkewNormal, SkewNormalDistribution
 
 
 @pytest.mark.parametrize(
     ("family", "x"),
-    [(SkewNormal(), None), (SkewNormal(), X * [1e-6, 1e6]), (CountsWithMarginal(), COUNTS)],
+    [(SkewNormal(), None), (WithMarginal(), X * [1e-6, 1e6]), (CountsWithMarginal(), COUNTS)],
 )
 def test_a_sound_family_passes(family, x):
     assert check_family(family, x) is None

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from matplotlib import pyplot
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 
 import mixpyro
 from mixpyro import InputError, Mixture, extend
@@ -27,7 +27,7 @@ from tests.families.own import (
     CountsWithMarginal,
     FlatScale,
     LogNormal,
-    WithoutMarginal,
+    WithMarginal,
     X,
 )
 from tests.manual import ROOT
@@ -105,32 +105,36 @@ def test_k_is_chosen(method, k):
     assert list(fit.selection["n_parameters"]) == [7 * count - 1 for count in k]
 
 
-@every_method
-def test_quantiles_are_those_of_the_family(method):
-    fit, levels = fitted(method), np.array([1e-4, 0.05, 0.5, 0.999])
-    posterior = fit.to_arviz()["posterior"]
+def true_cdf(fit, value):
+    """Of column b by Owen's T function, averaged over any draws."""
+    posterior = fit.to_arviz(log_likelihood=False, predictive=False)["posterior"]
     skew, loc, scale = (
         posterior[name].sel(column="b").to_numpy() for name in ("skew", "loc", "scale")
     )
-    for level, value in zip(levels, fit.quantile(levels, "b"), strict=True):
-        shares = posterior["weights"].to_numpy() * stats.skewnorm.cdf(value, skew, loc, scale)
-        assert shares.sum(axis=-1).mean() == pytest.approx(level, rel=1e-8)
+    z = (value - loc) / scale
+    shares = posterior["weights"].to_numpy() * (special.ndtr(z) - 2 * special.owens_t(z, skew))
+    return shares.sum(axis=-1).mean()
 
 
-def test_without_a_marginal_a_column_is_simulated_and_far_tails_are_refused():
-    exact, fit = fitted(), mixpyro.fit(X, Mixture(WithoutMarginal(), k=2))
-    levels = np.array([0.001, 0.05, 0.3, 0.99])
-    errors = np.sqrt(levels * (1 - levels) / 2**20)
-    np.testing.assert_array_less(
-        abs(exact.cdf(fit.quantile(levels, "b"), "b") - levels), 4.5 * errors
-    )
-    values = exact.quantile([0.1, 0.3, 0.7, 0.9], "b")
-    # Each window holds at least 8,000 rows, so 4.5 standard errors are 5%.
-    np.testing.assert_allclose(
-        fit.marginal_density(values, "b"), exact.marginal_density(values, "b"), rtol=0.05
-    )
+@every_method
+def test_quantiles_are_those_of_the_family(method):
+    fit, levels = fitted(method), np.array([0.001, 0.05, 0.3, 0.999])
+    found = np.array([true_cdf(fit, value) for value in fit.quantile(levels, "b")])
+    np.testing.assert_array_less(abs(found - levels), 4.5 * np.sqrt(levels * (1 - levels) / 2**20))
     with pytest.raises(InputError, match=r"simulated.*marginal method"):
         fit.quantile(1e-6)
+
+
+def test_a_marginal_method_makes_them_exact():
+    exact, levels = mixpyro.fit(X, Mixture(WithMarginal(), k=2)), [1e-6, 0.1, 0.3, 0.7, 0.9]
+    values = exact.quantile(levels, "b")
+    np.testing.assert_allclose([true_cdf(exact, value) for value in values], levels, rtol=1e-8)
+    # Each simulated window holds about 8,000 rows, so 4.5 standard errors are 5%.
+    np.testing.assert_allclose(
+        fitted().marginal_density(values[1:], "b"),
+        exact.marginal_density(values[1:], "b"),
+        rtol=0.05,
+    )
 
 
 @every_method
