@@ -20,8 +20,10 @@ def figures() -> Iterator[Figure]:
     x, labels = clusters(N, D, K)
 
     def timer(model):
+        # Cheap iterations need a long run, or the time of the start swamps their slope.
+        many = 12 if isinstance(model, mixpyro.MultiScaleMixture) else 102
         return iteration_timer(
-            lambda count: mixpyro.fit(x, model, mixpyro.EM(labels, tol=0, max_iter=count)), 2, 12
+            lambda count: mixpyro.fit(x, model, mixpyro.EM(labels, tol=0, max_iter=count)), 2, many
         )
 
     normal, given, learned, multi_scale = (1e3 * t for t in in_turn(*map(timer, MODELS), rounds=3))
