@@ -86,12 +86,6 @@ def log_density(family: Family, parameters: Parameters, x: np.ndarray) -> np.nda
     return np.moveaxis(in_chunks(of_chunk, x, parameters["means"].size), 0, -1)
 
 
-def predictive_log_density(family: Family, draws: Parameters, x: np.ndarray) -> np.ndarray:
-    """Return the log of the density averaged over draws, (n,), without a draws x rows array."""
-    pooled = pooled_components(draws)
-    return log_density(family, pooled, x)
-
-
 def pooled_components(draws: Parameters) -> Parameters:
     """Pool the components of all draws into one mixture, which is the predictive distribution."""
     present = draws["weights"] > 0

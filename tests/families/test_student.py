@@ -1,11 +1,8 @@
 """The Student t mixture against SciPy, the Gaussian limit and its own program."""
 
-import jax
 import numpy as np
 import pytest
-from numpyro.distributions import biject_to
 from numpyro.handlers import substitute, trace
-from numpyro.infer.util import log_density
 from scipy import integrate, optimize, stats
 
 import mixpyro
@@ -15,6 +12,7 @@ from mixpyro.models.structures import NAMES
 from mixpyro.updates.gaussian import em as gaussian_updates
 from tests.clusters import quiet_fit
 from tests.pairs import same_partition
+from tests.stationary import assert_is_stationary
 
 CONJUGATE = ("EII", "VII", "EEI", "VVI", "EEE", "VVV")
 EXACT = EM(tol=1e-13, max_iter=20_000)
@@ -155,19 +153,9 @@ def test_the_free_energy_never_falls(structure, df):
 def test_the_answer_is_a_stationary_point_of_the_program(structure, df, prior, float64):
     x = t_clusters(d=3)[0].round(1)
     model = StudentMixture(2, structure, df, prior, concentration=2.0, resolution=0.1)
-    fit, program = mixpyro.fit(x, model, EM(tol=0, max_iter=1500)), model.program(x)
-    values = program.site_values(fit)
-    sites = trace(substitute(program, values)).get_trace(x)
-    maps = {name: biject_to(sites[name]["fn"].support) for name in values}
-
-    def density(free):
-        return log_density(program, (x,), {}, {name: maps[name](free[name]) for name in free})[0]
-
-    free = {name: maps[name].inv(np.asarray(value)) for name, value in values.items()}
-    value, gradient = jax.jit(jax.value_and_grad(density))(free)
-    assert ("df" in values) == (df is None)
-    assert value == pytest.approx(fit.trace[-1], rel=1e-10)
-    assert max(np.abs(part).max() for part in gradient.values()) < 1e-5
+    fit = mixpyro.fit(x, model, EM(tol=0, max_iter=1500))
+    assert ("df" in model.program(x).site_values(fit)) == (df is None)
+    assert_is_stationary(fit, x)
 
 
 @pytest.mark.parametrize("kind", ["diagonal", "centred"])

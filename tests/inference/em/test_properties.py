@@ -1,17 +1,14 @@
 """What must hold for every covariance structure."""
 
-import jax
 import numpy as np
 import pytest
-from numpyro.distributions.transforms import biject_to
-from numpyro.handlers import substitute, trace
-from numpyro.infer.util import log_density
 
 import mixpyro
 from mixpyro import EM, GaussianMixture, priors
 from mixpyro.models.structures import NAMES
 from mixpyro.updates.gaussian.prior_terms import HEURISTIC_STRUCTURES
 from tests.mclust import table
+from tests.stationary import assert_is_stationary
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::mixpyro.SelectionWarning", "ignore::mixpyro.DataWarning"
@@ -51,18 +48,7 @@ def test_answer_is_a_stationary_point_of_the_program(structure, prior, float64):
     x = table("iris")
     model = GaussianMixture(3, structure, prior=PRIORS[prior], concentration=2.0)
     fit = mixpyro.fit(x, model, EM(tol=1e-11, stop="parameters", max_iter=20_000))
-    program = model.program(x)
-    values = program.site_values(fit)
-    sites = trace(substitute(program, values)).get_trace(x)
-    maps = {name: biject_to(sites[name]["fn"].support) for name in values}
-
-    def density(free):
-        return log_density(program, (x,), {}, {name: maps[name](free[name]) for name in free})[0]
-
-    free = {name: maps[name].inv(np.asarray(value)) for name, value in values.items()}
-    value, gradient = jax.jit(jax.value_and_grad(density))(free)
-    assert value == pytest.approx(fit.trace[-1], rel=1e-10)
-    assert max(np.abs(part).max() for part in gradient.values()) < 1e-5
+    assert_is_stationary(fit, x)
 
 
 @pytest.mark.parametrize("prior", ["default", "none"])
