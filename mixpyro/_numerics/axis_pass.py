@@ -22,8 +22,9 @@ _LARGEST_UNROLLED = 3
 class Kernels(NamedTuple):
     """The components' log densities, in the form that a pass evaluates.
 
-    With x a row's coordinates along a component's axes and v = slopes x^2 + offsets, the log of its
-    unnormalised responsibility is log rho = constants - sum_m powers_m log(1 + v_m).
+    With x a row's coordinates along a component's axes and v = slopes E[x^2] + offsets, the log of
+    its unnormalised responsibility is log rho = constants - sum_m powers_m log(1 + v_m). The
+    expectation is over the rounding of the row.
     """
 
     constants: jax.Array  # (slots,), with the log weight; -inf for an unused slot
@@ -47,75 +48,84 @@ class AxisSums(NamedTuple):
     mass: jax.Array  # (slots, d)
     first: jax.Array  # (slots, d, d) of the coordinates x
     second: jax.Array  # (slots, d, d, d) of x x'
+    rounding: jax.Array  # (slots, d, d) of the rounding variances, in the table's columns
 
 
 def tail_sums(kernels: Kernels, block: Block) -> tuple[jax.Array, jax.Array, TailSums]:
     """Return a block's log normaliser, its counts, and the sums for a step in the tail weights."""
-    logs, log_rho = _log_terms(kernels, block.x)
+    logs, log_rho = _log_terms(kernels, block)
     resp, log_normaliser = responsibilities(log_rho, block.weight)
     counts = resp.sum(axis=1)
-    sums = _each_slot(partial(_tail_sums, block.x), counts > 0, kernels, resp, logs)
+    sums = _each_slot(partial(_tail_sums, block), counts > 0, kernels, resp, logs)
     return log_normaliser, counts, sums
 
 
 def axis_sums(arguments: tuple[Kernels, LatentWeights], block: Block) -> AxisSums:
     kernels, latent = arguments
-    resp = responsibilities(_log_terms(kernels, block.x)[1], block.weight)[0]
-    return _each_slot(partial(_axis_sums, block.x), resp.sum(axis=1) > 0, kernels, resp, latent)
+    resp = responsibilities(_log_terms(kernels, block)[1], block.weight)[0]
+    return _each_slot(partial(_axis_sums, block), resp.sum(axis=1) > 0, kernels, resp, latent)
 
 
 def all_sums(arguments: tuple[Kernels, LatentWeights], block: Block) -> tuple:
     """Return the results of ``tail_sums`` and ``axis_sums`` from a single pass."""
     kernels, latent = arguments
-    logs, log_rho = _log_terms(kernels, block.x)
+    logs, log_rho = _log_terms(kernels, block)
     resp, log_normaliser = responsibilities(log_rho, block.weight)
     counts = resp.sum(axis=1)
-    of_tails = _each_slot(partial(_tail_sums, block.x), counts > 0, kernels, resp, logs)
-    of_axes = _each_slot(partial(_axis_sums, block.x), counts > 0, kernels, resp, latent)
+    of_tails = _each_slot(partial(_tail_sums, block), counts > 0, kernels, resp, logs)
+    of_axes = _each_slot(partial(_axis_sums, block), counts > 0, kernels, resp, latent)
     return log_normaliser, counts, of_tails, of_axes
 
 
 def block_scores(kernels: Kernels, block: Block) -> tuple[jax.Array, jax.Array]:
-    return scores(_log_terms(kernels, block.x)[1], block.weight)
+    return scores(_log_terms(kernels, block.unrounded())[1], block.weight)
 
 
-def _log_terms(kernels: Kernels, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _log_terms(kernels: Kernels, block: Block) -> tuple[jax.Array, jax.Array]:
     """Return log(1 + v), (slots, d, rows), and log rho, (slots, rows)."""
 
     def of_slot(kernel: Kernels) -> tuple[jax.Array, jax.Array]:
         # Only the absolute error matters here, and log1p takes half as long again.
-        logs = jnp.log(1 + _coordinates(x, kernel)[1])
+        logs = jnp.log(1 + _coordinates(block, kernel)[1])
         return logs, kernel.powers @ logs
 
     logs, falls = _each_slot(of_slot, kernels.constants > -jnp.inf, kernels)
     return logs, kernels.constants[:, None] - falls
 
 
-def _tail_sums(x: jax.Array, kernel: Kernels, resp: jax.Array, logs: jax.Array) -> TailSums:
-    v = _coordinates(x, kernel)[1]
+def _tail_sums(block: Block, kernel: Kernels, resp: jax.Array, logs: jax.Array) -> TailSums:
+    v = _coordinates(block, kernel)[1]
     f = v / (1 + v)
     return TailSums(*(jnp.concatenate([logs, f, f**2, f**3]) @ resp).reshape(4, -1))
 
 
-def _axis_sums(x: jax.Array, kernel: Kernels, resp: jax.Array, latent: LatentWeights) -> AxisSums:
-    d, (along, v) = len(x), _coordinates(x, kernel)
+def _axis_sums(block: Block, kernel: Kernels, resp: jax.Array, latent: LatentWeights) -> AxisSums:
+    d, (along, v) = len(block.x), _coordinates(block, kernel)
     weights = resp / (latent.intercepts[:, None] + latent.slopes[:, None] * v)
     squares = [along[j] * along[j:] for j in range(d)]
     totals = weights @ jnp.concatenate([jnp.ones_like(along[:1]), along, *squares]).T
     place = np.zeros((d, d), dtype=int)
     place[np.triu_indices(d)] = d + 1 + np.arange(d * (d + 1) // 2)
-    return AxisSums(totals[:, 0], totals[:, 1 : d + 1], totals[:, np.maximum(place, place.T)])
+    return AxisSums(
+        totals[:, 0],
+        totals[:, 1 : d + 1],
+        totals[:, np.maximum(place, place.T)],
+        block.rounding_sums(weights),
+    )
 
 
-def _coordinates(x: jax.Array, kernel: Kernels) -> tuple[jax.Array, jax.Array]:
+def _coordinates(block: Block, kernel: Kernels) -> tuple[jax.Array, jax.Array]:
     """Return the rows' coordinates along one component's axes, and v. Each is (d, rows)."""
-    gaps = x - kernel.means[:, None]
-    along: Any
-    if len(x) > _LARGEST_UNROLLED:
-        along = kernel.axes.T @ gaps
-    else:
-        along = sum(row[:, None] * gap for row, gap in zip(kernel.axes, gaps, strict=True))
-    return along, kernel.slopes[:, None] * along**2 + kernel.offsets[:, None]
+    along = _projected(kernel.axes, block.x - kernel.means[:, None])
+    squares = along**2 + _projected(kernel.axes**2, block.rounding)
+    return along, kernel.slopes[:, None] * squares + kernel.offsets[:, None]
+
+
+def _projected(matrix: jax.Array, columns: jax.Array) -> Any:
+    """Return matrix' columns, written out when that lets XLA fuse it with its neighbours."""
+    if len(matrix) > _LARGEST_UNROLLED:
+        return matrix.T @ columns
+    return sum(row[:, None] * column for row, column in zip(matrix, columns, strict=True))
 
 
 def _each_slot(function: Callable[..., Any], is_live: jax.Array, *stacks: Any) -> Any:

@@ -7,7 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from mixpyro._numerics.algebra import diagonal
-from mixpyro._numerics.quadratic_pass import Quadratics, responsibilities, scores, statistics_of
+from mixpyro._numerics.quadratic_pass import (
+    Quadratics,
+    responsibilities,
+    scores,
+    statistics_of,
+    sums_about_means,
+)
 from mixpyro._numerics.rows import Block, Rows
 from mixpyro._numerics.statistics import Expectation
 
@@ -36,10 +42,17 @@ class IncompletePass:
 
     def _sums(self, quadratics: Quadratics, block: Block) -> tuple[jax.Array, ...]:
         log_rho, gaps, spreads = self._conditioned(quadratics, block.x)
+        # A missing cell was never rounded.
+        block = block._replace(rounding=jnp.where(jnp.isnan(block.x), 0.0, block.rounding))
+        log_rho -= diagonal(quadratics.precisions) @ block.rounding / 2
         resp, log_normaliser = responsibilities(log_rho, block.weight)
-        weighted = gaps * resp[:, None, :]
-        squares = weighted @ gaps.mT + (spreads * resp[:, None, None, :]).sum(axis=-1)
-        return log_normaliser, resp.sum(axis=1), weighted.sum(axis=2), squares
+        counts, sums, squares = sums_about_means(gaps, resp, block)
+        return (
+            log_normaliser,
+            counts,
+            sums,
+            squares + (spreads * resp[:, None, None, :]).sum(axis=-1),
+        )
 
     def _scores(self, quadratics: Quadratics, block: Block) -> tuple[jax.Array, jax.Array]:
         return scores(self._conditioned(quadratics, block.x)[0], block.weight)

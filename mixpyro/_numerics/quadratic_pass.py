@@ -22,7 +22,8 @@ class Quadratics(NamedTuple):
     """The components' log densities, as quadratic forms.
 
     The log of a row's unnormalised responsibility is log rho_k(x) = constants_k - (x - means_k)'
-    precisions_k (x - means_k) / 2.
+    precisions_k (x - means_k) / 2. The E-step takes its expectation over the rounding of x, so the
+    scatters that it returns include the cells' rounding variances. ``score`` does not.
     """
 
     constants: jax.Array  # (slots,), with the log weight; -inf for an unused slot
@@ -48,7 +49,7 @@ def scores(log_rho: jax.Array, weight: jax.Array) -> tuple[jax.Array, jax.Array]
 class QuadraticPass:
     """A pass over the rows, by one of three kinds of arithmetic.
 
-    "expanded" writes each row as features (1, x, the upper triangle of xx'), so that the E-step
+    "expanded" writes each row as features (1, x, x^2, the products of pairs), so that the E-step
     is one matrix product and the statistics are another. "diagonal" does so with (1, x, x^2).
     "centred" subtracts each mean first: slower, but exact for a tight cluster far away.
     """
@@ -87,7 +88,10 @@ class QuadraticPass:
         return statistics
 
     def _pairs(self, d: int) -> tuple[np.ndarray, ...]:
-        return np.diag_indices(d) if self.kind == "diagonal" else np.triu_indices(d)
+        """Return the two columns of each quadratic feature, with the d squares first."""
+        if self.kind == "diagonal":
+            return np.diag_indices(d)
+        return tuple(np.hstack([np.diag_indices(d), np.triu_indices(d, 1)]))
 
     def _coefficients(self, quadratics: Quadratics) -> jax.Array:
         """Return the coefficients of log rho on the features, (slots, features)."""
@@ -98,14 +102,16 @@ class QuadraticPass:
         square = precisions[:, first, second] * np.where(first == second, -0.5, -1.0)
         return jnp.concatenate([constants[:, None], linear, square], axis=1)
 
-    def _features(self, x: jax.Array) -> jax.Array:
-        """Return 1, x and the products of pairs of columns for each row, (features, rows)."""
+    def _features(self, block: Block) -> jax.Array:
+        """Return 1, x and the expected products of pairs of columns, (features, rows)."""
+        x, _, rounding = block
         if self.kind == "diagonal":
-            return jnp.concatenate([jnp.ones_like(x[:1]), x, x * x])
+            return jnp.concatenate([jnp.ones_like(x[:1]), x, x * x + rounding])
         d, (first, second) = len(x), self._pairs(len(x))
         # With a row of ones in front, every feature is a product of two rows: one fused loop.
         x = jax.lax.optimization_barrier(jnp.concatenate([jnp.ones_like(x[:1]), x]))
-        return x[np.r_[[0] * (d + 1), first + 1]] * x[np.r_[: d + 1, second + 1]]
+        products = x[np.r_[[0] * (d + 1), first + 1]] * x[np.r_[: d + 1, second + 1]]
+        return products + jnp.pad(rounding, [(d + 1, len(first) - d), (0, 0)])
 
     def _unpacked(self, squares: jax.Array, d: int) -> jax.Array:
         first, second = self._pairs(d)
@@ -114,7 +120,7 @@ class QuadraticPass:
         return squares[:, position]
 
     def _feature_sums(self, coefficients: jax.Array, block: Block) -> tuple[jax.Array, jax.Array]:
-        features = self._features(block.x)
+        features = self._features(block)
         resp, log_normaliser = responsibilities(coefficients @ features, block.weight)
         # The product is fastest with the small factor transposed first, in whole vectors of four.
         factor = jax.lax.optimization_barrier(jnp.pad(resp.T, [(0, 0), (0, -len(resp) % 4)]))
@@ -122,14 +128,14 @@ class QuadraticPass:
 
     def _fixed_feature_sums(self, coefficients: jax.Array, block: Block) -> tuple[jax.Array, ...]:
         """Do as ``_feature_sums`` where the features never change, so transposing them is free."""
-        features = self._features(block.x)
+        features = self._features(block)
         resp, log_normaliser = responsibilities(coefficients @ features, block.weight)
         totals = resp @ jax.lax.optimization_barrier(features.T)
         # The barriers keep XLA from folding either transpose into the product.
         return log_normaliser, jax.lax.optimization_barrier(totals).T
 
     def _feature_scores(self, coefficients: jax.Array, block: Block) -> tuple[jax.Array, jax.Array]:
-        return scores(coefficients @ self._features(block.x), block.weight)
+        return scores(coefficients @ self._features(block.unrounded()), block.weight)
 
 
 def statistics_of(
@@ -141,29 +147,26 @@ def statistics_of(
     return SufficientStatistics(counts, origin + shifts, scatters)
 
 
-def rounding_distance(precisions: jax.Array, rounding_variance: jax.Array) -> jax.Array:
-    """Return tr(precision H), which rounding adds to a row's expected squared distance."""
-    return (diagonal(precisions) * rounding_variance).sum(axis=-1)
-
-
-def centred(quadratics: Quadratics, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+def centred(quadratics: Quadratics, block: Block) -> tuple[jax.Array, jax.Array]:
     """Return the gaps from each mean, (slots, d, rows), and log rho, (slots, rows)."""
-    gaps = x - quadratics.means[:, :, None]
+    gaps = block.x - quadratics.means[:, :, None]
     distances = (gaps * (quadratics.precisions @ gaps)).sum(axis=1)
+    distances += diagonal(quadratics.precisions) @ block.rounding
     return gaps, quadratics.constants[:, None] - distances / 2
 
 
-def sums_about_means(gaps: jax.Array, mass: jax.Array) -> tuple[jax.Array, ...]:
-    """Sum 1, the gaps and their outer products over the rows, with weights (slots, rows)."""
+def sums_about_means(gaps: jax.Array, mass: jax.Array, block: Block) -> tuple[jax.Array, ...]:
+    """Sum 1, the gaps and their expected outer products, with weights (slots, rows)."""
     weighted = gaps * mass[:, None, :]
-    return mass.sum(axis=1), weighted.sum(axis=2), weighted @ gaps.mT
+    hidden = block.rounding_sums(mass)[:, None, :] * jnp.eye(len(block.x))
+    return mass.sum(axis=1), weighted.sum(axis=2), weighted @ gaps.mT + hidden
 
 
 def _centred_sums(quadratics: Quadratics, block: Block) -> tuple[jax.Array, ...]:
-    gaps, log_rho = centred(quadratics, block.x)
+    gaps, log_rho = centred(quadratics, block)
     resp, log_normaliser = responsibilities(log_rho, block.weight)
-    return log_normaliser, *sums_about_means(gaps, resp)
+    return log_normaliser, *sums_about_means(gaps, resp, block)
 
 
 def _centred_scores(quadratics: Quadratics, block: Block) -> tuple[jax.Array, jax.Array]:
-    return scores(centred(quadratics, block.x)[1], block.weight)
+    return scores(centred(quadratics, block.unrounded())[1], block.weight)

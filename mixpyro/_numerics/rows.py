@@ -17,6 +17,7 @@ from mixpyro._numerics.arrays import empty_rows
 # Few enough that XLA compiles a narrow table's whole pass, products included, as one loop.
 BLOCK_ROWS = 128
 _SINGLE_BLOCK_ROWS = 1024
+_LOOKED_UP_BLOCKS = 256
 
 
 class Block(NamedTuple):
@@ -24,6 +25,16 @@ class Block(NamedTuple):
 
     x: jax.Array  # (d, rows), less the table's centre; NaN marks a missing cell
     weight: jax.Array  # (rows,); 0 marks padding
+    rounding: jax.Array  # (d, rows) each cell's rounding variance, or (d, 1) if they are all alike
+
+    def unrounded(self) -> "Block":
+        return self._replace(rounding=jnp.zeros_like(self.rounding[:, :1]))
+
+    def rounding_sums(self, mass: jax.Array) -> jax.Array:
+        """Sum the rounding variances over the rows with weights (..., rows), giving (..., d)."""
+        if self.rounding.shape[1] == 1:
+            return mass.sum(axis=-1, keepdims=True) * self.rounding[:, 0]
+        return mass @ self.rounding.T
 
 
 class Rows(Protocol):
@@ -54,7 +65,7 @@ class LocalRows(NamedTuple):
 
     def total(self, function: Callable[[Any, Block], Any], arguments: Any) -> Any:
         def of_block(index: Any) -> Any:
-            return function(arguments, Block(self.blocks.x[index], self.blocks.weight[index]))
+            return function(arguments, Block(*(array[index] for array in self.blocks)))
 
         if self.is_one_block:
             return of_block(0)
@@ -82,13 +93,20 @@ def padded_size(size: int, least: int = 1) -> int:
     return 3 * power // 4 if 4 * size <= 3 * power else power
 
 
-def local_rows(values: np.ndarray, weights: np.ndarray | None, centre: np.ndarray) -> LocalRows:
+def local_rows(
+    values: np.ndarray, weights: np.ndarray | None, centre: np.ndarray, rounding: Any
+) -> LocalRows:
     with jax.enable_x64(True):
-        return jax.device_put(blocked(values, weights, centre), may_alias=True)
+        return jax.device_put(blocked(values, weights, centre, rounding), may_alias=True)
 
 
-def blocked(values: np.ndarray, weights: np.ndarray | None, centre: np.ndarray) -> LocalRows:
-    """Cut an (n, d) array into centred NumPy blocks. Rows with no values get weight 0."""
+def blocked(
+    values: np.ndarray, weights: np.ndarray | None, centre: np.ndarray, rounding: Any
+) -> LocalRows:
+    """Cut an (n, d) array into centred NumPy blocks. Rows with no values get weight 0.
+
+    ``rounding`` is the table's :class:`~mixpyro.data.rounding.Rounding`.
+    """
     n, d = values.shape
     size = padded_size(n, least=64) if n <= _SINGLE_BLOCK_ROWS else BLOCK_ROWS
     used = -(-n // size)
@@ -103,7 +121,17 @@ def blocked(values: np.ndarray, weights: np.ndarray | None, centre: np.ndarray) 
         x[full, :, : n - full * size] = (values[full * size :] - centre).T
     weight.reshape(-1)[empty_rows(values)] = 0.0
     x[:used].transpose(0, 2, 1)[(weight[:used] == 0).nonzero()] = 0.0
-    return LocalRows(Block(x, weight), np.int32(0), np.int32(used))  # type: ignore[arg-type]
+    # A short table always holds a variance for each cell, so that all of them share one program.
+    is_alike = rounding.is_uniform and n > _SINGLE_BLOCK_ROWS
+    variances = _aligned_zeros(len(x), d, 1 if is_alike else size)
+    if is_alike:
+        variances[:] = rounding.variances(values[:1]).T
+    else:
+        for first in range(0, used, _LOOKED_UP_BLOCKS):
+            found = rounding.variances(values[first * size : (first + _LOOKED_UP_BLOCKS) * size])
+            found = np.pad(found, [(0, -len(found) % size), (0, 0)]).reshape(-1, size, d)
+            variances[first : first + len(found)] = found.mT
+    return LocalRows(Block(x, weight, variances), np.int32(0), np.int32(used))  # type: ignore[arg-type]
 
 
 def _aligned_zeros(*shape: int) -> np.ndarray:

@@ -2,6 +2,8 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 
 class SufficientStatistics(NamedTuple):
     """The counts, means and scatters of the groups of a hard or soft partition of the rows.
@@ -19,6 +21,11 @@ class SufficientStatistics(NamedTuple):
     counts: Any
     means: Any  # less the table's centre, in all closed-form updates
     scatters: Any
+
+    def rounded(self, rounding_variance: Any) -> "SufficientStatistics":
+        """Add one rounding variance, (d,), for each row. A starting partition comes without it."""
+        per_row = rounding_variance * np.eye(len(rounding_variance))
+        return self._replace(scatters=self.scatters + self.counts[:, None, None] * per_row)
 
 
 class Expectation(NamedTuple):

@@ -52,20 +52,20 @@ class StudentPass(QuadraticPass):
             return kernels
         return kernels._replace(distances=self._coefficients(kernels.distances))
 
-    def _terms(self, kernels: Kernels, x: jax.Array) -> tuple[jax.Array, ...]:
+    def _terms(self, kernels: Kernels, block: Block) -> tuple[jax.Array, ...]:
         """Return the gaps or features, and then h, log(1 + h / tails) and log rho."""
         distances: Quadratics | jax.Array = kernels.distances
         if isinstance(distances, Quadratics):
-            basis, negated = centred(distances, x)
+            basis, negated = centred(distances, block)
         else:
-            basis = self._features(x)
+            basis = self._features(block)
             negated = distances @ basis
         halves, tails = jnp.maximum(-negated, 0.0), kernels.tails[:, None]
         logs = jnp.log1p(halves / tails)
-        return basis, halves, logs, kernels.constants[:, None] - (tails + len(x) / 2) * logs
+        return basis, halves, logs, kernels.constants[:, None] - (tails + len(block.x) / 2) * logs
 
     def _tail_sums(self, kernels: Kernels, block: Block) -> tuple[jax.Array, jax.Array, TailSums]:
-        _, halves, logs, log_rho = self._terms(kernels, block.x)
+        _, halves, logs, log_rho = self._terms(kernels, block)
         resp, log_normaliser = responsibilities(log_rho, block.weight)
         f = halves / (halves + kernels.tails[:, None])
         sums = ((resp * terms).sum(axis=1, keepdims=True) for terms in (logs, f, f**2, f**3))
@@ -73,11 +73,11 @@ class StudentPass(QuadraticPass):
 
     def _sums(self, arguments: tuple[Kernels, jax.Array], block: Block) -> tuple[Any, ...]:
         kernels, tails = arguments
-        basis, halves, _, log_rho = self._terms(kernels, block.x)
+        basis, halves, _, log_rho = self._terms(kernels, block)
         resp, log_normaliser = responsibilities(log_rho, block.weight)
         mass = resp * (tails[:, None] + len(block.x) / 2) / (tails[:, None] + halves)
-        sums = sums_about_means(basis, mass) if self.kind == "centred" else basis @ mass.T
+        sums = sums_about_means(basis, mass, block) if self.kind == "centred" else basis @ mass.T
         return log_normaliser, resp.sum(axis=1), sums
 
     def _scores(self, kernels: Kernels, block: Block) -> tuple[jax.Array, jax.Array]:
-        return scores(self._terms(kernels, block.x)[-1], block.weight)
+        return scores(self._terms(kernels, block.unrounded())[-1], block.weight)

@@ -8,12 +8,12 @@ from mixpyro._errors import DataWarning, InputError
 from mixpyro._numerics.arrays import empty_rows
 from mixpyro.data import limits
 from mixpyro.data.collinearity import weakest_direction
+from mixpyro.data.scales import RESIDUE
 from mixpyro.data.table import Table
 from mixpyro.data.wording import columns_are, counted, listed, quoted
 
 _FEWEST_ROWS = 3
 _FEWEST_ROW_NUMBERS = 10
-_RESIDUE = 1e-13  # a spread this small, relative to the values, is floating-point error
 _COLLINEAR = 1e-9
 _NEARLY_COLLINEAR = 1e-5
 _UNLIKE_UNITS = 1e6
@@ -75,7 +75,7 @@ def _refuse_few_rows(table: Table, smallest_k: int) -> None:
 
 def _refuse_flat_columns(table: Table) -> None:
     low, high = table.profile.low, table.profile.high
-    if (is_constant := ~(high - low > _RESIDUE * np.maximum(-low, high))).any():
+    if (is_constant := ~(high - low > RESIDUE * np.maximum(-low, high))).any():
         raise InputError(
             f"{columns_are(_names(table, is_constant))} constant, and a column with no spread "
             f"has no density. Leave such columns out {_LEAVE_OUT}."

@@ -80,8 +80,8 @@ class DistributedTable(Table):
         for name in ("_partitions", "_weight_partitions"):
             vars(self).pop(name, None)
 
-    def _all_rows(self) -> Rows:
-        work = partial(blocked, centre=self.centre)
+    def _all_rows(self, rounding: Any) -> Rows:
+        work = partial(blocked, centre=self.centre, rounding=rounding)
         pairs = zip(self._partitions, self._weight_partitions, self._lengths, strict=True)
         blocks = self._kept([_task(work, values, weights) for values, weights, n in pairs if n])
         return _ClusterRows(self, blocks)

@@ -109,30 +109,33 @@ class Table:
         ends = np.array(self.over_pieces(_extent, self.mean, axes))
         return ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)
 
-    @cached_property
-    def rows(self) -> "Rows":
-        """The centred rows, for compiled code. If few are distinct, repeats become weights."""
+    def rows(self, rounding: Any) -> "Rows":
+        """Return centred rows for compiled code. If few are distinct, repeats become weights."""
         from mixpyro._numerics.rows import local_rows
 
-        distinct = self.profile.distinct_rows
-        if len(distinct.values) <= SMALL_ROWS and (self.n > SMALL_ROWS or self.is_distributed):
-            return local_rows(*distinct, self.centre)
-        return self._all_rows()
+        key = tuple(array.tobytes() for array in rounding)
+        if key not in (built := vars(self).setdefault("_rows", {})):
+            distinct = self.profile.distinct_rows
+            if len(distinct.values) <= SMALL_ROWS and (self.n > SMALL_ROWS or self.is_distributed):
+                built[key] = local_rows(*distinct, self.centre, rounding)
+            else:
+                built[key] = self._all_rows(rounding)
+        return built[key]
 
-    def _all_rows(self) -> "Rows":
+    def _all_rows(self, rounding: Any) -> "Rows":
         from mixpyro._numerics.remote import SharedRows
         from mixpyro._numerics.rows import local_rows
 
-        rows = local_rows(self.values, self.sample_weight, self.centre)
+        rows = local_rows(self.values, self.sample_weight, self.centre, rounding)
         return SharedRows(rows) if self.n >= _SHARED_ROWS else rows
 
     def release_rows(self) -> None:
         """Free the blocked copy of the data, which a finished fit has no use for."""
-        vars(self).pop("rows", None)
+        vars(self).pop("_rows", None)
 
     def __getstate__(self) -> dict[str, Any]:
         # A float64 JAX array would arrive in another process as float32.
-        return {name: value for name, value in self.__dict__.items() if name != "rows"}
+        return {name: value for name, value in self.__dict__.items() if name != "_rows"}
 
 
 def _sum_about(values: np.ndarray, weights: np.ndarray, origin: np.ndarray) -> np.ndarray:

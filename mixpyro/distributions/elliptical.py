@@ -32,11 +32,11 @@ class Normal(Distribution):
     def _rounded_log_prob(self, rows: Any, rounding_variance: Any) -> jax.Array:
         """Return the log densities of (n, d) rounded rows, with shape (..., n).
 
-        Each squared distance gains tr(precision H), where H is the diagonal matrix of rounding
-        variances. That gives its expectation over the rounding.
+        Each squared distance gains tr(precision H), where H is the diagonal matrix of the row's
+        rounding variances, (n, d). That gives its expectation over the rounding.
         """
-        hidden = (self.covariance.whitening**2 * rounding_variance[:, None]).sum(axis=(-2, -1))
-        return self._log_density(self._squared_distances(rows.T) + hidden[..., None])
+        hidden = (self.covariance.whitening**2).sum(axis=-1) @ rounding_variance.T
+        return self._log_density(self._squared_distances(rows.T) + hidden)
 
     @property
     def mean(self) -> jax.Array:

@@ -8,6 +8,7 @@ from jax.scipy.special import gammaln, xlogy
 from numpyro.distributions import Distribution, constraints
 
 from mixpyro.data.box import Box
+from mixpyro.data.rounding import Rounding
 
 
 class _InAnyComponent(constraints.Constraint):
@@ -39,17 +40,18 @@ class MixtureOfRows(Distribution):
     """The distribution of a row under a mixture of K ``components``, with its label summed out.
 
     With ``noise``, the last of ``weights`` belongs to a uniform component on that box. The log
-    density is the one that is fitted: components that know how to allow for ``rounding_variance``
-    do so. Draws come from the plain mixture.
+    density is the one that is fitted: components that know how to allow for ``rounding`` do so.
+    That is a table's ``Rounding``, or the rounding variance of each cell if it has been looked up.
+    Draws come from the plain mixture.
     """
 
-    pytree_data_fields = ("weights", "components", "rounding_variance", "noise")
+    pytree_data_fields = ("weights", "components", "rounding", "noise")
 
     def __init__(
-        self, weights: Any, components: Distribution, rounding_variance: Any, noise: Box | None
+        self, weights: Any, components: Distribution, rounding: Any, noise: Box | None
     ) -> None:
         self.weights, self.components = weights, components
-        self.rounding_variance, self.noise = rounding_variance, noise
+        self.rounding, self.noise = rounding, noise
         super().__init__(event_shape=components.event_shape)
 
     @constraints.dependent_property(event_dim=1)
@@ -61,7 +63,10 @@ class MixtureOfRows(Distribution):
     def log_prob(self, value: Any) -> jax.Array:
         rows = jnp.reshape(value, (-1, *self.event_shape))
         if hasattr(self.components, "_rounded_log_prob"):
-            densities = self.components._rounded_log_prob(rows, self.rounding_variance)
+            variances = self.rounding
+            if isinstance(variances, Rounding):
+                variances = variances.variances(rows, jnp)
+            densities = self.components._rounded_log_prob(rows, variances)
         else:
             densities = component_log_densities(self.components, rows).T
         if self.noise is not None:

@@ -113,9 +113,9 @@ class MultiScalePearsonVII(Distribution):
         return student.log_density(along**2, self.scales, self.tail_weights).sum(axis=-1)
 
     def _rounded_log_prob(self, rows: Any, rounding_variance: Any) -> jax.Array:
-        """Return the log densities of (n, d) rounded rows, with shape (..., n)."""
+        """Return the log densities of (n, d) rows with those rounding variances, as (..., n)."""
         along = self.axes.mT @ (rows.T - self.loc[..., None])
-        squares = along**2 + (rounding_variance @ self.axes**2)[..., None]
+        squares = along**2 + self.axes.mT**2 @ rounding_variance.T
         scales, tails = self.scales[..., None], self.tail_weights[..., None]
         return student.log_density(squares, scales, tails).sum(axis=-2)
 

@@ -10,11 +10,11 @@ from mixpyro import _arguments as arguments
 from mixpyro._numerics.arrays import principal_axes_and_scales, scaled_inverse
 from mixpyro.families.axes import AXES_AND_SCALES
 from mixpyro.families.elliptical import EllipticalFamily
-from mixpyro.families.structured import StructuredModel
+from mixpyro.families.structured import DEFAULT_PRIOR, StructuredModel
 from mixpyro.models.data import Data
 from mixpyro.models.parameters import LOCATION_AND_SCALE, Parameter, Parameters
 from mixpyro.models.partition import Partition
-from mixpyro.models.priors.gaussian import Conjugate, FraleyRaftery, Hyperparameters
+from mixpyro.models.priors.gaussian import Conjugate, FraleyRaftery, Hierarchical, Hyperparameters
 from mixpyro.models.structures import Structure
 
 
@@ -33,13 +33,13 @@ class GaussianMixture(StructuredModel):
         letter.
     noise : bool
         Add a uniform component over the data's box, for rows that belong to no cluster.
-    prior : priors.Conjugate, priors.FraleyRaftery or None
+    prior : priors.Hierarchical, priors.Conjugate, priors.FraleyRaftery or None
         ``None`` means maximum likelihood.
     concentration : float, array of shape (K,) or None
         The parameter of the Dirichlet prior on the weights. ``None`` puts no prior on them.
     resolution : "auto", float or array of shape (d,)
         Each column's rounding step, which keeps tied values from attracting a component.
-        ``"auto"`` detects it under ``Conjugate`` and means 0 otherwise.
+        ``"auto"`` detects one for each value, but means 0 under ``FraleyRaftery`` or no prior.
 
     Examples
     --------
@@ -52,7 +52,7 @@ class GaussianMixture(StructuredModel):
     k: Any = range(1, 10)
     covariance: Any = "auto"
     noise: bool = False
-    prior: Conjugate | FraleyRaftery | None = Conjugate()
+    prior: Hierarchical | Conjugate | FraleyRaftery | None = DEFAULT_PRIOR
     concentration: Any = 1.0
     resolution: Any = "auto"
 

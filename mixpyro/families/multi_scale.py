@@ -16,7 +16,12 @@ from mixpyro.models.data import Data
 from mixpyro.models.family import Family
 from mixpyro.models.parameters import LOCATION_AND_SCALE, Parameter, Parameters
 from mixpyro.models.partition import Partition
-from mixpyro.models.priors.multi_scale import Arnaud, Hyperparameters, NormalGamma
+from mixpyro.models.priors.multi_scale import (
+    Arnaud,
+    HierarchicalGamma,
+    Hyperparameters,
+    NormalGamma,
+)
 
 # The axes mix the columns, so if their spreads differ by more, rounding loses the narrow one.
 _LARGEST_SPREAD_RATIO = 1e7
@@ -38,14 +43,14 @@ class MultiScaleMixture(Model):
     ----------
     k : int, range, list or mapping
         The number of components: known, uniform on a set, or with the given prior probabilities.
-    prior : priors.NormalGamma, priors.Arnaud or None
+    prior : priors.HierarchicalGamma, priors.NormalGamma, priors.Arnaud or None
         ``None`` means maximum likelihood.
     concentration : float, array of shape (K,) or None
         The parameter of the Dirichlet prior on the weights. The default is sparse. ``None``
         makes the weights point estimates with no prior (Type II maximum likelihood).
     resolution : "auto", float or array of shape (d,)
         Each column's rounding step, which keeps tied values from attracting a component.
-        ``"auto"`` detects it under ``NormalGamma`` and means 0 otherwise.
+        ``"auto"`` detects one for each value, but means 0 under ``Arnaud`` or no prior.
 
     Examples
     --------
@@ -56,12 +61,12 @@ class MultiScaleMixture(Model):
     """
 
     k: Any = range(1, 11)
-    prior: NormalGamma | Arnaud | None = NormalGamma()
+    prior: NormalGamma | Arnaud | None = HierarchicalGamma()
     concentration: Any = 0.001
     resolution: Any = "auto"
 
     _title = "Multiple-scale mixture"
-    _priors = (NormalGamma, Arnaud)
+    _priors = (HierarchicalGamma, NormalGamma, Arnaud)
 
     def _structures(self, table: Table, search: bool) -> tuple[str, ...]:
         _refuse_unlike_columns(table)
@@ -176,7 +181,7 @@ class MultiScaleFamily(Family):
         return MultiScalePosterior(data, hyper, self.has_unit_rate)
 
     def _reported_hyperparameters(self, hyper: Hyperparameters) -> dict[str, Any]:
-        return hyper._asdict()
+        return {name: value for name, value in hyper._asdict().items() if name != "sizes"}
 
     def _summary_rows(self, parameters: Parameters) -> dict[str, np.ndarray]:
         return {"tail d.f.": 2 * parameters["tail_weights"].min(axis=-1)}

@@ -51,7 +51,7 @@ class SharedAxesMixture(Model):
         The parameter of the Dirichlet prior on the weights. ``None`` puts no prior on them.
     resolution : "auto", float or array of shape (d,)
         Each column's rounding step, which keeps tied values from attracting a component.
-        ``"auto"`` detects it under ``RichardsonGreen`` and means 0 otherwise.
+        ``"auto"`` detects one for each value, but means 0 under ``Zhang`` or no prior.
 
     Examples
     --------

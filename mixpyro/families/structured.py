@@ -1,22 +1,30 @@
 """The base of Gaussian and Student mixtures, which share their structures and their priors."""
 
+from dataclasses import replace
 from typing import Any
 
 from mixpyro import _arguments as arguments
 from mixpyro.data.table import Table
 from mixpyro.models import structures
 from mixpyro.models.base import Model
-from mixpyro.models.priors.gaussian import Conjugate, FraleyRaftery
+from mixpyro.models.priors.gaussian import Conjugate, FraleyRaftery, Hierarchical
+
+DEFAULT_PRIOR = Hierarchical()
 
 
 class StructuredModel(Model):
     covariance: Any
 
-    _priors = (Conjugate, FraleyRaftery)
+    _priors = (Hierarchical, Conjugate, FraleyRaftery)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         arguments.settle(self, covariance=structures.checked_covariance(self.covariance))
+
+    def _with_first_defaults(self, saved: Model) -> Model:
+        # A prior that the caller wrote out is another object, and is never replaced.
+        was_default = self.prior is DEFAULT_PRIOR and saved.prior == Conjugate()
+        return replace(self, prior=saved.prior) if was_default else self  # type: ignore[type-var]
 
     def _structures(self, table: Table, search: bool) -> tuple[str, ...]:
         return structures.resolved_names(self.covariance, table.d, search=search)

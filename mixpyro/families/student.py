@@ -11,11 +11,11 @@ from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError
 from mixpyro.families.elliptical import EllipticalFamily, whitened
 from mixpyro.families.gaussian import GaussianFamily
-from mixpyro.families.structured import StructuredModel
+from mixpyro.families.structured import DEFAULT_PRIOR, StructuredModel
 from mixpyro.models.data import Data
 from mixpyro.models.parameters import Parameter, Parameters
 from mixpyro.models.partition import Partition
-from mixpyro.models.priors.gaussian import Conjugate, FraleyRaftery
+from mixpyro.models.priors.gaussian import Conjugate, FraleyRaftery, Hierarchical
 from mixpyro.models.priors.student import FIRST_DF, Hyperparameters, heavy_tailed_values
 
 # With more degrees of freedom than this, far rows pull on a component much as on a Gaussian.
@@ -38,13 +38,13 @@ class StudentMixture(StructuredModel):
     df : float, optional
         The degrees of freedom of every component. By default each component learns its own,
         which are 0.5 plus a Gamma(2, 0.025) variable under the prior.
-    prior : priors.Conjugate, priors.FraleyRaftery or None
+    prior : priors.Hierarchical, priors.Conjugate, priors.FraleyRaftery or None
         The prior on the locations and scale matrices. ``None`` means maximum likelihood.
     concentration : float, array of shape (K,) or None
         The parameter of the Dirichlet prior on the weights. ``None`` puts no prior on them.
     resolution : "auto", float or array of shape (d,)
         Each column's rounding step, which keeps tied values from attracting a component.
-        ``"auto"`` detects it under ``Conjugate`` and means 0 otherwise.
+        ``"auto"`` detects one for each value, but means 0 under ``FraleyRaftery`` or no prior.
 
     Examples
     --------
@@ -57,7 +57,7 @@ class StudentMixture(StructuredModel):
     k: Any = range(1, 10)
     covariance: Any = "auto"
     df: float | None = None
-    prior: Conjugate | FraleyRaftery | None = Conjugate()
+    prior: Hierarchical | Conjugate | FraleyRaftery | None = DEFAULT_PRIOR
     concentration: Any = 1.0
     resolution: Any = "auto"
 

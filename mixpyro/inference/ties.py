@@ -10,6 +10,7 @@ import numpy as np
 
 from mixpyro.models.bound import BoundModel
 from mixpyro.models.parameters import Parameters
+from mixpyro.results import mixture
 
 # A component sits on one value when rounding alone explains this share of its variance.
 _ON_ONE_VALUE = 0.5
@@ -22,18 +23,25 @@ def ahead_by_ties(
 
     ``scores`` are on the scale of BIC, and -inf for candidates that cannot win.
     """
-    if not bound.rounding_variance.any():
+    if not bound.rounding.widths.any():
         return []
+    table = bound.table
+    values = table.profile.distinct_rows.values
+    rounding = np.where(np.isnan(values), 0.0, bound.rounding.variances(values))
+    rounding *= table.distinct_rows.weights[:, None]
 
     def corrected(position: int) -> tuple[float, bool]:
         """Return a candidate's corrected score, and whether a component sits on one value."""
-        parameters = parameters_at(position)
+        parameters = mixture.for_new_rows(table, parameters_at(position))
         covariances = parameters["covariances"]
+        resp = mixture.probabilities(bound.family, parameters, values)[:, : len(covariances)]
         units = np.sqrt(np.diagonal(covariances, axis1=1, axis2=2))
         inverses = np.linalg.pinv(covariances / units[:, None] / units[..., None], hermitian=True)
-        shares = np.diagonal(inverses, axis1=1, axis2=2) * bound.rounding_variance / units**2
-        charge = bound.table.total * parameters["weights"] @ shares.sum(axis=1)
-        return scores[position] - charge, shares.max() > _ON_ONE_VALUE
+        charges = np.diagonal(inverses, axis1=1, axis2=2) * (resp.T @ rounding) / units**2
+        counts = table.distinct_rows.weights @ resp
+        return scores[position] - charges.sum(), (
+            charges.max(axis=1) - _ON_ONE_VALUE * counts
+        ).max() > 0
 
     ranking = [int(at) for at in np.argsort(-scores, kind="stable") if np.isfinite(scores[at])]
     if not ranking or not corrected(ranking[0])[1]:

@@ -93,6 +93,10 @@ class Model(ABC):
     def _prior_in_words(self) -> str:
         return f"the {type(self.prior).__name__} prior"
 
+    def _with_first_defaults(self, saved: "Model") -> "Model":
+        """Return what this declaration meant when ``saved`` was made, before a default changed."""
+        return self
+
     def _bind(self, table: Table, *, search: bool = False) -> tuple[BoundModel, ...]:
         """Bind the model to a table, once for each structure."""
         return tuple(BoundModel(self, table, name) for name in self._structures(table, search))

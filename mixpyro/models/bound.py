@@ -8,6 +8,7 @@ import numpy as np
 
 from mixpyro import _arguments as arguments
 from mixpyro.data.box import Box
+from mixpyro.data.rounding import Rounding, detected_rounding
 from mixpyro.data.table import Table
 from mixpyro.models.data import Data
 from mixpyro.models.family import Family
@@ -19,7 +20,7 @@ class Constants(NamedTuple):
 
     hyper: Any
     concentration: Any  # (K,), and a last entry for the noise if there is any
-    rounding_variance: Any  # (d,)
+    rounding: Any  # a `Rounding`, or the rounding variance of each cell, (n, d)
     noise: Box | None
 
 
@@ -39,21 +40,22 @@ class BoundModel:
         return self.model._k_prior
 
     @cached_property
-    def resolution(self) -> np.ndarray:
-        """Each column's rounding step, (d,)."""
+    def rounding(self) -> Rounding:
         declared, prior = self.model.resolution, self.model.prior
         if declared != "auto":
-            return arguments.per_column("resolution", declared, self.table.d)
-        detects = prior is not None and prior._corrects_ties
-        return self.table.rounding_steps if detects else np.zeros(self.table.d)
+            return Rounding.uniform(arguments.per_column("resolution", declared, self.table.d))
+        if prior is not None and prior._corrects_ties:
+            return self.table.derived(detected_rounding)
+        return Rounding.uniform(np.zeros(self.table.d))
 
     @cached_property
     def data(self) -> Data:
-        return Data(self.table, self.resolution, self.model._has_noise)
+        return Data(self.table, self.rounding, self.model._has_noise)
 
     @property
-    def rounding_variance(self) -> np.ndarray:
-        return self.data._rounding_variance
+    def rows(self) -> Any:
+        """The table's rows with their rounding, for compiled code."""
+        return self.table.rows(self.rounding)
 
     @cached_property
     def simpler(self) -> "BoundModel | None":
@@ -77,7 +79,7 @@ class BoundModel:
     def reported_hyperparameters(self, k: int) -> dict[str, Any]:
         has_prior = self.model.prior is not None
         values = self.family._reported_hyperparameters(self.hyper(k)) if has_prior else {}
-        return {"resolution": self.resolution} | values
+        return {"resolution": self.rounding.resolution} | values
 
     def concentration(self, k: int) -> np.ndarray:
         """Return the Dirichlet concentrations of K components, then their mean for any noise."""
@@ -85,9 +87,7 @@ class BoundModel:
         return np.append(declared, np.full(self.extra_slots, declared.mean()))
 
     def constants(self, k: int) -> Constants:
-        return Constants(
-            self.hyper(k), self.concentration(k), self.rounding_variance, self.data._noise
-        )
+        return Constants(self.hyper(k), self.concentration(k), self.rounding, self.data._noise)
 
     def n_parameters(self, k: int) -> int:
         # The noise counts twice, for its weight and for its volume.

@@ -3,6 +3,7 @@
 import numpy as np
 
 from mixpyro.data.box import Box, noise_box
+from mixpyro.data.rounding import Rounding
 from mixpyro.data.table import Table
 
 
@@ -12,8 +13,8 @@ class Data:
     Each array is a copy, and is computed only when it is asked for.
     """
 
-    def __init__(self, table: Table, resolution: np.ndarray, has_noise: bool = False) -> None:
-        self._table, self._resolution, self._has_noise = table, resolution, has_noise
+    def __init__(self, table: Table, rounding: Rounding, has_noise: bool = False) -> None:
+        self._table, self._rounding, self._has_noise = table, rounding, has_noise
 
     @property
     def n(self) -> float:
@@ -62,8 +63,8 @@ class Data:
 
     @property
     def _rounding_variance(self) -> np.ndarray:
-        """The variance that rounding hides in each column, resolution^2 / 12, (d,)."""
-        return self._resolution**2 / 12
+        """The rounding variance of a typical cell in each column, (d,)."""
+        return self._rounding.resolution**2 / 12
 
     @property
     def _noise(self) -> Box | None:

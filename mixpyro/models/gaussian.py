@@ -2,6 +2,9 @@
 
 A covariance is v D A D', with volume v, shape A and orientation D (Celeux and Govaert 1995). A
 part that the structure makes equal among the components is sampled outside their plate.
+
+Under ``priors.Hierarchical`` each volume has a gamma size factor, which multiplies the prior's
+scale and its shrinkage. It is integrated out, so the sites are those of ``priors.Conjugate``.
 """
 
 from typing import Any
@@ -10,9 +13,11 @@ import jax.numpy as jnp
 import numpyro
 from numpyro import distributions as dist
 
+from mixpyro._numerics.sizes import Sizes
 from mixpyro.distributions.covariance import Covariance
 from mixpyro.distributions.elliptical import Normal
 from mixpyro.distributions.orthogonal import UniformOrthogonal
+from mixpyro.distributions.sized import sized_means, sized_precision
 from mixpyro.distributions.wishart import InverseWishart, Wishart
 from mixpyro.models.components import Components
 from mixpyro.models.parameters import Parameters
@@ -24,17 +29,20 @@ def prior(hyper: Hyperparameters, components: Components) -> Parameters:
     structure, d = hyper.structure, len(hyper.mean)
     if structure.separates_volume:
         with components.unless(structure.shape == "E"):
-            shape = _matrix("inverse_shape" if hyper.draw_is_inverse else "shape", hyper)
+            shape = _matrix("inverse_shape" if hyper.draw_is_inverse else "shape", hyper, None)
         with components.unless(structure.volume == "E"):
             covariance = shape.with_volume(_volume(hyper))
     else:
         with components.unless(structure.volume == "E"):
-            covariance = _matrix("precision" if hyper.draw_is_inverse else "covariance", hyper)
+            name = "precision" if hyper.draw_is_inverse else "covariance"
+            covariance = _matrix(name, hyper, hyper.sizes)
+    penalty = _scale_penalty(hyper, covariance)
     if structure.form == "rotated":
         with components.unless(structure.orientation == "E"):
             covariance = covariance.rotated(numpyro.sample("orientation", UniformOrthogonal(d)))
     with components:
-        means = numpyro.sample("means", Normal(hyper.mean, covariance / hyper.shrinkage))
+        about = hyper.mean, covariance / hyper.shrinkage
+        means = numpyro.sample("means", sized_means(*about, hyper.sizes, penalty, components.size))
     return {
         "means": means,
         "covariances": covariance.matrix,
@@ -48,21 +56,19 @@ def distribution(parameters: Parameters) -> dist.Distribution:
     return Normal(parameters["means"], covariance_of(parameters))
 
 
-def _matrix(name: str, hyper: Hyperparameters) -> Covariance:
+def _matrix(name: str, hyper: Hyperparameters, sizes: Sizes | None) -> Covariance:
     """Sample an inverse Wishart matrix, or inverse gamma variances, or the inverse of either."""
     form, is_inverse = hyper.structure.form, hyper.draw_is_inverse
     if form == "full":
         wishart = Wishart if is_inverse else InverseWishart
         law = wishart(hyper.dof, scale_tril=jnp.asarray(hyper.scale_root), validate_args=False)
-        return Covariance.from_matrix(numpyro.sample(name, law), is_inverse=is_inverse)
-    gamma, rates = dist.Gamma if is_inverse else dist.InverseGamma, jnp.diag(hyper.scale) / 2
-    if form == "spherical":
-        one: Any = numpyro.sample(name, gamma(hyper.dof / 2, rates[0], validate_args=False))
-        variances = one[..., None] * jnp.ones_like(rates)
-    else:
-        variances = numpyro.sample(
-            name, gamma(hyper.dof / 2, rates, validate_args=False).to_event(1)
-        )
+        matrix = numpyro.sample(name, sized_precision(law, hyper.scale / 2, sizes))
+        return Covariance.from_matrix(matrix, is_inverse=is_inverse)
+    gamma, diagonal = dist.Gamma if is_inverse else dist.InverseGamma, jnp.diag(hyper.scale)
+    rates = (diagonal[0] if form == "spherical" else diagonal) / 2
+    gammas = gamma(hyper.dof / 2, rates, validate_args=False).to_event(rates.ndim)
+    drawn: Any = numpyro.sample(name, sized_precision(gammas, rates, sizes))
+    variances = drawn[..., None] * jnp.ones_like(diagonal) if form == "spherical" else drawn
     return Covariance.from_variances(variances, is_inverse=is_inverse)
 
 
@@ -70,8 +76,16 @@ def _volume(hyper: Hyperparameters) -> Any:
     """Sample an inverse gamma volume, or its inverse."""
     shape, rate = hyper.dof / 2, hyper.volume_scale / 2
     if hyper.on_precision:
-        return 1 / numpyro.sample("inverse_volume", dist.Gamma(shape, rate, validate_args=False))
+        gamma = dist.Gamma(shape, rate, validate_args=False)
+        return 1 / numpyro.sample("inverse_volume", sized_precision(gamma, rate, hyper.sizes))
     return numpyro.sample("volume", dist.InverseGamma(shape, rate, validate_args=False))
+
+
+def _scale_penalty(hyper: Hyperparameters, covariance: Covariance) -> Any:
+    """Return minus the exponent in the prior of each volume, or of the draw that includes it."""
+    if hyper.structure.draws_volume_alone:
+        return hyper.volume_scale / 2 * jnp.exp(-2 * covariance.log_scales.mean(axis=-1))
+    return (covariance.whitening * (hyper.scale @ covariance.whitening)).sum(axis=(-2, -1)) / 2
 
 
 def covariance_of(parameters: Parameters) -> Covariance:

@@ -26,12 +26,12 @@ def mixture(
     sample_weight: Any = None,
 ) -> Parameters:
     """Sample the weights, the components and n rows, whose labels are summed out."""
-    hyper, concentration, rounding_variance, noise = constants
+    hyper, concentration, rounding, noise = constants
     weights = numpyro.sample("weights", _dirichlet(concentration, components))
     parameters, distribution = sample_components(family, hyper, components)
     parameters |= _named_weights(weights, noise)
     with numpyro.plate("rows", n), _repeated(sample_weight):
-        numpyro.sample("obs", MixtureOfRows(weights, distribution, rounding_variance, noise), obs=x)
+        numpyro.sample("obs", MixtureOfRows(weights, distribution, rounding, noise), obs=x)
     return parameters
 
 

@@ -7,9 +7,9 @@ import numpyro
 from numpyro import distributions as dist
 
 from mixpyro.distributions.covariance import Covariance
-from mixpyro.distributions.elliptical import Normal
 from mixpyro.distributions.orthogonal import UniformOrthogonal
 from mixpyro.distributions.pearson_vii import MultiScalePearsonVII
+from mixpyro.distributions.sized import sized_means, sized_precision
 from mixpyro.models.components import Components
 from mixpyro.models.parameters import Parameters
 from mixpyro.models.priors.multi_scale import Hyperparameters
@@ -18,15 +18,19 @@ from mixpyro.models.priors.multi_scale import Hyperparameters
 def prior(hyper: Hyperparameters, components: Components, has_unit_rate: bool) -> Parameters:
     """Sample uniform axes, and along each a tail weight and a normal-gamma precision and centre.
 
-    With ``has_unit_rate`` a precision is the paper's, which is 1 / (tail weight x scale^2).
+    With ``has_unit_rate`` a precision is the paper's, which is 1 / (tail weight x scale^2). Any
+    size factor on the rate and the shrinkage is integrated out.
     """
     d = len(hyper.mean)
     with components:
         axes = numpyro.sample("axes", UniformOrthogonal(d))
-        precisions: Any = numpyro.sample("precisions", _gammas(hyper.shape, hyper.rate, d))
+        gammas = sized_precision(_gammas(hyper.shape, hyper.rate, d), hyper.rate, hyper.sizes)
+        precisions: Any = numpyro.sample("precisions", gammas)
         tails = numpyro.sample("tail_weights", _gammas(hyper.tail_shape, hyper.tail_rate, d))
         spread = Covariance.from_axes(axes, precisions**-0.5) / hyper.shrinkage
-        means = numpyro.sample("means", Normal(hyper.mean, spread))
+        penalty = hyper.rate * precisions.sum(axis=-1)
+        centres = sized_means(hyper.mean, spread, hyper.sizes, penalty, components.size)
+        means = numpyro.sample("means", centres)
     scales = (precisions * tails if has_unit_rate else precisions) ** -0.5
     return {
         "means": means,

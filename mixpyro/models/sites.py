@@ -81,7 +81,9 @@ def initial_point(bound: BoundModel, statistics: SufficientStatistics) -> Point:
     """Return the point that the family starts from, given a partition of the centred rows."""
     family, k = bound.family, len(statistics.counts) - bound.extra_slots
     partition = partition_of(
-        bound.table, SufficientStatistics(*(a[:k] for a in statistics)), bound.rounding_variance
+        bound.table,
+        SufficientStatistics(*(a[:k] for a in statistics)),
+        bound.data._rounding_variance,
     )
     given, kind = family.init(bound.hyper(k), partition), type(family).__name__
     if not isinstance(given, dict):

@@ -49,6 +49,10 @@ class Structure(NamedTuple):
         return self.shape not in ("I", self.volume)
 
     @property
+    def draws_volume_alone(self) -> bool:
+        return self.separates_volume or self.form == "spherical"
+
+    @property
     def is_conjugate(self) -> bool:
         return not self.separates_volume and self.form != "rotated"
 

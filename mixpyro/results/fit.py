@@ -177,7 +177,9 @@ class Fit:
 
     def log_prob(self, x: Any) -> np.ndarray:
         """Return the log density at each row, (n,). A sampler's is the posterior predictive."""
-        predictive = mixture.for_new_rows(self._record, mixture.predictive_mixture(self._record))
+        predictive = mixture.for_new_rows(
+            self._record.table, mixture.predictive_mixture(self._record)
+        )
         return self._rows(x).map_rows(partial(mixture.log_density, self._record.family, predictive))
 
     def latent_weights(self, x: Any = None) -> np.ndarray:
@@ -295,5 +297,5 @@ class Fit:
         return new_rows(x, self._record.table, missing=self.model._integrates_missing)
 
     def _by_row(self, function: Any, x: Any) -> np.ndarray:
-        parameters = mixture.for_new_rows(self._record, self._record.parameters)
+        parameters = mixture.for_new_rows(self._record.table, self._record.parameters)
         return self._rows(x).map_rows(partial(function, self._record.family, parameters))

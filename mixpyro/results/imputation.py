@@ -16,7 +16,7 @@ from mixpyro.results.record import Record
 def imputed(record: Record, x: Any, rows: Table) -> Any:
     """Return ``x`` with its missing cells filled. ``rows`` is ``x`` in the fitted column order."""
     middle = record.table.profile.low / 2 + record.table.profile.high / 2
-    parameters = mixture.for_new_rows(record, record.parameters)
+    parameters = mixture.for_new_rows(record.table, record.parameters)
     filled = rows.map_rows(partial(_filled, record.family, parameters, middle))
     if isinstance(x, pd.Series):
         return pd.Series(filled[:, 0], index=x.index, name=x.name)

@@ -7,6 +7,7 @@ from scipy.special import logsumexp
 
 from mixpyro._errors import InputError
 from mixpyro.data.box import noise_box
+from mixpyro.data.table import Table
 from mixpyro.models.family import Family
 from mixpyro.models.parameters import Parameters
 from mixpyro.results.record import Record
@@ -58,11 +59,11 @@ def log_joint(family: Family, parameters: Parameters, x: np.ndarray) -> np.ndarr
     return np.concatenate([joint, noise[..., None]], axis=-1)
 
 
-def for_new_rows(record: Record, parameters: Parameters) -> Parameters:
+def for_new_rows(table: Table, parameters: Parameters) -> Parameters:
     """Add the noise's marginal log density in each column, which incomplete rows need."""
     if "noise_weight" not in parameters:
         return parameters
-    profile = record.table.profile
+    profile = table.profile
     return parameters | {"noise_margins": -np.log(profile.high - profile.low)}
 
 

@@ -66,7 +66,7 @@ def _membership(record: Record) -> tuple[np.ndarray, float | None]:
         return np.empty(0), None
     weights = np.ones(table.n) if table.sample_weight is None else table.sample_weight.copy()
     weights[empty_rows(table.values)] = 0.0
-    parameters = mixture.for_new_rows(record, record.parameters)
+    parameters = mixture.for_new_rows(record.table, record.parameters)
     shares = mixture.probabilities(record.family, parameters, table.values)
     sizes = np.bincount(shares.argmax(axis=1), weights, shares.shape[1])
     return sizes, float(weights @ (shares.max(axis=1) < 1 - DOUBTFUL))

@@ -37,7 +37,6 @@ class AxisFrame(NamedTuple):
 
     axes: Any  # (d, d)
     centre: Any  # (d,) the prior mean of the means, along the axes
-    rounding_variance: Any  # (d,) the variance that rounding hides, along the axes
     rates: Any  # (d,) the rates of the precisions' gamma prior, if the components share them
 
 
@@ -45,24 +44,30 @@ class AxisHyper(NamedTuple):
     """The values that stay fixed while the sampler runs."""
 
     origin: Any  # (d,) the point that was subtracted from the rows
-    rounding_variance: Any  # (d,) in the table's columns, not along the axes
     prior: Any  # the hyperparameters of the subclass's prior
 
 
 def first_frame(data: Data, axes: np.ndarray, mean: np.ndarray, rates: Any) -> AxisFrame:
     """Return the initial frame. ``mean`` is the prior mean of the means, in the table's units."""
     centre = (mean - data.median) @ axes
-    return AxisFrame(axes, centre, data._rounding_variance @ axes**2, rates)
+    return AxisFrame(axes, centre, rates)
 
 
 def squared_lengths(z: jax.Array) -> jax.Array:
-    """Return the squared length of each column of ``z``, (..., d, n), with shape (..., n).
+    """Return the squared length of each column of ``z``, (..., d, n), with shape (..., n)."""
+    return _column_sums(z**2)
 
-    A short sum is written out term by term, so that XLA fuses it with the code that computes ``z``.
-    """
-    if z.shape[-2] > _LONGEST_WRITTEN_OUT:
-        return (z**2).sum(axis=-2)
-    return sum((z[..., j, :] ** 2 for j in range(1, z.shape[-2])), z[..., 0, :] ** 2)
+
+def rounding_distances(precisions: jax.Array, rounding: jax.Array) -> jax.Array:
+    """Return what rounding adds to each squared distance, given the precisions' diagonals."""
+    return _column_sums(precisions[..., None] * rounding)
+
+
+def _column_sums(terms: jax.Array) -> jax.Array:
+    # A short sum is written out, so that XLA fuses it with the code that computes the terms.
+    if terms.shape[-2] > _LONGEST_WRITTEN_OUT:
+        return terms.sum(axis=-2)
+    return sum((terms[..., j, :] for j in range(1, terms.shape[-2])), terms[..., 0, :])
 
 
 def log_normal_density(gaps: Any, variances: Any) -> jax.Array:
@@ -79,6 +84,11 @@ class AlongAxes(ABC):
 
     def view(self, frame: AxisFrame, rows: jax.Array) -> jax.Array:
         return rows
+
+    def view_rounding(self, frame: AxisFrame, sums: jax.Array) -> jax.Array:
+        if self.needs_cross_products:
+            return from_axes(sums, frame.axes.T)
+        return (sums[..., None] * frame.axes**2).sum(axis=-2)
 
     @abstractmethod
     def mean_variances(self, hyper: AxisHyper, components: AxisComponents) -> jax.Array:
@@ -102,14 +112,18 @@ class AlongAxes(ABC):
         return jnp.ones((slots, 1))
 
     def log_densities(
-        self, hyper: AxisHyper, frame: AxisFrame, components: AxisComponents, x: jax.Array
+        self,
+        hyper: AxisHyper,
+        frame: AxisFrame,
+        components: AxisComponents,
+        x: jax.Array,
+        rounding: jax.Array,
     ) -> jax.Array:
         means, variances = components.means, components.variances
-        constant = (frame.rounding_variance / variances + jnp.log(variances) + LOG_TWO_PI).sum(
-            axis=-1
-        )
+        constant = jnp.broadcast_to(jnp.log(variances) + LOG_TWO_PI, means.shape).sum(axis=-1)
+        precisions = (frame.axes**2 / variances[:, None, :]).sum(axis=-1)
         squares = squared_lengths((x - means[..., None]) * jax.lax.rsqrt(variances)[..., None])
-        return -(squares + constant[..., None]) / 2
+        return -(squares + rounding_distances(precisions, rounding) + constant[..., None]) / 2
 
     def log_prior(
         self, hyper: AxisHyper, frame: AxisFrame, components: AxisComponents
@@ -120,7 +134,13 @@ class AlongAxes(ABC):
         return of_means.sum(axis=-1) + of_precisions.sum(axis=-1)
 
     def match_moments(
-        self, stream: Stream, hyper: AxisHyper, pair: AxisComponents, share: Any, splits: Any
+        self,
+        stream: Stream,
+        hyper: AxisHyper,
+        frame: AxisFrame,
+        pair: AxisComponents,
+        share: Any,
+        splits: Any,
     ) -> tuple[AxisComponents, jax.Array]:
         """Split one component or combine two, keeping the mean and the variances along the axes.
 
@@ -174,7 +194,7 @@ class AlongAxes(ABC):
         of_total = counts * self.mean_variances(hyper, components) + variances
         deviance = (
             counts * (LOG_TWO_PI + jnp.log(variances))
-            + self.squares(frame, statistics) / variances
+            + self.squares(statistics) / variances
             + jnp.log(of_total / variances)
             + counts * (statistics.means - frame.centre) ** 2 / of_total
         )
@@ -182,13 +202,9 @@ class AlongAxes(ABC):
         proposal = log_gamma_density(1 / variances, shapes, rates)
         return components, (prior - proposal).sum(axis=-1) - deviance.sum(axis=-1) / 2
 
-    def squares(self, frame: AxisFrame, statistics: SufficientStatistics) -> jax.Array:
-        """Return each group's sum of squares about its own mean, (slots, d).
-
-        Each row adds its rounding variance to the sum.
-        """
-        seen = diagonal(statistics.scatters) if self.needs_cross_products else statistics.scatters
-        return seen + statistics.counts[:, None] * frame.rounding_variance
+    def squares(self, statistics: SufficientStatistics) -> jax.Array:
+        """Return each group's sum of squares about its own mean, (slots, d)."""
+        return diagonal(statistics.scatters) if self.needs_cross_products else statistics.scatters
 
     def with_new_means(
         self,

@@ -19,6 +19,7 @@ class Conditionals(Protocol):
     Given ``shared``, the components are independent under the prior, which does not depend on K.
 
     Rows, of shape (d, n), and their sufficient statistics are in the coordinates of ``view``.
+    The cells' rounding variances, (d, n), are in the table's columns, and scatters include them.
     Densities of parameters are those of the NumPyro program's sites, so they are densities of
     precisions rather than of variances.
     """
@@ -30,7 +31,12 @@ class Conditionals(Protocol):
     def view(self, shared: Any, rows: jax.Array) -> jax.Array:
         """Return the rows, (d, n), in the coordinates that the components use."""
 
-    def log_densities(self, hyper: Any, shared: Any, components: Any, x: jax.Array) -> jax.Array:
+    def view_rounding(self, shared: Any, sums: jax.Array) -> jax.Array:
+        """Return what groups' summed rounding variances, (groups, d), add to their scatters."""
+
+    def log_densities(
+        self, hyper: Any, shared: Any, components: Any, x: jax.Array, rounding: jax.Array
+    ) -> jax.Array:
         """Return each row's log density in each slot, (slots, n), with the correction for ties."""
 
     def log_prior(self, hyper: Any, shared: Any, components: Any) -> jax.Array:
@@ -40,7 +46,7 @@ class Conditionals(Protocol):
         """Return the log prior of the unknown hyperparameters, shared or a component's own."""
 
     def match_moments(
-        self, stream: Stream, hyper: Any, pair: Any, share: Any, splits: Any
+        self, stream: Stream, hyper: Any, shared: Any, pair: Any, share: Any, splits: Any
     ) -> tuple[Any, jax.Array]:
         """Split the first component of ``pair`` if ``splits`` is true, or else combine the two.
 
@@ -95,5 +101,6 @@ class Conditioned(NamedTuple):
     shared: Any  # the initial value
     component: Any  # the initial value of every slot, without the leading axis
     rows: np.ndarray  # (d, n), centred
+    rounding: np.ndarray  # (d, n), each cell's rounding variance
     unit: np.ndarray  # (d,) scales that make the coordinates of `view` comparable
     cautions: tuple[str, ...] = ()  # how these data may mislead a sampler under this prior

@@ -17,21 +17,18 @@ class Update(NamedTuple):
     scatters: jax.Array  # of the same shape as the statistics' own
 
 
-def update(
-    mean: Any, shrinkage: Any, statistics: SufficientStatistics, rounding_variance: Any
-) -> Update:
+def update(mean: Any, shrinkage: Any, statistics: SufficientStatistics) -> Update:
     """Combine a normal-Wishart prior with groups of rows (Bishop 2006).
 
-    The scatters may be matrices, (K, d, d), or their diagonals, (K, d). Each row adds the variance
-    that its rounding hides. A ``shrinkage`` of 0 gives the likelihood's own estimates. Where rows
-    have latent weights, the statistics are weighted by them, counts included.
+    The scatters may be matrices, (K, d, d), or their diagonals, (K, d). A ``shrinkage`` of 0 gives
+    the likelihood's own estimates. Where rows have latent weights, the statistics are weighted by
+    them, counts included.
     """
     counts, means, scatters = statistics
     shrinkages, gaps = shrinkage + counts, means - mean
     pull = jnp.where(shrinkage > 0, shrinkage / shrinkages, 0.0)
     if scatters.ndim == 2:
-        added = counts[:, None] * (pull[:, None] * gaps**2 + rounding_variance)
+        added = (counts * pull)[:, None] * gaps**2
     else:
-        per_row = pull[:, None, None] * outer(gaps) + jnp.diag(rounding_variance)
-        added = counts[:, None, None] * per_row
+        added = (counts * pull)[:, None, None] * outer(gaps)
     return Update(means - pull[:, None] * gaps, shrinkages, scatters + added)

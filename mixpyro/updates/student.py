@@ -93,12 +93,7 @@ class StudentUpdates:
     def score(
         self, hyper: Hyper, state: StudentState, log_weights: jax.Array, rows: Rows
     ) -> tuple[jax.Array, jax.Array]:
-        exact = hyper._replace(
-            normal=hyper.normal._replace(
-                rounding_variance=jnp.zeros_like(hyper.normal.rounding_variance)
-            )
-        )
-        return self._pass.scores(self._kernels(exact, state, log_weights), rows)
+        return self._pass.scores(self._kernels(hyper, state, log_weights), rows)
 
     def statistics(self, state: StudentState, counts: jax.Array) -> SufficientStatistics:
         return self.normal.statistics(state.normal, counts)

@@ -83,7 +83,7 @@ def signature_for(
             jnp.zeros(slots), jnp.zeros((slots, d)), jnp.zeros((slots, d, d))
         )
         state, counter = updates.start(hyper, statistics, active), jnp.int32(0)
-        rows = LocalRows(Block(jnp.zeros((1, d, 1)), jnp.zeros((1, 1))), 0, 1)
+        rows = LocalRows(Block(jnp.zeros((1, d, 1)), jnp.zeros((1, 1)), jnp.zeros((1, d, 1))), 0, 1)
         expectation = updates.expect(hyper, state, statistics.counts, rows)
         iterate = Iterate(state, statistics.counts, expectation, jnp.zeros(()), counter, counter)
         return Restart(iterate, statistics, jnp.zeros(2))

@@ -156,7 +156,7 @@ def _best_outcomes(
     # The longest tasks go first, so that no worker is left with one at the end.
     start_sets = sorted(start_sets, key=lambda start_set: -start_set.k)
     if run.executor is None:
-        bounds[0].table.rows  # noqa: B018 - built once, before threads ask for it together
+        bounds[0].rows  # noqa: B018 - built once, before threads ask for it together
     tasks = [(bounds, start_set, stopping, run.seed) for start_set in start_sets]
     best: dict[tuple[str, int], Outcome] = {}
     for outcomes in run.map(run_start_set, tasks, "EM"):
@@ -187,7 +187,7 @@ def _refined(bound: BoundModel, outcome: Outcome, stopping: Stopping) -> Outcome
     if outcome.status != "converged":
         return outcome
     multistart = MultiStart(bound, outcome.k, stopping)
-    multistart.resume(outcome.restart, bound.table.rows, outcome.trace)
+    multistart.resume(outcome.restart, bound.rows, outcome.trace)
     multistart.advance([0])
     refined = multistart.outcome(0)
     if refined.status != "max_iter":

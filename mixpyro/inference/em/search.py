@@ -9,7 +9,7 @@ import numpy as np
 
 from mixpyro._numerics.rows import Rows, local_rows, shaped_like
 from mixpyro._numerics.statistics import SufficientStatistics
-from mixpyro.data.table import SMALL_ROWS, Table
+from mixpyro.data.table import SMALL_ROWS
 from mixpyro.inference.em.multistart import RESTARTS, MultiStart, Outcome, Stopping
 from mixpyro.inference.run import Run
 from mixpyro.inference.starts.named import named_starts
@@ -61,7 +61,7 @@ def run_start_set(
     If the set borrows, a structure also starts from the fit of a more constrained structure, and
     from the fit with the highest BIC so far.
     """
-    search = _Search(bounds[0].table, start_set, stopping, seed)
+    search = _Search(bounds[0], start_set, stopping, seed)
     found: dict[str, Outcome] = {}
     leader: tuple[float, Outcome] | None = None
     for bound in bounds:
@@ -81,7 +81,7 @@ def run_start_set(
 
 @dataclass(frozen=True)
 class _Search:
-    table: Table
+    first: BoundModel  # the structures share its rows
     start_set: StartSet
     stopping: Stopping
     seed: int
@@ -89,9 +89,13 @@ class _Search:
     @cached_property
     def rows(self) -> Rows:
         if not self.start_set.uses_sample:
-            return self.table.rows
-        values, weights = start_rows(self.table, Run(self.seed).rng(2), SMALL_ROWS, filled=False)
-        return shaped_like(local_rows(values, weights, np.zeros(self.table.d)), self.table.rows)
+            return self.first.rows
+        table = self.first.table
+        values, weights = start_rows(table, Run(self.seed).rng(2), SMALL_ROWS, filled=False)
+        sample = local_rows(
+            values, weights, np.zeros(table.d), self.first.rounding.less(table.centre)
+        )
+        return shaped_like(sample, self.first.rows)
 
     def best(self, bound: BoundModel, borrowed: Sequence[Outcome]) -> Outcome:
         starts = self.start_set.starts + [other.statistics for other in borrowed if other.is_sound]
@@ -104,7 +108,7 @@ class _Search:
         if not self.start_set.uses_sample:
             return multistart.outcome(multistart.ranking()[0])
         for finalist in [multistart.single(restart) for restart in multistart.ranking()[:3]]:
-            multistart.resume(finalist, self.table.rows)
+            multistart.resume(finalist, self.first.rows)
             multistart.advance([0])
             if multistart.is_sound(0):
                 break

@@ -43,8 +43,9 @@ class Minibatches(NamedTuple):
     def estimate(self, point: jax.Array, key: jax.Array) -> jax.Array:
         total = self.cumulative_weight[-1]
         places = total * jax.random.uniform(key, self.ones.shape)
-        rows = self.density.x[jnp.searchsorted(self.cumulative_weight, places)]
-        batch = replace(self.density, x=rows, sample_weight=self.ones * total / len(rows))
+        at, whole = jnp.searchsorted(self.cumulative_weight, places), self.density
+        weights = self.ones * total / len(at)
+        batch = replace(whole, x=whole.x[at], sample_weight=weights, rounding=whole.rounding[at])
         objective, gradient = jax.value_and_grad(batch.unconstrained)(self.anchor)
         error = objective - self.objective + (gradient - self.gradient) @ (point - self.anchor)
         return batch.unconstrained(point) - error

@@ -54,6 +54,7 @@ class Density:
     constants: StaticTree
     x: Any
     sample_weight: Any
+    rounding: Any  # each cell's rounding variance, looked up once and not at every gradient
 
     def __call__(self, coordinates: Any) -> Terms:
         with own_handlers():
@@ -79,8 +80,9 @@ class Target:
         x, weights = counted_rows(self.bound.table)
         spare = padded_size(len(x), least=64) - len(x)
         x, weights = np.pad(x, ((0, spare), (0, 0)), mode="edge"), np.pad(weights, (0, spare))
-        constants = StaticTree.of(self.bound.constants(self.k))
-        return jax.device_put(Density(self.bound.family, self.k, self.sites, constants, x, weights))
+        constants = StaticTree.of(self.bound.constants(self.k)._replace(rounding=None))
+        rows = x, weights, self.bound.rounding.variances(x)
+        return jax.device_put(Density(self.bound.family, self.k, self.sites, constants, *rows))
 
     def coordinates_of_sites(self, values: dict[str, Any]) -> jax.Array:
         """Return the vector of unconstrained coordinates for these values of the latent sites."""
@@ -127,7 +129,8 @@ def _terms(density: Density, coordinates: jax.Array) -> Terms:
 
     def model() -> None:
         x, components = density.x, Components(density.k)
-        arguments = density.constants.tree, components, len(x), x, density.sample_weight
+        constants = density.constants.tree._replace(rounding=density.rounding)
+        arguments = constants, components, len(x), x, density.sample_weight
         parameters.update(mixture(density.family, *arguments))
 
     log_joint, _ = log_density(handlers.substitute(model, substitute_fn=constrained), (), {}, {})

@@ -16,11 +16,13 @@ from mixpyro.inference.reversible_jump.target import Target
 def summarise(target: Target, chain: Chain, x: jax.Array) -> Chain:
     """Recompute the sufficient statistics from the labels, at a cost that does not depend on K."""
 
-    def sums(x: jax.Array, labels: jax.Array) -> jax.Array:
-        return jax.ops.segment_sum(jnp.vstack([jnp.ones(len(labels)), x]).T, labels, target.slots)
+    def sums(x: jax.Array, rounding: jax.Array, labels: jax.Array) -> jax.Array:
+        terms = jnp.vstack([jnp.ones(len(labels)), x, rounding])
+        return jax.ops.segment_sum(terms.T, labels, target.slots)
 
-    totals = blocks.summed(sums, target.n, x, chain.labels)
-    counts, means = totals[:, 0], totals[:, 1:] / jnp.maximum(totals[:, :1], 1)
+    totals = blocks.summed(sums, target.n, x, target.rounding, chain.labels)
+    counts, means = totals[:, 0], totals[:, 1 : len(x) + 1] / jnp.maximum(totals[:, :1], 1)
+    hidden = target.conditionals.view_rounding(chain.shared, totals[:, len(x) + 1 :])
 
     def scatters(x: jax.Array, labels: jax.Array) -> jax.Array:
         by_slot = partial(jax.ops.segment_sum, segment_ids=labels, num_segments=target.slots)
@@ -30,7 +32,7 @@ def summarise(target: Target, chain: Chain, x: jax.Array) -> Chain:
         return jax.lax.map(lambda column: by_slot(gaps * column[:, None]), gaps.T).swapaxes(0, 1)
 
     statistics = SufficientStatistics(
-        counts, means, blocks.summed(scatters, target.n, x, chain.labels)
+        counts, means, hidden + blocks.summed(scatters, target.n, x, chain.labels)
     )
     return chain._replace(statistics=statistics)
 

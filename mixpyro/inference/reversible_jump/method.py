@@ -19,6 +19,7 @@ from mixpyro.inference.reversible_jump.sampler import Sampler, refusal
 from mixpyro.inference.reversible_jump.state import Chain
 from mixpyro.inference.run import Run
 from mixpyro.models.base import Model
+from mixpyro.models.bound import BoundModel
 from mixpyro.results.fit import Fit
 from mixpyro.results.record import Record
 
@@ -106,9 +107,9 @@ class ReversibleJump(Method):
         return refusal(model, table)
 
     def _fit(self, model: Model, table: Table, run: Run) -> Record:
-        bound = model._bind(table)[0]
-        sampler = Sampler.of(bound, self.moves, self.prior_only, self.warmup, self.thin)
         earlier = None if self.resume is None else self.resume._record
+        bound = model._bind(table)[0] if earlier is None else _as_begun(model, table, earlier)
+        sampler = Sampler.of(bound, self.moves, self.prior_only, self.warmup, self.thin)
         if earlier is not None:
             sampler = replace(sampler, schedule=saved.schedule_of(earlier.details))
         draws = self.draws + (0 if earlier is None else earlier.draws["k"].shape[1])
@@ -171,12 +172,20 @@ def _settings_to_resume(fit: Any) -> dict[str, Any]:
     return fit.settings
 
 
-def _resumed(sampler: Sampler, earlier: Record, run: Run) -> list[Chain]:
-    bound = sampler.bound
-    if bound.model != earlier.model:
+def _as_begun(model: Model, table: Table, earlier: Record) -> BoundModel:
+    """Bind the model with the prior and the cells' widths under which its chains began."""
+    if saved.has_first_defaults(earlier):
+        model = model._with_first_defaults(earlier.model)
+    if model != earlier.model:
         raise InputError("The fit to resume is of another model. Pass its own, fit.model.")
-    if not np.array_equal(bound.table.values, earlier.table.values):
+    if not np.array_equal(table.values, earlier.table.values):
         raise InputError("The fit to resume is of other data. Pass the same rows, in their order.")
+    bound = model._bind(table)[0]
+    bound.rounding = saved.rounding_of(earlier)
+    return bound
+
+
+def _resumed(sampler: Sampler, earlier: Record, run: Run) -> list[Chain]:
     if run.seed not in (0, earlier.seed):
         raise InputError(
             f"The chains to resume go on with their own seed, {earlier.seed}. Leave seed out."

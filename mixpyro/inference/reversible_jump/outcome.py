@@ -17,7 +17,7 @@ from mixpyro.data.wording import counted
 from mixpyro.inference.chains import Progress
 from mixpyro.inference.reversible_jump.moves import MOVES, scheduled
 from mixpyro.inference.reversible_jump.sampler import Sampler, Snapshots
-from mixpyro.inference.reversible_jump.saved import packed
+from mixpyro.inference.reversible_jump.saved import packed, packed_rounding
 from mixpyro.inference.reversible_jump.state import OUTCOMES
 from mixpyro.inference.selection import choose
 from mixpyro.results import convergence, mixture, relabel
@@ -78,7 +78,8 @@ def record_of(
         draws=draws,
         predicts_from_draws=True,
         sample_stats=stats,
-        details=packed(progress.states, sampler.schedule),
+        details=packed(progress.states, sampler.schedule)
+        | packed_rounding(bound.rounding, earlier),
         warnings=tuple(notices),
     )
 

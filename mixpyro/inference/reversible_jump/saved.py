@@ -5,8 +5,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from mixpyro.data.rounding import Rounding
 from mixpyro.inference.reversible_jump.moves import Schedule, scheduled
 from mixpyro.inference.reversible_jump.state import Chain
+from mixpyro.results.record import Record
 
 _Arrays = dict[str, np.ndarray]
 
@@ -19,19 +21,23 @@ ATTRIBUTES = {
     "log_weights": "log_weights",
     "shared_axes": "shared.axes",
     "shared_centre": "shared.centre",
-    "shared_ties": "shared.rounding_variance",
     "shared_rates": "shared.rates",
     "components_means": "components.means",
     "components_variances": "components.variances",
     "components_shrinkages": "components.shrinkages",
     "components_whiteners": "components.whiteners",
+    "sized_means": "components.conjugate.means",
+    "sized_variances": "components.conjugate.variances",
+    "sized_shrinkages": "components.conjugate.shrinkages",
+    "sized_whiteners": "components.conjugate.whiteners",
+    "sized_sizes": "components.sizes",
     "labels": "labels",
     "moments_counts": "statistics.counts",
     "moments_means": "statistics.means",
     "moments_scatters": "statistics.scatters",
     "log_likelihood": "log_likelihood",
 }
-_RATE = "schedule_"
+_RATE, _ROUNDING = "schedule_", "rounding_"
 
 
 def packed(chains: list[Chain], schedule: Schedule) -> _Arrays:
@@ -41,6 +47,26 @@ def packed(chains: list[Chain], schedule: Schedule) -> _Arrays:
             details[f"chain{number}_{_key_of(path)}"] = values
         details.update(zip(_tally_keys(number, schedule), chain.tally, strict=True))
     return {key: np.asarray(values) for key, values in details.items()}
+
+
+def packed_rounding(rounding: Rounding, earlier: Record | None) -> _Arrays:
+    """Return the cells' widths as arrays. Chains that began without them stay without them."""
+    if earlier is not None and has_first_defaults(earlier):
+        return {}
+    return {_ROUNDING + "edges": rounding.edges, _ROUNDING + "widths": rounding.widths}
+
+
+def has_first_defaults(earlier: Record) -> bool:
+    """Return whether the chains began when ``Conjugate`` and a width per column were defaults."""
+    return _ROUNDING + "widths" not in earlier.details
+
+
+def rounding_of(earlier: Record) -> Rounding:
+    """Return the cells' widths with which the saved chains began."""
+    resolution, details = earlier.hyperparameters["resolution"], earlier.details
+    if has_first_defaults(earlier):
+        return Rounding.uniform(resolution)
+    return Rounding(resolution, details[_ROUNDING + "edges"], details[_ROUNDING + "widths"])
 
 
 def schedule_of(details: _Arrays) -> Schedule:

@@ -105,11 +105,18 @@ def replaced(arrays: Any, trio: Any, first: Any, second: Any, grows: Any) -> Any
     return jax.tree.map(of_one, arrays, trio)
 
 
-def statistics_of(target: Target, x: jax.Array, weights: jax.Array) -> SufficientStatistics:
+def statistics_of(
+    target: Target, shared: Any, x: jax.Array, weights: jax.Array
+) -> SufficientStatistics:
     """Return the sufficient statistics of groups with (groups, n) weights on the (d, n) rows."""
     counts = weights.sum(axis=-1)
-    sums = blocks.summed(lambda x, weights: weights @ x.T, target.n, x, weights)
-    means = sums / jnp.where(counts > 0, counts, 1.0)[:, None]
+
+    def sums(x: jax.Array, rounding: jax.Array, weights: jax.Array) -> jax.Array:
+        return weights @ jnp.vstack([x, rounding]).T
+
+    totals, hidden = jnp.hsplit(blocks.summed(sums, target.n, x, target.rounding, weights), 2)
+    means = totals / jnp.where(counts > 0, counts, 1.0)[:, None]
+    hidden = target.conditionals.view_rounding(shared, hidden)
 
     def scatters(x: jax.Array, weights: jax.Array) -> jax.Array:
         gaps = x - means[..., None]
@@ -118,4 +125,6 @@ def statistics_of(target: Target, x: jax.Array, weights: jax.Array) -> Sufficien
             return weighted @ gaps.mT
         return (weighted * gaps).sum(axis=-1)
 
-    return SufficientStatistics(counts, means, blocks.summed(scatters, target.n, x, weights))
+    return SufficientStatistics(
+        counts, means, hidden + blocks.summed(scatters, target.n, x, weights)
+    )

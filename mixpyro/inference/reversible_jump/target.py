@@ -36,6 +36,7 @@ class Target:
     conditionals: Conditionals = dataclasses.field(metadata={"static": True})
     hyper: Any
     rows: Any  # (d, padded n)
+    rounding: Any  # (d, padded n)
     n: Any
     unit: Any  # (d,)
     concentration: Any  # (slots,), all alike unless K is known
@@ -52,7 +53,9 @@ class Target:
 
     def log_densities(self, shared: Any, components: Any, x: jax.Array) -> jax.Array:
         densities = partial(self.conditionals.log_densities, self.hyper, shared, components)
-        return jnp.where(self.uses_likelihood, blocks.mapped(densities, self.n, x), 0.0)
+        return jnp.where(
+            self.uses_likelihood, blocks.mapped(densities, self.n, x, self.rounding), 0.0
+        )
 
     def observed(self, statistics: SufficientStatistics) -> SufficientStatistics:
         """Return the statistics that the likelihood sees, which are all 0 when it is left out."""
@@ -63,10 +66,12 @@ def target_of(bound: BoundModel, conditioned: Conditioned, slots: int, prior_onl
     k_prior, n = bound.k_prior, bound.table.n
     declared = bound.concentration(min(k_prior))
     concentration = np.pad(declared, (0, slots - len(declared)), mode="edge")
+    padding = (0, 0), (0, padded_rows(n) - n)
     return Target(
         conditionals=conditioned.conditionals,
         hyper=jax.tree.map(lambda values: np.asarray(values, dtype=float), conditioned.hyper),
-        rows=np.pad(conditioned.rows, ((0, 0), (0, padded_rows(n) - n))),
+        rows=np.pad(conditioned.rows, padding),
+        rounding=np.pad(conditioned.rounding, padding),
         n=np.int64(n),
         unit=conditioned.unit,
         concentration=concentration,

@@ -12,6 +12,7 @@ import numpy as np
 from mixpyro._numerics.rows import local_rows
 from mixpyro._numerics.statistics import SufficientStatistics
 from mixpyro.data.distinct_rows import WeightedRows
+from mixpyro.data.rounding import Rounding
 from mixpyro.inference.run import Run
 from mixpyro.inference.starts.sampled import is_whole
 from mixpyro.inference.variational.ascent import Problem
@@ -57,7 +58,13 @@ class Search:
             cavi = self._on_all_rows()
             offers = [procedure.explore(cavi, cavi.begin(start)) for start in starts]
         else:
-            shared = self.updates, self.problem, sample, self.k_prior
+            shared = (
+                self.updates,
+                self.problem,
+                sample,
+                self.bound.rounding.less(table.centre),
+                self.k_prior,
+            )
             cavi = _on_sample(*shared)
             offers = run.map(_explore, [(procedure, one, *shared) for one in starts], "Variational")
         fits = self._best_of_each_k(trajectory for offer in offers for trajectory in offer)
@@ -114,8 +121,8 @@ class Search:
         return (self.problem.concentration + fit.position.counts)[fit.position.active]
 
     def _on_all_rows(self) -> CAVI:
-        table = self.bound.table
-        return CAVI(self.updates, self.problem, table.rows, table.total, self.k_prior)
+        bound = self.bound
+        return CAVI(self.updates, self.problem, bound.rows, bound.table.total, self.k_prior)
 
     def _best_of_each_k(self, fits: Iterable[Trajectory]) -> list[Trajectory]:
         best: dict[int, Trajectory] = {}
@@ -141,9 +148,13 @@ class Search:
 
 
 def _on_sample(
-    updates: PosteriorUpdates, problem: Problem, sample: WeightedRows, k_prior: Mapping[int, float]
+    updates: PosteriorUpdates,
+    problem: Problem,
+    sample: WeightedRows,
+    rounding: Rounding,
+    k_prior: Mapping[int, float],
 ) -> CAVI:
-    rows = local_rows(*sample, np.zeros(sample.values.shape[1]))
+    rows = local_rows(*sample, np.zeros(sample.values.shape[1]), rounding)
     return CAVI(updates, problem, rows, sample.weights.sum(), k_prior)
 
 

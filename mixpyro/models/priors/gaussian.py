@@ -8,6 +8,7 @@ import numpy as np
 from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError
 from mixpyro._numerics.arrays import scaled_inverse
+from mixpyro._numerics.sizes import Sizes
 from mixpyro.data.table import Table
 from mixpyro.models.base import Prior
 from mixpyro.models.priors import pilot
@@ -40,6 +41,7 @@ class Hyperparameters(NamedTuple):
     volume_scale: Any  # the d-th root of the determinant of `scale`
     on_precision: bool
     draw_is_inverse: bool
+    sizes: Sizes | None = None  # the prior of the size factors, if the volumes have them
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,10 @@ class _NormalInverseWishart(Prior):
     def _defaults(
         self, table: Table, rounding_variance: np.ndarray, structure: Structure, k: int
     ) -> pilot.Defaults:
-        raise TypeError("Use priors.Conjugate() or priors.FraleyRaftery().")
+        raise TypeError("Use priors.Hierarchical(), priors.Conjugate() or priors.FraleyRaftery().")
+
+    def _sizes(self, structure: Structure, dof: float, d: int) -> Sizes | None:
+        return None
 
     def _values(
         self, table: Table, rounding_variance: np.ndarray, structure: Structure, k: int
@@ -89,15 +94,17 @@ class _NormalInverseWishart(Prior):
             volume_scale=float(np.exp(np.linalg.slogdet(scale)[1] / d)),
             on_precision=self._on_precision,
             draw_is_inverse=is_inverse,
+            sizes=self._sizes(structure, dof, d),
         )
 
 
 @dataclass(frozen=True)
 class Conjugate(_NormalInverseWishart):
-    """The default prior of :class:`~mixpyro.GaussianMixture`: normal-inverse-Wishart.
+    """The normal-inverse-Wishart prior, with one scale for all components.
 
     Its default scale is that of a cluster rather than of the whole table, column by column, and
-    does not depend on K. Modes are taken in the precision.
+    does not depend on K. It widens a component that is much narrower than that scale, which
+    :class:`Hierarchical` does not. Modes are taken in the precision.
 
     Parameters
     ----------
@@ -119,6 +126,28 @@ class Conjugate(_NormalInverseWishart):
         self, table: Table, rounding_variance: np.ndarray, structure: Structure, k: int
     ) -> pilot.Defaults:
         return pilot.from_pilot(table, rounding_variance, self.dof)
+
+
+@dataclass(frozen=True)
+class Hierarchical(_NormalInverseWishart):
+    """The default prior of Gaussian and Student mixtures, in which each component has its own size.
+
+    It is :class:`Conjugate`, with the same arguments, except that each volume has a gamma factor of
+    mean 1 on ``scale`` and ``shrinkage``. A component that has enough rows can therefore be far
+    narrower than the others, while a few close rows cannot make a spike.
+    """
+
+    _corrects_ties = True
+    _on_precision = True
+
+    def _defaults(
+        self, table: Table, rounding_variance: np.ndarray, structure: Structure, k: int
+    ) -> pilot.Defaults:
+        return pilot.from_pilot(table, rounding_variance, self.dof)
+
+    def _sizes(self, structure: Structure, dof: float, d: int) -> Sizes:
+        gammas = 1 if structure.draws_volume_alone else d
+        return Sizes(True, structure.volume == "E", pilot.size_shape(d), gammas * dof / 2, d / 2)
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,10 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from mixpyro import _arguments as arguments
+from mixpyro._numerics.sizes import Sizes
 from mixpyro.data.table import Table
 from mixpyro.models.base import Prior
-from mixpyro.models.priors.pilot import TAIL_RATE, TAIL_SHAPE, reach
+from mixpyro.models.priors.pilot import TAIL_RATE, TAIL_SHAPE, reach, size_shape
 
 _WEAK = 0.01
 # The default prior adds at most this many pilot variances to a cluster's scatter.
@@ -30,6 +31,7 @@ class Hyperparameters(NamedTuple):
     rate: Any
     tail_shape: Any
     tail_rate: Any
+    sizes: Sizes | None = None  # the prior of the size factors, if the components have them
 
 
 @dataclass(frozen=True)
@@ -44,7 +46,7 @@ class _AxisPrior(Prior, ABC):
 
 @dataclass(frozen=True)
 class NormalGamma(_AxisPrior):
-    """The default prior of :class:`~mixpyro.MultiScaleMixture`, which is free of units.
+    """A prior of :class:`~mixpyro.MultiScaleMixture` with one rate for all components.
 
     Along each axis of a component, 1 / scale^2 is Gamma(``shape``, ``rate``) and the centre is
     normal with variance scale^2 / ``shrinkage``. The axes are uniform.
@@ -97,6 +99,20 @@ class NormalGamma(_AxisPrior):
             tail_shape=self.tail_shape,
             tail_rate=self.tail_rate,
         )
+
+
+@dataclass(frozen=True)
+class HierarchicalGamma(NormalGamma):
+    """The default prior of :class:`~mixpyro.MultiScaleMixture`, in which sizes adapt to the rows.
+
+    It is :class:`NormalGamma`, with the same arguments, except that each component has a gamma
+    factor of mean 1 on ``rate`` and ``shrinkage``, as under :class:`Hierarchical`. A component that
+    has enough rows can therefore be far narrower or thinner than the others.
+    """
+
+    def _values(self, table: Table, rounding_variance: np.ndarray) -> Hyperparameters:
+        sizes = Sizes(True, False, size_shape(table.d), table.d * self.shape, table.d / 2)
+        return super()._values(table, rounding_variance)._replace(sizes=sizes)
 
 
 @dataclass(frozen=True)

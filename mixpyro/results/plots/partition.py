@@ -29,7 +29,7 @@ def uncertainty(record: Record, *, columns: Any = None, ax: Axes | None = None) 
 def _draw(record: Record, columns: Any, ax: Axes | None, *, by_doubt: bool) -> Figure:
     chosen = canvas.chosen_columns(record, columns)
     rows = canvas.shown_rows(record)
-    parameters = mixture.for_new_rows(record, record.parameters)
+    parameters = mixture.for_new_rows(record.table, record.parameters)
     labels = mixture.labels(record.family, parameters, rows)
     doubt = mixture.uncertainty(record.family, parameters, rows)
     groups = [*range(record.k), *[mixture.NOISE_LABEL] * ("noise_weight" in record.parameters)]

@@ -2,7 +2,8 @@
 
 A structure reaches the compiled code as data, in a :class:`Hyper`, so the fourteen share one
 compilation. Each M-step updates the axes, then the shape, then the volume, which are the factors of
-Celeux and Govaert (1995). None of the three updates can lower the objective.
+Celeux and Govaert (1995). Size factors are latent like the labels, and enter through their
+expectations. None of these updates can lower the objective.
 """
 
 from dataclasses import dataclass
@@ -16,8 +17,9 @@ import numpy as np
 from mixpyro._numerics import algebra
 from mixpyro._numerics.arrays import principal_axes_and_scales
 from mixpyro._numerics.incomplete_pass import IncompletePass
-from mixpyro._numerics.quadratic_pass import QuadraticPass, Quadratics, rounding_distance
+from mixpyro._numerics.quadratic_pass import QuadraticPass, Quadratics
 from mixpyro._numerics.rows import Rows
+from mixpyro._numerics.sizes import Penalties
 from mixpyro._numerics.statistics import Expectation, SufficientStatistics
 from mixpyro.models.data import Data
 from mixpyro.models.parameters import Parameters
@@ -63,6 +65,7 @@ class GaussianUpdates:
 
         Later M-steps make a single cycle of updates, starting from the previous state.
         """
+        statistics = statistics.rounded(hyper.rounding_variance)
         means, scatters, counts = _shrunk(hyper, statistics, statistics.counts)
         identity = jnp.broadcast_to(jnp.eye(means.shape[1]), scatters.shape)
         axes = jax.lax.cond(
@@ -82,7 +85,8 @@ class GaussianUpdates:
 
         def refine(carry: tuple) -> tuple:
             passes, _, state = carry
-            refined = _covariance_step(hyper, state, scatters, counts, turns=passes > 0)
+            sized = _sized(hyper, state, adapts=passes > 0)
+            refined = _maximised(sized, state, statistics, statistics.counts, turns=passes > 0)
             sizes = jnp.sqrt(algebra.diagonal(refined.precisions))
             change = (refined.precisions - state.precisions) / sizes[:, None] / sizes[..., None]
             return passes + 1, jnp.where(passes == 0, jnp.inf, jnp.abs(change).max()), refined
@@ -92,8 +96,7 @@ class GaussianUpdates:
     def expect(
         self, hyper: Hyper, state: GaussianState, log_weights: jax.Array, rows: Rows
     ) -> Expectation:
-        corrected = log_weights - self.offsets(hyper, state) / 2
-        return self.row_pass.expect(self.quadratics(hyper, state, corrected), rows)
+        return self.row_pass.expect(self.quadratics(hyper, state, log_weights), rows)
 
     def update(
         self,
@@ -104,16 +107,15 @@ class GaussianUpdates:
         rows: Rows,
         active: jax.Array,
     ) -> GaussianState:
-        means, scatters, counts = _shrunk(hyper, expectation.statistics, expectation.counts)
-        return _covariance_step(hyper, state._replace(means=means), scatters, counts)
+        return _maximised(_sized(hyper, state), state, expectation.statistics, expectation.counts)
 
     def log_prior(self, hyper: Hyper, state: GaussianState, active: jax.Array) -> jax.Array:
         d = state.means.shape[1]
-        gaps = state.means - hyper.mean
-        spread = hyper.shrinkage * gaps[:, :, None] * gaps[:, None, :] + hyper.extra_scatter
         log_volumes = jnp.log(state.volumes)
-        per_component = hyper.mean_count * d * log_volumes + algebra.inner(spread, state.precisions)
-        per_volume = hyper.volume_count * log_volumes + _volume_scale(hyper, state) / state.volumes
+        per_component = hyper.mean_count * d * log_volumes + algebra.inner(
+            hyper.extra_scatter, state.precisions
+        )
+        per_volume = hyper.volume_count * log_volumes
         per_shape = hyper.shape_count * d * jnp.log(_shape_fit(hyper, state))
         # A shared volume or shape has one prior term, not one for each component.
         k = hyper.is_component.sum()
@@ -122,7 +124,10 @@ class GaussianUpdates:
             + per_volume / jnp.where(hyper.shares_volume, k, 1)
             + per_shape / jnp.where(hyper.shares_shape, k, 1)
         )
-        return hyper.log_constant - jnp.where(hyper.is_component, terms, 0.0).sum() / 2
+        of_penalties = hyper.sizes.log_kernel(_penalties(hyper, state), hyper.is_component)
+        return (
+            hyper.log_constant + of_penalties - jnp.where(hyper.is_component, terms, 0.0).sum() / 2
+        )
 
     def is_singular(
         self, hyper: Hyper, state: GaussianState, counts: jax.Array, active: jax.Array
@@ -148,7 +153,7 @@ class GaussianUpdates:
         )
 
     def quadratics(self, hyper: Hyper, state: GaussianState, log_weights: jax.Array) -> Quadratics:
-        """Return the weighted log densities as quadratic forms, without the correction for ties."""
+        """Return the weighted log densities as quadratic forms."""
         d = state.means.shape[1]
         peaks = -d / 2 * jnp.log(2 * jnp.pi * state.volumes)
         return Quadratics(
@@ -158,8 +163,8 @@ class GaussianUpdates:
         )
 
     def offsets(self, hyper: Hyper, state: GaussianState) -> jax.Array:
-        """Return what the rounding of a row adds to its expected squared distance, (slots,)."""
-        return hyper.is_component * rounding_distance(state.precisions, hyper.rounding_variance)
+        """Return what a mean's uncertainty adds to a squared distance, which at a mode is 0."""
+        return jnp.zeros_like(state.volumes)
 
 
 def em_updates(data: Data, structure: Structure, hyper: Hyper) -> EMUpdates:
@@ -194,9 +199,7 @@ def _shrunk(
     hyper: Hyper, statistics: SufficientStatistics, counts: jax.Array
 ) -> tuple[jax.Array, ...]:
     """Return the means at their mode, and the scatters and counts for the covariance update."""
-    means, _, scatters = normal_wishart.update(
-        hyper.mean, hyper.shrinkage, statistics, hyper.rounding_variance
-    )
+    means, _, scatters = normal_wishart.update(hyper.mean, hyper.shrinkage, statistics)
     return (
         jnp.where(hyper.is_component[:, None], means, 0.0),
         jnp.where(hyper.is_component[:, None, None], scatters + hyper.extra_scatter, 0.0),
@@ -204,10 +207,32 @@ def _shrunk(
     )
 
 
-def _covariance_step(
-    hyper: Hyper, state: GaussianState, scatters: jax.Array, counts: jax.Array, turns: Any = True
+def _penalties(hyper: Hyper, state: GaussianState) -> Penalties:
+    squares = algebra.inner(algebra.outer(state.means - hyper.mean), state.precisions)
+    return Penalties(_volume_scale(hyper, state) / state.volumes / 2, hyper.shrinkage * squares / 2)
+
+
+def _sized(hyper: Hyper, state: GaussianState, adapts: Any = True) -> Hyper:
+    """Return each slot's own prior, at the size factor that is expected given the state."""
+    of_scale, of_shrinkage = hyper.sizes.expected(
+        _penalties(hyper, state), hyper.is_component & adapts
+    )
+    return hyper._replace(
+        scale=of_scale[:, None, None] * hyper.scale,
+        volume_scale=of_scale * hyper.volume_scale,
+        shrinkage=of_shrinkage * hyper.shrinkage,
+    )
+
+
+def _maximised(
+    hyper: Hyper,
+    state: GaussianState,
+    statistics: SufficientStatistics,
+    counts: jax.Array,
+    turns: Any = True,
 ) -> GaussianState:
-    """Update the axes, the shapes and the volumes once each. The axes move only if ``turns``."""
+    """Update the means, axes, shapes and volumes once each. The axes move only if ``turns``."""
+    means, scatters, counts = _shrunk(hyper, statistics, counts)
     d = scatters.shape[-1]
     identity = jnp.eye(d)
 
@@ -229,7 +254,9 @@ def _covariance_step(
     target = jnp.where((hyper.is_component & ~hyper.is_spherical)[:, None, None], target, identity)
     inverse, pivots = algebra.invert(target)
     size = jnp.exp(jnp.log(pivots).mean(axis=-1))[:, None, None]
-    state = state._replace(axes=axes, shapes=target / size, inverse_shapes=inverse * size)
+    state = state._replace(
+        means=means, axes=axes, shapes=target / size, inverse_shapes=inverse * size
+    )
 
     spread = _pooled(hyper.shares_volume, algebra.inner(scatters, state.inverse_shapes))
     volumes = (spread + _volume_scale(hyper, state)) / (

@@ -1,4 +1,4 @@
-"""Full conditionals of Gaussian components under a conjugate prior: VVV, VVI, VII and V."""
+"""Full conditionals of Gaussian components under a normal-Wishart prior: VVV, VVI, VII and V."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -9,7 +9,8 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import multigammaln
 
-from mixpyro._numerics.algebra import product
+from mixpyro._numerics.algebra import in_axes, product
+from mixpyro._numerics.sizes import Penalties
 from mixpyro._numerics.statistics import SufficientStatistics
 from mixpyro._numerics.stream import Stream
 from mixpyro._numerics.triangular import bartlett_factors, cholesky, inverse, log_determinant
@@ -24,32 +25,39 @@ from mixpyro.updates.along_axes import (
     AxisFrame,
     AxisHyper,
     first_frame,
+    rounding_distances,
     squared_lengths,
 )
 from mixpyro.updates.gaussian import splitting
+from mixpyro.updates.gaussian.sized_gibbs import with_sizes
 from mixpyro.updates.gibbs import Conditioned
 from mixpyro.updates.moment_matching import step_between, trio
 from mixpyro.updates.variational import log_gamma_density
 
 
 def gibbs_updates(data: Data, prior: Hyperparameters) -> Conditioned:
+    conjugate = _conjugate(data, prior)
+    return conjugate if prior.sizes is None else with_sizes(conjugate, prior.sizes)
+
+
+def _conjugate(data: Data, prior: Hyperparameters) -> Conditioned:
     table = data._table
     d, rows = table.d, (table.values - table.centre).T
+    rounding = data._rounding.variances(table.values).T
     variances = np.diag(prior.scale) / prior.dof
     if prior.structure.form == "full":
         values = NormalWishart(prior.mean - table.centre, prior.shrinkage, prior.dof, prior.scale)
-        hyper = FullHyper(table.centre, data._rounding_variance, values)
+        hyper = FullHyper(table.centre, values)
         first = FullComponents(np.zeros(d), np.diag(variances**-0.5))
-        return Conditioned(Full(), hyper, (), first, rows, np.sqrt(variances))
+        return Conditioned(Full(), hyper, (), first, rows, rounding, np.sqrt(variances))
     kept = 1 if prior.structure.form == "spherical" else d
     return Conditioned(
         Diagonal(),
-        AxisHyper(
-            table.centre, data._rounding_variance, NormalGamma(prior.shrinkage, prior.dof / 2)
-        ),
+        AxisHyper(table.centre, NormalGamma(prior.shrinkage, prior.dof / 2)),
         first_frame(data, np.eye(d), prior.mean, np.diag(prior.scale)[:kept] / 2),
         AxisComponents(np.zeros(d), variances[:kept], np.ones(1)),
         rows,
+        rounding,
         np.sqrt(variances),
     )
 
@@ -64,7 +72,7 @@ class Diagonal(AlongAxes):
     """The conditionals of the structure VVI, or of VII when the frame holds a single rate."""
 
     def mean_variances(self, hyper: AxisHyper, components: AxisComponents) -> jax.Array:
-        return components.variances / hyper.prior.shrinkage
+        return components.variances / hyper.prior.shrinkage[..., None]
 
     def log_precision_prior(self, hyper: AxisHyper, frame: AxisFrame, precisions: Any) -> jax.Array:
         return log_gamma_density(precisions, hyper.prior.shape, frame.rates)
@@ -77,10 +85,8 @@ class Diagonal(AlongAxes):
     ) -> tuple[Any, Any]:
         """Return the shapes and rates of the precisions' exact gamma posterior."""
         counts, shrinkage = statistics.counts[:, None], hyper.prior.shrinkage
-        squares = normal_wishart.update(
-            frame.centre, shrinkage, statistics, frame.rounding_variance
-        ).scatters
-        by_variance = squares.reshape(len(squares), len(frame.rates), -1)
+        squares = normal_wishart.update(frame.centre, shrinkage, statistics).scatters
+        by_variance = squares.reshape(len(squares), frame.rates.shape[-1], -1)
         shapes = hyper.prior.shape + counts * by_variance.shape[-1] / 2
         return shapes, frame.rates + by_variance.sum(axis=-1) / 2
 
@@ -96,6 +102,29 @@ class Diagonal(AlongAxes):
         precisions = stream.gamma(*self.precision_fit(hyper, frame, statistics))
         components = components._replace(variances=1 / precisions)
         return frame, self.with_new_means(stream, hyper, frame, statistics, components)
+
+    def resized(
+        self, hyper: AxisHyper, frame: AxisFrame, of_scale: jax.Array, of_shrinkage: jax.Array
+    ) -> tuple[AxisHyper, AxisFrame]:
+        """Give each slot a prior of its own, by these factors on the scale and the shrinkage."""
+        prior = hyper.prior._replace(shrinkage=of_shrinkage * hyper.prior.shrinkage)
+        return hyper._replace(prior=prior), frame._replace(rates=of_scale[:, None] * frame.rates)
+
+    def penalties(
+        self, hyper: AxisHyper, frame: AxisFrame, components: AxisComponents
+    ) -> Penalties:
+        squares = (components.means - frame.centre) ** 2 / self.mean_variances(hyper, components)
+        return Penalties(
+            (frame.rates / components.variances).sum(axis=-1), squares.sum(axis=-1) / 2
+        )
+
+    def relative_scatters(
+        self, hyper: AxisHyper, frame: AxisFrame, statistics: SufficientStatistics
+    ) -> tuple[jax.Array, jax.Array]:
+        """Return each group's posterior degrees of freedom, and its scatters over the prior's."""
+        by_variance = statistics.scatters.reshape(len(statistics.counts), len(frame.rates), -1)
+        dofs = 2 * hyper.prior.shape + statistics.counts * by_variance.shape[-1]
+        return dofs, by_variance.sum(axis=-1) / (2 * frame.rates)
 
 
 class NormalWishart(NamedTuple):
@@ -119,7 +148,6 @@ class NormalWishart(NamedTuple):
 
 class FullHyper(NamedTuple):
     origin: Any  # (d,) the point that was subtracted from the rows
-    rounding_variance: Any  # (d,)
     prior: NormalWishart
 
 
@@ -137,27 +165,34 @@ class Full:
     def view(self, shared: Any, rows: jax.Array) -> jax.Array:
         return rows
 
+    def view_rounding(self, shared: Any, sums: jax.Array) -> jax.Array:
+        return sums[:, None, :] * jnp.eye(sums.shape[-1])
+
     def log_densities(
-        self, hyper: FullHyper, shared: Any, components: FullComponents, x: jax.Array
+        self,
+        hyper: FullHyper,
+        shared: Any,
+        components: FullComponents,
+        x: jax.Array,
+        rounding: jax.Array,
     ) -> jax.Array:
         means, whiteners = components
-        hidden = (whiteners**2 * hyper.rounding_variance).sum(axis=(-2, -1))
-        constant = log_determinant(whiteners) - (hidden + len(x) * LOG_TWO_PI) / 2
-        return constant[..., None] - squared_lengths(whiteners @ (x - means[..., None])) / 2
+        constant = log_determinant(whiteners) - len(x) * LOG_TWO_PI / 2
+        squares = squared_lengths(whiteners @ (x - means[..., None]))
+        hidden = rounding_distances((whiteners**2).sum(axis=-2), rounding)
+        return constant[..., None] - (squares + hidden) / 2
 
     def log_prior(self, hyper: FullHyper, shared: Any, components: FullComponents) -> jax.Array:
-        prior, (means, whiteners) = hyper.prior, components
-        gaps = means - prior.mean
-        spread = prior.scale + prior.shrinkage * gaps[:, :, None] * gaps[:, None, :]
-        squares = (product(whiteners, spread) * whiteners).sum(axis=(-2, -1))
-        powers = (prior.dof - gaps.shape[-1]) * log_determinant(whiteners)
-        return powers - squares / 2 - prior.log_normaliser()
+        powers = (hyper.prior.dof - len(hyper.origin)) * log_determinant(components.whiteners)
+        return (
+            powers - sum(self.penalties(hyper, shared, components)) - hyper.prior.log_normaliser()
+        )
 
     def log_hyperprior(self, hyper: Any, shared: Any, components: Any, active: Any) -> jax.Array:
         return jnp.zeros(())
 
     def match_moments(
-        self, stream: Stream, hyper: Any, pair: FullComponents, share: Any, splits: Any
+        self, stream: Stream, hyper: Any, shared: Any, pair: FullComponents, share: Any, splits: Any
     ) -> tuple[FullComponents, jax.Array]:
         d, factors = pair.means.shape[-1], inverse(pair.whiteners)
         first_two = pair.means, product(factors, factors.mT)
@@ -220,10 +255,30 @@ class Full:
             "covariances": product(factors, factors.mT),
         }
 
+    def resized(
+        self, hyper: FullHyper, shared: Any, of_scale: jax.Array, of_shrinkage: jax.Array
+    ) -> tuple[FullHyper, Any]:
+        """Give each slot a prior of its own, by these factors on the scale and the shrinkage."""
+        mean, shrinkage, dof, scale = hyper.prior
+        own = NormalWishart(mean, of_shrinkage * shrinkage, dof, of_scale[:, None, None] * scale)
+        return hyper._replace(prior=own), shared
+
+    def penalties(self, hyper: FullHyper, shared: Any, components: FullComponents) -> Penalties:
+        prior, (means, whiteners) = hyper.prior, components
+        gaps = (whiteners * (means - prior.mean)[:, None, :]).sum(axis=-1)
+        traces = (product(whiteners, prior.scale) * whiteners).sum(axis=(-2, -1))
+        return Penalties(traces / 2, prior.shrinkage * (gaps**2).sum(axis=-1) / 2)
+
+    def relative_scatters(
+        self, hyper: FullHyper, shared: Any, statistics: SufficientStatistics
+    ) -> tuple[jax.Array, jax.Array]:
+        """Return each group's posterior dof, and its scatter's eigenvalues over the scale's."""
+        relative = in_axes(statistics.scatters, inverse(cholesky(hyper.prior.scale)).T)
+        eigenvalues = relative[..., 0] if len(hyper.origin) == 1 else jnp.linalg.eigvalsh(relative)
+        return hyper.prior.dof + statistics.counts, eigenvalues
+
 
 def _posterior(hyper: FullHyper, statistics: SufficientStatistics) -> NormalWishart:
     prior = hyper.prior
-    means, shrinkages, scatters = normal_wishart.update(
-        prior.mean, prior.shrinkage, statistics, hyper.rounding_variance
-    )
+    means, shrinkages, scatters = normal_wishart.update(prior.mean, prior.shrinkage, statistics)
     return NormalWishart(means, shrinkages, prior.dof + statistics.counts, prior.scale + scatters)

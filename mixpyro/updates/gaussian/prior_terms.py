@@ -2,9 +2,11 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from scipy.special import gammaln, multigammaln
 
+from mixpyro._numerics.sizes import Sizes
 from mixpyro.models.data import Data
 from mixpyro.models.priors.gaussian import Hyperparameters
 from mixpyro.models.structures import Structure
@@ -24,7 +26,8 @@ class Hyper(NamedTuple):
       tr(scale C^-1) if the volume is drawn together with its shape C;
     - for each shape drawn on its own, shape_count d log tr(scale C^-1).
 
-    Without a prior all of these coefficients are 0.
+    Without a prior all of these coefficients are 0. If the volumes have size factors, ``sizes``
+    replaces the terms in ``shrinkage`` and s.
     """
 
     is_component: Any  # (slots,)
@@ -35,13 +38,14 @@ class Hyper(NamedTuple):
     is_spherical: Any
     is_rotated: Any
     pattern: Any  # (d, d): 1 where a shape may be non-zero
-    rounding_variance: Any  # (d,)
+    rounding_variance: Any  # (d,) of a typical cell, for the start
     column_variances: Any  # (d,) robust variances, against which a collapse is judged
     noise_log_density: Any
     has_prior: Any
     mean: Any
     scale: Any
     extra_scatter: Any
+    sizes: Sizes
     shrinkage: Any = 0.0
     mean_count: Any = 0.0
     volume_scale: Any = 0.0
@@ -71,11 +75,12 @@ def exact_terms(
         mean=np.zeros(d),
         scale=np.zeros((d, d)),
         extra_scatter=np.zeros((d, d)),
+        sizes=Sizes(is_shared=parts.volume == "E"),
     )
     if prior is not None:
         terms = _prior_terms(prior, parts, k)
         hyper = hyper._replace(mean=prior.mean - table.centre, shrinkage=prior.shrinkage, **terms)
-    return Hyper(*map(np.asarray, hyper))
+    return jax.tree.map(np.asarray, hyper)
 
 
 def heuristic_terms(data: Data, name: str, prior: Hyperparameters, k: int, slots: int) -> Hyper:
@@ -93,7 +98,7 @@ def heuristic_terms(data: Data, name: str, prior: Hyperparameters, k: int, slots
         extra_scatter=prior.scale,
         volume_count=counts[name],
     )
-    return Hyper(*map(np.asarray, hyper))
+    return jax.tree.map(np.asarray, hyper)
 
 
 def _prior_terms(prior: Hyperparameters, parts: Structure, k: int) -> dict[str, Any]:
@@ -101,8 +106,10 @@ def _prior_terms(prior: Hyperparameters, parts: Structure, k: int) -> dict[str, 
     d, copies = len(prior.mean), {"E": 1, "V": k}
     constant = k * d / 2 * np.log(prior.shrinkage / (2 * np.pi))
     terms: dict[str, Any] = {"mean_count": 1.0, "scale": prior.scale}
+    if prior.sizes is not None:
+        terms["sizes"] = prior.sizes
     is_full = parts.form == "full"
-    if parts.separates_volume or parts.form == "spherical":
+    if parts.draws_volume_alone:
         scale = np.array([[prior.volume_scale]])
         count, normaliser = _draw(prior.dof, scale, False, prior.on_precision)
         terms |= {"volume_scale": prior.volume_scale, "volume_count": count}

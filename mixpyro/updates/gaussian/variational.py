@@ -2,7 +2,7 @@
 
 Each precision is Wishart, or gamma along the diagonal, and given it the mean is normal. By
 Bartlett's decomposition the full, diagonal and spherical forms differ only in a few arrays, so they
-share one compiled program.
+share one compiled program. Each size factor has the gamma posterior that is best given the rest.
 """
 
 from dataclasses import dataclass
@@ -14,8 +14,9 @@ import numpy as np
 from jax.scipy.special import digamma, gammaln
 
 from mixpyro._numerics import algebra
-from mixpyro._numerics.quadratic_pass import QuadraticPass, Quadratics, rounding_distance
+from mixpyro._numerics.quadratic_pass import QuadraticPass, Quadratics
 from mixpyro._numerics.rows import Rows
+from mixpyro._numerics.sizes import FIRST_PASSES, Penalties, Sizes
 from mixpyro._numerics.statistics import Expectation, SufficientStatistics
 from mixpyro.models.data import Data
 from mixpyro.models.parameters import Parameters
@@ -23,7 +24,7 @@ from mixpyro.models.priors.gaussian import Hyperparameters
 from mixpyro.models.structures import NAMES, Structure
 from mixpyro.updates import normal_wishart
 from mixpyro.updates.passes import quadratic_pass
-from mixpyro.updates.variational import Posterior, normal_kl_divergence, unit_gammas, unless_lost
+from mixpyro.updates.variational import Posterior, unit_gammas, unless_lost
 
 
 class Hyper(NamedTuple):
@@ -32,13 +33,14 @@ class Hyper(NamedTuple):
     dof: Any
     scale: Any  # (d, d)
     log_determinant: Any  # of `scale`
-    rounding_variance: Any  # (d,)
+    rounding_variance: Any  # (d,) of a typical cell, for the start
     pattern: Any  # (d, d), 1 where a covariance may be other than 0
     dof_lost: Any  # (d,) the degrees of freedom that each pivot loses: 0..d-1 if Wishart, or 0
     is_spherical: Any
     is_shared: Any
     is_component: Any  # (slots,), false for the noise
     noise_log_density: Any
+    sizes: Sizes
 
 
 class NormalWishartState(NamedTuple):
@@ -61,7 +63,15 @@ class ConjugateUpdates:
     def start(
         self, hyper: Hyper, statistics: SufficientStatistics, active: jax.Array
     ) -> NormalWishartState:
-        return _posterior(hyper, statistics, statistics.counts, active)
+        statistics = statistics.rounded(hyper.rounding_variance)
+        ones = jnp.ones_like(statistics.counts)
+
+        def refined(_: Any, state: NormalWishartState) -> NormalWishartState:
+            factors = hyper.sizes.expected(_penalties(hyper, state), active & hyper.is_component)
+            return _posterior(hyper, statistics, statistics.counts, active, *factors)
+
+        first = _posterior(hyper, statistics, statistics.counts, active, ones, ones)
+        return jax.lax.fori_loop(0, hyper.sizes.is_free * FIRST_PASSES, refined, first)
 
     def expect(
         self, hyper: Hyper, state: NormalWishartState, log_weights: jax.Array, rows: Rows
@@ -78,7 +88,8 @@ class ConjugateUpdates:
         rows: Rows,
         active: jax.Array,
     ) -> NormalWishartState:
-        return _posterior(hyper, expectation.statistics, expectation.counts, active)
+        factors = hyper.sizes.expected(_penalties(hyper, state), active & hyper.is_component)
+        return _posterior(hyper, expectation.statistics, expectation.counts, active, *factors)
 
     def kl_divergence(
         self, hyper: Hyper, state: NormalWishartState, active: jax.Array
@@ -89,16 +100,13 @@ class ConjugateUpdates:
         of_precisions = (
             (of_pivots + gammaln(prior_shapes)).sum(axis=-1)
             + hyper.dof * (state.log_determinants - hyper.log_determinant) / 2
-            + ((hyper.scale * state.precisions).sum(axis=(1, 2)) - d * state.dofs) / 2
+            - d * state.dofs / 2
         )
         # A precision that the columns or the components share enters the divergence only once.
         copies = jnp.where(hyper.is_spherical, d, 1) * jnp.where(hyper.is_shared, used.sum(), 1)
-        gaps = state.means - hyper.mean
-        squares = (gaps[:, :, None] * state.precisions * gaps[:, None, :]).sum(axis=(1, 2))
-        of_means = d * normal_kl_divergence(
-            hyper.shrinkage / state.shrinkages, hyper.shrinkage * squares / d
-        )
+        of_means = d * (jnp.log(state.shrinkages / hyper.shrinkage) - 1) / 2
         total = (of_precisions / copies + of_means).sum(where=used)
+        total -= hyper.sizes.log_kernel(_penalties(hyper, state), used)
         variances = algebra.diagonal(state.scales) / state.dofs[:, None]
         return unless_lost(total, algebra.diagonal(state.precisions), variances, used)
 
@@ -115,11 +123,8 @@ class ConjugateUpdates:
         )
 
     def offsets(self, hyper: Hyper, state: NormalWishartState) -> jax.Array:
-        """Return what rounding and the mean's uncertainty add to an expected squared distance."""
-        added = len(hyper.mean) / state.shrinkages + rounding_distance(
-            state.precisions, hyper.rounding_variance
-        )
-        return jnp.where(hyper.is_component, added, 0.0)
+        """Return what the mean's uncertainty adds to an expected squared distance."""
+        return jnp.where(hyper.is_component, len(hyper.mean) / state.shrinkages, 0.0)
 
 
 class GaussianPosterior(Posterior):
@@ -127,7 +132,7 @@ class GaussianPosterior(Posterior):
 
     def __init__(self, data: Data, prior: Hyperparameters, slots: int) -> None:
         d, form, box = data.d, prior.structure.form, data._noise
-        is_diagonal = form != "full" and d > 1
+        is_diagonal, is_shared = form != "full" and d > 1, prior.structure.volume == "E"
         self.centre = data.median
         self.updates = ConjugateUpdates(quadratic_pass(data._table, is_diagonal=is_diagonal))
         self.hyper = Hyper(
@@ -140,9 +145,10 @@ class GaussianPosterior(Posterior):
             pattern=np.eye(d) if is_diagonal else np.ones((d, d)),
             dof_lost=np.zeros(d) if is_diagonal else np.arange(d, dtype=float),
             is_spherical=np.bool_(form == "spherical"),
-            is_shared=np.bool_(prior.structure.volume == "E"),
+            is_shared=np.bool_(is_shared),
             is_component=np.arange(slots) < slots - (box is not None),
             noise_log_density=np.float64(0 if box is None else box.log_density),
+            sizes=jax.tree.map(np.asarray, prior.sizes or Sizes(is_shared=is_shared)),
         )
 
     def point_values(self, k: int) -> int:
@@ -179,21 +185,38 @@ def variational_updates(data: Data, prior: Hyperparameters, slots: int) -> Gauss
     return GaussianPosterior(data, prior, slots)
 
 
+def _penalties(hyper: Hyper, state: NormalWishartState) -> Penalties:
+    d = len(hyper.mean)
+    of_scale = algebra.inner(hyper.scale, state.precisions) / jnp.where(hyper.is_spherical, d, 1)
+    squares = algebra.inner(algebra.outer(state.means - hyper.mean), state.precisions)
+    return Penalties(of_scale / 2, hyper.shrinkage * (squares + d / state.shrinkages) / 2)
+
+
 def _posterior(
-    hyper: Hyper, statistics: SufficientStatistics, counts: jax.Array, active: jax.Array
+    hyper: Hyper,
+    statistics: SufficientStatistics,
+    counts: jax.Array,
+    active: jax.Array,
+    of_scale: jax.Array,
+    of_shrinkage: jax.Array,
 ) -> NormalWishartState:
-    """Pool the conjugate update over the columns and components that share a precision."""
+    """Pool the conjugate update over the columns and components that share a precision.
+
+    The last two arguments are each slot's factors on the prior's scale and on its shrinkage.
+    """
     used, identity = active & hyper.is_component, jnp.eye(len(hyper.mean))
     statistics = statistics._replace(counts=jnp.where(used, statistics.counts, 0.0))
     means, shrinkages, scatters = normal_wishart.update(
-        hyper.mean, hyper.shrinkage, statistics, hyper.rounding_variance
+        hyper.mean, of_shrinkage * hyper.shrinkage, statistics
     )
     scatters = jnp.where(used[:, None, None], scatters, 0.0)
     traces = algebra.diagonal(scatters).sum(axis=-1)[:, None, None]
     scatters = jnp.where(hyper.is_spherical, traces * identity, scatters * hyper.pattern)
     seen = jnp.where(used, counts, 0.0) * jnp.where(hyper.is_spherical, len(identity), 1)
     dofs = hyper.dof + jnp.where(hyper.is_shared, seen.sum(), seen)
-    scales = hyper.scale + jnp.where(hyper.is_shared, scatters.sum(axis=0), scatters)
+    scales = of_scale[:, None, None] * hyper.scale + jnp.where(
+        hyper.is_shared, scatters.sum(axis=0), scatters
+    )
     inverses, pivots = algebra.invert(scales)
     log_determinants = jnp.log(pivots).sum(axis=-1)
     return NormalWishartState(

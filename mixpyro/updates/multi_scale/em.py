@@ -16,11 +16,13 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import gammaln
 
 from mixpyro._numerics import algebra
 from mixpyro._numerics import axis_pass as passes
 from mixpyro._numerics.axis_pass import AxisSums, Kernels, LatentWeights
 from mixpyro._numerics.rows import Rows
+from mixpyro._numerics.sizes import FIRST_PASSES, Penalties
 from mixpyro._numerics.statistics import Expectation, SufficientStatistics, TailSums
 from mixpyro._numerics.student import log_peak
 from mixpyro.models.data import Data
@@ -52,17 +54,23 @@ class AxisUpdates(ABC):
         self, hyper: Hyper, statistics: SufficientStatistics, active: jax.Array
     ) -> MultiScaleState:
         """Return a first state in each scatter's own axes, with tail and latent weights of 1."""
-        counts, means, scatters = statistics
-        axes = algebra.principal_axes(scatters)
+        axes = algebra.principal_axes(statistics.scatters)
+        counts, means, scatters = statistics.rounded(hyper.rounding_variance)
         ones = jnp.ones_like(means)
         squares = algebra.diagonal(algebra.in_axes(scatters, axes))
         state = MultiScaleState(means, axes, ones, ones, ones, ones)
-        return self._conjugate(hyper, state, counts, counts[:, None] * ones, 0 * ones, squares)
+        sums = counts, counts[:, None] * ones, 0 * ones, squares
+
+        def refined(_: Any, last: MultiScaleState) -> MultiScaleState:
+            return self._conjugate(_sized(hyper, last), state, *sums)
+
+        passes = hyper.prior.sizes.is_free * FIRST_PASSES
+        return jax.lax.fori_loop(0, passes, refined, self._conjugate(hyper, state, *sums))
 
     def expect(
         self, hyper: Hyper, state: MultiScaleState, log_weights: jax.Array, rows: Rows
     ) -> Expectation:
-        return Expectation(*rows.total(passes.tail_sums, self._kernels(hyper, state, log_weights)))
+        return Expectation(*rows.total(passes.tail_sums, self._kernels(state, log_weights)))
 
     def update(
         self,
@@ -74,7 +82,7 @@ class AxisUpdates(ABC):
         active: jax.Array,
     ) -> MultiScaleState:
         counts = expectation.counts
-        kernels = self._kernels(hyper, state, log_weights)
+        kernels = self._kernels(state, log_weights)
         tails = self._moved_tails(hyper, state, counts[:, None], expectation.statistics)
         tails = jnp.where(counts[:, None] > EMPTY, tails, state.tails)
         # At constant scale, v falls as the tail weight grows. So does the paper's precision.
@@ -102,17 +110,16 @@ class AxisUpdates(ABC):
         intercepts = self._rates(tails) / (tails + 0.5)
         return LatentWeights(intercepts, fall * intercepts)
 
-    def _kernels(self, hyper: Hyper, state: MultiScaleState, log_weights: jax.Array) -> Kernels:
+    def _kernels(self, state: MultiScaleState, log_weights: jax.Array) -> Kernels:
         """Return the terms of each component's weighted log density, for a pass over the rows."""
         rates = self._rates(state.tails)
         peaks = self._log_precisions(state) + jnp.log(state.tails / rates / (2 * np.pi))
-        blur = state.precisions * _rounding_along_axes(hyper, state.axes) + state.spreads
         return Kernels(
             constants=log_weights + (peaks / 2 + log_peak(state.tails)).sum(axis=1),
             means=state.means,
             axes=state.axes,
             slopes=state.precisions / (2 * rates),
-            offsets=blur / (2 * rates),
+            offsets=state.spreads / (2 * rates),
             powers=state.tails + 0.5,
         )
 
@@ -120,16 +127,14 @@ class AxisUpdates(ABC):
         self, hyper: Hyper, state: MultiScaleState, counts: jax.Array, sums: AxisSums
     ) -> MultiScaleState:
         """Rotate the axes by one sweep of exact plane rotations, then make the conjugate update."""
-        gaps = prior_gaps(hyper, state)
-        rounding_variance = algebra.from_axes(hyper.rounding_variance, state.axes.mT)
-        pull = hyper.prior.shrinkage * gaps[:, :, None] * gaps[:, None, :]
-        scatters = (
-            sums.second + sums.mass[..., None, None] * rounding_variance[:, None] + pull[:, None]
-        )
+        hyper, gaps = _sized(hyper, state), prior_gaps(hyper, state)
+        squares = sums.second + algebra.from_axes(sums.rounding, state.axes.mT[:, None])
+        pull = hyper.prior.shrinkage[..., None] * algebra.outer(gaps)
+        scatters = squares + pull[:, None]
         precisions = jnp.where(counts[:, None] > EMPTY, state.precisions, 0.0)
         own = best_turn(scatters * precisions[..., None, None])
         first = (own * sums.first).sum(axis=-1)
-        second = (own[..., :, None] * sums.second * own[..., None, :]).sum(axis=(-2, -1))
+        second = (own[..., :, None] * squares * own[..., None, :]).sum(axis=(-2, -1))
         turned = state._replace(axes=algebra.product(state.axes, own.mT))
         return self._conjugate(hyper, turned, counts, sums.mass, first, second)
 
@@ -138,8 +143,8 @@ class AxisUpdates(ABC):
     ) -> MultiScaleState:
         """Make the normal-gamma update of the centres and the precisions.
 
-        ``mass``, ``first`` and ``second``, each (slots, d), are the weighted sums of 1, x and x^2,
-        where x is a row's coordinate along an axis, measured from the state's centre.
+        ``mass``, ``first`` and ``second``, each (slots, d), are the weighted sums of 1, x and
+        E[x^2], where x is a row's coordinate along an axis, measured from the state's centre.
         """
         prior, gaps = hyper.prior, prior_gaps(hyper, state)
         strength = jnp.maximum(prior.shrinkage + mass, _TINY)
@@ -147,7 +152,6 @@ class AxisUpdates(ABC):
         scatter = (
             jnp.maximum(second - shifts * (2 * first - shifts * mass), 0.0)
             + prior.shrinkage * (gaps + shifts) ** 2
-            + mass * _rounding_along_axes(hyper, state.axes)
         )
         shapes = prior.shape + counts[:, None] / 2
         numerator = jnp.maximum(shapes - 0.5, _TINY) if self._is_point else shapes
@@ -178,13 +182,15 @@ class ModeUpdates(AxisUpdates):
     _is_point = True
 
     def log_prior(self, hyper: Hyper, state: MultiScaleState, active: jax.Array) -> jax.Array:
-        prior, strength = hyper.prior, hyper.prior.shrinkage * state.precisions
+        prior, precisions = hyper.prior, state.precisions
         terms = (
-            log_gamma_density(state.precisions, prior.shape, prior.rate)
+            prior.shape * jnp.log(prior.rate * precisions)
+            - gammaln(prior.shape)
+            + jnp.log(prior.shrinkage / (2 * np.pi * precisions)) / 2
             + log_gamma_density(state.tails, prior.tail_shape, prior.tail_rate)
-            + (jnp.log(strength / (2 * np.pi)) - strength * prior_gaps(hyper, state) ** 2) / 2
         )
-        return jnp.where(active[:, None] & hyper.has_prior, terms, 0.0).sum()
+        of_penalties = prior.sizes.log_kernel(penalties(hyper, state), active)
+        return jnp.where(hyper.has_prior, terms.sum(where=active[:, None]) + of_penalties, 0.0)
 
     def is_singular(
         self, hyper: Hyper, state: MultiScaleState, counts: jax.Array, active: jax.Array
@@ -198,8 +204,7 @@ class ModeUpdates(AxisUpdates):
     def score(
         self, hyper: Hyper, state: MultiScaleState, log_weights: jax.Array, rows: Rows
     ) -> tuple[jax.Array, jax.Array]:
-        unrounded = hyper._replace(rounding_variance=jnp.zeros_like(hyper.rounding_variance))
-        return rows.total(passes.block_scores, self._kernels(unrounded, state, log_weights))
+        return rows.total(passes.block_scores, self._kernels(state, log_weights))
 
     def statistics(self, state: MultiScaleState, counts: jax.Array) -> SufficientStatistics:
         squares = squared_scales(state.precisions, state.tails, self.has_unit_rate)
@@ -231,5 +236,15 @@ def prior_gaps(hyper: Hyper, state: MultiScaleState) -> jax.Array:
     return ((state.means - hyper.prior.mean)[:, :, None] * state.axes).sum(axis=1)
 
 
-def _rounding_along_axes(hyper: Hyper, axes: jax.Array) -> jax.Array:
-    return (hyper.rounding_variance[:, None] * axes**2).sum(axis=1)
+def penalties(hyper: Hyper, state: MultiScaleState) -> Penalties:
+    squares = state.spreads + state.precisions * prior_gaps(hyper, state) ** 2
+    of_means = hyper.prior.shrinkage * squares.sum(axis=1) / 2
+    return Penalties(hyper.prior.rate * state.precisions.sum(axis=1), of_means)
+
+
+def _sized(hyper: Hyper, state: MultiScaleState) -> Hyper:
+    """Return each slot's own prior, at the size factor that is expected given the state."""
+    prior, every_slot = hyper.prior, jnp.ones(len(state.means), dtype=bool)
+    of_rate, of_shrinkage = prior.sizes.expected(penalties(hyper, state), every_slot)
+    rate, shrinkage = of_rate[:, None] * prior.rate, of_shrinkage[:, None] * prior.shrinkage
+    return hyper._replace(prior=prior._replace(rate=rate, shrinkage=shrinkage))

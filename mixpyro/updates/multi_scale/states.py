@@ -2,8 +2,10 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
+from mixpyro._numerics.sizes import Sizes
 from mixpyro.models.data import Data
 from mixpyro.models.parameters import Parameters
 from mixpyro.models.priors.multi_scale import Hyperparameters, cluster_variances
@@ -16,7 +18,7 @@ _SINGULAR = 1e-6
 class Hyper(NamedTuple):
     prior: Hyperparameters  # with the table's centre subtracted from its mean
     has_prior: Any  # without one, `prior` holds the values that make every term vanish
-    rounding_variance: Any  # (d,)
+    rounding_variance: Any  # (d,) of a typical cell, for the start
     least_variance: Any
 
 
@@ -43,7 +45,7 @@ def hyper_of(data: Data, prior: Hyperparameters | None) -> Hyper:
     else:
         prior = prior._replace(mean=prior.mean - table.centre)
     return Hyper(
-        Hyperparameters(*(np.asarray(value, dtype=float) for value in prior)),
+        jax.tree.map(np.asarray, prior._replace(sizes=prior.sizes or Sizes())),
         np.asarray(has_prior),
         rounding_variance,
         np.asarray(

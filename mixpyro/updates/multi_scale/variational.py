@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import digamma, gammaln
 
 from mixpyro._numerics import axis_pass as passes
 from mixpyro._numerics.rows import Rows
@@ -16,14 +17,12 @@ from mixpyro.models.data import Data
 from mixpyro.models.parameters import Parameters
 from mixpyro.models.priors.multi_scale import Hyperparameters
 from mixpyro.updates.multi_scale import states
-from mixpyro.updates.multi_scale.em import AxisUpdates, prior_gaps
+from mixpyro.updates.multi_scale.em import AxisUpdates, penalties
 from mixpyro.updates.multi_scale.states import Hyper, MultiScaleState
 from mixpyro.updates.tails import EMPTY, TAIL_BOUNDS, plain_step, ridge_step
 from mixpyro.updates.variational import (
     Posterior,
-    gamma_kl_divergence,
     log_gap,
-    normal_kl_divergence,
     unit_gammas,
 )
 
@@ -36,13 +35,17 @@ class RidgeUpdates(AxisUpdates):
 
     def kl_divergence(self, hyper: Hyper, state: MultiScaleState, active: jax.Array) -> jax.Array:
         prior = hyper.prior
-        terms = gamma_kl_divergence(
-            state.shapes, state.shapes / state.precisions, prior.shape, prior.rate
-        ) + normal_kl_divergence(
-            prior.shrinkage * state.spreads,
-            prior.shrinkage * state.precisions * prior_gaps(hyper, state) ** 2,
+        # The rate's term and the centre's are the penalties, which the size factors multiply.
+        of_precisions = (
+            (state.shapes - prior.shape) * digamma(state.shapes)
+            - gammaln(state.shapes)
+            + gammaln(prior.shape)
+            + prior.shape * jnp.log(state.shapes / state.precisions / prior.rate)
+            - state.shapes
         )
-        return jnp.where(active[:, None], terms, 0.0).sum()
+        terms = of_precisions - (jnp.log(prior.shrinkage * state.spreads) + 1) / 2
+        of_penalties = prior.sizes.log_kernel(penalties(hyper, state), active)
+        return terms.sum(where=active[:, None]) - of_penalties
 
     def _log_precisions(self, state: MultiScaleState) -> jax.Array:
         return jnp.log(state.precisions) + log_gap(state.shapes)
@@ -64,7 +67,7 @@ class PlainUpdates(RidgeUpdates):
     def expect(
         self, hyper: Hyper, state: MultiScaleState, log_weights: jax.Array, rows: Rows
     ) -> Expectation:
-        arguments = self._kernels(hyper, state, log_weights), self._latent(state.tails, 1.0)
+        arguments = self._kernels(state, log_weights), self._latent(state.tails, 1.0)
         log_normaliser, counts, *sums = rows.total(passes.all_sums, arguments)
         return Expectation(log_normaliser, counts, sums)
 

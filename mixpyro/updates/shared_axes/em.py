@@ -14,8 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from mixpyro._numerics import algebra
-from mixpyro._numerics.quadratic_pass import QuadraticPass, Quadratics, rounding_distance
+from mixpyro._numerics.quadratic_pass import QuadraticPass, Quadratics
 from mixpyro._numerics.rows import Rows
+from mixpyro._numerics.sizes import FIRST_PASSES
 from mixpyro._numerics.statistics import Expectation, SufficientStatistics
 from mixpyro.models.data import Data
 from mixpyro.models.parameters import Parameters
@@ -28,13 +29,15 @@ from mixpyro.updates.variational import log_gamma_density
 # A variance below this fraction of a typical cluster's least variance has collapsed.
 _SINGULAR = 1e-6
 _TINY = 1e-100
+# A start widens a group of this many rows if its variance is this many times theirs.
+_GROUP_ROWS, _WIDENED = 10, 2.0
 
 
 class Hyper(NamedTuple):
     prior: Any  # RichardsonGreenValues or ZhangValues, its mean less the table's centre
     has_prior: Any  # without one, `prior` holds the values that make every term vanish
     axes: Any  # (d, d), if they are fixed
-    rounding_variance: Any  # (d,)
+    rounding_variance: Any  # (d,) of a typical cell, for the start
     least_variance: Any
 
 
@@ -72,22 +75,36 @@ class SharedUpdates(ABC):
     def start(
         self, hyper: Hyper, statistics: SufficientStatistics, active: jax.Array
     ) -> SharedAxesState:
-        """Return the first state, by one update from components with the pooled variances."""
-        scatters = _rounded_scatters(hyper, statistics)
-        axes = algebra.principal_axes(scatters.sum(axis=0)) if self.learns_axes else hyper.axes
+        """Return the first state, by an update from components with the pooled variances.
+
+        The prior's rates begin at those too. While they widen a narrow group the update is
+        repeated, or the first E-step would merge that group with its neighbours.
+        """
+        statistics = statistics.rounded(hyper.rounding_variance)
+        total = statistics.scatters.sum(axis=0)
+        axes = algebra.principal_axes(total) if self.learns_axes else hyper.axes
         along = _projected(hyper, statistics, axes)
         pooled = along.scatters.sum(axis=0) / statistics.counts.sum()
         pooled = jnp.where(pooled > hyper.least_variance, pooled, hyper.least_variance / _SINGULAR)
         precisions = jnp.broadcast_to(1 / pooled, statistics.means.shape)
         state = SharedAxesState(statistics.means, axes, precisions, None, None, None)
-        return self._conjugate(
-            hyper, state._replace(upper=self._first_upper(hyper, state)), along, active
-        )
+        state = state._replace(upper=self._first_upper(hyper, state))
+
+        def is_widened(carry: tuple[Any, SharedAxesState]) -> jax.Array:
+            passes, state = carry
+            is_group = active[:, None] & (along.counts >= _GROUP_ROWS)
+            is_wide = is_group & (along.counts > _WIDENED * along.scatters * state.precisions)
+            return (passes < FIRST_PASSES) & is_wide.any()
+
+        def refined(carry: tuple[Any, SharedAxesState]) -> tuple[Any, SharedAxesState]:
+            return carry[0] + 1, self._conjugate(hyper, carry[1], along, active)
+
+        return jax.lax.while_loop(is_widened, refined, refined((0, state)))[1]
 
     def expect(
         self, hyper: Hyper, state: SharedAxesState, log_weights: jax.Array, rows: Rows
     ) -> Expectation:
-        return self.row_pass.expect(self._quadratics(hyper, state, log_weights), rows)
+        return self.row_pass.expect(self._quadratics(state, log_weights), rows)
 
     def update(
         self,
@@ -101,7 +118,7 @@ class SharedUpdates(ABC):
         statistics = expectation.statistics
         if self.learns_axes:
             # With learned axes the prior on the means is spherical, so it does not depend on them.
-            scatters = _rounded_scatters(hyper, statistics) + self._prior_scatters(state)
+            scatters = statistics.scatters + self._prior_scatters(state)
             scatters += statistics.counts[:, None, None] * algebra.outer(
                 statistics.means - state.means
             )
@@ -127,16 +144,10 @@ class SharedUpdates(ABC):
         """Return what the prior adds to the scatters in the update of the axes."""
         return 0.0
 
-    def _quadratics(
-        self, hyper: Hyper, state: SharedAxesState, log_weights: jax.Array
-    ) -> Quadratics:
+    def _quadratics(self, state: SharedAxesState, log_weights: jax.Array) -> Quadratics:
         precisions = algebra.from_axes(state.precisions, state.axes)
         peaks = self._log_precisions(state) - np.log(2 * np.pi) - state.precisions * state.spreads
-        constants = (
-            log_weights
-            + (peaks.sum(axis=1) - rounding_distance(precisions, hyper.rounding_variance)) / 2
-        )
-        return Quadratics(constants, state.means, precisions)
+        return Quadratics(log_weights + peaks.sum(axis=1) / 2, state.means, precisions)
 
 
 @dataclass(frozen=True)
@@ -166,8 +177,7 @@ class ModeUpdates(SharedUpdates):
     def score(
         self, hyper: Hyper, state: SharedAxesState, log_weights: jax.Array, rows: Rows
     ) -> tuple[jax.Array, jax.Array]:
-        unrounded = hyper._replace(rounding_variance=jnp.zeros_like(hyper.rounding_variance))
-        return self.row_pass.score(self._quadratics(unrounded, state, log_weights), rows)
+        return self.row_pass.score(self._quadratics(state, log_weights), rows)
 
     def statistics(self, state: SharedAxesState, counts: jax.Array) -> SufficientStatistics:
         scatters = algebra.from_axes(counts[:, None] / state.precisions, state.axes)
@@ -287,15 +297,8 @@ def rate_shape(prior: RichardsonGreenValues, active: jax.Array) -> jax.Array:
     return prior.rate_shape + prior.shape * active.sum()
 
 
-def _rounded_scatters(hyper: Hyper, statistics: SufficientStatistics) -> jax.Array:
-    """Return the scatters with each row's rounding variance added, (slots, d, d)."""
-    return statistics.scatters + statistics.counts[:, None, None] * jnp.diag(
-        hyper.rounding_variance
-    )
-
-
 def _projected(hyper: Hyper, statistics: SufficientStatistics, axes: jax.Array) -> Projection:
-    scatters = algebra.diagonal(algebra.in_axes(_rounded_scatters(hyper, statistics), axes))
+    scatters = algebra.diagonal(algebra.in_axes(statistics.scatters, axes))
     gaps = along_axes(statistics.means - hyper.prior.mean, axes)
     return Projection(
         statistics.counts[:, None], statistics.means, gaps, jnp.maximum(scatters, 0.0)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
 
-from mixpyro._numerics.algebra import outer, product
+from mixpyro._numerics.algebra import outer
 from mixpyro._numerics.statistics import SufficientStatistics
 from mixpyro._numerics.stream import Stream
 from mixpyro.data.wording import counted
@@ -36,10 +36,11 @@ def gibbs_updates(data: Data, hyper: Hyperparameters, axes: np.ndarray) -> Condi
     rows = rows if learned else axes.T @ rows
     return Conditioned(
         UnderZhang(learned) if isinstance(prior, ZhangValues) else UnderRichardsonGreen(learned),
-        AxisHyper(table.centre, data._rounding_variance, prior),
+        AxisHyper(table.centre, prior),
         first_frame(data, axes, prior.mean, variances / 100),
         AxisComponents(np.zeros(table.d), variances / 100, np.ones(1)),
         rows,
+        data._rounding.variances(table.values).T,
         np.sqrt(variances),
         _cautions(data),
     )
@@ -47,7 +48,9 @@ def gibbs_updates(data: Data, hyper: Hyperparameters, axes: np.ndarray) -> Condi
 
 def _cautions(data: Data) -> tuple[str, ...]:
     table = data._table
-    if data._resolution.any() or not (repeats := table.n - len(np.unique(table.values, axis=0))):
+    if data._rounding.widths.any() or not (
+        repeats := table.n - len(np.unique(table.values, axis=0))
+    ):
         return ()
     return (
         f"The data hold {counted(repeats, 'duplicate row')}. Under this prior a component can "
@@ -74,18 +77,14 @@ class _SharedAxes(AlongAxes):
         axes = jnp.broadcast_to(frame.axes, found["covariances"].shape)
         return found | {"axes": axes, "scales": jnp.sqrt(components.variances)}
 
-    def _squares_about(
-        self, frame: AxisFrame, statistics: SufficientStatistics, means: jax.Array
-    ) -> jax.Array:
+    def _squares_about(self, statistics: SufficientStatistics, means: jax.Array) -> jax.Array:
         return (
-            self.squares(frame, statistics)
-            + statistics.counts[:, None] * (statistics.means - means) ** 2
+            self.squares(statistics) + statistics.counts[:, None] * (statistics.means - means) ** 2
         )
 
     def _turned(
         self,
         stream: Stream,
-        hyper: AxisHyper,
         frame: AxisFrame,
         statistics: SufficientStatistics,
         components: AxisComponents,
@@ -95,15 +94,11 @@ class _SharedAxes(AlongAxes):
         """Update learned axes by a random rotation, with the means fixed in the table's columns."""
         if not self.learned:
             return frame, components
-        rounding_variance = product(frame.axes.T * hyper.rounding_variance, frame.axes)
-        per_row = outer(statistics.means - components.means) + rounding_variance
+        per_row = outer(statistics.means - components.means)
         scatters = statistics.scatters + statistics.counts[:, None, None] * per_row + from_prior
         precisions = jnp.where(active[:, None], 1 / components.variances, 0.0)
         rotation = random_rotation(stream, energies_of(scatters, precisions))
-        axes = frame.axes @ rotation
-        frame = AxisFrame(
-            axes, frame.centre @ rotation, hyper.rounding_variance @ axes**2, frame.rates
-        )
+        frame = AxisFrame(frame.axes @ rotation, frame.centre @ rotation, frame.rates)
         return frame, components._replace(means=components.means @ rotation)
 
 
@@ -125,7 +120,7 @@ class UnderRichardsonGreen(_SharedAxes):
     ) -> tuple[Any, Any]:
         """Return the precisions' gamma posterior under a flat prior on the means."""
         shapes = hyper.prior.shape + jnp.maximum(statistics.counts[:, None] - 1, 0) / 2
-        return shapes, frame.rates + self.squares(frame, statistics) / 2
+        return shapes, frame.rates + self.squares(statistics) / 2
 
     def draw(
         self,
@@ -140,13 +135,13 @@ class UnderRichardsonGreen(_SharedAxes):
         components = self.with_new_means(stream, hyper, frame, statistics, components)
         precisions = stream.gamma(
             prior.shape + statistics.counts[:, None] / 2,
-            frame.rates + self._squares_about(frame, statistics, components.means) / 2,
+            frame.rates + self._squares_about(statistics, components.means) / 2,
         )
         total = jnp.where(active[:, None], precisions, 0.0).sum(axis=0)
         rates = stream.gamma(prior.rate_shape + active.sum() * prior.shape, prior.rate_rate + total)
         frame = frame._replace(rates=jnp.maximum(rates, _VARIANCE_FLOOR / prior.rate_rate))
         components = components._replace(variances=1 / precisions)
-        return self._turned(stream, hyper, frame, statistics, components, active)
+        return self._turned(stream, frame, statistics, components, active)
 
 
 @dataclass(frozen=True)
@@ -184,7 +179,7 @@ class UnderZhang(_SharedAxes):
         """
         spare, squares = (
             jnp.maximum(statistics.counts[:, None] - 1, 0),
-            self.squares(frame, statistics),
+            self.squares(statistics),
         )
         has_variance = (spare >= 1) & (squares > 0)
         guess = jnp.where(has_variance, squares / spare, 0.25 / hyper.prior.variances)
@@ -209,7 +204,7 @@ class UnderZhang(_SharedAxes):
         noise = prior.spread * jnp.sqrt(share) * stream.normal(means.shape)
         gaps = share * (means - frame.centre) + noise
         rates = stream.gamma((prior.dof + 1) / 2, prior.variances + 1 / variances)
-        squares = self._squares_about(frame, statistics, means) + shrinkages * gaps**2
+        squares = self._squares_about(statistics, means) + shrinkages * gaps**2
         variances = 1 / stream.gamma((prior.dof + counts + 1) / 2, rates + squares / 2)
         floor = _VARIANCE_FLOOR * jnp.minimum(prior.variances, 1 / prior.variances)
         variances = jnp.maximum(variances, floor)
@@ -218,7 +213,7 @@ class UnderZhang(_SharedAxes):
 
         components = AxisComponents(means, variances, shrinkages)
         from_prior = shrinkages[..., None] * outer(gaps)
-        return self._turned(stream, hyper, frame, statistics, components, active, from_prior)
+        return self._turned(stream, frame, statistics, components, active, from_prior)
 
     def _with_new_empties(
         self, stream: Stream, hyper: AxisHyper, empty: jax.Array, components: AxisComponents

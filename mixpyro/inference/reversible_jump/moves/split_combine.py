@@ -36,7 +36,7 @@ def split_or_combine(stream: Stream, target: Target, chain: Chain, x: jax.Array)
     share = jnp.where(grows, stream.uniform(), jnp.exp(log_weights[0] - log_weight))
     log_weights = log_weight + jnp.log(jnp.array([share, 1 - share, 1.0]))
     components, log_stretch = target.conditionals.match_moments(
-        stream, target.hyper, components, share, grows
+        stream, target.hyper, chain.shared, components, share, grows
     )
 
     members = (chain.labels == first) | (chain.labels == second)

@@ -52,7 +52,7 @@ def split_or_merge(stream: Stream, target: Target, chain: Chain, x: jax.Array, g
     grows, first, second, groups, log_reverse_ratio = proposal
     members, k = groups[0] | groups[1], chain.k - ~grows
     weights = jnp.array([*groups, members], dtype=float)
-    statistics = statistics_of(target, x, weights)
+    statistics = statistics_of(target, chain.shared, x, weights)
     components, evidence = target.conditionals.evidence(
         stream,
         target.hyper,
@@ -122,7 +122,7 @@ def _fitted_log_odds(
     def em_step(_: Any, log_odds: jax.Array) -> jax.Array:
         share = jax.nn.sigmoid(log_odds)
         weights = jnp.where(members, jnp.array([share, 1 - share]), 0.0)
-        statistics = statistics_of(target, x, weights)
+        statistics = statistics_of(target, shared, x, weights)
         fitted = conditionals.estimate(target.hyper, shared, statistics)
         joint = jnp.log(statistics.counts)[:, None] + target.log_densities(shared, fitted, x)
         return anchored(joint[0] - joint[1])

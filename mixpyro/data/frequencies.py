@@ -1,0 +1,87 @@
+"""How often each value of a column occurs."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mixpyro.data.distinct_rows import KEPT_ROWS
+from mixpyro.data.scales import RESIDUE
+from mixpyro.data.table import Table
+
+# A value that holds this share of a piece's rows is expected 41 times among the draws, and comes up
+# fewer than 12 times with a probability of 3e-8.
+_FREQUENT, _DRAWS, _FEWEST_HITS = 0.01, 4096, 12
+
+
+class Frequencies(NamedTuple):
+    """The distinct values of one column in rising order, and the summed weight of each."""
+
+    values: np.ndarray
+    counts: np.ndarray
+
+
+def frequencies(table: Table) -> list[Frequencies]:
+    """Tabulate each column. A long table is represented by its sample of distinct rows.
+
+    That sample can miss a row that fills half the table, so frequent values are counted in all
+    rows, and their counts are then scaled to the sample's size.
+    """
+    values, weights = table.profile.distinct_rows
+    sampled = [_tabulated(column, weights) for column in values.T]
+    if len(values) < KEPT_ROWS:
+        return sampled
+    candidates = [
+        np.unique(np.concatenate(found))
+        for found in zip(*table.over_pieces(_candidates), strict=True)
+    ]
+    exact = [np.zeros(0)] * table.d
+    if any(map(len, candidates)):
+        pieces = table.over_pieces(_counts_of, candidates)
+        exact = [np.sum(counts, axis=0) for counts in zip(*pieces, strict=True)]
+    profile = table.profile
+    return [
+        _completed(sample, Frequencies(*frequent), total, [low, high])
+        for sample, *frequent, total, low, high in zip(
+            sampled, candidates, exact, profile.observed, profile.low, profile.high, strict=True
+        )
+    ]
+
+
+def _tabulated(column: np.ndarray, weights: np.ndarray) -> Frequencies:
+    """Tabulate a column, in which values that differ by floating-point residue are one."""
+    order = np.argsort(column)[: np.count_nonzero(~np.isnan(column))]
+    ordered = column[order]
+    first = np.flatnonzero(np.diff(ordered, prepend=-np.inf) > RESIDUE * np.abs(ordered))
+    return Frequencies(ordered[first], np.add.reduceat(weights[order], first))
+
+
+def _candidates(values: np.ndarray, weights: np.ndarray) -> list[np.ndarray]:
+    """Return for each column some values, among which are all that are frequent in this piece."""
+    drawn = values[np.random.default_rng(0).choice(len(values), _DRAWS, p=weights / weights.sum())]
+    found = (np.unique(column[~np.isnan(column)], return_counts=True) for column in drawn.T)
+    return [distinct[hits >= _FEWEST_HITS] for distinct, hits in found]
+
+
+def _counts_of(
+    values: np.ndarray, weights: np.ndarray, candidates: list[np.ndarray]
+) -> list[np.ndarray]:
+    def counts(column: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+        at = np.minimum(np.searchsorted(wanted, column), len(wanted) - 1)
+        return np.bincount(at, weights * (wanted[at] == column), len(wanted))
+
+    pairs = zip(values.T, candidates, strict=True)
+    return [counts(column, wanted) if len(wanted) else wanted for column, wanted in pairs]
+
+
+def _completed(
+    sample: Frequencies, exact: Frequencies, total: float, ends: list[float]
+) -> Frequencies:
+    """Return the sample's frequencies with the frequent values corrected, and with both ends."""
+    frequent, counts = (array[exact.counts >= _FREQUENT * total] for array in exact)
+    is_other = ~np.isin(sample.values, frequent)
+    fraction = (sample.counts[is_other].sum() + 1) / (total - counts.sum() + total / KEPT_ROWS)
+    unseen = np.setdiff1d(ends, np.append(sample.values, frequent))
+    return _tabulated(
+        np.concatenate([sample.values[is_other], frequent, unseen]),
+        np.concatenate([sample.counts[is_other], fraction * counts, np.ones(len(unseen))]),
+    )
