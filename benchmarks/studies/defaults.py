@@ -15,7 +15,6 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from sklearn.datasets import load_wine
 
 import mixpyro
 from benchmarks.studies.peers import Mclust, SklearnBIC, mclust_table
@@ -34,8 +33,6 @@ def tapered(d, least):
 
 @functools.cache
 def labelled(name):
-    if name == "wine":
-        return load_wine(return_X_y=True)
     if name == "thyroid":
         frame = pd.read_csv(io.StringIO(mclust_table(name)))
         return frame.iloc[:, 1:].to_numpy(), frame.iloc[:, 0].to_numpy()
@@ -61,7 +58,9 @@ TUNING = {
     "unequal": ring([150, 35, 15], 5, 3, [[1.5], [0.7], [0.25]] * tapered(3, 0.5), seed=2),
     "coarse": ring([100, 100], 4, 2, [1, 0.6], seed=3, rounding=1.0),
     "wide": ring([70, 50], 5, 13, tapered(13, 0.3), seed=4),
-    **tables("iris", "diabetes", "wine"),
+    "one cluster": ring([30], d=3, scales=tapered(3, 0.3), seed=5),
+    "small and narrow": ring([100, 15, 15], 6, 2, [[2], [0.05], [0.2]] * tapered(2, 0.5), seed=6),
+    "eight columns": ring([120, 30, 25], 6, 8, [[0.5], [1], [2]] * tapered(8, 0.4), seed=7),
 }
 REPORTED = {
     "one cluster, small": ring([50], d=2, scales=[1, 0.3], seed=10),
@@ -85,10 +84,15 @@ COSTLY = {
 
 
 @dataclasses.dataclass(frozen=True)
-class Scaled(priors.Conjugate):
-    """The default prior with its scale multiplied."""
+class Varied(priors.Hierarchical):
+    """The default prior with its scale, and the shape of its size factors, multiplied."""
 
     factor: float = 1.0
+    firmness: float = 1.0
+
+    def _sizes(self, *arguments):
+        sizes = super()._sizes(*arguments)
+        return sizes._replace(shape=self.firmness * sizes.shape)
 
     def _defaults(self, *arguments):
         default = super()._defaults(*arguments)
@@ -115,14 +119,15 @@ STUDIES = {
     "prior": (
         TUNING,
         {
-            "default": one_start(priors.Conjugate()),
-            "scale / 10": one_start(Scaled(factor=0.1)),
-            "scale / 3": one_start(Scaled(factor=1 / 3)),
-            "scale x 3": one_start(Scaled(factor=3.0)),
+            "default": one_start(priors.Hierarchical()),
+            "scale / 3": one_start(Varied(factor=1 / 3)),
+            "scale x 3": one_start(Varied(factor=3.0)),
+            "shape / 3": one_start(Varied(firmness=1 / 3)),
+            "shape x 3": one_start(Varied(firmness=3.0)),
+            "Conjugate": one_start(priors.Conjugate()),
             "no prior": one_start(None),
-            "Fraley and Raftery": one_start(priors.FraleyRaftery()),
         },
-        3,
+        20,
     ),
     "search": (
         TUNING,
@@ -133,9 +138,9 @@ STUDIES = {
             "tol 1e-3": five_structures(EM(tol=1e-3)),
             "tol 1e-7": five_structures(EM(tol=1e-7)),
         },
-        2,
+        20,
     ),
-    "peers": (REPORTED, PEERS, 8),
+    "peers": (REPORTED, PEERS, 20),
     "costly": (COSTLY, PEERS, 2),
 }
 
