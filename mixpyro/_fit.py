@@ -67,6 +67,7 @@ def fit(
         table, run = table.on(executor), dataclasses.replace(run, executor=None)  # type: ignore[attr-defined]
     _refuse_unusable_input(model, backend, table)
     notices = checks.check_fittable(table, min(model._k_prior), max(model._k_prior))
+    notices += (*model._notices(table),)
     with jax.enable_x64(True):
         _refuse_unsupported_pair(model, backend, table)
         try:

@@ -20,6 +20,7 @@ from mixpyro._names import MODELS, public
 from mixpyro.data.files.columns import matching_names, measurements
 from mixpyro.models.base import Model
 from mixpyro.models.counts import checked_k
+from mixpyro.results.adequacy import model_cautions
 from mixpyro.results.fit import Fit
 
 _COUNTS = re.compile(r"\s*([0-9]{1,18})\s*(?:(?:-|:|\.\.)\s*([0-9]{1,18})\s*)?")
@@ -51,7 +52,7 @@ def run(options: Namespace) -> None:
         write_report(result, options.report, options.file, source.notes)
     tell("note", source.notes)
     if options.json:
-        tell("warning", result.warnings)
+        tell("warning", [*result.warnings, *model_cautions(result._record)])
     print(json.dumps(_as_json(result, source), indent=2) if options.json else result.summary())
 
 
@@ -68,8 +69,7 @@ def _model(options: Namespace) -> Model:
         given["covariance"] = names[0] if len(names) == 1 else names
     if options.df is not None:
         given["df"] = options.df
-    if options.noise:
-        given["noise"] = True
+    given |= {flag: True for flag in ("noise", "standardize") if getattr(options, flag)}
     if foreign := sorted(given.keys() - _fields(options.model)):
         owners = " or ".join(name for name in MODELS if foreign[0] in _fields(name))
         raise InputError(f"--{foreign[0]} is for --model {owners}, not {options.model}.")
@@ -159,4 +159,5 @@ def _as_json(result: Fit, source: Source) -> dict[str, Any]:
     # JSON has no NaN, so a score that does not exist is null.
     selection = result.selection.replace([np.inf, -np.inf], np.nan)
     found["selection"] = selection.astype(object).where(selection.notna(), None).to_dict("records")
-    return found | {"warnings": [str(warning) for warning in result.warnings]}
+    found["warnings"] = [str(warning) for warning in result.warnings]
+    return found | {"cautions": model_cautions(result._record)}

@@ -63,11 +63,16 @@ def _add_fit_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--prior",
         metavar="P",
-        help="conjugate or fraley-raftery (gaussian, student); normal-gamma or arnaud "
-        "(multi-scale); richardson-green or zhang (shared-axes); by default the first of each; or "
-        "none for maximum likelihood",
+        help="hierarchical, conjugate or fraley-raftery (gaussian, student); hierarchical-gamma, "
+        "normal-gamma or arnaud (multi-scale); richardson-green or zhang (shared-axes); by default "
+        "the first of each; or none for maximum likelihood",
     )
     add("--noise", action="store_true", help="add a uniform component for stray rows (Gaussian)")
+    add(
+        "--standardize",
+        action="store_true",
+        help="find the axes in columns divided by their spreads (multi-scale, shared-axes)",
+    )
     add("--seed", metavar="S", type=int, default=0, help="the random seed (default: 0)")
 
     add = parser.add_argument_group("data").add_argument

@@ -60,10 +60,16 @@ def usable_cores() -> int:
 
 def total_of(function: BlockFunction, arguments: Any, rows: LocalRows) -> Any:
     """Make a pass over local rows in float64, from any thread or process."""
-    # Bound methods compare their owners by identity, so each unpickled one would compile anew.
-    parts = (function.__func__, function.__self__) if inspect.ismethod(function) else (function,)
     with jax.enable_x64(True):
-        return jax.tree.map(np.asarray, _compiled_total(parts, arguments, rows))
+        return jax.tree.map(np.asarray, _compiled_total(comparable(function), arguments, rows))
+
+
+def comparable(function: BlockFunction) -> tuple:
+    """Return a function followed by its owner, if it is a method.
+
+    Bound methods compare their owners by identity, so each unpickled one would compile anew.
+    """
+    return (function.__func__, function.__self__) if inspect.ismethod(function) else (function,)
 
 
 @partial(unsplit_jit, static_argnums=0)

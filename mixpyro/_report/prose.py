@@ -19,6 +19,8 @@ _NOTABLE = 0.3  # standard deviations between a component's centre and the next 
 
 def headline(record: Record) -> str:
     rows = counted(record.table.n, "row")
+    if not record.is_settled:
+        return f"No answer yet for the {rows}: the fit did not converge"
     if len(record.model._k_prior) == 1:
         return f"The {rows}, described as {counted(record.k, 'group')}"
     if record.k == 1:
@@ -28,6 +30,8 @@ def headline(record: Record) -> str:
 
 def caveat(record: Record) -> str:
     """Return a caveat if the headline's number of groups is in doubt, or else an empty string."""
+    if not record.is_settled:
+        return "What follows is where the computation stood when it stopped, and may change."
     candidates, score = scores.ranked(record), scores.score_column(record)
     rivals = candidates[candidates["k"] != record.k]
     if not len(rivals):

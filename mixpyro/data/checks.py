@@ -4,10 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mixpyro._errors import DataWarning, InputError
+from mixpyro._errors import DataWarning, InputError, MixpyroWarning
 from mixpyro._numerics.arrays import empty_rows
 from mixpyro.data import limits
 from mixpyro.data.collinearity import weakest_direction
+from mixpyro.data.piles import on_piles
 from mixpyro.data.scales import RESIDUE
 from mixpyro.data.table import Table
 from mixpyro.data.wording import columns_are, counted, listed, quoted
@@ -16,7 +17,6 @@ _FEWEST_ROWS = 3
 _FEWEST_ROW_NUMBERS = 10
 _COLLINEAR = 1e-9
 _NEARLY_COLLINEAR = 1e-5
-_UNLIKE_UNITS = 1e6
 _LEAVE_OUT = "(on the command line, with --columns)"
 
 
@@ -40,12 +40,12 @@ def refuse_missing(table: Table, method: str) -> None:
     )
 
 
-def check_fittable(table: Table, smallest_k: int, largest_k: int) -> tuple[DataWarning, ...]:
+def check_fittable(table: Table, smallest_k: int, largest_k: int) -> tuple[MixpyroWarning, ...]:
     """Raise an error for a table that no mixture fits, and otherwise return any warnings."""
     limits.check_fit_size(0 if table.is_distributed else table.n, table.d, largest_k)
     _refuse_few_rows(table, smallest_k)
     _refuse_flat_columns(table)
-    notices = (*_on_collinearity(table), *_on_rows(table), *_on_columns(table))
+    notices = (*_on_collinearity(table), *_on_rows(table), *_on_columns(table), *on_piles(table))
     return tuple(DataWarning(notice) for notice in notices)
 
 
@@ -141,15 +141,6 @@ def _on_columns(table: Table) -> Iterator[str]:
         yield (
             f"{columns_are(_names(table, is_tied), 'holds', 'hold')} one value in more than half "
             "of the rows. A component may describe that value rather than a group."
-        )
-    spreads = table.profile.high - table.profile.low
-    spreads = np.where(table.robust_scales > 0, table.robust_scales, spreads)
-    if spreads.max() > _UNLIKE_UNITS * spreads.min():
-        wide, narrow = (quoted(table.columns[at]) for at in (spreads.argmax(), spreads.argmin()))
-        yield (
-            f"Column {wide} spreads {spreads.max() / spreads.min():.0e} times as widely as "
-            f"{narrow}. Spherical covariances, and axes that mix the columns, depend on the "
-            "units: consider rescaling."
         )
     if table.d > 1 and not table.is_distributed and table.n >= _FEWEST_ROW_NUMBERS:
         for at in np.flatnonzero(table.profile.high - table.profile.low == table.n - 1):

@@ -18,7 +18,9 @@ _FEWEST_REPEATS, _LEAST_SHARE = 3, 5e-4
 _MANY_VALUES = 8
 # A density is estimated from no fewer rows than a quarter of this.
 _FEWEST_ROWS = 16
-_APART = 2.5
+# A grid is at least this many repeated values, and is finer or coarser by at least this factor.
+_GRID_VALUES, _APART = 3, 2.5
+# Distances on a grid and counts tie exactly, and floating-point error must not decide between them.
 _NEARLY = 1 + 1e-6
 
 
@@ -40,6 +42,10 @@ class Rounding(NamedTuple):
     def less(self, centre: np.ndarray) -> "Rounding":
         """Return the widths of rows from which ``centre`` has been subtracted."""
         return self._replace(edges=self.edges - centre[:, None])
+
+    def divided(self, scales: np.ndarray) -> "Rounding":
+        """Return the widths of rows whose columns have been divided by ``scales``."""
+        return Rounding(self.resolution / scales, *(steps / scales[:, None] for steps in self[1:]))
 
     def variances(self, rows: Any, xp: Any = np) -> Any:
         """Return the rounding variance of each cell of (n, d) rows, in NumPy or in JAX."""
@@ -74,6 +80,8 @@ def _step_function(column: Frequencies, least: float) -> tuple[float, np.ndarray
     is_plain |= (np.append(counts[1:], 0.0) >= counts / 2) & (above <= least * _NEARLY)
     for at in np.flatnonzero(is_repeated & ~is_plain):
         widths[at] = max(_width(column, at), least)
+    repeated = Frequencies(values[is_repeated], counts[is_repeated])
+    widths[is_repeated] = _with_strays_widened(repeated, widths[is_repeated])
 
     # In a nearly constant column, the gap to a rare value says nothing about rounding.
     variance = mean_and_covariance(values[:, None], counts)[1].item()
@@ -86,7 +94,7 @@ def _step_function(column: Frequencies, least: float) -> tuple[float, np.ndarray
     return shrink * medians(widths[:, None], counts).item(), edges, shrink * steps
 
 
-def _width(column: Frequencies, at: int) -> float:
+def _width(column: Frequencies, at: Any) -> float:
     """Return the width of a repeated value, from the rows around it."""
     around = _Surroundings(column, at)
     repeats = min(column.counts[at], around.total)
@@ -106,13 +114,24 @@ def _width(column: Frequencies, at: int) -> float:
             return spread
         width = step
 
-    # A code such as -999 lies far from a grid, and takes the step of that grid.
-    rest = Frequencies(*(np.delete(array, at) for array in column))
-    if len(rest.values) < 2:
-        return width
-    beyond = _Surroundings(rest, np.abs(rest.values - column.values[at]).argmin())
-    grid_step = beyond.radius(min(rows, beyond.total) / 4)
-    return grid_step if width > _APART * _NEARLY * grid_step else width
+    # A code such as -999 lies far from a finer grid, and takes the step of that grid.
+    beyond = _Surroundings(column, around.heaviest_within(width))
+    finer = beyond.distances[(beyond.distances * _APART * _NEARLY < width) & (beyond.counts >= 2)]
+    return finer[0] if len(finer) >= _GRID_VALUES else width
+
+
+def _with_strays_widened(column: Frequencies, widths: np.ndarray) -> np.ndarray:
+    """Give a value its neighbour's much larger width, if that reaches it.
+
+    An imputed mean may lie just beside a point of the grid, and neither of the two is that precise.
+    """
+    values, counts = column
+    widened = widths.copy()
+    for own, other in (np.s_[1:], np.s_[:-1]), (np.s_[:-1], np.s_[1:]):
+        reaches = widths[other] * _NEARLY >= np.maximum(np.diff(values), _APART * widths[own])
+        reaches &= 4 * _NEARLY * counts[other] >= counts[own]
+        widened[own] = np.maximum(widened[own], reaches * widths[other])
+    return widened
 
 
 class _Surroundings:
@@ -120,7 +139,7 @@ class _Surroundings:
 
     def __init__(self, column: Frequencies, at: Any) -> None:
         distances = np.abs(column.values - column.values[at])
-        order = np.argsort(distances, kind="stable")[1:]
+        self._order = order = np.argsort(distances, kind="stable")[1:]
         self.distances, self.counts = distances[order], column.counts[order]
         self._cumulative = np.append(0.0, np.cumsum(self.counts))
         self.total = self._cumulative[-1]
@@ -132,7 +151,12 @@ class _Surroundings:
         ]
 
     def has_many_values(self, radius: float) -> bool:
-        return np.searchsorted(self.distances, radius * _NEARLY) >= _MANY_VALUES
+        return int(np.searchsorted(self.distances, radius * _NEARLY)) >= _MANY_VALUES
+
+    def heaviest_within(self, radius: float) -> Any:
+        """Return the position in the column of the most frequent other value within ``radius``."""
+        near = self.distances <= radius * _NEARLY
+        return self._order[near][self.counts[near] * _NEARLY >= self.counts[near].max()].min()
 
     def plateau(self, radius: float) -> float:
         """Return how far the mean density of rows stays above half of that within ``radius``."""

@@ -12,6 +12,7 @@ from mixpyro.families.axes import AXES_AND_SCALES
 from mixpyro.families.elliptical import EllipticalFamily
 from mixpyro.families.structured import DEFAULT_PRIOR, StructuredModel
 from mixpyro.models.data import Data
+from mixpyro.models.family import Assumptions
 from mixpyro.models.parameters import LOCATION_AND_SCALE, Parameter, Parameters
 from mixpyro.models.partition import Partition
 from mixpyro.models.priors.gaussian import Conjugate, FraleyRaftery, Hierarchical, Hyperparameters
@@ -168,6 +169,10 @@ class GaussianFamily(EllipticalFamily):
                 "prior; use covariance VVV, VVI, VII or V"
             )
         return gibbs_updates(data, hyper)
+
+    @property
+    def _assumes(self) -> Assumptions:
+        return Assumptions(self.structure, is_normal=True)
 
     def _reported_hyperparameters(self, hyper: Hyperparameters) -> dict[str, Any]:
         return {name: getattr(hyper, name) for name in ("mean", "shrinkage", "dof", "scale")}

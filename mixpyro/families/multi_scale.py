@@ -1,19 +1,21 @@
 """Mixtures whose components have a tail weight of their own along each axis."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from scipy.special import betaln, gammaincinv
 
-from mixpyro._errors import InputError
+from mixpyro import _arguments as arguments
+from mixpyro._errors import InputError, MixpyroWarning
 from mixpyro._numerics.arrays import principal_axes_and_scales, quasi_random
 from mixpyro.data.table import Table
 from mixpyro.families.axes import AXES_AND_SCALES, mean_axes
+from mixpyro.families.standardized import Standardized, on_unlike_spreads
 from mixpyro.models.base import Model
 from mixpyro.models.data import Data
-from mixpyro.models.family import Family
+from mixpyro.models.family import Assumptions, Family
 from mixpyro.models.parameters import LOCATION_AND_SCALE, Parameter, Parameters
 from mixpyro.models.partition import Partition
 from mixpyro.models.priors.multi_scale import (
@@ -22,6 +24,7 @@ from mixpyro.models.priors.multi_scale import (
     Hyperparameters,
     NormalGamma,
 )
+from mixpyro.models.structures import Structure
 
 # The axes mix the columns, so if their spreads differ by more, rounding loses the narrow one.
 _LARGEST_SPREAD_RATIO = 1e7
@@ -51,6 +54,11 @@ class MultiScaleMixture(Model):
     resolution : "auto", float or array of shape (d,)
         Each column's rounding step, which keeps tied values from attracting a component.
         ``"auto"`` detects one for each value, but means 0 under ``Arnaud`` or no prior.
+    standardize : bool
+        Whether the axes live in columns that are divided by their robust spreads, which makes the
+        fit free of the columns' units. Means, covariances and densities stay in those units, and so
+        do ``resolution`` and the prior's ``mean``. Axes, scales and the prior's other arguments
+        refer to the divided columns, and ``fit.parameters["column_scales"]`` holds the divisors.
 
     Examples
     --------
@@ -64,17 +72,28 @@ class MultiScaleMixture(Model):
     prior: NormalGamma | Arnaud | None = HierarchicalGamma()
     concentration: Any = 0.001
     resolution: Any = "auto"
+    standardize: bool = False
 
     _title = "Multiple-scale mixture"
     _priors = (HierarchicalGamma, NormalGamma, Arnaud)
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        arguments.settle(self, standardize=arguments.flag("standardize", self.standardize))
+
+    def _notices(self, table: Table) -> Iterator[MixpyroWarning]:
+        yield from super()._notices(table)
+        yield from () if self.standardize else on_unlike_spreads(table)
+
     def _structures(self, table: Table, search: bool) -> tuple[str, ...]:
-        _refuse_unlike_columns(table)
+        if not self.standardize:
+            _refuse_unlike_columns(table)
         _refuse_wide_table(table.d, max(self._k_prior))
         return ("multi-scale",)
 
-    def _family(self, structure: str) -> "MultiScaleFamily":
-        return MultiScaleFamily(self.prior is not None and self.prior._has_unit_rate, self.prior)
+    def _family(self, structure: str) -> Family:
+        family = MultiScaleFamily(self.prior is not None and self.prior._has_unit_rate, self.prior)
+        return Standardized(family) if self.standardize else family
 
     def _structure_in_words(self, structure: str) -> str:
         return "its own axes for each component, with a scale and a tail weight along each"
@@ -180,8 +199,13 @@ class MultiScaleFamily(Family):
 
         return MultiScalePosterior(data, hyper, self.has_unit_rate)
 
+    @property
+    def _assumes(self) -> Assumptions:
+        return Assumptions(Structure.named("VVV"), is_normal=False)
+
     def _reported_hyperparameters(self, hyper: Hyperparameters) -> dict[str, Any]:
-        return {name: value for name, value in hyper._asdict().items() if name != "sizes"}
+        names = "mean", "shrinkage", "shape", "rate", "tail_shape", "tail_rate"
+        return {name: getattr(hyper, name) for name in names}
 
     def _summary_rows(self, parameters: Parameters) -> dict[str, np.ndarray]:
         return {"tail d.f.": 2 * parameters["tail_weights"].min(axis=-1)}
@@ -202,7 +226,7 @@ def _refuse_unlike_columns(table: Table) -> None:
         raise InputError(
             f"Column {wide!r} spreads {ratio:.0e} times as widely as column {narrow!r}. The axes "
             "of a MultiScaleMixture mix the columns, so rescale them to like sizes, or use "
-            "GaussianMixture."
+            "standardize=True or GaussianMixture."
         )
 
 

@@ -1,22 +1,25 @@
 """Gaussian mixtures whose components share their principal axes (Zhang et al. 2004)."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from mixpyro import _arguments as arguments
-from mixpyro._errors import InputError
+from mixpyro._errors import InputError, MixpyroWarning
 from mixpyro.data.table import Table
 from mixpyro.data.wording import quoted
 from mixpyro.families.axes import AXES_AND_SCALES
 from mixpyro.families.elliptical import EllipticalFamily
+from mixpyro.families.standardized import Standardized, on_unlike_spreads
 from mixpyro.models.base import Model
 from mixpyro.models.data import Data
+from mixpyro.models.family import Assumptions, Family
 from mixpyro.models.parameters import LOCATION_AND_SCALE, Parameter, Parameters
 from mixpyro.models.partition import Partition
 from mixpyro.models.priors.shared_axes import Hyperparameters, RichardsonGreen, Zhang, ZhangValues
+from mixpyro.models.structures import Structure
 
 _AXES_IN_WORDS = {
     "learned": "shared axes, learned from the clusters",
@@ -52,6 +55,11 @@ class SharedAxesMixture(Model):
     resolution : "auto", float or array of shape (d,)
         Each column's rounding step, which keeps tied values from attracting a component.
         ``"auto"`` detects one for each value, but means 0 under ``Zhang`` or no prior.
+    standardize : bool
+        Whether the axes live in columns that are divided by their robust spreads, which makes the
+        fit free of the columns' units. Means, covariances and densities stay in those units, and so
+        do ``resolution`` and the prior's ``mean``. Axes, scales and the prior's other arguments
+        refer to the divided columns, and ``fit.parameters["column_scales"]`` holds the divisors.
 
     Examples
     --------
@@ -66,6 +74,7 @@ class SharedAxesMixture(Model):
     prior: RichardsonGreen | Zhang | None = RichardsonGreen()
     concentration: Any = 1.0
     resolution: Any = "auto"
+    standardize: bool = False
 
     _title = "Shared-axes mixture"
     _priors = (RichardsonGreen, Zhang)
@@ -73,6 +82,12 @@ class SharedAxesMixture(Model):
     def __post_init__(self) -> None:
         super().__post_init__()
         arguments.settle(self, axes=_checked_axes(self.axes))
+        arguments.settle(self, standardize=arguments.flag("standardize", self.standardize))
+
+    def _notices(self, table: Table) -> Iterator[MixpyroWarning]:
+        yield from super()._notices(table)
+        if not self.standardize and self._structures(table, False)[0] in ("learned", "sample"):
+            yield from on_unlike_spreads(table)
 
     def _structures(self, table: Table, search: bool) -> tuple[str, ...]:
         if not isinstance(self.axes, str):
@@ -80,8 +95,9 @@ class SharedAxesMixture(Model):
         # With so few rows some direction has no spread at all, and an axis would settle on it.
         return ("columns" if len(table.distinct_rows.values) <= table.d else self.axes,)
 
-    def _family(self, structure: str) -> "SharedAxesFamily":
-        return SharedAxesFamily(structure, self.axes, self.prior)
+    def _family(self, structure: str) -> Family:
+        family = SharedAxesFamily(structure, self.axes, self.prior)
+        return Standardized(family) if self.standardize else family
 
     def _structure_in_words(self, structure: str) -> str:
         return _AXES_IN_WORDS[structure]
@@ -158,6 +174,10 @@ class SharedAxesFamily(EllipticalFamily):
 
         return gibbs_updates(data, hyper, self._axes(data._table))
 
+    @property
+    def _assumes(self) -> Assumptions:
+        return Assumptions(Structure.named("VVE"), is_normal=True)
+
     def _reported_hyperparameters(self, hyper: Hyperparameters) -> dict[str, Any]:
         return hyper.values._asdict()
 
@@ -215,7 +235,7 @@ def _refuse_unlike_units(table: Table) -> None:
             f"Column {quoted(table.columns[wide])} has a standard deviation of "
             f"{spreads[wide]:.3g} and column {quoted(table.columns[narrow])} one of "
             f"{spreads[narrow]:.3g}, too unlike to share rotated axes. Rescale the columns, or "
-            "use GaussianMixture, which does not depend on their units."
+            "use standardize=True or GaussianMixture, which do not depend on their units."
         )
 
 

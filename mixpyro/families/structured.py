@@ -1,15 +1,20 @@
 """The base of Gaussian and Student mixtures, which share their structures and their priors."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 from mixpyro import _arguments as arguments
+from mixpyro._errors import DataWarning, MixpyroWarning
+from mixpyro.data.standardized import column_scales
 from mixpyro.data.table import Table
+from mixpyro.data.wording import quoted
 from mixpyro.models import structures
 from mixpyro.models.base import Model
 from mixpyro.models.priors.gaussian import Conjugate, FraleyRaftery, Hierarchical
 
 DEFAULT_PRIOR = Hierarchical()
+_UNLIKE_UNITS = 1e6
 
 
 class StructuredModel(Model):
@@ -20,6 +25,19 @@ class StructuredModel(Model):
     def __post_init__(self) -> None:
         super().__post_init__()
         arguments.settle(self, covariance=structures.checked_covariance(self.covariance))
+
+    def _notices(self, table: Table) -> Iterator[MixpyroWarning]:
+        yield from super()._notices(table)
+        spreads = column_scales(table)
+        if (ratio := spreads.max() / spreads.min()) > _UNLIKE_UNITS:
+            wide, narrow = (
+                quoted(table.columns[at]) for at in (spreads.argmax(), spreads.argmin())
+            )
+            yield DataWarning(
+                f"Column {wide} spreads {ratio:.0e} times as widely as {narrow}. Spherical "
+                "covariances, and axes that mix the columns, depend on the units: consider "
+                "rescaling."
+            )
 
     def _with_first_defaults(self, saved: Model) -> Model:
         # A prior that the caller wrote out is another object, and is never replaced.

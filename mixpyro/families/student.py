@@ -13,6 +13,7 @@ from mixpyro.families.elliptical import EllipticalFamily, whitened
 from mixpyro.families.gaussian import GaussianFamily
 from mixpyro.families.structured import DEFAULT_PRIOR, StructuredModel
 from mixpyro.models.data import Data
+from mixpyro.models.family import Assumptions
 from mixpyro.models.parameters import Parameter, Parameters
 from mixpyro.models.partition import Partition
 from mixpyro.models.priors.gaussian import Conjugate, FraleyRaftery, Hierarchical
@@ -153,6 +154,10 @@ class StudentFamily(EllipticalFamily):
 
         normal = self.normal.variational_updates(data, hyper.normal, slots)
         return normal if isinstance(normal, str) else StudentPosterior(normal, self.df)
+
+    @property
+    def _assumes(self) -> Assumptions:
+        return Assumptions(self.normal.structure, is_normal=False)
 
     def _reported_hyperparameters(self, hyper: Hyperparameters) -> dict[str, Any]:
         of_df = {} if self.df else {"df_shape": hyper.df_shape, "df_rate": hyper.df_rate}

@@ -37,6 +37,12 @@ def choose(
     """
     scores = np.asarray(log_evidence, dtype=float) + _log_priors(cells)
     scores = np.where(eligible & np.isfinite(scores), scores, -np.inf)
+    if cells[int(scores.argmax())][1] == 1 and (twins := _equivalent_to_simpler(cells, scores)):
+        scores[twins] = -np.inf
+        statuses = enumerate(columns["status"])
+        columns = columns | {
+            "status": ["equivalent" if at in twins else own for at, own in statuses]
+        }
     position = int(np.argmax(scores >= scores.max() - _TIE))
     core = identities(cells) | {
         "n_parameters": parameter_counts(cells),
@@ -84,6 +90,18 @@ def identities(cells: Sequence[Cell]) -> dict[str, Any]:
 
 def parameter_counts(cells: Sequence[Cell]) -> list[int]:
     return [bound.n_parameters(k) for bound, k in cells]
+
+
+def _equivalent_to_simpler(cells: Sequence[Cell], scores: np.ndarray) -> list[int]:
+    """Return the cells at K = 1 that repeat another, whose structure is simpler at a larger K.
+
+    One component shares nothing, so structures with as many parameters differ only in their priors.
+    """
+    single = [at for at, (_, k) in enumerate(cells) if k == 1 and np.isfinite(scores[at])]
+    simplest: dict[int, int] = {}
+    for at in sorted(single, key=lambda at: cells[at][0].n_parameters(2)):
+        simplest.setdefault(cells[at][0].n_parameters(1), at)
+    return [at for at in single if at not in simplest.values()]
 
 
 def _log_priors(cells: Sequence[Cell]) -> np.ndarray:

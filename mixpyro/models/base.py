@@ -1,14 +1,14 @@
 """The base classes of mixture models and of their priors."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
 
 from mixpyro import _arguments as arguments
-from mixpyro._errors import InputError
+from mixpyro._errors import InputError, MixpyroWarning
 from mixpyro.data.table import Table
 from mixpyro.models.bound import BoundModel
 from mixpyro.models.counts import checked_k, k_probabilities
@@ -92,6 +92,15 @@ class Model(ABC):
     @property
     def _prior_in_words(self) -> str:
         return f"the {type(self.prior).__name__} prior"
+
+    def _notices(self, table: Table) -> Iterator[MixpyroWarning]:
+        """Yield warnings about this declaration, and about how it suits the table."""
+        is_own = self.concentration not in (None, type(self).concentration)
+        if self.prior is None and is_own and np.any(np.not_equal(self.concentration, 1)):
+            yield MixpyroWarning(
+                f"concentration={self.concentration!r} has no effect, because prior=None means "
+                "maximum likelihood for the weights too. Give a prior, or leave concentration out."
+            )
 
     def _with_first_defaults(self, saved: "Model") -> "Model":
         """Return what this declaration meant when ``saved`` was made, before a default changed."""

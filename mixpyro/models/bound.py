@@ -113,8 +113,7 @@ class BoundModel:
         }
 
     def offers(self, updates: str) -> bool:
-        """Return whether the family overrides the named method, such as ``"em_updates"``."""
-        return getattr(type(self.family), updates) is not getattr(Family, updates)
+        return self.family._offers(updates)
 
     def em_updates(self, k: int, slots: int) -> Any:
         return self.family.em_updates(self.data, self.hyper(k), k, slots)

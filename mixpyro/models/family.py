@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -10,9 +10,17 @@ from mixpyro._errors import InputError
 from mixpyro.models.data import Data
 from mixpyro.models.parameters import LOCATION_AND_SCALE, Parameter, Parameters
 from mixpyro.models.partition import Partition
+from mixpyro.models.structures import Structure
 
 if TYPE_CHECKING:
     from mixpyro.models.components import Components
+
+
+class Assumptions(NamedTuple):
+    """The form of a symmetric component."""
+
+    structure: Structure  # the Gaussian structure that shares the same parts
+    is_normal: bool
 
 
 class Family(ABC):
@@ -143,6 +151,15 @@ class Family(ABC):
 
     def gibbs_updates(self, data: Data, hyper: Any) -> Any:
         """Return the conditionals for reversible jump, or None, or a reason why there are none."""
+        return None
+
+    def _offers(self, updates: str) -> bool:
+        """Return whether the family overrides the named method, such as ``"em_updates"``."""
+        return getattr(type(self), updates) is not getattr(Family, updates)
+
+    @property
+    def _assumes(self) -> Assumptions | None:
+        """What the checks of a fit may hold a component's rows to, or None if that is unknown."""
         return None
 
     def _reported_hyperparameters(self, hyper: Any) -> dict[str, Any]:

@@ -9,6 +9,7 @@ from numpyro import distributions as dist
 from mixpyro.distributions.covariance import Covariance
 from mixpyro.distributions.orthogonal import UniformOrthogonal
 from mixpyro.distributions.pearson_vii import MultiScalePearsonVII
+from mixpyro.distributions.rescaled import in_units
 from mixpyro.distributions.sized import sized_means, sized_precision
 from mixpyro.models.components import Components
 from mixpyro.models.parameters import Parameters
@@ -30,7 +31,7 @@ def prior(hyper: Hyperparameters, components: Components, has_unit_rate: bool) -
         spread = Covariance.from_axes(axes, precisions**-0.5) / hyper.shrinkage
         penalty = hyper.rate * precisions.sum(axis=-1)
         centres = sized_means(hyper.mean, spread, hyper.sizes, penalty, components.size)
-        means = numpyro.sample("means", centres)
+        means = numpyro.sample("means", in_units(centres, hyper.column_scales))
     scales = (precisions * tails if has_unit_rate else precisions) ** -0.5
     return {
         "means": means,

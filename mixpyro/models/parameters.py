@@ -68,3 +68,15 @@ LOCATION_AND_SCALE = {
 def reported(declared: Mapping[str, Parameter]) -> dict[str, Parameter]:
     """Return every parameter that a fit holds for each component, given the declared ones."""
     return {"weights": Parameter(), **LOCATION_AND_SCALE, **declared}
+
+
+def rescaled(parameters: Parameters, factors: Any) -> Parameters:
+    """Return the parameters with their means and covariances in columns times ``factors``, (d,)."""
+    covariances = parameters["covariances"] * (factors[:, None] * factors)
+    return parameters | {"means": parameters["means"] * factors, "covariances": covariances}
+
+
+def in_table_units(standardized: Parameters, scales: Any) -> Parameters:
+    """Undo the division of the columns by ``scales``, and report those for each component."""
+    each = 0 * standardized["means"] + scales
+    return rescaled(standardized, scales) | {"column_scales": each}

@@ -8,6 +8,7 @@ from numpyro import distributions as dist
 from mixpyro.distributions.covariance import Covariance
 from mixpyro.distributions.elliptical import Normal
 from mixpyro.distributions.orthogonal import UniformOrthogonal
+from mixpyro.distributions.rescaled import in_units
 from mixpyro.models.components import Components
 from mixpyro.models.parameters import Parameters
 from mixpyro.models.priors.shared_axes import Hyperparameters, RichardsonGreenValues, ZhangValues
@@ -19,9 +20,11 @@ def prior(hyper: Hyperparameters, components: Components) -> Parameters:
     if axes is None:
         axes = numpyro.sample("shared_axes", UniformOrthogonal(len(values.mean)))
     if isinstance(values, ZhangValues):
-        means, precisions = zhang(values, axes, components)
+        of_means, precisions = zhang(values, axes, components)
     else:
-        means, precisions = richardson_green(values, axes, components)
+        of_means, precisions = richardson_green(values, axes, components)
+    with components:
+        means = numpyro.sample("means", in_units(of_means, hyper.column_scales))
     scales = precisions**-0.5
     covariances = Covariance.from_axes(axes, scales).matrix
     return {"means": means, "covariances": covariances, "axes": axes, "scales": scales}
@@ -29,24 +32,22 @@ def prior(hyper: Hyperparameters, components: Components) -> Parameters:
 
 def richardson_green(
     hyper: RichardsonGreenValues, axes: Any, components: Components
-) -> tuple[Any, Any]:
-    """Apply the prior of Richardson and Green (1997) along each axis."""
+) -> tuple[Normal, Any]:
+    """Return the means' prior and the sampled precisions of Richardson and Green (1997)."""
     rates = numpyro.sample("rates", dist.Gamma(hyper.rate_shape, hyper.rate_rate).to_event(1))
     with components:
         precisions = numpyro.sample("precisions", dist.Gamma(hyper.shape, rates).to_event(1))
-        spread = Covariance.from_axes(axes, hyper.spread)
-        return numpyro.sample("means", Normal(hyper.mean, spread)), precisions
+    return Normal(hyper.mean, Covariance.from_axes(axes, hyper.spread)), precisions
 
 
-def zhang(hyper: ZhangValues, axes: Any, components: Components) -> tuple[Any, Any]:
-    """Apply the hierarchical prior of Zhang et al. (2004, section 3)."""
+def zhang(hyper: ZhangValues, axes: Any, components: Components) -> tuple[Normal, Any]:
+    """Return the means' prior and the sampled precisions of Zhang et al. (2004, section 3)."""
     with components:
         centres = numpyro.sample("centres", dist.Normal(hyper.mean, hyper.spread).to_event(1))
         shrinkages = numpyro.sample("shrinkages", dist.Gamma(0.5, 0.5 / hyper.spread**2))
         rates = numpyro.sample("rates", dist.Gamma(0.5, hyper.variances).to_event(1))
         precisions: Any = numpyro.sample("precisions", dist.Gamma(hyper.dof / 2, rates).to_event(1))
-        spread = Covariance.from_axes(axes, precisions**-0.5) / shrinkages
-        return numpyro.sample("means", Normal(centres, spread)), precisions
+    return Normal(centres, Covariance.from_axes(axes, precisions**-0.5) / shrinkages), precisions
 
 
 def distribution(parameters: Parameters) -> dist.Distribution:

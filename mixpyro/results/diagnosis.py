@@ -1,4 +1,4 @@
-"""A plain-language diagnosis of whether to trust a fit, and of what to try next."""
+"""A plain-language diagnosis of a fit's computation and its model, and of what to try next."""
 
 import textwrap
 from collections.abc import Iterator
@@ -9,6 +9,7 @@ import pandas as pd
 from mixpyro._errors import ConvergenceWarning
 from mixpyro.data.wording import counted
 from mixpyro.results import convergence
+from mixpyro.results.adequacy import model_cautions, what_is_checked
 from mixpyro.results.loo import LARGEST_PARETO_K
 from mixpyro.results.record import Record
 
@@ -30,11 +31,14 @@ class Diagnosis(str):
     ----------
     trustworthy : bool
         Whether the method converged and raised no doubt about its own work.
+    cautions : tuple of str
+        The doubts about the data and the model, which can stand even if the method converged.
     statistics : DataFrame
         From a sampler, R-hat and the effective sample sizes of each quantity. Otherwise empty.
     """
 
     trustworthy: bool
+    cautions: tuple[str, ...]
     statistics: pd.DataFrame
 
     def __repr__(self) -> str:
@@ -48,25 +52,28 @@ def diagnose(record: Record) -> Diagnosis:
     )
     faults = [str(found) for found in record.warnings if isinstance(found, ConvergenceWarning)]
     cautions = [str(found) for found in record.warnings if str(found) not in faults]
-    trustworthy = bool(record.converged) and not faults
+    cautions += model_cautions(record)
+    trustworthy = record.is_settled
     if not trustworthy:
         verdict = "Do not trust this fit yet."
         faults = faults or ["It stopped before meeting its stopping rule. Let it run longer."]
     elif cautions:
-        verdict = "The computation can be trusted, but read the result with care."
+        verdict = "The computation converged, but read the result with care."
     else:
-        verdict = "This fit can be trusted: no check found a problem."
+        verdict = "The computation converged, and no check found a problem."
     sections = {
         "Problems, and what to try": faults,
         "Cautions": cautions,
-        "Checks": list(
-            _sampler_checks(record, statistics) if is_chain else _optimiser_checks(record)
-        ),
+        "Checks": [
+            *(_sampler_checks(record, statistics) if is_chain else _optimiser_checks(record)),
+            what_is_checked(record),
+        ],
         "Limits": [_limit(record, is_chain), _MODEL_CHECK],
     }
     paragraphs = [_paragraph(title, items) for title, items in sections.items() if items]
     diagnosis = Diagnosis("\n\n".join([verdict, *paragraphs]))
     diagnosis.trustworthy, diagnosis.statistics = trustworthy, statistics
+    diagnosis.cautions = tuple(cautions)
     return diagnosis
 
 

@@ -234,7 +234,7 @@ class Fit:
         return summary(self._record)
 
     def diagnose(self) -> Any:
-        """Return a plain-language account of whether to trust the fit, and of what to try."""
+        """Return a plain-language account of what the checks found, and of what to try."""
         from mixpyro.results.diagnosis import diagnose
 
         return diagnose(self._record)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mixpyro._errors import MixpyroWarning
+from mixpyro._errors import ConvergenceWarning, MixpyroWarning
 from mixpyro.data.table import Table
 from mixpyro.models.base import Model
 from mixpyro.models.family import Family
@@ -55,6 +55,12 @@ class Record:
     @property
     def k(self) -> int:
         return len(self.parameters["weights"])
+
+    @property
+    def is_settled(self) -> bool:
+        """Whether the method converged and raised no doubt about its own work."""
+        doubts = any(isinstance(warning, ConvergenceWarning) for warning in self.warnings)
+        return bool(self.converged) and not doubts
 
     @cached_property
     def family(self) -> Family:

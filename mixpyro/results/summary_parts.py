@@ -9,6 +9,7 @@ import pandas as pd
 from mixpyro._numerics.arrays import empty_rows
 from mixpyro.data.wording import counted, percent, printable
 from mixpyro.results import mixture, scores
+from mixpyro.results.adequacy import model_cautions
 from mixpyro.results.record import Record
 
 METHOD_NAMES = {
@@ -52,7 +53,7 @@ def summary_parts(record: Record) -> SummaryParts:
     if doubtful is not None and len(sizes) > 1:
         sentences.append(_on_doubt(doubtful, record.table.total))
     tables = [_components(record, sizes), *_candidates(record)]
-    notices = [str(warning) for warning in record.warnings]
+    notices = [str(warning) for warning in record.warnings] + model_cautions(record)
     return SummaryParts(title[0].upper() + title[1:], sentences, tables, notices)
 
 

@@ -104,3 +104,4 @@ class Conditioned(NamedTuple):
     rounding: np.ndarray  # (d, n), each cell's rounding variance
     unit: np.ndarray  # (d,) scales that make the coordinates of `view` comparable
     cautions: tuple[str, ...] = ()  # how these data may mislead a sampler under this prior
+    column_scales: np.ndarray | None = None  # (d,), if all else is in columns divided by these

@@ -12,6 +12,7 @@ from mixpyro.inference.reversible_jump import gibbs
 from mixpyro.inference.reversible_jump.moves import Schedule, scheduled
 from mixpyro.inference.reversible_jump.state import Chain, Move, decide, take
 from mixpyro.inference.reversible_jump.target import Target
+from mixpyro.models.parameters import in_table_units
 
 
 def sweep(target: Target, schedule: Schedule, chain: Chain) -> Chain:
@@ -70,11 +71,16 @@ def snapshot(target: Target, chain: Chain) -> dict[str, Any]:
     log_weights, components = take((chain.log_weights, chain.components), chain.slots_in_use)
     weights = jnp.where(jnp.arange(target.slots) < chain.k, jnp.exp(log_weights), 0.0)
     parameters = target.conditionals.parameters(target.hyper, chain.shared, components)
+    log_jacobian: Any = 0.0
+    if target.column_scales is not None:
+        parameters = in_table_units(parameters, target.column_scales)
+        log_jacobian = -jnp.log(target.column_scales).sum()
+    of_rows = target.uses_likelihood * target.n * log_jacobian
     return {
         "parameters": parameters | {"weights": weights},
         "k": chain.k,
         "k_occupied": (chain.statistics.counts > 0).sum(),
-        "lp": log_posterior(target, chain),
-        "total_log_likelihood": chain.log_likelihood,
+        "lp": log_posterior(target, chain) + of_rows + chain.k * log_jacobian,
+        "total_log_likelihood": chain.log_likelihood + of_rows,
         "tally": chain.tally,
     }

@@ -42,6 +42,7 @@ class Target:
     concentration: Any  # (slots,), all alike unless K is known
     counts: CountTables
     uses_likelihood: Any
+    column_scales: Any  # (d,) or None
 
     @property
     def slots(self) -> int:
@@ -77,6 +78,7 @@ def target_of(bound: BoundModel, conditioned: Conditioned, slots: int, prior_onl
         concentration=concentration,
         counts=_count_tables(k_prior, concentration, n),
         uses_likelihood=np.bool_(not prior_only),
+        column_scales=conditioned.column_scales,
     )
 
 

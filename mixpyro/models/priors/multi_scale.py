@@ -31,7 +31,8 @@ class Hyperparameters(NamedTuple):
     rate: Any
     tail_shape: Any
     tail_rate: Any
-    sizes: Sizes | None = None  # the prior of the size factors, if the components have them
+    sizes: Any = None  # the `Sizes`, if the components have size factors
+    column_scales: Any = None  # (d,), if the rest refers to columns that are divided by these
 
 
 @dataclass(frozen=True)

@@ -49,6 +49,7 @@ class ZhangValues(NamedTuple):
 class Hyperparameters(NamedTuple):
     values: RichardsonGreenValues | ZhangValues
     axes: Any  # (d, d) with one axis in each column, or None if they are learned
+    column_scales: Any = None  # (d,), if the rest refers to columns that are divided by these
 
 
 @dataclass(frozen=True)

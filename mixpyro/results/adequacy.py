@@ -1,0 +1,260 @@
+"""Checks of whether each fitted component describes the rows that it holds."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import permutations
+
+import numpy as np
+
+from mixpyro.data.scales import mean_and_covariance, medians
+from mixpyro.data.wording import counted, joined, percent, quoted
+from mixpyro.models.parameters import Parameters
+from mixpyro.results import mixture
+from mixpyro.results.record import Record
+
+_LEAST_MEMBERSHIP = 1e-4
+_ON_ONE_VALUE, _FEWEST_REPEATS = 0.75, 5
+# A sample of the rows must favour another size by this many nats, and all of them by any.
+_SAMPLED_GAIN = 5.0
+# A column with fewer effective values than this in a component is too coarse to show a shape.
+_FEWEST_VALUES = 5
+_FEWEST_ROWS, _MOST_ROWS = 20, 20_000
+_FALSE_ALARM = 1e-3  # for each of skewness and kurtosis, over all components and columns
+_CLEAR_SKEWNESS, _CLEAR_KURTOSIS, _CLEAR_LEAN = 0.5, 1.0, 0.08
+# The lean of n symmetric rows has a standard error of 0.9 / sqrt(n), and twice that if Cauchy.
+_HEAVY_LEAN, _HEAVY_LEAN_ERRORS = 0.15, 7.0
+_SIDE_ROWS, _SIDE_SHARE, _NESTED_SIDE_SHARE = 3, 0.03, 0.1
+_HEAVIER = "StudentMixture or MultiScaleMixture, whose components have heavy tails."
+
+
+@dataclass(frozen=True)
+class _Component:
+    """One component, with the complete sampled rows that belong to it at all."""
+
+    label: int
+    parameters: Parameters  # with a first axis of length 1
+    values: np.ndarray
+    weights: np.ndarray  # each row's repeats times its membership
+    wins: np.ndarray  # whether this is the row's most probable component
+
+    @property
+    def count(self) -> float:
+        return float(self.weights.sum())
+
+    def value_shares(self, column: int) -> tuple[np.ndarray, np.ndarray]:
+        distinct, which = np.unique(self.values[:, column], return_inverse=True)
+        return distinct, np.bincount(which, self.weights) / self.count
+
+    def is_coarse(self, column: int) -> bool:
+        """Return whether the rows are many, but take only a few values in this column."""
+        effective_values = 1 / (self.value_shares(column)[1] ** 2).sum()
+        return effective_values < min(_FEWEST_VALUES, self.count / 2)
+
+
+def model_cautions(record: Record) -> list[str]:
+    """Return a sentence or two on each way in which the components misdescribe their rows."""
+    components = list(_components(record))
+    found = [*_on_repeated_values(record, components), *_on_both_sides(record, components)]
+    if record.family._assumes is not None:
+        found = [*_on_prior(record, components), *found, *_on_shapes(record, components)]
+    return found
+
+
+def what_is_checked(record: Record) -> str:
+    if not list(_components(record)):
+        return "The components were not checked against the rows."
+    faults = ["a single repeated value", "wins on both sides of another"]
+    if (assumes := record.family._assumes) is not None:
+        faults += ["skewness", *["heavy tails"] * assumes.is_normal]
+        faults += ["a prior that outweighs its rows"] * (record.model.prior is not None)
+    return f"Each component was checked for {joined(faults)}."
+
+
+def _components(record: Record) -> Iterator[_Component]:
+    values, repeats = record.table.profile.distinct_rows
+    is_complete = ~np.isnan(values).any(axis=1)
+    if not is_complete.any() or record.settings.get("prior_only"):
+        return
+    values, repeats = values[is_complete], repeats[is_complete]
+    shares = mixture.probabilities(record.family, record.parameters, values)
+    labels = shares.argmax(axis=1)
+    for label, own in enumerate(shares.T[: record.k]):
+        if (is_member := own > _LEAST_MEMBERSHIP).any():
+            parameters = mixture.reordered(record.parameters, np.array([label]))
+            weights, wins = (repeats * own)[is_member], labels[is_member] == label
+            yield _Component(label, parameters, values[is_member], weights, wins)
+
+
+def _on_prior(record: Record, components: list[_Component]) -> Iterator[str]:
+    """Name the components whose rows would prefer half or twice their fitted spread."""
+    table, assumes = record.table, record.family._assumes
+    fine = [one for one in components if not any(map(one.is_coarse, range(table.d)))]
+    if record.model.prior is None or assumes is None:
+        return
+    is_whole = table.profile.distinct_rows.weights.sum() >= table.total * (1 - 1e-9)
+    least = 0.0 if is_whole and not table.profile.has_missing else _SAMPLED_GAIN
+    structure, identity = assumes.structure, np.eye(table.d)
+    if structure.volume == "E":
+        groups = [fine] if fine and len(fine) == len(components) else []
+    else:
+        groups = [[one] for one in fine]
+    outweighed = []
+    for group in groups:
+        changes = [identity / 2, identity * 2]
+        if table.d > 1 and "".join(structure) in ("VVV", "VVI"):
+            narrowest = _narrowest_direction(group[0], is_diagonal=structure.orientation == "I")
+            changes.append(identity - 0.75 * np.outer(narrowest, narrowest))
+        if any(sum(_gain(record, one, change) for one in group) > least for change in changes):
+            outweighed += group
+    if outweighed:
+        rows = joined([f"{one.count:,.0f}" for one in outweighed])
+        about = f" (about {rows})" if least == 0 else ""
+        yield (
+            f"The prior outweighs the rows of {_named(outweighed)}{about}: they alone would give a "
+            "clearly different spread. Do not rely on that spread, or on K. Try the default prior "
+            "or another scale, a smaller k, or a structure that shares more."
+        )
+
+
+def _whitened(one: _Component) -> tuple[np.ndarray, np.ndarray]:
+    """Return the rows about their median in the component's own units, and its Cholesky factor."""
+    covariance = one.parameters["covariances"][0]
+    units = np.sqrt(np.diag(covariance))
+    # The ridge lets a component be factored that is too thin for its covariance to show.
+    factor = np.linalg.cholesky(covariance / units / units[:, None] + 1e-13 * np.eye(len(units)))
+    gaps = (one.values - medians(one.values, one.weights)) / units
+    return gaps @ np.linalg.inv(factor).T, units[:, None] * factor
+
+
+def _narrowest_direction(one: _Component, is_diagonal: bool) -> np.ndarray:
+    scatter = mean_and_covariance(_whitened(one)[0], one.weights)[1]
+    return np.linalg.eigh(np.diag(np.diag(scatter)) if is_diagonal else scatter)[1][:, 0]
+
+
+def _gain(record: Record, one: _Component, change: np.ndarray) -> float:
+    """Return the gain in log-likelihood if the whitened component is stretched by ``change``."""
+    z, factor = _whitened(one)
+    moved = one.parameters["means"] + z @ np.linalg.inv(change) @ factor.T
+    before, after = (
+        record.family.log_densities(one.parameters, x)[:, 0] for x in (one.values, moved)
+    )
+    return float(one.weights @ (after - before) - one.count * np.linalg.slogdet(change)[1])
+
+
+def _on_repeated_values(record: Record, components: list[_Component]) -> Iterator[str]:
+    found = []
+    for one in components if len(components) > 1 else ():
+        for column in range(record.table.d):
+            distinct, shares = one.value_shares(column)
+            value, share = distinct[shares.argmax()], shares.max()
+            everywhere = [each.weights @ (each.values[:, column] == value) for each in components]
+            is_common = sum(everywhere) > _ON_ONE_VALUE * sum(each.count for each in components)
+            if share > _ON_ONE_VALUE and share * one.count >= _FEWEST_REPEATS and not is_common:
+                name = quoted(record.table.columns[column])
+                found.append(
+                    (one, f"{percent(share)} of its rows hold {value:.10g} in column {name}")
+                )
+                break
+    if found:
+        (first, fact), others = found[0], [one for one, _ in found[1:]]
+        also = f" The same goes for {_named(others)}." if others else ""
+        yield (
+            f"Component {first.label} sits on one repeated value: {fact}.{also} It may describe "
+            "that value rather than a group, and its spread there is not measured. If the value is "
+            "a code or a limit, make those cells missing. If it is rounded, give resolution=."
+        )
+
+
+def _on_both_sides(record: Record, components: list[_Component]) -> Iterator[str]:
+    """Name a component that wins on both sides of another, which in several columns it encloses."""
+    d, assumes = record.table.d, record.family._assumes
+    is_normal = assumes is not None and assumes.is_normal
+    for outer, inner in permutations([one for one in components if one.wins.any()], 2):
+        own, weights = outer.values[outer.wins], outer.weights[outer.wins]
+        enclosed = inner.values[inner.wins]
+        below, above = (
+            weights @ (own < enclosed.min(axis=0)),
+            weights @ (own > enclosed.max(axis=0)),
+        )
+        sides = np.minimum(below, above)
+        share = _SIDE_SHARE if d == 1 else _NESTED_SIDE_SHARE
+        if sides.max() < max(_SIDE_ROWS, share * weights.sum()):
+            continue
+        gap = inner.parameters["means"][0] - outer.parameters["means"][0]
+        if d == 1 or np.linalg.norm(np.linalg.solve(_whitened(outer)[1], gap)) < 1:
+            yield (
+                f"Component {outer.label} wins on both sides of component {inner.label} in column "
+                f"{quoted(record.table.columns[sides.argmax()])}, so its label joins low rows with "
+                "high ones. The two may be the tails and the core of one group. Try "
+                + (_HEAVIER if is_normal else "a smaller k.")
+            )
+            return
+
+
+def _on_shapes(record: Record, components: list[_Component]) -> Iterator[str]:
+    """Name the components that are clearly skewed, or heavy-tailed, in some column."""
+    level = _FALSE_ALARM / (record.k * record.table.d)
+    is_normal = record.family._assumes.is_normal  # type: ignore[union-attr]
+    found: dict[str, list[tuple[_Component, int]]] = {"skewed": [], "heavy-tailed": []}
+    for one in components:
+        if one.count >= _FEWEST_ROWS:
+            for column, fault in _shape_faults(_even_sample(one), level, is_normal):
+                if not one.is_coarse(column):
+                    found[fault].append((one, column))
+    remedies = {
+        "skewed": "The family is symmetric, so it may take several components for one such group. "
+        "Try logarithms or another transformation, or a skewed family of your own in "
+        "mixpyro.Mixture.",
+        "heavy-tailed": "A few far rows then decide a normal component's spread. Try " + _HEAVIER,
+    }
+    for fault, cases in found.items():
+        if cases:
+            (first, column), rest = cases[0], len(cases) - 1
+            more = f", as in {counted(rest, 'other case')}" if rest else ""
+            yield (
+                f"The rows of component {first.label} are clearly {fault} in column "
+                f"{quoted(record.table.columns[column])}{more}. {remedies[fault]}"
+            )
+
+
+def _even_sample(one: _Component) -> np.ndarray:
+    """Return for each column as many evenly weighted values as the component has rows."""
+    size = int(min(one.count, _MOST_ROWS))
+    places, order = (np.arange(size) + 0.5) * one.count / size, np.argsort(one.values, axis=0)
+    taken = [rows[np.searchsorted(np.cumsum(one.weights[rows]), places)] for rows in order.T]
+    return np.take_along_axis(one.values, np.transpose(taken), axis=0)
+
+
+def _shape_faults(sample: np.ndarray, level: float, is_normal: bool) -> Iterator[tuple[int, str]]:
+    """Yield each column that is skewed or heavy-tailed, with that word.
+
+    The lean is Kelly's skewness of the deciles. It needs no moments, and a few far rows on one side
+    do not move it.
+    """
+    low, middle, high = np.quantile(sample, [0.1, 0.5, 0.9], axis=0)
+    for column in np.flatnonzero(high > low).tolist():
+        width = high[column] - low[column]
+        z, lean = (
+            (sample[:, column] - middle[column]) / width,
+            (low + high - 2 * middle)[column] / width,
+        )
+        if not is_normal:
+            if abs(lean) > max(_HEAVY_LEAN, _HEAVY_LEAN_ERRORS / np.sqrt(len(z))):
+                yield column, "skewed"
+            continue
+        z = (z - z.mean()) / z.std()
+        skewness, kurtosis = np.mean(z**3), np.mean(z**4) - 3
+        leans = skewness * np.sign(lean) > _CLEAR_SKEWNESS and abs(lean) > _CLEAR_LEAN
+        if not (leans or kurtosis > _CLEAR_KURTOSIS):
+            continue
+        from scipy import stats
+
+        if leans and stats.skewtest(z).pvalue < level:
+            yield column, "skewed"
+        elif kurtosis > _CLEAR_KURTOSIS and stats.kurtosistest(z).pvalue < level:
+            yield column, "heavy-tailed"
+
+
+def _named(components: list[_Component]) -> str:
+    labels = joined([str(one.label) for one in components])
+    return f"component{'s' * (len(components) > 1)} {labels}"
