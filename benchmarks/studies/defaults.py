@@ -92,7 +92,7 @@ class Varied(priors.Hierarchical):
 
     def _sizes(self, *arguments):
         sizes = super()._sizes(*arguments)
-        return sizes._replace(shape=self.firmness * sizes.shape)
+        return sizes and sizes._replace(shape=self.firmness * sizes.shape)
 
     def _defaults(self, *arguments):
         default = super()._defaults(*arguments)

@@ -24,18 +24,19 @@ COLUMNS, RATIOS = (1, 2, 5), (1, 3, 10, 30, 100, 300, 1000)
 MISSPECIFIED = ("outliers",)
 
 
-def unequal_spreads(ratio, d, rng):
+def unequal_spreads(ratio, d, shapes, rng):
     """Return two groups with s.d. near 1, 10 apart, and one that is ``ratio`` times as wide."""
-    groups = []
+    groups, shape = [], np.eye(d)
     for centre, spread in ((0, 1), (10, 1), (15 + 4 * ratio, ratio)):
-        shape = ortho_group.rvs(d, random_state=rng) * rng.uniform(0.6, 1.2, d) if d > 1 else [[1]]
-        rows = spread * rng.normal(size=(rng.integers(60, 200), d)) @ np.transpose(shape)
+        if d > 1 and (shapes == "own" or (shapes == "common" and not groups)):
+            shape = ortho_group.rvs(d, random_state=rng) * rng.uniform(0.6, 1.2, d)
+        rows = spread * rng.normal(size=(rng.integers(60, 200), d)) @ shape.T
         groups.append(rows + centre * np.eye(d)[0])
     return groups
 
 
-def spreads(ratio, d, method, rng):
-    groups = unequal_spreads(ratio, d, rng)
+def spreads(ratio, d, shapes, method, rng):
+    groups = unequal_spreads(ratio, d, shapes, rng)
     fit = mixpyro.fit(np.vstack(groups), method=method)
     own = np.array([rows.std(axis=0, ddof=1) for rows in groups])
     is_close = fit.k == 3 and (np.abs(np.sqrt(fit.variances) / own - 1) < 0.2).all()
@@ -64,10 +65,19 @@ WELL_SPECIFIED = [
 ]
 # The function, the levels of each of its arguments, and the replicates.
 STUDIES = {
-    "spreads": (spreads, {"ratio": RATIOS, "d": COLUMNS, "method": ["em"]}, 20),
+    "spreads": (
+        spreads,
+        {"ratio": RATIOS, "d": COLUMNS, "shapes": ("round", "common", "own"), "method": ["em"]},
+        10,
+    ),
     "backends": (
         spreads,
-        {"ratio": (1, 30, 1000), "d": COLUMNS, "method": ["variational", "reversible-jump"]},
+        {
+            "ratio": (1, 30, 1000),
+            "d": COLUMNS,
+            "shapes": ["own"],
+            "method": ["variational", "reversible-jump"],
+        },
         3,
     ),
     "nulls": (

@@ -28,7 +28,7 @@ def log_gamma_mixture(shape: Any, rate: Any, power: Any, penalty: Any) -> jax.Ar
 class Penalties(NamedTuple):
     """The two terms of each slot's penalty, or their expectations under a variational posterior."""
 
-    of_scale: Any  # such as tr(scale precision) / 2; a shared covariance repeats it in every slot
+    of_scale: Any  # such as tr(scale precision) / 2
     of_mean: Any  # shrinkage x the squared Mahalanobis distance from the prior mean / 2
 
 
@@ -36,30 +36,22 @@ class Sizes(NamedTuple):
     """The prior of the size factors, as data, so that one compiled program serves either prior."""
 
     is_free: Any = False  # otherwise every factor is 1
-    is_shared: Any = False
     shape: Any = 1.0
     scale_power: Any = 0.0
     mean_power: Any = 0.0
 
-    def conditional(self, penalties: Penalties, used: Any) -> tuple[Any, jax.Array]:
+    def conditional(self, penalties: Penalties) -> tuple[Any, Any]:
         """Return the shape and the rates, (slots,), of the factors' gamma conditional."""
-        power, penalty = self._totals(penalties, used)
-        return self.shape + power, self.shape + penalty
+        return self.shape + self.scale_power + self.mean_power, self.shape + sum(penalties)
 
-    def expected(self, penalties: Penalties, used: Any) -> tuple[jax.Array, jax.Array]:
+    def expected(self, penalties: Penalties, used: Any = True) -> tuple[jax.Array, jax.Array]:
         """Return the expected factors on the prior's scale and on its shrinkage, each (slots,)."""
-        shape, rates = self.conditional(penalties, used)
+        shape, rates = self.conditional(penalties)
         sizes = jnp.where(self.is_free & used, shape / rates, 1.0)
         return sizes + self.is_free * LEAST_SIZE, sizes
 
-    def log_kernel(self, penalties: Penalties, used: Any) -> jax.Array:
-        """Return what takes the place of minus the summed penalties in the log prior."""
-        power, penalty = self._totals(penalties, used)
+    def log_kernel(self, penalties: Penalties) -> jax.Array:
+        """Return what takes the place of minus each slot's penalty in the log prior."""
+        power, penalty = self.scale_power + self.mean_power, sum(penalties)
         mixed = log_gamma_mixture(self.shape, self.shape, power, penalty)
-        terms = jnp.where(self.is_free, mixed - LEAST_SIZE * penalties.of_scale, -penalty)
-        return terms.sum(where=used) / jnp.where(self.is_shared, used.sum(), 1)
-
-    def _totals(self, penalties: Penalties, used: Any) -> tuple[Any, jax.Array]:
-        of_means = jnp.where(self.is_shared, penalties.of_mean.sum(where=used), penalties.of_mean)
-        means = jnp.where(self.is_shared, used.sum(), 1)
-        return self.scale_power + means * self.mean_power, penalties.of_scale + of_means
+        return jnp.where(self.is_free, mixed - LEAST_SIZE * penalties.of_scale, -penalty)

@@ -32,6 +32,8 @@ def caveat(record: Record) -> str:
     """Return a caveat if the headline's number of groups is in doubt, or else an empty string."""
     if not record.is_settled:
         return "What follows is where the computation stood when it stopped, and may change."
+    if scores.is_single_for_want_of_evidence(record):
+        return "It is a close call: more groups fit a little better, but that may be chance."
     candidates, score = scores.ranked(record), scores.score_column(record)
     rivals = candidates[candidates["k"] != record.k]
     if not len(rivals):

@@ -17,6 +17,7 @@ _FEWEST_ROWS = 3
 _FEWEST_ROW_NUMBERS = 10
 _COLLINEAR = 1e-9
 _NEARLY_COLLINEAR = 1e-5
+_BELL_SIDE = 0.1
 _LEAVE_OUT = "(on the command line, with --columns)"
 
 
@@ -137,7 +138,11 @@ def _on_columns(table: Table) -> Iterator[str]:
             "tend to split along such a column, whatever the others say."
         )
     at_median = weights @ (values == table.centre) / np.maximum(weights @ ~np.isnan(values), 1e-300)
-    if (is_tied := (at_median > 0.5) & ~is_binary).any():
+    # A coarsely rounded bell has many rows on both sides, and the cells' widths allow for it.
+    is_bell = np.minimum(
+        weights @ (values < table.centre), weights @ (values > table.centre)
+    ) > _BELL_SIDE * (weights @ (values == table.centre))
+    if (is_tied := (at_median > 0.5) & ~is_binary & ~is_bell).any():
         yield (
             f"{columns_are(_names(table, is_tied), 'holds', 'hold')} one value in more than half "
             "of the rows. A component may describe that value rather than a group."

@@ -16,6 +16,8 @@ from mixpyro.models.parameters import Parameters
 
 # Scores this close describe one fit under two names, and the earlier, simpler name wins.
 _TIE = 5e-7
+# A smaller difference in BIC is no evidence worth the name (Kass and Raftery 1995).
+_CLEAR_LEAD = 2.0
 
 Cell = tuple[BoundModel, int]  # a bound model and K
 
@@ -66,8 +68,8 @@ def choose_by_criterion(
 
     Higher is better, and half of either approximates the log evidence. ``log_certainties`` holds
     each cell's sum over rows of the log of the largest responsibility. A cell that leads only
-    through tied values gets the status "ties". If no cell is sound, the choice is among those
-    marked in ``last_resort``.
+    through tied values gets the status "ties", and one that leads a single component by no more
+    than chance gives is "weak". If no cell is sound, the choice is among those in ``last_resort``.
     """
     counts, bound = np.array(parameter_counts(cells)), cells[0][0]
     bic = 2 * np.asarray(log_likelihoods) - counts * np.log(bound.table.total)
@@ -76,7 +78,9 @@ def choose_by_criterion(
     is_sound = np.isin(status, ("converged", "max_iter", "stalled"))
     with_prior = np.where(is_sound, scores[criterion] + 2 * _log_priors(cells), -np.inf)
     tied = ahead_by_ties(bound, with_prior, parameters_at)
-    status[tied], is_sound[tied] = "ties", False
+    status[tied], is_sound[tied], with_prior[tied] = "ties", False, -np.inf
+    is_weak = _ahead_by_chance(cells, with_prior)
+    status[is_weak], is_sound[is_weak] = "weak", False
     columns = identities(cells) | {"log_likelihood": log_likelihoods, "n_parameters": counts}
     columns |= scores | {"status": status.tolist()}
     return choose(
@@ -90,6 +94,25 @@ def identities(cells: Sequence[Cell]) -> dict[str, Any]:
 
 def parameter_counts(cells: Sequence[Cell]) -> list[int]:
     return [bound.n_parameters(k) for bound, k in cells]
+
+
+def _ahead_by_chance(cells: Sequence[Cell], scores: np.ndarray) -> np.ndarray:
+    """Return which cells score above K = 1, but not clearly once few rows are allowed for.
+
+    BIC is asymptotic, and the best of a hundred candidates often finds groups in 20 normal rows.
+    The allowance is the small-sample term of Hurvich and Tsai (1989), over all observed values.
+    """
+    bound, is_single = cells[0][0], np.array([k == 1 for _, k in cells])
+    counts = np.array(parameter_counts(cells))
+    spare = bound.table.profile.observed.sum() - counts - 1
+    corrected = np.where(
+        spare > 0, scores - 2 * counts * (counts + 1) / np.maximum(spare, 1e-9), -np.inf
+    )
+    single, single_corrected = (
+        each[is_single].max(initial=-np.inf) for each in (scores, corrected)
+    )
+    is_unclear = corrected < single_corrected + _CLEAR_LEAD
+    return bound.is_guarded & ~is_single & (scores > single) & is_unclear
 
 
 def _equivalent_to_simpler(cells: Sequence[Cell], scores: np.ndarray) -> list[int]:

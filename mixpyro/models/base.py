@@ -20,7 +20,9 @@ class Prior:
     """The base class of the priors in :mod:`mixpyro.priors`, for annotations and ``isinstance``."""
 
     # Fields hold None, numbers or nested tuples of numbers, so that a prior hashes and saves.
-    _corrects_ties: ClassVar[bool] = False  # what resolution="auto" means under this prior
+    # Whether a fit guards against ties and small samples. The papers' own priors do not, so that
+    # they reproduce the papers.
+    _is_guarded: ClassVar[bool] = False
     _has_mode: ClassVar[bool] = True  # False if the posterior density is unbounded
 
     @property

@@ -41,10 +41,9 @@ class BoundModel:
 
     @cached_property
     def rounding(self) -> Rounding:
-        declared, prior = self.model.resolution, self.model.prior
-        if declared != "auto":
+        if (declared := self.model.resolution) != "auto":
             return Rounding.uniform(arguments.per_column("resolution", declared, self.table.d))
-        if prior is not None and prior._corrects_ties:
+        if self.is_guarded:
             return self.table.derived(detected_rounding)
         return Rounding.uniform(np.zeros(self.table.d))
 
@@ -62,6 +61,10 @@ class BoundModel:
         """The model under a more constrained structure, whose fit is a good start, or None."""
         name = self.model._simpler(self.structure)
         return None if name is None else BoundModel(self.model, self.table, name)
+
+    @property
+    def is_guarded(self) -> bool:
+        return self.model.prior is not None and self.model.prior._is_guarded
 
     @property
     def prior_depends_on_k(self) -> bool:

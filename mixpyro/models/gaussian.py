@@ -3,8 +3,8 @@
 A covariance is v D A D', with volume v, shape A and orientation D (Celeux and Govaert 1995). A
 part that the structure makes equal among the components is sampled outside their plate.
 
-Under ``priors.Hierarchical`` each volume has a gamma size factor, which multiplies the prior's
-scale and its shrinkage. It is integrated out, so the sites are those of ``priors.Conjugate``.
+Under ``priors.Hierarchical`` a varying volume has a gamma size factor on the prior's scale and its
+shrinkage. It is integrated out, so the sites are those of ``priors.Conjugate``.
 """
 
 from typing import Any
@@ -17,7 +17,7 @@ from mixpyro._numerics.sizes import Sizes
 from mixpyro.distributions.covariance import Covariance
 from mixpyro.distributions.elliptical import Normal
 from mixpyro.distributions.orthogonal import UniformOrthogonal
-from mixpyro.distributions.sized import sized_means, sized_precision
+from mixpyro.distributions.sized import sized_mean, sized_precision
 from mixpyro.distributions.wishart import InverseWishart, Wishart
 from mixpyro.models.components import Components
 from mixpyro.models.parameters import Parameters
@@ -41,8 +41,8 @@ def prior(hyper: Hyperparameters, components: Components) -> Parameters:
         with components.unless(structure.orientation == "E"):
             covariance = covariance.rotated(numpyro.sample("orientation", UniformOrthogonal(d)))
     with components:
-        about = hyper.mean, covariance / hyper.shrinkage
-        means = numpyro.sample("means", sized_means(*about, hyper.sizes, penalty, components.size))
+        spread = covariance / hyper.shrinkage
+        means = numpyro.sample("means", sized_mean(hyper.mean, spread, hyper.sizes, penalty))
     return {
         "means": means,
         "covariances": covariance.matrix,

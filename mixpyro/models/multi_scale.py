@@ -10,7 +10,7 @@ from mixpyro.distributions.covariance import Covariance
 from mixpyro.distributions.orthogonal import UniformOrthogonal
 from mixpyro.distributions.pearson_vii import MultiScalePearsonVII
 from mixpyro.distributions.rescaled import in_units
-from mixpyro.distributions.sized import sized_means, sized_precision
+from mixpyro.distributions.sized import sized_mean, sized_precision
 from mixpyro.models.components import Components
 from mixpyro.models.parameters import Parameters
 from mixpyro.models.priors.multi_scale import Hyperparameters
@@ -30,7 +30,7 @@ def prior(hyper: Hyperparameters, components: Components, has_unit_rate: bool) -
         tails = numpyro.sample("tail_weights", _gammas(hyper.tail_shape, hyper.tail_rate, d))
         spread = Covariance.from_axes(axes, precisions**-0.5) / hyper.shrinkage
         penalty = hyper.rate * precisions.sum(axis=-1)
-        centres = sized_means(hyper.mean, spread, hyper.sizes, penalty, components.size)
+        centres = sized_mean(hyper.mean, spread, hyper.sizes, penalty)
         means = numpyro.sample("means", in_units(centres, hyper.column_scales))
     scales = (precisions * tails if has_unit_rate else precisions) ** -0.5
     return {

@@ -16,7 +16,7 @@ SCORE_NAMES = {
     "icl": "ICL",
     "log_likelihood": "log-likelihood",
 }
-_UNUSABLE = ("vanished", "singular", "ties")
+_UNUSABLE = ("vanished", "singular", "ties", "weak", "equivalent")
 
 
 def score_column(record: Record) -> str | None:
@@ -38,6 +38,11 @@ def ranked(record: Record) -> pd.DataFrame:
     own = candidates[is_own].head(1)
     is_rival = ~candidates["status"].isin(_UNUSABLE) & ~candidates.index.isin(own.index)
     return pd.concat([own, candidates[is_rival]])
+
+
+def is_single_for_want_of_evidence(record: Record) -> bool:
+    """Return whether K = 1 was chosen although more components had a slightly higher score."""
+    return record.k == 1 and bool((record.selection["status"] == "weak").any())
 
 
 def own_columns(candidates: pd.DataFrame) -> pd.DataFrame:

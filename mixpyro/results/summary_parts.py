@@ -89,7 +89,7 @@ def _on_fitting(record: Record) -> Iterator[str]:
 
 def _on_choice(record: Record) -> Iterator[str]:
     candidates, score = scores.ranked(record), scores.score_column(record)
-    if score is None or len(candidates) < 2:
+    if score is None or len(candidates) + scores.is_single_for_want_of_evidence(record) < 2:
         return
     choice, rivals = candidates.iloc[0], candidates[candidates["k"] != record.k]
     if score == "probability":
@@ -103,7 +103,12 @@ def _on_choice(record: Record) -> Iterator[str]:
     unscored = len(record.selection) - len(candidates)
     others = f" ({unscored:,} more were ruled out)" if unscored else ""
     yield f"It was chosen by {name} among {counted(len(candidates), 'candidate')}{others}."
-    if len(rivals):
+    if scores.is_single_for_want_of_evidence(record):
+        yield (
+            "More components scored higher, but by no more than chance often gives in a table of "
+            "this size, so these rows neither show groups nor rule them out."
+        )
+    elif len(rivals):
         rival = rivals.iloc[0]
         lead = choice[score] - rival[score]
         grade = next((word for least, word in _EVIDENCE if lead >= least), None)

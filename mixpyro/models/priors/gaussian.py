@@ -119,7 +119,7 @@ class Conjugate(_NormalInverseWishart):
         variance being inverse gamma (dof / 2, scale / 2).
     """
 
-    _corrects_ties = True
+    _is_guarded = True
     _on_precision = True
 
     def _defaults(
@@ -132,12 +132,12 @@ class Conjugate(_NormalInverseWishart):
 class Hierarchical(_NormalInverseWishart):
     """The default prior of Gaussian and Student mixtures, in which each component has its own size.
 
-    It is :class:`Conjugate`, with the same arguments, except that each volume has a gamma factor of
-    mean 1 on ``scale`` and ``shrinkage``. A component that has enough rows can therefore be far
-    narrower than the others, while a few close rows cannot make a spike.
+    It is :class:`Conjugate`, with the same arguments, except that where volumes vary, each has a
+    gamma factor of mean 1 on ``scale`` and ``shrinkage``. A component that has enough rows can
+    therefore be far narrower than the others, while a few close rows cannot make a spike.
     """
 
-    _corrects_ties = True
+    _is_guarded = True
     _on_precision = True
 
     def _defaults(
@@ -145,9 +145,15 @@ class Hierarchical(_NormalInverseWishart):
     ) -> pilot.Defaults:
         return pilot.from_pilot(table, rounding_variance, self.dof)
 
-    def _sizes(self, structure: Structure, dof: float, d: int) -> Sizes:
+    def _sizes(self, structure: Structure, dof: float, d: int) -> Sizes | None:
+        # Many components of a few rows each could shrink a common factor together.
+        if structure.volume == "E":
+            return None
+        # Up to d rows are flat. A Wishart resists that itself, but a separate shape does not.
+        can_flatten = structure.separates_volume and structure.orientation != "I"
+        rows = pilot.SIZE_ROWS + can_flatten * (d - 1)
         gammas = 1 if structure.draws_volume_alone else d
-        return Sizes(True, structure.volume == "E", pilot.size_shape(d), gammas * dof / 2, d / 2)
+        return Sizes(True, rows * d / 2, gammas * dof / 2, d / 2)
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from mixpyro import _arguments as arguments
 from mixpyro._numerics.sizes import Sizes
 from mixpyro.data.table import Table
 from mixpyro.models.base import Prior
-from mixpyro.models.priors.pilot import TAIL_RATE, TAIL_SHAPE, reach, size_shape
+from mixpyro.models.priors.pilot import SIZE_ROWS, TAIL_RATE, TAIL_SHAPE, reach
 
 _WEAK = 0.01
 # The default prior adds at most this many pilot variances to a cluster's scatter.
@@ -76,7 +76,7 @@ class NormalGamma(_AxisPrior):
     tail_shape: float = TAIL_SHAPE
     tail_rate: float = TAIL_RATE
 
-    _corrects_ties = True
+    _is_guarded = True
     _has_unit_rate = False
 
     def __post_init__(self) -> None:
@@ -112,7 +112,9 @@ class HierarchicalGamma(NormalGamma):
     """
 
     def _values(self, table: Table, rounding_variance: np.ndarray) -> Hyperparameters:
-        sizes = Sizes(True, False, size_shape(table.d), table.d * self.shape, table.d / 2)
+        # Of the groups that are flat along some axes, one of d / 2 rows pulls hardest.
+        d, rows = table.d, SIZE_ROWS + table.d / 4
+        sizes = Sizes(True, rows * d / 2, d * self.shape, d / 2)
         return super()._values(table, rounding_variance)._replace(sizes=sizes)
 
 

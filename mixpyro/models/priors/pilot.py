@@ -12,7 +12,8 @@ TAIL_SHAPE, TAIL_RATE = 2.0, 0.05
 _OUTLYING_SHARE, _OUTLYING_ROWS = 0.02, 2.0
 _LARGEST_SHRINKAGE = 0.01
 _COLLINEAR = 1e-10
-_SIZE_ROWS = 3.0
+# A size factor of shape m d / 2 resists shrinking as hard as m equal rows pull on it.
+SIZE_ROWS = 3.0
 
 
 class Defaults(NamedTuple):
@@ -29,11 +30,6 @@ def from_pilot(table: Table, rounding_variance: np.ndarray, dof: float | None) -
     whiten = np.linalg.inv(np.linalg.cholesky(correlation(pilot))) / np.sqrt(np.diag(pilot))
     widest = np.linalg.eigvalsh(whiten @ table.covariance @ whiten.T)[-1]
     return Defaults(1 / max(widest, 1 / _LARGEST_SHRINKAGE), dof, dof * pilot)
-
-
-def size_shape(d: int) -> float:
-    """Return the shape of a size factor's prior. It resists shrinking as much as a few rows do."""
-    return _SIZE_ROWS * d / 2
 
 
 def cluster_covariance(table: Table, rounding_variance: np.ndarray) -> np.ndarray:

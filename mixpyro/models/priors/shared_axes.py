@@ -115,7 +115,7 @@ class RichardsonGreen(_AlongAxes):
     rate_shape: float = 0.2
     rate_rate: Any = None
 
-    _corrects_ties = True
+    _is_guarded = True
     _per_axis = ("spread", "rate_rate")
 
     def _values(self, table: Table, axes: np.ndarray, learned: bool) -> RichardsonGreenValues:

@@ -124,10 +124,8 @@ class GaussianUpdates:
             + per_volume / jnp.where(hyper.shares_volume, k, 1)
             + per_shape / jnp.where(hyper.shares_shape, k, 1)
         )
-        of_penalties = hyper.sizes.log_kernel(_penalties(hyper, state), hyper.is_component)
-        return (
-            hyper.log_constant + of_penalties - jnp.where(hyper.is_component, terms, 0.0).sum() / 2
-        )
+        of_penalties = hyper.sizes.log_kernel(_penalties(hyper, state))
+        return hyper.log_constant + (of_penalties - terms / 2).sum(where=hyper.is_component)
 
     def is_singular(
         self, hyper: Hyper, state: GaussianState, counts: jax.Array, active: jax.Array
@@ -209,7 +207,10 @@ def _shrunk(
 
 def _penalties(hyper: Hyper, state: GaussianState) -> Penalties:
     squares = algebra.inner(algebra.outer(state.means - hyper.mean), state.precisions)
-    return Penalties(_volume_scale(hyper, state) / state.volumes / 2, hyper.shrinkage * squares / 2)
+    copies = jnp.where(hyper.shares_volume, hyper.is_component.sum(), 1)
+    return Penalties(
+        _volume_scale(hyper, state) / state.volumes / (2 * copies), hyper.shrinkage * squares / 2
+    )
 
 
 def _sized(hyper: Hyper, state: GaussianState, adapts: Any = True) -> Hyper:

@@ -75,7 +75,7 @@ def exact_terms(
         mean=np.zeros(d),
         scale=np.zeros((d, d)),
         extra_scatter=np.zeros((d, d)),
-        sizes=Sizes(is_shared=parts.volume == "E"),
+        sizes=Sizes(),
     )
     if prior is not None:
         terms = _prior_terms(prior, parts, k)

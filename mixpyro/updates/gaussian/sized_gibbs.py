@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mixpyro._numerics.sizes import LEAST_SIZE, Sizes, log_gamma_mixture
+from mixpyro._numerics.sizes import LEAST_SIZE, Sizes
 from mixpyro._numerics.statistics import SufficientStatistics
 from mixpyro._numerics.stream import Stream
 from mixpyro.models.parameters import Parameters
@@ -32,7 +32,7 @@ class SizedHyper(NamedTuple):
 
     @property
     def sizes(self) -> Sizes:
-        return Sizes(True, False, *self[1:])
+        return Sizes(True, *self[1:])
 
 
 class SizedComponents(NamedTuple):
@@ -77,10 +77,12 @@ class Sized:
     def log_prior(self, hyper: SizedHyper, shared: Any, components: SizedComponents) -> jax.Array:
         """Return the log prior of each mean and precision, with its size factor integrated out."""
         arguments = hyper.conjugate, shared, components.conjugate
-        of_scale, of_mean = self.conjugate.penalties(*arguments)
-        power, penalty = hyper.scale_power + hyper.mean_power, of_scale + of_mean
-        mixed = log_gamma_mixture(hyper.shape, hyper.shape, power, penalty) - LEAST_SIZE * of_scale
-        return self.conjugate.log_prior(*arguments) + penalty + mixed
+        penalties = self.conjugate.penalties(*arguments)
+        return (
+            self.conjugate.log_prior(*arguments)
+            + sum(penalties)
+            + hyper.sizes.log_kernel(penalties)
+        )
 
     def log_hyperprior(self, hyper: Any, shared: Any, components: Any, active: Any) -> jax.Array:
         return jnp.zeros(())
@@ -151,8 +153,7 @@ class Sized:
         self, stream: Stream, hyper: SizedHyper, shared: Any, components: Any
     ) -> SizedComponents:
         penalties = self.conjugate.penalties(hyper.conjugate, shared, components)
-        used = jnp.ones(len(penalties.of_mean), dtype=bool)
-        return SizedComponents(components, stream.gamma(*hyper.sizes.conditional(penalties, used)))
+        return SizedComponents(components, stream.gamma(*hyper.sizes.conditional(penalties)))
 
     def _log_size_fit(
         self, hyper: SizedHyper, shared: Any, statistics: SufficientStatistics

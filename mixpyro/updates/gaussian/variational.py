@@ -67,7 +67,7 @@ class ConjugateUpdates:
         ones = jnp.ones_like(statistics.counts)
 
         def refined(_: Any, state: NormalWishartState) -> NormalWishartState:
-            factors = hyper.sizes.expected(_penalties(hyper, state), active & hyper.is_component)
+            factors = _factors(hyper, state, active)
             return _posterior(hyper, statistics, statistics.counts, active, *factors)
 
         first = _posterior(hyper, statistics, statistics.counts, active, ones, ones)
@@ -88,7 +88,7 @@ class ConjugateUpdates:
         rows: Rows,
         active: jax.Array,
     ) -> NormalWishartState:
-        factors = hyper.sizes.expected(_penalties(hyper, state), active & hyper.is_component)
+        factors = _factors(hyper, state, active)
         return _posterior(hyper, expectation.statistics, expectation.counts, active, *factors)
 
     def kl_divergence(
@@ -102,11 +102,9 @@ class ConjugateUpdates:
             + hyper.dof * (state.log_determinants - hyper.log_determinant) / 2
             - d * state.dofs / 2
         )
-        # A precision that the columns or the components share enters the divergence only once.
-        copies = jnp.where(hyper.is_spherical, d, 1) * jnp.where(hyper.is_shared, used.sum(), 1)
         of_means = d * (jnp.log(state.shrinkages / hyper.shrinkage) - 1) / 2
-        total = (of_precisions / copies + of_means).sum(where=used)
-        total -= hyper.sizes.log_kernel(_penalties(hyper, state), used)
+        of_penalties = hyper.sizes.log_kernel(_penalties(hyper, state, used))
+        total = (of_precisions / _copies(hyper, used) + of_means - of_penalties).sum(where=used)
         variances = algebra.diagonal(state.scales) / state.dofs[:, None]
         return unless_lost(total, algebra.diagonal(state.precisions), variances, used)
 
@@ -132,7 +130,7 @@ class GaussianPosterior(Posterior):
 
     def __init__(self, data: Data, prior: Hyperparameters, slots: int) -> None:
         d, form, box = data.d, prior.structure.form, data._noise
-        is_diagonal, is_shared = form != "full" and d > 1, prior.structure.volume == "E"
+        is_diagonal = form != "full" and d > 1
         self.centre = data.median
         self.updates = ConjugateUpdates(quadratic_pass(data._table, is_diagonal=is_diagonal))
         self.hyper = Hyper(
@@ -145,10 +143,10 @@ class GaussianPosterior(Posterior):
             pattern=np.eye(d) if is_diagonal else np.ones((d, d)),
             dof_lost=np.zeros(d) if is_diagonal else np.arange(d, dtype=float),
             is_spherical=np.bool_(form == "spherical"),
-            is_shared=np.bool_(is_shared),
+            is_shared=np.bool_(prior.structure.volume == "E"),
             is_component=np.arange(slots) < slots - (box is not None),
             noise_log_density=np.float64(0 if box is None else box.log_density),
-            sizes=jax.tree.map(np.asarray, prior.sizes or Sizes(is_shared=is_shared)),
+            sizes=jax.tree.map(np.asarray, prior.sizes or Sizes()),
         )
 
     def point_values(self, k: int) -> int:
@@ -185,9 +183,23 @@ def variational_updates(data: Data, prior: Hyperparameters, slots: int) -> Gauss
     return GaussianPosterior(data, prior, slots)
 
 
-def _penalties(hyper: Hyper, state: NormalWishartState) -> Penalties:
-    d = len(hyper.mean)
-    of_scale = algebra.inner(hyper.scale, state.precisions) / jnp.where(hyper.is_spherical, d, 1)
+def _copies(hyper: Hyper, used: jax.Array) -> jax.Array:
+    """Count the columns and components that share a precision, whose prior counts only once."""
+    return jnp.where(hyper.is_spherical, len(hyper.mean), 1) * jnp.where(
+        hyper.is_shared, used.sum(), 1
+    )
+
+
+def _factors(hyper: Hyper, state: NormalWishartState, active: jax.Array) -> tuple[jax.Array, ...]:
+    used = active & hyper.is_component
+    return hyper.sizes.expected(_penalties(hyper, state, used), used)
+
+
+def _penalties(hyper: Hyper, state: NormalWishartState, used: jax.Array) -> Penalties:
+    d, of_scale = (
+        len(hyper.mean),
+        algebra.inner(hyper.scale, state.precisions) / _copies(hyper, used),
+    )
     squares = algebra.inner(algebra.outer(state.means - hyper.mean), state.precisions)
     return Penalties(of_scale / 2, hyper.shrinkage * (squares + d / state.shrinkages) / 2)
 

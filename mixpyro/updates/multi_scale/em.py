@@ -189,7 +189,7 @@ class ModeUpdates(AxisUpdates):
             + jnp.log(prior.shrinkage / (2 * np.pi * precisions)) / 2
             + log_gamma_density(state.tails, prior.tail_shape, prior.tail_rate)
         )
-        of_penalties = prior.sizes.log_kernel(penalties(hyper, state), active)
+        of_penalties = prior.sizes.log_kernel(penalties(hyper, state)).sum(where=active)
         return jnp.where(hyper.has_prior, terms.sum(where=active[:, None]) + of_penalties, 0.0)
 
     def is_singular(
@@ -244,7 +244,7 @@ def penalties(hyper: Hyper, state: MultiScaleState) -> Penalties:
 
 def _sized(hyper: Hyper, state: MultiScaleState) -> Hyper:
     """Return each slot's own prior, at the size factor that is expected given the state."""
-    prior, every_slot = hyper.prior, jnp.ones(len(state.means), dtype=bool)
-    of_rate, of_shrinkage = prior.sizes.expected(penalties(hyper, state), every_slot)
+    prior = hyper.prior
+    of_rate, of_shrinkage = prior.sizes.expected(penalties(hyper, state))
     rate, shrinkage = of_rate[:, None] * prior.rate, of_shrinkage[:, None] * prior.shrinkage
     return hyper._replace(prior=prior._replace(rate=rate, shrinkage=shrinkage))

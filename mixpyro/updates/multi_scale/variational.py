@@ -44,7 +44,7 @@ class RidgeUpdates(AxisUpdates):
             - state.shapes
         )
         terms = of_precisions - (jnp.log(prior.shrinkage * state.spreads) + 1) / 2
-        of_penalties = prior.sizes.log_kernel(penalties(hyper, state), active)
+        of_penalties = prior.sizes.log_kernel(penalties(hyper, state)).sum(where=active)
         return terms.sum(where=active[:, None]) - of_penalties
 
     def _log_precisions(self, state: MultiScaleState) -> jax.Array:
