@@ -8,11 +8,13 @@ from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError
 from mixpyro.data.table import Table
 from mixpyro.inference.em.multistart import MultiStart, Outcome, Stopping
-from mixpyro.inference.em.outcome import chosen, notices
+from mixpyro.inference.em.outcome import Outcomes, chosen, notices
 from mixpyro.inference.em.search import StartSet, run_start_set, start_sets_for
 from mixpyro.inference.method import Method
 from mixpyro.inference.run import Run
+from mixpyro.inference.selection import Cell
 from mixpyro.inference.starts.given import checked_init, given_statistics
+from mixpyro.inference.starts.split import split_start, without_one
 from mixpyro.models.base import Model
 from mixpyro.models.bound import BoundModel
 from mixpyro.results import mixture
@@ -29,6 +31,8 @@ _SCREEN_TOL = 1e-4
 _WITHIN_REACH = 100 * _SCREEN_TOL
 # Refining the chosen fit may take this many rows times iterations, or 100 iterations if more.
 _POLISH_WORK = 10_000_000
+# A divided start keeps its K by dropping one of this many of its lightest groups.
+_DROPPED = 3
 
 
 @dataclass(frozen=True)
@@ -38,10 +42,10 @@ class EM(Method):
     Parameters
     ----------
     init : "auto", "hierarchical", "kmeans", array or Fit
-        ``"auto"`` tries agglomerations, k-means++ and simpler structures' fits, and keeps the
-        highest objective. ``"hierarchical"`` is the one start that mclust uses. An array holds
-        labels (-1 for noise) or n x K probabilities, and the first step from it is an M-step. An
-        array or a fit settles K.
+        ``"auto"`` tries agglomerations, k-means++, simpler structures' fits and splits of the best
+        fit, and keeps the highest objective. ``"hierarchical"`` is the one start that mclust uses.
+        An array holds labels (-1 for noise) or n x K probabilities, and the first step from it is
+        an M-step. An array or a fit settles K.
     starts : int, optional
         The number of k-means++ starts, each run to convergence. By default ``"kmeans"`` makes 10,
         and ``"auto"`` makes 3 and drops unpromising starts early.
@@ -94,7 +98,8 @@ class EM(Method):
             SEARCH_TOL if self.tol is None else self.tol, self.max_iter, self.stop == "parameters"
         )
         start_sets = self._start_sets(bounds[0], run)
-        is_default = self.tol is None and isinstance(self.init, str) and self.init == "auto"
+        is_auto = isinstance(self.init, str) and self.init == "auto"
+        is_default = is_auto and self.tol is None
         if is_default and table.d == 1:
             stopping = stopping._replace(tol=_UNIVARIATE_TOL)
         if is_default and len(table.distinct_rows.values) > _SCREENED_ROWS:
@@ -103,6 +108,8 @@ class EM(Method):
             outcomes = _best_outcomes(bounds, start_sets, stopping, run)
         ks = list(bounds[0].k_prior) if isinstance(self.init, str) else [start_sets[0].k]
         cells = [(bound, k) for bound in bounds for k in ks]
+        if is_auto:
+            outcomes = _with_splits(cells, outcomes, self.criterion, stopping, run)
         # Refining the best cell can make another the best, if it collapses or its likelihood falls.
         refined = set()
         while True:
@@ -150,15 +157,19 @@ def missing_mode(model: Model) -> str | None:
 
 
 def _best_outcomes(
-    bounds: Sequence[BoundModel], start_sets: list[StartSet], stopping: Stopping, run: Run
-) -> dict[tuple[str, int], Outcome]:
-    """Run every start set, and return the best outcome for each structure and K."""
+    bounds: Sequence[BoundModel],
+    start_sets: list[StartSet],
+    stopping: Stopping,
+    run: Run,
+    earlier: Outcomes | None = None,
+) -> Outcomes:
+    """Run every start set, and return the best outcome so far for each structure and K."""
     # The longest tasks go first, so that no worker is left with one at the end.
     start_sets = sorted(start_sets, key=lambda start_set: -start_set.k)
     if run.executor is None:
         bounds[0].rows  # noqa: B018 - built once, before threads ask for it together
     tasks = [(bounds, start_set, stopping, run.seed) for start_set in start_sets]
-    best: dict[tuple[str, int], Outcome] = {}
+    best = dict(earlier or {})
     for outcomes in run.map(run_start_set, tasks, "EM"):
         for bound, outcome in zip(bounds, outcomes, strict=True):
             cell = bound.structure, outcome.k
@@ -166,9 +177,26 @@ def _best_outcomes(
     return best
 
 
+def _with_splits(
+    cells: Sequence[Cell], outcomes: Outcomes, criterion: str, stopping: Stopping, run: Run
+) -> Outcomes:
+    """Start again from the leading fit with a component divided, while that gives a new leader."""
+    bounds, tried = list(dict.fromkeys(bound for bound, _ in cells)), set()
+    while True:
+        bound, k = cells[chosen(cells, outcomes, criterion).position]
+        if (cell := (bound.structure, k)) in tried:
+            return outcomes
+        tried.add(cell)
+        if (start := split_start(bound, outcomes[cell].parameters(bound))) is None:
+            return outcomes
+        starts = {k: without_one(start, k + 1, _DROPPED), k + 1: [start]}
+        start_sets = [StartSet(k, own) for k, own in starts.items() if own and k in bound.k_prior]
+        outcomes = _best_outcomes(bounds, start_sets, stopping, run, outcomes)
+
+
 def _screened_outcomes(
     bounds: Sequence[BoundModel], start_sets: list[StartSet], stopping: Stopping, run: Run
-) -> dict[tuple[str, int], Outcome]:
+) -> Outcomes:
     """Fit every cell loosely, and continue those whose BIC is within reach of the best."""
     outcomes = _best_outcomes(bounds, start_sets, stopping._replace(tol=_SCREEN_TOL), run)
     by_name = {bound.structure: bound for bound in bounds}

@@ -1,6 +1,6 @@
 """The choice among the EM fits of every structure and K, and the warnings that it calls for."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from mixpyro.inference.selection import (
 )
 from mixpyro.models.bound import BoundModel
 
-Outcomes = Mapping[tuple[str, int], Outcome]
+Outcomes = dict[tuple[str, int], Outcome]
 
 
 def chosen(cells: Sequence[Cell], outcomes: Outcomes, criterion: str) -> Choice:

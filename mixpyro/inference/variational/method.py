@@ -1,7 +1,10 @@
 """The settings of variational EM, and its fit of every structure."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
+
+import numpy as np
 
 from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError
@@ -17,6 +20,7 @@ from mixpyro.inference.starts.sampled import (
     sampled_starts,
     search_sample,
 )
+from mixpyro.inference.starts.split import split_start
 from mixpyro.inference.variational import outcome
 from mixpyro.inference.variational.procedures import Procedure
 from mixpyro.inference.variational.search import Search
@@ -25,6 +29,8 @@ from mixpyro.models.bound import BoundModel
 from mixpyro.results.record import Record
 from mixpyro.updates.variational import Posterior
 
+# A smaller gain in the free energy is the same fit, reached again.
+_CLEAR_GAIN = 0.1
 _DEFAULT_STARTS = 10
 
 
@@ -117,12 +123,9 @@ class Variational(Method):
     def _fit(self, model: Model, table: Table, run: Run) -> Record:
         bounds = model._bind(table)
         starts, sample = self._starts(bounds[0], run)
-        k = len(starts[0].counts) - bounds[0].extra_slots
-        candidates = [
-            outcome.Candidate(search, fit)
-            for search in (self._search(bound, k) for bound in bounds)
-            for fit in search.fits(starts, sample, run)
-        ]
+        candidates = self._candidates(bounds, starts, sample, run)
+        if self.elimination == "path" and isinstance(self.init, str) and self.init == "auto":
+            candidates = self._with_splits(bounds, candidates, sample, run)
         position, selection = outcome.chosen(candidates)
         chosen = candidates[position]
         bound, fit = chosen.search.bound, chosen.fit
@@ -145,6 +148,55 @@ class Variational(Method):
             details={"eliminations": fit.eliminations},
             warnings=outcome.notices(chosen),
         )
+
+    def _candidates(
+        self,
+        bounds: Sequence[BoundModel],
+        starts: list[SufficientStatistics],
+        sample: WeightedRows | None,
+        run: Run,
+    ) -> list[outcome.Candidate]:
+        k = len(starts[0].counts) - bounds[0].extra_slots
+        return [
+            outcome.Candidate(search, fit)
+            for search in (self._search(bound, k) for bound in bounds)
+            for fit in search.fits(starts, sample, run)
+        ]
+
+    def _with_splits(
+        self,
+        bounds: Sequence[BoundModel],
+        candidates: list[outcome.Candidate],
+        sample: WeightedRows | None,
+        run: Run,
+    ) -> list[outcome.Candidate]:
+        """Start again from the leading fit with a component divided, while that gives a better one.
+
+        The path only deletes components, so it cannot part two groups that its starts had joined.
+        """
+        slots, noise = len(candidates[0].fit.position.active), bounds[0].extra_slots
+        while not isinstance(bounds[0].model.concentration, tuple):
+            leader = candidates[outcome.chosen(candidates).position]
+            start = split_start(leader.search.bound, leader.search.parameters(leader.fit))
+            if start is None:
+                break
+            # Empty components before the noise keep the number of slots, and so the compiled code.
+            spare = [len(start.counts) - noise] * max(slots - len(start.counts), 0)
+            start = SufficientStatistics(*(np.insert(array, spare, 0.0, axis=0) for array in start))
+            found = self._candidates(bounds, [start], sample, run)
+            if max((one.score for one in found), default=-np.inf) < leader.score + _CLEAR_GAIN:
+                break
+            cells = {
+                (one.search.bound.structure, one.fit.k): one
+                for one in sorted(candidates + found, key=lambda one: one.score)
+            }
+            candidates = [
+                cells[b.structure, k]
+                for b in bounds
+                for k in range(slots + 2)
+                if (b.structure, k) in cells
+            ]
+        return candidates
 
     def _starts(
         self, bound: BoundModel, run: Run

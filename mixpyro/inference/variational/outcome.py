@@ -22,6 +22,10 @@ class Candidate(NamedTuple):
     search: Search
     fit: Trajectory
 
+    @property
+    def score(self) -> float:
+        return self.search.score(self.fit)
+
     def estimates(self, rng: np.random.Generator) -> tuple[Parameters, Parameters]:
         """Return the point estimate and one chain of independent draws, in the stated order."""
         parameters = self.search.parameters(self.fit)

@@ -26,8 +26,9 @@ from mixpyro.updates.em import EMUpdates
 from mixpyro.updates.passes import quadratic_pass
 from mixpyro.updates.variational import log_gamma_density
 
-# A variance below this fraction of a typical cluster's least variance has collapsed.
-_SINGULAR = 1e-6
+# A variance below this fraction of a typical cluster's least variance has collapsed. A prior keeps
+# a few close rows from collapsing, so under it a true group may be far narrower.
+_SINGULAR, _SINGULAR_WITH_PRIOR = 1e-6, 1e-10
 _TINY = 1e-100
 # A start widens a group of this many rows if its variance is this many times theirs.
 _GROUP_ROWS, _WIDENED = 10, 2.0
@@ -255,8 +256,9 @@ def hyper_of(data: Data, declared: Hyperparameters | None, axes: np.ndarray) -> 
     pilot = cluster_covariance(table, rounding_variance)
     # The least eigenvalue comes from the inverse, whose largest is accurate in any units.
     narrowest = 1 / np.linalg.eigvalsh(np.linalg.inv(pilot))[-1]
+    least = _SINGULAR_WITH_PRIOR if has_prior else _SINGULAR
     prior = type(prior)(*(np.asarray(value, dtype=float) for value in prior))
-    return Hyper(prior, np.bool_(has_prior), axes, rounding_variance, _SINGULAR * narrowest)
+    return Hyper(prior, np.bool_(has_prior), axes, rounding_variance, least * narrowest)
 
 
 def shrunk_means(
