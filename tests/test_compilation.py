@@ -14,6 +14,7 @@ from mixpyro import GaussianMixture, ReversibleJump
 from mixpyro._numerics.quadratic_pass import QuadraticPass
 from mixpyro._numerics.remote import total_of
 from mixpyro._numerics.rows import blocked
+from mixpyro.data.rounding import Rounding
 from tests.clusters import two_clusters
 from tests.skew_normal import SkewNormal
 
@@ -52,7 +53,7 @@ def test_new_hyperparameters_compile_no_new_density(lowerings, model, method):
 
 
 def test_a_pass_sent_to_a_worker_again_compiles_nothing(lowerings):
-    rows = blocked(np.ones((10, 1)), None, np.zeros(1))
+    rows = blocked(np.ones((10, 1)), None, np.zeros(1), Rounding.uniform(np.zeros(1)))
     sent = pickle.dumps(QuadraticPass("expanded")._feature_sums)
     total_of(pickle.loads(sent), np.zeros((2, 3)), rows)
     lowerings.clear()

@@ -224,10 +224,7 @@ REFUSED = {
 
 @every_pair
 @pytest.mark.parametrize("case", FITTED)
-def test_odd_tables_that_are_fitted(family, method, case, request):
-    if (family, case) == ("multi-scale", "sheared"):
-        reason = "Two thin, tilted clusters are merged into one, though the family can fit them."
-        request.applymarker(pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True))
+def test_odd_tables_that_are_fitted(family, method, case):
     x = FITTED[case]
     fit = mixpyro.fit(x, FAMILIES[family](k=2), SHORT_METHODS[method])
     assert_is_finite(fit, x)
@@ -238,16 +235,8 @@ def test_odd_tables_that_are_fitted(family, method, case, request):
         np.testing.assert_array_less(np.abs(fit.means[at] - rows.mean(axis=0)), stats.sem(rows))
 
 
-COLLAPSES_ON_ZEROS = {("shared-axes", method) for method in ("em", "svi", "nuts")}
-
-
 @every_pair
-def test_a_cluster_that_is_zero_in_one_column(family, method, request):
-    if (family, method) in COLLAPSES_ON_ZEROS:
-        reason = "Refused as collapsed under the default prior, which should prevent that."
-        request.applymarker(
-            pytest.mark.xfail(reason=reason, raises=mixpyro.InputError, strict=True)
-        )
+def test_a_cluster_that_is_zero_in_one_column(family, method):
     x = X.clip(0)
     fit = mixpyro.fit(x, FAMILIES[family](k=2), SHORT_METHODS[method])
     assert_is_finite(fit, x)
@@ -302,14 +291,7 @@ def test_odd_tables_with_gaps_and_weights_under_every_structure(x, gaps, is_weig
     np.testing.assert_array_equal(filled[is_seen], x[is_seen])
 
 
-COUNTED_FOR_GAPS = pytest.mark.xfail(
-    reason="The variance that rounding hid is added for missing cells too, which widens the fit.",
-    raises=AssertionError,
-    strict=True,
-)
-
-
-@pytest.mark.parametrize("gaps", [0, pytest.param(0.5, marks=COUNTED_FOR_GAPS)])
+@pytest.mark.parametrize("gaps", [0, 0.5])
 def test_gaps_do_not_widen_a_rounded_column(gaps):
     column = np.where(np.random.default_rng(0).random(ROWS) < gaps, np.nan, LABELS)
     x, seen = np.column_stack([X[:, 0], column]), column[~np.isnan(column)]

@@ -9,15 +9,14 @@ from mixpyro._numerics.arrays import empty_rows
 from mixpyro.data import limits
 from mixpyro.data.collinearity import weakest_direction
 from mixpyro.data.piles import on_piles
-from mixpyro.data.scales import RESIDUE
 from mixpyro.data.table import Table
 from mixpyro.data.wording import columns_are, counted, listed, quoted
 
 _FEWEST_ROWS = 3
 _FEWEST_ROW_NUMBERS = 10
+_RESIDUE = 1e-13  # a spread this small, relative to the values, is floating-point error
 _COLLINEAR = 1e-9
 _NEARLY_COLLINEAR = 1e-5
-_BELL_SIDE = 0.1
 _LEAVE_OUT = "(on the command line, with --columns)"
 
 
@@ -76,7 +75,7 @@ def _refuse_few_rows(table: Table, smallest_k: int) -> None:
 
 def _refuse_flat_columns(table: Table) -> None:
     low, high = table.profile.low, table.profile.high
-    if (is_constant := ~(high - low > RESIDUE * np.maximum(-low, high))).any():
+    if (is_constant := ~(high - low > _RESIDUE * np.maximum(-low, high))).any():
         raise InputError(
             f"{columns_are(_names(table, is_constant))} constant, and a column with no spread "
             f"has no density. Leave such columns out {_LEAVE_OUT}."
@@ -130,22 +129,12 @@ def _on_rows(table: Table) -> Iterator[str]:
 
 
 def _on_columns(table: Table) -> Iterator[str]:
-    values, weights = table.profile.distinct_rows
+    values = table.profile.distinct_rows.values
     is_end = (values == table.profile.low) | (values == table.profile.high) | np.isnan(values)
     if (is_binary := is_end.all(axis=0)).any():
         yield (
             f"{columns_are(_names(table, is_binary), 'has', 'have')} only two values. Components "
             "tend to split along such a column, whatever the others say."
-        )
-    at_median = weights @ (values == table.centre) / np.maximum(weights @ ~np.isnan(values), 1e-300)
-    # A coarsely rounded bell has many rows on both sides, and the cells' widths allow for it.
-    is_bell = np.minimum(
-        weights @ (values < table.centre), weights @ (values > table.centre)
-    ) > _BELL_SIDE * (weights @ (values == table.centre))
-    if (is_tied := (at_median > 0.5) & ~is_binary & ~is_bell).any():
-        yield (
-            f"{columns_are(_names(table, is_tied), 'holds', 'hold')} one value in more than half "
-            "of the rows. A component may describe that value rather than a group."
         )
     if table.d > 1 and not table.is_distributed and table.n >= _FEWEST_ROW_NUMBERS:
         for at in np.flatnonzero(table.profile.high - table.profile.low == table.n - 1):

@@ -5,12 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from mixpyro.data.distinct_rows import KEPT_ROWS
-from mixpyro.data.scales import RESIDUE
 from mixpyro.data.table import Table
 
 # A value that holds this share of a piece's rows is expected 41 times among the draws, and comes up
 # fewer than 12 times with a probability of 3e-8.
 _FREQUENT, _DRAWS, _FEWEST_HITS = 0.01, 4096, 12
+# Averages and differences of equal measurements vary in their last digits, in float32 too. They are
+# this close beside the column's spread, and this much closer than to any other value.
+_CLOSE, _ISOLATED, _MOST_VARIANTS = 1e-5, 1e-2, 16
 
 
 class Frequencies(NamedTuple):
@@ -48,11 +50,22 @@ def frequencies(table: Table) -> list[Frequencies]:
 
 
 def _tabulated(column: np.ndarray, weights: np.ndarray) -> Frequencies:
-    """Tabulate a column, in which values that differ by floating-point residue are one."""
-    order = np.argsort(column)[: np.count_nonzero(~np.isnan(column))]
-    ordered = column[order]
-    first = np.flatnonzero(np.diff(ordered, prepend=-np.inf) > RESIDUE * np.abs(ordered))
-    return Frequencies(ordered[first], np.add.reduceat(weights[order], first))
+    """Tabulate a column, in which a few values that differ only by floating-point error are one."""
+    is_seen = ~np.isnan(column)
+    values, which = np.unique(column[is_seen], return_inverse=True)
+    counts = np.bincount(which, weights[is_seen])
+    if len(values) < 2:
+        return Frequencies(values, counts)
+    gaps = np.diff(values, prepend=-np.inf, append=np.inf)
+    is_first = gaps[:-1] > _CLOSE * np.ptp(np.quantile(values, [0.1, 0.9]))
+    first = np.flatnonzero(is_first)
+    sizes = np.diff(first, append=len(values))
+    room = np.minimum(gaps[first], gaps[first + sizes])
+    is_one = (sizes <= _MOST_VARIANTS) & (
+        values[first + sizes - 1] - values[first] < _ISOLATED * room
+    )
+    first = np.flatnonzero(is_first | ~np.repeat(is_one, sizes))
+    return Frequencies(values[first], np.add.reduceat(counts, first))
 
 
 def _candidates(values: np.ndarray, weights: np.ndarray) -> list[np.ndarray]:

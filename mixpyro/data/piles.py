@@ -15,6 +15,8 @@ _TALLER, _NEIGHBOURS = 5, 4
 _MOST_POINT_MASSES = 3
 # A scale is cut off if its end holds many rows, and their trend would put this many beyond it.
 _END_ROWS, _END_SHARE, _ROWS_BEYOND = 15, 0.05, 10
+# A value with most of the rows is only coarse rounding if this share of them lies on each side.
+_BELL_SIDE = 0.1
 _MOST_NAMED = 6
 
 
@@ -56,6 +58,8 @@ def _piles(counts: np.ndarray) -> list[int]:
     # Among a handful of values, a tall one in the middle is only coarse rounding.
     if last <= 2 * _NEIGHBOURS or is_tall[1:-1].sum() > _MOST_POINT_MASSES:
         is_tall[1:-1] = False
+    before, after = np.cumsum(counts) - counts, np.cumsum(counts[::-1])[::-1] - counts
+    is_tall |= (counts > before + after) & (np.minimum(before, after) < _BELL_SIDE * counts)
     is_tall[0] |= _is_cut_off(counts)
     is_tall[-1] |= _is_cut_off(counts[::-1])
     return np.flatnonzero(is_tall).tolist()

@@ -8,7 +8,7 @@ _NORMAL_MAD = 1.4826
 _PILOT_CELLS = 10
 _PILOT_ROUNDS = 20
 # Differences this small, relative to the values, are floating-point residue.
-RESIDUE = 1e-13
+_RESIDUE = 1e-13
 
 
 def medians(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -17,8 +17,8 @@ def medians(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     ordered = np.take_along_axis(values, order, axis=0)
     reached = np.cumsum(np.where(np.isnan(ordered), 0.0, weights[order]), axis=0)
     half, columns = reached[-1] / 2, np.arange(values.shape[1])
-    lower = ordered[np.argmax(reached >= half * (1 - RESIDUE), axis=0), columns]
-    upper = ordered[np.argmax(reached > half * (1 + RESIDUE), axis=0), columns]
+    lower = ordered[np.argmax(reached >= half * (1 - _RESIDUE), axis=0), columns]
+    upper = ordered[np.argmax(reached > half * (1 + _RESIDUE), axis=0), columns]
     return lower / 2 + upper / 2
 
 
@@ -40,7 +40,7 @@ def rounding_steps(distinct_rows: WeightedRows) -> np.ndarray:
         present = ~np.isnan(values)
         ordered = np.sort(values[present])
         gaps = np.diff(ordered)
-        is_gap = gaps > RESIDUE * np.abs(ordered[1:])
+        is_gap = gaps > _RESIDUE * np.abs(ordered[1:])
         has_repeats = not is_gap.all() or (distinct_rows.weights[present] >= 2).any()
         if has_repeats and is_gap.any():
             steps[column] = gaps[is_gap].min()

@@ -97,7 +97,7 @@ def parameter_counts(cells: Sequence[Cell]) -> list[int]:
 
 
 def _ahead_by_chance(cells: Sequence[Cell], scores: np.ndarray) -> np.ndarray:
-    """Return which cells score above K = 1, but not clearly once few rows are allowed for.
+    """Mark the leading cells that beat K = 1, but not clearly once few rows are allowed for.
 
     BIC is asymptotic, and the best of a hundred candidates often finds groups in 20 normal rows.
     The allowance is the small-sample term of Hurvich and Tsai (1989), over all observed values.
@@ -112,7 +112,8 @@ def _ahead_by_chance(cells: Sequence[Cell], scores: np.ndarray) -> np.ndarray:
         each[is_single].max(initial=-np.inf) for each in (scores, corrected)
     )
     is_unclear = corrected < single_corrected + _CLEAR_LEAD
-    return bound.is_guarded & ~is_single & (scores > single) & is_unclear
+    is_weak = bound.is_guarded & ~is_single & (scores > single) & is_unclear
+    return is_weak & (scores > scores[~is_weak].max())
 
 
 def _equivalent_to_simpler(cells: Sequence[Cell], scores: np.ndarray) -> list[int]:

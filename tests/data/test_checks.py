@@ -89,8 +89,7 @@ def test_one_row_off_the_plane_is_enough():
         (X[:3], "3 distinct rows for 3 columns"),
         (X.assign(d=X.a + X.b).astype("float32"), "'a', 'b' and 'd' are nearly collinear"),
         (X.assign(b=X.b > 0), "'b' has only two values"),
-        (X.assign(b=X.b.clip(lower=0.5)), "'b' holds one value in more than half"),
-        (X * [1e-9, 1, 1e9], "'c' spreads 1e+18 times as widely as 'a'"),
+        (X.assign(b=X.b.clip(lower=0.5)), "at its floor of 0.5"),
         (X.assign(n=range(len(X))), "'n' counts the rows"),
         (X.reindex([0, 1, -1, *range(2, 50)]), "no values in 1 row, first in row 2"),
     ],
@@ -98,6 +97,11 @@ def test_one_row_off_the_plane_is_enough():
 def test_what_the_user_should_know(x, words):
     (notice,) = notices(x)
     assert words in notice
+
+
+def test_units_that_differ_hugely_are_pointed_out():
+    (notice,) = mixpyro.GaussianMixture()._notices(as_table(X * [1e-9, 1, 1e9]))
+    assert "'c' spreads 1e+18 times as widely as 'a'" in str(notice)
 
 
 def test_relative_weights_are_pointed_out():

@@ -120,7 +120,9 @@ def test_it_tends_to_the_gaussian_fit(structure, prior, method):
 
 
 @pytest.mark.parametrize("df", [None, 3.0])
-@pytest.mark.parametrize("prior", [priors.Conjugate(), priors.FraleyRaftery(), None])
+@pytest.mark.parametrize(
+    "prior", [priors.Hierarchical(), priors.Conjugate(), priors.FraleyRaftery(), None]
+)
 @pytest.mark.parametrize("structure", NAMES)
 def test_the_objective_never_falls(structure, prior, df):
     x = t_clusters(d=3, df=2.5, gap=3.0)[0].round(1)
@@ -142,10 +144,11 @@ def test_the_free_energy_never_falls(structure, df):
 @pytest.mark.parametrize(
     ("structure", "df", "prior"),
     [
+        ("VVV", None, priors.Hierarchical()),
         ("VVV", None, priors.Conjugate()),
         ("EEV", 3.0, priors.FraleyRaftery()),
         *(
-            pytest.param(name, None, priors.Conjugate(), marks=pytest.mark.slow)
+            pytest.param(name, None, priors.Hierarchical(), marks=pytest.mark.slow)
             for name in NAMES[:-1]
         ),
     ],
@@ -187,19 +190,12 @@ def test_two_clusters_with_four_degrees_of_freedom_are_found(method):
     np.testing.assert_allclose(fit.df, 4, atol=4 * df_standard_error(4, 2000))
 
 
-TOO_FEW_ROWS = pytest.mark.xfail(
-    reason="With fewer rows in a group than columns, EVV finds two groups, as for Gaussians.",
-    raises=AssertionError,
-    strict=True,
-)
-
-
 @pytest.mark.parametrize(
     ("n", "structure"),
     [
         (60, "VVV"),
         (60, "VII"),
-        pytest.param(40, "auto", marks=TOO_FEW_ROWS),
+        (40, "auto"),
         (300, "VII"),
         (300, "EEE"),
     ],
@@ -229,7 +225,7 @@ def test_the_default_prior_does_not_inflate_a_scale_under_heavy_tails(d, df, apa
     x[:, :apart_in] += 40.0 * labels[:, None]
     fit, free = (
         quiet_fit(x, StudentMixture(2, "VVV", prior=prior), EM(labels))
-        for prior in (priors.Conjugate(), None)
+        for prior in (priors.Hierarchical(), None)
     )
     log_scales = [np.log(np.diagonal(one.covariances, 0, 1, 2)) / 2 for one in (fit, free)]
     # Both fit the same rows, so they should agree within two standard errors of a log scale.

@@ -14,6 +14,7 @@ from mixpyro._numerics.control import jit_over_rows
 from mixpyro._numerics.remote import SharedRows
 from mixpyro._numerics.rows import local_rows
 from mixpyro.data import table
+from mixpyro.data.rounding import Rounding
 
 pytestmark = pytest.mark.filterwarnings("ignore::mixpyro.MixpyroWarning")
 
@@ -53,7 +54,7 @@ def passes(monkeypatch):
 def test_local_and_shared_totals_equal_numpy(n, passes):
     rng = np.random.default_rng(n)
     values, weights = rng.normal(size=(n, 3)), rng.random(n)
-    rows = local_rows(values, weights, np.array([1.0, 0, -2]))
+    rows = local_rows(values, weights, np.array([1.0, 0, -2]), Rounding.uniform(np.zeros(3)))
     expected = np.cov(values.T, aweights=weights, bias=True).diagonal()
     for given in (rows, SharedRows(rows)):
         np.testing.assert_allclose(staged(variances, given, jnp.ones(3)), expected, rtol=1e-12)

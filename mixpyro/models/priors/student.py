@@ -33,14 +33,16 @@ def heavy_tailed_values(
     prior: Any, table: Table, rounding_variance: np.ndarray, structure: Structure, k: int
 ) -> gaussian.Hyperparameters:
     """Return a Gaussian prior's values, with defaults that suit heavy-tailed components."""
-    values = prior._values(table.derived(_without_far_rows), rounding_variance, structure, k)
+    table = table.derived(_without_far_rows)
+    values = prior._values(table, rounding_variance, structure, k)
     is_default = values.on_precision and prior.dof is None and prior.scale is None
     if not (is_default and structure.form == "full" and structure.is_conjugate):
         return values
     # With d + 2 degrees of freedom, a Wishart has its mode at about d / 2 times the pilot
     # covariance. Gaussian rows outweigh that, but t rows say little about the size of their scale
     # matrix, and would inflate it as df fell. With d more, the mode is the pilot itself.
-    return values._replace(dof=values.dof + table.d)
+    dof = values.dof + table.d
+    return values._replace(dof=dof, sizes=prior._sizes(structure, dof, table.d))
 
 
 class _RobustTable(Table):

@@ -14,7 +14,12 @@ pytestmark = pytest.mark.filterwarnings(
     "ignore::mixpyro.SelectionWarning", "ignore::mixpyro.DataWarning"
 )
 
-PRIORS = {"default": priors.Conjugate(), "paper": priors.FraleyRaftery(), "none": None}
+PRIORS = {
+    "default": priors.Hierarchical(),
+    "conjugate": priors.Conjugate(),
+    "paper": priors.FraleyRaftery(),
+    "none": None,
+}
 FREE_OF_COLUMN_UNITS = ("EEI", "VEI", "EVI", "VVI", "EEE", "VEE", "EVV", "VVV")
 
 
@@ -42,6 +47,7 @@ def test_objective_never_falls(structure, prior):
 @pytest.mark.parametrize(
     ("structure", "prior"),
     [(name, "default") for name in NAMES]
+    + [(name, "conjugate") for name in NAMES if name[0] == "V"]
     + [(name, "paper") for name in NAMES if name not in HEURISTIC_STRUCTURES],
 )
 def test_answer_is_a_stationary_point_of_the_program(structure, prior, float64):
@@ -98,3 +104,12 @@ def test_covariances_obey_their_structure(structure):
     assert np.allclose(shapes, 1) == (structure[1] == "I")
     assert np.allclose(first @ second, second @ first) == (structure[2] != "V")
     assert np.allclose(first, np.diag(np.diag(first))) == (structure[2] == "I")
+
+
+@pytest.mark.parametrize("structure", NAMES)
+def test_objective_never_falls_beside_narrow_groups_and_mixed_precision(structure):
+    x, start = random_case(5)
+    x[:40] = x[:40] / 1000 + 3 * x.std(axis=0)
+    x[40:100] = x[40:100].round()
+    found = mixpyro.fit(x, GaussianMixture(3, structure), EM(start, tol=0, max_iter=100)).trace
+    assert np.diff(found).min() >= -1e-11 * np.abs(found).max()

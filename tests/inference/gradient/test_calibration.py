@@ -21,13 +21,13 @@ COMMON = {"k": 2, "concentration": 3.0, "resolution": 0}
 MODELS = {
     # A separate volume and shape, and axes of its own for each component.
     "gaussian": mixpyro.GaussianMixture(
-        covariance="VEV", prior=priors.Conjugate(0.0, 1.0, 8.0, [12.0, 4.0]), **COMMON
+        covariance="VEV", prior=priors.Hierarchical(0.0, 1.0, 8.0, [12.0, 4.0]), **COMMON
     ),
     "student": mixpyro.StudentMixture(
-        covariance="VVV", prior=priors.Conjugate(0.0, 1.0, 8.0, [12.0, 4.0]), **COMMON
+        covariance="VVV", prior=priors.Hierarchical(0.0, 1.0, 8.0, [12.0, 4.0]), **COMMON
     ),
     "multi-scale": mixpyro.MultiScaleMixture(
-        prior=priors.NormalGamma(0.0, 1.0, 4.0, 4.0, tail_shape=4.0, tail_rate=1.0), **COMMON
+        prior=priors.HierarchicalGamma(0.0, 1.0, 4.0, 4.0, tail_shape=4.0, tail_rate=1.0), **COMMON
     ),
     "shared-axes": mixpyro.SharedAxesMixture(
         prior=priors.RichardsonGreen(0.0, 1.0, 4.0, 4.0, 1.0), **COMMON

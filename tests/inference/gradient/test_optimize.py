@@ -95,7 +95,7 @@ def test_a_density_that_is_not_finite_is_reported(method, monkeypatch):
     broken = np.array([np.nan, 1.0])
     sound, start = BoundModel.constants, faithful_fit("gaussian", "em")
     monkeypatch.setattr(
-        BoundModel, "constants", lambda *given: sound(*given)._replace(rounding_variance=broken)
+        BoundModel, "constants", lambda *given: sound(*given)._replace(concentration=broken)
     )
     with pytest.warns(mixpyro.ConvergenceWarning, match="not finite"):
         fit = mixpyro.fit(FAITHFUL, VVV, method)

@@ -9,6 +9,7 @@ from scipy import stats
 from scipy.special import gammaln, logsumexp, multigammaln, softmax
 
 from mixpyro import GaussianMixture, SharedAxesMixture, priors
+from mixpyro.data.intake import as_table
 from mixpyro.inference.reversible_jump.moves import SCHEDULES
 from mixpyro.inference.reversible_jump.sampler import Sampler
 from tests.inference.reversible_jump.support import ALONE, REFERENCE, k_probabilities, sampler_of
@@ -107,25 +108,39 @@ def partitions(rows):
         yield from ([*rest[:at], (rows[0], *rest[at]), *rest[at + 1 :]] for at in range(len(rest)))
 
 
-def enumerated(x, prior, k_prior, delta, ties):
-    """P(K) under VVV, from the marginal likelihood of every partition."""
-    (n, d), dof, shrinkage = x.shape, prior["dof"], prior["shrinkage"]
+def enumerated(x, prior, k_prior, delta, ties, size_shape=None):
+    """P(K) under VVV, from the marginal likelihood of every partition.
 
-    def log_marginal(rows):
-        m, mean = len(rows), rows.mean(axis=0)
+    ``ties`` are the cells' rounding variances. With ``size_shape`` each group's size factor is
+    integrated out on a grid of its logarithm.
+    """
+    (n, d), dof, ties = x.shape, prior["dof"], np.broadcast_to(ties, x.shape)
+    sizes, log_masses = np.ones(1), np.zeros(1)
+    if size_shape is not None:
+        logs, step = np.linspace(-20, 4, 400, retstep=True)
+        sizes = np.exp(logs)
+        log_masses = (
+            stats.gamma.logpdf(sizes, size_shape, scale=1 / size_shape) + logs + np.log(step)
+        )
+    shrinkage, first = sizes * prior["shrinkage"], sizes[:, None, None] * prior["scale"]
+
+    def log_marginal(group):
+        rows, m = x[group], len(group)
+        mean = rows.mean(axis=0)
         gap = mean - prior["mean"]
-        scale = prior["scale"] + (rows - mean).T @ (rows - mean) + m * np.diag(ties)
-        scale += shrinkage * m / (shrinkage + m) * np.outer(gap, gap)
-        return (
-            multigammaln((dof + m) / 2, d)
+        scale = first + (rows - mean).T @ (rows - mean) + np.diag(ties[group].sum(axis=0))
+        scale += (shrinkage * m / (shrinkage + m))[:, None, None] * np.outer(gap, gap)
+        return logsumexp(
+            log_masses
+            + multigammaln((dof + m) / 2, d)
             - multigammaln(dof / 2, d)
-            + dof / 2 * np.linalg.slogdet(prior["scale"])[1]
+            + dof / 2 * np.linalg.slogdet(first)[1]
             - (dof + m) / 2 * np.linalg.slogdet(scale)[1]
             + d / 2 * np.log(shrinkage / (shrinkage + m) / np.pi**m)
         )
 
     groups = (group for m in range(n) for group in itertools.combinations(range(n), m + 1))
-    score = {g: log_marginal(x[list(g)]) + gammaln(len(g) + delta) - gammaln(delta) for g in groups}
+    score = {g: log_marginal(list(g)) + gammaln(len(g) + delta) - gammaln(delta) for g in groups}
     every = [(len(p), sum(score[group] for group in p)) for p in partitions(tuple(range(n)))]
     return softmax(
         [
@@ -151,6 +166,23 @@ def test_ties_a_concentration_and_a_prior_on_k_together(jump):
     )
     exact = enumerated(x, prior, FALLING, 0.5, steps**2 / 12)
     np.testing.assert_allclose(k_probabilities(model, x, ALONE[jump], 0.01), exact, atol=0.04)
+
+
+@pytest.mark.parametrize("jump", ALONE)
+def test_each_jump_alone_under_the_hierarchical_prior(jump, record_property):
+    """Five of the rows are close, and three tie in one column, so sizes and widths both vary."""
+    case = REFERENCE["exact"][1]
+    x, prior = np.array(case["x"]), case["conjugate_prior"]
+    x[:5] = x[0] + (x[:5] - x[0]) / 10
+    x[5:, 1] = x[5, 1]
+    model = GaussianMixture(K, "VVV", prior=priors.Hierarchical(**prior))
+    ties = model._bind(as_table(x))[0].rounding.variances(x)
+    assert ties[5, 1] > 10 * ties[0, 1]
+    exact, fixed = (enumerated(x, prior, dict.fromkeys(K, 1), 1, ties, a) for a in (3.0, None))
+    assert np.abs(exact - fixed).max() > 2 * TOLERANCE
+    miss = np.abs(k_probabilities(model, x, ALONE[jump], ERROR) - exact).max()
+    record_property("miss", str(miss))
+    assert miss < TOLERANCE
 
 
 @pytest.mark.slow

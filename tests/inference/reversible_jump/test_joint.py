@@ -20,14 +20,17 @@ from mixpyro.models.sites import site_values
 from mixpyro.results import mixture
 from mixpyro.updates.along_axes import AxisComponents, first_frame
 from mixpyro.updates.gaussian.gibbs import FullComponents
+from mixpyro.updates.gaussian.sized_gibbs import SizedComponents
 from tests.inference.reversible_jump.support import REFERENCE, sampler_of
 
 pytestmark = pytest.mark.usefixtures("float64")
 
 K, DELTA, SWEEPS, REPLICATES = {1: 0.3, 2: 0.15, 3: 0.3, 4: 0.25}, 0.7, 15, 2500
-LARGEST_Z = 4.0  # over all of the 100 or so statistics, a false alarm in under 1% of seeds
+LARGEST_Z = 4.0  # over all of the 140 or so statistics, a false alarm in under 1% of seeds
 TURNED = [[0.8, -0.6], [0.6, 0.8]]
 CONJUGATE = priors.Conjugate(mean=[1, -2], shrinkage=0.3, dof=4.5, scale=[[2, 0.7], [0.7, 1]])
+HIERARCHICAL = priors.Hierarchical(*dataclasses.astuple(CONJUGATE))
+SIZE_SHAPE = 3.0  # with two columns
 GREEN = priors.RichardsonGreen(mean=[1, -2], spread=2.0, shape=1.5, rate_shape=2.0, rate_rate=3.0)
 ZHANG = priors.Zhang(mean=0.5, spread=1.5, dof=5.0, variances=0.7)
 
@@ -37,13 +40,19 @@ MODELS = {
     "VVV": (2, gaussian(covariance="VVV")),
     "VVI": (2, gaussian(covariance="VVI")),
     "VII": (2, gaussian(covariance="VII")),
+    **{
+        f"{name}-hierarchical": (2, gaussian(covariance=name, prior=HIERARCHICAL))
+        for name in ("VVV", "VVI", "VII")
+    },
     "green-fixed": (2, shared(TURNED, dataclasses.replace(GREEN, spread=[2, 1], rate_rate=[3, 1]))),
     "zhang-fixed": (2, shared(TURNED, dataclasses.replace(ZHANG, variances=[0.7, 2]))),
     "green-learned": (2, shared("learned", GREEN)),
     "zhang-learned": (3, shared("learned", ZHANG)),
 }
 NAMES = [
-    pytest.param(name, marks=() if name in ("VVV", "green-learned") else pytest.mark.slow)
+    pytest.param(
+        name, marks=() if name in ("VVV", "VVV-hierarchical", "green-learned") else pytest.mark.slow
+    )
     for name in MODELS
 ]
 
@@ -55,7 +64,7 @@ def gamma(rng, shape, rate, size=None):
 def from_prior(model, k, d, rng):
     """Components and hyperparameters, straight from the definitions."""
     prior, found = model.prior, {}
-    if isinstance(prior, priors.Conjugate):
+    if isinstance(prior, priors.Conjugate | priors.Hierarchical):
         if model.covariance == "VVV":
             covariances = stats.invwishart.rvs(prior.dof, prior.scale, k, rng).reshape(k, d, d)
         else:
@@ -64,6 +73,12 @@ def from_prior(model, k, d, rng):
             found["variances"] = 1 / gamma(rng, prior.dof / 2, scales / 2, (k, len(scales)))
             covariances = found["variances"][:, None, :] * np.eye(d)
         steps = np.linalg.cholesky(covariances / prior.shrinkage) @ rng.normal(size=(k, d, 1))
+        if isinstance(prior, priors.Hierarchical):
+            # The mean's prior has the covariance over the size factor, which is unchanged.
+            found["sizes"] = sizes = gamma(rng, SIZE_SHAPE, SIZE_SHAPE, k)
+            covariances = covariances * sizes[:, None, None]
+            if "variances" in found:
+                found["variances"] *= sizes[:, None]
         return found | {"means": prior.mean + steps[..., 0], "covariances": covariances}
 
     axes = stats.ortho_group.rvs(d, 1, rng) if model.axes == "learned" else np.array(model.axes)
@@ -99,6 +114,8 @@ def placed(sampler, chain, truth, x, labels):
     else:
         whiteners = np.linalg.inv(np.linalg.cholesky(truth["covariances"]))
         components = FullComponents(means[slot], whiteners[slot])
+    if "sizes" in truth:
+        components = SizedComponents(components, truth["sizes"][slot])
     rows = rows if bound.structure == "learned" else axes.T @ rows
     return (
         dataclasses.replace(sampler, conditioned=sampler.conditioned._replace(rows=rows)),
@@ -133,7 +150,11 @@ def statistics(family, found, x):
         "size of correlation": weights @ correlations**2,
         "fit": np.logaddexp.reduce(densities, axis=1).sum(),
         "first two rows together": densities[0].argmax() == densities[1].argmax(),
-        **{name: np.log(found[name]).mean() for name in ("rates", "shrinkages") if name in found},
+        **{
+            name: np.log(found[name]).mean()
+            for name in ("rates", "shrinkages", "sizes")
+            if name in found
+        },
     }
 
 
@@ -144,6 +165,8 @@ def last_state(sampler, chain, stop):
         found["rates"] = chain.shared.rates
     elif isinstance(prior, priors.Zhang):
         found["shrinkages"] = chain.components.shrinkages[chain.active]
+    elif isinstance(prior, priors.Hierarchical):
+        found["sizes"] = chain.components.sizes[chain.active]
     return found, blocks[-1]["lp"][-1]
 
 

@@ -15,6 +15,7 @@ pytestmark = pytest.mark.usefixtures("float64")
 
 N = 4500
 X = np.random.default_rng(0).normal(size=(N, 2)) * [1, 3] + [5, 0]
+X[::2] = X[::2].round()  # so that the cells' widths differ
 
 
 def started(model):
@@ -30,11 +31,13 @@ def test_moments_of_labels_and_of_weights_are_numpys(model):
     target, chain = started(model)
     members = chain.labels == np.arange(3)[:, None]
     by_label = jax.jit(gibbs.summarise)(target, chain, target.rows).statistics
-    by_weight = jax.jit(statistics_of)(target, target.rows, members.astype(float))
+    by_weight = jax.jit(statistics_of)(target, chain.shared, target.rows, members.astype(float))
     for statistics in (by_label, by_weight):
         for slot, own in enumerate(members):
             rows = target.rows[:, own]
             scatter = np.cov(rows, bias=True) * own.sum()
+            axes = getattr(chain.shared, "axes", np.eye(2))
+            scatter += axes.T * target.rounding[:, own].sum(axis=1) @ axes
             if not target.conditionals.needs_cross_products:
                 scatter = np.diag(scatter)
             assert statistics.counts[slot] == own.sum()

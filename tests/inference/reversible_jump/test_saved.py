@@ -9,13 +9,19 @@ import pytest
 
 import mixpyro
 from mixpyro import GaussianMixture, InputError, ReversibleJump, SharedAxesMixture, priors
+from mixpyro.data.rounding import Rounding
 from mixpyro.inference.reversible_jump import saved
 from mixpyro.inference.reversible_jump.moves import SCHEDULES
+from mixpyro.models import bound
 from tests.clusters import quiet_fit, two_clusters
-from tests.inference.reversible_jump.support import sampler_of
+from tests.inference.reversible_jump.support import REPOSITORY, sampler_of
 
 GALAXY, AUTO = mixpyro.datasets.load("galaxy"), SCHEDULES["auto"]
-MODELS = [GaussianMixture(covariance=name) for name in ("VVV", "VVI", "VII")]
+MODELS = [
+    GaussianMixture(covariance=name, prior=prior)
+    for name in ("VVV", "VVI", "VII")
+    for prior in (priors.Hierarchical(), priors.Conjugate())
+]
 MODELS += [SharedAxesMixture(), SharedAxesMixture(prior=priors.Zhang())]
 
 
@@ -75,3 +81,36 @@ def test_a_chain_with_a_move_from_a_later_version_is_refused():
     newer = type(fit)(dataclasses.replace(fit._record, details=details))
     with pytest.raises(InputError, match=r"no move called 'leap'.*Upgrade"):
         mixpyro.fit(GALAXY, fit.model, ReversibleJump(5, resume=newer))
+
+
+def test_a_chain_keeps_its_widths_when_their_rule_changes(monkeypatch, tmp_path):
+    x, model = GALAXY.round(), GaussianMixture()
+    x.iloc[0] += 0.03
+    quiet_fit(x, model, ReversibleJump(20, 30, 2, 3)).save(tmp_path / "fit.nc")
+    whole = quiet_fit(x, model, ReversibleJump(40, 30, 2, 3))._record
+    assert np.ptp(whole.details["rounding_widths"]) > 0.9
+    monkeypatch.setattr(bound, "detected_rounding", lambda table: Rounding.uniform(np.ones(1)))
+    later = quiet_fit(x, model, ReversibleJump(20, resume=mixpyro.load(tmp_path / "fit.nc")))
+    for part in ("draws", "sample_stats", "details"):
+        np.testing.assert_equal(getattr(later._record, part), getattr(whole, part))
+
+
+@pytest.mark.parametrize("folder", ["format-1", "format-2"])
+def test_an_earlier_chain_resumes_with_the_model_as_first_written(folder, tmp_path):
+    earlier = mixpyro.load(REPOSITORY / "tests/fixtures" / folder / "gaussian-reversible-jump.nc")
+    x, as_written = earlier._record.table.values, GaussianMixture(range(1, 5), "VVV")
+    whole = quiet_fit(x, earlier.model, ReversibleJump(10, resume=earlier))
+    quiet_fit(x, as_written, ReversibleJump(5, resume=earlier)).save(tmp_path / "fit.nc")
+    later = quiet_fit(x, as_written, ReversibleJump(5, resume=mixpyro.load(tmp_path / "fit.nc")))
+    assert later.model.prior == priors.Conjugate()
+    np.testing.assert_equal(later._record.draws, whole._record.draws)
+
+    asked_for = dataclasses.replace(as_written, prior=priors.Hierarchical())
+    with pytest.raises(InputError, match="another model"):
+        mixpyro.fit(x, asked_for, ReversibleJump(5, resume=earlier))
+
+
+def test_todays_default_does_not_resume_a_chain_that_asked_for_the_earlier_one():
+    earlier = quiet_fit(GALAXY, GaussianMixture(prior=priors.Conjugate()), ReversibleJump(5, 5, 1))
+    with pytest.raises(InputError, match="another model"):
+        mixpyro.fit(GALAXY, GaussianMixture(), ReversibleJump(5, resume=earlier))

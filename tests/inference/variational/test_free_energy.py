@@ -9,7 +9,15 @@ import mixpyro
 from mixpyro import GaussianMixture, MultiScaleMixture, SharedAxesMixture, Variational
 from mixpyro.data.intake import as_table
 from mixpyro.inference.starts.given import given_statistics
-from mixpyro.priors import Arnaud, Conjugate, FraleyRaftery, Zhang
+from mixpyro.priors import (
+    Arnaud,
+    Conjugate,
+    FraleyRaftery,
+    Hierarchical,
+    HierarchicalGamma,
+    NormalGamma,
+    Zhang,
+)
 from tests.inference.variational.samples import heavy_pair, worst_fall
 
 pytestmark = pytest.mark.filterwarnings("ignore::mixpyro.SelectionWarning")
@@ -83,9 +91,18 @@ class Approximation:
         return np.einsum("kj,kjm->km", np.broadcast_to(values, (3, 3))[self.kept], matches)
 
 
+def drawn_sizes(q, prior, power, penalties):
+    """Size factors, (draws, K), from the posterior that is best given the rest, and log p / q."""
+    if prior is None:
+        return np.ones_like(penalties), 0.0
+    posterior = gamma(prior.shape + power, prior.shape + penalties.mean(axis=0))
+    sizes = posterior.rvs(penalties.shape, random_state=q.rng)
+    return sizes, summed(gamma(prior.shape, prior.shape).logpdf(sizes) - posterior.logpdf(sizes))
+
+
 @pytest.mark.usefixtures("float64")
 @pytest.mark.parametrize("concentration", [1e-3, None])
-@pytest.mark.parametrize("prior", [mixpyro.priors.NormalGamma(), Arnaud()])
+@pytest.mark.parametrize("prior", [HierarchicalGamma(), NormalGamma(), Arnaud()])
 def test_multi_scale_against_monte_carlo(prior, concentration):
     q = Approximation(MultiScaleMixture(K, prior, concentration, STEPS))
     values, tails = q.bound.hyper(2), q.draws["tail_weights"][0]
@@ -95,10 +112,13 @@ def test_multi_scale_against_monte_carlo(prior, concentration):
         q.reported, (q.state.shapes, q.state.precisions, q.state.spreads)
     )
     from_prior, from_centre = (q.along_axes(q.draws["means"] - at) for at in (values.mean, q.means))
-    log_ratios = summed(
-        gamma(values.shape, values.rate).logpdf(precisions)
+    penalties = (values.rate + values.shrinkage * from_prior**2 / 2) * precisions
+    sizes, of_sizes = drawn_sizes(q, values.sizes, (values.shape + 0.5).sum(), penalties.sum(-1))
+    sizes = sizes[..., None]
+    log_ratios = of_sizes + summed(
+        gamma(values.shape, sizes * values.rate).logpdf(precisions)
         - gamma(shapes, shapes / expected).logpdf(precisions)
-        + stats.norm.logpdf(from_prior, scale=(values.shrinkage * precisions) ** -0.5)
+        + stats.norm.logpdf(from_prior, scale=(sizes * values.shrinkage * precisions) ** -0.5)
         - stats.norm.logpdf(from_centre, scale=np.sqrt(spreads / precisions))
     )
     squares = precisions[:, None] * q.squares()
@@ -126,13 +146,22 @@ def log_covariance_density(structure, covariances, dof, scale):
 
 def normal_wishart_log_ratios(q, structure, prior):
     means, covariances = q.draws["means"], q.draws["covariances"]
-    log_ratios = summed(
-        log_normal(means - prior.mean, covariances / prior.shrinkage)
+    precisions, gaps = np.linalg.inv(covariances), means - prior.mean
+    gammas = 1 if structure[1] == "I" else 3
+    penalties = (prior.scale * precisions).sum(axis=(-2, -1)) * gammas / 3
+    penalties += prior.shrinkage * np.einsum("ski,skij,skj->sk", gaps, precisions, gaps)
+    sizes, log_ratios = drawn_sizes(q, prior.sizes, (gammas * prior.dof + 3) / 2, penalties / 2)
+    log_ratios += summed(
+        log_normal(gaps, covariances / (sizes[..., None, None] * prior.shrinkage))
         - log_normal(means - q.means, covariances / q.state.shrinkages[q.kept, None, None])
     )
     for at, slot in enumerate(q.kept[:1] if structure[0] == "E" else q.kept):
         drawn, posterior = covariances[:, at], (q.state.dofs[slot], q.state.scales[slot])
-        log_ratios += log_covariance_density(structure, drawn, prior.dof, prior.scale)
+        # A scale times c is a covariance over c, with a Jacobian in the entries of what is drawn.
+        entries = -6 if structure[2] != "I" else gammas
+        unsized = drawn / sizes[:, at, None, None]
+        log_ratios += log_covariance_density(structure, unsized, prior.dof, prior.scale)
+        log_ratios -= entries * np.log(sizes[:, at])
         log_ratios -= log_covariance_density(structure, drawn, *posterior)
     return log_ratios
 
@@ -155,9 +184,10 @@ def test_student_against_monte_carlo(structure, df):
 
 
 @pytest.mark.usefixtures("float64")
+@pytest.mark.parametrize("prior", [Hierarchical(), Conjugate()])
 @pytest.mark.parametrize(("structure", "noise"), [*((s, False) for s in STRUCTURES), ("EEE", True)])
-def test_gaussian_against_monte_carlo(structure, noise):
-    q = Approximation(GaussianMixture(K, structure, noise, resolution=STEPS))
+def test_gaussian_against_monte_carlo(structure, noise, prior):
+    q = Approximation(GaussianMixture(K, structure, noise, prior, resolution=STEPS))
     log_ratios = normal_wishart_log_ratios(q, structure, q.bound.hyper(2))
     means, covariances = q.draws["means"], q.draws["covariances"]
     hidden = np.diagonal(np.linalg.inv(covariances), 0, 2, 3) @ STEPS**2 / 12

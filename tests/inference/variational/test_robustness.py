@@ -33,8 +33,15 @@ def test_clusters_keep_their_centres_and_their_rows(model, added):
     """Copies of one row may form a component, which then takes that row's closest neighbours."""
     fit = mixpyro.fit(np.vstack([X, ADDED[added]]), model, "variational")
     own = fit.predict(CENTRES)
+    expected = CENTRES.copy()
+    if added == "copies inside a cluster":
+        assert "point mass" in str(fit.warnings[0])
+        if not isinstance(model, MultiScaleMixture):
+            # A pile inside a cluster attracts no component, so its rows count towards the mean.
+            assert fit.k == 2
+            expected[0] = np.vstack([X[LABELS == 0], ADDED[added]]).mean(axis=0)
     # Four standard errors of the smaller cluster's mean.
-    np.testing.assert_allclose(fit.means[own], CENTRES, atol=4 / np.sqrt(90))
+    np.testing.assert_allclose(fit.means[own], expected, atol=4 / np.sqrt(90))
     relabelled = fit.labels[: len(X)] != own[LABELS]
     assert (fit.labels[: len(X)] != own[1 - LABELS]).all()
     if isinstance(model, MultiScaleMixture):

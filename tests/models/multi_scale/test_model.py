@@ -40,7 +40,7 @@ def test_an_outlier_does_not_move_the_default_prior():
 
 def test_given_hyperparameters_are_kept():
     values = prior_values(X, NormalGamma([1, 2], 0.5, 2, 3, tail_shape=4, tail_rate=5))
-    np.testing.assert_equal(tuple(values), ([1, 2], 0.5, [2, 2], 3, 4, 5))
+    np.testing.assert_equal(values[:6], ([1, 2], 0.5, [2, 2], 3, 4, 5))
 
 
 @pytest.mark.parametrize("name", ["shrinkage", "shape", "rate", "tail_shape", "tail_rate"])
