@@ -45,7 +45,7 @@ def test_a_search_over_a_pipeline_finds_two_clusters():
 
 def test_nested_parameters_replace_the_immutable_values():
     estimator = MixtureEstimator().set_params(model__k=3, model__prior__dof=9, method__starts=2)
-    assert estimator.model == mixpyro.GaussianMixture(k=3, prior=mixpyro.priors.Conjugate(dof=9))
+    assert estimator.model == mixpyro.GaussianMixture(k=3, prior=mixpyro.priors.Hierarchical(dof=9))
     assert estimator.method == mixpyro.EM(starts=2)
     assert estimator.get_params()["model__prior__dof"] == 9
     for name in ("model__kk", "random_state__k", "model__k__k"):

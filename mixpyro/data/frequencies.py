@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from mixpyro.data.distinct_rows import KEPT_ROWS
 from mixpyro.data.table import Table
@@ -12,7 +13,7 @@ from mixpyro.data.table import Table
 _FREQUENT, _DRAWS, _FEWEST_HITS = 0.01, 4096, 12
 # Averages and differences of equal measurements vary in their last digits, in float32 too. They are
 # this close beside the column's spread, and this much closer than to any other value.
-_CLOSE, _ISOLATED, _MOST_VARIANTS = 1e-5, 1e-2, 16
+_CLOSE, _ISOLATED, _MOST_VARIANTS = 1e-4, 1e-2, 16
 
 
 class Frequencies(NamedTuple):
@@ -20,6 +21,11 @@ class Frequencies(NamedTuple):
 
     values: np.ndarray
     counts: np.ndarray
+
+    def nearby_counts(self, reach: int) -> np.ndarray:
+        """Return the counts of the ``reach`` values on each side of each, or 0 past an end."""
+        windows = sliding_window_view(np.pad(self.counts, reach), 2 * reach + 1)
+        return np.delete(windows, reach, axis=1)
 
 
 def frequencies(table: Table) -> list[Frequencies]:

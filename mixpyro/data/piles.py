@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mixpyro.data.frequencies import frequencies
+from mixpyro.data.frequencies import Frequencies, frequencies
 from mixpyro.data.table import Table
 from mixpyro.data.wording import joined, percent, quoted
 
@@ -24,7 +24,7 @@ def on_piles(table: Table) -> Iterator[str]:
     """Yield a warning about the floors and ceilings, and one about the point masses."""
     at_ends, inside = [], []
     for name, (values, counts) in zip(table.columns, table.derived(frequencies), strict=True):
-        for at in _piles(counts):
+        for at in _piles(Frequencies(values, counts)):
             share, value = percent(counts[at] / counts.sum()), f"{values[at]:.10g}"
             if end := {0: "floor", len(values) - 1: "ceiling"}.get(at):
                 at_ends.append(
@@ -47,19 +47,20 @@ def on_piles(table: Table) -> Iterator[str]:
         )
 
 
-def _piles(counts: np.ndarray) -> list[int]:
+def _piles(column: Frequencies) -> list[int]:
     """Return the positions of a column's piles. A column of two values has a warning of its own."""
+    counts = column.counts
     if (last := len(counts) - 1) < 2:
         return []
-    padded = np.pad(counts, _NEIGHBOURS)
-    windows = np.lib.stride_tricks.sliding_window_view(padded, 2 * _NEIGHBOURS + 1)
-    is_tall = counts >= _TALLER * np.delete(windows, _NEIGHBOURS, axis=1).max(axis=1)
+    is_tall = counts >= _TALLER * column.nearby_counts(_NEIGHBOURS).max(axis=1)
     is_tall &= counts >= max(_FEWEST_ROWS, _LEAST_SHARE * counts.sum())
     # Among a handful of values, a tall one in the middle is only coarse rounding.
     if last <= 2 * _NEIGHBOURS or is_tall[1:-1].sum() > _MOST_POINT_MASSES:
         is_tall[1:-1] = False
     before, after = np.cumsum(counts) - counts, np.cumsum(counts[::-1])[::-1] - counts
-    is_tall |= (counts > before + after) & (np.minimum(before, after) < _BELL_SIDE * counts)
+    is_tall |= (counts > np.maximum(before + after, 2 * _END_ROWS)) & (
+        np.minimum(before, after) < _BELL_SIDE * counts
+    )
     is_tall[0] |= _is_cut_off(counts)
     is_tall[-1] |= _is_cut_off(counts[::-1])
     return np.flatnonzero(is_tall).tolist()

@@ -11,17 +11,7 @@ import numpy as np
 from mixpyro.data.frequencies import Frequencies, frequencies
 from mixpyro.data.scales import mean_and_covariance, medians
 from mixpyro.data.table import Table
-
-# A value with fewer rows, or a smaller share of them, cannot hold a component.
-_FEWEST_REPEATS, _LEAST_SHARE = 3, 5e-4
-# This many distinct values around a repeated one show that it lies among finer measurements.
-_MANY_VALUES = 8
-# A density is estimated from no fewer rows than a quarter of this.
-_FEWEST_ROWS = 16
-# A grid is at least this many repeated values, and is finer or coarser by at least this factor.
-_GRID_VALUES, _APART = 3, 2.5
-# Distances on a grid and counts tie exactly, and floating-point error must not decide between them.
-_NEARLY = 1 + 1e-6
+from mixpyro.data.widths import value_widths
 
 
 class Rounding(NamedTuple):
@@ -56,7 +46,6 @@ class Rounding(NamedTuple):
 
 
 def detected_rounding(table: Table) -> Rounding:
-    """Give each repeated value a width of its own, and any other its column's smallest gap."""
     pairs = zip(table.derived(frequencies), table.rounding_steps, strict=True)
     resolution, edges, widths = zip(*(_step_function(*pair) for pair in pairs), strict=True)
     most = max(map(len, edges))
@@ -72,100 +61,14 @@ def _step_function(column: Frequencies, least: float) -> tuple[float, np.ndarray
     values, counts = column
     if len(values) < 2:
         return least, np.zeros(0), np.array([least])
-    below, above = np.diff(values, prepend=-np.inf), np.diff(values, append=np.inf)
-    nearest, widths = np.minimum(below, above), np.full(len(values), least)
-    is_repeated = counts * _NEARLY >= max(_FEWEST_REPEATS, _LEAST_SHARE * counts.sum())
-    # This only saves time: on a full grid, a value's nearest neighbour is its peer.
-    is_plain = (np.append(0.0, counts[:-1]) >= counts / 2) & (below <= least * _NEARLY)
-    is_plain |= (np.append(counts[1:], 0.0) >= counts / 2) & (above <= least * _NEARLY)
-    for at in np.flatnonzero(is_repeated & ~is_plain):
-        widths[at] = max(_width(column, at), least)
-    repeated = Frequencies(values[is_repeated], counts[is_repeated])
-    widths[is_repeated] = _with_strays_widened(repeated, widths[is_repeated])
+    usual, widths = value_widths(column, least)
 
     # In a nearly constant column, the gap to a rare value says nothing about rounding.
     variance = mean_and_covariance(values[:, None], counts)[1].item()
     hidden = np.average(widths**2 / 12, weights=counts)
     shrink = variance / hidden if hidden > variance else 1.0
 
-    own = np.flatnonzero(widths > least * _NEARLY)
-    edges = (values[own, None] + nearest[own, None] * [-0.25, 0.25]).ravel()
-    steps = np.insert(np.full(len(own) + 1, least), np.arange(len(own)) + 1, widths[own])
-    return shrink * medians(widths[:, None], counts).item(), edges, shrink * steps
-
-
-def _width(column: Frequencies, at: Any) -> float:
-    """Return the width of a repeated value, from the rows around it."""
-    around = _Surroundings(column, at)
-    repeats = min(column.counts[at], around.total)
-    rows = min(max(repeats, _FEWEST_ROWS), around.total)
-    step, reach = around.radius(rows / 4), around.radius(rows)
-    peer = around.distances[around.counts * _NEARLY >= repeats / 2].min(initial=np.inf)
-
-    if peer <= reach * _NEARLY and not around.has_many_values(peer):
-        width = peer  # the next point of a grid
-    elif around.has_many_values(reach) and step > reach / 2 * _NEARLY:
-        return (reach - step) / 10  # a point mass that stands apart from the other rows
-    else:
-        # A pile among finer values, such as an imputed mean, is spread until it is lost in their
-        # sampling error, or until their density falls to half.
-        limit = min(peer, around.radius(repeats * max(4, repeats / 4)))
-        if around.has_many_values(spread := min(limit, around.plateau(step))):
-            return spread
-        width = step
-
-    # A code such as -999 lies far from a finer grid, and takes the step of that grid.
-    beyond = _Surroundings(column, around.heaviest_within(width))
-    finer = beyond.distances[(beyond.distances * _APART * _NEARLY < width) & (beyond.counts >= 2)]
-    return finer[0] if len(finer) >= _GRID_VALUES else width
-
-
-def _with_strays_widened(column: Frequencies, widths: np.ndarray) -> np.ndarray:
-    """Give a value its neighbour's much larger width, if that reaches it.
-
-    An imputed mean may lie just beside a point of the grid, and neither of the two is that precise.
-    """
-    values, counts = column
-    widened = widths.copy()
-    for own, other in (np.s_[1:], np.s_[:-1]), (np.s_[:-1], np.s_[1:]):
-        reaches = widths[other] * _NEARLY >= np.maximum(np.diff(values), _APART * widths[own])
-        reaches &= 4 * _NEARLY * counts[other] >= counts[own]
-        widened[own] = np.maximum(widened[own], reaches * widths[other])
-    return widened
-
-
-class _Surroundings:
-    """The other values of a column, in order of their distance from one of them."""
-
-    def __init__(self, column: Frequencies, at: Any) -> None:
-        distances = np.abs(column.values - column.values[at])
-        self._order = order = np.argsort(distances, kind="stable")[1:]
-        self.distances, self.counts = distances[order], column.counts[order]
-        self._cumulative = np.append(0.0, np.cumsum(self.counts))
-        self.total = self._cumulative[-1]
-
-    def radius(self, rows: float) -> float:
-        """Return the distance within which this many other rows lie, or all of them."""
-        return self.distances[
-            np.searchsorted(self._cumulative, min(rows, self.total) / _NEARLY) - 1
-        ]
-
-    def has_many_values(self, radius: float) -> bool:
-        return int(np.searchsorted(self.distances, radius * _NEARLY)) >= _MANY_VALUES
-
-    def heaviest_within(self, radius: float) -> Any:
-        """Return the position in the column of the most frequent other value within ``radius``."""
-        near = self.distances <= radius * _NEARLY
-        return self._order[near][self.counts[near] * _NEARLY >= self.counts[near].max()].min()
-
-    def plateau(self, radius: float) -> float:
-        """Return how far the mean density of rows stays above half of that within ``radius``."""
-        density = self._rows_within(radius * _NEARLY) / radius
-        holds = (
-            self._rows_within(self.distances / _NEARLY) * _NEARLY >= density * self.distances / 2
-        )
-        holds |= self.distances <= radius * _NEARLY
-        return self.distances[-1 if holds.all() else holds.argmin() - 1]
-
-    def _rows_within(self, radius: Any) -> Any:
-        return self._cumulative[np.searchsorted(self.distances, radius)]
+    gaps, own = np.diff(values, prepend=-np.inf, append=np.inf), np.flatnonzero(widths > usual)
+    edges = values[own, None] + np.minimum(gaps[:-1], gaps[1:])[own, None] * [-0.25, 0.25]
+    steps = np.insert(np.full(len(own) + 1, usual), np.arange(len(own)) + 1, widths[own])
+    return shrink * medians(widths[:, None], counts).item(), edges.ravel(), shrink * steps

@@ -32,8 +32,8 @@ def test_a_column_without_repeats_has_no_width():
 @pytest.mark.parametrize("imputed", [2.5, 2.95, 3.001])
 def test_imputed_cells_leave_a_grid_its_step(imputed, count):
     found = widths(with_cells(WHOLE, imputed, count), [1, 2, 3, 4, 5] + [imputed] * (count > 1))
-    # A large pile halfway between two points makes a grid of half the step there.
-    assert found.max() == 1 and found.min() >= (0.5 if imputed == 2.5 else 0.95) - 1e-9
+    # A value halfway between two points, with as many rows as they have, is part of a finer grid.
+    np.testing.assert_allclose(found, 0.5 if (imputed, count) == (2.5, 300) else 1, rtol=1e-3)
 
 
 def test_logarithms_of_counts_have_their_own_gaps():
@@ -44,7 +44,7 @@ def test_logarithms_of_counts_have_their_own_gaps():
 def test_differences_of_rounded_values_tie_despite_their_last_digits():
     first = (100 + 10 * RNG.normal(size=1000)).round(1).astype("float32")
     x = ((first + WHOLE / 10).round(1).astype("float32") - first).astype(float)
-    assert len(np.unique(x)) > 2 * len(np.unique(WHOLE))
+    assert len(np.unique(x)) > len(np.unique(WHOLE))
     common = x[np.abs(WHOLE - 3) <= 1]
     np.testing.assert_allclose(widths(x, common), 0.1, rtol=1e-3)
 

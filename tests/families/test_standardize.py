@@ -61,7 +61,7 @@ def test_it_equals_the_fit_to_divided_columns(family, method):
 def test_em_finds_a_stationary_point_of_the_program(family, float64):
     x = X / [300, 0.1]  # a gradient's size depends on the units
     tight = mixpyro.EM(tol=1e-12, stop="parameters", max_iter=20_000)
-    assert_is_stationary(quiet_fit(x, standardized(family), tight), x)
+    assert_is_stationary(quiet_fit(x, standardized(family, concentration=1), tight), x)
 
 
 def test_the_chains_target_is_the_programs_density(float64):
@@ -69,7 +69,9 @@ def test_the_chains_target_is_the_programs_density(float64):
     fit = quiet_fit(X, model, mixpyro.ReversibleJump(draws=1, warmup=50, chains=1))
     program = model.program(X)
     values = program.site_values(fit) | {"rates": fit._record.details["chain0_shared_rates"]}
-    assert fit.trace[-1] == pytest.approx(log_density(program, (X,), {}, values)[0], rel=1e-9)
+    assert fit.trace[-1] == pytest.approx(
+        float(log_density(program, (X,), {}, values)[0]), rel=1e-9
+    )
 
 
 @pytest.mark.slow
@@ -107,7 +109,7 @@ def test_a_saved_chain_opens_and_resumes(tmp_path):
     later = quiet_fit(
         X, model, mixpyro.ReversibleJump(50, resume=mixpyro.load(tmp_path / "fit.nc"))
     )
-    np.testing.assert_equal(later.draws, quiet_fit(X, model, method).draws)
+    np.testing.assert_equal(later._record.draws, quiet_fit(X, model, method)._record.draws)
 
 
 @each_family

@@ -180,18 +180,24 @@ def _best_outcomes(
 def _with_splits(
     cells: Sequence[Cell], outcomes: Outcomes, criterion: str, stopping: Stopping, run: Run
 ) -> Outcomes:
-    """Start again from the leading fit with a component divided, while that gives a new leader."""
+    """Start again from each fit of the leading structure, up to its K, that has a gap inside."""
     bounds, tried = list(dict.fromkeys(bound for bound, _ in cells)), set()
     while True:
-        bound, k = cells[chosen(cells, outcomes, criterion).position]
-        if (cell := (bound.structure, k)) in tried:
+        bound, leading = cells[chosen(cells, outcomes, criterion).position]
+        waiting = [k for k in bound.k_prior if k <= leading and (bound.structure, k) not in tried]
+        if not waiting:
             return outcomes
-        tried.add(cell)
-        if (start := split_start(bound, outcomes[cell].parameters(bound))) is None:
-            return outcomes
-        starts = {k: without_one(start, k + 1, _DROPPED), k + 1: [start]}
-        start_sets = [StartSet(k, own) for k, own in starts.items() if own and k in bound.k_prior]
-        outcomes = _best_outcomes(bounds, start_sets, stopping, run, outcomes)
+        k = waiting[0]
+        tried.add((bound.structure, k))
+        own, larger = (outcomes.get((bound.structure, count)) for count in (k, k + 1))
+        if own is None or not own.is_sound:
+            continue
+        gained = larger.log_likelihood - own.log_likelihood if larger and larger.is_sound else 0.0
+        start = split_start(bound, own.parameters(bound), max(gained, 0.0) * (k < leading))
+        if start is not None:
+            starts = {k: without_one(start, k + 1, _DROPPED), k + 1: [start]}
+            sets = [StartSet(*one) for one in starts.items() if one[1] and one[0] in bound.k_prior]
+            outcomes = _best_outcomes(bounds, sets, stopping, run, outcomes)
 
 
 def _screened_outcomes(

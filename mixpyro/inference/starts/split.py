@@ -16,15 +16,18 @@ from mixpyro.results import mixture
 _FEWEST_ROWS = 10
 
 
-def split_start(bound: BoundModel, parameters: Parameters) -> SufficientStatistics | None:
+def split_start(
+    bound: BoundModel, parameters: Parameters, least_gain: float = 0.0
+) -> SufficientStatistics | None:
     """Return a fit's partition with one component divided, or None if none has a clear gap.
 
-    The two halves are the first two groups, and any noise stays last.
+    The two halves are the first two groups, and any noise stays last. The division must promise
+    to raise the log-likelihood by clearly more than ``least_gain``.
     """
     values, weights = bound.table.distinct_rows
     resp, k = mixture.probabilities(bound.family, parameters, values), len(parameters["weights"])
     labels, rounding = resp.argmax(axis=1), bound.rounding.variances(values)
-    best, divided = np.log(bound.table.total), None
+    best, divided = least_gain + np.log(bound.table.total), None
     for component in range(k):
         own = np.flatnonzero(labels == component)
         if len(own) < 2 * _FEWEST_ROWS:
@@ -49,15 +52,13 @@ def without_one(start: SufficientStatistics, k: int, count: int) -> list[Suffici
 
 
 def _directions(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Return the columns that vary, and the first principal axis of their correlations, as rows."""
+    """Return the columns that vary, and the principal axes of their correlations, as rows."""
     covariance = mean_and_covariance(values, weights)[1]
     varies = np.ptp(values, axis=0) > 0
     columns = np.eye(len(varies))[varies] / np.sqrt(np.diag(covariance))[varies, None]
     if len(columns) < 2:
         return columns
-    return np.vstack(
-        [columns, np.linalg.eigh(columns @ covariance @ columns.T)[1][:, -1] @ columns]
-    )
+    return np.vstack([columns, np.linalg.eigh(columns @ covariance @ columns.T)[1].T @ columns])
 
 
 def _best_cut(along: np.ndarray, weights: np.ndarray, rounding: np.ndarray) -> tuple[float, float]:
