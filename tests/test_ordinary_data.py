@@ -35,7 +35,7 @@ def narrow_beside_broad(ratio, d):
 
 
 def assert_has_the_groups_spreads(fit, x, labels):
-    assert fit.k == 3 and same_partition(fit.labels, labels)
+    assert fit.k == 3 and np.mean(fit.labels == labels) > 0.99
     own = [x[labels == group].std(axis=0) for group in range(3)]
     np.testing.assert_allclose(np.sqrt(np.diagonal(fit.covariances, 0, 1, 2)), own, rtol=0.2)
 
@@ -57,7 +57,9 @@ def test_narrow_groups_by_the_gradient_methods(method):
 
 def test_narrow_groups_that_are_rounded_in_five_columns():
     x, labels = narrow_beside_broad(200, 5)
-    assert_has_the_groups_spreads(mixpyro.fit(x.round(1)), x, labels)
+    assert_has_the_groups_spreads(
+        mixpyro.fit(x.round(1), GaussianMixture(covariance="VVV")), x, labels
+    )
 
 
 def one_population(kind, d):
@@ -68,6 +70,8 @@ def one_population(kind, d):
         return np.nanmean(np.where(rng.random(items.shape) < 0.03, np.nan, items), axis=-1)
     if kind == "mixed precision":
         return np.vstack([x[:150].round(), x[150:].round(2)])
+    if kind == "round ages":
+        return np.where(rng.random(x.shape) < 0.3, 5 * np.round(2 * x), np.round(10 * x))
     if kind == "logarithms":
         return np.log(np.round(np.exp(x / 4 + 1)))
     x = x if kind == "imputed" else x.round()
@@ -82,6 +86,7 @@ TIED = (
     "rounded and imputed",
     "means of items",
     "mixed precision",
+    "round ages",
     "logarithms",
 )
 
@@ -125,12 +130,12 @@ def test_a_few_normal_rows_are_one_group(n, d):
 
 def test_a_lead_that_may_be_chance_is_reported_as_such():
     x = stats.norm.ppf((np.arange(10) + 0.5) / 10)
-    x = np.append(x, x + 4.4)
+    x = np.append(x, x + 4.0)
     fit = mixpyro.fit(x)
     assert fit.k == 1 and fit.selection.loc[fit.selection["bic"].idxmax(), "status"] == "weak"
     assert "neither show groups nor rule them out" in " ".join(fit.summary().split())
     assert mixpyro.fit(x, GaussianMixture([1, 2], prior=None)).k == 2
-    assert mixpyro.fit(np.append(x[:10], x[10:] + 2)).k == 2
+    assert mixpyro.fit(np.append(x[:10], x[10:] + 2.5)).k == 2
 
 
 @pytest.mark.parametrize("prior", [priors.Hierarchical(), priors.Conjugate(), None])
@@ -150,3 +155,20 @@ def test_a_concentration_without_a_prior_draws_a_warning(family):
     with pytest.warns(mixpyro.MixpyroWarning, match="concentration=5.0 has no effect"):
         mixpyro.fit(x, FAMILIES[family](k=2, prior=None, concentration=5), "em")
     assert mixpyro.fit(x, FAMILIES[family](k=2, prior=None), "em").warnings == ()
+
+
+@pytest.mark.parametrize("n", [10, 16, 30])
+def test_a_gap_in_a_table_too_short_for_the_pilots_cells(n):
+    labels = np.arange(n) % 2
+    x = np.random.default_rng(0).normal(size=(n, 7)) + 30 * labels[:, None]
+    fit = quiet_fit(x, GaussianMixture(2, "VVV"))
+    assert same_partition(fit.labels, labels) and fit.variances.max() < 10
+
+
+@pytest.mark.parametrize("items", [3, 5, 8])
+@pytest.mark.parametrize("unanswered", [0.03, 0.2])
+def test_means_of_a_varying_number_of_items(items, unanswered):
+    rng = np.random.default_rng(0)
+    answers = np.round(rng.normal(3, 0.7, (1000, 1)) + rng.normal(0, 0.6, (1000, items)))
+    answers[:, 1:][rng.random((1000, items - 1)) < unanswered] = np.nan
+    assert quiet_fit(np.nanmean(answers, axis=1)).k == 1

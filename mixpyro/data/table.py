@@ -1,6 +1,6 @@
 """The checked data of one fit, with the summaries that priors and starts need."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -93,16 +93,21 @@ class Table:
     def robust_scales(self) -> np.ndarray:
         return scales.robust_scales(self.profile.distinct_rows)
 
+    @property
+    def pilot_rows(self) -> WeightedRows:
+        """The rows from which the size of a cluster is estimated."""
+        return self.distinct_rows
+
     @cached_property
     def within_covariance(self) -> np.ndarray:
-        return scales.within_covariance(self.distinct_rows)
+        return scales.within_covariance(self.pilot_rows)
 
-    def derived(self, function: Callable[["Table"], T]) -> T:
-        """Return ``function(self)``, computed once however many structures and K ask for it."""
-        memo = self.__dict__.setdefault("_derived", {})
-        if function not in memo:
-            memo[function] = function(self)
-        return memo[function]
+    def derived(self, function: Callable[..., T], *arguments: Hashable) -> T:
+        """Return ``function(self, *arguments)``, computed once however many candidates ask."""
+        memo, key = self.__dict__.setdefault("_derived", {}), (function, *arguments)
+        if key not in memo:
+            memo[key] = function(self, *arguments)
+        return memo[key]
 
     def extent(self, axes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the rows' least and greatest coordinates along each column of ``axes``."""

@@ -1,7 +1,7 @@
 """The width that each distinct value of a column stands for, judged from its neighbours.
 
-It is the largest of three: the step of the column's grid, the room that the value has if the grid
-is uneven, and the spread of a pile among finer values.
+Most columns lie on an even grid, whose step serves every value. A repeated value is wider if the
+grid is uneven, if the column mixes precisions, or if it is a pile among finer values.
 """
 
 from typing import Any
@@ -17,6 +17,8 @@ _ON_GRID = 0.75  # the share of the distinct values that a grid must hold
 _SAME_GAP = 1e-3  # loose enough for float32
 _ROOM = 4.0  # how many times the room on its other side, or its neighbour's, a value may take
 _AT_MEAN = 0.01  # in standard deviations
+_THINNER = 1.2  # leaves room for the chance in the counts
+_FEWEST_HEAPS, _SPARSE_VALUES, _SPARSE_SHARE = 3, 12, 0.4
 _MANY_VALUES, _FEWEST_ROWS = 8, 16
 # Counts and distances on a grid tie exactly, and floating-point error must not decide between them.
 _NEARLY = 1 + 1e-6
@@ -32,8 +34,14 @@ def value_widths(column: Frequencies, least: float) -> tuple[float, np.ndarray]:
     usual = least if step is None else step
     is_repeated = counts * _NEARLY >= max(_FEWEST_REPEATS, _LEAST_SHARE * counts.sum())
     room, reached = _room(column)
-    if (coarse_step := _heaping_step(column, usual)) is not None:
-        room = np.minimum(room, 2 * coarse_step)
+    is_heap = is_repeated & _is_heap(column, usual)
+    if len(coarse := _coarse_gaps(column, usual, is_heap)):
+        gaps = np.diff(column.values, prepend=np.nan, append=np.nan)
+        stands_out = is_heap | (np.fmin(gaps[:-1], gaps[1:]) > 1.5 * usual)
+        room = np.maximum(room, stands_out * _share_of_density(column))
+        room = room.clip(
+            np.median(coarse) * (len(coarse) >= _SPARSE_VALUES), 2 * _ROOM * np.median(coarse)
+        )
     else:
         # Without this limit, a far code such as -999 would fill the whole gap beside it.
         room = np.minimum(room, _ROOM * room[reached]) * (step is None)
@@ -77,41 +85,73 @@ def _grid_step(values: np.ndarray) -> float | None:
     return float(step) if is_on.mean() >= _ON_GRID else None
 
 
+def _ends(column: Frequencies, share: float) -> np.ndarray:
+    """Return the positions, (2, m), where the rows passed on each side reach a share of each count.
+
+    They are -1 and m where a side has too few rows.
+    """
+    counts, own = column.counts, np.arange(len(column.counts))
+    above = np.cumsum(counts)
+    rows = share * np.minimum(counts, above[-1] - counts) / _NEARLY
+    left = np.searchsorted(above - counts, above - counts - rows, side="right") - 1
+    # Rounding error in the sums may lose a weight that is tiny beside the total.
+    return np.array(
+        [np.minimum(left, own - 1), np.maximum(np.searchsorted(above, above + rows), own + 1)]
+    )
+
+
 def _room(column: Frequencies) -> tuple[np.ndarray, np.ndarray]:
     """Return each value's room, and the position of the nearest value that bounds it.
 
     On each side, the room ends where the rows passed add up to a quarter of the value's own. The
     two sides are averaged, within a limit that keeps the gap to another cluster from counting.
     """
-    values, counts = column
-    above = np.cumsum(counts)
-    quarter = np.minimum(counts, above[-1] - counts) / 4 / _NEARLY
-    ends = np.array([
-        np.searchsorted(above - counts, above - counts - quarter, side="right") - 1,
-        np.searchsorted(above, above + quarter),
-    ])  # fmt: skip
-    # Rounding error in the sums may lose a weight that is tiny beside the total.
-    own = np.arange(len(values))
-    ends = np.array([np.minimum(ends[0], own - 1), np.maximum(ends[1], own + 1)])
+    values, ends = column.values, _ends(column, 1 / 4)
     sides = np.abs(np.append(values, np.inf)[ends] - values)
     near, far = np.sort(sides, axis=0)
     reached = np.where(sides[0] <= sides[1] * _NEARLY, *ends).clip(0, len(values) - 1)
-    room = np.where(far < np.inf, (near + np.minimum(far, _ROOM * near)) / 2, near)
-    return room, reached
+    return np.where(far < np.inf, (near + np.minimum(far, _ROOM * near)) / 2, near), reached
 
 
-def _heaping_step(column: Frequencies, step: float) -> float | None:
-    """Return the usual gap between frequent values, if rarer ones lie all the way between them.
+def _share_of_density(column: Frequencies) -> np.ndarray:
+    """Return the width over which each value's rows would be less dense than those around them."""
+    values, counts = column
+    left, right = _ends(column, 1 / 2).clip(0, len(values) - 1)
+    middles = np.cumsum(counts) - counts / 2
+    return _THINNER * counts * (values[right] - values[left]) / (middles[right] - middles[left])
 
-    Narrow clusters that were rounded coarsely have rare values too, but only just beside them.
+
+def _is_heap(column: Frequencies, step: float) -> np.ndarray:
+    """Mark values that rise sharply from level ground, as round ages do. A bell's sides slope."""
+    values, counts = column
+    passed = np.append(0.0, np.cumsum(counts))
+    radii = np.array([[0.5], [1.5], [2.5]]) * step * _NEARLY
+    within = (
+        passed[np.searchsorted(values, values + radii)]
+        - passed[np.searchsorted(values, values - radii)]
+    )
+    first, second = np.diff(within, axis=0) / 2 * _NEARLY
+    return (counts > 1.3 * first + 3 * np.sqrt(first + 1)) & (
+        second > np.maximum(first / 2, counts / 20)
+    )
+
+
+def _coarse_gaps(column: Frequencies, step: float, is_heap: np.ndarray) -> np.ndarray:
+    """Return the gaps between the frequent values if the column mixes precisions, or else none.
+
+    The signs are several heaps, rarer values all the way between the frequent ones, or many of
+    those that are seldom adjacent on the grid. Narrow clusters that were rounded show none.
     """
     values, counts = column
-    frequent = values[counts * _NEARLY >= max(counts.max() / 8, _FEWEST_REPEATS)]
+    is_frequent = counts * _NEARLY >= max(counts.max() / 8, _FEWEST_REPEATS)
+    frequent = values[is_frequent]
     gaps = np.diff(frequent)
     margins = np.maximum(gaps / 4 * _NEARLY, 1.5 * step)
     low, high = frequent[:-1] + margins, frequent[1:] - margins
     is_filled = np.searchsorted(values, high) > np.searchsorted(values, low)
-    return float(np.quantile(gaps, 0.75)) if is_filled.sum() >= 2 else None
+    is_sparse = len(gaps) >= _SPARSE_VALUES and np.mean(gaps < 1.5 * step) < _SPARSE_SHARE
+    is_heaped = is_heap.sum() >= _FEWEST_HEAPS or is_filled.sum() >= 2 or is_sparse
+    return gaps if is_heaped and 3 * counts[is_frequent].sum() > counts.sum() else gaps[:0]
 
 
 def _spread(column: Frequencies, at: Any) -> float:

@@ -206,19 +206,9 @@ def test_no_component_settles_on_one_row_of_a_wide_normal_table(n, structure):
     assert fit.k == 1 and fit.df[0] > 10
 
 
-PILOT_MISSES_THE_GAP = pytest.mark.xfail(
-    reason="The pilot's k-means cells miss a gap in one of many columns, and so are too wide.",
-    raises=AssertionError,
-    strict=True,
-)
-
-
 @pytest.mark.parametrize(
     ("d", "df", "apart_in"),
-    [
-        *[(2, 1.0, 1), (2, 0.7, 1), (5, 1.0, 5), (30, 4.0, 30)],
-        *(pytest.param(d, df, 1, marks=PILOT_MISSES_THE_GAP) for d, df in [(5, 1.0), (30, 4.0)]),
-    ],
+    [(2, 1.0, 1), (2, 0.7, 1), (5, 1.0, 5), (30, 4.0, 30), (5, 1.0, 1), (30, 4.0, 1)],
 )
 def test_the_default_prior_does_not_inflate_a_scale_under_heavy_tails(d, df, apart_in):
     x, labels = t_clusters(600, d, df, gap=0.0)

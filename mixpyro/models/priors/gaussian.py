@@ -125,7 +125,7 @@ class Conjugate(_NormalInverseWishart):
     def _defaults(
         self, table: Table, rounding_variance: np.ndarray, structure: Structure, k: int
     ) -> pilot.Defaults:
-        return pilot.from_pilot(table, rounding_variance, self.dof)
+        return pilot.from_pilot(table, pilot.cluster_covariance(table, rounding_variance), self.dof)
 
 
 @dataclass(frozen=True)
@@ -143,7 +143,7 @@ class Hierarchical(_NormalInverseWishart):
     def _defaults(
         self, table: Table, rounding_variance: np.ndarray, structure: Structure, k: int
     ) -> pilot.Defaults:
-        return pilot.from_pilot(table, rounding_variance, self.dof)
+        return pilot.from_pilot(table, pilot.within_gaps(table, rounding_variance), self.dof)
 
     def _sizes(self, structure: Structure, dof: float, d: int) -> Sizes | None:
         # Many components of a few rows each could shrink a common factor together.

@@ -4,6 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mixpyro.data.distinct_rows import WeightedRows
+from mixpyro.data.gaps import widest_gap
+from mixpyro.data.scales import mean_and_covariance
 from mixpyro.data.table import Table
 
 # The gamma prior on a tail weight has its mode at 40 degrees of freedom. Towards heavy tails it
@@ -12,6 +15,9 @@ TAIL_SHAPE, TAIL_RATE = 2.0, 0.05
 _OUTLYING_SHARE, _OUTLYING_ROWS = 0.02, 2.0
 _LARGEST_SHRINKAGE = 0.01
 _COLLINEAR = 1e-10
+_CLEAR_GAP, _MOST_GAPS, _FEWEST_GAP_ROWS, _MOST_GAP_ROWS = 12.0, 20, 3, 2000
+# The variance between gaps replaces the pilot's where their ratio lies between these.
+_CLEARLY_NARROWER, _THINNEST = 0.5, 1e-8
 # A size factor of shape m d / 2 resists shrinking as hard as m equal rows pull on it.
 SIZE_ROWS = 3.0
 
@@ -22,9 +28,8 @@ class Defaults(NamedTuple):
     scale: np.ndarray
 
 
-def from_pilot(table: Table, rounding_variance: np.ndarray, dof: float | None) -> Defaults:
-    """Return default hyperparameters centred on the size of a cluster in a k-means partition."""
-    pilot = cluster_covariance(table, rounding_variance)
+def from_pilot(table: Table, pilot: np.ndarray, dof: float | None) -> Defaults:
+    """Return default hyperparameters centred on a pilot estimate of a cluster's covariance."""
     dof = table.d + 2.0 if dof is None else dof
     # The prior on the means must span the data, or it would inflate the scatter of far clusters.
     whiten = np.linalg.inv(np.linalg.cholesky(correlation(pilot))) / np.sqrt(np.diag(pilot))
@@ -39,6 +44,46 @@ def cluster_covariance(table: Table, rounding_variance: np.ndarray) -> np.ndarra
     is_flat = np.diag(pilot) <= 1e-26 * np.diag(table.covariance)
     pilot = pilot + np.diag(is_flat * np.diag(table.covariance) / 100)
     return np.diag(np.diag(pilot)) if table.total <= table.d else positive_definite(pilot)
+
+
+def within_gaps(table: Table, rounding_variance: np.ndarray) -> np.ndarray:
+    """Return ``cluster_covariance``, narrowed along each direction in which it spans a clear gap.
+
+    Its k-means cells are few in a short table, and can miss a gap in one of many columns. A size
+    factor cannot make up for that, since it narrows all directions alike.
+    """
+    pilot = cluster_covariance(table, rounding_variance)
+    if len(groups := table.derived(_groups_between_gaps, tuple(rounding_variance))) == 1:
+        return pilot
+    pooled = sum(rows.weights.sum() * mean_and_covariance(*rows)[1] for rows in groups)
+    spare = sum(rows.weights.sum() for rows in groups) - len(groups)
+    pooled = pooled / max(spare, 1.0) + np.diag(rounding_variance + _THINNEST * np.diag(pilot))
+    # With few rows to spare, chance makes the least eigenvalues far too small.
+    if spare < 2 * table.d:
+        return np.diag(np.minimum(np.diag(pooled), np.diag(pilot)))
+    root = np.sqrt(np.diag(pilot))[:, None] * np.linalg.cholesky(correlation(pilot))
+    ratios, axes = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, pooled).T))
+    narrowed = (
+        root @ axes * np.sqrt(np.where(ratios < _CLEARLY_NARROWER, ratios.clip(_THINNEST), 1.0))
+    )
+    return positive_definite(narrowed @ narrowed.T)
+
+
+def _groups_between_gaps(table: Table, rounding_variance: tuple) -> list[WeightedRows]:
+    """Cut a bounded sample of the rows at every gap that chance would seldom make."""
+    step = -(-len(table.pilot_rows.values) // _MOST_GAP_ROWS)
+    waiting, groups = [WeightedRows(*(array[::step] for array in table.pilot_rows))], []
+    while waiting:
+        rows = waiting.pop(0)
+        gap = widest_gap(rows, np.array(rounding_variance), _FEWEST_GAP_ROWS)
+        # Weights must not turn the spaces between a few distinct rows into gaps.
+        least = _CLEAR_GAP * max(rows.weights.mean(), 1.0)
+        if gap is None or gap.gain < least or len(waiting) + len(groups) >= _MOST_GAPS:
+            groups.append(rows)
+        else:
+            is_above = gap.is_above(rows.values)
+            waiting += [WeightedRows(*(a[side] for a in rows)) for side in (is_above, ~is_above)]
+    return groups
 
 
 def positive_definite(covariance: np.ndarray) -> np.ndarray:

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from mixpyro.data import scales
 from mixpyro.data.distinct_rows import WeightedRows
 from mixpyro.data.table import Table
 from mixpyro.models.priors import gaussian, pilot
@@ -42,13 +41,16 @@ def heavy_tailed_values(
     # covariance. Gaussian rows outweigh that, but t rows say little about the size of their scale
     # matrix, and would inflate it as df fell. With d more, the mode is the pilot itself.
     dof = values.dof + table.d
-    return values._replace(dof=dof, sizes=prior._sizes(structure, dof, table.d))
+    if (sizes := prior._sizes(structure, dof, table.d)) is not None:
+        # A size factor would move that mode up again, unless d^2 / 4 more rows hold it.
+        sizes = sizes._replace(shape=sizes.shape + table.d**3 / 8)
+    return values._replace(dof=dof, sizes=sizes)
 
 
 class _RobustTable(Table):
     @cached_property
-    def within_covariance(self) -> np.ndarray:
-        """The pilot covariance of a cluster, in which an isolated row counts for less.
+    def pilot_rows(self) -> WeightedRows:
+        """The rows for the pilot, among which an isolated one counts for less.
 
         Like a latent weight, a row's weight falls as the square of its distance from the others.
         """
@@ -59,7 +61,7 @@ class _RobustTable(Table):
             gaps = np.partition(cdist(z, z), _NEIGHBOUR, axis=1)[:, _NEIGHBOUR]
             typical = max(np.median(gaps), np.finfo(float).eps)
             weights = weights * (typical / np.maximum(gaps, typical)) ** 2
-        return scales.within_covariance(WeightedRows(values, weights * self.total / weights.sum()))
+        return WeightedRows(values, weights * self.total / weights.sum())
 
 
 def _without_far_rows(table: Table) -> Table:
