@@ -47,6 +47,23 @@ def test_student_with_learned_or_given_degrees_of_freedom(run, flag, df):
     assert (found["df"], found["means"]) == (expected.df.tolist(), expected.means.tolist())
 
 
+def test_standardize_answers_the_warning_about_units(run):
+    (X * [1000, 1]).to_csv("table.csv", index=False)
+    command = "fit table.csv -k 2 --model shared-axes --method em --json"
+    assert "--standardize" in run(command).err
+    status, out, err = run(f"{command} --standardize")
+    assert (status, err) == (0, "") and len(strict_json(out)["column_scales"]) == 2
+    assert (
+        "--standardize is for --model multi-scale or shared-axes" in run(f"{FIT} --standardize").err
+    )
+
+
+def test_json_holds_the_cautions_about_the_model(run):
+    (2 ** X[["across"]]).to_csv("table.csv", index=False)
+    _, out, err = run("fit table.csv -k 1 --json")
+    assert "clearly skewed" in strict_json(out)["cautions"][0] and "clearly skewed" in err
+
+
 def test_an_option_of_another_model_is_refused(run):
     status, _, err = run("fit example:faithful --df 3")
     assert status == 2 and "--df is for --model student, not gaussian" in err

@@ -72,7 +72,8 @@ def within_gaps(table: Table, rounding_variance: np.ndarray) -> np.ndarray:
 def _groups_between_gaps(table: Table, rounding_variance: tuple) -> list[WeightedRows]:
     """Cut a bounded sample of the rows at every gap that chance would seldom make."""
     step = -(-len(table.pilot_rows.values) // _MOST_GAP_ROWS)
-    waiting, groups = [WeightedRows(*(array[::step] for array in table.pilot_rows))], []
+    waiting = [WeightedRows(*(array[::step] for array in table.pilot_rows))]
+    groups: list[WeightedRows] = []
     while waiting:
         rows = waiting.pop(0)
         gap = widest_gap(rows, np.array(rounding_variance), _FEWEST_GAP_ROWS)
