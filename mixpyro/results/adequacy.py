@@ -111,8 +111,8 @@ def _on_prior(record: Record, components: list[_Component]) -> Iterator[str]:
         about = f" (about {rows})" if least == 0 else ""
         yield (
             f"The prior outweighs the rows of {_named(outweighed)}{about}: they alone would give a "
-            "clearly different spread. Do not rely on that spread, or on K. Try the default prior "
-            "or another scale, a smaller k, or a structure that shares more."
+            "clearly different spread. Do not rely on that spread, or on K. Compare another "
+            "prior or scale, a smaller k, or a structure that shares more."
         )
 
 

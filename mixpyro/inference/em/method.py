@@ -31,8 +31,6 @@ _SCREEN_TOL = 1e-4
 _WITHIN_REACH = 100 * _SCREEN_TOL
 # Refining the chosen fit may take this many rows times iterations, or 100 iterations if more.
 _POLISH_WORK = 10_000_000
-# A divided start keeps its K by dropping one of this many of its lightest groups.
-_DROPPED = 3
 
 
 @dataclass(frozen=True)
@@ -195,7 +193,7 @@ def _with_splits(
         gained = larger.log_likelihood - own.log_likelihood if larger and larger.is_sound else 0.0
         start = split_start(bound, own.parameters(bound), max(gained, 0.0) * (k < leading))
         if start is not None:
-            starts = {k: without_one(start, k + 1, _DROPPED), k + 1: [start]}
+            starts = {k: without_one(start, k + 1), k + 1: [start]}
             sets = [StartSet(*one) for one in starts.items() if one[1] and one[0] in bound.k_prior]
             outcomes = _best_outcomes(bounds, sets, stopping, run, outcomes)
 

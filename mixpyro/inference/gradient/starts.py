@@ -17,6 +17,7 @@ from mixpyro.inference.gradient.target import Site, Target, counted_rows
 from mixpyro.inference.run import Run
 from mixpyro.inference.starts.given import given_statistics
 from mixpyro.inference.starts.named import named_starts
+from mixpyro.inference.starts.split import split_start, without_one
 from mixpyro.models.bound import BoundModel
 from mixpyro.models.parameters import Parameters
 from mixpyro.models.sites import Point, initial_point, point_at, site_values
@@ -71,7 +72,15 @@ def named_start(bound: BoundModel, k: int, init: str, run: Run) -> Start:
     if not bound.offers("em_updates"):
         return _highest_modes(bound, k, run)[0]
     start_set = start_sets_for(bound, [k], init, None, run)[0]
-    outcome = run_start_set([bound], start_set, Stopping(SEARCH_TOL, max_iter=200), run.seed)[0]
+    stopping = Stopping(SEARCH_TOL, max_iter=200)
+    outcome = run_start_set([bound], start_set, stopping, run.seed)[0]
+    while k > 1 and outcome.is_sound and (start := split_start(bound, outcome.parameters(bound))):
+        again = run_start_set([bound], StartSet(k, without_one(start, k + 1)), stopping, run.seed)[
+            0
+        ]
+        if again.rank_key <= (True, outcome.rank_key[1] + 1):
+            break
+        outcome = again
     return start_at(bound, outcome.parameters(bound))
 
 

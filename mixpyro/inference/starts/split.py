@@ -13,7 +13,7 @@ from mixpyro.models.bound import BoundModel
 from mixpyro.models.parameters import Parameters
 from mixpyro.results import mixture
 
-_FEWEST_ROWS = 10
+_FEWEST_ROWS, _DROPPED = 10, 3
 
 
 def split_start(
@@ -43,7 +43,7 @@ def split_start(
     return statistics_of(WeightedRows(values - bound.table.centre, weights), groups)
 
 
-def without_one(start: SufficientStatistics, k: int, count: int) -> list[SufficientStatistics]:
-    """Return a divided start of k groups without each of its ``count`` lightest whole ones."""
-    lightest = 2 + np.argsort(start.counts[2:k], kind="stable")[:count]
+def without_one(start: SufficientStatistics, k: int) -> list[SufficientStatistics]:
+    """Return a divided start of k groups without each of its lightest whole ones in turn."""
+    lightest = 2 + np.argsort(start.counts[2:k], kind="stable")[:_DROPPED]
     return [SufficientStatistics(*(np.delete(a, at, axis=0) for a in start)) for at in lightest]
