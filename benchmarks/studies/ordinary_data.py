@@ -18,10 +18,9 @@ from scipy.stats import ortho_group
 
 import mixpyro
 from benchmarks.studies.defaults import REPORTED, markdown
-from mixpyro.designs import Design
+from mixpyro.designs import Design, arnaud
 
 COLUMNS, RATIOS = (1, 2, 5), (1, 3, 10, 30, 100, 300, 1000)
-MISSPECIFIED = ("outliers",)
 
 
 def unequal_spreads(ratio, d, shapes, rng):
@@ -56,13 +55,20 @@ def nulls(kind, n, d, rng):
 
 
 def cautions(design, rng):
-    diagnosis = mixpyro.fit(REPORTED[design].sample(rng.integers(2**31))[0]).diagnose()
+    drawn, model = WELL_SPECIFIED[design]
+    diagnosis = mixpyro.fit(drawn.sample(rng.integers(2**31))[0], model).diagnose()
     return {"any caution": bool(diagnosis.cautions), "text": " ".join(diagnosis.cautions)}
 
 
-WELL_SPECIFIED = [
-    name for name, one in REPORTED.items() if isinstance(one, Design) and name not in MISSPECIFIED
-]
+WELL_SPECIFIED = {
+    **{
+        name: (design, mixpyro.GaussianMixture())
+        for name, design in REPORTED.items()
+        if isinstance(design, Design) and name != "outliers"
+    },
+    "Student t": (Design([120, 80], [[0], [10]], [[1], [0.5]], df=4), mixpyro.StudentMixture()),
+    "Arnaud 1": (arnaud(1), mixpyro.MultiScaleMixture(range(1, 6))),
+}
 # The function, the levels of each of its arguments, and the replicates.
 STUDIES = {
     "spreads": (
@@ -87,7 +93,7 @@ STUDIES = {
             "n": (20, 50, 200, 1000),
             "d": COLUMNS,
         },
-        20,
+        10,
     ),
     "cautions": (cautions, {"design": WELL_SPECIFIED}, 20),
 }
@@ -122,7 +128,7 @@ def main():
     path = options.folder / f"{options.study}-{options.seed}.jsonl"
     found = run(options.study, options.replicates or replicates, options.seed, path)
     scores = list(found.select_dtypes(bool))
-    for factor in factors:
+    for factor in (name for name, levels in factors.items() if len(levels) > 1):
         print(markdown(found.groupby(factor)[scores].mean().round(3)))
     print(f"Over all {len(found)} tables:", found[scores].mean().round(3).to_dict())
 

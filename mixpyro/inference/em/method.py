@@ -6,7 +6,7 @@ from typing import Any
 
 from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError
-from mixpyro.data.table import Table
+from mixpyro.data.table import SMALL_ROWS, Table
 from mixpyro.inference.em.multistart import MultiStart, Outcome, Stopping
 from mixpyro.inference.em.outcome import Outcomes, chosen, notices
 from mixpyro.inference.em.search import StartSet, run_start_set, start_sets_for
@@ -180,22 +180,26 @@ def _with_splits(
 ) -> Outcomes:
     """Start again from each fit of the leading structure, up to its K, that has a gap inside."""
     bounds, tried = list(dict.fromkeys(bound for bound, _ in cells)), set()
-    while True:
-        bound, leading = cells[chosen(cells, outcomes, criterion).position]
-        waiting = [k for k in bound.k_prior if k <= leading and (bound.structure, k) not in tried]
-        if not waiting:
-            return outcomes
+    uses_sample = len(bounds[0].table.distinct_rows.values) > SMALL_ROWS
+    bound, leading = cells[chosen(cells, outcomes, criterion).position]
+    while waiting := [k for k in bound.k_prior if k <= leading and (bound, k) not in tried]:
         k = waiting[0]
-        tried.add((bound.structure, k))
+        tried.add((bound, k))
         own, larger = (outcomes.get((bound.structure, count)) for count in (k, k + 1))
         if own is None or not own.is_sound:
             continue
         gained = larger.log_likelihood - own.log_likelihood if larger and larger.is_sound else 0.0
         start = split_start(bound, own.parameters(bound), max(gained, 0.0) * (k < leading))
-        if start is not None:
-            starts = {k: without_one(start, k + 1), k + 1: [start]}
-            sets = [StartSet(*one) for one in starts.items() if one[1] and one[0] in bound.k_prior]
-            outcomes = _best_outcomes(bounds, sets, stopping, run, outcomes)
+        if start is None:
+            continue
+        start_sets = [
+            StartSet(count, starts, uses_sample=uses_sample)
+            for count, starts in ((k, without_one(start, k + 1)), (k + 1, [start]))
+            if starts and count in bound.k_prior
+        ]
+        outcomes = _best_outcomes(bounds, start_sets, stopping, run, outcomes)
+        bound, leading = cells[chosen(cells, outcomes, criterion).position]
+    return outcomes
 
 
 def _screened_outcomes(
