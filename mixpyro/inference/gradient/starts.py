@@ -10,7 +10,7 @@ import numpy as np
 from mixpyro._errors import InputError
 from mixpyro._numerics.statistics import SufficientStatistics
 from mixpyro.inference.em.method import FINAL_TOL, SEARCH_TOL
-from mixpyro.inference.em.multistart import Stopping
+from mixpyro.inference.em.multistart import Outcome, Stopping
 from mixpyro.inference.em.search import StartSet, run_start_set, start_sets_for
 from mixpyro.inference.gradient.modes import nearest_mode
 from mixpyro.inference.gradient.target import Site, Target, counted_rows
@@ -72,15 +72,7 @@ def named_start(bound: BoundModel, k: int, init: str, run: Run) -> Start:
     if not bound.offers("em_updates"):
         return _highest_modes(bound, k, run)[0]
     start_set = start_sets_for(bound, [k], init, None, run)[0]
-    stopping = Stopping(SEARCH_TOL, max_iter=200)
-    outcome = run_start_set([bound], start_set, stopping, run.seed)[0]
-    while k > 1 and outcome.is_sound and (start := split_start(bound, outcome.parameters(bound))):
-        again = run_start_set([bound], StartSet(k, without_one(start, k + 1)), stopping, run.seed)[
-            0
-        ]
-        if again.rank_key <= (True, outcome.rank_key[1] + 1):
-            break
-        outcome = again
+    outcome = _searched(bound, start_set, Stopping(SEARCH_TOL, max_iter=200), run.seed)
     return start_at(bound, outcome.parameters(bound))
 
 
@@ -176,9 +168,7 @@ def _em_modes(bound: BoundModel, k: int, count: int, run: Run) -> list[Parameter
             for start in each.starts
         ]
     stopping = Stopping(FINAL_TOL, max_iter=1000)
-    outcomes = [
-        run_start_set([bound], start_set, stopping, run.seed)[0] for start_set in start_sets
-    ]
+    outcomes = [_searched(bound, start_set, stopping, run.seed) for start_set in start_sets]
     best, *others = sorted(outcomes, key=lambda outcome: outcome.rank_key, reverse=True)
     if not np.isfinite(best.log_likelihood):
         raise InputError(
@@ -187,6 +177,18 @@ def _em_modes(bound: BoundModel, k: int, count: int, run: Run) -> list[Parameter
         )
     sound = [best, *(outcome for outcome in others if outcome.is_sound)]
     return [outcome.parameters(bound) for outcome in sound + [best] * (count - len(sound))]
+
+
+def _searched(bound: BoundModel, start_set: StartSet, stopping: Stopping, seed: int) -> Outcome:
+    """Run EM from the starts, and then with a component divided while that gains clearly."""
+    k, outcome = start_set.k, run_start_set([bound], start_set, stopping, seed)[0]
+    while k > 1 and outcome.is_sound and (start := split_start(bound, outcome.parameters(bound))):
+        divided = StartSet(k, without_one(start, k + 1), uses_sample=start_set.uses_sample)
+        again = run_start_set([bound], divided, stopping, seed)[0]
+        if again.rank_key <= (True, outcome.rank_key[1] + 1):
+            break
+        outcome = again
+    return outcome
 
 
 def _under_default_prior(bound: BoundModel) -> BoundModel:
