@@ -201,7 +201,8 @@ def test_the_answer_does_not_depend_on_the_executor():
 @pytest.mark.parametrize("structure", NAMES[:-1])
 def test_every_structure_samples_well(structure):
     model = mixpyro.GaussianMixture(k=2, covariance=structure)
-    fit = quiet_fit(FAITHFUL, model, mixpyro.NUTS(chains=2))
+    # With 1,000 draws, chance alone often takes one of these 150 or so R-hats to 1.01.
+    fit = quiet_fit(FAITHFUL, model, mixpyro.NUTS(draws=2500, chains=2))
     assert fit._record.sample_stats["diverging"].mean() < 0.01
     assert fit.diagnose().statistics["r_hat"].max() < 1.01
     # With 272 rows the posterior mean lies well within a standard deviation of the mode.
