@@ -1,7 +1,6 @@
 """The contract that a family of components must keep, as one call for a test suite."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -176,7 +175,7 @@ def _marginal_faults(
 
 def _rank(target: Target, point: np.ndarray, rows: np.ndarray) -> int:
     """Count the independent directions in which the components' log densities can change."""
-    family, density = target.bound.family, replace(target.density, x=rows[:1], sample_weight=None)
+    family, density = target.bound.family, target.density.on_rows(slice(1), None)
 
     def log_densities(coordinates: jax.Array) -> jax.Array:
         components = family.distribution(density(coordinates).parameters)

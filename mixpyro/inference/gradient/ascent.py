@@ -4,7 +4,6 @@ The steps come in rounds. A round is level if the free energy has not clearly ri
 before and no setting of the guide still drifts.
 """
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -43,9 +42,8 @@ class Minibatches(NamedTuple):
     def estimate(self, point: jax.Array, key: jax.Array) -> jax.Array:
         total = self.cumulative_weight[-1]
         places = total * jax.random.uniform(key, self.ones.shape)
-        at, whole = jnp.searchsorted(self.cumulative_weight, places), self.density
-        weights = self.ones * total / len(at)
-        batch = replace(whole, x=whole.x[at], sample_weight=weights, rounding=whole.rounding[at])
+        at = jnp.searchsorted(self.cumulative_weight, places)
+        batch = self.density.on_rows(at, self.ones * total / len(at))
         objective, gradient = jax.value_and_grad(batch.unconstrained)(self.anchor)
         error = objective - self.objective + (gradient - self.gradient) @ (point - self.anchor)
         return batch.unconstrained(point) - error

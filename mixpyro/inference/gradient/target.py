@@ -1,7 +1,7 @@
 """A model's program at one K, as a function of one vector of unconstrained coordinates."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -59,6 +59,10 @@ class Density:
     def __call__(self, coordinates: Any) -> Terms:
         with own_handlers():
             return _terms(self, coordinates)
+
+    def on_rows(self, at: Any, sample_weight: Any) -> "Density":
+        """Return the density of the rows at these positions, with these weights."""
+        return replace(self, x=self.x[at], sample_weight=sample_weight, rounding=self.rounding[at])
 
     def unconstrained(self, coordinates: Any) -> jax.Array:
         """Return the log density of the coordinates themselves."""

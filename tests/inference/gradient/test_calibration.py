@@ -68,7 +68,9 @@ def test_the_truth_has_a_uniform_rank_among_the_draws(family):
         truth, start = (jax.device_get(prior_draw(2 * replicate + at)) for at in (1, 2))
         # The rows come from the NumPy simulator, which shares no code with the program.
         x = bound.family.simulate(truth, rng.choice(2, ROWS, p=truth["weights"]), rng)
-        vars(target)["density"] = replace(target.density, x=x, sample_weight=np.ones(ROWS))
+        vars(target)["density"] = replace(
+            target.density, x=x, sample_weight=np.ones(ROWS), rounding=0 * x
+        )
         preconditioner = nearest_mode(target, start_at(bound, start).coordinates).preconditioner
         chain = chains.new_chain(target, preconditioner, tuning, rng)
         steps = chains.advance(chain, tuning, tuning.warmup + DRAWS * THIN)[1]
