@@ -159,15 +159,14 @@ def _best_outcomes(
     start_sets: list[StartSet],
     stopping: Stopping,
     run: Run,
-    earlier: Outcomes | None = None,
 ) -> Outcomes:
-    """Run every start set, and return the best outcome so far for each structure and K."""
+    """Run every start set, and return the best outcome for each structure and K."""
     # The longest tasks go first, so that no worker is left with one at the end.
     start_sets = sorted(start_sets, key=lambda start_set: -start_set.k)
     if run.executor is None:
         bounds[0].rows  # noqa: B018 - built once, before threads ask for it together
     tasks = [(bounds, start_set, stopping, run.seed) for start_set in start_sets]
-    best = dict(earlier or {})
+    best: Outcomes = {}
     for outcomes in run.map(run_start_set, tasks, "EM"):
         for bound, outcome in zip(bounds, outcomes, strict=True):
             cell = bound.structure, outcome.k
@@ -197,7 +196,9 @@ def _with_splits(
             for count, starts in ((k, without_one(start, k + 1)), (k + 1, [start]))
             if starts and count in bound.k_prior
         ]
-        outcomes = _best_outcomes(bounds, start_sets, stopping, run, outcomes)
+        for cell, found in _best_outcomes(bounds, start_sets, stopping, run).items():
+            if cell not in outcomes or found.improves_on(outcomes[cell]):
+                outcomes[cell] = found
         bound, leading = cells[chosen(cells, outcomes, criterion).position]
     return outcomes
 

@@ -24,6 +24,7 @@ _LARGE_CELLS = 1_000_000
 # One compiled call covers about this many rows times iterations, to bound the wait for Ctrl-C.
 _CALL_WORK = 50_000_000
 _MOST_ITERATIONS = 2**31 - 1
+_CLEAR_GAIN = 1.0
 
 
 class Stopping(NamedTuple):
@@ -53,6 +54,15 @@ class Outcome:
         """A sort key under which sound outcomes rank highest, and then higher objectives."""
         is_finite = self.restart.iterate.status != Status.SINGULAR.value
         return self.is_sound, float(self.restart.iterate.objective) if is_finite else -np.inf
+
+    def improves_on(self, other: "Outcome") -> bool:
+        """Return whether this fit, from a divided component, should replace the other.
+
+        The likelihood decides. A density over precisions is thin where they are large, so the
+        objective would charge each narrow component for its coordinates alone.
+        """
+        is_likelier = self.log_likelihood > other.log_likelihood + _CLEAR_GAIN
+        return self.is_sound and (is_likelier or not other.is_sound)
 
     def bic(self, bound: BoundModel) -> float:
         return 2 * self.log_likelihood - bound.n_parameters(self.k) * np.log(bound.table.total)

@@ -185,7 +185,7 @@ def _searched(bound: BoundModel, start_set: StartSet, stopping: Stopping, seed: 
     while k > 1 and outcome.is_sound and (start := split_start(bound, outcome.parameters(bound))):
         divided = StartSet(k, without_one(start, k + 1), uses_sample=start_set.uses_sample)
         again = run_start_set([bound], divided, stopping, seed)[0]
-        if again.rank_key <= (True, outcome.rank_key[1] + 1):
+        if not again.improves_on(outcome):
             break
         outcome = again
     return outcome
