@@ -70,6 +70,8 @@ def _tabulated(column: np.ndarray, weights: np.ndarray) -> Frequencies:
     is_one = (sizes <= _MOST_VARIANTS) & (
         values[first + sizes - 1] - values[first] < _ISOLATED * room
     )
+    # Distinct measurements come that close by chance, but then none of them repeats.
+    is_one &= np.maximum.reduceat(counts, first) >= 2
     first = np.flatnonzero(is_first | ~np.repeat(is_one, sizes))
     return Frequencies(values[first], np.add.reduceat(counts, first))
 
