@@ -34,7 +34,7 @@ def value_widths(column: Frequencies, least: float) -> tuple[float, np.ndarray]:
     usual = least if step is None else step
     is_repeated = counts * _NEARLY >= max(_FEWEST_REPEATS, _LEAST_SHARE * counts.sum())
     room, reached = _room(column)
-    is_heap = is_repeated & _is_heap(column, usual)
+    is_heap = is_repeated & (step is not None) & _is_heap(column, usual)
     if len(coarse := _coarse_gaps(column, usual, is_heap)):
         gaps = np.diff(column.values, prepend=np.nan, append=np.nan)
         stands_out = is_heap | (np.fmin(gaps[:-1], gaps[1:]) > 1.5 * usual)

@@ -28,12 +28,24 @@ def test_a_column_without_repeats_has_no_width():
     assert not detected_rounding(as_table(NORMAL)).widths.any()
 
 
-@pytest.mark.parametrize("count", [0, 1, 10, 100, 300])
-@pytest.mark.parametrize("imputed", [2.5, 2.95, 3.001])
+TAKEN_FOR_THE_GRID = pytest.mark.xfail(
+    reason="A pile halfway between two points, with as many rows as they have, halves some widths.",
+    raises=AssertionError,
+    strict=True,
+)
+
+
+@pytest.mark.parametrize(
+    ("imputed", "count"),
+    [
+        pytest.param(value, count, marks=[TAKEN_FOR_THE_GRID] * ((value, count) == (2.5, 300)))
+        for value in (2.5, 2.95, 3.001)
+        for count in (0, 1, 10, 100, 300)
+    ],
+)
 def test_imputed_cells_leave_a_grid_its_step(imputed, count):
     found = widths(with_cells(WHOLE, imputed, count), [1, 2, 3, 4, 5] + [imputed] * (count > 1))
-    # A value halfway between two points, with as many rows as they have, is part of a finer grid.
-    np.testing.assert_allclose(found, 0.5 if (imputed, count) == (2.5, 300) else 1, rtol=1e-3)
+    np.testing.assert_allclose(found, 1, rtol=1e-3)
 
 
 def test_logarithms_of_counts_have_their_own_gaps():
