@@ -84,11 +84,10 @@ def test_a_chain_with_a_move_from_a_later_version_is_refused():
 
 
 def test_a_chain_keeps_its_widths_when_their_rule_changes(monkeypatch, tmp_path):
-    x, model = GALAXY.round(), GaussianMixture()
-    x.iloc[0] += 0.03
+    x, model = np.log(GALAXY.round()), GaussianMixture()
     quiet_fit(x, model, ReversibleJump(20, 30, 2, 3)).save(tmp_path / "fit.nc")
     whole = quiet_fit(x, model, ReversibleJump(40, 30, 2, 3))._record
-    assert np.ptp(whole.details["rounding_widths"]) > 0.9
+    assert len(np.unique(whole.details["rounding_widths"])) > 5
     monkeypatch.setattr(bound, "detected_rounding", lambda table: Rounding.uniform(np.ones(1)))
     later = quiet_fit(x, model, ReversibleJump(20, resume=mixpyro.load(tmp_path / "fit.nc")))
     for part in ("draws", "sample_stats", "details"):
