@@ -9,9 +9,10 @@ from scipy import stats
 from scipy.special import gammaln, logsumexp, multigammaln, softmax
 
 from mixpyro import GaussianMixture, SharedAxesMixture, priors
-from mixpyro.data.intake import as_table
+from mixpyro.data.rounding import Rounding
 from mixpyro.inference.reversible_jump.moves import SCHEDULES
 from mixpyro.inference.reversible_jump.sampler import Sampler
+from mixpyro.models import bound
 from tests.inference.reversible_jump.support import ALONE, REFERENCE, k_probabilities, sampler_of
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -169,15 +170,17 @@ def test_ties_a_concentration_and_a_prior_on_k_together(jump):
 
 
 @pytest.mark.parametrize("jump", ALONE)
-def test_each_jump_alone_under_the_hierarchical_prior(jump, record_property):
-    """Five of the rows are close, and three tie in one column, so sizes and widths both vary."""
+def test_each_jump_alone_under_the_hierarchical_prior(jump, record_property, monkeypatch):
+    """Five of the rows are close, and finer than the rest, so sizes and widths both vary."""
     case = REFERENCE["exact"][1]
     x, prior = np.array(case["x"]), case["conjugate_prior"]
     x[:5] = x[0] + (x[:5] - x[0]) / 10
     x[5:, 1] = x[5, 1]
+    edges = np.stack([x[:5].min(axis=0) - 1e-3, x[:5].max(axis=0) + 1e-3], axis=1)
+    rounding = Rounding(np.zeros(2), edges, np.tile([0.5, 0.01, 0.5], (2, 1)))
+    monkeypatch.setattr(bound, "detected_rounding", lambda table: rounding)
+    ties = np.where((x > edges[:, 0]) & (x < edges[:, 1]), 0.01, 0.5) ** 2 / 12
     model = GaussianMixture(K, "VVV", prior=priors.Hierarchical(**prior))
-    ties = model._bind(as_table(x))[0].rounding.variances(x)
-    assert ties[5, 1] > 10 * ties[0, 1]
     exact, fixed = (enumerated(x, prior, dict.fromkeys(K, 1), 1, ties, a) for a in (3.0, None))
     assert np.abs(exact - fixed).max() > 2 * TOLERANCE
     miss = np.abs(k_probabilities(model, x, ALONE[jump], ERROR) - exact).max()
