@@ -52,8 +52,11 @@ def run(options: Namespace) -> None:
         write_report(result, options.report, options.file, source.notes)
     tell("note", source.notes)
     if options.json:
-        tell("warning", [*result.warnings, *model_cautions(result._record)])
-    print(json.dumps(_as_json(result, source), indent=2) if options.json else result.summary())
+        found = _as_json(result, source)
+        tell("warning", found["warnings"] + found["cautions"])
+        print(json.dumps(found, indent=2))
+    else:
+        print(result.summary())
 
 
 def _model(options: Namespace) -> Model:

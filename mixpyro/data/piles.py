@@ -23,8 +23,9 @@ _MOST_NAMED = 6
 def on_piles(table: Table) -> Iterator[str]:
     """Yield a warning about the floors and ceilings, and one about the point masses."""
     at_ends, inside = [], []
-    for name, (values, counts) in zip(table.columns, table.derived(frequencies), strict=True):
-        for at in _piles(Frequencies(values, counts)):
+    for name, column in zip(table.columns, table.derived(frequencies), strict=True):
+        values, counts = column
+        for at in _piles(column):
             share, value = percent(counts[at] / counts.sum()), f"{values[at]:.10g}"
             if end := {0: "floor", len(values) - 1: "ceiling"}.get(at):
                 at_ends.append(
