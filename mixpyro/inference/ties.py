@@ -12,7 +12,7 @@ from mixpyro.models.bound import BoundModel
 from mixpyro.models.parameters import Parameters
 from mixpyro.results import mixture
 
-# A component sits on one value when rounding alone explains this share of its variance.
+# A component sits on one value when rounding alone explains this share of a column's variance.
 _ON_ONE_VALUE = 0.5
 
 
@@ -37,11 +37,11 @@ def ahead_by_ties(
         resp = mixture.probabilities(bound.family, parameters, values)[:, : len(covariances)]
         units = np.sqrt(np.diagonal(covariances, axis1=1, axis2=2))
         inverses = np.linalg.pinv(covariances / units[:, None] / units[..., None], hermitian=True)
-        charges = np.diagonal(inverses, axis1=1, axis2=2) * (resp.T @ rounding) / units**2
-        counts = table.distinct_rows.weights @ resp
-        return scores[position] - charges.sum(), (
-            charges.max(axis=1) - _ON_ONE_VALUE * counts
-        ).max() > 0
+        hidden = resp.T @ rounding / units**2
+        charge = (np.diagonal(inverses, axis1=1, axis2=2) * hidden).sum()
+        # Each column is judged alone. Given the others, a derived column varies by rounding only.
+        sits = hidden.max(axis=1) > _ON_ONE_VALUE * (table.distinct_rows.weights @ resp)
+        return scores[position] - charge, sits.any()
 
     ranking = [int(at) for at in np.argsort(-scores, kind="stable") if np.isfinite(scores[at])]
     if not ranking or not corrected(ranking[0])[1]:

@@ -41,9 +41,10 @@ class EM(Method):
     ----------
     init : "auto", "hierarchical", "kmeans", array or Fit
         ``"auto"`` tries agglomerations, k-means++, simpler structures' fits and splits of the best
-        fit, and keeps the highest objective. ``"hierarchical"`` is the one start that mclust uses.
-        An array holds labels (-1 for noise) or n x K probabilities, and the first step from it is
-        an M-step. An array or a fit settles K.
+        fit. It keeps the highest objective, or a split with a clearly higher likelihood.
+        ``"hierarchical"`` is the one start that mclust uses. An array holds labels (-1 for noise)
+        or n x K probabilities, and the first step from it is an M-step. An array or a fit settles
+        K.
     starts : int, optional
         The number of k-means++ starts, each run to convergence. By default ``"kmeans"`` makes 10,
         and ``"auto"`` makes 3 and drops unpromising starts early.
