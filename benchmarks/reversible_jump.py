@@ -12,12 +12,14 @@ import pandas as pd
 import mixpyro
 from benchmarks import harness
 from benchmarks.harness import Figure
+from benchmarks.studies.posterior_of_k import rows_of, timed_fit
 from mixpyro.data.intake import as_table
 from mixpyro.inference.reversible_jump.sampler import Sampler
 from mixpyro.results.arviz_calls import mixing
 
 # Nmix ships these data under the GPL, so they are used only where a copy lies beside the project.
 ENZYME = Path(__file__).parents[2] / "shared/data/enzyme.csv"
+TABLES = Path(__file__).parents[2] / "shared/tables"
 UNIVARIATE = mixpyro.SharedAxesMixture(range(1, 31))
 FULL = mixpyro.GaussianMixture(range(1, 31), "VVV")
 
@@ -34,6 +36,8 @@ def figures() -> Iterator[Figure]:
     for name, x in tables.items():
         for moves in ("paper", "auto"):
             yield _effective_draws(name, x, moves)
+    for name in ("crabs", "wine") if TABLES.exists() else ():
+        yield _occupied_draws(name)
     yield _growth()
 
 
@@ -58,7 +62,7 @@ def _compilation(name, model, x, yardstick) -> Figure:
 
 def _effective_draws(name, x, moves) -> Figure:
     """Over a whole fit, with its warm-up, relabelling and diagnostics."""
-    mixpyro.fit(x, UNIVARIATE, mixpyro.ReversibleJump(draws=20, warmup=0, chains=1))
+    mixpyro.fit(x, UNIVARIATE, mixpyro.ReversibleJump(draws=20, warmup=200, chains=1, moves=moves))
     method = mixpyro.ReversibleJump(draws=3000, warmup=1000, chains=2, thin=25, moves=moves)
     began = time.process_time()
     fit = mixpyro.fit(x, UNIVARIATE, method)
@@ -66,7 +70,19 @@ def _effective_draws(name, x, moves) -> Figure:
     sweeps = method.chains * (method.warmup + method.draws * method.thin)
     detail = f"{1e6 * taken / sweeps:.0f} us a sweep, {1e3 * effective / sweeps:.1f} per 1,000"
     work = f'Reversible jump on {name}, moves="{moves}": effective draws of K'
-    return Figure(work, effective / taken, "per CPU second", 250, detail=detail)
+    return Figure(
+        work, effective / taken, "per CPU second", 300 if moves == "auto" else 250, detail=detail
+    )
+
+
+def _occupied_draws(name) -> Figure:
+    """Over a whole default fit, with its warm-up, once its programs are compiled."""
+    x, model = rows_of(TABLES, name), mixpyro.GaussianMixture()
+    mixpyro.fit(x, model, mixpyro.ReversibleJump(draws=20, warmup=200, chains=1))
+    _, effective, taken = timed_fit(x, model)
+    work = f"Default reversible jump on {name}: effective draws of the occupied count"
+    detail = f"{effective:,.0f} in {taken:.0f} s"
+    return Figure(work, effective / taken, "per CPU second", 100, detail=detail)
 
 
 def _growth() -> Figure:

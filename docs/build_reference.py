@@ -11,6 +11,7 @@ from typing import Any
 
 import mixpyro
 from mixpyro._studies.comparison import Comparison
+from mixpyro._studies.sensitivity import Sensitivity
 from mixpyro._studies.tables import Study
 from mixpyro.models.program import Program
 from mixpyro.results.diagnosis import Diagnosis
@@ -30,7 +31,7 @@ _SECTION = re.compile(r"^(\w[\w ]*)\n-{3,}\n", flags=re.M)
 def reference() -> str:
     parts = [_HEAD, *_module(mixpyro), *_module(mixpyro.sklearn)]
     parts.append("## Objects that are returned, not imported\n")
-    for returned in (Program, Diagnosis, Comparison, Study):
+    for returned in (Program, Diagnosis, Comparison, Study, Sensitivity):
         parts += _entry(returned.__name__, returned, "###", is_called=False)
     return "\n".join(parts)
 

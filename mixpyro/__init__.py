@@ -34,6 +34,7 @@ if _TYPE_CHECKING:
     from mixpyro._fit import fit as fit
     from mixpyro._load import load as load
     from mixpyro._studies.compare import compare as compare
+    from mixpyro._studies.sensitivity import sensitivity as sensitivity
     from mixpyro._studies.study import study as study
     from mixpyro.data.files import read_table as read_table
     from mixpyro.distributions.orthogonal import UniformOrthogonal as UniformOrthogonal

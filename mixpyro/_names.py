@@ -7,6 +7,7 @@ from typing import Any
 HOMES = {
     "fit": "_fit",
     "compare": "_studies.compare",
+    "sensitivity": "_studies.sensitivity",
     "study": "_studies.study",
     "GaussianMixture": "families.gaussian",
     "StudentMixture": "families.student",

@@ -13,15 +13,19 @@ SHORT_METHODS = {
     "svi": mixpyro.SVI(),
     "nuts": mixpyro.NUTS(draws=100, chains=2),
 }
-_SLOW_TO_COMPILE = ("optimize", "svi", "nuts")
+
+
+def _is_slow(family, method):
+    is_heavy_jump = method == "reversible-jump" and family in ("student", "multi-scale")
+    return is_heavy_jump or method in ("optimize", "svi", "nuts")
+
 
 every_pair = pytest.mark.parametrize(
     ("family", "method"),
     [
-        pytest.param(family, method, marks=[pytest.mark.slow] * (method in _SLOW_TO_COMPILE))
+        pytest.param(family, method, marks=[pytest.mark.slow] * _is_slow(family, method))
         for family in FAMILIES
         for method in SHORT_METHODS
-        if method != "reversible-jump" or family not in ("student", "multi-scale")
     ],
 )
 

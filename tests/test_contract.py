@@ -19,12 +19,7 @@ METHODS = {
     "reversible-jump": mixpyro.ReversibleJump(draws=1000, warmup=200, thin=2),
 }
 SAMPLERS = ("svi", "nuts", "reversible-jump")
-PAIRS = [
-    (family, method)
-    for family in FAMILIES
-    for method in METHODS
-    if method != "reversible-jump" or family not in ("student", "multi-scale")
-]
+PAIRS = [(family, method) for family in FAMILIES for method in METHODS]
 STRUCTURES = [
     "EII",
     "VII",
@@ -43,7 +38,7 @@ STRUCTURES = [
 ]
 ONLY = {
     "variational": {"EII", "VII", "EEI", "VVI", "EEE", "VVV"},
-    "reversible-jump": {"VII", "VVI", "VVV"},
+    "reversible-jump": {"EII", "VII", "EEI", "VVI", "EEE", "VVV"},
 }
 X, LABELS = two_clusters()
 every_pair = pytest.mark.parametrize(("family", "method"), PAIRS)

@@ -38,13 +38,9 @@ def test_a_tight_cluster_inside_a_wide_one(model):
     # Each tolerance is about four standard errors.
     assert fit.k == 2 and fit.weights[tight] == pytest.approx(200 / 5200, abs=0.012)
     np.testing.assert_allclose(fit.means[tight], centre, atol=0.045)
-    variances = fit.variances[tight]
-    if fit.method == "reversible-jump" and not fit.converged:
-        # The chain from K = 1 finds the cluster late, which spoils a mean but not a median.
-        assert any("chains disagree" in str(warning) for warning in fit.warnings)
-        drawn = np.diagonal(fit.given(2)._record.draws["covariances"][0, :, tight], 0, 1, 2)
-        variances = np.median(drawn, axis=0)
-    np.testing.assert_allclose(np.sqrt(variances), 0.1, rtol=0.4)
+    np.testing.assert_allclose(np.sqrt(fit.variances[tight]), 0.1, rtol=0.4)
+    if fit.method == "reversible-jump":
+        assert fit.k_draws.min() > 1
 
 
 @every_family

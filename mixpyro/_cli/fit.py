@@ -159,6 +159,8 @@ def _as_json(result: Fit, source: Source) -> dict[str, Any]:
     found |= {name: values.tolist() for name, values in result.parameters.items()}
     if hasattr(result, "k_posterior"):
         found["k_posterior"] = {str(k): float(share) for k, share in result.k_posterior.items()}
+        occupied = result.k_occupied_posterior.items()  # type: ignore[attr-defined]
+        found["k_occupied_posterior"] = {str(k): float(share) for k, share in occupied}
     # JSON has no NaN, so a score that does not exist is null.
     selection = result.selection.replace([np.inf, -np.inf], np.nan)
     found["selection"] = selection.astype(object).where(selection.notna(), None).to_dict("records")

@@ -47,7 +47,11 @@ class Sizes(NamedTuple):
     def expected(self, penalties: Penalties, used: Any = True) -> tuple[jax.Array, jax.Array]:
         """Return the expected factors on the prior's scale and on its shrinkage, each (slots,)."""
         shape, rates = self.conditional(penalties)
-        sizes = jnp.where(self.is_free & used, shape / rates, 1.0)
+        return self.factors(jnp.where(used, shape / rates, 1.0))
+
+    def factors(self, sizes: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Return the factors on the prior's scale and on its shrinkage, given the sizes."""
+        sizes = jnp.where(self.is_free, sizes, 1.0)
         return sizes + self.is_free * LEAST_SIZE, sizes
 
     def log_kernel(self, penalties: Penalties) -> jax.Array:

@@ -18,7 +18,8 @@ def bartlett_factors(stream: Stream, dof: jax.Array, d: int) -> jax.Array:
     rows, columns = np.tril_indices(d, -1)
     places = np.zeros((d, d), dtype=int)
     places[rows, columns] = np.arange(len(rows))
-    below = stream.normal((len(dof), max(len(rows), 1)))[:, places]
+    # Without the barrier, XLA would draw a number for every cell that reads one.
+    below = jax.lax.optimization_barrier(stream.normal((len(dof), max(len(rows), 1))))[:, places]
     return jnp.tril(below, -1) + roots[:, None, :] * np.eye(d)
 
 

@@ -1,4 +1,4 @@
-"""Plots of a comparison and of a study."""
+"""Plots of a comparison, a study and a sensitivity analysis."""
 
 import numpy as np
 import pandas as pd
@@ -80,3 +80,24 @@ def _time_panel(axes: Axes, table: pd.DataFrame) -> None:
 
 def _label(name: str, k: int) -> str:
     return f"{literal(name, _NAME_LETTERS)} ({'failed' if pd.isna(k) else f'K = {k}'})"
+
+
+def probabilities(table: pd.DataFrame, label: str) -> Figure:
+    """Draw a table of probabilities as shaded cells, with each row's largest in bold."""
+    rows, columns = table.shape
+    size = 3.2 + 0.55 * columns, 1.0 + 0.38 * rows
+    figure, axes = pyplot.subplots(figsize=size, layout="constrained")
+    axes.pcolormesh(table.to_numpy(), cmap="Blues", vmin=0, vmax=1, edgecolors="white", lw=2)
+    for (row, column), share in np.ndenumerate(table.to_numpy()):
+        if share >= 0.005:
+            weight = "bold" if share == table.iloc[row].max() else "normal"
+            style = {"color": "white" if share > 0.55 else INK, "weight": weight}
+            axes.text(column + 0.5, row + 0.5, f"{share:.2f}", style, ha="center", va="center")
+    axes.set_xticks(np.arange(columns) + 0.5, map(str, table.columns))
+    axes.set_yticks(np.arange(rows) + 0.5, [literal(name, _NAME_LETTERS) for name in table.index])
+    axes.axhline(1, color=INK, lw=0.8)
+    axes.set(xlabel=label, ylim=(rows, 0))
+    axes.set_title("posterior probability under each prior", size="medium")
+    axes.tick_params(length=0)
+    axes.spines[:].set_visible(False)
+    return figure

@@ -35,8 +35,9 @@ class Mixture(Model):
     ----------
     family : extend.Family
         An instance of the family, which holds the prior and the distribution of a component.
-    k : int, range, list or mapping
+    k : int, range, list, mapping or distribution
         The number of components: known, uniform on a set, or with the given prior probabilities.
+        A frozen discrete distribution of SciPy is cut at 1, and where 0.1% of it is left.
     concentration : float or array of shape (K,)
         The parameter of the Dirichlet prior on the weights.
     """

@@ -25,8 +25,9 @@ class GaussianMixture(StructuredModel):
 
     Parameters
     ----------
-    k : int, range, list or mapping
+    k : int, range, list, mapping or distribution
         The number of components: known, uniform on a set, or with the given prior probabilities.
+        A frozen discrete distribution of SciPy is cut at 1, and where 0.1% of it is left.
     covariance : str or list of str
         An mclust name such as ``"VEV"``, or ``"full"``, ``"tied"``, ``"diag"`` or
         ``"spherical"``. ``"auto"`` is all 14 structures under EM and VVV elsewhere. With one
@@ -163,10 +164,10 @@ class GaussianFamily(EllipticalFamily):
     def gibbs_updates(self, data: Data, hyper: Hyperparameters) -> Any:
         from mixpyro.updates.gaussian.gibbs import gibbs_updates
 
-        if self.name not in ("VVV", "VVI", "VII", "V"):
+        if self.name not in ("VVV", "VVI", "VII", "EEE", "EEI", "EII", "V", "E"):
             return (
-                f"under {self.name} the components share parameters or lack a conjugate "
-                "prior; use covariance VVV, VVI, VII or V"
+                f"under {self.name} the covariances lack a conjugate prior; use covariance VVV, "
+                "VVI, VII, EEE, EEI or EII"
             )
         return gibbs_updates(data, hyper)
 

@@ -44,8 +44,9 @@ class MultiScaleMixture(Model):
 
     Parameters
     ----------
-    k : int, range, list or mapping
+    k : int, range, list, mapping or distribution
         The number of components: known, uniform on a set, or with the given prior probabilities.
+        A frozen discrete distribution of SciPy is cut at 1, and where 0.1% of it is left.
     prior : priors.HierarchicalGamma, priors.NormalGamma, priors.Arnaud or None
         ``None`` means maximum likelihood.
     concentration : float, array of shape (K,) or None
@@ -198,6 +199,16 @@ class MultiScaleFamily(Family):
         from mixpyro.updates.multi_scale.variational import MultiScalePosterior
 
         return MultiScalePosterior(data, hyper, self.has_unit_rate)
+
+    def gibbs_updates(self, data: Data, hyper: Hyperparameters) -> Any:
+        from mixpyro.updates.multi_scale.gibbs import gibbs_updates
+
+        if self.has_unit_rate:
+            return (
+                "most precisions that priors.Arnaud() gives an empty component are too small for "
+                "float64; use the default prior"
+            )
+        return gibbs_updates(data, hyper)
 
     @property
     def _assumes(self) -> Assumptions:

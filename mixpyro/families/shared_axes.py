@@ -42,8 +42,9 @@ class SharedAxesMixture(Model):
 
     Parameters
     ----------
-    k : int, range, list or mapping
+    k : int, range, list, mapping or distribution
         The number of components: known, uniform on a set, or with the given prior probabilities.
+        A frozen discrete distribution of SciPy is cut at 1, and where 0.1% of it is left.
     axes : "learned", "sample" or array of shape (d, d)
         ``"learned"`` gives the axes a uniform prior. ``"sample"`` fixes them at the eigenvectors
         of the sample covariance, as Zhang et al. (2004) do. A matrix holds one axis per column.

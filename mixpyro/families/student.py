@@ -32,8 +32,9 @@ class StudentMixture(StructuredModel):
 
     Parameters
     ----------
-    k : int, range, list or mapping
+    k : int, range, list, mapping or distribution
         The number of components: known, uniform on a set, or with the given prior probabilities.
+        A frozen discrete distribution of SciPy is cut at 1, and where 0.1% of it is left.
     covariance : str or list of str
         The structure of the scale matrices, as for :class:`GaussianMixture`.
     df : float, optional
@@ -154,6 +155,12 @@ class StudentFamily(EllipticalFamily):
 
         normal = self.normal.variational_updates(data, hyper.normal, slots)
         return normal if isinstance(normal, str) else StudentPosterior(normal, self.df)
+
+    def gibbs_updates(self, data: Data, hyper: Hyperparameters) -> Any:
+        from mixpyro.updates.student_gibbs import gibbs_updates
+
+        normal = self.normal.gibbs_updates(data, hyper.normal)
+        return normal if isinstance(normal, str) else gibbs_updates(normal, hyper)
 
     @property
     def _assumes(self) -> Assumptions:

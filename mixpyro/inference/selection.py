@@ -30,14 +30,20 @@ class Choice(NamedTuple):
 
 
 def choose(
-    cells: Sequence[Cell], columns: dict[str, Any], log_evidence: Any, eligible: Any = True
+    cells: Sequence[Cell],
+    columns: dict[str, Any],
+    log_evidence: Any,
+    eligible: Any = True,
+    *,
+    has_prior: bool = False,
 ) -> Choice:
     """Rank the eligible cells by log evidence plus log p(K), and tabulate them all.
 
     ``columns`` are the backend's own, and end with ``status``. They are followed by whichever of
-    ``covariance``, ``k``, ``n_parameters``, ``score`` and ``chosen`` they lack.
+    ``covariance``, ``k``, ``n_parameters``, ``score`` and ``chosen`` they lack. With
+    ``has_prior``, the evidence includes log p(K) already.
     """
-    scores = np.asarray(log_evidence, dtype=float) + _log_priors(cells)
+    scores = np.asarray(log_evidence, dtype=float) + (0.0 if has_prior else _log_priors(cells))
     scores = np.where(eligible & np.isfinite(scores), scores, -np.inf)
     if cells[int(scores.argmax())][1] == 1 and (twins := _equivalent_to_simpler(cells, scores)):
         scores[twins] = -np.inf

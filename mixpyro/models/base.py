@@ -44,6 +44,8 @@ class Model(ABC):
     _title: ClassVar[str]
     _priors: ClassVar[tuple[type[Prior], ...]]
     _integrates_missing: ClassVar[bool] = False  # whether it fits and predicts incomplete rows
+    # A sensitivity analysis sets factors on the prior's scale and shrinkage, in a passing copy.
+    _prior_factors: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
         arguments.settle(self, k=checked_k(self.k))

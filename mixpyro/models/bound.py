@@ -76,7 +76,8 @@ class BoundModel:
             return None
         k = k if self.prior_depends_on_k else 1
         if k not in self._hyper:
-            self._hyper[k] = self.family.hyperparameters(self.data, k)
+            hyper, factors = self.family.hyperparameters(self.data, k), self.model._prior_factors
+            self._hyper[k] = hyper if factors is None else hyper.varied(*factors)
         return self._hyper[k]
 
     def reported_hyperparameters(self, k: int) -> dict[str, Any]:

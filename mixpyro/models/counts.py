@@ -3,10 +3,13 @@
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
+import numpy as np
+
 from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError
 
 MAX_COMPONENTS = 1000
+_CUT_TAIL = 1e-3
 
 
 class FrozenMapping(Mapping[int, float]):
@@ -34,10 +37,12 @@ class FrozenMapping(Mapping[int, float]):
 def checked_k(k: Any) -> int | range | tuple[int, ...] | FrozenMapping:
     if arguments.is_integer(k):
         return _count(k)
+    if hasattr(k, "sf"):
+        k = _cut(k)
     if isinstance(k, str | bytes) or not isinstance(k, Iterable):
         raise InputError(
-            "k must be a whole number, a range or list of them, or a mapping from K to its "
-            f"prior probability, not {k!r}."
+            "k must be a whole number, a range or list of them, a mapping from K to its prior "
+            f"probability, or a frozen discrete distribution of SciPy, not {k!r}."
         )
     if isinstance(k, range) and k:
         _count(k[0]), _count(k[-1])
@@ -60,6 +65,24 @@ def k_probabilities(k: Any) -> FrozenMapping:
     shares = k if isinstance(k, Mapping) else dict.fromkeys([k] if isinstance(k, int) else k, 1.0)
     total = sum(shares.values())
     return FrozenMapping((count, share / total) for count, share in shares.items())
+
+
+def _cut(law: Any) -> dict[int, float]:
+    """Return a distribution's probabilities from K = 1 up to where a thousandth of them is left."""
+    if not (hasattr(law, "pmf") and hasattr(law, "dist")):
+        raise InputError(
+            "A distribution for k must be discrete and frozen, such as scipy.stats.poisson(3)."
+        )
+    counts = np.arange(1, MAX_COMPONENTS + 1)
+    if not (total := law.sf(0)) > 0 or not (law.pmf(counts) > 0).any():
+        raise InputError(f"This distribution gives K = 1 to {MAX_COMPONENTS} no probability.")
+    if not (is_cut := law.sf(counts) <= _CUT_TAIL * total).any():
+        raise InputError(
+            f"Over {_CUT_TAIL:.1%} of this distribution lies above the limit of {MAX_COMPONENTS} "
+            "components. Give one with a lighter tail, or a mapping from K to its probability."
+        )
+    counts = counts[: is_cut.argmax() + 1]
+    return dict(zip(counts.tolist(), law.pmf(counts).tolist(), strict=True))
 
 
 def _count(k: Any) -> int:

@@ -33,6 +33,9 @@ class Partition:
     covariances: np.ndarray
     rows: tuple[np.ndarray, ...]
 
+    def _labels(self, x: np.ndarray) -> np.ndarray:
+        return np.add(*_squares_and_sizes(self.counts, self.means, self.covariances, x)).argmin(0)
+
 
 def partition_of(
     table: Table, statistics: SufficientStatistics, rounding_variance: np.ndarray
@@ -48,9 +51,17 @@ def partition_of(
     sample = values[
         np.searchsorted(np.cumsum(weights), (np.arange(size) + 0.5) * table.total / size)
     ]
-    factors = np.linalg.cholesky(covariances)
-    squares = (np.linalg.solve(factors, (sample - means[:, None]).mT) ** 2).sum(axis=1)
-    sizes = np.log(np.diagonal(factors, axis1=1, axis2=2)).sum(axis=1) - np.log(counts)
-    is_member = (squares / 2 + sizes[:, None]).argmin(axis=0) == np.arange(len(counts))[:, None]
+    squares, sizes = _squares_and_sizes(counts, means, covariances, sample)
+    is_member = (squares + sizes).argmin(axis=0) == np.arange(len(counts))[:, None]
     is_member[np.arange(len(counts)), squares.argmin(axis=1)] = True
     return Partition(counts, means, covariances, tuple(sample[own] for own in is_member))
+
+
+def _squares_and_sizes(
+    counts: np.ndarray, means: np.ndarray, covariances: np.ndarray, x: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the two terms of each group's deviance at each row: (K, n) and (K, 1)."""
+    factors = np.linalg.cholesky(covariances)
+    squares = (np.linalg.solve(factors, (x - means[:, None]).mT) ** 2).sum(axis=1)
+    sizes = np.log(np.diagonal(factors, axis1=1, axis2=2)).sum(axis=1) - np.log(counts)
+    return squares, 2 * sizes[:, None]

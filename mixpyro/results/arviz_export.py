@@ -11,7 +11,7 @@ from mixpyro._version import __version__
 from mixpyro.data import limits
 from mixpyro.models.parameters import COLUMN_DIMS, Parameters, reported
 from mixpyro.results import arviz_calls, mixture, replicates
-from mixpyro.results.jump.counts import visits_to
+from mixpyro.results.jump.counts import counted_draws, visits_to
 from mixpyro.results.record import Record
 from mixpyro.results.relabel import relabelled
 
@@ -65,6 +65,7 @@ def _chosen_draws(record: Record, k: int | None) -> tuple[Parameters, _Arrays]:
     if k is None and len(record.model._k_prior) > 1:
         return draws, record.sample_stats
     k = k or record.k
+    draws = counted_draws(record)
     chosen = _visits(draws["k"], k)
     at_k = {
         name: value[chosen][:, :, :k] if value.ndim > 2 else value[chosen]

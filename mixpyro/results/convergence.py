@@ -16,6 +16,7 @@ LARGEST_R_HAT = 1.01
 LEAST_ESS_PER_CHAIN = 100
 # Chains of a usual length are this far apart only if they cannot reach each other.
 _SEPARATE_MODES_R_HAT = 1.2
+_FOR_TWO_MODES = "Raise draws if they are few. Otherwise try a smaller k or a simpler structure."
 
 
 def mixing_table(
@@ -30,7 +31,10 @@ def mixing_table(
     return pd.DataFrame(list(rows.values()), index=list(rows), columns=arviz_calls.Mixing._fields)
 
 
-def mixing_warnings(table: pd.DataFrame, chains: int) -> tuple[ConvergenceWarning, ...]:
+def mixing_warnings(
+    table: pd.DataFrame, chains: int, advice: str | None = None
+) -> tuple[ConvergenceWarning, ...]:
+    """Warn of chains that disagree or are too short. ``advice`` replaces the usual remedies."""
     if table.empty or table["r_hat"].isna().all():
         return (
             ConvergenceWarning("The chains are too short to judge, or never moved. Raise draws."),
@@ -41,19 +45,20 @@ def mixing_warnings(table: pd.DataFrame, chains: int) -> tuple[ConvergenceWarnin
     if r_hat > _SEPARATE_MODES_R_HAT:
         found.append(
             f"{who} disagree even after relabelling (R-hat {r_hat:.3g} for {worst}), so they "
-            "may be in different modes, and averages over them describe neither. Raise draws if "
-            "they are few. Otherwise try a smaller k or a simpler structure."
+            "may be in different modes, and averages over them describe neither. "
+            + (advice or _FOR_TWO_MODES)
         )
     elif r_hat >= LARGEST_R_HAT:
         found.append(
             f"{who} do not quite agree: R-hat is {r_hat:.3f} for {worst}, and should be under "
-            f"{LARGEST_R_HAT}. Raise draws and warmup."
+            f"{LARGEST_R_HAT}. {advice or 'Raise draws and warmup.'}"
         )
     sizes = table[["ess_bulk", "ess_tail"]].min(axis=1)
     if r_hat <= _SEPARATE_MODES_R_HAT and sizes.min() < LEAST_ESS_PER_CHAIN * chains:
         found.append(
             f"The draws of {sizes.idxmin()} are worth only {sizes.min():.0f} independent ones, "
-            f"and reliable summaries need {LEAST_ESS_PER_CHAIN * chains}. Raise draws."
+            f"and reliable summaries need {LEAST_ESS_PER_CHAIN * chains}. "
+            + (advice or "Raise draws.")
         )
     return tuple(map(ConvergenceWarning, found))
 
@@ -62,7 +67,7 @@ def _scalars(
     quantities: Mapping[str, np.ndarray], family: Family | None, columns: Sequence[str]
 ) -> Iterator[tuple[str, np.ndarray]]:
     """Yield the label and the draws, (chain, draw), of each monitored scalar."""
-    watched = dict.fromkeys(("lp", "k", "weights", "noise_weight"), Parameter())
+    watched = dict.fromkeys(("lp", "k", "k_occupied", "weights", "noise_weight"), Parameter())
     watched |= reported(family.parameters) if family else {}
     for name, declared in watched.items():
         if name not in quantities or not declared.monitored:

@@ -10,6 +10,7 @@ from mixpyro._errors import ConvergenceWarning
 from mixpyro.data.wording import counted
 from mixpyro.results import convergence
 from mixpyro.results.adequacy import model_cautions, what_is_checked
+from mixpyro.results.jump.counts import round_trips
 from mixpyro.results.loo import LARGEST_PARETO_K
 from mixpyro.results.record import Record
 
@@ -93,8 +94,16 @@ def _sampler_checks(record: Record, statistics: pd.DataFrame) -> Iterator[str]:
         )
         sizes = statistics[["ess_bulk", "ess_tail"]].min(axis=1)
         yield f"The smallest effective sample size is {sizes.min():,.0f}, for {sizes.idxmin()}."
-    if "k" in record.draws and np.ptp(record.draws["k"]) == 0 and len(record.model._k_prior) > 1:
-        yield f"Every draw has K = {record.k}, so the diagnostics say nothing about other values."
+    if "k" in record.draws and len(record.model._k_prior) > 1:
+        occupied = record.sample_stats["k_occupied"]
+        if trips := round_trips(occupied):
+            low, high, count = trips
+            yield f"{counted(count, 'round trip')} between {low} and {high} components with rows."
+        elif np.ptp(occupied) == 0:
+            yield (
+                f"Every draw has {counted(occupied[0, 0], 'component')} with rows, so the draws "
+                "say only that other numbers are rare or hard to reach."
+            )
     if "diverging" in record.sample_stats:
         yield f"{counted(record.sample_stats['diverging'].sum(), 'divergent transition')}."
 

@@ -14,7 +14,9 @@ from mixpyro.data.limits import check_memory
 from mixpyro.data.table import Table
 from mixpyro.models.base import Model
 from mixpyro.models.parameters import reported
-from mixpyro.results import mixture
+from mixpyro.results import mixture, partitions
+from mixpyro.results.memberships import Memberships
+from mixpyro.results.parameter_table import parameter_table
 from mixpyro.results.record import Record
 
 
@@ -125,6 +127,19 @@ class Fit:
         """Each component's true variance in each column, (K, d). Heavy tails may make it inf."""
         return self._record.family.variances(self._record.parameters)
 
+    @property
+    def draws(self) -> dict[str, np.ndarray]:
+        """The relabelled draws of the weights and the parameters, with leading axes (chain, draw).
+
+        Reversible jump adds ``k``. Its components are in no order, and those beyond a draw's K have
+        weight 0, so use ``given(k).draws`` for anything that names a component.
+        """
+        return {
+            name: values.copy()
+            for name, values in self._with_draws("draws").draws.items()
+            if name != "noise_log_density"
+        }
+
     @cached_property
     def labels(self) -> np.ndarray:
         """The most probable component of each row, (n,), or -1 for noise."""
@@ -133,7 +148,7 @@ class Fit:
     @cached_property
     def uncertainty(self) -> np.ndarray:
         """The probability that each row's label is wrong, (n,)."""
-        return self._by_row(mixture.uncertainty, self._record.table)
+        return self._rows(self._record.table).map_rows(self._memberships.uncertainty)
 
     @property
     def log_likelihood(self) -> float:
@@ -169,11 +184,15 @@ class Fit:
 
     def predict(self, x: Any) -> np.ndarray:
         """Return the most probable component of each row of ``x``, (n,), or -1 for noise."""
-        return self._by_row(mixture.labels, x)
+        return self._rows(x).map_rows(self._memberships.labels)
 
     def predict_proba(self, x: Any) -> np.ndarray:
-        """Return the membership probabilities, (n, K), with one more column for any noise."""
-        return self._by_row(mixture.probabilities, x)
+        """Return the membership probabilities, (n, K), with one more column for any noise.
+
+        After a sampler they are averages over up to 1,000 relabelled draws, so they carry the doubt
+        about the parameters. ``labels``, ``predict`` and ``uncertainty`` follow from them.
+        """
+        return self._rows(x).map_rows(self._memberships.probabilities)
 
     def log_prob(self, x: Any) -> np.ndarray:
         """Return the log density at each row, (n,). A sampler's is the posterior predictive."""
@@ -191,7 +210,8 @@ class Fit:
         record = self._record
         if record.family.latent_weights(record.parameters, np.empty((0, record.table.d))) is None:
             raise AttributeError(f"This {self.model._title} has no latent weights.")
-        return self._by_row(mixture.latent_weights, self._record.table if x is None else x)
+        rows = self._rows(record.table if x is None else x)
+        return rows.map_rows(partial(self._memberships.latent_weights, record.parameters))
 
     def impute(self, x: Any = None) -> Any:
         """Return ``x``, by default the fitted rows, with each missing cell at its expected value.
@@ -226,6 +246,29 @@ class Fit:
         from mixpyro.results import marginals
 
         return marginals.quantile(self._record, probabilities, column)
+
+    def parameter_summary(self) -> pd.DataFrame:
+        """Tabulate the mean, s.d. and 90% interval of each component's parameters over the draws.
+
+        They are its weight, and its mean and s.d. in each column. Under heavy tails they are its
+        location, scale and degrees of freedom.
+        """
+        return parameter_table(self._with_draws("parameter_summary"))
+
+    def co_clustering(self, x: Any = None) -> np.ndarray:
+        """Return the probability that two rows share a component, (n, n), over all draws.
+
+        By default the rows are the fitted ones. Any noise counts as one component.
+        """
+        record = self._with_draws("co_clustering")
+        return partitions.co_clustering(record, self._rows(record.table if x is None else x))
+
+    def partition(self) -> np.ndarray:
+        """Return a partition of the rows, (n,), that agrees with the co-clustering.
+
+        It has a low expected Binder (1978) loss, and may have more or fewer groups than ``k``.
+        """
+        return partitions.point_partition(self._with_draws("partition"))
 
     def summary(self) -> str:
         """Return a summary in words, with tables of the components and the best candidates."""
@@ -296,6 +339,14 @@ class Fit:
     def _rows(self, x: Any) -> Table:
         return new_rows(x, self._record.table, missing=self.model._integrates_missing)
 
-    def _by_row(self, function: Any, x: Any) -> np.ndarray:
-        parameters = mixture.for_new_rows(self._record.table, self._record.parameters)
-        return self._rows(x).map_rows(partial(function, self._record.family, parameters))
+    @property
+    def _memberships(self) -> Memberships:
+        return Memberships.of(self._record)
+
+    def _with_draws(self, member: str) -> Record:
+        if not self._record.draws:
+            raise AttributeError(
+                f'A fit by "{self.method}" has no draws, and so no {member}. Use "nuts", '
+                '"variational" or "reversible-jump".'
+            )
+        return self._record

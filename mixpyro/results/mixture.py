@@ -105,7 +105,7 @@ def predictive_mixture(record: Record) -> Parameters:
 
 def probabilities(family: Family, parameters: Parameters, x: np.ndarray) -> np.ndarray:
     def of_chunk(rows: np.ndarray) -> np.ndarray:
-        return _shares(log_joint(family, parameters, rows), rows)
+        return shares_of(log_joint(family, parameters, rows), rows)
 
     return in_chunks(of_chunk, x, parameters["means"].size)
 
@@ -115,10 +115,10 @@ def memberships(family: Family, draws: Parameters, x: np.ndarray) -> Iterator[np
     step = chunk_length(len(x) * draws["means"][0].size)
     for at in range(0, len(draws["weights"]), step):
         chunk = {name: values[at : at + step] for name, values in draws.items()}
-        yield _shares(log_joint(family, chunk, x), x)
+        yield shares_of(log_joint(family, chunk, x), x)
 
 
-def _shares(joint: np.ndarray, x: np.ndarray) -> np.ndarray:
+def shares_of(joint: np.ndarray, x: np.ndarray) -> np.ndarray:
     highest = joint.max(axis=-1, keepdims=True)
     refuse_impossible(highest[..., 0], x)
     shares = np.exp(joint - highest)
@@ -148,14 +148,6 @@ def labels(family: Family, parameters: Parameters, x: np.ndarray) -> np.ndarray:
 def uncertainty(family: Family, parameters: Parameters, x: np.ndarray) -> np.ndarray:
     def of_chunk(rows: np.ndarray) -> np.ndarray:
         return 1 - probabilities(family, parameters, rows).max(axis=-1)
-
-    return in_chunks(of_chunk, x, parameters["means"].size)
-
-
-def latent_weights(family: Family, parameters: Parameters, x: np.ndarray) -> np.ndarray:
-    def of_chunk(rows: np.ndarray) -> np.ndarray:
-        own = labels(family, parameters, rows)
-        return family.latent_weights(parameters, rows)[np.arange(len(rows)), own]  # type: ignore[index]
 
     return in_chunks(of_chunk, x, parameters["means"].size)
 

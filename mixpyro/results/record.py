@@ -39,6 +39,9 @@ class Record:
     draws: dict[str, np.ndarray] = field(default_factory=dict)
     # Whether predictions average over the draws, as a sampler's do, or use `parameters`.
     predicts_from_draws: bool = False
+    # Relabelled draws at the reported K, along one axis, over which memberships are averaged.
+    # Without them, memberships are those under `parameters`.
+    membership_draws: Parameters = field(default_factory=dict)
     sample_stats: dict[str, np.ndarray] = field(default_factory=dict)  # each (chain, draw)
     details: dict[str, np.ndarray] = field(default_factory=dict)  # the backend's own arrays
     warnings: tuple[MixpyroWarning, ...] = ()  # `mixpyro.fit` issues them
@@ -46,7 +49,7 @@ class Record:
     def __post_init__(self) -> None:
         # BLAS sums in an order that depends on the memory layout. One layout for all makes a loaded
         # fit predict exactly as the original does.
-        for name in ("parameters", "draws"):
+        for name in ("parameters", "draws", "membership_draws"):
             arrays = {
                 key: np.asarray(value, order="C") for key, value in getattr(self, name).items()
             }

@@ -40,7 +40,7 @@ def relabelled(
         weights = table.sample_weight
         rows = table.values if weights is None else table.values[weights > 0]
         orders = _by_allocations(family, flat, rows, pivot)
-    flat = _permuted(flat, orders)
+    flat = permuted(flat, orders)
     dims = {name: declared.dims for name, declared in family.parameters.items()}
     if frames := [name for name in dims if dims[name] == ("column", "axis")]:
         along = [name for name in dims if dims[name] == ("axis",)]
@@ -134,6 +134,10 @@ def cheapest(costs: np.ndarray) -> np.ndarray:
     return orders
 
 
-def _permuted(draws: Parameters, orders: np.ndarray) -> Parameters:
-    each = np.arange(len(orders))[:, None]
-    return {name: value[each, orders] if value.ndim > 1 else value for name, value in draws.items()}
+def permuted(draws: Parameters, orders: np.ndarray) -> Parameters:
+    """Give each draw its own order of components, where ``orders`` has the weights' axes."""
+    each = (*np.indices(orders.shape[:-1], sparse=True),)
+    index = (*(places[..., None] for places in each), orders)
+    return {
+        name: value[index] if value.ndim >= orders.ndim else value for name, value in draws.items()
+    }

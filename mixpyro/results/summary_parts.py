@@ -8,8 +8,10 @@ import pandas as pd
 
 from mixpyro._numerics.arrays import empty_rows
 from mixpyro.data.wording import counted, percent, printable
-from mixpyro.results import mixture, scores
+from mixpyro.results import scores
 from mixpyro.results.adequacy import model_cautions
+from mixpyro.results.jump.counts import leads_with_occupied
+from mixpyro.results.memberships import Memberships
 from mixpyro.results.record import Record
 
 METHOD_NAMES = {
@@ -62,13 +64,12 @@ def _membership(record: Record) -> tuple[np.ndarray, float | None]:
 
     For a distributed or very large table, the counts are an empty array and None.
     """
-    table = record.table
-    if table.is_distributed or table.n * record.parameters["means"].size > _LABELLED_CELLS:
+    table, memberships = record.table, Memberships.of(record)
+    if table.is_distributed or table.n * memberships.cost > _LABELLED_CELLS:
         return np.empty(0), None
     weights = np.ones(table.n) if table.sample_weight is None else table.sample_weight.copy()
     weights[empty_rows(table.values)] = 0.0
-    parameters = mixture.for_new_rows(record.table, record.parameters)
-    shares = mixture.probabilities(record.family, parameters, table.values)
+    shares = memberships.probabilities(table.values)
     sizes = np.bincount(shares.argmax(axis=1), weights, shares.shape[1])
     return sizes, float(weights @ (shares.max(axis=1) < 1 - DOUBTFUL))
 
@@ -94,8 +95,9 @@ def _on_choice(record: Record) -> Iterator[str]:
     choice, rivals = candidates.iloc[0], candidates[candidates["k"] != record.k]
     if score == "probability":
         rival = rivals.iloc[0]
+        counted_only = " of components that hold rows" * leads_with_occupied(record)
         yield (
-            f"K = {record.k} is the most probable number, at {choice[score]:.0%}; "
+            f"K = {record.k} is the most probable number{counted_only}, at {choice[score]:.0%}; "
             f"K = {rival['k']:.0f} follows at {rival[score]:.0%}."
         )
         return

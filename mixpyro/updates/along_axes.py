@@ -4,7 +4,7 @@ Along each axis such a component is a univariate normal whose mean, given its va
 prior. Subclasses supply that prior's variance and the prior of the precision.
 """
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -18,6 +18,7 @@ from mixpyro._numerics.stream import Stream
 from mixpyro.models.data import Data
 from mixpyro.models.parameters import Parameters
 from mixpyro.updates import moment_matching
+from mixpyro.updates.gibbs import Conditionals
 from mixpyro.updates.variational import log_gamma_density
 
 LOG_TWO_PI = np.log(2 * np.pi)
@@ -75,7 +76,7 @@ def log_normal_density(gaps: Any, variances: Any) -> jax.Array:
 
 
 @dataclass(frozen=True)
-class AlongAxes(ABC):
+class AlongAxes(Conditionals):
     """The methods of :class:`~mixpyro.updates.gibbs.Conditionals` that are alike for all priors."""
 
     @property
@@ -119,11 +120,20 @@ class AlongAxes(ABC):
         x: jax.Array,
         rounding: jax.Array,
     ) -> jax.Array:
+        distances = self.distances(frame, components, x, rounding)
+        return self.log_peaks(components)[..., None] - distances / 2
+
+    def log_peaks(self, components: AxisComponents) -> jax.Array:
+        terms = jnp.log(components.variances) + LOG_TWO_PI
+        return -jnp.broadcast_to(terms, components.means.shape).sum(axis=-1) / 2
+
+    def distances(
+        self, frame: AxisFrame, components: AxisComponents, x: jax.Array, rounding: jax.Array
+    ) -> jax.Array:
         means, variances = components.means, components.variances
-        constant = jnp.broadcast_to(jnp.log(variances) + LOG_TWO_PI, means.shape).sum(axis=-1)
         precisions = (frame.axes**2 / variances[:, None, :]).sum(axis=-1)
         squares = squared_lengths((x - means[..., None]) * jax.lax.rsqrt(variances)[..., None])
-        return -(squares + rounding_distances(precisions, rounding) + constant[..., None]) / 2
+        return squares + rounding_distances(precisions, rounding)
 
     def log_prior(
         self, hyper: AxisHyper, frame: AxisFrame, components: AxisComponents

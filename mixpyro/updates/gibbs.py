@@ -1,13 +1,28 @@
 """The interface that a family offers for sampling components given a partition of the rows."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from mixpyro._numerics import blocks
 from mixpyro._numerics.statistics import SufficientStatistics
 from mixpyro._numerics.stream import Stream
 from mixpyro.models.parameters import Parameters
+
+
+class Groups(NamedTuple):
+    """Groups of rows, each given by a weight on every row."""
+
+    x: Any  # (d, padded n)
+    rounding: Any  # (d, padded n)
+    weights: Any  # (groups, padded n)
+    n: Any
+
+    @property
+    def counts(self) -> jax.Array:
+        return self.weights.sum(axis=-1)
 
 
 class Conditionals(Protocol):
@@ -23,6 +38,18 @@ class Conditionals(Protocol):
     Densities of parameters are those of the NumPyro program's sites, so they are densities of
     precisions rather than of variances.
     """
+
+    # Whether `evidence` and `draw` take `Groups`, because no statistics are sufficient.
+    reads_rows: ClassVar[bool] = False
+    matches_moments: ClassVar[bool] = True
+
+    @property
+    def is_coupled(self) -> bool:
+        """Whether the components share a parameter that ``evidence`` integrates or proposes.
+
+        It must then be given all groups of a partition, and only the sum of its weights counts.
+        """
+        return False
 
     @property
     def needs_cross_products(self) -> bool:
@@ -59,12 +86,17 @@ class Conditionals(Protocol):
     def estimate(self, hyper: Any, shared: Any, statistics: SufficientStatistics) -> Any:
         """Return a deterministic estimate of each component from its group of rows."""
 
+    def predictive(self, hyper: Any, shared: Any, groups: Groups) -> jax.Array:
+        """Approximate each row's log density given the other rows of each group, (groups, n)."""
+        fitted = self.estimate(hyper, shared, statistics_of(self, shared, groups))
+        return self.log_densities(hyper, shared, fitted, groups.x, groups.rounding)
+
     def evidence(
         self,
         stream: Stream,
         hyper: Any,
         shared: Any,
-        statistics: SufficientStatistics,
+        statistics: Any,
         components: Any,
         new: Any,
     ) -> tuple[Any, jax.Array]:
@@ -80,7 +112,7 @@ class Conditionals(Protocol):
         stream: Stream,
         hyper: Any,
         shared: Any,
-        statistics: SufficientStatistics,
+        statistics: Any,
         components: Any,
         active: Any,
     ) -> tuple[Any, Any]:
@@ -105,3 +137,33 @@ class Conditioned(NamedTuple):
     unit: np.ndarray  # (d,) scales that make the coordinates of `view` comparable
     cautions: tuple[str, ...] = ()  # how these data may mislead a sampler under this prior
     column_scales: np.ndarray | None = None  # (d,), if all else is in columns divided by these
+
+
+def statistics_of(conditionals: Conditionals, shared: Any, groups: Groups) -> SufficientStatistics:
+    """Return the sufficient statistics of the groups, with rounding in their scatters."""
+    (x, rounding, weights, n), counts = groups, groups.counts
+
+    def sums(x: jax.Array, rounding: jax.Array, weights: jax.Array) -> jax.Array:
+        return weights @ jnp.vstack([x, rounding]).T
+
+    totals, hidden = jnp.hsplit(blocks.summed(sums, n, x, rounding, weights), 2)
+    means = totals / jnp.where(counts > 0, counts, 1.0)[:, None]
+    hidden = conditionals.view_rounding(shared, hidden)
+
+    def scatters(x: jax.Array, weights: jax.Array) -> jax.Array:
+        gaps = x - means[..., None]
+        weighted = gaps * weights[:, None, :]
+        if conditionals.needs_cross_products:
+            return weighted @ gaps.mT
+        return (weighted * gaps).sum(axis=-1)
+
+    return SufficientStatistics(counts, means, hidden + blocks.summed(scatters, n, x, weights))
+
+
+def where_new(new: jax.Array, proposed: Any, present: Any) -> Any:
+    """Take the ``new`` slots of every array from ``proposed``, and the others from ``present``."""
+
+    def of_one(one: jax.Array, other: jax.Array) -> jax.Array:
+        return jnp.where(new.reshape(new.shape + (1,) * (one.ndim - new.ndim)), one, other)
+
+    return jax.tree.map(of_one, proposed, present)

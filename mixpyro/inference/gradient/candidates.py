@@ -22,6 +22,7 @@ from mixpyro.models.bound import BoundModel
 from mixpyro.models.parameters import Parameters
 from mixpyro.models.program import missing_prior
 from mixpyro.results import mixture
+from mixpyro.results.memberships import kept_draws
 from mixpyro.results.record import Record
 
 # Second derivatives hold about this many arrays of rows x components x columns.
@@ -88,6 +89,7 @@ class GradientMethod(Method):
             selection=selection,
             draws=best.draws,
             predicts_from_draws=bool(best.draws),
+            membership_draws=kept_draws(best.draws),
             sample_stats=best.sample_stats,
             details=best.details,
             warnings=(*best.warnings, *notices),

@@ -7,10 +7,13 @@ import jax
 import jax.numpy as jnp
 
 from mixpyro._numerics import blocks
+from mixpyro._numerics.algebra import outer
 from mixpyro._numerics.statistics import SufficientStatistics
 from mixpyro._numerics.stream import Stream
 from mixpyro.inference.reversible_jump.state import Chain, take
 from mixpyro.inference.reversible_jump.target import Target
+
+_MOST_AT_ONCE = 16  # columns, above which all rows' cross products would not stay in cache
 
 
 def summarise(target: Target, chain: Chain, x: jax.Array) -> Chain:
@@ -29,6 +32,8 @@ def summarise(target: Target, chain: Chain, x: jax.Array) -> Chain:
         gaps = x.T - take(means, jnp.maximum(labels, 0))
         if not target.conditionals.needs_cross_products:
             return by_slot(gaps**2)
+        if len(x) <= _MOST_AT_ONCE:
+            return by_slot(outer(gaps))
         return jax.lax.map(lambda column: by_slot(gaps * column[:, None]), gaps.T).swapaxes(0, 1)
 
     statistics = SufficientStatistics(
@@ -37,13 +42,21 @@ def summarise(target: Target, chain: Chain, x: jax.Array) -> Chain:
     return chain._replace(statistics=statistics)
 
 
-def draw_parameters(stream: Stream, target: Target, chain: Chain) -> Chain:
+def draw_parameters(stream: Stream, target: Target, chain: Chain, x: jax.Array) -> Chain:
     """Draw the weights, the components and the hyperparameters, given the labels."""
     masses = stream.log_gamma(target.concentration + chain.statistics.counts)
     masses = jnp.where(chain.active, masses, -jnp.inf)
-    statistics = target.observed(chain.statistics)
-    shared, components = target.conditionals.draw(
-        stream, target.hyper, chain.shared, statistics, chain.components, chain.active
+    conditionals, components = target.conditionals, chain.components
+    if conditionals.reads_rows:
+        # Such a family draws given its present components, and a start is only a partition.
+        components = jax.lax.cond(
+            chain.sweeps == 0,
+            lambda: conditionals.estimate(target.hyper, chain.shared, chain.statistics),
+            lambda: chain.components,
+        )
+    observed = target.observed(x, target.members(chain.labels), chain.statistics)
+    shared, components = conditionals.draw(
+        stream, target.hyper, chain.shared, observed, components, chain.active
     )
     return chain._replace(
         log_weights=jax.nn.log_softmax(masses), shared=shared, components=components

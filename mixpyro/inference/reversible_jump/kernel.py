@@ -17,9 +17,11 @@ from mixpyro.inference.reversible_jump.moves import SCHEDULES
 from mixpyro.inference.reversible_jump.sampler import Sampler, refusal
 from mixpyro.inference.reversible_jump.state import Chain
 from mixpyro.inference.reversible_jump.sweep import snapshot, sweep
+from mixpyro.inference.reversible_jump.warmup import warmed_up
+from mixpyro.inference.run import Run
 from mixpyro.models.base import Model
 
-_DISPERSED_STARTS = 8
+_DISPERSED_STARTS, _LEARNING_SWEEPS = 8, 1000
 
 
 class KernelState(NamedTuple):
@@ -36,11 +38,12 @@ class ReversibleJumpKernel(MCMCKernel):
     The samples are ``k`` and the mixture's ``weights``, ``means`` and ``covariances`` (with
     ``axes`` and ``scales`` where the model has them), in as many slots as the largest K. Slots
     beyond a sample's K have weight 0. The extra fields are ``"lp"`` and ``"k_occupied"``.
-    JAX must be in float64 while the chains run.
+    JAX must be in float64 while the chains run. With ``moves="auto"`` the constructor runs short
+    chains of its own, to learn the library of partitions.
 
     Parameters
     ----------
-    model : GaussianMixture or SharedAxesMixture
+    model : Model
         The declared mixture.
     x : array or frame
         The data. They fix the hyperparameters, so they are given here and not to ``MCMC.run``.
@@ -71,17 +74,19 @@ class ReversibleJumpKernel(MCMCKernel):
         k_min, k_max = min(model._k_prior), max(model._k_prior)
         checks.refuse_missing(table, "reversible jump")
         checks.check_fittable(table, k_min, k_max)
-        if (reason := refusal(model, table)) is not None:
+        if (reason := refusal(model, table, moves)) is not None:
             raise InputError(f"Reversible jump cannot fit this {type(model).__name__}: {reason}.")
         bound, prior_only = model._bind(table)[0], arguments.flag("prior_only", prior_only)
-        self._sampler = sampler = Sampler.of(bound, moves, prior_only, warmup=0, thin=1)
-        self._target = sampler.target(sampler.slots_for(k_max))
+        sampler = Sampler.of(bound, moves, prior_only, warmup=_LEARNING_SWEEPS, thin=1)
 
-        counts = starts.dispersed_counts(k_min, k_max, table.n, _DISPERSED_STARTS)
+        counts = sampler.dispersed_counts(_DISPERSED_STARTS)
         if init_k is not None:
             counts = (arguments.integer("init_k", init_k),)
         rng = np.random.default_rng(0)
-        firsts = [starts.with_slots(sampler.start(k, rng), self._target.slots) for k in counts]
+        firsts = [sampler.start(k, rng) for k in counts]
+        self._sampler = warmed_up(sampler, firsts, Run())[0]
+        self._target = self._sampler.target(sampler.slots_for(k_max))
+        firsts = [starts.with_slots(chain, self._target.slots) for chain in firsts]
         self._starts = jax.tree.map(lambda *values: np.stack(values), *firsts)
 
     @property
@@ -127,7 +132,7 @@ class ReversibleJumpKernel(MCMCKernel):
         # The key can stay the same, because the count of sweeps gives each its own random numbers.
         chain = state.chain._replace(key=jax.random.bits(state.rng_key, dtype=jnp.uint64))
         target = jax.tree.map(jnp.asarray, self._target)
-        return self._state(sweep(target, self._sampler.schedule, chain), state.rng_key)
+        return self._state(sweep(target, self._sampler.rates, chain), state.rng_key)
 
     def _state(self, chain: Chain, rng_key: jax.Array) -> KernelState:
         kept = snapshot(jax.tree.map(jnp.asarray, self._target), chain)

@@ -13,11 +13,13 @@ from mixpyro.data.table import Table
 from mixpyro.data.wording import counted
 from mixpyro.inference.chains import run_chains
 from mixpyro.inference.method import Method
-from mixpyro.inference.reversible_jump import outcome, saved, starts
+from mixpyro.inference.reversible_jump import outcome, saved
 from mixpyro.inference.reversible_jump.moves import SCHEDULES
 from mixpyro.inference.reversible_jump.sampler import Sampler, refusal
 from mixpyro.inference.reversible_jump.state import Chain
+from mixpyro.inference.reversible_jump.warmup import warmed_up
 from mixpyro.inference.run import Run
+from mixpyro.inference.starts.given import checked_init, given_labels
 from mixpyro.models.base import Model
 from mixpyro.models.bound import BoundModel
 from mixpyro.results.fit import Fit
@@ -45,15 +47,17 @@ class ReversibleJump(Method):
     draws : int
         The draws to keep from each chain.
     warmup : int, default 2000
-        The sweeps to discard at the start of each chain.
+        The sweeps to discard at the start of each chain. From 200 up, ``moves="auto"`` also learns
+        a library of partitions in them.
     chains : int, default 4
         The number of chains, which run in parallel.
     thin : int, default 10
         The sweeps from one kept draw to the next.
     moves : "auto" or "paper", default "auto"
         ``"paper"`` is the sweep of Zhang et al. (2004): Gibbs updates, a moment-matching split or
-        combine, and a birth or death. ``"auto"`` adds data-driven splits and merges, without
-        which a chain stalls from about four columns up. Both sample the same posterior.
+        combine, and a birth or death. ``"auto"`` adds data-driven splits and merges, and jumps
+        between whole partitions, without which a chain stalls from about four columns up. Both
+        sample the same posterior.
     init_k : int or list of int, optional
         The K at which all chains, or each, start. By default they are spread out.
     prior_only : bool, default False
@@ -61,6 +65,8 @@ class ReversibleJump(Method):
     resume : Fit, optional
         An earlier fit of the same model to the same rows. Its chains go on for ``draws`` more
         draws with their own settings and seed, and the result equals one uninterrupted run.
+    init : Fit or array, optional
+        A fit, or a label for each row, at whose partition all chains start.
 
     Examples
     --------
@@ -78,6 +84,7 @@ class ReversibleJump(Method):
     init_k: Any = None
     prior_only: Any = None
     resume: Fit | None = field(default=None, repr=False)
+    init: Any = field(default=None, repr=False)
 
     _name = "reversible-jump"
     _takes_weights = False
@@ -96,6 +103,14 @@ class ReversibleJump(Method):
             init_k=_checked_init_k(self.init_k, self.chains),
             prior_only=arguments.flag("prior_only", self.prior_only),
         )
+        if self.init is not None:
+            if self.init_k is not None or self.resume is not None:
+                raise InputError(
+                    "init says where the chains start, so leave out init_k and resume."
+                )
+            if not isinstance(self.init, Fit) and np.ndim(self.init) not in (1, 2):
+                raise InputError(f"init must be a Fit or a label for each row, not {self.init!r}.")
+            arguments.settle(self, init=checked_init(self.init))
         for name in _DEFAULTS if self.resume is not None else ():
             if getattr(self, name) != earlier[name]:
                 raise InputError(
@@ -104,17 +119,24 @@ class ReversibleJump(Method):
                 )
 
     def _refusal(self, model: Model, table: Table) -> str | None:
-        return refusal(model, table)
+        return refusal(model, table, self.moves)
 
     def _fit(self, model: Model, table: Table, run: Run) -> Record:
         earlier = None if self.resume is None else self.resume._record
         bound = model._bind(table)[0] if earlier is None else _as_begun(model, table, earlier)
         sampler = Sampler.of(bound, self.moves, self.prior_only, self.warmup, self.thin)
         if earlier is not None:
-            sampler = replace(sampler, schedule=saved.schedule_of(earlier.details))
+            sampler = replace(
+                sampler,
+                schedule=saved.schedule_of(earlier.details),
+                library=saved.library_of(earlier.details),
+            )
         draws = self.draws + (0 if earlier is None else earlier.draws["k"].shape[1])
         self._refuse_too_much(sampler, draws)
-        first = self._started(sampler, run) if earlier is None else _resumed(sampler, earlier, run)
+        if earlier is None:
+            sampler, first = warmed_up(sampler, self._started(sampler, run), run)
+        else:
+            first = _resumed(sampler, earlier, run)
         done = int(first[0].sweeps)
         progress = run_chains(
             sampler.advance,
@@ -125,15 +147,25 @@ class ReversibleJump(Method):
             enough=self.warmup + self.thin - done,
             label="sweeps",
         )
-        settings = {name: getattr(self, name) for name in _DEFAULTS} | {"draws": draws}
+        init = self._settings()["init"] if earlier is None else earlier.settings.get("init")
+        settings = {name: getattr(self, name) for name in _DEFAULTS} | {
+            "draws": draws,
+            "init": init,
+        }
+        is_apart = init is None and len(set(self._first_counts(sampler))) > 1
         seed = run.seed if earlier is None else earlier.seed
-        return outcome.record_of(sampler, progress, earlier, self._name, settings, seed)
+        return outcome.record_of(sampler, progress, earlier, self._name, settings, seed, is_apart)
 
     def _started(self, sampler: Sampler, run: Run) -> list[Chain]:
-        allowed, n = sampler.bound.k_prior, sampler.bound.table.n
-        counts = self.init_k or starts.dispersed_counts(min(allowed), max(allowed), n, self.chains)
-        counts = np.broadcast_to(counts, self.chains).tolist()
-        return [sampler.start(k, run.rng(number)) for number, k in enumerate(counts)]
+        counts, labels = self._first_counts(sampler), None
+        if self.init is not None:
+            labels = given_labels(self.init, sampler.bound)
+            counts = [max(int(labels.max()) + 1, min(sampler.bound.k_prior))] * self.chains
+        return [sampler.start(k, run.rng(number), labels) for number, k in enumerate(counts)]
+
+    def _first_counts(self, sampler: Sampler) -> list[int]:
+        counts = self.init_k or sampler.dispersed_counts(self.chains)
+        return np.broadcast_to(counts, self.chains).tolist()
 
     def _refuse_too_much(self, sampler: Sampler, draws: int) -> None:
         table, k_min = sampler.bound.table, min(sampler.bound.k_prior)

@@ -15,19 +15,22 @@ from mixpyro._errors import (
 )
 from mixpyro.data.wording import counted
 from mixpyro.inference.chains import Progress
+from mixpyro.inference.reversible_jump.mixing import mixing_warnings
 from mixpyro.inference.reversible_jump.moves import MOVES, scheduled
 from mixpyro.inference.reversible_jump.sampler import Sampler, Snapshots
-from mixpyro.inference.reversible_jump.saved import packed, packed_rounding
+from mixpyro.inference.reversible_jump.saved import packed, packed_library, packed_rounding
 from mixpyro.inference.reversible_jump.state import OUTCOMES
 from mixpyro.inference.selection import choose
-from mixpyro.results import convergence, mixture, relabel
+from mixpyro.results import mixture, relabel
 from mixpyro.results.jump import counts
+from mixpyro.results.memberships import kept_draws
 from mixpyro.results.record import Record
 
 _SCALARS = ("lp", "k_occupied", "total_log_likelihood")
 STATISTICS = 1 + len(_SCALARS) + 2 * len(MOVES) * len(OUTCOMES)  # numbers kept for each draw
 _NOTABLE_AT_LIMIT = 0.01
 _NOTABLE_FAILURES = 0.01
+_SPARSE = 0.1
 _Arrays = dict[str, np.ndarray]
 
 
@@ -38,6 +41,7 @@ def record_of(
     method: str,
     settings: dict[str, Any],
     seed: int,
+    started_apart: bool,
 ) -> Record:
     bound = sampler.bound
     model, table = bound.model, bound.table
@@ -47,19 +51,24 @@ def record_of(
             "A chain reached values that float64 cannot hold. Rescale the columns or remove "
             "extreme rows, and if the prior is your own, bring it nearer to the data's scale."
         )
-    columns = counts.k_columns(draws["k"], bound.k_prior)
+    is_sparse = _is_sparse(sampler) if earlier is None else counts.leads_with_occupied(earlier)
+    if is_sparse:
+        leading = counts.heaviest(draws, stats["k_occupied"])
+        columns = counts.count_columns(leading["k"], range(1, sampler.k_max + 1))
+    else:
+        leading, columns = draws, counts.k_columns(draws["k"], bound.k_prior)
     with np.errstate(divide="ignore"):
-        log_evidence = np.log(columns["probability"] / columns["prior"])
-    position, selection = choose([(bound, k) for k in bound.k_prior], columns, log_evidence)
-    k, family = int(columns["k"][position]), bound.family
-    at_k = relabel.relabelled(family, table, *counts.draws_at(draws, stats["lp"], k))
+        cells, scores = [(bound, int(k)) for k in columns["k"]], np.log(columns["probability"])
+    position, selection = choose(cells, columns, scores, has_prior=True)
+    k, family = cells[position][1], bound.family
+    at_k = relabel.relabelled(family, table, *counts.draws_at(leading, stats["lp"], k))
     parameters, kept = relabel.posterior_mean(family, at_k), draws["k"].shape[1]
     notices = [
         *map(DataWarning, sampler.conditioned.cautions),
         *_on_interruption(progress, kept, settings["draws"]),
-        *_on_mixing(sampler, draws["k"], stats),
+        *_on_mixing(sampler, draws["k"], stats, started_apart),
         *_on_failures(stats),
-        *_on_largest_k(sampler, draws["k"]),
+        *_on_largest_k(sampler, leading["k"]),
     ]
     return Record(
         model=model,
@@ -77,11 +86,19 @@ def record_of(
         selection=selection,
         draws=draws,
         predicts_from_draws=True,
+        membership_draws=kept_draws(at_k) if earlier is None or earlier.membership_draws else {},
         sample_stats=stats,
-        details=packed(progress.states, sampler.schedule)
+        details=packed(progress.states, sampler.rates)
+        | packed_library(sampler.library)
+        | ({counts.OCCUPIED_LEADS: np.array(True)} if is_sparse else {})
         | packed_rounding(bound.rounding, earlier),
         warnings=tuple(notices),
     )
+
+
+def _is_sparse(sampler: Sampler) -> bool:
+    """Return whether spare components stay empty, so that the data say little about K itself."""
+    return len(sampler.bound.k_prior) > 1 and sampler.bound.model.concentration < _SPARSE
 
 
 def _gathered(
@@ -103,7 +120,7 @@ def _statistics(sampler: Sampler, block: Snapshots) -> _Arrays:
     if sampler.prior_only:
         del stats["total_log_likelihood"]
     for row, move in enumerate(scheduled(sampler.schedule)):
-        for direction, jump in enumerate(move.directions if sampler.schedule[move.name] else ()):
+        for direction, jump in enumerate(move.directions if sampler.rates[move.name] else ()):
             tallies = block["tally"][:, row, direction].T
             stats |= {f"{jump}_{name}": n for name, n in zip(OUTCOMES, tallies, strict=True)}
     return stats
@@ -138,23 +155,18 @@ def _on_interruption(progress: Progress, kept: int, asked: int) -> Iterator[Mixp
         )
 
 
-def _on_mixing(sampler: Sampler, k: np.ndarray, stats: _Arrays) -> Iterator[MixpyroWarning]:
-    lacks_jumps = sampler.schedule and not sampler.schedule.get("guided")
-    remedy = 'Use moves="auto".' if lacks_jumps else "Raise warmup and draws."
-    table = convergence.mixing_table({"k": k, "lp": stats["lp"]})
-    if sampler.schedule and np.ptp(k) == 0:
-        yield ConvergenceWarning(
-            f"K never moved from {k[0, 0]}, so the draws cannot tell a certain answer from a "
-            f"stuck chain. Start chains on both sides of it with init_k. {remedy}"
+def _on_mixing(
+    sampler: Sampler, k: np.ndarray, stats: _Arrays, started_apart: bool
+) -> Iterator[MixpyroWarning]:
+    k_varies, remedy = len(sampler.bound.k_prior) > 1, None
+    if k_varies and not sampler.schedule.get("guided"):
+        remedy = 'Use moves="auto".'
+    elif sampler.schedule and sampler.library is None and not sampler.prior_only:
+        remedy = (
+            "Start afresh with the default warmup, in which jumps between partitions are learned."
         )
-    modes = [int(np.bincount(chain).argmax()) for chain in k]
-    if len(set(modes)) > 1 and not table["r_hat"]["k"] < 1.1:
-        yield ConvergenceWarning(
-            f"The chains disagree about K: their most frequent values are {modes}, so the "
-            f"posterior of K is not to be trusted. {remedy}"
-        )
-    else:
-        yield from convergence.mixing_warnings(table, len(k))
+    watched = {"k": k, "k_occupied": stats["k_occupied"], "lp": stats["lp"]}
+    return mixing_warnings(watched, k_varies=k_varies, started_apart=started_apart, remedy=remedy)
 
 
 def _on_failures(stats: _Arrays) -> Iterator[MixpyroWarning]:
@@ -171,7 +183,7 @@ def _on_failures(stats: _Arrays) -> Iterator[MixpyroWarning]:
 
 def _on_largest_k(sampler: Sampler, k: np.ndarray) -> Iterator[MixpyroWarning]:
     share = np.mean(k == sampler.k_max)
-    if sampler.schedule and not sampler.prior_only and share > _NOTABLE_AT_LIMIT:
+    if len(sampler.bound.k_prior) > 1 and not sampler.prior_only and share > _NOTABLE_AT_LIMIT:
         yield SelectionWarning(
             f"{share:.0%} of the posterior lies at the largest K allowed, {sampler.k_max}, so the "
             "limit shapes the answer. Allow a larger k, or use a prior on K that falls off."

@@ -12,22 +12,24 @@ from mixpyro._errors import InputError
 from mixpyro._numerics import xla
 from mixpyro.data.table import Table
 from mixpyro.inference.reversible_jump import starts
-from mixpyro.inference.reversible_jump.moves import SCHEDULES, Schedule
+from mixpyro.inference.reversible_jump.library import Library
+from mixpyro.inference.reversible_jump.moves import LIBRARY_MOVES, Schedule, schedule_for
 from mixpyro.inference.reversible_jump.state import Chain
 from mixpyro.inference.reversible_jump.sweep import snapshot, sweep
-from mixpyro.inference.reversible_jump.target import Target, target_of
+from mixpyro.inference.reversible_jump.target import Target, padded_rows, target_of
+from mixpyro.inference.starts.kmeans import tightest_labels
 from mixpyro.models.base import Model
 from mixpyro.models.bound import BoundModel
 from mixpyro.updates.gibbs import Conditioned
 
 Snapshots = dict[str, Any]  # as `sweep.snapshot` gives them, with a leading axis over draws
 
-_FEWEST_SLOTS, _USUAL_SLOTS = 8, 32
+_FEWEST_SLOTS, _WIDEST_SPREAD = 8, 15
 _BUFFER_CELLS = 1_000_000
 _MOST_BUFFERED = 256
 
 
-def refusal(model: Model, table: Table) -> str | None:
+def refusal(model: Model, table: Table, moves: str) -> str | None:
     """Return a clause that says why the model cannot be sampled, or None if it can."""
     bound, *others = model._bind(table)
     counts = list(model._k_prior)
@@ -48,7 +50,11 @@ def refusal(model: Model, table: Table) -> str | None:
         gap = next(k + 1 for k in counts if k + 1 not in counts)
         return f"K moves by one at a time and cannot pass {gap}, so k must have no gaps"
     conditioned = bound.gibbs_updates()
-    return conditioned if isinstance(conditioned, str) else None
+    if isinstance(conditioned, str):
+        return conditioned
+    if moves == "paper" and not conditioned.conditionals.matches_moments:
+        return 'the paper has no split for its components, so use moves="auto"'
+    return None
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,42 +71,72 @@ class Sampler:
     prior_only: bool = False
     warmup: int = 0
     thin: int = 1
+    library: Library | None = None  # None until the warm-up has learned one
 
     @classmethod
     def of(
         cls, bound: BoundModel, moves: str, prior_only: bool, warmup: int, thin: int
     ) -> "Sampler":
         """Build the sampler for a bound model that ``refusal`` has accepted."""
-        schedule = SCHEDULES[moves] if len(bound.k_prior) > 1 else {}
-        return cls(bound, bound.gibbs_updates(), schedule, prior_only, warmup, thin)
+        conditioned = bound.gibbs_updates()
+        schedule = schedule_for(moves, bound, conditioned.conditionals)
+        return cls(bound, conditioned, schedule, prior_only, warmup, thin)
 
     @property
     def k_max(self) -> int:
         return max(self.bound.k_prior)
+
+    @property
+    def reads_library(self) -> bool:
+        return any(name in self.schedule for name in LIBRARY_MOVES)
+
+    @property
+    def rates(self) -> Schedule:
+        """The schedule, less the moves that wait for a library."""
+        waiting = LIBRARY_MOVES if self.library is None else ()
+        return {name: rate * (name not in waiting) for name, rate in self.schedule.items()}
 
     def slots_for(self, k: int) -> int:
         """Return enough slots for K components and for the jumps of one sweep.
 
         The number is a power of two, because each size is compiled separately.
         """
-        needed = min(max(k + int(_most_growth(self.schedule)), _USUAL_SLOTS), self.k_max)
+        needed = min(max(k + int(_most_growth(self.schedule)), self._usual_slots), self.k_max)
         return max(_FEWEST_SLOTS, 1 << (needed - 1).bit_length())
 
-    def target(self, slots: int) -> Target:
-        return target_of(self.bound, self.conditioned, slots, self.prior_only)
+    @property
+    def _usual_slots(self) -> int:
+        """Every slot costs d^3 in each sweep, while a chain that outgrows them compiles again."""
+        return 32 if self.bound.table.d <= 3 else 16
 
-    def start(self, k: int, rng: np.random.Generator) -> Chain:
+    def dispersed_counts(self, chains: int) -> tuple[int, ...]:
+        """Return each chain's first K, spread from the smallest allowed to above most answers."""
+        k_min, room = min(self.bound.k_prior), self._usual_slots - int(_most_growth(self.schedule))
+        highest = min(self.k_max, k_min + min(_WIDEST_SPREAD, room - 1), self.bound.table.n // 2)
+        return tuple(np.linspace(k_min, max(k_min, highest), chains).round().astype(int).tolist())
+
+    def target(self, slots: int) -> Target:
+        library = self.library
+        if library is None and self.reads_library:
+            library = Library.of([], [], padded_rows(self.bound.table.n))
+        return target_of(self.bound, self.conditioned, slots, self.prior_only, library)
+
+    def start(self, k: int, rng: np.random.Generator, labels: Any = None) -> Chain:
+        """Return a first state with K components, from these labels or else from k-means."""
         allowed = self.bound.k_prior
         if k not in allowed:
             raise InputError(
                 f"init_k={k} is outside the model's K, {min(allowed)} to {self.k_max}."
             )
-        return starts.first_chain(self.conditioned, k, self.slots_for(k), len(self.schedule), rng)
+        if labels is None:
+            labels = tightest_labels(self.conditioned.rows.T / self.conditioned.unit, k, rng)
+        slots, moves = self.slots_for(k), len(self.schedule)
+        return starts.first_chain(self.conditioned, labels, k, slots, moves, rng)
 
     def advance(self, chain: Chain, stop: int) -> tuple[Chain, list[Snapshots]]:
         """Return the chain after ``stop`` sweeps in all, and the draws on the way, in NumPy."""
         target, blocks = self.target(len(chain.active)), []
-        schedule = jax.tree.map(np.float64, self.schedule)
+        schedule = jax.tree.map(np.float64, self.rates)
         while chain.sweeps < stop:
             if (slots := self.slots_for(int(chain.k))) > target.slots:
                 target, chain = self.target(slots), starts.with_slots(chain, slots)
@@ -112,8 +148,8 @@ class Sampler:
 
 
 def _most_growth(schedule: Schedule) -> Any:
-    """Return the most components that one sweep can add."""
-    return sum(-(-rate // 1) for rate in schedule.values())
+    """Return the most components that one sweep can add. A whole jump keeps to the usual slots."""
+    return sum(-(-rate // 1) for name, rate in schedule.items() if name != "partition")
 
 
 # A sweep is hundreds of small kernels, which gain nothing from the slower optimisation passes.

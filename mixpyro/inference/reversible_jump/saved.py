@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from mixpyro.data.rounding import Rounding
+from mixpyro.inference.reversible_jump.library import Library
 from mixpyro.inference.reversible_jump.moves import Schedule, scheduled
 from mixpyro.inference.reversible_jump.state import Chain
 from mixpyro.results.record import Record
@@ -31,6 +32,18 @@ ATTRIBUTES = {
     "sized_shrinkages": "components.conjugate.shrinkages",
     "sized_whiteners": "components.conjugate.whiteners",
     "sized_sizes": "components.sizes",
+    "student_means": "components.normal.means",
+    "student_variances": "components.normal.variances",
+    "student_shrinkages": "components.normal.shrinkages",
+    "student_whiteners": "components.normal.whiteners",
+    "student_sized_means": "components.normal.conjugate.means",
+    "student_sized_variances": "components.normal.conjugate.variances",
+    "student_sized_shrinkages": "components.normal.conjugate.shrinkages",
+    "student_sized_whiteners": "components.normal.conjugate.whiteners",
+    "student_sized_sizes": "components.normal.sizes",
+    "components_axes": "components.axes",
+    "components_precisions": "components.precisions",
+    "components_tails": "components.tails",
     "labels": "labels",
     "moments_counts": "statistics.counts",
     "moments_means": "statistics.means",
@@ -38,6 +51,11 @@ ATTRIBUTES = {
     "log_likelihood": "log_likelihood",
 }
 _RATE, _ROUNDING = "schedule_", "rounding_"
+# These are the keys of a library's fields, in their order.
+_LIBRARY = [
+    f"library_{name}"
+    for name in ("log_shares", "anchors", "firsts", "neighbours", "blocks", "log_weights")
+]
 
 
 def packed(chains: list[Chain], schedule: Schedule) -> _Arrays:
@@ -54,6 +72,14 @@ def packed_rounding(rounding: Rounding, earlier: Record | None) -> _Arrays:
     if earlier is not None and has_first_defaults(earlier):
         return {}
     return {_ROUNDING + "edges": rounding.edges, _ROUNDING + "widths": rounding.widths}
+
+
+def packed_library(library: Library | None) -> _Arrays:
+    return {} if library is None else dict(zip(_LIBRARY, library, strict=True))
+
+
+def library_of(details: _Arrays) -> Library | None:
+    return Library(*(details[key] for key in _LIBRARY)) if _LIBRARY[0] in details else None
 
 
 def has_first_defaults(earlier: Record) -> bool:

@@ -8,23 +8,18 @@ import numpy as np
 from mixpyro._numerics.statistics import SufficientStatistics
 from mixpyro.inference.reversible_jump.state import OUTCOMES, Chain
 from mixpyro.inference.reversible_jump.target import padded_rows
-from mixpyro.inference.starts.kmeans import tightest_labels
 from mixpyro.updates.gibbs import Conditioned
-
-_WIDEST_SPREAD = 15
-
-
-def dispersed_counts(k_min: int, k_max: int, n: int, chains: int) -> tuple[int, ...]:
-    """Return each chain's first K, spread from the smallest allowed to well above most answers."""
-    highest = max(k_min, min(k_max, k_min + _WIDEST_SPREAD, n // 2))
-    return tuple(np.linspace(k_min, highest, chains).round().astype(int).tolist())
 
 
 def first_chain(
-    conditioned: Conditioned, k: int, slots: int, moves: int, rng: np.random.Generator
+    conditioned: Conditioned,
+    labels: np.ndarray,
+    k: int,
+    slots: int,
+    moves: int,
+    rng: np.random.Generator,
 ) -> Chain:
     d, n = conditioned.rows.shape
-    labels = tightest_labels(conditioned.rows.T / conditioned.unit, k, rng)
     scatter = (d, d) if conditioned.conditionals.needs_cross_products else (d,)
 
     def in_every_slot(values: Any) -> np.ndarray:

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from mixpyro._numerics import blocks
 from mixpyro._numerics.statistics import SufficientStatistics
 from mixpyro._numerics.stream import Stream
 from mixpyro.inference.reversible_jump.target import Target
@@ -41,17 +40,35 @@ class Chain(NamedTuple):
         return jnp.argmin(self.active)
 
     @property
+    def occupied(self) -> Any:
+        """How many components hold rows, while the statistics are up to date."""
+        return (self.statistics.counts > 0).sum()
+
+    @property
     def slots_in_use(self) -> jax.Array:
         """The indices of the K active slots in order, padded by repeating the first, (slots,)."""
-        places = jnp.arange(len(self.active))
-        # A cumsum would compile to several kernels.
-        used_so_far = (self.active & (places <= places[:, None])).sum(axis=-1)
-        found = (used_so_far <= places[:, None]).sum(axis=-1)
-        return jnp.where(found < len(places), found, jnp.argmax(self.active))
+        return _indices(self.active)
+
+    def in_blocks(self, most: int) -> tuple[jax.Array, Any]:
+        """Number the occupied slots from 0, and return the labels and the first components so."""
+        has_rows = self.statistics.counts > 0
+        labels = jnp.where(self.labels < 0, -1, _running_count(has_rows)[self.labels] - 1)
+        return labels, take(self.components, _indices(has_rows)[:most])
+
+
+def _running_count(mask: jax.Array) -> jax.Array:
+    places = jnp.arange(len(mask))
+    # A cumsum would compile to several kernels.
+    return (mask & (places <= places[:, None])).sum(axis=-1)
+
+
+def _indices(mask: jax.Array) -> jax.Array:
+    found = (_running_count(mask) <= jnp.arange(len(mask))[:, None]).sum(axis=-1)
+    return jnp.where(found < len(mask), found, jnp.argmax(mask))
 
 
 class Jump(NamedTuple):
-    """A proposal to add or remove one component."""
+    """A proposal to add or remove one component. Any other proposal counts as adding."""
 
     grows: Any
     possible: Any
@@ -67,7 +84,7 @@ class Move(NamedTuple):
     """
 
     name: str  # in schedules and in saved chains
-    directions: tuple[str, str]  # in statistics: the jump that adds a component, and its reverse
+    directions: tuple[str, ...]  # in statistics: the jump that adds a component, and its reverse
     propose: Callable[..., Jump]  # of (stream, target, chain, viewed rows, *arguments)
     keeps_statistics: bool = False  # whether it needs them up to date, and leaves them so
     arguments: tuple[Any, ...] = ()
@@ -103,28 +120,3 @@ def replaced(arrays: Any, trio: Any, first: Any, second: Any, grows: Any) -> Any
         return jnp.where(slot == second, new[1], values)
 
     return jax.tree.map(of_one, arrays, trio)
-
-
-def statistics_of(
-    target: Target, shared: Any, x: jax.Array, weights: jax.Array
-) -> SufficientStatistics:
-    """Return the sufficient statistics of groups with (groups, n) weights on the (d, n) rows."""
-    counts = weights.sum(axis=-1)
-
-    def sums(x: jax.Array, rounding: jax.Array, weights: jax.Array) -> jax.Array:
-        return weights @ jnp.vstack([x, rounding]).T
-
-    totals, hidden = jnp.hsplit(blocks.summed(sums, target.n, x, target.rounding, weights), 2)
-    means = totals / jnp.where(counts > 0, counts, 1.0)[:, None]
-    hidden = target.conditionals.view_rounding(shared, hidden)
-
-    def scatters(x: jax.Array, weights: jax.Array) -> jax.Array:
-        gaps = x - means[..., None]
-        weighted = gaps * weights[:, None, :]
-        if target.conditionals.needs_cross_products:
-            return weighted @ gaps.mT
-        return (weighted * gaps).sum(axis=-1)
-
-    return SufficientStatistics(
-        counts, means, hidden + blocks.summed(scatters, target.n, x, weights)
-    )

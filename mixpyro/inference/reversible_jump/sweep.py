@@ -23,7 +23,7 @@ def sweep(target: Target, schedule: Schedule, chain: Chain) -> Chain:
         chain = _jumps(stream, target, schedule, chain, x)
     else:
         chain = gibbs.summarise(target, chain, x)
-    chain = gibbs.draw_parameters(stream, target, chain)
+    chain = gibbs.draw_parameters(stream, target, chain, x)
     x = target.conditionals.view(chain.shared, target.rows)
     return gibbs.allocate(stream, target, chain, x)._replace(sweeps=chain.sweeps + 1)
 
@@ -79,7 +79,7 @@ def snapshot(target: Target, chain: Chain) -> dict[str, Any]:
     return {
         "parameters": parameters | {"weights": weights},
         "k": chain.k,
-        "k_occupied": (chain.statistics.counts > 0).sum(),
+        "k_occupied": chain.occupied,
         "lp": log_posterior(target, chain) + of_rows + chain.k * log_jacobian,
         "total_log_likelihood": chain.log_likelihood + of_rows,
         "tally": chain.tally,

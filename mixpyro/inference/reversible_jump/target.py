@@ -13,8 +13,10 @@ from scipy.special import betaln, gammaln
 from mixpyro._numerics import blocks
 from mixpyro._numerics.rows import padded_size
 from mixpyro._numerics.statistics import SufficientStatistics
+from mixpyro._numerics.stream import Stream
+from mixpyro.inference.reversible_jump.library import Library
 from mixpyro.models.bound import BoundModel
-from mixpyro.updates.gibbs import Conditionals, Conditioned
+from mixpyro.updates.gibbs import Conditionals, Conditioned, Groups, statistics_of
 
 
 class CountTables(NamedTuple):
@@ -26,6 +28,7 @@ class CountTables(NamedTuple):
     log_move_ratio: Any  # log (1 - grow_share[K + 1]) / grow_share[K]
     log_weights_ratio: Any  # of the Dirichlet constants: -log B(delta, K delta)
     log_labels_ratio: Any  # of the constants of p(labels | K), with the weights integrated out
+    log_partition: Any  # log p(K) K!, with that constant
 
 
 @jax.tree_util.register_dataclass
@@ -43,6 +46,7 @@ class Target:
     counts: CountTables
     uses_likelihood: Any
     column_scales: Any  # (d,) or None
+    library: Any  # a `Library`, or None if no move reads one
 
     @property
     def slots(self) -> int:
@@ -58,12 +62,51 @@ class Target:
             self.uses_likelihood, blocks.mapped(densities, self.n, x, self.rounding), 0.0
         )
 
-    def observed(self, statistics: SufficientStatistics) -> SufficientStatistics:
-        """Return the statistics that the likelihood sees, which are all 0 when it is left out."""
+    def members(self, labels: jax.Array) -> jax.Array:
+        return labels == np.arange(self.slots)[:, None]
+
+    def groups(self, x: jax.Array, weights: jax.Array) -> Groups:
+        return Groups(x, self.rounding, weights.astype(float), self.n)
+
+    def statistics(self, shared: Any, x: jax.Array, weights: jax.Array) -> SufficientStatistics:
+        """Return the sufficient statistics of groups with (groups, n) weights on the rows."""
+        return statistics_of(self.conditionals, shared, self.groups(x, weights))
+
+    def observed(self, x: jax.Array, members: Any, statistics: SufficientStatistics) -> Any:
+        """Return what the family sees of some groups, which is nothing without the likelihood."""
+        if self.conditionals.reads_rows:
+            return self.groups(x, members & self.uses_likelihood)
         return jax.tree.map(lambda values: values * self.uses_likelihood, statistics)
 
+    def block_weights(
+        self,
+        stream: Stream,
+        shared: Any,
+        x: jax.Array,
+        members: jax.Array,
+        statistics: SufficientStatistics,
+        components: Any,
+        new: jax.Array,
+    ) -> tuple[Any, jax.Array]:
+        """Propose the ``new`` components, and return all with their blocks' log weights.
 
-def target_of(bound: BoundModel, conditioned: Conditioned, slots: int, prior_only: bool) -> Target:
+        A weight is the family's evidence, times the block's factor in the prior of the partition.
+        """
+        components, evidence = self.conditionals.evidence(
+            stream, self.hyper, shared, self.observed(x, members, statistics), components, new
+        )
+        delta = self.concentration[0]
+        of_size = jax.lax.lgamma(delta + statistics.counts) - jax.lax.lgamma(delta)
+        return components, jnp.where(statistics.counts > 0, evidence + of_size, 0.0)
+
+
+def target_of(
+    bound: BoundModel,
+    conditioned: Conditioned,
+    slots: int,
+    prior_only: bool,
+    library: Library | None,
+) -> Target:
     k_prior, n = bound.k_prior, bound.table.n
     declared = bound.concentration(min(k_prior))
     concentration = np.pad(declared, (0, slots - len(declared)), mode="edge")
@@ -79,6 +122,7 @@ def target_of(bound: BoundModel, conditioned: Conditioned, slots: int, prior_onl
         counts=_count_tables(k_prior, concentration, n),
         uses_likelihood=np.bool_(not prior_only),
         column_scales=conditioned.column_scales,
+        library=library,
     )
 
 
@@ -102,5 +146,6 @@ def _count_tables(k_prior: Any, concentration: np.ndarray, n: int) -> CountTable
             np.diff(log_prior),
             np.log((1 - grow_share[1:]) / grow_share[:-1]),
             log_weights_ratio,
-            log_weights_ratio + betaln(delta, total + n) - gammaln(delta),
+            log_weights_ratio + betaln(delta, total + n),
+            np.where(total > 0, log_prior[:-1] + gammaln(k[1:]) + betaln(total, n), -np.inf),
         )

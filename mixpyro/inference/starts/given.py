@@ -30,18 +30,19 @@ def given_statistics(init: np.ndarray | Fit, bound: BoundModel) -> SufficientSta
     """Return the sufficient statistics of the user's partition, with any noise group last."""
     table = bound.table
     if isinstance(init, Fit):
-        rows, resp = table.distinct_rows, _fit_probabilities(init, bound)
+        rows, resp = (
+            table.distinct_rows,
+            _fit_probabilities(init, bound, table.distinct_rows.values),
+        )
     elif table.is_distributed:
         raise InputError("With a Dask collection, init must be a name or a Fit, not an array.")
     else:
-        if len(init) != table.n:
-            raise InputError(f"init has {len(init)} rows, but the data have {table.n}.")
         missing = np.isnan(table.values)
         weights = np.ones(table.n) if table.sample_weight is None else table.sample_weight
         rows = WeightedRows(
             np.where(missing, table.mean, table.values), weights * ~missing.all(axis=1)
         )
-        resp = _one_hot(init, bound) if init.ndim == 1 else _probabilities(init)
+        resp = _array_probabilities(init, bound)
     statistics = statistics_of(WeightedRows(rows.values - table.centre, rows.weights), resp)
     k = len(statistics.counts) - bound.extra_slots
     if k not in bound.k_prior:
@@ -54,17 +55,35 @@ def given_statistics(init: np.ndarray | Fit, bound: BoundModel) -> SufficientSta
     return statistics
 
 
-def _fit_probabilities(fit: Fit, bound: BoundModel) -> np.ndarray:
-    """Return a fit's responsibilities for the distinct rows, with a column for any noise."""
+def given_labels(init: np.ndarray | Fit, bound: BoundModel) -> np.ndarray:
+    """Return each row's group in the user's partition, numbered from 0 without gaps."""
+    if isinstance(init, Fit):
+        resp = _fit_probabilities(init, bound, bound.table.values)
+    else:
+        resp = _array_probabilities(init, bound)
+    groups, labels = np.unique(resp.argmax(axis=1), return_inverse=True)
+    if len(groups) > max(bound.k_prior):
+        raise InputError(
+            f"init describes {len(groups)} components, but the model has k={bound.model.k!r}."
+        )
+    return labels
+
+
+def _array_probabilities(init: np.ndarray, bound: BoundModel) -> np.ndarray:
+    if len(init) != bound.table.n:
+        raise InputError(f"init has {len(init)} rows, but the data have {bound.table.n}.")
+    return _one_hot(init, bound) if init.ndim == 1 else _probabilities(init)
+
+
+def _fit_probabilities(fit: Fit, bound: BoundModel, x: np.ndarray) -> np.ndarray:
+    """Return a fit's responsibilities for rows of the table, with a column for any noise."""
     table, record = bound.table, fit._record
     order = list(range(table.d))
     if table.named and record.table.named and set(table.columns) == set(fit.columns):
         order = [table.columns.index(name) for name in fit.columns]
     elif record.table.d != table.d:
         raise InputError(f"init was fitted to {record.table.d} columns, not {table.d}.")
-    resp = mixture.probabilities(
-        record.family, record.parameters, table.distinct_rows.values[:, order]
-    )
+    resp = mixture.probabilities(record.family, record.parameters, x[:, order])
     return np.pad(resp, ((0, 0), (0, bound.extra_slots)))[:, : fit.k + bound.extra_slots]
 
 

@@ -43,6 +43,16 @@ class Hyperparameters(NamedTuple):
     draw_is_inverse: bool
     sizes: Sizes | None = None  # the prior of the size factors, if the volumes have them
 
+    def varied(self, scale: float, shrinkage: float) -> "Hyperparameters":
+        """Multiply the covariance that the prior expects, and the worth of its mean."""
+        of_root = scale ** (-0.5 if self.draw_is_inverse else 0.5)
+        return self._replace(
+            shrinkage=shrinkage * self.shrinkage,
+            scale=scale * self.scale,
+            scale_root=None if self.scale_root is None else of_root * self.scale_root,
+            volume_scale=scale * self.volume_scale,
+        )
+
 
 @dataclass(frozen=True)
 class _NormalInverseWishart(Prior):

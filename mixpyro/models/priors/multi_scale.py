@@ -34,6 +34,9 @@ class Hyperparameters(NamedTuple):
     sizes: Any = None  # the `Sizes`, if the components have size factors
     column_scales: Any = None  # (d,), if the rest refers to columns that are divided by these
 
+    def varied(self, scale: float, shrinkage: float) -> "Hyperparameters":
+        return self._replace(rate=scale * self.rate, shrinkage=shrinkage * self.shrinkage)
+
 
 @dataclass(frozen=True)
 class _AxisPrior(Prior, ABC):

@@ -51,6 +51,12 @@ class Hyperparameters(NamedTuple):
     axes: Any  # (d, d) with one axis in each column, or None if they are learned
     column_scales: Any = None  # (d,), if the rest refers to columns that are divided by these
 
+    def varied(self, scale: float, shrinkage: float) -> "Hyperparameters":
+        values = self.values._replace(spread=self.values.spread / np.sqrt(shrinkage))
+        if isinstance(values, ZhangValues):
+            return self._replace(values=values._replace(variances=values.variances / scale))
+        return self._replace(values=values._replace(rate_rate=values.rate_rate / scale))
+
 
 @dataclass(frozen=True)
 class _AlongAxes(Prior):

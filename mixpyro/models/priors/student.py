@@ -27,6 +27,9 @@ class Hyperparameters(NamedTuple):
     df_shape: Any = DF_SHAPE
     df_rate: Any = DF_RATE
 
+    def varied(self, scale: float, shrinkage: float) -> "Hyperparameters":
+        return self._replace(normal=self.normal.varied(scale, shrinkage))
+
 
 def heavy_tailed_values(
     prior: Any, table: Table, rounding_variance: np.ndarray, structure: Structure, k: int

@@ -1,25 +1,56 @@
 """Posteriors of counts, with their Monte Carlo errors."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
 from mixpyro._errors import InputError
 from mixpyro.models.parameters import Parameters
 from mixpyro.results import arviz_calls
+from mixpyro.results.record import Record
+from mixpyro.results.relabel import permuted
+
+OCCUPIED_LEADS = "occupied_leads"  # a key of `Record.details`
+_PROBABLE = 0.05
+
+
+def leads_with_occupied(record: Record) -> bool:
+    """Return whether the fit's K counts only the components that hold rows."""
+    return OCCUPIED_LEADS in record.details
+
+
+def counted_draws(record: Record) -> Parameters:
+    """Return the draws of the components that the fit's K counts."""
+    if not leads_with_occupied(record):
+        return record.draws
+    return heaviest(record.draws, record.sample_stats["k_occupied"])
+
+
+def heaviest(draws: Parameters, counts: np.ndarray) -> Parameters:
+    """Keep so many of each draw's components. Under a sparse prior the empty ones weigh nothing."""
+    slots = counts.max()
+    orders = np.argsort(-draws["weights"], axis=-1, kind="stable")[..., :slots]
+    kept = permuted({name: values for name, values in draws.items() if name != "k"}, orders)
+    weights = kept["weights"] * (np.arange(slots) < counts[..., None])
+    return kept | {"k": counts, "weights": weights / weights.sum(axis=-1, keepdims=True)}
+
+
+def count_columns(draws: np.ndarray, values: Iterable[int]) -> dict[str, np.ndarray]:
+    """Tabulate these values of a count, from draws of shape (chain, draw)."""
+    values = np.array(list(values))
+    probabilities = frequencies(draws, values)
+    return {
+        "k": values,
+        "probability": probabilities,
+        "error": np.array([standard_error(draws == k) for k in values]),
+        "status": np.where(probabilities > 0, "ok", "unvisited"),
+    }
 
 
 def k_columns(draws: np.ndarray, prior: Mapping[int, float]) -> dict[str, np.ndarray]:
-    """Tabulate each K that the prior allows, from draws of shape (chain, draw)."""
-    allowed = np.array(list(prior))
-    probabilities = frequencies(draws, allowed)
-    return {
-        "k": allowed,
-        "prior": np.array(list(prior.values())),
-        "probability": probabilities,
-        "error": np.array([standard_error(draws == k) for k in allowed]),
-        "status": np.where(probabilities > 0, "ok", "unvisited"),
-    }
+    """Tabulate each K that the prior allows, with its prior probability."""
+    found = count_columns(draws, prior)
+    return {"k": found["k"], "prior": np.array(list(prior.values()))} | found
 
 
 def draws_at(draws: Parameters, log_density: np.ndarray, k: int) -> tuple[Parameters, np.ndarray]:
@@ -42,12 +73,27 @@ def frequencies(draws: np.ndarray, values: np.ndarray) -> np.ndarray:
     return np.bincount(draws.ravel(), minlength=values.max() + 1)[values] / draws.size
 
 
-def standard_error(events: np.ndarray) -> float:
-    """Return the Monte Carlo standard error of the frequency of events, (chain, draw).
+def standard_error(values: np.ndarray) -> float:
+    """Return the Monte Carlo standard error of the mean of draws, (chain, draw).
 
-    Chains that are too short for an effective sample size count as one draw each.
+    It is at least what the spread of the chains' own means implies. Chains that are too short for
+    an effective sample size count as one draw each.
     """
-    if events.all() or not events.any():
+    if (values == values.flat[0]).all():
         return 0.0
-    effective = arviz_calls.mixing(events).ess_bulk
-    return float(np.sqrt(events.var() / (effective if effective > 0 else len(events))))
+    effective, chains = arviz_calls.mixing(values).ess_bulk, len(values)
+    between = values.mean(axis=1).var(ddof=1) / chains if chains > 1 else 0.0
+    return float(np.sqrt(max(values.var() / (effective if effective > 0 else chains), between)))
+
+
+def round_trips(draws: np.ndarray) -> tuple[int, int, int] | None:
+    """Return the least and the greatest probable value, and the chains' round trips between them.
+
+    There are none to count if only one value is probable.
+    """
+    probable = np.flatnonzero(np.bincount(draws.ravel()) >= _PROBABLE * draws.size)
+    if len(probable) < 2:
+        return None
+    low, high = int(probable[0]), int(probable[-1])
+    ends = (chain[(chain <= low) | (chain >= high)] <= low for chain in draws)
+    return low, high, sum(np.count_nonzero(np.diff(visited)) // 2 for visited in ends)

@@ -1,38 +1,35 @@
 """The result of reversible jump."""
 
-from collections.abc import Iterator
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError
-from mixpyro.models.parameters import Parameters
 from mixpyro.results.fit import Fit
-from mixpyro.results.jump import counts, partitions
+from mixpyro.results.jump import counts
 from mixpyro.results.jump.conditional import conditional_record
-from mixpyro.results.record import Record
-
-_INTERVAL = (0.05, 0.95)
 
 
 class ReversibleJumpFit(Fit):
     """A posterior over the number of components, and over the mixture at each.
 
     The members of :class:`Fit` describe the most probable K, except that ``log_prob``, ``sample``
-    and the marginals average over every K.
+    and the marginals average over every K. With a concentration under 0.1, as in the multiple-scale
+    default, most of K is empty components. ``k``, ``selection`` and ``given`` then count only those
+    that hold rows.
     """
 
     @property
     def k_posterior(self) -> pd.Series:
         """The posterior probability of each K that the prior allows."""
-        return self.selection.set_index("k")["probability"]
+        return self._k_table["probability"].copy()
 
     @property
     def k_posterior_error(self) -> pd.Series:
         """The Monte Carlo standard error of each probability in ``k_posterior``."""
-        return self.selection.set_index("k")["error"]
+        return self._k_table["error"].copy()
 
     @property
     def k_occupied_posterior(self) -> pd.Series:
@@ -61,7 +58,7 @@ class ReversibleJumpFit(Fit):
 
     def bayes_factor(self, k: int, other: int) -> float:
         """Return the Bayes factor of ``k`` against ``other``: posterior odds over prior odds."""
-        table = self.selection.set_index("k")
+        table = self._k_table
         for count in (arguments.integer("k", k), arguments.integer("other", other)):
             if count not in table.index or table["probability"][count] == 0:
                 raise InputError(
@@ -86,39 +83,14 @@ class ReversibleJumpFit(Fit):
         return Fit(conditional_record(self._record, k, relabel))
 
     def parameter_summary(self, k: int | None = None, relabel: str = "allocations") -> pd.DataFrame:
-        """Tabulate the posterior mean, s.d. and 90% interval of each weight, mean and s.d. given K.
+        """Tabulate the posterior mean, s.d. and 90% interval of each parameter given K.
 
         The default K is the most probable, and ``relabel`` is as in :meth:`given`.
         """
-        draws = conditional_record(self._record, self.k if k is None else k, relabel).draws
-        rows = {
-            key: (values.mean(), values.std(), *np.quantile(values, _INTERVAL))
-            for key, values in _scalars(draws, self._record)
-        }
-        index = pd.MultiIndex.from_tuples(rows, names=["component", "parameter", "column"])
-        columns = ["mean", "sd", *(f"{level:.0%}" for level in _INTERVAL)]
-        return pd.DataFrame(list(rows.values()), index, columns)
+        return self.given(self.k if k is None else k, relabel).parameter_summary()
 
-    def co_clustering(self, x: Any = None) -> np.ndarray:
-        """Return the probability that two rows share a component, (n, n), averaged over all K.
-
-        By default the rows are the fitted ones.
-        """
-        rows = self._record.table if x is None else self._rows(x)
-        return partitions.co_clustering(self._record, np.asarray(rows.values))
-
-    def partition(self) -> np.ndarray:
-        """Return a partition of the rows, (n,), that agrees with the co-clustering over all K.
-
-        It has a low expected Binder (1978) loss, and may have more or fewer groups than ``k``.
-        """
-        return partitions.point_partition(self._record)
-
-
-def _scalars(draws: Parameters, record: Record) -> Iterator[tuple[tuple, np.ndarray]]:
-    spreads = np.sqrt(record.family.variances(draws))
-    for component in range(draws["weights"].shape[-1]):
-        yield (component, "weight", ""), draws["weights"][..., component]
-        for name, values in (("mean", draws["means"]), ("sd", spreads)):
-            for at, column in enumerate(record.table.columns):
-                yield (component, name, column), values[..., component, at]
+    @cached_property
+    def _k_table(self) -> pd.DataFrame:
+        if not counts.leads_with_occupied(self._record):
+            return self.selection.set_index("k")
+        return pd.DataFrame(counts.k_columns(self.k_draws, self.model._k_prior)).set_index("k")

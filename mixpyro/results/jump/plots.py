@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from mixpyro.results.jump import counts
 from mixpyro.results.jump.conditional import conditional_record
 from mixpyro.results.mixture import evenly_spaced, flattened
-from mixpyro.results.plots import canvas
+from mixpyro.results.plots import canvas, search
 from mixpyro.results.plots import density as plain
 from mixpyro.results.record import Record
 
@@ -24,7 +24,7 @@ def kinds(record: Record) -> dict[str, Callable[..., Figure]]:
     return {
         "selection": k_posterior,
         "k-posterior": k_posterior,
-        "trace": trace,
+        "trace": trace if len(record.model._k_prior) > 1 else search.trace,
         "density": density,
     }
 
@@ -35,16 +35,19 @@ def k_posterior(record: Record, *, ax: Axes | None = None) -> Figure:
     The error bars extend two Monte Carlo standard errors each way.
     """
     figure, axes = canvas.single(ax)
-    table = record.selection
+    names, table = ["posterior of K", "with rows"], record.selection
+    other = record.sample_stats["k_occupied"]
+    if counts.leads_with_occupied(record):
+        names, other = ["components with rows", "K, with the empty ones"], record.draws["k"]
+    shares = np.bincount(other.ravel()) / other.size
+    seen = np.flatnonzero(shares >= _VISIBLE)
     table = table[table["k"] <= table["k"][table["probability"] >= _VISIBLE].max() + 1]
     k, heights = table["k"], table["probability"]
-    axes.bar(k, heights, color=canvas.colour(0), label="posterior of K")
+    axes.bar(k, heights, color=canvas.colour(0), label=names[0])
     axes.errorbar(k, heights, 2 * table["error"], fmt="none", color=canvas.INK, lw=1.2)
-    values = np.arange(1, k.max() + 1)
-    occupied = counts.frequencies(record.sample_stats["k_occupied"], values)
-    seen = occupied >= _VISIBLE
-    axes.plot(values[seen], occupied[seen], "o", color=canvas.colour(1), label="with rows")
-    axes.plot(k, table["prior"], "_", color=canvas.GREY, ms=14, mew=2, label="prior")
+    axes.plot(seen, shares[seen], "o", color=canvas.colour(1), label=names[1])
+    if "prior" in table:
+        axes.plot(k, table["prior"], "_", color=canvas.GREY, ms=14, mew=2, label="prior")
     axes.set(xlabel="number of components", ylabel="probability", ylim=(0, None))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     axes.legend(frameon=False)
@@ -54,12 +57,13 @@ def k_posterior(record: Record, *, ax: Axes | None = None) -> Figure:
 def trace(record: Record, *, ax: Axes | None = None) -> Figure:
     """Plot K at each kept draw. The chains are shifted a little, so that none hides another."""
     figure, axes = canvas.single(ax)
-    chains = record.draws["k"]
+    is_occupied = counts.leads_with_occupied(record)
+    chains = record.sample_stats["k_occupied"] if is_occupied else record.draws["k"]
     for number, k in enumerate(chains):
         shift = 0.5 * ((number + 0.5) / len(chains) - 0.5)
         style: dict[str, Any] = {"color": canvas.colour(number), "lw": 0.6, "alpha": 0.7}
         axes.step(np.arange(len(k)), k + shift, where="post", label=f"chain {number}", **style)
-    axes.set(xlabel="draw", ylabel="number of components")
+    axes.set(xlabel="draw", ylabel="number of components" + " with rows" * is_occupied)
     axes.set_ylim(chains.min() - 0.6, chains.max() + 0.6)
     axes.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     if 1 < len(chains) <= 8:

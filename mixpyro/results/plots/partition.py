@@ -9,6 +9,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from mixpyro.results import mixture
+from mixpyro.results.memberships import Memberships
 from mixpyro.results.plots import canvas
 from mixpyro.results.record import Record
 
@@ -29,9 +30,9 @@ def uncertainty(record: Record, *, columns: Any = None, ax: Axes | None = None) 
 def _draw(record: Record, columns: Any, ax: Axes | None, *, by_doubt: bool) -> Figure:
     chosen = canvas.chosen_columns(record, columns)
     rows = canvas.shown_rows(record)
-    parameters = mixture.for_new_rows(record.table, record.parameters)
-    labels = mixture.labels(record.family, parameters, rows)
-    doubt = mixture.uncertainty(record.family, parameters, rows)
+    shares = Memberships.of(record).probabilities(rows)
+    labels, doubt = shares.argmax(axis=1), 1 - shares.max(axis=1)
+    labels[labels == record.k] = mixture.NOISE_LABEL
     groups = [*range(record.k), *[mixture.NOISE_LABEL] * ("noise_weight" in record.parameters)]
     size = np.clip(500 / np.sqrt(len(rows)), 5, 30) / np.sqrt(max(len(chosen) - 1, 1))
     sizes = size * (0.15 + 12 * doubt) if by_doubt else np.full(len(rows), size)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -68,18 +69,22 @@ def _floor(values: pd.Series, chosen: float) -> float | None:
 
 
 def trace(record: Record, *, ax: Axes | None = None) -> Figure:
-    """Plot the objective at each iteration, with a line wherever a component was eliminated."""
+    """Plot the objective at each iteration, with a line wherever a component was eliminated.
+
+    A sampler gets a curve for each chain.
+    """
     figure, axes = canvas.single(ax)
-    for at, values in enumerate(np.atleast_2d(record.trace)):
+    for at, values in enumerate(np.atleast_2d(record.sample_stats.get("lp", record.trace))):
         mark = "." if len(values) <= _MOST_MARKS else ""
-        axes.plot(np.arange(1, len(values) + 1), values, color=canvas.colour(at), marker=mark, lw=1)
+        style: dict[str, Any] = {"lw": 0.6, "alpha": 0.7} if record.sample_stats else {"lw": 1}
+        axes.plot(np.arange(len(values)) + 1, values, color=canvas.colour(at), marker=mark, **style)
     eliminations = np.unique(record.details.get("eliminations", ()))
     for at, iteration in enumerate(eliminations):
         label = None if at else "component eliminated"
         axes.axvline(iteration + 1, color=canvas.colour(4), lw=0.8, linestyle=":", label=label)
     if len(eliminations):
         axes.legend(loc="lower right", framealpha=1, edgecolor="none")
-    axes.set(xlabel="iteration", ylabel=record.trace_name)
+    axes.set(xlabel="draw" if record.sample_stats else "iteration", ylabel=record.trace_name)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     axes.ticklabel_format(axis="y", useOffset=False)
     return figure

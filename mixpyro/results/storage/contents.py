@@ -13,6 +13,7 @@ _FIELDS = (
     *("log_likelihood", "converged", "trace", "trace_name", "selection"),
     *("draws", "predicts_from_draws", "sample_stats", "details", "warnings"),
 )
+_OPTIONAL_FIELDS = ("membership_draws",)
 
 
 def contents_of(record: Record) -> dict[str, Any]:
@@ -22,7 +23,7 @@ def contents_of(record: Record) -> dict[str, Any]:
         data["summaries"] = summaries_of(table)
     else:
         data |= {"values": table.values, "sample_weight": table.sample_weight}
-    return {name: getattr(record, name) for name in _FIELDS} | {"data": data}
+    return {name: getattr(record, name) for name in _FIELDS + _OPTIONAL_FIELDS} | {"data": data}
 
 
 def record_of(contents: dict[str, Any]) -> Record:
@@ -31,7 +32,8 @@ def record_of(contents: dict[str, Any]) -> Record:
         table = detached_table(data["summaries"], data["columns"], data["named"])
     else:
         table = Table(data["values"], data["columns"], data["sample_weight"], data["named"])
-    record = Record(table=table, **{name: contents[name] for name in _FIELDS})
+    names = [*_FIELDS, *(name for name in _OPTIONAL_FIELDS if name in contents)]
+    record = Record(table=table, **{name: contents[name] for name in names})
     for name, declared in reported(record.family.parameters).items():
         if name not in record.parameters or record.parameters[name].ndim != 1 + len(declared.dims):
             raise InputError(

@@ -1,4 +1,4 @@
-"""Full conditionals of Gaussian components under a normal-Wishart prior: VVV, VVI, VII and V."""
+"""Full conditionals of Gaussian components under a normal-Wishart prior."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
-from jax.scipy.special import multigammaln
+from jax.scipy.special import gammaln, multigammaln
 
 from mixpyro._numerics.algebra import in_axes, product
 from mixpyro._numerics.sizes import Penalties
@@ -29,14 +29,18 @@ from mixpyro.updates.along_axes import (
     squared_lengths,
 )
 from mixpyro.updates.gaussian import splitting
+from mixpyro.updates.gaussian.normal import NormalConditionals
 from mixpyro.updates.gaussian.sized_gibbs import with_sizes
-from mixpyro.updates.gibbs import Conditioned
+from mixpyro.updates.gaussian.tied_gibbs import Tied
+from mixpyro.updates.gibbs import Conditioned, Groups, statistics_of
 from mixpyro.updates.moment_matching import step_between, trio
 from mixpyro.updates.variational import log_gamma_density
 
 
 def gibbs_updates(data: Data, prior: Hyperparameters) -> Conditioned:
     conjugate = _conjugate(data, prior)
+    if prior.structure.volume == "E":
+        return conjugate._replace(conditionals=Tied(conjugate.conditionals))
     return conjugate if prior.sizes is None else with_sizes(conjugate, prior.sizes)
 
 
@@ -68,7 +72,7 @@ class NormalGamma(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Diagonal(AlongAxes):
+class Diagonal(AlongAxes, NormalConditionals):
     """The conditionals of the structure VVI, or of VII when the frame holds a single rate."""
 
     def mean_variances(self, hyper: AxisHyper, components: AxisComponents) -> jax.Array:
@@ -81,27 +85,34 @@ class Diagonal(AlongAxes):
         return jnp.zeros(())
 
     def precision_fit(
-        self, hyper: AxisHyper, frame: AxisFrame, statistics: SufficientStatistics
+        self,
+        hyper: AxisHyper,
+        frame: AxisFrame,
+        statistics: SufficientStatistics,
+        members: Any = None,
     ) -> tuple[Any, Any]:
         """Return the shapes and rates of the precisions' exact gamma posterior."""
-        counts, shrinkage = statistics.counts[:, None], hyper.prior.shrinkage
-        squares = normal_wishart.update(frame.centre, shrinkage, statistics).scatters
+        counts = (statistics.counts if members is None else members)[:, None]
+        squares = normal_wishart.update(frame.centre, hyper.prior.shrinkage, statistics).scatters
         by_variance = squares.reshape(len(squares), frame.rates.shape[-1], -1)
         shapes = hyper.prior.shape + counts * by_variance.shape[-1] / 2
         return shapes, frame.rates + by_variance.sum(axis=-1) / 2
 
-    def draw(
+    def posterior_draw(
         self,
         stream: Stream,
         hyper: Any,
         frame: Any,
         statistics: SufficientStatistics,
         components: Any,
-        active: Any,
-    ) -> tuple[AxisFrame, AxisComponents]:
-        precisions = stream.gamma(*self.precision_fit(hyper, frame, statistics))
+        members: jax.Array,
+    ) -> AxisComponents:
+        precisions = stream.gamma(*self.precision_fit(hyper, frame, statistics, members))
         components = components._replace(variances=1 / precisions)
-        return frame, self.with_new_means(stream, hyper, frame, statistics, components)
+        return self.with_new_means(stream, hyper, frame, statistics, components)
+
+    def prior_mean(self, hyper: AxisHyper, frame: AxisFrame) -> jax.Array:
+        return frame.centre
 
     def resized(
         self, hyper: AxisHyper, frame: AxisFrame, of_scale: jax.Array, of_shrinkage: jax.Array
@@ -157,7 +168,7 @@ class FullComponents(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Full:
+class Full(NormalConditionals):
     """The conditionals of the structure VVV, whose components share no parameters."""
 
     needs_cross_products = True
@@ -176,11 +187,18 @@ class Full:
         x: jax.Array,
         rounding: jax.Array,
     ) -> jax.Array:
+        distances = self.distances(shared, components, x, rounding)
+        return self.log_peaks(components)[..., None] - distances / 2
+
+    def log_peaks(self, components: FullComponents) -> jax.Array:
+        return log_determinant(components.whiteners) - components.means.shape[-1] * LOG_TWO_PI / 2
+
+    def distances(
+        self, shared: Any, components: FullComponents, x: jax.Array, rounding: jax.Array
+    ) -> jax.Array:
         means, whiteners = components
-        constant = log_determinant(whiteners) - len(x) * LOG_TWO_PI / 2
         squares = squared_lengths(whiteners @ (x - means[..., None]))
-        hidden = rounding_distances((whiteners**2).sum(axis=-2), rounding)
-        return constant[..., None] - (squares + hidden) / 2
+        return squares + rounding_distances((whiteners**2).sum(axis=-2), rounding)
 
     def log_prior(self, hyper: FullHyper, shared: Any, components: FullComponents) -> jax.Array:
         powers = (hyper.prior.dof - len(hyper.origin)) * log_determinant(components.whiteners)
@@ -221,6 +239,26 @@ class Full:
         covariances = posterior.scale / posterior.dof[:, None, None]
         return FullComponents(posterior.mean, inverse(cholesky(covariances)))
 
+    def predictive(self, hyper: FullHyper, shared: Any, groups: Groups) -> jax.Array:
+        """Return the Student predictive densities, which are exact but for the rounding.
+
+        In many columns a row pulls its own covariance towards itself, so it must be left out.
+        """
+        mean, shrinkage, dof, scale = _posterior(hyper, statistics_of(self, shared, groups))
+        d, whiteners = len(groups.x), inverse(cholesky(scale))
+        squares = squared_lengths(whiteners @ (groups.x - mean[..., None]))
+        hidden = rounding_distances((whiteners**2).sum(axis=-2), groups.rounding)
+
+        def log_densities(step: int) -> jax.Array:
+            """Compare the evidence of each group with that after it gains or loses a row."""
+            larger, ratio = dof + (step > 0), shrinkage / (shrinkage + step)
+            constant = gammaln(larger / 2) - gammaln((larger - d) / 2) + log_determinant(whiteners)
+            constant += d / 2 * (step * jnp.log(ratio) - np.log(np.pi))
+            growth = jnp.maximum(1 + step * (ratio[:, None] * squares + hidden), 1e-12)
+            return constant[:, None] - step * (dof[:, None] + step) / 2 * jnp.log(growth)
+
+        return jnp.where(groups.weights > 0, log_densities(-1), log_densities(1))
+
     def evidence(
         self,
         stream: Stream,
@@ -234,19 +272,35 @@ class Full:
         gain = _posterior(hyper, statistics).log_normaliser() - hyper.prior.log_normaliser()
         return components, gain - statistics.counts * len(hyper.origin) * LOG_TWO_PI / 2
 
-    def draw(
+    def posterior_draw(
         self,
         stream: Stream,
         hyper: Any,
         shared: Any,
         statistics: SufficientStatistics,
         components: Any,
-        active: Any,
-    ) -> tuple[Any, FullComponents]:
-        mean, shrinkage, dof, scale = _posterior(hyper, statistics)
-        whiteners = product(bartlett_factors(stream, dof, mean.shape[-1]), inverse(cholesky(scale)))
-        steps = solve_triangular(whiteners, stream.normal((*mean.shape, 1)), lower=True)[..., 0]
-        return shared, FullComponents(mean + steps / jnp.sqrt(shrinkage)[:, None], whiteners)
+        members: jax.Array,
+    ) -> FullComponents:
+        factors = bartlett_factors(stream, hyper.prior.dof + members, len(hyper.origin))
+        whiteners = product(factors, inverse(cholesky(_posterior(hyper, statistics).scale)))
+        components = components._replace(whiteners=whiteners)
+        return self.with_new_means(stream, hyper, shared, statistics, components)
+
+    def with_new_means(
+        self,
+        stream: Stream,
+        hyper: FullHyper,
+        shared: Any,
+        statistics: SufficientStatistics,
+        components: FullComponents,
+    ) -> FullComponents:
+        mean, shrinkage = _posterior(hyper, statistics)[:2]
+        normals = stream.normal((*mean.shape, 1))
+        steps = solve_triangular(components.whiteners, normals, lower=True)[..., 0]
+        return components._replace(means=mean + steps / jnp.sqrt(shrinkage)[:, None])
+
+    def prior_mean(self, hyper: FullHyper, shared: Any) -> jax.Array:
+        return hyper.prior.mean
 
     def parameters(self, hyper: FullHyper, shared: Any, components: FullComponents) -> Parameters:
         factors = inverse(components.whiteners)

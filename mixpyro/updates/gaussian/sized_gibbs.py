@@ -15,7 +15,8 @@ from mixpyro._numerics.sizes import LEAST_SIZE, Sizes
 from mixpyro._numerics.statistics import SufficientStatistics
 from mixpyro._numerics.stream import Stream
 from mixpyro.models.parameters import Parameters
-from mixpyro.updates.gibbs import Conditioned
+from mixpyro.updates.gaussian.normal import NormalConditionals
+from mixpyro.updates.gibbs import Conditioned, Groups, statistics_of
 from mixpyro.updates.variational import log_gamma_density
 
 _STEP = 0.5
@@ -49,7 +50,7 @@ def with_sizes(conjugate: Conditioned, sizes: Sizes) -> Conditioned:
 
 
 @dataclass(frozen=True)
-class Sized:
+class Sized(NormalConditionals):
     """Conjugate conditionals with a size factor for each component.
 
     The conjugate ones must also offer ``resized``, ``penalties`` and ``relative_scatters``.
@@ -74,6 +75,12 @@ class Sized:
             hyper.conjugate, shared, components.conjugate, x, rounding
         )
 
+    def log_peaks(self, components: SizedComponents) -> jax.Array:
+        return self.conjugate.log_peaks(components.conjugate)
+
+    def distances(self, shared: Any, components: Any, x: jax.Array, rounding: jax.Array) -> Any:
+        return self.conjugate.distances(shared, components.conjugate, x, rounding)
+
     def log_prior(self, hyper: SizedHyper, shared: Any, components: SizedComponents) -> jax.Array:
         """Return the log prior of each mean and precision, with its size factor integrated out."""
         arguments = hyper.conjugate, shared, components.conjugate
@@ -93,7 +100,9 @@ class Sized:
         trio, log_stretch = self.conjugate.match_moments(
             stream, hyper.conjugate, shared, pair.conjugate, share, splits
         )
-        return self._with_new_sizes(stream, hyper, shared, trio), log_stretch
+        return self.with_new_hyperparameters(
+            stream, hyper, shared, SizedComponents(trio, None)
+        ), log_stretch
 
     def estimate(
         self, hyper: SizedHyper, shared: Any, statistics: SufficientStatistics
@@ -101,6 +110,10 @@ class Sized:
         sizes = jnp.exp(self._log_size_fit(hyper, shared, statistics)[0])
         found = self.conjugate.estimate(*self._resized(hyper, shared, sizes), statistics)
         return SizedComponents(found, sizes)
+
+    def predictive(self, hyper: SizedHyper, shared: Any, groups: Groups) -> jax.Array:
+        sizes = jnp.exp(self._log_size_fit(hyper, shared, statistics_of(self, shared, groups))[0])
+        return self.conjugate.predictive(*self._resized(hyper, shared, sizes), groups)
 
     def evidence(
         self,
@@ -127,33 +140,33 @@ class Sized:
         )
         return SizedComponents(found, sizes), evidence + prior - proposal
 
-    def draw(
+    def posterior_draw(
         self,
         stream: Stream,
         hyper: SizedHyper,
         shared: Any,
         statistics: SufficientStatistics,
         components: SizedComponents,
-        active: Any,
-    ) -> tuple[Any, SizedComponents]:
+        members: jax.Array,
+    ) -> SizedComponents:
         from_prior = stream.gamma(hyper.shape, jnp.full_like(components.sizes, hyper.shape))
-        sizes = jnp.where(statistics.counts > 0, components.sizes, from_prior)
-        _, found = self.conjugate.draw(
-            stream, *self._resized(hyper, shared, sizes), statistics, components.conjugate, active
+        sizes = jnp.where(members > 0, components.sizes, from_prior)
+        found = self.conjugate.posterior_draw(
+            stream, *self._resized(hyper, shared, sizes), statistics, components.conjugate, members
         )
-        return shared, self._with_new_sizes(stream, hyper, shared, found)
+        return SizedComponents(found, sizes)
+
+    def with_new_hyperparameters(
+        self, stream: Stream, hyper: SizedHyper, shared: Any, components: SizedComponents
+    ) -> SizedComponents:
+        penalties = self.conjugate.penalties(hyper.conjugate, shared, components.conjugate)
+        return components._replace(sizes=stream.gamma(*hyper.sizes.conditional(penalties)))
 
     def parameters(self, hyper: SizedHyper, shared: Any, components: SizedComponents) -> Parameters:
         return self.conjugate.parameters(hyper.conjugate, shared, components.conjugate)
 
     def _resized(self, hyper: SizedHyper, shared: Any, sizes: jax.Array) -> tuple[Any, Any]:
         return self.conjugate.resized(hyper.conjugate, shared, sizes + LEAST_SIZE, sizes)
-
-    def _with_new_sizes(
-        self, stream: Stream, hyper: SizedHyper, shared: Any, components: Any
-    ) -> SizedComponents:
-        penalties = self.conjugate.penalties(hyper.conjugate, shared, components)
-        return SizedComponents(components, stream.gamma(*hyper.sizes.conditional(penalties)))
 
     def _log_size_fit(
         self, hyper: SizedHyper, shared: Any, statistics: SufficientStatistics

@@ -8,8 +8,10 @@ import pandas as pd
 
 from mixpyro import designs
 from mixpyro.data.intake import as_table
+from mixpyro.inference.reversible_jump.library import Entry, Library
 from mixpyro.inference.reversible_jump.moves import SCHEDULES
 from mixpyro.inference.reversible_jump.sampler import Sampler
+from mixpyro.inference.reversible_jump.target import padded_rows
 from mixpyro.results.jump.counts import k_columns
 
 REPOSITORY = Path(__file__).parents[3]
@@ -23,18 +25,36 @@ ALONE = {
     "guided": _IDLE | {"guided": 1.0},
     "near": _IDLE | {"near": 2.0},
 }
+# These reach only the partitions that the library suits, so a few births make up the rest.
+NEARLY_ALONE = {
+    "learned": _IDLE | {"learned": 3.0, "birth_death": 0.2},
+    "partition": _IDLE | {"partition": 1.0, "birth_death": 0.2},
+}
 _ROUND = 50_000
 _MOST_SWEEPS = 4_000_000
 
 
+def any_library(n, entries=20):
+    """Random entries of one to five blocks. A jump must be exact with any library."""
+    rng, found = np.random.default_rng(0), []
+    for blocks in 1 + np.arange(entries) % 5:
+        labels = rng.permutation(np.arange(n) % blocks)
+        found.append(Entry.of(labels, rng.normal(0, 0.7, (blocks, n)), np.zeros((blocks, 1))))
+    return Library.of(found, rng.uniform(0.5, 2, entries), padded_rows(n))
+
+
 def sampler_of(model, x, schedule, **settings):
     bound = model._bind(as_table(x))[0]
-    return Sampler(bound, bound.gibbs_updates(), schedule, **settings)
+    conditioned = bound.gibbs_updates()
+    if not conditioned.conditionals.matches_moments:
+        schedule = {name: rate for name, rate in schedule.items() if name != "split_combine"}
+    library = any_library(len(x)) if "partition" in schedule else None
+    return Sampler(bound, conditioned, schedule, library=library, **settings)
 
 
-def k_probabilities(model, x, schedule, error, prior_only=False, least=_ROUND):
+def k_probabilities(model, x, schedule, error, prior_only=False, least=_ROUND, thin=10):
     """P(K) from a chain that runs until no Monte Carlo standard error is above ``error``."""
-    sampler = sampler_of(model, x, schedule, prior_only=prior_only, warmup=1000, thin=10)
+    sampler = sampler_of(model, x, schedule, prior_only=prior_only, warmup=1000, thin=thin)
     chain, blocks, stop = sampler.start(min(model._k_prior), np.random.default_rng(0)), [], least
     while stop <= max(_MOST_SWEEPS, least):
         chain, new = sampler.advance(chain, stop)

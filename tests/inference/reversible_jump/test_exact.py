@@ -3,17 +3,27 @@
 import itertools
 import math
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
 from scipy.special import gammaln, logsumexp, multigammaln, softmax
 
 from mixpyro import GaussianMixture, SharedAxesMixture, priors
+from mixpyro._numerics.stream import Stream
 from mixpyro.data.rounding import Rounding
 from mixpyro.inference.reversible_jump.moves import SCHEDULES
 from mixpyro.inference.reversible_jump.sampler import Sampler
 from mixpyro.models import bound
-from tests.inference.reversible_jump.support import ALONE, REFERENCE, k_probabilities, sampler_of
+from tests.inference.reversible_jump.support import (
+    ALONE,
+    NEARLY_ALONE,
+    REFERENCE,
+    any_library,
+    k_probabilities,
+    sampler_of,
+)
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -66,6 +76,56 @@ def test_each_jump_alone_gives_the_exact_posterior(d, prior, jump, record_proper
     miss = np.abs(k_probabilities(model, x, ALONE[jump], ERROR) - exact).max()
     record_property("miss", str(miss))
     assert miss < TOLERANCE
+
+
+@pytest.mark.parametrize("jump", NEARLY_ALONE)
+@pytest.mark.parametrize(
+    ("d", "prior"), [(2, "conjugate"), pytest.param(2, "richardson_green", marks=pytest.mark.slow)]
+)
+def test_jumps_by_the_library_give_the_exact_posterior(d, prior, jump, record_property):
+    model, x, exact = exact_case(d, prior)
+    miss = np.abs(k_probabilities(model, x, NEARLY_ALONE[jump], ERROR) - exact).max()
+    record_property("miss", str(miss))
+    assert miss < TOLERANCE
+
+
+@pytest.mark.parametrize(
+    ("jump", "table"), [("learned", "log_labels_ratio"), ("partition", "log_partition")]
+)
+def test_a_planted_error_in_a_jump_by_the_library_is_caught(jump, table, monkeypatch):
+    """Either change makes that jump alone favour one more component by a factor of 1.5."""
+    right = Sampler.target
+
+    def wrong(self, slots):
+        steps = np.arange(slots + 1) if jump == "partition" else 1
+        getattr((target := right(self, slots)).counts, table)[:] += np.log(1.5) * steps
+        return target
+
+    monkeypatch.setattr(Sampler, "target", wrong)
+    model, x, exact = exact_case(2, "conjugate")
+    assert np.abs(k_probabilities(model, x, NEARLY_ALONE[jump], 0.01) - exact).max() > 0.05
+
+
+def test_the_library_deals_each_partition_as_often_as_it_says():
+    n, deals = 5, 100_000
+    library = jax.tree.map(jnp.asarray, any_library(n))
+    every = [
+        [next(at for at, block in enumerate(blocks) if row in block) for row in range(n)]
+        for blocks in partitions(tuple(range(n)))
+    ]
+    padded = np.pad(every, ((0, 0), (0, len(library.log_shares) - n)), constant_values=-1)
+    said = np.exp(jax.vmap(library.log_probability)(padded, padded.max(axis=1) + 1))
+    said /= np.exp(library.log_weights).sum()
+    dealt = jax.vmap(lambda at: library.deal(Stream(np.uint64(0)).fork(at)))(np.arange(deals))
+
+    def pairs(labels):
+        return (labels[:, :n, None] == labels[:, None, :n]).reshape(-1, n * n) @ 2 ** np.arange(
+            n * n
+        )
+
+    shares = (pairs(np.asarray(dealt))[:, None] == pairs(padded)).mean(axis=0)
+    assert said.sum() == pytest.approx(1)
+    assert (np.abs(shares - said) <= 4 * np.sqrt(said / deals)).all()
 
 
 def test_the_papers_factor_k_plus_one_is_caught(monkeypatch):
@@ -158,7 +218,7 @@ def test_enumeration_reproduces_the_reference():
     np.testing.assert_allclose(found, case["conjugate"], atol=1e-5)
 
 
-@pytest.mark.parametrize("jump", ALONE)
+@pytest.mark.parametrize("jump", ALONE | NEARLY_ALONE)
 def test_ties_a_concentration_and_a_prior_on_k_together(jump):
     case, steps = REFERENCE["exact"][1], np.array([3.0, 1.0])
     x, prior = np.array(case["x"]), case["conjugate_prior"]
@@ -166,10 +226,11 @@ def test_ties_a_concentration_and_a_prior_on_k_together(jump):
         FALLING, "VVV", prior=priors.Conjugate(**prior), concentration=0.5, resolution=steps
     )
     exact = enumerated(x, prior, FALLING, 0.5, steps**2 / 12)
-    np.testing.assert_allclose(k_probabilities(model, x, ALONE[jump], 0.01), exact, atol=0.04)
+    found = k_probabilities(model, x, (ALONE | NEARLY_ALONE)[jump], 0.01)
+    np.testing.assert_allclose(found, exact, atol=0.04)
 
 
-@pytest.mark.parametrize("jump", ALONE)
+@pytest.mark.parametrize("jump", ALONE | NEARLY_ALONE)
 def test_each_jump_alone_under_the_hierarchical_prior(jump, record_property, monkeypatch):
     """Five of the rows are close, and finer than the rest, so sizes and widths both vary."""
     case = REFERENCE["exact"][1]
@@ -183,7 +244,7 @@ def test_each_jump_alone_under_the_hierarchical_prior(jump, record_property, mon
     model = GaussianMixture(K, "VVV", prior=priors.Hierarchical(**prior))
     exact, fixed = (enumerated(x, prior, dict.fromkeys(K, 1), 1, ties, a) for a in (3.0, None))
     assert np.abs(exact - fixed).max() > 2 * TOLERANCE
-    miss = np.abs(k_probabilities(model, x, ALONE[jump], ERROR) - exact).max()
+    miss = np.abs(k_probabilities(model, x, (ALONE | NEARLY_ALONE)[jump], ERROR) - exact).max()
     record_property("miss", str(miss))
     assert miss < TOLERANCE
 

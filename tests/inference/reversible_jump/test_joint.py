@@ -13,7 +13,7 @@ import pytest
 from numpyro.infer.util import log_density
 from scipy import stats
 
-from mixpyro import GaussianMixture, SharedAxesMixture, priors
+from mixpyro import GaussianMixture, MultiScaleMixture, SharedAxesMixture, StudentMixture, priors
 from mixpyro.inference.reversible_jump.moves import SCHEDULES
 from mixpyro.inference.reversible_jump.sampler import Sampler
 from mixpyro.models.sites import site_values
@@ -21,12 +21,14 @@ from mixpyro.results import mixture
 from mixpyro.updates.along_axes import AxisComponents, first_frame
 from mixpyro.updates.gaussian.gibbs import FullComponents
 from mixpyro.updates.gaussian.sized_gibbs import SizedComponents
-from tests.inference.reversible_jump.support import REFERENCE, sampler_of
+from mixpyro.updates.multi_scale.gibbs import Components
+from mixpyro.updates.student_gibbs import StudentComponents
+from tests.inference.reversible_jump.support import REFERENCE, k_probabilities, sampler_of
 
 pytestmark = pytest.mark.usefixtures("float64")
 
 K, DELTA, SWEEPS, REPLICATES = {1: 0.3, 2: 0.15, 3: 0.3, 4: 0.25}, 0.7, 15, 2500
-LARGEST_Z = 4.0  # over all of the 140 or so statistics, a false alarm in under 1% of seeds
+LARGEST_Z = 4.0  # over all of the 270 or so statistics, a false alarm in under 2% of seeds
 TURNED = [[0.8, -0.6], [0.6, 0.8]]
 CONJUGATE = priors.Conjugate(mean=[1, -2], shrinkage=0.3, dof=4.5, scale=[[2, 0.7], [0.7, 1]])
 HIERARCHICAL = priors.Hierarchical(*dataclasses.astuple(CONJUGATE))
@@ -36,6 +38,17 @@ ZHANG = priors.Zhang(mean=0.5, spread=1.5, dof=5.0, variances=0.7)
 
 gaussian = partial(GaussianMixture, K, prior=CONJUGATE, concentration=DELTA, resolution=0)
 shared = partial(SharedAxesMixture, K, concentration=DELTA, resolution=0)
+student = partial(StudentMixture, K, prior=CONJUGATE, concentration=DELTA, resolution=0)
+multi_scale = partial(MultiScaleMixture, K, concentration=DELTA, resolution=0)
+ALONG_AXES = {"shrinkage": 0.3, "shape": 2.0, "rate": 1.5, "tail_shape": 3.0, "tail_rate": 1.5}
+TIED_OR_HEAVY = {
+    **{name: (2, gaussian(covariance=name)) for name in ("EEE", "EEI", "EII")},
+    "student-VVV": (2, student(covariance="VVV", prior=HIERARCHICAL)),
+    "student-VVI": (2, student(covariance="VVI", df=3)),
+    "student-EEE": (2, student(covariance="EEE", df=3)),
+    "multi-scale": (2, multi_scale(priors.HierarchicalGamma([1, -2], **ALONG_AXES))),
+    "multi-scale-3": (3, multi_scale(priors.NormalGamma(0.5, **ALONG_AXES))),
+}
 MODELS = {
     "VVV": (2, gaussian(covariance="VVV")),
     "VVI": (2, gaussian(covariance="VVI")),
@@ -48,6 +61,7 @@ MODELS = {
     "zhang-fixed": (2, shared(TURNED, dataclasses.replace(ZHANG, variances=[0.7, 2]))),
     "green-learned": (2, shared("learned", GREEN)),
     "zhang-learned": (3, shared("learned", ZHANG)),
+    **TIED_OR_HEAVY,
 }
 NAMES = [
     pytest.param(
@@ -65,12 +79,15 @@ def from_prior(model, k, d, rng):
     """Components and hyperparameters, straight from the definitions."""
     prior, found = model.prior, {}
     if isinstance(prior, priors.Conjugate | priors.Hierarchical):
-        if model.covariance == "VVV":
-            covariances = stats.invwishart.rvs(prior.dof, prior.scale, k, rng).reshape(k, d, d)
+        own = np.arange(k) * (model.covariance[0] == "V")
+        if isinstance(model, StudentMixture):
+            found["df"] = np.full(k, model.df or 0.5 + gamma(rng, 2, 0.025, k))
+        if model.covariance[2] != "I":
+            covariances = stats.invwishart.rvs(prior.dof, prior.scale, k, rng).reshape(k, d, d)[own]
         else:
             scales = np.diag(prior.scale)
-            scales = scales if model.covariance == "VVI" else scales.mean(keepdims=True)
-            found["variances"] = 1 / gamma(rng, prior.dof / 2, scales / 2, (k, len(scales)))
+            scales = scales if model.covariance[1] != "I" else scales.mean(keepdims=True)
+            found["variances"] = 1 / gamma(rng, prior.dof / 2, scales / 2, (k, len(scales)))[own]
             covariances = found["variances"][:, None, :] * np.eye(d)
         steps = np.linalg.cholesky(covariances / prior.shrinkage) @ rng.normal(size=(k, d, 1))
         if isinstance(prior, priors.Hierarchical):
@@ -80,6 +97,20 @@ def from_prior(model, k, d, rng):
             if "variances" in found:
                 found["variances"] *= sizes[:, None]
         return found | {"means": prior.mean + steps[..., 0], "covariances": covariances}
+
+    if isinstance(prior, priors.NormalGamma):
+        shape, axes = (3 + d / 4) * d / 2, stats.ortho_group.rvs(d, k, rng).reshape(k, d, d)
+        is_sized = isinstance(prior, priors.HierarchicalGamma)
+        sizes = gamma(rng, shape, shape, (k, 1)) if is_sized else 1.0
+        scales = gamma(rng, prior.shape, sizes * prior.rate, (k, d)) ** -0.5
+        steps = rng.normal(0, scales / np.sqrt(sizes * prior.shrinkage))
+        return {
+            "means": prior.mean + (axes @ steps[..., None])[..., 0],
+            "covariances": axes * scales[:, None] ** 2 @ axes.mT,
+            "axes": axes,
+            "scales": scales,
+            "tail_weights": gamma(rng, prior.tail_shape, prior.tail_rate, (k, d)),
+        }
 
     axes = stats.ortho_group.rvs(d, 1, rng) if model.axes == "learned" else np.array(model.axes)
     if isinstance(prior, priors.Zhang):
@@ -111,11 +142,16 @@ def placed(sampler, chain, truth, x, labels):
         components = AxisComponents(means[slot], truth["variances"][slot], own[slot])
         mean = np.broadcast_to(bound.model.prior.mean, d)
         shared = first_frame(bound.data, axes, mean, truth.get("rates", shared.rates))
+    elif "tail_weights" in truth:
+        own = means, truth["axes"], truth["scales"] ** -2, truth["tail_weights"]
+        components = Components(*(values[slot] for values in own))
     else:
         whiteners = np.linalg.inv(np.linalg.cholesky(truth["covariances"]))
         components = FullComponents(means[slot], whiteners[slot])
     if "sizes" in truth:
         components = SizedComponents(components, truth["sizes"][slot])
+    if "df" in truth:
+        components = StudentComponents(components, truth["df"][slot] / 2)
     rows = rows if bound.structure == "learned" else axes.T @ rows
     return (
         dataclasses.replace(sampler, conditioned=sampler.conditioned._replace(rows=rows)),
@@ -134,7 +170,11 @@ def statistics(family, found, x):
     weights, covariances = found["weights"], found["covariances"]
     spreads = np.sqrt(np.diagonal(covariances, axis1=1, axis2=2))
     correlations = covariances[:, 0, 1] / spreads[:, 0] / spreads[:, 1]
-    mixed = {name: found[name] for name in ("weights", "means", "covariances")}
+    names = [
+        "weights",
+        *(family.parameters if "tail_weights" in found else ("means", "covariances")),
+    ]
+    mixed = {name: found[name] for name in (*names, "df") if name in found}
     densities = mixture.log_joint(family, mixed, x)
     return {
         "k": len(weights),
@@ -152,7 +192,7 @@ def statistics(family, found, x):
         "first two rows together": densities[0].argmax() == densities[1].argmax(),
         **{
             name: np.log(found[name]).mean()
-            for name in ("rates", "shrinkages", "sizes")
+            for name in ("rates", "shrinkages", "sizes", "df", "tail_weights")
             if name in found
         },
     }
@@ -166,7 +206,7 @@ def last_state(sampler, chain, stop):
     elif isinstance(prior, priors.Zhang):
         found["shrinkages"] = chain.components.shrinkages[chain.active]
     elif isinstance(prior, priors.Hierarchical):
-        found["sizes"] = chain.components.sizes[chain.active]
+        found["sizes"] = getattr(chain.components, "normal", chain.components).sizes[chain.active]
     return found, blocks[-1]["lp"][-1]
 
 
@@ -193,6 +233,17 @@ def test_sweeps_keep_the_joint_distribution(name, record_property):
     scores = z_scores(name)
     record_property("largest z", str(max(map(abs, scores.values()))))
     assert {key: z for key, z in scores.items() if not abs(z) < LARGEST_Z} == {}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", TIED_OR_HEAVY)
+def test_without_the_likelihood_the_chain_returns_the_prior(name):
+    d, model = MODELS[name]
+    x = np.array(REFERENCE["exact"][d - 1]["x"])
+    found = k_probabilities(
+        model, x, SCHEDULES["auto"], 0.01, prior_only=True, least=10_000, thin=2
+    )
+    np.testing.assert_allclose(found, list(K.values()), atol=4 * 0.01)
 
 
 def test_a_wrong_ratio_in_one_pair_of_jumps_is_caught(monkeypatch):

@@ -8,7 +8,6 @@ from scipy import stats
 from mixpyro import GaussianMixture, SharedAxesMixture
 from mixpyro._numerics import blocks
 from mixpyro.inference.reversible_jump import gibbs
-from mixpyro.inference.reversible_jump.state import statistics_of
 from tests.inference.reversible_jump.support import sampler_of
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -31,7 +30,7 @@ def test_moments_of_labels_and_of_weights_are_numpys(model):
     target, chain = started(model)
     members = chain.labels == np.arange(3)[:, None]
     by_label = jax.jit(gibbs.summarise)(target, chain, target.rows).statistics
-    by_weight = jax.jit(statistics_of)(target, chain.shared, target.rows, members.astype(float))
+    by_weight = jax.jit(target.statistics)(chain.shared, target.rows, members)
     for statistics in (by_label, by_weight):
         for slot, own in enumerate(members):
             rows = target.rows[:, own]

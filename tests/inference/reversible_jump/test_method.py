@@ -13,6 +13,7 @@ from mixpyro import GaussianMixture, InputError, ReversibleJump, SharedAxesMixtu
 from mixpyro.inference import chains
 from mixpyro.inference.run import Run
 from tests.clusters import quiet_fit, two_clusters
+from tests.pairs import same_partition
 
 # One column of 65 to 96 rows, with the default k, shares the program of the galaxy data.
 GALAXY, MODEL = mixpyro.datasets.load("galaxy"), SharedAxesMixture()
@@ -45,8 +46,8 @@ def test_the_seed_alone_decides_the_answer(monkeypatch):
 @pytest.mark.slow
 def test_chains_run_in_other_processes():
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        remote = quiet_fit(GALAXY, MODEL, short(), executor=pool)
-    assert_same(remote, quiet_fit(GALAXY, MODEL, short()))
+        remote = quiet_fit(GALAXY, MODEL, short(warmup=200), executor=pool)
+    assert_same(remote, quiet_fit(GALAXY, MODEL, short(warmup=200)))
 
 
 def test_a_saved_chain_continues_as_if_uninterrupted(tmp_path):
@@ -109,7 +110,7 @@ def test_similar_tables_and_other_settings_compile_nothing(lowerings):
     quiet_fit(GALAXY, MODEL, short())
     lowerings.clear()
     rng = np.random.default_rng(0)
-    quiet_fit(rng.normal(size=70), SharedAxesMixture(range(2, 20)), short(9, moves="paper"))
+    quiet_fit(rng.normal(size=70), SharedAxesMixture(range(2, 20)), short(9, thin=2))
     quiet_fit(rng.normal(size=96), SharedAxesMixture(concentration=2), short(prior_only=True))
     assert lowerings == []
 
@@ -191,10 +192,11 @@ def test_memory_does_not_grow_with_draws_times_rows():
         ("needs a prior", GaussianMixture(prior=None)),
         ("needs a prior", SharedAxesMixture(concentration=None)),
         ("shrinks as K grows", GaussianMixture(prior=priors.FraleyRaftery())),
-        ("VVV, VVI, VII or V", GaussianMixture(covariance="EEE")),
+        ("VVV, VVI, VII, EEE, EEI or EII", GaussianMixture(covariance="VEV")),
+        ("VVV, VVI, VII, EEE, EEI or EII", mixpyro.StudentMixture(covariance="EVI")),
         ("name one", GaussianMixture(covariance=["VVV", "VVI"])),
         ("cannot pass 3", SharedAxesMixture([1, 2, 4])),
-        ("no Gibbs updates", mixpyro.MultiScaleMixture()),
+        ("too small for float64", mixpyro.MultiScaleMixture(prior=priors.Arnaud())),
     ],
 )
 def test_models_that_cannot_be_sampled_are_refused(words, model):
@@ -212,6 +214,10 @@ def test_models_that_cannot_be_sampled_are_refused(words, model):
         ("Did you mean 'paper'", {"moves": "papers"}),
         ("2 values for 4 chains", {"init_k": [1, 2]}),
         ("outside the model's K", {"init_k": 33}),
+        ("a Fit or a label for each row", {"init": "kmeans"}),
+        ("leave out init_k", {"init": [0, 1], "init_k": 2}),
+        ("init has 2 rows", {"init": [0, 1]}),
+        ("init describes 300 components", {"init": range(300)}),
         ("prior_only", {"prior_only": 1}),
         ("Keep fewer draws", {"draws": 10**10}),
         ("Keep fewer draws", {"chains": 10**9}),
@@ -221,6 +227,30 @@ def test_models_that_cannot_be_sampled_are_refused(words, model):
 def test_bad_settings_are_refused(words, settings):
     with pytest.raises(InputError, match=words):
         mixpyro.fit(FRAME, MODEL, ReversibleJump(**settings))
+
+
+def test_the_papers_moves_are_refused_where_they_do_not_exist():
+    with pytest.raises(InputError, match='no split for its components, so use moves="auto"'):
+        mixpyro.fit(FRAME, mixpyro.MultiScaleMixture(), ReversibleJump(moves="paper"))
+
+
+def test_chains_start_from_labels_or_from_a_fit():
+    labels = np.array(["low", "middle", "high"])[np.digitize(GALAXY.iloc[:, 0], [12, 30])]
+    earlier = mixpyro.fit(GALAXY, GaussianMixture(3), mixpyro.EM(labels))
+    assert same_partition(earlier.labels, labels)
+    for init in (labels, earlier):
+        fit = quiet_fit(GALAXY, MODEL, short(1, warmup=0, thin=1, init=init))
+        assert (fit.k_draws == 3).all()
+        np.testing.assert_allclose(fit.means, earlier.means, atol=3)
+    longer = quiet_fit(GALAXY, MODEL, ReversibleJump(2, resume=fit))
+    assert longer.settings["init"] == "<Fit>"
+
+
+def test_the_library_is_the_same_on_any_executor():
+    with ThreadPoolExecutor(1) as pool:
+        remote = quiet_fit(GALAXY, MODEL, short(warmup=200), executor=pool)
+    assert remote.moves["tried"]["partition_jump"] > 0
+    assert_same(remote, quiet_fit(GALAXY, MODEL, short(warmup=200)))
 
 
 def test_sample_weights_are_refused():

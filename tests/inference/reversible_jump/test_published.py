@@ -1,5 +1,7 @@
 """Known answers on real data and on the designs of Zhang et al. (2004)."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -77,3 +79,29 @@ def test_old_faithful_has_two_to_four_components(record_property):
     record_property("p", str([fit.k_posterior.round(2).tolist(), fit.converged]))
     assert fit.structure == "VVV"
     assert 2 <= fit.k <= 4
+
+
+@slow
+def test_iris_has_the_posterior_of_an_independent_sampler():
+    case = json.loads((REPOSITORY / "tests/reference/posterior-of-k.json").read_text())["iris"]
+    model = GaussianMixture(
+        range(1, 21), "VVV", prior=priors.Conjugate(**case["prior"]), resolution=0
+    )
+    fit = mixpyro.fit(
+        mixpyro.datasets.load("iris").select_dtypes("number"), model, "reversible-jump"
+    )
+    np.testing.assert_allclose(fit.k_posterior, case["k"], atol=0.03)
+    np.testing.assert_allclose(fit.k_occupied_posterior, case["occupied"], atol=0.03)
+    assert fit.converged and fit.diagnose().statistics["ess_bulk"]["k_occupied"] > 1000
+
+
+@slow
+@pytest.mark.parametrize("table", [1, 2])
+def test_multiple_scale_chains_from_one_and_from_eight_components_agree(table):
+    x = mixpyro.designs.arnaud(table).sample(0)[0]
+    method = ReversibleJump(draws=1000, warmup=1000, chains=2, thin=4, init_k=[1, 8])
+    fit = quiet_fit(x, mixpyro.MultiScaleMixture(), method)
+    occupied = fit.to_arviz(log_likelihood=False, predictive=False).posterior["k_occupied"]
+    low, high = (np.bincount(chain, minlength=11) / len(chain) for chain in occupied.to_numpy())
+    assert fit.k == low.argmax() == high.argmax() == 3
+    assert np.abs(low - high).max() < 0.05

@@ -18,11 +18,16 @@ from tests.inference.reversible_jump.support import REPOSITORY, sampler_of
 
 GALAXY, AUTO = mixpyro.datasets.load("galaxy"), SCHEDULES["auto"]
 MODELS = [
-    GaussianMixture(covariance=name, prior=prior)
-    for name in ("VVV", "VVI", "VII")
+    kind(covariance=name, prior=prior)
+    for kind in (GaussianMixture, mixpyro.StudentMixture)
+    for name in ("VVV", "VVI", "VII", "EEE")
     for prior in (priors.Hierarchical(), priors.Conjugate())
 ]
-MODELS += [SharedAxesMixture(), SharedAxesMixture(prior=priors.Zhang())]
+MODELS += [
+    SharedAxesMixture(),
+    SharedAxesMixture(prior=priors.Zhang()),
+    mixpyro.MultiScaleMixture(),
+]
 
 
 def numbered_chain(model, schedule=AUTO):
@@ -44,12 +49,15 @@ def test_the_table_covers_every_field_of_a_chain_and_no_other():
 @pytest.mark.parametrize("schedule", [AUTO, {"near": 1.0, "birth_death": 0.5}, {}])
 @pytest.mark.parametrize("model", MODELS)
 def test_a_chain_comes_back_whole(model, schedule):
+    schedule = sampler_of(model, two_clusters()[0], schedule).schedule
     chain = numbered_chain(model, schedule)
     details, blank = saved.packed([chain], schedule), jax.tree.map(np.zeros_like, chain)
     assert saved.schedule_of(details) == schedule
     np.testing.assert_equal(saved.unpacked(details, 0, blank), chain)
     if schedule:
-        np.testing.assert_equal(details["chain0_tally_near"], chain.tally[-1])
+        np.testing.assert_equal(
+            details["chain0_tally_birth_death"], chain.tally[int("split_combine" in schedule)]
+        )
 
 
 def test_renaming_a_field_changes_no_key(monkeypatch):
@@ -63,12 +71,13 @@ def test_renaming_a_field_changes_no_key(monkeypatch):
 
 
 def galaxy_fit(draws):
-    return quiet_fit(GALAXY, SharedAxesMixture(), ReversibleJump(draws, 30, 2, 3))
+    return quiet_fit(GALAXY, SharedAxesMixture(), ReversibleJump(draws, 200, 2, 3))
 
 
-def test_a_chain_keeps_its_schedule_when_the_default_changes(monkeypatch, tmp_path):
+def test_a_chain_keeps_its_schedule_and_library_when_the_default_changes(monkeypatch, tmp_path):
     galaxy_fit(20).save(tmp_path / "fit.nc")
     whole, earlier = galaxy_fit(40)._record, mixpyro.load(tmp_path / "fit.nc")
+    assert earlier.moves["accepted"]["learned_split"] > 0
     monkeypatch.setitem(SCHEDULES, "auto", {"birth_death": 3.0})
     later = quiet_fit(GALAXY, earlier.model, ReversibleJump(20, resume=earlier))._record
     for part in ("draws", "sample_stats", "details"):

@@ -3,9 +3,18 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from mixpyro._errors import InputError
-from mixpyro.inference.reversible_jump.moves import birth_death, split_combine, split_merge
+from mixpyro.inference.reversible_jump.moves import (
+    birth_death,
+    partition_jump,
+    split_combine,
+    split_merge,
+)
 from mixpyro.inference.reversible_jump.state import Move
+from mixpyro.models.bound import BoundModel
+from mixpyro.updates.gibbs import Conditionals
 
 # The moves are listed in the order of a sweep. From birth_death on, they leave components and
 # weights stale for the Gibbs updates to replace, so a move that reads those goes before it. Saved
@@ -15,6 +24,8 @@ MOVES = [
     birth_death.MOVE,
     split_merge.GUIDED,
     split_merge.NEAR,
+    split_merge.LEARNED,
+    partition_jump.MOVE,
 ]
 
 # A schedule maps each move's name to its attempts per sweep, and is empty if K is fixed. The names
@@ -24,8 +35,16 @@ Schedule = Mapping[str, Any]
 
 SCHEDULES: dict[str, Schedule] = {
     "paper": {"split_combine": 1.0, "birth_death": 1.0, "guided": 0.0, "near": 0.0},
-    "auto": {"split_combine": 1.0, "birth_death": 2.0, "guided": 0.5, "near": 1.0},
+    "auto": {
+        "split_combine": 1.0,
+        "birth_death": 2.0,
+        "guided": 0.5,
+        "near": 1.0,
+        "learned": 0.5,
+        "partition": 0.2,
+    },
 }
+LIBRARY_MOVES = ("learned", "partition")
 
 
 def scheduled(schedule: Schedule) -> list[Move]:
@@ -36,3 +55,17 @@ def scheduled(schedule: Schedule) -> list[Move]:
             "the chains afresh."
         )
     return [move for move in MOVES if move.name in schedule]
+
+
+def schedule_for(moves: str, bound: BoundModel, conditionals: Conditionals) -> Schedule:
+    """Return the named schedule, less what the model cannot use."""
+    schedule = dict(SCHEDULES[moves])
+    if len(bound.k_prior) == 1:
+        # A whole jump can still cross between modes, if the components are exchangeable.
+        is_symmetric = np.ptp(bound.concentration(min(bound.k_prior))) == 0
+        return {
+            name: rate for name, rate in schedule.items() if name == "partition" and is_symmetric
+        }
+    if not conditionals.matches_moments:
+        del schedule["split_combine"]
+    return schedule

@@ -2,11 +2,13 @@
 
 The weights are integrated out, and so is whatever the family's ``evidence`` can integrate, so a
 Gibbs step must follow. A merge is accepted only if the reverse split could have made the pair,
-which is why there are two moves (Wang and Russell 2015 likewise pair informed with blind
+which is why there are three moves (Wang and Russell 2015 likewise pair informed with blind
 proposals):
 
 - the guided split finds clusters that stand apart, and its merge picks rows at random;
-- the near merge seeks out tiny and duplicate components, and its split is blind to the data.
+- the near merge seeks out tiny and duplicate components, and its split is blind to the data;
+- the learned split divides rows as two neighbouring blocks of the library do, so it finds clusters
+  that random rows seldom name, whatever the other components are.
 """
 
 from functools import partial
@@ -24,12 +26,12 @@ from mixpyro.inference.reversible_jump.state import (
     Move,
     proposes_growth,
     replaced,
-    statistics_of,
     take,
 )
 from mixpyro.inference.reversible_jump.target import Target
 
 _EM_STEPS = 3
+_GUIDED, _NEAR, _LEARNED = range(3)
 
 
 class Proposal(NamedTuple):
@@ -42,59 +44,91 @@ class Proposal(NamedTuple):
     log_reverse_ratio: Any  # log q(merge) / q(split), less the near merge's own choice
 
 
-def split_or_merge(stream: Stream, target: Target, chain: Chain, x: jax.Array, guided: Any) -> Jump:
-    """Propose the guided split or its merge if ``guided``, or else the near merge or its split."""
-    proposal = jax.lax.cond(
-        guided,
+def split_or_merge(stream: Stream, target: Target, chain: Chain, x: jax.Array, kind: Any) -> Jump:
+    """Propose a split or a merge of one of the three kinds."""
+    kinds = [
         lambda: _from_two_rows(stream, target, chain, x),
         lambda: _from_components(stream, target, chain),
-    )
-    grows, first, second, groups, log_reverse_ratio = proposal
+        *[lambda: _from_library(stream, target, chain)] * (target.library is not None),
+    ]
+    grows, first, second, groups, log_reverse_ratio = jax.lax.switch(kind, kinds)
     members, k = groups[0] | groups[1], chain.k - ~grows
-    weights = jnp.array([*groups, members], dtype=float)
-    statistics = statistics_of(target, chain.shared, x, weights)
-    components, evidence = target.conditionals.evidence(
-        stream,
-        target.hyper,
-        chain.shared,
-        target.observed(statistics),
-        take(chain.components, jnp.array([first, second, first])),
-        jnp.array([grows, grows, ~grows]),
+    trio = jnp.array([*groups, members])
+    statistics = target.statistics(chain.shared, x, trio)
+    kept = jax.tree.map(lambda values: values.at[1].multiply(grows), statistics)
+    labels = jnp.where(members, jnp.where(grows & groups[1], second, first), chain.labels)
+    proposed = chain._replace(
+        active=chain.active.at[second].set(grows),
+        statistics=replaced(chain.statistics, kept, first, second, grows),
+        labels=labels,
     )
-    each = evidence + gammaln(target.concentration[0] + statistics.counts)
-    apart = replaced(chain.statistics, statistics, first, second, True)
-    nearness = _nearness(target, apart, second)
+    if target.conditionals.is_coupled:
+        components, gain = _whole_gain(stream, target, chain, proposed, x)
+        gain = jnp.where(grows, gain, -gain)
+    else:
+        present = take(chain.components, jnp.array([first, second, first]))
+        new = jnp.array([grows, grows, ~grows])
+        found, each = target.block_weights(stream, chain.shared, x, trio, statistics, present, new)
+        components = replaced(chain.components, found, first, second, grows)
+        gain = each[0] + each[1] - each[2]
+    nearness = _nearness(
+        target, replaced(chain.statistics, statistics, first, second, True), second
+    )
     log_ratio = (
-        (each[0] + each[1] - each[2])
+        gain
         + target.counts.log_prior_ratio[k]
         + target.counts.log_labels_ratio[k]
         + jnp.log(k + 1)
         + log_reverse_ratio
-        + jnp.where(guided, 0.0, jnp.log(nearness[first] / nearness.sum()))
+        + jnp.where(kind == _NEAR, jnp.log(nearness[first] / nearness.sum()), 0.0)
     )
+    possible = jnp.isfinite(target.counts.log_prior_ratio[k]) & (statistics.counts > 0).all()
+    return Jump(grows, possible, log_ratio, lambda: proposed._replace(components=components))
 
-    def outcome() -> Chain:
-        kept = jax.tree.map(lambda values: values.at[1].multiply(grows), statistics)
-        labels = jnp.where(grows & groups[1], second, first)
-        return chain._replace(
-            active=chain.active.at[second].set(grows),
-            components=replaced(chain.components, components, first, second, grows),
-            statistics=replaced(chain.statistics, kept, first, second, grows),
-            labels=jnp.where(members, labels, chain.labels),
+
+def _whole_gain(
+    stream: Stream, target: Target, chain: Chain, proposed: Chain, x: jax.Array
+) -> tuple[Any, jax.Array]:
+    """Propose every component anew, and return them with the gain in the partition's log weight."""
+
+    def weighed(each: tuple[Any, Any, Any]) -> tuple[Any, jax.Array]:
+        labels, statistics, is_new = each
+        members, new = target.members(labels), jnp.full(target.slots, is_new)
+        return target.block_weights(
+            stream, chain.shared, x, members, statistics, chain.components, new
         )
 
-    possible = jnp.isfinite(target.counts.log_prior_ratio[k]) & (statistics.counts > 0).all()
-    return Jump(grows, possible, log_ratio, outcome)
+    both = jax.tree.map(
+        lambda *pair: jnp.array(pair),
+        (chain.labels, chain.statistics, False),
+        (proposed.labels, proposed.statistics, True),
+    )
+    components, each = jax.lax.map(weighed, both)
+    return take(components, jnp.array(1)), each[1].sum() - each[0].sum()
 
 
 def _from_two_rows(stream: Stream, target: Target, chain: Chain, x: jax.Array) -> Proposal:
-    """Pick two rows, and propose to split their component if they share one, or else to merge."""
     one = stream.below(target.n)
     other = (one + 1 + stream.below(target.n - 1)) % target.n
+    members = (chain.labels == chain.labels[one]) | (chain.labels == chain.labels[other])
+    log_odds = _fitted_log_odds(target, chain.shared, x, members, one, other)
+    return _anchored(stream, chain, one, other, log_odds)
+
+
+def _from_library(stream: Stream, target: Target, chain: Chain) -> Proposal:
+    library = target.library
+    column = stream.below((library.blocks > 0).sum())
+    pair = jnp.array([column, library.neighbours[column]])
+    one, other = library.anchors[pair]
+    proposal = _anchored(stream, chain, one, other, jnp.subtract(*library.log_shares[:, pair].T))
+    # An entry with a single block divides nothing.
+    return proposal._replace(groups=proposal.groups & (one != other))
+
+
+def _anchored(stream: Stream, chain: Chain, one: Any, other: Any, log_odds: jax.Array) -> Proposal:
+    """Propose to split the component of two rows if they share one, or else to merge theirs."""
     first, second = chain.labels[one], chain.labels[other]
     members, grows = (chain.labels == first) | (chain.labels == second), first == second
-
-    log_odds = _fitted_log_odds(target, chain.shared, x, members, one, other)
     drawn = stream.uniform(members.shape) < jax.nn.sigmoid(log_odds)
     in_first = jnp.where(grows, drawn, chain.labels == first)
     log_split = jax.nn.log_sigmoid(jnp.where(in_first, log_odds, -log_odds))
@@ -122,7 +156,7 @@ def _fitted_log_odds(
     def em_step(_: Any, log_odds: jax.Array) -> jax.Array:
         share = jax.nn.sigmoid(log_odds)
         weights = jnp.where(members, jnp.array([share, 1 - share]), 0.0)
-        statistics = statistics_of(target, shared, x, weights)
+        statistics = target.statistics(shared, x, weights)
         fitted = conditionals.estimate(target.hyper, shared, statistics)
         joint = jnp.log(statistics.counts)[:, None] + target.log_densities(shared, fitted, x)
         return anchored(joint[0] - joint[1])
@@ -163,5 +197,6 @@ def _nearness(target: Target, statistics: SufficientStatistics, slot: Any) -> ja
 
 
 _variant = partial(Move, propose=split_or_merge, keeps_statistics=True)
-GUIDED = _variant("guided", ("guided_split", "guided_merge"), arguments=(True,))
-NEAR = _variant("near", ("blind_split", "near_merge"), arguments=(False,))
+GUIDED = _variant("guided", ("guided_split", "guided_merge"), arguments=(_GUIDED,))
+NEAR = _variant("near", ("blind_split", "near_merge"), arguments=(_NEAR,))
+LEARNED = _variant("learned", ("learned_split", "learned_merge"), arguments=(_LEARNED,))

@@ -1,4 +1,4 @@
-"""Summaries of which rows belong together, over all K. None of them needs relabelling.
+"""Summaries of which rows belong together, over all draws. None of them needs relabelling.
 
 Labels are not stored. Given a draw's parameters the rows are independent, so two of them share a
 component with probability sum_k p_ik p_jk, which is also less noisy than counting labels.
@@ -8,10 +8,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from mixpyro._errors import InputError
 from mixpyro.data import limits
+from mixpyro.data.table import Table
 from mixpyro.models.parameters import Parameters
 from mixpyro.results import mixture
-from mixpyro.results.mixture import evenly_spaced, flattened, memberships
+from mixpyro.results.mixture import NOISE_LABEL, evenly_spaced, flattened, memberships
 from mixpyro.results.record import Record
 
 _PARTITION_DRAWS = 200
@@ -19,7 +21,8 @@ _CANDIDATES = 20
 _MOST_ROUNDS = 10
 
 
-def co_clustering(record: Record, x: np.ndarray) -> np.ndarray:
+def co_clustering(record: Record, rows: Table) -> np.ndarray:
+    x = _in_memory(rows)
     limits.check_memory(
         16 * len(x) ** 2,
         f"The co-clustering matrix of {len(x):,} rows",
@@ -28,7 +31,7 @@ def co_clustering(record: Record, x: np.ndarray) -> np.ndarray:
     together = np.zeros((len(x), len(x)))
     for shares in _side_by_side(record, _all_draws(record), x):
         together += shares @ shares.T
-    together /= record.draws["k"].size
+    together /= record.draws["weights"][..., 0].size
     np.fill_diagonal(together, 1.0)
     return np.minimum(together, 1.0, out=together)
 
@@ -39,10 +42,13 @@ def point_partition(record: Record) -> np.ndarray:
     The loss is the number of pairs wrongly joined or parted. The best of several draws' partitions
     is improved by moving rows while the loss falls.
     """
-    x, draws = record.table.values, evenly_spaced(_all_draws(record), _PARTITION_DRAWS)
+    x, draws = _in_memory(record.table), evenly_spaced(_all_draws(record), _PARTITION_DRAWS)
     sources = evenly_spaced(draws, _CANDIDATES)
     mixtures = [{name: v[at] for name, v in sources.items()} for at in range(len(sources["means"]))]
-    candidates = [mixture.labels(record.family, one, x) for one in (record.parameters, *mixtures)]
+    candidates = [
+        mixture.probabilities(record.family, one, x).argmax(axis=1)
+        for one in (record.parameters, *mixtures)
+    ]
     scores = _scores(record, draws, candidates)
     labels, score = candidates[int(np.argmax(scores))], max(scores)
     for _ in range(_MOST_ROUNDS):
@@ -50,9 +56,23 @@ def point_partition(record: Record) -> np.ndarray:
         if (new_score := _scores(record, draws, [moved])[0]) <= score:
             break
         labels, score = moved, new_score
-    labels = np.unique(labels, return_inverse=True)[1]
-    means = np.array([x[labels == group].mean(axis=0) for group in range(labels.max() + 1)])
-    return np.argsort(mixture.component_order(means))[labels]
+    return _numbered(record, labels)
+
+
+def _numbered(record: Record, labels: np.ndarray) -> np.ndarray:
+    """Number the groups in the stated order. One that is mostly noise takes the noise's label."""
+    x, labels = record.table.values, np.unique(labels, return_inverse=True)[1]
+    shares = (_members(labels) / np.bincount(labels)).T
+    noise = mixture.probabilities(record.family, record.parameters, x)[:, record.k :].sum(axis=1)
+    groups, numbers = np.flatnonzero(shares @ noise <= 0.5), np.full(len(shares), NOISE_LABEL)
+    numbers[groups[mixture.component_order(shares[groups] @ x)]] = np.arange(len(groups))
+    return numbers[labels]
+
+
+def _in_memory(rows: Table) -> np.ndarray:
+    if rows.is_distributed:
+        raise InputError("This needs the rows in memory. Fit x.compute(), or pass some rows as x.")
+    return np.asarray(rows.values)
 
 
 def _scores(record: Record, draws: Parameters, candidates: list[np.ndarray]) -> np.ndarray:

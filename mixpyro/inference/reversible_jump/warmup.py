@@ -1,0 +1,144 @@
+"""The warm-up, which learns the library and the rates of the moves. Both are frozen after it.
+
+Short pilot chains from many starts make a first library. The chains then jump by it, which takes
+them to each mode about as often as the posterior does, and their states make the final one. Any
+library leaves the posterior invariant, so these choices affect only how fast the chains mix.
+"""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import chain as joined
+from itertools import zip_longest
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mixpyro._numerics import xla
+from mixpyro._numerics.stream import Stream
+from mixpyro.inference.reversible_jump import gibbs, pilots
+from mixpyro.inference.reversible_jump.library import Entry, Library, capacity
+from mixpyro.inference.reversible_jump.moves import LIBRARY_MOVES, Schedule, scheduled
+from mixpyro.inference.reversible_jump.sampler import Sampler
+from mixpyro.inference.reversible_jump.state import Chain
+from mixpyro.inference.reversible_jump.target import Target, padded_rows
+from mixpyro.inference.run import Run
+
+SHORTEST = 200
+_PILOT_SHARE, _LONGEST_PILOT = 1 / 25, 200
+# This share of the final library stays with the best pilots, in case the chains missed their modes.
+_KEPT_SHARE, _NEGLIGIBLE = 0.3, 20.0
+# The chains offer so many times the partitions that fit, and all the rare ones are kept.
+_SURPLUS = 2
+_USEFUL_RATE, _AMPLE_RATE, _LEAST_SHARE = 0.002, 0.05, 0.1
+
+
+class Visit(NamedTuple):
+    entry: Entry
+    score: float  # a rough log mass of the partitions that the entry deals
+
+
+def warmed_up(sampler: Sampler, chains: list[Chain], run: Run) -> tuple[Sampler, list[Chain]]:
+    """Return the sampler with its library, and the chains as far as learning it took them."""
+    if not sampler.reads_library or sampler.warmup < SHORTEST or sampler.prior_only:
+        return sampler, chains
+    padded_n, warmup = padded_rows(sampler.bound.table.n), sampler.warmup
+    columns, length = capacity(padded_n), min(int(_PILOT_SHARE * warmup), _LONGEST_PILOT)
+
+    tasks = [(sampler, chain, [warmup // 4]) for chain in chains]
+    tasks += [(sampler, pilot, [length // 3, length]) for pilot in pilots.starts(sampler, run)]
+    ends, visits = zip(*run.map(_visits, tasks, "Pilot chains"), strict=True)
+    own, found = [*joined(*visits[: len(chains)])], [*joined(*visits[len(chains) :])]
+    found.sort(key=lambda visit: -visit.score)
+    # A chain can jump only from a state that the library could deal, so its own goes in first.
+    sampler = replace(sampler, library=_library([*own, *_in_turns(found)], [], padded_n))
+
+    each = _SURPLUS * columns // sum(visit.entry.blocks for visit in own) + 2
+    # The last sweep would clear the tally.
+    stops = np.linspace(warmup // 3, warmup - 1, each).astype(int).tolist()
+    tasks = [
+        (sampler, chain._replace(tally=0 * chain.tally), stops) for chain in ends[: len(chains)]
+    ]
+    ends, visits = zip(*run.map(_visits, tasks, "Warm-up"), strict=True)
+    lasts, seen = [of_chain[-1] for of_chain in visits], [*joined(*visits)]
+    others = [seen[at] for at in run.rng(6, 1).permutation(len(seen))]
+    least = np.median([visit.score for visit in seen]) - _NEGLIGIBLE
+    kept = _fitting(
+        _in_turns(one for one in found if one.score > least), int(_KEPT_SHARE * columns)
+    )
+    library = _library([*lasts, *kept, *_in_turns(others)], seen, padded_n)
+    return replace(sampler, library=library, schedule=_tuned(sampler.schedule, ends)), list(ends)
+
+
+def _tuned(schedule: Schedule, chains: Sequence[Chain]) -> Schedule:
+    """Try less often the splits that are seldom accepted, or the library if they suffice."""
+    tallies = sum(chain.tally for chain in chains).sum(axis=1)  # type: ignore[union-attr]
+    rates = {
+        move.name: accepted / max(tried, 1)
+        for move, (tried, accepted, _) in zip(scheduled(schedule), tallies, strict=True)
+    }
+    splits = [name for name in schedule if name not in ("birth_death", "partition")]
+    shares = {name: max(min(rates[name] / _USEFUL_RATE, 1.0), _LEAST_SHARE) for name in splits}
+    if sum(rates[name] for name in splits if name != "learned") > _AMPLE_RATE:
+        shares |= dict.fromkeys(LIBRARY_MOVES, _LEAST_SHARE)
+    return {name: float(rate * shares.get(name, 1.0)) for name, rate in schedule.items()}
+
+
+def _visits(sampler: Sampler, chain: Chain, stops: Sequence[int]) -> tuple[Chain, list[Visit]]:
+    """Advance a chain, and describe its partition at each of these sweeps."""
+    visits, n = [], sampler.bound.table.n
+    for stop in stops:
+        chain = sampler.advance(chain, stop)[0]
+        target = replace(sampler.target(len(chain.active)), library=None)
+        log_densities, log_posterior = jax.device_get(_described(target, chain))
+        slots, labels, counts = np.unique(chain.labels[:n], return_inverse=True, return_counts=True)
+        others = counts[:, None] - (labels == np.arange(len(slots))[:, None])
+        log_priors = np.log(others + target.concentration[0])
+        entry = Entry.of(labels, log_densities[slots, :n], log_priors)
+        score = log_posterior - entry.log_shares[labels, np.arange(n)].sum()
+        visits.append(Visit(entry, np.nan_to_num(score, nan=-np.inf)))
+    return chain, visits
+
+
+@partial(xla.jit, compiler_options={"xla_backend_optimization_level": 1})
+def _described(target: Target, chain: Chain) -> tuple[Any, Any]:
+    """Return each row's log predictive density in each slot, and the partition's log weight."""
+    x, members = target.conditionals.view(chain.shared, target.rows), target.members(chain.labels)
+    statistics, new = gibbs.summarise(target, chain, x).statistics, jnp.ones(target.slots, bool)
+    _, each = target.block_weights(
+        Stream(chain.key), chain.shared, x, members, statistics, chain.components, new
+    )
+    k = jnp.maximum((statistics.counts > 0).sum(), jnp.isfinite(target.counts.log_prior).argmax())
+    return (
+        target.conditionals.predictive(target.hyper, chain.shared, target.groups(x, members)),
+        target.counts.log_partition[k] + each.sum(),
+    )
+
+
+def _in_turns(visits: Iterable[Visit]) -> list[Visit]:
+    """Let the numbers of blocks take turns, so that the rarer ones are not crowded out."""
+    queues = defaultdict(list)
+    for visit in visits:
+        queues[visit.entry.blocks].append(visit)
+    return [visit for turn in zip_longest(*queues.values()) for visit in turn if visit is not None]
+
+
+def _fitting(visits: Iterable[Visit], columns: int) -> list[Visit]:
+    kept = []
+    for visit in visits:
+        if visit.entry.blocks <= columns:
+            kept.append(visit)
+            columns -= visit.entry.blocks
+    return kept
+
+
+def _library(visits: Iterable[Visit], seen: Sequence[Visit], padded_n: int) -> Library:
+    """Keep the first visits that fit. A number of blocks is dealt as the root of its share seen."""
+    entries = [visit.entry for visit in _fitting(visits, capacity(padded_n))]
+    kept = Counter(entry.blocks for entry in entries)
+    counts = Counter(visit.entry.blocks for visit in seen)
+    weights = [np.sqrt(counts[entry.blocks] + 1) / kept[entry.blocks] for entry in entries]
+    return Library.of(entries, weights, padded_n)

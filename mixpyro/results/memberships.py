@@ -1,0 +1,62 @@
+"""Which component each row belongs to, averaged over the draws where a fit has them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mixpyro.models.family import Family
+from mixpyro.models.parameters import Parameters
+from mixpyro.results import mixture
+from mixpyro.results.record import Record
+
+# Each new row meets every one of these, which leave a Monte Carlo error of 0.016 at worst.
+_MOST_DRAWS = 1000
+
+
+def kept_draws(relabelled: Parameters) -> Parameters:
+    """Return the draws that a record keeps for its memberships."""
+    return relabelled and mixture.evenly_spaced(mixture.flattened(relabelled), _MOST_DRAWS)
+
+
+class Memberships(NamedTuple):
+    """Functions of rows that hold no table, so that they can travel to a Dask worker."""
+
+    family: Family
+    mixtures: Parameters  # one, or several along a leading axis
+
+    @classmethod
+    def of(cls, record: Record) -> "Memberships":
+        mixtures = record.membership_draws or record.parameters
+        return cls(record.family, mixture.for_new_rows(record.table, mixtures))
+
+    @property
+    def cost(self) -> int:
+        """The cells that each row takes."""
+        return self.mixtures["means"].size
+
+    def probabilities(self, x: np.ndarray) -> np.ndarray:
+        if self.mixtures["weights"].ndim == 1:
+            return mixture.probabilities(self.family, self.mixtures, x)
+        return mixture.in_chunks(self._averaged, x, self.cost)
+
+    def labels(self, x: np.ndarray) -> np.ndarray:
+        def of_chunk(rows: np.ndarray) -> np.ndarray:
+            best = self.probabilities(rows).argmax(axis=-1)
+            return np.where(best == self.mixtures["weights"].shape[-1], mixture.NOISE_LABEL, best)
+
+        return mixture.in_chunks(of_chunk, x, self.cost)
+
+    def uncertainty(self, x: np.ndarray) -> np.ndarray:
+        return mixture.in_chunks(lambda rows: 1 - self.probabilities(rows).max(-1), x, self.cost)
+
+    def latent_weights(self, parameters: Parameters, x: np.ndarray) -> np.ndarray:
+        """Return each row's latent weights under ``parameters``, in the component of its label."""
+
+        def of_chunk(rows: np.ndarray) -> np.ndarray:
+            weights: np.ndarray = self.family.latent_weights(parameters, rows)  # type: ignore[assignment]
+            return weights[np.arange(len(rows)), self.labels(rows)]
+
+        return mixture.in_chunks(of_chunk, x, self.cost)
+
+    def _averaged(self, x: np.ndarray) -> np.ndarray:
+        return mixture.shares_of(mixture.log_joint(self.family, self.mixtures, x), x).mean(axis=0)

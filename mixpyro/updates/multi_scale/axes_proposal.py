@@ -1,0 +1,63 @@
+"""A proposal for a component's axes, near fitted ones, whose density is known.
+
+The axes are drawn in turn, each from an angular central Gaussian (Tyler 1987) on the directions
+that the earlier ones leave. All is expressed in the fitted axes. ``variances[m, l]`` is that of the
+angle by which axis m leans towards fitted axis l, and where all are 1 the axes are uniform.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mixpyro._numerics.stream import Stream
+from mixpyro._numerics.triangular import cholesky, log_determinant
+
+
+def draw(stream: Stream, variances: jax.Array) -> jax.Array:
+    """Return an orthogonal matrix whose column m is near fitted axis m."""
+    d = len(variances)
+    normals = stream.normal((d, d)) * jnp.sqrt(variances)
+
+    def add(m: jax.Array, axes: jax.Array) -> jax.Array:
+        along = jax.scipy.linalg.cho_solve(
+            (_factor(axes, variances[m], m), True), normals[m] @ axes
+        )
+        free = normals[m] - variances[m] * (axes @ along)
+        free = free - axes @ (free @ axes)  # against rounding error
+        return axes.at[:, m].set(free / jnp.linalg.norm(free))
+
+    return jax.lax.fori_loop(0, d, add, jnp.zeros((d, d)))
+
+
+def matched(
+    stream: Stream, variances: jax.Array, axes: jax.Array, is_in_order: Any
+) -> tuple[jax.Array, jax.Array]:
+    """Match the axes to the fitted ones, and return their order with log(uniform / proposal).
+
+    A component's axes come in any order, and a sum over the d! orders would be too costly. So one
+    order is drawn as an auxiliary variable, unless the axes were just proposed in theirs.
+    """
+    d = len(variances)
+    heights = -(d - np.arange(d))[:, None] / 2 * jnp.log((1 / variances) @ axes**2)
+
+    def take(m: jax.Array, carry: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
+        order, is_left, log_weight = carry
+        odds = jax.nn.log_softmax(jnp.where(is_left, heights[m], -jnp.inf))
+        pick = jnp.where(is_in_order, m, stream.fork(m).choice(jnp.exp(odds)))
+        earlier = axes[:, order] * (np.arange(d) < m)
+        constant = log_determinant(_factor(earlier, variances[m], m))
+        log_density = constant - jnp.log(variances[m]).sum() / 2 + heights[m, pick]
+        log_weight += odds[pick] - log_density
+        return order.at[m].set(pick), is_left.at[pick].set(False), log_weight
+
+    first = jnp.zeros(d, dtype=int), jnp.ones(d, dtype=bool), jnp.array(math.lgamma(d + 1))
+    order, _, log_weight = jax.lax.fori_loop(0, d, take, first)
+    return order, log_weight
+
+
+def _factor(earlier: jax.Array, variances: jax.Array, m: Any) -> jax.Array:
+    """Factor the normal's covariance along the first m axes, padded with the identity."""
+    return cholesky(earlier.T * variances @ earlier + jnp.diag(np.arange(len(earlier)) >= m))
