@@ -91,6 +91,15 @@ class Conditionals(Protocol):
         fitted = self.estimate(hyper, shared, statistics_of(self, shared, groups))
         return self.log_densities(hyper, shared, fitted, groups.x, groups.rounding)
 
+    def with_proposed_shared(
+        self, stream: Stream, hyper: Any, shared: Any, statistics: SufficientStatistics, is_new: Any
+    ) -> tuple[Any, SufficientStatistics, Any]:
+        """Propose ``shared`` for a whole partition if ``is_new``, or else keep it.
+
+        Return it, the statistics in its view, and its log(prior / proposal).
+        """
+        return shared, statistics, 0.0
+
     def evidence(
         self,
         stream: Stream,
@@ -167,3 +176,13 @@ def where_new(new: jax.Array, proposed: Any, present: Any) -> Any:
         return jnp.where(new.reshape(new.shape + (1,) * (one.ndim - new.ndim)), one, other)
 
     return jax.tree.map(of_one, proposed, present)
+
+
+def log_logistic_proposal(
+    stream: Stream, centres: jax.Array, scales: Any, present: jax.Array, new: Any
+) -> tuple[jax.Array, jax.Array]:
+    """Draw the ``new`` values with logistic logs, and return all with their log density."""
+    drawn = centres + scales * jax.scipy.special.logit(stream.uniform(centres.shape))
+    values = jnp.where(new, jnp.exp(drawn), present)
+    logs = jnp.log(values)
+    return values, jax.scipy.stats.logistic.logpdf(logs, centres, scales) - logs

@@ -11,6 +11,7 @@ import numpy as np
 
 from mixpyro._numerics.stream import Stream
 from mixpyro._numerics.student import log_peak
+from mixpyro.updates.gibbs import log_logistic_proposal
 from mixpyro.updates.variational import log_gamma_density
 
 FIRST_TAIL = 4.0
@@ -68,10 +69,10 @@ class TailFit(NamedTuple):
     ) -> tuple[jax.Array, jax.Array]:
         """Draw the ``new`` tail weights, and return all with their log(prior / proposal)."""
         scales = _LOGISTIC_SCALE * self.errors
-        drawn = self.levels + scales * jax.scipy.special.logit(stream.uniform(scales.shape))
-        tails = jnp.where(new, prior.floor + jnp.exp(drawn), present)
-        levels = jnp.log(tails - prior.floor)
-        proposal = jax.scipy.stats.logistic.logpdf(levels, self.levels, scales) - levels
+        excess, proposal = log_logistic_proposal(
+            stream, self.levels, scales, present - prior.floor, new
+        )
+        tails = jnp.where(new, prior.floor + excess, present)
         return tails, prior.log_density(tails) - proposal
 
 

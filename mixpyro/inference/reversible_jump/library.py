@@ -42,12 +42,17 @@ class Entry(NamedTuple):
     def blocks(self) -> int:
         return len(self.anchors)
 
-    def neighbours(self) -> np.ndarray:
-        """Return for each block the one that its rows would most readily join, or else itself."""
+    def pairs(self) -> np.ndarray:
+        """Return blocks to split off, each with the one that its rows would most readily join.
+
+        There are as many pairs as blocks. Small blocks recur, as they come and go the most often.
+        """
         mine = self.log_shares.argmax(axis=0) == np.arange(self.blocks)[:, None]
         pulls = np.array([self.log_shares[:, own].max(axis=1) for own in mine])
         np.fill_diagonal(pulls, -np.inf)
-        return pulls.argmax(axis=1)
+        passed = np.cumsum(mine.sum(axis=1) ** -0.5)
+        chosen = np.searchsorted(passed, passed[-1] * (np.arange(self.blocks) + 0.5) / self.blocks)
+        return np.column_stack([chosen, pulls.argmax(axis=1)[chosen]])
 
 
 class Library(NamedTuple):
@@ -56,7 +61,7 @@ class Library(NamedTuple):
     log_shares: Any  # (padded n, columns), and 0 for padding
     anchors: Any  # (columns,)
     firsts: Any  # (columns,) the first column of the same entry
-    neighbours: Any  # (columns,) a column of the same entry, with which it proposes splits
+    pairs: Any  # (columns, 2) of columns in one entry, from which splits are proposed
     blocks: Any  # (columns,) of the entry, and 0 for padding
     log_weights: Any  # (columns,) at an entry's first column, how often it is dealt; else -inf
 
@@ -67,7 +72,7 @@ class Library(NamedTuple):
             np.zeros((padded_n, size)),
             np.zeros(size, dtype=int),
             np.arange(size),
-            np.arange(size),
+            np.zeros((size, 2), dtype=int),
             np.zeros(size, dtype=int),
             np.full(size, -np.inf),
         )
@@ -75,7 +80,7 @@ class Library(NamedTuple):
         for entry, weight in zip(entries, weights, strict=True):
             own = slice(at, at + entry.blocks)
             library.log_shares[: entry.log_shares.shape[1], own] = entry.log_shares.T
-            library.anchors[own], library.neighbours[own] = entry.anchors, at + entry.neighbours()
+            library.anchors[own], library.pairs[own] = entry.anchors, at + entry.pairs()
             library.firsts[own], library.blocks[own] = at, entry.blocks
             if entry.blocks <= MOST_BLOCKS:
                 library.log_weights[at] = np.log(weight)

@@ -222,5 +222,5 @@ def _resumed(sampler: Sampler, earlier: Record, run: Run) -> list[Chain]:
         raise InputError(
             f"The chains to resume go on with their own seed, {earlier.seed}. Leave seed out."
         )
-    like = sampler.start(earlier.k, run.rng())
+    like = sampler.start(min(sampler.bound.k_prior), run.rng())
     return [saved.unpacked(earlier.details, at, like) for at in range(len(earlier.draws["k"]))]

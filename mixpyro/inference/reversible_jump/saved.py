@@ -54,7 +54,7 @@ _RATE, _ROUNDING = "schedule_", "rounding_"
 # These are the keys of a library's fields, in their order.
 _LIBRARY = [
     f"library_{name}"
-    for name in ("log_shares", "anchors", "firsts", "neighbours", "blocks", "log_weights")
+    for name in ("log_shares", "anchors", "firsts", "pairs", "blocks", "log_weights")
 ]
 
 

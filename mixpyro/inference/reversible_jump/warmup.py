@@ -33,7 +33,8 @@ _PILOT_SHARE, _LONGEST_PILOT = 1 / 25, 200
 _KEPT_SHARE, _NEGLIGIBLE = 0.3, 20.0
 # The chains offer so many times the partitions that fit, and all the rare ones are kept.
 _SURPLUS = 2
-_USEFUL_RATE, _AMPLE_RATE, _LEAST_SHARE = 0.002, 0.05, 0.1
+_AMPLE_RATE, _LEAST_SHARE = 0.05, 0.1
+_CHEAP_ROWS, _CHEAP_COLUMNS = 1000, 4
 
 
 class Visit(NamedTuple):
@@ -70,20 +71,28 @@ def warmed_up(sampler: Sampler, chains: list[Chain], run: Run) -> tuple[Sampler,
         _in_turns(one for one in found if one.score > least), int(_KEPT_SHARE * columns)
     )
     library = _library([*lasts, *kept, *_in_turns(others)], seen, padded_n)
-    return replace(sampler, library=library, schedule=_tuned(sampler.schedule, ends)), list(ends)
+    return replace(sampler, library=library, schedule=_tuned(sampler, ends)), list(ends)
 
 
-def _tuned(schedule: Schedule, chains: Sequence[Chain]) -> Schedule:
-    """Try less often the splits that are seldom accepted, or the library if they suffice."""
-    tallies = sum(chain.tally for chain in chains).sum(axis=1)  # type: ignore[union-attr]
+def _tuned(sampler: Sampler, chains: Sequence[Chain]) -> Schedule:
+    """Use the library little if the other splits suffice, or else these as far as they are cheap.
+
+    A low acceptance rate does not condemn the guided merge: it is the way out of rare modes that
+    the library lacks.
+    """
+    schedule, tallies = sampler.schedule, np.sum([chain.tally for chain in chains], axis=(0, 2))
     rates = {
         move.name: accepted / max(tried, 1)
         for move, (tried, accepted, _) in zip(scheduled(schedule), tallies, strict=True)
     }
-    splits = [name for name in schedule if name not in ("birth_death", "partition")]
-    shares = {name: max(min(rates[name] / _USEFUL_RATE, 1.0), _LEAST_SHARE) for name in splits}
-    if sum(rates[name] for name in splits if name != "learned") > _AMPLE_RATE:
-        shares |= dict.fromkeys(LIBRARY_MOVES, _LEAST_SHARE)
+    table = sampler.bound.table
+    if sum(rates.get(name, 0.0) for name in ("split_combine", "guided", "near")) > _AMPLE_RATE:
+        shares = dict.fromkeys(LIBRARY_MOVES, _LEAST_SHARE)
+    else:
+        by_rows = np.clip(_CHEAP_ROWS / table.n, 2 * _LEAST_SHARE, 1.0)
+        share = np.clip((_CHEAP_COLUMNS / table.d) ** 2, _LEAST_SHARE, by_rows)
+        shares = {"split_combine": _LEAST_SHARE, "guided": 2 * share, "near": share}
+        shares["partition"] = by_rows if rates["partition"] else _LEAST_SHARE
     return {name: float(rate * shares.get(name, 1.0)) for name, rate in schedule.items()}
 
 

@@ -16,7 +16,7 @@ from mixpyro._numerics.statistics import SufficientStatistics
 from mixpyro._numerics.stream import Stream
 from mixpyro.models.parameters import Parameters
 from mixpyro.updates.gaussian.normal import NormalConditionals
-from mixpyro.updates.gibbs import Conditioned, Groups, statistics_of
+from mixpyro.updates.gibbs import Conditioned, Groups, log_logistic_proposal, statistics_of
 from mixpyro.updates.variational import log_gamma_density
 
 _STEP = 0.5
@@ -126,18 +126,14 @@ class Sized(NormalConditionals):
     ) -> tuple[SizedComponents, jax.Array]:
         """Propose the log of each ``new`` size factor from a logistic fit to its posterior."""
         centres, spreads = self._log_size_fit(hyper, shared, statistics)
-        spreads = _LOGISTIC_SCALE * spreads
-        drawn = centres + spreads * jax.scipy.special.logit(stream.uniform(new.shape))
-        sizes = jnp.where(new, jnp.exp(drawn), components.sizes)
+        scales = _LOGISTIC_SCALE * spreads
+        sizes, proposal = log_logistic_proposal(stream, centres, scales, components.sizes, new)
         found, evidence = self.conjugate.evidence(
             stream, *self._resized(hyper, shared, sizes), statistics, components.conjugate, new
         )
         # The conjugate prior is normalised at its own scale, which includes the least size.
         prior = log_gamma_density(sizes, hyper.shape, hyper.shape)
         prior -= hyper.scale_power * jnp.log1p(LEAST_SIZE / sizes)
-        proposal = jax.scipy.stats.logistic.logpdf(jnp.log(sizes), centres, spreads) - jnp.log(
-            sizes
-        )
         return SizedComponents(found, sizes), evidence + prior - proposal
 
     def posterior_draw(

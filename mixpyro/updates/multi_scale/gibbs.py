@@ -19,16 +19,14 @@ from mixpyro._numerics.stream import Stream
 from mixpyro.models.data import Data
 from mixpyro.models.parameters import Parameters
 from mixpyro.models.priors.multi_scale import Hyperparameters
-from mixpyro.updates import normal_wishart, tail_sampling
+from mixpyro.updates import axes_proposal, normal_wishart, tail_sampling
 from mixpyro.updates.along_axes import LOG_TWO_PI, log_normal_density
 from mixpyro.updates.gibbs import Conditionals, Conditioned, Groups, statistics_of, where_new
-from mixpyro.updates.multi_scale import axes_proposal
 from mixpyro.updates.shared_axes.rotation import random_rotation
 from mixpyro.updates.tail_sampling import FIRST_TAIL, TailFit, TailPrior
 from mixpyro.updates.variational import log_gamma_density
 
 _EM_STEPS = 5
-_LEAST_ANGLE = 1e-6
 
 
 class Hyper(NamedTuple):
@@ -238,11 +236,10 @@ class MultiScale(Conditionals):
         """Propose a component for one group, or keep the present one, and weigh it."""
         (fitted, tail_fit, latent), d = self._fitted(hyper, group), len(group.x)
         variances = _angle_variances(fitted, group, latent)
-        turn = jnp.where(
-            is_new, axes_proposal.draw(stream, variances), fitted.axes.T @ present.axes
+        axes, order, log_weight = axes_proposal.proposed(
+            stream, fitted.axes, variances, present.axes, is_new
         )
-        order, log_weight = axes_proposal.matched(stream, variances, turn, is_new)
-        axes, present = fitted.axes @ turn[:, order], _reordered(present, order)
+        axes, present = axes[:, order], _reordered(present, order)
         tails, of_tails = tail_fit.proposed(stream, hyper.tails, present.tails, is_new)
 
         # A Student row says less than a normal one (Lange, Little and Taylor 1989).
@@ -297,8 +294,7 @@ def _angle_variances(fitted: Components, group: Groups, latent: jax.Array) -> ja
     pulls = latent * fitted.precisions[:, None] * along
     one_way = pulls**2 @ (along**2).T
     information = one_way + one_way.T - 2 * (pulls * along) @ (pulls * along).T
-    variances = jnp.clip(1 / (1 + jnp.maximum(information, 0.0)), _LEAST_ANGLE**2, 1.0)
-    return jnp.where(np.eye(len(along), dtype=bool), 1.0, variances)
+    return axes_proposal.angle_variances(information)
 
 
 def _along(axes: jax.Array, vectors: jax.Array) -> jax.Array:

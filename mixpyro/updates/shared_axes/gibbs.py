@@ -8,15 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
 
-from mixpyro._numerics.algebra import outer
+from mixpyro._numerics.algebra import diagonal, in_axes, outer, principal_axes, rotate_axes
 from mixpyro._numerics.statistics import SufficientStatistics
 from mixpyro._numerics.stream import Stream
 from mixpyro.data.wording import counted
 from mixpyro.models.data import Data
 from mixpyro.models.parameters import Parameters
 from mixpyro.models.priors.shared_axes import Hyperparameters, ZhangValues
+from mixpyro.updates import axes_proposal
 from mixpyro.updates.along_axes import AlongAxes, AxisComponents, AxisFrame, AxisHyper, first_frame
-from mixpyro.updates.gibbs import Conditioned
+from mixpyro.updates.gibbs import Conditioned, log_logistic_proposal
 from mixpyro.updates.shared_axes.rotation import energies_of, random_rotation
 from mixpyro.updates.variational import log_gamma_density
 
@@ -24,6 +25,7 @@ from mixpyro.updates.variational import log_gamma_density
 # to 0. It stops at this fraction of the prior's own scale, where float64 no longer tells rows
 # apart.
 _VARIANCE_FLOOR = 1e-28
+_FIT_STEPS, _LOGISTIC_SCALE = 4, 0.65
 
 
 def gibbs_updates(data: Data, hyper: Hyperparameters, axes: np.ndarray) -> Conditioned:
@@ -77,6 +79,38 @@ class _SharedAxes(AlongAxes):
         axes = jnp.broadcast_to(frame.axes, found["covariances"].shape)
         return found | {"axes": axes, "scales": jnp.sqrt(components.variances)}
 
+    def with_proposed_shared(
+        self, stream: Stream, hyper: Any, frame: Any, statistics: SufficientStatistics, is_new: Any
+    ) -> tuple[AxisFrame, SufficientStatistics, Any]:
+        """Propose learned axes near the groups' common principal components (Flury 1984)."""
+        if not self.learned:
+            return frame, statistics, 0.0
+        counts, d = statistics.counts[:, None], len(frame.axes)
+        # The fit is made in the table's columns, so that it does not depend on the present axes.
+        scatters = in_axes(statistics.scatters, frame.axes.T)
+        pooled = scatters.sum(axis=0)
+        ridge = jnp.trace(pooled) / counts.sum() / d + np.finfo(float).tiny
+
+        def along(axes: jax.Array) -> tuple[jax.Array, jax.Array]:
+            squares = diagonal(in_axes(scatters, axes))
+            return squares, jnp.maximum(counts - 1, 0) / (squares + ridge)
+
+        fitted = jax.lax.fori_loop(
+            0,
+            _FIT_STEPS,
+            lambda _, axes: rotate_axes(axes, scatters, along(axes)[1]),
+            principal_axes(pooled),
+        )
+        squares, precisions = (values[..., None] - values[:, None] for values in along(fitted))
+        variances = axes_proposal.angle_variances(-(squares * precisions).sum(axis=0))
+        axes, _, log_weight = axes_proposal.proposed(stream, fitted, variances, frame.axes, is_new)
+        axes = jnp.where(is_new, axes[:, jnp.argsort(stream.uniform((d,)))], axes)
+        turn = frame.axes.T @ axes
+        turned = statistics._replace(
+            means=statistics.means @ turn, scatters=in_axes(scatters, axes)
+        )
+        return AxisFrame(axes, frame.centre @ turn, frame.rates), turned, log_weight
+
     def _squares_about(self, statistics: SufficientStatistics, means: jax.Array) -> jax.Array:
         return (
             self.squares(statistics) + statistics.counts[:, None] * (statistics.means - means) ** 2
@@ -121,6 +155,33 @@ class UnderRichardsonGreen(_SharedAxes):
         """Return the precisions' gamma posterior under a flat prior on the means."""
         shapes = hyper.prior.shape + jnp.maximum(statistics.counts[:, None] - 1, 0) / 2
         return shapes, frame.rates + self.squares(statistics) / 2
+
+    def with_proposed_shared(
+        self, stream: Stream, hyper: Any, frame: Any, statistics: SufficientStatistics, is_new: Any
+    ) -> tuple[AxisFrame, SufficientStatistics, Any]:
+        """Also propose the log of each rate, from a logistic about its EM estimate."""
+        frame, statistics, log_weight = super().with_proposed_shared(
+            stream, hyper, frame, statistics, is_new
+        )
+        prior, is_informative = hyper.prior, statistics.counts[:, None] > 1
+        shape = prior.rate_shape + prior.shape * is_informative.sum()
+
+        def em_step(_: Any, rates: jax.Array) -> jax.Array:
+            precisions = jnp.divide(
+                *self.precision_fit(hyper, frame._replace(rates=rates), statistics)
+            )
+            return shape / (
+                prior.rate_rate + jnp.where(is_informative, precisions, 0.0).sum(axis=0)
+            )
+
+        pooled = self.squares(statistics).sum(axis=0) / statistics.counts.sum()
+        first = pooled + _VARIANCE_FLOOR / prior.rate_rate
+        centres = jnp.log(jax.lax.fori_loop(0, _FIT_STEPS, em_step, first))
+        scale = _LOGISTIC_SCALE * jnp.sqrt(1 / shape + 0.5 / shape**2)
+        rates, proposal = log_logistic_proposal(stream, centres, scale, frame.rates, is_new)
+        frame = frame._replace(rates=rates)
+        log_weight += self.log_hyperprior(hyper, frame, None, None) - proposal.sum()
+        return frame, statistics, log_weight
 
     def draw(
         self,

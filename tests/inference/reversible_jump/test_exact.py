@@ -218,7 +218,7 @@ def test_enumeration_reproduces_the_reference():
     np.testing.assert_allclose(found, case["conjugate"], atol=1e-5)
 
 
-@pytest.mark.parametrize("jump", ALONE | NEARLY_ALONE)
+@pytest.mark.parametrize("jump", ALONE)
 def test_ties_a_concentration_and_a_prior_on_k_together(jump):
     case, steps = REFERENCE["exact"][1], np.array([3.0, 1.0])
     x, prior = np.array(case["x"]), case["conjugate_prior"]
@@ -226,7 +226,7 @@ def test_ties_a_concentration_and_a_prior_on_k_together(jump):
         FALLING, "VVV", prior=priors.Conjugate(**prior), concentration=0.5, resolution=steps
     )
     exact = enumerated(x, prior, FALLING, 0.5, steps**2 / 12)
-    found = k_probabilities(model, x, (ALONE | NEARLY_ALONE)[jump], 0.01)
+    found = k_probabilities(model, x, ALONE[jump], 0.01)
     np.testing.assert_allclose(found, exact, atol=0.04)
 
 

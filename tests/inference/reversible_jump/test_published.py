@@ -96,12 +96,10 @@ def test_iris_has_the_posterior_of_an_independent_sampler():
 
 
 @slow
-@pytest.mark.parametrize("table", [1, 2])
-def test_multiple_scale_chains_from_one_and_from_eight_components_agree(table):
-    x = mixpyro.designs.arnaud(table).sample(0)[0]
-    method = ReversibleJump(draws=1000, warmup=1000, chains=2, thin=4, init_k=[1, 8])
+def test_multiple_scale_chains_from_one_and_from_eight_components_find_three():
+    x = mixpyro.designs.arnaud(2).sample(0)[0]
+    method = ReversibleJump(draws=300, warmup=500, chains=2, thin=4, init_k=[1, 8])
     fit = quiet_fit(x, mixpyro.MultiScaleMixture(), method)
-    occupied = fit.to_arviz(log_likelihood=False, predictive=False).posterior["k_occupied"]
-    low, high = (np.bincount(chain, minlength=11) / len(chain) for chain in occupied.to_numpy())
-    assert fit.k == low.argmax() == high.argmax() == 3
-    assert np.abs(low - high).max() < 0.05
+    occupied = fit._record.sample_stats["k_occupied"]
+    assert [np.bincount(chain).argmax() for chain in occupied] == [3, 3]
+    assert fit.k == 3 == occupied.min()

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from mixpyro._errors import InputError
+from mixpyro.inference.reversible_jump.library import MOST_BLOCKS
 from mixpyro.inference.reversible_jump.moves import (
     birth_death,
     partition_jump,
@@ -18,7 +19,8 @@ from mixpyro.updates.gibbs import Conditionals
 
 # The moves are listed in the order of a sweep. From birth_death on, they leave components and
 # weights stale for the Gibbs updates to replace, so a move that reads those goes before it. Saved
-# chains depend on this order: insert anywhere, but never swap.
+# chains depend on this order: insert anywhere, but never swap. A whole jump may turn shared
+# axes, which leaves the viewed rows stale, so it comes last.
 MOVES = [
     split_combine.MOVE,
     birth_death.MOVE,
@@ -62,10 +64,12 @@ def schedule_for(moves: str, bound: BoundModel, conditionals: Conditionals) -> S
     schedule = dict(SCHEDULES[moves])
     if len(bound.k_prior) == 1:
         # A whole jump can still cross between modes, if the components are exchangeable.
-        is_symmetric = np.ptp(bound.concentration(min(bound.k_prior))) == 0
-        return {
-            name: rate for name, rate in schedule.items() if name == "partition" and is_symmetric
-        }
+        (k,) = bound.k_prior
+        can_jump = 1 < k <= MOST_BLOCKS and np.ptp(bound.concentration(k)) == 0
+        return {name: rate for name, rate in schedule.items() if name == "partition" and can_jump}
+    if conditionals.reads_rows:
+        # Each proposal then takes an EM fit, which only the informed moves repay.
+        schedule |= {name: schedule[name] / 5 for name in ("guided", "near")}
     if not conditionals.matches_moments:
         del schedule["split_combine"]
     return schedule

@@ -28,15 +28,17 @@ def jump(stream: Stream, target: Target, chain: Chain, x: jax.Array) -> Jump:
         own, is_new = stream.fork(number), number > 0
         labels = jnp.where(is_new & target.is_row, target.library.deal(own), present)
         members = labels == np.arange(MOST_BLOCKS)[:, None]
-        statistics = target.statistics(chain.shared, x, members)
+        shared, statistics, of_shared = target.conditionals.with_proposed_shared(
+            own, target.hyper, chain.shared, target.statistics(chain.shared, x, members), is_new
+        )
         found, each = target.block_weights(
-            own, chain.shared, x, members, statistics, components, jnp.full(MOST_BLOCKS, is_new)
+            own, shared, x, members, statistics, components, jnp.full(MOST_BLOCKS, is_new)
         )
         blocks = (statistics.counts > 0).sum()
         k, proposal = blocks + empty, target.library.log_probability(labels, blocks)
-        log_weight = target.counts.log_partition[k] + each.sum() - proposal
+        log_weight = target.counts.log_partition[k] + of_shared + each.sum() - proposal
         is_allowed = (k <= min(MOST_COMPONENTS, target.slots)) & (proposal > -jnp.inf)
-        return jnp.where(is_allowed, log_weight, -jnp.inf), (k, labels, statistics, found)
+        return jnp.where(is_allowed, log_weight, -jnp.inf), (k, labels, shared, statistics, found)
 
     log_weights, states = jax.lax.map(weighed, jnp.arange(1 + _TRIES))
     tries = log_weights.at[0].set(-jnp.inf)
@@ -44,10 +46,11 @@ def jump(stream: Stream, target: Target, chain: Chain, x: jax.Array) -> Jump:
     log_ratio = jax.nn.logsumexp(tries) - jax.nn.logsumexp(log_weights.at[chosen].set(-jnp.inf))
 
     def outcome() -> Chain:
-        k, labels, statistics, found = take(states, chosen)
+        k, labels, shared, statistics, found = take(states, chosen)
         return chain._replace(
             active=np.arange(target.slots) < k,
             labels=labels,
+            shared=shared,
             components=_in_first_slots(chain.components, found),
             statistics=_in_first_slots(jax.tree.map(jnp.zeros_like, chain.statistics), statistics),
         )

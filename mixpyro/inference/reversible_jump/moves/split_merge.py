@@ -117,8 +117,7 @@ def _from_two_rows(stream: Stream, target: Target, chain: Chain, x: jax.Array) -
 
 def _from_library(stream: Stream, target: Target, chain: Chain) -> Proposal:
     library = target.library
-    column = stream.below((library.blocks > 0).sum())
-    pair = jnp.array([column, library.neighbours[column]])
+    pair = library.pairs[stream.below((library.blocks > 0).sum())]
     one, other = library.anchors[pair]
     proposal = _anchored(stream, chain, one, other, jnp.subtract(*library.log_shares[:, pair].T))
     # An entry with a single block divides nothing.

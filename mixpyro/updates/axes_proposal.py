@@ -1,4 +1,4 @@
-"""A proposal for a component's axes, near fitted ones, whose density is known.
+"""A proposal for a set of axes, near fitted ones, whose density is known.
 
 The axes are drawn in turn, each from an angular central Gaussian (Tyler 1987) on the directions
 that the earlier ones leave. All is expressed in the fitted axes. ``variances[m, l]`` is that of the
@@ -15,8 +15,27 @@ import numpy as np
 from mixpyro._numerics.stream import Stream
 from mixpyro._numerics.triangular import cholesky, log_determinant
 
+_LEAST_ANGLE = 1e-6
 
-def draw(stream: Stream, variances: jax.Array) -> jax.Array:
+
+def angle_variances(information: jax.Array) -> jax.Array:
+    """Return the variances for the Fisher information about the angle in each plane, (d, d)."""
+    variances = jnp.maximum(1 / (1 + jnp.maximum(information, 0.0)), _LEAST_ANGLE**2)
+    return jnp.where(np.eye(len(variances), dtype=bool), 1.0, variances)
+
+
+def proposed(
+    stream: Stream, fitted: jax.Array, variances: jax.Array, present: jax.Array, is_new: Any
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Return new or present axes, their order by the fitted ones, and log(uniform / proposal).
+
+    New axes come in the fitted order, so the caller must shuffle them.
+    """
+    turn = jnp.where(is_new, _draw(stream, variances), fitted.T @ present)
+    return jnp.where(is_new, fitted @ turn, present), *_matched(stream, variances, turn, is_new)
+
+
+def _draw(stream: Stream, variances: jax.Array) -> jax.Array:
     """Return an orthogonal matrix whose column m is near fitted axis m."""
     d = len(variances)
     normals = stream.normal((d, d)) * jnp.sqrt(variances)
@@ -32,12 +51,12 @@ def draw(stream: Stream, variances: jax.Array) -> jax.Array:
     return jax.lax.fori_loop(0, d, add, jnp.zeros((d, d)))
 
 
-def matched(
+def _matched(
     stream: Stream, variances: jax.Array, axes: jax.Array, is_in_order: Any
 ) -> tuple[jax.Array, jax.Array]:
     """Match the axes to the fitted ones, and return their order with log(uniform / proposal).
 
-    A component's axes come in any order, and a sum over the d! orders would be too costly. So one
+    Axes come in any order, and a sum over the d! orders would be too costly. So one
     order is drawn as an auxiliary variable, unless the axes were just proposed in theirs.
     """
     d = len(variances)
