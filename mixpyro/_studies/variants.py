@@ -61,7 +61,7 @@ def _variants(model: Any, name: str, values: Any) -> Iterator[tuple[str, Model]]
     is_named = isinstance(values, Mapping)
     if is_named and not all(isinstance(label, str) for label in values):
         raise InputError(f"vary[{name!r}] must be a list of values, or map a label to each.")
-    for label, value in values.items() if is_named else ((None, value) for value in values):
+    for label, value in dict(values).items() if is_named else ((None, value) for value in values):
         if name in _ON_THE_PRIOR:
             factor, varied = arguments.number(f"A factor on the {name}", value), copy.copy(model)
             factors = tuple(factor if name == other else 1.0 for other in _ON_THE_PRIOR)

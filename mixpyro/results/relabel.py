@@ -136,8 +136,7 @@ def cheapest(costs: np.ndarray) -> np.ndarray:
 
 def permuted(draws: Parameters, orders: np.ndarray) -> Parameters:
     """Give each draw its own order of components, where ``orders`` has the weights' axes."""
-    each = (*np.indices(orders.shape[:-1], sparse=True),)
-    index = (*(places[..., None] for places in each), orders)
+    index = (*np.indices(orders.shape, sparse=True)[:-1], orders)
     return {
         name: value[index] if value.ndim >= orders.ndim else value for name, value in draws.items()
     }

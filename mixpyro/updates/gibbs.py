@@ -82,6 +82,7 @@ class Conditionals(Protocol):
         the split's log(Jacobian / density of its random numbers). A hyperparameter that is drawn
         from its prior counts in neither the Jacobian nor that density.
         """
+        raise TypeError("These components have no split that matches moments.")
 
     def estimate(self, hyper: Any, shared: Any, statistics: SufficientStatistics) -> Any:
         """Return a deterministic estimate of each component from its group of rows."""

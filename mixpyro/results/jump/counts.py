@@ -96,4 +96,4 @@ def round_trips(draws: np.ndarray) -> tuple[int, int, int] | None:
         return None
     low, high = int(probable[0]), int(probable[-1])
     ends = (chain[(chain <= low) | (chain >= high)] <= low for chain in draws)
-    return low, high, sum(np.count_nonzero(np.diff(visited)) // 2 for visited in ends)
+    return low, high, sum(int(np.count_nonzero(np.diff(visited))) // 2 for visited in ends)
