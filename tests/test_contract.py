@@ -169,7 +169,11 @@ def test_a_structure_is_supported_or_refused_by_name(structure, method):
 @pytest.mark.parametrize(
     ("model", "method", "able"),
     [
-        (mixpyro.MultiScaleMixture(), "reversible-jump", "variational"),
+        (
+            mixpyro.MultiScaleMixture(prior=mixpyro.priors.Arnaud()),
+            "reversible-jump",
+            "variational",
+        ),
         (mixpyro.SharedAxesMixture(prior=mixpyro.priors.Zhang()), "em", "nuts"),
         (mixpyro.SharedAxesMixture(prior=mixpyro.priors.Zhang()), "optimize", "nuts"),
         *(

@@ -16,6 +16,8 @@ LARGEST_R_HAT = 1.01
 LEAST_ESS_PER_CHAIN = 100
 # Chains of a usual length are this far apart only if they cannot reach each other.
 _SEPARATE_MODES_R_HAT = 1.2
+# Under a sparse prior the weights of empty components swamp lp, so the likelihood is watched too.
+_LABEL_FREE = ("lp", "total_log_likelihood", "k", "k_occupied")
 _FOR_TWO_MODES = "Raise draws if they are few. Otherwise try a smaller k or a simpler structure."
 
 
@@ -67,7 +69,7 @@ def _scalars(
     quantities: Mapping[str, np.ndarray], family: Family | None, columns: Sequence[str]
 ) -> Iterator[tuple[str, np.ndarray]]:
     """Yield the label and the draws, (chain, draw), of each monitored scalar."""
-    watched = dict.fromkeys(("lp", "k", "k_occupied", "weights", "noise_weight"), Parameter())
+    watched = dict.fromkeys((*_LABEL_FREE, "weights", "noise_weight"), Parameter())
     watched |= reported(family.parameters) if family else {}
     for name, declared in watched.items():
         if name not in quantities or not declared.monitored:

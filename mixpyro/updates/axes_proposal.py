@@ -15,7 +15,7 @@ import numpy as np
 from mixpyro._numerics.stream import Stream
 from mixpyro._numerics.triangular import cholesky, log_determinant
 
-_LEAST_ANGLE = 1e-6
+_LEAST_ANGLE = 1e-12
 
 
 def angle_variances(information: jax.Array) -> jax.Array:

@@ -24,7 +24,7 @@ _APART = 1.1
 def mixing_warnings(
     watched: dict[str, np.ndarray], *, k_varies: bool, started_apart: bool, remedy: str | None
 ) -> Iterator[ConvergenceWarning]:
-    """Judge the draws of ``k``, ``k_occupied`` and ``lp``. A ``remedy`` comes before more draws."""
+    """Judge the draws of ``k`` and their statistics. A ``remedy`` comes before more draws."""
     occupied, table = watched["k_occupied"], convergence.mixing_table(watched)
     trips = round_trips(occupied)
     advice = remedy or _more_draws(table, occupied.shape, trips[2] if trips else _FEWEST_TRIPS)

@@ -165,7 +165,7 @@ def _on_mixing(
         remedy = (
             "Start afresh with the default warmup, in which jumps between partitions are learned."
         )
-    watched = {"k": k, "k_occupied": stats["k_occupied"], "lp": stats["lp"]}
+    watched = stats | {"k": k}
     return mixing_warnings(watched, k_varies=k_varies, started_apart=started_apart, remedy=remedy)
 
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mixpyro._numerics.algebra import diagonal, from_axes, in_axes, outer, rotate_axes
-from mixpyro._numerics.sizes import Penalties, Sizes
+from mixpyro._numerics.sizes import FIRST_PASSES, Penalties, Sizes
 from mixpyro._numerics.statistics import SufficientStatistics
 from mixpyro._numerics.stream import Stream
 from mixpyro.models.data import Data
@@ -119,10 +119,15 @@ class MultiScale(Conditionals):
 
     def estimate(self, hyper: Hyper, shared: Any, statistics: SufficientStatistics) -> Components:
         variances, axes = jnp.linalg.eigh(statistics.scatters)
-        precisions = (2 * hyper.shape + statistics.counts[:, None]) / (
-            2 * hyper.rate + jnp.maximum(variances, 0.0)
-        )
-        return Components(statistics.means, axes, precisions, jnp.full_like(variances, FIRST_TAIL))
+        shapes, halves = hyper.shape + statistics.counts[:, None] / 2, jnp.maximum(variances, 0) / 2
+
+        def resized(_: Any, components: Components) -> Components:
+            of_scale = hyper.sizes.expected(components.penalties(hyper))[0][:, None]
+            return components._replace(precisions=shapes / (of_scale * hyper.rate + halves))
+
+        tails = jnp.full_like(variances, FIRST_TAIL)
+        first = Components(statistics.means, axes, shapes / (hyper.rate + halves), tails)
+        return jax.lax.fori_loop(0, FIRST_PASSES, resized, first)
 
     def predictive(self, hyper: Hyper, shared: Any, groups: Groups) -> jax.Array:
         def of_one(group: Groups) -> jax.Array:

@@ -18,7 +18,7 @@ REPOSITORY = Path(__file__).parents[3]
 REFERENCE = json.loads((REPOSITORY / "tests/reference/reversible-jump.json").read_text())
 
 # One jump at a time, since a good birth hides a wrong split.
-_IDLE = dict.fromkeys(SCHEDULES["auto"], 0.0)  # naming the rest shares the default's program
+_IDLE = dict.fromkeys(SCHEDULES["paper"], 0.0)  # naming the rest lets them share one program
 ALONE = {
     "split-combine": _IDLE | {"split_combine": 2.0},
     "birth-death": _IDLE | {"birth_death": 2.0},
@@ -27,8 +27,8 @@ ALONE = {
 }
 # These reach only the partitions that the library suits, so a few births make up the rest.
 NEARLY_ALONE = {
-    "learned": _IDLE | {"learned": 3.0, "birth_death": 0.2},
-    "partition": _IDLE | {"partition": 1.0, "birth_death": 0.2},
+    "learned": _IDLE | {"partition": 0.0, "learned": 3.0, "birth_death": 0.2},
+    "partition": _IDLE | {"learned": 0.0, "partition": 1.0, "birth_death": 0.2},
 }
 _ROUND = 50_000
 _MOST_SWEEPS = 4_000_000

@@ -77,7 +77,7 @@ def galaxy_fit(draws):
 def test_a_chain_keeps_its_schedule_and_library_when_the_default_changes(monkeypatch, tmp_path):
     galaxy_fit(20).save(tmp_path / "fit.nc")
     whole, earlier = galaxy_fit(40)._record, mixpyro.load(tmp_path / "fit.nc")
-    assert earlier.moves["accepted"]["learned_split"] > 0
+    assert "library_anchors" in earlier._record.details
     monkeypatch.setitem(SCHEDULES, "auto", {"birth_death": 3.0})
     later = quiet_fit(GALAXY, earlier.model, ReversibleJump(20, resume=earlier))._record
     for part in ("draws", "sample_stats", "details"):
