@@ -35,19 +35,13 @@ class Memberships(NamedTuple):
         return self.mixtures["means"].size
 
     def probabilities(self, x: np.ndarray) -> np.ndarray:
-        if self.mixtures["weights"].ndim == 1:
-            return mixture.probabilities(self.family, self.mixtures, x)
-        return mixture.in_chunks(self._averaged, x, self.cost)
+        return mixture.probabilities(self.family, self.mixtures, x)
 
     def labels(self, x: np.ndarray) -> np.ndarray:
-        def of_chunk(rows: np.ndarray) -> np.ndarray:
-            best = self.probabilities(rows).argmax(axis=-1)
-            return np.where(best == self.mixtures["weights"].shape[-1], mixture.NOISE_LABEL, best)
-
-        return mixture.in_chunks(of_chunk, x, self.cost)
+        return mixture.labels(self.family, self.mixtures, x)
 
     def uncertainty(self, x: np.ndarray) -> np.ndarray:
-        return mixture.in_chunks(lambda rows: 1 - self.probabilities(rows).max(-1), x, self.cost)
+        return mixture.uncertainty(self.family, self.mixtures, x)
 
     def latent_weights(self, parameters: Parameters, x: np.ndarray) -> np.ndarray:
         """Return each row's latent weights under ``parameters``, in the component of its label."""
@@ -57,6 +51,3 @@ class Memberships(NamedTuple):
             return weights[np.arange(len(rows)), self.labels(rows)]
 
         return mixture.in_chunks(of_chunk, x, self.cost)
-
-    def _averaged(self, x: np.ndarray) -> np.ndarray:
-        return mixture.shares_of(mixture.log_joint(self.family, self.mixtures, x), x).mean(axis=0)

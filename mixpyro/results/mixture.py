@@ -104,8 +104,11 @@ def predictive_mixture(record: Record) -> Parameters:
 
 
 def probabilities(family: Family, parameters: Parameters, x: np.ndarray) -> np.ndarray:
+    """Return each row's probability of each component, averaged over any leading axis of draws."""
+
     def of_chunk(rows: np.ndarray) -> np.ndarray:
-        return shares_of(log_joint(family, parameters, rows), rows)
+        shares = _shares_of(log_joint(family, parameters, rows), rows)
+        return shares if shares.ndim == 2 else shares.mean(axis=0)
 
     return in_chunks(of_chunk, x, parameters["means"].size)
 
@@ -115,10 +118,10 @@ def memberships(family: Family, draws: Parameters, x: np.ndarray) -> Iterator[np
     step = chunk_length(len(x) * draws["means"][0].size)
     for at in range(0, len(draws["weights"]), step):
         chunk = {name: values[at : at + step] for name, values in draws.items()}
-        yield shares_of(log_joint(family, chunk, x), x)
+        yield _shares_of(log_joint(family, chunk, x), x)
 
 
-def shares_of(joint: np.ndarray, x: np.ndarray) -> np.ndarray:
+def _shares_of(joint: np.ndarray, x: np.ndarray) -> np.ndarray:
     highest = joint.max(axis=-1, keepdims=True)
     refuse_impossible(highest[..., 0], x)
     shares = np.exp(joint - highest)
@@ -137,10 +140,8 @@ def refuse_impossible(log_densities: np.ndarray, x: np.ndarray) -> None:
 
 def labels(family: Family, parameters: Parameters, x: np.ndarray) -> np.ndarray:
     def of_chunk(rows: np.ndarray) -> np.ndarray:
-        joint = log_joint(family, parameters, rows)
-        best = joint.argmax(axis=-1)
-        refuse_impossible(joint[np.arange(len(best)), best], rows)
-        return np.where(best == len(parameters["weights"]), NOISE_LABEL, best)
+        best = probabilities(family, parameters, rows).argmax(axis=-1)
+        return np.where(best == parameters["weights"].shape[-1], NOISE_LABEL, best)
 
     return in_chunks(of_chunk, x, parameters["means"].size)
 

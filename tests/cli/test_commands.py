@@ -190,7 +190,7 @@ def test_predict_one_row(run):
         ("fit table.csv --covariance XYZ", "Unknown covariance"),
         ("fit table.csv --prior zhang", "'conjugate', 'fraley-raftery', 'none'"),
         ("fit table.csv --model multi-scale --noise", "--noise is for --model gaussian"),
-        ("fit table.csv --model multi-scale --method reversible-jump", "Methods that can"),
+        ("fit table.csv --covariance VEV --method reversible-jump", "Methods that can"),
         ("fit table.csv --columns up,down", "no column 'down'"),
         ("fit table.csv --weights up", "missing or negative"),
         ("fit table.csv --header top", "header"),
