@@ -210,12 +210,12 @@ def last_state(sampler, chain, stop):
     return found, blocks[-1]["lp"][-1]
 
 
-def z_scores(name, replicates=REPLICATES):
+def z_scores(name):
     (d, model), rng = MODELS[name], np.random.default_rng(0)
     template = np.array(REFERENCE["exact"][d - 1]["x"])
     sampler = sampler_of(model, template, SCHEDULES["auto"], warmup=1, thin=SWEEPS)
     family, blank, changes = sampler.bound.family, sampler.start(1, rng), []
-    for _ in range(replicates):
+    for _ in range(REPLICATES):
         k = rng.choice(list(K), p=list(K.values()))
         truth = from_prior(model, k, d, rng) | {"weights": rng.dirichlet([DELTA] * k)}
         labels = rng.choice(k, len(template), p=truth["weights"])
@@ -224,7 +224,7 @@ def z_scores(name, replicates=REPLICATES):
         found, _ = last_state(*placed(sampler, chain, truth, x, labels), 1 + SWEEPS)
         before, after = statistics(family, truth, x), statistics(family, found, x)
         changes.append([float(after[key]) - float(before[key]) for key in before])
-    errors = np.std(changes, axis=0) / np.sqrt(replicates)
+    errors = np.std(changes, axis=0) / np.sqrt(REPLICATES)
     return dict(zip(before, np.mean(changes, axis=0) / np.maximum(errors, 1e-12), strict=True))
 
 
@@ -254,7 +254,7 @@ def test_a_wrong_ratio_in_one_pair_of_jumps_is_caught(monkeypatch):
         return target
 
     monkeypatch.setattr(Sampler, "target", wrong)
-    assert z_scores("VVV", 1000)["k"] > LARGEST_Z
+    assert z_scores("VVV")["k"] > LARGEST_Z
 
 
 def zhang_sites(prior, found):
