@@ -18,12 +18,12 @@ MODEL = mixpyro.SharedAxesMixture(axes="sample", prior=mixpyro.priors.Zhang())
 
 
 def fitted(x, **settings):
-    draws = 2000 if x.shape[1] == 2 else 500
-    return mixpyro.fit(x, MODEL, mixpyro.ReversibleJump(draws, 1000, chains=2, thin=8, **settings))
+    return mixpyro.fit(x, MODEL, mixpyro.ReversibleJump(**settings))
 
 
 def main(samples: int) -> None:
     warnings.simplefilter("ignore", mixpyro.MixpyroWarning)
+    mixpyro.enable_compilation_cache()
     print(f"| Design | True K | K | Paper | Median of {samples} samples | Range | Modes |")
     print("| --- " * 7 + "|")
     notes = []
@@ -38,12 +38,11 @@ def main(samples: int) -> None:
                 cells = [*lead, k, f"{published:.2f}", f"{np.median(ours):.2f}", spread, modes]
                 print("| " + " | ".join(cells) + " |", flush=True)
                 lead, modes = ["", ""], ""
-        notes.append(
-            f"Design {number}: errors up to {max(f.k_posterior_error.max() for f in fits):.3f}."
-        )
+        errors = [round(float(fit.k_posterior_error.max()), 3) for fit in fits]
+        notes.append(f"Design {number}: errors {errors}, converged {[f.converged for f in fits]}.")
         if number > 3:
             sizes = np.array(truth["sizes"])
-            found, alone = fits[0].given(len(sizes)), fitted(x, moves="paper", init_k=1)
+            found, alone = fits[0].given(len(sizes)), fitted(x, moves="paper", init_k=1, chains=2)
             notes.append(
                 f"  At the true K, weights are within "
                 f"{np.abs(found.weights - sizes / sizes.sum()).max():.3f} and means within "

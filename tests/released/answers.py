@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 from numpyro.diagnostics import effective_sample_size
+from scipy.stats import multivariate_normal
 
 import mixpyro
 from mixpyro import priors
@@ -108,13 +109,22 @@ def mode(fit):
     return found
 
 
+def plug_in_memberships(fit):
+    """What ``predict_proba`` was. A sampler's now averages over its draws, which corrects it."""
+    if fit.method != "reversible-jump":
+        return fit.predict_proba(_NEW_ROWS)
+    normals = map(multivariate_normal, fit.means, fit.covariances)
+    joint = fit.weights * np.column_stack([normal.pdf(_NEW_ROWS) for normal in normals])
+    return joint / joint.sum(axis=1, keepdims=True)
+
+
 def numbers(fit):
     scores = fit.selection.select_dtypes("number").dropna(axis=1)
     return mode(fit) | {
         "noise_weight": fit.noise_weight,
         "log_likelihood": fit.log_likelihood,
         "log_prob": fit.log_prob(_NEW_ROWS),
-        "predict_proba": fit.predict_proba(_NEW_ROWS),
+        "predict_proba": plug_in_memberships(fit),
         "trace": fit.trace if fit.method == "reversible-jump" else fit.trace[-1],
         **{f"selection.{name}": column.to_numpy() for name, column in scores.items()},
     }

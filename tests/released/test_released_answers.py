@@ -38,6 +38,12 @@ def assert_made_the_released_jumps(fit, was):
     assert answers.jumps(fit) == {"k_draws": was["k_draws"], "moves": was["moves"]}
 
 
+def error_between_chains(was):
+    """The least that a Monte Carlo error now is. The released one overlooked it."""
+    shares = np.equal.outer(was["k_draws"], was["numbers"]["selection.k"]).mean(axis=1)
+    return stats.sem(shares)
+
+
 @each_of("exact")
 def test_a_seed_repeats_its_answer(name, was):
     fit = answers.fitted(name)
@@ -46,6 +52,8 @@ def test_a_seed_repeats_its_answer(name, was):
         assert_made_the_released_jumps(fit, was)
     now = answers.numbers(fit)
     for member, expected in was["numbers"].items():
+        if member == "selection.error":
+            expected = np.maximum(expected, error_between_chains(was))
         # Another processor may round differently.
         np.testing.assert_allclose(now[member], expected, rtol=1e-8, atol=1e-12, err_msg=member)
 

@@ -52,8 +52,10 @@ def test_chains_from_one_and_from_twenty_five_components_agree(number, model, re
 @pytest.mark.parametrize("number", [4, 5])
 def test_the_papers_model_returns_the_weights_and_means_of_its_designs(number):
     x, truth = design(number)
-    sizes, model = np.array(truth["sizes"]), SharedAxesMixture(axes="sample", prior=priors.Zhang())
-    fit = quiet_fit(x, model, ReversibleJump(draws=400, warmup=1000, chains=2, thin=5))
+    sizes = np.array(truth["sizes"])
+    # Larger K would take most draws of design 5. The posterior at the true K is the same without.
+    model = SharedAxesMixture(range(1, len(sizes) + 1), "sample", priors.Zhang())
+    fit = quiet_fit(x, model, ReversibleJump(draws=1000, warmup=1000, chains=2, thin=5))
     # Two clusters of design 4 nearly tie in the first column, where ordering by it mixes them up.
     found = fit.given(len(sizes))
     errors = np.sqrt(np.diagonal(truth["covariances"], axis1=1, axis2=2) / sizes[:, None])
