@@ -10,8 +10,22 @@ matplotlib.use("Agg")
 
 # Compilation is most of the suite's time, and the workers compile much the same programs.
 _CACHE = os.environ.get("MIXPYRO_TEST_CACHE", Path(__file__).parents[1] / ".pytest_cache" / "jax")
-jax.config.update("jax_compilation_cache_dir", str(_CACHE))
-jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+_SETTINGS = {
+    "jax_compilation_cache_dir": str(_CACHE),
+    "jax_persistent_cache_min_compile_time_secs": 0.1,
+}
+for name, value in _SETTINGS.items():
+    jax.config.update(name, value)
+
+
+@pytest.fixture(scope="module")
+def shared_cache():
+    """Let the processes that a module starts use the suite's compiled programs."""
+    with pytest.MonkeyPatch.context() as patch:
+        for name, value in _SETTINGS.items():
+            patch.setenv(name.upper(), str(value))
+        patch.setenv("PYTHONWARNINGS", "ignore:Error reading persistent compilation cache")
+        yield
 
 
 @pytest.fixture

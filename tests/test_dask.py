@@ -31,7 +31,7 @@ def x():
 
 
 @pytest.fixture(scope="module")
-def client():
+def client(shared_cache):
     settings = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with LocalCluster(n_workers=2, **settings) as cluster, Client(cluster) as client:
         yield client

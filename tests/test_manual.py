@@ -19,7 +19,10 @@ from tests.clusters import two_clusters
 from tests.manual import PAGES, ROOT, examples, mixpyro_commands
 from tests.pairs import same_partition
 
-pytestmark = pytest.mark.filterwarnings("ignore::mixpyro.MixpyroWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::mixpyro.MixpyroWarning"),
+    pytest.mark.usefixtures("shared_cache"),
+]
 
 MODULES_WITH_EXAMPLES = [
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
@@ -73,14 +76,10 @@ def test_no_shell_example_is_missed():
 
 
 def run(command, folder):
-    import jax
-
     environment = os.environ | {
         "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
         "MPLBACKEND": "Agg",
         "XDG_CACHE_HOME": str(folder / "cache"),
-        "JAX_COMPILATION_CACHE_DIR": jax.config.jax_compilation_cache_dir,
-        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.1",
     }
     done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr[-3000:]

@@ -47,7 +47,7 @@ def test_the_committed_outputs_come_from_one_clean_run(path):
 
 @pytest.mark.slow
 @each_notebook
-def test_the_notebook_runs(path):
+def test_the_notebook_runs(path, shared_cache):
     fresh = executed(path)
     assert_is_clean(fresh)
     assert count_pictures(fresh) == count_pictures(nbformat.read(path, as_version=4))

@@ -125,10 +125,10 @@ def sensitivity(
         raise InputError("A chain cannot resume under another prior. Leave resume out.")
     others = variants(model, as_table(x), vary)
 
-    def fitted(model: Model) -> Record:
+    def fitted(model: Model, progress: bool | None = False) -> Record:
         return fit(x, model, backend, seed=seed, progress=progress, executor=executor)._record
 
-    first = fitted(model)
+    first = fitted(model, progress)
     is_occupied = counts.leads_with_occupied(first)
     answers = {_DECLARED: _answer(first, is_occupied)}
     with Run(progress=run.progress).bar(len(others), "priors") as bar, warnings.catch_warnings():

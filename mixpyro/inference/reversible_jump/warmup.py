@@ -8,7 +8,7 @@ library leaves the posterior invariant, so these choices affect only how fast th
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from itertools import chain as joined
 from itertools import zip_longest
 from typing import Any, NamedTuple
@@ -33,6 +33,7 @@ _PILOT_SHARE, _LONGEST_PILOT = 1 / 25, 200
 _KEPT_SHARE, _NEGLIGIBLE = 0.3, 20.0
 # The chains offer so many times the partitions that fit, and all the rare ones are kept.
 _SURPLUS = 2
+_SWEEPS_PER_VISIT = 20  # at the least, since states that are closer repeat each other
 _AMPLE_RATE, _LEAST_SHARE = 0.05, 0.1
 _CHEAP_ROWS, _CHEAP_COLUMNS = 1000, 4
 
@@ -58,6 +59,7 @@ def warmed_up(sampler: Sampler, chains: list[Chain], run: Run) -> tuple[Sampler,
     sampler = replace(sampler, library=_library([*own, *_in_turns(found)], [], padded_n))
 
     each = _SURPLUS * columns // sum(visit.entry.blocks for visit in own) + 2
+    each = min(each, warmup // _SWEEPS_PER_VISIT)
     # The last sweep would clear the tally.
     stops = np.linspace(warmup // 3, warmup - 1, each).astype(int).tolist()
     tasks = [
@@ -99,9 +101,10 @@ def _tuned(sampler: Sampler, chains: Sequence[Chain]) -> Schedule:
 def _visits(sampler: Sampler, chain: Chain, stops: Sequence[int]) -> tuple[Chain, list[Visit]]:
     """Advance a chain, and describe its partition at each of these sweeps."""
     visits, n = [], sampler.bound.table.n
+    target_with = cache(lambda slots: replace(sampler.target(slots), library=None))
     for stop in stops:
         chain = sampler.advance(chain, stop)[0]
-        target = replace(sampler.target(len(chain.active)), library=None)
+        target = target_with(len(chain.active))
         log_densities, log_posterior = jax.device_get(_described(target, chain))
         slots, labels, counts = np.unique(chain.labels[:n], return_inverse=True, return_counts=True)
         others = counts[:, None] - (labels == np.arange(len(slots))[:, None])

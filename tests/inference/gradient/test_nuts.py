@@ -190,7 +190,7 @@ def test_several_k_are_ranked_by_loo():
 
 
 @pytest.mark.slow
-def test_the_answer_does_not_depend_on_the_executor():
+def test_the_answer_does_not_depend_on_the_executor(shared_cache):
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         spread = quiet_fit(FAITHFUL, VVV, SHORT, executor=pool)
     local = quiet_fit(FAITHFUL, VVV, SHORT)

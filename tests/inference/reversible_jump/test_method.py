@@ -44,7 +44,7 @@ def test_the_seed_alone_decides_the_answer(monkeypatch):
 
 
 @pytest.mark.slow
-def test_chains_run_in_other_processes():
+def test_chains_run_in_other_processes(shared_cache):
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         remote = quiet_fit(GALAXY, MODEL, short(warmup=200), executor=pool)
     assert_same(remote, quiet_fit(GALAXY, MODEL, short(warmup=200)))
