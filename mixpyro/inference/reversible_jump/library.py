@@ -42,6 +42,10 @@ class Entry(NamedTuple):
     def blocks(self) -> int:
         return len(self.anchors)
 
+    def log_probability(self, labels: np.ndarray) -> float:
+        """Return how often a deal gives this partition, which must have as many blocks."""
+        return self.log_shares[labels == labels[self.anchors, None]].sum()
+
     def pairs(self) -> np.ndarray:
         """Return blocks to split off, each with the one that its rows would most readily join.
 

@@ -1,13 +1,13 @@
-"""The starts of the pilot chains, whose partitions make the first library."""
+"""The starts of the pilot chains, which look for the modes that the library must hold."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from mixpyro._numerics.statistics import SufficientStatistics
 from mixpyro.data.distinct_rows import WeightedRows
 from mixpyro.data.scales import mean_and_covariance
-from mixpyro.inference.reversible_jump.library import MOST_BLOCKS
+from mixpyro.inference.reversible_jump.library import MOST_BLOCKS, Entry
 from mixpyro.inference.reversible_jump.sampler import Sampler
 from mixpyro.inference.reversible_jump.state import Chain
 from mixpyro.inference.run import Run
@@ -18,6 +18,7 @@ from mixpyro.models.bound import BoundModel
 from mixpyro.models.partition import partition_of
 
 _RANDOM_STARTS, _SPHERED_STARTS = 1, 2
+_NEIGHBOURS = 2
 
 
 def starts(sampler: Sampler, run: Run) -> list[Chain]:
@@ -34,6 +35,42 @@ def starts(sampler: Sampler, run: Run) -> list[Chain]:
         sampler.start(len(one.counts), run.rng(7, number), _labels(bound, one))
         for number, one in enumerate(partitions)
     ]
+
+
+def nearby(sampler: Sampler, entries: Sequence[Entry], cuts: int, run: Run) -> list[Chain]:
+    """Start chains beside these partitions, and from so many random cuts of the coarsest.
+
+    A chain drifts into such modes a row at a time, too seldom for the warm-up to see it happen, and
+    is then as slow to leave.
+    """
+    partitions = [labels for entry in entries for labels in _shifted(entry)]
+    coarsest, rng = min(entries, key=lambda entry: entry.blocks), run.rng(6, 2)
+    if coarsest.blocks < sampler.k_max:
+        rows = sampler.conditioned.rows.T / sampler.conditioned.unit
+        partitions += [_halved(coarsest, rows, rng) for _ in range(cuts)]
+    k_min = min(sampler.bound.k_prior)
+    return [
+        sampler.start(max(int(labels.max()) + 1, k_min), run.rng(8, number), labels)
+        for number, labels in enumerate(partitions)
+        if labels.max() < MOST_BLOCKS
+    ]
+
+
+def _shifted(entry: Entry) -> Iterator[np.ndarray]:
+    """Yield the entry's partition with half of a block given to a neighbour, for each such pair."""
+    labels = entry.log_shares.argmax(axis=0)
+    for block in range(entry.blocks):
+        pulls = np.median(entry.log_shares[:, labels == block], axis=1)
+        for other in np.argsort(-pulls)[1 : 1 + _NEIGHBOURS]:
+            is_pulled = (labels == block) & (entry.log_shares[other] > pulls[other])
+            yield np.where(is_pulled, other, labels)
+
+
+def _halved(entry: Entry, rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Return the entry's partition with a random row's block cut across a random direction."""
+    labels, along = entry.log_shares.argmax(axis=0), rows @ rng.normal(size=rows.shape[1])
+    is_own = labels == rng.choice(labels)
+    return np.where(is_own & (along > np.median(along[is_own])), entry.blocks, labels)
 
 
 def _sphered(

@@ -1,8 +1,9 @@
 """The warm-up, which learns the library and the rates of the moves. Both are frozen after it.
 
 Short pilot chains from many starts make a first library. The chains then jump by it, which takes
-them to each mode about as often as the posterior does, and their states make the final one. Any
-library leaves the posterior invariant, so these choices affect only how fast the chains mix.
+them to each mode about as often as the posterior does. Their states, and those of pilots that start
+near them, make the final one. Any library leaves the posterior invariant, so these choices affect
+only how fast the chains mix.
 """
 
 from collections import Counter, defaultdict
@@ -29,8 +30,10 @@ from mixpyro.inference.run import Run
 
 SHORTEST = 200
 _PILOT_SHARE, _LONGEST_PILOT = 1 / 25, 200
-# This share of the final library stays with the best pilots, in case the chains missed their modes.
-_KEPT_SHARE, _NEGLIGIBLE = 0.3, 20.0
+_NEARBY_COUNTS, _NEARBY_SHARE, _SWEEPS_PER_CUT = 3, 1 / 10, 10
+# This share of the final library goes to partitions unlike each other, however rare.
+_DISTINCT_SHARE = 0.5
+_NEGLIGIBLE, _FAR = 20.0, 12.0  # in log probability
 # The chains offer so many times the partitions that fit, and all the rare ones are kept.
 _SURPLUS = 2
 _SWEEPS_PER_VISIT = 20  # at the least, since states that are closer repeat each other
@@ -39,6 +42,7 @@ _CHEAP_ROWS, _CHEAP_COLUMNS = 1000, 4
 
 
 class Visit(NamedTuple):
+    labels: np.ndarray
     entry: Entry
     score: float  # a rough log mass of the partitions that the entry deals
 
@@ -67,35 +71,55 @@ def warmed_up(sampler: Sampler, chains: list[Chain], run: Run) -> tuple[Sampler,
     ]
     ends, visits = zip(*run.map(_visits, tasks, "Warm-up"), strict=True)
     lasts, seen = [of_chain[-1] for of_chain in visits], [*joined(*visits)]
-    others = [seen[at] for at in run.rng(6, 1).permutation(len(seen))]
+    rates = _acceptance_rates(sampler, ends)
+    if not _splits_suffice(rates):
+        found += _nearby(sampler, seen, run)
     least = np.median([visit.score for visit in seen]) - _NEGLIGIBLE
-    kept = _fitting(
-        _in_turns(one for one in found if one.score > least), int(_KEPT_SHARE * columns)
-    )
-    library = _library([*lasts, *kept, *_in_turns(others)], seen, padded_n)
-    return replace(sampler, library=library, schedule=_tuned(sampler, ends)), list(ends)
+    best = sorted((one for one in seen + found if one.score > least), key=lambda one: -one.score)
+    distinct = _fitting(_in_turns(_distinct(best)), int(_DISTINCT_SHARE * columns))
+    others = [seen[at] for at in run.rng(6, 1).permutation(len(seen))]
+    library = _library([*lasts, *distinct, *_in_turns(others)], seen, padded_n)
+    return replace(sampler, library=library, schedule=_tuned(sampler, rates)), list(ends)
 
 
-def _tuned(sampler: Sampler, chains: Sequence[Chain]) -> Schedule:
+def _nearby(sampler: Sampler, seen: Sequence[Visit], run: Run) -> list[Visit]:
+    """Run pilots from beside the best partitions, without the jumps that would take them back."""
+    best = {one.entry.blocks: one.entry for one in sorted(seen, key=lambda visit: visit.score)}
+    common = Counter(one.entry.blocks for one in seen).most_common(_NEARBY_COUNTS)
+    sampler, length = replace(sampler, library=None), int(_NEARBY_SHARE * sampler.warmup)
+    starts = pilots.nearby(sampler, [best[k] for k, _ in common], length // _SWEEPS_PER_CUT, run)
+    stops = np.linspace(0, length, min(length // _SWEEPS_PER_VISIT, 10) + 1)[1:].astype(int)
+    found = run.map(_visits, [(sampler, pilot, stops.tolist()) for pilot in starts], "Pilot chains")
+    return [visit for _, visits in found for visit in visits]
+
+
+def _acceptance_rates(sampler: Sampler, chains: Sequence[Chain]) -> dict[str, float]:
+    tallies = np.sum([chain.tally for chain in chains], axis=(0, 2))
+    return {
+        move.name: accepted / max(tried, 1)
+        for move, (tried, accepted, _) in zip(scheduled(sampler.schedule), tallies, strict=True)
+    }
+
+
+def _splits_suffice(rates: dict[str, float]) -> bool:
+    return sum(rates.get(name, 0.0) for name in ("split_combine", "guided", "near")) > _AMPLE_RATE
+
+
+def _tuned(sampler: Sampler, rates: dict[str, float]) -> Schedule:
     """Use the library little if the other splits suffice, or else these as far as they are cheap.
 
     A low acceptance rate does not condemn the guided merge: it is the way out of rare modes that
     the library lacks.
     """
-    schedule, tallies = sampler.schedule, np.sum([chain.tally for chain in chains], axis=(0, 2))
-    rates = {
-        move.name: accepted / max(tried, 1)
-        for move, (tried, accepted, _) in zip(scheduled(schedule), tallies, strict=True)
-    }
     table = sampler.bound.table
-    if sum(rates.get(name, 0.0) for name in ("split_combine", "guided", "near")) > _AMPLE_RATE:
+    if _splits_suffice(rates):
         shares = dict.fromkeys(LIBRARY_MOVES, _LEAST_SHARE)
     else:
         by_rows = np.clip(_CHEAP_ROWS / table.n, 2 * _LEAST_SHARE, 1.0)
         share = np.clip((_CHEAP_COLUMNS / table.d) ** 2, _LEAST_SHARE, by_rows)
         shares = {"split_combine": _LEAST_SHARE, "guided": 2 * share, "near": share}
         shares["partition"] = by_rows if rates["partition"] else _LEAST_SHARE
-    return {name: float(rate * shares.get(name, 1.0)) for name, rate in schedule.items()}
+    return {name: float(rate * shares.get(name, 1.0)) for name, rate in sampler.schedule.items()}
 
 
 def _visits(sampler: Sampler, chain: Chain, stops: Sequence[int]) -> tuple[Chain, list[Visit]]:
@@ -111,7 +135,7 @@ def _visits(sampler: Sampler, chain: Chain, stops: Sequence[int]) -> tuple[Chain
         log_priors = np.log(others + target.concentration[0])
         entry = Entry.of(labels, log_densities[slots, :n], log_priors)
         score = log_posterior - entry.log_shares[labels, np.arange(n)].sum()
-        visits.append(Visit(entry, np.nan_to_num(score, nan=-np.inf)))
+        visits.append(Visit(labels, entry, np.nan_to_num(score, nan=-np.inf)))
     return chain, visits
 
 
@@ -128,6 +152,17 @@ def _described(target: Target, chain: Chain) -> tuple[Any, Any]:
         target.conditionals.predictive(target.hyper, chain.shared, target.groups(x, members)),
         target.counts.log_partition[k] + each.sum(),
     )
+
+
+def _distinct(visits: Iterable[Visit]) -> list[Visit]:
+    """Keep each visit whose partition none that is already kept would readily deal."""
+    kept: list[Visit] = []
+    for visit in visits:
+        least = visit.entry.log_probability(visit.labels) - _FAR
+        rivals = (one.entry for one in kept if one.entry.blocks == visit.entry.blocks)
+        if all(rival.log_probability(visit.labels) < least for rival in rivals):
+            kept.append(visit)
+    return kept
 
 
 def _in_turns(visits: Iterable[Visit]) -> list[Visit]:
@@ -149,7 +184,8 @@ def _fitting(visits: Iterable[Visit], columns: int) -> list[Visit]:
 
 def _library(visits: Iterable[Visit], seen: Sequence[Visit], padded_n: int) -> Library:
     """Keep the first visits that fit. A number of blocks is dealt as the root of its share seen."""
-    entries = [visit.entry for visit in _fitting(visits, capacity(padded_n))]
+    once = {id(visit): visit for visit in visits}.values()
+    entries = [visit.entry for visit in _fitting(once, capacity(padded_n))]
     kept = Counter(entry.blocks for entry in entries)
     counts = Counter(visit.entry.blocks for visit in seen)
     weights = [np.sqrt(counts[entry.blocks] + 1) / kept[entry.blocks] for entry in entries]
