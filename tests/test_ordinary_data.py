@@ -20,7 +20,7 @@ DEFAULT_SEARCHES = [
     (SharedAxesMixture(K), "em"),
     (SharedAxesMixture(K), "variational"),
     *(
-        pytest.param(model, mixpyro.ReversibleJump(500), marks=pytest.mark.slow)
+        pytest.param(model, mixpyro.ReversibleJump(500, 500, 2), marks=pytest.mark.slow)
         for model in (GaussianMixture(K), SharedAxesMixture(K))
     ),
 ]
@@ -119,11 +119,10 @@ def test_a_nearly_constant_column_keeps_its_spread(model, flags, d):
     assert np.sqrt(fit.variances[0, 0]) == pytest.approx(x[:, 0].std(), rel=0.1)
 
 
-@pytest.mark.parametrize(
-    ("n", "d"), [(20, 1), (20, 2), (20, 5), pytest.param(30, 13, marks=pytest.mark.slow)]
-)
-def test_a_few_normal_rows_are_one_group(n, d):
-    tables = np.random.default_rng(0).normal(size=(20, n, d))
+@pytest.mark.parametrize("d", [1, 2, 5])
+def test_a_few_normal_rows_are_one_group(d):
+    """``benchmarks.studies.ordinary_data wide-nulls`` has 13 columns, which take minutes."""
+    tables = np.random.default_rng(0).normal(size=(20, 20, d))
     # At a true rate of 4%, four or more of 20 have a probability under 1%.
     assert sum(quiet_fit(x).k > 1 for x in tables) < 4
 

@@ -1,6 +1,6 @@
 """The default answer on narrow groups, on single normals and on well-specified tables.
 
-    python -m benchmarks.studies.ordinary_data {spreads,backends,nulls,cautions} [--replicates N]
+    python -m benchmarks.studies.ordinary_data STUDY [--replicates N]
 
 Each fit is written to the folder as it finishes and a run resumes from there, so empty it after a
 change to the library.
@@ -95,6 +95,7 @@ STUDIES = {
         },
         10,
     ),
+    "wide-nulls": (nulls, {"kind": ["raw"], "n": [30], "d": [13]}, 20),
     "cautions": (cautions, {"design": WELL_SPECIFIED}, 20),
 }
 
