@@ -22,6 +22,7 @@ ENZYME = Path(__file__).parents[2] / "shared/data/enzyme.csv"
 TABLES = Path(__file__).parents[2] / "shared/tables"
 UNIVARIATE = mixpyro.SharedAxesMixture(range(1, 31))
 FULL = mixpyro.GaussianMixture(range(1, 31), "VVV")
+CONJUGATE = mixpyro.GaussianMixture(range(1, 21), prior=mixpyro.priors.Conjugate(), resolution=0)
 
 
 def figures() -> Iterator[Figure]:
@@ -37,7 +38,8 @@ def figures() -> Iterator[Figure]:
         for moves in ("paper", "auto"):
             yield _effective_draws(name, x, moves)
     for name in ("crabs", "wine") if TABLES.exists() else ():
-        yield _occupied_draws(name)
+        yield _occupied_draws(name, "conjugate", CONJUGATE)
+        yield _occupied_draws(name, "default", mixpyro.GaussianMixture())
     yield _growth()
 
 
@@ -75,12 +77,12 @@ def _effective_draws(name, x, moves) -> Figure:
     )
 
 
-def _occupied_draws(name) -> Figure:
+def _occupied_draws(name, prior, model) -> Figure:
     """Over a whole default fit, with its warm-up, once its programs are compiled."""
-    x, model = rows_of(TABLES, name), mixpyro.GaussianMixture()
+    x = rows_of(TABLES, name)
     mixpyro.fit(x, model, mixpyro.ReversibleJump(draws=20, warmup=200, chains=1))
     _, effective, taken = timed_fit(x, model)
-    work = f"Default reversible jump on {name}: effective draws of the occupied count"
+    work = f"Reversible jump on {name}, {prior} prior: effective draws of the occupied count"
     detail = f"{effective:,.0f} in {taken:.0f} s"
     return Figure(work, effective / taken, "per CPU second", 100, detail=detail)
 
