@@ -10,6 +10,7 @@ from types import ModuleType
 from typing import Any
 
 import mixpyro
+from mixpyro._fitted.groups import Groups
 from mixpyro._studies.comparison import Comparison
 from mixpyro._studies.sensitivity import Sensitivity
 from mixpyro._studies.tables import Study
@@ -31,7 +32,7 @@ _SECTION = re.compile(r"^(\w[\w ]*)\n-{3,}\n", flags=re.M)
 def reference() -> str:
     parts = [_HEAD, *_module(mixpyro), *_module(mixpyro.sklearn)]
     parts.append("## Objects that are returned, not imported\n")
-    for returned in (Program, Diagnosis, Comparison, Study, Sensitivity):
+    for returned in (Program, Groups, Diagnosis, Comparison, Study, Sensitivity):
         parts += _entry(returned.__name__, returned, "###", is_called=False)
     return "\n".join(parts)
 

@@ -32,6 +32,8 @@ if _TYPE_CHECKING:
     from mixpyro._errors import MixpyroWarning as MixpyroWarning
     from mixpyro._errors import SelectionWarning as SelectionWarning
     from mixpyro._fit import fit as fit
+    from mixpyro._fitted.fit import Fit as Fit
+    from mixpyro._fitted.jump import ReversibleJumpFit as ReversibleJumpFit
     from mixpyro._load import load as load
     from mixpyro._studies.compare import compare as compare
     from mixpyro._studies.sensitivity import sensitivity as sensitivity
@@ -56,8 +58,6 @@ if _TYPE_CHECKING:
     from mixpyro.inference.variational.method import Variational as Variational
     from mixpyro.models.base import Model as Model
     from mixpyro.models.base import Prior as Prior
-    from mixpyro.results.fit import Fit as Fit
-    from mixpyro.results.jump.fit import ReversibleJumpFit as ReversibleJumpFit
 else:
 
     def __getattr__(name: str) -> object:

@@ -8,6 +8,7 @@ import jax
 
 from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError
+from mixpyro._fitted.fit import Fit
 from mixpyro._load import fit_of
 from mixpyro._names import DEFAULT_METHODS, METHODS, MODELS, public
 from mixpyro.data import checks
@@ -16,8 +17,8 @@ from mixpyro.data.table import Table
 from mixpyro.inference.method import Method
 from mixpyro.inference.run import Run
 from mixpyro.models.base import Model
+from mixpyro.models.counts import allowed_counts
 from mixpyro.models.family import Family
-from mixpyro.results.fit import Fit
 
 
 def fit(
@@ -27,6 +28,7 @@ def fit(
     *,
     seed: int = 0,
     sample_weight: Any = None,
+    labels: Any = None,
     progress: bool | None = None,
     executor: Any = None,
 ) -> Fit:
@@ -47,6 +49,10 @@ def fit(
         The same seed gives the same result, on any executor.
     sample_weight : array of shape (n,), optional
         How many times each row counts.
+    labels : array of shape (n,), optional
+        Known classes, as text or numbers, with None or NaN where a row's class is unknown. The
+        first components are then the classes, which ``fit.classes`` names. Any others are new.
+        Reversible jump takes no labels, so shared axes then default to variational EM.
     progress : bool, optional
         By default a bar appears on long work, in a terminal or a notebook.
     executor : concurrent.futures.Executor or dask.distributed.Client, optional
@@ -59,14 +65,15 @@ def fit(
     2
     """
     model = checked_model(model)
-    backend = checked_method(method, model)
-    run = checked_run(seed, progress, executor)
-    table = as_table(x, sample_weight)
+    backend = checked_method(method, model, has_labels=labels is not None)
+    run = Run.checked(seed, progress, executor)
+    table = as_table(x, sample_weight, labels)
     if table.is_distributed and executor is not None:
         # The rows cannot travel to the tasks, so the executor runs the passes over them instead.
         table, run = table.on(executor), dataclasses.replace(run, executor=None)  # type: ignore[attr-defined]
     _refuse_unusable_input(model, backend, table)
-    notices = checks.check_fittable(table, min(model._k_prior), max(model._k_prior))
+    counts = allowed_counts(model, table)
+    notices = checks.check_fittable(table, min(counts), max(counts))
     notices += (*model._notices(table),)
     with jax.enable_x64(True):
         _refuse_unsupported_pair(model, backend, table)
@@ -93,21 +100,14 @@ def checked_model(model: Any) -> Model:
     return model
 
 
-def checked_method(method: Any, model: Model) -> Method:
+def checked_method(method: Any, model: Model, *, has_labels: bool = False) -> Method:
     if isinstance(method, Method):
         return method
     if method is None:
         method = DEFAULT_METHODS.get(type(model).__name__, "em")
+        if has_labels and not public(METHODS[method])._takes_labels:
+            method = "variational"
     return public(METHODS[arguments.choice("method", method, METHODS)])()
-
-
-def checked_run(seed: Any, progress: Any, executor: Any) -> Run:
-    if executor is not None and not hasattr(executor, "submit"):
-        raise InputError(
-            f"executor must be a concurrent.futures executor or a Dask client, not {executor!r}."
-        )
-    progress = None if progress is None else arguments.flag("progress", progress)
-    return Run(arguments.integer("seed", seed, 0), progress, executor)
 
 
 def _refuse_unusable_input(model: Model, backend: Method, table: Table) -> None:
@@ -121,6 +121,11 @@ def _refuse_unusable_input(model: Model, backend: Method, table: Table) -> None:
         raise InputError(
             f"The {name} does not take sample_weight. Repeat the rows, or use another method."
         )
+    if table.classes and not backend._takes_labels:
+        raise InputError(
+            f'The {name} does not take known labels. Use "em", "variational", "optimize", "svi" '
+            'or "nuts".'
+        )
     if not (backend._takes_missing and model._integrates_missing):
         checks.refuse_missing(table, f"{type(model).__name__} by {name}")
 
@@ -128,7 +133,9 @@ def _refuse_unusable_input(model: Model, backend: Method, table: Table) -> None:
 def _refuse_unsupported_pair(model: Model, backend: Method, table: Table) -> None:
     if (reason := backend._refusal(model, table)) is None:
         return
-    able = [name for name in METHODS if checked_method(name, model)._refusal(model, table) is None]
+    methods = [checked_method(name, model) for name in METHODS]
+    methods = [one for one in methods if one._takes_labels or not table.classes]
+    able = [one._name for one in methods if one._refusal(model, table) is None]
     others = ", ".join(f'"{name}"' for name in able) or "none"
     raise InputError(
         f'The method "{backend._name}" cannot fit this {type(model).__name__}: {reason}. '

@@ -3,7 +3,7 @@
 import os
 
 from mixpyro import _names
-from mixpyro.results.fit import Fit
+from mixpyro._fitted.fit import Fit
 from mixpyro.results.record import Record
 
 
@@ -26,7 +26,7 @@ def declared_classes() -> dict[str, type]:
 def fit_of(record: Record) -> Fit:
     """Wrap a record as a :class:`Fit`, or as a ``ReversibleJumpFit`` if its draws include K."""
     if "k" in record.draws:
-        from mixpyro.results.jump.fit import ReversibleJumpFit
+        from mixpyro._fitted.jump import ReversibleJumpFit
 
         return ReversibleJumpFit(record)
     return Fit(record)

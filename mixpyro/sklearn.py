@@ -1,96 +1,38 @@
-"""A scikit-learn estimator around any model and method. It needs ``mixpyro[sklearn]``."""
+"""Estimators for scikit-learn, around any model and method. They need ``mixpyro[sklearn]``."""
 
 import dataclasses
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError
 from mixpyro._fit import checked_method, checked_model, fit
+from mixpyro.data.intake import as_table
+from mixpyro.models.bound import BoundModel
+from mixpyro.models.counts import allowed_counts
 
 try:
-    from sklearn.base import BaseEstimator, DensityMixin
-    from sklearn.utils import check_random_state
+    from sklearn.base import BaseEstimator, ClassifierMixin, DensityMixin
+    from sklearn.utils import check_consistent_length, check_random_state, column_or_1d
+    from sklearn.utils.multiclass import check_classification_targets
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
     raise ImportError(
         'mixpyro.sklearn needs scikit-learn 1.6 or later: pip install "mixpyro[sklearn]"'
     ) from error
 
-__all__ = ["MixtureEstimator"]
+__all__ = ["MixtureClassifier", "MixtureEstimator"]
 
 
-class MixtureEstimator(DensityMixin, BaseEstimator):
-    """A density estimator that wraps :func:`mixpyro.fit`, for pipelines and searches.
-
-    The fields of the model and of the method are nested parameters, such as ``model__k``,
-    ``model__prior__dof`` and ``method__starts``.
-
-    Parameters
-    ----------
-    model : Model, optional
-    method : str or settings object, optional
-    random_state : int, RandomState or None
-        An int is the ``seed`` of :func:`mixpyro.fit`.
-
-    Attributes
-    ----------
-    fit_ : Fit
-        The whole result, with its summary, plots and ArviZ export.
-    n_components_, weights_, means_, covariances_, labels_, converged_
-        Its ``k``, ``weights``, ``means``, ``covariances``, ``labels`` and ``converged``.
-
-    Examples
-    --------
-    >>> import mixpyro
-    >>> model = mixpyro.GaussianMixture(covariance="VVV")
-    >>> MixtureEstimator(model).fit(mixpyro.datasets.load("faithful")).n_components_
-    2
-    """
+class _Wrapper(BaseEstimator):
+    """What the estimators share: nested parameters, checks of the rows, and the call of ``fit``."""
 
     def __init__(self, model: Any = None, method: Any = None, *, random_state: Any = 0) -> None:
         self.model = model
         self.method = method
         self.random_state = random_state
-
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """Fit the mixture. ``y`` is there for pipelines, and ``sample_weight`` counts repeats."""
-        rows = self._checked(X, reset=True, ensure_min_samples=2)
-        if hasattr(self, "feature_names_in_"):
-            rows = dict(zip(self.feature_names_in_, rows.T, strict=True))
-        result = fit(rows, self.model, self.method, seed=self._seed(), sample_weight=sample_weight)
-        self.fit_ = result
-        self.n_components_ = result.k
-        self.weights_ = result.weights
-        self.means_ = result.means
-        self.covariances_ = result.covariances
-        self.labels_ = result.labels
-        self.converged_ = result.converged
-        return self
-
-    def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> np.ndarray:
-        """Fit, and return each row's most probable component."""
-        return self.fit(X, sample_weight=sample_weight).labels_
-
-    def predict(self, X: Any) -> np.ndarray:
-        """Return each row's most probable component, or -1 for noise."""
-        rows = self._new_rows(X)
-        return self.fit_.predict(rows)
-
-    def predict_proba(self, X: Any) -> np.ndarray:
-        """Return the membership probabilities, with a last column for the noise if there is any."""
-        rows = self._new_rows(X)
-        return self.fit_.predict_proba(rows)
-
-    def score_samples(self, X: Any) -> np.ndarray:
-        """Return the log density at each row."""
-        rows = self._new_rows(X)
-        return self.fit_.log_prob(rows)
-
-    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """Return the mean log density, which is what a search maximises."""
-        return float(np.average(self.score_samples(X), weights=sample_weight))
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """Return the parameters, and with ``deep`` the fields of the model and the method."""
@@ -133,6 +75,180 @@ class MixtureEstimator(DensityMixin, BaseEstimator):
         if arguments.is_integer(self.random_state):
             return self.random_state
         return int(check_random_state(self.random_state).randint(2**31 - 1))
+
+    def _fit(self, rows: Any, model: Any, **by_row: Any) -> Self:
+        if hasattr(self, "feature_names_in_"):
+            rows = dict(zip(self.feature_names_in_, rows.T, strict=True))
+        self.fit_ = result = fit(rows, model, self.method, seed=self._seed(), **by_row)
+        self.weights_, self.means_ = result.weights, result.means
+        self.covariances_, self.converged_ = result.covariances, result.converged
+        return self
+
+
+class MixtureEstimator(DensityMixin, _Wrapper):
+    """A density estimator that wraps :func:`mixpyro.fit`, for pipelines and searches.
+
+    The fields of the model and of the method are nested parameters, such as ``model__k``,
+    ``model__prior__dof`` and ``method__starts``.
+
+    Parameters
+    ----------
+    model : Model, optional
+    method : str or settings object, optional
+    random_state : int, RandomState or None
+        An int is the ``seed`` of :func:`mixpyro.fit`.
+
+    Attributes
+    ----------
+    fit_ : Fit
+        The whole result, with its summary, plots and ArviZ export.
+    n_components_, weights_, means_, covariances_, labels_, converged_
+        Its ``k``, ``weights``, ``means``, ``covariances``, ``labels`` and ``converged``.
+
+    Examples
+    --------
+    >>> import mixpyro
+    >>> model = mixpyro.GaussianMixture(covariance="VVV")
+    >>> MixtureEstimator(model).fit(mixpyro.datasets.load("faithful")).n_components_
+    2
+    """
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Fit the mixture. ``y`` is there for pipelines, and ``sample_weight`` counts repeats."""
+        rows = self._checked(X, reset=True, ensure_min_samples=2)
+        self._fit(rows, self.model, sample_weight=sample_weight)
+        self.n_components_, self.labels_ = self.fit_.k, self.fit_.labels
+        return self
+
+    def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> np.ndarray:
+        """Fit, and return each row's most probable component."""
+        return self.fit(X, sample_weight=sample_weight).labels_
+
+    def predict(self, X: Any) -> np.ndarray:
+        """Return each row's most probable component, or -1 for noise."""
+        rows = self._new_rows(X)
+        return self.fit_.predict(rows)
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """Return the membership probabilities, with a last column for the noise if there is any."""
+        rows = self._new_rows(X)
+        return self.fit_.predict_proba(rows)
+
+    def score_samples(self, X: Any) -> np.ndarray:
+        """Return the log density at each row."""
+        rows = self._new_rows(X)
+        return self.fit_.log_prob(rows)
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """Return the mean log density, which is what a search maximises."""
+        return float(np.average(self.score_samples(X), weights=sample_weight))
+
+    def bic(self, X: Any) -> float:
+        """Return the BIC of the fit on ``X``. As in scikit-learn, lower is better."""
+        scores = self.score_samples(X)
+        return float(self._n_parameters() * np.log(len(scores)) - 2 * scores.sum())
+
+    def aic(self, X: Any) -> float:
+        """Return the AIC of the fit on ``X``. As in scikit-learn, lower is better."""
+        return float(-2 * (self.score_samples(X).sum() - self._n_parameters()))
+
+    def sample(self, n_samples: int = 1) -> tuple[np.ndarray, np.ndarray]:
+        """Return new rows and their components, in order of those. ``random_state`` seeds them."""
+        check_is_fitted(self, "fit_")
+        count = arguments.integer("n_samples", n_samples)
+        rows, labels = self.fit_.sample(count, self._seed(), labels=True)
+        order = np.argsort(labels, kind="stable")
+        return rows[order], labels[order]
+
+    def _n_parameters(self) -> int:
+        record = self.fit_._record
+        return BoundModel(record.model, record.table, record.structure).n_parameters(record.k)
+
+
+class MixtureClassifier(ClassifierMixin, _Wrapper):
+    """A classifier with one component for each class, which also learns from unlabelled rows.
+
+    It wraps ``mixpyro.fit(X, model, method, labels=y)``, and has the nested parameters of
+    :class:`MixtureEstimator`. The model must allow as many components as there are classes, and
+    have no noise. By default BIC chooses among the 14 structures, which range from naive Bayes to
+    linear and quadratic discriminant analysis.
+
+    Parameters
+    ----------
+    model : Model, optional
+    method : str or settings object, optional
+    unlabelled : number or str, optional
+        A value of ``y`` that means unknown, such as scikit-learn's -1. None and NaN always do.
+    random_state : int, RandomState or None
+
+    Attributes
+    ----------
+    classes_ : array of shape (K,)
+    fit_, weights_, means_, covariances_, converged_
+        As in :class:`MixtureEstimator`, with the components in the order of ``classes_``.
+
+    Examples
+    --------
+    >>> import mixpyro
+    >>> x = mixpyro.datasets.load("faithful")
+    >>> MixtureClassifier().fit(x, x["eruptions"] > 3).predict(x[:2])
+    array([ True, False])
+    """
+
+    def __init__(
+        self,
+        model: Any = None,
+        method: Any = None,
+        *,
+        unlabelled: Any = None,
+        random_state: Any = 0,
+    ) -> None:
+        super().__init__(model, method, random_state=random_state)
+        self.unlabelled = unlabelled
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit a component to each class. ``sample_weight`` counts repeats."""
+        rows, model = self._checked(X, reset=True, ensure_min_samples=2), checked_model(self.model)
+        if y is None:
+            raise InputError("This classifier requires y to be passed, but the target y is None.")
+        y = column_or_1d(np.array(y, dtype=object) if _mixes_types(y) else y, warn=True)
+        check_consistent_length(rows, y)
+        is_known = ~pd.isna(y)
+        is_known[is_known] = y[is_known] != self.unlabelled
+        known = y[is_known]
+        if known.dtype == object and not all(isinstance(label, str) for label in known):
+            known = np.array(known.tolist())
+        check_classification_targets(known)
+        classes, positions = np.unique(known, return_inverse=True)
+        labels = np.full(len(y), np.nan)
+        labels[is_known] = positions
+        table = as_table(rows, None if sample_weight is None else np.asarray(sample_weight), labels)
+        k = min(allowed_counts(model, table))
+        if k != len(table.classes) or model._has_noise:
+            raise InputError(
+                f"A classifier has one component for each of the {len(table.classes)} classes, and "
+                "no noise. To find new classes, use mixpyro.fit with labels."
+            )
+        self.classes_ = classes[list(table.classes)]
+        model = dataclasses.replace(model, k=k)  # type: ignore[type-var]
+        return self._fit(
+            rows, model, sample_weight=table.sample_weight, labels=np.where(is_known, y, None)
+        )
+
+    def predict(self, X: Any) -> np.ndarray:
+        """Return each row's most probable class."""
+        rows = self._new_rows(X)
+        return self.classes_[self.fit_.predict(rows)]
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """Return each row's probability of each class, in the order of ``classes_``."""
+        rows = self._new_rows(X)
+        return self.fit_.predict_proba(rows)
+
+
+def _mixes_types(y: Any) -> bool:
+    """Return whether NumPy would turn a list's marks for unknown into text."""
+    return isinstance(y, list | tuple) and len({isinstance(label, str) for label in y}) > 1
 
 
 def _nested_fields(params: dict[str, Any]) -> dict[str, Any]:

@@ -81,7 +81,7 @@ def test_no_import_cycle_between_files():
 
 
 def test_a_cycle_inside_a_function_would_be_seen():
-    back = "\ndef late():\n    from mixpyro.results import fit\n"
+    back = "\ndef late():\n    from mixpyro.results import mixture\n"
     record = "mixpyro.results.record"
     assert record in cycle_in(MODULES | {record: MODULES[record] + back})
 
@@ -113,8 +113,7 @@ def test_results_and_backends_name_no_parameter_of_one_family():
         if package_of(module) in ("results", "inference", "_report")
         and own & {node.value for node in ast.walk(ast.parse(source)) if type(node) is ast.Constant}
     ]
-    # A fit has a property for each of them.
-    assert named == ["mixpyro.results.fit"]
+    assert named == []
 
 
 def test_type_checkers_see_every_public_name():

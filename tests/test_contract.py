@@ -115,6 +115,10 @@ def test_predicts_and_simulates(family, method):
     assert fit.log_prob(X).sum() == pytest.approx(fit.log_likelihood, abs=slack)
     rows = fit.sample(2000, seed=0)
     assert rows.shape == (2000, 2)
+    again, labels = fit.sample(2000, seed=0, labels=True)
+    # Heavy tails may put a few rows nearer to the other cluster.
+    assert (fit.predict(again) == labels).mean() > 0.99
+    assert method == "reversible-jump" or (again == rows).all()
     assert np.mean(rows[:, 1] < 0) == pytest.approx(fit.cdf(0.0, "up"), abs=4.5 * 0.011)
     assert fit.cdf(fit.quantile(0.2, "up"), "up") == pytest.approx(0.2)
     assert fit.marginal_density(4.0, "up") > fit.marginal_density(0.0, "up") > 0
@@ -123,7 +127,7 @@ def test_predicts_and_simulates(family, method):
 @every_pair
 def test_plots_exports_and_saves(family, method, tmp_path):
     fit = fitted(family, method)
-    for kind in ("classification", "trace", "envelope"):
+    for kind in ("classification", "projection", "groups", "trace", "envelope"):
         figure = fit.plot(kind)
         assert figure.axes[0].has_data()
         pyplot.close(figure)

@@ -59,6 +59,14 @@ def test_sample_returns_exactly_n_rows_in_random_order(family, method):
     assert abs(np.corrcoef(is_upper[1:], is_upper[:-1])[0, 1]) < 0.14
 
 
+def test_sampled_noise_has_its_label():
+    x = np.vstack([X[:270], np.random.default_rng(0).uniform(-30, 30, (30, 2))])
+    fit = quiet_fit(x, mixpyro.GaussianMixture(2, "VVV", noise=True))
+    rows, labels = fit.sample(4000, seed=0, labels=True)
+    assert np.mean(labels == -1) == pytest.approx(fit.noise_weight, abs=4 * 0.005)
+    assert np.abs(rows[labels >= 0]).max() < 8 < np.abs(rows[labels == -1]).mean()
+
+
 @pytest.mark.parametrize("max_iter", [4, 1000])
 @pytest.mark.parametrize("seed", range(3))
 def test_labels_trace_and_flag_belong_to_the_start_that_was_kept(seed, max_iter):

@@ -1,13 +1,15 @@
 import numpy as np
 import pytest
+from sklearn import mixture
 from sklearn.base import clone
+from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
 import mixpyro
-from mixpyro.sklearn import MixtureEstimator
+from mixpyro.sklearn import MixtureClassifier, MixtureEstimator
 from tests.clusters import FAMILIES, quiet_fit, two_clusters
 from tests.pairs import SHORT_METHODS, every_pair, same_partition
 
@@ -16,8 +18,10 @@ X, LABELS = two_clusters()
 
 
 @pytest.mark.slow
-def test_check_estimator():
-    estimator = MixtureEstimator(mixpyro.GaussianMixture(k=[1, 2], covariance="VVV"))
+@pytest.mark.parametrize("kind", [MixtureEstimator, MixtureClassifier])
+def test_check_estimator(kind):
+    counts = [1, 2] if kind is MixtureEstimator else range(1, 10)
+    estimator = kind(mixpyro.GaussianMixture(k=counts, covariance="VVV"))
     results = check_estimator(estimator, on_skip=None, on_fail=None)
     failed = [result for result in results if result["status"] == "failed"]
     assert not failed, [(result["check_name"], result["exception"]) for result in failed]
@@ -59,3 +63,32 @@ def test_missing_cells_pass_only_where_the_method_takes_them():
     assert same_partition(estimator.fit_predict(x), LABELS)
     with pytest.raises(ValueError, match="NaN"):
         estimator.set_params(method="variational").fit(x)
+
+
+def test_bic_aic_and_sample_follow_scikit_learn():
+    model = mixpyro.GaussianMixture(2, "VVV", prior=None)
+    ours = MixtureEstimator(model).fit(X)
+    theirs = mixture.GaussianMixture(2, reg_covar=0, tol=1e-10, random_state=0).fit(X)
+    assert [ours.bic(X[::2]), ours.aic(X[::2])] == pytest.approx(
+        [theirs.bic(X[::2]), theirs.aic(X[::2])]
+    )
+    rows, labels = ours.sample(100)
+    assert (np.diff(labels) >= 0).all() and (ours.fit_.predict(rows) == labels).all()
+    assert (ours.sample(100)[0] == rows).all() and ours.sample()[0].shape == (1, 2)
+
+
+def test_the_classifier_is_linear_discriminant_analysis_under_eee():
+    y = np.array(["b", "c", "a"])[np.digitize(X.sum(axis=1), [-4, 4])]
+    ours = MixtureClassifier(mixpyro.GaussianMixture(covariance="EEE", prior=None)).fit(X, y)
+    theirs = LinearDiscriminantAnalysis("lsqr").fit(X, y)
+    np.testing.assert_allclose(ours.predict_proba(X), theirs.predict_proba(X), atol=1e-10)
+    assert (ours.predict(X) == theirs.predict(X)).all() and list(ours.fit_.classes) == list("abc")
+
+
+@pytest.mark.parametrize(("mark", "unlabelled"), [(-1, -1), (None, None), (np.nan, None)])
+def test_the_classifier_learns_from_unlabelled_rows(mark, unlabelled):
+    y = [5, *[mark] * 298, 2]
+    estimator = MixtureClassifier(FAMILIES["gaussian"](), unlabelled=unlabelled).fit(X, y)
+    assert list(estimator.classes_) == [2, 5] and estimator.score(X, np.array([5, 2])[LABELS]) == 1
+    with pytest.raises(ValueError, match="one component for each of the 2 classes"):
+        estimator.set_params(model__k=3).fit(X, y)

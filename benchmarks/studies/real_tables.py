@@ -23,13 +23,16 @@ NAMES = "penguins wine thyroid crabs ais possum romanglass darts biopsy ecoli gl
 def scores(path):
     x = pd.read_csv(path)
     classes = x.pop("label")
+    largest = 9 if classes.nunique() < 9 else classes.nunique() + 5
     with warnings.catch_warnings(action="ignore"):
-        fit = mixpyro.fit(x)
+        fit = mixpyro.fit(x, mixpyro.GaussianMixture(range(1, largest + 1)))
     peer = Mclust(random_state=0).fit(x)
     return {
         "Classes": classes.nunique(),
         "K": fit.k,
         "Index": adjusted_rand_score(classes, fit.labels),
+        "Groups": fit.groups().n,
+        "Groups' index": adjusted_rand_score(classes, fit.groups().labels),
         "mclust's K": peer.n_components_,
         "mclust's index": adjusted_rand_score(classes, peer.predict(x.to_numpy())),
     }
@@ -43,7 +46,7 @@ def main():
     rows = {name: scores(options.folder / f"{name}.csv") for name in options.names}
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("Table")
     print(markdown(table.round(2)))
-    print("Mean adjusted Rand index:", table[["Index", "mclust's index"]].mean().round(3).to_dict())
+    print("Mean adjusted Rand index:", table.filter(like="ndex").mean().round(3).to_dict())
 
 
 if __name__ == "__main__":

@@ -8,55 +8,110 @@ import warnings
 from argparse import Namespace
 from typing import Any
 
-import numpy as np
+import pandas as pd
 
 from mixpyro import _arguments as arguments
 from mixpyro._cache import enable_compilation_cache
 from mixpyro._cli import labels
-from mixpyro._cli.source import Source, check_outputs, open_sheet, reading_options, source_of, tell
+from mixpyro._cli.answer import as_json
+from mixpyro._cli.source import (
+    Source,
+    check_outputs,
+    fitted_columns,
+    open_sheet,
+    reading_options,
+    source_of,
+    tell,
+)
 from mixpyro._errors import InputError, MixpyroWarning
 from mixpyro._fit import checked_method, fit
+from mixpyro._fitted.fit import Fit
 from mixpyro._names import MODELS, public
-from mixpyro.data.files.columns import matching_names, measurements
+from mixpyro.data.files.columns import known_classes, matching_names, measurements
+from mixpyro.data.files.grid import Sheet
+from mixpyro.data.files.options import Options
+from mixpyro.inference.method import Method
 from mixpyro.models.base import Model
 from mixpyro.models.counts import checked_k
-from mixpyro.results.adequacy import model_cautions
-from mixpyro.results.fit import Fit
+from mixpyro.results.summary import as_text
+from mixpyro.results.summary_parts import candidate_table, summary_parts
 
+_TESTS_CAPTION = "Bootstrap tests, in which a small p-value says that k components are too few"
 _COUNTS = re.compile(r"\s*([0-9]{1,18})\s*(?:(?:-|:|\.\.)\s*([0-9]{1,18})\s*)?")
 
 
 def run(options: Namespace) -> None:
     model = _model(options)
-    method = checked_method(options.method, model)
+    method = _method(options, model)
     outputs = {"--labels": options.labels, "--report": options.report, "--save": options.save}
-    check_outputs(outputs, [options.file])
+    check_outputs(outputs, filter(None, [options.file, options.means]))
     takes_missing = model._integrates_missing and method._takes_missing
-    source, weights = _read(
-        options, None if takes_missing else f"{options.model} by {method._name}"
-    )
+    source, by_row = _read(options, None if takes_missing else f"{options.model} by {method._name}")
+    if options.means is not None:
+        sheet = open_sheet(options.means, Options())
+        means = fitted_columns(list(source.used), sheet, Options()).frame.to_numpy()
+        method = dataclasses.replace(method, init={"means": means})  # type: ignore[type-var]
 
     enable_compilation_cache()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", MixpyroWarning)  # they are printed with the result
-        result = fit(source.used, model, method, seed=options.seed, sample_weight=weights)
+        result = fit(source.used, model, method, seed=options.seed, **by_row)
+        _save(result, options)  # before any further work can fail
+        if options.bootstrap is not None:
+            result = result.bootstrap(options.bootstrap)
+            _save(result, options)
+    groups, tests = labels.asked_groups(result, options.groups), _tests_of_k(result, options)
+    tables = [] if tests is None else [candidate_table(_TESTS_CAPTION, tests)]
 
-    if options.save is not None:
-        result.save(options.save)
     if options.labels is not None:
-        text = labels.labelled_csv(labels.verdicts(result, source), source)
-        labels.write_csv(text, options.labels)
+        verdicts = labels.verdicts(result, source, result._record.table.labelled, groups)
+        labels.write_csv(labels.labelled_csv(verdicts, source), options.labels)
     if options.report is not None:
         from mixpyro._report import write_report
 
-        write_report(result, options.report, options.file, source.notes)
+        write_report(result, options.report, options.file, source.notes, tables)
     tell("note", source.notes)
     if options.json:
-        found = _as_json(result, source)
+        found = as_json(result, source, groups or result.groups(), tests)
         tell("warning", found["warnings"] + found["cautions"])
         print(json.dumps(found, indent=2))
     else:
-        print(result.summary())
+        parts = summary_parts(result._record)
+        print(as_text(parts._replace(tables=parts.tables + tables)))
+        if groups is not None:
+            print(f"\n{groups!r}")
+
+
+def _save(result: Fit, options: Namespace) -> None:
+    if options.save is not None:
+        result.save(options.save)
+
+
+def _tests_of_k(result: Fit, options: Namespace) -> pd.DataFrame | None:
+    if options.bootstrap_test is None:
+        return None
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", MixpyroWarning)
+        tests = result.bootstrap_test(replicates=options.bootstrap_test)
+    tell("warning", (one.message for one in caught))
+    return tests.reset_index()
+
+
+def _method(options: Namespace, model: Model) -> Method:
+    method = checked_method(options.method, model, has_labels=options.known is not None)
+    if options.bootstrap is not None:
+        arguments.integer("--bootstrap", options.bootstrap, 2)
+        if method._name not in ("em", "optimize", "variational"):
+            raise InputError(
+                f"--bootstrap is for a point fit, not {method._name}. Add --method em."
+            )
+    if options.bootstrap_test is not None:
+        arguments.integer("--bootstrap-test", options.bootstrap_test)
+    if options.criterion is None:
+        return method
+    if not hasattr(method, "criterion"):
+        raise InputError(f"--criterion is for --method em or optimize, not {method._name}.")
+    return dataclasses.replace(method, criterion=options.criterion)  # type: ignore[type-var]
 
 
 def _model(options: Namespace) -> Model:
@@ -112,26 +167,35 @@ def _hyphenated(name: str) -> str:
     return re.sub(r"(?<=[a-z])(?=[A-Z])|_", "-", name).lower()
 
 
-def _read(options: Namespace, refuser: str | None) -> tuple[Source, np.ndarray | None]:
-    """Read the columns to fit, and any row weights. ``refuser`` is as in ``source_of``."""
+def _read(options: Namespace, refuser: str | None) -> tuple[Source, dict[str, Any]]:
+    """Read the columns to fit, and any weights and labels. ``refuser`` is as in ``source_of``."""
     reading = reading_options(options)
-    sheet = open_sheet(options.file, reading)
+    sheet = rest = open_sheet(options.file, reading)
     wanted = None if options.columns is None else _names(options.columns, sheet.names)
-    rest, weights = sheet, None
-    if options.weights is not None:
-        (name,) = matching_names(sheet, [options.weights])
-        if wanted is not None and name in matching_names(sheet, wanted):
-            raise InputError(f"{name!r} cannot be in both --columns and --weights.")
-        weights = measurements(sheet, [name], reading).frame[name].to_numpy()
-        if not (is_valid := weights >= 0).all():
-            raise InputError(
-                f"Row {sheet.rows[is_valid.argmin()]} of column {name!r} is missing or negative. "
-                "--weights needs a count for every row."
-            )
-        rest = sheet.without(name)
+    roles = dict.fromkeys(matching_names(sheet, wanted) if wanted is not None else (), "columns")
+    by_row = {}
+    for flag, argument, read in (
+        ("weights", "sample_weight", _weights),
+        ("known", "labels", known_classes),
+    ):
+        if getattr(options, flag) is not None:
+            (name,) = matching_names(sheet, [getattr(options, flag)])
+            if roles.setdefault(name, flag) != flag:
+                raise InputError(f"{name!r} cannot be in both --{roles[name]} and --{flag}.")
+            by_row[argument], rest = read(sheet, name, reading).to_numpy(), rest.without(name)
     found = measurements(rest, wanted, reading)
     source = source_of(sheet, found, drop=options.drop_missing, refuser=refuser)
-    return source, None if weights is None else weights[source.is_used]
+    return source, {argument: values[source.is_used] for argument, values in by_row.items()}
+
+
+def _weights(sheet: Sheet, name: str, reading: Options) -> pd.Series:
+    weights = measurements(sheet, [name], reading).frame[name]
+    if not (is_valid := weights >= 0).all():
+        raise InputError(
+            f"Row {sheet.rows[is_valid.argmin()]} of column {name!r} is missing or negative. "
+            "--weights needs a count for every row."
+        )
+    return weights
 
 
 def _names(text: str, known: list[str]) -> list[str]:
@@ -140,29 +204,3 @@ def _names(text: str, known: list[str]) -> list[str]:
         return [text]
     line = " ".join(text.split())
     return [name.strip() for name in next(csv.reader([line], skipinitialspace=True), [])]
-
-
-def _as_json(result: Fit, source: Source) -> dict[str, Any]:
-    found: dict[str, Any] = {
-        "model": next(name for name, kind in MODELS.items() if kind == type(result.model).__name__),
-        "method": result.method,
-        "seed": result.seed,
-        "n_rows": result.n_rows,
-        "n_dropped": int(np.count_nonzero(~source.is_used)),
-        "columns": result.columns,
-        "k": result.k,
-        "structure": result.structure,
-        "converged": bool(result.converged),
-        "log_likelihood": float(result.log_likelihood),
-        "noise_weight": result.noise_weight,
-    }
-    found |= {name: values.tolist() for name, values in result.parameters.items()}
-    if hasattr(result, "k_posterior"):
-        found["k_posterior"] = {str(k): float(share) for k, share in result.k_posterior.items()}
-        occupied = result.k_occupied_posterior.items()  # type: ignore[attr-defined]
-        found["k_occupied_posterior"] = {str(k): float(share) for k, share in occupied}
-    # JSON has no NaN, so a score that does not exist is null.
-    selection = result.selection.replace([np.inf, -np.inf], np.nan)
-    found["selection"] = selection.astype(object).where(selection.notna(), None).to_dict("records")
-    found["warnings"] = [str(warning) for warning in result.warnings]
-    return found | {"cautions": model_cautions(result._record)}

@@ -7,24 +7,37 @@ import numpy as np
 import pandas as pd
 
 from mixpyro._cli.source import Source
+from mixpyro._fitted.fit import Fit
+from mixpyro._fitted.groups import Groups
 from mixpyro.data.atomic import replacing
 from mixpyro.data.files.grid import distinct_names
-from mixpyro.results.fit import Fit
+from mixpyro.results.mixture import most_probable
 
 _FORMULA = re.compile(r"\s*[-+=@\uff0d\uff0b\uff1d\uff20]|[\t\r\n]")
 _PLAIN_NUMBER = re.compile(r"\s*[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?\s*")
 _SIGNED_NUMBER = re.compile(r"\s*[-+][0-9.,]*\s*")
 
 
-def verdicts(fit: Fit, source: Source) -> pd.DataFrame:
-    """Return each row's cluster, probabilities and uncertainty, left empty if it was dropped."""
-    values = source.used.to_numpy()
-    shares = fit.predict_proba(values)
-    groups = [*range(fit.k), "noise"][: shares.shape[1]]
-    frame = pd.DataFrame(shares, source.used.index, [f"probability_{group}" for group in groups])
-    frame.insert(0, "cluster", pd.array(fit.predict(values), dtype="Int64"))
+def verdicts(fit: Fit, source: Source, rows: Any, groups: Groups | None) -> pd.DataFrame:
+    """Return what the fit says of the source's used ``rows``, and nothing for the dropped ones."""
+    shares = fit.predict_proba(rows)
+    names, labels = [*range(fit.k), "noise"][: shares.shape[1]], most_probable(shares, fit.k)
+    frame = pd.DataFrame(shares, source.used.index, [f"probability_{name}" for name in names])
+    frame.insert(0, "cluster", pd.array(labels, dtype="Int64"))
     frame["uncertainty"] = 1 - shares.max(axis=1)
+    if hasattr(fit, "classes"):
+        frame["class"] = class_names(fit)[labels]
+    if groups is not None:
+        frame["group"] = pd.array(groups.predict(rows), dtype="Int64")
     return frame.reindex(source.numbers.index)
+
+
+def class_names(fit: Fit) -> np.ndarray:
+    return np.array([as_text(str(name)) for name in fit.classes], dtype=object)
+
+
+def asked_groups(fit: Fit, option: int | str | None) -> Groups | None:
+    return None if option is None else fit.groups(option if isinstance(option, int) else None)
 
 
 def labelled_csv(found: pd.DataFrame, source: Source) -> str:

@@ -1,6 +1,7 @@
 """The commands and their options."""
 
 import argparse
+from collections.abc import Callable
 from typing import NoReturn
 
 from mixpyro._errors import InputError
@@ -35,14 +36,14 @@ def build_parser() -> argparse.ArgumentParser:
         **style,  # type: ignore[arg-type]
     )
     parser.add_argument("--version", action="version", version=f"mixpyro {__version__}")
-    commands = parser.add_subparsers(dest="command", required=True, metavar="{fit,predict}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="{fit,predict,sample}")
     for name, purpose, add_arguments in (
         ("fit", "Fit a mixture to a table.", _add_fit_arguments),
         ("predict", "Assign new rows to the components of a saved fit.", _add_predict_arguments),
+        ("sample", "Draw new rows from a saved fit, as CSV.", _add_sample_arguments),
     ):
         command = commands.add_parser(name, help=purpose, description=purpose, **style)  # type: ignore[arg-type]
         add_arguments(command)
-        _add_reading_options(command)
     return parser
 
 
@@ -73,17 +74,31 @@ def _add_fit_arguments(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="find the axes in columns divided by their spreads (multi-scale, shared-axes)",
     )
+    add("--criterion", choices=("bic", "icl", "aic"), help="for em and optimize (default: bic)")
+    add("--means", metavar="FILE", help="a table of means to start from, a row for each component")
     add("--seed", metavar="S", type=int, default=0, help="the random seed (default: 0)")
 
     add = parser.add_argument_group("data").add_argument
     add("--columns", metavar="A,B", help="the columns to fit (default: all measurements)")
     add("--weights", metavar="COLUMN", help="a column that says how many times each row counts")
+    add("--known", metavar="COLUMN", help="a column of known classes, blank where there is none")
+
+    add = parser.add_argument_group("after the fit").add_argument
+    _add_groups_option(add)
+    add("--bootstrap", metavar="N", type=int, help="intervals from N refits, such as 200")
+    add(
+        "--bootstrap-test",
+        metavar="N",
+        type=int,
+        help="test K against its neighbours on N simulated tables, such as 199",
+    )
 
     add = parser.add_argument_group("output").add_argument
     add("--labels", metavar="OUT.csv", help="the rows with cluster, probabilities and uncertainty")
     add("--report", metavar="OUT.html", help="one self-contained page with tables and plots")
     add("--save", metavar="OUT.nc", help="the fit, for mixpyro predict, mixpyro.load and ArviZ")
     add("--json", action="store_true", help="print the result as JSON instead of text")
+    _add_reading_options(parser)
 
 
 def _add_predict_arguments(parser: argparse.ArgumentParser) -> None:
@@ -92,6 +107,30 @@ def _add_predict_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("output (by default, the labelled rows as CSV)").add_argument
     add("--labels", metavar="OUT.csv", help="write the labelled rows to this file")
     add("--json", action="store_true", help="print labels and probabilities as JSON")
+    _add_groups_option(add)
+    _add_reading_options(parser)
+
+
+def _add_sample_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("fit", metavar="FIT.nc", help="a fit that --save or Fit.save wrote")
+    parser.add_argument("n", metavar="N", type=int, help="the number of rows")
+    parser.add_argument(
+        "--seed", metavar="S", type=int, default=0, help="the random seed (default: 0)"
+    )
+
+
+def _add_groups_option(add: Callable[..., object]) -> None:
+    def count(text: str) -> int | str:
+        if text != "auto" and not (text.isdecimal() and int(text) > 0):
+            raise argparse.ArgumentTypeError(f"give a number of groups or auto, not {text!r}")
+        return text if text == "auto" else int(text)
+
+    add(
+        "--groups",
+        metavar="N",
+        type=count,
+        help="merge the components into N groups, or auto, and label each row's group",
+    )
 
 
 def _add_reading_options(parser: argparse.ArgumentParser) -> None:

@@ -13,11 +13,11 @@ import pandas as pd
 from mixpyro._errors import InputError
 from mixpyro.data import examples
 from mixpyro.data.atomic import writable_path
-from mixpyro.data.files.columns import Measurements
+from mixpyro.data.files.columns import Measurements, measurements
 from mixpyro.data.files.formats import read_sheet
 from mixpyro.data.files.grid import Sheet
 from mixpyro.data.files.options import Options
-from mixpyro.data.wording import counted, quoted
+from mixpyro.data.wording import counted, listed, quoted
 
 _EXAMPLE = "example:"
 
@@ -56,6 +56,22 @@ def open_sheet(name: str, reading: Options) -> Sheet:
     if sys.stdin is None or sys.stdin.isatty():
         raise InputError("FILE is -, but nothing is piped to standard input.")
     return read_sheet(sys.stdin.buffer, reading)
+
+
+def fitted_columns(columns: list[str], sheet: Sheet, reading: Options) -> Measurements:
+    """Find the fit's columns by name if both it and the file have names, or else by position."""
+    is_named = not all(name[:1] == "x" and name[1:].isdecimal() for name in columns)
+    if (is_named and sheet.has_header) or set(columns) <= set(sheet.names):
+        return measurements(sheet, columns, reading)
+    everything = sheet.names if len(sheet.names) == len(columns) else None
+    frame, notes = measurements(sheet, everything, reading, keep_constant=True)
+    if frame.shape[1] != len(columns):
+        raise InputError(
+            f"The fit has {counted(len(columns), 'column')} ({listed(columns)}), but the "
+            f"file has {frame.shape[1]} of numbers. Give it a header with the fit's names."
+        )
+    note = f"Took {listed(frame.columns)} for {listed(columns)}, by position."
+    return Measurements(frame, (*notes, note))
 
 
 def source_of(sheet: Sheet, found: Measurements, *, drop: bool, refuser: str | None) -> Source:

@@ -14,7 +14,7 @@ import numpy as np
 
 from mixpyro._numerics.quadratic_pass import responsibilities, scores
 from mixpyro._numerics.rows import Block
-from mixpyro._numerics.statistics import TailSums
+from mixpyro._numerics.statistics import Scores, TailSums
 
 _LARGEST_UNROLLED = 3
 
@@ -54,7 +54,7 @@ class AxisSums(NamedTuple):
 def tail_sums(kernels: Kernels, block: Block) -> tuple[jax.Array, jax.Array, TailSums]:
     """Return a block's log normaliser, its counts, and the sums for a step in the tail weights."""
     logs, log_rho = _log_terms(kernels, block)
-    resp, log_normaliser = responsibilities(log_rho, block.weight)
+    resp, log_normaliser = responsibilities(log_rho, block)
     counts = resp.sum(axis=1)
     sums = _each_slot(partial(_tail_sums, block), counts > 0, kernels, resp, logs)
     return log_normaliser, counts, sums
@@ -62,7 +62,7 @@ def tail_sums(kernels: Kernels, block: Block) -> tuple[jax.Array, jax.Array, Tai
 
 def axis_sums(arguments: tuple[Kernels, LatentWeights], block: Block) -> AxisSums:
     kernels, latent = arguments
-    resp = responsibilities(_log_terms(kernels, block)[1], block.weight)[0]
+    resp = responsibilities(_log_terms(kernels, block)[1], block)[0]
     return _each_slot(partial(_axis_sums, block), resp.sum(axis=1) > 0, kernels, resp, latent)
 
 
@@ -70,15 +70,15 @@ def all_sums(arguments: tuple[Kernels, LatentWeights], block: Block) -> tuple:
     """Return the results of ``tail_sums`` and ``axis_sums`` from a single pass."""
     kernels, latent = arguments
     logs, log_rho = _log_terms(kernels, block)
-    resp, log_normaliser = responsibilities(log_rho, block.weight)
+    resp, log_normaliser = responsibilities(log_rho, block)
     counts = resp.sum(axis=1)
     of_tails = _each_slot(partial(_tail_sums, block), counts > 0, kernels, resp, logs)
     of_axes = _each_slot(partial(_axis_sums, block), counts > 0, kernels, resp, latent)
     return log_normaliser, counts, of_tails, of_axes
 
 
-def block_scores(kernels: Kernels, block: Block) -> tuple[jax.Array, jax.Array]:
-    return scores(_log_terms(kernels, block.unrounded())[1], block.weight)
+def block_scores(kernels: Kernels, block: Block) -> Scores:
+    return scores(_log_terms(kernels, block.unrounded())[1], block)
 
 
 def _log_terms(kernels: Kernels, block: Block) -> tuple[jax.Array, jax.Array]:

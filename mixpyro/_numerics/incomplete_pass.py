@@ -15,7 +15,7 @@ from mixpyro._numerics.quadratic_pass import (
     sums_about_means,
 )
 from mixpyro._numerics.rows import Block, Rows
-from mixpyro._numerics.statistics import Expectation
+from mixpyro._numerics.statistics import Expectation, Scores
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class IncompletePass:
         statistics = statistics_of(*sums, origin=quadratics.means)
         return Expectation(log_normaliser, statistics.counts, statistics)
 
-    def score(self, quadratics: Quadratics, rows: Rows) -> tuple[jax.Array, jax.Array]:
+    def score(self, quadratics: Quadratics, rows: Rows) -> Scores:
         return rows.total(self._scores, quadratics)
 
     def _sums(self, quadratics: Quadratics, block: Block) -> tuple[jax.Array, ...]:
@@ -45,7 +45,7 @@ class IncompletePass:
         # A missing cell was never rounded.
         block = block._replace(rounding=jnp.where(jnp.isnan(block.x), 0.0, block.rounding))
         log_rho -= diagonal(quadratics.precisions) @ block.rounding / 2
-        resp, log_normaliser = responsibilities(log_rho, block.weight)
+        resp, log_normaliser = responsibilities(log_rho, block)
         counts, sums, squares = sums_about_means(gaps, resp, block)
         return (
             log_normaliser,
@@ -54,8 +54,8 @@ class IncompletePass:
             squares + (spreads * resp[:, None, None, :]).sum(axis=-1),
         )
 
-    def _scores(self, quadratics: Quadratics, block: Block) -> tuple[jax.Array, jax.Array]:
-        return scores(self._conditioned(quadratics, block.x)[0], block.weight)
+    def _scores(self, quadratics: Quadratics, block: Block) -> Scores:
+        return scores(self._conditioned(quadratics, block.x)[0], block)
 
     def _conditioned(self, quadratics: Quadratics, x: jax.Array) -> tuple[jax.Array, ...]:
         """Return log rho, and the conditional mean and covariance of each row's gap from each mean.

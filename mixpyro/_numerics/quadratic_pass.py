@@ -13,7 +13,7 @@ import numpy as np
 
 from mixpyro._numerics.algebra import diagonal, exp_of_negative, outer
 from mixpyro._numerics.rows import Block, Rows
-from mixpyro._numerics.statistics import Expectation, SufficientStatistics
+from mixpyro._numerics.statistics import Expectation, Scores, SufficientStatistics
 
 _SMALLEST_COUNT = 1e-200
 
@@ -31,18 +31,21 @@ class Quadratics(NamedTuple):
     precisions: jax.Array  # (slots, d, d)
 
 
-def responsibilities(log_rho: jax.Array, weight: jax.Array) -> tuple[jax.Array, jax.Array]:
+def responsibilities(log_rho: jax.Array, block: Block) -> tuple[jax.Array, jax.Array]:
     """Return the weighted responsibilities, (slots, rows), and the weighted log normaliser."""
+    log_rho, weight = block.allowed(log_rho), block.weight
     top = log_rho.max(axis=0)
     rho = jax.lax.optimization_barrier(exp_of_negative(log_rho - top))
     total = rho.sum(axis=0)
     return rho * (weight / total), ((top + jnp.log(total)) * weight).sum()
 
 
-def scores(log_rho: jax.Array, weight: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Return a block's log-likelihood, and its sum of the log of each largest responsibility."""
-    log_likelihood = responsibilities(log_rho, weight)[1]
-    return log_likelihood, (log_rho.max(axis=0) * weight).sum() - log_likelihood
+def scores(log_rho: jax.Array, block: Block) -> Scores:
+    resp, log_likelihood = responsibilities(log_rho, block)
+    top = block.allowed(log_rho).max(axis=0)
+    log_certainty = (top * block.weight).sum() - log_likelihood
+    shortfall = jnp.where(resp > 0, resp * (top - log_rho), 0.0).sum()
+    return Scores(log_likelihood, log_certainty, shortfall - log_certainty)
 
 
 @dataclass(frozen=True)
@@ -70,7 +73,7 @@ class QuadraticPass:
         statistics = self._statistics(quadratics, sums)
         return Expectation(log_normaliser, statistics.counts, statistics)
 
-    def score(self, quadratics: Quadratics, rows: Rows) -> tuple[jax.Array, jax.Array]:
+    def score(self, quadratics: Quadratics, rows: Rows) -> Scores:
         if self.kind == "centred":
             return rows.total(_centred_scores, quadratics)
         return rows.total(self._feature_scores, self._coefficients(quadratics))
@@ -104,7 +107,7 @@ class QuadraticPass:
 
     def _features(self, block: Block) -> jax.Array:
         """Return 1, x and the expected products of pairs of columns, (features, rows)."""
-        x, _, rounding = block
+        x, rounding = block.x, block.rounding
         if self.kind == "diagonal":
             return jnp.concatenate([jnp.ones_like(x[:1]), x, x * x + rounding])
         d, (first, second) = len(x), self._pairs(len(x))
@@ -121,7 +124,7 @@ class QuadraticPass:
 
     def _feature_sums(self, coefficients: jax.Array, block: Block) -> tuple[jax.Array, jax.Array]:
         features = self._features(block)
-        resp, log_normaliser = responsibilities(coefficients @ features, block.weight)
+        resp, log_normaliser = responsibilities(coefficients @ features, block)
         # The product is fastest with the small factor transposed first, in whole vectors of four.
         factor = jax.lax.optimization_barrier(jnp.pad(resp.T, [(0, 0), (0, -len(resp) % 4)]))
         return log_normaliser, features @ factor
@@ -129,13 +132,13 @@ class QuadraticPass:
     def _fixed_feature_sums(self, coefficients: jax.Array, block: Block) -> tuple[jax.Array, ...]:
         """Do as ``_feature_sums`` where the features never change, so transposing them is free."""
         features = self._features(block)
-        resp, log_normaliser = responsibilities(coefficients @ features, block.weight)
+        resp, log_normaliser = responsibilities(coefficients @ features, block)
         totals = resp @ jax.lax.optimization_barrier(features.T)
         # The barriers keep XLA from folding either transpose into the product.
         return log_normaliser, jax.lax.optimization_barrier(totals).T
 
-    def _feature_scores(self, coefficients: jax.Array, block: Block) -> tuple[jax.Array, jax.Array]:
-        return scores(coefficients @ self._features(block.unrounded()), block.weight)
+    def _feature_scores(self, coefficients: jax.Array, block: Block) -> Scores:
+        return scores(coefficients @ self._features(block.unrounded()), block)
 
 
 def statistics_of(
@@ -164,9 +167,9 @@ def sums_about_means(gaps: jax.Array, mass: jax.Array, block: Block) -> tuple[ja
 
 def _centred_sums(quadratics: Quadratics, block: Block) -> tuple[jax.Array, ...]:
     gaps, log_rho = centred(quadratics, block)
-    resp, log_normaliser = responsibilities(log_rho, block.weight)
+    resp, log_normaliser = responsibilities(log_rho, block)
     return log_normaliser, *sums_about_means(gaps, resp, block)
 
 
-def _centred_scores(quadratics: Quadratics, block: Block) -> tuple[jax.Array, jax.Array]:
-    return scores(centred(quadratics, block.unrounded())[1], block.weight)
+def _centred_scores(quadratics: Quadratics, block: Block) -> Scores:
+    return scores(centred(quadratics, block.unrounded())[1], block)

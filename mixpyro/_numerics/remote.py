@@ -45,6 +45,7 @@ class SharedRows(RemoteRows):
     """Local rows whose passes are divided among the processor's cores."""
 
     def __init__(self, rows: LocalRows) -> None:
+        self.local = rows
         # The shares do not depend on the cores, and so neither does the rounding.
         ends = np.unique(np.linspace(0, int(rows.stop), _SHARES + 1).astype(np.int32))
         self._shares = [rows._replace(start=a, stop=b) for a, b in itertools.pairwise(ends)]

@@ -26,6 +26,14 @@ class Block(NamedTuple):
     x: jax.Array  # (d, rows), less the table's centre; NaN marks a missing cell
     weight: jax.Array  # (rows,); 0 marks padding
     rounding: jax.Array  # (d, rows) each cell's rounding variance, or (d, 1) if they are all alike
+    known: Any = None  # (rows,) the slot of each row's class, or NaN; None if no row has one
+
+    def allowed(self, log_rho: jax.Array) -> jax.Array:
+        """Leave each labelled row only its own slot of ``log_rho``, (slots, rows)."""
+        if self.known is None:
+            return log_rho
+        is_other = jnp.abs(self.known - np.arange(len(log_rho))[:, None]) > 0
+        return jnp.where(is_other, -jnp.inf, log_rho)
 
     def unrounded(self) -> "Block":
         return self._replace(rounding=jnp.zeros_like(self.rounding[:, :1]))
@@ -65,7 +73,7 @@ class LocalRows(NamedTuple):
 
     def total(self, function: Callable[[Any, Block], Any], arguments: Any) -> Any:
         def of_block(index: Any) -> Any:
-            return function(arguments, Block(*(array[index] for array in self.blocks)))
+            return function(arguments, jax.tree.map(lambda array: array[index], self.blocks))
 
         if self.is_one_block:
             return of_block(0)
@@ -82,8 +90,11 @@ def shaped_like(rows: LocalRows, model: Rows) -> LocalRows:
     if not isinstance(model, LocalRows) or model.blocks.x.shape[1:] != rows.blocks.x.shape[1:]:
         return rows
     spare = max(len(model.blocks.x) - len(rows.blocks.x), 0)
-    padded = (np.pad(array, [(0, spare)] + [(0, 0)] * (array.ndim - 1)) for array in rows.blocks)
-    return rows._replace(blocks=Block(*map(jax.device_put, padded)))
+
+    def padded(array: jax.Array) -> jax.Array:
+        return jax.device_put(np.pad(array, [(0, spare)] + [(0, 0)] * (array.ndim - 1)))
+
+    return rows._replace(blocks=jax.tree.map(padded, rows.blocks))
 
 
 def padded_size(size: int, least: int = 1) -> int:
@@ -105,9 +116,11 @@ def blocked(
 ) -> LocalRows:
     """Cut an (n, d) array into centred NumPy blocks. Rows with no values get weight 0.
 
-    ``rounding`` is the table's :class:`~mixpyro.data.rounding.Rounding`.
+    ``rounding`` is the table's :class:`~mixpyro.data.rounding.Rounding`. One more column holds
+    the rows' known classes.
     """
-    n, d = values.shape
+    n, d = len(values), len(centre)
+    values, classes = values[:, :d], values[:, d:]
     size = padded_size(n, least=64) if n <= _SINGLE_BLOCK_ROWS else BLOCK_ROWS
     used = -(-n // size)
     x = _aligned_zeros(padded_size(used), d, size)
@@ -131,7 +144,8 @@ def blocked(
             found = rounding.variances(values[first * size : (first + _LOOKED_UP_BLOCKS) * size])
             found = np.pad(found, [(0, -len(found) % size), (0, 0)]).reshape(-1, size, d)
             variances[first : first + len(found)] = found.mT
-    return LocalRows(Block(x, weight, variances), np.int32(0), np.int32(used))  # type: ignore[arg-type]
+    known = np.pad(classes[:, 0], (0, weight.size - n)).reshape(-1, size) if classes.size else None
+    return LocalRows(Block(x, weight, variances, known), np.int32(0), np.int32(used))  # type: ignore[arg-type]
 
 
 def _aligned_zeros(*shape: int) -> np.ndarray:

@@ -36,6 +36,14 @@ class Expectation(NamedTuple):
     statistics: Any  # whatever else the family's update needs
 
 
+class Scores(NamedTuple):
+    """The sums over the rows from which information criteria follow."""
+
+    log_likelihood: Any  # without the correction for ties
+    log_certainty: Any  # of the log of the largest responsibility
+    entropy: Any  # of the entropy of the responsibilities
+
+
 class TailSums(NamedTuple):
     """Sums over the rows, weighted by responsibility, that a step in the tail weights needs.
 

@@ -15,7 +15,7 @@ from mixpyro._numerics.quadratic_pass import (
     sums_about_means,
 )
 from mixpyro._numerics.rows import Block, Rows
-from mixpyro._numerics.statistics import Expectation, TailSums
+from mixpyro._numerics.statistics import Expectation, Scores, TailSums
 
 
 class Kernels(NamedTuple):
@@ -44,7 +44,7 @@ class StudentPass(QuadraticPass):
         log_normaliser, counts, sums = rows.total(self._sums, (self._prepared(kernels), tails))
         return Expectation(log_normaliser, counts, self._statistics(kernels.distances, sums))
 
-    def scores(self, kernels: Kernels, rows: Rows) -> tuple[jax.Array, jax.Array]:
+    def scores(self, kernels: Kernels, rows: Rows) -> Scores:
         return rows.total(self._scores, self._prepared(kernels))
 
     def _prepared(self, kernels: Kernels) -> Kernels:
@@ -66,7 +66,7 @@ class StudentPass(QuadraticPass):
 
     def _tail_sums(self, kernels: Kernels, block: Block) -> tuple[jax.Array, jax.Array, TailSums]:
         _, halves, logs, log_rho = self._terms(kernels, block)
-        resp, log_normaliser = responsibilities(log_rho, block.weight)
+        resp, log_normaliser = responsibilities(log_rho, block)
         f = halves / (halves + kernels.tails[:, None])
         sums = ((resp * terms).sum(axis=1, keepdims=True) for terms in (logs, f, f**2, f**3))
         return log_normaliser, resp.sum(axis=1), TailSums(*sums)
@@ -74,10 +74,10 @@ class StudentPass(QuadraticPass):
     def _sums(self, arguments: tuple[Kernels, jax.Array], block: Block) -> tuple[Any, ...]:
         kernels, tails = arguments
         basis, halves, _, log_rho = self._terms(kernels, block)
-        resp, log_normaliser = responsibilities(log_rho, block.weight)
+        resp, log_normaliser = responsibilities(log_rho, block)
         mass = resp * (tails[:, None] + len(block.x) / 2) / (tails[:, None] + halves)
         sums = sums_about_means(basis, mass, block) if self.kind == "centred" else basis @ mass.T
         return log_normaliser, resp.sum(axis=1), sums
 
-    def _scores(self, kernels: Kernels, block: Block) -> tuple[jax.Array, jax.Array]:
-        return scores(self._terms(kernels, block.unrounded())[-1], block.weight)
+    def _scores(self, kernels: Kernels, block: Block) -> Scores:
+        return scores(self._terms(kernels, block.unrounded())[-1], block)

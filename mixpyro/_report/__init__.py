@@ -13,15 +13,16 @@ import matplotlib
 from markupsafe import Markup
 from matplotlib import pyplot
 
+from mixpyro._fitted.fit import Fit
 from mixpyro._report import prose
 from mixpyro.data.atomic import replacing
 from mixpyro.results import plots, scores
-from mixpyro.results.fit import Fit
+from mixpyro.results.hierarchy import Hierarchy
 from mixpyro.results.plots.canvas import colour
 from mixpyro.results.record import Record
 from mixpyro.results.storage.netcdf import library_versions
 from mixpyro.results.summary import table_html
-from mixpyro.results.summary_parts import candidate_table, summary_parts
+from mixpyro.results.summary_parts import TextTable, candidate_table, summary_parts
 
 # Text stays text, so the browser's fonts can show any script. A fixed salt repeats the file.
 _SVG_STYLE = {"svg.fonttype": "none", "svg.hashsalt": "mixpyro", "text.usetex": False}
@@ -35,39 +36,55 @@ class Picture(NamedTuple):
     is_wide: bool
 
 
-def write_report(fit: Fit, path: str | os.PathLike[str], source: str, notes: Sequence[str]) -> None:
-    page = report(fit._record, os.path.basename(source), notes)
+def write_report(
+    fit: Fit,
+    path: str | os.PathLike[str],
+    source: str,
+    notes: Sequence[str],
+    tables: Sequence[TextTable] = (),
+) -> None:
+    page = report(fit._record, os.path.basename(source), notes, tables)
     with replacing(path) as draft:
         draft.write_bytes(page.encode(errors="replace"))
 
 
-def report(record: Record, source: str, notes: Sequence[str]) -> str:
+def report(
+    record: Record, source: str, notes: Sequence[str], tables: Sequence[TextTable] = ()
+) -> str:
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     template = environment.from_string((files(__name__) / "page.html").read_text("utf-8"))
     parts = summary_parts(record)
-    components, *candidates = (Markup(table_html(table)) for table in parts.tables)
+    shown = [Markup(table_html(table)) for table in parts.tables]
+    components, candidates = shown[: 1 + record.is_bootstrap], shown[1 + record.is_bootstrap :]
+    hierarchy = Hierarchy.of(record)
+    leading, later = prose.captions(record, hierarchy)
     return template.render(
         source="standard input" if source == "-" else source,
-        headline=prose.headline(record),
-        caveat=prose.caveat(record),
-        groups=[(colour(label), text) for label, text in prose.groups(record)],
+        headline=prose.headline(record, hierarchy),
+        caveat=prose.caveat(record, hierarchy),
+        descriptions=[
+            (colour(label), text) for label, text in prose.descriptions(record, hierarchy)
+        ],
         summary_parts=parts,
-        components=components,
+        components=components + [Markup(table_html(table)) for table in tables],
         best_candidates=candidates,
         all_candidates=Markup(
-            table_html(candidate_table("All candidates", scores.own_columns(record.selection)))
+            table_html(
+                candidate_table("All candidates", scores.own_columns(record, record.selection))
+            )
         ),
-        pictures=list(_pictures(record)),
+        leading=list(_pictures(record, leading)),
+        later=list(_pictures(record, later)),
         notes=notes,
         record=record,
         versions=library_versions(),
     )
 
 
-def _pictures(record: Record) -> Iterator[Picture]:
+def _pictures(record: Record, captions: dict[str, tuple[str, str]]) -> Iterator[Picture]:
     offered = plots.kinds(record)
     pyplot.switch_backend("agg")  # the command line owns its process, and may have no display
-    for kind, (title, caption) in prose.captions(record).items():
+    for kind, (title, caption) in captions.items():
         if kind not in offered:
             continue
         image = io.BytesIO()

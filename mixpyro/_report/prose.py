@@ -5,33 +5,44 @@ from collections.abc import Iterator
 import numpy as np
 
 from mixpyro.data.wording import counted, joined, percent, printable
+from mixpyro.models.counts import allowed_counts
 from mixpyro.results import scores
+from mixpyro.results.hierarchy import Hierarchy
 from mixpyro.results.mixture import NOISE_LABEL
 from mixpyro.results.plots.canvas import separation
 from mixpyro.results.record import Record
-from mixpyro.results.summary_parts import with_spread
+from mixpyro.results.summary_parts import short_names, with_spread
 
+_COMPONENTS = "A component is one bell of the model, and a skewed or flat group takes several."
+_MOST_PAIRED = 3  # columns
 _MOST_TRAITS = 3
 _CONVINCING = 0.9
 _CLOSE_SCORES = 2.0
 _NOTABLE = 0.3  # standard deviations between a component's centre and the next one
 
 
-def headline(record: Record) -> str:
+def headline(record: Record, hierarchy: Hierarchy) -> str:
     rows = counted(record.table.n, "row")
     if not record.is_settled:
         return f"No answer yet for the {rows}: the fit did not converge"
-    if len(record.model._k_prior) == 1:
-        return f"The {rows}, described as {counted(record.k, 'group')}"
-    if record.k == 1:
-        return f"The {rows} are best described as one group"
-    return f"The {rows} are best described as {record.k} groups"
+    n = hierarchy.suggested
+    groups = "one group" if n == 1 else f"{n} groups"
+    groups += f", in {record.k} components" * (n < record.k)
+    if len(allowed_counts(record.model, record.table)) == 1:
+        return f"The {rows}, described as {groups}"
+    return f"The {rows} are best described as {groups}"
 
 
-def caveat(record: Record) -> str:
-    """Return a caveat if the headline's number of groups is in doubt, or else an empty string."""
+def caveat(record: Record, hierarchy: Hierarchy) -> str:
+    """Say how the groups differ from the components, and if the number of either is in doubt."""
     if not record.is_settled:
         return "What follows is where the computation stood when it stopped, and may change."
+    is_plain = hierarchy.plausible == range(record.k, record.k + 1)
+    of_groups = "" if is_plain else f"{_COMPONENTS} {hierarchy.in_words(short_names(record))}"
+    return f"{of_groups} {_on_count(record)}".strip()
+
+
+def _on_count(record: Record) -> str:
     if scores.is_single_for_want_of_evidence(record):
         return "It is a close call: more groups fit a little better, but that may be chance."
     candidates, score = scores.ranked(record), scores.score_column(record)
@@ -42,22 +53,28 @@ def caveat(record: Record) -> str:
     if score == "probability" and own[score] < _CONVINCING:
         likely = candidates["k"][candidates[score].cumsum() - candidates[score] < _CONVINCING]
         return (
-            f"That number is uncertain: it has a probability of {percent(own[score])}, and "
-            f"anything from {likely.min()} to {likely.max()} is plausible."
+            f"The number of components is uncertain: it has a probability of "
+            f"{percent(own[score])}, and anything from {likely.min()} to {likely.max()} is "
+            "plausible."
         )
     if score != "probability" and own[score] - rival[score] < _CLOSE_SCORES:
-        size = counted(int(rival["k"]), "group")
+        size = counted(int(rival["k"]), "component")
         return f"It is a close call: a fit with {size} does about as well."
     return ""
 
 
-def groups(record: Record) -> Iterator[tuple[int, str]]:
+def descriptions(record: Record, hierarchy: Hierarchy) -> Iterator[tuple[int, str]]:
     """Yield each component's label, and a sentence on its size and on what sets it apart."""
-    for label, weight in enumerate(record.parameters["weights"]):
-        if weight == 1:
-            continue
-        traits = _traits(record, label) if record.k > 1 else ""
-        yield label, f"Component {label} makes up {percent(weight)}.{traits}"
+    names = short_names(record)
+    for group in hierarchy.cut(hierarchy.suggested):
+        for label in group:
+            if (weight := record.parameters["weights"][label]) == 1:
+                continue
+            kind = "Class" if label < len(record.table.classes) else "Component"
+            others = joined([names[other] for other in group if other != label])
+            shared = f", and forms one group with {others}" if others else ""
+            traits = _traits(record, label) if record.k > 1 else ""
+            yield label, f"{kind} {names[label]} makes up {percent(weight)}{shared}.{traits}"
     if "noise_weight" in record.parameters:
         share = percent(float(record.parameters["noise_weight"]))
         yield NOISE_LABEL, f"Noise, which belongs to no group, makes up {share}."
@@ -85,11 +102,19 @@ def _traits(record: Record, label: int) -> str:
     return f" It has {joined(traits)}."
 
 
-def captions(record: Record) -> dict[str, tuple[str, str]]:
-    """Return a title and a caption for each kind of plot that is worth showing, in order."""
+def captions(record: Record, hierarchy: Hierarchy) -> list[dict[str, tuple[str, str]]]:
+    """Return a title and a caption for each plot worth showing: those that lead, and the others."""
     is_flat, is_sampled = record.table.d == 1, "k" in record.draws
     unit = "standard deviations" if record.family.reports_moments else "scale units"
     shown = {
+        "projection": (
+            "Where the clusters lie",
+            "Each row is drawn in the colour of its most probable component, along the two "
+            f"directions that best separate the components. Ellipses span two {unit}. The bars "
+            "show what each column adds to each direction."
+            if record.k > 1
+            else "The rows along the two directions in which the standardised columns vary most.",
+        ),
         "classification": (
             "Which rows belong where",
             "Each row is drawn in the colour of its most probable component. "
@@ -106,10 +131,21 @@ def captions(record: Record) -> dict[str, tuple[str, str]]:
             else "The contours are the fitted density, and should follow the cloud of rows.",
         ),
         "selection": (
-            "How many groups",
-            "The probability of each number of components, given the data."
+            "How many components",
+            "Bars give the probability of each number, given the data. Dots count the other way, "
+            "since a component may hold no rows."
             if is_sampled
-            else "The score of each candidate. The ring marks the one that was chosen.",
+            else "Each curve is one way of sharing shape among the components, and each mark is a "
+            "candidate. The ring is the one that was chosen.",
+        ),
+        "groups": (
+            "From components to groups",
+            "Components join from the bottom up, those that overlap most first. Bold branches, "
+            "below the dashed line, make one group. A join in the grey band is in doubt.",
+        ),
+        "parameters": (
+            "How precise the estimates are",
+            "The size and the centre of each component, with their intervals.",
         ),
         "trace": (
             "How the computation went",
@@ -123,4 +159,10 @@ def captions(record: Record) -> dict[str, tuple[str, str]]:
         del shown["uncertainty"]
     if len(scores.ranked(record)) < 2:
         del shown["selection"]
-    return shown
+    if hierarchy.plausible.start == record.k:
+        del shown["groups"]
+    is_wide = record.table.d > _MOST_PAIRED
+    for kind in ("uncertainty", "density") if is_wide else ("projection",):
+        shown.pop(kind, None)
+    first = ("projection" if is_wide else "classification", "selection", "groups")
+    return [{kind: shown.pop(kind) for kind in first if kind in shown}, shown]

@@ -10,7 +10,6 @@ import pandas as pd
 
 from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError, SelectionWarning
-from mixpyro._fit import checked_run
 from mixpyro._studies.candidates import (
     Candidate,
     Fitted,
@@ -25,6 +24,7 @@ from mixpyro._studies.tasks import as_finished
 from mixpyro.data.intake import as_table
 from mixpyro.data.table import Table
 from mixpyro.data.wording import counted
+from mixpyro.inference.run import Run
 
 
 class _Attempt(NamedTuple):
@@ -81,7 +81,7 @@ def compare(
     >>> mixpyro.compare(mixpyro.datasets.load("faithful"), models).table.index[0]
     'K = 2'
     """
-    candidates, run = checked_candidates(candidates), checked_run(seed, progress, executor)
+    candidates, run = checked_candidates(candidates), Run.checked(seed, progress, executor)
     table = as_table(x, sample_weight)
     if table.is_distributed:
         raise InputError("compare needs the rows in memory. Pass x.compute(), or a sample of it.")

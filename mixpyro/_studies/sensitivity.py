@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.special import softmax
 
 from mixpyro._errors import ConvergenceWarning, InputError, MixpyroWarning
-from mixpyro._fit import checked_method, checked_model, checked_run, fit
+from mixpyro._fit import checked_method, checked_model, fit
 from mixpyro._studies.variants import variants
 from mixpyro.data.intake import as_table
 from mixpyro.data.wording import listed
@@ -117,7 +117,7 @@ def sensitivity(
     >>> mixpyro.sensitivity(x, model, "em", vary={"scale": [4]}).table.idxmax(axis=1).to_dict()
     {'as declared': 2, 'scale x 4': 2}
     """
-    model, run = checked_model(model), checked_run(seed, progress, executor)
+    model, run = checked_model(model), Run.checked(seed, progress, executor)
     backend = checked_method("reversible-jump" if method is None else method, model)
     if len(model._k_prior) < 2:
         raise InputError("The model allows one K, whatever the prior. Give it several, as k=.")

@@ -12,7 +12,6 @@ import numpy as np
 
 from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError, InterruptedWarning
-from mixpyro._fit import checked_run
 from mixpyro._studies.candidates import (
     Candidate,
     checked_candidates,
@@ -82,7 +81,7 @@ def study(
     [3, 3, 3]
     """
     designs, candidates = _checked_designs(designs), checked_candidates(candidates)
-    run, journal = checked_run(seed, progress, executor), Journal(path)
+    run, journal = Run.checked(seed, progress, executor), Journal(path)
     definitions = {
         (design, candidate): fingerprint(run.seed, designs[design], candidates[candidate])
         for design in designs

@@ -44,11 +44,7 @@ def checked_weights(sample_weight: Any, data: pd.DataFrame | np.ndarray) -> np.n
             f"sample_weight has shape {weights.shape}, but the data have "
             f"{counted(len(data), 'row')}. Give one weight for each."
         )
-    if _is_reordered(sample_weight, data):
-        raise InputError(
-            "sample_weight has the index of the data in another order. Pass "
-            "sample_weight.loc[x.index] to match by label, or an array to match by position."
-        )
+    refuse_other_order("sample_weight", sample_weight, data)
     if not (is_valid := (weights >= 0) & (weights <= limits.LARGEST_TOTAL_WEIGHT)).all():
         row = is_valid.argmin()
         raise InputError(
@@ -61,13 +57,17 @@ def checked_weights(sample_weight: Any, data: pd.DataFrame | np.ndarray) -> np.n
     return weights
 
 
-def _is_reordered(weights: Any, data: pd.DataFrame | np.ndarray) -> bool:
-    return (
-        isinstance(weights, pd.Series)
+def refuse_other_order(name: str, values: Any, data: pd.DataFrame | np.ndarray) -> None:
+    if (
+        isinstance(values, pd.Series)
         and isinstance(data, pd.DataFrame)
-        and not weights.index.equals(data.index)
-        and set(weights.index) == set(data.index)
-    )
+        and not values.index.equals(data.index)
+        and set(values.index) == set(data.index)
+    ):
+        raise InputError(
+            f"{name} has the index of the data in another order. Pass {name}.loc[x.index] to match "
+            "by label, or an array to match by position."
+        )
 
 
 def slices(values: np.ndarray) -> Iterator[slice]:

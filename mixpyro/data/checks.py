@@ -14,6 +14,7 @@ from mixpyro.data.wording import columns_are, counted, listed, quoted
 
 _FEWEST_ROWS = 3
 _FEWEST_ROW_NUMBERS = 10
+_MANY_CLASSES = 20
 _RESIDUE = 1e-13  # a spread this small, relative to the values, is floating-point error
 _COLLINEAR = 1e-9
 _NEARLY_COLLINEAR = 1e-5
@@ -45,7 +46,13 @@ def check_fittable(table: Table, smallest_k: int, largest_k: int) -> tuple[Mixpy
     limits.check_fit_size(0 if table.is_distributed else table.n, table.d, largest_k)
     _refuse_few_rows(table, smallest_k)
     _refuse_flat_columns(table)
-    notices = (*_on_collinearity(table), *_on_rows(table), *_on_columns(table), *on_piles(table))
+    notices = (
+        *_on_collinearity(table),
+        *_on_rows(table),
+        *_on_columns(table),
+        *on_piles(table),
+        *_on_classes(table),
+    )
     return tuple(DataWarning(notice) for notice in notices)
 
 
@@ -143,6 +150,27 @@ def _on_columns(table: Table) -> Iterator[str]:
                     f"Column {quoted(table.columns[at])} counts the rows, and is fitted like any "
                     "other. If it is an ID, leave it out."
                 )
+
+
+def _on_classes(table: Table) -> Iterator[str]:
+    classes = table.classes
+    if len(classes) > _MANY_CLASSES and 2 * len(classes) > table.labelled.profile.observed[-1]:
+        yield (
+            f"The labels name {len(classes):,} classes, most with a single row. They should be "
+            "each row's class, not its ID or a measurement."
+        )
+    if classes[:1] == (-1,) and classes != (-1, 1):
+        yield (
+            "The label -1 is taken for a class. If it means unknown, as in scikit-learn, write "
+            "None or NaN instead."
+        )
+    first: dict[str, str] = {}
+    for name in (name for name in classes if isinstance(name, str)):
+        if (other := first.setdefault(name.strip().casefold(), name)) != name:
+            yield (
+                f"The labels {quoted(other)} and {quoted(name)} are taken for two classes. If they "
+                "are one, spell them alike."
+            )
 
 
 def _names(table: Table, chosen: np.ndarray) -> list[str]:

@@ -44,17 +44,25 @@ def summaries_of(table: Table) -> dict[str, Any]:
         "sample_counts": profile.distinct_rows.weights,
         "mean": table.mean,
         "covariance": table.covariance,
-    }
+    } | ({"labelled": summaries_of(table.labelled)} if table.classes else {})
 
 
-def detached_table(summaries: dict[str, Any], columns: tuple[str, ...], named: bool) -> Table:
+def detached_table(
+    summaries: dict[str, Any], columns: tuple[str, ...], named: bool, classes: tuple = ()
+) -> Table:
     distinct_rows = WeightedRows(summaries["sample"], summaries["sample_counts"])
     totals = {name: summaries[name] for name in ("total", "observed", "low", "high", "has_missing")}
-    table = DetachedTable(distinct_rows.values, columns, named=named, row_count=summaries["rows"])
+    table = DetachedTable(
+        distinct_rows.values, columns, named=named, classes=classes, row_count=summaries["rows"]
+    )
     # These are cached properties, which are given their values rather than left to compute them.
     vars(table).update(
         profile=Profile(**totals, distinct_rows=distinct_rows),
         mean=summaries["mean"],
         covariance=summaries["covariance"],
     )
+    if classes:
+        vars(table)["_with_known"] = detached_table(
+            summaries["labelled"], (*columns, "class"), named
+        )
     return table

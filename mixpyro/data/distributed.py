@@ -19,8 +19,9 @@ from mixpyro._numerics.remote import BlockFunction, RemoteRows, total_of
 from mixpyro._numerics.rows import LocalRows, Rows, blocked
 from mixpyro.data import coercion
 from mixpyro.data.cells import checked_values, checked_weights
+from mixpyro.data.classes import checked_labels, labels_that_count, ordered_classes, positions
 from mixpyro.data.profile import pieces
-from mixpyro.data.table import Table
+from mixpyro.data.table import Table, with_known
 
 T = TypeVar("T")
 
@@ -31,14 +32,15 @@ class DistributedTable(Table):
     is_distributed = True
     _collection: Any
     _weights: Any
+    _labels: Any
     _scheduler: Any
 
-    def __init__(self, collection: Any, weights: Any, scheduler: Any = None) -> None:
+    def __init__(self, collection: Any, weights: Any, labels: Any, scheduler: Any = None) -> None:
         names = coercion.column_names(collection)
         columns = names or coercion.default_names(collection.shape[1])
         coercion.refuse_repeated_names(columns)
-        vars(self).update(columns=columns, named=names is not None)
-        vars(self).update(_collection=collection, _weights=weights, _scheduler=scheduler)
+        vars(self).update(columns=columns, named=names is not None, _scheduler=scheduler)
+        vars(self).update(_collection=collection, _weights=weights, _labels=labels)
 
     @property
     def values(self) -> np.ndarray:  # type: ignore[override]
@@ -48,9 +50,22 @@ class DistributedTable(Table):
     def n(self) -> int:
         return sum(self._lengths)
 
+    @cached_property
+    def classes(self) -> tuple[Any, ...]:  # type: ignore[override]
+        if self._labels is None:
+            return ()
+        parts = self._label_partitions, self._partitions, self._weight_partitions
+        names = [name for found in self.each(labels_that_count, *parts) for name in found]
+        has_order = getattr(getattr(self._labels, "cat", None), "known", True)
+        return ordered_classes(names, getattr(self._labels, "dtype", None) if has_order else None)
+
+    @cached_property
+    def _with_known(self) -> Table:
+        return _LabelledTable(self)
+
     def on(self, scheduler: Any) -> "DistributedTable":
         """Return the same table, computed by the given Dask client or executor."""
-        return DistributedTable(self._collection, self._weights, scheduler)
+        return DistributedTable(self._collection, self._weights, self._labels, scheduler)
 
     def over_pieces(self, function: Callable[..., T], *arguments: Any) -> list[T]:
         work = partial(_over_pieces, function, arguments)
@@ -77,18 +92,33 @@ class DistributedTable(Table):
 
     def release_rows(self) -> None:
         super().release_rows()
-        for name in ("_partitions", "_weight_partitions"):
+        for name in ("_inputs", "_partitions", "_weight_partitions", "_label_partitions"):
             vars(self).pop(name, None)
 
     def _all_rows(self, rounding: Any) -> Rows:
         work = partial(blocked, centre=self.centre, rounding=rounding)
-        pairs = zip(self._partitions, self._weight_partitions, self._lengths, strict=True)
+        rows: Any = self.labelled
+        pairs = zip(rows._partitions, self._weight_partitions, self._lengths, strict=True)
         blocks = self._kept([_task(work, values, weights) for values, weights, n in pairs if n])
         return _ClusterRows(self, blocks)
 
     def _lazy_partitions(self) -> list[Any]:
         work = partial(_checked_partition, self.columns)
-        return [_task(work, part, at) for at, part in enumerate(_delayed(self._collection))]
+        return [_task(work, part, at) for at, part in enumerate(_delayed(self._inputs[0]))]
+
+    @cached_property
+    def _inputs(self) -> Sequence[Any]:
+        """The rows, weights and labels, computed together if more than one comes from a frame.
+
+        After a merge or a shuffle, each computation of a frame has its rows in another order.
+        """
+        inputs = self._collection, self._weights, self._labels
+        is_frame = [
+            dask.is_dask_collection(one) and not isinstance(one, da.Array) for one in inputs
+        ]
+        if sum(is_frame) < 2:
+            return inputs
+        return dask.persist(*inputs, traverse=False, scheduler=self._scheduler)
 
     @cached_property
     def _partitions(self) -> Sequence[Any]:
@@ -100,25 +130,62 @@ class DistributedTable(Table):
 
     @cached_property
     def _weight_partitions(self) -> Sequence[Any]:
-        weights, lengths = self._weights, self._lengths
-        if weights is None:
-            return [None] * len(lengths)
-        if hasattr(weights, "to_dask_array"):
-            weights = weights.to_dask_array(lengths=True)
-        weights = da.asarray(weights)
-        if np.isnan(weights.size):
-            weights = weights.copy().compute_chunk_sizes()
-        if weights.shape != (self.n,):
-            raise InputError(
-                f"sample_weight has shape {weights.shape}, but the data have {self.n:,} rows. "
-                "Give one weight for each."
-            )
-        ends = np.cumsum(lengths)
-        shares = [weights[end - n : end] for n, end in zip(lengths, ends, strict=True)]
+        if self._weights is None:
+            return [None] * len(self._lengths)
+        shares = self._beside_rows("sample_weight", self._inputs[1])
         return self._kept([_task(_partition_weights, share) for share in shares])
+
+    @cached_property
+    def _label_partitions(self) -> Sequence[Any]:
+        labels = self._inputs[2]
+        if not dask.is_dask_collection(labels):
+            labels = checked_labels(labels, np.empty((self.n, 0))).to_numpy()
+        return self._kept(
+            [_task(np.asarray, share) for share in self._beside_rows("labels", labels)]
+        )
+
+    def _beside_rows(self, name: str, values: Any) -> list[da.Array]:
+        """Cut an argument that has a value for each row as the rows are cut."""
+        if hasattr(values, "to_dask_array"):
+            values = values.to_dask_array(lengths=True)
+        if not isinstance(values, da.Array):
+            values = da.from_array(np.asarray(values), chunks=max(self._lengths))
+        if np.isnan(values.size):
+            values = values.copy().compute_chunk_sizes()
+        if values.shape != (self.n,):
+            raise InputError(
+                f"{name} has shape {values.shape}, but the data have {self.n:,} rows. Give one "
+                "value for each."
+            )
+        ends = np.cumsum(self._lengths)
+        return [values[end - n : end] for n, end in zip(self._lengths, ends, strict=True)]
 
     def _kept(self, tasks: list[Any]) -> Sequence[Any]:
         return dask.persist(*tasks, scheduler=self._scheduler)
+
+
+class _LabelledTable(DistributedTable):
+    """A view of a distributed table, with each row's class as a last column."""
+
+    _source: DistributedTable
+
+    def __init__(self, source: DistributedTable) -> None:
+        vars(self).update(_source=source, columns=(*source.columns, "class"), _labels=None)
+        vars(self).update(_lengths=source._lengths, _scheduler=source._scheduler)
+        vars(self).update(_collection=source._collection)
+
+    @property
+    def _partitions(self) -> Sequence[Any]:  # type: ignore[override]
+        return self._lazy_partitions()
+
+    @property
+    def _weight_partitions(self) -> Sequence[Any]:  # type: ignore[override]
+        return self._source._weight_partitions
+
+    def _lazy_partitions(self) -> list[Any]:
+        source = self._source
+        pairs = zip(source._partitions, source._label_partitions, strict=True)
+        return [_task(partial(_labelled_partition, source.classes), *pair) for pair in pairs]
 
 
 class _ClusterRows(RemoteRows):
@@ -129,12 +196,13 @@ class _ClusterRows(RemoteRows):
         return self._table.each(partial(total_of, function, arguments), self._blocks)
 
 
-def distributed_table(x: Any, sample_weight: Any) -> DistributedTable:
+def distributed_table(x: Any, sample_weight: Any, labels: Any = None) -> DistributedTable:
     if x.ndim == 1:
         x = x[:, None] if isinstance(x, da.Array) else x.to_frame()
     if x.ndim != 2 or not x.shape[1] >= 1:
         raise InputError(f"A Dask array needs rows and known columns, but has shape {x.shape}.")
-    return DistributedTable(x.rechunk({1: -1}) if isinstance(x, da.Array) else x, sample_weight)
+    x = x.rechunk({1: -1}) if isinstance(x, da.Array) else x
+    return DistributedTable(x, sample_weight, labels)
 
 
 def _delayed(collection: Any) -> list[Any]:
@@ -155,6 +223,10 @@ def _checked_partition(columns: tuple[str, ...], part: Any, index: int) -> np.nd
         return checked_values(coercion.frame_or_array(part), columns)
     except InputError as error:
         raise InputError(f"In partition {index}: {error}") from None
+
+
+def _labelled_partition(classes: tuple, values: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    return with_known(values, positions(labels, classes))
 
 
 def _partition_weights(weights: np.ndarray) -> np.ndarray:

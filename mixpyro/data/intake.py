@@ -1,23 +1,24 @@
 """Turn what the user passed into a :class:`Table`."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mixpyro._errors import InputError
-from mixpyro.data import checks, coercion
+from mixpyro.data import checks, classes, coercion
 from mixpyro.data.cells import checked_values, checked_weights, slices
 from mixpyro.data.table import Table
 from mixpyro.data.wording import columns_are, counted, listed
 
 
-def as_table(x: Any, sample_weight: Any = None) -> Table:
+def as_table(x: Any, sample_weight: Any = None, labels: Any = None) -> Table:
     """Return ``x`` as a checked table. Missing cells pass, since the method decides on them."""
     if isinstance(x, Table):
         return x
     if _is_dask(x):
-        return _distributed(x, sample_weight)
+        return _distributed(x, sample_weight, labels)
     data = coercion.frame_or_array(x)
     n, d = data.shape
     if n == 0 or d == 0:
@@ -31,7 +32,8 @@ def as_table(x: Any, sample_weight: Any = None) -> Table:
     values = checked_values(data, columns)
     weights = None if sample_weight is None else checked_weights(sample_weight, data)
     _refuse_empty_columns(values, weights, columns)
-    return Table(values, columns, weights, named=names is not None)
+    table = Table(values, columns, weights, named=names is not None)
+    return table if labels is None else _with_labels(table, classes.checked_labels(labels, data))
 
 
 def new_rows(x: Any, fitted: Table, *, missing: bool) -> Table:
@@ -42,7 +44,7 @@ def new_rows(x: Any, fitted: Table, *, missing: bool) -> Table:
     if isinstance(x, Table):
         return x
     if _is_dask(x):
-        return _distributed(_matched(x, fitted), None)
+        return _distributed(_matched(x, fitted), None, None)
     if isinstance(x, pd.Series) and fitted.named and set(fitted.columns) <= set(map(str, x.index)):
         x = x.to_frame().T  # one row of a frame
     data = _matched(coercion.frame_or_array(x), fitted)
@@ -56,10 +58,16 @@ def _is_dask(x: Any) -> bool:
     return coercion.library_of(x) in ("dask", "dask_expr")
 
 
-def _distributed(x: Any, sample_weight: Any) -> Table:
+def _with_labels(table: Table, labels: pd.Series) -> Table:
+    names = classes.labels_that_count(labels, table.values, table.sample_weight)
+    ordered = classes.ordered_classes(names, labels.dtype)
+    return replace(table, classes=ordered, known=classes.positions(labels, ordered))
+
+
+def _distributed(x: Any, sample_weight: Any, labels: Any) -> Table:
     from mixpyro.data.distributed import distributed_table
 
-    return distributed_table(x, sample_weight)
+    return distributed_table(x, sample_weight, labels)
 
 
 def _matched(data: Any, fitted: Table) -> Any:

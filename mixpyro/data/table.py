@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
+from mixpyro._numerics.arrays import empty_rows
 from mixpyro.data import scales
 from mixpyro.data.distinct_rows import WeightedRows, smallest, smallest_hashes
 from mixpyro.data.profile import Profile, merged_profile, pieces, profile_of
@@ -32,6 +33,8 @@ class Table:
     columns: tuple[str, ...]
     sample_weight: np.ndarray | None = None
     named: bool = False  # whether the names came from the user
+    classes: tuple[Any, ...] = ()  # those that known labels name; component c is class c
+    known: np.ndarray | None = None  # (n,) each row's position among them, or NaN if unknown
 
     is_distributed = False
 
@@ -47,6 +50,34 @@ class Table:
     def total(self) -> float:
         """The sample size: the summed weight of the rows that hold a value."""
         return self.profile.total
+
+    @property
+    def labelled(self) -> "Table":
+        """The table with ``known`` as a last column if it has classes, and otherwise itself.
+
+        A row's class then stays with it through sampling, blocking and travel to a worker.
+        """
+        return self._with_known if self.classes else self
+
+    @property
+    def is_all_labelled(self) -> bool:
+        return bool(self.classes) and self.labelled.profile.observed[-1] > self.total * (1 - 1e-12)
+
+    @cached_property
+    def _with_known(self) -> "Table":
+        values = with_known(self.values, self.known)
+        return Table(values, (*self.columns, "class"), self.sample_weight)
+
+    @property
+    def counted_rows(self) -> WeightedRows:
+        """The rows of positive weight, in their order, with their weights."""
+        if (weights := self.sample_weight) is None:
+            return WeightedRows(self.values, np.ones(self.n))
+        return WeightedRows(self.values[weights > 0], weights[weights > 0])
+
+    def centred(self, rows: np.ndarray) -> np.ndarray:
+        """Subtract the centre from rows, leaving any column of classes alone."""
+        return rows - np.pad(self.centre, (0, rows.shape[1] - self.d))
 
     def over_pieces(self, function: Callable[..., T], *arguments: Any) -> list[T]:
         """Call ``function(values, weights, *arguments)`` on each piece of the rows that count."""
@@ -120,7 +151,7 @@ class Table:
 
         key = tuple(array.tobytes() for array in rounding)
         if key not in (built := vars(self).setdefault("_rows", {})):
-            distinct = self.profile.distinct_rows
+            distinct = self.labelled.profile.distinct_rows
             if len(distinct.values) <= SMALL_ROWS and (self.n > SMALL_ROWS or self.is_distributed):
                 built[key] = local_rows(*distinct, self.centre, rounding)
             else:
@@ -131,7 +162,7 @@ class Table:
         from mixpyro._numerics.remote import SharedRows
         from mixpyro._numerics.rows import local_rows
 
-        rows = local_rows(self.values, self.sample_weight, self.centre, rounding)
+        rows = local_rows(self.labelled.values, self.sample_weight, self.centre, rounding)
         return SharedRows(rows) if self.n >= _SHARED_ROWS else rows
 
     def release_rows(self) -> None:
@@ -141,6 +172,13 @@ class Table:
     def __getstate__(self) -> dict[str, Any]:
         # A float64 JAX array would arrive in another process as float32.
         return {name: value for name, value in self.__dict__.items() if name != "_rows"}
+
+
+def with_known(values: np.ndarray, known: Any) -> np.ndarray:
+    """Append the classes as a column. A row with no values loses its label, and stays empty."""
+    rows = np.column_stack([values, known])
+    rows[empty_rows(values), -1] = np.nan
+    return rows
 
 
 def _sum_about(values: np.ndarray, weights: np.ndarray, origin: np.ndarray) -> np.ndarray:

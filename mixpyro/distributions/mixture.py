@@ -42,16 +42,22 @@ class MixtureOfRows(Distribution):
     With ``noise``, the last of ``weights`` belongs to a uniform component on that box. The log
     density is the one that is fitted: components that know how to allow for ``rounding`` do so.
     That is a table's ``Rounding``, or the rounding variance of each cell if it has been looked up.
-    Draws come from the plain mixture.
+    A row whose entry in ``known`` is not NaN has its joint density with that label instead. Draws
+    come from the plain mixture.
     """
 
-    pytree_data_fields = ("weights", "components", "rounding", "noise")
+    pytree_data_fields = ("weights", "components", "rounding", "noise", "known")
 
     def __init__(
-        self, weights: Any, components: Distribution, rounding: Any, noise: Box | None
+        self,
+        weights: Any,
+        components: Distribution,
+        rounding: Any,
+        noise: Box | None,
+        known: Any = None,
     ) -> None:
         self.weights, self.components = weights, components
-        self.rounding, self.noise = rounding, noise
+        self.rounding, self.noise, self.known = rounding, noise, known
         super().__init__(event_shape=components.event_shape)
 
     @constraints.dependent_property(event_dim=1)
@@ -71,6 +77,9 @@ class MixtureOfRows(Distribution):
             densities = component_log_densities(self.components, rows).T
         if self.noise is not None:
             densities = jnp.vstack([densities, jnp.full(len(rows), self.noise.log_density)])
+        if self.known is not None:
+            is_other = jnp.abs(self.known - jnp.arange(len(densities))[:, None]) > 0
+            densities = jnp.where(is_other, -jnp.inf, densities)
         log_densities = jax.nn.logsumexp(densities + self._log_weights[:, None], axis=0)
         return log_densities.reshape(jnp.shape(value)[:-1])
 

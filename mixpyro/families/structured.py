@@ -44,6 +44,9 @@ class StructuredModel(Model):
         was_default = self.prior is DEFAULT_PRIOR and saved.prior == Conjugate()
         return replace(self, prior=saved.prior) if was_default else self  # type: ignore[type-var]
 
+    def _narrowed(self, structure: str, k: Any) -> Model:
+        return replace(self, k=k, covariance=structure)  # type: ignore[type-var]
+
     def _structures(self, table: Table, search: bool) -> tuple[str, ...]:
         return structures.resolved_names(self.covariance, table.d, search=search)
 

@@ -16,6 +16,7 @@ class Method(ABC):
     _name: ClassVar[str]
     _takes_missing: ClassVar[bool] = False
     _takes_weights: ClassVar[bool] = True
+    _takes_labels: ClassVar[bool] = True
     _takes_distributed: ClassVar[bool] = False
 
     @abstractmethod

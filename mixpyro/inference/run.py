@@ -10,6 +10,8 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from mixpyro import _arguments as arguments
+from mixpyro._errors import InputError
 from mixpyro._numerics.remote import usable_cores
 
 T = TypeVar("T")
@@ -21,6 +23,16 @@ class Run:
     seed: int = 0
     progress: bool | None = None
     executor: Any = None
+
+    @classmethod
+    def checked(cls, seed: Any, progress: Any, executor: Any) -> "Run":
+        if executor is not None and not hasattr(executor, "submit"):
+            raise InputError(
+                "executor must be a concurrent.futures executor or a Dask client, not "
+                f"{executor!r}."
+            )
+        progress = None if progress is None else arguments.flag("progress", progress)
+        return cls(arguments.integer("seed", seed, 0), progress, executor)
 
     def rng(self, *stream: int) -> np.random.Generator:
         """Return an independent generator for each ``stream``, the same on every worker."""

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mixpyro._errors import SelectionWarning
+from mixpyro._numerics.statistics import Scores
 from mixpyro.inference.ties import ahead_by_ties
 from mixpyro.models.bound import BoundModel
 from mixpyro.models.parameters import Parameters
@@ -18,6 +19,8 @@ from mixpyro.models.parameters import Parameters
 _TIE = 5e-7
 # A smaller difference in BIC is no evidence worth the name (Kass and Raftery 1995).
 _CLEAR_LEAD = 2.0
+
+CRITERIA = ("bic", "icl", "aic")
 
 Cell = tuple[BoundModel, int]  # a bound model and K
 
@@ -61,25 +64,32 @@ def choose(
     return Choice(position, pd.DataFrame(columns | lacking))
 
 
+def criteria(sums: Scores, n_parameters: Any, rows: float) -> dict[str, Any]:
+    """Return BIC (Schwarz 1978), ICL (Biernacki, Celeux and Govaert 2000) and AIC (Akaike 1974).
+
+    Higher is better for each, and half of the first two approximates a log evidence.
+    """
+    bic = 2 * sums.log_likelihood - n_parameters * np.log(rows)
+    aic = 2 * (sums.log_likelihood - n_parameters)
+    return {"bic": bic, "icl": bic + 2 * sums.log_certainty, "aic": aic}
+
+
 def choose_by_criterion(
     cells: Sequence[Cell],
-    log_likelihoods: Any,
-    log_certainties: Any,
+    sums: Scores,
     statuses: Sequence[str],
     criterion: str,
     parameters_at: Callable[[int], Parameters],
     last_resort: Any = True,
 ) -> Choice:
-    """Rank modes by BIC (Schwarz 1978) or ICL (Biernacki, Celeux and Govaert 2000).
+    """Rank modes by one of the criteria. Each field of ``sums`` has an entry for each cell.
 
-    Higher is better, and half of either approximates the log evidence. ``log_certainties`` holds
-    each cell's sum over rows of the log of the largest responsibility. A cell that leads only
-    through tied values gets the status "ties", and one that leads a single component by no more
-    than chance gives is "weak". If no cell is sound, the choice is among those in ``last_resort``.
+    A cell that leads only through tied values gets the status "ties", and one that leads a single
+    component by no more than chance gives is "weak". If no cell is sound, the choice is among those
+    in ``last_resort``.
     """
     counts, bound = np.array(parameter_counts(cells)), cells[0][0]
-    bic = 2 * np.asarray(log_likelihoods) - counts * np.log(bound.table.total)
-    scores = {"bic": bic, "icl": bic + 2 * np.asarray(log_certainties)}
+    scores = criteria(sums, counts, bound.table.total)
     status = np.array(statuses, dtype=object)
     is_sound = np.isin(status, ("converged", "max_iter", "stalled"))
     with_prior = np.where(is_sound, scores[criterion] + 2 * _log_priors(cells), -np.inf)
@@ -87,11 +97,12 @@ def choose_by_criterion(
     status[tied], is_sound[tied], with_prior[tied] = "ties", False, -np.inf
     is_weak = _ahead_by_chance(cells, with_prior)
     status[is_weak], is_sound[is_weak] = "weak", False
-    columns = identities(cells) | {"log_likelihood": log_likelihoods, "n_parameters": counts}
-    columns |= scores | {"status": status.tolist()}
-    return choose(
-        cells, columns, scores[criterion] / 2, is_sound if is_sound.any() else last_resort
-    )
+    columns = identities(cells) | {"log_likelihood": sums.log_likelihood, "n_parameters": counts}
+    columns |= {"bic": scores["bic"], "icl": scores["icl"], "status": status.tolist()}
+    eligible = is_sound if is_sound.any() else last_resort
+    position, table = choose(cells, columns, scores[criterion] / 2, eligible)
+    # Programs may count on the places of the columns before these.
+    return Choice(position, table.assign(aic=scores["aic"], entropy=np.maximum(sums.entropy, 0.0)))
 
 
 def identities(cells: Sequence[Cell]) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -109,6 +109,10 @@ class Model(ABC):
     def _with_first_defaults(self, saved: "Model") -> "Model":
         """Return what this declaration meant when ``saved`` was made, before a default changed."""
         return self
+
+    def _narrowed(self, structure: str, k: Any) -> "Model":
+        """Return the declaration with only this structure, and this ``k``."""
+        return replace(self, k=k)  # type: ignore[type-var]
 
     def _bind(self, table: Table, *, search: bool = False) -> tuple[BoundModel, ...]:
         """Bind the model to a table, once for each structure."""

@@ -10,6 +10,7 @@ from mixpyro import _arguments as arguments
 from mixpyro.data.box import Box
 from mixpyro.data.rounding import Rounding, detected_rounding
 from mixpyro.data.table import Table
+from mixpyro.models.counts import allowed_counts
 from mixpyro.models.data import Data
 from mixpyro.models.family import Family
 from mixpyro.models.parameters import Parameters
@@ -37,7 +38,7 @@ class BoundModel:
 
     @cached_property
     def k_prior(self) -> Mapping[int, float]:
-        return self.model._k_prior
+        return allowed_counts(self.model, self.table)
 
     @cached_property
     def rounding(self) -> Rounding:

@@ -7,6 +7,7 @@ import numpy as np
 
 from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError
+from mixpyro.data.table import Table
 
 MAX_COMPONENTS = 1000
 _CUT_TAIL = 1e-3
@@ -65,6 +66,30 @@ def k_probabilities(k: Any) -> FrozenMapping:
     shares = k if isinstance(k, Mapping) else dict.fromkeys([k] if isinstance(k, int) else k, 1.0)
     total = sum(shares.values())
     return FrozenMapping((count, share / total) for count, share in shares.items())
+
+
+def allowed_counts(model: Any, table: Table) -> Mapping[int, float]:
+    """Return the prior on K, given that each known class is a component.
+
+    Any further component needs unlabelled rows. A default ``k`` gives way to more classes.
+    """
+    prior, classes = model._k_prior, len(table.classes)
+    if not classes:
+        return prior
+    most = classes if table.is_all_labelled else MAX_COMPONENTS
+    kept = {k: share for k, share in prior.items() if classes <= k <= most}
+    if not kept and classes > MAX_COMPONENTS:
+        raise InputError(
+            f"The labels name {classes:,} classes, and the limit is {MAX_COMPONENTS:,}. Give each "
+            "row's class, not its ID or a measurement."
+        )
+    if kept or model.k == type(model).k:
+        return {k: share / sum(kept.values()) for k, share in kept.items()} or {classes: 1.0}
+    reason = "no unlabelled row is left for another" if max(prior) > classes else "each needs a"
+    raise InputError(
+        f"The labels name {classes:,} classes and {reason} component, but the model has "
+        f"k={model.k!r}. Use k={classes}."
+    )
 
 
 def _cut(law: Any) -> dict[int, float]:

@@ -24,14 +24,15 @@ def mixture(
     n: int,
     x: Any = None,
     sample_weight: Any = None,
+    known: Any = None,
 ) -> Parameters:
-    """Sample the weights, the components and n rows, whose labels are summed out."""
+    """Sample the weights, the components and n rows, whose labels are summed out unless known."""
     hyper, concentration, rounding, noise = constants
     weights = numpyro.sample("weights", _dirichlet(concentration, components))
     parameters, distribution = sample_components(family, hyper, components)
     parameters |= _named_weights(weights, noise)
     with numpyro.plate("rows", n), _repeated(sample_weight):
-        numpyro.sample("obs", MixtureOfRows(weights, distribution, rounding, noise), obs=x)
+        numpyro.sample("obs", MixtureOfRows(weights, distribution, rounding, noise, known), obs=x)
     return parameters
 
 

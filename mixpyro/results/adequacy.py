@@ -31,7 +31,7 @@ _HEAVIER = "StudentMixture or MultiScaleMixture, whose components have heavy tai
 class _Component:
     """One component, with the complete sampled rows that belong to it at all."""
 
-    label: int
+    label: str
     parameters: Parameters  # with a first axis of length 1
     values: np.ndarray
     weights: np.ndarray  # each row's repeats times its membership
@@ -71,18 +71,20 @@ def what_is_checked(record: Record) -> str:
 
 
 def _components(record: Record) -> Iterator[_Component]:
-    values, repeats = record.table.profile.distinct_rows
+    rows, repeats = record.table.labelled.profile.distinct_rows
+    values = rows[:, : record.table.d]
     is_complete = ~np.isnan(values).any(axis=1)
     if not is_complete.any() or record.settings.get("prior_only"):
         return
     values, repeats = values[is_complete], repeats[is_complete]
-    shares = mixture.probabilities(record.family, record.parameters, values)
+    shares = mixture.probabilities(record.family, record.parameters, rows[is_complete])
     labels = shares.argmax(axis=1)
+    names = [quoted(name) for name in record.names] if record.table.classes else record.names
     for label, own in enumerate(shares.T[: record.k]):
         if (is_member := own > _LEAST_MEMBERSHIP).any():
             parameters = mixture.reordered(record.parameters, np.array([label]))
             weights, wins = (repeats * own)[is_member], labels[is_member] == label
-            yield _Component(label, parameters, values[is_member], weights, wins)
+            yield _Component(names[label], parameters, values[is_member], weights, wins)
 
 
 def _on_prior(record: Record, components: list[_Component]) -> Iterator[str]:
@@ -256,5 +258,5 @@ def _shape_faults(sample: np.ndarray, level: float, is_normal: bool) -> Iterator
 
 
 def _named(components: list[_Component]) -> str:
-    labels = joined([str(one.label) for one in components])
+    labels = joined([one.label for one in components])
     return f"component{'s' * (len(components) > 1)} {labels}"

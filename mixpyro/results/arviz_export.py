@@ -117,17 +117,26 @@ def _groups_by_row(
     rows, weights = _exported_rows(record)
     x, count = record.table.values[rows], draws["weights"][..., 0].size
     groups = {"observed_data": _labelled(record, {"obs": x}, leading=())}
-    if weights is not None:
-        groups["constant_data"] = xr.Dataset({"sample_weight": ("row", weights)})
-        if log_likelihood:
-            raise InputError(
-                "ArviZ counts each row once, and these sample weights cannot be written out as "
-                "repeated rows. fit.selection holds a weighted LOO when candidates are compared."
-            )
+    labelled = record.table.labelled.values[rows]
+    given = {
+        "sample_weight": weights,
+        "known_component": labelled[:, -1] if record.table.classes else None,
+    }
+    if constants := {name: ("row", values) for name, values in given.items() if values is not None}:
+        groups["constant_data"] = xr.Dataset(constants)
+    if log_likelihood and weights is not None:
+        raise InputError(
+            "ArviZ counts each row once, and these sample weights cannot be written out as "
+            "repeated rows. fit.selection holds a weighted LOO when candidates are compared."
+        )
+    if log_likelihood and record.is_bootstrap:
+        raise InputError('Bootstrap refits are no posterior, so LOO would be wrong. Use "nuts".')
 
-    is_usable = count > 1 and weights is None
+    is_usable = count > 1 and weights is None and not record.is_bootstrap
     if _is_wanted("log_likelihood", log_likelihood, count * len(x), by_default=is_usable):
-        pointwise = mixture.log_density(record.family, draws, x)
+        pointwise = mixture.log_density(
+            record.family, mixture.for_new_rows(record.table, draws), labelled
+        )
         groups["log_likelihood"] = _labelled(record, {"obs": pointwise})
     rng = np.random.default_rng(record.seed)
     if _is_wanted("predictive", predictive, count * x.size):
@@ -183,10 +192,9 @@ def _labelled(
             "method": record.method,
         },
     )
-    columns = list(record.table.columns)
+    names = {name: list(record.table.columns) for name in COLUMN_DIMS}
+    if record.table.classes:
+        names["component"] = record.names[: record.k]
     return dataset.assign_coords(
-        {
-            name: columns if name in COLUMN_DIMS else np.arange(size)
-            for name, size in dataset.sizes.items()
-        }
+        {name: names.get(str(name), np.arange(size)) for name, size in dataset.sizes.items()}
     )

@@ -16,8 +16,10 @@ from mixpyro.results.record import Record
 
 _WIDTH = 88
 _POINT_ESTIMATE = (
-    'This is a point estimate, with no measure of its own uncertainty. Method "nuts" gives one.'
+    "This is a point estimate, with no measure of its own uncertainty. fit.bootstrap() or the "
+    'method "nuts" gives one.'
 )
+_BOOTSTRAP = "The intervals take K and the structure as given, and describe this mode alone."
 _APPROXIMATION = (
     'A variational posterior tends to be too narrow. Check intervals that matter with "nuts".'
 )
@@ -124,6 +126,8 @@ def _optimiser_checks(record: Record) -> Iterator[str]:
 def _limit(record: Record, is_chain: bool) -> str:
     if is_chain:
         return _OTHER_MODES
+    if record.is_bootstrap:
+        return _BOOTSTRAP
     return _APPROXIMATION if record.trace_name == "free energy" else _POINT_ESTIMATE
 
 

@@ -1,5 +1,6 @@
 """Imputation of missing cells by their expected values under a fitted mixture."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -15,26 +16,33 @@ from mixpyro.results.record import Record
 
 def imputed(record: Record, x: Any, rows: Table) -> Any:
     """Return ``x`` with its missing cells filled. ``rows`` is ``x`` in the fitted column order."""
-    middle = record.table.profile.low / 2 + record.table.profile.high / 2
-    parameters = mixture.for_new_rows(record.table, record.parameters)
-    filled = rows.map_rows(partial(_filled, record.family, parameters, middle))
+    filled = rows.map_rows(completed(record))
     if isinstance(x, pd.Series):
         return pd.Series(filled[:, 0], index=x.index, name=x.name)
     if not isinstance(x, pd.DataFrame):
         return filled
-    names, completed = [str(name) for name in x.columns], x.copy()
+    names, frame = [str(name) for name in x.columns], x.copy()
     by_name = record.table.named and set(record.table.columns) <= set(names)
     for column, name in enumerate(record.table.columns):
         if np.isnan(rows.values[:, column]).any():
-            completed.isetitem(names.index(name) if by_name else column, filled[:, column])
-    return completed
+            frame.isetitem(names.index(name) if by_name else column, filled[:, column])
+    return frame
+
+
+def completed(record: Record) -> Callable[[np.ndarray], np.ndarray]:
+    """Return a function that fills the missing cells of rows, and holds no table."""
+    middle = record.table.profile.low / 2 + record.table.profile.high / 2
+    parameters = mixture.for_new_rows(record.table, record.parameters)
+    return partial(_filled, record.family, parameters, middle)
 
 
 def _filled(
     family: Family, parameters: Parameters, middle: np.ndarray, x: np.ndarray
 ) -> np.ndarray:
+    k, d = parameters["means"].shape
+
     def of_chunk(rows: np.ndarray) -> np.ndarray:
-        shares, k = mixture.probabilities(family, parameters, rows), len(parameters["weights"])
+        shares, rows = mixture.probabilities(family, parameters, rows), rows[:, :d]
         expected = np.einsum(
             "nk,knd->nd", shares[:, :k], family._conditional_means(parameters, rows)
         )
@@ -42,7 +50,7 @@ def _filled(
         expected += shares[:, k:].sum(axis=1, keepdims=True) * middle
         return np.where(np.isnan(rows), expected, rows)
 
-    filled, incomplete = x.copy(), np.isnan(x).any(axis=1)
+    filled, incomplete = x[:, :d].copy(), np.isnan(x[:, :d]).any(axis=1)
     if incomplete.any():
         filled[incomplete] = mixture.in_chunks(of_chunk, x[incomplete], parameters["means"].size)
     return filled

@@ -38,7 +38,7 @@ class Loo(NamedTuple):
 
 def leave_one_out(family: Family, draws: Parameters, table: Table) -> Loo:
     flat = flattened(draws)
-    counts = np.ones(table.n) if table.sample_weight is None else table.sample_weight
+    x, counts = table.labelled.counted_rows
 
     def of_chunk(rows: np.ndarray) -> np.ndarray:
         log_densities = mixture.log_density(family, flat, rows).T
@@ -47,9 +47,6 @@ def leave_one_out(family: Family, draws: Parameters, table: Table) -> Loo:
         kept_in = logsumexp(log_densities, axis=1) - np.log(log_densities.shape[1])
         return np.column_stack([left_out, kept_in, shapes])
 
-    left_out, kept_in, shapes = mixture.in_chunks(
-        of_chunk, table.values[counts > 0], len(flat["weights"])
-    ).T
-    counts = counts[counts > 0]
+    left_out, kept_in, shapes = mixture.in_chunks(of_chunk, x, len(flat["weights"])).T
     unreliable = int((shapes > LARGEST_PARETO_K).sum())
     return Loo(left_out, counts, float(counts @ (kept_in - left_out)), unreliable)

@@ -135,7 +135,12 @@ class SimulatedMarginal:
     def _sorted(self) -> np.ndarray:
         rng, step = np.random.default_rng(0), mixture.chunk_length(self._record.table.d)
         sizes = np.diff([*range(0, _SIMULATED_ROWS, step), _SIMULATED_ROWS])
-        tables = (mixture.simulate(self._record, self._parameters, n, rng) for n in sizes)
+        tables = (
+            mixture.simulate(
+                self._record, self._parameters, mixture.drawn_labels(self._parameters, n, rng), rng
+            )
+            for n in sizes
+        )
         return np.sort(np.concatenate([rows[:, self._column].copy() for rows in tables]))
 
     def _local_scales(self, values: np.ndarray) -> np.ndarray:

@@ -1,9 +1,11 @@
 """Which component each row belongs to, averaged over the draws where a fit has them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from mixpyro.data.intake import new_rows
+from mixpyro.data.table import Table
 from mixpyro.models.family import Family
 from mixpyro.models.parameters import Parameters
 from mixpyro.results import mixture
@@ -16,6 +18,11 @@ _MOST_DRAWS = 1000
 def kept_draws(relabelled: Parameters) -> Parameters:
     """Return the draws that a record keeps for its memberships."""
     return relabelled and mixture.evenly_spaced(mixture.flattened(relabelled), _MOST_DRAWS)
+
+
+def rows_for(record: Record, x: Any) -> Table:
+    """Return rows to predict, checked against the fit."""
+    return new_rows(x, record.table, missing=record.model._integrates_missing)
 
 
 class Memberships(NamedTuple):
@@ -43,11 +50,22 @@ class Memberships(NamedTuple):
     def uncertainty(self, x: np.ndarray) -> np.ndarray:
         return mixture.uncertainty(self.family, self.mixtures, x)
 
+    def group_probabilities(self, groups: list[list[int]], x: np.ndarray) -> np.ndarray:
+        shares, k = self.probabilities(x), self.mixtures["weights"].shape[-1]
+        return np.column_stack([*(shares[:, own].sum(axis=1) for own in groups), shares[:, k:]])
+
+    def group_labels(self, groups: list[list[int]], x: np.ndarray) -> np.ndarray:
+        def of_chunk(rows: np.ndarray) -> np.ndarray:
+            return mixture.most_probable(self.group_probabilities(groups, rows), len(groups))
+
+        return mixture.in_chunks(of_chunk, x, self.cost)
+
     def latent_weights(self, parameters: Parameters, x: np.ndarray) -> np.ndarray:
         """Return each row's latent weights under ``parameters``, in the component of its label."""
+        d = parameters["means"].shape[1]
 
         def of_chunk(rows: np.ndarray) -> np.ndarray:
-            weights: np.ndarray = self.family.latent_weights(parameters, rows)  # type: ignore[assignment]
+            weights: Any = self.family.latent_weights(parameters, rows[:, :d])
             return weights[np.arange(len(rows)), self.labels(rows)]
 
         return mixture.in_chunks(of_chunk, x, self.cost)

@@ -1,4 +1,8 @@
-"""Densities, memberships and simulations of a fitted mixture, in bounded memory."""
+"""Densities, memberships and simulations of a fitted mixture, in bounded memory.
+
+Rows may have one column more than the mixture, as in ``Table.labelled``. It holds the component of
+each row's known class, or NaN.
+"""
 
 from collections.abc import Callable, Iterator
 
@@ -16,9 +20,11 @@ _CHUNK_CELLS = 2_000_000
 NOISE_LABEL = -1
 
 
-def component_order(means: np.ndarray) -> np.ndarray:
-    """Return the stated order of components: by the first column's mean, then by the next's."""
-    return np.lexsort(means.T[::-1])
+def component_order(means: np.ndarray, classes: tuple = ()) -> np.ndarray:
+    """Return the stated order of components: any classes, and then by each column's mean."""
+    return np.append(
+        np.arange(len(classes)), len(classes) + np.lexsort(means[len(classes) :].T[::-1])
+    )
 
 
 def reordered(parameters: Parameters, order: np.ndarray) -> Parameters:
@@ -30,8 +36,8 @@ def reordered(parameters: Parameters, order: np.ndarray) -> Parameters:
     }
 
 
-def in_stated_order(parameters: Parameters) -> Parameters:
-    return reordered(parameters, component_order(parameters["means"]))
+def in_stated_order(parameters: Parameters, classes: tuple) -> Parameters:
+    return reordered(parameters, component_order(parameters["means"], classes))
 
 
 def flattened(draws: Parameters) -> Parameters:
@@ -48,6 +54,9 @@ def evenly_spaced(draws: Parameters, count: int) -> Parameters:
 
 def log_joint(family: Family, parameters: Parameters, x: np.ndarray) -> np.ndarray:
     """Return log(weight x density), (..., n, K), with one more column for any noise."""
+    if x.shape[1] > parameters["means"].shape[-1]:
+        joint = log_joint(family, parameters, x[:, :-1])
+        return np.where(np.abs(x[:, -1:] - np.arange(joint.shape[-1])) > 0, -np.inf, joint)
     with np.errstate(divide="ignore"):
         joint = family.log_densities(parameters, x) + np.log(parameters["weights"])[..., None, :]
         if "noise_weight" not in parameters:
@@ -117,7 +126,7 @@ def memberships(family: Family, draws: Parameters, x: np.ndarray) -> Iterator[np
     """Yield the allocation probabilities, (draws, n, K), for a few draws at a time."""
     step = chunk_length(len(x) * draws["means"][0].size)
     for at in range(0, len(draws["weights"]), step):
-        chunk = {name: values[at : at + step] for name, values in draws.items()}
+        chunk = draws | {n: v[at : at + step] for n, v in draws.items() if n != "noise_margins"}
         yield _shares_of(log_joint(family, chunk, x), x)
 
 
@@ -138,10 +147,16 @@ def refuse_impossible(log_densities: np.ndarray, x: np.ndarray) -> None:
         )
 
 
+def most_probable(shares: np.ndarray, k: int) -> np.ndarray:
+    """Return the label of each row of probabilities, in which a column after K is the noise."""
+    best = shares.argmax(axis=-1)
+    return np.where(best == k, NOISE_LABEL, best)
+
+
 def labels(family: Family, parameters: Parameters, x: np.ndarray) -> np.ndarray:
     def of_chunk(rows: np.ndarray) -> np.ndarray:
-        best = probabilities(family, parameters, rows).argmax(axis=-1)
-        return np.where(best == parameters["weights"].shape[-1], NOISE_LABEL, best)
+        k = parameters["weights"].shape[-1]
+        return most_probable(probabilities(family, parameters, rows), k)
 
     return in_chunks(of_chunk, x, parameters["means"].size)
 
@@ -153,14 +168,17 @@ def uncertainty(family: Family, parameters: Parameters, x: np.ndarray) -> np.nda
     return in_chunks(of_chunk, x, parameters["means"].size)
 
 
-def simulate(
-    record: Record, parameters: Parameters, n: int, rng: np.random.Generator
-) -> np.ndarray:
-    """Draw ``n`` independent rows from one mixture. Noise falls in the fitted table's box."""
+def drawn_labels(parameters: Parameters, n: int, rng: np.random.Generator) -> np.ndarray:
     weights = np.append(parameters["weights"], parameters.get("noise_weight", 0.0))
     drawn = rng.choice(len(weights), size=n, p=weights / weights.sum())
-    is_noise = drawn == len(weights) - 1
-    rows = np.empty((n, record.table.d))
+    return np.where(drawn == len(weights) - 1, NOISE_LABEL, drawn)
+
+
+def simulate(
+    record: Record, parameters: Parameters, drawn: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Draw a row for each label from one mixture. Noise falls in the fitted table's box."""
+    is_noise, rows = drawn == NOISE_LABEL, np.empty((len(drawn), record.table.d))
     rows[~is_noise] = record.family.simulate(parameters, drawn[~is_noise], rng)
     if is_noise.any():
         rows[is_noise] = noise_box(record.table).sample(int(is_noise.sum()), rng)

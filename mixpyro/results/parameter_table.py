@@ -8,16 +8,16 @@ import pandas as pd
 from mixpyro.results.mixture import NOISE_LABEL, flattened
 from mixpyro.results.record import Record
 
-_INTERVAL = (0.05, 0.95)
+INTERVAL = (0.05, 0.95)
 
 
 def parameter_table(record: Record) -> pd.DataFrame:
     rows = {
-        key: (values.mean(), values.std(), *np.quantile(values, _INTERVAL))
+        key: (values.mean(), values.std(), *np.quantile(values, INTERVAL))
         for key, values in _scalars(record)
     }
     index = pd.MultiIndex.from_tuples(rows, names=["component", "parameter", "column"])
-    columns = ["mean", "sd", *(f"{level:.0%}" for level in _INTERVAL)]
+    columns = ["mean", "sd", *(f"{level:.0%}" for level in INTERVAL)]
     return pd.DataFrame(list(rows.values()), index, columns)
 
 
@@ -30,11 +30,12 @@ def _scalars(record: Record) -> Iterator[tuple[tuple, np.ndarray]]:
         spread: np.sqrt(np.diagonal(draws["covariances"], axis1=-2, axis2=-1)),
         **family._summary_rows(draws),
     }
+    labels = record.classes if record.table.classes else [*range(record.k), NOISE_LABEL]
     for component in range(record.k):
         for name, values in shown.items():
             own = values[:, component].reshape(len(values), -1).T
             columns = record.table.columns if values.ndim > 2 else [""]
             for column, one in zip(columns, own, strict=True):
-                yield (component, name, column), one
+                yield (labels[component], name, column), one
     if "noise_weight" in draws:
-        yield (NOISE_LABEL, "weight", ""), draws["noise_weight"]
+        yield (labels[-1], "weight", ""), draws["noise_weight"]

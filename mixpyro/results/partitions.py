@@ -42,11 +42,14 @@ def point_partition(record: Record) -> np.ndarray:
     The loss is the number of pairs wrongly joined or parted. The best of several draws' partitions
     is improved by moving rows while the loss falls.
     """
-    x, draws = _in_memory(record.table), evenly_spaced(_all_draws(record), _PARTITION_DRAWS)
+    x, draws = (
+        _in_memory(record.table.labelled),
+        evenly_spaced(_all_draws(record), _PARTITION_DRAWS),
+    )
     sources = evenly_spaced(draws, _CANDIDATES)
     mixtures = [{name: v[at] for name, v in sources.items()} for at in range(len(sources["means"]))]
     candidates = [
-        mixture.probabilities(record.family, one, x).argmax(axis=1)
+        mixture.probabilities(record.family, mixture.for_new_rows(record.table, one), x).argmax(1)
         for one in (record.parameters, *mixtures)
     ]
     scores = _scores(record, draws, candidates)
@@ -61,11 +64,18 @@ def point_partition(record: Record) -> np.ndarray:
 
 def _numbered(record: Record, labels: np.ndarray) -> np.ndarray:
     """Number the groups in the stated order. One that is mostly noise takes the noise's label."""
-    x, labels = record.table.values, np.unique(labels, return_inverse=True)[1]
+    table, labels = record.table, np.unique(labels, return_inverse=True)[1]
     shares = (_members(labels) / np.bincount(labels)).T
-    noise = mixture.probabilities(record.family, record.parameters, x)[:, record.k :].sum(axis=1)
-    groups, numbers = np.flatnonzero(shares @ noise <= 0.5), np.full(len(shares), NOISE_LABEL)
-    numbers[groups[mixture.component_order(shares[groups] @ x)]] = np.arange(len(groups))
+    parameters, x = mixture.for_new_rows(table, record.parameters), table.labelled.values
+    held = shares @ mixture.probabilities(record.family, parameters, x)
+    centres = shares @ np.where(np.isnan(table.values), table.mean, table.values)
+    if table.classes:
+        centres = np.column_stack([held.argmax(axis=1), centres])
+    groups, numbers = (
+        np.flatnonzero(held[:, record.k :].sum(axis=1) <= 0.5),
+        np.full(len(shares), NOISE_LABEL),
+    )
+    numbers[groups[mixture.component_order(centres[groups])]] = np.arange(len(groups))
     return numbers[labels]
 
 
@@ -78,7 +88,7 @@ def _in_memory(rows: Table) -> np.ndarray:
 def _scores(record: Record, draws: Parameters, candidates: list[np.ndarray]) -> np.ndarray:
     """Score each partition by summing P(same component) - 1/2 over the pairs that it joins."""
     shared = np.zeros(len(candidates))
-    for shares in _side_by_side(record, draws, record.table.values):
+    for shares in _side_by_side(record, draws, record.table.labelled.values):
         overlaps = [((_members(labels).T @ shares) ** 2).sum() for labels in candidates]
         shared += np.array(overlaps) - (shares**2).sum()
     pairs = [(sizes * (sizes - 1)).sum() for sizes in map(np.bincount, candidates)]
@@ -89,7 +99,7 @@ def _gains(record: Record, draws: Parameters, labels: np.ndarray) -> np.ndarray:
     """Return what each row would add to the partition's score in each group, (n, groups)."""
     members = _members(labels)
     shared = np.zeros(members.shape)
-    for shares in _side_by_side(record, draws, record.table.values):
+    for shares in _side_by_side(record, draws, record.table.labelled.values):
         shared += shares @ (shares.T @ members) - members * (shares**2).sum(axis=1, keepdims=True)
     return shared / len(draws["weights"]) - (members.sum(axis=0) - members) / 2
 
@@ -104,6 +114,6 @@ def _all_draws(record: Record) -> Parameters:
 
 def _side_by_side(record: Record, draws: Parameters, x: np.ndarray) -> Iterator[np.ndarray]:
     """Yield allocation probabilities, (n, components of several draws), without unused slots."""
-    for chunk in memberships(record.family, draws, x):
+    for chunk in memberships(record.family, mixture.for_new_rows(record.table, draws), x):
         by_component = chunk.mT.reshape(-1, len(x))
         yield by_component[by_component.any(axis=1)].T

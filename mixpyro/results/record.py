@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import count, islice
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,8 @@ from mixpyro.data.table import Table
 from mixpyro.models.base import Model
 from mixpyro.models.family import Family
 from mixpyro.models.parameters import Parameters
+
+BOOTSTRAP_FAILURES = "bootstrap_failures"  # a key of `Record.details`
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -60,6 +63,26 @@ class Record:
         return len(self.parameters["weights"])
 
     @property
+    def classes(self) -> list[Any]:
+        """Each component's class, or a name for one that is new, and last any noise."""
+        known = self.table.classes
+        unused = (name for at in count(1) if (name := f"new {at}") not in known)
+        noise = ["(noise)" if "noise" in known else "noise"] * ("noise_weight" in self.parameters)
+        return [*known, *islice(unused, self.k - len(known)), *noise]
+
+    @property
+    def names(self) -> list[str]:
+        """What tables and plots call each component, and last any noise."""
+        if self.table.classes:
+            return [str(name) for name in self.classes]
+        return [*map(str, range(self.k)), *self.classes[self.k :]]
+
+    @property
+    def is_bootstrap(self) -> bool:
+        """Whether the draws are refits to resampled rows."""
+        return BOOTSTRAP_FAILURES in self.details
+
+    @property
     def is_settled(self) -> bool:
         """Whether the method converged and raised no doubt about its own work."""
         doubts = any(isinstance(warning, ConvergenceWarning) for warning in self.warnings)
@@ -68,3 +91,10 @@ class Record:
     @cached_property
     def family(self) -> Family:
         return self.model._family(self.structure)
+
+
+class Result:
+    """What a backend sees of a :class:`mixpyro.Fit` that it is given as a start."""
+
+    def __init__(self, record: Record) -> None:
+        self._record = record

@@ -18,6 +18,7 @@ from mixpyro.results import mixture
 METHODS = ("allocations", "means")
 # The reference comes from this many draws and rows, so the work does not grow with the table.
 _REFERENCE_DRAWS, _REFERENCE_ROWS = 400, 256
+_ROWS_PER_COMPONENT = 24  # suffice for refits that started at the reference
 _MOST_ROUNDS = 30
 
 
@@ -37,16 +38,23 @@ def relabelled(
     if method == "means":
         orders = np.lexsort(np.moveaxis(flat["means"], -1, 0)[::-1])
     else:
-        weights = table.sample_weight
-        rows = table.values if weights is None else table.values[weights > 0]
-        orders = _by_allocations(family, flat, rows, pivot)
-    flat = permuted(flat, orders)
-    dims = {name: declared.dims for name, declared in family.parameters.items()}
-    if frames := [name for name in dims if dims[name] == ("column", "axis")]:
-        along = [name for name in dims if dims[name] == ("axis",)]
-        flat = _with_aligned_axes(flat, pivot, frames[0], along)
-    flat = mixture.reordered(flat, mixture.component_order(flat["means"].mean(axis=0)))
+        orders = _by_allocations(family, flat, table, pivot)
+    flat = _with_aligned_axes(family, permuted(flat, orders), pivot)
+    order = mixture.component_order(flat["means"].mean(axis=0), table.classes)
+    flat = mixture.reordered(flat, order)
     return {name: value.reshape(*leading, *value.shape[1:]) for name, value in flat.items()}
+
+
+def matched(family: Family, table: Table, draws: Parameters, reference: Parameters) -> Parameters:
+    """Give draws, along one axis, the labels and the axes of a reference mixture."""
+    k = len(reference["weights"])
+    rows = _telling_rows(family, reference, table, _ROWS_PER_COMPONENT * k)
+    shares = mixture.probabilities(family, reference, rows)[:, :k]
+    chunks = mixture.memberships(family, draws, rows)
+    orders = [_nearest_orders(chunk[..., :k], shares, len(table.classes)) for chunk in chunks]
+    draws = permuted(draws, np.concatenate(orders))
+    both = {name: np.concatenate([[reference[name]], draws[name]]) for name in draws}
+    return {name: values[1:] for name, values in _with_aligned_axes(family, both, 0).items()}
 
 
 def posterior_mean(family: Family, draws: Parameters) -> Parameters:
@@ -57,13 +65,13 @@ def posterior_mean(family: Family, draws: Parameters) -> Parameters:
     return mean | {name: (mean[name] + mean[name].mT) / 2 for name in symmetric}
 
 
-def _by_allocations(family: Family, draws: Parameters, x: np.ndarray, pivot: int) -> np.ndarray:
+def _by_allocations(family: Family, draws: Parameters, table: Table, pivot: int) -> np.ndarray:
     """Bring each draw's allocation probabilities nearest to their average (Stephens 2000).
 
     The result, (draws, K), holds for each draw the component that takes each label.
     """
     best = {name: values[pivot] for name, values in draws.items()}
-    rows, k = _telling_rows(family, best, x), len(best["weights"])
+    rows, k, fixed = _telling_rows(family, best, table), len(best["weights"]), len(table.classes)
 
     def shares(some: Parameters) -> Iterator[np.ndarray]:
         return (chunk[..., :k] for chunk in mixture.memberships(family, some, rows))
@@ -71,35 +79,48 @@ def _by_allocations(family: Family, draws: Parameters, x: np.ndarray, pivot: int
     sample = np.concatenate(list(shares(mixture.evenly_spaced(draws, _REFERENCE_DRAWS))))
     reference, orders = mixture.probabilities(family, best, rows)[:, :k], np.empty(0, dtype=int)
     for _ in range(_MOST_ROUNDS):
-        previous, orders = orders, _nearest_orders(sample, reference)
+        previous, orders = orders, _nearest_orders(sample, reference, fixed)
         if np.array_equal(orders, previous):
             break
         reference = np.take_along_axis(sample, orders[:, None, :], axis=-1).mean(axis=0)
-    return np.concatenate([_nearest_orders(chunk, reference) for chunk in shares(draws)])
+    return np.concatenate([_nearest_orders(chunk, reference, fixed) for chunk in shares(draws)])
 
 
-def _nearest_orders(probabilities: np.ndarray, reference: np.ndarray) -> np.ndarray:
+def _nearest_orders(probabilities: np.ndarray, reference: np.ndarray, fixed: int) -> np.ndarray:
     """Return the order, (draws, K), that brings each draw nearest to the reference.
 
     Nearness is Kullback-Leibler divergence, of which only the cross entropy depends on the order.
+    The first ``fixed`` components are known classes, and keep their places.
     """
-    return cheapest(-np.log(np.maximum(reference, 1e-12)).T @ probabilities)
+    orders = np.tile(np.arange(reference.shape[1]), (len(probabilities), 1))
+    if fixed < reference.shape[1]:
+        costs = -np.log(np.maximum(reference, 1e-12)).T @ probabilities
+        orders[:, fixed:] = fixed + cheapest(costs[:, fixed:, fixed:])
+    return orders
 
 
-def _telling_rows(family: Family, parameters: Parameters, x: np.ndarray) -> np.ndarray:
+def _telling_rows(
+    family: Family, parameters: Parameters, table: Table, most: int = _REFERENCE_ROWS
+) -> np.ndarray:
     """Choose reference rows from each component in turn, so that small ones are not missed."""
-    if len(x) <= _REFERENCE_ROWS:
+    x = table.labelled.counted_rows.values
+    if table.profile.has_missing:
+        x = np.where(np.isnan(x), np.append(table.mean, np.nan)[: x.shape[1]], x)
+    if len(x) <= most:
         return x
     shuffled = x[np.random.default_rng(0).permutation(len(x))]
     labels = mixture.labels(family, parameters, shuffled)
     order = np.argsort(labels, kind="stable")
     turn = np.arange(len(x)) - np.searchsorted(labels[order], labels[order])
-    return shuffled[order[np.argsort(turn, kind="stable")[:_REFERENCE_ROWS]]]
+    return shuffled[order[np.argsort(turn, kind="stable")[:most]]]
 
 
-def _with_aligned_axes(draws: Parameters, pivot: int, name: str, along: list[str]) -> Parameters:
+def _with_aligned_axes(family: Family, draws: Parameters, pivot: int) -> Parameters:
     """Align the order and signs of each draw's axes with a reference. Shared axes stay shared."""
-    axes = draws[name]
+    dims = {name: declared.dims for name, declared in family.parameters.items()}
+    if not (name := next((name for name in dims if dims[name] == ("column", "axis")), None)):
+        return draws
+    axes, along = draws[name], [each for each in dims if dims[each] == ("axis",)]
     if (axes == axes[:, :1]).all():
         axes = axes[:, :1]
     d, reference, orders = axes.shape[-1], axes[pivot], np.empty(0, dtype=int)

@@ -4,6 +4,7 @@ import numpy as np
 
 from mixpyro._errors import InputError
 from mixpyro.data.box import noise_box
+from mixpyro.data.table import Table
 from mixpyro.models.bound import BoundModel
 from mixpyro.models.parameters import Parameters
 from mixpyro.results.mixture import flattened
@@ -42,6 +43,12 @@ def simulated_tables(
     if is_noise.any():
         tables[is_noise] = noise_box(record.table).sample(int(is_noise.sum()), rng)
     return tables.reshape(*draws["weights"].shape[:-1], n, record.table.d)
+
+
+def rounded_like(table: Table, simulated: np.ndarray) -> np.ndarray:
+    steps, low = table.rounding_steps, table.profile.low
+    units = np.where(steps > 0, steps, 1.0)
+    return np.where(steps > 0, low + units * np.round((simulated - low) / units), simulated)
 
 
 def prior_draws(record: Record, k: int | None, count: int, n: int) -> tuple[Parameters, np.ndarray]:

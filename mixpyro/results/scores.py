@@ -14,9 +14,10 @@ SCORE_NAMES = {
     "free_energy": "free energy",
     "bic": "BIC",
     "icl": "ICL",
+    "aic": "AIC",
     "log_likelihood": "log-likelihood",
 }
-_UNUSABLE = ("vanished", "singular", "ties", "weak", "equivalent")
+UNUSABLE = ("vanished", "singular", "ties", "weak", "equivalent")
 
 
 def score_column(record: Record) -> str | None:
@@ -36,7 +37,7 @@ def ranked(record: Record) -> pd.DataFrame:
     if "covariance" in candidates:
         is_own &= candidates["covariance"] == record.structure
     own = candidates[is_own].head(1)
-    is_rival = ~candidates["status"].isin(_UNUSABLE) & ~candidates.index.isin(own.index)
+    is_rival = ~candidates["status"].isin(UNUSABLE) & ~candidates.index.isin(own.index)
     return pd.concat([own, candidates[is_rival]])
 
 
@@ -45,6 +46,7 @@ def is_single_for_want_of_evidence(record: Record) -> bool:
     return record.k == 1 and bool((record.selection["status"] == "weak").any())
 
 
-def own_columns(candidates: pd.DataFrame) -> pd.DataFrame:
-    """Keep the method's own columns, which end with the status. The rest would only repeat them."""
-    return candidates.iloc[:, : list(candidates).index("status") + 1]
+def own_columns(record: Record, candidates: pd.DataFrame) -> pd.DataFrame:
+    """Keep the method's own columns, its criterion and the status, which are enough to show."""
+    own = list(candidates)[: list(candidates).index("status")]
+    return candidates[list(dict.fromkeys(filter(None, [*own, score_column(record), "status"])))]

@@ -10,9 +10,11 @@ from mixpyro._numerics.arrays import empty_rows
 from mixpyro.data.wording import counted, percent, printable
 from mixpyro.results import scores
 from mixpyro.results.adequacy import model_cautions
+from mixpyro.results.hierarchy import Hierarchy
 from mixpyro.results.jump.counts import leads_with_occupied
 from mixpyro.results.memberships import Memberships
-from mixpyro.results.record import Record
+from mixpyro.results.parameter_table import INTERVAL
+from mixpyro.results.record import BOOTSTRAP_FAILURES, Record
 
 METHOD_NAMES = {
     "em": "EM",
@@ -51,10 +53,11 @@ def summary_parts(record: Record) -> SummaryParts:
     title = f"{record.model._title} with {counted(record.k, 'component')}"
     title += " and noise" if "noise_weight" in record.parameters else ""
     sizes, doubtful = _membership(record)
-    sentences = [*_on_fitting(record), *_on_choice(record)]
-    if doubtful is not None and len(sizes) > 1:
+    sentences = [*_on_fitting(record), *_on_choice(record), *_on_classes(record)]
+    if doubtful is not None and len(sizes) > 1 and not record.table.is_all_labelled:
         sentences.append(_on_doubt(doubtful, record.table.total))
-    tables = [_components(record, sizes), *_candidates(record)]
+    sentences += [*_on_groups(record), *_on_bootstrap(record)]
+    tables = [_components(record, sizes), *_intervals(record), *_candidates(record)]
     notices = [str(warning) for warning in record.warnings] + model_cautions(record)
     return SummaryParts(title[0].upper() + title[1:], sentences, tables, notices)
 
@@ -69,7 +72,7 @@ def _membership(record: Record) -> tuple[np.ndarray, float | None]:
         return np.empty(0), None
     weights = np.ones(table.n) if table.sample_weight is None else table.sample_weight.copy()
     weights[empty_rows(table.values)] = 0.0
-    shares = memberships.probabilities(table.values)
+    shares = memberships.probabilities(table.labelled.values)
     sizes = np.bincount(shares.argmax(axis=1), weights, shares.shape[1])
     return sizes, float(weights @ (shares.max(axis=1) < 1 - DOUBTFUL))
 
@@ -86,6 +89,30 @@ def _on_fitting(record: Record) -> Iterator[str]:
     yield f"Structure: {record.structure}" + (f" ({words})." if words != record.structure else ".")
     outcome = "converged" if record.converged else "did NOT converge"
     yield f"The fit {outcome}, with log-likelihood {record.log_likelihood:,.2f}."
+
+
+def _on_classes(record: Record) -> Iterator[str]:
+    if (table := record.table).classes:
+        known, new = table.labelled.profile.observed[-1], record.k - len(table.classes)
+        classes = f"{len(table.classes)} class{'es' * (len(table.classes) > 1)}"
+        found = f", and the fit has {counted(new, 'new component')} besides" if new else ""
+        yield f"Labels put {percent(known / table.total)} of the rows in {classes}{found}."
+
+
+def _on_bootstrap(record: Record) -> Iterator[str]:
+    if record.is_bootstrap:
+        failures = int(record.details[BOOTSTRAP_FAILURES])
+        failed = f" ({failures:,} more failed)" if failures else ""
+        yield f"Intervals come from {record.draws['weights'].shape[1]:,} bootstrap refits{failed}."
+
+
+def _on_groups(record: Record) -> Iterator[str]:
+    if record.k > max(len(record.table.classes), 1) and not record.settings.get("prior_only"):
+        yield Hierarchy.of(record).in_words(short_names(record))
+
+
+def short_names(record: Record) -> list[str]:
+    return [printable(name, _NAME_LETTERS) for name in record.names]
 
 
 def _on_choice(record: Record) -> Iterator[str]:
@@ -137,7 +164,7 @@ def _components(record: Record, sizes: np.ndarray) -> TextTable:
     noise = ["noise"] * ("noise_weight" in parameters)
     weights = [*parameters["weights"], *[parameters.get("noise_weight")] * len(noise)]
 
-    lines = [["component", *map(str, range(record.k)), *noise]]
+    lines = [["component", *short_names(record)]]
     lines.append(["weight", *(f"{weight:.3f}" for weight in weights)])
     if len(sizes):
         lines.append(["rows", *(f"{size:,.0f}" for size in sizes)])
@@ -159,6 +186,27 @@ def _components(record: Record, sizes: np.ndarray) -> TextTable:
     return TextTable(caption + family._summary_note, lines[0], lines[1:])
 
 
+def _intervals(record: Record) -> Iterator[TextTable]:
+    """Tabulate a bootstrap's intervals of the weights and the means."""
+    if not record.is_bootstrap:
+        return
+    names = ["weight", *(printable(name, _NAME_LETTERS) for name in record.table.columns)]
+    draws = np.dstack([record.draws[name][0] for name in ("weights", "means")])
+    ends = np.quantile(draws, INTERVAL, axis=0).T
+    rows = [
+        [name, *(_interval(*pair) for pair in own)]
+        for name, own in zip(names[: _MOST_COLUMNS + 1], ends, strict=False)
+    ]
+    centres = "means" if record.family.reports_moments else "locations"
+    caption = f"90% intervals of the weights and the {centres}"
+    yield TextTable(caption, ["component", *short_names(record)[: record.k]], rows)
+
+
+def _interval(low: float, high: float) -> str:
+    ends = (with_spread(end, high - low or 1.0).split()[0] for end in (low, high))
+    return " to ".join(ends)
+
+
 def _figures(values: np.ndarray) -> list[str]:
     return [f"{value:.3g}" for value in values]
 
@@ -177,7 +225,7 @@ def with_spread(value: float, spread: float) -> str:
 
 
 def _candidates(record: Record) -> Iterator[TextTable]:
-    best = scores.own_columns(scores.ranked(record)).head(_MOST_CANDIDATES)
+    best = scores.own_columns(record, scores.ranked(record)).head(_MOST_CANDIDATES)
     if len(best) < 2:
         return
     if "status" in best and best["status"].isin(["ok", "converged"]).all():

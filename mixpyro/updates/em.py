@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 import jax
 
 from mixpyro._numerics.rows import Rows
-from mixpyro._numerics.statistics import Expectation, SufficientStatistics
+from mixpyro._numerics.statistics import Expectation, Scores, SufficientStatistics
 from mixpyro.models.parameters import Parameters
 
 
@@ -55,13 +55,8 @@ class Updates(Steps, Protocol):
     ) -> jax.Array:
         """Return whether a component has collapsed, which makes the objective meaningless."""
 
-    def score(
-        self, hyper: Any, state: Any, log_weights: jax.Array, rows: Rows
-    ) -> tuple[jax.Array, jax.Array]:
-        """Return the log-likelihood, and the sum over rows of the log of the top responsibility.
-
-        The log-likelihood has no correction for ties.
-        """
+    def score(self, hyper: Any, state: Any, log_weights: jax.Array, rows: Rows) -> Scores:
+        """Return the sums over the rows by which candidates are ranked."""
 
     def statistics(self, state: Any, counts: jax.Array) -> SufficientStatistics:
         """Return sufficient statistics that describe the state, for use as another start."""
@@ -74,3 +69,5 @@ class EMUpdates(NamedTuple):
     hyper: Any
     # This maps a state of NumPy arrays to the parameters of its K components, in the table's units.
     parameters: Callable[[Any], Parameters]
+    # This is the reverse, given parameters for every slot.
+    state: Callable[[Parameters], Any]

@@ -9,8 +9,8 @@ import numpy as np
 
 from mixpyro._numerics.remote import BlockFunction, comparable
 from mixpyro._numerics.rows import Block, Rows
-from mixpyro._numerics.statistics import Expectation, SufficientStatistics
-from mixpyro.models.parameters import Parameters, in_table_units
+from mixpyro._numerics.statistics import Expectation, Scores, SufficientStatistics
+from mixpyro.models.parameters import Parameters, in_table_units, rescaled
 from mixpyro.updates.em import EMUpdates
 from mixpyro.updates.variational import Posterior
 
@@ -65,9 +65,7 @@ class StandardizedUpdates:
     ) -> jax.Array:
         return self.inner.is_singular(hyper.inner, state[0], counts, active)
 
-    def score(
-        self, hyper: Hyper, state: Any, log_weights: jax.Array, rows: Rows
-    ) -> tuple[jax.Array, jax.Array]:
+    def score(self, hyper: Hyper, state: Any, log_weights: jax.Array, rows: Rows) -> Scores:
         log_weights, rows = log_weights + hyper.log_jacobian, _DividedRows(rows, hyper.scales)
         return self.inner.score(hyper.inner, state[0], log_weights, rows)
 
@@ -79,7 +77,11 @@ def em_updates(inner: EMUpdates, scales: np.ndarray) -> EMUpdates:
     def parameters(state: Any) -> Parameters:
         return in_table_units(inner.parameters(state[0]), scales)
 
-    return EMUpdates(StandardizedUpdates(inner.steps), Hyper(inner.hyper, scales), parameters)
+    def state(parameters: Parameters) -> Any:
+        return inner.state(rescaled(parameters, 1 / scales)), scales
+
+    hyper = Hyper(inner.hyper, scales)
+    return EMUpdates(StandardizedUpdates(inner.steps), hyper, parameters, state)
 
 
 class StandardizedPosterior(Posterior):

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mixpyro._numerics.rows import Rows
-from mixpyro._numerics.statistics import Expectation, SufficientStatistics
+from mixpyro._numerics.statistics import Expectation, Scores, SufficientStatistics
 from mixpyro._numerics.student import log_peak
 from mixpyro._numerics.student_pass import Kernels, StudentPass
 from mixpyro.models.parameters import Parameters
@@ -92,7 +92,7 @@ class StudentUpdates:
 
     def score(
         self, hyper: Hyper, state: StudentState, log_weights: jax.Array, rows: Rows
-    ) -> tuple[jax.Array, jax.Array]:
+    ) -> Scores:
         return self._pass.scores(self._kernels(hyper, state, log_weights), rows)
 
     def statistics(self, state: StudentState, counts: jax.Array) -> SufficientStatistics:
@@ -118,8 +118,11 @@ def em_updates(normal: EMUpdates, df: float | None, k: int, has_prior: bool) -> 
     def parameters(state: StudentState) -> Parameters:
         return normal.parameters(state.normal) | {"df": np.array(state.df[:k])}
 
+    def state(parameters: Parameters) -> StudentState:
+        return StudentState(normal.state(parameters), parameters["df"])
+
     hyper = Hyper(normal.hyper, np.float64(df or FIRST_DF), np.bool_(has_prior and df is None))
-    return EMUpdates(StudentUpdates(normal.steps, df is None), hyper, parameters)
+    return EMUpdates(StudentUpdates(normal.steps, df is None), hyper, parameters, state)
 
 
 class StudentPosterior(Posterior):

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 from mixpyro._report import prose, report
+from mixpyro.results.hierarchy import Hierarchy
 from tests.clusters import FAMILIES, quiet_fit, two_clusters
 from tests.pairs import SHORT_METHODS
 
@@ -55,13 +56,13 @@ def test_warnings_are_on_the_page():
     x = X.assign(across=np.arange(len(X)) % 2)
     fit = quiet_fit(x, FAMILIES["gaussian"](k=1))
     page = Page(report(fit._record, "table.csv", []))
-    assert "described as 1 group" in page.text and "'across' has only two values" in page.text
+    assert "described as one group" in page.text and "'across' has only two values" in page.text
 
 
 @pytest.mark.parametrize(
     ("scores", "words"),
     [
-        ({"bic": [-90, -50, -51, -70]}, "It is a close call: a fit with 3 groups"),
+        ({"bic": [-90, -50, -51, -70]}, "It is a close call: a fit with 3 components"),
         ({"probability": [0.01, 0.5, 0.3, 0.19]}, "of 50%, and anything from 2 to 4"),
         ({"bic": [-90, -50, -60, -70]}, None),
         ({"probability": [0.01, 0.95, 0.03, 0.01]}, None),
@@ -70,7 +71,7 @@ def test_warnings_are_on_the_page():
 def test_a_doubtful_count_is_called_doubtful(scores, words):
     selection = pd.DataFrame({"k": [1, 2, 3, 4], "status": "ok", **scores})
     record = quiet_fit(X, FAMILIES["gaussian"](k=2))._record
-    caveat = prose.caveat(dataclasses.replace(record, selection=selection))
+    caveat = prose.caveat(dataclasses.replace(record, selection=selection), Hierarchy.of(record))
     assert words in caveat if words else caveat == ""
 
 

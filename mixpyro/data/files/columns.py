@@ -24,6 +24,7 @@ _COMPACT_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
 _FEWEST_TO_JUDGE = 4  # in fewer rows, measurements count up or repeat by chance
 _FEWEST_REARRANGED = 12
 _SENTINELS = (-99.0, -999.0, -9999.0, -99999.0, 9999.0, 99999.0)
+_MAYBE_CLASSES = {"none", "nil"}
 _MARK_NAMES = {".": "a decimal point", ",": "a decimal comma"}
 
 
@@ -62,6 +63,21 @@ def measurements(
     if left_out:
         notes.append(f"Left out {_reasons(left_out)}; --columns chooses the columns.")
     return Measurements(pd.DataFrame(values), tuple(notes))
+
+
+def known_classes(sheet: Sheet, name: str, options: Options) -> pd.Series:
+    """Read a column of classes: numbers if all are plainly written ones, and otherwise text.
+
+    A word that often means missing, such as "none", may be a class, so it must be declared.
+    """
+    cells = pd.Series(sheet.columns[sheet.names.index(name)].to_pylist(), dtype=object)
+    text = cells.map(lambda cell: "" if pd.isna(cell) else str(cell).strip())
+    unknown = (spelling.MISSING - _MAYBE_CLASSES) | set(map(spelling.plain, options.na))
+    if (text == "+").any():
+        unknown -= {"-"}
+    text = text.mask(text.map(spelling.plain).str.lower().isin(unknown))
+    is_plain = text.dropna().str.fullmatch(r"-?(0|[1-9][0-9]{0,14})(\.0+)?").all()
+    return pd.to_numeric(text) if is_plain else text
 
 
 def matching_names(sheet: Sheet, wanted: Sequence[str]) -> list[str]:

@@ -14,7 +14,7 @@ import numpy as np
 from mixpyro._numerics.control import Control, jit_over_rows
 from mixpyro._numerics.packing import Layout, packed
 from mixpyro._numerics.rows import Block, LocalRows, Rows
-from mixpyro._numerics.statistics import Expectation, SufficientStatistics
+from mixpyro._numerics.statistics import Expectation, Scores, SufficientStatistics
 from mixpyro.updates.em import Updates
 from mixpyro.updates.weights import WeightPrior
 
@@ -59,7 +59,7 @@ class Restart(NamedTuple):
 
     iterate: Iterate
     statistics: SufficientStatistics  # of the starting partition, and of the fit once it has ended
-    scores: Any  # (2,), from `Updates.score` once the run has ended
+    scores: Any  # the fields of `Scores` once the run has ended
 
 
 class Signature(NamedTuple):
@@ -86,7 +86,7 @@ def signature_for(
         rows = LocalRows(Block(jnp.zeros((1, d, 1)), jnp.zeros((1, 1)), jnp.zeros((1, d, 1))), 0, 1)
         expectation = updates.expect(hyper, state, statistics.counts, rows)
         iterate = Iterate(state, statistics.counts, expectation, jnp.zeros(()), counter, counter)
-        return Restart(iterate, statistics, jnp.zeros(2))
+        return Restart(iterate, statistics, jnp.zeros(len(Scores._fields)))
 
     shapes = jax.eval_shape(restart, np.zeros(problem.size))
     return Signature(updates, watches_parameters, problem, Layout.of(shapes))
@@ -118,7 +118,7 @@ def advance(
 
         def body(carry: tuple) -> tuple:
             iterate, traces, done = carry
-            iterate = _step(control, signature, problem, rows, iterate)
+            iterate = step(control, signature, problem, rows, iterate)
             return iterate, stage(_with_entry)(traces, (index, done), iterate.objective), done + 1
 
         restart = stage(_restart_at, signature.restart)(restarts, index)
@@ -128,7 +128,7 @@ def advance(
             lambda: restart.iterate,
         )
         iterate, traces, done = control.while_loop(continues, body, (iterate, traces, 0))
-        has_ended = stage(_has_ended)(problem, iterate)
+        has_ended = stage(has_stopped)(problem, iterate)
         results = control.cond(
             has_ended & (done > 0),
             lambda: stage(_results, updates)(problem, rows, iterate),
@@ -169,7 +169,7 @@ def _started(updates: Updates, problem: Problem, restart: Restart) -> Iterate:
     )
 
 
-def _has_ended(problem: Problem, iterate: Iterate) -> jax.Array:
+def has_stopped(problem: Problem, iterate: Iterate) -> jax.Array:
     return (iterate.status != Status.RUNNING.value) | (iterate.iterations >= problem.max_iter)
 
 
@@ -180,7 +180,7 @@ def _results(
     return updates.statistics(iterate.state, iterate.expectation.counts), jnp.stack(scores)
 
 
-def _step(
+def step(
     control: Control, signature: Signature, problem: Problem, rows: Rows, iterate: Iterate
 ) -> Iterate:
     """Make an M-step, unless the state is a fresh start, and then an E-step."""

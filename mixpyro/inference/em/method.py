@@ -12,9 +12,9 @@ from mixpyro.inference.em.outcome import Outcomes, chosen, notices
 from mixpyro.inference.em.search import StartSet, run_start_set, start_sets_for
 from mixpyro.inference.method import Method
 from mixpyro.inference.run import Run
-from mixpyro.inference.selection import Cell
+from mixpyro.inference.selection import CRITERIA, Cell
 from mixpyro.inference.starts.given import checked_init, given_statistics
-from mixpyro.inference.starts.split import split_start, without_one
+from mixpyro.inference.starts.split import split_starts
 from mixpyro.models.base import Model
 from mixpyro.models.bound import BoundModel
 from mixpyro.results import mixture
@@ -35,16 +35,16 @@ _POLISH_WORK = 10_000_000
 
 @dataclass(frozen=True)
 class EM(Method):
-    """The posterior mode by EM, for each structure and K, with one chosen by BIC or ICL.
+    """The posterior mode by EM, for each structure and K, with one chosen by a criterion.
 
     Parameters
     ----------
-    init : "auto", "hierarchical", "kmeans", array or Fit
+    init : "auto", "hierarchical", "kmeans", array, mapping or Fit
         ``"auto"`` tries agglomerations, k-means++, simpler structures' fits and splits of the best
         fit. It keeps the highest objective, or a split with a clearly higher likelihood.
         ``"hierarchical"`` is the one start that mclust uses. An array holds labels (-1 for noise)
-        or n x K probabilities, and the first step from it is an M-step. An array or a fit settles
-        K.
+        or n x K probabilities, and the first step from it is an M-step. ``{"means": rows}`` starts
+        from those means. An array, means or a fit settle K.
     starts : int, optional
         The number of k-means++ starts, each run to convergence. By default ``"kmeans"`` makes 10,
         and ``"auto"`` makes 3 and drops unpromising starts early.
@@ -57,8 +57,9 @@ class EM(Method):
     stop : "objective" or "parameters"
         With ``"parameters"``, ``tol`` bounds the relative change of every weight, mean and
         covariance instead (Gu 2015), measured in each component's own standard deviations.
-    criterion : "bic" or "icl"
-        ICL also charges for overlap, and so prefers separate clusters.
+    criterion : "bic", "icl" or "aic"
+        ICL also charges for overlap, and so prefers separate clusters. AIC charges less for each
+        parameter, and so prefers more components.
     """
 
     init: Any = "auto"
@@ -80,7 +81,7 @@ class EM(Method):
             tol=None if self.tol is None else arguments.number("tol", self.tol, zero=True),
             max_iter=arguments.integer("max_iter", self.max_iter),
             stop=arguments.choice("stop", self.stop, ("objective", "parameters")),
-            criterion=arguments.choice("criterion", self.criterion, ("bic", "icl")),
+            criterion=arguments.choice("criterion", self.criterion, CRITERIA),
         )
         is_random = isinstance(self.init, str) and self.init != "hierarchical"
         if (self.starts or 1) > 1 and not is_random:
@@ -102,7 +103,7 @@ class EM(Method):
         if is_default and table.d == 1:
             stopping = stopping._replace(tol=_UNIVARIATE_TOL)
         if is_default and len(table.distinct_rows.values) > _SCREENED_ROWS:
-            outcomes = _screened_outcomes(bounds, start_sets, stopping, run)
+            outcomes = _screened_outcomes(bounds, start_sets, self.criterion, stopping, run)
         else:
             outcomes = _best_outcomes(bounds, start_sets, stopping, run)
         ks = list(bounds[0].k_prior) if isinstance(self.init, str) else [start_sets[0].k]
@@ -130,7 +131,7 @@ class EM(Method):
             seed=run.seed,
             structure=bound.structure,
             hyperparameters=bound.reported_hyperparameters(outcome.k),
-            parameters=mixture.in_stated_order(outcome.parameters(bound)),
+            parameters=mixture.in_stated_order(outcome.parameters(bound), table.classes),
             log_likelihood=outcome.log_likelihood,
             converged=outcome.status == "converged",
             trace=outcome.trace,
@@ -189,12 +190,12 @@ def _with_splits(
         if own is None or not own.is_sound:
             continue
         gained = larger.log_likelihood - own.log_likelihood if larger and larger.is_sound else 0.0
-        start = split_start(bound, own.parameters(bound), max(gained, 0.0) * (k < leading))
-        if start is None:
+        split = split_starts(bound, own.parameters(bound), max(gained, 0.0) * (k < leading))
+        if split is None:
             continue
         start_sets = [
             StartSet(count, starts, uses_sample=uses_sample)
-            for count, starts in ((k, without_one(start, k + 1)), (k + 1, [start]))
+            for count, starts in ((k, split.as_large), (k + 1, [split.larger]))
             if starts and count in bound.k_prior
         ]
         for cell, found in _best_outcomes(bounds, start_sets, stopping, run).items():
@@ -205,14 +206,22 @@ def _with_splits(
 
 
 def _screened_outcomes(
-    bounds: Sequence[BoundModel], start_sets: list[StartSet], stopping: Stopping, run: Run
+    bounds: Sequence[BoundModel],
+    start_sets: list[StartSet],
+    criterion: str,
+    stopping: Stopping,
+    run: Run,
 ) -> Outcomes:
-    """Fit every cell loosely, and continue those whose BIC is within reach of the best."""
+    """Fit every cell loosely, and continue those whose score is within reach of the best."""
     outcomes = _best_outcomes(bounds, start_sets, stopping._replace(tol=_SCREEN_TOL), run)
     by_name = {bound.structure: bound for bound in bounds}
-    bics = {cell: found.bic(by_name[cell[0]]) for cell, found in outcomes.items() if found.is_sound}
-    least = max(bics.values(), default=0.0) - 2 * _WITHIN_REACH * bounds[0].table.total
-    cells = [cell for cell, bic in bics.items() if bic >= least]
+    scores = {
+        cell: found.criterion(by_name[cell[0]], criterion)
+        for cell, found in outcomes.items()
+        if found.is_sound
+    }
+    least = max(scores.values(), default=0.0) - 2 * _WITHIN_REACH * bounds[0].table.total
+    cells = [cell for cell, score in scores.items() if score >= least]
     tasks = [(by_name[cell[0]], outcomes[cell], stopping) for cell in cells]
     return outcomes | dict(zip(cells, run.map(_refined, tasks, "EM, best cells"), strict=True))
 

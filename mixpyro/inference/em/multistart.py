@@ -9,11 +9,11 @@ import numpy as np
 
 from mixpyro._numerics.packing import Layout, packed
 from mixpyro._numerics.rows import Rows, padded_size
-from mixpyro._numerics.statistics import SufficientStatistics
+from mixpyro._numerics.statistics import Scores, SufficientStatistics
 from mixpyro.data.table import SMALL_ROWS
 from mixpyro.inference.em import loop
 from mixpyro.inference.em.loop import STRIDE, Problem, Restart, Status
-from mixpyro.inference.selection import has_vanished
+from mixpyro.inference.selection import criteria, has_vanished
 from mixpyro.models.bound import BoundModel
 from mixpyro.models.parameters import Parameters
 from mixpyro.updates.weights import weight_prior
@@ -41,9 +41,12 @@ class Outcome:
     restart: Restart
     trace: np.ndarray
     status: str  # "converged", "max_iter", "vanished" or "singular"
-    log_likelihood: float  # NaN if the density broke down
-    log_certainty: float  # the sum over rows of log max_k responsibility
+    scores: Scores  # NaN if the density broke down
     statistics: SufficientStatistics
+
+    @property
+    def log_likelihood(self) -> float:
+        return self.scores.log_likelihood
 
     @property
     def is_sound(self) -> bool:
@@ -64,8 +67,8 @@ class Outcome:
         is_likelier = self.log_likelihood > other.log_likelihood + _CLEAR_GAIN
         return self.is_sound and (is_likelier or not other.is_sound)
 
-    def bic(self, bound: BoundModel) -> float:
-        return 2 * self.log_likelihood - bound.n_parameters(self.k) * np.log(bound.table.total)
+    def criterion(self, bound: BoundModel, name: str = "bic") -> float:
+        return criteria(self.scores, bound.n_parameters(self.k), bound.table.total)[name]
 
     def parameters(self, bound: BoundModel) -> Parameters:
         state, log_weights = self.restart.iterate.state, self.restart.iterate.log_weights
@@ -96,7 +99,7 @@ class MultiStart:
     def __init__(self, bound: BoundModel, k: int, stopping: Stopping) -> None:
         self.bound, self.k, self.max_iter = bound, k, min(stopping.max_iter, _MOST_ITERATIONS)
         slots, d = slots_for(bound, k), bound.table.d
-        updates, hyper, _ = bound.em_updates(k, slots)
+        updates, hyper, *_ = bound.em_updates(k, slots)
         active = np.arange(slots) < k + bound.extra_slots
         limits = np.float64(stopping.tol), np.int32(self.max_iter)
         problem = Problem(hyper, weight_prior(bound, k, slots), active, *limits)
@@ -168,14 +171,13 @@ class MultiStart:
         """Return the outcome of a restart that has ended."""
         one, used = self.single(restart), self.k + self.bound.extra_slots
         status = ("max_iter", "converged", "singular")[int(one.iterate.status)]
-        log_likelihood, log_certainty = (np.nan, np.nan) if status == "singular" else one.scores
+        scores = one.scores * (np.nan if status == "singular" else 1.0)
         return Outcome(
             k=self.k,
             restart=one,
             trace=np.concatenate(self.traces[restart]),
             status="vanished" if self._have_vanished(restart) else status,
-            log_likelihood=float(log_likelihood),
-            log_certainty=float(log_certainty),
+            scores=Scores(*scores.tolist()),
             statistics=SufficientStatistics(*(array[:used] for array in one.statistics)),
         )
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mixpyro._errors import ConvergenceWarning, InputError, MixpyroWarning, SelectionWarning
+from mixpyro._numerics.statistics import Scores
 from mixpyro.inference.em.multistart import Outcome
 from mixpyro.inference.selection import (
     Cell,
@@ -19,7 +20,7 @@ Outcomes = dict[tuple[str, int], Outcome]
 
 
 def chosen(cells: Sequence[Cell], outcomes: Outcomes, criterion: str) -> Choice:
-    """Rank the cells by BIC or ICL, using the likelihood at each mode.
+    """Rank the cells by a criterion, using the likelihood at each mode.
 
     The cells must be ordered by structure and then by rising K.
     """
@@ -32,7 +33,7 @@ def chosen(cells: Sequence[Cell], outcomes: Outcomes, criterion: str) -> Choice:
             "the likelihood has no maximum. Use the default prior, a smaller k, or a covariance "
             "structure with fewer parameters."
         )
-    scores, last_sound = np.full((len(cells), 2), np.nan), dict[str, Outcome]()
+    scores, last_sound = np.full((len(cells), len(Scores._fields)), np.nan), dict[str, Outcome]()
     for at, ((bound, _), outcome) in enumerate(zip(cells, found, strict=True)):
         if outcome is None or outcome.status == "singular":
             continue
@@ -40,12 +41,10 @@ def chosen(cells: Sequence[Cell], outcomes: Outcomes, criterion: str) -> Choice:
             last_sound[bound.structure] = outcome
         # A fit whose component vanished takes the likelihood of the last sound fit with a smaller
         # K, and the penalty of its own K (Fraley and Raftery 2005, section 5.6).
-        scored = last_sound.get(bound.structure, outcome)
-        scores[at] = scored.log_likelihood, scored.log_certainty
+        scores[at] = last_sound.get(bound.structure, outcome).scores
     return choose_by_criterion(
         cells,
-        scores[:, 0],
-        scores[:, 1],
+        Scores(*scores.T),
         ["too_few_rows" if one is None else one.status for one in found],
         criterion,
         lambda at: outcomes[cells[at][0].structure, cells[at][1]].parameters(cells[at][0]),
@@ -57,7 +56,7 @@ def notices(bound: BoundModel, outcome: Outcome, tol: float) -> tuple[MixpyroWar
     """Return the warnings about the chosen fit."""
     found: list[MixpyroWarning] = []
     k, candidates, table = outcome.k, bound.k_prior, bound.table
-    smallest = outcome.statistics.counts[:k].min()
+    smallest = outcome.statistics.counts[len(table.classes) : k].min(initial=np.inf)
     if outcome.status == "max_iter" and tol > 0:
         found.append(
             ConvergenceWarning(

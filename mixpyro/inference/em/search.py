@@ -37,7 +37,7 @@ def start_sets_for(
     """Group the starts that ``init`` names, at each K, into sets that each fit in one batch."""
     start_sets = []
     for k, (fixed, random) in named_starts(bound, ks, init, starts, run).items():
-        if init == "auto" and k > 1:
+        if init == "auto" and k > 1 and random:
             start_sets.append(
                 StartSet(k, fixed + random[:3], borrows=True, has_trials=starts is None)
             )
@@ -73,7 +73,7 @@ def run_start_set(
         if start_set.borrows and leader and not any(leader[1] is other for other in borrowed):
             borrowed.append(leader[1])
         outcome = found[bound.structure] = search.best(bound, borrowed)
-        bic = outcome.bic(bound)
+        bic = outcome.criterion(bound)
         if outcome.is_sound and (leader is None or bic > leader[0]):
             leader = bic, outcome
     return [found[bound.structure] for bound in bounds]

@@ -12,7 +12,6 @@ from mixpyro._errors import MixpyroWarning
 from mixpyro.data import limits
 from mixpyro.data.table import Table
 from mixpyro.inference.gradient.starts import Start, dispersed_starts, given_start
-from mixpyro.inference.gradient.target import counted_rows
 from mixpyro.inference.method import Method
 from mixpyro.inference.run import Run
 from mixpyro.inference.selection import largest_k_warning
@@ -109,7 +108,7 @@ def candidates_for(model: Model, table: Table, inits: Sequence[Any], draws: int)
             found.append(Candidate(bound, given[0].k, given))
         else:
             found += [
-                Candidate(bound, k) for k in model._k_prior if k <= len(table.distinct_rows.values)
+                Candidate(bound, k) for k in bound.k_prior if k <= len(table.distinct_rows.values)
             ]
     ks, d = [candidate.k for candidate in found], table.d
     limits.check_memory(
@@ -126,5 +125,5 @@ def candidates_for(model: Model, table: Table, inits: Sequence[Any], draws: int)
 
 
 def log_likelihood(fitted: Fitted) -> float:
-    x, weights = counted_rows(fitted.bound.table)
+    x, weights = fitted.bound.table.labelled.counted_rows
     return float(weights @ mixture.log_density(fitted.bound.family, fitted.parameters, x))

@@ -17,7 +17,7 @@ from numpyro.infer.util import log_density
 from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError
 from mixpyro.inference.gradient.modes import Preconditioner, preconditioner_at
-from mixpyro.inference.gradient.target import Density, Target, counted_rows
+from mixpyro.inference.gradient.target import Density, Target
 from mixpyro.models.sites import own_handlers
 
 NAMED_GUIDES = ("mean-field", "full-rank")
@@ -117,7 +117,7 @@ def _automatic(
 
 def _handwritten(guide: Callable, target: Target) -> tuple[Callable, dict[str, Any]]:
     """Wrap a guide over the model's own sites, so that it proposes unconstrained coordinates."""
-    run, settings, shapes = _prepared(partial(guide, counted_rows(target.bound.table)[0]))
+    run, settings, shapes = _prepared(partial(guide, target.bound.table.counted_rows.values))
     wanted = {site.name: site.shape for site in target.sites}
     if any(shapes.get(name) != shape for name, shape in wanted.items()):
         raise InputError(

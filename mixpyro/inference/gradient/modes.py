@@ -13,6 +13,7 @@ import numpy as np
 from scipy import optimize
 
 from mixpyro.inference.gradient.target import Density, Target
+from mixpyro.updates.weights import mode_is_in_log_odds
 
 # With more coordinates than this, a preconditioner rescales each but leaves their correlations.
 _LARGEST_DENSE = 1000
@@ -61,6 +62,12 @@ class Mode(NamedTuple):
     preconditioner: Preconditioner  # with the mode as its origin
     trace: np.ndarray  # the objective at the start and after each iteration
     status: str  # "converged", "max_iter", "stalled" or "not_finite"
+
+
+def log_posterior(target: Target) -> Objective:
+    """Return the objective that EM maximises too, which has no Jacobian of the sites."""
+    in_log_odds = mode_is_in_log_odds(target.bound.concentration(target.k))
+    return Objective(target.density, jacobian=0.0, log_odds_jacobian=float(in_log_odds))
 
 
 def maximise(objective: Objective, start: np.ndarray, tol: float, max_iter: int) -> Mode:

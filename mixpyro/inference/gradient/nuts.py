@@ -31,8 +31,7 @@ from mixpyro.inference.run import Run
 from mixpyro.models.base import Model
 from mixpyro.results import convergence, relabel
 from mixpyro.results.arviz_calls import LEAST_SMOOTHED_DRAWS
-from mixpyro.results.fit import Fit
-from mixpyro.results.record import Record
+from mixpyro.results.record import Record, Result
 
 # A chain left at a mode a thousand times less dense than the best would only spoil the average.
 _NEGLIGIBLE = np.log(1000)
@@ -60,9 +59,10 @@ class NUTS(GradientMethod):
         The acceptance rate that sets the step size. Higher is slower and diverges less.
     max_tree_depth : int
         A trajectory has fewer than 2 ** max_tree_depth steps.
-    init : "auto", array, Fit or list of Fit
+    init : "auto", array, mapping, Fit or list of Fit
         By default the chains start near modes found from different starts. Labels, n x K
-        probabilities or a fit start all chains, and a list holds a fit for each. They settle K.
+        probabilities, ``{"means": rows}`` or a fit start all chains, and a list holds a fit for
+        each. They settle K.
 
     Examples
     --------
@@ -99,10 +99,10 @@ class NUTS(GradientMethod):
 
     def _checked_init(self) -> Any:
         fits = self.init if isinstance(self.init, list | tuple) else ()
-        if not any(isinstance(fit, Fit) for fit in fits):
+        if not any(isinstance(fit, Result) for fit in fits):
             return checked_start(self.init)
-        is_alike = all(isinstance(fit, Fit) for fit in fits) and len({fit.k for fit in fits}) == 1
-        if not is_alike or len(fits) != self.chains:
+        is_alike = all(isinstance(fit, Result) for fit in fits) and len(fits) == self.chains
+        if not is_alike or len({fit._record.k for fit in fits}) > 1:
             raise InputError(f"As a list, init must hold chains={self.chains} fits with one K.")
         return list(fits)
 

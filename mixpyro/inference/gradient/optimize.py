@@ -4,24 +4,29 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.special import entr
 
 from mixpyro import _arguments as arguments
 from mixpyro._errors import ConvergenceWarning, MixpyroWarning
+from mixpyro._numerics.statistics import Scores
 from mixpyro.data.table import Table
 from mixpyro.inference.em.method import missing_mode
 from mixpyro.inference.gradient import candidates
 from mixpyro.inference.gradient.candidates import Candidate, Fitted, GradientMethod
-from mixpyro.inference.gradient.modes import Objective, maximise
+from mixpyro.inference.gradient.modes import log_posterior, maximise
 from mixpyro.inference.gradient.starts import named_start
-from mixpyro.inference.gradient.target import counted_rows
 from mixpyro.inference.run import Run
-from mixpyro.inference.selection import choose_by_criterion, has_vanished, vanished_warning
+from mixpyro.inference.selection import (
+    CRITERIA,
+    choose_by_criterion,
+    has_vanished,
+    vanished_warning,
+)
 from mixpyro.inference.starts.given import checked_init
 from mixpyro.models.base import Model
 from mixpyro.models.parameters import Parameters
 from mixpyro.results import mixture
 from mixpyro.results.record import Record
-from mixpyro.updates.weights import mode_is_in_log_odds
 
 # A component that never converged has collapsed if its scale is below this share of the columns'
 # robust spread.
@@ -55,15 +60,16 @@ class Optimize(GradientMethod):
 
     Parameters
     ----------
-    init : "auto", "hierarchical", "kmeans", array or Fit
+    init : "auto", "hierarchical", "kmeans", array, mapping or Fit
         With ``"auto"``, EM's default search chooses the mode and L-BFGS converges to it. For a
         family without EM, L-BFGS runs from each of that search's partitions. The other names start
-        from one partition, as labels or n x K probabilities do. An array or a fit settles K.
+        from one partition, as labels, n x K probabilities or ``{"means": rows}`` do. These and a
+        fit settle K.
     tol : float
         Stop when a Newton step would gain less than this per row.
     max_iter : int
         The most L-BFGS iterations for one candidate.
-    criterion : "bic" or "icl"
+    criterion : "bic", "icl" or "aic"
         How several candidates are ranked.
 
     Examples
@@ -87,7 +93,7 @@ class Optimize(GradientMethod):
             init=checked_init(self.init),
             tol=arguments.number("tol", self.tol),
             max_iter=arguments.integer("max_iter", self.max_iter),
-            criterion=arguments.choice("criterion", self.criterion, ("bic", "icl")),
+            criterion=arguments.choice("criterion", self.criterion, CRITERIA),
         )
 
     def _refusal(self, model: Model, table: Table) -> str | None:
@@ -98,8 +104,7 @@ class Optimize(GradientMethod):
         fitted = run.map(self._mode, [(cell, run.seed) for cell in cells], "Optimising")
         position, selection = choose_by_criterion(
             [(one.bound, one.k) for one in fitted],
-            [candidates.log_likelihood(one) for one in fitted],
-            [_log_certainty(one) for one in fitted],
+            Scores(*np.transpose([_scores(one) for one in fitted])),
             [one.status for one in fitted],
             self.criterion,
             lambda at: fitted[at].parameters,
@@ -110,9 +115,9 @@ class Optimize(GradientMethod):
         bound, k, given = candidate
         start = given[0] if given else named_start(bound, k, self.init, Run(seed))
         target, table = start.target(bound), bound.table
-        in_log_odds = mode_is_in_log_odds(bound.concentration(k))
-        objective = Objective(target.density, jacobian=0.0, log_odds_jacobian=float(in_log_odds))
-        mode = maximise(objective, start.coordinates, self.tol * table.total, self.max_iter)
+        mode = maximise(
+            log_posterior(target), start.coordinates, self.tol * table.total, self.max_iter
+        )
         has_moved = mode.status != "not_finite"
         found = target.mixtures(mode.preconditioner.origin)[0] if has_moved else start.parameters
 
@@ -128,7 +133,7 @@ class Optimize(GradientMethod):
             notices.append(vanished_warning(k))
         return Fitted(
             bound=bound,
-            parameters=mixture.in_stated_order(found),
+            parameters=mixture.in_stated_order(found, table.classes),
             status=status,
             trace=mode.trace,
             warnings=tuple(notices),
@@ -141,7 +146,8 @@ def _has_collapsed(parameters: Parameters, table: Table) -> bool:
     return bool(np.linalg.eigvalsh(relative).min() < _COLLAPSED**2)
 
 
-def _log_certainty(fitted: Fitted) -> float:
-    """Return the sum over rows of the log of the largest responsibility, which ICL needs."""
-    x, weights = counted_rows(fitted.bound.table)
-    return weights @ np.log1p(-mixture.uncertainty(fitted.bound.family, fitted.parameters, x))
+def _scores(fitted: Fitted) -> Scores:
+    x, weights = fitted.bound.table.labelled.counted_rows
+    resp = mixture.probabilities(fitted.bound.family, fitted.parameters, x)
+    of_rows = np.log(resp.max(axis=1)), entr(resp).sum(axis=1)
+    return Scores(candidates.log_likelihood(fitted), *(weights @ terms for terms in of_rows))

@@ -13,16 +13,16 @@ from mixpyro.inference.em.method import FINAL_TOL, SEARCH_TOL
 from mixpyro.inference.em.multistart import Outcome, Stopping
 from mixpyro.inference.em.search import StartSet, run_start_set, start_sets_for
 from mixpyro.inference.gradient.modes import nearest_mode
-from mixpyro.inference.gradient.target import Site, Target, counted_rows
+from mixpyro.inference.gradient.target import Site, Target
 from mixpyro.inference.run import Run
-from mixpyro.inference.starts.given import given_statistics
+from mixpyro.inference.starts.given import Given, given_statistics
 from mixpyro.inference.starts.named import named_starts
-from mixpyro.inference.starts.split import split_start, without_one
+from mixpyro.inference.starts.split import split_starts
 from mixpyro.models.bound import BoundModel
 from mixpyro.models.parameters import Parameters
 from mixpyro.models.sites import Point, initial_point, point_at, site_values
 from mixpyro.results import mixture
-from mixpyro.results.fit import Fit
+from mixpyro.results.record import Result
 
 # The edge of a support is infinitely far away in unconstrained coordinates, so a value on the edge
 # starts at plus or minus this.
@@ -58,7 +58,7 @@ def dispersed_starts(bound: BoundModel, k: int, count: int, run: Run) -> list[St
         with suppress(InputError):
             modes = _em_modes(bound, k, count, run)
     modes = modes or _em_modes(_under_default_prior(bound), k, count, run)
-    if np.ndim(bound.model.concentration) == 0:
+    if np.ndim(bound.model.concentration) == 0 and not bound.table.classes:
         # Chains with different labels put the relabelling to the test.
         modes = [mixture.reordered(mode, np.roll(range(k), at)) for at, mode in enumerate(modes)]
     return [start_at(bound, mode) for mode in modes]
@@ -76,14 +76,15 @@ def named_start(bound: BoundModel, k: int, init: str, run: Run) -> Start:
     return start_at(bound, outcome.parameters(bound))
 
 
-def given_start(bound: BoundModel, init: np.ndarray | Fit) -> Start:
+def given_start(bound: BoundModel, init: Given) -> Start:
     """Start at a fit of the same kind of mixture as it stands. Use anything else as a partition."""
-    if isinstance(init, Fit):
+    if isinstance(init, Result):
         record = init._record
         is_alike = (
             type(record.family) is type(bound.family)
             and record.structure == bound.structure
             and record.table.columns == bound.table.columns
+            and record.table.classes == bound.table.classes
             and ("noise_weight" in record.parameters) == bool(bound.extra_slots)
             and record.family.parameters.keys() == bound.family.parameters.keys()
             and record.k in bound.k_prior
@@ -108,7 +109,7 @@ def start_from_init(bound: BoundModel, statistics: SufficientStatistics) -> Star
     point = initial_point(bound, statistics)
     parameters, x = (
         bound.with_weights(point.parameters, point.values["weights"]),
-        counted_rows(bound.table)[0],
+        bound.table.labelled.counted_rows.values,
     )
     mixture.refuse_impossible(mixture.log_density(bound.family, parameters, x), x)
     return _start(parameters, point)
@@ -182,8 +183,8 @@ def _em_modes(bound: BoundModel, k: int, count: int, run: Run) -> list[Parameter
 def _searched(bound: BoundModel, start_set: StartSet, stopping: Stopping, seed: int) -> Outcome:
     """Run EM from the starts, and then with a component divided while that gains clearly."""
     k, outcome = start_set.k, run_start_set([bound], start_set, stopping, seed)[0]
-    while k > 1 and outcome.is_sound and (start := split_start(bound, outcome.parameters(bound))):
-        divided = StartSet(k, without_one(start, k + 1), uses_sample=start_set.uses_sample)
+    while k > 1 and outcome.is_sound and (split := split_starts(bound, outcome.parameters(bound))):
+        divided = StartSet(k, split.as_large, uses_sample=start_set.uses_sample)
         again = run_start_set([bound], divided, stopping, seed)[0]
         if not again.improves_on(outcome):
             break

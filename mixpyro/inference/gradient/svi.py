@@ -47,9 +47,9 @@ class SVI(GradientMethod):
     learning_rate : float
         Adam's first learning rate. For all guides but a function, it is in posterior standard
         deviations.
-    init : "auto", array or Fit
-        Where the guide starts: by default at the best mode found. Labels, n x K probabilities or
-        a fit settle K.
+    init : "auto", array, mapping or Fit
+        Where the guide starts: by default at the best mode found. Labels, n x K probabilities,
+        ``{"means": rows}`` or a fit settle K.
 
     Examples
     --------
@@ -114,7 +114,7 @@ class SVI(GradientMethod):
         is_finite = np.isfinite(log_ratios)
         failures = int(np.isnan(ascent.trace).sum() + (~is_finite).sum())
         status, notices = self._verdict(has_converged, failures)
-        parameters = mixture.in_stated_order(start.parameters)
+        parameters = mixture.in_stated_order(start.parameters, bound.table.classes)
         draws, details = {}, {}
         if is_finite.any():
             draws = target.mixtures(points[None, is_finite])[0]

@@ -15,7 +15,6 @@ from numpyro.infer.util import log_density
 
 from mixpyro._numerics.rows import padded_size
 from mixpyro._numerics.static import StaticTree
-from mixpyro.data.table import Table
 from mixpyro.models.bound import BoundModel
 from mixpyro.models.components import Components
 from mixpyro.models.family import Family
@@ -55,6 +54,7 @@ class Density:
     x: Any
     sample_weight: Any
     rounding: Any  # each cell's rounding variance, looked up once and not at every gradient
+    known: Any = None  # each row's class, as in `Table.known`
 
     def __call__(self, coordinates: Any) -> Terms:
         with own_handlers():
@@ -62,7 +62,10 @@ class Density:
 
     def on_rows(self, at: Any, sample_weight: Any) -> "Density":
         """Return the density of the rows at these positions, with these weights."""
-        return replace(self, x=self.x[at], sample_weight=sample_weight, rounding=self.rounding[at])
+        x, rounding, known = jax.tree.map(
+            lambda each: each[at], (self.x, self.rounding, self.known)
+        )
+        return replace(self, x=x, sample_weight=sample_weight, rounding=rounding, known=known)
 
     def unconstrained(self, coordinates: Any) -> jax.Array:
         """Return the log density of the coordinates themselves."""
@@ -81,11 +84,13 @@ class Target:
     @cached_property
     def density(self) -> Density:
         """The density on all rows, padded to one of a few sizes with rows of weight 0."""
-        x, weights = counted_rows(self.bound.table)
+        table = self.bound.table
+        x, weights = table.labelled.counted_rows
         spare = padded_size(len(x), least=64) - len(x)
         x, weights = np.pad(x, ((0, spare), (0, 0)), mode="edge"), np.pad(weights, (0, spare))
         constants = StaticTree.of(self.bound.constants(self.k)._replace(rounding=None))
-        rows = x, weights, self.bound.rounding.variances(x)
+        x, known = x[:, : table.d], x[:, -1] if table.classes else None
+        rows = x, weights, self.bound.rounding.variances(x), known
         return jax.device_put(Density(self.bound.family, self.k, self.sites, constants, *rows))
 
     def coordinates_of_sites(self, values: dict[str, Any]) -> jax.Array:
@@ -109,13 +114,6 @@ class Target:
         return {name: value for name, value in vars(self).items() if name != "density"}
 
 
-def counted_rows(table: Table) -> tuple[np.ndarray, np.ndarray]:
-    """Return the rows of positive weight, (n, d), and their weights, (n,)."""
-    if table.sample_weight is None:
-        return table.values, np.ones(table.n)
-    return table.values[table.sample_weight > 0], table.sample_weight[table.sample_weight > 0]
-
-
 @jax.jit
 def _terms(density: Density, coordinates: jax.Array) -> Terms:
     free, values, jacobians, parameters = {}, {}, {}, {}
@@ -134,7 +132,7 @@ def _terms(density: Density, coordinates: jax.Array) -> Terms:
     def model() -> None:
         x, components = density.x, Components(density.k)
         constants = density.constants.tree._replace(rounding=density.rounding)
-        arguments = constants, components, len(x), x, density.sample_weight
+        arguments = constants, components, len(x), x, density.sample_weight, density.known
         parameters.update(mixture(density.family, *arguments))
 
     log_joint, _ = log_density(handlers.substitute(model, substitute_fn=constrained), (), {}, {})

@@ -1,6 +1,6 @@
 """The settings of reversible jump, and the fit that starts or resumes its chains."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -22,8 +22,7 @@ from mixpyro.inference.run import Run
 from mixpyro.inference.starts.given import checked_init, given_labels
 from mixpyro.models.base import Model
 from mixpyro.models.bound import BoundModel
-from mixpyro.results.fit import Fit
-from mixpyro.results.record import Record
+from mixpyro.results.record import Record, Result
 
 _DEFAULTS = {
     "warmup": 2000,
@@ -65,8 +64,8 @@ class ReversibleJump(Method):
     resume : Fit, optional
         An earlier fit of the same model to the same rows. Its chains go on for ``draws`` more
         draws with their own settings and seed, and the result equals one uninterrupted run.
-    init : Fit or array, optional
-        A fit, or a label for each row, at whose partition all chains start.
+    init : Fit, array or mapping, optional
+        A fit, a label for each row, or ``{"means": rows}``, at whose partition all chains start.
 
     Examples
     --------
@@ -83,11 +82,12 @@ class ReversibleJump(Method):
     moves: Any = None
     init_k: Any = None
     prior_only: Any = None
-    resume: Fit | None = field(default=None, repr=False)
+    resume: Result | None = field(default=None, repr=False)
     init: Any = field(default=None, repr=False)
 
     _name = "reversible-jump"
     _takes_weights = False
+    _takes_labels = False
 
     def __post_init__(self) -> None:
         earlier = _DEFAULTS if self.resume is None else _settings_to_resume(self.resume)
@@ -108,7 +108,7 @@ class ReversibleJump(Method):
                 raise InputError(
                     "init says where the chains start, so leave out init_k and resume."
                 )
-            if not isinstance(self.init, Fit) and np.ndim(self.init) not in (1, 2):
+            if not isinstance(self.init, Result | Mapping) and np.ndim(self.init) not in (1, 2):
                 raise InputError(f"init must be a Fit or a label for each row, not {self.init!r}.")
             arguments.settle(self, init=checked_init(self.init))
         for name in _DEFAULTS if self.resume is not None else ():
@@ -196,12 +196,13 @@ def _checked_init_k(init_k: Any, chains: int) -> int | tuple[int, ...] | None:
 
 
 def _settings_to_resume(fit: Any) -> dict[str, Any]:
-    if not (isinstance(fit, Fit) and "k" in fit._record.draws):
-        given = f'a fit by "{fit.method}" at one K' if isinstance(fit, Fit) else repr(fit)
+    if not (isinstance(fit, Result) and "k" in fit._record.draws):
+        is_fit = isinstance(fit, Result)
+        given = f'a fit by "{fit._record.method}" at one K' if is_fit else repr(fit)
         raise InputError(
             f"resume takes a reversible-jump fit from mixpyro.fit or mixpyro.load, not {given}."
         )
-    return fit.settings
+    return fit._record.settings
 
 
 def _as_begun(model: Model, table: Table, earlier: Record) -> BoundModel:

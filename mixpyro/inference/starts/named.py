@@ -7,6 +7,7 @@ import numpy as np
 
 from mixpyro._numerics.statistics import SufficientStatistics
 from mixpyro.inference.run import Run
+from mixpyro.inference.starts.classes import class_start, in_class_order
 from mixpyro.inference.starts.partitioner import Partitioner
 from mixpyro.inference.starts.partitions import START_ROWS
 from mixpyro.models.bound import BoundModel
@@ -24,6 +25,8 @@ def named_starts(
 ) -> dict[int, Starts]:
     """Build the starts of each K, with ``count`` random ones where the name has any."""
     table = bound.table
+    if table.is_all_labelled:
+        return {k: Starts([class_start(bound, k, run.rng(9, k))], []) for k in ks}
     # Agglomeration costs rows^2 determinants, so the default search limits its rows.
     affordable = max(int(np.sqrt(1e7 / (table.d**2 + 10))), 200, 4 * max(ks))
     max_rows = min(affordable, max(START_ROWS, 2 * max(ks))) if init == "auto" else START_ROWS
@@ -38,7 +41,12 @@ def named_starts(
         indices = range(count or _DEFAULT_RANDOM_STARTS[init])
         return Starts(fixed, [partitioner.kmeans(k, run.rng(1, k, index)) for index in indices])
 
-    return {k: at(k) for k in ks}
+    def for_classes(k: int) -> Starts:
+        fixed, random = ([in_class_order(bound, one) for one in starts] for starts in at(k))
+        own = [class_start(bound, k, run.rng(9, k))] if init == "auto" else []
+        return Starts(own + fixed, random)
+
+    return {k: for_classes(k) if table.classes else at(k) for k in ks}
 
 
 def _fixed(partitioner: Partitioner, k: int, init: str) -> list[SufficientStatistics]:

@@ -11,6 +11,7 @@ from mixpyro.data.table import Table
 from mixpyro.inference.starts.agglomeration import Tree, equal_variance_tree, unconstrained_tree
 from mixpyro.inference.starts.kmeans import kmeans_labels
 from mixpyro.inference.starts.partitions import (
+    NOISE_SHARE,
     START_ROWS,
     in_robust_units,
     start_rows,
@@ -18,7 +19,6 @@ from mixpyro.inference.starts.partitions import (
 )
 from mixpyro.inference.starts.trimmed import trimmed_labels
 
-_NOISE_SHARE = 0.15
 _NOISE_NEIGHBOUR = 5
 _CORE_SHARE = 0.025
 
@@ -45,7 +45,7 @@ class Partitioner:
         self.noise_count = None
         if noise:
             gaps = _neighbour_gaps(z, _NOISE_NEIGHBOUR)
-            kept = gaps <= np.quantile(gaps, 1 - _NOISE_SHARE)
+            kept = gaps <= np.quantile(gaps, 1 - NOISE_SHARE)
             self.noise_count = max(weights[~kept].sum(), 1e-2 * weights.sum())
             self.rows, z = WeightedRows(values[kept], weights[kept]), z[kept]
             z -= np.average(z, axis=0, weights=weights[kept])

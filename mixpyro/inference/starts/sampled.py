@@ -6,6 +6,7 @@ from mixpyro._numerics.statistics import SufficientStatistics
 from mixpyro.data.distinct_rows import WeightedRows, merged
 from mixpyro.data.table import Table
 from mixpyro.inference.run import Run
+from mixpyro.inference.starts.classes import class_start, in_class_order
 from mixpyro.inference.starts.kmeans import kmeans_labels
 from mixpyro.inference.starts.partitioner import Partitioner
 from mixpyro.inference.starts.partitions import in_robust_units, statistics_of_labels
@@ -25,12 +26,12 @@ def search_sample(table: Table, k: int, run: Run) -> WeightedRows:
     A sample keeps its own weights. If they were scaled up to the table's total, its chance features
     would look like clusters.
     """
-    values, weights = table.profile.distinct_rows
+    values, weights = table.labelled.profile.distinct_rows
     size = max(SEARCH_ROWS, _ROWS_PER_COMPONENT * max(k, table.d))
     if len(values) > size:
         kept = np.sort(run.rng(0).choice(len(values), size, replace=False))
         values, weights = _with_extremes(table, WeightedRows(values[kept], weights[kept]))
-    return WeightedRows(values - table.centre, weights)
+    return WeightedRows(table.centred(values), weights)
 
 
 def is_whole(sample: WeightedRows, table: Table) -> bool:
@@ -46,8 +47,12 @@ def sampled_starts(
     k-means++ gives it a centre. So "auto" alternates between them.
     """
     table = bound.table
+    if table.is_all_labelled:
+        return [class_start(bound, k, run.rng(9, k))]
     if init == "hierarchical":
-        return [Partitioner(table, run.rng(1), noise=bound.extra_slots > 0).hierarchical(k)]
+        start = Partitioner(table, run.rng(1), noise=bound.extra_slots > 0).hierarchical(k)
+        return [in_class_order(bound, start)]
+    sample = sample._replace(values=sample.values[:, : table.d])
     standardised = in_robust_units(sample, table.robust_scales)
     starts = []
     for index in range(count):
@@ -55,7 +60,9 @@ def sampled_starts(
         labels = (trimmed_labels if trims else kmeans_labels)(standardised, k, run.rng(2, index))
         statistics = statistics_of_labels(sample, labels, k + bound.extra_slots)
         statistics.counts[k:] = TRIMMED_SHARE * sample.weights.sum()
-        starts.append(statistics)
+        starts.append(in_class_order(bound, statistics))
+    if table.classes and init == "auto":
+        starts[-1] = class_start(bound, k, run.rng(9, k))
     return starts
 
 
@@ -64,12 +71,12 @@ def _with_extremes(table: Table, sample: WeightedRows) -> WeightedRows:
 
     An extreme row that the starts never saw would have no component, and would distort another.
     """
-    reach = np.abs(sample.values - table.centre).max(axis=0)
+    reach = np.abs(sample.values[:, : table.d] - table.centre).max(axis=0)
     bounds = table.centre, np.maximum(reach, table.robust_scales)
     ends = np.stack([table.profile.low, table.profile.high])
     if _remoteness(ends, *bounds).max() <= _EXTREME:
         return sample
-    extremes = _extremes(*merged(table.over_pieces(_extremes, *bounds)), *bounds)
+    extremes = _extremes(*merged(table.labelled.over_pieces(_extremes, *bounds)), *bounds)
     return WeightedRows(*map(np.concatenate, zip(sample, extremes, strict=True)))
 
 
@@ -81,4 +88,4 @@ def _extremes(values: np.ndarray, weights: np.ndarray, *bounds: np.ndarray) -> W
 
 
 def _remoteness(values: np.ndarray, centre: np.ndarray, reach: np.ndarray) -> np.ndarray:
-    return (np.abs(values - centre) / reach).max(axis=1)
+    return (np.abs(values[:, : len(centre)] - centre) / reach).max(axis=1)

@@ -3,11 +3,14 @@
 Starts that measure distance on the scale of the whole table can miss a gap between narrow groups.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from mixpyro._numerics.statistics import SufficientStatistics
 from mixpyro.data.distinct_rows import WeightedRows
 from mixpyro.data.gaps import widest_gap
+from mixpyro.inference.starts.classes import in_class_order
 from mixpyro.inference.starts.partitions import statistics_of
 from mixpyro.models.bound import BoundModel
 from mixpyro.models.parameters import Parameters
@@ -16,14 +19,20 @@ from mixpyro.results import mixture
 _FEWEST_ROWS, _DROPPED = 10, 3
 
 
-def split_start(
+class Split(NamedTuple):
+    larger: SufficientStatistics  # with one component more than the fit
+    as_large: list[SufficientStatistics]  # that, without each of its lightest whole groups in turn
+
+
+def split_starts(
     bound: BoundModel, parameters: Parameters, least_gain: float = 0.0
-) -> SufficientStatistics | None:
+) -> Split | None:
     """Return a fit's partition with one component divided, or None if none has a clear gap.
 
-    The two halves are the first two groups, and any noise stays last. The division must promise
-    to raise the log-likelihood by clearly more than ``least_gain``.
+    The division must promise to raise the log-likelihood by clearly more than ``least_gain``.
     """
+    if bound.table.is_all_labelled:
+        return None
     values, weights = bound.table.distinct_rows
     resp, k = mixture.probabilities(bound.family, parameters, values), len(parameters["weights"])
     labels, rounding = resp.argmax(axis=1), bound.rounding.variances(values)
@@ -40,10 +49,7 @@ def split_start(
     component, is_above = divided
     halves = resp[:, [component]] * np.column_stack([~is_above, is_above])
     groups = np.hstack([halves, np.delete(resp, component, axis=1)])
-    return statistics_of(WeightedRows(values - bound.table.centre, weights), groups)
-
-
-def without_one(start: SufficientStatistics, k: int) -> list[SufficientStatistics]:
-    """Return a divided start of k groups without each of its lightest whole ones in turn."""
-    lightest = 2 + np.argsort(start.counts[2:k], kind="stable")[:_DROPPED]
-    return [SufficientStatistics(*(np.delete(a, at, axis=0) for a in start)) for at in lightest]
+    start = statistics_of(WeightedRows(values - bound.table.centre, weights), groups)
+    lightest = 2 + np.argsort(start.counts[2 : k + 1], kind="stable")[:_DROPPED]
+    fewer = [SufficientStatistics(*(np.delete(a, at, axis=0) for a in start)) for at in lightest]
+    return Split(in_class_order(bound, start), [in_class_order(bound, one) for one in fewer])

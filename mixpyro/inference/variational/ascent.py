@@ -47,6 +47,7 @@ class Limits(NamedTuple):
     # The weight test deletes components with fewer than `least_rows`, down to `least_k` of them.
     least_rows: Any
     least_k: Any
+    classes: Any  # so many first components are known classes, which are never deleted
 
 
 class Ascent(NamedTuple):
@@ -217,6 +218,7 @@ def _recorded(decision: Decision, length: jax.Array, trace: jax.Array, sizes: ja
 def _weak(counts: jax.Array, components: jax.Array, limits: Limits) -> jax.Array:
     """Mark the components with too few rows, sparing the ``least_k`` largest."""
     index = jnp.arange(len(counts))
+    counts = jnp.where(index < limits.classes, jnp.inf, counts)
     precedes = (counts > counts[:, None]) | ((counts == counts[:, None]) & (index < index[:, None]))
     rank = (precedes & components).sum(axis=1)
     return components & (counts < limits.least_rows) & (rank >= limits.least_k)

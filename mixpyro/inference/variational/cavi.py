@@ -66,6 +66,7 @@ class CAVI:
     rows: Rows
     total: float  # the rows' summed weight
     k_prior: Mapping[int, float]
+    classes: int = 0  # so many first components are known classes
 
     def begin(self, statistics: SufficientStatistics) -> Trajectory:
         position = jax.device_get(ascent.begin(self.updates, self.problem, statistics))
@@ -87,7 +88,7 @@ class CAVI:
         ):
             # The first E-step of a run counts as an iteration, and that of a later call does not.
             budget = min(max_iter - max(trajectory.iterations, 1), STRIDE)
-            limits = Limits(budget, tol, least_rows, least_k)
+            limits = Limits(budget, tol, least_rows, least_k, self.classes)
             trajectory = self._best(trajectory, [trajectory.position.active], [0.0], limits)
         return trajectory
 
@@ -99,19 +100,19 @@ class CAVI:
         With ``may_keep``, deleting nothing is a candidate too, and gains the log prior odds of the
         current K against the next smaller one.
         """
-        active = trajectory.position.active
-        subsets = [active & (np.arange(len(active)) != slot) for slot in trajectory.components]
+        active, deletable = trajectory.position.active, trajectory.components[self.classes :]
+        subsets = [active & (np.arange(len(active)) != slot) for slot in deletable]
         bonuses = [0.0] * len(subsets)
         if may_keep:
             odds = self.k_prior[trajectory.k] / self.k_prior[self.next_k(trajectory.k)]
             subsets, bonuses = [active, *subsets], [np.log(odds) + _MARGIN * self.total, *bonuses]
-        return self._best(trajectory, subsets, bonuses, Limits(iterations, 0.0, 0.0, 0))
+        return self._best(trajectory, subsets, bonuses, Limits(iterations, 0.0, 0.0, 0, 0))
 
     def without(self, trajectory: Trajectory, slots: list[int]) -> Trajectory:
         """Delete these components, and redo the E-step."""
         subset = trajectory.position.active.copy()
         subset[slots] = False
-        return self._best(trajectory, [subset], [0.0], Limits(0, 0.0, 0.0, 0))
+        return self._best(trajectory, [subset], [0.0], Limits(0, 0.0, 0.0, 0, 0))
 
     def next_k(self, k: int) -> int:
         """Return the largest allowed K below this one, or 0 if there is none."""

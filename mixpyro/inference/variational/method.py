@@ -20,7 +20,7 @@ from mixpyro.inference.starts.sampled import (
     sampled_starts,
     search_sample,
 )
-from mixpyro.inference.starts.split import split_start
+from mixpyro.inference.starts.split import split_starts
 from mixpyro.inference.variational import outcome
 from mixpyro.inference.variational.procedures import Procedure
 from mixpyro.inference.variational.search import Search
@@ -46,10 +46,10 @@ class Variational(Method):
         those of Arnaud et al. (2019): delete a component when that raises the free energy, when it
         holds less than one row, or only at the end if it is no row's most probable component. When
         K is known nothing is eliminated.
-    init : "auto", "trimmed", "kmeans", "hierarchical", array or Fit
+    init : "auto", "trimmed", "kmeans", "hierarchical", array, mapping or Fit
         ``"trimmed"`` is the paper's trimmed k-means, ``"kmeans"`` is k-means++, and ``"auto"``
-        alternates between them. An array holds labels (-1 for noise) or n x K probabilities. An
-        array or a fit sets the K from which elimination starts.
+        alternates between them. An array holds labels (-1 for noise) or n x K probabilities, and
+        a mapping is ``{"means": rows}``. These and a fit set the K from which elimination starts.
     starts : int, optional
         The number of random starts. By default 10.
     tol : float
@@ -109,12 +109,12 @@ class Variational(Method):
         for bound in model._bind(table):
             if not bound.offers("variational_updates"):
                 return "it has no variational posterior in closed form"
-            if bound.prior_depends_on_k and len(model._k_prior) > 1:
+            if bound.prior_depends_on_k and len(bound.k_prior) > 1:
                 return (
                     "the default scale of its prior changes with K, so give the prior a scale or "
                     "the model one k"
                 )
-            if isinstance(posterior := bound.variational_updates(max(model._k_prior)), str):
+            if isinstance(posterior := bound.variational_updates(max(bound.k_prior)), str):
                 return posterior
             if self.tail_step == "plain" and posterior.plain_updates is None:
                 return 'it has no tail weights for tail_step="plain" to move'
@@ -177,9 +177,10 @@ class Variational(Method):
         slots, noise = len(candidates[0].fit.position.active), bounds[0].extra_slots
         while not isinstance(bounds[0].model.concentration, tuple):
             leader = candidates[outcome.chosen(candidates).position]
-            start = split_start(leader.search.bound, leader.search.parameters(leader.fit))
-            if start is None:
+            split = split_starts(leader.search.bound, leader.search.parameters(leader.fit))
+            if split is None:
                 break
+            start = split.larger
             # Empty components before the noise keep the number of slots, and so the compiled code.
             spare = [len(start.counts) - noise] * max(slots - len(start.counts), 0)
             start = SufficientStatistics(*(np.insert(array, spare, 0.0, axis=0) for array in start))

@@ -31,12 +31,14 @@ class Candidate(NamedTuple):
         parameters = self.search.parameters(self.fit)
         count = int(np.clip(_MOST_DRAWN_CELLS // parameters["covariances"].size, 4, _DRAWS))
         draws = {name: draw[None] for name, draw in self.search.draws(self.fit, count, rng).items()}
-        order = mixture.component_order(parameters["means"])
+        order = mixture.component_order(parameters["means"], self.search.bound.table.classes)
         return mixture.reordered(parameters, order), mixture.reordered(draws, order)
 
     def log_likelihood(self, parameters: Parameters) -> float:
         bound = self.search.bound
-        return float(sum(bound.table.over_pieces(_log_likelihood, bound.family, parameters)))
+        return float(
+            sum(bound.table.labelled.over_pieces(_log_likelihood, bound.family, parameters))
+        )
 
 
 def chosen(candidates: Sequence[Candidate]) -> Choice:
@@ -75,7 +77,8 @@ def notices(chosen: Candidate) -> tuple[MixpyroWarning, ...]:
                 f"max_iter={procedure.max_iter} iterations. Raise max_iter."
             )
         )
-    lightest = fit.position.counts[fit.components].min()
+    found_anew = fit.components[len(search.bound.table.classes) :]
+    lightest = fit.position.counts[found_anew].min(initial=np.inf)
     if fit.k > 1 and lightest < max(search.bound.table.d + 1, _FEW_ROWS) * procedure.row:
         found.append(
             SelectionWarning(

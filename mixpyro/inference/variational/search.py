@@ -64,6 +64,7 @@ class Search:
                 sample,
                 self.bound.rounding.less(table.centre),
                 self.k_prior,
+                len(table.classes),
             )
             cavi = _on_sample(*shared)
             offers = run.map(_explore, [(procedure, one, *shared) for one in starts], "Variational")
@@ -121,8 +122,8 @@ class Search:
         return (self.problem.concentration + fit.position.counts)[fit.position.active]
 
     def _on_all_rows(self) -> CAVI:
-        bound = self.bound
-        return CAVI(self.updates, self.problem, bound.rows, bound.table.total, self.k_prior)
+        table, rows = self.bound.table, self.bound.rows
+        return CAVI(self.updates, self.problem, rows, table.total, self.k_prior, len(table.classes))
 
     def _best_of_each_k(self, fits: Iterable[Trajectory]) -> list[Trajectory]:
         best: dict[int, Trajectory] = {}
@@ -138,7 +139,7 @@ class Search:
         """
         fit = self.procedure.finish(cavi, fit)
         while not self.procedure.compares_sizes and self.is_sound(fit):
-            table, family = self.bound.table, self.bound.family
+            table, family = self.bound.table.labelled, self.bound.family
             wins = np.any(table.over_pieces(_wins, family, self.parameters(fit)), axis=0)
             losers = sorted(fit.components[~wins], key=fit.position.counts.__getitem__)
             if not (dropped := losers[: fit.k - min(self.k_prior)]):
@@ -153,9 +154,10 @@ def _on_sample(
     sample: WeightedRows,
     rounding: Rounding,
     k_prior: Mapping[int, float],
+    classes: int,
 ) -> CAVI:
-    rows = local_rows(*sample, np.zeros(sample.values.shape[1]), rounding)
-    return CAVI(updates, problem, rows, sample.weights.sum(), k_prior)
+    rows = local_rows(*sample, np.zeros_like(rounding.resolution), rounding)
+    return CAVI(updates, problem, rows, sample.weights.sum(), k_prior, classes)
 
 
 def _explore(procedure: Procedure, start: SufficientStatistics, *shared: Any) -> list[Trajectory]:

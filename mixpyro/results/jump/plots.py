@@ -35,22 +35,33 @@ def k_posterior(record: Record, *, ax: Axes | None = None) -> Figure:
     The error bars extend two Monte Carlo standard errors each way.
     """
     figure, axes = canvas.single(ax)
-    names, table = ["posterior of K", "with rows"], record.selection
+    names, table = ["posterior of K", "posterior of the number with rows"], record.selection
     other = record.sample_stats["k_occupied"]
     if counts.leads_with_occupied(record):
-        names, other = ["components with rows", "K, with the empty ones"], record.draws["k"]
+        names, other = (
+            ["posterior of the number with rows", "posterior of K, with empty ones"],
+            record.draws["k"],
+        )
     shares = np.bincount(other.ravel()) / other.size
     seen = np.flatnonzero(shares >= _VISIBLE)
     table = table[table["k"] <= table["k"][table["probability"] >= _VISIBLE].max() + 1]
     k, heights = table["k"], table["probability"]
     axes.bar(k, heights, color=canvas.colour(0), label=names[0])
-    axes.errorbar(k, heights, 2 * table["error"], fmt="none", color=canvas.INK, lw=1.2)
+    axes.errorbar(
+        k,
+        heights,
+        2 * table["error"],
+        fmt="none",
+        color=canvas.INK,
+        lw=1.2,
+        label="two Monte Carlo errors",
+    )
     axes.plot(seen, shares[seen], "o", color=canvas.colour(1), label=names[1])
     if "prior" in table:
-        axes.plot(k, table["prior"], "_", color=canvas.GREY, ms=14, mew=2, label="prior")
+        axes.plot(k, table["prior"], "_", color=canvas.GREY, ms=14, mew=2, label="prior of K")
     axes.set(xlabel="number of components", ylabel="probability", ylim=(0, None))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    axes.legend(frameon=False)
+    canvas.legend_above(axes, 2)
     return figure
 
 
@@ -67,7 +78,7 @@ def trace(record: Record, *, ax: Axes | None = None) -> Figure:
     axes.set_ylim(chains.min() - 0.6, chains.max() + 0.6)
     axes.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     if 1 < len(chains) <= 8:
-        axes.legend(frameon=False, ncols=4, loc="lower center", bbox_to_anchor=(0.5, 1.0))
+        canvas.legend_above(axes, 4)
     return figure
 
 
@@ -90,7 +101,7 @@ def density(
     axes.fill_between(values, low, high, color=canvas.colour(0), alpha=0.3, lw=0, label="90% band")
     label = "predictive" if k is None else f"predictive given K = {k}"
     axes.plot(values, curves.mean(axis=0), color=canvas.INK, lw=1.6, label=label)
-    axes.legend(frameon=False)
+    canvas.legend_above(axes)
     canvas.footnote(figure, record, chosen, ax)
     return figure
 

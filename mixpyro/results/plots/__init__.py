@@ -9,19 +9,32 @@ from matplotlib.figure import Figure
 from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError
 from mixpyro.data.wording import listed
-from mixpyro.results.plots import density, partition, predictive, search
+from mixpyro.results.plots import (
+    density,
+    intervals,
+    partition,
+    predictive,
+    projection,
+    search,
+    tree,
+)
 from mixpyro.results.record import Record
 
 
 def kinds(record: Record) -> dict[str, Callable[..., Figure]]:
     """Return the plots that this fit offers, by name. Each takes the record and keyword options."""
-    offered = {
+    offered: dict[str, Callable[..., Figure]] = {
         "classification": partition.classification,
         "uncertainty": partition.uncertainty,
         "density": density.density,
         **search.kinds(record),
         **predictive.kinds(record),
     }
+    if record.table.d > 1:
+        offered["projection"] = projection.projection
+    offered["groups"] = tree.groups
+    if record.draws:
+        offered["parameters"] = intervals.parameters
     if "k" in record.draws:
         from mixpyro.results.jump import plots
 

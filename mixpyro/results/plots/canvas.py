@@ -54,6 +54,17 @@ def single(ax: Axes | None = None) -> tuple[Figure, Axes]:
     return ax.figure.figure, ax  # type: ignore[return-value]
 
 
+def legend_above(axes: Axes, columns: int = 3) -> None:
+    """Put the legend above the panel, where it covers no data."""
+    place: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0.2}
+    axes.legend(frameon=False, fontsize="small", ncols=columns, columnspacing=1.2, **place)
+
+
+def legend_beside(axes: Axes, handles: Any = None, **style: Any) -> None:
+    place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "borderaxespad": 0.5}
+    axes.legend(handles=handles, frameon=False, **place, **style)
+
+
 def pairs(
     record: Record, columns: list[int], ax: Axes | None
 ) -> tuple[Figure, list[tuple[Axes, int, int]]]:
@@ -112,8 +123,8 @@ def separation(record: Record) -> np.ndarray:
 
 
 def shown_rows(record: Record) -> np.ndarray:
-    """Return the rows to draw, (m, d): those of positive weight, or a fixed sample of them."""
-    table = record.table
+    """Return the rows to draw, with any classes: those of positive weight, or a fixed sample."""
+    table = record.table.labelled
     values = table.profile.distinct_rows.values if table.is_distributed else table.values
     counts = np.arange(len(values))
     if table.sample_weight is not None and not table.is_distributed:
@@ -125,12 +136,15 @@ def shown_rows(record: Record) -> np.ndarray:
 
 def span(record: Record, column: int) -> tuple[float, float]:
     """Return axis limits for a column, leaving out outliers that would squeeze the other values."""
-    values, weights = _present(record, column)
+    return limits(*_present(record, column), record.table.profile.high[column])
+
+
+def limits(values: np.ndarray, weights: np.ndarray, highest: float = 0.0) -> tuple[float, float]:
     low, high = np.quantile(values, [0.04, 0.96], weights=weights, method="inverted_cdf")
     if high > low:
         reach = 3 * (high - low)
         values = values[(values >= low - reach) & (values <= high + reach)]
-    margin = 0.06 * (np.ptp(values) or record.table.profile.high[column] - values[0] or 1.0)
+    margin = 0.06 * (np.ptp(values) or abs(highest - values[0]) or 1.0)
     return float(values.min() - margin), float(values.max() + margin)
 
 
@@ -153,16 +167,24 @@ def footnote(figure: Figure, record: Record, columns: list[int], ax: Axes | None
     """Add a footnote on what the plot leaves out, unless the figure is the user's own."""
     table, rows = record.table, shown_rows(record)[:, columns]
     low, high = np.transpose([span(record, column) for column in columns])
-    notes = []
-    if 1 < len(columns) < table.d:
-        notes.append(f"{len(columns)} of {table.d:,} columns")
-    if len(rows) == _MOST_ROWS < table.n:
-        notes.append(f"a sample of {counted(len(rows), 'row')}")
-    if outside := int(((rows < low) | (rows > high)).any(axis=1).sum()):
-        notes.append(f"{counted(outside, 'row')} beyond the frame")
+    notes = [f"{len(columns)} of {table.d:,} columns"] * (1 < len(columns) < table.d)
+    notes += row_notes(record, rows, low, high)
     if incomplete := int(np.isnan(rows).any(axis=1).sum()):
         notes.append(f"{counted(incomplete, 'row')} with missing cells not drawn everywhere")
-    if notes and ax is None:
+    write_notes(figure, notes if ax is None else [])
+
+
+def row_notes(record: Record, rows: np.ndarray, low: np.ndarray, high: np.ndarray) -> list[str]:
+    notes = [f"a sample of {counted(len(rows), 'row')}"] * (
+        len(rows) == _MOST_ROWS < record.table.n
+    )
+    if outside := int(((rows < low) | (rows > high)).any(axis=1).sum()):
+        notes.append(f"{counted(outside, 'row')} beyond the frame")
+    return notes
+
+
+def write_notes(figure: Figure, notes: list[str]) -> None:
+    if notes:
         size = 0.85 * matplotlib.rcParams["font.size"]
         figure.supxlabel("; ".join(notes), fontsize=size, color="#52606d", x=0.99, ha="right")
 

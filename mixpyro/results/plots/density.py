@@ -59,7 +59,9 @@ def surfaces(record: Record) -> Callable[[list[int]], Surface]:
     integrates = record.family._integrates_missing and "noise_weight" not in predictive
     if record.table.d == 2 or integrates:
         return partial(_exact_surface, record, predictive)
-    rows = mixture.simulate(record, predictive, _SIMULATED_ROWS, np.random.default_rng(0))
+    rng = np.random.default_rng(0)
+    drawn = mixture.drawn_labels(predictive, _SIMULATED_ROWS, rng)
+    rows = mixture.simulate(record, predictive, drawn, rng)
     return partial(_simulated_surface, record, rows)
 
 
@@ -75,7 +77,7 @@ def _curve(axes: Axes, record: Record, column: int) -> None:
     else:
         heights = marginals.density(record, values, column)
     axes.plot(values, heights, color=canvas.INK, lw=1.6, label="mixture")
-    axes.legend(frameon=False)
+    canvas.legend_above(axes)
 
 
 def _contours(axes: Axes, across: np.ndarray, up: np.ndarray, heights: np.ndarray) -> None:

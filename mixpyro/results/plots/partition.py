@@ -14,7 +14,8 @@ from mixpyro.results.plots import canvas
 from mixpyro.results.record import Record
 
 _ELLIPSE_RADIUS = 2.0
-_LEGEND_ROWS = 16
+_LEGEND_ROWS, _NAME_LETTERS = 16, 20
+_FARTHEST = 2.0  # widths of the frame
 
 
 def classification(record: Record, *, columns: Any = None, ax: Axes | None = None) -> Figure:
@@ -31,16 +32,14 @@ def _draw(record: Record, columns: Any, ax: Axes | None, *, by_doubt: bool) -> F
     chosen = canvas.chosen_columns(record, columns)
     rows = canvas.shown_rows(record)
     shares = Memberships.of(record).probabilities(rows)
-    labels, doubt = shares.argmax(axis=1), 1 - shares.max(axis=1)
-    labels[labels == record.k] = mixture.NOISE_LABEL
-    groups = [*range(record.k), *[mixture.NOISE_LABEL] * ("noise_weight" in record.parameters)]
-    size = np.clip(500 / np.sqrt(len(rows)), 5, 30) / np.sqrt(max(len(chosen) - 1, 1))
+    labels, doubt = mixture.most_probable(shares, record.k), 1 - shares.max(axis=1)
+    size = mark_size(len(rows)) / np.sqrt(max(len(chosen) - 1, 1))
     sizes = size * (0.15 + 12 * doubt) if by_doubt else np.full(len(rows), size)
 
     if len(chosen) == 1:
         figure, axes = canvas.single(ax)
-        heights = doubt if by_doubt else _strips(axes, labels, groups)
-        _scatter(axes, rows[:, chosen[0]], heights, labels, np.full(len(rows), size))
+        heights = doubt if by_doubt else _strips(axes, labels, _all_labels(record))
+        scatter(axes, rows[:, chosen[0]], heights, labels, np.full(len(rows), size))
         name = canvas.literal(record.table.columns[chosen[0]])
         axes.set(xlim=canvas.span(record, chosen[0]), xlabel=name)
         axes.set_ylabel("probability that the label is wrong" if by_doubt else "component")
@@ -48,11 +47,12 @@ def _draw(record: Record, columns: Any, ax: Axes | None, *, by_doubt: bool) -> F
             axes.set_ylim(-0.02, max(0.5, doubt.max()) + 0.02)
     else:
         figure, panels = canvas.pairs(record, chosen, ax)
+        means, covariances = record.parameters["means"], record.parameters["covariances"]
         for axes, across, up in panels:
-            _scatter(axes, rows[:, across], rows[:, up], labels, sizes)
-            _ellipses(axes, record, [across, up])
-    if len(groups) > 1:
-        _legend(figure, axes, groups, outside=ax is None, in_corner=len(chosen) > 2)
+            scatter(axes, rows[:, across], rows[:, up], labels, sizes)
+            pair = [across, up]
+            ellipses(axes, means[:, pair], covariances[:, pair][:, :, pair])
+    legend(record, axes, is_grid=len(chosen) > 2)
     canvas.footnote(figure, record, chosen, ax)
     return figure
 
@@ -64,7 +64,7 @@ def _strips(axes: Axes, labels: np.ndarray, groups: list[int]) -> np.ndarray:
     return labels + np.random.default_rng(0).uniform(-0.25, 0.25, len(labels))
 
 
-def _scatter(
+def scatter(
     axes: Axes, x: np.ndarray, y: np.ndarray, labels: np.ndarray, sizes: np.ndarray
 ) -> None:
     # Small groups go last, so that large ones do not hide them.
@@ -75,12 +75,24 @@ def _scatter(
         axes.scatter(x[own], y[own], sizes[own], alpha=0.7, lw=0, rasterized=True, **style)  # type: ignore[arg-type]
 
 
-def _ellipses(axes: Axes, record: Record, pair: list[int]) -> None:
-    means = record.parameters["means"][:, pair]
-    covariances = record.parameters["covariances"][:, pair][:, :, pair]
-    for component, (mean, covariance) in enumerate(zip(means, covariances, strict=True)):
-        axes.plot(*ellipse(mean, covariance).T, color=canvas.colour(component), lw=1.3)
+def ellipses(axes: Axes, means: np.ndarray, covariances: np.ndarray) -> None:
+    """Draw each component, and widen the frame to hold all but those of far outliers."""
+    outlines = np.array([ellipse(*one) for one in zip(means, covariances, strict=True)])
+    for component, outline in enumerate(outlines):
+        axes.plot(*outline.T, color=canvas.colour(component), lw=1.3)
     axes.plot(*means.T, "+", color=canvas.INK, markersize=7)
+    frame: Any = (axes.get_xlim(), axes.set_xlim), (axes.get_ylim(), axes.set_ylim)
+    for along, ((low, high), set_limits) in zip(np.moveaxis(outlines, 2, 0), frame, strict=True):
+        width = high - low
+        is_near = ((along > low - _FARTHEST * width) & (along < high + _FARTHEST * width)).all(
+            axis=1
+        )
+        near, margin = along[is_near], 0.02 * width
+        set_limits((near - margin).min(initial=low), (near + margin).max(initial=high))
+
+
+def mark_size(rows: int) -> float:
+    return np.clip(500 / np.sqrt(rows), 5, 30)
 
 
 def ellipse(mean: np.ndarray, covariance: np.ndarray) -> np.ndarray:
@@ -91,9 +103,10 @@ def ellipse(mean: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     return mean + _ELLIPSE_RADIUS * spread * np.cos(angles + np.array([0, lag]))
 
 
-def _legend(
-    figure: Figure, axes: Axes, groups: list[int], *, outside: bool, in_corner: bool
-) -> None:
+def legend(record: Record, axes: Axes, *, is_grid: bool = False) -> None:
+    """Name the components beside the panel, or beside the whole of a pairs plot."""
+    if len(groups := _all_labels(record)) < 2:
+        return
     handles = [
         Line2D(
             [],
@@ -101,14 +114,19 @@ def _legend(
             linestyle="",
             marker=canvas.marker(group),
             color=canvas.colour(group),
-            label="noise" if group == mixture.NOISE_LABEL else str(group),
+            label=canvas.literal(record.names[group], _NAME_LETTERS),
         )
         for group in groups
     ]
-    style: dict[str, Any] = {"title": "component", "frameon": False}
-    style["ncols"] = -(-len(groups) // (_LEGEND_ROWS // 2 if in_corner else _LEGEND_ROWS))
-    if outside:
-        place: Any = "upper right" if in_corner else "outside right upper"
-        figure.legend(handles=handles, loc=place, **style)
+    style: dict[str, Any] = {"title": "class" if record.table.classes else "component"}
+    style["ncols"] = -(-len(groups) // _LEGEND_ROWS)
+    # Given labels are shown even if they start with an underscore.
+    style["labels"] = [handle.get_label() for handle in handles]
+    if is_grid:
+        axes.figure.legend(handles=handles, loc="outside right upper", frameon=False, **style)
     else:
-        axes.legend(handles=handles, **style)
+        canvas.legend_beside(axes, handles, **style)
+
+
+def _all_labels(record: Record) -> list[int]:
+    return [*range(record.k), *[mixture.NOISE_LABEL] * ("noise_weight" in record.parameters)]

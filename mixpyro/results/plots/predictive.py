@@ -110,14 +110,8 @@ def _posterior_tables(record: Record, simulations: int) -> np.ndarray:
     picked = rng.integers(len(draws["weights"]), size=count)
     chosen = {name: value[picked] for name, value in draws.items()}
     tables = replicates.simulated_tables(record, chosen, n, rng)
-    return _rounded(record, tables)
-
-
-def _rounded(record: Record, tables: np.ndarray) -> np.ndarray:
-    """Round simulated tables like the data, whose CDF's steps would otherwise look like misfit."""
-    steps, low = record.table.rounding_steps, record.table.profile.low
-    units = np.where(steps > 0, steps, 1.0)
-    return np.where(steps > 0, low + units * np.round((tables - low) / units), tables)
+    # The steps in the CDF of rounded data would otherwise look like misfit.
+    return replicates.rounded_like(record.table, tables)
 
 
 def _checked_size(record: Record, simulations: int) -> tuple[int, int]:
@@ -170,5 +164,5 @@ def _panels(record: Record, columns: Any, ax: Axes | None) -> tuple[Figure, list
 
 
 def _finished(figure: Figure, panels: list[tuple[Axes, int]]) -> Figure:
-    panels[0][0].legend(frameon=False, fontsize="small")
+    canvas.legend_above(panels[0][0], 2 if len(panels) > 1 else 3)
     return figure

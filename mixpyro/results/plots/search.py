@@ -23,7 +23,9 @@ def kinds(record: Record) -> dict[str, Callable[..., Figure]]:
     if len(scores.ranked(record)):
         offered["selection"] = partial(_curves, scores.score_column(record) or "")
         offered |= {
-            name: partial(_curves, name) for name in ("bic", "icl") if name in record.selection
+            name: partial(_curves, name)
+            for name in ("bic", "icl", "aic")
+            if name in record.selection
         }
     if record.trace.size:
         offered["trace"] = trace
@@ -42,8 +44,15 @@ def _curves(score: str, record: Record, *, ax: Axes | None = None) -> Figure:
         weight = 2.0 if structure == record.structure else 0.9
         axes.plot(best.index, best.astype(float), lw=weight, label=structure, **style)  # type: ignore[arg-type]
     choice = scores.ranked(record).iloc[0]
+    barred = candidates[
+        candidates["status"].isin(scores.UNUSABLE) & (candidates[score] > choice[score])
+    ]
+    if len(barred):
+        axes.plot(barred["k"], barred[score], "x", ms=9, color=canvas.INK, label="ruled out")
     axes.plot(choice["k"], choice[score], "o", ms=13, mfc="none", mec=canvas.INK, label="chosen")
-    if (floor := _floor(candidates[score], choice[score])) is not None:
+    if (
+        floor := _floor(candidates[score], structures == record.structure, choice[score])
+    ) is not None:
         top = candidates[score].max()
         axes.set_ylim(floor, top + (top - floor) / 15)
         axes.set_title(
@@ -54,16 +63,14 @@ def _curves(score: str, record: Record, *, ax: Axes | None = None) -> Figure:
     )
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     axes.ticklabel_format(axis="y", useOffset=False)
-    if ax is None:
-        figure.legend(loc="outside right upper", frameon=False, fontsize="small")
-    else:
-        axes.legend(frameon=False, fontsize="small", ncols=3)
+    canvas.legend_beside(axes, title="structure", fontsize="small", title_fontsize="small")
     return figure
 
 
-def _floor(values: pd.Series, chosen: float) -> float | None:
+def _floor(values: pd.Series, is_own: Any, chosen: float) -> float | None:
     """Return a lower limit for the axis if poor candidates would squeeze the good ones, or None."""
-    floor = min(chosen, values.max() - 1.5 * (values.max() - values.quantile(0.3)))
+    least = max(values.quantile(0.3), values[is_own].min())
+    floor = min(chosen, values.max() - 1.5 * (values.max() - least))
     is_squeezed = values.max() - values.min() > 3 * (values.max() - floor) > 0
     return floor if is_squeezed and values.count() >= _FEWEST_TO_CUT else None
 
@@ -83,7 +90,7 @@ def trace(record: Record, *, ax: Axes | None = None) -> Figure:
         label = None if at else "component eliminated"
         axes.axvline(iteration + 1, color=canvas.colour(4), lw=0.8, linestyle=":", label=label)
     if len(eliminations):
-        axes.legend(loc="lower right", framealpha=1, edgecolor="none")
+        canvas.legend_above(axes)
     axes.set(xlabel="draw" if record.sample_stats else "iteration", ylabel=record.trace_name)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     axes.ticklabel_format(axis="y", useOffset=False)

@@ -18,20 +18,27 @@ _OPTIONAL_FIELDS = ("membership_draws",)
 
 def contents_of(record: Record) -> dict[str, Any]:
     table = record.table
-    data: dict[str, Any] = {"columns": table.columns, "named": table.named}
+    data: dict[str, Any] = {
+        "columns": table.columns,
+        "named": table.named,
+        "classes": table.classes,
+    }
     if table.is_distributed:
         data["summaries"] = summaries_of(table)
     else:
-        data |= {"values": table.values, "sample_weight": table.sample_weight}
+        data |= {"values": table.values, "sample_weight": table.sample_weight, "known": table.known}
     return {name: getattr(record, name) for name in _FIELDS + _OPTIONAL_FIELDS} | {"data": data}
 
 
 def record_of(contents: dict[str, Any]) -> Record:
     data = contents["data"]
+    classes, known = data.get("classes", ()), data.get("known")
     if "summaries" in data:
-        table = detached_table(data["summaries"], data["columns"], data["named"])
+        table = detached_table(data["summaries"], data["columns"], data["named"], classes)
     else:
-        table = Table(data["values"], data["columns"], data["sample_weight"], data["named"])
+        table = Table(
+            data["values"], data["columns"], data["sample_weight"], data["named"], classes, known
+        )
     names = [*_FIELDS, *(name for name in _OPTIONAL_FIELDS if name in contents)]
     record = Record(table=table, **{name: contents[name] for name in names})
     for name, declared in reported(record.family.parameters).items():

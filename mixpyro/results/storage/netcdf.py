@@ -79,9 +79,11 @@ def _for_arviz(record: Record) -> Any:
     from mixpyro.results.arviz_export import tree_of
 
     table = record.table
-    if not all(name.isprintable() for name in table.columns) and not table.is_distributed:
-        names = tuple(ascii(name) for name in table.columns)  # HDF5 cannot hold every string
-        record = dataclasses.replace(record, table=dataclasses.replace(table, columns=names))
+    for field in () if table.is_distributed else ("columns", "classes"):
+        if not all(str(name).isprintable() for name in getattr(table, field)):
+            names: Any = tuple(map(ascii, getattr(table, field)))  # HDF5 cannot hold every string
+            table = dataclasses.replace(table, **{field: names})
+            record = dataclasses.replace(record, table=table)
     draws = record.draws["weights"][..., 0].size if record.draws else 1
     is_small = draws * table.total <= _MOST_EXPORTED_VALUES
     tree = tree_of(record, log_likelihood=None if is_small else False, predictive=False)

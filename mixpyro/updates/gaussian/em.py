@@ -15,12 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from mixpyro._numerics import algebra
-from mixpyro._numerics.arrays import principal_axes_and_scales
+from mixpyro._numerics.arrays import principal_axes_and_scales, scaled_inverse
 from mixpyro._numerics.incomplete_pass import IncompletePass
 from mixpyro._numerics.quadratic_pass import QuadraticPass, Quadratics
 from mixpyro._numerics.rows import Rows
 from mixpyro._numerics.sizes import Penalties
-from mixpyro._numerics.statistics import Expectation, SufficientStatistics
+from mixpyro._numerics.statistics import Expectation, Scores, SufficientStatistics
 from mixpyro.models.data import Data
 from mixpyro.models.parameters import Parameters
 from mixpyro.models.structures import Structure
@@ -141,7 +141,7 @@ class GaussianUpdates:
 
     def score(
         self, hyper: Hyper, state: GaussianState, log_weights: jax.Array, rows: Rows
-    ) -> tuple[jax.Array, jax.Array]:
+    ) -> Scores:
         return self.row_pass.score(self.quadratics(hyper, state, log_weights), rows)
 
     def statistics(self, state: GaussianState, counts: jax.Array) -> SufficientStatistics:
@@ -176,13 +176,14 @@ def em_updates(data: Data, structure: Structure, hyper: Hyper) -> EMUpdates:
         is_large = table.n * table.d**2 >= _DIAGONAL_PASS_WORK
         row_pass = quadratic_pass(table, is_diagonal=structure.orientation == "I" and is_large)
     read = partial(_parameters, table.centre, structure, hyper)
-    return EMUpdates(GaussianUpdates(row_pass), hyper, read)
+    return EMUpdates(GaussianUpdates(row_pass), hyper, read, partial(_state, table.centre, hyper))
 
 
 def _parameters(
     centre: np.ndarray, structure: Structure, hyper: Hyper, state: GaussianState
 ) -> Parameters:
-    means, volumes, shapes, _, axes, _ = (np.asarray(array)[hyper.is_component] for array in state)
+    k = np.count_nonzero(hyper.is_component)
+    means, volumes, shapes, _, axes, _ = (np.asarray(array)[:k] for array in state)
     in_axes = volumes[:, None, None] * shapes
     covariances = axes @ in_axes @ axes.mT
     found = {"means": means + centre, "covariances": (covariances + covariances.mT) / 2}
@@ -191,6 +192,18 @@ def _parameters(
     if not hyper.is_rotated:  # a lone component that was fitted as a free matrix
         return found | principal_axes_and_scales(covariances)
     return found | {"axes": axes, "scales": np.sqrt(np.diagonal(in_axes, axis1=1, axis2=2))}
+
+
+def _state(centre: np.ndarray, hyper: Hyper, parameters: Parameters) -> GaussianState:
+    in_axes: Any = parameters["covariances"]
+    axes: Any = np.broadcast_to(np.eye(len(centre)), in_axes.shape)
+    if hyper.is_rotated:
+        axes, in_axes = parameters["axes"], parameters["scales"][:, None] ** 2 * axes
+    volumes = np.exp(np.linalg.slogdet(in_axes)[1] / len(centre))
+    shapes = in_axes / volumes[:, None, None]
+    inverses: Any = scaled_inverse(shapes)
+    precisions = axes @ inverses @ axes.mT / volumes[:, None, None]
+    return GaussianState(parameters["means"] - centre, volumes, shapes, inverses, axes, precisions)
 
 
 def _shrunk(

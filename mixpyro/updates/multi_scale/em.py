@@ -23,7 +23,7 @@ from mixpyro._numerics import axis_pass as passes
 from mixpyro._numerics.axis_pass import AxisSums, Kernels, LatentWeights
 from mixpyro._numerics.rows import Rows
 from mixpyro._numerics.sizes import FIRST_PASSES, Penalties
-from mixpyro._numerics.statistics import Expectation, SufficientStatistics, TailSums
+from mixpyro._numerics.statistics import Expectation, Scores, SufficientStatistics, TailSums
 from mixpyro._numerics.student import log_peak
 from mixpyro.models.data import Data
 from mixpyro.models.priors.multi_scale import Hyperparameters
@@ -35,6 +35,7 @@ from mixpyro.updates.multi_scale.states import (
     hyper_of,
     parameters_of,
     squared_scales,
+    state_of,
 )
 from mixpyro.updates.tails import EMPTY, RidgePrior, ridge_step, tail_bounds
 from mixpyro.updates.variational import log_gamma_density
@@ -203,7 +204,7 @@ class ModeUpdates(AxisUpdates):
 
     def score(
         self, hyper: Hyper, state: MultiScaleState, log_weights: jax.Array, rows: Rows
-    ) -> tuple[jax.Array, jax.Array]:
+    ) -> Scores:
         return rows.total(passes.block_scores, self._kernels(state, log_weights))
 
     def statistics(self, state: MultiScaleState, counts: jax.Array) -> SufficientStatistics:
@@ -228,7 +229,8 @@ def em_updates(data: Data, prior: Hyperparameters | None, k: int, has_unit_rate:
     read = partial(
         parameters_of, kept=np.arange(k), centre=data.median, has_unit_rate=has_unit_rate
     )
-    return EMUpdates(ModeUpdates(has_unit_rate), hyper_of(data, prior), read)
+    state = partial(state_of, centre=data.median, has_unit_rate=has_unit_rate)
+    return EMUpdates(ModeUpdates(has_unit_rate), hyper_of(data, prior), read, state)
 
 
 def prior_gaps(hyper: Hyper, state: MultiScaleState) -> jax.Array:

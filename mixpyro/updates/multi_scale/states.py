@@ -80,6 +80,12 @@ def parameters_of(
     return components(means + centre, axes, precisions, tails, has_unit_rate)
 
 
+def state_of(parameters: Parameters, centre: np.ndarray, has_unit_rate: bool) -> MultiScaleState:
+    means, tails = parameters["means"] - centre, parameters["tail_weights"]
+    precisions = squared_scales(parameters["scales"] ** 2, tails, has_unit_rate)
+    return MultiScaleState(means, parameters["axes"], precisions, tails, 0 * means, 1 + 0 * means)
+
+
 def components(
     means: Any, axes: Any, precisions: Any, tails: Any, has_unit_rate: bool
 ) -> Parameters:

@@ -17,7 +17,7 @@ from mixpyro._numerics import algebra
 from mixpyro._numerics.quadratic_pass import QuadraticPass, Quadratics
 from mixpyro._numerics.rows import Rows
 from mixpyro._numerics.sizes import FIRST_PASSES
-from mixpyro._numerics.statistics import Expectation, SufficientStatistics
+from mixpyro._numerics.statistics import Expectation, Scores, SufficientStatistics
 from mixpyro.models.data import Data
 from mixpyro.models.parameters import Parameters
 from mixpyro.models.priors.pilot import cluster_covariance
@@ -177,7 +177,7 @@ class ModeUpdates(SharedUpdates):
 
     def score(
         self, hyper: Hyper, state: SharedAxesState, log_weights: jax.Array, rows: Rows
-    ) -> tuple[jax.Array, jax.Array]:
+    ) -> Scores:
         return self.row_pass.score(self._quadratics(state, log_weights), rows)
 
     def statistics(self, state: SharedAxesState, counts: jax.Array) -> SufficientStatistics:
@@ -194,8 +194,7 @@ class ModeUpdates(SharedUpdates):
         means, _, scatters = shrunk_means(state, along, prior.spread**-2)
         shapes = prior.shape + along.counts / 2
         precisions = bounded_precisions(hyper, shapes - 1, state.upper + scatters / 2)
-        rates = (rate_shape(prior, active) - 1) / rate_rates(prior, precisions, active)
-        rates = jnp.where(hyper.has_prior, rates, 0.0)
+        rates = _rates_at_mode(hyper, precisions, active)
         return SharedAxesState(means, state.axes, precisions, shapes, jnp.zeros_like(means), rates)
 
     def _log_precisions(self, state: SharedAxesState) -> jax.Array:
@@ -208,7 +207,20 @@ def em_updates(
     """Return the EM updates for a table. Learned axes take ``axes`` only as a first guess."""
     steps = ModeUpdates(quadratic_pass(data._table), learns_axes)
     read = partial(parameters_of, kept=np.arange(k), centre=data.median, learns_axes=learns_axes)
-    return EMUpdates(steps, hyper_of(data, prior, axes), read)
+    hyper = hyper_of(data, prior, axes)
+    return EMUpdates(steps, hyper, read, partial(_state_of, hyper, data.median))
+
+
+def _state_of(hyper: Hyper, centre: np.ndarray, parameters: Parameters) -> SharedAxesState:
+    means, precisions = parameters["means"] - centre, parameters["scales"] ** -2
+    rates = _rates_at_mode(hyper, precisions, np.ones(len(means), dtype=bool))
+    shapes = np.ones((len(means), 1))
+    return SharedAxesState(means, parameters["axes"][0], precisions, shapes, 0 * means, rates)
+
+
+def _rates_at_mode(hyper: Hyper, precisions: Any, active: Any) -> jax.Array:
+    rates = (rate_shape(hyper.prior, active) - 1) / rate_rates(hyper.prior, precisions, active)
+    return jnp.where(hyper.has_prior, rates, 0.0)
 
 
 def parameters_of(

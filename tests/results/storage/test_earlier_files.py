@@ -36,6 +36,12 @@ def test_opens_and_predicts_as_it_did(path):
     assert f"{fit.k} components" in fit.summary()
 
 
+def test_classes_and_refits_are_read():
+    fit = mixpyro.load(FIXTURES / "format-2/labelled-bootstrap-em.nc")
+    assert fit.classes.tolist() == ["high", "low"] and not fit.uncertainty[::5].any()
+    assert fit._record.is_bootstrap and fit.draws["means"].shape == (1, 4, 2, 2)
+
+
 @each_file("*-reversible-jump")
 def test_its_chain_continues_as_it_did(path):
     earlier = mixpyro.load(path)

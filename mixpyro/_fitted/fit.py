@@ -9,28 +9,26 @@ import pandas as pd
 
 from mixpyro import _arguments as arguments
 from mixpyro._errors import MixpyroWarning
-from mixpyro.data.intake import new_rows
+from mixpyro._fitted.groups import Groups
 from mixpyro.data.limits import check_memory
 from mixpyro.data.table import Table
 from mixpyro.models.base import Model
 from mixpyro.models.parameters import reported
 from mixpyro.results import mixture, partitions
-from mixpyro.results.memberships import Memberships
+from mixpyro.results.jump.conditional import conditional_record
+from mixpyro.results.memberships import Memberships, rows_for
 from mixpyro.results.parameter_table import parameter_table
-from mixpyro.results.record import Record
+from mixpyro.results.record import Record, Result
 
 
-class Fit:
+class Fit(Result):
     """A fitted mixture, as :func:`mixpyro.fit` and :func:`mixpyro.load` return it.
 
-    Everything is a NumPy or pandas object in the units of the data. Components are ordered by the
-    mean of the first column, then of the next. From a sampler, the parameters are relabelled
-    posterior means at the most probable K. A member that does not apply to a fit raises
-    ``AttributeError``.
+    Everything is a NumPy or pandas object in the units of the data. Known classes come first, and
+    other components are ordered by the mean of the first column, then of the next. From a sampler,
+    the parameters are relabelled posterior means at the most probable K. A member that does not
+    apply to a fit raises ``AttributeError``.
     """
-
-    def __init__(self, record: Record) -> None:
-        self._record = record
 
     @property
     def model(self) -> Model:
@@ -71,6 +69,19 @@ class Fit:
     def columns(self) -> list[str]:
         """The names of the columns."""
         return list(self._record.table.columns)
+
+    @property
+    def classes(self) -> np.ndarray:
+        """The class of each component, after a fit with ``labels``, as in ``classes[fit.labels]``.
+
+        Components beyond the known classes are called "new 1" and so on. Any noise comes last, as
+        in ``predict_proba``.
+        """
+        if not (known := self._record.table.classes):
+            raise AttributeError("This fit was given no labels, and so has no classes.")
+        names = self._record.classes
+        is_text = isinstance(known[0], str) or len(names) > len(known)
+        return np.array(names, dtype=object if is_text else None)
 
     @property
     def n_rows(self) -> int:
@@ -142,17 +153,23 @@ class Fit:
 
     @cached_property
     def labels(self) -> np.ndarray:
-        """The most probable component of each row, (n,), or -1 for noise."""
-        return self.predict(self._record.table)
+        """The most probable component of each row, (n,), or -1 for noise.
+
+        A row whose class was given keeps it. ``predict`` judges rows by their values alone.
+        """
+        return self.predict(self._record.table.labelled)
 
     @cached_property
     def uncertainty(self) -> np.ndarray:
         """The probability that each row's label is wrong, (n,)."""
-        return self._rows(self._record.table).map_rows(self._memberships.uncertainty)
+        return self._rows_or_own(None).map_rows(self._memberships.uncertainty)
 
     @property
     def log_likelihood(self) -> float:
-        """The log-likelihood at the reported parameters, with no prior or correction for ties."""
+        """The log-likelihood at the reported parameters, with no prior or correction for ties.
+
+        A labelled row contributes the joint density of its values and its class.
+        """
         return self._record.log_likelihood
 
     @property
@@ -210,8 +227,9 @@ class Fit:
         record = self._record
         if record.family.latent_weights(record.parameters, np.empty((0, record.table.d))) is None:
             raise AttributeError(f"This {self.model._title} has no latent weights.")
-        rows = self._rows(record.table if x is None else x)
-        return rows.map_rows(partial(self._memberships.latent_weights, record.parameters))
+        return self._rows_or_own(x).map_rows(
+            partial(self._memberships.latent_weights, record.parameters)
+        )
 
     def impute(self, x: Any = None) -> Any:
         """Return ``x``, by default the fitted rows, with each missing cell at its expected value.
@@ -220,14 +238,27 @@ class Fit:
         """
         from mixpyro.results.imputation import imputed
 
-        return imputed(self._record, x, self._rows(self._record.table if x is None else x))
+        return imputed(self._record, x, self._rows_or_own(x))
 
-    def sample(self, n: int, seed: int | None = None) -> np.ndarray:
-        """Draw ``n`` new rows, (n, d), in random order. A sampler's are posterior predictive."""
+    def sample(self, n: int, seed: int | None = None, *, labels: bool = False) -> Any:
+        """Draw ``n`` new rows, (n, d), in random order. A sampler's are posterior predictive.
+
+        With ``labels=True``, return them and the component of each, which is -1 for noise. After
+        reversible jump they then come from the most probable K alone.
+        """
         rng = np.random.default_rng(None if seed is None else arguments.integer("seed", seed, 0))
         n = arguments.integer("n", n, 0)
         check_memory(24 * n * (self._record.table.d + 1), f"Drawing {n:,} rows", "Ask for fewer.")
-        return mixture.simulate(self._record, mixture.predictive_mixture(self._record), n, rng)
+        record = self._record
+        if arguments.flag("labels", labels) and "k" in record.draws:
+            record = conditional_record(record, record.k)
+        predictive = mixture.predictive_mixture(record)
+        drawn = mixture.drawn_labels(predictive, n, rng)
+        rows = mixture.simulate(record, predictive, drawn, rng)
+        if labels and record.predicts_from_draws:
+            pooled = np.nonzero(record.draws["weights"] > 0)[-1]
+            drawn = np.append(pooled, mixture.NOISE_LABEL)[drawn]
+        return (rows, drawn) if labels else rows
 
     def marginal_density(self, values: Any, column: int | str = 0) -> np.ndarray:
         """Return the density of one column at ``values``, with the others integrated out."""
@@ -261,7 +292,7 @@ class Fit:
         By default the rows are the fitted ones. Any noise counts as one component.
         """
         record = self._with_draws("co_clustering")
-        return partitions.co_clustering(record, self._rows(record.table if x is None else x))
+        return partitions.co_clustering(record, self._rows_or_own(x))
 
     def partition(self) -> np.ndarray:
         """Return a partition of the rows, (n,), that agrees with the co-clustering.
@@ -269,6 +300,75 @@ class Fit:
         It has a low expected Binder (1978) loss, and may have more or fewer groups than ``k``.
         """
         return partitions.point_partition(self._with_draws("partition"))
+
+    def groups(self, n: int | None = None) -> Groups:
+        """Merge the components into ``n`` groups, or by default into a suggested number.
+
+        A skewed or flat group takes several components. The pair that overlaps most merges first,
+        and two known classes last. The fit itself does not change.
+        """
+        return Groups(self._record, n)
+
+    def bootstrap(
+        self,
+        replicates: int = 200,
+        *,
+        resample: str = "multinomial",
+        seed: int | None = None,
+        progress: bool | None = None,
+        executor: Any = None,
+    ) -> "Fit":
+        """Return this point fit with draws, which are refits to resampled rows.
+
+        Each refit starts from the fitted values, keeps K and the structure, and is relabelled to
+        match. ``parameter_summary``, ``plot("parameters")`` and ``to_arviz`` then give intervals.
+        A variational fit is first taken to the nearest mode by EM.
+
+        Parameters
+        ----------
+        replicates : int
+            The number of refits. Any in which a component collapses or vanishes are left out.
+        resample : "multinomial" or "dirichlet"
+            Draw rows with replacement (Efron 1979), or give each a positive random weight (Newton
+            and Raftery 1994), which is safer when a component has few rows.
+        seed : int, optional
+            By default the fit's own.
+        progress, executor
+            As in :func:`fit`.
+        """
+        from mixpyro._fitted import resampling
+
+        run = resampling.Run.checked(self.seed if seed is None else seed, progress, executor)
+        return Fit(resampling.bootstrap(self._record, replicates, resample, run))
+
+    def bootstrap_test(
+        self,
+        k: Any = None,
+        replicates: int = 199,
+        *,
+        seed: int | None = None,
+        progress: bool | None = None,
+        executor: Any = None,
+    ) -> pd.DataFrame:
+        """Test K components against K + 1 by the parametric bootstrap (McLachlan 1987).
+
+        The table has a row for each K, with twice the log-likelihood ratio of the two modes as its
+        ``statistic``, and its ``p_value``. A small one says that K components are too few. The
+        structure is the fit's own.
+
+        Parameters
+        ----------
+        k : int or list of int, optional
+            Each K to test. By default the fit's own, and one fewer.
+        replicates : int
+            The tables to simulate for each K. The least p-value is 1 / (replicates + 1).
+        seed, progress, executor
+            As in :meth:`bootstrap`.
+        """
+        from mixpyro._fitted import resampling
+
+        run = resampling.Run.checked(self.seed if seed is None else seed, progress, executor)
+        return resampling.bootstrap_test(self._record, k, replicates, run)
 
     def summary(self) -> str:
         """Return a summary in words, with tables of the components and the best candidates."""
@@ -337,7 +437,10 @@ class Fit:
         return np.array(self._record.parameters[name])
 
     def _rows(self, x: Any) -> Table:
-        return new_rows(x, self._record.table, missing=self.model._integrates_missing)
+        return rows_for(self._record, x)
+
+    def _rows_or_own(self, x: Any) -> Table:
+        return self._record.table.labelled if x is None else self._rows(x)
 
     @property
     def _memberships(self) -> Memberships:
@@ -346,7 +449,7 @@ class Fit:
     def _with_draws(self, member: str) -> Record:
         if not self._record.draws:
             raise AttributeError(
-                f'A fit by "{self.method}" has no draws, and so no {member}. Use "nuts", '
-                '"variational" or "reversible-jump".'
+                f'A fit by "{self.method}" has no draws, and so no {member}. Use '
+                'fit.bootstrap(), or "nuts", "variational" or "reversible-jump".'
             )
         return self._record

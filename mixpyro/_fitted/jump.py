@@ -7,7 +7,7 @@ import pandas as pd
 
 from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError
-from mixpyro.results.fit import Fit
+from mixpyro._fitted.fit import Fit
 from mixpyro.results.jump import counts
 from mixpyro.results.jump.conditional import conditional_record
 

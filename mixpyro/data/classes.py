@@ -1,0 +1,82 @@
+"""Known labels: the classes that they name, and each row's position among those."""
+
+from collections.abc import Iterator, Mapping, Set
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixpyro._errors import InputError
+from mixpyro._numerics.arrays import empty_rows
+from mixpyro.data import coercion
+from mixpyro.data.cells import refuse_other_order
+from mixpyro.data.wording import counted, quoted
+
+
+def checked_labels(labels: Any, data: pd.DataFrame | np.ndarray) -> pd.Series:
+    """Return a label for each row of the data, which is missing where the class is unknown."""
+    if coercion.library_of(labels) in ("polars", "pyarrow") and hasattr(labels, "to_pandas"):
+        labels = labels.to_pandas()
+    if isinstance(labels, pd.DataFrame) and labels.shape[1] == 1:
+        labels = labels.iloc[:, 0]
+    if isinstance(labels, Mapping | Set | Iterator) or np.isscalar(labels):
+        hint = " For a column of a frame, pass x.pop(name)." * isinstance(labels, str)
+        raise InputError(f"labels must hold a class for each row, not {quoted(labels)}.{hint}")
+    if not isinstance(labels, pd.Series | pd.Categorical):
+        # As objects, a NaN among text does not become the text "nan".
+        cells: Any = np.ma.asarray(labels, dtype=None if hasattr(labels, "dtype") else object)
+        labels = cells.astype(object).filled(np.nan) if np.ma.is_masked(cells) else cells.data
+    if labels.shape not in ((len(data),), (len(data), 1)):
+        raise InputError(
+            f"labels has shape {labels.shape}, but the data have {counted(len(data), 'row')}. "
+            "Give one label for each, and None where the class is unknown."
+        )
+    refuse_other_order("labels", labels, data)
+    return pd.Series(labels.ravel() if isinstance(labels, np.ndarray) else labels)
+
+
+def labels_that_count(labels: Any, values: np.ndarray, weights: np.ndarray | None) -> list[Any]:
+    """Return the distinct labels of the rows that have a value and a positive weight."""
+    counts = np.ones(len(values), dtype=bool) if weights is None else weights > 0
+    counts[empty_rows(values)] = False
+    return _distinct(labels[counts])
+
+
+def ordered_classes(names: list[Any], dtype: Any = None) -> tuple[Any, ...]:
+    """Return the classes in the order of their categories, if they have any, or else sorted."""
+    if not names:
+        raise InputError("No row that counts has a label. Label some rows, or leave labels out.")
+    texts, numbers = ([n for n in names if isinstance(n, str) is kind] for kind in (True, False))
+    if texts and numbers:
+        raise InputError(
+            f"The labels mix text, such as {texts[0]!r}, with numbers, such as {numbers[0]!r}. "
+            "Make them all one or the other, with None where the class is unknown."
+        )
+    if isinstance(dtype, pd.CategoricalDtype):
+        return tuple(name for name in _distinct(dtype.categories) if name in set(names))
+    return tuple(sorted(set(names)))
+
+
+def positions(labels: Any, classes: tuple[Any, ...]) -> np.ndarray:
+    """Return each label's position among the classes, (n,), or NaN if it has none."""
+    codes, found = pd.factorize(pd.Series(labels))
+    places = {name: at for at, name in enumerate(classes)}
+    return np.array([*(places.get(label, np.nan) for label in found), np.nan], dtype=float)[codes]
+
+
+def _distinct(labels: Any) -> list[Any]:
+    """Return the labels that occur, as Python's own text and numbers. Blank text is no label."""
+    try:
+        found = pd.Series(labels).dropna().unique()
+    except TypeError:
+        raise InputError("Each label must be text or a number, not a list or an array.") from None
+    return [_plain(label) for label in found if not (isinstance(label, str) and not label.strip())]
+
+
+def _plain(label: Any) -> Any:
+    if isinstance(label, str | bool | np.bool_):
+        return str(label) if isinstance(label, str) else bool(label)
+    if not isinstance(label, Real) or not np.isfinite(float(label)):
+        raise InputError(f"A label must be text or a finite number, not {label!r}.")
+    return int(label) if label % 1 == 0 else float(label)  # type: ignore[call-overload]

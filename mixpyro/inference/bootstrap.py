@@ -1,0 +1,126 @@
+"""The bootstrap of a point fit, which refits from its values under resampled row weights.
+
+The structure, K, the prior's hyperparameters and the cells' widths stay those of the fit.
+"""
+
+from dataclasses import replace
+from itertools import compress
+from typing import Any
+
+import jax
+import numpy as np
+
+from mixpyro._errors import InputError, MixpyroWarning
+from mixpyro.data import limits
+from mixpyro.inference.em.refits import refits
+from mixpyro.inference.run import Run
+from mixpyro.inference.selection import has_vanished
+from mixpyro.models.bound import BoundModel
+from mixpyro.models.parameters import Parameters
+from mixpyro.results import mixture, relabel
+from mixpyro.results.record import BOOTSTRAP_FAILURES, Record
+from mixpyro.updates.weights import weight_prior
+
+SCHEMES = ("multinomial", "dirichlet")
+_LARGEST_BATCH, _BATCH_CELLS = 50, 200_000
+# A refit stops at this gain in the log density. Stopping sooner would shorten the intervals.
+_LEAST_GAIN, _LEAST_TOL = 1e-4, 1e-11
+_NOTABLE_FAILURES = 0.05
+
+
+def bootstrapped(record: Record, replicates: int, scheme: str, run: Run) -> Record:
+    """Return the record with the refits that succeeded as its draws."""
+    table, bound = record.table, BoundModel(record.model, record.table, record.structure)
+    limits.check_memory(
+        32 * replicates * sum(np.size(value) for value in record.parameters.values()),
+        f"Keeping {replicates:,} refits",
+        "Ask for fewer.",
+    )
+    by_em = record.method == "em"
+    size = int(np.clip(_BATCH_CELLS // table.n, 1, _LARGEST_BATCH)) if by_em else 5
+    fitted = _in_slot_order(bound, record.parameters)
+    tasks = [(bound, fitted, scheme, size, run.seed, at) for at in range(-(-replicates // size))]
+    try:
+        if by_em and run.executor is None:
+            bound.rows  # noqa: B018 - built once, before threads ask for it together
+        batches = run.map(_by_em if by_em else _by_optimiser, tasks, "Bootstrap")
+    finally:
+        table.release_rows()
+    found = [one for batch in batches for one in batch][:replicates]
+    ended = [one for one in found if one is not None]
+    weights = np.reshape([one["weights"] for one in ended], (-1, record.k))
+    sound = list(compress(ended, ~has_vanished(weights, bound)))
+    failures = replicates - len(sound)
+    fault = (
+        f"In {failures:,} of {replicates:,} refits a component collapsed or vanished, or the "
+        "search did not converge."
+    )
+    remedy = "Use " + 'resample="dirichlet", which drops no row, ' * (scheme == "multinomial")
+    remedy += "a prior, " * (record.model.prior is None) + "a simpler structure or a smaller k."
+    if len(sound) < 2:
+        raise InputError(f"{fault} {remedy}")
+    notice = f"{fault} They are left out, so the intervals may be too narrow. {remedy}"
+    notices = [MixpyroWarning(notice)] * (failures > _NOTABLE_FAILURES * replicates)
+    draws = {name: np.array([one[name] for one in sound]) for name in record.parameters}
+    draws = relabel.matched(record.family, table, draws, record.parameters)
+    earlier = [one for one in record.warnings if " refits a component collapsed" not in str(one)]
+    return replace(
+        record,
+        draws={name: values[None] for name, values in draws.items()},
+        settings=record.settings
+        | {
+            "bootstrap_replicates": replicates,
+            "bootstrap_resample": scheme,
+            "bootstrap_seed": run.seed,
+        },
+        details=record.details | {BOOTSTRAP_FAILURES: np.array(failures)},
+        warnings=(*earlier, *notices),
+    )
+
+
+def _in_slot_order(bound: BoundModel, fitted: Parameters) -> Parameters:
+    """Match components to unequal concentrations, by each weight's excess over its rows."""
+    k, table = len(fitted["weights"]), bound.table
+    if bound.model.prior is None or np.ndim(bound.model.concentration) == 0 or table.classes:
+        return fitted
+    (x, weights), powers = table.counted_rows, weight_prior(bound, k, k + bound.extra_slots).powers
+    counts = weights @ mixture.probabilities(bound.family, mixture.for_new_rows(table, fitted), x)
+    excess = fitted["weights"] * (table.total + powers.sum()) - counts[:k]
+    return mixture.reordered(fitted, np.argsort(excess)[np.argsort(np.argsort(powers[:k]))])
+
+
+def _resampled(weights: np.ndarray, scheme: str, size: int, seed: int, batch: int) -> np.ndarray:
+    """Draw ``size`` sets of weights with the same total. A row of weight w counts as w rows."""
+    rng, counts, total = Run(seed).rng(10, batch), weights[weights > 0], weights.sum()
+    if scheme == "multinomial":
+        drawn = rng.multinomial(round(total), counts / total, size)
+    else:
+        drawn = rng.standard_gamma(counts, (size, len(counts)))  # type: ignore[assignment]
+    resampled = np.zeros((size, *weights.shape))
+    resampled[:, weights > 0] = drawn * (total / drawn.sum(axis=1, keepdims=True))
+    return resampled
+
+
+def _by_em(bound: BoundModel, fitted: Parameters, *resampling: Any) -> list[Parameters | None]:
+    rows = getattr(bound.rows, "local", bound.rows)
+    weights = _resampled(np.asarray(rows.blocks.weight), *resampling)
+    return refits(bound, fitted, rows, weights, max(_LEAST_GAIN / bound.table.total, _LEAST_TOL))
+
+
+def _by_optimiser(
+    bound: BoundModel, fitted: Parameters, *resampling: Any
+) -> list[Parameters | None]:
+    from mixpyro.inference.gradient.modes import log_posterior, maximise
+    from mixpyro.inference.gradient.starts import start_at
+
+    start = start_at(bound, fitted)
+    target, found = start.target(bound), []
+    for weights in _resampled(np.asarray(target.density.sample_weight), *resampling):
+        density = replace(target.density, sample_weight=jax.device_put(weights))
+        mode = maximise(
+            log_posterior(target)._replace(density=density), start.coordinates, _LEAST_GAIN, 1000
+        )
+        found.append(
+            target.mixtures(mode.preconditioner.origin)[0] if mode.status == "converged" else None
+        )
+    return found

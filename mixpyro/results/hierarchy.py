@@ -1,0 +1,102 @@
+"""The hierarchy in which components merge into groups, the most overlapping pair first."""
+
+from functools import cache
+from itertools import combinations
+from typing import NamedTuple
+
+from mixpyro.data.standardized import column_scales
+from mixpyro.data.wording import counted, joined
+from mixpyro.results import mixture
+from mixpyro.results.imputation import completed
+from mixpyro.results.overlap import Cluster, overlap, squared_distance
+from mixpyro.results.record import Record
+
+# Clusters that overlap this much are one group, and within a factor of `DOUBT` they may be.
+THRESHOLD, DOUBT = 0.2, 2.0
+_MOST_ROWS = 4000
+_EMPTY = 0.5  # rows
+
+Group = tuple[int, ...]  # of components
+
+
+class Merge(NamedTuple):
+    first: Group
+    second: Group
+    overlap: float  # no more than that of any merge before it
+
+
+class Hierarchy(NamedTuple):
+    merges: list[Merge]
+
+    @classmethod
+    def of(cls, record: Record) -> "Hierarchy":
+        return cls(_merges(record) if record.k > 1 else [])
+
+    @property
+    def suggested(self) -> int:
+        return self._count_at(THRESHOLD)
+
+    @property
+    def plausible(self) -> range:
+        return range(self._count_at(THRESHOLD / DOUBT), self._count_at(THRESHOLD * DOUBT) + 1)
+
+    def cut(self, n: int) -> list[Group]:
+        """Return the components of each of n groups, in the order of their first components."""
+        groups: set[Group] = {(component,) for component in range(len(self.merges) + 1)}
+        for first, second, _ in self.merges[: len(groups) - n]:
+            groups = groups - {first, second} | {tuple(sorted(first + second))}
+        return sorted(groups)
+
+    def in_words(self, names: list[str]) -> str:
+        """Say which components the suggested groups join, and how clear their number is."""
+        k, n, plausible = len(self.merges) + 1, self.suggested, self.plausible
+        if n == k:
+            text = "Each component is taken for a group of its own"
+        else:
+            merged = [joined([names[at] for at in group]) for group in self.cut(n) if group[1:]]
+            text = (
+                f"The {k} components form {counted(n, 'group')}, because some overlap too much to "
+                f"tell apart ({'; '.join(merged)})"
+            )
+        if len(plausible) == 1:
+            return f"{text}."
+        ends = f"{plausible[0]} {'or' if len(plausible) == 2 else 'to'} {plausible[-1]}"
+        return f"{text}. It is a close call, and there may be {ends} groups."
+
+    def _count_at(self, threshold: float) -> int:
+        return 1 + sum(merge.overlap < threshold for merge in self.merges)
+
+
+def _merges(record: Record) -> list[Merge]:
+    table, classes = record.table, len(record.table.classes)
+    values, weights = table.profile.distinct_rows
+    step = -(-len(values) // _MOST_ROWS)
+    values, weights = values[::step], weights[::step]
+    parameters = mixture.for_new_rows(table, record.parameters)
+    shares = mixture.probabilities(record.family, parameters, values).T
+    x = (completed(record)(values) - table.centre) / column_scales(table)
+    sizes = parameters["weights"] * max(table.total, len(values))
+
+    @cache
+    def cluster(group: Group) -> Cluster:
+        return Cluster.of(shares[list(group)].sum(axis=0), x, weights)
+
+    @cache
+    def rank(pair: tuple[Group, Group]) -> tuple[float, float]:
+        """Return the overlap, and then what orders the pairs that have none."""
+        one, other = map(cluster, pair)
+        if max(group[0] for group in pair) < classes:
+            return -1.0, -squared_distance(one, other)
+        if min(sizes[list(group)].sum() for group in pair) < _EMPTY:
+            return 1.0, -squared_distance(one, other)
+        return min(overlap(one, other, x, weights), 1.0), -squared_distance(one, other)
+
+    groups: list[Group] = [(component,) for component in range(record.k)]
+    merges, least = [], 1.0
+    while len(groups) > 1:
+        pair = max(combinations(sorted(groups), 2), key=rank)
+        least = min(least, max(rank(pair)[0], 0.0))
+        merges.append(Merge(*pair, least))
+        groups = [group for group in groups if group not in pair]
+        groups.append(tuple(sorted(pair[0] + pair[1])))
+    return merges

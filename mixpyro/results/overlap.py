@@ -1,0 +1,95 @@
+"""The overlap index of two clusters, which says how much they look like one group.
+
+It starts from the Bhattacharyya coefficient of their memberships. Two normal groups can overlap as
+much as the two halves of one flat or skewed group, so the rows themselves adjust it, as seen along
+the direction that best separates the two. The constants were chosen on the simulations of
+``benchmarks.studies.groups``.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import betaln
+
+from mixpyro.data.scales import mean_and_covariance
+
+_APART, _LEAST_MEMBERSHIP = 0.01, 1e-3
+# The components of few rows are fitted to them, and so overlap less than their populations do.
+_USUAL_ROWS, _FEWEST_ROWS, _MOST_ROWS = 100, 5, 200
+_BANDWIDTH, _STEPS = 1 / 6, 21  # along the way from one centre to the other
+_TELLING_RATIO = 6.0  # of log-likelihoods
+_ENDS = 8
+
+
+class Cluster(NamedTuple):
+    shares: np.ndarray  # each row's probability of belonging to it
+    size: float
+    mean: np.ndarray
+    covariance: np.ndarray
+
+    @classmethod
+    def of(cls, shares: np.ndarray, x: np.ndarray, weights: np.ndarray) -> "Cluster":
+        mass = np.maximum(shares, 1e-200) * weights
+        return cls(shares, mass.sum(), *mean_and_covariance(x, mass))
+
+
+def overlap(one: Cluster, other: Cluster, x: np.ndarray, weights: np.ndarray) -> float:
+    """Return the index, which is 0 for clusters that share no rows. ``x`` must be standardised."""
+    coefficient = (
+        weights @ np.sqrt(one.shares * other.shares) / np.sqrt(one.size) / np.sqrt(other.size)
+    )
+    if coefficient < _APART:
+        return 0.0
+    kept, direction = one.shares + other.shares > _LEAST_MEMBERSHIP, _discriminant(one, other)
+    along = (x[kept] - one.mean) @ direction / max(squared_distance(one, other), 1e-12)
+    shares, weights = np.array([one.shares[kept], other.shares[kept]]), weights[kept]
+    rows = np.clip(min(one.size, other.size), _FEWEST_ROWS, _MOST_ROWS)
+    return float(
+        coefficient
+        * (rows / _USUAL_ROWS) ** -0.25
+        * _valley(along, weights * shares.sum(axis=0)) ** 2
+        * np.exp(np.tanh(_one_hump_over_two(along, shares, weights) / _TELLING_RATIO) / 2)
+    )
+
+
+def squared_distance(one: Cluster, other: Cluster) -> float:
+    return float((other.mean - one.mean) @ _discriminant(one, other))
+
+
+def _discriminant(one: Cluster, other: Cluster) -> np.ndarray:
+    spread = one.covariance + other.covariance + 1e-9 * np.eye(len(one.mean))
+    return np.linalg.solve(spread, other.mean - one.mean)
+
+
+def _valley(along: np.ndarray, mass: np.ndarray) -> float:
+    """Return the least ratio of the rows' density between 0 and 1 to the lower peak beside it."""
+    gaps = (np.linspace(0, 1, _STEPS)[:, None] - along) / _BANDWIDTH
+    density = np.exp(-(gaps**2) / 2) @ mass + 1e-300
+    left, right = np.maximum.accumulate(density), np.maximum.accumulate(density[::-1])[::-1]
+    return (density / np.minimum(left, right)).min()
+
+
+def _one_hump_over_two(along: np.ndarray, shares: np.ndarray, weights: np.ndarray) -> float:
+    """Return the log-likelihood ratio of one beta density to a normal density for each cluster."""
+    is_own = shares.sum(axis=0) > 0.5
+    z, weights, mass = along[is_own], weights[is_own], (shares * weights)[:, is_own]
+    if mass.sum(axis=1).min() < 2 or np.ptp(z) < 1e-9:
+        return 0.0
+    counts, total = mass.sum(axis=1, keepdims=True), weights.sum()
+    squares = (z - mass @ z[:, None] / counts) ** 2
+    variances = (mass * squares).sum(axis=1, keepdims=True) / counts + 1e-6
+    bells = np.log(counts / counts.sum() / np.sqrt(2 * np.pi * variances)) - squares / variances / 2
+
+    # Each pair of ends gets the unimodal beta density with the rows' mean and variance.
+    margins = np.ptp(z) * np.geomspace(1 / total, 10, _ENDS)
+    low, high = (z.min() - margins)[:, None], z.max() + margins
+    mean, variance = (moment.item() for moment in mean_and_covariance(z[:, None], weights))
+    place, width = (mean - low) / (high - low), high - low
+    size = place * (1 - place) * width**2 / variance - 1
+    a, b = np.maximum(place * size, 1), np.maximum((1 - place) * size, 1)
+    hump = (
+        (a - 1) * (np.log(z - low) @ weights)[:, None]
+        + (b - 1) * (np.log(high[:, None] - z) @ weights)
+        - total * (betaln(a, b) + (a + b - 1) * np.log(width))
+    )
+    return hump.max() - weights @ np.logaddexp(*bells)

@@ -1,0 +1,50 @@
+"""Each component's weight and means, with intervals from the draws."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib import pyplot
+from matplotlib.figure import Figure
+
+from mixpyro.results.jump.conditional import conditional_record
+from mixpyro.results.mixture import flattened
+from mixpyro.results.parameter_table import INTERVAL
+from mixpyro.results.plots import canvas
+from mixpyro.results.record import Record
+
+_ACROSS = 3
+
+
+def parameters(record: Record, *, columns: Any = None) -> Figure:
+    """Plot the estimates with 50% and 90% intervals. Reversible jump gives its most probable K."""
+    record = conditional_record(record, record.k) if "k" in record.draws else record
+    draws, fitted = flattened(record.draws), record.parameters
+    centre = "mean" if record.family.reports_moments else "location"
+    panels = [("weight", draws["weights"], fitted["weights"])] + [
+        (
+            f"{centre} of {canvas.literal(record.table.columns[at], 24)}",
+            draws["means"][..., at],
+            fitted["means"][:, at],
+        )
+        for at in canvas.chosen_columns(record, columns)
+    ]
+    across, places = min(len(panels), _ACROSS), np.arange(record.k)
+    down, colours = -(-len(panels) // across), [canvas.colour(at) for at in range(record.k)]
+    figure = pyplot.figure(
+        figsize=(3.2 * across, down * (1.0 + 0.3 * record.k) + 0.4), layout="constrained"
+    )
+    for at, (name, values, estimates) in enumerate(panels):
+        axes = figure.add_subplot(down, across, at + 1)
+        for levels, width in ((INTERVAL, 1.2), ((0.25, 0.75), 4.0)):
+            low, high = np.quantile(values, levels, axis=0)
+            axes.hlines(places, low, high, colors=colours, lw=width)
+        axes.plot(estimates, places, "|", color=canvas.INK, ms=10)
+        names = [canvas.literal(name, 20) * (at % across == 0) for name in record.names[: record.k]]
+        axes.set_yticks(places, names)
+        axes.set(xlabel=name, ylim=(record.k - 0.5, -0.5), ylabel="component" * (at % across == 0))
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.locator_params(axis="x", nbins=5)
+    canvas.write_notes(
+        figure, ["ticks are the estimates; thick and thin lines are 50% and 90% intervals"]
+    )
+    return figure
