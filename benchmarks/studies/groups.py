@@ -93,11 +93,22 @@ def main():
         groups, count = fit.groups(), truth.max() + 1
         before, after = (adjusted_rand_score(truth, one.labels) for one in (fit, groups))
         rows.append([shape, fit.k == count, groups.n == count, before, after, after < before - 0.1])
+        rows[-1] += [len(groups.plausible) == 1, count in groups.plausible]
         print(*rows[-1], flush=True)
-    columns = ["shape", "right K", "right n", "components' index", "groups' index", "lost 0.1"]
+    columns = [
+        "shape",
+        "right K",
+        "right n",
+        "components' index",
+        "groups' index",
+        "lost 0.1",
+        "clear",
+        "plausible",
+    ]
     found = pd.DataFrame(rows, columns=columns).set_index("shape")
     print(markdown(found.groupby("shape", sort=False).mean().round(2)))
     print(f"Over all {len(found)} tables:", found.mean().round(3).to_dict())
+    print("Right n, by whether it was clear:", found.groupby("clear")["right n"].mean().to_dict())
 
 
 if __name__ == "__main__":

@@ -16,7 +16,7 @@ from mixpyro._errors import (
 from mixpyro.data.wording import counted
 from mixpyro.inference.chains import Progress
 from mixpyro.inference.reversible_jump.mixing import mixing_warnings
-from mixpyro.inference.reversible_jump.moves import MOVES, scheduled
+from mixpyro.inference.reversible_jump.moves import MOVES, needs_library, scheduled
 from mixpyro.inference.reversible_jump.sampler import Sampler, Snapshots
 from mixpyro.inference.reversible_jump.saved import packed, packed_library, packed_rounding
 from mixpyro.inference.reversible_jump.state import OUTCOMES
@@ -159,9 +159,12 @@ def _on_mixing(
     sampler: Sampler, k: np.ndarray, stats: _Arrays, started_apart: bool
 ) -> Iterator[MixpyroWarning]:
     k_varies, remedy = len(sampler.bound.k_prior) > 1, None
+    lacks_library = sampler.library is None and needs_library(
+        sampler.bound, sampler.conditioned.conditionals
+    )
     if k_varies and not sampler.schedule.get("guided"):
         remedy = 'Use moves="auto".'
-    elif sampler.schedule and sampler.library is None and not sampler.prior_only:
+    elif sampler.schedule and lacks_library and not sampler.prior_only:
         remedy = (
             "Start afresh with the default warmup, in which jumps between partitions are learned."
         )

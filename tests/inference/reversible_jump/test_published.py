@@ -23,8 +23,8 @@ def test_the_posterior_of_k_is_that_of_nmix(name, float64, record_property):
     if name == "enzyme" and not ENZYME.exists():
         pytest.skip("The enzyme data cannot be redistributed.")
     x = pd.read_csv(ENZYME) if name == "enzyme" else mixpyro.datasets.load(name)
-    # In one column the warm-up leaves the library's moves a tenth of their rates.
-    rates = SCHEDULES["auto"] | {move: SCHEDULES["auto"][move] / 10 for move in LIBRARY_MOVES}
+    # One short column has no library.
+    rates = {move: rate for move, rate in SCHEDULES["auto"].items() if move not in LIBRARY_MOVES}
     found = k_probabilities(SharedAxesMixture(range(1, 31)), x, rates, error=0.004)
     miss = np.abs(found[:12] - REFERENCE["nmix_k_1_to_12"][name]).max()
     record_property("miss", str(miss))

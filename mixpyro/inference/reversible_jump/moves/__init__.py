@@ -47,6 +47,7 @@ SCHEDULES: dict[str, Schedule] = {
     },
 }
 LIBRARY_MOVES = ("learned", "partition")
+_SHORT_COLUMN = 1000
 
 
 def scheduled(schedule: Schedule) -> list[Move]:
@@ -72,4 +73,12 @@ def schedule_for(moves: str, bound: BoundModel, conditionals: Conditionals) -> S
         schedule |= {name: schedule[name] / 5 for name in ("guided", "near")}
     if not conditionals.matches_moments:
         del schedule["split_combine"]
+    if not needs_library(bound, conditionals):
+        return {name: rate for name, rate in schedule.items() if name not in LIBRARY_MOVES}
     return schedule
+
+
+def needs_library(bound: BoundModel, conditionals: Conditionals) -> bool:
+    """In one short column, splits link the modes of normal components, and a library only costs."""
+    table, is_plain = bound.table, not conditionals.reads_rows and len(bound.k_prior) > 1
+    return not (is_plain and table.d == 1 and table.n <= _SHORT_COLUMN)
