@@ -10,7 +10,9 @@ import pytest
 
 import mixpyro
 from mixpyro import GaussianMixture, InputError, ReversibleJump, SharedAxesMixture, priors
+from mixpyro.data.intake import as_table
 from mixpyro.inference import chains
+from mixpyro.inference.reversible_jump.sampler import Sampler
 from mixpyro.inference.run import Run
 from tests.clusters import quiet_fit, two_clusters
 from tests.pairs import same_partition
@@ -247,10 +249,19 @@ def test_chains_start_from_labels_or_from_a_fit():
 
 
 def test_the_library_is_the_same_on_any_executor():
+    model = SharedAxesMixture(range(1, 5))
     with ThreadPoolExecutor(1) as pool:
-        remote = quiet_fit(GALAXY, MODEL, short(warmup=200), executor=pool)
+        remote = quiet_fit(FRAME, model, short(warmup=200), executor=pool)
     assert remote.moves["tried"]["partition_jump"] > 0
-    assert_same(remote, quiet_fit(GALAXY, MODEL, short(warmup=200)))
+    assert_same(remote, quiet_fit(FRAME, model, short(warmup=200)))
+
+
+def test_one_short_column_gets_no_library_and_no_advice_to_learn_one():
+    fit = quiet_fit(GALAXY, MODEL, short(warmup=200))
+    assert "partition_jump" not in fit.moves.index
+    assert "resume=fit" in messages(fit, mixpyro.ConvergenceWarning)
+    long = MODEL._bind(as_table(np.random.default_rng(0).normal(size=1001)))[0]
+    assert Sampler.of(long, "auto", False, 200, 1).reads_library
 
 
 def test_sample_weights_are_refused():

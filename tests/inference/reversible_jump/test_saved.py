@@ -70,26 +70,28 @@ def test_renaming_a_field_changes_no_key(monkeypatch):
     np.testing.assert_equal(saved.packed([later], AUTO), details)
 
 
-def galaxy_fit(draws):
-    return quiet_fit(GALAXY, SharedAxesMixture(), ReversibleJump(draws, 200, 2, 3))
+def short_fit(draws):
+    return quiet_fit(
+        two_clusters()[0], SharedAxesMixture(range(1, 5)), ReversibleJump(draws, 200, 2, 3)
+    )
 
 
 def test_a_chain_keeps_its_schedule_and_library_when_the_default_changes(monkeypatch, tmp_path):
-    galaxy_fit(20).save(tmp_path / "fit.nc")
-    whole, earlier = galaxy_fit(40)._record, mixpyro.load(tmp_path / "fit.nc")
+    short_fit(20).save(tmp_path / "fit.nc")
+    whole, earlier = short_fit(40)._record, mixpyro.load(tmp_path / "fit.nc")
     assert "library_anchors" in earlier._record.details
     monkeypatch.setitem(SCHEDULES, "auto", {"birth_death": 3.0})
-    later = quiet_fit(GALAXY, earlier.model, ReversibleJump(20, resume=earlier))._record
+    later = quiet_fit(two_clusters()[0], earlier.model, ReversibleJump(20, resume=earlier))._record
     for part in ("draws", "sample_stats", "details"):
         np.testing.assert_equal(getattr(later, part), getattr(whole, part))
 
 
 def test_a_chain_with_a_move_from_a_later_version_is_refused():
-    fit = galaxy_fit(20)
+    fit = short_fit(20)
     details = fit._record.details | {"schedule_leap": np.array(1.0)}
     newer = type(fit)(dataclasses.replace(fit._record, details=details))
     with pytest.raises(InputError, match=r"no move called 'leap'.*Upgrade"):
-        mixpyro.fit(GALAXY, fit.model, ReversibleJump(5, resume=newer))
+        mixpyro.fit(two_clusters()[0], fit.model, ReversibleJump(5, resume=newer))
 
 
 def test_a_chain_keeps_its_widths_when_their_rule_changes(monkeypatch, tmp_path):
