@@ -106,3 +106,12 @@ def test_the_plot_of_k_names_every_mark():
         "prior of K",
         "two Monte Carlo errors",
     }
+
+
+@pytest.mark.parametrize("kind", ["density", "posterior-predictive"])
+def test_the_legend_leaves_room_for_a_title_on_the_users_axes(kind):
+    figure, ax = pyplot.subplots()
+    quiet_fit(X, mixpyro.GaussianMixture(2, "VVV")).plot(kind, columns=[0], ax=ax)
+    title = ax.set_title("A title as wide as the panel that it stands above")
+    figure.canvas.draw()
+    assert not ax.get_legend().get_window_extent().overlaps(title.get_window_extent())

@@ -61,7 +61,7 @@ def k_posterior(record: Record, *, ax: Axes | None = None) -> Figure:
         axes.plot(k, table["prior"], "_", color=canvas.GREY, ms=14, mew=2, label="prior of K")
     axes.set(xlabel="number of components", ylabel="probability", ylim=(0, None))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    canvas.legend_above(axes, 2)
+    canvas.legend_above(axes, 2, ax)
     return figure
 
 
@@ -78,7 +78,7 @@ def trace(record: Record, *, ax: Axes | None = None) -> Figure:
     axes.set_ylim(chains.min() - 0.6, chains.max() + 0.6)
     axes.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     if 1 < len(chains) <= 8:
-        canvas.legend_above(axes, 4)
+        canvas.legend_above(axes, 4, ax)
     return figure
 
 
@@ -101,7 +101,7 @@ def density(
     axes.fill_between(values, low, high, color=canvas.colour(0), alpha=0.3, lw=0, label="90% band")
     label = "predictive" if k is None else f"predictive given K = {k}"
     axes.plot(values, curves.mean(axis=0), color=canvas.INK, lw=1.6, label=label)
-    canvas.legend_above(axes)
+    canvas.legend_above(axes, ax=ax)
     canvas.footnote(figure, record, chosen, ax)
     return figure
 

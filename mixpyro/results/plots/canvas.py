@@ -54,8 +54,11 @@ def single(ax: Axes | None = None) -> tuple[Figure, Axes]:
     return ax.figure.figure, ax  # type: ignore[return-value]
 
 
-def legend_above(axes: Axes, columns: int = 3) -> None:
-    """Put the legend above the panel, where it covers no data."""
+def legend_above(axes: Axes, columns: int = 3, ax: Axes | None = None) -> None:
+    """Put the legend above the panel, clear of the data. On a user's ``ax`` a title goes there."""
+    if ax is not None:
+        axes.legend(fontsize="small", framealpha=0.9, edgecolor="none")
+        return
     place: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0.2}
     axes.legend(frameon=False, fontsize="small", ncols=columns, columnspacing=1.2, **place)
 

@@ -30,6 +30,7 @@ def density(record: Record, *, columns: Any = None, ax: Axes | None = None) -> F
     if len(chosen) == 1:
         figure, axes = canvas.single(ax)
         _curve(axes, record, chosen[0])
+        canvas.legend_above(axes, ax=ax)
     else:
         figure, panels = canvas.pairs(record, chosen, ax)
         rows, surface = canvas.shown_rows(record), surfaces(record)
@@ -77,7 +78,6 @@ def _curve(axes: Axes, record: Record, column: int) -> None:
     else:
         heights = marginals.density(record, values, column)
     axes.plot(values, heights, color=canvas.INK, lw=1.6, label="mixture")
-    canvas.legend_above(axes)
 
 
 def _contours(axes: Axes, across: np.ndarray, up: np.ndarray, heights: np.ndarray) -> None:

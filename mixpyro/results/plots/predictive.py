@@ -42,7 +42,7 @@ def marginal_densities(record: Record, *, columns: Any = None, ax: Axes | None =
         values = density.grid(record, column, 300)
         heights = marginals.density(record, values, column)
         axes.plot(values, heights, color=canvas.INK, lw=1.6, label="mixture")
-    return _finished(figure, panels)
+    return _finished(figure, panels, ax)
 
 
 def envelope(
@@ -62,7 +62,7 @@ def envelope(
         label = f"range of {len(tables)} simulations"
         axes.fill_between(values, *band, color=_SIMULATED, alpha=0.3, lw=0, label=label)
         _observed_cdf(axes, record, column, values)
-    return _finished(figure, panels)
+    return _finished(figure, panels, ax)
 
 
 def posterior_predictive(
@@ -81,7 +81,7 @@ def posterior_predictive(
         band: dict[str, Any] = {"fill": True, "color": _SIMULATED, "alpha": 0.25, "lw": 0}
         axes.stairs(high, edges, baseline=low, label="90% of simulations", **band)
         axes.stairs(middle, edges, baseline=None, color=_SIMULATED, label="their median")
-    return _finished(figure, panels)
+    return _finished(figure, panels, ax)
 
 
 def prior_predictive(
@@ -99,7 +99,7 @@ def prior_predictive(
         lines = axes.plot(values, simulated.T, color=_SIMULATED, alpha=0.3, lw=0.8)
         lines[0].set_label("from the prior")
         _observed_cdf(axes, record, column, values)
-    return _finished(figure, panels)
+    return _finished(figure, panels, ax)
 
 
 def _posterior_tables(record: Record, simulations: int) -> np.ndarray:
@@ -163,6 +163,6 @@ def _panels(record: Record, columns: Any, ax: Axes | None) -> tuple[Figure, list
     return figure, panels
 
 
-def _finished(figure: Figure, panels: list[tuple[Axes, int]]) -> Figure:
-    canvas.legend_above(panels[0][0], 2 if len(panels) > 1 else 3)
+def _finished(figure: Figure, panels: list[tuple[Axes, int]], ax: Axes | None) -> Figure:
+    canvas.legend_above(panels[0][0], 2 if len(panels) > 1 else 3, ax)
     return figure

@@ -90,7 +90,7 @@ def trace(record: Record, *, ax: Axes | None = None) -> Figure:
         label = None if at else "component eliminated"
         axes.axvline(iteration + 1, color=canvas.colour(4), lw=0.8, linestyle=":", label=label)
     if len(eliminations):
-        canvas.legend_above(axes)
+        canvas.legend_above(axes, ax=ax)
     axes.set(xlabel="draw" if record.sample_stats else "iteration", ylabel=record.trace_name)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     axes.ticklabel_format(axis="y", useOffset=False)
