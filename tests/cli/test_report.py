@@ -85,4 +85,5 @@ def test_a_doubtful_count_is_called_doubtful(scores, words):
 def test_the_other_families(family, method, words):
     fit = quiet_fit(X, FAMILIES[family](k=range(1, 5)), SHORT_METHODS[method])
     page = Page(report(fit._record, "-", []))
-    assert words in page.text and "standard input" in page.text and len(page.addresses) == 5
+    assert words in page.text and "standard input" in page.text
+    assert len(page.addresses) == 6 and "How precise the estimates are" in page.text

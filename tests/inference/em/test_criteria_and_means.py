@@ -33,7 +33,8 @@ def test_aic_as_the_criterion():
     model = GaussianMixture(range(1, 6), "VVV")
     by_bic, fit = quiet_fit(FAITHFUL, model), quiet_fit(FAITHFUL, model, EM(criterion="aic"))
     assert fit.k == fit.selection.set_index("k")["aic"].idxmax() > by_bic.k
-    assert "chosen by AIC" in " ".join(fit.summary().split()) and " aic " in fit.summary()
+    words = fit.summary().split()
+    assert "chosen by AIC" in " ".join(words) and "aic" in words
     assert fit.plot("aic").axes[0].get_ylabel().startswith("AIC")
 
 

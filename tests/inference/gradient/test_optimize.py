@@ -107,7 +107,7 @@ def test_a_density_that_is_not_finite_is_reported(method, monkeypatch):
     ("method", "options"),
     [
         (mixpyro.Optimize, {"tol": 0}),
-        (mixpyro.Optimize, {"criterion": "aic"}),
+        (mixpyro.Optimize, {"criterion": "dic"}),
         (mixpyro.NUTS, {"draws": 0}),
         (mixpyro.NUTS, {"target_accept": 1}),
         (mixpyro.NUTS, {"max_tree_depth": 31}),
