@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mixpyro._numerics.algebra import diagonal, exp_of_negative, outer
-from mixpyro._numerics.rows import Block, Rows
+from mixpyro._numerics.rows import Block, Rows, given_classes
 from mixpyro._numerics.statistics import Expectation, Scores, SufficientStatistics
 
 _SMALLEST_COUNT = 1e-200
@@ -33,7 +33,7 @@ class Quadratics(NamedTuple):
 
 def responsibilities(log_rho: jax.Array, block: Block) -> tuple[jax.Array, jax.Array]:
     """Return the weighted responsibilities, (slots, rows), and the weighted log normaliser."""
-    log_rho, weight = block.allowed(log_rho), block.weight
+    log_rho, weight = given_classes(log_rho, block.known), block.weight
     top = log_rho.max(axis=0)
     rho = jax.lax.optimization_barrier(exp_of_negative(log_rho - top))
     total = rho.sum(axis=0)
@@ -42,7 +42,7 @@ def responsibilities(log_rho: jax.Array, block: Block) -> tuple[jax.Array, jax.A
 
 def scores(log_rho: jax.Array, block: Block) -> Scores:
     resp, log_likelihood = responsibilities(log_rho, block)
-    top = block.allowed(log_rho).max(axis=0)
+    top = given_classes(log_rho, block.known).max(axis=0)
     log_certainty = (top * block.weight).sum() - log_likelihood
     shortfall = jnp.where(resp > 0, resp * (top - log_rho), 0.0).sum()
     return Scores(log_likelihood, log_certainty, shortfall - log_certainty)

@@ -20,6 +20,14 @@ _SINGLE_BLOCK_ROWS = 1024
 _LOOKED_UP_BLOCKS = 256
 
 
+def given_classes(log_rho: jax.Array, known: Any) -> jax.Array:
+    """Leave each labelled row only its own slot of ``log_rho``, (slots, rows)."""
+    if known is None:
+        return log_rho
+    is_other = jnp.abs(known - np.arange(len(log_rho))[:, None]) > 0
+    return jnp.where(is_other, -jnp.inf, log_rho)
+
+
 class Block(NamedTuple):
     """A block of rows, laid along the last axis so that the processor can vectorise over them."""
 
@@ -27,13 +35,6 @@ class Block(NamedTuple):
     weight: jax.Array  # (rows,); 0 marks padding
     rounding: jax.Array  # (d, rows) each cell's rounding variance, or (d, 1) if they are all alike
     known: Any = None  # (rows,) the slot of each row's class, or NaN; None if no row has one
-
-    def allowed(self, log_rho: jax.Array) -> jax.Array:
-        """Leave each labelled row only its own slot of ``log_rho``, (slots, rows)."""
-        if self.known is None:
-            return log_rho
-        is_other = jnp.abs(self.known - np.arange(len(log_rho))[:, None]) > 0
-        return jnp.where(is_other, -jnp.inf, log_rho)
 
     def unrounded(self) -> "Block":
         return self._replace(rounding=jnp.zeros_like(self.rounding[:, :1]))

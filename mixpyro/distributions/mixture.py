@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax.scipy.special import gammaln, xlogy
 from numpyro.distributions import Distribution, constraints
 
+from mixpyro._numerics.rows import given_classes
 from mixpyro.data.box import Box
 from mixpyro.data.rounding import Rounding
 
@@ -77,9 +78,7 @@ class MixtureOfRows(Distribution):
             densities = component_log_densities(self.components, rows).T
         if self.noise is not None:
             densities = jnp.vstack([densities, jnp.full(len(rows), self.noise.log_density)])
-        if self.known is not None:
-            is_other = jnp.abs(self.known - jnp.arange(len(densities))[:, None]) > 0
-            densities = jnp.where(is_other, -jnp.inf, densities)
+        densities = given_classes(densities, self.known)
         log_densities = jax.nn.logsumexp(densities + self._log_weights[:, None], axis=0)
         return log_densities.reshape(jnp.shape(value)[:-1])
 

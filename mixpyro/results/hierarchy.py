@@ -3,6 +3,7 @@
 from functools import cache
 from itertools import combinations
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 from mixpyro.data.standardized import column_scales
 from mixpyro.data.wording import counted, joined
@@ -24,13 +25,23 @@ class Merge(NamedTuple):
     second: Group
     overlap: float  # no more than that of any merge before it
 
+    @property
+    def union(self) -> Group:
+        return tuple(sorted(self.first + self.second))
+
+
+# The summary, the groups, their plot and the report all ask for the merges of one record.
+_MERGES: WeakKeyDictionary[Record, list[Merge]] = WeakKeyDictionary()
+
 
 class Hierarchy(NamedTuple):
     merges: list[Merge]
 
     @classmethod
     def of(cls, record: Record) -> "Hierarchy":
-        return cls(_merges(record) if record.k > 1 else [])
+        if record not in _MERGES:
+            _MERGES[record] = _merges(record) if record.k > 1 else []
+        return cls(_MERGES[record])
 
     @property
     def suggested(self) -> int:
@@ -43,8 +54,8 @@ class Hierarchy(NamedTuple):
     def cut(self, n: int) -> list[Group]:
         """Return the components of each of n groups, in the order of their first components."""
         groups: set[Group] = {(component,) for component in range(len(self.merges) + 1)}
-        for first, second, _ in self.merges[: len(groups) - n]:
-            groups = groups - {first, second} | {tuple(sorted(first + second))}
+        for merge in self.merges[: len(groups) - n]:
+            groups = groups - {merge.first, merge.second} | {merge.union}
         return sorted(groups)
 
     def in_words(self, names: list[str]) -> str:
@@ -97,6 +108,5 @@ def _merges(record: Record) -> list[Merge]:
         pair = max(combinations(sorted(groups), 2), key=rank)
         least = min(least, max(rank(pair)[0], 0.0))
         merges.append(Merge(*pair, least))
-        groups = [group for group in groups if group not in pair]
-        groups.append(tuple(sorted(pair[0] + pair[1])))
+        groups = [group for group in groups if group not in pair] + [merges[-1].union]
     return merges

@@ -6,6 +6,7 @@ from scipy.optimize import linear_sum_assignment
 from mixpyro._numerics.statistics import SufficientStatistics
 from mixpyro.data.distinct_rows import WeightedRows, distinct_rows_of, merged, smallest_hashes
 from mixpyro.data.table import Table
+from mixpyro.inference.run import Run
 from mixpyro.inference.starts.kmeans import kmeans_labels
 from mixpyro.inference.starts.partitions import (
     start_rows,
@@ -19,13 +20,14 @@ from mixpyro.models.partition import partition_of
 _ROWS_PER_CLASS = 500
 
 
-def class_start(bound: BoundModel, k: int, rng: np.random.Generator) -> SufficientStatistics:
+def class_start(bound: BoundModel, k: int, run: Run) -> SufficientStatistics:
     """Start each class at its labelled rows, and any new component at the rows that fit none."""
     table, classes = bound.table, len(bound.table.classes)
     rows, known = table.derived(_known_rows)
     start = towards_pooled(bound, statistics_of_labels(rows, known, classes))
     start = _scaled(start, table.total * classes / k)
     if k > classes:
+        rng = run.rng(9, k)
         values, weights = start_rows(table, rng)
         factors = np.linalg.cholesky(start.scatters / start.counts[:, None, None])
         squares = (np.linalg.solve(factors, (values - start.means[:, None]).mT) ** 2).sum(axis=1)

@@ -26,7 +26,7 @@ def named_starts(
     """Build the starts of each K, with ``count`` random ones where the name has any."""
     table = bound.table
     if table.is_all_labelled:
-        return {k: Starts([class_start(bound, k, run.rng(9, k))], []) for k in ks}
+        return {k: Starts([class_start(bound, k, run)], []) for k in ks}
     # Agglomeration costs rows^2 determinants, so the default search limits its rows.
     affordable = max(int(np.sqrt(1e7 / (table.d**2 + 10))), 200, 4 * max(ks))
     max_rows = min(affordable, max(START_ROWS, 2 * max(ks))) if init == "auto" else START_ROWS
@@ -43,7 +43,7 @@ def named_starts(
 
     def for_classes(k: int) -> Starts:
         fixed, random = ([in_class_order(bound, one) for one in starts] for starts in at(k))
-        own = [class_start(bound, k, run.rng(9, k))] if init == "auto" else []
+        own = [class_start(bound, k, run)] if init == "auto" else []
         return Starts(own + fixed, random)
 
     return {k: for_classes(k) if table.classes else at(k) for k in ks}

@@ -48,7 +48,7 @@ def sampled_starts(
     """
     table = bound.table
     if table.is_all_labelled:
-        return [class_start(bound, k, run.rng(9, k))]
+        return [class_start(bound, k, run)]
     if init == "hierarchical":
         start = Partitioner(table, run.rng(1), noise=bound.extra_slots > 0).hierarchical(k)
         return [in_class_order(bound, start)]
@@ -62,7 +62,7 @@ def sampled_starts(
         statistics.counts[k:] = TRIMMED_SHARE * sample.weights.sum()
         starts.append(in_class_order(bound, statistics))
     if table.classes and init == "auto":
-        starts[-1] = class_start(bound, k, run.rng(9, k))
+        starts[-1] = class_start(bound, k, run)
     return starts
 
 

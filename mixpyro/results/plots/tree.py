@@ -67,18 +67,18 @@ def groups(record: Record, *, n: int | None = None) -> Figure:
 def _tree(axes: Axes, record: Record, hierarchy: Hierarchy, n: int) -> None:
     """Draw the merges within the n groups in bold."""
     orders: dict[Group, list[int]] = {(component,): [component] for component in range(record.k)}
-    for first, second, _ in hierarchy.merges:
-        orders[tuple(sorted(first + second))] = orders[first] + orders[second]
+    for merge in hierarchy.merges:
+        orders[merge.union] = orders[merge.first] + orders[merge.second]
     leaves = orders[tuple(range(record.k))]
     nodes: dict[Any, Any] = {(leaf,): (place, _LEAVES) for place, leaf in enumerate(leaves)}
-    for at, (first, second, overlap) in enumerate(hierarchy.merges):
-        (left, from_left), (right, from_right) = nodes[first], nodes[second]
-        top, is_within = max(overlap, _LEAST_SHOWN), at < record.k - n
+    for at, merge in enumerate(hierarchy.merges):
+        (left, from_left), (right, from_right) = nodes[merge.first], nodes[merge.second]
+        top, is_within = max(merge.overlap, _LEAST_SHOWN), at < record.k - n
         style: dict[str, Any] = (
             {"color": canvas.INK, "lw": 2.2} if is_within else {"color": canvas.GREY, "lw": 1.2}
         )
         axes.plot([left, left, right, right], [from_left, top, top, from_right], **style)
-        nodes[tuple(sorted(first + second))] = (left + right) / 2, top
+        nodes[merge.union] = (left + right) / 2, top
     for place, leaf in enumerate(leaves):
         axes.plot(
             place,
