@@ -18,7 +18,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit status."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="backslashreplace")  # a name the terminal cannot show
+            # A terminal shows what it can. A file or a pipe gets UTF-8, whatever the locale is.
+            is_data = stream is sys.stdout and not stream.isatty()
+            stream.reconfigure(encoding="utf-8" if is_data else None, errors="backslashreplace")
     try:
         options = build_parser().parse_args(argv)
         import_module(f"{__name__}.{options.command}").run(options)

@@ -27,7 +27,7 @@ from mixpyro._errors import InputError, MixpyroWarning
 from mixpyro._fit import checked_method, fit
 from mixpyro._fitted.fit import Fit
 from mixpyro._names import MODELS, public
-from mixpyro.data.files.columns import known_classes, matching_names, measurements
+from mixpyro.data.files.columns import excluding, known_classes, matching_names, measurements
 from mixpyro.data.files.grid import Sheet
 from mixpyro.data.files.options import Options
 from mixpyro.inference.method import Method
@@ -170,8 +170,10 @@ def _hyphenated(name: str) -> str:
 def _read(options: Namespace, refuser: str | None) -> tuple[Source, dict[str, Any]]:
     """Read the columns to fit, and any weights and labels. ``refuser`` is as in ``source_of``."""
     reading = reading_options(options)
-    sheet = rest = open_sheet(options.file, reading)
+    sheet = open_sheet(options.file, reading)
     wanted = None if options.columns is None else _names(options.columns, sheet.names)
+    excluded = [name for text in options.exclude for name in _names(text, sheet.names)]
+    rest = excluding(sheet, excluded, wanted)
     roles = dict.fromkeys(matching_names(sheet, wanted) if wanted is not None else (), "columns")
     by_row = {}
     for flag, argument, read in (

@@ -46,8 +46,9 @@ def labelled_csv(found: pd.DataFrame, source: Source) -> str:
     headers = distinct_names([as_text(name) for name in sheet.names])
     columns = {}
     for header, name, cells in zip(headers, sheet.names, sheet.columns, strict=True):
-        texts = ["" if cell is None else str(cell) for cell in cells.to_pylist()]
         is_fitted = name in source.numbers
+        shown = cells.to_pylist() if is_fitted else sheet.shown(name)
+        texts = ["" if cell is None else str(cell) for cell in shown]
         written = map(_as_number, texts, source.numbers[name]) if is_fitted else map(as_text, texts)
         columns[header] = list(written)
     added = found.set_axis(distinct_names(list(found), taken=list(columns)), axis=1)

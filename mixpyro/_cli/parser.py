@@ -9,8 +9,8 @@ from mixpyro._names import MODELS
 from mixpyro._version import __version__
 
 _FILE = (
-    "a CSV, TSV, whitespace-separated, xlsx, Parquet or npy file; - for standard input; or a "
-    "bundled data set such as example:faithful"
+    "a text, Excel, ods, Parquet, npy, ARFF, SPSS, Stata, SAS or R file; - for standard input; or "
+    "a bundled data set such as example:faithful"
 )
 _EXAMPLES = """\
 examples:
@@ -80,6 +80,7 @@ def _add_fit_arguments(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument_group("data").add_argument
     add("--columns", metavar="A,B", help="the columns to fit (default: all measurements)")
+    add("--exclude", metavar="A,B", action="append", default=[], help="columns to leave out")
     add("--weights", metavar="COLUMN", help="a column that says how many times each row counts")
     add("--known", metavar="COLUMN", help="a column of known classes, blank where there is none")
 
@@ -137,7 +138,7 @@ def _add_reading_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading the file (detected unless given)").add_argument
     add("--drop-missing", action="store_true", help="leave out rows that have a missing cell")
     add("--na", metavar="TEXT", action="append", default=[], help="another way to write missing")
-    add("--sheet", metavar="NAME", help="a worksheet's name or number")
+    add("--sheet", metavar="NAME", help="the name or number of a worksheet or an R object")
     add("--header", metavar="ROW", default="auto", help="the row of names, from 1, or none")
     add("--delimiter", metavar="D", help="one character, tab or space")
     add("--decimal", metavar="MARK", help="the decimal mark: . or ,")

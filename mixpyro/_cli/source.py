@@ -64,7 +64,7 @@ def fitted_columns(columns: list[str], sheet: Sheet, reading: Options) -> Measur
     if (is_named and sheet.has_header) or set(columns) <= set(sheet.names):
         return measurements(sheet, columns, reading)
     everything = sheet.names if len(sheet.names) == len(columns) else None
-    frame, notes = measurements(sheet, everything, reading, keep_constant=True)
+    frame, notes, _ = measurements(sheet, everything, reading, keep_constant=True)
     if frame.shape[1] != len(columns):
         raise InputError(
             f"The fit has {counted(len(columns), 'column')} ({listed(columns)}), but the "

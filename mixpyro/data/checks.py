@@ -9,16 +9,18 @@ from mixpyro._numerics.arrays import empty_rows
 from mixpyro.data import limits
 from mixpyro.data.collinearity import weakest_direction
 from mixpyro.data.piles import on_piles
+from mixpyro.data.roles import doubts, neighbours, role_of
 from mixpyro.data.table import Table
 from mixpyro.data.wording import columns_are, counted, listed, quoted
 
 _FEWEST_ROWS = 3
-_FEWEST_ROW_NUMBERS = 10
+_FEWEST_FOR_ROLES = 10
+_MOST_FOR_ROLES = 50_000
 _MANY_CLASSES = 20
 _RESIDUE = 1e-13  # a spread this small, relative to the values, is floating-point error
 _COLLINEAR = 1e-9
 _NEARLY_COLLINEAR = 1e-5
-_LEAVE_OUT = "(on the command line, with --columns)"
+_LEAVE_OUT = "(on the command line, with --exclude)"
 
 
 def refuse_missing(table: Table, method: str) -> None:
@@ -54,11 +56,6 @@ def check_fittable(table: Table, smallest_k: int, largest_k: int) -> tuple[Mixpy
         *_on_classes(table),
     )
     return tuple(DataWarning(notice) for notice in notices)
-
-
-def is_row_numbers(values: np.ndarray) -> bool:
-    """Return whether a column counts up by one from row to row."""
-    return bool(len(values) > 1 and values[0] % 1 == 0 and (np.diff(values) == 1).all())
 
 
 def _refuse_few_rows(table: Table, smallest_k: int) -> None:
@@ -143,13 +140,15 @@ def _on_columns(table: Table) -> Iterator[str]:
             f"{columns_are(_names(table, is_binary), 'has', 'have')} only two values. Components "
             "tend to split along such a column, whatever the others say."
         )
-    if table.d > 1 and not table.is_distributed and table.n >= _FEWEST_ROW_NUMBERS:
-        for at in np.flatnonzero(table.profile.high - table.profile.low == table.n - 1):
-            if is_row_numbers(table.values[:, at]):
-                yield (
-                    f"Column {quoted(table.columns[at])} counts the rows, and is fitted like any "
-                    "other. If it is an ID, leave it out."
-                )
+    if table.d > 1 and table.n >= _FEWEST_FOR_ROLES:
+        head = list(table.values[:_MOST_FOR_ROLES].T)
+        found = zip(table.columns, map(role_of, table.columns, head, neighbours(head)), strict=True)
+        roles = {name: role for at, (name, role) in enumerate(found) if role and not is_binary[at]}
+        if roles:
+            yield (
+                f"Every column is fitted as a measurement, but {doubts(roles)}. Such a column can "
+                f"decide the clusters, so leave it out {_LEAVE_OUT}."
+            )
 
 
 def _on_classes(table: Table) -> Iterator[str]:

@@ -90,7 +90,7 @@ def test_one_row_off_the_plane_is_enough():
         (X.assign(d=X.a + X.b).astype("float32"), "'a', 'b' and 'd' are nearly collinear"),
         (X.assign(b=X.b > 0), "'b' has only two values"),
         (X.assign(b=X.b.clip(lower=0.5)), "at its floor of 0.5"),
-        (X.assign(n=range(len(X))), "'n' counts the rows"),
+        (X.assign(n=range(len(X))), "'n' may hold row numbers"),
         (X.reindex([0, 1, -1, *range(2, 50)]), "no values in 1 row, first in row 2"),
     ],
 )

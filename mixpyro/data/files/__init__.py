@@ -1,7 +1,7 @@
 """Tables from files, as people and spreadsheets really save them.
 
 ``formats`` turns bytes into a grid of cells, ``layout`` finds the table in that grid, and
-``columns`` decides which of its columns are measurements and reads their numbers.
+``reader`` reads its numbers. ``columns`` decides which of them are measurements.
 """
 
 import os
@@ -12,15 +12,17 @@ from typing import IO, Literal
 import pandas as pd
 
 from mixpyro._errors import DataWarning
-from mixpyro.data.files.columns import measurements
+from mixpyro.data.files.columns import excluding, measurements
 from mixpyro.data.files.formats import read_sheet
 from mixpyro.data.files.options import Options, texts
+from mixpyro.data.roles import doubts
 
 
 def read_table(
     source: str | os.PathLike[str] | IO,
     *,
     columns: str | Iterable[str] | None = None,
+    exclude: str | Iterable[str] = (),
     sheet: str | int | None = None,
     header: int | Literal["auto"] | None = "auto",
     delimiter: str | None = None,
@@ -28,8 +30,9 @@ def read_table(
     encoding: str | None = None,
     na: str | Iterable[str] = (),
 ) -> pd.DataFrame:
-    """Read the numeric columns of a CSV, TSV, whitespace-separated, xlsx, Parquet or npy file.
+    """Read the measurements in a text, xlsx, Parquet, npy or ARFF file.
 
+    With the extra ``mixpyro[formats]`` it also reads SPSS, Stata, SAS, R, xls and ods files.
     The format, encoding, delimiter, decimal mark and header are detected. Whatever is left out
     or had to be guessed is reported in a :class:`DataWarning`. Where a guess could change a
     number, an :class:`InputError` names the cell and the option that settles it.
@@ -38,9 +41,11 @@ def read_table(
     ----------
     source : path or open file
     columns : str or list of str, optional
-        The columns to read. By default, all but text, dates, row numbers, IDs and constants.
+        The columns to read. By default, all but text, dates, IDs, class codes and constants.
+    exclude : str or list of str, optional
+        Further columns to leave out, in place of ``columns``.
     sheet : str or int, optional
-        A worksheet's name, or its number counting from 1.
+        The name of a worksheet or of an R object, or its number counting from 1.
     header : int, "auto" or None
         The row that holds the names, counting from 1, or None if there is no such row.
     delimiter : str, optional
@@ -61,7 +66,10 @@ def read_table(
     """
     options = Options(sheet, header, delimiter, decimal, encoding, texts("na", na))
     names = None if columns is None else texts("columns", columns)
-    found = measurements(read_sheet(source, options), names, options)
-    if found.notes:
-        warnings.warn(DataWarning(" ".join(found.notes)), stacklevel=2)
-    return found.frame
+    cells = excluding(read_sheet(source, options), texts("exclude", exclude), names)
+    frame, notes, doubtful = measurements(cells, names, options)
+    if doubtful:
+        notes += (f"Kept as measurements, but {doubts(doubtful)}; --exclude leaves columns out.",)
+    if notes:
+        warnings.warn(DataWarning(" ".join(notes)), stacklevel=2)
+    return frame

@@ -40,7 +40,7 @@ def decoded(data: bytes, encoding: str | None) -> tuple[str, tuple[str, ...]]:
             notes = (f"The file is not UTF-8. Its text was read as {guess}; see --encoding.",)
     sample = text[:_SAMPLE_BYTES].replace("\0", "")
     if len(_CONTROL.findall(sample)) > 0.02 * len(sample):
-        raise InputError("This is neither text nor an xlsx, Parquet or npy file. Save it as CSV.")
+        raise InputError("This is neither text nor a known format of table. Save it as CSV.")
     # Old exports pad cells with NUL, and end with Ctrl-Z.
     text = text.removeprefix("\ufeff").rstrip("\x1a").replace("\0", " ")
     return text.replace("\r\n", "\n").replace("\r", "\n"), notes

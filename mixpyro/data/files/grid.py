@@ -1,11 +1,14 @@
 """A file's cells, before and after the table has been found among them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import zip_longest
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
+
+from mixpyro._errors import InputError
+from mixpyro.data import limits
 
 
 class Grid(NamedTuple):
@@ -15,6 +18,7 @@ class Grid(NamedTuple):
     widths: np.ndarray  # how many cells each row had
     delimiter: str | None = None  # None for a workbook, whose cells cannot slip sideways
     notes: tuple[str, ...] = ()
+    is_stored: np.ndarray | None = None  # (columns, rows) where a workbook holds a true number
 
     @classmethod
     def of_rows(cls, rows: Sequence[Sequence[str]], delimiter: str | None = None) -> "Grid":
@@ -29,8 +33,17 @@ class Grid(NamedTuple):
         return np.array([column.take(rows).to_pylist() for column in self.columns], object).T
 
 
+class Declared(NamedTuple):
+    """What a file says about one of its columns, beyond the cells."""
+
+    role: str | None = None  # what it holds if that is no measurement, such as "categories"
+    labels: Mapping[float, str] = {}  # the words that codes stand for
+    is_ordinal: bool = False
+    is_stored: Any = False  # which cells of text stand for true numbers
+
+
 class Sheet(NamedTuple):
-    """A table as the file holds it: text, or typed values from Parquet and npy."""
+    """A table as the file holds it: text, or typed values from a binary format."""
 
     names: list[str]
     columns: list[pa.Array]
@@ -38,9 +51,28 @@ class Sheet(NamedTuple):
     has_header: bool = True
     delimiter: str | None = None
     notes: tuple[str, ...] = ()
+    declared: Mapping[str, Declared] = {}
 
-    def without(self, name: str) -> "Sheet":
-        others = [at for at, own in enumerate(self.names) if own != name]
+    @classmethod
+    def typed(
+        cls, names: Sequence[str], columns: list[pa.Array], declared: Sequence[Declared] = ()
+    ) -> "Sheet":
+        if not columns or not len(columns[0]):
+            raise InputError("The file has no rows of data.")
+        limits.check_shape(len(columns[0]), len(columns))
+        names, rows = distinct_names(names), np.arange(1, len(columns[0]) + 1)
+        return cls(names, columns, rows, declared=dict(zip(names, declared, strict=False)))
+
+    def about(self, name: str) -> Declared:
+        return self.declared.get(name, Declared())
+
+    def shown(self, name: str) -> list[Any]:
+        """Return a column's cells as its owner sees them, with labels in place of codes."""
+        cells, labels = self.columns[self.names.index(name)].to_pylist(), self.about(name).labels
+        return [labels.get(cell, cell) for cell in cells] if labels else cells
+
+    def without(self, *names: str) -> "Sheet":
+        others = [at for at, own in enumerate(self.names) if own not in names]
         return self._replace(
             names=[self.names[at] for at in others], columns=[self.columns[at] for at in others]
         )

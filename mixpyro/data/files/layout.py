@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from mixpyro._errors import InputError
 from mixpyro.data.files import spelling
 from mixpyro.data.files.delimited import WHITE_SPACE
-from mixpyro.data.files.grid import Grid, Sheet, distinct_names
+from mixpyro.data.files.grid import Declared, Grid, Sheet, distinct_names
 from mixpyro.data.files.header import Rows, header_and_start
 from mixpyro.data.files.options import Options
 from mixpyro.data.wording import counted, quoted
@@ -51,13 +51,16 @@ def find_table(grid: Grid, options: Options) -> Sheet:
         for at, column in enumerate(columns)
         if names[at] or pc.any(pc.not_equal(pc.utf8_trim_whitespace(column), "")).as_py()
     ]
+    names = distinct_names([names[at] for at in kept])
+    stored = [] if grid.is_stored is None else grid.is_stored[kept][:, body]
     return Sheet(
-        names=distinct_names([names[at] for at in kept]),
+        names=names,
         columns=[columns[at] for at in kept],
         rows=body + 1,
         has_header=header is not None,
         delimiter=grid.delimiter,
         notes=(*grid.notes, *_notes(grid, filled, _Parts(header, body), options)),
+        declared={n: Declared(is_stored=mask) for n, mask in zip(names, stored, strict=False)},
     )
 
 

@@ -2,6 +2,7 @@
 
 import re
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -16,10 +17,10 @@ OTHER_MARK = {".": ",", ",": "."}
 class Numerals:
     """A column of text, in which each cell is missing, a number or a word.
 
-    ``certain_point`` says that the file stores numbers as such, so 1.234 is never a thousand.
+    ``is_stored`` marks the cells that the file holds as numbers, where 1.234 is never a thousand.
     """
 
-    def __init__(self, cells: pa.Array, na: tuple[str, ...], *, certain_point: bool) -> None:
+    def __init__(self, cells: pa.Array, na: tuple[str, ...], is_stored: Any) -> None:
         text = pc.fill_null(cells, "")
         if not pc.all(pc.string_is_ascii(text)).as_py():
             text = pa.array([spelling.plain(cell) for cell in text.to_pylist()], text.type)
@@ -27,7 +28,7 @@ class Numerals:
         missing = pa.array(sorted(spelling.MISSING | set(map(spelling.plain, na))), text.type)
         self.is_missing = np.asarray(pc.is_in(text, missing))
         self.unit = ""
-        self._text, self._certain_point = text, certain_point
+        self._text, self._is_stored = text, is_stored
         self._plain: np.ndarray | None = None  # the values, if all are written as a program would
         try:
             self._plain = self._floats(text, ~self.is_missing)
@@ -42,17 +43,21 @@ class Numerals:
         else:
             point = ~self.is_missing
         comma = self._matches(f"{spelling.NUMBER[',']}|{spelling.INFINITY}")
-        if self._certain_point:
-            comma &= ~self._matches("[^,.]*[.][^,.]*")
+        if np.any(self._is_stored):
+            comma &= ~(self._is_stored & self._matches(".*[.].*"))
         return {".": point, ",": comma}
+
+    @property
+    def count(self) -> int:
+        """How many cells are numbers under either mark."""
+        return int(np.count_nonzero(self.is_number["."] | self.is_number[","]))
 
     @property
     def is_numeric(self) -> bool:
         """Whether at least half of the cells that hold anything hold a number."""
         if self._plain is not None:
             return not self.is_missing.all()
-        numbers = np.count_nonzero(self.is_number["."] | self.is_number[","])
-        return bool(0 < np.count_nonzero(~self.is_missing) <= 2 * numbers)
+        return bool(0 < np.count_nonzero(~self.is_missing) <= 2 * self.count)
 
     @property
     def evident_mark(self) -> str | None:

@@ -6,6 +6,7 @@ from typing import Any
 
 from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError
+from mixpyro.data.wording import listed
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 
@@ -49,6 +50,16 @@ def texts(name: str, value: Any) -> tuple[str, ...]:
     if not all(isinstance(item, str) for item in values):
         raise InputError(f"{name} must be a string or a list of strings, not {value!r}.")
     return values
+
+
+def named_sheet(names: list[str], wanted: str | int) -> str:
+    """Return the name of the table that the option ``sheet`` names or numbers."""
+    numbered = {str(at): name for at, name in enumerate(names, 1)}
+    if wanted in names:
+        return str(wanted)
+    if str(wanted) in numbered:
+        return numbered[str(wanted)]
+    raise InputError(f"There is no sheet {wanted!r}. The file has {listed(names)}.")
 
 
 def _checked_delimiter(delimiter: Any) -> str:

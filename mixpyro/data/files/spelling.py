@@ -4,8 +4,10 @@ import re
 
 MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "n/d", "nan", "-nan", "#n/a", "#na", "<na>", "\\n", "null", "none"}
-    | {"nil", "missing", ".", "..", "?", "-", "--", "---", "\N{EN DASH}", "\N{EM DASH}"}
+    | {"nil", "missing", ".", "..", "?", "*", "-", "--", "---", "\N{EN DASH}", "\N{EM DASH}"}
 )
+# This stands for a formula with no stored result, and is spelled as a spreadsheet's errors are.
+UNCALCULATED = "#UNCALCULATED!"
 
 # Only characters that plainly stand for an ASCII one are replaced. Unicode normalisation would read
 # 10² as 102.

@@ -1,50 +1,137 @@
-"""The reading of an xlsx workbook as a grid of cells."""
+"""The reading of a workbook as a grid of cells."""
 
 import datetime
 import io
+import re
 import warnings
-from typing import Any
+import zipfile
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from mixpyro._errors import InputError
 from mixpyro.data import limits
-from mixpyro.data.files import spelling
+from mixpyro.data.files import extras, spelling
 from mixpyro.data.files.grid import Grid
+from mixpyro.data.files.options import Options, named_sheet
 from mixpyro.data.wording import listed, quoted
 
 _SAMPLE_ROWS = 200
 _MINOR_SHEET = 0.1  # with this share of another sheet's numbers, a sheet is taken for notes
+_FORMULA = re.compile(rb"<(\w+:)?f[ >/]")
+_ODS_FORMULA = re.compile(rb"<table:table-cell [^>]*table:formula=[^>]*>")
 
 
-def workbook_grid(data: bytes, wanted: str | int | None) -> Grid:
+class _Worksheet(NamedTuple):
+    rows: Callable[[int | None], Iterable[Iterable[Any]]]  # the values of at most so many rows
+    is_visible: bool
+
+
+def xlsx_grid(data: bytes, options: Options, kind: str) -> Grid:
     import openpyxl
 
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), zipfile.ZipFile(io.BytesIO(data)) as archive:
         # These are about styles and extensions, which have no bearing on the values.
         warnings.filterwarnings("ignore", module="openpyxl")
-        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-        sheets = {sheet.title: sheet for sheet in book.worksheets}
-        name = _with_the_table(sheets) if wanted is None else _named(list(sheets), wanted)
-        rows = _rows(sheets[name])
-    limits.check_shape(len(rows), max(map(len, rows), default=0))
+        load = partial(openpyxl.load_workbook, io.BytesIO(data), read_only=True)
+        parts = (name for name in archive.namelist() if "worksheets/" in name)
+        formulas = load() if any(_FORMULA.search(archive.read(name)) for name in parts) else None
+        is_pending = any(
+            re.search(rb'fullCalcOnLoad="(1|true)"', archive.read(name))
+            for name in archive.namelist()
+            if name.endswith("workbook.xml")
+        )
+        sheets = {
+            sheet.title: _Worksheet(
+                partial(_xlsx_rows, sheet, formulas and formulas[sheet.title], is_pending),
+                sheet.sheet_state == "visible",
+            )
+            for sheet in load(data_only=True).worksheets
+        }
+        return _grid(sheets, options.sheet)
+
+
+def calamine_grid(data: bytes, options: Options, kind: str) -> Grid:
+    """Read an xls, xlsb or ods workbook."""
+    calamine = extras.reader("python_calamine", kind)
+    book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
+
+    def rows(name: str, most: int | None) -> Iterator[list[Any]]:
+        for row in book.get_sheet_by_name(name).to_python(skip_empty_area=False, nrows=most):
+            # These formats have no integers.
+            yield [int(v) if isinstance(v, float) and v.is_integer() else v for v in row]
+
+    sheets = {
+        sheet.name: _Worksheet(
+            partial(rows, sheet.name), sheet.visible == calamine.SheetVisibleEnum.Visible
+        )
+        for sheet in book.sheets_metadata
+        if sheet.typ == calamine.SheetTypeEnum.WorkSheet
+    }
+    return _grid(sheets, options.sheet)
+
+
+def ods_grid(data: bytes, options: Options, kind: str) -> Grid:
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        formulas = _ODS_FORMULA.findall(archive.read("content.xml"))
+    if any(b"value" not in cell for cell in formulas):
+        raise InputError(
+            "The workbook has formulas with no stored result, as a program wrote it and no "
+            "spreadsheet has calculated it. Open it in one, and save it again."
+        )
+    return calamine_grid(data, options, kind)
+
+
+def _xlsx_rows(sheet: Any, formulas: Any, is_pending: bool, most: int | None) -> list[list[Any]]:
+    """Return the values, with a mark for each formula that has no result.
+
+    ``is_pending`` says that the workbook asks to be calculated when it is opened.
+    """
+    sheet.reset_dimensions()  # some programs record a wrong size, which would cut rows off
+    if formulas is None:
+        return list(sheet.iter_rows(max_row=most, values_only=True))
+    formulas.reset_dimensions()
+    cells = list(sheet.iter_rows(max_row=most))
+    results = {
+        (row, column): cells[row][column]
+        for row, written in enumerate(formulas.iter_rows(max_row=most))
+        for column, cell in enumerate(written)
+        if cell.data_type == "f"
+    }
+    # XlsxWriter stores 0 for every formula, and other writers store nothing.
+    are_placeholders = is_pending and not any(cell.value for cell in results.values())
+    rows = [[cell.value for cell in row] for row in cells]
+    for (row, column), cell in results.items():
+        if cell.data_type != "str" and (cell.value is None or are_placeholders):
+            rows[row][column] = spelling.UNCALCULATED
+    return rows
+
+
+def _grid(sheets: dict[str, _Worksheet], wanted: str | int | None) -> Grid:
+    name = _with_the_table(sheets) if wanted is None else named_sheet(list(sheets), wanted)
+    rows = [_trimmed(values) for values in sheets[name].rows(None)]
+    width = max(map(len, rows), default=0)
+    limits.check_shape(len(rows), width)
+    is_stored = np.zeros((width, len(rows)), dtype=bool)
+    for at, values in enumerate(rows):
+        is_stored[: len(values), at] = [type(value) in (int, float) for value in values]
     is_guess = wanted is None and len(sheets) > 1
     notes = (f"Read the sheet {quoted(name)}; --sheet picks another.",) * is_guess
-    return Grid.of_rows(rows)._replace(notes=notes)
+    grid = Grid.of_rows([list(map(_text, values)) for values in rows])
+    return grid._replace(notes=notes, is_stored=is_stored)
 
 
-def _named(names: list[str], wanted: str | int) -> str:
-    numbered = {str(at): name for at, name in enumerate(names, 1)}
-    if wanted in names:
-        return str(wanted)
-    if str(wanted) in numbered:
-        return numbered[str(wanted)]
-    raise InputError(f"There is no sheet {wanted!r}. The workbook has {listed(names)}.")
-
-
-def _with_the_table(sheets: dict[str, Any]) -> str:
+def _with_the_table(sheets: dict[str, _Worksheet]) -> str:
     numbers = {
-        name: sum(spelling.is_number(cell) for row in _rows(sheet, _SAMPLE_ROWS) for cell in row)
+        name: sum(
+            value == spelling.UNCALCULATED or spelling.is_number(_text(value))
+            for row in sheet.rows(_SAMPLE_ROWS)
+            for value in row
+        )
         for name, sheet in sheets.items()
-        if sheet.sheet_state == "visible"
+        if sheet.is_visible
     }
     most = max(numbers.values(), default=0)
     tables = [name for name, count in numbers.items() if count > _MINOR_SHEET * most]
@@ -53,15 +140,11 @@ def _with_the_table(sheets: dict[str, Any]) -> str:
     return next(iter(tables or sheets))
 
 
-def _rows(sheet: Any, most: int | None = None) -> list[list[str]]:
-    sheet.reset_dimensions()  # some programs record a wrong size, which would cut rows off
-    rows = []
-    for values in sheet.iter_rows(max_row=most, values_only=True):
-        cells = [_text(value) for value in values]
-        while cells and not cells[-1]:
-            cells.pop()
-        rows.append(cells)
-    return rows
+def _trimmed(row: Iterable[Any]) -> list[Any]:
+    values = list(row)
+    while values and values[-1] in (None, ""):
+        values.pop()
+    return values
 
 
 def _text(value: Any) -> str:

@@ -168,6 +168,6 @@ REPORTED = {
     ),
     "Parquet with other types": (
         CLEAN.assign(day=pd.Timestamp("2024"), site=pd.Categorical(list("abababab"))).to_parquet(),
-        "'day' (dates), 'site' (text)",
+        "'day' (dates), 'site' (categories)",
     ),
 }

@@ -1,0 +1,143 @@
+"""The numbers in each column of a sheet."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from mixpyro._errors import InputError
+from mixpyro.data import limits
+from mixpyro.data.files import spelling, value_labels
+from mixpyro.data.files.grid import Sheet
+from mixpyro.data.files.numerals import Numerals
+from mixpyro.data.files.options import Options
+from mixpyro.data.wording import counted, joined, quoted
+
+_DATE = re.compile(r"\s*(\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4}|\d{1,2}:\d\d).*")
+_MARK_NAMES = {".": "a decimal point", ",": "a decimal comma"}
+
+
+class Reader:
+    """A reader of single columns, which consults the other columns about the decimal mark."""
+
+    def __init__(self, sheet: Sheet, options: Options) -> None:
+        self.sheet, self.options = sheet, options
+        self.notes: list[str] = []
+        self.cells = {
+            name: cells.dictionary_decode() if pa.types.is_dictionary(cells.type) else cells
+            for name, cells in zip(sheet.names, sheet.columns, strict=True)
+        }
+        self.numerals = {
+            name: Numerals(cells.cast(pa.large_string()), options.na, sheet.about(name).is_stored)
+            for name, cells in self.cells.items()
+            if "string" in str(cells.type) and not pa.types.is_nested(cells.type)
+        }
+
+    def other_content(self, name: str) -> str | None:
+        """Name what a column holds, or return None if it holds numbers."""
+        cells, numerals = self.cells[name], self.numerals.get(name)
+        if role := self.sheet.about(name).role:
+            return role
+        if numerals is None:
+            if _is_real(cells.type):
+                return None
+            return "dates" if pa.types.is_temporal(cells.type) else "not numbers"
+        if numerals.is_numeric:
+            return "codes" if numerals.is_codes else None
+        if numerals.is_missing.all():
+            return "no values"
+        if 2 * (self._uncalculated(name).sum() + numerals.count) >= (~numerals.is_missing).sum():
+            return None  # the formulas may give numbers, so `numbers` must refuse them
+        return "dates" if _DATE.match(cells[numerals.is_missing.argmin()].as_py()) else "text"
+
+    def numbers(self, name: str) -> np.ndarray:
+        cells, numerals = self.cells[name], self.numerals.get(name)
+        if numerals is not None:
+            self.refuse_uncalculated(name)
+            mark = self._decimal_mark(name)
+            values, is_stored = numerals.values(mark), self.sheet.about(name).is_stored
+            if self.options.decimal == "," and np.any(is_stored):
+                values = np.where(is_stored, numerals.values("."), values)
+            if (is_stray := np.isnan(values) & ~numerals.is_missing).any():
+                raise InputError(self._on_stray(name, int(is_stray.argmax()), mark))
+            if numerals.unit:
+                self.notes.append(f"Read {quoted(name)} without its {numerals.unit} signs.")
+        elif _is_real(cells.type) or pa.types.is_boolean(cells.type):
+            values = cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+        else:
+            raise InputError(f"Column {quoted(name)} holds {cells.type}, not numbers.")
+        # A code such as -999 may be written -999.0, or stored as a number.
+        codes = pd.to_numeric(pd.Series(self.options.na, dtype=object), errors="coerce")
+        values = np.where(np.isin(values, codes.to_numpy(dtype=float)), np.nan, values)
+        labels = self.sheet.about(name).labels
+        if unanswered := [code for code in value_labels.missing_codes(labels) if code in values]:
+            values = np.where(np.isin(values, unanswered), np.nan, values)
+            shown = joined([f"{code:g} ({quoted(labels[code])})" for code in unanswered])
+            self.notes.append(f"Read {shown} in {quoted(name)} as missing.")
+        if (is_extreme := np.abs(values) > limits.LARGEST_VALUE).any():
+            raise InputError(
+                f"{self._cell(name, int(is_extreme.argmax()))}, which is infinite or too large. "
+                "Correct it, or declare it missing with --na."
+            )
+        return values
+
+    def refuse_uncalculated(self, name: str) -> None:
+        if name in self.numerals and (is_formula := self._uncalculated(name)).any():
+            raise InputError(
+                f"Column {quoted(name)} has {counted(is_formula.sum(), 'formula')} with no stored "
+                f"result, first in row {self.sheet.rows[is_formula.argmax()]}. Open the workbook "
+                "in a spreadsheet and save it again, or leave the column out with --exclude."
+            )
+
+    def _uncalculated(self, name: str) -> np.ndarray:
+        is_marked = pc.equal(self.cells[name], spelling.UNCALCULATED).fill_null(False)
+        return np.asarray(is_marked) & ~self.numerals[name].is_missing
+
+    def _decimal_mark(self, name: str) -> str:
+        numerals = self.numerals[name]
+        if mark := self.options.decimal or numerals.evident_mark:
+            return mark
+        if (at := numerals.first_ambiguous()) is None:
+            return "."
+        cell = spelling.plain(self.cells[name][at].as_py())
+        shown = {other.evident_mark for other in self.numerals.values() if other.is_numeric}
+        shown.discard(None)
+        is_ordinary = "." in cell and not numerals.looks_grouped
+        # A workbook stores a true decimal as a number, so one left as text may be a thousand.
+        is_ordinary &= self.sheet.delimiter not in (";", None)
+        if len(shown) == 1 and self.sheet.delimiter is not None:
+            mark = shown.pop()
+        elif self.sheet.delimiter == "," or is_ordinary:
+            mark = "."
+        if mark is None:
+            raise InputError(
+                f"{self._cell(name, at)}, in which the mark may be a decimal one or separate "
+                "thousands. Say which is the decimal mark, with --decimal . or --decimal ,"
+            )
+        if mark not in cell:
+            self.notes.append(
+                f"Read {quoted(cell)} in {quoted(name)} as thousands; see --decimal if it is not."
+            )
+        return mark
+
+    def _on_stray(self, name: str, at: int, mark: str) -> str:
+        if spelling.is_number(self.cells[name][at].as_py()):
+            return (
+                f"{self._cell(name, at)}, unlike the other numbers there, which are read with "
+                f"{_MARK_NAMES[mark]}. Write them all alike, or give --decimal."
+            )
+        header = f" If that row holds the names, give --header {self.sheet.rows[at]}."
+        return (
+            f"{self._cell(name, at)}, which is not a number. Correct it, declare it missing with "
+            f"--na, or leave the column out with --exclude.{header if at < 10 else ''}"
+        )
+
+    def _cell(self, name: str, at: int) -> str:
+        value = self.cells[name][at].as_py()
+        return f"Row {self.sheet.rows[at]} of column {quoted(name)} holds {quoted(value)}"
+
+
+def _is_real(kind: pa.DataType) -> bool:
+    return pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind)
