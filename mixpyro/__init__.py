@@ -7,6 +7,7 @@ The public interface is the names listed here and those of the modules ``priors`
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
+from mixpyro import _forks as _forks
 from mixpyro import _names
 from mixpyro._version import __version__ as __version__
 

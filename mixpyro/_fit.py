@@ -4,13 +4,12 @@ import dataclasses
 import warnings
 from typing import Any
 
-import jax
-
 from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError
 from mixpyro._fitted.fit import Fit
 from mixpyro._load import fit_of
 from mixpyro._names import DEFAULT_METHODS, METHODS, MODELS, public
+from mixpyro._numerics.context import float64
 from mixpyro.data import checks
 from mixpyro.data.intake import as_table
 from mixpyro.data.table import Table
@@ -75,7 +74,7 @@ def fit(
     counts = allowed_counts(model, table)
     notices = checks.check_fittable(table, min(counts), max(counts))
     notices += (*model._notices(table),)
-    with jax.enable_x64(True):
+    with float64():
         _refuse_unsupported_pair(model, backend, table)
         try:
             record = backend._fit(model, table, run)

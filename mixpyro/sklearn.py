@@ -1,5 +1,6 @@
 """Estimators for scikit-learn, around any model and method. They need ``mixpyro[sklearn]``."""
 
+import copy
 import dataclasses
 from typing import Any, Self
 
@@ -40,7 +41,10 @@ class _Wrapper(BaseEstimator):
         return params | _nested_fields(params) if deep else params
 
     def set_params(self, **params: Any) -> Self:
-        """Set parameters. Models and methods are immutable, so a nested name replaces them."""
+        """Set parameters. Models and methods are immutable, so a nested name replaces them.
+
+        As elsewhere in scikit-learn, a bad value is refused by ``fit``.
+        """
         super().set_params(**{name: value for name, value in params.items() if "__" not in name})
         model = _nested(params, "model")
         method = _nested(params, "method")
@@ -66,6 +70,12 @@ class _Wrapper(BaseEstimator):
     def _checked(self, X: Any, **options: Any) -> Any:
         finite = "allow-nan" if self.__sklearn_tags__().input_tags.allow_nan else True
         return validate_data(self, X, dtype=np.float64, ensure_all_finite=finite, **options)
+
+    def _training_rows(self, X: Any) -> np.ndarray:
+        for value in self.get_params().values():
+            if refusal := getattr(value, "_refusal_of_values", None):
+                raise InputError(refusal)
+        return self._checked(X, reset=True, ensure_min_samples=2)
 
     def _new_rows(self, X: Any) -> np.ndarray:
         check_is_fitted(self, "fit_")
@@ -115,8 +125,8 @@ class MixtureEstimator(DensityMixin, _Wrapper):
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Fit the mixture. ``y`` is there for pipelines, and ``sample_weight`` counts repeats."""
-        rows = self._checked(X, reset=True, ensure_min_samples=2)
-        self._fit(rows, self.model, sample_weight=sample_weight)
+        rows = self._training_rows(X)
+        self._fit(rows, self.model, sample_weight=_by_position(sample_weight))
         self.n_components_, self.labels_ = self.fit_.k, self.fit_.labels
         return self
 
@@ -208,7 +218,7 @@ class MixtureClassifier(ClassifierMixin, _Wrapper):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit a component to each class. ``sample_weight`` counts repeats."""
-        rows, model = self._checked(X, reset=True, ensure_min_samples=2), checked_model(self.model)
+        rows, model = self._training_rows(X), checked_model(self.model)
         if y is None:
             raise InputError("This classifier requires y to be passed, but the target y is None.")
         y = column_or_1d(np.array(y, dtype=object) if _mixes_types(y) else y, warn=True)
@@ -222,7 +232,7 @@ class MixtureClassifier(ClassifierMixin, _Wrapper):
         classes, positions = np.unique(known, return_inverse=True)
         labels = np.full(len(y), np.nan)
         labels[is_known] = positions
-        table = as_table(rows, None if sample_weight is None else np.asarray(sample_weight), labels)
+        table = as_table(rows, _by_position(sample_weight), labels)
         k = min(allowed_counts(model, table))
         if k != len(table.classes) or model._has_noise:
             raise InputError(
@@ -244,6 +254,11 @@ class MixtureClassifier(ClassifierMixin, _Wrapper):
         """Return each row's probability of each class, in the order of ``classes_``."""
         rows = self._new_rows(X)
         return self.fit_.predict_proba(rows)
+
+
+def _by_position(weights: Any) -> Any:
+    """Drop a Series' index, by which scikit-learn never matches rows."""
+    return weights.to_numpy() if isinstance(weights, pd.Series | pd.DataFrame) else weights
 
 
 def _mixes_types(y: Any) -> bool:
@@ -276,4 +291,10 @@ def _replaced(value: Any, params: dict[str, Any]) -> Any:
         changes[name] = params.get(name, getattr(value, name))
         if inner := _nested(params, name):
             changes[name] = _replaced(changes[name], inner)
-    return dataclasses.replace(value, **changes)
+    try:
+        return dataclasses.replace(value, **changes)
+    except InputError as error:
+        # A search sets parameters outside its guard, so the error must wait for `fit`.
+        unchecked = copy.copy(value)
+        arguments.settle(unchecked, **changes, _refusal_of_values=str(error))
+        return unchecked

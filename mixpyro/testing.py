@@ -10,6 +10,7 @@ from scipy.special import gammaln
 from mixpyro import _arguments as arguments
 from mixpyro import datasets
 from mixpyro._errors import InputError
+from mixpyro._numerics.context import float64
 from mixpyro.data import checks
 from mixpyro.data.intake import as_table
 from mixpyro.distributions.mixture import component_log_densities
@@ -62,7 +63,7 @@ def check_family(family: Family, x: Any = None, *, k: int = 2, seed: int = 0) ->
         raise InputError("check_family needs the rows in memory. Pass x.compute().")
     checks.refuse_missing(table, "check_family")
     checks.check_fittable(table, k, k)
-    with jax.enable_x64(True):
+    with float64():
         try:
             (bound,) = Mixture(family, k)._bind(table)
             start = start_from_init(bound, named_starts(bound, [k], "auto", 1, run)[k].fixed[0])

@@ -11,7 +11,8 @@ import pytest
 import mixpyro
 from tests.manual import ROOT
 
-_ORDER = ("_version", "_errors", "_arguments", "_numerics", "data", "distributions", "models")
+_BASE = ("_version", "_errors", "_forks", "_arguments", "_numerics")
+_ORDER = (*_BASE, "data", "distributions", "models")
 LAYERS = {
     name: at for at, name in enumerate((*_ORDER, "results", "updates", "families", "inference"))
 }

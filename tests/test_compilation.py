@@ -1,9 +1,6 @@
 """What is compiled, and how often."""
 
-import os
 import pickle
-import subprocess
-import sys
 
 import jax
 import numpy as np
@@ -59,40 +56,3 @@ def test_a_pass_sent_to_a_worker_again_compiles_nothing(lowerings):
     lowerings.clear()
     total_of(pickle.loads(sent), np.zeros((2, 3)), rows)
     assert lowerings == []
-
-
-COMPILE = """
-import jax, mixpyro
-folder = mixpyro.enable_compilation_cache(max_megabytes=1)
-jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-print(jax.jit(lambda x: 3 * x)(14), folder)
-"""
-
-
-def compiled_with(cache_home):
-    environment = {name: value for name, value in os.environ.items() if not name.startswith("JAX")}
-    done = subprocess.run(
-        [sys.executable, "-c", COMPILE],
-        env=environment | {"XDG_CACHE_HOME": str(cache_home)},
-        capture_output=True,
-        text=True,
-    )
-    assert (done.returncode, done.stderr) == (0, "")
-    return done.stdout.split()
-
-
-def test_cache_is_bounded_and_survives_damage(tmp_path):
-    folder = tmp_path / "mixpyro"
-    assert compiled_with(tmp_path) == ["42", str(folder)]
-    (entry,) = folder.iterdir()
-    entry.write_bytes(entry.read_bytes()[:40])
-    for age, name in enumerate(["jit_newer-cache", "jit_older-cache", "notes.txt"]):
-        (folder / name).write_bytes(bytes(700_000))
-        os.utime(folder / name, (1000 - age, 1000 - age))
-    assert compiled_with(tmp_path)[0] == "42"
-    assert {path.name for path in folder.iterdir()} == {entry.name, "jit_newer-cache", "notes.txt"}
-
-
-def test_cache_that_cannot_be_created(tmp_path):
-    (tmp_path / "file").touch()
-    assert compiled_with(tmp_path / "file") == ["42", "None"]

@@ -1,7 +1,9 @@
 """Executors and Dask collections give the local answer."""
 
+import copy
 import multiprocessing
 import os
+import pickle
 import signal
 import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
@@ -19,7 +21,7 @@ from mixpyro.data import distributed
 
 pytestmark = pytest.mark.filterwarnings("ignore::mixpyro.SelectionWarning")
 
-MODEL = GaussianMixture([2, 3], "VVV")
+MODEL, THREE = GaussianMixture([2, 3], "VVV"), GaussianMixture(3, "VVV")
 
 
 @pytest.fixture(scope="module")
@@ -77,6 +79,81 @@ def test_frame_with_weights_holes_and_an_empty_partition(x):
     np.testing.assert_allclose(
         found.predict_proba(spread[["b", "a"]]).compute(), expected.predict_proba(frame), atol=1e-8
     )
+
+
+def merged(x):
+    """A frame whose rows come in another order each time, and the same rows in memory."""
+    rows = pd.DataFrame(x, columns=["a", "b"]).assign(id=range(len(x)))
+    is_high = x[:, 1] > 3
+    more = pd.DataFrame({"id": rows["id"], "w": np.where(is_high, 9, 1)})
+    more["known"] = np.where(rows["id"] % 10, np.nan, is_high)
+    spread = dd.from_pandas(rows, npartitions=6).merge(dd.from_pandas(more, npartitions=5), on="id")
+    return spread, rows.merge(more, on="id")
+
+
+def assert_weights_and_labels_stay_with_their_rows(x):
+    found, expected = (
+        mixpyro.fit(frame[["a", "b"]], THREE, sample_weight=frame["w"], labels=frame["known"])
+        for frame in merged(x)
+    )
+    assert_same_fit(found, expected)
+
+
+def test_weights_and_labels_of_a_shuffled_frame(x):
+    assert_weights_and_labels_stay_with_their_rows(x)
+
+
+@pytest.mark.slow
+def test_weights_and_labels_of_a_shuffled_frame_on_a_cluster(client, x):
+    assert_weights_and_labels_stay_with_their_rows(x)
+    with pytest.raises(InputError, match="cannot be matched"):
+        mixpyro.fit(merged(x)[0][["a", "b"]], THREE, sample_weight=np.ones(len(x)))
+
+
+def test_columns_of_one_shuffled_array(x):
+    found, expected = (
+        mixpyro.fit(array[:, :2], THREE, sample_weight=array[:, 2])
+        for array in (frame[["a", "b", "w"]].values for frame in merged(x))
+    )
+    assert_same_fit(found, expected)
+
+
+def test_weights_in_another_order_than_shuffled_rows_are_refused(x):
+    spread, local = merged(x)
+    for rows, weights in (
+        (spread[["a", "b"]], local["w"].to_numpy()),
+        (spread[["a", "b"]], spread["w"].values),
+        (spread[["a", "b"]].values, spread["w"].values),
+        (da.from_array(x), spread["w"]),
+    ):
+        with pytest.raises(InputError, match=r"cannot be matched.*persist"):
+            mixpyro.fit(rows, THREE, sample_weight=weights)
+
+
+@pytest.mark.filterwarnings("error::mixpyro.DataWarning")
+def test_lazy_results_line_up_with_a_persisted_frame_and_warn_of_any_other_shuffle(x):
+    spread, fit = merged(x)[0], mixpyro.fit(x, THREE)
+    with pytest.warns(mixpyro.DataWarning, match="will not line up"):
+        fit.predict(spread[["a", "b"]])
+    kept = spread.persist()[["a", "b"]]
+    np.testing.assert_array_equal(fit.predict(kept).compute(), fit.predict(kept.compute()))
+
+
+def test_a_fit_outlives_its_executor_and_pickles(x):
+    labels = np.where(np.arange(len(x)) % 10, np.nan, x[:, 1] > 3)
+    with ThreadPoolExecutor(2) as pool:
+        fit = mixpyro.fit(da.from_array(x, (7000, 2)), THREE, labels=labels, executor=pool)
+    expected = mixpyro.fit(x, THREE, labels=labels).labels
+    for one in (fit, pickle.loads(pickle.dumps(fit)), copy.deepcopy(fit)):
+        np.testing.assert_array_equal(one.labels.compute(), expected)
+    assert pickle.loads(pickle.dumps(fit)).summary() == fit.summary()
+
+
+@pytest.mark.slow
+def test_a_fit_by_a_client_pickles(client, x):
+    fit = mixpyro.fit(da.from_array(x, (8000, 2)), THREE, executor=client)
+    labels = fit.labels.compute()
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(fit)).labels.compute(), labels)
 
 
 def test_bad_collections_are_refused(x):

@@ -1,8 +1,10 @@
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn import mixture
 from sklearn.base import clone
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
+from sklearn.exceptions import FitFailedWarning
 from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -55,6 +57,29 @@ def test_nested_parameters_replace_the_immutable_values():
     for name in ("model__kk", "random_state__k", "model__k__k"):
         with pytest.raises(ValueError, match="Unknown parameter"):
             estimator.set_params(**{name: 1})
+
+
+def test_weights_are_taken_by_position():
+    x, weights = X[::-1], pd.Series(np.where(LABELS, 1, 9)[::-1], X.index[::-1])
+    estimator = MixtureEstimator(FAMILIES["gaussian"](k=2))
+    expected = estimator.fit(x, sample_weight=weights.to_numpy()).weights_
+    assert expected.max() > 0.85
+    for given in (weights, weights.reset_index(drop=True)):
+        np.testing.assert_array_equal(estimator.fit(x, sample_weight=given).weights_, expected)
+
+
+@pytest.mark.filterwarnings("ignore:One or more of the test scores are non-finite")
+def test_a_bad_candidate_does_not_abort_a_search():
+    bad = {"model__k": 0, "model__covariance": "XYZ", "model__prior__dof": -1, "method__starts": 0}
+    grid = [{name: [value]} for name, value in [*bad.items(), ("model__k", 2)]]
+    estimator = MixtureEstimator(FAMILIES["gaussian"](k=2))
+    with pytest.warns(FitFailedWarning, match="XYZ"):
+        search = GridSearchCV(estimator, grid, cv=2).fit(X)
+    assert np.isnan(search.cv_results_["mean_test_score"]).tolist() == [True] * 4 + [False]
+    with pytest.raises(mixpyro.InputError, match="dof"):
+        estimator.set_params(model__prior__dof=-1).set_params(model__k=2).fit(X)
+    assert estimator.get_params()["model__prior__dof"] == -1
+    assert estimator.set_params(model__prior__dof=9).fit(X).n_components_ == 2
 
 
 def test_missing_cells_pass_only_where_the_method_takes_them():

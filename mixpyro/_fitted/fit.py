@@ -398,6 +398,7 @@ class Fit(Result):
         log_likelihood: bool | None = None,
         predictive: bool | None = None,
         prior: bool = False,
+        column: int | str | None = None,
     ) -> Any:
         """Return the draws as a tree that the installed ArviZ accepts.
 
@@ -410,12 +411,14 @@ class Fit(Result):
             each is included when it is small.
         prior : bool
             Include prior and prior predictive draws.
+        column : int or str, optional
+            Keep one column of the observed and predicted rows, as LOO-PIT and ArviZ's interval
+            plots require. The log-likelihood is still that of whole rows.
         """
         from mixpyro.results.arviz_export import to_arviz
 
-        return to_arviz(
-            self._record, k=k, log_likelihood=log_likelihood, predictive=predictive, prior=prior
-        )
+        groups = {"log_likelihood": log_likelihood, "predictive": predictive, "prior": prior}
+        return to_arviz(self._record, k=k, column=column, **groups)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole fit to one netCDF file, which :func:`mixpyro.load` and ArviZ open."""

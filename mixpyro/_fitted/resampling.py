@@ -5,12 +5,12 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
-import jax
 import pandas as pd
 
 from mixpyro import _arguments as arguments
 from mixpyro._errors import DataWarning, InputError, MixpyroWarning
 from mixpyro._names import public
+from mixpyro._numerics.context import float64
 from mixpyro.data import limits
 from mixpyro.inference.bootstrap import SCHEMES, bootstrapped
 from mixpyro.inference.em.method import missing_mode
@@ -32,7 +32,7 @@ def bootstrap(record: Record, replicates: Any, resample: Any, run: Run) -> Recor
         )
     _refuse_without_mode(record, "The bootstrap")
     known = {str(warning) for warning in record.warnings}
-    with jax.enable_x64(True):
+    with float64():
         if record.method == "variational":
             record = _nearest_mode(record)
         record = bootstrapped(record, replicates, resample, run)
@@ -62,7 +62,7 @@ def bootstrap_test(record: Record, k: Any, replicates: Any, run: Run) -> pd.Data
     )
     by_em = record.family._offers("em_updates")
     method = public("EM")(tol=_TEST_TOL) if by_em else public("Optimize")(tol=_TEST_TOL)
-    with jax.enable_x64(True):
+    with float64():
         found = pd.DataFrame([ratio_test(record, method, one, replicates, run) for one in counts])
     if (failures := replicates - found["replicates"].min()) > _NOTABLE_FAILURES * replicates:
         message = (

@@ -2,7 +2,6 @@
 
 import inspect
 import itertools
-import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -13,6 +12,8 @@ import jax
 import numpy as np
 
 from mixpyro._numerics import xla
+from mixpyro._numerics.context import Caller, float64
+from mixpyro._numerics.machine import usable_cores
 from mixpyro._numerics.rows import Block, LocalRows
 
 BlockFunction = Callable[[Any, Block], Any]
@@ -52,17 +53,17 @@ class SharedRows(RemoteRows):
         self._pool = ThreadPoolExecutor(min(usable_cores(), _SHARES))
 
     def partial_totals(self, function: BlockFunction, arguments: Any) -> list[Any]:
-        return list(self._pool.map(partial(total_of, function, arguments), self._shares))
-
-
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        return list(self._pool.map(pass_as_task(function, arguments), self._shares))
 
 
 def total_of(function: BlockFunction, arguments: Any, rows: LocalRows) -> Any:
-    """Make a pass over local rows in float64, from any thread or process."""
-    with jax.enable_x64(True):
+    with float64():
         return jax.tree.map(np.asarray, _compiled_total(comparable(function), arguments, rows))
+
+
+def pass_as_task(function: BlockFunction, arguments: Any) -> Callable[[LocalRows], Any]:
+    """Return a pass over local rows that any thread or process can make for this caller."""
+    return partial(Caller.here().call, total_of, function, arguments)
 
 
 def comparable(function: BlockFunction) -> tuple:

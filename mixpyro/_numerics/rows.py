@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mixpyro._numerics.arrays import empty_rows
+from mixpyro._numerics.context import float64
 
 # Few enough that XLA compiles a narrow table's whole pass, products included, as one loop.
 BLOCK_ROWS = 128
@@ -108,7 +109,7 @@ def padded_size(size: int, least: int = 1) -> int:
 def local_rows(
     values: np.ndarray, weights: np.ndarray | None, centre: np.ndarray, rounding: Any
 ) -> LocalRows:
-    with jax.enable_x64(True):
+    with float64():
         return jax.device_put(blocked(values, weights, centre, rounding), may_alias=True)
 
 

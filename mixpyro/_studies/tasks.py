@@ -4,6 +4,7 @@ from collections.abc import Callable, Generator, Iterator, Mapping
 from concurrent.futures import as_completed
 from typing import TypeVar
 
+from mixpyro._numerics.context import Caller
 from mixpyro.inference.run import Run
 
 Key = TypeVar("Key")
@@ -31,7 +32,8 @@ def _finished(
         return
     with run.pool(len(tasks)) as pool:
         assert pool is not None
-        futures = {pool.submit(function, *task): key for key, task in tasks.items()}
+        call = Caller.here().on_device
+        futures = {pool.submit(call, function, *task): key for key, task in tasks.items()}
         try:
             yield from ((futures[future], future.result()) for future in as_completed(futures))
         finally:

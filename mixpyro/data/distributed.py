@@ -5,17 +5,19 @@ starts, a bounded sample of rows. A lost worker's partitions are rebuilt from th
 """
 
 import uuid
+import warnings
 from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
 from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import dask
 import dask.array as da
 import numpy as np
-from dask.utils import funcname
+from dask.utils import funcname, key_split
 
-from mixpyro._errors import InputError
-from mixpyro._numerics.remote import BlockFunction, RemoteRows, total_of
+from mixpyro._errors import DataWarning, InputError
+from mixpyro._numerics.remote import BlockFunction, RemoteRows, pass_as_task
 from mixpyro._numerics.rows import LocalRows, Rows, blocked
 from mixpyro.data import coercion
 from mixpyro.data.cells import checked_values, checked_weights
@@ -24,6 +26,9 @@ from mixpyro.data.profile import pieces
 from mixpyro.data.table import Table, with_known
 
 T = TypeVar("T")
+
+_HELD = ("_inputs", "_partitions", "_weight_partitions", "_label_partitions")
+_SHUFFLED = "After a merge, shuffle or group-by, Dask orders the rows anew in each computation"
 
 
 class DistributedTable(Table):
@@ -75,6 +80,13 @@ class DistributedTable(Table):
         return [result for results in found for result in results]
 
     def map_rows(self, function: Callable[[np.ndarray], np.ndarray]) -> da.Array:
+        if _shuffles(self._collection):
+            warnings.warn(
+                f"{_SHUFFLED}, so this lazy result will not line up with them. Call persist() on "
+                "the collection first, and use the persisted one for both.",
+                DataWarning,
+                stacklevel=3,
+            )
         like = function(np.zeros((1, self.d)))
         # A frame's lengths are unknown until it has been read.
         unread = self._collection.chunks[0] if isinstance(self._collection, da.Array) else None
@@ -92,8 +104,14 @@ class DistributedTable(Table):
 
     def release_rows(self) -> None:
         super().release_rows()
-        for name in ("_inputs", "_partitions", "_weight_partitions", "_label_partitions"):
+        for name in _HELD:
             vars(self).pop(name, None)
+        if isinstance(self._scheduler, Executor):
+            vars(self)["_scheduler"] = None  # its owner may shut it down, and the fit lives on
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = {name: value for name, value in super().__getstate__().items() if name not in _HELD}
+        return state | {"_scheduler": None}
 
     def _all_rows(self, rounding: Any) -> Rows:
         work = partial(blocked, centre=self.centre, rounding=rounding)
@@ -108,16 +126,19 @@ class DistributedTable(Table):
 
     @cached_property
     def _inputs(self) -> Sequence[Any]:
-        """The rows, weights and labels, computed together if more than one comes from a frame.
-
-        After a merge or a shuffle, each computation of a frame has its rows in another order.
-        """
+        """The rows, weights and labels, computed together if their order could otherwise differ."""
         inputs = self._collection, self._weights, self._labels
-        is_frame = [
-            dask.is_dask_collection(one) and not isinstance(one, da.Array) for one in inputs
-        ]
-        if sum(is_frame) < 2:
+        given = [one for one in inputs if one is not None]
+        shuffles = [_shuffles(one) for one in given] if len(given) > 1 else []
+        if not any(shuffles):
             return inputs
+        # Frames are optimised together, and so share a shuffle. An array's graph is fixed.
+        are_frames = all(shuffles) and not any(isinstance(one, da.Array) for one in given)
+        if not are_frames and len(set(shuffles)) > 1:
+            raise InputError(
+                f"{_SHUFFLED}, so sample_weight and labels cannot be matched to them. Pass "
+                "columns of that same Dask frame, or call persist() on it first."
+            )
         return dask.persist(*inputs, traverse=False, scheduler=self._scheduler)
 
     @cached_property
@@ -171,8 +192,11 @@ class _LabelledTable(DistributedTable):
 
     def __init__(self, source: DistributedTable) -> None:
         vars(self).update(_source=source, columns=(*source.columns, "class"), _labels=None)
-        vars(self).update(_lengths=source._lengths, _scheduler=source._scheduler)
-        vars(self).update(_collection=source._collection)
+        vars(self).update(_lengths=source._lengths, _collection=source._collection)
+
+    @property
+    def _scheduler(self) -> Any:  # type: ignore[override]
+        return self._source._scheduler
 
     @property
     def _partitions(self) -> Sequence[Any]:  # type: ignore[override]
@@ -193,7 +217,7 @@ class _ClusterRows(RemoteRows):
         self._table, self._blocks = table, blocks
 
     def partial_totals(self, function: BlockFunction, arguments: Any) -> list[Any]:
-        return self._table.each(partial(total_of, function, arguments), self._blocks)
+        return self._table.each(pass_as_task(function, arguments), self._blocks)
 
 
 def distributed_table(x: Any, sample_weight: Any, labels: Any = None) -> DistributedTable:
@@ -203,6 +227,14 @@ def distributed_table(x: Any, sample_weight: Any, labels: Any = None) -> Distrib
         raise InputError(f"A Dask array needs rows and known columns, but has shape {x.shape}.")
     x = x.rechunk({1: -1}) if isinstance(x, da.Array) else x
     return DistributedTable(x, sample_weight, labels)
+
+
+def _shuffles(x: Any) -> frozenset[Any]:
+    """Return a task of each shuffle in a graph that takes rows in the order that they arrive."""
+    if not dask.is_dask_collection(x):
+        return frozenset()
+    graph = (x if isinstance(x, da.Array) else x.optimize()).__dask_graph__()
+    return frozenset(key for key in graph if key_split(key) in ("barrier", "shuffle-barrier"))
 
 
 def _delayed(collection: Any) -> list[Any]:

@@ -45,13 +45,18 @@ def new_rows(x: Any, fitted: Table, *, missing: bool) -> Table:
         return x
     if _is_dask(x):
         return _distributed(_matched(x, fitted), None, None)
-    if isinstance(x, pd.Series) and fitted.named and set(fitted.columns) <= set(map(str, x.index)):
-        x = x.to_frame().T  # one row of a frame
+    x = x.to_frame().T if is_one_row(x, fitted) else x
     data = _matched(coercion.frame_or_array(x), fitted)
     table = Table(checked_values(data, fitted.columns), fitted.columns, named=fitted.named)
     if not missing:
         checks.refuse_missing(table, "this model")
     return table
+
+
+def is_one_row(x: Any, fitted: Table) -> bool:
+    """Return whether ``x`` is a Series that holds one row of a frame, and not a column."""
+    is_series = isinstance(x, pd.Series)
+    return is_series and fitted.named and set(fitted.columns) <= set(map(str, x.index))
 
 
 def _is_dask(x: Any) -> bool:

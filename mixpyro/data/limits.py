@@ -1,8 +1,7 @@
 """The sizes past which a request is refused before any work is done."""
 
-from pathlib import Path
-
 from mixpyro._errors import InputError
+from mixpyro._numerics.machine import usable_memory
 
 MAX_COLUMNS = 10_000
 # Squared distances between such values, in units of such spreads, still fit in float64.
@@ -11,7 +10,6 @@ SMALLEST_SPREAD = 1e-60
 LARGEST_TOTAL_WEIGHT = 1e15
 
 _ALWAYS_FITS = 2**28
-_CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
 # An update holds scatters, covariances, their factors and inverses, old and new.
 _MATRIX_COPIES = 16
 
@@ -41,19 +39,8 @@ def check_fit_size(local_rows: int, d: int, k: int) -> None:
 
 def check_memory(size: float, request: str, remedy: str) -> None:
     """Refuse a ``request`` for ``size`` bytes that this machine could not meet even when idle."""
-    if size > _ALWAYS_FITS and size > (limit := machine_memory()):
+    if size > _ALWAYS_FITS and size > (limit := usable_memory()):
         raise InputError(
             f"{request} needs about {size / 1e9:,.1f} GB of memory, and this machine has "
             f"{limit / 1e9:,.1f} GB. {remedy}"
         )
-
-
-def machine_memory() -> int:
-    """Return the physical memory in bytes, or the container's limit if that is lower."""
-    import psutil
-
-    physical = psutil.virtual_memory().total
-    try:
-        return min(physical, int(_CONTAINER_LIMIT.read_text()))
-    except (OSError, ValueError):
-        return physical

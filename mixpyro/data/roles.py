@@ -44,7 +44,8 @@ _MAYBE_CLASS = re.compile(
 _CODE = re.compile(r"(.* )?(code|zip|zipcode|postcode|fips)")
 _QUANTITY = re.compile(
     r"(.* )?(ages?|counts?|ratings?|score|total|size|length|width|height|depth|weight|mass|price"
-    r"|cost|income|salary|population|amount|dose|temp|temperature|years|months|weeks|days|hours|mm|cm|kg)( .*)?"
+    r"|cost|income|salary|population|amount|dose|temp|temperature"
+    r"|years|months|weeks|days|hours|mm|cm|kg)( .*)?"
     r"|(number|num|no|n|#) \D+"
 )
 # Spreadsheets count days from 1900, and Unix counts seconds from 1970.

@@ -1,10 +1,11 @@
-"""The two NumPyro distributions that the programs of all families share."""
+"""The NumPyro distributions that the programs of all families share."""
 
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import gammaln, xlogy
+from numpyro import distributions as dist
 from numpyro.distributions import Distribution, constraints
 
 from mixpyro._numerics.rows import given_classes
@@ -99,6 +100,13 @@ class MixtureOfRows(Distribution):
         return jnp.where(is_used, jnp.log(jnp.where(is_used, self.weights, 1.0)), -jnp.inf)
 
 
+class Dirichlet(dist.Dirichlet):
+    """The Dirichlet distribution, with a gradient at a weight of 0 along which it is flat."""
+
+    def log_prob(self, value: Any) -> jax.Array:
+        return super().log_prob(jnp.where(self.concentration == 1, 1.0, value))
+
+
 class PaddedDirichlet(Distribution):
     """A Dirichlet distribution over the ``active`` entries of a vector whose others are 0."""
 
@@ -111,7 +119,7 @@ class PaddedDirichlet(Distribution):
 
     def log_prob(self, value: Any) -> jax.Array:
         used = jnp.where(self.active, self.concentration, 1.0)
-        terms = xlogy(used - 1, jnp.where(self.active, value, 1.0)) - gammaln(used)
+        terms = xlogy(used - 1, jnp.where(used != 1, value, 1.0)) - gammaln(used)
         log_density = terms.sum(axis=-1) + gammaln((self.concentration * self.active).sum())
         return jnp.where((self.active == (value > 0)).all(axis=-1), log_density, -jnp.inf)
 

@@ -7,12 +7,13 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-import jax
 import numpy as np
 
 from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError
-from mixpyro._numerics.remote import usable_cores
+from mixpyro._forks import refuse_if_forked
+from mixpyro._numerics.context import Caller
+from mixpyro._numerics.machine import usable_cores
 
 T = TypeVar("T")
 _QUIET_SECONDS = 2.0
@@ -26,6 +27,7 @@ class Run:
 
     @classmethod
     def checked(cls, seed: Any, progress: Any, executor: Any) -> "Run":
+        refuse_if_forked()
         if executor is not None and not hasattr(executor, "submit"):
             raise InputError(
                 "executor must be a concurrent.futures executor or a Dask client, not "
@@ -59,11 +61,11 @@ class Run:
         The function, tasks and results must pickle, and hold NumPy rather than JAX arrays.
         With a label, a bar counts the finished tasks.
         """
-        shown = self if label else Run(progress=False)
+        shown, call = self if label else Run(progress=False), Caller.here().call
         with shown.bar(len(tasks), label or "") as bar, self.pool(len(tasks)) as pool:
             if pool is None:
-                return [_counted(_in_float64(function, *task), bar) for task in tasks]
-            futures = [pool.submit(_in_float64, function, *task) for task in tasks]
+                return [_counted(call(function, *task), bar) for task in tasks]
+            futures = [pool.submit(call, function, *task) for task in tasks]
             try:
                 return [_counted(future.result(), bar) for future in futures]
             finally:
@@ -86,12 +88,6 @@ class Run:
                 pool.shutdown(wait=False, cancel_futures=True)
         else:
             yield None
-
-
-def _in_float64(function: Callable[..., T], *arguments: Any) -> T:
-    # The setting is local to a thread.
-    with jax.enable_x64(True):
-        return function(*arguments)
 
 
 def _counted(result: T, bar: Any) -> T:

@@ -24,6 +24,7 @@ class Prior:
     # they reproduce the papers.
     _is_guarded: ClassVar[bool] = False
     _has_mode: ClassVar[bool] = True  # False if the posterior density is unbounded
+    _is_collapsed: ClassVar[bool] = False  # whether Gibbs updates integrate some of its sites out
 
     @property
     def _depends_on_k(self) -> bool:

@@ -13,14 +13,15 @@ from mixpyro.models.parameters import COLUMN_DIMS, Parameters, reported
 
 
 def completed(
-    family: Family, drawn: Any, k: int, sites: Mapping[str, Any]
+    family: Family, drawn: Any, batch: tuple[int, ...], sites: Mapping[str, Any]
 ) -> tuple[Parameters, dist.Distribution]:
-    """Return the reported parameters, each with an axis over K components, and their distribution.
+    """Return the reported parameters, each with leading axes ``batch``, and their distribution.
 
+    The last of those axes runs over the K components.
     Values that the family does not declare are passed to ``distribution``, where they can save
     work, but are not reported.
     """
-    kind = type(family).__name__
+    kind, k = type(family).__name__, batch[-1]
     absent = [
         name for name in family.parameters if not isinstance(drawn, Mapping) or name not in drawn
     ]
@@ -29,7 +30,7 @@ def completed(
             f"{kind}.prior must return a dict of the declared parameters, and lacks {absent[0]!r}."
         )
     declared = {
-        name: _for_each_component(family, name, drawn[name], k) for name in family.parameters
+        name: _for_each_component(family, name, drawn[name], batch) for name in family.parameters
     }
     _check_plate(family, drawn, k, sites)
     distribution = family.distribution({**drawn, **declared})
@@ -37,11 +38,11 @@ def completed(
         raise InputError(
             f"{kind}.distribution must return a NumPyro distribution, not {distribution!r}."
         )
-    batch, event = distribution.batch_shape, distribution.event_shape
-    if batch != (k,) or len(event) != 1:
+    found, event = distribution.batch_shape, distribution.event_shape
+    if found != batch or len(event) != 1:
         raise InputError(
             f"{kind}.distribution must have batch shape (K,) and event shape (d,), but with K = "
-            f"{k} they are {batch} and {event}. For independent columns, add .to_event(1)."
+            f"{k} they are {found} and {event}. For independent columns, add .to_event(1)."
         )
     parameters = {
         name: declared[name] if name in declared else _derived(kind, distribution, name)
@@ -50,7 +51,7 @@ def completed(
     }
     for name, declaration in family.parameters.items():
         shape = parameters[name].shape
-        sizes = zip(declaration.dims, shape[1:], strict=True)
+        sizes = zip(declaration.dims, shape[len(batch) :], strict=True)
         if any(dim in COLUMN_DIMS and size != event[0] for dim, size in sizes):
             raise InputError(
                 f"{kind} declares {name!r} along the {event[0]} columns, but it has shape {shape}."
@@ -79,15 +80,16 @@ def _check_plate(family: Family, drawn: Any, k: int, sites: Mapping[str, Any]) -
         )
 
 
-def _for_each_component(family: Family, name: str, value: Any, k: int) -> Any:
-    dims, shape = family.parameters[name].dims, jnp.shape(value)
+def _for_each_component(family: Family, name: str, value: Any, batch: tuple[int, ...]) -> Any:
+    dims, shape, (*outer, k) = family.parameters[name].dims, jnp.shape(value), batch
     leading = len(shape) - len(dims)
-    if leading < 0 or shape[:leading] not in ((), (k,)):
+    allowed = [(), (k,), *([batch, (*outer, 1)] if outer else [])]
+    if leading < 0 or shape[:leading] not in allowed:
         raise InputError(
             f"{type(family).__name__} declares {name!r} with the dimensions "
             f"{('component', *dims)}, but with K = {k} its prior gives it the shape {shape}."
         )
-    return jnp.broadcast_to(value, (k, *shape[leading:]))
+    return jnp.broadcast_to(value, (*batch, *shape[leading:]))
 
 
 def _derived(kind: str, distribution: Any, name: str) -> Any:

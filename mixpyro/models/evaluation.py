@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from mixpyro._numerics.context import float64
 from mixpyro._numerics.rows import padded_size
 from mixpyro.distributions.mixture import component_log_densities
 from mixpyro.models.parameters import Parameters
@@ -24,7 +25,7 @@ def log_densities(family: Any, parameters: Parameters, x: np.ndarray) -> np.ndar
     if n == 0:
         return np.empty((*batch[:-1], 0, batch[-1]))
     components = {name: _padded(value) for name, value in _flattened(family, parameters).items()}
-    with jax.enable_x64(True):
+    with float64():
         found = np.asarray(_log_densities(family, components, _padded(x, _FEWEST_ROWS)))
     return np.moveaxis(found[:n, :count].reshape(n, *batch), 0, -2)
 
@@ -34,7 +35,7 @@ def simulate(
 ) -> np.ndarray:
     components, d = _flattened(family, parameters), parameters["means"].shape[-1]
     rows, step = np.empty((len(labels), d)), max(_DRAWN_CELLS // d**2, 1)
-    with jax.enable_x64(True):
+    with float64():
         for at in range(0, len(labels), step):
             chosen, key = labels[at : at + step], jax.random.key(rng.integers(2**63))
             own = {name: value[_padded(chosen, _FEWEST_ROWS)] for name, value in components.items()}
@@ -43,7 +44,7 @@ def simulate(
 
 
 def variances(family: Any, parameters: Parameters) -> np.ndarray:
-    with jax.enable_x64(True):
+    with float64():
         found = moment(family.distribution(_flattened(family, parameters)), "variance")
     if found is None:
         raise AttributeError(f"The distribution of {type(family).__name__} gives no variance.")

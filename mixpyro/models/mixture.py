@@ -9,11 +9,12 @@ import numpyro
 from numpyro import distributions as dist
 from numpyro import handlers
 
-from mixpyro.distributions.mixture import MixtureOfRows, PaddedDirichlet
+from mixpyro.distributions.mixture import Dirichlet, MixtureOfRows, PaddedDirichlet
 from mixpyro.models.bound import Constants
 from mixpyro.models.components import Components
 from mixpyro.models.conformance import completed
 from mixpyro.models.family import Family
+from mixpyro.models.nesting import Declared
 from mixpyro.models.parameters import Parameters
 
 
@@ -37,12 +38,15 @@ def mixture(
 
 
 def sample_components(
-    family: Family, hyper: Any, components: Components
+    family: Family, hyper: Any, components: Components, outer: tuple[int, ...] = ()
 ) -> tuple[Parameters, dist.Distribution]:
-    """Run the family's prior, and record each reported parameter that is not a site already."""
-    with handlers.trace() as sites:
+    """Run the family's prior, and record each reported parameter that is not a site already.
+
+    ``outer`` is the batch shape that the caller's plates put before the components.
+    """
+    with Declared() as sites:
         drawn = family.prior(hyper, components)
-    parameters, distribution = completed(family, drawn, components.size, sites)
+    parameters, distribution = completed(family, drawn, (*outer, components.size), sites)
     for name, value in parameters.items():
         if name not in sites:
             numpyro.deterministic(name, value)
@@ -52,7 +56,7 @@ def sample_components(
 def _dirichlet(concentration: Any, components: Components) -> dist.Distribution:
     concentration = jnp.asarray(concentration)
     if components._active is None:
-        return dist.Dirichlet(concentration, validate_args=False)
+        return Dirichlet(concentration, validate_args=False)
     of_noise = jnp.ones(len(concentration) - components.size, dtype=bool)
     return PaddedDirichlet(concentration, jnp.concatenate([components._active, of_noise]))
 

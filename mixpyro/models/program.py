@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 from numpyro import distributions as dist
-from numpyro import handlers
 
 from mixpyro import _arguments as arguments
 from mixpyro._errors import DataWarning, InputError
+from mixpyro._numerics.context import float64
 from mixpyro._numerics.static import StaticTree
 from mixpyro.data import checks
 from mixpyro.data.intake import as_table, new_rows
@@ -20,7 +20,9 @@ from mixpyro.models import sites
 from mixpyro.models.bound import BoundModel, Constants
 from mixpyro.models.components import Components
 from mixpyro.models.mixture import mixture, sample_components
+from mixpyro.models.nesting import Declared, components_last, outer_plates
 from mixpyro.models.parameters import Parameters
+from mixpyro.models.units import InTypicalUnits
 
 
 class Program:
@@ -28,6 +30,7 @@ class Program:
 
     When K is unknown, ``k`` is a site and the components fill the first K of as many slots as
     there may be. Conditioning on ``k`` gives the program of that K, which NUTS and SVI can run.
+    NumPyro's samplers and guides move the sites in coordinates that are free of the table's units.
     """
 
     def __init__(self, bound: BoundModel, k: int | None = None) -> None:
@@ -51,19 +54,28 @@ class Program:
         size = arguments.integer("n", n) if x is None else len(x)
 
         components = self._sample_k()
+        if outer_plates(components.size):
+            raise InputError(
+                "A whole program cannot run under a plate. Call program.components() there and "
+                "write the weights and the rows yourself, or give each group a handlers.scope."
+            )
         constants = self._constants(components)
-        return mixture(self._bound.family, constants, components, size, x, sample_weight)
+        with InTypicalUnits(self._bound):
+            return mixture(self._bound.family, constants, components, size, x, sample_weight)
 
     def components(self) -> dist.Distribution:
         """Sample only the components' sites, in a model of your own, and return their distribution.
 
         It has batch shape (K,) and event shape (d,), as ``numpyro.distributions.MixtureSameFamily``
-        requires. It has no correction for ties.
+        requires. Under plates, each of their members gets components of its own, and their shape
+        comes before K. It has no correction for ties.
         """
         bound = self._bound
         if self._k is None or bound.extra_slots:
             raise InputError("components() needs a model with one value of k and no noise.")
-        return sample_components(bound.family, bound.hyper(self._k), Components(self._k))[1]
+        with components_last(self._k) as outer, InTypicalUnits(self._bound):
+            hyper, components = bound.hyper(self._k), Components(self._k)
+            return sample_components(bound.family, hyper, components, outer)[1]
 
     def site_values(self, fit: Any) -> dict[str, Any]:
         """Return the value of every latent site at a fit's parameters, for ``init_to_value``."""
@@ -76,7 +88,7 @@ class Program:
                 f"{fit.structure}, which this program cannot take. Fit {bound.model!r}."
             )
         parameters = fit.parameters | {"noise_weight": fit.noise_weight}
-        with jax.enable_x64(True):
+        with float64():
             values = sites.site_values(bound, parameters, None if self._k else max(bound.k_prior))
         if values is None:
             raise InputError(
@@ -91,7 +103,7 @@ class Program:
         candidates = self._bound.k_prior
         logits = np.full(max(candidates) + 1, -np.inf)
         logits[list(candidates)] = np.log(list(candidates.values()))
-        with handlers.trace() as declared:
+        with Declared() as declared:
             k = numpyro.sample("k", dist.CategoricalLogits(jnp.array(logits), validate_args=False))
         if declared["k"]["is_observed"] and not isinstance(k, jax.core.Tracer):
             if int(k) not in candidates:

@@ -10,6 +10,7 @@ import numpy as np
 
 # With fewer draws than this, Pareto smoothing would fit its tail to fewer than five of them.
 LEAST_SMOOTHED_DRAWS = 25
+LARGEST_PARETO_K = 0.7
 _LEAST_CHAIN_DRAWS = 8
 
 
@@ -39,17 +40,29 @@ def mixing(values: np.ndarray) -> Mixing:
         return Mixing(float(az.rhat(values)), float(az.ess(values, method="bulk")), float(tails))
 
 
-def smoothed_log_weights(log_ratios: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return normalised Pareto-smoothed log weights along the last axis, and each Pareto k."""
-    # A stuck chain makes the whole tail equal, which ArviZ refuses. This breaks the ties.
-    log_ratios = log_ratios + np.linspace(0, 1e-8, log_ratios.shape[-1])
-    with _quiet_arviz() as az:
-        if _is_old(az):
-            return az.psislw(log_ratios)
-        from arviz_stats.base import array_stats
+def pareto_k(log_ratios: np.ndarray) -> float:
+    """Return the shape of the tail of importance ratios, of which LOO's are 1 / likelihood."""
+    return _loo(-log_ratios[:, None]).pareto_k.item()
 
-        # This version takes log-likelihoods, which are minus the log ratios of leaving a row out.
-        return array_stats.psislw(-log_ratios)
+
+def pointwise_loo(log_likelihood: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each row's log density given the others, and whether ArviZ finds it unreliable."""
+    found = _loo(log_likelihood)
+    left_out = found.loo_i if _is_old(_arviz()) else found.elpd_i
+    return left_out.values, found.pareto_k.values > found.good_k
+
+
+def _loo(log_likelihood: np.ndarray) -> Any:
+    """Run ArviZ's LOO on values of shape (draw, row). The draws count as independent."""
+    import xarray as xr
+
+    # A stuck chain makes the whole tail equal, which ArviZ refuses. This breaks the ties.
+    values = log_likelihood - np.linspace(0, 1e-8, len(log_likelihood))[:, None]
+    group = xr.Dataset({"obs": (("chain", "draw", "row"), values[None])})
+    tree = accepted(xr.DataTree.from_dict({"log_likelihood": group}))
+    with _quiet_arviz() as az, warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # the caller reports unreliable rows
+        return az.loo(tree, pointwise=True, reff=1.0)
 
 
 def accepted(tree: Any) -> Any:

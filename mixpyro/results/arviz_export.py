@@ -12,7 +12,9 @@ from mixpyro.data import limits
 from mixpyro.models.parameters import COLUMN_DIMS, Parameters, reported
 from mixpyro.results import arviz_calls, mixture, replicates
 from mixpyro.results.jump.counts import counted_draws, visits_to
-from mixpyro.results.record import Record
+from mixpyro.results.jump.log_prior import log_prior
+from mixpyro.results.marginals import column_position
+from mixpyro.results.record import LOG_PRIOR, Record
 from mixpyro.results.relabel import relabelled
 
 # A group that grows with draws x rows is included by default up to this many values (200 MB).
@@ -24,6 +26,8 @@ _DIMENSIONS: dict[str, tuple[str, ...]] = {
     "mixture_sd": ("column",),
     "obs": ("row", "column"),
 }
+_GROUPS_OF_ROWS = {"observed_data", "posterior_predictive", "prior_predictive"}
+_OUTCOMES = ("_tried", "_accepted")
 _Arrays = dict[str, np.ndarray]
 
 
@@ -38,32 +42,55 @@ def tree_of(
     log_likelihood: bool | None = None,
     predictive: bool | None = None,
     prior: bool = False,
+    column: int | str | None = None,
+    simulates_prior: bool = True,
 ) -> xr.DataTree:
+    """Return the groups. Without ``simulates_prior``, reversible jump has no ``log_prior``."""
+    at = None if column is None else column_position(record.table, column)
     draws, stats = _chosen_draws(record, k)
-    posterior, stats = _reported(record, draws), dict(stats)
+    posterior, counts = _reported(record, draws), stats.pop("k", None)
+    sites = [name for name in stats if name.startswith(LOG_PRIOR)]
+    priors = {name.removeprefix(LOG_PRIOR): stats.pop(name) for name in sites}
+    if counts is not None and simulates_prior:
+        priors = log_prior(record, counts, stats["lp"] - stats.get("total_log_likelihood", 0.0))
     if "k" in draws and "k_occupied" in stats:
         posterior["k_occupied"] = stats.pop("k_occupied")
     groups = {"posterior": _labelled(record, posterior)}
     if stats:
-        groups["sample_stats"] = _labelled(record, stats)
+        groups["sample_stats"] = _labelled(record, stats | _standard_statistics(record, stats))
+    if priors:
+        groups["log_prior"] = _labelled(record, priors)
     if record.table.is_distributed:
-        if log_likelihood or predictive or prior:
+        if log_likelihood or predictive or prior or at is not None:
             raise InputError("The rows of a Dask collection are not exported. Fit x.compute().")
     else:
         groups |= _groups_by_row(record, draws, log_likelihood, predictive, prior)
+    if at is not None or record.table.d == 1:
+        for name in groups.keys() & _GROUPS_OF_ROWS:
+            groups[name] = groups[name].isel(column=at or 0, drop=True)
     return xr.DataTree.from_dict(groups)
 
 
+def _standard_statistics(record: Record, stats: _Arrays) -> _Arrays:
+    """Derive the statistics that ArviZ knows by name from the samplers' own."""
+    if "n_steps" in stats:
+        most = 2 ** record.settings["max_tree_depth"] - 1
+        return {"reached_max_treedepth": stats["n_steps"] == most}
+    tried, accepted = ([v for n, v in stats.items() if n.endswith(end)] for end in _OUTCOMES)
+    return {"acceptance_rate": sum(accepted) / np.maximum(sum(tried), 1)} if tried else {}
+
+
 def _chosen_draws(record: Record, k: int | None) -> tuple[Parameters, _Arrays]:
-    """Return the draws to export, and their sample statistics."""
-    draws = replicates.posterior_draws(record)
+    """Return the draws to export, and their statistics. Those include any varying ``k``."""
+    draws, stats = replicates.posterior_draws(record), dict(record.sample_stats)
     k = None if k is None else arguments.integer("k", k)
     if "k" not in draws:
         if k not in (None, record.k):
             raise InputError(f"This fit holds draws at K = {record.k} only. Fit again with k={k}.")
-        return draws, record.sample_stats
+        return draws, stats
+    stats["k"] = draws["k"]
     if k is None and len(record.model._k_prior) > 1:
-        return draws, record.sample_stats
+        return draws, stats
     k = k or record.k
     draws = counted_draws(record)
     chosen = _visits(draws["k"], k)
@@ -72,7 +99,7 @@ def _chosen_draws(record: Record, k: int | None) -> tuple[Parameters, _Arrays]:
         for name, value in draws.items()
         if name != "k"
     }
-    stats = {name: value[chosen] for name, value in record.sample_stats.items()}
+    stats = {name: value[chosen] for name, value in stats.items()}
     return relabelled(record.family, record.table, at_k, stats["lp"]), stats
 
 

@@ -10,8 +10,8 @@ from mixpyro._errors import ConvergenceWarning
 from mixpyro.data.wording import counted
 from mixpyro.results import convergence
 from mixpyro.results.adequacy import model_cautions, what_is_checked
+from mixpyro.results.arviz_calls import LARGEST_PARETO_K
 from mixpyro.results.jump.counts import round_trips
-from mixpyro.results.loo import LARGEST_PARETO_K
 from mixpyro.results.record import Record
 
 _WIDTH = 88

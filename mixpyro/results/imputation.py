@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mixpyro.data.intake import is_one_row
 from mixpyro.data.table import Table
 from mixpyro.models.family import Family
 from mixpyro.models.parameters import Parameters
@@ -16,6 +17,8 @@ from mixpyro.results.record import Record
 
 def imputed(record: Record, x: Any, rows: Table) -> Any:
     """Return ``x`` with its missing cells filled. ``rows`` is ``x`` in the fitted column order."""
+    if is_one_row(x, record.table):
+        return imputed(record, x.to_frame().T, rows).iloc[0].rename(x.name)
     filled = rows.map_rows(completed(record))
     if isinstance(x, pd.Series):
         return pd.Series(filled[:, 0], index=x.index, name=x.name)

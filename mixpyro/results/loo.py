@@ -1,4 +1,4 @@
-"""Leave-one-out cross-validation by Pareto-smoothed importance sampling (Vehtari et al. 2017)."""
+"""ArviZ's leave-one-out cross-validation (Vehtari et al. 2017), for weighted and long tables."""
 
 from typing import NamedTuple
 
@@ -10,8 +10,6 @@ from mixpyro.models.family import Family
 from mixpyro.models.parameters import Parameters
 from mixpyro.results import arviz_calls, mixture
 from mixpyro.results.mixture import flattened
-
-LARGEST_PARETO_K = 0.7
 
 
 class Loo(NamedTuple):
@@ -41,12 +39,9 @@ def leave_one_out(family: Family, draws: Parameters, table: Table) -> Loo:
     x, counts = table.labelled.counted_rows
 
     def of_chunk(rows: np.ndarray) -> np.ndarray:
-        log_densities = mixture.log_density(family, flat, rows).T
-        log_weights, shapes = arviz_calls.smoothed_log_weights(-log_densities)
-        left_out = logsumexp(log_weights + log_densities, axis=1)
-        kept_in = logsumexp(log_densities, axis=1) - np.log(log_densities.shape[1])
-        return np.column_stack([left_out, kept_in, shapes])
+        log_densities = mixture.log_density(family, flat, rows)
+        kept_in = logsumexp(log_densities, axis=0) - np.log(len(log_densities))
+        return np.column_stack([kept_in, *arviz_calls.pointwise_loo(log_densities)])
 
-    left_out, kept_in, shapes = mixture.in_chunks(of_chunk, x, len(flat["weights"])).T
-    unreliable = int((shapes > LARGEST_PARETO_K).sum())
-    return Loo(left_out, counts, float(counts @ (kept_in - left_out)), unreliable)
+    kept_in, left_out, is_unreliable = mixture.in_chunks(of_chunk, x, len(flat["weights"])).T
+    return Loo(left_out, counts, float(counts @ (kept_in - left_out)), int(is_unreliable.sum()))

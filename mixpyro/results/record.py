@@ -15,6 +15,7 @@ from mixpyro.models.family import Family
 from mixpyro.models.parameters import Parameters
 
 BOOTSTRAP_FAILURES = "bootstrap_failures"  # a key of `Record.details`
+LOG_PRIOR = "log_prior_"  # before a site's name, a key of `Record.sample_stats`
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

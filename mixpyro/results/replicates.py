@@ -3,6 +3,7 @@
 import numpy as np
 
 from mixpyro._errors import InputError
+from mixpyro._numerics.context import float64
 from mixpyro.data.box import noise_box
 from mixpyro.data.table import Table
 from mixpyro.models.bound import BoundModel
@@ -71,7 +72,7 @@ def prior_draws(record: Record, k: int | None, count: int, n: int) -> tuple[Para
         number = {"k": sites["k"]["value"]} if "k" in sites else {}
         return parameters | number, sites["obs"]["value"]
 
-    with jax.enable_x64(True):
+    with float64():
         seed = np.random.default_rng(record.seed).integers(2**63)
         keys = jax.random.split(jax.random.key(seed), count)
         return jax.device_get(jax.jit(lambda keys: jax.lax.map(simulate, keys))(keys))

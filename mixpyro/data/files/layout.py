@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -52,7 +52,7 @@ def find_table(grid: Grid, options: Options) -> Sheet:
         if names[at] or pc.any(pc.not_equal(pc.utf8_trim_whitespace(column), "")).as_py()
     ]
     names = distinct_names([names[at] for at in kept])
-    stored = [] if grid.is_stored is None else grid.is_stored[kept][:, body]
+    stored: Iterable[np.ndarray] = [] if grid.is_stored is None else grid.is_stored[kept][:, body]
     return Sheet(
         names=names,
         columns=[columns[at] for at in kept],

@@ -91,7 +91,7 @@ def _labelled(values: Any, attributes: Mapping[str, Any]) -> _RColumn:
     column = column.mask(column.isin(attributes.get("na_values", ())))
     if "na_range" in attributes:
         column = column.mask(column.between(*attributes["na_range"]))
-    codes = attributes.get("labels")
+    codes: Any = attributes.get("labels")
     has_words = hasattr(codes, "to_series")
     labels = {code: word for word, code in codes.to_series().items()} if has_words else {}
     return _RColumn(column, Declared(labels=labels))

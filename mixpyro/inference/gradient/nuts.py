@@ -31,7 +31,7 @@ from mixpyro.inference.run import Run
 from mixpyro.models.base import Model
 from mixpyro.results import convergence, relabel
 from mixpyro.results.arviz_calls import LEAST_SMOOTHED_DRAWS
-from mixpyro.results.record import Record, Result
+from mixpyro.results.record import LOG_PRIOR, Record, Result
 
 # A chain left at a mode a thousand times less dense than the best would only spoil the average.
 _NEGLIGIBLE = np.log(1000)
@@ -164,7 +164,8 @@ class NUTS(GradientMethod):
 
     def _fitted(self, target: Target, steps: list[_Steps]) -> Fitted:
         stats = {name: np.stack([chain[name] for chain in steps]) for name in steps[0]}
-        draws, log_jacobian = target.mixtures(stats.pop("coordinates"))
+        draws, log_jacobian, log_priors = target.mixtures(stats.pop("coordinates"))
+        stats |= {LOG_PRIOR + site: values for site, values in log_priors.items()}
         stats["lp"] = -stats.pop("potential") - log_jacobian
         stats["tree_depth"] = np.log2(stats["n_steps"]).astype(int) + 1
         family = target.bound.family

@@ -152,5 +152,5 @@ class SVI(GradientMethod):
         details = {"free_energy": np.asarray(log_ratios.mean())}
         # A minibatch gives only a noisy importance ratio, whose tail says nothing of the guide.
         if self.batch_size is None and len(log_ratios) >= arviz_calls.LEAST_SMOOTHED_DRAWS:
-            details["pareto_k"] = np.asarray(arviz_calls.smoothed_log_weights(log_ratios)[1])
+            details["pareto_k"] = np.asarray(arviz_calls.pareto_k(log_ratios))
         return details

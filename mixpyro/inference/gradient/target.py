@@ -11,7 +11,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from numpyro import handlers
 from numpyro.distributions import biject_to
-from numpyro.infer.util import log_density
+from numpyro.infer.util import compute_log_probs
 
 from mixpyro._numerics.rows import padded_size
 from mixpyro._numerics.static import StaticTree
@@ -40,6 +40,7 @@ class Terms(NamedTuple):
     log_jacobian: Any  # what the density gains in unconstrained coordinates
     log_odds_jacobian: Any  # the log Jacobian of the weights' log odds
     parameters: Parameters
+    log_priors: dict[str, Any]  # each latent site's part of `log_joint`
 
 
 @jax.tree_util.register_dataclass
@@ -98,8 +99,8 @@ class Target:
         latent = {site.name: values[site.name] for site in self.sites}
         return ravel_pytree(point_at(self.bound, self.k, latent).unconstrained)[0]
 
-    def mixtures(self, coordinates: np.ndarray) -> tuple[Parameters, np.ndarray]:
-        """Return the parameters and the log Jacobian at coordinates of shape (..., size)."""
+    def mixtures(self, coordinates: np.ndarray) -> tuple[Parameters, np.ndarray, dict[str, Any]]:
+        """Return the parameters, log Jacobian and log priors at coordinates (..., size)."""
         leading, points = coordinates.shape[:-1], coordinates.reshape(-1, coordinates.shape[-1])
         batch = _BATCH if leading else 1
         padded = np.pad(points, ((0, -len(points) % batch), (0, 0)), mode="edge")
@@ -135,14 +136,16 @@ def _terms(density: Density, coordinates: jax.Array) -> Terms:
         arguments = constants, components, len(x), x, density.sample_weight, density.known
         parameters.update(mixture(density.family, *arguments))
 
-    log_joint, _ = log_density(handlers.substitute(model, substitute_fn=constrained), (), {}, {})
-    return Terms(log_joint, sum(jacobians.values()), jnp.log(values["weights"]).sum(), parameters)
+    parts, _ = compute_log_probs(handlers.substitute(model, substitute_fn=constrained), (), {}, {})
+    log_jacobians = sum(jacobians.values()), jnp.log(values["weights"]).sum()
+    log_priors = {name: parts[name] for name in values}
+    return Terms(sum(parts.values(), 0.0), *log_jacobians, parameters, log_priors)
 
 
 @jax.jit
-def _mixtures(density: Density, coordinates: jax.Array) -> tuple[Parameters, jax.Array]:
-    def at(point: jax.Array) -> tuple[Parameters, jax.Array]:
+def _mixtures(density: Density, coordinates: jax.Array) -> tuple[Any, ...]:
+    def at(point: jax.Array) -> tuple[Any, ...]:
         terms = density(point)
-        return terms.parameters, terms.log_jacobian
+        return terms.parameters, terms.log_jacobian, terms.log_priors
 
     return jax.lax.map(at, coordinates)

@@ -1,5 +1,7 @@
 """The sweep as a kernel for ``numpyro.infer.MCMC``."""
 
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +11,8 @@ from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
 from mixpyro import _arguments as arguments
-from mixpyro._errors import InputError
+from mixpyro._errors import InputError, MixpyroWarning
+from mixpyro._forks import refuse_if_forked
 from mixpyro.data import checks
 from mixpyro.data.intake import as_table
 from mixpyro.inference.reversible_jump import starts
@@ -38,8 +41,8 @@ class ReversibleJumpKernel(MCMCKernel):
     The samples are ``k`` and the mixture's ``weights``, ``means`` and ``covariances`` (with
     ``axes`` and ``scales`` where the model has them), in as many slots as the largest K. Slots
     beyond a sample's K have weight 0. The extra fields are ``"lp"`` and ``"k_occupied"``.
-    JAX must be in float64 while the chains run. With ``moves="auto"`` the constructor runs short
-    chains of its own, to learn the library of partitions.
+    Call ``numpyro.enable_x64()`` before the chains run. With ``moves="auto"`` the constructor runs
+    short chains of its own, to learn the library of partitions.
 
     Parameters
     ----------
@@ -68,6 +71,7 @@ class ReversibleJumpKernel(MCMCKernel):
             raise InputError(
                 f"model must be a declared mixture such as SharedAxesMixture(), not {model!r}."
             )
+        refuse_if_forked()
         moves, table = arguments.choice("moves", moves, SCHEDULES), as_table(x)
         if table.is_distributed:
             raise InputError("Reversible jump needs the rows in memory. Pass x.compute().")
@@ -105,11 +109,10 @@ class ReversibleJumpKernel(MCMCKernel):
         model_kwargs: Any = None,
     ) -> KernelState:
         """Return a first state for each key."""
-        if jax.dtypes.canonicalize_dtype(float) != np.float64:
-            raise InputError(
-                "Reversible jump needs float64. Call numpyro.enable_x64() first, or run the "
-                "chains inside `with jax.enable_x64(True):`."
-            )
+        if not _is_in_float64():
+            raise InputError("Reversible jump needs float64. Call numpyro.enable_x64() first.")
+        if isinstance(rng_key, jax.core.Tracer) and jax.local_device_count() > 1:
+            _warn_if_only_this_thread_is_in_float64()
         if init_params is not None or model_args or model_kwargs:
             raise InputError(
                 "This kernel holds its data and its start, so call MCMC.run with a key alone. "
@@ -138,3 +141,19 @@ class ReversibleJumpKernel(MCMCKernel):
         kept = snapshot(jax.tree.map(jnp.asarray, self._target), chain)
         z = {name: values[: self._sampler.k_max] for name, values in kept["parameters"].items()}
         return KernelState(z | {"k": kept["k"]}, kept["lp"], kept["k_occupied"], chain, rng_key)
+
+
+def _is_in_float64() -> bool:
+    return jax.dtypes.canonicalize_dtype(float) == np.float64
+
+
+def _warn_if_only_this_thread_is_in_float64() -> None:
+    with ThreadPoolExecutor(1) as pool:
+        if not pool.submit(_is_in_float64).result():
+            warnings.warn(
+                "`with jax.enable_x64(True):` holds in one thread alone, so NumPyro's progress bar "
+                "for parallel chains will fail. Call numpyro.enable_x64() instead, or pass "
+                "progress_bar=False.",
+                MixpyroWarning,
+                stacklevel=2,
+            )

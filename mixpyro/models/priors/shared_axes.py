@@ -162,6 +162,7 @@ class Zhang(_AlongAxes):
     variances: Any = None
 
     _has_mode = False
+    _is_collapsed = True
     _per_axis = ("variances",)
 
     def _values(self, table: Table, axes: np.ndarray, learned: bool) -> ZhangValues:

@@ -86,7 +86,8 @@ def _for_arviz(record: Record) -> Any:
             record = dataclasses.replace(record, table=table)
     draws = record.draws["weights"][..., 0].size if record.draws else 1
     is_small = draws * table.total <= _MOST_EXPORTED_VALUES
-    tree = tree_of(record, log_likelihood=None if is_small else False, predictive=False)
+    pointwise = None if is_small else False
+    tree = tree_of(record, log_likelihood=pointwise, predictive=False, simulates_prior=False)
     if table.n * table.d > _MOST_EXPORTED_VALUES:
         tree = tree.drop_nodes(["observed_data", "constant_data"], errors="ignore")
     return tree

@@ -1,5 +1,8 @@
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+import polars
+import pyarrow
 import pytest
 from scipy import optimize, stats
 from scipy.special import logsumexp
@@ -7,6 +10,7 @@ from scipy.special import logsumexp
 import mixpyro
 from mixpyro import EM, DataWarning, GaussianMixture
 from mixpyro.models.structures import NAMES
+from tests.clusters import faithful_fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::mixpyro.MixpyroWarning")
 
@@ -116,3 +120,24 @@ def test_impute_keeps_a_frame_whole():
     np.testing.assert_array_equal(filled[list("abc")], fit.impute())
     assert given.isna().any(axis=None)
     assert not filled.isna().any(axis=None)
+
+
+def test_impute_takes_whatever_predict_takes():
+    fit = faithful_fit("gaussian", "em")
+    frame = pd.DataFrame({"waiting": [np.nan, 50], "site": ["a", "b"], "eruptions": [4.0, 2.0]})
+    expected = fit.impute(np.array([[4.0, np.nan], [2.0, 50]]))
+    assert 70 < expected[0, 1] < 90
+    for x in (
+        frame.to_dict("list"),
+        frame.to_records(index=False),
+        polars.from_pandas(frame),
+        pyarrow.table(frame),
+        dd.from_pandas(frame, npartitions=2),
+        [[4.0, None], [2, 50]],
+    ):
+        assert len(np.asarray(fit.predict(x))) == 2
+        np.testing.assert_array_equal(np.asarray(fit.impute(x)), expected)
+    for columns in (["waiting", "site", "eruptions"], ["eruptions", "waiting"]):
+        filled = frame.assign(waiting=expected[:, 1])[columns]
+        pd.testing.assert_frame_equal(fit.impute(frame[columns]), filled)
+        pd.testing.assert_series_equal(fit.impute(frame[columns].iloc[0]), filled.iloc[0])

@@ -1,5 +1,9 @@
 """The sweep under NumPyro's own driver."""
 
+import os
+import subprocess
+import sys
+
 import jax
 import numpy as np
 import pandas as pd
@@ -46,3 +50,39 @@ def test_misuse_is_refused():
         ReversibleJumpKernel(SharedAxesMixture(range(1, 6), prior=None), CASE["x"])
     with pytest.raises(InputError, match="init_k=6"):
         ReversibleJumpKernel(MODEL, CASE["x"], init_k=6)
+
+
+PARALLEL = """
+import warnings, jax, numpyro, mixpyro
+from numpyro.infer import MCMC
+numpyro.set_host_device_count(2)
+model, x = mixpyro.GaussianMixture(range(1, 5), "VVV"), mixpyro.datasets.load("galaxy")
+kernel = mixpyro.ReversibleJumpKernel(model, x, moves="paper")
+warnings.simplefilter("error", mixpyro.MixpyroWarning)
+
+def run():
+    mcmc = MCMC(kernel, num_warmup=20, num_samples=40, num_chains=2)
+    mcmc.run(jax.random.key(0))
+    return jax.device_get(mcmc.get_samples(group_by_chain=True))
+
+try:
+    with jax.enable_x64(True):
+        run()
+except mixpyro.MixpyroWarning as warning:
+    print(warning)
+numpyro.enable_x64()
+found = run()
+print(found["k"].shape, (found["weights"][0] != found["weights"][1]).any())
+"""
+
+
+@pytest.mark.slow
+def test_parallel_chains_with_the_progress_bar(shared_cache):
+    # NumPyro hides its bar if it finds either variable.
+    environment = {name: value for name, value in os.environ.items() if name != "CI"}
+    environment.pop("PYTEST_XDIST_WORKER", None)
+    command = [sys.executable, "-c", PARALLEL]
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
+    warning, result = done.stdout.splitlines()
+    assert "Call numpyro.enable_x64()" in warning and result == "(2, 40) True"
+    assert "Running chain 1" in done.stderr

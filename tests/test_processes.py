@@ -1,0 +1,133 @@
+"""Forks, devices and the limits of containers."""
+
+import os
+import subprocess
+import sys
+
+import psutil
+import pytest
+
+from mixpyro._numerics import machine
+
+pytestmark = pytest.mark.usefixtures("shared_cache")
+
+
+def printed(code, **environment):
+    command, environment = [sys.executable, "-c", code], os.environ | environment
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, done.stderr
+    return done.stdout.splitlines()
+
+
+FORKS = """
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
+import jax, numpy as np
+FORK, x = multiprocessing.get_context("fork"), np.arange(30.0) ** 2
+
+def attempt(**options):
+    import mixpyro
+    try:
+        print(mixpyro.fit(x, mixpyro.GaussianMixture([1, 2], "V"), **options).n_rows, flush=True)
+    except mixpyro.InputError as error:
+        print(error, flush=True)
+
+def in_a_fork():
+    child = FORK.Process(target=attempt, daemon=True)
+    child.start()
+    child.join(120)
+"""
+needs_fork = pytest.mark.skipif(sys.platform != "linux", reason="elsewhere workers are spawned")
+
+
+@needs_fork
+def test_a_fork_works_before_jax_has_started_and_is_refused_after():
+    steps = """
+import mixpyro
+in_a_fork()
+print(jax.device_count())
+in_a_fork()
+with ProcessPoolExecutor(1, FORK) as pool:
+    attempt(executor=pool)
+"""
+    before, devices, *after = printed(FORKS + steps, XLA_FLAGS="")
+    assert (before, devices) == ("30", "1")
+    assert len(after) == 2 and all('get_context("spawn")' in line for line in after)
+
+
+@needs_fork
+def test_a_fork_is_refused_if_only_the_child_imports_the_package():
+    (line,) = printed(FORKS + "jax.numpy.ones(3).sum()\nin_a_fork()")
+    assert 'get_context("spawn")' in line
+
+
+DEVICES = """
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+import jax, numpy as np
+from mixpyro._numerics import remote
+from mixpyro._studies.tasks import as_finished
+from mixpyro.inference.run import Run
+
+WHERE = "next(iter(__import__('jax').numpy.ones(1).devices())).id"
+remote._compiled_total = lambda *_: eval(WHERE)
+spawn = multiprocessing.get_context("spawn")
+with ThreadPoolExecutor(1) as threads, ProcessPoolExecutor(1, spawn) as processes:
+    with jax.default_device(jax.devices()[1]):
+        for executor in (None, threads, processes):
+            run = Run(executor=executor)
+            print(*run.map(eval, [(WHERE,)] * 2), dict(as_finished(eval, {0: (WHERE,)}, run, ""))[0])
+        print(threads.submit(remote.pass_as_task(len, None), None).result())
+    print(*Run(executor=threads).map(eval, [(WHERE,)]))
+"""
+
+
+def test_tasks_keep_the_callers_device():
+    assert printed(DEVICES, JAX_NUM_CPU_DEVICES="2") == ["1 1 1"] * 3 + ["1", "0"]
+
+
+VERSION_1 = "5:cpu,cpuacct:/job/step\n4:memory:/job/step\n3:pids:/\n"
+
+
+@pytest.mark.parametrize(
+    ("memberships", "files", "cores", "memory"),
+    [
+        ("0::/\n", {"cpu.max": "250000 100000", "memory.max": "1000"}, 3, 1000),
+        ("0::/\n", {"cpu.max": "max 100000", "memory.max": "max"}, 64, None),
+        (
+            "0::/job/step\n",
+            {"job/cpu.max": "50000 100000", "job/step/cpu.max": "400000 100000"}
+            | {"job/memory.max": "3000", "job/step/memory.max": "2000"},
+            1,
+            2000,
+        ),
+        (
+            VERSION_1,
+            {"cpu/cpu.cfs_quota_us": "200000", "cpu/cpu.cfs_period_us": "100000"}
+            | {"memory/job/memory.limit_in_bytes": "5000"},
+            2,
+            5000,
+        ),
+        (
+            VERSION_1,
+            {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}
+            | {"memory/memory.limit_in_bytes": "9223372036854771712"},
+            64,
+            None,
+        ),
+        ("", {}, 64, None),
+    ],
+    ids=["v2", "v2 unlimited", "v2 nested", "v1", "v1 unlimited", "none"],
+)
+def test_a_containers_limits_are_respected(
+    memberships, files, cores, memory, tmp_path, monkeypatch
+):
+    for name, text in (files | {"memberships": memberships}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    monkeypatch.setattr(machine, "_GROUPS", tmp_path)
+    monkeypatch.setattr(machine, "_MEMBERSHIPS", tmp_path / "memberships")
+    monkeypatch.setattr(machine, "_cpu_quotas", machine._cpu_quotas.__wrapped__)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
+    assert machine.usable_cores() == cores
+    assert machine.usable_memory() == (memory or psutil.virtual_memory().total)
