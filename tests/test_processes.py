@@ -75,8 +75,8 @@ spawn = multiprocessing.get_context("spawn")
 with ThreadPoolExecutor(1) as threads, ProcessPoolExecutor(1, spawn) as processes:
     with jax.default_device(jax.devices()[1]):
         for executor in (None, threads, processes):
-            run = Run(executor=executor)
-            print(*run.map(eval, [(WHERE,)] * 2), dict(as_finished(eval, {0: (WHERE,)}, run, ""))[0])
+            run, task = Run(executor=executor), (WHERE,)
+            print(*run.map(eval, [task] * 2), dict(as_finished(eval, {0: task}, run, ""))[0])
         print(threads.submit(remote.pass_as_task(len, None), None).result())
     print(*Run(executor=threads).map(eval, [(WHERE,)]))
 """

@@ -4,8 +4,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 import numpyro
 from numpyro.primitives import Messenger
+
+from mixpyro.models.components import Components
 
 
 class Declared(Messenger):
@@ -29,23 +32,41 @@ def outer_plates(k: int) -> dict[int, int]:
 
 
 @contextmanager
-def components_last(k: int) -> Iterator[tuple[int, ...]]:
-    """Keep the K components on the last batch axis, and yield the shape of the axes before it."""
+def components_last(k: int) -> Iterator[tuple[Components, tuple[int, ...]]]:
+    """Yield K components that lie on the last batch axis, and the shape of the axes before it."""
     sizes = outer_plates(k)
     outer = tuple(sizes.get(axis, 1) for axis in range(min(sizes, default=0), 0))
     if -1 in sizes:
-        with _ComponentsAsEvent():
-            yield outer
+        with _AsEvent(components := _WithoutPlate(k)):
+            yield components, outer
     else:
-        yield outer[:-1]
+        yield Components(k), outer[:-1]
 
 
-class _ComponentsAsEvent(Messenger):
-    """Shows outer plates the components' axis as part of each event, which leaves them axis -1."""
+class _WithoutPlate(Components):
+    depth = 0
+
+    def __enter__(self) -> None:
+        self.depth += 1
+
+    def __exit__(self, *error: Any) -> None:
+        self.depth -= 1
+
+
+class _AsEvent(Messenger):
+    """Makes the components' axis part of each site's event, which leaves axis -1 to a plate."""
+
+    def __init__(self, components: _WithoutPlate) -> None:
+        super().__init__()
+        self.components, self.current = components, None
 
     def process_message(self, msg: Any) -> None:
-        if msg["type"] == "plate":
-            msg["stop"] = True
-        elif msg["type"] == "sample":
-            law = msg["fn"] if msg["fn"].batch_shape else msg["fn"].expand((1,))
-            msg["fn"], msg["cond_indep_stack"] = law.to_event(1), []
+        # While it handles a site, NumPyro may add others, such as a Jacobian, in its new shape.
+        if msg["type"] == "sample" and self.current is None:
+            size = self.components.size if self.components.depth else 1
+            shape = np.broadcast_shapes(msg["fn"].batch_shape, (size,))
+            self.current, msg["fn"] = msg, msg["fn"].expand(shape).to_event(1)
+
+    def postprocess_message(self, msg: Any) -> None:
+        if msg is self.current:
+            self.current = None

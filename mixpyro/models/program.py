@@ -73,9 +73,8 @@ class Program:
         bound = self._bound
         if self._k is None or bound.extra_slots:
             raise InputError("components() needs a model with one value of k and no noise.")
-        with components_last(self._k) as outer, InTypicalUnits(self._bound):
-            hyper, components = bound.hyper(self._k), Components(self._k)
-            return sample_components(bound.family, hyper, components, outer)[1]
+        with components_last(self._k) as (components, outer), InTypicalUnits(bound):
+            return sample_components(bound.family, bound.hyper(self._k), components, outer)[1]
 
     def site_values(self, fit: Any) -> dict[str, Any]:
         """Return the value of every latent site at a fit's parameters, for ``init_to_value``."""

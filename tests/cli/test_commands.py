@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyreadstat
 import pytest
 
 import mixpyro
@@ -227,3 +228,33 @@ def test_a_plain_fit_loads_only_what_it_needs_and_fills_the_cache(tmp_path):
     assert "2 components" in out and "jax" in modules and any((tmp_path / "mixpyro").iterdir())
     heavy = {"matplotlib", "xarray", "arviz", "numpyro", "scipy.stats", "sklearn", "dask"}
     assert not modules & {*heavy, "openpyxl", "jinja2", "h5py"}
+
+
+def test_exclude_answers_the_warning_about_a_doubtful_column(run):
+    X.assign(site=np.arange(ROWS) ** 2 % 7, n=2).to_csv("table.csv", index=False)
+    assert run(f"{FIT} --json").err.count("'site' may hold class codes") == 1
+    status, out, err = run(f"{FIT} --json --exclude SITE --exclude n")
+    assert (status, err, strict_json(out)["columns"]) == (0, "", ["across", "up"])
+    assert run(f"{FIT} --exclude site,n --weights n").status == 0
+    assert "no column 'town'" in run(f"{FIT} --exclude town").err
+
+
+def test_value_labels_name_the_known_classes(run):
+    kinds = np.where(np.arange(ROWS) % 3, 1 + (X["up"] > 0), 9)
+    labels = {"kind": {1: "low", 2: "high", 9: "not answered"}}
+    pyreadstat.write_sav(X.assign(kind=kinds), "table.sav", variable_value_labels=labels)
+    assert run("fit table.sav -k 2 --covariance VVV --known kind --labels out.csv").status == 0
+    written = pd.read_csv("out.csv")
+    assert written["kind"].tolist() == [labels["kind"][kind] for kind in kinds]
+    assert written["class"].tolist() == np.where(X["up"] > 0, "high", "low").tolist()
+
+
+@pytest.mark.parametrize("command", ["predict fit.nc table.csv", "sample fit.nc 3"])
+def test_redirected_output_is_utf_8_in_any_locale(run, monkeypatch, command):
+    x = X.rename(columns={"up": "Łódź"})
+    reference(x).save("fit.nc")
+    x.to_csv("table.csv", index=False)
+    file = io.TextIOWrapper(io.BytesIO(), encoding="cp1252")
+    monkeypatch.setattr(sys, "stdout", file)
+    assert run(command).status == 0
+    assert file.buffer.getvalue().startswith("across,Łódź,".encode())

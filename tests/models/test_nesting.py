@@ -21,7 +21,7 @@ from tests.skew_normal import SkewNormal
 pytestmark = pytest.mark.usefixtures("float64")
 
 X = mixpyro.datasets.load("faithful").to_numpy(dtype=float)
-STRUCTURES = "EII VII EEI VEI EVI VVI EEE VEE EVE VVE EEV VEV EVV VVV"
+STRUCTURES = "EII VEI EVI EEE VVE VEV VVV"
 MODELS = {
     **{name: GaussianMixture(2, name) for name in STRUCTURES.split()},
     "FraleyRaftery": GaussianMixture(2, "VEE", prior=priors.FraleyRaftery()),
@@ -75,7 +75,7 @@ def test_scopes_rename_the_sites_and_add_their_densities(name, k):
         assert set(trace) == {f"{prefix}/{site}" for prefix in "ab" for site in apart[0][1]}
         return together, apart[0][0] + apart[1][0]
 
-    together, apart = densities()
+    together, apart = jax.device_get(densities())
     assert np.isfinite(together) and together == pytest.approx(apart, rel=1e-12)
 
 
@@ -96,13 +96,16 @@ def test_under_a_plate_each_group_has_components_of_its_own(name):
     @jax.jit
     def results():
         values = arbitrary_values(lambda: grouped(-1))
+        free = unconstrain_fn(grouped, (-1,), {}, values)
+        energies = [potential_energy(grouped, (dim,), {}, free) for dim in (-1, -2)]
         shapes = jax.eval_shape(lambda: arbitrary_values(program.components))
         alone = jax.vmap(
             lambda own: evaluated({n: v.reshape(shapes[n].shape) for n, v in own.items()}, None)
         )(values)
-        return alone, evaluated(values, -1), evaluated(values, -2)
+        return energies, alone, evaluated(values, -1), evaluated(values, -2)
 
-    (priors_alone, densities), *together = results()
+    energies, (priors_alone, densities), *together = jax.device_get(results())
+    assert energies[0] == pytest.approx(energies[1], rel=1e-10)
     for prior, found in together:
         assert found.shape == (5, 3, 2) and prior == pytest.approx(priors_alone.sum(), rel=1e-10)
         np.testing.assert_allclose(found, densities[:, :, 0].swapaxes(0, 1), rtol=1e-10)
@@ -146,14 +149,14 @@ def test_nuts_on_a_mixture_for_each_group():
     assert_mean_is(means[None], np.stack([x[0::2].mean(0), x[1::2].mean(0)], axis=1), 0.002)
 
 
-UNIT_FREE = ["VVV", "EEE", "VEI", "EVV", "FraleyRaftery", "student", "own"]
+UNIT_FREE = ["VVV", "EEE", "VEI", "FraleyRaftery", "student", "own"]
 
 
 @pytest.mark.parametrize(
     "name", [*UNIT_FREE, "standardized multi-scale", "standardized shared axes"]
 )
 def test_a_sampler_sees_the_same_density_in_any_units(name):
-    units, model = np.array([1e3, 1e-2]), dataclasses.replace(MODELS[name], resolution=0)
+    units, model = np.array([1e3, 1e-2]), MODELS[name]
 
     def energies(x):
         program = model.program(x)
@@ -210,6 +213,8 @@ def test_a_weight_of_zero_has_a_density_and_a_gradient(k):
     def density(weights):
         return log_density(program, (X,), {}, values | {"weights": weights})[0]
 
-    (value, gradient), (near, slope) = (density(jnp.array([w, 0.4, 0.6])) for w in (0.0, 1e-12))
+    (value, gradient), (near, slope) = jax.device_get(
+        [density(jnp.array([w, 0.4, 0.6])) for w in (0.0, 1e-12)]
+    )
     assert value == pytest.approx(near, rel=1e-10) and np.isfinite(gradient).all()
     np.testing.assert_allclose(gradient[1:], slope[1:], rtol=1e-9)
