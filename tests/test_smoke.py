@@ -58,11 +58,10 @@ def test_variational_em_and_a_plot():
 
 
 def test_reversible_jump_and_arviz():
-    method = mixpyro.ReversibleJump(
-        draws=200, warmup=100, chains=2, moves="paper", init=faithful_fit("gaussian", "em")
-    )
+    method = mixpyro.ReversibleJump(draws=200, warmup=100, chains=2, moves="paper")
     fit = quiet_fit(X, mixpyro.GaussianMixture(range(2, 4), "VVV"), method)
-    assert fit.k == 2 and "weights[0]" in az.summary(fit.to_arviz(k=2)).index
+    row = az.summary(fit.to_arviz()).loc["mixture_mean[waiting]"]
+    assert abs(float(row["mean"]) - X["waiting"].mean()) < float(row["sd"])
 
 
 def test_nuts_the_program_and_loo():

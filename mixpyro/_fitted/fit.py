@@ -399,6 +399,7 @@ class Fit(Result):
         predictive: bool | None = None,
         prior: bool = False,
         column: int | str | None = None,
+        rename_dims: bool = False,
     ) -> Any:
         """Return the draws as a tree that the installed ArviZ accepts.
 
@@ -414,11 +415,15 @@ class Fit(Result):
         column : int or str, optional
             Keep one column of the observed and predicted rows, as LOO-PIT and ArviZ's interval
             plots require. The log-likelihood is still that of whole rows.
+        rename_dims : bool
+            Call the dimensions ``cluster`` and ``feature``. ArviZ 1.x uses the names ``component``
+            and ``column`` itself, in ``psense_summary``, ``plot_forest``, ``plot_ridge``,
+            ``plot_trace_dist`` and ``plot_rank_dist``, which otherwise fail.
         """
         from mixpyro.results.arviz_export import to_arviz
 
         groups = {"log_likelihood": log_likelihood, "predictive": predictive, "prior": prior}
-        return to_arviz(self._record, k=k, column=column, **groups)
+        return to_arviz(self._record, k=k, column=column, rename_dims=rename_dims, **groups)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole fit to one netCDF file, which :func:`mixpyro.load` and ArviZ open."""

@@ -17,18 +17,23 @@ from mixpyro.models.priors.pilot import cluster_covariance
 class InTypicalUnits(Messenger):
     """Measures each site from its value for one typical component at the centre of the rows.
 
-    A site is known by the value that the family's ``init`` gives it, so this serves any family.
+    That value comes from the family's ``init``, so this serves any family. A site is a location if
+    its value moves with the rows.
     """
 
     def __init__(self, bound: BoundModel) -> None:
         super().__init__()
         table = bound.table
         covariance = cluster_covariance(table, bound.data._rounding_variance)
-        self.centre, self.spreads = table.mean, np.sqrt(np.diag(covariance))
-        rows = (table.distinct_rows.values,)
-        one = Partition(np.array([table.total]), self.centre[None], covariance[None], rows)
-        with jax.ensure_compile_time_eval():
-            self.typical = bound.family.init(bound.hyper(1), one)
+        self.spreads = np.sqrt(np.diag(covariance))
+
+        def start(shift: Any) -> dict[str, Any]:
+            centre, rows = table.mean + shift, table.distinct_rows.values + shift
+            one = Partition(np.array([table.total]), centre[None], covariance[None], (rows,))
+            with jax.ensure_compile_time_eval():
+                return bound.family.init(bound.hyper(1), one)
+
+        self.typical, self.shifted = start(0.0), start(self.spreads)
 
     def process_message(self, msg: Any) -> None:
         if msg["type"] != "sample" or msg["name"] not in self.typical:
@@ -39,8 +44,9 @@ class InTypicalUnits(Messenger):
         support, value = law.support, value.reshape(law.event_shape)
         while isinstance(support, constraints.independent):
             support = support.base_constraint
-        if support is constraints.real and np.array_equal(value, self.centre):
-            msg["fn"] = UnitFree(law, self.centre, self.spreads)
+        if support is constraints.real and value.shape == self.spreads.shape:
+            if np.allclose(np.ravel(self.shifted[msg["name"]]) - value, self.spreads, 1e-3, 0):
+                msg["fn"] = UnitFree(law, value, self.spreads)
         elif support is constraints.positive and value.ndim < 2 and (value > 0).all():
             msg["fn"] = UnitFree(law, 0.0, value)
         elif support in (positive_definite, constraints.positive_definite) and value.ndim == 2:

@@ -27,6 +27,7 @@ _DIMENSIONS: dict[str, tuple[str, ...]] = {
     "obs": ("row", "column"),
 }
 _GROUPS_OF_ROWS = {"observed_data", "posterior_predictive", "prior_predictive"}
+_RENAMED = {"component": "cluster", "column": "feature", "other_column": "other_feature"}
 _OUTCOMES = ("_tried", "_accepted")
 _Arrays = dict[str, np.ndarray]
 
@@ -43,6 +44,7 @@ def tree_of(
     predictive: bool | None = None,
     prior: bool = False,
     column: int | str | None = None,
+    rename_dims: bool = False,
     simulates_prior: bool = True,
 ) -> xr.DataTree:
     """Return the groups. Without ``simulates_prior``, reversible jump has no ``log_prior``."""
@@ -68,6 +70,11 @@ def tree_of(
     if at is not None or record.table.d == 1:
         for name in groups.keys() & _GROUPS_OF_ROWS:
             groups[name] = groups[name].isel(column=at or 0, drop=True)
+    if arguments.flag("rename_dims", rename_dims):
+        for name, group in groups.items():
+            groups[name] = group.rename(
+                {old: _RENAMED[old] for old in _RENAMED if old in group.dims}
+            )
     return xr.DataTree.from_dict(groups)
 
 

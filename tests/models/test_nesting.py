@@ -115,7 +115,7 @@ def test_under_a_plate_each_group_has_components_of_its_own(name):
 def test_draws_under_two_plates(dims):
     def model():
         with numpyro.plate("a", 3, dim=dims[0]), numpyro.plate("b", 4, dim=dims[1]):
-            return MODELS["VEE"].program(X).components().mean
+            return MODELS["VVE"].program(X).components().mean
 
     assert jax.eval_shape(handlers.seed(model, 0)).shape == (4, 3, 2, 2)
 

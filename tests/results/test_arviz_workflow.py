@@ -17,6 +17,9 @@ from tests.clusters import assert_mean_is, faithful_fit, quiet_fit
 
 pytestmark = [
     pytest.mark.skipif(az.__version__.startswith("0."), reason="most of these are new in 1.0"),
+    pytest.mark.filterwarnings(
+        "ignore::FutureWarning:arviz_stats", "ignore::FutureWarning:arviz_plots"
+    ),
     pytest.mark.filterwarnings("ignore:Estimated shape parameter of Pareto"),
 ]
 
@@ -30,6 +33,7 @@ OF_DRAWS = "summary rhat ess mcse hdi eti mean median mode std var iqr mad thin 
 OF_ROWS = "loo_pit loo_metrics loo_expectations loo_influence loo_score metrics"
 PLOTS_OF_DRAWS = """autocorr convergence_dist dgof dist ess ess_evolution forest mcse pair parallel
 prior_posterior psense_dist psense_quantities rank rank_dist ridge trace trace_dist"""
+NEED_OTHER_NAMES = ("forest", "rank_dist", "ridge", "trace_dist")
 PLOTS_OF_ROWS = "loo_interval loo_pit ppc_dist ppc_dist_pit ppc_interval ppc_pit ppc_tstat"
 
 
@@ -41,9 +45,10 @@ def fitted(method, d):
 
 @functools.cache
 def exported(method, d):
-    """The whole tree, and that of its last column, which for one column is the same call."""
+    """The tree as it comes, that of one column, and that with other names for its dimensions."""
     fit = fitted(method, d)
-    return fit.to_arviz(prior=True), fit.to_arviz(**({"column": "x3"} if d == 3 else {}))
+    whole = fit.to_arviz(prior=True)
+    return whole, whole if d == 1 else fit.to_arviz(column="x3"), fit.to_arviz(rename_dims=True)
 
 
 @pytest.fixture(params=[(method, d) for method in METHODS for d in (1, 3)], ids=str)
@@ -80,7 +85,9 @@ def test_summaries(trees, name):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", PLOTS_OF_DRAWS.split())
 def test_plots_of_the_draws(trees, name):
-    getattr(az, f"plot_{name}")(trees[0], var_names=names_in(trees[0]))
+    tree = trees[2 if name in NEED_OTHER_NAMES else 0]
+    with az.rc_context({"plot.max_subplots": 64}):
+        getattr(az, f"plot_{name}")(tree, var_names=names_in(tree))
     assert_was_drawn()
 
 
@@ -93,12 +100,12 @@ def test_plots_of_the_rows(trees, name):
 
 @pytest.mark.slow
 def test_loo_comparison_and_their_plots(trees):
-    whole, column = (az.loo(tree, pointwise=True) for tree in trees)
+    whole, column = (az.loo(tree, pointwise=True) for tree in trees[:2])
     assert whole.elpd == column.elpd and len(whole.elpd_i) == len(X)
     az.plot_khat(whole)
     assert_was_drawn()
     az.plot_compare(
-        az.compare({"all": trees[0], "thinned": az.thin(trees[0], group=None, factor=2)})
+        az.compare({"all": trees[0], "thinned": trees[0].isel(draw=slice(None, None, 2))})
     )
     assert_was_drawn()
 
@@ -110,11 +117,7 @@ def test_loo_pit_of_a_right_model_is_uniform(trees):
 
 @pytest.mark.slow
 def test_prior_sensitivity(trees):
-    tree = trees[0].copy()
-    if "component" in tree["posterior"].dims:
-        # ArviZ's summary has a dimension of this name itself.
-        tree["posterior"] = tree["posterior"].to_dataset().rename(component="cluster")
-    table = az.psense_summary(tree)
+    table = az.psense_summary(trees[2])
     assert (table["likelihood"] > 0).all() and np.isfinite(table["prior"]).all()
 
 
@@ -129,6 +132,13 @@ def test_diagnose(trees):
         assert (numbers_in(az.bfmi(trees[0])) > 0.3).all()
         az.plot_energy(trees[0])
         assert_was_drawn()
+
+
+@pytest.mark.slow
+@pytest.mark.xfail(strict=True, raises=ValueError, reason="ArviZ reserves two of our dimensions")
+@pytest.mark.parametrize("name", ["psense_summary", *(f"plot_{n}" for n in NEED_OTHER_NAMES)])
+def test_with_the_released_names_of_dimensions(name):
+    getattr(az, name)(exported("nuts", 3)[0], var_names=["means"])
 
 
 def test_the_depth_limit_is_reported():

@@ -143,9 +143,9 @@ def _reading(kind: str) -> Iterator[None]:
     """Turn any error into an ``InputError``, as binary readers raise many kinds on damage."""
     try:
         yield
-    except InputError:
+    except (InputError, KeyboardInterrupt, SystemExit):
         raise
-    except Exception as error:
+    except BaseException as error:  # a panic in a reader that is written in Rust is no Exception
         raise InputError(
             f"The file cannot be read as {kind} ({printable(str(error), 120)}). It may be cut off "
             "or of another kind: export it again, or save it as CSV."
