@@ -14,39 +14,42 @@ from mixpyro.data.wording import joined, listed
 
 _FEWEST_TO_JUDGE = 4  # in fewer rows, measurements count up by chance
 _FEWEST_REARRANGED = 12
+_FEWEST_THINNED = 30  # a shorter table that is sorted by a count can look like this
 _MOST_CLASSES = 30
 _MOST_UNNAMED_CLASSES = 12
 _LEAST_LONG_ID = 100_000
 
-# The patterns match a name as `_words` spells it.
+# The patterns match a name, or one of its words, as `_words` spells it.
 _UNIT = (
-    "(sample|specimen|case|subject|subj|patient|participant|respondent|individual|person|animal"
-    "|customer|user|student|record|row|obs|observation|object|obj|specobj|source|serial|seq|tag)"
+    "(sample|specimen|case|subject|subj|patient|participant|respondent|individual|person|animal|id"
+    "|customer|user|student|record|row|obs|observation|object|obj|specobj|source|serial|seq|tag|geo)"
 )
-_NUMBER = "(number|num|no|nr|#|code|key|index|idx)"
+_NUMBER = "(number|num|no|nr|nbr|#|code|key|index|idx)"
+_ID = re.compile(rf"(.* )?(uu|gu|u)?id|id .*|identifier|{_UNIT}(id|( ?{_NUMBER})+)")
+_COUNTER = re.compile(rf"index|idx|nr|#|key|pid|seqn|mrn|row ?names?|{_UNIT}")
 _WORD_IN_ID = ".*(ac|lip|sol|rap|val|gr|[abmou])id$"  # such as acid, lipid and fluid
-_ID = re.compile(rf"(.* )?(uu|gu|u)?id|id .*|identifier|{_UNIT}(id|no|num|nr)|{_UNIT}( {_NUMBER})+")
-_COUNTER = re.compile(rf"index|idx|no|nr|#|key|pid|seqn|row ?names?|{_UNIT}")
-_MAYBE_ID = re.compile(rf"(.* )?({_NUMBER}|{_UNIT}|ids|accession|barcode)|(?!{_WORD_IN_ID}).*id")
+_MAYBE_ID = re.compile(rf".* (no|nr|nbr|#)|(?!{_WORD_IN_ID}).*id")
+_ID_IF_DISTINCT = re.compile(rf"(.* )?({_NUMBER}|{_UNIT}|ids|accession|barcode)|\w\wno")
 _PANDAS_INDEX = re.compile(r"unnamed \d+|index level \d+")
 _UNNAMED = re.compile(r"(x|v|var|col|column|field)? ?\d+")
-_YEAR = re.compile("year|yr|jahr|année|annee|año|ano|anno")
-_DATE = re.compile("date|datetime|timestamp|dob|datum|fecha")
+_YEAR = re.compile("years?|yr|yob|jahr|année|annee|año|ano|anno")
+_DATE = re.compile(r"(?!candi|up|vali|man)\w*date|datetime|timestamp|dob|datum|fecha|mjd|yyyymm")
+_MOMENT = re.compile("(.* )?(time|at|when|created|updated)")
 _CLASS = re.compile(
-    "class|classe|clase|klasse|label|group|grp|gruppe|cluster|species|category|type|variety"
-    "|cultivar|region|country|sex|gender|diagnosis"
+    "p?class(es?)?|clase|klasse|labels?|group|grp|gruppe|cluster|species|category|type|variety"
+    "|cultivar|region|country|sexe?|gender|diagnosis"
 )
 _MAYBE_CLASS = re.compile(
-    "target|outcome|status|treatment|trt|arm|condition|site|area|zone|state|county|district|city"
-    "|island|origin|batch|block|plot|school|cohort|race|ethnicity|colou?r|rep|replicate|trial|visit"
-    "|wave|month|weekday|day|quarter|season"
+    "target|outcome|status|treatment|trt|arm|condition|site|area|zone|state|province|county|city"
+    "|district|island|origin|batch|block|stratum|plot|school|cohort|race|ethnicity|colou?r|rep"
+    "|replicate|trial|visit|wave|month|weekday|day|quarter|season"
 )
-_CODE = re.compile(r"(.* )?(code|zip|zipcode|postcode|fips)")
+_CODE = re.compile(r"(?!.* of )(.* )?(code|zip|zipcode|postcode|postal|fips)( \d+)?")
 _QUANTITY = re.compile(
     r"(.* )?(ages?|counts?|ratings?|score|total|size|length|width|height|depth|weight|mass|price"
-    r"|cost|income|salary|population|amount|dose|temp|temperature"
-    r"|years|months|weeks|days|hours|mm|cm|kg)( .*)?"
-    r"|(number|num|no|n|#) \D+"
+    r"|cost|value|income|revenue|salary|wage|population|amount|dose|temp|temperature|mileage|times"
+    r"|duration|richness|per|years|months|weeks|days|hours|mm|cm|kg|of code)( .*)?"
+    r"|(number|num|no|n|#) (?!id$)\D+"
 )
 # Spreadsheets count days from 1900, and Unix counts seconds from 1970.
 _ANY_SERIAL = ((7_000, 73_000), (1e8, 4e9), (1e11, 4e12))
@@ -69,17 +72,15 @@ def role_of(name: str, values: np.ndarray, beside: np.ndarray | None) -> Role | 
     if _is_dates(words, values):
         return Role("dates", True)
     if (values % 1).any():
-        return None
-    is_quantity = bool(_QUANTITY.fullmatch(words))
-    by_name = _by_name(words, values)
-    if by_name and by_name.is_sure:
-        return by_name
-    if _counts_up(values):
-        return Role("row numbers", not is_quantity)
-    if is_quantity:
-        return None
+        is_moment = _MOMENT.fullmatch(words) and _is_within(values, _RECENT_SERIAL)
+        return Role("dates", False) if is_moment else None
+    by_name, counting = _by_name(words, values), _counting(values)
+    role = counting if counting and not (by_name and by_name.is_sure) else by_name
+    if _QUANTITY.fullmatch(words):
+        is_still_odd = role and (role.is_sure or counting or role.kind == "years")
+        return role._replace(is_sure=False) if role and is_still_odd else None
     is_unnamed_edge = beside is not None and _UNNAMED.fullmatch(words) and _unlike(values, beside)
-    return by_name or _by_values(values, bool(is_unnamed_edge))
+    return role or _by_values(values, bool(is_unnamed_edge))
 
 
 def neighbours(columns: Sequence[np.ndarray]) -> list[np.ndarray | None]:
@@ -103,35 +104,38 @@ def _words(name: str) -> str:
     >>> _words("LINEARobjectID"), _words("#id"), _words("Sample_No.")
     ('linearobject id', '# id', 'sample no')
     """
-    spaced = re.sub("(?<=[a-z])(?=[A-Z])", " ", name)
-    return " ".join(re.findall(r"[^\W_]+|#", spaced.casefold()))
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[^\W\d_])(?=\d)", " ", name)
+    return " ".join(re.findall(r"[^\W_]+|#", spaced.casefold().replace("n°", "nr")))
 
 
 def _by_name(words: str, values: np.ndarray) -> Role | None:
-    *before, last = words.split() or [""]
-    distinct = len(np.unique(values))
-    if _ID.fullmatch(words):
-        return Role("IDs", True)
-    if _COUNTER.fullmatch(words) or _PANDAS_INDEX.fullmatch(words):
-        is_sure = distinct == len(values) or bool(_PANDAS_INDEX.fullmatch(words))
-        return Role("row numbers", is_sure)
+    each, distinct = words.split(), len(np.unique(values))
+    if _ID.fullmatch(words) or _PANDAS_INDEX.fullmatch(words):
+        return Role("IDs" if _ID.fullmatch(words) else "row numbers", True)
+    if _COUNTER.fullmatch(words) or words == "no":
+        # These two also name nitric oxide and observed values.
+        is_sparse = words in ("no", "obs") and np.ptp(values) > 2 * len(values)
+        return Role("row numbers", distinct == len(values) and not is_sparse)
     if _CODE.fullmatch(words):
         return Role("codes", True)
-    if any(map(_YEAR.fullmatch, words.split())):
-        if _is_within(values, ((1000, 2200),)):
-            return Role("years", not before and bool(_YEAR.fullmatch(last)))
-        return Role("years", False) if _YEAR.fullmatch(last) and "per" not in before else None
-    if any(map(_DATE.fullmatch, words.split())):
+    if any(map(_YEAR.fullmatch, each)):
+        if 1000 <= np.median(values[values != 0] if values.any() else values) <= 2200:
+            return Role("years", len(each) == 1)
+        is_short = words == "year" or (each[-1] in ("year", "yr") and values.min() >= 50)
+        return Role("years", False) if is_short else None
+    if any(map(_DATE.fullmatch, each)):
         return Role("dates", False)
-    if _CLASS.fullmatch(last):
-        return Role("class codes", distinct <= _MOST_CLASSES and all(map(_CLASS.fullmatch, before)))
-    if _MAYBE_CLASS.fullmatch(last) and "per" not in before:
-        most = _MOST_CLASSES + 1 if values.min() <= 1 else _MOST_UNNAMED_CLASSES
-        if distinct <= min(most, len(values) / 2):
-            return Role("class codes", False)
-    if _MAYBE_ID.fullmatch(words) and distinct > 0.9 * len(values):
+    is_few = distinct <= min(_MOST_CLASSES + 1, len(values) / 2)
+    if is_few and each and all(map(_CLASS.fullmatch, each)):
+        return Role("class codes", True)
+    is_like_codes = is_few and (values.min() <= 1 or distinct <= _MOST_UNNAMED_CLASSES)
+    if is_like_codes and any(_CLASS.fullmatch(one) or _MAYBE_CLASS.fullmatch(one) for one in each):
+        return Role("class codes", False)
+    if _MAYBE_ID.fullmatch(words) or (
+        _ID_IF_DISTINCT.fullmatch(words) and distinct > 0.9 * len(values)
+    ):
         return Role("IDs", False)
-    return None
+    return Role("class codes", False) if _CLASS.fullmatch(words) else None
 
 
 def _by_values(values: np.ndarray, is_unnamed_edge: bool) -> Role | None:
@@ -168,15 +172,17 @@ def _unlike(values: np.ndarray, other: np.ndarray) -> bool:
     return not values.max() / 2.5 <= other.max() <= 2.5 * values.max()
 
 
-def _counts_up(values: np.ndarray) -> bool:
-    """Return whether a column counts the rows, or those of each group, or did before an edit."""
+def _counting(values: np.ndarray) -> Role | None:
+    """Find whether a column counts the rows, or those of each group, or did before an edit."""
     steps = np.diff(values)
     if len(values) < _FEWEST_REARRANGED:
-        return len(values) >= _FEWEST_TO_JUDGE and bool((steps == 1).all())
+        is_exact = len(values) >= _FEWEST_TO_JUDGE and (steps == 1).all()
+        return Role("row numbers", True) if is_exact else None
+    if (steps == 1).mean() > 0.8 or (np.diff(np.sort(values)) == 1).all():
+        return Role("row numbers", True)
     is_restart = (steps < 0) & (values[1:] <= values.min() + 1)
     is_counting = ((steps > 0) | is_restart).all() and (steps == 1).mean() > 0.5
-    is_reordered = (np.diff(np.sort(values)) == 1).all()
-    return bool(is_counting or is_reordered or (steps == 1).mean() > 0.8)
+    return Role("row numbers", len(values) >= _FEWEST_THINNED) if is_counting else None
 
 
 def _is_dates(words: str, values: np.ndarray) -> bool:

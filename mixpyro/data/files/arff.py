@@ -35,16 +35,22 @@ def arff_sheet(data: bytes, options: Options, kind: str) -> Sheet:
     for number, line in enumerate(text[start.end() :].split("\n"), first):
         cells = _values(line)
         if line.lstrip().startswith("{"):
-            given = dict(zip(map(int, cells[::2]), cells[1::2], strict=True))
-            cells = [given.pop(at, zero) for at, zero in enumerate(zeros)] + list(given.values())
-        if cells and len(cells) != len(attributes):
+            given = dict(zip(map(int, cells[::2]), cells[1::2], strict=False))
+            extra = cells[2 * len(given) :]
+            cells = [
+                *(given.pop(at, zero) for at, zero in enumerate(zeros)),
+                *given.values(),
+                *extra,
+            ]
+        if line.strip()[:1] in ("", "%"):
+            continue
+        if len(cells) != len(attributes):
             raise InputError(
                 f"Line {number} of this ARFF file has {counted(len(cells), 'value')}, but its "
                 f"header declares {len(attributes)}. Correct the line, and remove any row weight."
             )
-        if cells:
-            rows.append(cells)
-            numbers.append(number)
+        rows.append(cells)
+        numbers.append(number)
     sheet = Sheet.typed(
         [_unquoted(name) for name, _ in attributes],
         [pa.array(cells, pa.large_string()) for cells in zip(*rows, strict=True)],

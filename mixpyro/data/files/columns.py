@@ -117,7 +117,7 @@ def _idle(sheet: Sheet, name: str, values: np.ndarray, keep_constant: bool) -> R
 
 def _on_labels(sheet: Sheet, columns: dict[str, np.ndarray]) -> Iterator[str]:
     for name in filter(lambda name: sheet.about(name).labels, columns):
-        for code in value_labels.unexplained(sheet.about(name), columns[name])[:3]:
+        for code in value_labels.unexplained(sheet.about(name).labels, columns[name])[:3]:
             yield (
                 f"Column {quoted(name)} labels {code:g} as {quoted(sheet.about(name).labels[code])}"
                 f", and it was read as a number. If it means missing, give --na={code:g}."

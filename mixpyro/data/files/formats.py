@@ -15,12 +15,14 @@ from typing import Any, NamedTuple
 
 from mixpyro._errors import InputError
 from mixpyro.data import limits
-from mixpyro.data.files import arrays, packages, workbook
+from mixpyro.data.files import arrays, workbook
 from mixpyro.data.files.arff import arff_sheet
 from mixpyro.data.files.delimited import text_grid
 from mixpyro.data.files.grid import Grid, Sheet
 from mixpyro.data.files.layout import find_table
 from mixpyro.data.files.options import Options
+from mixpyro.data.files.r_data import r_sheet
+from mixpyro.data.files.readstat import readstat_sheet
 from mixpyro.data.wording import listed, printable
 
 _MEMORY_PER_BYTE = 6  # the bytes, the text, its cells and their numbers
@@ -36,7 +38,7 @@ class _Format(NamedTuple):
 
 
 def _readstat(start: bytes, kind: str, extension: str) -> _Format:
-    return _Format(start, kind, partial(packages.readstat_sheet, f"read_{extension}"))
+    return _Format(start, kind, partial(readstat_sheet, f"read_{extension}"))
 
 
 _OF_WORKBOOKS = ("sheet", "header", "decimal", "na")
@@ -55,7 +57,7 @@ _FORMATS = (
     _Format(
         rb"RD[XA][23]\r?\n|X\n\0\0\0[\x02\x03]|A\r?\n[23]\r?\n\d{6}\r?\n\d{6}\r?\n",
         "an R data file",
-        packages.r_sheet,
+        r_sheet,
         ("sheet", "decimal", "encoding", "na"),
     ),
     _Format(
@@ -145,6 +147,11 @@ def _reading(kind: str) -> Iterator[None]:
         yield
     except (InputError, KeyboardInterrupt, SystemExit):
         raise
+    except UnicodeError:
+        raise InputError(
+            f"The text in this file, {kind}, is in another encoding than it declares. Name that "
+            "with --encoding, such as cp1252."
+        ) from None
     except BaseException as error:  # a panic in a reader that is written in Rust is no Exception
         raise InputError(
             f"The file cannot be read as {kind} ({printable(str(error), 120)}). It may be cut off "

@@ -71,17 +71,27 @@ class Reader:
         # A code such as -999 may be written -999.0, or stored as a number.
         codes = pd.to_numeric(pd.Series(self.options.na, dtype=object), errors="coerce")
         values = np.where(np.isin(values, codes.to_numpy(dtype=float)), np.nan, values)
-        labels = self.sheet.about(name).labels
-        if unanswered := [code for code in value_labels.missing_codes(labels) if code in values]:
-            values = np.where(np.isin(values, unanswered), np.nan, values)
-            shown = joined([f"{code:g} ({quoted(labels[code])})" for code in unanswered])
-            self.notes.append(f"Read {shown} in {quoted(name)} as missing.")
+        if self.sheet.about(name).labels:
+            values = self._by_labels(name, values)
         if (is_extreme := np.abs(values) > limits.LARGEST_VALUE).any():
             raise InputError(
                 f"{self._cell(name, int(is_extreme.argmax()))}, which is infinite or too large. "
                 "Correct it, or declare it missing with --na."
             )
         return values
+
+    def _by_labels(self, name: str, values: np.ndarray) -> np.ndarray:
+        labels = self.sheet.about(name).labels
+        if unanswered := [code for code in value_labels.missing_codes(labels) if code in values]:
+            values = np.where(np.isin(values, unanswered), np.nan, values)
+            shown = joined([f"{code:g} ({quoted(labels[code])})" for code in unanswered])
+            self.notes.append(f"Read {shown} in {quoted(name)} as missing.")
+        numbers = value_labels.as_numbers(labels, values)
+        if not np.array_equal(numbers, values, equal_nan=True):
+            self.notes.append(
+                f"Read the labels of {quoted(name)}, which are numbers, for its codes."
+            )
+        return numbers
 
     def refuse_uncalculated(self, name: str) -> None:
         if name in self.numerals and (is_formula := self._uncalculated(name)).any():
@@ -92,8 +102,8 @@ class Reader:
             )
 
     def _uncalculated(self, name: str) -> np.ndarray:
-        is_marked = pc.equal(self.cells[name], spelling.UNCALCULATED).fill_null(False)
-        return np.asarray(is_marked) & ~self.numerals[name].is_missing
+        is_marked = pc.equal(self.cells[name].cast(pa.large_string()), spelling.UNCALCULATED)
+        return np.asarray(is_marked.fill_null(False)) & ~self.numerals[name].is_missing
 
     def _decimal_mark(self, name: str) -> str:
         numerals = self.numerals[name]

@@ -8,35 +8,64 @@ import numpy as np
 from mixpyro.data.files.grid import Declared
 
 _NO_ANSWER = re.compile(
-    r"(?i)\W*\d*\W*(missing.*|refus.*|declined.*|(do|did|does) ?n.?t know.*|dk|n/?a|unknown|skipped"
-    r"|no (answer|response|data)|(not|in) ?(applicable|answered|asked|ascertained|stated|recorded)"
+    r"(?i)\W*\d*\W*(missing( data| value)?|refus(ed|al)( to .*)?|declined( to .*)?|dk|n/?a|unknown"
+    r"|(do|did|does) ?n.?t know.*|can.?(no)?t (choose|say)|no (answer|response|data|opinion)"
+    r"|skipped|(not|in) ?(applicable|answered|asked|ascertained|stated|recorded|sure)"
     r"|prefer not.*)\W*"
 )
 _DEGREE = re.compile(
-    r"(?i)agree|satisf|\b(strongly|somewhat|very|extremely|slightly|not at all|never|rarely|often"
-    r"|always|poor|excellent|mild|severe|low|high|or (more|less|older|over|above))\b"
+    r"(?i)agree|satisf|^(low|medium|high|poor|fair|good|excellent|mild|moderate|severe)$"
+    r"|\b(strongly|somewhat|very|extremely|slightly|not at all|a (lot|little)|never|rarely|often"
+    r"|always)\b"
 )
+_OPEN_END = re.compile(r"(?i)\bor (more|less|older|over|above)\b|\d\+")
+_NUMBER = re.compile(r"-?\d+(\.\d+)?")
 _FEWEST_DEGREES = 3
 
 
 def missing_codes(labels: Mapping[float, str]) -> list[float]:
     """Return the codes whose labels say that there is no answer, such as 99 for "Refused"."""
     codes = [code for code in labels if not isinstance(code, str)]
-    return [code for code in codes if _NO_ANSWER.fullmatch(labels[code])]
+    degrees = [code for code in codes if _DEGREE.search(labels[code])] or [0.0]
+    # In the middle of a rating, "Not sure" is an answer.
+    return [
+        code
+        for code in codes
+        if _NO_ANSWER.fullmatch(labels[code]) and not min(degrees) < code < max(degrees)
+    ]
+
+
+def as_numbers(labels: Mapping[float, str], values: np.ndarray) -> np.ndarray:
+    """Return the labels in place of the codes if all of them are numbers, as doses may be."""
+    levels = _levels(values)
+    if not all(_NUMBER.fullmatch(labels.get(level, "")) for level in levels):
+        return values
+    numbers = [float(labels[level]) for level in levels]
+    return np.append(numbers, np.nan)[levels.searchsorted(values)]
 
 
 def is_categories(declared: Declared, values: np.ndarray) -> bool:
-    """Return whether every value has a label, and they are not the steps of a rating."""
-    labels, levels = declared.labels, np.unique(values[~np.isnan(values)])
-    if not labels or not all(level in labels for level in levels):
+    """Return whether every value has a word for it, and they are no rating or count."""
+    levels = _levels(values) if declared.labels else []
+    words = [declared.labels.get(level) for level in levels]
+    labels = [word for word in words if word is not None and not _NUMBER.fullmatch(word)]
+    if not labels or len(labels) < len(words):
         return False
-    degrees = sum(bool(_DEGREE.search(labels[level])) for level in levels)
-    return len(levels) < _FEWEST_DEGREES or not (declared.is_ordinal or degrees >= 2)
+    # Programs number categories in alphabetical order, which is seldom that of a rating.
+    is_rating = sum(bool(_DEGREE.search(word)) for word in labels) >= 2 and labels != sorted(labels)
+    is_ordered = is_rating or declared.is_ordinal or any(map(_OPEN_END.search, labels))
+    return len(labels) < _FEWEST_DEGREES or not is_ordered
 
 
-def unexplained(declared: Declared, values: np.ndarray) -> list[float]:
-    """Return the labelled codes among otherwise plain numbers, which may stand for no answer."""
-    labels, levels = declared.labels, np.unique(values[~np.isnan(values)])
-    codes = [level for level in levels if level in labels]
-    is_partial = len(codes) < len(levels)
-    return [code for code in codes if is_partial and not _DEGREE.search(labels[code])]
+def unexplained(labels: Mapping[float, str], values: np.ndarray) -> list[float]:
+    """Return labelled codes among plain numbers or off a rating's scale, which may be no answer."""
+    levels = _levels(values)
+    runs = np.split(levels, np.flatnonzero(np.diff(levels) > 1) + 1)
+    scale = max(runs, key=len) if all(level in labels for level in levels) else []
+    known = (_DEGREE.search, _OPEN_END.search, _NUMBER.fullmatch)
+    codes = (code for code in levels if code in labels and code not in scale)
+    return [code for code in codes if not any(matches(labels[code]) for matches in known)]
+
+
+def _levels(values: np.ndarray) -> np.ndarray:
+    return np.unique(values[~np.isnan(values)])

@@ -93,20 +93,15 @@ def _xlsx_rows(sheet: Any, formulas: Any, is_pending: bool, most: int | None) ->
     if formulas is None:
         return list(sheet.iter_rows(max_row=most, values_only=True))
     formulas.reset_dimensions()
-    cells = list(sheet.iter_rows(max_row=most))
-    results = {
-        (row, column): cells[row][column]
-        for row, written in enumerate(formulas.iter_rows(max_row=most))
-        for column, cell in enumerate(written)
-        if cell.data_type == "f"
-    }
-    # XlsxWriter stores 0 for every formula, and other writers store nothing.
-    are_placeholders = is_pending and not any(cell.value for cell in results.values())
-    rows = [[cell.value for cell in row] for row in cells]
-    for (row, column), cell in results.items():
-        if cell.data_type != "str" and (cell.value is None or are_placeholders):
-            rows[row][column] = spelling.UNCALCULATED
-    return rows
+    # XlsxWriter stores 0 for a formula, and other writers store nothing.
+    placeholders = (None, 0) if is_pending else (None,)
+
+    def value(cell: Any, written: Any) -> Any:
+        has_result = cell.data_type in ("str", "b") or cell.value not in placeholders
+        return cell.value if has_result or written.data_type != "f" else spelling.UNCALCULATED
+
+    rows = zip(sheet.iter_rows(max_row=most), formulas.iter_rows(max_row=most), strict=True)
+    return [list(map(value, *row)) for row in rows]
 
 
 def _grid(sheets: dict[str, _Worksheet], wanted: str | int | None) -> Grid:

@@ -1,5 +1,6 @@
 """Files that other programs wrote, each holding the table of `saved/write.R`."""
 
+import contextlib
 import io
 import re
 import sys
@@ -8,9 +9,11 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pyreadstat
 import pytest
 from pandas.testing import assert_frame_equal
+from pyarrow import parquet
 
 import mixpyro
 from mixpyro import DataWarning, InputError
@@ -107,6 +110,8 @@ def test_r_matrices_vectors_and_workspaces():
     assert_frame_equal(read(saved("several.RData"), sheet="numbers"), CLEAN)
     with pytest.raises(InputError, match="no data frame"):
         read(saved("call.rds"))
+    with pytest.raises(InputError, match=r"holds something .*RAW"):
+        read(saved("raw.rds"))
 
 
 def test_a_label_that_means_no_answer_is_missing_and_another_is_pointed_out(tmp_path):
@@ -125,6 +130,55 @@ def test_ratings_stay_although_they_have_labels(tmp_path):
     assert list(mixpyro.read_table(path)) == [*CLEAN, *labels]
 
 
+SCALE = dict(enumerate(["Strongly agree", "Agree", "Not sure", "Disagree", "Strongly disagree"], 1))
+
+
+@pytest.mark.parametrize(
+    ("labels", "expected", "words"),
+    [
+        (SCALE | {8: "Can't choose"}, [1, 2, 3, 4, 5, np.nan], "8 .* as missing"),
+        (SCALE | {8: "weiß nicht"}, [1, 2, 3, 4, 5, 8], "labels 8 as 'weiß nicht'"),
+        (SCALE | {0: "Declined a lot"}, [1, 2, 3, 4, 5, 0], None),
+        ({0: "None", 1: "One", 2: "Two or more"}, [0, 1, 2], None),
+        ({0: "10", 1: "20", 2: "50"}, [10, 20, 50], "labels of 'q', which are numbers"),
+        ({0: "0", 1: "1", 2: "2"}, [0, 1, 2], None),
+        (dict(enumerate(sorted(SCALE.values()))), None, r"'q' \(categories\)"),
+        ({1: "Junior high school", 2: "High school", 3: "Trade"}, None, r"'q' \(categories\)"),
+    ],
+)
+def test_a_column_whose_every_value_has_a_label(tmp_path, labels, expected, words):
+    order = [2, 0, 5, 1, 4, 4, 3, 0]
+    path = spss(tmp_path, {"q": np.take(list(labels), order, mode="wrap")}, {"q": labels})
+    with pytest.warns(DataWarning, match=words) if words else contextlib.nullcontext():
+        frame = mixpyro.read_table(path)
+    if expected is None:
+        assert "q" not in frame
+    else:
+        np.testing.assert_array_equal(frame["q"], np.take(expected, order, mode="wrap"))
+
+
+@pytest.mark.parametrize(
+    ("ending", "shown"),
+    [("dta", "%tm"), ("dta", "%tdnn/dd/CCYY"), ("sav", "MOYR8"), ("xport", "MONYY7.")],
+)
+def test_a_column_that_is_shown_as_dates_is_left_out(tmp_path, ending, shown):
+    frame, path = CLEAN.assign(v=[743.0, 722, 700, 731] * 2), tmp_path / "table"
+    getattr(pyreadstat, f"write_{ending}")(frame, path, variable_format={"v": shown})
+    with pytest.warns(DataWarning, match=r"'v' \(dates\)"):
+        assert list(mixpyro.read_table(path)) == list(CLEAN)
+
+
+def test_r_columns_of_one_name_are_kept_and_what_cannot_be_read_spoils_nothing():
+    with pytest.warns(DataWarning, match="'z' .not numbers., 'never' .dates"):
+        frame = read(saved("awkward.RData"))
+    assert_frame_equal(frame, CLEAN.join(2 * CLEAN.add_suffix("_2")))
+
+
+def test_parquet_text_in_arrows_newer_layout():
+    table = pa.table(CLEAN).append_column("s", pa.array(["a", "b"] * 4, pa.string_view()))
+    assert_frame_equal(read_quietly(written(lambda file: parquet.write_table(table, file))), CLEAN)
+
+
 def test_arff():
     left_out = "'name' (text), 'seen' (dates), 'plot' (categories)"
     with pytest.warns(DataWarning, match=re.escape(left_out)):
@@ -139,10 +193,12 @@ def test_arff():
     [
         (ARFF + "1,2\n", "Line 13 .* 2 values"),
         (ARFF + "1,2,x,2024-02-03,7,{5}\n", "row weight"),
+        (ARFF + "{0 1.5}, {2}\n", "row weight"),
+        (ARFF + ",\n", "Line 13 .* 0 values"),
         (ARFF.replace("2.5e1", "oops"), "Row 11 of column 'mass'"),
         (ARFF.partition("@data")[0], "no @data"),
     ],
-    ids=["short", "weighted", "word", "cut"],
+    ids=["short", "weighted", "sparse and weighted", "comma", "word", "cut"],
 )
 def test_a_bad_arff_file(content, message):
     with pytest.raises(InputError, match=message):
@@ -200,6 +256,9 @@ def test_formulas_with_a_result_are_read_and_others_can_be_excluded():
     assert read(rewritten(content, NO_RESULT, b"<v>2</v>"))["mass"][1] == 2
     zero = rewritten(rewritten(content, NO_RESULT, b"<v>0</v>"), b'fullCalcOnLoad="1"', b"")
     assert read(zero)["mass"][1] == 0
+    some = rewritten(with_formulas([3, 4]), rb'("B3"><f>1\+1</f>)<v ?/?>(</v>)?', rb"\1<v>2</v>")
+    with pytest.raises(InputError, match=r"1 formula .* row 4"):
+        read(rewritten(some, NO_RESULT, b"<v>0</v>"))
     assert np.isnan(read(rewritten(content, b'r="B3"', b'r="B3" t="str"'))["mass"][1])
     assert_frame_equal(read(content, exclude="mass"), CLEAN[["length"]])
     assert_frame_equal(read_quietly(workbook(data=[*VALUES, ["Total", "=SUM(B2:B9)"]])), CLEAN)

@@ -45,3 +45,8 @@ nested <- data.frame(count = bit64::as.integer64(c(5, 2, 9, NA, 4, 4, 12, 1)))
 nested$scaled <- numbers
 saveRDS(nested, "nested.rds")
 saveRDS(quote(a + b), "call.rds")
+awkward <- cbind(d[1:2], 2 * d[1:2], z = 1i * 1:8, never = d$seen + Inf)
+helper <- function(x) x + 1
+counts <- table(d$site, kind)
+save(helper, counts, awkward, file = "awkward.RData")
+saveRDS(as.raw(1:8), "raw.rds")
