@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -7,6 +8,9 @@ import matplotlib
 import pytest
 
 matplotlib.use("Agg")
+
+# Tracing leaves millions of objects, which the collector would visit again and again.
+gc.set_threshold(100_000, 20, 20)
 
 # Compilation is most of the suite's time, and the workers compile much the same programs.
 _CACHE = os.environ.get("MIXPYRO_TEST_CACHE", Path(__file__).parents[1] / ".pytest_cache" / "jax")
@@ -55,3 +59,4 @@ def room_for_compiled_code():
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 25_000:
         jax.clear_caches()
+        gc.collect()

@@ -17,9 +17,8 @@ def completed(
 ) -> tuple[Parameters, dist.Distribution]:
     """Return the reported parameters, each with leading axes ``batch``, and their distribution.
 
-    The last of those axes runs over the K components.
-    Values that the family does not declare are passed to ``distribution``, where they can save
-    work, but are not reported.
+    The last of those axes runs over the K components. Values that the family does not declare are
+    passed to ``distribution``, where they can save work, but are not reported.
     """
     kind, k = type(family).__name__, batch[-1]
     absent = [

@@ -1,7 +1,7 @@
 """Tables from files, as people and spreadsheets really save them.
 
-``formats`` turns bytes into a grid of cells, ``layout`` finds the table in that grid, and
-``reader`` reads its numbers. ``columns`` decides which of them are measurements.
+``formats`` turns bytes into a grid of cells, ``layout`` finds the table in that grid, ``reader``
+reads its numbers, and ``columns`` decides which of its columns are measurements.
 """
 
 import os

@@ -94,9 +94,8 @@ def _converted(node: Any, convert: Callable[[Any], Any]) -> Any:
     """Convert each item of a list alone, so that one that rdata cannot read spoils no other."""
     if node.info.type.name == "VEC":
         attributes = dict(_pairs(node.attributes, convert))
-        names, classes = (
-            convert(attributes[n]) if n in attributes else [] for n in ("names", "class")
-        )
+        about = {n: convert(attributes[n]) for n in ("names", "class") if n in attributes}
+        names, classes = about.get("names", ()), about.get("class", ())
         items = [_converted(item, convert) for item in node.value]
         labels = [name or "" for name in names] or [f"x{at + 1}" for at in range(len(items))]
         return _List(list(zip(map(str, labels), items, strict=True)), "data.frame" in classes)

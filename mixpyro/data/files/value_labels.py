@@ -46,8 +46,9 @@ def as_numbers(labels: Mapping[float, str], values: np.ndarray) -> np.ndarray:
 
 def is_categories(declared: Declared, values: np.ndarray) -> bool:
     """Return whether every value has a word for it, and they are no rating or count."""
-    levels = _levels(values) if declared.labels else []
-    words = [declared.labels.get(level) for level in levels]
+    if not declared.labels:
+        return False
+    words = [declared.labels.get(level) for level in _levels(values)]
     labels = [word for word in words if word is not None and not _NUMBER.fullmatch(word)]
     if not labels or len(labels) < len(words):
         return False
@@ -61,7 +62,7 @@ def unexplained(labels: Mapping[float, str], values: np.ndarray) -> list[float]:
     """Return labelled codes among plain numbers or off a rating's scale, which may be no answer."""
     levels = _levels(values)
     runs = np.split(levels, np.flatnonzero(np.diff(levels) > 1) + 1)
-    scale = max(runs, key=len) if all(level in labels for level in levels) else []
+    scale = max(runs, key=len) if all(level in labels for level in levels) else levels[:0]
     known = (_DEGREE.search, _OPEN_END.search, _NUMBER.fullmatch)
     codes = (code for code in levels if code in labels and code not in scale)
     return [code for code in codes if not any(matches(labels[code]) for matches in known)]
