@@ -17,6 +17,10 @@ def float64() -> AbstractContextManager[Any]:
     return jax.enable_x64(True)
 
 
+def is_in_float64() -> bool:
+    return jax.dtypes.canonicalize_dtype(float) == "float64"
+
+
 class Caller(NamedTuple):
     """The caller's ``jax.default_device``, by name so that it can be sent to another process."""
 

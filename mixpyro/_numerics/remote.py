@@ -63,7 +63,7 @@ def total_of(function: BlockFunction, arguments: Any, rows: LocalRows) -> Any:
 
 def pass_as_task(function: BlockFunction, arguments: Any) -> Callable[[LocalRows], Any]:
     """Return a pass over local rows that any thread or process can make for this caller."""
-    return partial(Caller.here().call, total_of, function, arguments)
+    return partial(Caller.here().on_device, total_of, function, arguments)
 
 
 def comparable(function: BlockFunction) -> tuple:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixpyro.data.wording import joined, listed
+from mixpyro.data.wording import by_reason, joined, listed
 
 _FEWEST_TO_JUDGE = 4  # in fewer rows, measurements count up by chance
 _FEWEST_REARRANGED = 12
@@ -92,9 +92,7 @@ def neighbours(columns: Sequence[np.ndarray]) -> list[np.ndarray | None]:
 
 def doubts(roles: Mapping[str, Role]) -> str:
     """Name the columns that may be no measurements, each with what it may be instead."""
-    by_kind = {
-        role.kind: [n for n in roles if roles[n].kind == role.kind] for role in roles.values()
-    }
+    by_kind = by_reason({name: role.kind for name, role in roles.items()})
     return joined([f"{listed(names)} may hold {kind}" for kind, names in by_kind.items()])
 
 

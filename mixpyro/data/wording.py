@@ -1,6 +1,6 @@
 """Counts and lists of names, as messages and summaries spell them."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 _MOST_NAMES = 8
 _LONGEST_QUOTE = 60
@@ -43,6 +43,14 @@ def listed(names: Iterable[object], most: int = _MOST_NAMES) -> str:
 
 def joined(words: Sequence[str]) -> str:
     return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
+def by_reason(reasons: Mapping[str, str]) -> dict[str, list[str]]:
+    """Group names by what is to be said of them."""
+    groups: dict[str, list[str]] = {}
+    for name, reason in reasons.items():
+        groups.setdefault(reason, []).append(name)
+    return groups
 
 
 def columns_are(names: Iterable[object], singular: str = "is", plural: str = "are") -> str:

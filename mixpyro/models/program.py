@@ -1,6 +1,7 @@
 """A bound model as a program that users call inside their own NumPyro code."""
 
 import warnings
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -11,7 +12,7 @@ from numpyro import distributions as dist
 
 from mixpyro import _arguments as arguments
 from mixpyro._errors import DataWarning, InputError
-from mixpyro._numerics.context import float64
+from mixpyro._numerics.context import float64, is_in_float64
 from mixpyro._numerics.static import StaticTree
 from mixpyro.data import checks
 from mixpyro.data.intake import as_table, new_rows
@@ -60,7 +61,7 @@ class Program:
                 "write the weights and the rows yourself, or give each group a handlers.scope."
             )
         constants = self._constants(components)
-        with InTypicalUnits(self._bound):
+        with self._units:
             return mixture(self._bound.family, constants, components, size, x, sample_weight)
 
     def components(self) -> dist.Distribution:
@@ -73,7 +74,7 @@ class Program:
         bound = self._bound
         if self._k is None or bound.extra_slots:
             raise InputError("components() needs a model with one value of k and no noise.")
-        with components_last(self._k) as (components, outer), InTypicalUnits(bound):
+        with components_last(self._k) as (components, outer), self._units:
             return sample_components(bound.family, bound.hyper(self._k), components, outer)[1]
 
     def site_values(self, fit: Any) -> dict[str, Any]:
@@ -95,6 +96,10 @@ class Program:
                 "parameters, so the family needs a site_values method that maps one to the other."
             )
         return values
+
+    @cached_property
+    def _units(self) -> InTypicalUnits:
+        return InTypicalUnits(self._bound)
 
     def _sample_k(self) -> Components:
         if self._k is not None:
@@ -165,7 +170,7 @@ def missing_prior(model: Any) -> str | None:
 
 def _warn_of_lost_digits(table: Table) -> None:
     """Warn if float32 is too coarse for the table. A user's program runs in their precision."""
-    if jnp.result_type(float) == np.float64:
+    if is_in_float64():
         return
     spread = np.sqrt(np.diag(table.within_covariance))
     size = np.maximum(np.abs(table.profile.low), np.abs(table.profile.high))

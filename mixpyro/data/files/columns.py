@@ -13,7 +13,7 @@ from mixpyro.data.files.grid import Sheet
 from mixpyro.data.files.options import Options
 from mixpyro.data.files.reader import Reader
 from mixpyro.data.roles import Role, neighbours, role_of
-from mixpyro.data.wording import columns_are, listed, quoted
+from mixpyro.data.wording import by_reason, columns_are, listed, quoted
 
 _FEWEST_CONSTANT = 4  # in fewer rows, measurements repeat by chance
 _SENTINELS = (-99.0, -999.0, -9999.0, -99999.0, 9999.0, 99999.0)
@@ -139,10 +139,8 @@ def _on_sentinels(columns: dict[str, np.ndarray]) -> Iterator[str]:
 
 
 def _reasons(left_out: dict[str, str]) -> str:
-    by_reason: dict[str, list[str]] = {}
-    for name, reason in left_out.items():
-        by_reason.setdefault(reason, []).append(name)
-    return ", ".join(f"{listed(names, most=50)} ({why})" for why, names in by_reason.items())
+    groups = by_reason(left_out)
+    return ", ".join(f"{listed(names, most=50)} ({why})" for why, names in groups.items())
 
 
 def _loose(name: str) -> str:

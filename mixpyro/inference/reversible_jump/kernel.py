@@ -13,6 +13,7 @@ from numpyro.util import is_prng_key
 from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError, MixpyroWarning
 from mixpyro._forks import refuse_if_forked
+from mixpyro._numerics.context import is_in_float64
 from mixpyro.data import checks
 from mixpyro.data.intake import as_table
 from mixpyro.inference.reversible_jump import starts
@@ -109,7 +110,7 @@ class ReversibleJumpKernel(MCMCKernel):
         model_kwargs: Any = None,
     ) -> KernelState:
         """Return a first state for each key."""
-        if not _is_in_float64():
+        if not is_in_float64():
             raise InputError("Reversible jump needs float64. Call numpyro.enable_x64() first.")
         if isinstance(rng_key, jax.core.Tracer) and jax.local_device_count() > 1:
             _warn_if_only_this_thread_is_in_float64()
@@ -143,13 +144,9 @@ class ReversibleJumpKernel(MCMCKernel):
         return KernelState(z | {"k": kept["k"]}, kept["lp"], kept["k_occupied"], chain, rng_key)
 
 
-def _is_in_float64() -> bool:
-    return jax.dtypes.canonicalize_dtype(float) == np.float64
-
-
 def _warn_if_only_this_thread_is_in_float64() -> None:
     with ThreadPoolExecutor(1) as pool:
-        if not pool.submit(_is_in_float64).result():
+        if not pool.submit(is_in_float64).result():
             warnings.warn(
                 "`with jax.enable_x64(True):` holds in one thread alone, so NumPyro's progress bar "
                 "for parallel chains will fail. Call numpyro.enable_x64() instead, or pass "
