@@ -130,11 +130,12 @@ class DistributedTable(Table):
         inputs = self._collection, self._weights, self._labels
         given = [one for one in inputs if one is not None]
         shuffles = [_shuffles(one) for one in given] if len(given) > 1 else []
-        if not any(shuffles):
+        frames = sum(dask.is_dask_collection(x) and not isinstance(x, da.Array) for x in given)
+        if frames < 2 and not any(shuffles):
             return inputs
         # Frames are optimised together, and so share a shuffle. An array's graph is fixed.
-        are_frames = all(shuffles) and not any(isinstance(one, da.Array) for one in given)
-        if not are_frames and len(set(shuffles)) > 1:
+        share_a_shuffle = frames == len(given) and all(shuffles)
+        if not share_a_shuffle and len(set(shuffles)) > 1:
             raise InputError(
                 f"{_SHUFFLED}, so sample_weight and labels cannot be matched to them. Pass "
                 "columns of that same Dask frame, or call persist() on it first."
