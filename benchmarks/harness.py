@@ -6,7 +6,7 @@ import subprocess
 import sys
 import sysconfig
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -94,3 +94,12 @@ def clusters(n: int, d: int, k: int, seed: int = 0, spread: float = 3.0):
             noise = rng.standard_normal(((own == component).sum(), d))
             piece[own == component] = centres[component] + noise @ factors[component]
     return x, labels
+
+
+def real_tables(folder: str, *names: str) -> Iterator[tuple[str, np.ndarray]]:
+    """The named CSV files of a folder, or all of them, without labels and constant columns."""
+    import pandas as pd
+
+    for name in names or sorted(path.stem for path in Path(folder).glob("*.csv")):
+        frame = pd.read_csv(Path(folder) / f"{name}.csv").drop(columns="label")
+        yield name, frame.loc[:, frame.nunique() > 1].to_numpy(dtype=float)

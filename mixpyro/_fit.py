@@ -53,7 +53,7 @@ def fit(
         first components are then the classes, which ``fit.classes`` names. Any others are new.
         Reversible jump takes no labels, so shared axes then default to variational EM.
     progress : bool, optional
-        By default a bar appears on long work, in a terminal or a notebook.
+        By default a bar with the time left appears on long work, in a terminal or a notebook.
     executor : concurrent.futures.Executor or dask.distributed.Client, optional
         Where starts, candidates and chains run. By default, on threads of this process.
 
@@ -74,7 +74,7 @@ def fit(
     counts = allowed_counts(model, table)
     notices = checks.check_fittable(table, min(counts), max(counts))
     notices += (*model._notices(table),)
-    with float64():
+    with float64(), run.bar(0, "Fitting"):
         _refuse_unsupported_pair(model, backend, table)
         try:
             record = backend._fit(model, table, run)

@@ -89,7 +89,9 @@ class _Wrapper(BaseEstimator):
     def _fit(self, rows: Any, model: Any, **by_row: Any) -> Self:
         if hasattr(self, "feature_names_in_"):
             rows = dict(zip(self.feature_names_in_, rows.T, strict=True))
-        self.fit_ = result = fit(rows, model, self.method, seed=self._seed(), **by_row)
+        result = fit(rows, model, self.method, seed=self._seed(), **by_row)
+        result._record.whole()
+        self.fit_ = result
         self.weights_, self.means_ = result.weights, result.means
         self.covariances_, self.converged_ = result.covariances, result.converged
         return self

@@ -82,6 +82,7 @@ def _refuse_without_mode(record: Record, work: str) -> None:
 
 def _nearest_mode(record: Record) -> Record:
     model = record.model._narrowed(record.structure, record.k)
-    mode = public("EM")(Result(record))._fit(model, record.table, Run(record.seed, progress=False))
+    run = Run(record.seed, progress=False)
+    mode = public("EM")(Result(record))._fit(model, record.table, run).whole()
     of_data = [one for one in record.warnings if isinstance(one, DataWarning)]
     return replace(mode, warnings=(*of_data, *mode.warnings))

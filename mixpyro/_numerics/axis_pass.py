@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mixpyro._numerics.algebra import log1p_of_positive
 from mixpyro._numerics.quadratic_pass import responsibilities, scores
 from mixpyro._numerics.rows import Block
 from mixpyro._numerics.statistics import Scores, TailSums
@@ -85,8 +86,7 @@ def _log_terms(kernels: Kernels, block: Block) -> tuple[jax.Array, jax.Array]:
     """Return log(1 + v), (slots, d, rows), and log rho, (slots, rows)."""
 
     def of_slot(kernel: Kernels) -> tuple[jax.Array, jax.Array]:
-        # Only the absolute error matters here, and log1p takes half as long again.
-        logs = jnp.log(1 + _coordinates(block, kernel)[1])
+        logs = log1p_of_positive(_coordinates(block, kernel)[1])
         return logs, kernel.powers @ logs
 
     logs, falls = _each_slot(of_slot, kernels.constants > -jnp.inf, kernels)

@@ -99,8 +99,6 @@ class _Replay:
 
     totals: list[Any]  # of the passes made so far; each trace uses up a copy
 
-    is_one_block = False
-
     def total(self, function: BlockFunction, arguments: Any) -> Any:
         if not self.totals:
             raise _UnknownTotalError(function, arguments)

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mixpyro._numerics.algebra import diagonal, exp_of_negative, outer
+from mixpyro._numerics.algebra import diagonal, exp_of_negative, log1p_of_positive, outer
 from mixpyro._numerics.rows import Block, Rows, given_classes
 from mixpyro._numerics.statistics import Expectation, Scores, SufficientStatistics
 
@@ -37,7 +37,7 @@ def responsibilities(log_rho: jax.Array, block: Block) -> tuple[jax.Array, jax.A
     top = log_rho.max(axis=0)
     rho = jax.lax.optimization_barrier(exp_of_negative(log_rho - top))
     total = rho.sum(axis=0)
-    return rho * (weight / total), ((top + jnp.log(total)) * weight).sum()
+    return rho * (weight / total), ((top + log1p_of_positive(total - 1)) * weight).sum()
 
 
 def scores(log_rho: jax.Array, block: Block) -> Scores:
@@ -68,8 +68,7 @@ class QuadraticPass:
         if self.kind == "centred":
             log_normaliser, *sums = rows.total(_centred_sums, quadratics)
         else:
-            of_block = self._fixed_feature_sums if rows.is_one_block else self._feature_sums
-            log_normaliser, sums = rows.total(of_block, self._coefficients(quadratics))
+            log_normaliser, sums = rows.total(self._feature_sums, self._coefficients(quadratics))
         statistics = self._statistics(quadratics, sums)
         return Expectation(log_normaliser, statistics.counts, statistics)
 
@@ -125,20 +124,16 @@ class QuadraticPass:
     def _feature_sums(self, coefficients: jax.Array, block: Block) -> tuple[jax.Array, jax.Array]:
         features = self._features(block)
         resp, log_normaliser = responsibilities(coefficients @ features, block)
-        # The product is fastest with the small factor transposed first, in whole vectors of four.
-        factor = jax.lax.optimization_barrier(jnp.pad(resp.T, [(0, 0), (0, -len(resp) % 4)]))
-        return log_normaliser, features @ factor
-
-    def _fixed_feature_sums(self, coefficients: jax.Array, block: Block) -> tuple[jax.Array, ...]:
-        """Do as ``_feature_sums`` where the features never change, so transposing them is free."""
-        features = self._features(block)
-        resp, log_normaliser = responsibilities(coefficients @ features, block)
-        totals = resp @ jax.lax.optimization_barrier(features.T)
-        # The barriers keep XLA from folding either transpose into the product.
-        return log_normaliser, jax.lax.optimization_barrier(totals).T
+        return log_normaliser, weighted_sums(features, resp)
 
     def _feature_scores(self, coefficients: jax.Array, block: Block) -> Scores:
         return scores(coefficients @ self._features(block.unrounded()), block)
+
+
+def weighted_sums(features: jax.Array, mass: jax.Array) -> jax.Array:
+    """Return ``features @ mass.T``, with columns of zeros after the last slot's."""
+    # The product is fastest with the small factor transposed first, in whole vectors of four.
+    return features @ jax.lax.optimization_barrier(jnp.pad(mass.T, [(0, 0), (0, -len(mass) % 4)]))
 
 
 def statistics_of(

@@ -24,14 +24,14 @@ _SHARES = 8
 _UNSPLIT: dict[str, Any] = {
     "xla_cpu_multi_thread_eigen": False,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    # XLA's library of kernels is fast at products, and slow at the sums of small arrays.
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
 unsplit_jit = partial(xla.jit, compiler_options=_UNSPLIT)
 
 
 class RemoteRows(ABC):
     """Rows whose passes are driven by Python. Compiled code reaches them by ``jit_over_rows``."""
-
-    is_one_block = False
 
     def total(self, function: BlockFunction, arguments: Any) -> Any:
         totals = self.partial_totals(function, arguments)

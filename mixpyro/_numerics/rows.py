@@ -17,7 +17,9 @@ from mixpyro._numerics.context import float64
 
 # Few enough that XLA compiles a narrow table's whole pass, products included, as one loop.
 BLOCK_ROWS = 128
-_SINGLE_BLOCK_ROWS = 1024
+# Tables have room for one of these numbers of blocks if they can, and so share their programs.
+# Blocks that hold no rows are never visited.
+_SHARED_BLOCKS = (32, 256)
 _LOOKED_UP_BLOCKS = 256
 
 
@@ -50,10 +52,6 @@ class Block(NamedTuple):
 class Rows(Protocol):
     """The interface to the data that a function compiled by ``jit_over_rows`` sees."""
 
-    @property
-    def is_one_block(self) -> bool:
-        """Whether there is one block, so that loops compute what depends on the rows alone once."""
-
     def total(self, function: Callable[[Any, Block], Any], arguments: Any) -> Any:
         """Return the sum over all blocks of the pytree ``function(arguments, block)``.
 
@@ -69,16 +67,10 @@ class LocalRows(NamedTuple):
     start: Any  # the blocks from `start` up to `stop` count
     stop: Any
 
-    @property
-    def is_one_block(self) -> bool:
-        return len(self.blocks.x) == 1
-
     def total(self, function: Callable[[Any, Block], Any], arguments: Any) -> Any:
         def of_block(index: Any) -> Any:
             return function(arguments, jax.tree.map(lambda array: array[index], self.blocks))
 
-        if self.is_one_block:
-            return of_block(0)
         zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(of_block, 0))
 
         def add(index: jax.Array, sums: Any) -> Any:
@@ -89,14 +81,16 @@ class LocalRows(NamedTuple):
 
 def shaped_like(rows: LocalRows, model: Rows) -> LocalRows:
     """Pad the rows to as many blocks as a larger local table has, so that both run one program."""
-    if not isinstance(model, LocalRows) or model.blocks.x.shape[1:] != rows.blocks.x.shape[1:]:
+    if not isinstance(model, LocalRows):
         return rows
     spare = max(len(model.blocks.x) - len(rows.blocks.x), 0)
 
     def padded(array: jax.Array) -> jax.Array:
         return jax.device_put(np.pad(array, [(0, spare)] + [(0, 0)] * (array.ndim - 1)))
 
-    return rows._replace(blocks=jax.tree.map(padded, rows.blocks))
+    # Cells that are alike in the larger table are alike in any part of it.
+    rounding: Any = np.asarray(rows.blocks.rounding)[..., : model.blocks.rounding.shape[-1]]
+    return rows._replace(blocks=jax.tree.map(padded, rows.blocks._replace(rounding=rounding)))
 
 
 def padded_size(size: int, least: int = 1) -> int:
@@ -123,9 +117,9 @@ def blocked(
     """
     n, d = len(values), len(centre)
     values, classes = values[:, :d], values[:, d:]
-    size = padded_size(n, least=64) if n <= _SINGLE_BLOCK_ROWS else BLOCK_ROWS
-    used = -(-n // size)
-    x = _aligned_zeros(padded_size(used), d, size)
+    size, used = BLOCK_ROWS, -(-n // BLOCK_ROWS)
+    shared = (count for count in _SHARED_BLOCKS if count >= used)
+    x = _aligned_zeros(next(shared, padded_size(used)), d, size)
     weight = _aligned_zeros(len(x), size)
     weight.reshape(-1)[:n] = 1.0 if weights is None else weights
     full = n // size
@@ -137,7 +131,7 @@ def blocked(
     weight.reshape(-1)[empty_rows(values)] = 0.0
     x[:used].transpose(0, 2, 1)[(weight[:used] == 0).nonzero()] = 0.0
     # A short table always holds a variance for each cell, so that all of them share one program.
-    is_alike = rounding.is_uniform and n > _SINGLE_BLOCK_ROWS
+    is_alike = rounding.is_uniform and used > _SHARED_BLOCKS[0]
     variances = _aligned_zeros(len(x), d, 1 if is_alike else size)
     if is_alike:
         variances[:] = rounding.variances(values[:1]).T

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from mixpyro._numerics.algebra import log1p_of_positive
 from mixpyro._numerics.quadratic_pass import (
     QuadraticPass,
     Quadratics,
@@ -13,6 +14,7 @@ from mixpyro._numerics.quadratic_pass import (
     responsibilities,
     scores,
     sums_about_means,
+    weighted_sums,
 )
 from mixpyro._numerics.rows import Block, Rows
 from mixpyro._numerics.statistics import Expectation, Scores, TailSums
@@ -61,7 +63,7 @@ class StudentPass(QuadraticPass):
             basis = self._features(block)
             negated = distances @ basis
         halves, tails = jnp.maximum(-negated, 0.0), kernels.tails[:, None]
-        logs = jnp.log1p(halves / tails)
+        logs = jax.lax.optimization_barrier(log1p_of_positive(halves * (1 / tails)))
         return basis, halves, logs, kernels.constants[:, None] - (tails + len(block.x) / 2) * logs
 
     def _tail_sums(self, kernels: Kernels, block: Block) -> tuple[jax.Array, jax.Array, TailSums]:
@@ -76,8 +78,9 @@ class StudentPass(QuadraticPass):
         basis, halves, _, log_rho = self._terms(kernels, block)
         resp, log_normaliser = responsibilities(log_rho, block)
         mass = resp * (tails[:, None] + len(block.x) / 2) / (tails[:, None] + halves)
-        sums = sums_about_means(basis, mass, block) if self.kind == "centred" else basis @ mass.T
-        return log_normaliser, resp.sum(axis=1), sums
+        if self.kind == "centred":
+            return log_normaliser, resp.sum(axis=1), sums_about_means(basis, mass, block)
+        return log_normaliser, resp.sum(axis=1), weighted_sums(basis, mass)
 
     def _scores(self, kernels: Kernels, block: Block) -> Scores:
         return scores(self._terms(kernels, block.unrounded())[-1], block)

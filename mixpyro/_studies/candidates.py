@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mixpyro._errors import InputError, InterruptedWarning, MixpyroWarning
+from mixpyro._errors import InputError, MixpyroWarning
 from mixpyro._fit import checked_method, checked_model, fit
 from mixpyro.inference.method import Method
 from mixpyro.models.base import Model
@@ -61,9 +61,7 @@ class Pair:
             found = fit(
                 x, self.model, self.method, seed=seed, sample_weight=sample_weight, progress=False
             )
-        if any(isinstance(warning, InterruptedWarning) for warning in found.warnings):
-            # A sampler that was cut short must not be scored as if it had finished.
-            raise KeyboardInterrupt
+        found._record.whole()
         notes = tuple(str(warning) for warning in found.warnings)
         return Fitted(
             found, found.k, found.structure, found.labels, found.converged, found.log_prob, notes

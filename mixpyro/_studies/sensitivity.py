@@ -126,7 +126,8 @@ def sensitivity(
     others = variants(model, as_table(x), vary)
 
     def fitted(model: Model, progress: bool | None = False) -> Record:
-        return fit(x, model, backend, seed=seed, progress=progress, executor=executor)._record
+        found = fit(x, model, backend, seed=seed, progress=progress, executor=executor)
+        return found._record.whole()
 
     first = fitted(model, progress)
     is_occupied = counts.leads_with_occupied(first)

@@ -33,7 +33,7 @@ def ratio_test(record: Record, method: Method, k: int, replicates: int, run: Run
             raise InputError(
                 f"The fit at K = {k} is singular, so there is nothing to simulate from."
             )
-        null = method._fit(record.model._narrowed(record.structure, k), table, alone)
+        null = method._fit(record.model._narrowed(record.structure, k), table, alone).whole()
     finally:
         table.release_rows()
     batches = [range(at, min(at + _BATCH, replicates)) for at in range(0, replicates, _BATCH)]
@@ -51,7 +51,8 @@ def ratio_test(record: Record, method: Method, k: int, replicates: int, run: Run
 
 def _statistic(pair: Model, method: Method, table: Table, run: Run) -> float:
     """Return twice the gain in log-likelihood, which is 0 if the larger fit fails."""
-    found: pd.Series = method._fit(pair, table, run).selection.set_index("k")["log_likelihood"]
+    selection = method._fit(pair, table, run).whole().selection
+    found: pd.Series = selection.set_index("k")["log_likelihood"]
     fewer, more = found.reindex(list(pair._k_prior))
     return np.nan if np.isnan(fewer) else 2 * float(np.fmax(more - fewer, 0.0))
 

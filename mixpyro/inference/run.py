@@ -1,10 +1,12 @@
 """The circumstances of one fit: its seed, its progress bar and where its tasks run."""
 
 import sys
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Executor, ThreadPoolExecutor
-from contextlib import contextmanager
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -14,6 +16,7 @@ from mixpyro._errors import InputError
 from mixpyro._forks import refuse_if_forked
 from mixpyro._numerics.context import Caller
 from mixpyro._numerics.machine import usable_cores
+from mixpyro.inference.progress import Stage, stage
 
 T = TypeVar("T")
 _QUIET_SECONDS = 2.0
@@ -40,36 +43,50 @@ class Run:
         """Return an independent generator for each ``stream``, the same on every worker."""
         return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=stream))
 
-    def bar(self, total: int, label: str) -> Any:
-        """Return a tqdm bar, which by default shows only on long work in a terminal or notebook."""
-        from tqdm import tqdm
-
+    def bar(self, total: float, label: str) -> AbstractContextManager[Stage]:
+        """Enter a stage, which by default shows only on long work in a terminal or a notebook."""
         watched = sys.stderr is not None and (sys.stderr.isatty() or "ipykernel" in sys.modules)
-        return tqdm(
-            total=total,
-            desc=label,
-            leave=False,
-            disable=not (watched if self.progress is None else self.progress),
-            delay=0.0 if self.progress else _QUIET_SECONDS,
-        )
+        is_shown = bool(label) and (watched if self.progress is None else self.progress)
+        return stage(label, total, (0.0 if self.progress else _QUIET_SECONDS) if is_shown else None)
 
-    def map(
-        self, function: Callable[..., T], tasks: Sequence[tuple], label: str | None = None
-    ) -> list[T]:
-        """Return ``function(*task)`` for each task, run in float64 on the executor or on threads.
+    def map(self, function: Callable[..., T], tasks: Sequence[tuple], label: str = "") -> list[T]:
+        return list(self.each(function, tasks, label))
 
-        The function, tasks and results must pickle, and hold NumPy rather than JAX arrays.
-        With a label, a bar counts the finished tasks.
+    def each(
+        self,
+        function: Callable[..., T],
+        tasks: Sequence[tuple],
+        label: str = "",
+        work: Sequence[float] | None = None,
+    ) -> Iterator[T]:
+        """Yield ``function(*task)`` for each task, run in float64 on the executor or on threads.
+
+        The function, tasks and results must pickle, and hold NumPy rather than JAX arrays. With a
+        label, a bar adds up the tasks' ``work``. Results come in order, except that Ctrl-C first
+        yields any later ones that are ready.
         """
-        shown, call = self if label else Run(progress=False), Caller.here().call
-        with shown.bar(len(tasks), label or "") as bar, self.pool(len(tasks)) as pool:
+        work, call = work or [1.0] * len(tasks), Caller.here().call
+        with self.bar(sum(work), label) as bar, self.pool(len(tasks)) as pool:
+            calls = [
+                partial(bar.call, own, call) if self.executor is None else call for own in work
+            ]
             if pool is None:
-                return [_counted(call(function, *task), bar) for task in tasks]
-            futures = [pool.submit(call, function, *task) for task in tasks]
+                for own, one, task in zip(work, calls, tasks, strict=True):
+                    yield one(function, *task)
+                    bar.update(own)
+                return
+            waiting = deque[Future[T]]()
             try:
-                return [_counted(future.result(), bar) for future in futures]
+                for own, one, task in zip(work, calls, tasks, strict=True):
+                    waiting.append(pool.submit(one, function, *task))
+                    waiting[-1].add_done_callback(partial(_counted, bar, own))
+                while waiting:
+                    yield waiting.popleft().result()
+            except KeyboardInterrupt:
+                yield from (one.result() for one in waiting if one.done() and not one.exception())
+                raise
             finally:
-                for future in futures:
+                for future in waiting:
                     future.cancel()
 
     @contextmanager
@@ -90,6 +107,21 @@ class Run:
             yield None
 
 
-def _counted(result: T, bar: Any) -> T:
-    bar.update()
-    return result
+def _counted(bar: Stage, work: float, _: Future[Any]) -> None:
+    bar.update(work)
+
+
+def until_interrupted(answers: Iterable[T], is_usable: Callable[[T], Any]) -> tuple[T, bool]:
+    """Return the last of a search's successive answers, and whether Ctrl-C cut the search short.
+
+    If there is no usable answer yet, Ctrl-C interrupts as usual.
+    """
+    latest: list[T] = []
+    try:
+        for answer in answers:
+            latest = [answer]
+    except KeyboardInterrupt:
+        if not (latest and is_usable(latest[0])):
+            raise
+        return latest[0], True
+    return latest[0], False

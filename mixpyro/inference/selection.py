@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mixpyro._errors import SelectionWarning
+from mixpyro._errors import InterruptedWarning, SelectionWarning
 from mixpyro._numerics.statistics import Scores
 from mixpyro.inference.ties import ahead_by_ties
 from mixpyro.models.bound import BoundModel
@@ -91,7 +91,8 @@ def choose_by_criterion(
     counts, bound = np.array(parameter_counts(cells)), cells[0][0]
     scores = criteria(sums, counts, bound.table.total)
     status = np.array(statuses, dtype=object)
-    is_sound = np.isin(status, ("converged", "max_iter", "stalled"))
+    is_sound = np.isin(status, ("converged", "max_iter", "stalled", "pruned", "interrupted"))
+    is_sound &= np.isfinite(scores[criterion])
     with_prior = np.where(is_sound, scores[criterion] + 2 * _log_priors(cells), -np.inf)
     tied = ahead_by_ties(bound, with_prior, parameters_at)
     status[tied], is_sound[tied], with_prior[tied] = "ties", False, -np.inf
@@ -165,3 +166,10 @@ def vanished_warning(k: int) -> SelectionWarning:
 
 def largest_k_warning(k: int) -> SelectionWarning:
     return SelectionWarning(f"The chosen K = {k} is the largest tried. Allow a larger k.")
+
+
+def interrupted_warning() -> InterruptedWarning:
+    return InterruptedWarning(
+        "The search was interrupted, so this is only the best fit found until then. A whole search "
+        "may choose another model."
+    )

@@ -35,6 +35,7 @@ class BoundModel:
         # the noise, or none.
         self.extra_slots = int(model._has_noise)
         self._hyper: dict[int, Any] = {}
+        self._n_parameters: dict[int, int] = {}
 
     @cached_property
     def k_prior(self) -> Mapping[int, float]:
@@ -95,14 +96,12 @@ class BoundModel:
         return Constants(self.hyper(k), self.concentration(k), self.rounding, self.data._noise)
 
     def n_parameters(self, k: int) -> int:
-        # The noise counts twice, for its weight and for its volume.
-        name = f"{type(self.family).__name__}.n_parameters"
-        return (
-            k
-            - 1
-            + arguments.integer(name, self.family.n_parameters(k, self.table.d))
-            + 2 * self.extra_slots
-        )
+        if k not in self._n_parameters:
+            name = f"{type(self.family).__name__}.n_parameters"
+            own = arguments.integer(name, self.family.n_parameters(k, self.table.d))
+            # The noise counts twice, for its weight and for its volume.
+            self._n_parameters[k] = k - 1 + own + 2 * self.extra_slots
+        return self._n_parameters[k]
 
     def with_weights(self, components: Parameters, weights: np.ndarray) -> Parameters:
         """Add the weights to the components' parameters.

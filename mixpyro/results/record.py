@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mixpyro._errors import ConvergenceWarning, MixpyroWarning
+from mixpyro._errors import ConvergenceWarning, InterruptedWarning, MixpyroWarning
 from mixpyro.data.table import Table
 from mixpyro.models.base import Model
 from mixpyro.models.family import Family
@@ -88,6 +88,15 @@ class Record:
         """Whether the method converged and raised no doubt about its own work."""
         doubts = any(isinstance(warning, ConvergenceWarning) for warning in self.warnings)
         return bool(self.converged) and not doubts
+
+    def whole(self) -> "Record":
+        """Return the record, unless Ctrl-C cut it short: then interrupt the caller too.
+
+        Work that builds on many fits must neither go on nor score one that did not finish.
+        """
+        if any(isinstance(warning, InterruptedWarning) for warning in self.warnings):
+            raise KeyboardInterrupt
+        return self
 
     @cached_property
     def family(self) -> Family:

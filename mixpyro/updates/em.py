@@ -9,6 +9,9 @@ from mixpyro._numerics.rows import Rows
 from mixpyro._numerics.statistics import Expectation, Scores, SufficientStatistics
 from mixpyro.models.parameters import Parameters
 
+# At this tolerance a start is the exact M-step of its partition.
+EXACT_START = 1e-8
+
 
 class Steps(Hashable, Protocol):
     """The E-step and the M-step of a family.
@@ -19,8 +22,13 @@ class Steps(Hashable, Protocol):
     count 0, and must keep finite values. The backend updates the mixing weights itself.
     """
 
-    def start(self, hyper: Any, statistics: SufficientStatistics, active: jax.Array) -> Any:
-        """Return the first state, from the sufficient statistics of a partition of the rows."""
+    def start(
+        self, hyper: Any, statistics: SufficientStatistics, active: jax.Array, tol: Any
+    ) -> Any:
+        """Return the first state, from the sufficient statistics of a partition of the rows.
+
+        If that takes iterations, they may stop at a relative change of ``tol``.
+        """
 
     def expect(self, hyper: Any, state: Any, log_weights: jax.Array, rows: Rows) -> Expectation:
         """Run the E-step, with the correction for ties."""

@@ -10,13 +10,15 @@ from mixpyro.models.priors.pilot import cluster_covariance
 # Expanding a square loses 1e-16 of the row's squared distance from the table's centre. It is done
 # only if every row lies within this many cluster widths of that centre.
 _FARTHEST_EXPANDED = 3e2
+# With more columns, the products of their pairs outgrow the processor's cache.
+_MOST_EXPANDED = 64
 # A narrow component can be about as wide as the least interval that holds this share of the rows.
 _NARROW_SHARE, _NARROW_ROWS, _WIDTHS_PER_INTERVAL = 0.01, 10, 10.0
 
 
 def quadratic_pass(table: Table, *, is_diagonal: bool = False) -> QuadraticPass:
     """Return the fastest pass over the rows that is accurate for this table."""
-    if table.derived(_has_far_rows):
+    if (table.d > _MOST_EXPANDED and not is_diagonal) or table.derived(_has_far_rows):
         return QuadraticPass("centred")
     return QuadraticPass("diagonal" if is_diagonal and table.d > 1 else "expanded")
 

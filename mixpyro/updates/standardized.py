@@ -31,8 +31,10 @@ class StandardizedUpdates:
 
     inner: Any
 
-    def start(self, hyper: Hyper, statistics: SufficientStatistics, active: jax.Array) -> Any:
-        state = self.inner.start(hyper.inner, _rescaled(statistics, 1 / hyper.scales), active)
+    def start(
+        self, hyper: Hyper, statistics: SufficientStatistics, active: jax.Array, tol: Any
+    ) -> Any:
+        state = self.inner.start(hyper.inner, _rescaled(statistics, 1 / hyper.scales), active, tol)
         return state, hyper.scales
 
     def expect(self, hyper: Hyper, state: Any, log_weights: jax.Array, rows: Rows) -> Expectation:
@@ -114,10 +116,6 @@ def _rescaled(statistics: SufficientStatistics, factors: jax.Array) -> Sufficien
 class _DividedRows(NamedTuple):
     rows: Rows
     scales: jax.Array
-
-    @property
-    def is_one_block(self) -> bool:
-        return self.rows.is_one_block
 
     def total(self, function: BlockFunction, arguments: Any) -> Any:
         return self.rows.total(_OnDivided(comparable(function)), (self.scales, arguments))

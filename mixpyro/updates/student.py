@@ -44,9 +44,9 @@ class StudentUpdates:
     learns_df: bool
 
     def start(
-        self, hyper: Hyper, statistics: SufficientStatistics, active: jax.Array
+        self, hyper: Hyper, statistics: SufficientStatistics, active: jax.Array, tol: Any
     ) -> StudentState:
-        normal = self.normal.start(hyper.normal, statistics, active)
+        normal = self.normal.start(hyper.normal, statistics, active, tol)
         return StudentState(normal, jnp.full(len(active), hyper.df))
 
     def expect(

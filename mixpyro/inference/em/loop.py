@@ -1,4 +1,4 @@
-"""The compiled EM loop, which takes a batch of restarts from their first step to their scores.
+"""The compiled EM loop, which takes a restart from its first step to its scores.
 
 Arrays hold the components in a fixed number of slots, so that several K share one program.
 """
@@ -15,7 +15,7 @@ from mixpyro._numerics.control import Control, jit_over_rows
 from mixpyro._numerics.packing import Layout, packed
 from mixpyro._numerics.rows import Block, LocalRows, Rows
 from mixpyro._numerics.statistics import Expectation, Scores, SufficientStatistics
-from mixpyro.updates.em import Updates
+from mixpyro.updates.em import EXACT_START, Updates
 from mixpyro.updates.weights import WeightPrior
 
 # One call makes at most this many iterations. Between calls, Python stores the trace and can
@@ -38,6 +38,7 @@ class Problem(NamedTuple):
     active: Any  # (slots,), true for the slots in use
     tol: Any
     max_iter: Any
+    start_tol: Any = EXACT_START
 
 
 class Iterate(NamedTuple):
@@ -63,7 +64,7 @@ class Restart(NamedTuple):
 
 
 class Signature(NamedTuple):
-    """The static arguments that, with the shapes of the rows and batch, fix the compiled code."""
+    """The static arguments that, with the shapes of the rows, fix the compiled code."""
 
     updates: Updates
     watches_parameters: bool
@@ -82,7 +83,7 @@ def signature_for(
         statistics = SufficientStatistics(
             jnp.zeros(slots), jnp.zeros((slots, d)), jnp.zeros((slots, d, d))
         )
-        state, counter = updates.start(hyper, statistics, active), jnp.int32(0)
+        state, counter = updates.start(hyper, statistics, active, 0.0), jnp.int32(0)
         rows = LocalRows(Block(jnp.zeros((1, d, 1)), jnp.zeros((1, 1)), jnp.zeros((1, d, 1))), 0, 1)
         expectation = updates.expect(hyper, state, statistics.counts, rows)
         iterate = Iterate(state, statistics.counts, expectation, jnp.zeros(()), counter, counter)
@@ -98,72 +99,60 @@ def advance(
     signature: Signature,
     packed_problem: Any,
     rows: Rows,
-    restarts: Any,
-    budgets: Any,
-) -> tuple[jax.Array, jax.Array]:
-    """Run each packed restart for at most its budget of iterations.
+    packed_restart: Any,
+    budget: Any,
+) -> jax.Array:
+    """Run a packed restart for at least one iteration, and at most its budget.
 
-    Return the restarts, (batch, packed size), and each iteration's objective, (batch, STRIDE).
+    Return it packed again, followed by each iteration's objective, (STRIDE,).
     """
     updates, stage = signature.updates, control.stage
-    problem, last, traces = stage(_opened, signature.problem)(packed_problem, budgets)
+    problem, restart, trace = stage(_unpacked, signature)(packed_problem, packed_restart)
     problem = control.constants(problem)
 
-    def run(index: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        restarts, traces = carry
+    def continues(carry: tuple) -> jax.Array:
+        iterate, _, done = carry
+        return (iterate.status == Status.RUNNING.value) & (done < budget)
 
-        def continues(carry: tuple) -> jax.Array:
-            iterate, _, done = carry
-            return (iterate.status == Status.RUNNING.value) & (done < budgets[index])
+    def body(carry: tuple) -> tuple:
+        iterate, trace, done = carry
+        iterate = step(control, signature, problem, rows, iterate)
+        return iterate, stage(_with_entry)(trace, done, iterate.objective), done + 1
 
-        def body(carry: tuple) -> tuple:
-            iterate, traces, done = carry
-            iterate = step(control, signature, problem, rows, iterate)
-            return iterate, stage(_with_entry)(traces, (index, done), iterate.objective), done + 1
-
-        restart = stage(_restart_at, signature.restart)(restarts, index)
-        iterate = control.cond(
-            (restart.iterate.status == Status.UNSTARTED.value) & (budgets[index] > 0),
-            lambda: stage(_started, updates)(problem, restart),
-            lambda: restart.iterate,
-        )
-        iterate, traces, done = control.while_loop(continues, body, (iterate, traces, 0))
-        has_ended = stage(has_stopped)(problem, iterate)
-        results = control.cond(
-            has_ended & (done > 0),
-            lambda: stage(_results, updates)(problem, rows, iterate),
-            lambda: (restart.statistics, restart.scores),
-        )
-        return stage(_with_restart)(restarts, index, Restart(iterate, *results)), traces
-
-    return control.fori_loop(0, last, run, (restarts, traces))
+    iterate = control.cond(
+        restart.iterate.status == Status.UNSTARTED.value,
+        lambda: stage(_started, updates)(problem, restart),
+        lambda: restart.iterate,
+    )
+    iterate, trace, _ = control.while_loop(continues, body, (iterate, trace, 0))
+    results = control.cond(
+        stage(has_stopped)(problem, iterate),
+        lambda: stage(_results, updates)(problem, rows, iterate),
+        lambda: (restart.statistics, restart.scores),
+    )
+    return stage(_packed)(Restart(iterate, *results), trace)
 
 
-def _opened(
-    layout: Layout, packed_problem: jax.Array, budgets: jax.Array
-) -> tuple[Problem, jax.Array, jax.Array]:
-    """Return the problem, the number of restarts up to the last with a budget, and blank traces."""
-    problem = layout.unpacked(packed_problem)
-    last = jnp.where(budgets > 0, jnp.arange(len(budgets)) + 1, 0).max()
-    return problem, last, jnp.zeros((len(budgets), STRIDE))
+def _unpacked(
+    signature: Signature, problem: jax.Array, restart: jax.Array
+) -> tuple[Problem, Restart, jax.Array]:
+    """Return the problem, the restart and a blank trace."""
+    blank = jnp.zeros(STRIDE)
+    return signature.problem.unpacked(problem), signature.restart.unpacked(restart), blank
 
 
-def _with_entry(traces: jax.Array, place: tuple, objective: jax.Array) -> jax.Array:
-    return traces.at[place].set(objective)
+def _with_entry(trace: jax.Array, place: Any, objective: jax.Array) -> jax.Array:
+    return trace.at[place].set(objective)
 
 
-def _restart_at(layout: Layout, restarts: jax.Array, index: jax.Array) -> Restart:
-    return layout.unpacked(restarts[index])
-
-
-def _with_restart(restarts: jax.Array, index: jax.Array, restart: Restart) -> jax.Array:
-    return restarts.at[index].set(packed(restart, jnp))
+def _packed(restart: Restart, trace: jax.Array) -> jax.Array:
+    return packed((restart, trace), jnp)
 
 
 def _started(updates: Updates, problem: Problem, restart: Restart) -> Iterate:
     """Make the first M-step, from the statistics of the starting partition."""
     return restart.iterate._replace(
-        state=updates.start(problem.hyper, restart.statistics, problem.active),
+        state=updates.start(problem.hyper, restart.statistics, problem.active, problem.start_tol),
         log_weights=problem.weight_prior.mode(restart.statistics.counts),
         status=jnp.int32(Status.RUNNING.value),
     )
@@ -213,7 +202,7 @@ def _expected(
 ) -> Iterate:
     """Make an E-step at this state, and return the new iterate with its convergence status."""
     updates = signature.updates
-    hyper, weight_prior, active, tol, _ = problem
+    hyper, weight_prior, active, tol, *_ = problem
     expectation = updates.expect(hyper, state, log_weights, rows)
     objective = (
         expectation.log_normaliser

@@ -1,4 +1,4 @@
-"""Several EM restarts of one candidate mixture, run as one batch."""
+"""Several EM restarts of one candidate mixture."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,26 +11,29 @@ from mixpyro._numerics.packing import Layout, packed
 from mixpyro._numerics.rows import Rows, padded_size
 from mixpyro._numerics.statistics import Scores, SufficientStatistics
 from mixpyro.data.table import SMALL_ROWS
+from mixpyro.inference import progress
 from mixpyro.inference.em import loop
 from mixpyro.inference.em.loop import STRIDE, Problem, Restart, Status
 from mixpyro.inference.selection import criteria, has_vanished
 from mixpyro.models.bound import BoundModel
 from mixpyro.models.parameters import Parameters
+from mixpyro.updates.em import EXACT_START
 from mixpyro.updates.weights import weight_prior
 
-RESTARTS = 10
 _FEWEST_SHARED_SLOTS = 10
 _LARGE_CELLS = 1_000_000
-# One compiled call covers about this many rows times iterations, to bound the wait for Ctrl-C.
-_CALL_WORK = 50_000_000
+# One compiled call covers about this many products of two cells, to bound the wait for Ctrl-C.
+_CALL_WORK = 1_000_000_000
 _MOST_ITERATIONS = 2**31 - 1
 _CLEAR_GAIN = 1.0
+_UNFINISHED = (Status.RUNNING.value, Status.UNSTARTED.value)
 
 
 class Stopping(NamedTuple):
     tol: float
     max_iter: int
     watches_parameters: bool = False
+    start_tol: float = EXACT_START
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,7 @@ class Outcome:
     status: str  # "converged", "max_iter", "vanished" or "singular"
     scores: Scores  # NaN if the density broke down
     statistics: SufficientStatistics
+    is_brief: bool = False  # whether it is a few iterations from a few starts, and no search
 
     @property
     def log_likelihood(self) -> float:
@@ -70,6 +74,10 @@ class Outcome:
     def criterion(self, bound: BoundModel, name: str = "bic") -> float:
         return criteria(self.scores, bound.n_parameters(self.k), bound.table.total)[name]
 
+    def sort_key(self, bound: BoundModel) -> float:
+        """Return BIC, by which structures are compared at one K, or -inf if the fit is unsound."""
+        return self.criterion(bound) if self.is_sound else -np.inf
+
     def parameters(self, bound: BoundModel) -> Parameters:
         state, log_weights = self.restart.iterate.state, self.restart.iterate.log_weights
         components = bound.em_updates(self.k, len(log_weights)).parameters(state)
@@ -91,61 +99,57 @@ def slots_for(bound: BoundModel, k: int) -> int:
 
 
 class MultiStart:
-    """Up to ``RESTARTS`` EM runs of one candidate, each packed into a row of one array."""
+    """Several EM runs of one candidate, each packed into a row of one array."""
 
     rows: Rows
-    traces: list[list[np.ndarray]]
+    traces: list[np.ndarray]
 
     def __init__(self, bound: BoundModel, k: int, stopping: Stopping) -> None:
         self.bound, self.k, self.max_iter = bound, k, min(stopping.max_iter, _MOST_ITERATIONS)
-        slots, d = slots_for(bound, k), bound.table.d
+        slots, d, self._tol = slots_for(bound, k), bound.table.d, stopping.tol
         updates, hyper, *_ = bound.em_updates(k, slots)
         active = np.arange(slots) < k + bound.extra_slots
-        limits = np.float64(stopping.tol), np.int32(self.max_iter)
+        limits = np.float64(stopping.tol), np.int32(self.max_iter), stopping.start_tol
         problem = Problem(hyper, weight_prior(bound, k, slots), active, *limits)
         problem = jax.tree.map(np.asarray, problem)
         self._problem, layout = packed(problem), Layout.of(problem)
         self._signature = loop.signature_for(updates, stopping.watches_parameters, layout, slots, d)
-        # A full batch lets any number of starts share one program, unless its states are large.
-        self._width = RESTARTS if slots * d**2 <= 200_000 else 0
+        self._stride = min(
+            max(_CALL_WORK // ((bound.table.n + 10 * d) * max(d, 8) ** 2), 1), STRIDE
+        )
 
     def begin(self, starts: Sequence[SufficientStatistics], rows: Rows) -> None:
         """Set up one restart for each starting partition."""
-        self._hold(np.zeros((self._width or len(starts), self._signature.restart.size)))
+        self._hold(np.zeros((len(starts), self._signature.restart.size)))
         self._restarts.iterate.status[:] = Status.UNSTARTED.value
         for restart, statistics in enumerate(starts):
             for stacked, array in zip(self._restarts.statistics, statistics, strict=True):
                 stacked[restart, : len(array)] = array
-        self.rows, self.traces = rows, [[] for _ in starts]
+        self.rows, self.traces = rows, [np.empty(0)] * len(starts)
 
     def resume(self, one: Restart, rows: Rows, trace: np.ndarray | None = None) -> None:
         """Continue one restart as number 0.
 
         Without its trace it counts iterations from zero again, as it must on other rows.
         """
-        self._hold(np.tile(packed(one), (self._width or 1, 1)))
+        self.rows, self.traces = rows, [np.empty(0) if trace is None else trace]
+        self._hold(packed(one)[None])
         self._restarts.iterate.status[:] = Status.RUNNING.value
-        self._restarts.iterate.iterations[:] = 0 if trace is None else len(trace)
-        self.rows, self.traces = rows, [[] if trace is None else [trace]]
+        self._restarts.iterate.iterations[:] = len(self.traces[0])
 
     def advance(self, restarts: Sequence[int], limit: int = _MOST_ITERATIONS) -> None:
         """Run these restarts until they stop, or have made ``limit`` iterations in all."""
-        stride = min(max(_CALL_WORK // self.bound.table.n, 1), STRIDE)
-        while True:
-            before, status = self._restarts.iterate.iterations.copy(), self._restarts.iterate.status
-            budgets = np.zeros(len(status), dtype=np.int32)
-            for restart in restarts:
-                if status[restart] in (Status.RUNNING.value, Status.UNSTARTED.value):
-                    budgets[restart] = min(
-                        max(min(limit, self.max_iter) - before[restart], 0), stride
-                    )
-            if not budgets.any():
-                return
-            results = loop.advance(self._signature, self._problem, self.rows, self._batch, budgets)
-            self._batch[:], traces = map(np.asarray, results)
-            for restart in restarts:
-                if made := int(self._restarts.iterate.iterations[restart] - before[restart]):
-                    self.traces[restart].append(traces[restart, :made])
+        limit, iterate = min(limit, self.max_iter), self._restarts.iterate
+        for at in restarts:
+            while iterate.status[at] in _UNFINISHED and (made := len(self.traces[at])) < limit:
+                progress.report(self._share_done() if made else 0.0)
+                budget = np.int32(min(limit - made, self._stride))
+                found = np.asarray(
+                    loop.advance(self._signature, self._problem, self.rows, self._batch[at], budget)
+                )
+                self._batch[at], trace = found[:-STRIDE], found[-STRIDE:]
+                trace = trace[: int(iterate.iterations[at]) - made]
+                self.traces[at] = np.concatenate([self.traces[at], trace])
 
     def ranking(self) -> list[int]:
         """Order the restarts by falling objective, with vanished and then singular ones last."""
@@ -175,11 +179,18 @@ class MultiStart:
         return Outcome(
             k=self.k,
             restart=one,
-            trace=np.concatenate(self.traces[restart]),
+            trace=self.traces[restart],
             status="vanished" if self._have_vanished(restart) else status,
             scores=Scores(*scores.tolist()),
             statistics=SufficientStatistics(*(array[:used] for array in one.statistics)),
         )
+
+    def _share_done(self) -> float:
+        """Estimate how far a lone restart on all rows has come."""
+        if len(self.traces) > 1 or self.rows is not self.bound.rows:
+            return 0.0
+        least_gain = self._tol * self.bound.table.total
+        return progress.share_of_climb(self.traces[0], least_gain, self.max_iter)
 
     def _hold(self, batch: np.ndarray) -> None:
         """Store the batch, and keep ``_restarts`` as views that follow what is written into it."""

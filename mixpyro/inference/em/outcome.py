@@ -19,7 +19,9 @@ from mixpyro.models.bound import BoundModel
 Outcomes = dict[tuple[str, int], Outcome]
 
 
-def chosen(cells: Sequence[Cell], outcomes: Outcomes, criterion: str) -> Choice:
+def chosen(
+    cells: Sequence[Cell], outcomes: Outcomes, criterion: str, *, is_interrupted: bool = False
+) -> Choice:
     """Rank the cells by a criterion, using the likelihood at each mode.
 
     The cells must be ordered by structure and then by rising K.
@@ -45,11 +47,20 @@ def chosen(cells: Sequence[Cell], outcomes: Outcomes, criterion: str) -> Choice:
     return choose_by_criterion(
         cells,
         Scores(*scores.T),
-        ["too_few_rows" if one is None else one.status for one in found],
+        [_status(*cell, one, is_interrupted) for cell, one in zip(cells, found, strict=True)],
         criterion,
         lambda at: outcomes[cells[at][0].structure, cells[at][1]].parameters(cells[at][0]),
         last_resort=is_usable,
     )
+
+
+def _status(bound: BoundModel, k: int, outcome: Outcome | None, is_interrupted: bool) -> str:
+    if outcome is None:
+        has_rows = k <= len(bound.table.distinct_rows.values)
+        return "interrupted" if is_interrupted and has_rows else "too_few_rows"
+    if outcome.is_brief and outcome.is_sound:
+        return "interrupted" if is_interrupted else "pruned"
+    return outcome.status
 
 
 def notices(bound: BoundModel, outcome: Outcome, tol: float) -> tuple[MixpyroWarning, ...]:
@@ -57,7 +68,7 @@ def notices(bound: BoundModel, outcome: Outcome, tol: float) -> tuple[MixpyroWar
     found: list[MixpyroWarning] = []
     k, candidates, table = outcome.k, bound.k_prior, bound.table
     smallest = outcome.statistics.counts[len(table.classes) : k].min(initial=np.inf)
-    if outcome.status == "max_iter" and tol > 0:
+    if outcome.status == "max_iter" and tol > 0 and not outcome.is_brief:
         found.append(
             ConvergenceWarning(
                 f"EM stopped at max_iter={len(outcome.trace)} before meeting tol={tol:g}. "

@@ -1,8 +1,9 @@
 """The search for the highest mode of each candidate structure and K."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import cycle
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,8 @@ import numpy as np
 from mixpyro._numerics.rows import Rows, local_rows, shaped_like
 from mixpyro._numerics.statistics import SufficientStatistics
 from mixpyro.data.table import SMALL_ROWS
-from mixpyro.inference.em.multistart import RESTARTS, MultiStart, Outcome, Stopping
+from mixpyro.inference.em.multistart import MultiStart, Outcome, Stopping
+from mixpyro.inference.progress import in_parts
 from mixpyro.inference.run import Run
 from mixpyro.inference.starts.named import named_starts
 from mixpyro.inference.starts.partitions import start_rows
@@ -18,6 +20,9 @@ from mixpyro.models.bound import BoundModel
 
 # In the default search every start runs this long, and only the most promising goes on.
 _TRIAL_ITERATIONS = 8
+_STARTS_PER_TASK = 10
+# A first M-step may take hundreds of passes to settle, which only the first few repay.
+ROUGH_START = 1e-2
 
 
 class StartSet(NamedTuple):
@@ -34,7 +39,7 @@ class StartSet(NamedTuple):
 def start_sets_for(
     bound: BoundModel, ks: Sequence[int], init: str, starts: int | None, run: Run
 ) -> list[StartSet]:
-    """Group the starts that ``init`` names, at each K, into sets that each fit in one batch."""
+    """Group the starts that ``init`` names, at each K, into tasks."""
     start_sets = []
     for k, (fixed, random) in named_starts(bound, ks, init, starts, run).items():
         if init == "auto" and k > 1 and random:
@@ -45,7 +50,8 @@ def start_sets_for(
         elif fixed:
             start_sets.append(StartSet(k, fixed))
         start_sets += [
-            StartSet(k, random[at : at + RESTARTS]) for at in range(0, len(random), RESTARTS)
+            StartSet(k, random[at : at + _STARTS_PER_TASK])
+            for at in range(0, len(random), _STARTS_PER_TASK)
         ]
     uses_sample = init != "hierarchical" and len(bound.table.distinct_rows.values) > SMALL_ROWS
     return [
@@ -64,7 +70,7 @@ def run_start_set(
     search = _Search(bounds[0], start_set, stopping, seed)
     found: dict[str, Outcome] = {}
     leader: tuple[float, Outcome] | None = None
-    for bound in bounds:
+    for bound in in_parts(bounds):
         borrowed = []
         if start_set.borrows and (simpler := bound.simpler) is not None:
             if simpler.structure not in found:
@@ -77,6 +83,32 @@ def run_start_set(
         if outcome.is_sound and (leader is None or bic > leader[0]):
             leader = bic, outcome
     return [found[bound.structure] for bound in bounds]
+
+
+def screen_start_set(
+    bounds: Sequence[BoundModel], start_set: StartSet, stopping: Stopping, seed: int
+) -> list[Outcome]:
+    """Search one structure in full, and return brief fits of the others.
+
+    The structures share out the starts, and the one with the highest BIC is searched. The others
+    then try its partition too.
+    """
+    if not start_set.borrows:
+        return run_start_set(bounds, start_set, stopping, seed)
+    search = _Search(bounds[0], start_set, stopping, seed)
+    briefly = stopping._replace(
+        max_iter=min(stopping.max_iter, _TRIAL_ITERATIONS), start_tol=ROUGH_START
+    )
+    batches = [MultiStart(bound, start_set.k, briefly) for bound in bounds]
+    found = [search.brief(batch, start) for batch, start in zip(batches, cycle(start_set.starts))]
+    first, *others = sorted(
+        range(len(bounds)), key=lambda at: found[at].sort_key(bounds[at]), reverse=True
+    )
+    found[first] = leader = search.best(bounds[first], [found[at] for at in others[:2]])
+    for at in in_parts(others if leader.is_sound else []):
+        again = search.brief(batches[at], leader.statistics)
+        found[at] = max(found[at], again, key=lambda outcome: outcome.rank_key)
+    return [one if one is leader else replace(one, is_brief=True) for one in found]
 
 
 @dataclass(frozen=True)
@@ -97,6 +129,11 @@ class _Search:
         )
         return shaped_like(sample, self.first.rows)
 
+    def brief(self, multistart: MultiStart, start: SufficientStatistics) -> Outcome:
+        multistart.begin([start], self.rows)
+        multistart.advance([0])
+        return self._on_all_rows(multistart)
+
     def best(self, bound: BoundModel, borrowed: Sequence[Outcome]) -> Outcome:
         starts = self.start_set.starts + [other.statistics for other in borrowed if other.is_sound]
         multistart = MultiStart(bound, self.start_set.k, self.stopping)
@@ -105,6 +142,10 @@ class _Search:
             _run_trials(multistart, len(starts))
         else:
             multistart.advance(range(len(starts)))
+        return self._on_all_rows(multistart)
+
+    def _on_all_rows(self, multistart: MultiStart) -> Outcome:
+        """Return the best restart's outcome. If it ran on a sample, it first runs on all rows."""
         if not self.start_set.uses_sample:
             return multistart.outcome(multistart.ranking()[0])
         for finalist in [multistart.single(restart) for restart in multistart.ranking()[:3]]:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.optim import Adam
 
+from mixpyro.inference import progress
 from mixpyro.inference.gradient.guides import Guide
 from mixpyro.inference.gradient.modes import Objective
 from mixpyro.inference.gradient.target import Density, Target
@@ -86,6 +87,7 @@ class Ascent:
         """Step until the free energy levels off at ever smaller rates. Return whether it did."""
         state, previous, level_rounds = _first_state(self._settings), None, 0
         while level_rounds < _LEVEL_ROUNDS and (count := min(ROUND, most_steps - len(self.trace))):
+            progress.report(level_rounds / _LEVEL_ROUNDS)
             state, latest = self._round(state, rate / _COOLING**level_rounds, count)
             self.trace = np.append(self.trace, latest.free_energies)
             if not latest.finite.any():

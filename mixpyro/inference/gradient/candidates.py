@@ -1,7 +1,8 @@
 """The candidates, starts and final record that NUTS, SVI and the optimiser share."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,8 +14,8 @@ from mixpyro.data import limits
 from mixpyro.data.table import Table
 from mixpyro.inference.gradient.starts import Start, dispersed_starts, given_start
 from mixpyro.inference.method import Method
-from mixpyro.inference.run import Run
-from mixpyro.inference.selection import largest_k_warning
+from mixpyro.inference.run import Run, until_interrupted
+from mixpyro.inference.selection import interrupted_warning, largest_k_warning
 from mixpyro.inference.starts.given import checked_init
 from mixpyro.models.base import Model
 from mixpyro.models.bound import BoundModel
@@ -93,6 +94,18 @@ class GradientMethod(Method):
             details=best.details,
             warnings=(*best.warnings, *notices),
         )
+
+
+def fitted_until_interrupted(
+    fit: Callable[[Candidate, int], Fitted], candidates: Sequence[Candidate], run: Run, label: str
+) -> tuple[list[Fitted], tuple[MixpyroWarning, ...]]:
+    """Fit each candidate. After Ctrl-C, return those that are finished, with a warning."""
+    each = run.each(fit, [(one, run.seed) for one in candidates], label)
+    fitted, is_interrupted = until_interrupted(
+        accumulate([one] for one in each),
+        lambda found: any(one.status in ("converged", "max_iter") for one in found),
+    )
+    return fitted, (interrupted_warning(),) * is_interrupted
 
 
 def checked_start(init: Any) -> Any:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import optimize
 
+from mixpyro.inference import progress
 from mixpyro.inference.gradient.target import Density, Target
 from mixpyro.updates.weights import mode_is_in_log_odds
 
@@ -51,6 +52,7 @@ class Objective(NamedTuple):
 
     def __call__(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the value and its gradient, or -inf and zeros where either is not finite."""
+        progress.report()
         direction = np.zeros_like(point) if len(self.density.x) <= _FEW_ROWS else None
         value, gradient, _ = jax.device_get(_expansion(self, point, direction))
         if np.isfinite(value) and np.isfinite(gradient).all():

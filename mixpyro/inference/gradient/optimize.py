@@ -101,7 +101,7 @@ class Optimize(GradientMethod):
 
     def _fit(self, model: Model, table: Table, run: Run) -> Record:
         cells = candidates.candidates_for(model, table, [self.init], draws=1)
-        fitted = run.map(self._mode, [(cell, run.seed) for cell in cells], "Optimising")
+        fitted, notices = candidates.fitted_until_interrupted(self._mode, cells, run, "Optimising")
         position, selection = choose_by_criterion(
             [(one.bound, one.k) for one in fitted],
             Scores(*np.transpose([_scores(one) for one in fitted])),
@@ -109,7 +109,7 @@ class Optimize(GradientMethod):
             self.criterion,
             lambda at: fitted[at].parameters,
         )
-        return self._record(fitted[position], selection, run, "log posterior")
+        return self._record(fitted[position], selection, run, "log posterior", notices)
 
     def _mode(self, candidate: Candidate, seed: int) -> Fitted:
         bound, k, given = candidate

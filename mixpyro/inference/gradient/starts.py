@@ -9,7 +9,8 @@ import numpy as np
 
 from mixpyro._errors import InputError
 from mixpyro._numerics.statistics import SufficientStatistics
-from mixpyro.inference.em.method import FINAL_TOL, SEARCH_TOL
+from mixpyro.inference.em.grid import FINAL_TOL
+from mixpyro.inference.em.method import SEARCH_TOL
 from mixpyro.inference.em.multistart import Outcome, Stopping
 from mixpyro.inference.em.search import StartSet, run_start_set, start_sets_for
 from mixpyro.inference.gradient.modes import nearest_mode

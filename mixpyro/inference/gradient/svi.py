@@ -16,6 +16,7 @@ from mixpyro.inference.gradient.candidates import (
     GradientMethod,
     candidates_for,
     checked_start,
+    fitted_until_interrupted,
 )
 from mixpyro.inference.gradient.modes import nearest_mode
 from mixpyro.inference.run import Run
@@ -96,10 +97,10 @@ class SVI(GradientMethod):
             )
         candidates = candidates_for(model, table, [self.init], self.draws)
         ranking.refuse_too_few_draws(candidates, self.draws)
-        fitted = run.map(self._fitted, [(one, run.seed) for one in candidates], "SVI")
+        fitted, cut_short = fitted_until_interrupted(self._fitted, candidates, run, "SVI")
         energies = [float(one.details.get("free_energy", np.nan)) for one in fitted]
         best, selection, notices = ranking.ranked_by_loo(fitted, free_energy=energies)
-        return self._record(best, selection, run, "free energy", notices)
+        return self._record(best, selection, run, "free energy", cut_short + notices)
 
     def _fitted(self, candidate: Candidate, seed: int) -> Fitted:
         bound, run = candidate.bound, Run(seed)

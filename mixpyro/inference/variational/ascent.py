@@ -16,6 +16,7 @@ from jax.scipy.special import digamma, gammaln
 from mixpyro._numerics.control import Control, jit_over_rows
 from mixpyro._numerics.rows import Rows
 from mixpyro._numerics.statistics import Expectation, SufficientStatistics
+from mixpyro.updates.em import EXACT_START
 from mixpyro.updates.variational import PosteriorUpdates
 
 # One call makes at most this many iterations. Between calls, Python stores the trace and can
@@ -77,7 +78,8 @@ def begin(
     updates: PosteriorUpdates, problem: Problem, statistics: SufficientStatistics
 ) -> Position:
     active = jnp.ones_like(problem.is_component)
-    return Position(updates.start(problem.hyper, statistics, active), statistics.counts, active)
+    state = updates.start(problem.hyper, statistics, active, EXACT_START)
+    return Position(state, statistics.counts, active)
 
 
 @jit_over_rows

@@ -12,6 +12,7 @@ import numpy as np
 
 from mixpyro._numerics.rows import Rows
 from mixpyro._numerics.statistics import SufficientStatistics
+from mixpyro.inference import progress
 from mixpyro.inference.variational import ascent
 from mixpyro.inference.variational.ascent import STRIDE, Limits, Position, Problem
 from mixpyro.updates.variational import PosteriorUpdates
@@ -88,6 +89,9 @@ class CAVI:
         ):
             # The first E-step of a run counts as an iteration, and that of a later call does not.
             budget = min(max_iter - max(trajectory.iterations, 1), STRIDE)
+            if trajectory.iterations and max_iter > STRIDE:
+                at_this_k = trajectory.trace[-trajectory.iterations :]
+                progress.report(progress.share_of_climb(at_this_k, tol * self.total, max_iter))
             limits = Limits(budget, tol, least_rows, least_k, self.classes)
             trajectory = self._best(trajectory, [trajectory.position.active], [0.0], limits)
         return trajectory
@@ -122,6 +126,7 @@ class CAVI:
         self, trajectory: Trajectory, subsets: list, bonuses: list, limits: Limits
     ) -> Trajectory:
         """Run from each subset, and extend the trajectory by the best run."""
+        progress.report()
         spare = len(trajectory.position.active) + 1 - len(subsets)
         found = ascent.best_ascent(
             self.updates,

@@ -1,6 +1,6 @@
 """The settings of variational EM, and its fit of every structure."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +12,8 @@ from mixpyro._numerics.statistics import SufficientStatistics
 from mixpyro.data.distinct_rows import WeightedRows
 from mixpyro.data.table import Table
 from mixpyro.inference.method import Method
-from mixpyro.inference.run import Run
+from mixpyro.inference.run import Run, until_interrupted
+from mixpyro.inference.selection import interrupted_warning
 from mixpyro.inference.starts.given import NAMED_STARTS, checked_init, given_statistics
 from mixpyro.inference.starts.sampled import (
     RANDOM_STARTS,
@@ -32,6 +33,10 @@ from mixpyro.updates.variational import Posterior
 # A smaller gain in the free energy is the same fit, reached again.
 _CLEAR_GAIN = 0.1
 _DEFAULT_STARTS = 10
+# With this many point estimates in a component, most values of K are far behind on penalty alone.
+_COSTLY_COMPONENT = 20
+
+Candidates = list[outcome.Candidate]
 
 
 @dataclass(frozen=True)
@@ -60,6 +65,10 @@ class Variational(Method):
     tail_step : "ridge" or "plain"
         How tail weights move. ``"plain"`` is the paper's step, which needs thousands of
         iterations where the ridge step needs dozens.
+    prune : bool
+        With multiple-scale components in six columns or more, the default path stays only briefly
+        at each K, and goes on with the fits that could come near the best. The others have the
+        status ``"pruned"``. ``False`` settles every fit.
 
     Examples
     --------
@@ -75,6 +84,7 @@ class Variational(Method):
     tol: float = 1e-7
     max_iter: int = 5000
     tail_step: str = "ridge"
+    prune: bool = True
 
     _name = "variational"
     _takes_distributed = True
@@ -92,6 +102,7 @@ class Variational(Method):
             tol=arguments.number("tol", self.tol, zero=True),
             max_iter=arguments.integer("max_iter", self.max_iter),
             tail_step=arguments.choice("tail_step", self.tail_step, ("ridge", "plain")),
+            prune=arguments.flag("prune", self.prune),
         )
         if (self.starts or 1) > 1 and not self._has_random_starts:
             raise InputError(
@@ -121,11 +132,10 @@ class Variational(Method):
         return None
 
     def _fit(self, model: Model, table: Table, run: Run) -> Record:
-        bounds = model._bind(table)
-        starts, sample = self._starts(bounds[0], run)
-        candidates = self._candidates(bounds, starts, sample, run)
-        if self.elimination == "path" and isinstance(self.init, str) and self.init == "auto":
-            candidates = self._with_splits(bounds, candidates, sample, run)
+        candidates, is_interrupted = until_interrupted(
+            self._searched(model._bind(table), run),
+            lambda found: any(np.isfinite(one.score) for one in found),
+        )
         position, selection = outcome.chosen(candidates)
         chosen = candidates[position]
         bound, fit = chosen.search.bound, chosen.fit
@@ -146,8 +156,20 @@ class Variational(Method):
             selection=selection,
             draws=draws,
             details={"eliminations": fit.eliminations},
-            warnings=outcome.notices(chosen),
+            warnings=(interrupted_warning(),) if is_interrupted else outcome.notices(chosen),
         )
+
+    @property
+    def _is_default_path(self) -> bool:
+        return self.elimination == "path" and isinstance(self.init, str) and self.init == "auto"
+
+    def _searched(self, bounds: Sequence[BoundModel], run: Run) -> Iterator[Candidates]:
+        """Yield the candidates so far, whenever they change."""
+        starts, sample = self._starts(bounds[0], run)
+        for candidates in self._candidates(bounds, starts, sample, run):
+            yield candidates
+        if self._is_default_path:
+            yield from self._with_splits(bounds, candidates, sample, run)
 
     def _candidates(
         self,
@@ -155,21 +177,21 @@ class Variational(Method):
         starts: list[SufficientStatistics],
         sample: WeightedRows | None,
         run: Run,
-    ) -> list[outcome.Candidate]:
-        k = len(starts[0].counts) - bounds[0].extra_slots
-        return [
-            outcome.Candidate(search, fit)
-            for search in (self._search(bound, k) for bound in bounds)
-            for fit in search.fits(starts, sample, run)
-        ]
+    ) -> Iterator[Candidates]:
+        k, found = len(starts[0].counts) - bounds[0].extra_slots, Candidates()
+        for bound in bounds:
+            search, earlier = self._search(bound, k), found
+            for fits in search.fits(starts, sample, run):
+                found = earlier + [outcome.Candidate(search, fit) for fit in fits]
+                yield found
 
     def _with_splits(
         self,
         bounds: Sequence[BoundModel],
-        candidates: list[outcome.Candidate],
+        candidates: Candidates,
         sample: WeightedRows | None,
         run: Run,
-    ) -> list[outcome.Candidate]:
+    ) -> Iterator[Candidates]:
         """Start again from the leading fit with a component divided, while that gives a better one.
 
         The path only deletes components, so it cannot part two groups that its starts had joined.
@@ -184,7 +206,7 @@ class Variational(Method):
             # Empty components before the noise keep the number of slots, and so the compiled code.
             spare = [len(start.counts) - noise] * max(slots - len(start.counts), 0)
             start = SufficientStatistics(*(np.insert(array, spare, 0.0, axis=0) for array in start))
-            found = self._candidates(bounds, [start], sample, run)
+            *_, found = self._candidates(bounds, [start], sample, run)
             if max((one.score for one in found), default=-np.inf) < leader.score + _CLEAR_GAIN:
                 break
             cells = {
@@ -197,7 +219,7 @@ class Variational(Method):
                 for k in range(slots + 2)
                 if (b.structure, k) in cells
             ]
-        return candidates
+            yield candidates
 
     def _starts(
         self, bound: BoundModel, run: Run
@@ -218,11 +240,13 @@ class Variational(Method):
         table, posterior = bound.table, bound.variational_updates(k)
         assert isinstance(posterior, Posterior)
         plain = posterior.plain_updates if self.tail_step == "plain" else None
+        is_costly = posterior.point_values(2) - posterior.point_values(1) >= _COSTLY_COMPONENT
         procedure = Procedure(
             # With one K the path deletes nothing, and only compares the starts.
             elimination=self.elimination if len(bound.k_prior) > 1 else "path",
             tol=self.tol,
             max_iter=self.max_iter,
             row=min(1.0, table.total / len(table.distinct_rows.values)),
+            prunes=self.prune and self._is_default_path and is_costly and len(bound.k_prior) > 1,
         )
         return Search(bound, posterior, plain or posterior.updates, procedure, k)

@@ -8,6 +8,7 @@ import numpy as np
 from mixpyro._errors import ConvergenceWarning, InputError, MixpyroWarning, SelectionWarning
 from mixpyro.inference.selection import Choice, choose, identities
 from mixpyro.inference.variational.cavi import Trajectory
+from mixpyro.inference.variational.procedures import BRIEF_ITERATIONS
 from mixpyro.inference.variational.search import Search
 from mixpyro.models.family import Family
 from mixpyro.models.parameters import Parameters
@@ -25,6 +26,14 @@ class Candidate(NamedTuple):
     @property
     def score(self) -> float:
         return self.search.score(self.fit)
+
+    @property
+    def status(self) -> str:
+        procedure = self.search.procedure
+        if self.fit.gain < procedure.search_tol:
+            return "converged"
+        is_brief = procedure.prunes and self.fit.iterations <= BRIEF_ITERATIONS < procedure.max_iter
+        return "pruned" if is_brief else "max_iter"
 
     def estimates(self, rng: np.random.Generator) -> tuple[Parameters, Parameters]:
         """Return the point estimate and one chain of independent draws, in the stated order."""
@@ -57,8 +66,7 @@ def chosen(candidates: Sequence[Candidate]) -> Choice:
         )
     cells = [(search.bound, fit.k) for search, fit in candidates]
     penalised = energies - [search.penalty(fit.k) for search, fit in candidates]
-    met = [fit.gain < search.procedure.search_tol for search, fit in candidates]
-    statuses = np.where(np.isnan(energies), "singular", np.where(met, "converged", "max_iter"))
+    statuses = np.where(np.isnan(energies), "singular", [one.status for one in candidates])
     columns = identities(cells) | {"free_energy": energies, "penalised_free_energy": penalised}
     position, table = choose(cells, columns | {"status": statuses.tolist()}, penalised)
     search, fit = candidates[position]

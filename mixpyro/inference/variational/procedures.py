@@ -10,6 +10,7 @@ from mixpyro.inference.variational.cavi import CAVI, Trajectory
 
 _SEARCH_TOL = 1e-5
 _SEARCH_ITERATIONS = 200
+BRIEF_ITERATIONS = 15
 # Trials make up most of a long path, so above this K each deletion gets one iteration.
 _TRIAL_ITERATIONS, _MANY_COMPONENTS = 3, 10
 _QUIET_ROUNDS = 5
@@ -26,6 +27,7 @@ class Procedure:
     tol: float
     max_iter: int
     row: float  # the weight of one row: 1, unless the weights add up to fewer than the rows
+    prunes: bool = False  # whether the path stays only briefly at each K
 
     @property
     def compares_sizes(self) -> bool:
@@ -67,9 +69,9 @@ class Procedure:
 
     def _path(self, cavi: CAVI, trajectory: Trajectory) -> list[Trajectory]:
         """Settle and delete a component in turn, and return the fit at each allowed K."""
-        found = []
+        found, iterations = [], BRIEF_ITERATIONS if self.prunes else _SEARCH_ITERATIONS
         while True:
-            trajectory = self.settle(cavi, trajectory)
+            trajectory = self.settle(cavi, trajectory, iterations)
             if trajectory.k in cavi.k_prior:
                 found.append(trajectory)
             if trajectory.is_broken or not cavi.next_k(trajectory.k):

@@ -4,7 +4,7 @@ Fits are ranked by their free energy, the evidence lower bound (ELBO), with a pe
 estimates and the prior on K.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,7 @@ from mixpyro.updates.variational import Posterior, PosteriorUpdates
 
 # A fit to a sample gets this many iterations on all rows before the sizes are compared.
 _CHECK_ITERATIONS = 20
+_REACH_IN_GAINS = 1.5
 
 
 class Search:
@@ -48,15 +49,17 @@ class Search:
 
     def fits(
         self, starts: list[SufficientStatistics], sample: WeightedRows | None, run: Run
-    ) -> list[Trajectory]:
-        """Return the best fit at each K reached, having run the highest-scoring one to its end.
+    ) -> Iterator[list[Trajectory]]:
+        """Yield the best fit so far at each K. In the last list, the best has run to its end.
 
         The starts are compared on the sample, or on all rows if there is none.
         """
         table, procedure = self.bound.table, self.procedure
+        is_on_all_rows = sample is None or is_whole(sample, table)
+        offers: Iterable[list[Trajectory]]
         if sample is None:
             cavi = self._on_all_rows()
-            offers = [procedure.explore(cavi, cavi.begin(start)) for start in starts]
+            offers = (procedure.explore(cavi, cavi.begin(start)) for start in starts)
         else:
             shared = (
                 self.updates,
@@ -67,24 +70,57 @@ class Search:
                 len(table.classes),
             )
             cavi = _on_sample(*shared)
-            offers = run.map(_explore, [(procedure, one, *shared) for one in starts], "Variational")
-        fits = self._best_of_each_k(trajectory for offer in offers for trajectory in offer)
+            offers = run.each(
+                _explore, [(procedure, one, *shared) for one in starts], "Variational"
+            )
+            if procedure.prunes:
+                offers = self._with_best_settled(offers, shared, run)
+        fits: list[Trajectory] = []
+        for offer in offers:
+            fits = self._best_of_each_k(fits + offer)
+            yield fits if is_on_all_rows else []
         if fits and not procedure.compares_sizes:
             fits = [max(fits, key=lambda fit: self.score(fit) + self.penalty(fit.k))]
-        if sample is not None and not is_whole(sample, table):
-            cavi = self._on_all_rows()
-            fits = self._best_of_each_k(
-                procedure.settle(cavi, fit.afresh(), _CHECK_ITERATIONS) for fit in fits
-            )
+        if not is_on_all_rows:
+            cavi, waiting, fits = self._on_all_rows(), fits, []
+            with run.bar(sum(fit.k for fit in waiting), "Variational, all rows") as bar:
+                for fit in waiting:
+                    checked = procedure.settle(cavi, fit.afresh(), _CHECK_ITERATIONS)
+                    fits = self._best_of_each_k([*fits, checked])
+                    bar.update(fit.k)
+                    yield fits
         # Finishing the best fit can make another the best, if it collapses or loses a component.
         finished: list[Trajectory] = []
         while fits:
             leader = max(fits, key=self.score)
             if any(leader is fit for fit in finished):
                 break
-            finished.append(self._finished(cavi, leader))
+            with run.bar(1, "Variational, the chosen fit") as bar:
+                finished.append(bar.call(1, self._finished, cavi, leader))
             fits = self._best_of_each_k([finished[-1], *(f for f in fits if f is not leader)])
-        return fits
+        yield fits
+
+    def _with_best_settled(
+        self, offers: Iterable[list[Trajectory]], shared: tuple, run: Run
+    ) -> Iterator[list[Trajectory]]:
+        """Pass on brief fits, and then settle those that could come near the best.
+
+        Those within one component's penalty of it go first. The reach grows if they gain more.
+        """
+        brief: list[Trajectory] = []
+        for offer in offers:
+            brief += offer
+            yield offer
+        best, reach = max(map(self.score, brief), default=0.0), self.penalty(2) - self.penalty(1)
+        while near := [fit for fit in brief if self.score(fit) > best - reach]:
+            brief = [fit for fit in brief if not self.score(fit) > best - reach]
+            tasks = [(self.procedure, fit, *shared) for fit in near]
+            for old, new in zip(
+                near, run.each(_settle, tasks, "Variational, best fits"), strict=True
+            ):
+                best = max(best, self.score(new))
+                reach = max(reach, _REACH_IN_GAINS * (self.score(new) - self.score(old)))
+                yield [new]
 
     def penalty(self, k: int) -> float:
         """Return BIC's penalty for point estimates, for which the free energy charges nothing."""
@@ -163,6 +199,10 @@ def _on_sample(
 def _explore(procedure: Procedure, start: SufficientStatistics, *shared: Any) -> list[Trajectory]:
     cavi = _on_sample(*shared)
     return procedure.explore(cavi, cavi.begin(start))
+
+
+def _settle(procedure: Procedure, fit: Trajectory, *shared: Any) -> Trajectory:
+    return procedure.settle(_on_sample(*shared), fit)
 
 
 def _wins(values: np.ndarray, _: np.ndarray, family: Family, parameters: Parameters) -> np.ndarray:

@@ -18,6 +18,7 @@ from mixpyro._numerics import algebra
 from mixpyro._numerics.arrays import principal_axes_and_scales, scaled_inverse
 from mixpyro._numerics.incomplete_pass import IncompletePass
 from mixpyro._numerics.quadratic_pass import QuadraticPass, Quadratics
+from mixpyro._numerics.rotations import rotate_each
 from mixpyro._numerics.rows import Rows
 from mixpyro._numerics.sizes import Penalties
 from mixpyro._numerics.statistics import Expectation, Scores, SufficientStatistics
@@ -30,7 +31,6 @@ from mixpyro.updates.gaussian.prior_terms import Hyper
 from mixpyro.updates.passes import quadratic_pass
 
 _FIRST_STEP_PASSES = 200
-_FIRST_STEP_TOL = 1e-8
 # A variance this far below the terms that it was computed from is rounding error.
 _LOST_IN_ROUNDING = 1e11
 # Once n d^2 is this large, the pass for diagonal structures saves more time than it takes to
@@ -59,7 +59,7 @@ class GaussianUpdates:
     row_pass: QuadraticPass | IncompletePass
 
     def start(
-        self, hyper: Hyper, statistics: SufficientStatistics, active: jax.Array
+        self, hyper: Hyper, statistics: SufficientStatistics, active: jax.Array, tol: Any
     ) -> GaussianState:
         """Return the first state, by iterating the M-step until the covariances settle.
 
@@ -81,7 +81,7 @@ class GaussianUpdates:
 
         def unsettled(carry: tuple) -> jax.Array:
             passes, change, _ = carry
-            return (passes < _FIRST_STEP_PASSES) & (change > _FIRST_STEP_TOL)
+            return (passes < _FIRST_STEP_PASSES) & (change > tol)
 
         def refine(carry: tuple) -> tuple:
             passes, _, state = carry
@@ -252,7 +252,8 @@ def _maximised(
 
     def rotated() -> tuple[jax.Array, jax.Array]:
         pulls = algebra.diagonal(state.inverse_shapes) / state.volumes[:, None]
-        return algebra.rotate_each(state.axes, scatters, pulls * turns, hyper.shares_axes)
+        axes, along = rotate_each(state.axes, scatters, pulls * turns, hyper.shares_axes)
+        return axes, along[..., None] * identity
 
     axes, scatters = jax.lax.cond(hyper.is_rotated, rotated, lambda: (state.axes, scatters))
     scatters = scatters * hyper.pattern

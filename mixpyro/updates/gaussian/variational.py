@@ -61,7 +61,7 @@ class ConjugateUpdates:
     row_pass: QuadraticPass
 
     def start(
-        self, hyper: Hyper, statistics: SufficientStatistics, active: jax.Array
+        self, hyper: Hyper, statistics: SufficientStatistics, active: jax.Array, tol: Any
     ) -> NormalWishartState:
         statistics = statistics.rounded(hyper.rounding_variance)
         ones = jnp.ones_like(statistics.counts)

@@ -52,7 +52,7 @@ class AxisUpdates(ABC):
     _is_point: ClassVar[bool]
 
     def start(
-        self, hyper: Hyper, statistics: SufficientStatistics, active: jax.Array
+        self, hyper: Hyper, statistics: SufficientStatistics, active: jax.Array, tol: Any
     ) -> MultiScaleState:
         """Return a first state in each scatter's own axes, with tail and latent weights of 1."""
         axes = algebra.principal_axes(statistics.scatters)

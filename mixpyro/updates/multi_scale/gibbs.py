@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mixpyro._numerics.algebra import diagonal, from_axes, in_axes, outer, rotate_axes
+from mixpyro._numerics.algebra import diagonal, from_axes, in_axes, outer
+from mixpyro._numerics.rotations import rotate_axes
 from mixpyro._numerics.sizes import FIRST_PASSES, Penalties, Sizes
 from mixpyro._numerics.statistics import SufficientStatistics
 from mixpyro._numerics.stream import Stream

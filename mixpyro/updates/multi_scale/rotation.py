@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from mixpyro._numerics import algebra
+from mixpyro._numerics import rotations
 
 
 def best_turn(scatters: jax.Array) -> jax.Array:
@@ -13,7 +13,7 @@ def best_turn(scatters: jax.Array) -> jax.Array:
 
     The sweep starts from the identity. The S_m are (slots, d, d, d), and the q_m are the rows of
     the result, (slots, d, d). A pair of axes needs only its own two scatters, so the scatters are
-    never rotated. Rotating them all, as ``algebra.rotate_axes`` does, would take most of an
+    never rotated. Rotating them all, as ``rotations.rotate_axes`` does, would take most of an
     iteration's time from about ten columns on.
     """
     d = scatters.shape[-1]
@@ -28,7 +28,7 @@ def best_turn(scatters: jax.Array) -> jax.Array:
         cross = (of_own * other).sum(axis=-1)
         side = jnp.sign(partner - jnp.arange(d))  # 0 for an axis with no partner in this round
         excess = jnp.abs(side) * (excess + excess[:, partner]) / 2
-        cos, sin = algebra.best_rotation(excess, cross - cross[:, partner], side)
+        cos, sin = rotations.best_rotation(excess, cross - cross[:, partner], side)
         return own * cos[..., None] + other * sin[..., None], None
 
-    return jax.lax.scan(turn, identity, algebra.tournament(d))[0]
+    return jax.lax.scan(turn, identity, rotations.tournament(d))[0]

@@ -15,6 +15,7 @@ import numpy as np
 
 from mixpyro._numerics import algebra
 from mixpyro._numerics.quadratic_pass import QuadraticPass, Quadratics
+from mixpyro._numerics.rotations import rotate_axes
 from mixpyro._numerics.rows import Rows
 from mixpyro._numerics.sizes import FIRST_PASSES
 from mixpyro._numerics.statistics import Expectation, Scores, SufficientStatistics
@@ -74,7 +75,7 @@ class SharedUpdates(ABC):
     learns_axes: bool
 
     def start(
-        self, hyper: Hyper, statistics: SufficientStatistics, active: jax.Array
+        self, hyper: Hyper, statistics: SufficientStatistics, active: jax.Array, tol: Any
     ) -> SharedAxesState:
         """Return the first state, by an update from components with the pooled variances.
 
@@ -124,7 +125,7 @@ class SharedUpdates(ABC):
                 statistics.means - state.means
             )
             pulls = jnp.where(active[:, None], state.precisions, 0.0)
-            state = state._replace(axes=algebra.rotate_axes(state.axes, scatters, pulls))
+            state = state._replace(axes=rotate_axes(state.axes, scatters, pulls))
         return self._conjugate(hyper, state, _projected(hyper, statistics, state.axes), active)
 
     @abstractmethod

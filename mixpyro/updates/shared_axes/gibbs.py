@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
 
-from mixpyro._numerics.algebra import diagonal, in_axes, outer, principal_axes, rotate_axes
+from mixpyro._numerics.algebra import diagonal, in_axes, outer, principal_axes
+from mixpyro._numerics.rotations import rotate_axes
 from mixpyro._numerics.statistics import SufficientStatistics
 from mixpyro._numerics.stream import Stream
 from mixpyro.data.wording import counted

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mixpyro._numerics.algebra import product, tournament
+from mixpyro._numerics.rotations import product, tournament
 from mixpyro._numerics.stream import Stream
 
 
