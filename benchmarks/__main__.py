@@ -1,9 +1,12 @@
 """Run mixpyro beside its peers and print the ratios: ``python -m benchmarks [NAME ...]``.
 
-Each benchmark runs in a process of its own, on one core unless it sets ``CORES``.
+Each benchmark runs in a process of its own, on one core unless it sets ``CORES``. Those on public
+tables read them from the folder given as ``--tables``, and are left out without it.
 """
 
+import argparse
 import ast
+import os
 import sys
 from pathlib import Path
 
@@ -23,14 +26,22 @@ def available() -> dict[str, int]:
     return found
 
 
-def main(names: list[str]) -> None:
-    cores = available()
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*")
+    parser.add_argument(
+        "--tables", help="a folder with sonar, wdbc, wine and penguins as CSV files"
+    )
+    options, cores = parser.parse_args(), available()
+    names = options.names
+    if options.tables:
+        os.environ[harness.TABLES] = str(Path(options.tables).resolve())
     if unknown := set(names) - set(cores):
         sys.exit(f"Unknown benchmark {', '.join(unknown)}. Choose from {', '.join(cores)}.")
-    print("| Work | Measured | Target | | Detail |\n| --- | --- | --- | --- | --- |")
+    print("| Work | Measured | Target | | Detail |\n| --- | --- | --- | --- | --- |", flush=True)
     for name in names or cores:
-        print(harness.python("-c", _RUN.format(name), cores=cores[name]), end="", flush=True)
+        harness.command([sys.executable, "-c", _RUN.format(name)], cores[name], shows=True)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    main()

@@ -54,7 +54,7 @@ def measured(function, *arguments, cores: int = 1) -> float:
 
 def figures() -> Iterator[Figure]:
     for n, d, covariance, target in [
-        (1_000_000, 8, "full", 20),
+        (1_000_000, 8, "full", 30),
         (100_000, 8, "diag", 5),
         (100_000, 50, "diag", 5),
         (100_000, 50, "full", 2),

@@ -1,4 +1,4 @@
-"""The whole table of 14 structures and 9 values of K, warm, beside mclustBIC."""
+"""The search over 14 structures and 9 values of K, warm, beside mclustBIC."""
 
 import time
 import warnings
@@ -7,26 +7,25 @@ from functools import partial
 
 import mixpyro
 from benchmarks import mclust
-from benchmarks.harness import Figure, in_turn, seconds
+from benchmarks.harness import Figure, in_turn, public_table, seconds
 
 
 def figures() -> Iterator[Figure]:
     warnings.simplefilter("ignore", mixpyro.MixpyroWarning)
-    for name in ("faithful", "iris", "banknote"):
-        x = mixpyro.datasets.load(name).to_numpy(dtype=float)
-        # mclust stops at a gain of 1e-5 of the log-likelihood. Our tolerance is per row.
-        tol = 1e-5 * abs(mixpyro.fit(x).log_likelihood) / len(x)
-        one_start = mixpyro.GaussianMixture(prior=None), mixpyro.EM(init="hierarchical", tol=tol)
-        theirs, single, default = in_turn(
-            lambda x=x: mclust.table_seconds_and_bic(x, 9, repeats=2)[0],
-            partial(seconds, partial(mixpyro.fit, x, *one_start), 2, time.process_time),
-            partial(seconds, partial(mixpyro.fit, x), 2, time.process_time),
+    iris = mixpyro.datasets.load("iris").to_numpy(dtype=float)
+    tables = {"iris": iris, "penguins": public_table("penguins"), "wine": public_table("wine")}
+    for name, x in tables.items():
+        if x is None:
+            continue
+        searches = [partial(mixpyro.fit, x, method=mixpyro.EM(prune=p)) for p in (True, False)]
+        theirs, *times = in_turn(
+            lambda x=x: mclust.table_seconds_and_bic(x, 9, repeats=1)[0],
+            *(partial(seconds, search, 1, time.process_time) for search in searches),
+            rounds=3,
         )
-        for search, ours, target in [("its start", single, 3), ("our defaults", default, 1)]:
-            yield Figure(
-                f"14 x 9 table on {name} with {search}, against mclustBIC",
-                theirs / ours,
-                "times faster",
-                target,
-                detail=f"{ours:.2f} s against {theirs:.2f} s",
-            )
+        kinds = ("Default search", 3), ("Search with `prune=False`", None)
+        for (kind, target), ours, search in zip(kinds, times, searches, strict=True):
+            fit = search()
+            detail = f"{ours:.2f} s against {theirs:.2f} s; {fit.structure} with K = {fit.k}"
+            work = f"{kind} on {name}, against mclustBIC"
+            yield Figure(work, theirs / ours, "times faster", target, detail=detail)

@@ -2,9 +2,11 @@
 
 import compileall
 import os
+import shutil
 import subprocess
 import sys
 import sysconfig
+import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -12,6 +14,17 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+
+TABLES = "MIXPYRO_BENCHMARK_TABLES"  # the variable that passes the folder on to each process
+FIRST_RELEASE = "0087014"
+_TIMED_FITS = """
+import time, warnings, numpy as np, mixpyro
+warnings.simplefilter("ignore")
+x = np.load({path!r})
+for _ in range({calls}):
+    start, fit = time.process_time(), mixpyro.fit(x, {arguments})
+    print(time.process_time() - start, fit.structure, fit.k)
+"""
 
 
 class Figure(NamedTuple):
@@ -64,13 +77,12 @@ def python(*arguments: str, cores: int | None = None, **environment: str) -> str
     return command([sys.executable, *arguments], cores, **environment)
 
 
-def command(words: Sequence[str], cores: int | None = None, **environment: str) -> str:
+def command(words: Sequence[str], cores: int | None = None, shows=False, **environment) -> str:
     if cores is not None:
         words = ["taskset", "-c", f"0-{cores - 1}", *words]
         environment |= {"OMP_NUM_THREADS": str(cores), "OPENBLAS_NUM_THREADS": str(cores)}
-    done = subprocess.run(
-        words, env=os.environ | environment, stdout=subprocess.PIPE, text=True, check=True
-    )
+    output = None if shows else subprocess.PIPE
+    done = subprocess.run(words, env=os.environ | environment, stdout=output, text=True, check=True)
     return done.stdout
 
 
@@ -103,3 +115,25 @@ def real_tables(folder: str, *names: str) -> Iterator[tuple[str, np.ndarray]]:
     for name in names or sorted(path.stem for path in Path(folder).glob("*.csv")):
         frame = pd.read_csv(Path(folder) / f"{name}.csv").drop(columns="label")
         yield name, frame.loc[:, frame.nunique() > 1].to_numpy(dtype=float)
+
+
+def public_table(name: str) -> np.ndarray | None:
+    """A table from the folder that ``--tables`` named, or None if it named none."""
+    return next(real_tables(os.environ[TABLES], name))[1] if TABLES in os.environ else None
+
+
+def fits_in_a_new_process(x: np.ndarray, arguments="", calls=2, commit: str | None = None):
+    """The CPU seconds of each call, of which the first compiles, and the chosen model.
+
+    With a commit, the package is that commit's and not the checkout's.
+    """
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(path := f"{folder}/x.npy", x)
+        root = Path(__file__).parents[1]
+        if commit is not None:
+            archive = f"{folder}/package.tar"
+            command(["git", "-C", str(root), "archive", "-o", archive, commit, "mixpyro"])
+            shutil.unpack_archive(archive, root := Path(folder), filter="data")
+        script = _TIMED_FITS.format(path=path, calls=calls, arguments=arguments)
+        lines = [line.split() for line in python("-Pc", script, PYTHONPATH=str(root)).splitlines()]
+    return [float(line[0]) for line in lines], f"{lines[0][1]} with K = {lines[0][-1]}"

@@ -1,27 +1,40 @@
-"""The whole process of the first command, beside importing JAX and NumPyro."""
+"""The whole process of a first fit, beside importing JAX and NumPyro."""
 
+import os
 import tempfile
 from collections.abc import Iterator
+from functools import partial
 
-from benchmarks.harness import Figure, import_seconds, once, python
+from benchmarks.harness import TABLES, Figure, import_seconds, once, python
 
 CORES = 2
+_FIT = """
+import pandas as pd, mixpyro
+mixpyro.fit(pd.read_csv({path!r}).drop(columns="label"), {arguments}).summary()
+"""
+_METHODS = [
+    ("EM", "", 3),
+    ("reversible jump", "method='reversible-jump'", 8),
+    ("NUTS at K = 3", "mixpyro.GaussianMixture(3), 'nuts'", 8),
+]
 
 
 def figures() -> Iterator[Figure]:
     yardstick = import_seconds()
+
+    def figure(work: str, taken: float, target: float) -> Figure:
+        unit, detail = "times `import jax, numpyro`", f"{taken:.1f} s against {yardstick:.2f} s"
+        return Figure(work, taken / yardstick, unit, target, True, detail)
+
     with tempfile.TemporaryDirectory() as cache:
 
         def command() -> None:
             python("-m", "mixpyro", "fit", "example:faithful", XDG_CACHE_HOME=cache)
 
         cold, warm = once(command), min(once(command) for _ in range(3))
-    for state, taken, target in [("an empty", cold, 10), ("a filled", warm, 3)]:
-        yield Figure(
-            f"`mixpyro fit example:faithful` with {state} cache",
-            taken / yardstick,
-            "times the import of JAX and NumPyro",
-            target,
-            at_most=True,
-            detail=f"{taken:.1f} s against {yardstick:.2f} s",
-        )
+    yield figure("`mixpyro fit example:faithful` with an empty cache", cold, 10)
+    yield figure("`mixpyro fit example:faithful` with a filled cache", warm, 3)
+    for name, arguments, target in _METHODS if TABLES in os.environ else ():
+        script = _FIT.format(path=f"{os.environ[TABLES]}/penguins.csv", arguments=arguments)
+        taken = once(partial(python, "-W", "ignore", "-c", script))
+        yield figure(f"Penguins by {name}, in a new process with no cache", taken, target)

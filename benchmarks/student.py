@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import mixpyro
 from benchmarks.harness import Figure, clusters, in_turn, iteration_timer
 
-N, D, K = 50_000, 20, 5
+N, D, K = 100_000, 8, 10
 MODELS = (
     mixpyro.GaussianMixture(K, "VVV"),
     mixpyro.StudentMixture(K, "VVV", df=4),
@@ -30,7 +30,7 @@ def figures() -> Iterator[Figure]:
     work = f"Student t EM iteration, full, n = {N:,}, d = {D}, K = {K}"
     for df, time in (("given", given), ("learned", learned)):
         detail = f"{time:.0f} ms against {normal:.0f} ms"
-        yield Figure(f"{work}, df {df}", time / normal, "times the Gaussian's", detail=detail)
+        yield Figure(f"{work}, df {df}", time / normal, "times the Gaussian's", 2, True, detail)
     yield Figure(
         "The latter against a multiple-scale iteration",
         multi_scale / learned,

@@ -26,6 +26,8 @@ _UNSPLIT: dict[str, Any] = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     # XLA's library of kernels is fast at products, and slow at the sums of small arrays.
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    # These small kernels compile sooner at level 1, and run as fast.
+    "xla_backend_optimization_level": 1,
 }
 unsplit_jit = partial(xla.jit, compiler_options=_UNSPLIT)
 

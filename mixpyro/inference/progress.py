@@ -30,7 +30,7 @@ class _AbandonedError(Exception):
 
 @dataclass
 class Stage:
-    """One part of a fit. Its ``total`` work is 0 if that is unknown."""
+    """One part of a fit. Its ``total`` is a count of steps, 1 for a share, or 0 if unknown."""
 
     label: str
     total: float = 0.0
@@ -155,6 +155,7 @@ class _Line:
             left = self._bar.format_interval(math.ceil(shown.seconds * (1 - share) / share))
             notes.append(f"about {left} left")
         bar = "{percentage:3.0f}%|{bar}| " if shown.total else ""
+        bar += f"{shown.done:.0f}/{shown.total:.0f}, " if shown.total > 1.5 else ""
         self._bar.bar_format, self._bar.n = f"{shown.label}: {bar}{', '.join(notes)}", share
         self._bar.update(0)
 

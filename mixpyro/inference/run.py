@@ -65,7 +65,8 @@ class Run:
         label, a bar adds up the tasks' ``work``. Results come in order, except that Ctrl-C first
         yields any later ones that are ready.
         """
-        work, call = work or [1.0] * len(tasks), Caller.here().call
+        work = [1.0] * len(tasks) if work is None else [own / sum(work) for own in work]
+        call = Caller.here().call
         with self.bar(sum(work), label) as bar, self.pool(len(tasks)) as pool:
             calls = [
                 partial(bar.call, own, call) if self.executor is None else call for own in work

@@ -1,7 +1,6 @@
 import jax
 import numpy as np
 import pytest
-from scipy import stats
 
 from mixpyro._numerics import algebra
 
@@ -36,18 +35,24 @@ def test_invert_whatever_the_units(d):
     np.testing.assert_allclose(np.prod(pivots / units**2, axis=1), np.linalg.det(plain))
 
 
-@pytest.mark.parametrize("d", [2, 3, 6, 7])
-def test_every_pair_of_axes_meets_once(d):
-    pairs = [(j, m) for row in algebra.tournament(d) for j, m in enumerate(row) if j < m]
-    assert sorted(pairs) == [(j, m) for j in range(d) for m in range(j + 1, d)]
+def test_log1p_of_positive():
+    edges = np.sqrt(2) * 2.0 ** np.arange(40) - 1
+    x = np.concatenate([[0], np.geomspace(1e-300, 1e300, 5000), edges, np.nextafter(edges, 0)])
+    found = jax.jit(algebra.log1p_of_positive)
+    np.testing.assert_allclose(found(x), np.log1p(x), rtol=1e-15)
+    assert not np.isfinite(found(np.array([np.inf, np.nan]))).any()
 
 
-@pytest.mark.parametrize("d", [2, 5])
-def test_rotations_find_the_sorted_eigenvectors(d):
-    matrices, pulls = covariances(d), np.tile(np.arange(1.0, d + 1), (3, 1))
-    axes = stats.ortho_group(d).rvs(3, random_state=0)
-    for _ in range(12):
-        axes, turned = jax.jit(algebra.rotate_each)(axes, matrices, pulls, False)
-    expected = np.linalg.eigvalsh(matrices)[:, ::-1]
-    np.testing.assert_allclose(turned, expected[:, None] * np.eye(d), atol=1e-9)
-    np.testing.assert_allclose(axes.mT @ matrices @ axes, turned, atol=1e-9)
+@pytest.mark.parametrize("pattern", [np.eye(14), np.ones((14, 14))], ids=["diagonal", "full"])
+def test_a_wide_stack_with_repeats_and_a_singular_matrix(pattern):
+    stack = covariances(14)[[0, 0, 1]] * pattern
+    inverse, pivots = jax.jit(algebra.invert)(stack)
+    np.testing.assert_allclose(inverse, np.linalg.inv(stack), atol=1e-12)
+    np.testing.assert_allclose(np.prod(pivots, axis=1), np.linalg.det(stack))
+    axes = np.asarray(jax.jit(algebra.principal_axes)(stack))
+    values = np.linalg.eigvalsh(stack)[:, ::-1]
+    np.testing.assert_allclose(axes.mT @ stack @ axes, values[:, None] * np.eye(14), atol=1e-11)
+
+    stack[1, 5] = stack[1, :, 5] = 0
+    is_sound = (np.asarray(jax.jit(algebra.invert)(stack)[1]) > 0).all(axis=1)
+    assert is_sound.tolist() == [True, False, True]

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from mixpyro._numerics import algebra
+from mixpyro._numerics import rotations
 from mixpyro.updates.multi_scale.rotation import best_turn
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -28,5 +28,5 @@ def test_in_the_plane_one_turn_is_the_best_of_all():
 @pytest.mark.parametrize("d", [4, 13])
 def test_it_is_the_general_sweep(d):
     identity = np.broadcast_to(np.eye(d), (3, d, d))
-    general = jax.jit(algebra.rotate_axes)(identity, scatters(d), identity)
+    general = jax.jit(rotations.rotate_axes)(identity, scatters(d), identity)
     np.testing.assert_allclose(jax.jit(best_turn)(scatters(d)), general.mT, atol=1e-10)

@@ -59,7 +59,7 @@ class EM(Method):
         Under ``covariance="auto"``, leave a candidate after a few iterations if it cannot come
         near the best. Its status is then ``"pruned"``, and its scores are lower than a whole search
         would find. ``False`` finishes every candidate, as does any ``init``, ``starts`` or ``tol``
-        of your own.
+        of your own, ``priors.FraleyRaftery`` and ``prior=None``.
     """
 
     init: Any = "auto"
@@ -143,7 +143,9 @@ class EM(Method):
         model, table = grid.bounds[0].model, grid.bounds[0].table
         prunes = self.prune and self._is_auto and self.tol is None and self.starts is None
         has_all_structures = getattr(model, "covariance", None) == "auto" and table.d > 1
-        first = grid.screen if prunes and has_all_structures else grid.search
+        # Only a prior of ours bounds what a narrow component can add to a cell's likelihood.
+        screens = prunes and has_all_structures and grid.bounds[0].is_guarded
+        first = grid.screen if screens else grid.search
         if prunes and len(table.distinct_rows.values) > _LONG_ROWS:
             yield from first(start_sets, stopping._replace(tol=LOOSE_TOL))
             yield from grid.tighten(stopping)

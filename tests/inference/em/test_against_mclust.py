@@ -1,9 +1,11 @@
+import functools
+
 import numpy as np
 import pytest
 from scipy import stats
 
 import mixpyro
-from mixpyro import EM, GaussianMixture
+from mixpyro import EM, GaussianMixture, priors
 from mixpyro.data.intake import as_table
 from tests.mclust import PRIORS, assert_same_parameters, reference, table
 
@@ -114,23 +116,49 @@ def test_parameter_counts(case):
     assert {f.structure: f.n_parameters(case["G"]) for f in bounds} == case["counts"]
 
 
-@pytest.mark.parametrize("name", reference("bic")["datasets"])
-def test_default_search_reaches_mclust(name):
+@functools.cache
+def whole_search(name, prior):
+    return mixpyro.fit(table(name), GaussianMixture(prior=prior), EM(prune=False))
+
+
+def cells_that_reach_mclust(name):
     expected = reference("bic")["datasets"][name]["no_prior"]["bic"]
-    fit = mixpyro.fit(table(name), GaussianMixture(prior=None))
-    ours = fit.selection.query("status != 'vanished'").set_index(["covariance", "k"])["bic"]
-    reached = [
+    selection = whole_search(name, None).selection
+    ours = selection.query("status != 'vanished'").set_index(["covariance", "k"])["bic"]
+    return [
         ours.get((structure, k), np.nan) >= bic - 0.5
         for structure, column in expected.items()
         for k, bic in enumerate(column, start=1)
         if bic is not None
     ]
-    print(f"{name}: {sum(reached)} of {len(reached)}")
-    assert np.mean(reached) >= 0.9
+
+
+@pytest.mark.parametrize("name", reference("bic")["datasets"])
+def test_whole_search_reaches_mclust(name):
+    assert np.mean(cells_that_reach_mclust(name)) >= 0.9
+
+
+def test_whole_search_reaches_mclust_in_nearly_all_cells():
+    reached = np.concatenate(list(map(cells_that_reach_mclust, reference("bic")["datasets"])))
+    print(f"{reached.sum()} of {len(reached)}")
+    assert reached.mean() >= 0.95
+
+
+@pytest.mark.parametrize(
+    "prior", [None, priors.Hierarchical(), priors.Conjugate()], ids=["none", "default", "conjugate"]
+)
+@pytest.mark.parametrize("name", reference("bic")["datasets"])
+def test_pruning_keeps_the_choice(name, prior):
+    whole, pruned = (
+        whole_search(name, prior),
+        mixpyro.fit(table(name), GaussianMixture(prior=prior)),
+    )
+    assert (pruned.structure, pruned.k) == (whole.structure, whole.k)
+    assert pruned.log_likelihood == pytest.approx(whole.log_likelihood, abs=0.25)
 
 
 @pytest.mark.parametrize("name", reference("bic")["datasets"])
 def test_no_cell_fails_under_the_default_prior(name):
-    selection = mixpyro.fit(table(name)).selection
+    selection = whole_search(name, priors.Hierarchical()).selection
     assert np.isfinite(selection["bic"]).all()
     assert set(selection["status"]) <= {"converged", "vanished"}

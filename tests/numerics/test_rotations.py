@@ -1,0 +1,67 @@
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+from mixpyro._numerics import rotations
+
+pytestmark = pytest.mark.usefixtures("float64")
+rotate_each = jax.jit(rotations.rotate_each)
+
+
+def problem(d):
+    """Three sets of axes, matrices and coefficients."""
+    rng = np.random.default_rng(d)
+    factors = rng.normal(size=(3, d, 2 * d))
+    return stats.ortho_group(d).rvs(3, rng), factors @ factors.mT, rng.uniform(1, 2, (3, d))
+
+
+def along(axes, matrices):
+    return np.einsum("...im,...ij,...jm->...m", axes, matrices, axes)
+
+
+def plain_sweep(axes, matrices, coefficients):
+    """Turn one pair at a time to the lowest eigenvector of its 2 x 2 problem."""
+    axes = axes.copy()
+    for partners in rotations.tournament(len(axes)):
+        for pair in ([m, other] for m, other in enumerate(partners) if m < other):
+            plane, contrast = axes[:, pair], coefficients[:, pair] @ [1, -1]
+            axes[:, pair] = plane @ np.linalg.eigh(plane.T @ (matrices.T @ contrast) @ plane)[1]
+    return axes
+
+
+@pytest.mark.parametrize("d", [2, 3, 6, 7])
+def test_every_pair_of_axes_meets_once(d):
+    pairs = [(j, m) for row in rotations.tournament(d) for j, m in enumerate(row) if j < m]
+    assert sorted(pairs) == [(j, m) for j in range(d) for m in range(j + 1, d)]
+
+
+@pytest.mark.parametrize("d", [2, 5, 14])
+def test_a_sweep_of_shared_axes_is_the_plain_one(d):
+    axes, matrices, coefficients = problem(d)
+    expected = plain_sweep(axes[0], matrices, coefficients)
+    found, values = rotate_each(axes[[0, 0, 0]], matrices, coefficients, True)
+    np.testing.assert_allclose(np.abs(expected.T @ found), [np.eye(d)] * 3, atol=1e-9)
+    np.testing.assert_allclose(values, along(expected, matrices), rtol=1e-9)
+
+
+@pytest.mark.parametrize(("d", "steps"), [(2, 1), (5, 12), (14, 1)])
+def test_own_axes_become_the_eigenvectors_in_the_order_of_their_coefficients(d, steps):
+    axes, matrices, coefficients = problem(d)
+    for _ in range(steps):
+        axes, values = rotate_each(axes, matrices, coefficients, False)
+    rising = np.take_along_axis(np.asarray(values), np.argsort(-coefficients), axis=1)
+    np.testing.assert_allclose(rising, np.linalg.eigvalsh(matrices), atol=1e-9)
+    np.testing.assert_allclose(axes.mT @ matrices @ axes, values[:, None] * np.eye(d), atol=1e-9)
+
+
+def test_wide_axes_keep_their_relative_accuracy_whatever_the_units():
+    _, plain, _ = problem(14)
+    units = np.random.default_rng(0).permutation(np.geomspace(1e-6, 1e6, 14))
+    matrices, axes = plain * units * units[:, None], np.tile(np.eye(14), (3, 1, 1))
+    values = along(axes, matrices)
+    for _ in range(8):
+        axes, values = rotate_each(axes, matrices, 1 / values, False)
+    # By Hadamard's inequality, only eigenvectors bring this product down to the determinant.
+    expected = np.linalg.slogdet(plain)[1] + 2 * np.log(units).sum()
+    np.testing.assert_allclose(np.log(values).sum(axis=1), expected, rtol=0, atol=1e-9)
