@@ -41,4 +41,4 @@ def weight_prior(bound: BoundModel, k: int, slots: int) -> WeightPrior:
     concentration = bound.concentration(k)
     powers = concentration if mode_is_in_log_odds(concentration) else concentration - 1
     constant = gammaln(concentration.sum()) - gammaln(concentration).sum()
-    return WeightPrior(np.pad(powers, (0, slots - len(powers))), constant)
+    return WeightPrior(np.append(powers, np.zeros(slots - len(powers))), constant)

@@ -1,5 +1,6 @@
 """A covariance structure and its prior, flattened into the numbers that the M-step reads."""
 
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +14,7 @@ from mixpyro.models.structures import Structure
 
 # Under their own prior, Fraley and Raftery (2005) fit these four structures by a heuristic.
 HEURISTIC_STRUCTURES = ("VEI", "EVI", "EEV", "VEV")
+_log_multigamma = lru_cache(multigammaln)  # a search asks for one value a hundred times
 
 
 class Hyper(NamedTuple):
@@ -130,6 +132,6 @@ def _draw(dof: float, scale: np.ndarray, is_full: bool, on_precision: bool) -> t
     """Return (c, log Z) for the prior density Z |Sigma|^(-c/2) exp(-tr(scale Sigma^-1) / 2)."""
     d = len(scale)
     offset = d + 1 if is_full else 2
-    log_gamma = multigammaln(dof / 2, d) if is_full else d * gammaln(dof / 2)
+    log_gamma = _log_multigamma(float(dof) / 2, d) if is_full else d * gammaln(dof / 2)
     normaliser = dof / 2 * np.linalg.slogdet(scale / 2)[1] - log_gamma
     return dof - offset if on_precision else dof + offset, normaliser
