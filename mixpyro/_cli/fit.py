@@ -107,6 +107,8 @@ def _method(options: Namespace, model: Model) -> Method:
             )
     if options.bootstrap_test is not None:
         arguments.integer("--bootstrap-test", options.bootstrap_test)
+    if options.no_prune and hasattr(method, "prune"):
+        method = dataclasses.replace(method, prune=False)  # type: ignore[type-var]
     if options.criterion is None:
         return method
     if not hasattr(method, "criterion"):

@@ -75,6 +75,7 @@ def _add_fit_arguments(parser: argparse.ArgumentParser) -> None:
         help="find the axes in columns divided by their spreads (multi-scale, shared-axes)",
     )
     add("--criterion", choices=("bic", "icl", "aic"), help="for em and optimize (default: bic)")
+    add("--no-prune", action="store_true", help="finish even the candidates that are far behind")
     add("--means", metavar="FILE", help="a table of means to start from, a row for each component")
     add("--seed", metavar="S", type=int, default=0, help="the random seed (default: 0)")
 

@@ -79,6 +79,12 @@ def test_the_bootstrap_and_its_test_are_the_librarys(run):
     assert "90% intervals" in text and "Bootstrap tests" in text and "How precise" in text
 
 
+@pytest.mark.parametrize(("option", "prunes"), [("", True), ("--no-prune", False)])
+def test_pruning_can_be_turned_off(run, option, prunes):
+    status, out, _ = run(f"fit table.csv -k 1-3 --json {option}")
+    assert status == 0 and ('"pruned"' in out) == prunes
+
+
 def test_given_means_and_a_criterion(run):
     X.to_csv("table.csv", index=False)
     Path("means.csv").write_text("up,across\n-4,-1\n-4,1\n4,0\n")

@@ -43,6 +43,10 @@ def _curves(score: str, record: Record, *, ax: Axes | None = None) -> Figure:
         style = {"color": canvas.colour(at), "marker": canvas.marker(at), "markersize": 4}
         weight = 2.0 if structure == record.structure else 0.9
         axes.plot(best.index, best.astype(float), lw=weight, label=structure, **style)  # type: ignore[arg-type]
+        if len(brief := rows[rows["status"] == "pruned"]):
+            axes.plot(brief["k"], brief[score], ls="none", mfc="white", **style)  # type: ignore[arg-type]
+    if (candidates["status"] == "pruned").any():
+        axes.plot([], [], "o", ms=4, mfc="white", mec=canvas.GREY, label="pruned")
     choice = scores.ranked(record).iloc[0]
     barred = candidates[
         candidates["status"].isin(scores.UNUSABLE) & (candidates[score] > choice[score])
