@@ -114,6 +114,7 @@ class _Line:
         self._bar = tqdm(
             total=1.0,
             leave=False,
+            disable=False,
             delay=quiet_seconds,
             mininterval=0,
             miniters=0,

@@ -81,6 +81,7 @@ def test_the_bootstrap_and_its_test_are_the_librarys(run):
 
 @pytest.mark.parametrize(("option", "prunes"), [("", True), ("--no-prune", False)])
 def test_pruning_can_be_turned_off(run, option, prunes):
+    X.to_csv("table.csv", index=False)
     status, out, _ = run(f"fit table.csv -k 1-3 --json {option}")
     assert status == 0 and ('"pruned"' in out) == prunes
 

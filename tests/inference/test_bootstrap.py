@@ -71,8 +71,9 @@ def test_a_refit_to_the_same_rows_stays_at_the_fit(model, monkeypatch):
 def test_a_refit_is_the_fit_under_its_weights(float64):
     model, weights = GaussianMixture(2, "VVV", prior=None), np.random.default_rng(0).poisson(1, 272)
     record = mixpyro.fit(FAITHFUL, model)._record
-    bound, blocks = BoundModel(model, record.table, "VVV"), np.zeros((50, 1, 384))
-    blocks[:, 0, :272] = weights
+    bound = BoundModel(model, record.table, "VVV")
+    blocks = np.zeros((50, *bound.rows.blocks.weight.shape))
+    blocks.reshape(50, -1)[:, :272] = weights
     found = refits(bound, record.parameters, bound.rows, blocks, 1e-13)[0]
     expected = mixpyro.fit(FAITHFUL, model, EM(tol=1e-13), sample_weight=weights)
     np.testing.assert_allclose(found["covariances"], expected.covariances, rtol=1e-5)

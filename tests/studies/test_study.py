@@ -13,6 +13,7 @@ from sklearn import mixture
 import mixpyro
 from mixpyro import GaussianMixture, study
 from mixpyro.designs import Design
+from tests.clusters import faithful_fit
 from tests.studies.fakes import Slicer
 
 DESIGNS = {"two": Design([20, 20], [0, 30]), "three": Design([30, 30, 30], [0, 4, 8])}
@@ -113,10 +114,11 @@ def test_a_stopped_study_resumes_where_it_was(tmp_path):
 
 
 def test_a_fit_that_was_cut_short_is_not_recorded(tmp_path, monkeypatch):
-    class CutShort:
-        warnings = (mixpyro.InterruptedWarning("stopped"),)
-
-    monkeypatch.setattr("mixpyro._studies.candidates.fit", lambda *_, **__: CutShort())
+    record = faithful_fit(method="em")._record
+    cut = mixpyro.Fit(
+        dataclasses.replace(record, warnings=(mixpyro.InterruptedWarning("stopped"),))
+    )
+    monkeypatch.setattr("mixpyro._studies.candidates.fit", lambda *_, **__: cut)
     path = tmp_path / "study.jsonl"
     with pytest.warns(mixpyro.InterruptedWarning, match="1 of 4 fits"):
         study(DESIGNS, {"done": Slicer(), "cut": GaussianMixture()}, 1, path=path)

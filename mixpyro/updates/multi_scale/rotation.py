@@ -12,9 +12,8 @@ def best_turn(scatters: jax.Array) -> jax.Array:
     """Return axes q_m that lower ``sum_m q_m' S_m q_m``, by one sweep of exact plane rotations.
 
     The sweep starts from the identity. The S_m are (slots, d, d, d), and the q_m are the rows of
-    the result, (slots, d, d). A pair of axes needs only its own two scatters, so the scatters are
-    never rotated. Rotating them all, as ``rotations.rotate_axes`` does, would take most of an
-    iteration's time from about ten columns on.
+    the result, (slots, d, d). A pair of axes needs only its own two scatters, whereas
+    ``rotations.rotate_axes`` would carry every axis's image under all of them.
     """
     d = scatters.shape[-1]
     identity = jnp.broadcast_to(jnp.eye(d), scatters.shape[:-1])
