@@ -152,7 +152,8 @@ class _Line:
 
     def _draw(self, shown: Stage) -> None:
         share, notes = shown.share, ["{elapsed} so far"] + ["compiling"] * bool(_compiling)
-        if share and shown.seconds:
+        # The first moments of a stage say little about its pace.
+        if share and shown.seconds > (0 if share > 0.05 else 5):
             left = self._bar.format_interval(math.ceil(shown.seconds * (1 - share) / share))
             notes.append(f"about {left} left")
         bar = "{percentage:3.0f}%|{bar}| " if shown.total else ""
