@@ -95,9 +95,10 @@ class Grid:
             own, larger = (self.outcomes.get((bound.structure, count)) for count in (k, k + 1))
             if own is None or not own.is_sound:
                 continue
-            has_larger = k < leader.k and larger is not None and larger.is_sound
-            gained = larger.log_likelihood - own.log_likelihood if larger and has_larger else 0.0
-            split = split_starts(bound, own.parameters(bound), max(gained, 0.0))
+            gained = 0.0
+            if k < leader.k and larger is not None and larger.is_sound:
+                gained = max(larger.log_likelihood - own.log_likelihood, 0.0)
+            split = split_starts(bound, own.parameters(bound), gained)
             if split is None:
                 continue
             start_sets = [

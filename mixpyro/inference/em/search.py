@@ -69,19 +69,19 @@ def run_start_set(
     """
     search = _Search(bounds[0], start_set, stopping, seed)
     found: dict[str, Outcome] = {}
-    leader: tuple[float, Outcome] | None = None
+    leader: Outcome | None = None
+    highest = -np.inf
     for bound in in_parts(bounds):
         borrowed = []
         if start_set.borrows and (simpler := bound.simpler) is not None:
             if simpler.structure not in found:
                 found[simpler.structure] = search.best(simpler, [])
             borrowed.append(found[simpler.structure])
-        if start_set.borrows and leader and not any(leader[1] is other for other in borrowed):
-            borrowed.append(leader[1])
+        if start_set.borrows and leader and not any(leader is other for other in borrowed):
+            borrowed.append(leader)
         outcome = found[bound.structure] = search.best(bound, borrowed)
-        bic = outcome.criterion(bound)
-        if outcome.is_sound and (leader is None or bic > leader[0]):
-            leader = bic, outcome
+        if (bic := outcome.sort_key(bound)) > highest:
+            leader, highest = outcome, bic
     return [found[bound.structure] for bound in bounds]
 
 
