@@ -9,6 +9,10 @@ import pytest
 
 matplotlib.use("Agg")
 
+# Each worker has one core, from which XLA's other threads would take a third while they wait.
+if "PYTEST_XDIST_WORKER" in os.environ:
+    os.environ.setdefault("PJRT_NPROC", "1")
+
 # Tracing leaves millions of objects, which the collector would visit again and again.
 gc.set_threshold(100_000, 20, 20)
 

@@ -14,7 +14,8 @@ from typing import Any, Concatenate, NamedTuple, ParamSpec, TypeVar
 import jax
 import numpy as np
 
-from mixpyro._numerics.remote import BlockFunction, RemoteRows, unsplit_jit
+from mixpyro._numerics.remote import BlockFunction, RemoteRows
+from mixpyro._numerics.xla import unsplit_jit
 
 P = ParamSpec("P")
 T = TypeVar("T")

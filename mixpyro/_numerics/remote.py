@@ -11,25 +11,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from mixpyro._numerics import xla
 from mixpyro._numerics.context import Caller, float64
 from mixpyro._numerics.machine import usable_cores
 from mixpyro._numerics.rows import Block, LocalRows
+from mixpyro._numerics.xla import unsplit_jit
 
 BlockFunction = Callable[[Any, Block], Any]
 
 _SHARES = 8
-# XLA would split each small operation on a block among its threads, which takes twice as long as
-# one thread does. The cores share whole blocks and whole candidates instead.
-_UNSPLIT: dict[str, Any] = {
-    "xla_cpu_multi_thread_eigen": False,
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-    # XLA's library of kernels is fast at products, and slow at the sums of small arrays.
-    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
-    # These small kernels compile sooner at level 1, and run as fast.
-    "xla_backend_optimization_level": 1,
-}
-unsplit_jit = partial(xla.jit, compiler_options=_UNSPLIT)
 
 
 class RemoteRows(ABC):

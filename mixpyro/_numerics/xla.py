@@ -4,10 +4,23 @@ XLA's options are no stable interface, and it refuses to compile with one that i
 """
 
 from collections.abc import Callable, Mapping
-from functools import cache, wraps
+from functools import cache, partial, wraps
 from typing import Any
 
 import jax
+
+# XLA would split each small operation on a block among its threads, which takes twice as long as
+# one thread does. The cores share whole blocks, candidates and chains instead.
+_UNSPLIT: dict[str, Any] = {
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    # In this order fewer kernels are ready at once, so XLA hands fewer to its other threads.
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+    # XLA's library of kernels is fast at products, and slow at the sums of small arrays.
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    # These small kernels compile sooner at level 1, and run as fast.
+    "xla_backend_optimization_level": 1,
+}
 
 
 def jit(
@@ -25,6 +38,9 @@ def jit(
         return jitted()(*arguments, **keywords)
 
     return call
+
+
+unsplit_jit = partial(jit, compiler_options=_UNSPLIT)
 
 
 @cache

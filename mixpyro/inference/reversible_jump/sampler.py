@@ -1,7 +1,6 @@
 """The sampler: a bound model and a run's settings, which start chains and advance them."""
 
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import jax
@@ -9,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mixpyro._errors import InputError
-from mixpyro._numerics import xla
+from mixpyro._numerics.xla import unsplit_jit
 from mixpyro.data.table import Table
 from mixpyro.inference.reversible_jump import starts
 from mixpyro.inference.reversible_jump.library import Library
@@ -152,8 +151,7 @@ def _most_growth(schedule: Schedule) -> Any:
     return sum(-(-rate // 1) for name, rate in schedule.items() if name != "partition")
 
 
-# A sweep is hundreds of small kernels, which gain nothing from the slower optimisation passes.
-@partial(xla.jit, compiler_options={"xla_backend_optimization_level": 1})
+@unsplit_jit
 def _advance(
     target: Target, schedule: Schedule, chain: Chain, limits: jax.Array
 ) -> tuple[Chain, jax.Array, Snapshots]:

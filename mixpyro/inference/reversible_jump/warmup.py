@@ -9,7 +9,7 @@ only how fast the chains mix.
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache
 from itertools import chain as joined
 from itertools import zip_longest
 from typing import Any, NamedTuple
@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mixpyro._numerics import xla
+from mixpyro._numerics.xla import unsplit_jit
 from mixpyro._numerics.stream import Stream
 from mixpyro.inference.reversible_jump import gibbs, pilots
 from mixpyro.inference.reversible_jump.library import Entry, Library, capacity
@@ -139,7 +139,7 @@ def _visits(sampler: Sampler, chain: Chain, stops: Sequence[int]) -> tuple[Chain
     return chain, visits
 
 
-@partial(xla.jit, compiler_options={"xla_backend_optimization_level": 1})
+@unsplit_jit
 def _described(target: Target, chain: Chain) -> tuple[Any, Any]:
     """Return each row's log predictive density in each slot, and the partition's log weight."""
     x, members = target.conditionals.view(chain.shared, target.rows), target.members(chain.labels)
