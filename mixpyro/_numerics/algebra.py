@@ -4,14 +4,17 @@ For a few columns a LAPACK call costs more than the arithmetic. These routines a
 relative accuracy when columns differ in size by many orders of magnitude.
 """
 
-import math
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 LARGEST_FUSED = 12
+# XLA makes one kernel of a whole loop that calls no library, which spares a sampler the dispatch of
+# hundreds. Up to so many columns, that gains more than LAPACK and the matrix products do.
+LARGEST_INLINE = 4
 
 
 def product(left: jax.Array, right: jax.Array) -> jax.Array:
@@ -21,43 +24,18 @@ def product(left: jax.Array, right: jax.Array) -> jax.Array:
     return (left[..., :, :, None] * right[..., None, :, :]).sum(axis=-2)
 
 
-def exp_of_negative(x: jax.Array) -> jax.Array:
-    """Return exp(x) for float64 x <= 0, to 1e-14 and in half the usual time.
-
-    It is 2^m exp(r), with the power written into the exponent bits and a series for the rest, which
-    needs no division and cannot overflow.
-    """
-    underflows = x < -708.0
-    x = jnp.where(underflows, 0.0, x)
-    m = jnp.floor(x / math.log(2) + 0.5)
-    series = _polynomial([1 / math.factorial(power) for power in range(13)], x - m * math.log(2))
-    bits = jax.lax.bitcast_convert_type(m + (2.0**52 + 1023), jnp.int64) << 52
-    return jnp.where(underflows, 0.0, series * jax.lax.bitcast_convert_type(bits, jnp.float64))
+def times_rows(matrices: jax.Array, x: jax.Array) -> jax.Array:
+    """Return ``matrices @ x``, where ``x`` has a table's rows along its last axis."""
+    if (d := x.shape[-2]) > LARGEST_INLINE:
+        return matrices @ x
+    return reduce(jnp.add, (matrices[..., j, None] * x[..., None, j, :] for j in range(d)))
 
 
-def log1p_of_positive(x: jax.Array) -> jax.Array:
-    """Return log(1 + x) for finite float64 x >= 0, to 1e-15 and in a quarter of the usual time.
-
-    It is m log 2 + 2 atanh(s), with the power 2^m nearest to 1 + x read from the exponent bits.
-    """
-    exponent = jax.lax.bitcast_convert_type((1 + x) * math.sqrt(2), jnp.int64) >> 52
-    power = jax.lax.bitcast_convert_type(exponent << 52, jnp.float64)
-    m = jax.lax.bitcast_convert_type(exponent | 0x433 << 52, jnp.float64) - (2.0**52 + 1023)
-    s = (x + (1 - power)) / (x + (1 + power))
-    return m * math.log(2) + s * _polynomial([2 / odd for odd in range(1, 21, 2)], s * s)
-
-
-def _polynomial(coefficients: list[Any], x: jax.Array) -> jax.Array:
-    """Evaluate a polynomial, given its coefficients from the constant up, by Estrin's scheme.
-
-    Its products need not wait for one another as those of Horner's scheme do.
-    """
-    if len(coefficients) == 1:
-        return coefficients[0]
-    pairs = [
-        low + high * x for low, high in zip(coefficients[::2], coefficients[1::2], strict=False)
-    ]
-    return _polynomial(pairs + coefficients[2 * len(pairs) :], x * x)
+def sums_of_products(left: jax.Array, x: jax.Array) -> jax.Array:
+    """Return ``left @ x.mT``, where both have a table's rows along their last axis."""
+    if x.shape[-2] > LARGEST_INLINE:
+        return left @ x.mT
+    return (left[..., :, None, :] * x[..., None, :, :]).sum(axis=-1)
 
 
 def outer(vectors: jax.Array) -> jax.Array:

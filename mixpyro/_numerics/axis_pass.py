@@ -12,12 +12,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mixpyro._numerics.algebra import log1p_of_positive
+from mixpyro._numerics.algebra import times_rows
+from mixpyro._numerics.masks import true_indices
 from mixpyro._numerics.quadratic_pass import responsibilities, scores
 from mixpyro._numerics.rows import Block
+from mixpyro._numerics.special import log1p_of_positive
 from mixpyro._numerics.statistics import Scores, TailSums
-
-_LARGEST_UNROLLED = 3
 
 
 class Kernels(NamedTuple):
@@ -116,16 +116,9 @@ def _axis_sums(block: Block, kernel: Kernels, resp: jax.Array, latent: LatentWei
 
 def _coordinates(block: Block, kernel: Kernels) -> tuple[jax.Array, jax.Array]:
     """Return the rows' coordinates along one component's axes, and v. Each is (d, rows)."""
-    along = _projected(kernel.axes, block.x - kernel.means[:, None])
-    squares = along**2 + _projected(kernel.axes**2, block.rounding)
+    along = times_rows(kernel.axes.T, block.x - kernel.means[:, None])
+    squares = along**2 + times_rows(kernel.axes.T**2, block.rounding)
     return along, kernel.slopes[:, None] * squares + kernel.offsets[:, None]
-
-
-def _projected(matrix: jax.Array, columns: jax.Array) -> Any:
-    """Return matrix' columns, written out when that lets XLA fuse it with its neighbours."""
-    if len(matrix) > _LARGEST_UNROLLED:
-        return matrix.T @ columns
-    return sum(row[:, None] * column for row, column in zip(matrix, columns, strict=True))
 
 
 def _each_slot(function: Callable[..., Any], is_live: jax.Array, *stacks: Any) -> Any:
@@ -133,7 +126,7 @@ def _each_slot(function: Callable[..., Any], is_live: jax.Array, *stacks: Any) -
 
     One component's temporaries also stay in the processor's cache, where those of all would not.
     """
-    live = jnp.argsort(~is_live).astype(jnp.uint32)  # unsigned, to spare tests for negative indices
+    live = true_indices(is_live).astype(jnp.uint32)  # unsigned, to spare tests for negative indices
 
     def at(slot: Any) -> Any:
         return function(*jax.tree.map(lambda stack: stack[slot], stacks))

@@ -11,8 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mixpyro._numerics.algebra import diagonal, exp_of_negative, log1p_of_positive, outer
+from mixpyro._numerics.algebra import diagonal, outer
 from mixpyro._numerics.rows import Block, Rows, given_classes
+from mixpyro._numerics.special import exp_of_negative, log1p_of_positive
 from mixpyro._numerics.statistics import Expectation, Scores, SufficientStatistics
 
 _SMALLEST_COUNT = 1e-200

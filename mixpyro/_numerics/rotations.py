@@ -10,10 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mixpyro._numerics.algebra import LARGEST_FUSED, principal_axes, product
+from mixpyro._numerics.algebra import LARGEST_FUSED, LARGEST_INLINE, principal_axes, product
 
 # LAPACK's error is a share of the largest eigenvalue, which must stay far below the smallest.
 _WIDEST_SPECTRUM = 1e8
+_JACOBI_SWEEPS = 5  # which reach the rounding error in four columns
 
 
 def rotate_axes(axes: jax.Array, matrices: jax.Array, coefficients: jax.Array) -> jax.Array:
@@ -45,6 +46,19 @@ def rotate_each(
         return swept()
     is_graded = (coefficients.max(axis=-1) > _WIDEST_SPECTRUM * coefficients.min(axis=-1)).any()
     return jax.lax.cond(together | is_graded, swept, solved)
+
+
+def eigenvalues(matrices: jax.Array) -> jax.Array:
+    """Return the eigenvalues of symmetric matrices, (J, d, d), in rising order."""
+    d = matrices.shape[-1]
+    if d > LARGEST_INLINE:
+        return jnp.linalg.eigvalsh(matrices)
+    falling = jnp.broadcast_to(-jnp.arange(float(d)), matrices.shape[:-1])
+    start = jnp.broadcast_to(jnp.eye(d), matrices.shape), falling
+    sweeps = _JACOBI_SWEEPS if d > 2 else 1
+    return jax.lax.fori_loop(
+        0, sweeps, lambda _, found: _sweep(found[0], matrices, falling, False), start
+    )[1]
 
 
 def _sweep(

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import gammaln
+
+from mixpyro._numerics.special import gammaln
 
 # The prior's scale is multiplied by c plus this. Without it, rows that are equal or lie exactly on
 # a line would make the posterior improper. It moves the normalising constant by about as little.

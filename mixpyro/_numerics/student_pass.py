@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from mixpyro._numerics.algebra import log1p_of_positive
 from mixpyro._numerics.quadratic_pass import (
     QuadraticPass,
     Quadratics,
@@ -17,6 +16,7 @@ from mixpyro._numerics.quadratic_pass import (
     weighted_sums,
 )
 from mixpyro._numerics.rows import Block, Rows
+from mixpyro._numerics.special import log1p_of_positive
 from mixpyro._numerics.statistics import Expectation, Scores, TailSums
 
 

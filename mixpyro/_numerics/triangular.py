@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 
-from mixpyro._numerics.algebra import diagonal
+from mixpyro._numerics.algebra import LARGEST_INLINE, diagonal
 from mixpyro._numerics.stream import Stream
 
 
@@ -24,13 +24,34 @@ def bartlett_factors(stream: Stream, dof: jax.Array, d: int) -> jax.Array:
 
 
 def cholesky(matrices: jax.Array) -> jax.Array:
-    return jax.lax.linalg.cholesky(matrices, symmetrize_input=False)
+    """Return the lower triangular factors, with NaN in that of a matrix that has none."""
+    d = matrices.shape[-1]
+    if d > LARGEST_INLINE:
+        return jax.lax.linalg.cholesky(matrices, symmetrize_input=False)
+    lower = {}
+    for i in range(d):
+        for j in range(i + 1):
+            rest = matrices[..., i, j] - sum(lower[i, k] * lower[j, k] for k in range(j))
+            lower[i, j] = jnp.sqrt(rest) if i == j else rest / lower[j, j]
+    cells = [lower.get((i, j), jnp.zeros_like(rest)) for i in range(d) for j in range(d)]
+    return jnp.stack(cells, axis=-1).reshape(matrices.shape)
+
+
+def solve(factors: jax.Array, right: jax.Array) -> jax.Array:
+    """Return X such that ``factors @ X`` is ``right``, for lower triangular factors."""
+    d = factors.shape[-1]
+    if d > LARGEST_INLINE:
+        return solve_triangular(factors, right, lower=True)
+    rows: list[jax.Array] = []
+    for i in range(d):
+        rest = right[..., i, :] - sum(factors[..., i, k, None] * rows[k] for k in range(i))
+        rows.append(rest / factors[..., i, i, None])
+    return jnp.stack(rows, axis=-2)
 
 
 def inverse(factors: jax.Array) -> jax.Array:
     """Return the inverses of lower triangular matrices."""
-    identity = jnp.broadcast_to(jnp.eye(factors.shape[-1]), factors.shape)
-    return solve_triangular(factors, identity, lower=True)
+    return solve(factors, jnp.broadcast_to(jnp.eye(factors.shape[-1]), factors.shape))
 
 
 def log_determinant(factors: jax.Array) -> jax.Array:

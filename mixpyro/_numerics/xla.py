@@ -13,7 +13,8 @@ import jax
 # one thread does. The cores share whole blocks, candidates and chains instead.
 _UNSPLIT: dict[str, Any] = {
     "xla_cpu_multi_thread_eigen": False,
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    # A sum in stages takes three kernels, and stores its terms first.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
     # In this order fewer kernels are ready at once, so XLA hands fewer to its other threads.
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     # XLA's library of kernels is fast at products, and slow at the sums of small arrays.

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mixpyro._numerics.stream import Stream
-from mixpyro._numerics.triangular import cholesky, log_determinant
+from mixpyro._numerics.triangular import cholesky, log_determinant, solve
 
 _LEAST_ANGLE = 1e-12
 
@@ -41,10 +41,8 @@ def _draw(stream: Stream, variances: jax.Array) -> jax.Array:
     normals = stream.normal((d, d)) * jnp.sqrt(variances)
 
     def add(m: jax.Array, axes: jax.Array) -> jax.Array:
-        along = jax.scipy.linalg.cho_solve(
-            (_factor(axes, variances[m], m), True), normals[m] @ axes
-        )
-        free = normals[m] - variances[m] * (axes @ along)
+        whitened = solve(_factor(axes, variances[m], m), axes.T)
+        free = normals[m] - variances[m] * ((whitened @ normals[m]) @ whitened)
         free = free - axes @ (free @ axes)  # against rounding error
         return axes.at[:, m].set(free / jnp.linalg.norm(free))
 

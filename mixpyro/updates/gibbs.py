@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mixpyro._numerics import blocks
+from mixpyro._numerics.algebra import sums_of_products
 from mixpyro._numerics.statistics import SufficientStatistics
 from mixpyro._numerics.stream import Stream
 from mixpyro.models.parameters import Parameters
@@ -154,9 +155,9 @@ def statistics_of(conditionals: Conditionals, shared: Any, groups: Groups) -> Su
     (x, rounding, weights, n), counts = groups, groups.counts
 
     def sums(x: jax.Array, rounding: jax.Array, weights: jax.Array) -> jax.Array:
-        return weights @ jnp.vstack([x, rounding]).T
+        return sums_of_products(weights, jnp.stack([x, rounding]))
 
-    totals, hidden = jnp.hsplit(blocks.summed(sums, n, x, rounding, weights), 2)
+    totals, hidden = blocks.summed(sums, n, x, rounding, weights)
     means = totals / jnp.where(counts > 0, counts, 1.0)[:, None]
     hidden = conditionals.view_rounding(shared, hidden)
 
@@ -164,7 +165,7 @@ def statistics_of(conditionals: Conditionals, shared: Any, groups: Groups) -> Su
         gaps = x - means[..., None]
         weighted = gaps * weights[:, None, :]
         if conditionals.needs_cross_products:
-            return weighted @ gaps.mT
+            return sums_of_products(weighted, gaps)
         return (weighted * gaps).sum(axis=-1)
 
     return SufficientStatistics(counts, means, hidden + blocks.summed(scatters, n, x, weights))

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mixpyro._numerics.algebra import sums_of_products
 from mixpyro._numerics.stream import Stream
 from mixpyro._numerics.student import log_peak
 from mixpyro.updates.gibbs import log_logistic_proposal
@@ -99,7 +100,7 @@ def redrawn(
     labels, counts = members.argmax(axis=0), members.sum(axis=-1, keepdims=True)
 
     def log_posterior(tails: jax.Array) -> jax.Array:
-        falls = members @ _fall(squares, tails[labels].T, d).T
+        falls = sums_of_products(members, _fall(squares, tails[labels].T, d))
         jacobian = jnp.log(tails - prior.floor)
         return counts * log_peak(tails, d) - falls + prior.log_density(tails) + jacobian
 

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import digamma, gammaln
 
+from mixpyro._numerics import special
 from mixpyro.models.parameters import Parameters
 from mixpyro.updates.em import Steps
 
@@ -78,7 +79,12 @@ def gamma_kl_divergence(shape: Any, rate: Any, prior_shape: Any, prior_rate: Any
 
 
 def log_gamma_density(values: Any, shapes: Any, rates: Any) -> jax.Array:
-    return shapes * jnp.log(rates * values) - jnp.log(values) - rates * values - gammaln(shapes)
+    return (
+        shapes * jnp.log(rates * values)
+        - jnp.log(values)
+        - rates * values
+        - special.gammaln(shapes)
+    )
 
 
 def normal_kl_divergence(variance_ratio: Any, squared_gap: Any) -> jax.Array:

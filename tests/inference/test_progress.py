@@ -70,6 +70,14 @@ def test_other_searches_return_the_best_so_far(ctrl_c_after, method):
 
 
 @pytest.mark.parametrize("method", ["em", "variational"])
+def test_an_interrupted_fit_still_warns_of_a_tiny_component(ctrl_c_after, method):
+    ctrl_c_after(3)
+    fit = quiet_fit(np.vstack([X, 50 + X[:2]]), GaussianMixture(range(1, 5), "VVV"), method)
+    assert [type(one) for one in fit.warnings][:1] == [InterruptedWarning]
+    assert "about 2.0 rows" in str(fit.warnings[1])
+
+
+@pytest.mark.parametrize("method", ["em", "variational"])
 def test_with_no_candidate_yet_it_interrupts_as_usual(ctrl_c_after, method):
     ctrl_c_after(0)
     with pytest.raises(KeyboardInterrupt):

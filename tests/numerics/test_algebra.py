@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from mixpyro._numerics import algebra
+from mixpyro._numerics import algebra, masks, triangular
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -10,13 +10,6 @@ pytestmark = pytest.mark.usefixtures("float64")
 def covariances(d, count=3):
     factors = np.random.default_rng(d).normal(size=(count, d, 2 * d))
     return factors @ factors.mT
-
-
-def test_exp_of_negative():
-    x = -np.append(np.geomspace(1e-20, 700, 5000), 0)
-    found = jax.jit(algebra.exp_of_negative)
-    np.testing.assert_allclose(found(x), np.exp(x), rtol=1e-13)
-    np.testing.assert_array_equal(found(np.array([-np.inf, -800, np.nan])), [0, 0, np.nan])
 
 
 @pytest.mark.parametrize("d", [1, 5, 14])
@@ -35,14 +28,6 @@ def test_invert_whatever_the_units(d):
     np.testing.assert_allclose(np.prod(pivots / units**2, axis=1), np.linalg.det(plain))
 
 
-def test_log1p_of_positive():
-    edges = np.sqrt(2) * 2.0 ** np.arange(40) - 1
-    x = np.concatenate([[0], np.geomspace(1e-300, 1e300, 5000), edges, np.nextafter(edges, 0)])
-    found = jax.jit(algebra.log1p_of_positive)
-    np.testing.assert_allclose(found(x), np.log1p(x), rtol=1e-15)
-    assert not np.isfinite(found(np.array([np.inf, np.nan]))).any()
-
-
 @pytest.mark.parametrize("pattern", [np.eye(14), np.ones((14, 14))], ids=["diagonal", "full"])
 def test_a_wide_stack_with_repeats_and_a_singular_matrix(pattern):
     stack = covariances(14)[[0, 0, 1]] * pattern
@@ -56,3 +41,30 @@ def test_a_wide_stack_with_repeats_and_a_singular_matrix(pattern):
     stack[1, 5] = stack[1, :, 5] = 0
     is_sound = (np.asarray(jax.jit(algebra.invert)(stack)[1]) > 0).all(axis=1)
     assert is_sound.tolist() == [True, False, True]
+
+
+@pytest.mark.parametrize("d", [1, 4, 5])
+def test_products_with_the_rows(d):
+    rng = np.random.default_rng(d)
+    matrices, left, x = (rng.normal(size=(3, *shape)) for shape in ((2, d), (6, 24), (d, 24)))
+    np.testing.assert_allclose(jax.jit(algebra.times_rows)(matrices, x), matrices @ x, atol=1e-14)
+    found = jax.jit(algebra.sums_of_products)(left, x)
+    np.testing.assert_allclose(found, left @ x.mT, atol=1e-13)
+
+
+@pytest.mark.parametrize("d", [1, 2, 4, 5])
+def test_triangular_factors_whatever_the_units(d):
+    plain, units = covariances(d), np.geomspace(1e-9, 1e9, d)
+    expected, factored = np.linalg.cholesky(plain), jax.jit(triangular.cholesky)
+    factors = factored(plain * units * units[:, None])
+    np.testing.assert_allclose(factors / units[:, None], expected, atol=1e-13)
+    inverses = jax.jit(triangular.inverse)(factors)
+    np.testing.assert_allclose(inverses * units, np.linalg.inv(expected), atol=1e-12)
+    plain[1, -1, -1] = -1
+    assert np.isnan(triangular.log_determinant(factored(plain))).tolist() == [False, True, False]
+
+
+def test_positions_in_a_mask():
+    mask = np.array([False, True, False, True, True])
+    np.testing.assert_array_equal(masks.running_count(mask), mask.cumsum())
+    assert masks.true_indices(mask).tolist() == [1, 3, 4, 1, 1]

@@ -65,3 +65,12 @@ def test_wide_axes_keep_their_relative_accuracy_whatever_the_units():
     # By Hadamard's inequality, only eigenvectors bring this product down to the determinant.
     expected = np.linalg.slogdet(plain)[1] + 2 * np.log(units).sum()
     np.testing.assert_allclose(np.log(values).sum(axis=1), expected, rtol=0, atol=1e-9)
+
+
+@pytest.mark.parametrize("d", [1, 2, 3, 4, 5])
+def test_eigenvalues_at_every_rank(d):
+    factors = np.random.default_rng(d).normal(size=(1000, d, d))
+    factors *= np.arange(d) < (np.arange(1000) % (d + 1))[:, None, None]
+    matrices = factors @ factors.mT
+    found = jax.jit(rotations.eigenvalues)(matrices)
+    np.testing.assert_allclose(found, np.linalg.eigvalsh(matrices), atol=1e-12)

@@ -6,6 +6,7 @@ the probability of dealing that partition needs no sum over matchings.
 """
 
 from collections.abc import Sequence
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import jax
@@ -96,8 +97,10 @@ class Library(NamedTuple):
         first = stream.choice(jnp.exp(self.log_weights))
         offsets = np.arange(MOST_BLOCKS)
         shares = jnp.exp(self.log_shares[:, jnp.minimum(first + offsets, len(self.firsts) - 1)])
-        beyond = stream.uniform((len(shares), 1)) > shares @ np.triu(np.ones((MOST_BLOCKS,) * 2))
-        return (beyond & (offsets < self.blocks[first] - 1)).sum(axis=-1)
+        drawn, passed = stream.uniform((len(shares),)), accumulate(shares.T[:-1])
+        labels = jnp.minimum(sum(drawn > total for total in passed), self.blocks[first] - 1)
+        # Without the barrier, XLA would deal again for every sum that reads a label.
+        return jax.lax.optimization_barrier(labels)
 
     def log_probability(self, labels: jax.Array, blocks: Any) -> jax.Array:
         """Return how often a deal gives this partition, up to a constant."""

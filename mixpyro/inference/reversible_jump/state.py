@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from mixpyro._numerics.masks import running_count, true_indices
 from mixpyro._numerics.statistics import SufficientStatistics
 from mixpyro._numerics.stream import Stream
 from mixpyro.inference.reversible_jump.target import Target
@@ -47,24 +48,13 @@ class Chain(NamedTuple):
     @property
     def slots_in_use(self) -> jax.Array:
         """The indices of the K active slots in order, padded by repeating the first, (slots,)."""
-        return _indices(self.active)
+        return true_indices(self.active)
 
     def in_blocks(self, most: int) -> tuple[jax.Array, Any]:
         """Number the occupied slots from 0, and return the labels and the first components so."""
         has_rows = self.statistics.counts > 0
-        labels = jnp.where(self.labels < 0, -1, _running_count(has_rows)[self.labels] - 1)
-        return labels, take(self.components, _indices(has_rows)[:most])
-
-
-def _running_count(mask: jax.Array) -> jax.Array:
-    places = jnp.arange(len(mask))
-    # A cumsum would compile to several kernels.
-    return (mask & (places <= places[:, None])).sum(axis=-1)
-
-
-def _indices(mask: jax.Array) -> jax.Array:
-    found = (_running_count(mask) <= jnp.arange(len(mask))[:, None]).sum(axis=-1)
-    return jnp.where(found < len(mask), found, jnp.argmax(mask))
+        labels = jnp.where(self.labels < 0, -1, running_count(has_rows)[self.labels] - 1)
+        return labels, take(self.components, true_indices(has_rows)[:most])
 
 
 class Jump(NamedTuple):

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import betaln, gammaln
 
-from mixpyro._numerics import blocks
+from mixpyro._numerics import blocks, special
 from mixpyro._numerics.rows import padded_size
 from mixpyro._numerics.statistics import SufficientStatistics
 from mixpyro._numerics.stream import Stream
@@ -96,7 +96,7 @@ class Target:
             stream, self.hyper, shared, self.observed(x, members, statistics), components, new
         )
         delta = self.concentration[0]
-        of_size = jax.lax.lgamma(delta + statistics.counts) - jax.lax.lgamma(delta)
+        of_size = special.gammaln(delta + statistics.counts) - special.gammaln(delta)
         return components, jnp.where(statistics.counts > 0, evidence + of_size, 0.0)
 
 

@@ -18,8 +18,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mixpyro._numerics.xla import unsplit_jit
 from mixpyro._numerics.stream import Stream
+from mixpyro._numerics.xla import unsplit_jit
 from mixpyro.inference.reversible_jump import gibbs, pilots
 from mixpyro.inference.reversible_jump.library import Entry, Library, capacity
 from mixpyro.inference.reversible_jump.moves import LIBRARY_MOVES, Schedule, scheduled

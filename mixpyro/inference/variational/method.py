@@ -156,7 +156,8 @@ class Variational(Method):
             selection=selection,
             draws=draws,
             details={"eliminations": fit.eliminations},
-            warnings=(interrupted_warning(),) if is_interrupted else outcome.notices(chosen),
+            warnings=(interrupted_warning(),) * is_interrupted
+            + outcome.notices(chosen, is_interrupted=is_interrupted),
         )
 
     @property

@@ -74,11 +74,11 @@ def chosen(candidates: Sequence[Candidate]) -> Choice:
     return Choice(position, table)
 
 
-def notices(chosen: Candidate) -> tuple[MixpyroWarning, ...]:
+def notices(chosen: Candidate, *, is_interrupted: bool) -> tuple[MixpyroWarning, ...]:
     search, fit = chosen
     procedure, allowed = search.procedure, search.k_prior
     found: list[MixpyroWarning] = []
-    if procedure.tol > 0 and not fit.gain < procedure.tol:
+    if procedure.tol > 0 and not (is_interrupted or fit.gain < procedure.tol):
         found.append(
             ConvergenceWarning(
                 f"Variational EM did not meet tol={procedure.tol:g} within "
@@ -94,7 +94,7 @@ def notices(chosen: Candidate) -> tuple[MixpyroWarning, ...]:
                 "outliers or chance rather than a cluster."
             )
         )
-    if len(allowed) > 2 and fit.k == max(allowed):
+    if len(allowed) > 2 and fit.k == max(allowed) and not is_interrupted:
         found.append(
             SelectionWarning(f"None of the {fit.k} components was eliminated. Allow a larger k.")
         )

@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
-from jax.scipy.special import gammaln, multigammaln
 
-from mixpyro._numerics.algebra import in_axes, product
+from mixpyro._numerics.algebra import in_axes, product, times_rows
+from mixpyro._numerics.rotations import eigenvalues
 from mixpyro._numerics.sizes import Penalties
+from mixpyro._numerics.special import gammaln, multigammaln
 from mixpyro._numerics.statistics import SufficientStatistics
 from mixpyro._numerics.stream import Stream
-from mixpyro._numerics.triangular import bartlett_factors, cholesky, inverse, log_determinant
+from mixpyro._numerics.triangular import bartlett_factors, cholesky, inverse, log_determinant, solve
 from mixpyro.models.data import Data
 from mixpyro.models.parameters import Parameters
 from mixpyro.models.priors.gaussian import Hyperparameters
@@ -197,7 +197,7 @@ class Full(NormalConditionals):
         self, shared: Any, components: FullComponents, x: jax.Array, rounding: jax.Array
     ) -> jax.Array:
         means, whiteners = components
-        squares = squared_lengths(whiteners @ (x - means[..., None]))
+        squares = squared_lengths(times_rows(whiteners, x - means[..., None]))
         return squares + rounding_distances((whiteners**2).sum(axis=-2), rounding)
 
     def log_prior(self, hyper: FullHyper, shared: Any, components: FullComponents) -> jax.Array:
@@ -296,7 +296,7 @@ class Full(NormalConditionals):
     ) -> FullComponents:
         mean, shrinkage = _posterior(hyper, statistics)[:2]
         normals = stream.normal((*mean.shape, 1))
-        steps = solve_triangular(components.whiteners, normals, lower=True)[..., 0]
+        steps = solve(components.whiteners, normals)[..., 0]
         return components._replace(means=mean + steps / jnp.sqrt(shrinkage)[:, None])
 
     def prior_mean(self, hyper: FullHyper, shared: Any) -> jax.Array:
@@ -328,8 +328,7 @@ class Full(NormalConditionals):
     ) -> tuple[jax.Array, jax.Array]:
         """Return each group's posterior dof, and its scatter's eigenvalues over the scale's."""
         relative = in_axes(statistics.scatters, inverse(cholesky(hyper.prior.scale)).T)
-        eigenvalues = relative[..., 0] if len(hyper.origin) == 1 else jnp.linalg.eigvalsh(relative)
-        return hyper.prior.dof + statistics.counts, eigenvalues
+        return hyper.prior.dof + statistics.counts, eigenvalues(relative)
 
 
 def _posterior(hyper: FullHyper, statistics: SufficientStatistics) -> NormalWishart:

@@ -12,11 +12,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
-from jax.scipy.special import multigammaln
 
 from mixpyro._numerics import triangular as wishart
 from mixpyro._numerics.algebra import product
+from mixpyro._numerics.special import multigammaln
 from mixpyro._numerics.stream import Stream
 from mixpyro.updates import moment_matching
 from mixpyro.updates.moment_matching import averaged, step_between
@@ -35,7 +34,7 @@ def draw_cut(stream: Stream, share: Any, d: int) -> jax.Array:
     """Draw B, (d, d), as the first of two Wishart draws in coordinates where they add up to I."""
     factors = wishart.bartlett_factors(stream, 2 * _cut_shapes(share, d), d)
     parts = product(factors.mT, factors)
-    root = solve_triangular(wishart.cholesky(parts[0] + parts[1]), factors[0].T, lower=True)
+    root = wishart.solve(wishart.cholesky(parts[0] + parts[1]), factors[0].T)
     return product(root, root.T)
 
 

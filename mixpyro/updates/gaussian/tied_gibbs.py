@@ -6,11 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 
 from mixpyro._numerics.statistics import SufficientStatistics
 from mixpyro._numerics.stream import Stream
-from mixpyro._numerics.triangular import cholesky
+from mixpyro._numerics.triangular import cholesky, solve
 from mixpyro.models.parameters import Parameters
 from mixpyro.updates import moment_matching, normal_wishart
 from mixpyro.updates.gaussian.normal import NormalConditionals
@@ -76,7 +75,7 @@ class Tied(NormalConditionals):
             ),
             parent=moment_matching.averaged(pair.means, share),
         )
-        step = solve_triangular(factor, moment_matching.step_between(means, share), lower=True)
+        step = solve(factor, moment_matching.step_between(means, share)[:, None])[:, 0]
         log_density = self.log_peaks(pair)[0] - d * np.log(_STEP) - step @ step / 2
         return trio._replace(means=means), -d / 2 * jnp.log(share * (1 - share)) - log_density
 

@@ -12,7 +12,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mixpyro._numerics.algebra import diagonal, from_axes, in_axes, outer
+from mixpyro._numerics.algebra import (
+    diagonal,
+    from_axes,
+    in_axes,
+    outer,
+    sums_of_products,
+    times_rows,
+)
 from mixpyro._numerics.rotations import rotate_axes
 from mixpyro._numerics.sizes import FIRST_PASSES, Penalties, Sizes
 from mixpyro._numerics.statistics import SufficientStatistics
@@ -54,8 +61,8 @@ class Components(NamedTuple):
 
     def squares(self, x: jax.Array, rounding: jax.Array) -> jax.Array:
         """Return the rows' squared distances along each axis, (d, n), with what rounding adds."""
-        along = self.axes.mT @ (x - self.means[..., None])
-        return (along**2 + self.axes.mT**2 @ rounding) * self.precisions[..., None]
+        along = times_rows(self.axes.mT, x - self.means[..., None])
+        return (along**2 + times_rows(self.axes.mT**2, rounding)) * self.precisions[..., None]
 
     def penalties(self, hyper: Hyper) -> Penalties:
         gaps = _along(self.axes, self.means - hyper.mean)
@@ -296,10 +303,10 @@ def _normal_update(
 
 def _angle_variances(fitted: Components, group: Groups, latent: jax.Array) -> jax.Array:
     """Return the variance of the angle in each plane, from the rows' squared scores, (d, d)."""
-    along = fitted.axes.T @ (group.x - fitted.means[:, None])
+    along = times_rows(fitted.axes.T, group.x - fitted.means[:, None])
     pulls = latent * fitted.precisions[:, None] * along
-    one_way = pulls**2 @ (along**2).T
-    information = one_way + one_way.T - 2 * (pulls * along) @ (pulls * along).T
+    one_way = sums_of_products(pulls**2, along**2)
+    information = one_way + one_way.T - 2 * sums_of_products(pulls * along, pulls * along)
     return axes_proposal.angle_variances(information)
 
 

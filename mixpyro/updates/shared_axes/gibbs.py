@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln
 
-from mixpyro._numerics.algebra import diagonal, in_axes, outer, principal_axes
+from mixpyro._numerics.algebra import diagonal, in_axes, outer, principal_axes, times_rows
 from mixpyro._numerics.rotations import rotate_axes
+from mixpyro._numerics.special import gammaln
 from mixpyro._numerics.statistics import SufficientStatistics
 from mixpyro._numerics.stream import Stream
 from mixpyro.data.wording import counted
@@ -71,7 +71,7 @@ class _SharedAxes(AlongAxes):
         return self.learned
 
     def view(self, frame: AxisFrame, rows: jax.Array) -> jax.Array:
-        return frame.axes.T @ rows if self.learned else rows
+        return times_rows(frame.axes.T, rows) if self.learned else rows
 
     def parameters(
         self, hyper: AxisHyper, frame: AxisFrame, components: AxisComponents
