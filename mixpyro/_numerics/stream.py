@@ -24,11 +24,6 @@ def split_mix(positions: Any) -> jax.Array:
     return bits ^ (bits >> np.uint64(31))
 
 
-def consecutive(shape: tuple[int, ...]) -> jax.Array:
-    """Return the positions 0, 1, 2 and so on, in an array of this shape."""
-    return jax.lax.iota(jnp.uint64, math.prod(shape)).reshape(shape)
-
-
 class Stream:
     """A generator that gives each request its own stretch of the cycle, counted from a uint64 key.
 
@@ -45,7 +40,7 @@ class Stream:
 
     def uniform(self, shape: tuple[int, ...] = ()) -> jax.Array:
         """Draw uniform numbers strictly between 0 and 1."""
-        bits = self._bits(consecutive(shape))
+        bits = self._bits(jax.lax.iota(jnp.uint64, math.prod(shape)).reshape(shape))
         return ((bits >> np.uint64(12)).astype(jnp.int64) + 0.5) * 2.0**-52
 
     def below(self, count: Any) -> jax.Array:

@@ -28,7 +28,7 @@ def cholesky(matrices: jax.Array) -> jax.Array:
     d = matrices.shape[-1]
     if d > LARGEST_INLINE:
         return jax.lax.linalg.cholesky(matrices, symmetrize_input=False)
-    lower = {}
+    lower: dict[tuple[int, int], jax.Array] = {}
     for i in range(d):
         for j in range(i + 1):
             rest = matrices[..., i, j] - sum(lower[i, k] * lower[j, k] for k in range(j))

@@ -3,7 +3,6 @@
 import numpy as np
 
 from mixpyro._errors import InputError
-from mixpyro._names import MODELS
 from mixpyro._numerics.context import float64
 from mixpyro.data.box import noise_box
 from mixpyro.data.table import Table
@@ -61,13 +60,11 @@ def prior_draws(record: Record, k: int | None, count: int, n: int) -> tuple[Para
     import jax
     from numpyro import handlers
 
-    from mixpyro._numerics.keys import random_key
     from mixpyro.models.program import Program, missing_prior
 
     if (reason := missing_prior(record.model)) is not None:
         raise InputError(f"There are no prior draws from this model: {reason}.")
     program = Program(BoundModel(record.model, record.table, record.structure), k)
-    key_of = random_key if type(record.model).__name__ in MODELS.values() else jax.random.key
 
     def simulate(key: jax.Array) -> tuple[Parameters, jax.Array]:
         with handlers.trace() as sites:
@@ -77,5 +74,5 @@ def prior_draws(record: Record, k: int | None, count: int, n: int) -> tuple[Para
 
     with float64():
         seed = np.random.default_rng(record.seed).integers(2**63)
-        keys = jax.random.split(key_of(seed), count)
+        keys = jax.random.split(jax.random.key(seed), count)
         return jax.device_get(jax.jit(lambda keys: jax.lax.map(simulate, keys))(keys))

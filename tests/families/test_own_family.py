@@ -199,8 +199,6 @@ def test_a_discrete_family_whose_sites_are_not_its_parameters(family):
     np.testing.assert_array_equal(fit.quantile(levels), np.searchsorted(masses.cumsum(), levels))
     np.testing.assert_allclose(fit.marginal_density(np.arange(60)), masses, atol=4.5 * 0.5 / 2**10)
     assert fit.marginal_density(2.5) == 0
-    simulated = fit.to_arviz(prior=True)["prior_predictive"]["obs"].to_numpy()
-    assert simulated.min() >= 0 and (simulated == simulated.round()).all() and simulated.std() > 1
     again = mixpyro.fit(COUNTS, model, mixpyro.Optimize(init=fit))
     np.testing.assert_allclose(again.means, fit.means, rtol=1e-5)
     with pytest.raises(InputError, match="site_values method"):

@@ -1,5 +1,6 @@
 """The hierarchical priors, against their definition as gamma mixtures of the fixed ones."""
 
+import jax
 import numpy as np
 import pytest
 from numpyro import handlers
@@ -10,7 +11,6 @@ from scipy.special import logsumexp
 
 import mixpyro
 from mixpyro import GaussianMixture, MultiScaleMixture, priors
-from mixpyro._numerics.keys import random_key
 from mixpyro.models.structures import NAMES
 from tests.clusters import quiet_fit
 
@@ -86,7 +86,7 @@ def test_the_sites_are_the_released_ones(structure):
 
 def test_draws_from_the_program_follow_the_definition():
     program, count = gaussian("VVV", priors.Hierarchical).program(X), 4000
-    draws = Predictive(program, num_samples=count)(random_key(0), n=1)
+    draws = Predictive(program, num_samples=count)(jax.random.key(0), n=1)
     rng = np.random.default_rng(0)
     unsized = stats.invwishart.rvs(DOF, SCALE, count, rng)
     variances = rng.gamma(4.5, 1 / 4.5, count) * unsized[:, 0, 0]

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.optim import Adam
 
-from mixpyro._numerics.keys import random_key
 from mixpyro.inference import progress
 from mixpyro.inference.gradient.guides import Guide
 from mixpyro.inference.gradient.modes import Objective
@@ -114,7 +113,7 @@ class Ascent:
             objective, gradient = Objective(self._target.density)(self._anchor)
             rows = np.ones(self._batch_size), self._cumulative_weight
             data = Minibatches(self._target.density, *rows, self._anchor, objective, gradient)
-        key = random_key(self._rng.integers(2**63))
+        key = jax.random.key(self._rng.integers(2**63))
         state, found = _steps(self._propose, data, state, key, rate, count)
         free_energies, points, mean_settings, drift = jax.device_get(found)
         return state, Round(free_energies[:count], points[:count], mean_settings, float(drift))

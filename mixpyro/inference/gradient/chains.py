@@ -13,7 +13,6 @@ import numpy as np
 from numpyro.infer.hmc import HMCState, hmc
 from numpyro.infer.util import ParamInfo
 
-from mixpyro._numerics.keys import SPLIT_MIX, random_key
 from mixpyro.inference.gradient.modes import Objective, Preconditioner
 from mixpyro.inference.gradient.target import Density, Target
 
@@ -48,8 +47,8 @@ def new_chain(
     )
     value, gradient = objective(preconditioner(standard))
     start = ParamInfo(standard, np.float64(-value), -preconditioner.pulled_back(gradient))
-    state = _first_state(tuning, start, rng.integers(2**63))
-    return Chain(target, preconditioner, jax.device_get(state))
+    key = jax.random.PRNGKey(rng.integers(2**63))  # a raw key, which NumPy can hold
+    return Chain(target, preconditioner, jax.device_get(_first_state(tuning, start, key)))
 
 
 def advance(chain: Chain, tuning: Tuning, steps: int) -> tuple[HMCState, dict[str, np.ndarray]]:
@@ -79,15 +78,9 @@ def _kernel(tuning: Tuning, potential: Any, start: ParamInfo, key: Any) -> tuple
 
 
 @partial(jax.jit, static_argnums=0)
-def _first_state(tuning: Tuning, start: ParamInfo, seed: jax.Array) -> HMCState:
+def _first_state(tuning: Tuning, start: ParamInfo, key: jax.Array) -> HMCState:
     # With the potential and its gradient at hand, the kernel has no need to evaluate them.
-    return _with_raw_key(_kernel(tuning, jnp.sum, start, random_key(seed))[0])
-
-
-def _with_raw_key(state: HMCState) -> HMCState:
-    """Keep the bits of the chain's key, which NumPy can hold, and drop the warm-up's unused one."""
-    adaptation = state.adapt_state._replace(rng_key=None)
-    return state._replace(rng_key=jax.random.key_data(state.rng_key), adapt_state=adaptation)
+    return _kernel(tuning, jnp.sum, start, key)[0]
 
 
 @partial(jax.jit, static_argnums=0)
@@ -116,9 +109,7 @@ def _run(
         state = step(carry[0])
         return state, jax.tree.map(lambda rows, row: rows.at[at].set(row), carry[1], kept(state))
 
-    state = state._replace(rng_key=jax.random.wrap_key_data(state.rng_key, impl=SPLIT_MIX))
     here = ParamInfo(state.z, state.potential_energy, state.z_grad)
     _, step = _kernel(tuning, potential, here, state.rng_key)
     blank = jax.tree.map(lambda row: jnp.zeros((_STRIDE, *row.shape), row.dtype), kept(state))
-    state, steps = jax.lax.fori_loop(0, count, iterate, (state, blank))
-    return _with_raw_key(state), steps
+    return jax.lax.fori_loop(0, count, iterate, (state, blank))

@@ -12,7 +12,6 @@ import jax
 import numpy as np
 
 from mixpyro._numerics.context import float64
-from mixpyro._numerics.keys import random_key
 from mixpyro._numerics.static import StaticTree
 from mixpyro.models.bound import BoundModel
 from mixpyro.models.family import Family
@@ -35,7 +34,7 @@ def log_prior(record: Record, k: np.ndarray, joint: np.ndarray) -> dict[str, np.
     if record.model.prior._is_collapsed:
         return {}
     with float64(), own_handlers():
-        key = random_key(np.random.default_rng(record.seed).integers(2**63))
+        key = jax.random.key(np.random.default_rng(record.seed).integers(2**63))
         shared, each = jax.device_get(_means(bound.family, StaticTree.of(bound.hyper(1)), key))
     entropies = np.array([dirichlet(bound.concentration(count)).entropy() for count in visited])
     return {"k": of_k, "components": joint - of_k - (shared + k * each - entropies[at])}

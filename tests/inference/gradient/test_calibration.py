@@ -10,7 +10,6 @@ from scipy import stats
 
 import mixpyro
 from mixpyro import priors
-from mixpyro._numerics.keys import random_key
 from mixpyro.inference.gradient import chains
 from mixpyro.inference.gradient.modes import nearest_mode
 from mixpyro.inference.gradient.starts import start_at
@@ -60,7 +59,7 @@ def label_free(family, parameters, x):
 def test_the_truth_has_a_uniform_rank_among_the_draws(family):
     model, rng = MODELS[family], np.random.default_rng(0)
     program = model.program(two_clusters()[0][:ROWS])
-    prior_draw = jax.jit(lambda seed: handlers.seed(program, random_key(seed))(n=1))
+    prior_draw = jax.jit(lambda seed: handlers.seed(program, jax.random.key(seed))(n=1))
     bound = program._bound
     target = start_at(bound, jax.device_get(prior_draw(0))).target(bound)
     tuning = chains.Tuning(150, 0.9, 10)

@@ -8,7 +8,6 @@ from scipy.special import logsumexp
 
 import mixpyro
 from mixpyro import InputError, MultiScaleMixture
-from mixpyro._numerics.keys import random_key
 from mixpyro.data.intake import as_table
 from mixpyro.families.multi_scale import MultiScaleFamily
 from mixpyro.priors import Arnaud, NormalGamma
@@ -87,7 +86,7 @@ def test_the_programs_density_is_the_declared_one(prior):
 @pytest.mark.usefixtures("float64")
 def test_the_program_simulates_with_k_unknown():
     predictive = Predictive(MultiScaleMixture(range(1, 4)).program(X), num_samples=50)
-    draws = jax.jit(lambda key: predictive(key, n=7))(random_key(0))
+    draws = jax.jit(lambda key: predictive(key, n=7))(jax.random.key(0))
     assert draws["obs"].shape == (50, 7, 2)
     assert np.isfinite(draws["obs"]).all()
     assert set(draws["k"].tolist()) == {1, 2, 3}

@@ -8,7 +8,6 @@ from scipy import stats
 
 import mixpyro
 from mixpyro import InputError, SharedAxesMixture, priors
-from mixpyro._numerics.keys import random_key
 from mixpyro.data.intake import as_table
 
 TURNED = np.array([[0.8, -0.6], [0.6, 0.8]])
@@ -60,7 +59,7 @@ def test_the_program_simulates_along_the_axes(float64):
     simulate = Predictive(
         SharedAxesMixture(range(1, 4), TURNED, prior).program(X), num_samples=4000
     )
-    found = jax.device_get(jax.jit(lambda key: simulate(key, n=1))(random_key(0)))
+    found = jax.device_get(jax.jit(lambda key: simulate(key, n=1))(jax.random.key(0)))
     assert set(found["k"]) == {1, 2, 3}
     means = (found["means"][:, 0] - [1, 2]) @ TURNED / [3, 0.5]
     one = found["k"] == 1
