@@ -14,19 +14,8 @@ SHORT_METHODS = {
     "nuts": mixpyro.NUTS(draws=100, chains=2),
 }
 
-
-def _is_slow(family, method):
-    is_heavy_jump = method == "reversible-jump" and family in ("student", "multi-scale")
-    return is_heavy_jump or method in ("optimize", "svi", "nuts")
-
-
 every_pair = pytest.mark.parametrize(
-    ("family", "method"),
-    [
-        pytest.param(family, method, marks=[pytest.mark.slow] * _is_slow(family, method))
-        for family in FAMILIES
-        for method in SHORT_METHODS
-    ],
+    ("family", "method"), [(family, method) for family in FAMILIES for method in SHORT_METHODS]
 )
 
 

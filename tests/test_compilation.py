@@ -15,15 +15,15 @@ from mixpyro.data.rounding import Rounding
 from tests.clusters import two_clusters
 from tests.skew_normal import SkewNormal
 
-pytestmark = pytest.mark.filterwarnings("ignore::mixpyro.MixpyroWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::mixpyro.MixpyroWarning")]
 
 
 @pytest.mark.parametrize(
     ("covariance", "method"),
     [
         (["EII", "VEV", "VVV"], "em"),
-        pytest.param("VVV", "variational", marks=pytest.mark.slow),
-        pytest.param("VVV", ReversibleJump(50, 50, 1, 1), marks=pytest.mark.slow),
+        ("VVV", "variational"),
+        ("VVV", ReversibleJump(50, 50, 1, 1)),
     ],
 )
 def test_a_hundred_similar_tables_compile_only_at_first(lowerings, covariance, method):
@@ -38,7 +38,6 @@ def test_a_hundred_similar_tables_compile_only_at_first(lowerings, covariance, m
     assert lowerings == []
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("method", ["optimize", "svi", mixpyro.NUTS(draws=50, chains=1)])
 @pytest.mark.parametrize("model", [GaussianMixture(2), mixpyro.Mixture(SkewNormal(), 2)])
 def test_new_hyperparameters_compile_no_new_density(lowerings, model, method):

@@ -10,6 +10,8 @@ from matplotlib import pyplot
 import mixpyro
 from tests.clusters import CENTRES, FAMILIES, ROWS, SPREADS, quiet_fit, two_clusters
 
+pytestmark = pytest.mark.slow
+
 METHODS = {
     "em": mixpyro.EM(),
     "optimize": mixpyro.Optimize(),
@@ -139,7 +141,6 @@ def test_plots_exports_and_saves(family, method, tmp_path):
     np.testing.assert_array_equal(mixpyro.load(tmp_path / "fit.nc").log_prob(X), fit.log_prob(X))
 
 
-@pytest.mark.slow
 @every_pair
 def test_works_with_one_component(family, method):
     x = X - CENTRES[LABELS]
@@ -150,7 +151,6 @@ def test_works_with_one_component(family, method):
     assert not fit.labels.any() and fit.diagnose().trustworthy
 
 
-@pytest.mark.slow
 @every_pair
 def test_works_with_one_column(family, method):
     fit = quiet_fit(X["up"].to_numpy(), FAMILIES[family](k=2), METHODS[method])

@@ -19,7 +19,7 @@ import mixpyro
 from mixpyro import EM, GaussianMixture, InputError, MultiScaleMixture, Variational
 from mixpyro.data import distributed
 
-pytestmark = pytest.mark.filterwarnings("ignore::mixpyro.SelectionWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::mixpyro.SelectionWarning")]
 
 MODEL, THREE = GaussianMixture([2, 3], "VVV"), GaussianMixture(3, "VVV")
 
@@ -103,7 +103,6 @@ def test_weights_and_labels_of_a_shuffled_frame(x):
     assert_weights_and_labels_stay_with_their_rows(x)
 
 
-@pytest.mark.slow
 def test_weights_and_labels_of_a_shuffled_frame_on_a_cluster(client, x):
     assert_weights_and_labels_stay_with_their_rows(x)
     with pytest.raises(InputError, match="cannot be matched"):
@@ -149,7 +148,6 @@ def test_a_fit_outlives_its_executor_and_pickles(x):
     assert pickle.loads(pickle.dumps(fit)).summary() == fit.summary()
 
 
-@pytest.mark.slow
 def test_a_fit_by_a_client_pickles(client, x):
     fit = mixpyro.fit(da.from_array(x, (8000, 2)), THREE, executor=client)
     labels = fit.labels.compute()
@@ -174,7 +172,6 @@ def test_threads_give_the_same_answer():
     assert_same_fit(found, mixpyro.fit(x, MODEL, method), rtol=0)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
     ["em", "variational", mixpyro.ReversibleJump(draws=200, warmup=100, chains=2)],
@@ -189,7 +186,6 @@ def test_processes_give_the_same_answer(client, method):
         assert_same_fit(mixpyro.fit(x, model, method, executor=pool), expected, rtol=0)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "method"),
     [(MODEL, "em"), (MODEL, Variational(starts=2)), (MultiScaleMixture(3), Variational(starts=2))],
@@ -200,7 +196,6 @@ def test_cluster_equals_the_local_fit(client, x, model, method):
     assert_same_fit(found, mixpyro.fit(x, model, method))
 
 
-@pytest.mark.slow
 def test_overlapping_passes_are_scheduled_where_the_partitions_are(client, x):
     parts = distributed.distributed_table(da.from_array(x, (8000, 2)), None)._partitions
     # The scheduler may still hold one pass when the next arrives.
@@ -213,7 +208,6 @@ def test_overlapping_passes_are_scheduled_where_the_partitions_are(client, x):
     assert not any(client.run_on_scheduler(runs_anywhere, [future.key for future in passes]))
 
 
-@pytest.mark.slow
 def test_fit_survives_a_killed_worker(client, x, monkeypatch):
     victim = next(iter(client.run(os.getpid).values()))
     passes, original = [], distributed._ClusterRows.partial_totals

@@ -8,12 +8,14 @@ import mixpyro
 from tests.clusters import FAMILIES, ROWS, quiet_fit, two_clusters
 from tests.pairs import SHORT_METHODS, every_pair, same_partition
 
+pytestmark = pytest.mark.slow
+
 X, LABELS = two_clusters()
 DEFAULT_MODELS = [
     mixpyro.GaussianMixture(),
     mixpyro.StudentMixture(),
     mixpyro.MultiScaleMixture(),
-    pytest.param(mixpyro.SharedAxesMixture(), marks=pytest.mark.slow),
+    mixpyro.SharedAxesMixture(),
 ]
 every_family = pytest.mark.parametrize("model", DEFAULT_MODELS, ids=list(FAMILIES))
 
@@ -28,7 +30,6 @@ def test_parallel_clusters(model, angle):
     assert fit.k == 2 and same_partition(fit.labels, LABELS)
 
 
-@pytest.mark.slow
 @every_family
 def test_a_tight_cluster_inside_a_wide_one(model):
     rng, centre = np.random.default_rng(0), np.array([0.5, -0.3])

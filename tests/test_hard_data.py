@@ -7,6 +7,8 @@ import mixpyro
 from tests.clusters import FAMILIES, ROWS, quiet_fit, two_clusters
 from tests.pairs import SHORT_METHODS, every_pair, same_partition
 
+pytestmark = pytest.mark.slow
+
 FRAME, LABELS = two_clusters()
 X = FRAME.to_numpy()
 COIN = np.random.default_rng(1).integers(2, size=ROWS)

@@ -17,7 +17,8 @@ from tests.clusters import FAMILIES, ROWS, assert_mean_is, quiet_fit, two_cluste
 from tests.manual import ROOT
 from tests.pairs import SHORT_METHODS, same_partition
 
-slow = pytest.mark.slow
+pytestmark = pytest.mark.slow
+
 X, TRUTH = two_clusters()
 SSC = json.loads((ROOT / "tests/reference/mclust/known-labels.json").read_text())
 IRIS = pd.read_csv(ROOT / "mixpyro/data/bundled/iris.csv")
@@ -62,7 +63,7 @@ def test_all_rows_labelled_gives_the_closed_form(structure):
     assert fit.selection["entropy"][0] == pytest.approx(0, abs=1e-9)
 
 
-@pytest.mark.parametrize("method", ["em", "variational", pytest.param("nuts", marks=slow)])
+@pytest.mark.parametrize("method", ["em", "variational", "nuts"])
 def test_all_rows_labelled_gives_the_conjugate_posterior(method):
     """The classes cut across the clusters, so only the labels can give this answer."""
     labels, prior = (X["across"] > 0.5).to_numpy(), priors.Conjugate([1, -1], 2.0, 6.0, [3, 5])
@@ -105,10 +106,10 @@ def test_some_rows_labelled_matches_mclust_from_its_start(structure):
     ("family", "method"),
     [
         *(("gaussian", method) for method in ("em", "variational")),
-        *(pytest.param("gaussian", method, marks=slow) for method in ("optimize", "svi", "nuts")),
-        *(pytest.param(family, "em", marks=slow) for family in ("student", "multi-scale")),
-        pytest.param("multi-scale", "variational", marks=slow),
-        pytest.param("shared-axes", None, marks=slow),
+        *(("gaussian", method) for method in ("optimize", "svi", "nuts")),
+        *((family, "em") for family in ("student", "multi-scale")),
+        ("multi-scale", "variational"),
+        ("shared-axes", None),
     ],
 )
 def test_components_keep_their_classes(family, method, tmp_path):
@@ -134,7 +135,6 @@ def test_the_likelihood_and_the_exported_one_are_joint_with_the_labels():
     assert (np.diff(fit.trace) > -1e-9).all()
 
 
-@slow
 def test_em_maximises_the_density_of_the_program():
     x = X + np.random.default_rng(0).normal(0, 2, X.shape)
     em, optimum = (
@@ -212,7 +212,6 @@ def test_weights_count_as_repeats_with_missing_cells_and_noise():
     assert fit.plot("projection").axes and "high" in fit.summary()
 
 
-@slow
 def test_a_long_table_and_a_merged_dask_frame(tmp_path):
     rng = np.random.default_rng(0)
     truth = rng.integers(2, size=24_000)

@@ -17,7 +17,7 @@ from tests.clusters import FAMILIES, ROWS, quiet_fit, two_clusters
 from tests.data.files import forms
 from tests.pairs import SHORT_METHODS, every_pair, same_partition
 
-pytestmark = pytest.mark.filterwarnings("ignore::mixpyro.MixpyroWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::mixpyro.MixpyroWarning")]
 FRAME, LABELS = two_clusters()
 X = FRAME.to_numpy()
 
@@ -270,7 +270,6 @@ def test_random_odd_tables(family, method):
     check()
 
 
-@pytest.mark.slow
 @seeded(25)
 @given(odd_tables(), st.sampled_from([0, 0.3]), st.booleans())
 @example(X, 0.3, True)

@@ -9,6 +9,8 @@ from mixpyro import GaussianMixture, MultiScaleMixture, SharedAxesMixture, Stude
 from tests.clusters import FAMILIES, quiet_fit, two_clusters
 from tests.pairs import same_partition
 
+pytestmark = pytest.mark.slow
+
 columns = pytest.mark.parametrize("d", [1, 2])
 K = range(1, 6)
 DEFAULT_SEARCHES = [
@@ -20,7 +22,7 @@ DEFAULT_SEARCHES = [
     (SharedAxesMixture(K), "em"),
     (SharedAxesMixture(K), "variational"),
     *(
-        pytest.param(model, mixpyro.ReversibleJump(500, 500, 2), marks=pytest.mark.slow)
+        (model, mixpyro.ReversibleJump(500, 500, 2))
         for model in (GaussianMixture(K), SharedAxesMixture(K))
     ),
 ]
@@ -48,7 +50,6 @@ def test_narrow_groups_beside_a_broad_one(model, method, ratio, d):
     assert_has_the_groups_spreads(quiet_fit(x, model, method), x, labels)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("method", ["optimize", "svi", mixpyro.NUTS(draws=200, chains=2)])
 def test_narrow_groups_by_the_gradient_methods(method):
     x, labels = narrow_beside_broad(1000, 2)

@@ -9,7 +9,7 @@ import pytest
 
 from mixpyro._numerics import machine
 
-pytestmark = pytest.mark.usefixtures("shared_cache")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("shared_cache")]
 
 
 def printed(code, **environment):

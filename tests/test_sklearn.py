@@ -15,11 +15,10 @@ from mixpyro.sklearn import MixtureClassifier, MixtureEstimator
 from tests.clusters import FAMILIES, quiet_fit, two_clusters
 from tests.pairs import SHORT_METHODS, every_pair, same_partition
 
-pytestmark = pytest.mark.filterwarnings("ignore::mixpyro.MixpyroWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::mixpyro.MixpyroWarning")]
 X, LABELS = two_clusters()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("kind", [MixtureEstimator, MixtureClassifier])
 def test_check_estimator(kind):
     counts = [1, 2] if kind is MixtureEstimator else range(1, 10)

@@ -9,7 +9,7 @@ from scipy import special, stats
 import mixpyro
 from tests.clusters import assert_mean_is
 
-pytestmark = pytest.mark.usefixtures("float64")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("float64")]
 TRANSFORM = biject_to(mixpyro.UniformOrthogonal.support)
 
 

@@ -10,7 +10,7 @@ from scipy.special import gammaln
 from mixpyro import InputError, MultiScalePearsonVII
 from mixpyro.families.multi_scale import MultiScaleFamily
 
-pytestmark = pytest.mark.usefixtures("float64")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("float64")]
 
 LOC = np.array([1.0, -2.0, 0.5])
 AXES = stats.ortho_group.rvs(3, random_state=0)
@@ -124,7 +124,6 @@ def test_mismatched_shapes_are_named():
         MultiScalePearsonVII(LOC[:2], AXES, 1.0, 1.0)
 
 
-@pytest.mark.slow
 def test_nuts_recovers_the_tails_in_a_users_own_model():
     tails = np.array([0.7, 1.5, 3.0])
     x = example(tails).sample(jax.random.key(0), (1000,))

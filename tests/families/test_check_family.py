@@ -13,6 +13,8 @@ from mixpyro.testing import check_family
 from tests.families.own import COUNTS, CountsWithMarginal, WithMarginal, X
 from tests.skew_normal import SkewNormal, SkewNormalDistribution
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(
     ("family", "x"),
@@ -22,7 +24,6 @@ def test_a_sound_family_passes(family, x):
     assert check_family(family, x) is None
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "structure"),
     [
@@ -76,25 +77,18 @@ def without_event(self, hyper, components):
     return {"loc": loc, "scale": np.ones((components.size, 2)), "skew": 0 * loc}
 
 
-def slow(*values):
-    """Each class compiles its own density."""
-    return pytest.param(*values, marks=pytest.mark.slow)
-
-
 @pytest.mark.parametrize(
     ("message", "family"),
     [
         ("normalising constant", with_distribution(log_prob=unnormalised)),
-        slow("log_prob and sample", with_distribution(sample=mirrored)),
-        slow("The mean of", with_distribution(mean=property(lambda self: self.loc))),
-        slow("The covariance of", with_distribution(variance=property(lambda self: self.scale**2))),
-        slow("marginal of column 0", broken(marginal=normal_marginal)),
-        slow("gives 8, but 12", broken(n_parameters=lambda self, k, d: 2 * k * d)),
-        slow(
-            "log_densities differs", broken(log_densities=lambda self, p, x: np.zeros((len(x), 2)))
-        ),
-        slow("rows of simulate", broken(simulate=lambda self, p, labels, rng: p["loc"][labels])),
-        slow("site_values does not", broken(site_values=lambda self, hyper, p: {"loc": p["loc"]})),
+        ("log_prob and sample", with_distribution(sample=mirrored)),
+        ("The mean of", with_distribution(mean=property(lambda self: self.loc))),
+        ("The covariance of", with_distribution(variance=property(lambda self: self.scale**2))),
+        ("marginal of column 0", broken(marginal=normal_marginal)),
+        ("gives 8, but 12", broken(n_parameters=lambda self, k, d: 2 * k * d)),
+        ("log_densities differs", broken(log_densities=lambda self, p, x: np.zeros((len(x), 2)))),
+        ("rows of simulate", broken(simulate=lambda self, p, labels, rng: p["loc"][labels])),
+        ("site_values does not", broken(site_values=lambda self, hyper, p: {"loc": p["loc"]})),
         ("inside `with components:`", broken(prior=outside_the_plate, init=lambda *_: {})),
         ("no axis for 'column'", broken(prior=without_event, init=lambda *_: {})),
         ("init must return a dict", broken(init=lambda *_: None)),

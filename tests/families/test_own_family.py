@@ -33,7 +33,9 @@ from tests.families.own import (
 from tests.manual import ROOT
 from tests.skew_normal import SkewNormal
 
-METHODS = ["optimize", *(pytest.param(name, marks=pytest.mark.slow) for name in ("svi", "nuts"))]
+pytestmark = pytest.mark.slow
+
+METHODS = ["optimize", "svi", "nuts"]
 every_method = pytest.mark.parametrize("method", METHODS)
 
 
@@ -85,7 +87,6 @@ def test_it_finds_the_clusters_and_reports_their_moments(method):
     assert "SkewNormal mixture with 2 components" in fit.summary() and "skew b" in fit.summary()
 
 
-@pytest.mark.slow
 def test_nuts_covers_the_truth_and_checks_each_declared_parameter():
     fit = fitted("nuts")
     posterior = fit.to_arviz()["posterior"]
@@ -95,7 +96,6 @@ def test_nuts_covers_the_truth_and_checks_each_declared_parameter():
     assert {"skew[1, b]", "loc[0, a]"} <= set(fit.diagnose().statistics.index)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "k"), [("optimize", range(1, 5)), ("svi", [1, 2]), ("nuts", [1, 2])]
 )

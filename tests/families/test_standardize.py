@@ -14,6 +14,8 @@ from tests.clusters import FAMILIES, quiet_fit, two_clusters
 from tests.pairs import SHORT_METHODS, same_partition
 from tests.stationary import assert_is_stationary
 
+pytestmark = pytest.mark.slow
+
 FRAME, LABELS = two_clusters()
 X = FRAME.to_numpy().round(1) @ [[1, 0.5], [0, 1]] * [3000, 0.1]
 SPREADS = 1.4826 * stats.median_abs_deviation(X)
@@ -74,7 +76,6 @@ def test_the_chains_target_is_the_programs_density(float64):
     )
 
 
-@pytest.mark.slow
 @each_family
 @pytest.mark.parametrize("method", ["optimize", "svi", "nuts"])
 def test_the_gradient_methods_agree_with_em(family, method):

@@ -14,6 +14,8 @@ from tests.clusters import quiet_fit
 from tests.pairs import same_partition
 from tests.stationary import assert_is_stationary
 
+pytestmark = pytest.mark.slow
+
 CONJUGATE = ("EII", "VII", "EEI", "VVI", "EEE", "VVV")
 EXACT = EM(tol=1e-13, max_iter=20_000)
 
@@ -147,10 +149,7 @@ def test_the_free_energy_never_falls(structure, df):
         ("VVV", None, priors.Hierarchical()),
         ("VVV", None, priors.Conjugate()),
         ("EEV", 3.0, priors.FraleyRaftery()),
-        *(
-            pytest.param(name, None, priors.Hierarchical(), marks=pytest.mark.slow)
-            for name in NAMES[:-1]
-        ),
+        *((name, None, priors.Hierarchical()) for name in NAMES[:-1]),
     ],
 )
 def test_the_answer_is_a_stationary_point_of_the_program(structure, df, prior, float64):

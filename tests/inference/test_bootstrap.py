@@ -17,7 +17,8 @@ from tests.clusters import CENTRES, ROWS, faithful_fit, quiet_fit, two_clusters
 from tests.manual import ROOT
 from tests.skew_normal import SkewNormal
 
-slow = pytest.mark.slow
+pytestmark = pytest.mark.slow
+
 X, LABELS = two_clusters()
 FAITHFUL = mixpyro.datasets.load("faithful")
 MCLUST = json.loads((ROOT / "tests/reference/mclust/bootstrap.json").read_text())
@@ -52,9 +53,9 @@ def test_standard_errors_are_those_of_mclust(case, record_property):
     [
         GaussianMixture(3, "VEV", noise=True),
         GaussianMixture(2, "VVV", concentration=(40, 2)),
-        pytest.param(mixpyro.StudentMixture(2, "EVE"), marks=slow),
-        pytest.param(mixpyro.MultiScaleMixture(2, priors.Arnaud(), standardize=True), marks=slow),
-        pytest.param(mixpyro.SharedAxesMixture(2), marks=slow),
+        mixpyro.StudentMixture(2, "EVE"),
+        mixpyro.MultiScaleMixture(2, priors.Arnaud(), standardize=True),
+        mixpyro.SharedAxesMixture(2),
     ],
     ids=["noise", "concentrations", "student", "multi-scale", "shared-axes"],
 )
@@ -86,7 +87,6 @@ def test_errors_of_separate_clusters_and_of_weighted_rows(resample):
     assert_has_the_errors_of_cluster_means(weighted, X / 3)
 
 
-@slow
 def test_missing_cells_without_a_prior():
     x = X.assign(across=X["across"].mask(np.arange(ROWS) % 2 == 0))
     fit = quiet_fit(x, GaussianMixture(2, "VVI", prior=None)).bootstrap(1000)
@@ -94,7 +94,6 @@ def test_missing_cells_without_a_prior():
     assert (fit.partition() == fit.labels).all() and fit.co_clustering().shape == (ROWS, ROWS)
 
 
-@slow
 @pytest.mark.parametrize(
     ("model", "method"),
     [

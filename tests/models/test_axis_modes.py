@@ -12,6 +12,8 @@ from mixpyro import EM, MultiScaleMixture, SharedAxesMixture
 from mixpyro.priors import Arnaud
 from tests.inference.variational.samples import heavy_pair
 
+pytestmark = pytest.mark.slow
+
 # Rounded, so that the correction for ties takes part.
 X, LABELS = heavy_pair(120, d=3)
 X = X.round(1)

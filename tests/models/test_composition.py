@@ -12,7 +12,7 @@ from numpyro.infer.util import compute_log_probs
 import mixpyro
 from tests.clusters import CENTRES, FAMILIES, faithful_fit, quiet_fit
 
-pytestmark = pytest.mark.usefixtures("float64")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("float64")]
 
 
 def test_weights_that_depend_on_a_covariate():

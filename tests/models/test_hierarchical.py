@@ -14,7 +14,7 @@ from mixpyro import GaussianMixture, MultiScaleMixture, priors
 from mixpyro.models.structures import NAMES
 from tests.clusters import quiet_fit
 
-pytestmark = pytest.mark.usefixtures("float64")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("float64")]
 
 X = mixpyro.datasets.load("iris").to_numpy()[:50, :3]
 MEAN, SHRINKAGE, DOF = np.array([4.0, 3.0, 2.0]), 0.3, 6.0

@@ -18,7 +18,7 @@ from mixpyro import GaussianMixture, MultiScaleMixture, SharedAxesMixture, Stude
 from tests.clusters import CENTRES, assert_mean_is, faithful_fit, quiet_fit
 from tests.skew_normal import SkewNormal
 
-pytestmark = pytest.mark.usefixtures("float64")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("float64")]
 
 X = mixpyro.datasets.load("faithful").to_numpy(dtype=float)
 STRUCTURES = "EII VEI EVI EEE VVE VEV VVV"
@@ -125,7 +125,6 @@ def test_a_whole_program_under_a_plate_is_refused():
         MODELS["VVV"].program(X)(X)
 
 
-@pytest.mark.slow
 def test_nuts_on_a_mixture_for_each_group():
     rng, shifts = np.random.default_rng(0), np.array([[0.0, 0], [1, 0], [0, -1]])
     labels = np.arange(200) % 2
@@ -187,7 +186,6 @@ def test_the_coordinates_have_the_jacobian_of_automatic_differentiation(name):
         assert transform.log_abs_det_jacobian(free, one) == pytest.approx(expected, rel=1e-9)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("guide", [autoguide.AutoDelta, autoguide.AutoMultivariateNormal])
 def test_automatic_guides_in_wild_units(guide):
     x = X * [1e5, 1e-4]

@@ -12,6 +12,8 @@ from mixpyro.distributions.wishart import positive_definite
 from mixpyro.models.sites import site_values
 from tests.clusters import assert_mean_is, faithful_fit
 
+pytestmark = pytest.mark.slow
+
 FAITHFUL = mixpyro.datasets.load("faithful")
 SCALE = np.array([[2.0, 0.5], [0.5, 90.0]])
 HYPERPARAMETERS = {"mean": [3.0, 70.0], "shrinkage": 0.1, "dof": 7.0, "scale": SCALE}

@@ -16,7 +16,7 @@ from mixpyro._numerics.rows import local_rows
 from mixpyro.data import table
 from mixpyro.data.rounding import Rounding
 
-pytestmark = pytest.mark.filterwarnings("ignore::mixpyro.MixpyroWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::mixpyro.MixpyroWarning")]
 
 
 def weighted_powers(arguments, block):
@@ -71,8 +71,8 @@ def clusters(n):
     [
         (GaussianMixture(2, "VVV"), EM()),
         (GaussianMixture(range(1, 4), "VVV"), Variational(starts=1)),
-        pytest.param(MultiScaleMixture(2), EM(), marks=pytest.mark.slow),
-        pytest.param(MultiScaleMixture(2), Variational(starts=1), marks=pytest.mark.slow),
+        (MultiScaleMixture(2), EM()),
+        (MultiScaleMixture(2), Variational(starts=1)),
     ],
     ids=["em", "variational", "multi-scale-em", "multi-scale-variational"],
 )

@@ -7,23 +7,14 @@ from scipy import stats
 from tests.released import answers
 from tests.released.recorded import recorded
 
+pytestmark = pytest.mark.slow
+
 # Each of the others needs a compilation of its own, which is nearly all of its time.
-QUICK = (
-    "em gaussian VVV",
-    "em gaussian FraleyRaftery",
-    "em shared-axes",
-    "variational multi-scale",
-    "gaussian-reversible-jump",
-    "shared-axes-reversible-jump",
-)
 FALSE_ALARM = 1e-5  # for each number that is compared
 
 
 def each_of(file):
-    cases = [
-        pytest.param(name, was, id=name, marks=[pytest.mark.slow] * (name not in QUICK))
-        for name, was in recorded(file).items()
-    ]
+    cases = [pytest.param(name, was, id=name) for name, was in recorded(file).items()]
     return pytest.mark.parametrize(("name", "was"), cases)
 
 

@@ -10,6 +10,8 @@ from mixpyro import GaussianMixture, MultiScaleMixture, StudentMixture, priors
 from mixpyro._report import report
 from tests.clusters import FAMILIES, ROWS, quiet_fit, two_clusters
 
+pytestmark = pytest.mark.slow
+
 X, LABELS = two_clusters()
 CONJUGATE = priors.Conjugate()
 columns = pytest.mark.parametrize("d", [1, 3])

@@ -13,6 +13,8 @@ import mixpyro
 from mixpyro.results.loo import leave_one_out
 from tests.clusters import assert_mean_is, faithful_fit, quiet_fit
 
+pytestmark = pytest.mark.slow
+
 FAITHFUL = mixpyro.datasets.load("faithful")
 IS_OLD = az.__version__.startswith("0.")
 

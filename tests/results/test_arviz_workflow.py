@@ -16,6 +16,7 @@ import mixpyro
 from tests.clusters import assert_mean_is, faithful_fit, quiet_fit
 
 pytestmark = [
+    pytest.mark.slow,
     pytest.mark.skipif(az.__version__.startswith("0."), reason="most of these are new in 1.0"),
     pytest.mark.filterwarnings(
         "ignore::FutureWarning:arviz_stats", "ignore::FutureWarning:arviz_plots"
@@ -75,14 +76,12 @@ def assert_was_drawn():
     assert any(axes.has_data() for axes in pyplot.gcf().axes)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", [*OF_DRAWS.split(), *OF_ROWS.split()])
 def test_summaries(trees, name):
     found = numbers_in(getattr(az, name)(trees[name in OF_ROWS.split()]))
     assert found.size and np.isfinite(found).all()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", PLOTS_OF_DRAWS.split())
 def test_plots_of_the_draws(trees, name):
     tree = trees[2 if name in NEED_OTHER_NAMES else 0]
@@ -91,14 +90,12 @@ def test_plots_of_the_draws(trees, name):
     assert_was_drawn()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", PLOTS_OF_ROWS.split())
 def test_plots_of_the_rows(trees, name):
     getattr(az, f"plot_{name}")(trees[1])
     assert_was_drawn()
 
 
-@pytest.mark.slow
 def test_loo_comparison_and_their_plots(trees):
     whole, column = (az.loo(tree, pointwise=True) for tree in trees[:2])
     assert whole.elpd == column.elpd and len(whole.elpd_i) == len(X)
@@ -110,18 +107,15 @@ def test_loo_comparison_and_their_plots(trees):
     assert_was_drawn()
 
 
-@pytest.mark.slow
 def test_loo_pit_of_a_right_model_is_uniform(trees):
     assert stats.kstest(az.loo_pit(trees[1])["obs"].values, "uniform").pvalue > 0.001
 
 
-@pytest.mark.slow
 def test_prior_sensitivity(trees):
     table = az.psense_summary(trees[2])
     assert (table["likelihood"] > 0).all() and np.isfinite(table["prior"]).all()
 
 
-@pytest.mark.slow
 def test_diagnose(trees):
     statistics = trees[0]["sample_stats"]
     checked = az.diagnose(trees[0], show_diagnostics=False, return_diagnostics=True)[1]
@@ -134,7 +128,6 @@ def test_diagnose(trees):
         assert_was_drawn()
 
 
-@pytest.mark.slow
 @pytest.mark.xfail(strict=True, raises=ValueError, reason="ArviZ reserves two of our dimensions")
 @pytest.mark.parametrize("name", ["psense_summary", *(f"plot_{n}" for n in NEED_OTHER_NAMES)])
 def test_with_the_released_names_of_dimensions(name):
@@ -161,7 +154,6 @@ def test_the_log_prior_of_nuts_is_the_programs_and_is_saved(float64, tmp_path):
     assert found == pytest.approx({name: float(terms[name]) for name in terms if name != "obs"})
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [

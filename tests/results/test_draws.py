@@ -14,9 +14,11 @@ from mixpyro import GaussianMixture
 from tests.clusters import FAMILIES, ROWS, quiet_fit, two_clusters
 from tests.pairs import SHORT_METHODS, same_partition
 
+pytestmark = pytest.mark.slow
+
 X, LABELS = two_clusters()
 BETWEEN = np.column_stack([np.zeros(9), np.linspace(-0.5, 0.5, 9)])
-SAMPLERS = ["reversible-jump", pytest.param("nuts", marks=pytest.mark.slow)]
+SAMPLERS = ["reversible-jump", "nuts"]
 
 
 @functools.cache

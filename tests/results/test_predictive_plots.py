@@ -5,6 +5,8 @@ from matplotlib import pyplot
 import mixpyro
 from tests.clusters import faithful_fit, quiet_fit
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(autouse=True)
 def close_figures():

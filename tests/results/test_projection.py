@@ -15,6 +15,8 @@ from tests.clusters import FAMILIES, quiet_fit, two_clusters
 from tests.manual import ROOT
 from tests.pairs import SHORT_METHODS
 
+pytestmark = pytest.mark.slow
+
 IRIS = pd.read_csv(ROOT / "mixpyro/data/bundled/iris.csv")
 SPECIES = IRIS.pop("label")
 X, _ = two_clusters()

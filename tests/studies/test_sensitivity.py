@@ -13,6 +13,8 @@ from tests.clusters import FAMILIES, two_clusters
 from tests.inference.reversible_jump.support import REFERENCE
 from tests.inference.reversible_jump.test_exact import enumerated
 
+pytestmark = pytest.mark.slow
+
 CASE, K = REFERENCE["exact"][1], range(1, 6)
 X, PRIOR = np.array(CASE["x"]), CASE["conjugate_prior"]
 MODEL = GaussianMixture(K, "VVV", prior=priors.Conjugate(**PRIOR), resolution=0)

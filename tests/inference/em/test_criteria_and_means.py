@@ -11,6 +11,8 @@ from mixpyro import EM, GaussianMixture, InputError
 from tests.clusters import CENTRES, FAMILIES, quiet_fit, two_clusters
 from tests.pairs import same_partition
 
+pytestmark = pytest.mark.slow
+
 FAITHFUL = mixpyro.datasets.load("faithful")
 X, LABELS = two_clusters()
 

@@ -12,7 +12,7 @@ from mixpyro import EM, DataWarning, GaussianMixture
 from mixpyro.models.structures import NAMES
 from tests.clusters import faithful_fit
 
-pytestmark = pytest.mark.filterwarnings("ignore::mixpyro.MixpyroWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::mixpyro.MixpyroWarning")]
 
 WEIGHTS = np.array([0.4, 0.6])
 MEANS = np.array([[-3.0, 0.0, 10.0], [3.0, 2.0, 14.0]])

@@ -10,9 +10,10 @@ from mixpyro.updates.gaussian.prior_terms import HEURISTIC_STRUCTURES
 from tests.mclust import table
 from tests.stationary import assert_is_stationary
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore::mixpyro.SelectionWarning", "ignore::mixpyro.DataWarning"
-)
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore::mixpyro.SelectionWarning", "ignore::mixpyro.DataWarning"),
+]
 
 PRIORS = {
     "default": priors.Hierarchical(),

@@ -16,6 +16,8 @@ from mixpyro.inference.gradient.starts import start_at
 from mixpyro.results import mixture
 from tests.clusters import two_clusters
 
+pytestmark = pytest.mark.slow
+
 ROWS, REPLICATES, DRAWS, THIN = 8, 150, 19, 10
 COMMON = {"k": 2, "concentration": 3.0, "resolution": 0}
 MODELS = {
@@ -53,7 +55,6 @@ def label_free(family, parameters, x):
     return np.stack(found, axis=-1)
 
 
-@pytest.mark.slow
 @pytest.mark.usefixtures("float64")
 @pytest.mark.parametrize("family", MODELS)
 def test_the_truth_has_a_uniform_rank_among_the_draws(family):

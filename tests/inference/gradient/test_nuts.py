@@ -21,6 +21,8 @@ from tests.clusters import (
     two_clusters,
 )
 
+pytestmark = pytest.mark.slow
+
 FAITHFUL = mixpyro.datasets.load("faithful")
 VVV = FAMILIES["gaussian"](k=2)
 SHORT = mixpyro.NUTS(draws=150, chains=2)
@@ -189,7 +191,6 @@ def test_several_k_are_ranked_by_loo():
     assert row["se"] == pytest.approx(loo.se, rel=0.01)
 
 
-@pytest.mark.slow
 def test_the_answer_does_not_depend_on_the_executor(shared_cache):
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         spread = quiet_fit(FAITHFUL, VVV, SHORT, executor=pool)
@@ -197,7 +198,6 @@ def test_the_answer_does_not_depend_on_the_executor(shared_cache):
     np.testing.assert_array_equal(spread._record.draws["means"], local._record.draws["means"])
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("structure", NAMES[:-1])
 def test_every_structure_samples_well(structure):
     model = mixpyro.GaussianMixture(k=2, covariance=structure)

@@ -6,13 +6,11 @@ from mixpyro.models.bound import BoundModel
 from mixpyro.models.structures import NAMES
 from tests.clusters import FAMILIES, faithful_fit, quiet_fit, two_clusters
 
+pytestmark = pytest.mark.slow
+
 FAITHFUL = mixpyro.datasets.load("faithful")
 VVV = FAMILIES["gaussian"](k=2)
 TIGHT = mixpyro.EM(tol=1e-13)
-
-
-def slow(model):
-    return pytest.param(model, marks=pytest.mark.slow)
 
 
 def name_of(model):
@@ -23,9 +21,9 @@ def name_of(model):
     "model",
     [
         *(family(k=2) for family in FAMILIES.values()),
-        *(slow(mixpyro.GaussianMixture(k=2, covariance=name)) for name in NAMES[:-1]),
-        slow(FAMILIES["gaussian"](k=2, noise=True, concentration=0.5)),
-        slow(FAMILIES["gaussian"](k=2, prior=mixpyro.priors.FraleyRaftery())),
+        *(mixpyro.GaussianMixture(k=2, covariance=name) for name in NAMES[:-1]),
+        FAMILIES["gaussian"](k=2, noise=True, concentration=0.5),
+        FAMILIES["gaussian"](k=2, prior=mixpyro.priors.FraleyRaftery()),
     ],
     ids=name_of,
 )
@@ -62,7 +60,7 @@ def test_weights_are_repeated_rows():
     np.testing.assert_allclose(weighted.covariances, repeated.covariances, atol=1e-5)
 
 
-@pytest.mark.parametrize("structure", ["VVV", slow("VEE"), slow("VEV"), slow("VVE")])
+@pytest.mark.parametrize("structure", ["VVV", "VEE", "VEV", "VVE"])
 def test_columns_of_very_different_size(structure):
     x, model = FAITHFUL * [1e-9, 1e9], mixpyro.GaussianMixture(k=2, covariance=structure)
     em = mixpyro.fit(x, model, TIGHT)
@@ -76,7 +74,6 @@ def test_a_cluster_far_from_another():
     np.testing.assert_allclose(fit.variances, [[1.0, 0.36]] * 2, rtol=4 * np.sqrt(2 / 120))
 
 
-@pytest.mark.slow
 def test_candidates_are_ranked_by_bic_and_the_prior_of_k():
     assert mixpyro.fit(FAITHFUL, FAMILIES["gaussian"](k=[1, 2]), "optimize").k == 2
     assert mixpyro.fit(FAITHFUL, FAMILIES["gaussian"](k={1: 1, 2: 1e-99}), "optimize").k == 1

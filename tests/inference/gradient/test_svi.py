@@ -11,6 +11,8 @@ from scipy.special import multigammaln
 import mixpyro
 from tests.clusters import FAMILIES, faithful_fit, quiet_fit
 
+pytestmark = pytest.mark.slow
+
 FAITHFUL = mixpyro.datasets.load("faithful")
 VVV = FAMILIES["gaussian"](k=2)
 STANDARD = ((FAITHFUL - FAITHFUL.mean()) / FAITHFUL.std()).to_numpy()
@@ -75,19 +77,16 @@ def test_columns_of_very_different_size():
     np.testing.assert_allclose(fit.covariances / np.outer(units, units), plain.covariances, 0.05)
 
 
-@pytest.mark.slow
 def test_several_k_are_ranked_by_loo():
     fit = mixpyro.fit(FAITHFUL, FAMILIES["gaussian"](k=[1, 2]), "svi")
     assert fit.k == 2 and fit.selection["elpd_loo"].idxmax() == 1
 
 
-@pytest.mark.slow
 def test_an_automatic_guide():
     guide = partial(autoguide.AutoLowRankMultivariateNormal, rank=2)
     assert_close_to_nuts(mixpyro.fit(FAITHFUL, VVV, mixpyro.SVI(guide=guide)))
 
 
-@pytest.mark.slow
 def test_a_guide_that_can_be_exact_reaches_the_evidence():
     def guide(x):
         def positive(name, value):

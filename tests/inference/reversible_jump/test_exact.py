@@ -25,7 +25,7 @@ from tests.inference.reversible_jump.support import (
     sampler_of,
 )
 
-pytestmark = pytest.mark.usefixtures("float64")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("float64")]
 
 # Chains run until the tolerance is 3.3 standard errors of the least precise probability.
 TOLERANCE, ERROR = 0.015, 0.0045
@@ -44,14 +44,13 @@ def exact_case(d, prior):
 
 
 CASES = [
-    pytest.param(d, prior, marks=() if (d, prior) == (2, "conjugate") else pytest.mark.slow)
+    (d, prior)
     for d, case in enumerate(REFERENCE["exact"], 1)
     for prior in ("conjugate", "richardson_green", "zhang")
     if prior in case and (d, prior) != (3, "zhang")
 ]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("jump", "millions"), [("birth-death", 6), ("guided", 1), ("near", 1)])
 def test_zhangs_prior_in_three_dimensions(jump, millions):
     """Narrow components last so long here that a short chain underrates its own error."""
@@ -61,7 +60,6 @@ def test_zhangs_prior_in_three_dimensions(jump, millions):
     assert np.abs(found - exact).max() < TOLERANCE
 
 
-@pytest.mark.slow
 def test_zhangs_split_alone_in_three_dimensions():
     """The usual error would take 30 million sweeps, so this is held to four coarser ones."""
     model, x, exact = exact_case(3, "zhang")
@@ -79,9 +77,7 @@ def test_each_jump_alone_gives_the_exact_posterior(d, prior, jump, record_proper
 
 
 @pytest.mark.parametrize("jump", NEARLY_ALONE)
-@pytest.mark.parametrize(
-    ("d", "prior"), [(2, "conjugate"), pytest.param(2, "richardson_green", marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize(("d", "prior"), [(2, "conjugate"), (2, "richardson_green")])
 def test_jumps_by_the_library_give_the_exact_posterior(d, prior, jump, record_property):
     model, x, exact = exact_case(d, prior)
     miss = np.abs(k_probabilities(model, x, NEARLY_ALONE[jump], ERROR) - exact).max()
@@ -150,7 +146,6 @@ def test_without_the_likelihood_the_chain_returns_the_prior(moves, concentration
     np.testing.assert_allclose(found, list(FALLING.values()), atol=4 * 0.007)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("prior", [priors.RichardsonGreen(), priors.Zhang()], ids=["rg", "zhang"])
 def test_shared_axes_return_a_prior_on_k_that_starts_above_one(prior):
     shares = {2: 0.5, 3: 0.1, 4: 0.4}
@@ -249,7 +244,6 @@ def test_each_jump_alone_under_the_hierarchical_prior(jump, record_property, mon
     assert miss < TOLERANCE
 
 
-@pytest.mark.slow
 def test_learned_axes_with_ties_match_quadrature():
     """With one component, the posterior of the axes' angle is a one-dimensional integral."""
     x, steps = exact_case(2, "conjugate")[1], np.array([4.0, 0.5])

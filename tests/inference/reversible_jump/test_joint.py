@@ -25,7 +25,7 @@ from mixpyro.updates.multi_scale.gibbs import Components
 from mixpyro.updates.student_gibbs import StudentComponents
 from tests.inference.reversible_jump.support import REFERENCE, k_probabilities, sampler_of
 
-pytestmark = pytest.mark.usefixtures("float64")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("float64")]
 
 K, DELTA, SWEEPS, REPLICATES = {1: 0.3, 2: 0.15, 3: 0.3, 4: 0.25}, 0.7, 15, 2500
 LARGEST_Z = 4.0  # over all of the 270 or so statistics, a false alarm in under 2% of seeds
@@ -63,12 +63,6 @@ MODELS = {
     "zhang-learned": (3, shared("learned", ZHANG)),
     **TIED_OR_HEAVY,
 }
-NAMES = [
-    pytest.param(
-        name, marks=() if name in ("VVV", "VVV-hierarchical", "green-learned") else pytest.mark.slow
-    )
-    for name in MODELS
-]
 
 
 def gamma(rng, shape, rate, size=None):
@@ -228,14 +222,13 @@ def z_scores(name):
     return dict(zip(before, np.mean(changes, axis=0) / np.maximum(errors, 1e-12), strict=True))
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", MODELS)
 def test_sweeps_keep_the_joint_distribution(name, record_property):
     scores = z_scores(name)
     record_property("largest z", str(max(map(abs, scores.values()))))
     assert {key: z for key, z in scores.items() if not abs(z) < LARGEST_Z} == {}
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", TIED_OR_HEAVY)
 def test_without_the_likelihood_the_chain_returns_the_prior(name):
     d, model = MODELS[name]
@@ -270,7 +263,7 @@ def zhang_sites(prior, found):
     return {"rates": rates, "centres": found["means"], "shrinkages": shrinkages[:, 0]}, conditional
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", MODELS)
 def test_the_target_is_the_programs_density(name):
     d, model = MODELS[name]
     model = dataclasses.replace(model, resolution=[0.5, 1.5, 1.0][:d])

@@ -14,12 +14,14 @@ from mixpyro import InputError, ReversibleJumpKernel, SharedAxesMixture
 from mixpyro.results.jump.counts import k_columns
 from tests.inference.reversible_jump.support import REFERENCE
 
+pytestmark = pytest.mark.slow
+
 CASE, MODEL = REFERENCE["exact"][0], SharedAxesMixture(range(1, 6))
 
 
 @pytest.mark.parametrize(
     ("chains", "method"),
-    [(1, "sequential"), pytest.param(2, "vectorized", marks=pytest.mark.slow)],
+    [(1, "sequential"), (2, "vectorized")],
 )
 def test_numpyro_drives_the_kernel_to_the_exact_posterior(float64, chains, method):
     sizes = {"num_warmup": 500, "num_samples": 40_000 // chains, "num_chains": chains}
@@ -76,7 +78,6 @@ print(found["k"].shape, (found["weights"][0] != found["weights"][1]).any())
 """
 
 
-@pytest.mark.slow
 def test_parallel_chains_with_the_progress_bar(shared_cache):
     # NumPyro hides its bar if it finds either variable.
     environment = {name: value for name, value in os.environ.items() if name != "CI"}

@@ -17,6 +17,8 @@ from mixpyro.inference.run import Run
 from tests.clusters import quiet_fit, two_clusters
 from tests.pairs import same_partition
 
+pytestmark = pytest.mark.slow
+
 # One column of 65 to 96 rows, with the default k, shares the program of the galaxy data.
 GALAXY, MODEL = mixpyro.datasets.load("galaxy"), SharedAxesMixture()
 FRAME = two_clusters()[0]
@@ -45,7 +47,6 @@ def test_the_seed_alone_decides_the_answer(monkeypatch):
         assert_same(first, quiet_fit(GALAXY, MODEL, short(), seed=3, executor=pool))
 
 
-@pytest.mark.slow
 def test_chains_run_in_other_processes(shared_cache):
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         remote = quiet_fit(GALAXY, MODEL, short(warmup=200), executor=pool)
@@ -126,7 +127,6 @@ def test_every_sweep_after_the_warm_up_is_counted():
     assert accepted[::2].sum() - accepted[1::2].sum() == (fit.k_draws[:, -1] - 4).sum()
 
 
-@pytest.mark.slow
 def test_slots_grow_with_the_chain():
     rising = {k: 3.0**k for k in range(1, 41)}
     fit = quiet_fit(GALAXY, SharedAxesMixture(rising), short(1500, warmup=500, prior_only=True))
@@ -160,7 +160,6 @@ def test_duplicate_rows_without_the_correction_give_a_warning_and_a_finite_fit()
     assert np.isfinite(fit.log_prob(GALAXY)).all()
 
 
-@pytest.mark.slow
 def test_the_papers_prior_warns_of_duplicates():
     model = SharedAxesMixture(prior=priors.Zhang())
     assert not messages(quiet_fit(GALAXY, model, short()), mixpyro.DataWarning)
@@ -176,7 +175,6 @@ def test_the_default_prior_does_not_depend_on_the_unit(unit):
     np.testing.assert_allclose(scaled.means / unit, plain.means, rtol=1e-6)
 
 
-@pytest.mark.slow
 def test_memory_does_not_grow_with_draws_times_rows():
     x = np.random.default_rng(0).normal(np.repeat([0, 8], 4000))
     quiet_fit(x, MODEL, short(10))

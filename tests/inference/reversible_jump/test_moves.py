@@ -15,6 +15,8 @@ from mixpyro.inference.reversible_jump.sweep import sweep
 from tests.clusters import quiet_fit
 from tests.inference.reversible_jump.support import REFERENCE, sampler_of
 
+pytestmark = pytest.mark.slow
+
 CASE = REFERENCE["exact"][1]
 X, PRIOR = np.array(CASE["x"]), priors.Conjugate(**CASE["conjugate_prior"])
 MODEL = GaussianMixture(range(1, 6), "VVV", prior=PRIOR, concentration=1.0, resolution=0)

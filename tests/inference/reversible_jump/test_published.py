@@ -12,13 +12,12 @@ from mixpyro.inference.reversible_jump.moves import LIBRARY_MOVES, SCHEDULES
 from tests.clusters import quiet_fit
 from tests.inference.reversible_jump.support import REFERENCE, REPOSITORY, design, k_probabilities
 
+pytestmark = pytest.mark.slow
+
 ENZYME = REPOSITORY.parent / "shared/data/enzyme.csv"
-slow = pytest.mark.slow
 
 
-@pytest.mark.parametrize(
-    "name", ["galaxy", pytest.param("acidity", marks=slow), pytest.param("enzyme", marks=slow)]
-)
+@pytest.mark.parametrize("name", ["galaxy", "acidity", "enzyme"])
 def test_the_posterior_of_k_is_that_of_nmix(name, float64, record_property):
     if name == "enzyme" and not ENZYME.exists():
         pytest.skip("The enzyme data cannot be redistributed.")
@@ -31,7 +30,6 @@ def test_the_posterior_of_k_is_that_of_nmix(name, float64, record_property):
     assert miss < 0.02
 
 
-@slow
 @pytest.mark.parametrize(
     ("number", "model"),
     [
@@ -50,7 +48,6 @@ def test_chains_from_one_and_from_twenty_five_components_agree(number, model, re
     assert np.abs(low - high).max() < 0.05
 
 
-@slow
 @pytest.mark.parametrize("number", [4, 5])
 def test_the_papers_model_returns_the_weights_and_means_of_its_designs(number):
     x, truth = design(number)
@@ -67,7 +64,7 @@ def test_the_papers_model_returns_the_weights_and_means_of_its_designs(number):
 
 @pytest.mark.parametrize(
     "model",
-    [SharedAxesMixture(), pytest.param(GaussianMixture(range(1, 33)), marks=slow)],
+    [SharedAxesMixture(), GaussianMixture(range(1, 33))],
     ids=["shared-axes", "gaussian"],
 )
 def test_two_rounded_clusters_are_two(model, record_property):
@@ -85,7 +82,6 @@ def test_old_faithful_has_two_to_four_components(record_property):
     assert 2 <= fit.k <= 4
 
 
-@slow
 def test_iris_has_the_posterior_of_an_independent_sampler():
     case = json.loads((REPOSITORY / "tests/reference/posterior-of-k.json").read_text())["iris"]
     model = GaussianMixture(
@@ -99,7 +95,6 @@ def test_iris_has_the_posterior_of_an_independent_sampler():
     assert fit.converged and fit.diagnose().statistics["ess_bulk"]["k_occupied"] > 1000
 
 
-@slow
 def test_multiple_scale_chains_from_one_and_from_eight_components_find_three():
     """The second design needs far longer chains, which ``benchmarks.studies`` runs."""
     x = mixpyro.designs.arnaud(1).sample(0)[0]

@@ -16,6 +16,8 @@ from mixpyro.models import bound
 from tests.clusters import quiet_fit, two_clusters
 from tests.inference.reversible_jump.support import REPOSITORY, sampler_of
 
+pytestmark = pytest.mark.slow
+
 GALAXY, AUTO = mixpyro.datasets.load("galaxy"), SCHEDULES["auto"]
 MODELS = [
     kind(covariance=name, prior=prior)

@@ -20,7 +20,7 @@ from mixpyro.priors import (
 )
 from tests.inference.variational.samples import heavy_pair, worst_fall
 
-pytestmark = pytest.mark.filterwarnings("ignore::mixpyro.SelectionWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::mixpyro.SelectionWarning")]
 
 STRUCTURES = ("EII", "VII", "EEI", "VVI", "EEE", "VVV")
 X, _ = heavy_pair(30, d=3, gap=5.0)

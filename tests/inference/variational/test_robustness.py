@@ -8,7 +8,7 @@ from mixpyro import GaussianMixture, InputError, MultiScaleMixture, SharedAxesMi
 from mixpyro.inference.starts import sampled
 from tests.inference.variational.samples import worst_fall
 
-pytestmark = pytest.mark.filterwarnings("ignore::mixpyro.SelectionWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::mixpyro.SelectionWarning")]
 
 RNG = np.random.default_rng(0)
 LABELS = np.repeat([0, 1], [90, 130])
@@ -112,7 +112,6 @@ def test_moderately_different_units_leave_the_narrow_column_its_scale():
     np.testing.assert_allclose(fit.scales / [1e2, 1e-3], 1, atol=4 / np.sqrt(90))
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::mixpyro.DataWarning")
 def test_fewer_rows_than_columns_fit():
     x = np.random.default_rng(0).standard_normal((6, 8))

@@ -12,6 +12,8 @@ from mixpyro.data.intake import as_table
 from mixpyro.families.multi_scale import MultiScaleFamily
 from mixpyro.priors import Arnaud, NormalGamma
 
+pytestmark = pytest.mark.slow
+
 FAMILY = MultiScaleFamily(has_unit_rate=False, declared_prior=None)
 X = mixpyro.datasets.load("faithful").to_numpy()
 

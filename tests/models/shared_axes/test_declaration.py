@@ -10,6 +10,8 @@ import mixpyro
 from mixpyro import InputError, SharedAxesMixture, priors
 from mixpyro.data.intake import as_table
 
+pytestmark = pytest.mark.slow
+
 TURNED = np.array([[0.8, -0.6], [0.6, 0.8]])
 ALONG = np.array([[-4.0, 0], [4, 0], [0, 1], [0, -1], [2, 0], [-2, 0]])
 X = [10, 20] + ALONG @ TURNED.T

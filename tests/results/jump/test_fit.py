@@ -14,6 +14,8 @@ from mixpyro import GaussianMixture, InputError, ReversibleJump, SharedAxesMixtu
 from mixpyro.results.jump.counts import standard_error
 from tests.clusters import CENTRES, quiet_fit, two_clusters
 
+pytestmark = pytest.mark.slow
+
 GALAXY = mixpyro.datasets.load("galaxy")
 SHORT = ReversibleJump(draws=300, warmup=300, chains=2, thin=4)
 

@@ -11,6 +11,8 @@ from mixpyro._names import METHODS
 from mixpyro.results.storage.netcdf import FORMAT_VERSION
 from tests.fixtures.write import continued  # also registers the family that one file names
 
+pytestmark = pytest.mark.slow
+
 FIXTURES = Path(__file__).parents[2] / "fixtures"
 
 

@@ -16,6 +16,8 @@ from mixpyro.results.storage import netcdf, values
 from tests.clusters import FAMILIES, ROWS, quiet_fit, two_clusters
 from tests.pairs import SHORT_METHODS, every_pair
 
+pytestmark = pytest.mark.slow
+
 X, _ = two_clusters()
 NEW, _ = two_clusters(seed=1)
 
