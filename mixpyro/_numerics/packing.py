@@ -39,13 +39,8 @@ class Layout:
         batch, is_view = vectors.shape[:-1], isinstance(vectors, np.ndarray)
         leaves = []
         for place, shape, dtype in self._places:
-            if is_view:
-                leaves.append(vectors[..., place].reshape(batch + shape))
-                continue
-            # XLA compiles equal kernels once, so the offset is hidden from it.
-            start = jax.lax.optimization_barrier(np.uint32(place.start))
-            leaf = jax.lax.dynamic_slice_in_dim(vectors, start, math.prod(shape), axis=-1)
-            leaves.append(leaf.reshape(batch + shape).astype(dtype))
+            leaf = vectors[..., place].reshape(batch + shape)
+            leaves.append(leaf if is_view else leaf.astype(dtype))
         return self.structure.unflatten(leaves)
 
 

@@ -69,7 +69,7 @@ class StudentPass(QuadraticPass):
     def _tail_sums(self, kernels: Kernels, block: Block) -> tuple[jax.Array, jax.Array, TailSums]:
         _, halves, logs, log_rho = self._terms(kernels, block)
         resp, log_normaliser = responsibilities(log_rho, block)
-        f = jax.lax.optimization_barrier(halves / (halves + kernels.tails[:, None]))
+        f = halves / (halves + kernels.tails[:, None])
         sums = ((resp * terms).sum(axis=1, keepdims=True) for terms in (logs, f, f**2, f**3))
         return log_normaliser, resp.sum(axis=1), TailSums(*sums)
 

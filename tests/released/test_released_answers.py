@@ -9,7 +9,6 @@ from tests.released.recorded import recorded
 
 pytestmark = pytest.mark.slow
 
-# Each of the others needs a compilation of its own, which is nearly all of its time.
 FALSE_ALARM = 1e-5  # for each number that is compared
 
 
