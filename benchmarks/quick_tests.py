@@ -1,6 +1,8 @@
 """The README's test command in a fresh clone, beside importing JAX and NumPyro."""
 
+import os
 import re
+import sys
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -16,6 +18,12 @@ def figures() -> Iterator[Figure]:
     yardstick = import_seconds()
     with tempfile.TemporaryDirectory() as clone:
         command(["git", "clone", "--quiet", str(ROOT), clone])
-        taken = once(lambda: command(["env", "-C", clone, *tests.split()]))
+        taken = once(lambda: command([*_outside_this_environment(clone), *tests.split()]))
     detail = f"{taken / yardstick:.0f} times `import jax, numpyro`, which took {yardstick:.2f} s"
     yield Figure("The README's tests in a fresh clone", taken / 60, "minutes", 5, True, detail)
+
+
+def _outside_this_environment(folder: str) -> list[str]:
+    """The start of a command that runs in a folder, with the system's Python and no test cache."""
+    path = os.pathsep.join(one for one in os.get_exec_path() if not one.startswith(sys.prefix))
+    return ["env", "-C", folder, "-u", "VIRTUAL_ENV", "-u", "MIXPYRO_TEST_CACHE", f"PATH={path}"]
