@@ -32,7 +32,10 @@ def cholesky(matrices: jax.Array) -> jax.Array:
     for i in range(d):
         for j in range(i + 1):
             rest = matrices[..., i, j] - sum(lower[i, k] * lower[j, k] for k in range(j))
-            lower[i, j] = jnp.sqrt(rest) if i == j else rest / lower[j, j]
+            if j < i:
+                lower[i, j] = rest / lower[j, j]
+        # A pivot of 0 would give a singular scale infinite evidence, where NaN rejects it.
+        lower[i, i] = jnp.sqrt(jnp.where(rest > 0, rest, jnp.nan))
     cells = [lower.get((i, j), jnp.zeros_like(rest)) for i in range(d) for j in range(d)]
     return jnp.stack(cells, axis=-1).reshape(matrices.shape)
 

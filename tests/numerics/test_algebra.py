@@ -60,8 +60,8 @@ def test_triangular_factors_whatever_the_units(d):
     np.testing.assert_allclose(factors / units[:, None], expected, atol=1e-13)
     inverses = jax.jit(triangular.inverse)(factors)
     np.testing.assert_allclose(inverses * units, np.linalg.inv(expected), atol=1e-12)
-    plain[1, -1, -1] = -1
-    assert np.isnan(triangular.log_determinant(factored(plain))).tolist() == [False, True, False]
+    plain[1, -1, -1], plain[2] = -1, np.diag(np.arange(d)[::-1])
+    assert np.isnan(triangular.log_determinant(factored(plain))).tolist() == [False, True, True]
 
 
 def test_positions_in_a_mask():
