@@ -9,6 +9,7 @@ from matplotlib import pyplot
 
 import mixpyro
 from tests.clusters import CENTRES, FAMILIES, ROWS, SPREADS, quiet_fit, two_clusters
+from tests.pairs import every_pair
 
 pytestmark = pytest.mark.slow
 
@@ -21,7 +22,6 @@ METHODS = {
     "reversible-jump": mixpyro.ReversibleJump(draws=1000, warmup=200, thin=2),
 }
 SAMPLERS = ("svi", "nuts", "reversible-jump")
-PAIRS = [(family, method) for family in FAMILIES for method in METHODS]
 STRUCTURES = [
     "EII",
     "VII",
@@ -43,7 +43,6 @@ ONLY = {
     "reversible-jump": {"EII", "VII", "EEI", "VVI", "EEE", "VVV"},
 }
 X, LABELS = two_clusters()
-every_pair = pytest.mark.parametrize(("family", "method"), PAIRS)
 
 
 @functools.cache

@@ -105,8 +105,7 @@ def test_some_rows_labelled_matches_mclust_from_its_start(structure):
 @pytest.mark.parametrize(
     ("family", "method"),
     [
-        *(("gaussian", method) for method in ("em", "variational")),
-        *(("gaussian", method) for method in ("optimize", "svi", "nuts")),
+        *(("gaussian", method) for method in ("em", "variational", "optimize", "svi", "nuts")),
         *((family, "em") for family in ("student", "multi-scale")),
         ("multi-scale", "variational"),
         ("shared-axes", None),
