@@ -26,11 +26,13 @@ from mixpyro.models.data import Data
 from mixpyro.models.parameters import Parameters
 from mixpyro.models.structures import Structure
 from mixpyro.updates import normal_wishart
-from mixpyro.updates.em import EMUpdates
+from mixpyro.updates.em import EXACT_START, EMUpdates
 from mixpyro.updates.gaussian.prior_terms import Hyper
 from mixpyro.updates.passes import quadratic_pass
 
 _FIRST_STEP_PASSES = 200
+# A rough start leaves the rest to the iterations, whose passes see better memberships.
+_ROUGH_PASSES = 4
 # A variance this far below the terms that it was computed from is rounding error.
 _LOST_IN_ROUNDING = 1e11
 # Once n d^2 is this large, the pass for diagonal structures saves more time than it takes to
@@ -79,9 +81,11 @@ class GaussianUpdates:
         volumes = jnp.full_like(counts, jnp.exp(jnp.log(sizes).mean()))
         first = GaussianState(means, volumes, identity, identity, axes, identity)
 
+        most = jnp.where(tol > EXACT_START, _ROUGH_PASSES, _FIRST_STEP_PASSES)
+
         def unsettled(carry: tuple) -> jax.Array:
             passes, change, _ = carry
-            return (passes < _FIRST_STEP_PASSES) & (change > tol)
+            return (passes < most) & (change > tol)
 
         def refine(carry: tuple) -> tuple:
             passes, _, state = carry
