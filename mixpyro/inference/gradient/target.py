@@ -23,6 +23,8 @@ from mixpyro.models.parameters import Parameters
 from mixpyro.models.sites import own_handlers, point_at
 
 _BATCH = 250
+# Up to this many coordinates, a whole batch for one point costs less than a second compilation.
+_FEW_COORDINATES = 200
 
 
 class Site(NamedTuple):
@@ -102,7 +104,7 @@ class Target:
     def mixtures(self, coordinates: np.ndarray) -> tuple[Parameters, np.ndarray, dict[str, Any]]:
         """Return the parameters, log Jacobian and log priors at coordinates (..., size)."""
         leading, points = coordinates.shape[:-1], coordinates.reshape(-1, coordinates.shape[-1])
-        batch = _BATCH if leading else 1
+        batch = _BATCH if leading or points.size <= _FEW_COORDINATES else 1
         padded = np.pad(points, ((0, -len(points) % batch), (0, 0)), mode="edge")
         batches = np.split(padded, len(padded) // batch)
 
