@@ -1,8 +1,10 @@
 """What is compiled, and how often."""
 
 import pickle
+import threading
 
 import jax
+import jax.monitoring
 import numpy as np
 import pytest
 
@@ -12,6 +14,7 @@ from mixpyro._numerics.quadratic_pass import QuadraticPass
 from mixpyro._numerics.remote import total_of
 from mixpyro._numerics.rows import blocked
 from mixpyro.data.rounding import Rounding
+from mixpyro.inference import run
 from tests.clusters import two_clusters
 from tests.skew_normal import SkewNormal
 
@@ -55,3 +58,35 @@ def test_a_pass_sent_to_a_worker_again_compiles_nothing(lowerings):
     lowerings.clear()
     total_of(pickle.loads(sent), np.zeros((2, 3)), rows)
     assert lowerings == []
+
+
+@pytest.mark.parametrize(
+    ("k", "method", "program"),
+    [(2, mixpyro.NUTS(draws=50), "_run"), (range(1, 4), ReversibleJump(50, 200), "_described")],
+)
+def test_a_later_stage_finds_its_program_compiled_on_a_spare_core(k, method, program, monkeypatch):
+    """The call ahead ends before the fit goes on here, so that the two cannot race."""
+    ahead, lowered = set(), []
+
+    class Waiting(run.ThreadPoolExecutor):
+        def shutdown(self, wait=True, **options):
+            super().shutdown(True, **options)
+
+    def listen(event, _, fun_name=""):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            lowered.append((fun_name, threading.current_thread() in ahead))
+
+    def noted(self, function, *arguments):
+        plain(self, lambda: (ahead.add(threading.current_thread()), function(*arguments)))
+
+    plain = run.Run.compile_ahead
+    monkeypatch.setattr(run.Run, "compile_ahead", noted)
+    monkeypatch.setattr(run, "ThreadPoolExecutor", Waiting)
+    monkeypatch.setattr(run, "usable_cores", lambda: 2)
+    jax.clear_caches()
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        mixpyro.fit(two_clusters()[0], GaussianMixture(k, "VVV"), method)
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+    assert [is_ahead for name, is_ahead in lowered if name == f"jit({program})"] == [True]

@@ -1,14 +1,17 @@
 """Markov chains run side by side, in rounds after which all have taken equally many steps."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+from mixpyro import _arguments as arguments
 from mixpyro.inference.run import Run
 
 # Ctrl-C loses at most one round. Rounds on an executor are longer, as each costs more to send.
 _ROUND_SECONDS, _REMOTE_ROUND_SECONDS = 0.7, 4.0
 _FASTEST_GROWTH = 16
+# Fewer draws from a chain estimate their own effective number too poorly to stop on it.
+_FIRST_CHECKS = (200, 300)
 
 
 class Progress(NamedTuple):
@@ -20,6 +23,19 @@ class Progress(NamedTuple):
     interrupted: bool = False
 
 
+def checked_target_ess(target_ess: Any) -> int | None:
+    return None if target_ess is None else arguments.integer("target_ess", target_ess)
+
+
+def checked_draws(most: int) -> list[int]:
+    """Return the numbers of draws at which chains may stop early: 200, 300, 400, 600, 800 and on.
+
+    They are fixed, so that a seed gives one answer on a fast machine and a slow one.
+    """
+    doubled = (first << times for times in range(most.bit_length()) for first in _FIRST_CHECKS)
+    return [draws for draws in doubled if draws < most]
+
+
 def run_chains(
     advance: Callable[..., tuple[Any, Any]],
     task: Callable[[int, Any, int], tuple],
@@ -29,6 +45,8 @@ def run_chains(
     steps: int,
     enough: int,
     label: str,
+    checks: Sequence[int],
+    has_mixed: Callable[[Progress], bool],
     shortest_round: int = 1,
 ) -> Progress:
     """Take ``steps`` steps of every chain, and return their states and draws.
@@ -36,14 +54,16 @@ def run_chains(
     ``task(number, state, count)`` gives the arguments with which ``advance``, on any worker, takes
     that chain ``count`` steps further and returns its new state and its draws. Rounds are sized by
     the clock, so the draws must not depend on how the steps are divided. Once ``enough`` steps are
-    done, Ctrl-C returns the finished rounds instead of raising.
+    done, Ctrl-C returns the finished rounds instead of raising. The chains stop early if
+    ``has_mixed`` is true after one of the numbers of steps in ``checks``.
     """
     progress, stride = Progress(states, [[] for _ in states], 0), float(shortest_round)
     seconds = _ROUND_SECONDS if run.executor is None else _REMOTE_ROUND_SECONDS
     try:
         with run.bar(steps, label) as bar:
             while progress.done < steps:
-                began, count = time.perf_counter(), min(int(stride), steps - progress.done)
+                pause = min(stop for stop in (*checks, steps) if stop > progress.done)
+                began, count = time.perf_counter(), min(int(stride), pause - progress.done)
                 tasks = [task(number, state, count) for number, state in enumerate(progress.states)]
                 results = run.map(advance, tasks)
                 # This is one assignment, so that Ctrl-C cannot leave half of a round.
@@ -54,7 +74,9 @@ def run_chains(
                 )
                 bar.update(count)
                 growth = min(seconds / (time.perf_counter() - began), _FASTEST_GROWTH)
-                stride = max(stride * growth, shortest_round)
+                stride = max(count * growth, shortest_round)
+                if progress.done in checks and has_mixed(progress):
+                    break
     except KeyboardInterrupt:
         if progress.done < enough:
             raise

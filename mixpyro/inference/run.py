@@ -90,6 +90,16 @@ class Run:
                 for future in waiting:
                     future.cancel()
 
+    def compile_ahead(self, function: Callable[..., Any], *arguments: Any) -> None:
+        """Make a cheap call on a spare core, so that a later stage finds its program compiled.
+
+        The result is dropped, and so is any error, which that stage will meet again.
+        """
+        if self.executor is None and usable_cores() > 1:
+            pool = ThreadPoolExecutor(1)
+            pool.submit(Caller.here().call, function, *arguments)
+            pool.shutdown(wait=False)
+
     @contextmanager
     def pool(self, tasks: int) -> Iterator[Executor | None]:
         """Yield the executor for this many tasks, or None if they should run in this thread."""

@@ -34,7 +34,7 @@ def mixing_table(
 
 
 def mixing_warnings(
-    table: pd.DataFrame, chains: int, advice: str | None = None
+    table: pd.DataFrame, chains: int, advice: str | None = None, target_ess: int | None = None
 ) -> tuple[ConvergenceWarning, ...]:
     """Warn of chains that disagree or are too short. ``advice`` replaces the usual remedies."""
     if table.empty or table["r_hat"].isna().all():
@@ -56,13 +56,19 @@ def mixing_warnings(
             f"{LARGEST_R_HAT}. {advice or 'Raise draws and warmup.'}"
         )
     sizes = table[["ess_bulk", "ess_tail"]].min(axis=1)
-    if r_hat <= _SEPARATE_MODES_R_HAT and sizes.min() < LEAST_ESS_PER_CHAIN * chains:
+    least = least_ess(chains, target_ess)
+    if r_hat <= _SEPARATE_MODES_R_HAT and sizes.min() < least:
+        need = "target_ess asks for" if least == target_ess else "reliable summaries need"
         found.append(
             f"The draws of {sizes.idxmin()} are worth only {sizes.min():.0f} independent ones, "
-            f"and reliable summaries need {LEAST_ESS_PER_CHAIN * chains}. "
-            + (advice or "Raise draws.")
+            f"and {need} {least}. {advice or 'Raise draws.'}"
         )
     return tuple(map(ConvergenceWarning, found))
+
+
+def least_ess(chains: int, target_ess: int | None) -> int:
+    """Return the effective draws that these chains need. A user's target can only raise it."""
+    return max(LEAST_ESS_PER_CHAIN * chains, target_ess or 0)
 
 
 def _scalars(

@@ -63,6 +63,14 @@ def advance(chain: Chain, tuning: Tuning, steps: int) -> tuple[HMCState, dict[st
     return state, {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
+def compile_programs(target: Target, tuning: Tuning, size: int) -> None:
+    """Compile what the chains and their draws will need, by a run of no steps."""
+    zeros = np.zeros(size)
+    state = _first_state(tuning, ParamInfo(zeros, np.float64(0), zeros), jax.random.PRNGKey(0))
+    _run(tuning, target.density, Preconditioner.identity(size), jax.device_get(state), 0)
+    target.mixtures(zeros[None])
+
+
 def _kernel(tuning: Tuning, potential: Any, start: ParamInfo, key: Any) -> tuple[HMCState, Any]:
     initialise, step = hmc(potential, algo="NUTS")
     state = initialise(

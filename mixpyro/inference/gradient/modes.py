@@ -29,6 +29,10 @@ class Preconditioner(NamedTuple):
     origin: Any
     factor: Any  # (size, size), or (size,) for a diagonal matrix
 
+    @classmethod
+    def identity(cls, size: int) -> "Preconditioner":
+        return cls(np.zeros(size), np.eye(size) if size <= _LARGEST_DENSE else np.ones(size))
+
     def __call__(self, standard: Any) -> Any:
         is_dense = self.factor.ndim == 2
         return self.origin + (self.factor @ standard if is_dense else self.factor * standard)

@@ -15,7 +15,7 @@ from mixpyro._errors import (
     MixpyroWarning,
 )
 from mixpyro.data.table import Table
-from mixpyro.inference.chains import run_chains
+from mixpyro.inference.chains import Progress, checked_draws, checked_target_ess, run_chains
 from mixpyro.inference.gradient import chains, ranking
 from mixpyro.inference.gradient.candidates import (
     Candidate,
@@ -63,6 +63,9 @@ class NUTS(GradientMethod):
         By default the chains start near modes found from different starts. Labels, n x K
         probabilities, ``{"means": rows}`` or a fit start all chains, and a list holds a fit for
         each. They settle K.
+    target_ess : int, optional
+        Stop before ``draws`` once the chains agree, and every parameter has this many effective
+        draws over all chains. By default the chains never stop early.
 
     Examples
     --------
@@ -79,6 +82,7 @@ class NUTS(GradientMethod):
     target_accept: float = 0.9
     max_tree_depth: int = 10
     init: Any = "auto"
+    target_ess: int | None = None
 
     _name = "nuts"
 
@@ -90,6 +94,7 @@ class NUTS(GradientMethod):
             chains=arguments.integer("chains", self.chains),
             target_accept=arguments.number("target_accept", self.target_accept),
             max_tree_depth=arguments.integer("max_tree_depth", self.max_tree_depth),
+            target_ess=checked_target_ess(self.target_ess),
         )
         arguments.settle(self, init=self._checked_init())
         if self.target_accept >= 1:
@@ -114,18 +119,24 @@ class NUTS(GradientMethod):
         inits = self.init if isinstance(self.init, list) else [self.init]
         candidates = candidates_for(model, table, inits, self.chains * self.draws)
         ranking.refuse_too_few_draws(candidates, self.chains * self.draws)
-        started = run.map(self._started, [(one, run.seed) for one in candidates], "Starting chains")
-        steps = iter(self._sampled([chain for group in started for chain in group], run))
-        tasks = [(group[0].target, [next(steps) for _ in group]) for group in started]
-        best, selection, notices = ranking.ranked_by_loo([self._fitted(*task) for task in tasks])
+        is_alone = len(candidates) == 1 and run.executor is None
+        tasks = [(one, run.seed, is_alone) for one in candidates]
+        started = run.map(self._started, tasks, "Starting chains")
+        running = [chain for group in started for chain in group]
+        progress = self._sampled(running, run)
+        fitted = [self._fitted(*one, progress) for one in self._posteriors(running, progress)]
+        best, selection, notices = ranking.ranked_by_loo(fitted)
         return self._record(best, selection, run, "log posterior", notices)
 
-    def _started(self, candidate: Candidate, seed: int) -> list[Chain]:
+    def _started(self, candidate: Candidate, seed: int, is_alone: bool) -> list[Chain]:
         """Return a candidate's chains, each started near a mode."""
         bound, k, given = candidate
         run = Run(seed)
         starts = candidate.starts(self.chains, run)
         target = starts[0].target(bound)
+        if is_alone:
+            size = len(starts[0].coordinates)
+            run.compile_ahead(chains.compile_programs, target, self._tuning, size)
         modes = [nearest_mode(target, start.coordinates) for start in starts]
         if not given:
             best = max(modes, key=lambda mode: mode.trace[-1])
@@ -139,12 +150,12 @@ class NUTS(GradientMethod):
             for at in range(self.chains)
         ]
 
-    def _sampled(self, running: list[Chain], run: Run) -> list[_Steps]:
-        """Run the chains, and return each one's steps after warm-up."""
+    def _sampled(self, running: list[Chain], run: Run) -> Progress:
         total = self.warmup + self.draws
         # Each candidate has its own program, which every worker that took a round would compile.
         in_one_round = run.executor is not None and len(running) > self.chains
-        progress = run_chains(
+        checked = checked_draws(self.draws) if self.target_ess else []
+        return run_chains(
             chains.advance,
             lambda at, state, count: (running[at]._replace(state=state), self._tuning, count),
             [chain.state for chain in running],
@@ -153,27 +164,36 @@ class NUTS(GradientMethod):
             enough=self.warmup + LEAST_SMOOTHED_DRAWS,
             label="NUTS",
             shortest_round=total if in_one_round else _SHORTEST_ROUND,
+            checks=[self.warmup + draws for draws in checked],
+            has_mixed=lambda progress: (
+                not any(self._unmixed(*one) for one in self._posteriors(running, progress))
+            ),
         )
-        return [
-            {
-                name: np.concatenate([part[name] for part in parts])[self.warmup :]
-                for name in parts[0]
-            }
-            for parts in progress.rounds
-        ]
 
-    def _fitted(self, target: Target, steps: list[_Steps]) -> Fitted:
-        stats = {name: np.stack([chain[name] for chain in steps]) for name in steps[0]}
-        draws, log_jacobian, log_priors = target.mixtures(stats.pop("coordinates"))
-        stats |= {LOG_PRIOR + site: values for site, values in log_priors.items()}
-        stats["lp"] = -stats.pop("potential") - log_jacobian
-        stats["tree_depth"] = np.log2(stats["n_steps"]).astype(int) + 1
-        family = target.bound.family
-        draws = relabel.relabelled(family, target.bound.table, draws, stats["lp"])
-        faults = dict(self._faults(target, draws, stats))
+    def _posteriors(
+        self, running: list[Chain], progress: Progress
+    ) -> Iterator[tuple[Target, _Steps, _Steps]]:
+        """Yield each candidate's target, and its relabelled draws and statistics after warm-up."""
+        for first in range(0, len(running), self.chains):
+            target, own = running[first].target, progress.rounds[first : first + self.chains]
+            stats = {
+                name: np.stack(
+                    [np.concatenate([part[name] for part in parts])[self.warmup :] for parts in own]
+                )
+                for name in own[0][0]
+            }
+            draws, log_jacobian, log_priors = target.mixtures(stats.pop("coordinates"))
+            stats |= {LOG_PRIOR + site: values for site, values in log_priors.items()}
+            stats["lp"] = -stats.pop("potential") - log_jacobian
+            stats["tree_depth"] = np.log2(stats["n_steps"]).astype(int) + 1
+            bound = target.bound
+            yield target, relabel.relabelled(bound.family, bound.table, draws, stats["lp"]), stats
+
+    def _fitted(self, target: Target, draws: _Steps, stats: _Steps, progress: Progress) -> Fitted:
+        faults = dict(self._faults(target, draws, stats, progress.interrupted))
         return Fitted(
             bound=target.bound,
-            parameters=relabel.posterior_mean(family, draws),
+            parameters=relabel.posterior_mean(target.bound.family, draws),
             status=next(iter(faults.values()), "converged"),
             trace=stats["lp"].mean(axis=0),
             warnings=tuple(faults),
@@ -181,8 +201,15 @@ class NUTS(GradientMethod):
             sample_stats=stats,
         )
 
-    def _faults(
+    def _unmixed(
         self, target: Target, draws: _Steps, stats: _Steps
+    ) -> tuple[ConvergenceWarning, ...]:
+        bound = target.bound
+        table = convergence.mixing_table(stats | draws, bound.family, bound.table.columns)
+        return convergence.mixing_warnings(table, self.chains, target_ess=self.target_ess)
+
+    def _faults(
+        self, target: Target, draws: _Steps, stats: _Steps, is_interrupted: bool
     ) -> Iterator[tuple[MixpyroWarning, str]]:
         """Yield a warning and a status for each thing that went wrong, the gravest first."""
         if not np.isfinite(stats["lp"]).all():
@@ -192,7 +219,7 @@ class NUTS(GradientMethod):
             )
             yield ConvergenceWarning(message), "not_finite"
             return
-        if (kept := stats["lp"].shape[1]) < self.draws:
+        if is_interrupted and (kept := stats["lp"].shape[1]) < self.draws:
             message = f"NUTS was interrupted after {kept:,} of {self.draws:,} draws in each chain."
             yield InterruptedWarning(message), "interrupted"
         if diverged := int(stats["diverging"].sum()):
@@ -202,10 +229,7 @@ class NUTS(GradientMethod):
                 "empty component is the usual cause."
             )
             yield DivergenceWarning(message), "diverged"
-        table = convergence.mixing_table(
-            stats | draws, target.bound.family, target.bound.table.columns
-        )
-        unmixed = convergence.mixing_warnings(table, self.chains)
+        unmixed = self._unmixed(target, draws, stats)
         yield from ((warning, "not_mixed") for warning in unmixed)
         if unmixed and (cut := np.mean(stats["n_steps"] == 2**self.max_tree_depth - 1)) > 0.1:
             message = (

@@ -11,7 +11,7 @@ from mixpyro._errors import InputError
 from mixpyro.data import limits
 from mixpyro.data.table import Table
 from mixpyro.data.wording import counted
-from mixpyro.inference.chains import run_chains
+from mixpyro.inference.chains import checked_draws, checked_target_ess, run_chains
 from mixpyro.inference.method import Method
 from mixpyro.inference.reversible_jump import outcome, saved
 from mixpyro.inference.reversible_jump.moves import SCHEDULES
@@ -66,6 +66,10 @@ class ReversibleJump(Method):
         draws with their own settings and seed, and the result equals one uninterrupted run.
     init : Fit, array or mapping, optional
         A fit, a label for each row, or ``{"means": rows}``, at whose partition all chains start.
+    target_ess : int, optional
+        Stop before ``draws`` once the chains agree, and K, the count of occupied components and
+        the log posterior each have this many effective draws over all chains. By default the
+        chains never stop early, and a resumed fit does not inherit its target.
 
     Examples
     --------
@@ -84,6 +88,7 @@ class ReversibleJump(Method):
     prior_only: Any = None
     resume: Result | None = field(default=None, repr=False)
     init: Any = field(default=None, repr=False)
+    target_ess: int | None = None
 
     _name = "reversible-jump"
     _takes_weights = False
@@ -102,6 +107,7 @@ class ReversibleJump(Method):
             moves=arguments.choice("moves", self.moves, SCHEDULES),
             init_k=_checked_init_k(self.init_k, self.chains),
             prior_only=arguments.flag("prior_only", self.prior_only),
+            target_ess=checked_target_ess(self.target_ess),
         )
         if self.init is not None:
             if self.init_k is not None or self.resume is not None:
@@ -137,7 +143,9 @@ class ReversibleJump(Method):
             sampler, first = warmed_up(sampler, self._started(sampler, run), run)
         else:
             first = _resumed(sampler, earlier, run)
-        done = int(first[0].sweeps)
+        init = self._settings()["init"] if earlier is None else earlier.settings.get("init")
+        is_apart = init is None and len(set(self._first_counts(sampler))) > 1
+        done, checked = int(first[0].sweeps), checked_draws(draws) if self.target_ess else []
         progress = run_chains(
             sampler.advance,
             lambda _, chain, count: (chain, int(chain.sweeps) + count),
@@ -146,13 +154,16 @@ class ReversibleJump(Method):
             steps=self.warmup + draws * self.thin - done,
             enough=self.warmup + self.thin - done,
             label="sweeps",
+            checks=[self.warmup + count * self.thin - done for count in checked],
+            has_mixed=lambda progress: outcome.has_mixed(
+                sampler, progress, earlier, is_apart, self.target_ess
+            ),
         )
-        init = self._settings()["init"] if earlier is None else earlier.settings.get("init")
         settings = {name: getattr(self, name) for name in _DEFAULTS} | {
             "draws": draws,
             "init": init,
+            "target_ess": self.target_ess,
         }
-        is_apart = init is None and len(set(self._first_counts(sampler))) > 1
         seed = run.seed if earlier is None else earlier.seed
         return outcome.record_of(sampler, progress, earlier, self._name, settings, seed, is_apart)
 

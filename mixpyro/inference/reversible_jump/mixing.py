@@ -22,12 +22,18 @@ _APART = 1.1
 
 
 def mixing_warnings(
-    watched: dict[str, np.ndarray], *, k_varies: bool, started_apart: bool, remedy: str | None
+    watched: dict[str, np.ndarray],
+    *,
+    k_varies: bool,
+    started_apart: bool,
+    remedy: str | None,
+    target_ess: int | None = None,
 ) -> Iterator[ConvergenceWarning]:
     """Judge the draws of ``k`` and their statistics. A ``remedy`` comes before more draws."""
     occupied, table = watched["k_occupied"], convergence.mixing_table(watched)
     trips = round_trips(occupied)
-    advice = remedy or _more_draws(table, occupied.shape, trips[2] if trips else _FEWEST_TRIPS)
+    (chains, draws), made = occupied.shape, trips[2] if trips else _FEWEST_TRIPS
+    advice = remedy or _more_draws(table, draws, convergence.least_ess(chains, target_ess), made)
     if k_varies and np.ptp(occupied) == 0 and not started_apart:
         name = "K" if np.ptp(watched["k"]) == 0 else "The number of components with rows"
         yield ConvergenceWarning(
@@ -44,7 +50,7 @@ def mixing_warnings(
                 f"posterior of K is not to be trusted. {advice}"
             )
             return
-    if found := convergence.mixing_warnings(table, len(occupied), advice):
+    if found := convergence.mixing_warnings(table, chains, advice, target_ess):
         yield from found
     elif trips and trips[2] < _FEWEST_TRIPS:
         yield ConvergenceWarning(
@@ -53,12 +59,11 @@ def mixing_warnings(
         )
 
 
-def _more_draws(table: pd.DataFrame, shape: tuple[int, ...], trips: int) -> str:
+def _more_draws(table: pd.DataFrame, draws: int, least_ess: int, trips: int) -> str:
     """Estimate the further draws, since effective sizes and 1 / (R-hat^2 - 1) grow in step."""
-    chains, draws = shape
     sizes = table[["ess_bulk", "ess_tail"]].min(axis=1)
     shortfalls = [
-        convergence.LEAST_ESS_PER_CHAIN * chains / sizes.min(),
+        least_ess / sizes.min(),
         (table["r_hat"].max() ** 2 - 1) / (convergence.LARGEST_R_HAT**2 - 1),
         _FEWEST_TRIPS / max(trips, 0.5),
     ]

@@ -66,7 +66,7 @@ def record_of(
     notices = [
         *map(DataWarning, sampler.conditioned.cautions),
         *_on_interruption(progress, kept, settings["draws"]),
-        *_on_mixing(sampler, draws["k"], stats, started_apart),
+        *_on_mixing(sampler, draws["k"], stats, started_apart, settings["target_ess"]),
         *_on_failures(stats),
         *_on_largest_k(sampler, leading["k"]),
     ]
@@ -94,6 +94,18 @@ def record_of(
         | packed_rounding(bound.rounding, earlier),
         warnings=tuple(notices),
     )
+
+
+def has_mixed(
+    sampler: Sampler,
+    progress: Progress,
+    earlier: Record | None,
+    started_apart: bool,
+    target_ess: int | None,
+) -> bool:
+    """Return whether the draws so far would bring no warning about their mixing."""
+    draws, stats = _gathered(sampler, progress, earlier)
+    return not any(_on_mixing(sampler, draws["k"], stats, started_apart, target_ess))
 
 
 def _is_sparse(sampler: Sampler) -> bool:
@@ -156,7 +168,7 @@ def _on_interruption(progress: Progress, kept: int, asked: int) -> Iterator[Mixp
 
 
 def _on_mixing(
-    sampler: Sampler, k: np.ndarray, stats: _Arrays, started_apart: bool
+    sampler: Sampler, k: np.ndarray, stats: _Arrays, started_apart: bool, target_ess: int | None
 ) -> Iterator[MixpyroWarning]:
     k_varies, remedy = len(sampler.bound.k_prior) > 1, None
     lacks_library = sampler.library is None and needs_library(
@@ -169,7 +181,13 @@ def _on_mixing(
             "Start afresh with the default warmup, in which jumps between partitions are learned."
         )
     watched = stats | {"k": k}
-    return mixing_warnings(watched, k_varies=k_varies, started_apart=started_apart, remedy=remedy)
+    return mixing_warnings(
+        watched,
+        k_varies=k_varies,
+        started_apart=started_apart,
+        remedy=remedy,
+        target_ess=target_ess,
+    )
 
 
 def _on_failures(stats: _Arrays) -> Iterator[MixpyroWarning]:

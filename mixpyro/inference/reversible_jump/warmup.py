@@ -9,7 +9,7 @@ only how fast the chains mix.
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from itertools import chain as joined
 from itertools import zip_longest
 from typing import Any, NamedTuple
@@ -54,6 +54,7 @@ def warmed_up(sampler: Sampler, chains: list[Chain], run: Run) -> tuple[Sampler,
     padded_n, warmup = padded_rows(sampler.bound.table.n), sampler.warmup
     columns, length = capacity(padded_n), min(int(_PILOT_SHARE * warmup), _LONGEST_PILOT)
 
+    run.compile_ahead(_described, _without_library(sampler, len(chains[0].active)), chains[0])
     tasks = [(sampler, chain, [warmup // 4]) for chain in chains]
     tasks += [(sampler, pilot, [length // 3, length]) for pilot in pilots.starts(sampler, run)]
     ends, visits = zip(*run.map(_visits, tasks, "Pilot chains"), strict=True)
@@ -125,7 +126,7 @@ def _tuned(sampler: Sampler, rates: dict[str, float]) -> Schedule:
 def _visits(sampler: Sampler, chain: Chain, stops: Sequence[int]) -> tuple[Chain, list[Visit]]:
     """Advance a chain, and describe its partition at each of these sweeps."""
     visits, n = [], sampler.bound.table.n
-    target_with = cache(lambda slots: replace(sampler.target(slots), library=None))
+    target_with = cache(partial(_without_library, sampler))
     for stop in stops:
         chain = sampler.advance(chain, stop)[0]
         target = target_with(len(chain.active))
@@ -137,6 +138,10 @@ def _visits(sampler: Sampler, chain: Chain, stops: Sequence[int]) -> tuple[Chain
         score = log_posterior - entry.log_shares[labels, np.arange(n)].sum()
         visits.append(Visit(labels, entry, np.nan_to_num(score, nan=-np.inf)))
     return chain, visits
+
+
+def _without_library(sampler: Sampler, slots: int) -> Target:
+    return replace(sampler.target(slots), library=None)
 
 
 @unsplit_jit
