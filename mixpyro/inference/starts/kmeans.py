@@ -7,6 +7,7 @@ from mixpyro.inference.starts.partitions import START_ROWS, statistics_of_labels
 
 _ROUNDS = 8
 _TRIES = 10
+_TIE = 1e-12
 
 
 def kmeans_labels(rows: WeightedRows, k: int, rng: np.random.Generator) -> np.ndarray:
@@ -34,7 +35,9 @@ def tightest_labels(z: np.ndarray, k: int, rng: np.random.Generator) -> np.ndarr
     sample = z[rng.permutation(len(z))[:START_ROWS]]
     rows, k = WeightedRows(sample, np.ones(len(sample))), min(k, len(np.unique(sample, axis=0)))
     tries = [statistics_of_labels(rows, kmeans_labels(rows, k, rng), k) for _ in range(_TRIES)]
-    best = min(tries, key=lambda statistics: np.trace(statistics.scatters.sum(axis=0)))
+    spreads = np.array([np.trace(statistics.scatters.sum(axis=0)) for statistics in tries])
+    # Tries often find one partition in different orders, among which rounding must not choose.
+    best = tries[np.argmax(spreads <= spreads.min() * (1 + _TIE))]
     labels, nearest = np.zeros(len(z), dtype=np.int64), np.full(len(z), np.inf)
     for component, mean in enumerate(best.means):
         distances = ((z - mean) ** 2).sum(axis=1)
