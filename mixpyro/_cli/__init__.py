@@ -1,5 +1,6 @@
 """The command line. This module and the parser import nothing heavy, so ``--help`` is instant."""
 
+import errno
 import io
 import os
 import sys
@@ -32,10 +33,19 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return _failure("Interrupted.", _INTERRUPTED)
     except BrokenPipeError:
-        # The reader, such as `head`, has seen enough. Python would complain again on exit.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        _discard_output()  # the reader, such as `head`, has seen enough
         return _BROKEN_PIPE
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise
+        _discard_output()
+        return _failure(f"Cannot write the output: {error.strerror}.", _BAD_INPUT)
     return 0
+
+
+def _discard_output() -> None:
+    """Keep Python from failing again when it flushes standard output on exit."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def _failure(message: str, status: int) -> int:

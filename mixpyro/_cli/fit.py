@@ -3,6 +3,7 @@
 import csv
 import dataclasses
 import json
+import os
 import re
 import warnings
 from argparse import Namespace
@@ -14,9 +15,9 @@ from mixpyro import _arguments as arguments
 from mixpyro._cache import enable_compilation_cache
 from mixpyro._cli import labels
 from mixpyro._cli.answer import as_json
+from mixpyro._cli.outputs import Outputs
 from mixpyro._cli.source import (
     Source,
-    check_outputs,
     fitted_columns,
     open_sheet,
     reading_options,
@@ -26,6 +27,7 @@ from mixpyro._cli.source import (
 from mixpyro._errors import InputError, MixpyroWarning
 from mixpyro._fit import checked_method, fit
 from mixpyro._fitted.fit import Fit
+from mixpyro._fitted.groups import Groups
 from mixpyro._names import MODELS, public
 from mixpyro.data.files.columns import excluding, known_classes, matching_names, measurements
 from mixpyro.data.files.grid import Sheet
@@ -34,7 +36,7 @@ from mixpyro.inference.method import Method
 from mixpyro.models.base import Model
 from mixpyro.models.counts import checked_k
 from mixpyro.results.summary import as_text
-from mixpyro.results.summary_parts import candidate_table, summary_parts
+from mixpyro.results.summary_parts import TextTable, candidate_table, summary_parts
 
 _TESTS_CAPTION = "Bootstrap tests, in which a small p-value says that k components are too few"
 _COUNTS = re.compile(r"\s*([0-9]{1,18})\s*(?:(?:-|:|\.\.)\s*([0-9]{1,18})\s*)?")
@@ -43,8 +45,11 @@ _COUNTS = re.compile(r"\s*([0-9]{1,18})\s*(?:(?:-|:|\.\.)\s*([0-9]{1,18})\s*)?")
 def run(options: Namespace) -> None:
     model = _model(options)
     method = _method(options, model)
-    outputs = {"--labels": options.labels, "--report": options.report, "--save": options.save}
-    check_outputs(outputs, filter(None, [options.file, options.means]))
+    outputs = Outputs(
+        {"--labels": options.labels, "--report": options.report, "--save": options.save},
+        filter(None, [options.file, options.means]),
+        force=options.force,
+    )
     takes_missing = model._integrates_missing and method._takes_missing
     source, by_row = _read(options, None if takes_missing else f"{options.model} by {method._name}")
     if options.means is not None:
@@ -56,20 +61,48 @@ def run(options: Namespace) -> None:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", MixpyroWarning)  # they are printed with the result
         result = fit(source.used, model, method, seed=options.seed, **by_row)
-        _save(result, options)  # before any further work can fail
-        if options.bootstrap is not None:
-            result = result.bootstrap(options.bootstrap)
-            _save(result, options)
-    groups, tests = labels.asked_groups(result, options.groups), _tests_of_k(result, options)
-    tables = [] if tests is None else [candidate_table(_TESTS_CAPTION, tests)]
+    if result._record.is_interrupted:
+        _print(result, source, options, None, None)
+        raise KeyboardInterrupt
 
+    try:
+        if options.bootstrap is not None:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", MixpyroWarning)
+                result = result.bootstrap(options.bootstrap)
+        groups, tests = labels.asked_groups(result, options.groups), _tests_of_k(result, options)
+    except InputError:
+        outputs.write(_saved(result, options))  # the fit is finished, and may have taken long
+        raise
+
+    files = _saved(result, options)
     if options.labels is not None:
         verdicts = labels.verdicts(result, source, result._record.table.labelled, groups)
-        labels.write_csv(labels.labelled_csv(verdicts, source), options.labels)
+        files["--labels"] = labels.csv_file(labels.labelled_csv(verdicts, source))
     if options.report is not None:
-        from mixpyro._report import write_report
+        from mixpyro._report import report
 
-        write_report(result, options.report, options.file, source.notes, tables)
+        page = report(result._record, os.path.basename(options.file), source.notes, _tables(tests))
+        files["--report"] = page.encode(errors="replace")
+    outputs.write(files)
+    _print(result, source, options, groups, tests)
+
+
+def _saved(result: Fit, options: Namespace) -> dict[str, bytes]:
+    if options.save is None:
+        return {}
+    from mixpyro.results.storage.netcdf import file_of
+
+    return {"--save": file_of(result._record)}
+
+
+def _print(
+    result: Fit,
+    source: Source,
+    options: Namespace,
+    groups: Groups | None,
+    tests: pd.DataFrame | None,
+) -> None:
     tell("note", source.notes)
     if options.json:
         found = as_json(result, source, groups or result.groups(), tests)
@@ -77,14 +110,13 @@ def run(options: Namespace) -> None:
         print(json.dumps(found, indent=2))
     else:
         parts = summary_parts(result._record)
-        print(as_text(parts._replace(tables=parts.tables + tables)))
+        print(as_text(parts._replace(tables=parts.tables + _tables(tests))))
         if groups is not None:
             print(f"\n{groups!r}")
 
 
-def _save(result: Fit, options: Namespace) -> None:
-    if options.save is not None:
-        result.save(options.save)
+def _tables(tests: pd.DataFrame | None) -> list[TextTable]:
+    return [] if tests is None else [candidate_table(_TESTS_CAPTION, tests)]
 
 
 def _tests_of_k(result: Fit, options: Namespace) -> pd.DataFrame | None:

@@ -9,7 +9,6 @@ import pandas as pd
 from mixpyro._cli.source import Source
 from mixpyro._fitted.fit import Fit
 from mixpyro._fitted.groups import Groups
-from mixpyro.data.atomic import replacing
 from mixpyro.data.files.grid import distinct_names
 from mixpyro.results.mixture import most_probable
 
@@ -55,10 +54,9 @@ def labelled_csv(found: pd.DataFrame, source: Source) -> str:
     return pd.DataFrame(columns).join(added).to_csv(index=False, lineterminator="\n")
 
 
-def write_csv(text: str, path: Any) -> None:
-    with replacing(path) as draft:
-        # Excel takes a file for UTF-8 only when it has a byte-order mark.
-        draft.write_bytes(text.encode("utf-8" if text.isascii() else "utf-8-sig"))
+def csv_file(text: str) -> bytes:
+    # Excel takes a file for UTF-8 only when it has a byte-order mark.
+    return text.encode("utf-8" if text.isascii() else "utf-8-sig")
 
 
 def as_text(cell: str) -> str:

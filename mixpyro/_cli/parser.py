@@ -12,6 +12,7 @@ _FILE = (
     "a text, Excel, ods, Parquet, npy, ARFF, SPSS, Stata, SAS or R file; - for standard input; or "
     "a bundled data set such as example:faithful"
 )
+_FORCE = "let an output replace a file that is not an earlier output of the same kind"
 _EXAMPLES = """\
 examples:
   mixpyro fit example:faithful
@@ -100,6 +101,7 @@ def _add_fit_arguments(parser: argparse.ArgumentParser) -> None:
     add("--report", metavar="OUT.html", help="one self-contained page with tables and plots")
     add("--save", metavar="OUT.nc", help="the fit, for mixpyro predict, mixpyro.load and ArviZ")
     add("--json", action="store_true", help="print the result as JSON instead of text")
+    add("--force", action="store_true", help=_FORCE)
     _add_reading_options(parser)
 
 
@@ -109,6 +111,7 @@ def _add_predict_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("output (by default, the labelled rows as CSV)").add_argument
     add("--labels", metavar="OUT.csv", help="write the labelled rows to this file")
     add("--json", action="store_true", help="print labels and probabilities as JSON")
+    add("--force", action="store_true", help=_FORCE)
     _add_groups_option(add)
     _add_reading_options(parser)
 

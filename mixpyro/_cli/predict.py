@@ -8,8 +8,8 @@ from typing import Any
 import pandas as pd
 
 from mixpyro._cli import labels
+from mixpyro._cli.outputs import Outputs
 from mixpyro._cli.source import (
-    check_outputs,
     fitted_columns,
     open_sheet,
     reading_options,
@@ -21,7 +21,9 @@ from mixpyro._load import load
 
 
 def run(options: Namespace) -> None:
-    check_outputs({"--labels": options.labels}, [options.file, options.fit])
+    outputs = Outputs(
+        {"--labels": options.labels}, [options.file, options.fit], force=options.force
+    )
     fit = load(options.fit)
     reading = reading_options(options)
     sheet = open_sheet(options.file, reading)
@@ -33,7 +35,7 @@ def run(options: Namespace) -> None:
     )
 
     if options.labels is not None:
-        labels.write_csv(labels.labelled_csv(verdicts, source), options.labels)
+        outputs.write({"--labels": labels.csv_file(labels.labelled_csv(verdicts, source))})
     tell("note", source.notes)
     if options.json:
         print(json.dumps(_as_json(fit, verdicts)))

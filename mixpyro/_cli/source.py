@@ -1,7 +1,6 @@
-"""The file that a command reads, and the files that it may write."""
+"""The file that a command reads."""
 
 import io
-import os
 import sys
 from argparse import Namespace
 from collections.abc import Iterable
@@ -12,7 +11,6 @@ import pandas as pd
 
 from mixpyro._errors import InputError
 from mixpyro.data import examples
-from mixpyro.data.atomic import writable_path
 from mixpyro.data.files.columns import Measurements, measurements
 from mixpyro.data.files.formats import read_sheet
 from mixpyro.data.files.grid import Sheet
@@ -98,25 +96,6 @@ def source_of(sheet: Sheet, found: Measurements, *, drop: bool, refuser: str | N
     return Source(sheet, found.frame, np.ones_like(is_complete), (*found.notes, note))
 
 
-def check_outputs(outputs: dict[str, str | None], inputs: Iterable[str]) -> None:
-    """Refuse now, rather than after a long fit, a path that cannot or must not be written."""
-    taken = {os.path.realpath(os.path.expanduser(name)): "the input" for name in inputs}
-    for option, name in outputs.items():
-        if name is None:
-            continue
-        if name == "-":
-            raise InputError(f"{option} needs the name of a file, not -.")
-        path = str(writable_path(name))
-        for other, role in taken.items():
-            if path == other or (_exist(path, other) and os.path.samefile(path, other)):
-                raise InputError(f"{option} {name} would overwrite {role}. Give another path.")
-        taken[path] = f"the file of {option}"
-
-
 def tell(kind: str, messages: Iterable[object]) -> None:
     for message in messages:
         print(f"{kind}: {message}", file=sys.stderr)
-
-
-def _exist(*paths: str) -> bool:
-    return all(map(os.path.exists, paths))

@@ -2,7 +2,6 @@
 
 import base64
 import io
-import os
 import warnings
 from collections.abc import Iterator, Sequence
 from importlib.resources import files
@@ -13,9 +12,7 @@ import matplotlib
 from markupsafe import Markup
 from matplotlib import pyplot
 
-from mixpyro._fitted.fit import Fit
 from mixpyro._report import prose
-from mixpyro.data.atomic import replacing
 from mixpyro.results import plots, scores
 from mixpyro.results.hierarchy import Hierarchy
 from mixpyro.results.plots.canvas import colour
@@ -34,18 +31,6 @@ class Picture(NamedTuple):
     caption: str
     address: str
     is_wide: bool
-
-
-def write_report(
-    fit: Fit,
-    path: str | os.PathLike[str],
-    source: str,
-    notes: Sequence[str],
-    tables: Sequence[TextTable] = (),
-) -> None:
-    page = report(fit._record, os.path.basename(source), notes, tables)
-    with replacing(path) as draft:
-        draft.write_bytes(page.encode(errors="replace"))
 
 
 def report(

@@ -3,12 +3,16 @@
 import contextlib
 import os
 import shutil
+import signal
+import threading
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 from mixpyro._errors import InputError
+
+_FATAL_SIGNALS = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
 
 
 def writable_path(path: Any) -> Path:
@@ -28,19 +32,47 @@ def writable_path(path: Any) -> Path:
     raise InputError(f"Cannot write {str(path)!r}: {reason}. Give another path.")
 
 
+def write_files(contents: Mapping[Any, bytes]) -> None:
+    """Write a draft beside each path, and rename the drafts once all of them are complete."""
+    targets = {path: writable_path(path) for path in contents}
+    drafts = {path: targets[path].with_name(f".mixpyro-{uuid.uuid4().hex}.tmp") for path in targets}
+    with _removing(list(drafts.values())):
+        try:
+            for path, draft in drafts.items():
+                with draft.open("xb") as file:
+                    if targets[path].exists():
+                        shutil.copymode(targets[path], draft)
+                    file.write(contents[path])
+                    file.flush()
+                    os.fsync(file.fileno())
+            for path, draft in drafts.items():
+                draft.replace(targets[path])
+        except OSError as error:
+            raise InputError(f"Cannot write {str(path)!r}: {error.strerror or error}.") from error
+
+
 @contextlib.contextmanager
-def replacing(path: Any) -> Iterator[Path]:
-    """Yield a temporary path to write, which replaces ``path`` once the block succeeds."""
-    target = writable_path(path)
-    draft = target.with_name(f".mixpyro-{uuid.uuid4().hex}.tmp")
+def _removing(drafts: list[Path]) -> Iterator[None]:
+    """Remove the drafts after the block, even if a signal ends the process without unwinding."""
+
+    def remove() -> None:
+        for draft in drafts:
+            draft.unlink(missing_ok=True)
+
+    def remove_and_die(number: int, _: Any) -> None:
+        remove()
+        signal.signal(number, signal.SIG_DFL)
+        signal.raise_signal(number)
+
+    is_main = threading.current_thread() is threading.main_thread()
+    unhandled = [
+        one for one in _FATAL_SIGNALS if is_main and signal.getsignal(one) == signal.SIG_DFL
+    ]
+    for number in unhandled:
+        signal.signal(number, remove_and_die)
     try:
-        yield draft
-        with draft.open("rb+") as file:
-            os.fsync(file.fileno())
-        if target.exists():
-            shutil.copymode(target, draft)
-        draft.replace(target)
-    except OSError as error:
-        raise InputError(f"Cannot write {str(path)!r}: {error.strerror or error}.") from error
+        yield
     finally:
-        draft.unlink(missing_ok=True)
+        remove()
+        for number in unhandled:
+            signal.signal(number, signal.SIG_DFL)

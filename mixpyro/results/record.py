@@ -89,12 +89,16 @@ class Record:
         doubts = any(isinstance(warning, ConvergenceWarning) for warning in self.warnings)
         return bool(self.converged) and not doubts
 
+    @property
+    def is_interrupted(self) -> bool:
+        return any(isinstance(warning, InterruptedWarning) for warning in self.warnings)
+
     def whole(self) -> "Record":
         """Return the record, unless Ctrl-C cut it short: then interrupt the caller too.
 
         Work that builds on many fits must neither go on nor score one that did not finish.
         """
-        if any(isinstance(warning, InterruptedWarning) for warning in self.warnings):
+        if self.is_interrupted:
             raise KeyboardInterrupt
         return self
 

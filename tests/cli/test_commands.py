@@ -203,10 +203,11 @@ def test_predict_one_row(run):
 )
 def test_bad_input_is_one_message_and_damages_nothing(run, command, words):
     X.to_csv("table.csv", index=False)
-    Path("kept.csv").write_text("earlier work")
+    earlier = "up,cluster,probability_0,uncertainty\n1.5,0,1.0,0.0\n"
+    Path("kept.csv").write_text(earlier)
     status, out, err = run(command and f"{command} --labels kept.csv")
     assert (status, out) == (2, "") and words in err and err.count("\n") == 1
-    assert Path("kept.csv").read_text() == "earlier work"
+    assert Path("kept.csv").read_text() == earlier
     assert sorted(os.listdir()) == ["kept.csv", "table.csv"]
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+import io
 import json
 import os
 import platform
@@ -16,7 +17,7 @@ import numpy as np
 
 from mixpyro._errors import InputError
 from mixpyro._version import __version__
-from mixpyro.data.atomic import replacing
+from mixpyro.data.atomic import writable_path, write_files
 from mixpyro.data.wording import printable
 from mixpyro.results.record import Record
 from mixpyro.results.storage import values
@@ -24,6 +25,7 @@ from mixpyro.results.storage.contents import contents_of, record_of
 from mixpyro.results.storage.migrations import migrated
 
 FORMAT_VERSION = 2
+_VERSION = "mixpyro_format_version"
 _GROUP = "mixpyro"
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _LIBRARIES = ("jax", "numpyro", "numpy", "scipy", "pandas", "xarray", "arviz")
@@ -32,18 +34,35 @@ _MOST_EXPORTED_VALUES = 2_500_000
 
 
 def write(record: Record, path: str | os.PathLike[str]) -> None:
+    writable_path(path)
+    write_files({path: file_of(record)})
+
+
+def file_of(record: Record) -> bytes:
+    """Build the file in memory, since HDF5 crashes the process after a failed write to disk."""
+    from xarray.backends import H5NetCDFStore
+
     arrays: values.Arrays = {}
     description = json.dumps(values.encoded(contents_of(record), "", arrays))
-    with replacing(path) as draft:
-        _for_arviz(record).to_netcdf(draft, engine="h5netcdf")
-        with h5netcdf.File(draft, "a") as file:
-            file.attrs["mixpyro_format_version"] = FORMAT_VERSION
-            file.attrs["library_versions"] = json.dumps(library_versions())
-            group = file.create_group(_GROUP)
-            group.attrs["description"] = description
-            group.attrs["sha256"] = _checksum(description, arrays)
-            for name, array in arrays.items():
-                _put(group, name, array)
+    tree, buffer = _for_arviz(record), io.BytesIO()
+    with h5netcdf.File(buffer, "w") as file:
+        for node in tree.subtree:
+            store = H5NetCDFStore(file, group=node.path, mode="w")
+            node.to_dataset(inherit=False).dump_to_store(store)
+        file.attrs[_VERSION] = FORMAT_VERSION
+        file.attrs["library_versions"] = json.dumps(library_versions())
+        group = file.create_group(_GROUP)
+        group.attrs["description"] = description
+        group.attrs["sha256"] = _checksum(description, arrays)
+        for name, array in arrays.items():
+            _put(group, name, array)
+    return buffer.getvalue()
+
+
+def is_saved_fit(path: Path) -> bool:
+    """Return whether an HDF5 file is a saved fit, and raise ``OSError`` for any other file."""
+    with h5py.File(path, "r") as file:
+        return _VERSION in file.attrs
 
 
 def read(path: str | os.PathLike[str], classes: Mapping[str, type]) -> Record:
@@ -132,9 +151,9 @@ def _hdf5_path(path: Any) -> Path:
 
 
 def _checked_version(attributes: Any, name: str) -> int:
-    if "mixpyro_format_version" not in attributes:
+    if _VERSION not in attributes:
         raise InputError(_foreign(name))
-    if (version := int(np.ravel(attributes["mixpyro_format_version"])[0])) > FORMAT_VERSION:
+    if (version := int(np.ravel(attributes[_VERSION])[0])) > FORMAT_VERSION:
         raise InputError(
             f"{name} was saved by a newer mixpyro, in format {version}. This is mixpyro "
             f"{__version__}, which reads formats up to {FORMAT_VERSION}. Upgrade it."

@@ -176,7 +176,7 @@ def test_a_failed_write_leaves_the_old_file(fit, saved, monkeypatch, failure):
         raise failure
 
     before = saved.read_bytes()
-    monkeypatch.setattr(netcdf, "_put", fail)
+    monkeypatch.setattr(os, "fsync", fail)
     with pytest.raises(InputError if isinstance(failure, OSError) else KeyboardInterrupt):
         fit.save(saved)
     assert saved.read_bytes() == before and os.listdir(saved.parent) == [saved.name]
