@@ -11,7 +11,6 @@ from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError
 from mixpyro._fit import checked_method, checked_model, fit
 from mixpyro.data.intake import as_table
-from mixpyro.models.bound import BoundModel
 from mixpyro.models.counts import allowed_counts
 
 try:
@@ -174,7 +173,7 @@ class MixtureEstimator(DensityMixin, _Wrapper):
 
     def _n_parameters(self) -> int:
         record = self.fit_._record
-        return BoundModel(record.model, record.table, record.structure).n_parameters(record.k)
+        return record.bound().n_parameters(record.k)
 
 
 class MixtureClassifier(ClassifierMixin, _Wrapper):

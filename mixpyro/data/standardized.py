@@ -1,6 +1,6 @@
 """A view of a table in which each column is divided by its robust spread."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -29,8 +29,8 @@ class StandardizedTable(Table):
     source: Table
     scales: np.ndarray
 
-    def __init__(self, source: Table) -> None:
-        vars(self).update(source=source, scales=column_scales(source), columns=source.columns)
+    def __init__(self, source: Table, scales: Sequence[float]) -> None:
+        vars(self).update(source=source, scales=np.array(scales), columns=source.columns)
 
     @property
     def values(self) -> np.ndarray:  # type: ignore[override]

@@ -18,6 +18,8 @@ from mixpyro.models.partition import Partition
 from mixpyro.models.priors.gaussian import Conjugate, FraleyRaftery, Hierarchical, Hyperparameters
 from mixpyro.models.structures import Structure
 
+_REPORTED = ("mean", "shrinkage", "dof", "scale")
+
 
 @dataclass(frozen=True)
 class GaussianMixture(StructuredModel):
@@ -176,4 +178,9 @@ class GaussianFamily(EllipticalFamily):
         return Assumptions(self.structure, is_normal=True)
 
     def _reported_hyperparameters(self, hyper: Hyperparameters) -> dict[str, Any]:
-        return {name: getattr(hyper, name) for name in ("mean", "shrinkage", "dof", "scale")}
+        of_sizes = {"size_shape": hyper.sizes.shape} if hyper.sizes else {}
+        return {name: getattr(hyper, name) for name in _REPORTED} | of_sizes
+
+    def _saved_hyperparameters(self, data: Data, saved: dict[str, Any]) -> Hyperparameters:
+        hyper = self.declared_prior._given(self.structure, *(saved[name] for name in _REPORTED))
+        return hyper._replace(sizes=hyper.sizes and hyper.sizes._replace(shape=saved["size_shape"]))

@@ -33,6 +33,7 @@ _MOST_SCATTER_CELLS = 20_000_000
 # A marginal integrates over the latent weights with this many quasi-random points, divided among
 # the components.
 _MARGINAL_POINTS = 2**17
+_REPORTED = ("mean", "shrinkage", "shape", "rate", "tail_shape", "tail_rate")
 
 
 @dataclass(frozen=True)
@@ -215,8 +216,13 @@ class MultiScaleFamily(Family):
         return Assumptions(Structure.named("VVV"), is_normal=False)
 
     def _reported_hyperparameters(self, hyper: Hyperparameters) -> dict[str, Any]:
-        names = "mean", "shrinkage", "shape", "rate", "tail_shape", "tail_rate"
-        return {name: getattr(hyper, name) for name in names}
+        of_sizes = {"size_shape": hyper.sizes.shape} if hyper.sizes else {}
+        return {name: getattr(hyper, name) for name in _REPORTED} | of_sizes
+
+    def _saved_hyperparameters(self, data: Data, saved: dict[str, Any]) -> Hyperparameters:
+        sizes = self.declared_prior._sizes(data.d)
+        sizes = sizes and sizes._replace(shape=saved["size_shape"])
+        return Hyperparameters(**{name: saved[name] for name in _REPORTED}, sizes=sizes)
 
     def _summary_rows(self, parameters: Parameters) -> dict[str, np.ndarray]:
         return {"tail d.f.": 2 * parameters["tail_weights"].min(axis=-1)}

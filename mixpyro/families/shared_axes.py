@@ -18,7 +18,13 @@ from mixpyro.models.data import Data
 from mixpyro.models.family import Assumptions, Family
 from mixpyro.models.parameters import LOCATION_AND_SCALE, Parameter, Parameters
 from mixpyro.models.partition import Partition
-from mixpyro.models.priors.shared_axes import Hyperparameters, RichardsonGreen, Zhang, ZhangValues
+from mixpyro.models.priors.shared_axes import (
+    Hyperparameters,
+    RichardsonGreen,
+    RichardsonGreenValues,
+    Zhang,
+    ZhangValues,
+)
 from mixpyro.models.structures import Structure
 
 _AXES_IN_WORDS = {
@@ -181,6 +187,13 @@ class SharedAxesFamily(EllipticalFamily):
 
     def _reported_hyperparameters(self, hyper: Hyperparameters) -> dict[str, Any]:
         return hyper.values._asdict()
+
+    def _saved_hyperparameters(self, data: Data, saved: dict[str, Any]) -> Hyperparameters:
+        kind = ZhangValues if isinstance(self.declared_prior, Zhang) else RichardsonGreenValues
+        values = kind(*(saved[name] for name in kind._fields))
+        return Hyperparameters(
+            values, None if self._learns_axes(data.d) else self._axes(data._table)
+        )
 
     def _learns_axes(self, d: int) -> bool:
         return self.source == "learned" and d > 1

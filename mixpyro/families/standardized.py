@@ -126,7 +126,7 @@ class Standardized(Family):
         return StandardizedPosterior(self.inner.variational_updates(data, hyper, slots), scales)
 
     def gibbs_updates(self, data: Data, hyper: Any) -> Any:
-        data, scales = _standardized(data)
+        data, scales = _standardized(data, hyper.column_scales)
         return self.inner.gibbs_updates(data, hyper)._replace(column_scales=scales)
 
     def _offers(self, updates: str) -> bool:
@@ -135,6 +135,12 @@ class Standardized(Family):
     def _reported_hyperparameters(self, hyper: Any) -> dict[str, Any]:
         found, scales = self.inner._reported_hyperparameters(hyper), hyper.column_scales
         return found | {"mean": found["mean"] * scales, "column_scales": scales}
+
+    def _saved_hyperparameters(self, data: Data, saved: dict[str, Any]) -> Any:
+        scales = saved["column_scales"]
+        inner = saved | {"mean": saved["mean"] / scales}
+        hyper = self.inner._saved_hyperparameters(_standardized(data, scales)[0], inner)
+        return hyper._replace(column_scales=scales)
 
     def _summary_rows(self, parameters: Parameters) -> dict[str, np.ndarray]:
         return self.inner._summary_rows(parameters)
@@ -148,9 +154,10 @@ class Standardized(Family):
         return self.inner._assumes
 
 
-def _standardized(data: Data) -> tuple[Data, np.ndarray]:
-    table: Any = data._table.derived(StandardizedTable)
-    return Data(table, data._rounding.divided(table.scales)), table.scales
+def _standardized(data: Data, scales: np.ndarray | None = None) -> tuple[Data, np.ndarray]:
+    scales = column_scales(data._table) if scales is None else scales
+    table = data._table.derived(StandardizedTable, tuple(scales))
+    return Data(table, data._rounding.divided(scales)), scales
 
 
 def _divided(parameters: Parameters) -> tuple[Parameters, Any]:

@@ -39,11 +39,6 @@ class StructuredModel(Model):
                 "rescaling."
             )
 
-    def _with_first_defaults(self, saved: Model) -> Model:
-        # A prior that the caller wrote out is another object, and is never replaced.
-        was_default = self.prior is DEFAULT_PRIOR and saved.prior == Conjugate()
-        return replace(self, prior=saved.prior) if was_default else self  # type: ignore[type-var]
-
     def _narrowed(self, structure: str, k: Any) -> Model:
         return replace(self, k=k, covariance=structure)  # type: ignore[type-var]
 

@@ -170,6 +170,10 @@ class StudentFamily(EllipticalFamily):
         of_df = {} if self.df else {"df_shape": hyper.df_shape, "df_rate": hyper.df_rate}
         return self.normal._reported_hyperparameters(hyper.normal) | of_df
 
+    def _saved_hyperparameters(self, data: Data, saved: dict[str, Any]) -> Hyperparameters:
+        of_df = () if self.df else (saved["df_shape"], saved["df_rate"])
+        return Hyperparameters(self.normal._saved_hyperparameters(data, saved), self.df, *of_df)
+
     def _standard_log_density(self, parameters: Parameters, z: np.ndarray) -> np.ndarray:
         df, d = parameters["df"][..., None], z.shape[-1]
         # Written as a log beta, the ratio of gamma functions stays accurate when df is large.

@@ -30,7 +30,7 @@ _NOTABLE_FAILURES = 0.05
 
 def bootstrapped(record: Record, replicates: int, scheme: str, run: Run) -> Record:
     """Return the record with the refits that succeeded as its draws."""
-    table, bound = record.table, BoundModel(record.model, record.table, record.structure)
+    table, bound = record.table, record.bound()
     limits.check_memory(
         32 * replicates * sum(np.size(value) for value in record.parameters.values()),
         f"Keeping {replicates:,} refits",

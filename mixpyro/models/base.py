@@ -111,10 +111,6 @@ class Model(ABC):
                 "maximum likelihood for the weights too. Give a prior, or leave concentration out."
             )
 
-    def _with_first_defaults(self, saved: "Model") -> "Model":
-        """Return what this declaration meant when ``saved`` was made, before a default changed."""
-        return self
-
     def _narrowed(self, structure: str, k: Any) -> "Model":
         """Return the declaration with only this structure, and this ``k``."""
         return replace(self, k=k)  # type: ignore[type-var]

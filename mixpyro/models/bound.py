@@ -37,6 +37,13 @@ class BoundModel:
         self._hyper: dict[int, Any] = {}
         self._n_parameters: dict[int, int] = {}
 
+    def restore(self, hyperparameters: dict[str, Any], rounding: Rounding | None) -> None:
+        """Take the prior and the cells' widths from a fit, whatever the defaults are now."""
+        if rounding is not None:
+            self.rounding = rounding
+        if self.model.prior is not None and not self.prior_depends_on_k:
+            self._hyper[1] = self.family._saved_hyperparameters(self.data, hyperparameters)
+
     @cached_property
     def k_prior(self) -> Mapping[int, float]:
         return allowed_counts(self.model, self.table)

@@ -172,6 +172,10 @@ class Family(ABC):
             if np.asarray(value).dtype.kind in "iuf"
         }
 
+    def _saved_hyperparameters(self, data: Data, saved: dict[str, Any]) -> Any:
+        """Undo ``_reported_hyperparameters``. A prior that depends on K is never asked."""
+        raise TypeError(f"{type(self).__name__} computes its hyperparameters from the table.")
+
     def _summary_rows(self, parameters: Parameters) -> dict[str, np.ndarray]:
         """Choose what a summary shows beside location and scale, each of shape (K,) or (K, d)."""
         return {

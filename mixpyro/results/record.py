@@ -9,12 +9,15 @@ import numpy as np
 import pandas as pd
 
 from mixpyro._errors import ConvergenceWarning, InterruptedWarning, MixpyroWarning
+from mixpyro.data.rounding import Rounding
 from mixpyro.data.table import Table
 from mixpyro.models.base import Model
+from mixpyro.models.bound import BoundModel
 from mixpyro.models.family import Family
 from mixpyro.models.parameters import Parameters
 
 BOOTSTRAP_FAILURES = "bootstrap_failures"  # a key of `Record.details`
+ROUNDING_EDGES, ROUNDING_WIDTHS = "rounding_edges", "rounding_widths"  # and so are these
 LOG_PRIOR = "log_prior_"  # before a site's name, a key of `Record.sample_stats`
 
 
@@ -105,6 +108,15 @@ class Record:
     @cached_property
     def family(self) -> Family:
         return self.model._family(self.structure)
+
+    def bound(self) -> BoundModel:
+        """Return the model under the prior and the cells' widths with which it was fitted."""
+        bound, rounding = BoundModel(self.model, self.table, self.structure), None
+        if ROUNDING_WIDTHS in self.details:
+            steps = self.details[ROUNDING_EDGES], self.details[ROUNDING_WIDTHS]
+            rounding = Rounding(self.hyperparameters["resolution"], *steps)
+        bound.restore(self.hyperparameters, rounding)
+        return bound
 
 
 class Result:

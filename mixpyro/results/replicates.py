@@ -6,7 +6,6 @@ from mixpyro._errors import InputError
 from mixpyro._numerics.context import float64
 from mixpyro.data.box import noise_box
 from mixpyro.data.table import Table
-from mixpyro.models.bound import BoundModel
 from mixpyro.models.parameters import Parameters
 from mixpyro.results.mixture import flattened
 from mixpyro.results.record import Record
@@ -64,7 +63,7 @@ def prior_draws(record: Record, k: int | None, count: int, n: int) -> tuple[Para
 
     if (reason := missing_prior(record.model)) is not None:
         raise InputError(f"There are no prior draws from this model: {reason}.")
-    program = Program(BoundModel(record.model, record.table, record.structure), k)
+    program = Program(record.bound(), k)
 
     def simulate(key: jax.Array) -> tuple[Parameters, jax.Array]:
         with handlers.trace() as sites:

@@ -13,7 +13,7 @@ from unittest import mock
 import jax
 from jax.experimental.compilation_cache import compilation_cache
 
-from tests.released.answers import FIXTURES
+from tests.released.recorded import FIXTURES
 
 _FIT = ["fit", "example:faithful", "--json"]
 JSON_COMMANDS = {

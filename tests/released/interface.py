@@ -5,11 +5,15 @@ import functools
 import importlib
 import inspect
 import re
+import warnings
 
 import mixpyro
 from tests.manual import reference_names
-from tests.released.answers import FAITHFUL, FIXTURES, gaussian, quietly
+from tests.released.recorded import FIXTURES
 from tests.skew_normal import SkewNormal
+
+FAITHFUL = mixpyro.datasets.load("faithful")
+gaussian = mixpyro.GaussianMixture
 
 # Users receive or subclass these, so their constructors are no part of the interface.
 _NEVER_BUILT = "Model Method Prior Family Components Data Partition Fit ReversibleJumpFit"
@@ -46,7 +50,8 @@ _INSTANCES = {
 @functools.cache
 def instance(module, name):
     """An object of a public class, made as a user would make it."""
-    return quietly(_INSTANCES.get(name) or resolve(f"{module}:{name}"))
+    with warnings.catch_warnings(action="ignore", category=mixpyro.MixpyroWarning):
+        return (_INSTANCES.get(name) or resolve(f"{module}:{name}"))()
 
 
 def resolve(key):

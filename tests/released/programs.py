@@ -13,7 +13,7 @@ from numpyro.infer.util import log_density
 
 import mixpyro
 from mixpyro import GaussianMixture, MultiScaleMixture, SharedAxesMixture, priors
-from tests.released.answers import quietly
+from tests.clusters import quiet_fit
 
 STRUCTURES = "EII VII EEI VEI EVI VVI EEE VEE EVE VVE EEV VEV EVV VVV"
 RESOLUTIONS = (0.0, 0.1)
@@ -106,7 +106,7 @@ def _site_values(case):
     model = dataclasses.replace(case.model, resolution=RESOLUTIONS[-1])
     known = dataclasses.replace(model, k=2)
     has_mode = not isinstance(model.prior, priors.Zhang)
-    fit = quietly(mixpyro.fit, x, known, "em" if has_mode else "variational")
+    fit = quiet_fit(x, known, "em" if has_mode else "variational")
     values = (known if case.use == "given K" else model).program(x).site_values(fit)
     if case.use == "components":
         del values["weights"]

@@ -8,17 +8,13 @@ import argparse
 import json
 
 import mixpyro
-from tests.released import answers, commands, interface, programs
+from tests.released import commands, interface, programs
 from tests.released.recorded import FOLDER
 
 RECORDERS = {
     "interface": interface.record,
     "commands": commands.record,
     "programs": programs.record,
-    "exact": answers.record_exact,
-    "optima": answers.record_optima,
-    "sampled": answers.record_sampled,
-    "resumed": answers.record_resumed,
 }
 
 

@@ -5,6 +5,7 @@ import json
 from pathlib import Path
 
 FOLDER = Path(__file__).parent
+FIXTURES = FOLDER.parent / "fixtures" / "format-1"
 RELEASES = ("0.1.0", "0.2.0")
 
 

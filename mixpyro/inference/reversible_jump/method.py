@@ -143,7 +143,7 @@ class ReversibleJump(Method):
             sampler, first = warmed_up(sampler, self._started(sampler, run), run)
         else:
             first = _resumed(sampler, earlier, run)
-        init = self._settings()["init"] if earlier is None else earlier.settings.get("init")
+        init = self._settings()["init"] if earlier is None else earlier.settings["init"]
         is_apart = init is None and len(set(self._first_counts(sampler))) > 1
         done, checked = int(first[0].sweeps), checked_draws(draws) if self.target_ess else []
         progress = run_chains(
@@ -218,15 +218,11 @@ def _settings_to_resume(fit: Any) -> dict[str, Any]:
 
 def _as_begun(model: Model, table: Table, earlier: Record) -> BoundModel:
     """Bind the model with the prior and the cells' widths under which its chains began."""
-    if saved.has_first_defaults(earlier):
-        model = model._with_first_defaults(earlier.model)
     if model != earlier.model:
         raise InputError("The fit to resume is of another model. Pass its own, fit.model.")
     if not np.array_equal(table.values, earlier.table.values):
         raise InputError("The fit to resume is of other data. Pass the same rows, in their order.")
-    bound = model._bind(table)[0]
-    bound.rounding = saved.rounding_of(earlier)
-    return bound
+    return replace(earlier, table=table).bound()
 
 
 def _resumed(sampler: Sampler, earlier: Record, run: Run) -> list[Chain]:

@@ -86,12 +86,12 @@ def record_of(
         selection=selection,
         draws=draws,
         predicts_from_draws=True,
-        membership_draws=kept_draws(at_k) if earlier is None or earlier.membership_draws else {},
+        membership_draws=kept_draws(at_k),
         sample_stats=stats,
         details=packed(progress.states, sampler.rates)
         | packed_library(sampler.library)
         | ({counts.OCCUPIED_LEADS: np.array(True)} if is_sparse else {})
-        | packed_rounding(bound.rounding, earlier),
+        | packed_rounding(bound.rounding),
         warnings=tuple(notices),
     )
 

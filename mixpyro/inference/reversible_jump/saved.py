@@ -9,7 +9,7 @@ from mixpyro.data.rounding import Rounding
 from mixpyro.inference.reversible_jump.library import Library
 from mixpyro.inference.reversible_jump.moves import Schedule, scheduled
 from mixpyro.inference.reversible_jump.state import Chain
-from mixpyro.results.record import Record
+from mixpyro.results.record import ROUNDING_EDGES, ROUNDING_WIDTHS
 
 _Arrays = dict[str, np.ndarray]
 
@@ -50,7 +50,7 @@ ATTRIBUTES = {
     "moments_scatters": "statistics.scatters",
     "log_likelihood": "log_likelihood",
 }
-_RATE, _ROUNDING = "schedule_", "rounding_"
+_RATE = "schedule_"
 # These are the keys of a library's fields, in their order.
 _LIBRARY = [
     f"library_{name}"
@@ -67,11 +67,8 @@ def packed(chains: list[Chain], schedule: Schedule) -> _Arrays:
     return {key: np.asarray(values) for key, values in details.items()}
 
 
-def packed_rounding(rounding: Rounding, earlier: Record | None) -> _Arrays:
-    """Return the cells' widths as arrays. Chains that began without them stay without them."""
-    if earlier is not None and has_first_defaults(earlier):
-        return {}
-    return {_ROUNDING + "edges": rounding.edges, _ROUNDING + "widths": rounding.widths}
+def packed_rounding(rounding: Rounding) -> _Arrays:
+    return {ROUNDING_EDGES: rounding.edges, ROUNDING_WIDTHS: rounding.widths}
 
 
 def packed_library(library: Library | None) -> _Arrays:
@@ -80,19 +77,6 @@ def packed_library(library: Library | None) -> _Arrays:
 
 def library_of(details: _Arrays) -> Library | None:
     return Library(*(details[key] for key in _LIBRARY)) if _LIBRARY[0] in details else None
-
-
-def has_first_defaults(earlier: Record) -> bool:
-    """Return whether the chains began when ``Conjugate`` and a width per column were defaults."""
-    return _ROUNDING + "widths" not in earlier.details
-
-
-def rounding_of(earlier: Record) -> Rounding:
-    """Return the cells' widths with which the saved chains began."""
-    resolution, details = earlier.hyperparameters["resolution"], earlier.details
-    if has_first_defaults(earlier):
-        return Rounding.uniform(resolution)
-    return Rounding(resolution, details[_ROUNDING + "edges"], details[_ROUNDING + "widths"])
 
 
 def schedule_of(details: _Arrays) -> Schedule:

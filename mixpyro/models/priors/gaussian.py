@@ -90,14 +90,22 @@ class _NormalInverseWishart(Prior):
                 f"above {d - 1}."
             )
         scale = default.scale if self.scale is None else _scale_matrix(self.scale, d)
-        scale, root = _in_form(scale, structure), None
-        is_inverse = self._on_precision and (dof > d + 1 or not structure.separates_volume)
+        mean = table.mean if self.mean is None else arguments.per_column("mean", self.mean, d)
+        shrinkage = default.shrinkage if self.shrinkage is None else self.shrinkage
+        return self._given(structure, mean, shrinkage, dof, _in_form(scale, structure))
+
+    def _given(
+        self, structure: Structure, mean: np.ndarray, shrinkage: float, dof: float, scale: Any
+    ) -> Hyperparameters:
+        """Complete the hyperparameters from the four that a fit reports."""
+        d, root = len(mean), None
+        is_inverse = self._on_precision and bool(dof > d + 1 or not structure.separates_volume)
         if structure.form == "full":
             root = np.linalg.cholesky(scaled_inverse(scale) if is_inverse else scale)
         return Hyperparameters(
             structure=structure,
-            mean=table.mean if self.mean is None else arguments.per_column("mean", self.mean, d),
-            shrinkage=default.shrinkage if self.shrinkage is None else self.shrinkage,
+            mean=mean,
+            shrinkage=shrinkage,
             dof=dof,
             scale=scale,
             scale_root=root,

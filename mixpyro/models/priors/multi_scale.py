@@ -47,6 +47,9 @@ class _AxisPrior(Prior, ABC):
     @abstractmethod
     def _values(self, table: Table, rounding_variance: np.ndarray) -> Hyperparameters: ...
 
+    def _sizes(self, d: int) -> Sizes | None:
+        return None
+
 
 @dataclass(frozen=True)
 class NormalGamma(_AxisPrior):
@@ -102,6 +105,7 @@ class NormalGamma(_AxisPrior):
             rate=self.rate or min(_WEAK * spread**2, allowed.min() / 2),
             tail_shape=self.tail_shape,
             tail_rate=self.tail_rate,
+            sizes=self._sizes(table.d),
         )
 
 
@@ -114,11 +118,10 @@ class HierarchicalGamma(NormalGamma):
     has enough rows can therefore be far narrower or thinner than the others.
     """
 
-    def _values(self, table: Table, rounding_variance: np.ndarray) -> Hyperparameters:
+    def _sizes(self, d: int) -> Sizes:
         # Of the groups that are flat along some axes, one of d / 2 rows pulls hardest.
-        d, rows = table.d, SIZE_ROWS + table.d / 4
-        sizes = Sizes(True, rows * d / 2, d * self.shape, d / 2)
-        return super()._values(table, rounding_variance)._replace(sizes=sizes)
+        rows = SIZE_ROWS + d / 4
+        return Sizes(True, rows * d / 2, d * self.shape, d / 2)
 
 
 @dataclass(frozen=True)

@@ -24,8 +24,7 @@ def conditional_record(record: Record, k: int, method: str = "allocations") -> R
         trace=log_density,
         selection=record.selection[record.selection["k"] == k].reset_index(drop=True),
         draws={name: values[None] for name, values in draws.items()},
-        # A file from before memberships were averaged keeps its meaning.
-        membership_draws=record.membership_draws and kept_draws(draws),
+        membership_draws=kept_draws(draws),
         sample_stats={"lp": log_density[None]},
         details={},
     )

@@ -13,7 +13,6 @@ import numpy as np
 
 from mixpyro._numerics.context import float64
 from mixpyro._numerics.static import StaticTree
-from mixpyro.models.bound import BoundModel
 from mixpyro.models.family import Family
 from mixpyro.results.record import Record
 
@@ -26,7 +25,7 @@ def log_prior(record: Record, k: np.ndarray, joint: np.ndarray) -> dict[str, np.
 
     from mixpyro.models.sites import own_handlers
 
-    bound = BoundModel(record.model, record.table, record.structure)
+    bound = record.bound()
     visited, at = np.unique(k, return_inverse=True)
     of_k = np.log([bound.k_prior[count] for count in visited])[at]
     if len(visited) == 1:

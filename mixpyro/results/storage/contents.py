@@ -11,9 +11,8 @@ from mixpyro.results.record import Record
 _FIELDS = (
     *("model", "method", "settings", "seed", "structure", "hyperparameters", "parameters"),
     *("log_likelihood", "converged", "trace", "trace_name", "selection"),
-    *("draws", "predicts_from_draws", "sample_stats", "details", "warnings"),
+    *("draws", "predicts_from_draws", "membership_draws", "sample_stats", "details", "warnings"),
 )
-_OPTIONAL_FIELDS = ("membership_draws",)
 
 
 def contents_of(record: Record) -> dict[str, Any]:
@@ -27,20 +26,19 @@ def contents_of(record: Record) -> dict[str, Any]:
         data["summaries"] = summaries_of(table)
     else:
         data |= {"values": table.values, "sample_weight": table.sample_weight, "known": table.known}
-    return {name: getattr(record, name) for name in _FIELDS + _OPTIONAL_FIELDS} | {"data": data}
+    return {name: getattr(record, name) for name in _FIELDS} | {"data": data}
 
 
 def record_of(contents: dict[str, Any]) -> Record:
     data = contents["data"]
-    classes, known = data.get("classes", ()), data.get("known")
+    classes, known = data["classes"], data.get("known")
     if "summaries" in data:
         table = detached_table(data["summaries"], data["columns"], data["named"], classes)
     else:
         table = Table(
             data["values"], data["columns"], data["sample_weight"], data["named"], classes, known
         )
-    names = [*_FIELDS, *(name for name in _OPTIONAL_FIELDS if name in contents)]
-    record = Record(table=table, **{name: contents[name] for name in names})
+    record = Record(table=table, **{name: contents[name] for name in _FIELDS})
     for name, declared in reported(record.family.parameters).items():
         if name not in record.parameters or record.parameters[name].ndim != 1 + len(declared.dims):
             raise InputError(

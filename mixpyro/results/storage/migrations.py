@@ -16,7 +16,7 @@ _FORMAT_1_RATES = {"paper": (1.0, 1.0, 0.0, 0.0), "auto": (1.0, 2.0, 0.5, 1.0)}
 def migrated(contents: Contents, version: int) -> Contents:
     for step in _STEPS[version - 1 :]:
         contents = step(contents)
-    return contents
+    return _with_size_shape(_with_widths(_with_later_fields(contents)))
 
 
 def _from_format_1(contents: Contents) -> Contents:
@@ -31,6 +31,44 @@ def _from_format_1(contents: Contents) -> Contents:
             details[f"schedule_{move}"] = np.array(rate)
             details |= {f"{key}_{move}": tally[row] for key, tally in tallies.items()}
     return contents | {"details": details}
+
+
+def _with_later_fields(contents: Contents) -> Contents:
+    """Give the fields that an earlier file may lack the values that stand for none."""
+    of_chains = {"init": None} if "chain0_sweeps" in contents["details"] else {}
+    return (
+        {"membership_draws": {}}
+        | contents
+        | {"data": {"classes": ()} | contents["data"], "settings": of_chains | contents["settings"]}
+    )
+
+
+def _with_widths(contents: Contents) -> Contents:
+    """Give a chain that holds no widths its column's resolution in every cell."""
+    details = contents["details"]
+    if "chain0_sweeps" not in details or "rounding_widths" in details:
+        return contents
+    widths = contents["hyperparameters"]["resolution"][:, None]
+    steps = {"rounding_edges": widths[:, :0], "rounding_widths": widths}
+    return contents | {"details": details | steps}
+
+
+def _with_size_shape(contents: Contents) -> Contents:
+    """Give a hierarchical prior that lacks it the gamma shape that its size factors had."""
+    model, values, structure = (contents[key] for key in ("model", "hyperparameters", "structure"))
+    prior, d = type(model.prior).__name__, len(values["resolution"])
+    if "size_shape" in values:
+        return contents
+    if prior == "HierarchicalGamma":
+        shape = (3 + d / 4) * d / 2
+    elif prior == "Hierarchical" and structure.startswith("V"):
+        shape = (3 + (d - 1) * (structure in ("VEE", "VEV"))) * d / 2
+        is_default = model.prior.dof is None and model.prior.scale is None
+        is_heavy = type(model).__name__ == "StudentMixture" and (model.df or 0) <= 100
+        shape += d**3 / 8 * (is_default and is_heavy and structure == "VVV")
+    else:
+        return contents
+    return contents | {"hyperparameters": values | {"size_shape": shape}}
 
 
 _STEPS = (_from_format_1,)

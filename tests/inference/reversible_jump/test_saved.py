@@ -10,11 +10,12 @@ import pytest
 import mixpyro
 from mixpyro import GaussianMixture, InputError, ReversibleJump, SharedAxesMixture, priors
 from mixpyro.data.rounding import Rounding
+from mixpyro.data.table import Table
 from mixpyro.inference.reversible_jump import saved
 from mixpyro.inference.reversible_jump.moves import SCHEDULES
 from mixpyro.models import bound
 from tests.clusters import quiet_fit, two_clusters
-from tests.inference.reversible_jump.support import REPOSITORY, sampler_of
+from tests.inference.reversible_jump.support import sampler_of
 
 pytestmark = pytest.mark.slow
 
@@ -107,22 +108,23 @@ def test_a_chain_keeps_its_widths_when_their_rule_changes(monkeypatch, tmp_path)
         np.testing.assert_equal(getattr(later._record, part), getattr(whole, part))
 
 
-@pytest.mark.parametrize("folder", ["format-1", "format-2"])
-def test_an_earlier_chain_resumes_with_the_model_as_first_written(folder, tmp_path):
-    earlier = mixpyro.load(REPOSITORY / "tests/fixtures" / folder / "gaussian-reversible-jump.nc")
-    x, as_written = earlier._record.table.values, GaussianMixture(range(1, 5), "VVV")
-    whole = quiet_fit(x, earlier.model, ReversibleJump(10, resume=earlier))
-    quiet_fit(x, as_written, ReversibleJump(5, resume=earlier)).save(tmp_path / "fit.nc")
-    later = quiet_fit(x, as_written, ReversibleJump(5, resume=mixpyro.load(tmp_path / "fit.nc")))
-    assert later.model.prior == priors.Conjugate()
-    np.testing.assert_equal(later._record.draws, whole._record.draws)
+@pytest.mark.parametrize(
+    "kind", [GaussianMixture, mixpyro.StudentMixture, mixpyro.MultiScaleMixture]
+)
+def test_a_chain_keeps_its_prior_when_the_pilot_changes(kind, monkeypatch, tmp_path):
+    quiet_fit(GALAXY, kind(), ReversibleJump(20, 30, 2, 3)).save(tmp_path / "fit.nc")
+    whole = quiet_fit(GALAXY, kind(), ReversibleJump(40, 30, 2, 3))
+    monkeypatch.setattr(Table, "within_covariance", np.array([[1e-4]]))
+    monkeypatch.setattr("mixpyro.models.priors.pilot.SIZE_ROWS", 7.0)
+    monkeypatch.setattr("mixpyro.models.priors.multi_scale.SIZE_ROWS", 7.0)
+    afresh = quiet_fit(GALAXY, kind(), ReversibleJump(40, 30, 2, 3))
+    assert afresh.hyperparameters["shrinkage"] != whole.hyperparameters["shrinkage"]
+    later = quiet_fit(GALAXY, kind(), ReversibleJump(20, resume=mixpyro.load(tmp_path / "fit.nc")))
+    np.testing.assert_equal(later.hyperparameters, whole.hyperparameters)
+    np.testing.assert_equal(later.draws, whole.draws)
 
-    asked_for = dataclasses.replace(as_written, prior=priors.Hierarchical())
-    with pytest.raises(InputError, match="another model"):
-        mixpyro.fit(x, asked_for, ReversibleJump(5, resume=earlier))
 
-
-def test_todays_default_does_not_resume_a_chain_that_asked_for_the_earlier_one():
+def test_a_chain_does_not_go_on_under_another_prior():
     earlier = quiet_fit(GALAXY, GaussianMixture(prior=priors.Conjugate()), ReversibleJump(5, 5, 1))
     with pytest.raises(InputError, match="another model"):
         mixpyro.fit(GALAXY, GaussianMixture(), ReversibleJump(5, resume=earlier))
