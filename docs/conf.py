@@ -1,6 +1,8 @@
 """The settings of the manual's site, which Sphinx builds."""
 
 import re
+import shutil
+from pathlib import Path
 
 import mixpyro
 
@@ -45,6 +47,21 @@ def _is_internal(app, what, name, member, skip, options):
     return skip or is_borrowed or name.endswith("_updates")
 
 
+def _copy_notebooks(app, config):
+    """Sphinx reads only what lies under docs/."""
+    shutil.rmtree(copies := Path(app.srcdir) / "notebooks", ignore_errors=True)
+    copies.mkdir()
+    for path in (copies.parents[1] / "notebooks").glob("*.ipynb"):
+        text = path.read_text("utf-8").replace("](../docs/", "](../")
+        (copies / path.name).write_text(text, "utf-8")
+
+
+def _link_to_copies(app, page, source):
+    source[0] = source[0].replace("../notebooks/", "notebooks/")
+
+
 def setup(app):
+    app.connect("config-inited", _copy_notebooks)
+    app.connect("source-read", _link_to_copies)
     app.connect("autodoc-process-signature", _signature)
     app.connect("autodoc-skip-member", _is_internal)

@@ -32,21 +32,11 @@ if _TYPE_CHECKING:
     from mixpyro._errors import InterruptedWarning as InterruptedWarning
     from mixpyro._errors import MixpyroWarning as MixpyroWarning
     from mixpyro._errors import SelectionWarning as SelectionWarning
-    from mixpyro._fit import fit as fit
-    from mixpyro._fitted.fit import Fit as Fit
-    from mixpyro._fitted.jump import ReversibleJumpFit as ReversibleJumpFit
-    from mixpyro._load import load as load
-    from mixpyro._studies.compare import compare as compare
-    from mixpyro._studies.sensitivity import sensitivity as sensitivity
-    from mixpyro._studies.study import study as study
+    from mixpyro.api.fit import fit as fit
+    from mixpyro.api.jump import ReversibleJumpFit as ReversibleJumpFit
+    from mixpyro.api.load import load as load
+    from mixpyro.api.result import Fit as Fit
     from mixpyro.data.files import read_table as read_table
-    from mixpyro.distributions.orthogonal import UniformOrthogonal as UniformOrthogonal
-    from mixpyro.distributions.pearson_vii import MultiScalePearsonVII as MultiScalePearsonVII
-    from mixpyro.families.custom import Mixture as Mixture
-    from mixpyro.families.gaussian import GaussianMixture as GaussianMixture
-    from mixpyro.families.multi_scale import MultiScaleMixture as MultiScaleMixture
-    from mixpyro.families.shared_axes import SharedAxesMixture as SharedAxesMixture
-    from mixpyro.families.student import StudentMixture as StudentMixture
     from mixpyro.inference.em.method import EM as EM
     from mixpyro.inference.gradient.nuts import NUTS as NUTS
     from mixpyro.inference.gradient.optimize import Optimize as Optimize
@@ -59,6 +49,18 @@ if _TYPE_CHECKING:
     from mixpyro.inference.variational.method import Variational as Variational
     from mixpyro.models.base import Model as Model
     from mixpyro.models.base import Prior as Prior
+    from mixpyro.models.custom import Mixture as Mixture
+    from mixpyro.models.distributions.orthogonal import UniformOrthogonal as UniformOrthogonal
+    from mixpyro.models.distributions.pearson_vii import (
+        MultiScalePearsonVII as MultiScalePearsonVII,
+    )
+    from mixpyro.models.gaussian import GaussianMixture as GaussianMixture
+    from mixpyro.models.multi_scale import MultiScaleMixture as MultiScaleMixture
+    from mixpyro.models.shared_axes import SharedAxesMixture as SharedAxesMixture
+    from mixpyro.models.student import StudentMixture as StudentMixture
+    from mixpyro.studies.compare import compare as compare
+    from mixpyro.studies.sensitivity import sensitivity as sensitivity
+    from mixpyro.studies.study import study as study
 else:
 
     def __getattr__(name: str) -> object:

@@ -2,7 +2,7 @@
 
 import sys
 
-from mixpyro._cli import main
+from mixpyro.cli import main
 
 if __name__ == "__main__":
     sys.exit(main())

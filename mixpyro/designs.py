@@ -8,7 +8,7 @@ Examples
 (250, 4)
 """
 
-from mixpyro._studies.design import Design
-from mixpyro._studies.ready_made import arnaud, ring, zhang
+from mixpyro.studies.design import Design
+from mixpyro.studies.ready_made import arnaud, ring, zhang
 
 __all__ = ["Design", "arnaud", "ring", "zhang"]

@@ -1,8 +1,8 @@
 """Priors on the components. Hyperparameters that are left out are set from the data."""
 
-from mixpyro.models.priors.gaussian import Conjugate, FraleyRaftery, Hierarchical
-from mixpyro.models.priors.multi_scale import Arnaud, HierarchicalGamma, NormalGamma
-from mixpyro.models.priors.shared_axes import RichardsonGreen, Zhang
+from mixpyro.models.gaussian.priors import Conjugate, FraleyRaftery, Hierarchical
+from mixpyro.models.multi_scale.priors import Arnaud, HierarchicalGamma, NormalGamma
+from mixpyro.models.shared_axes.priors import RichardsonGreen, Zhang
 
 __all__ = [
     "Arnaud",

@@ -9,7 +9,7 @@ import pandas as pd
 
 from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError
-from mixpyro._fit import checked_method, checked_model, fit
+from mixpyro.api.fit import checked_method, checked_model, fit
 from mixpyro.data.intake import as_table
 from mixpyro.models.counts import allowed_counts
 

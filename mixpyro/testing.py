@@ -10,20 +10,20 @@ from scipy.special import gammaln
 from mixpyro import _arguments as arguments
 from mixpyro import datasets
 from mixpyro._errors import InputError
-from mixpyro._numerics.context import float64
 from mixpyro.data import checks
 from mixpyro.data.intake import as_table
-from mixpyro.distributions.mixture import component_log_densities
-from mixpyro.families.custom import Mixture
 from mixpyro.inference.gradient.modes import nearest_mode, preconditioner_at
 from mixpyro.inference.gradient.starts import start_from_init
 from mixpyro.inference.gradient.target import Target
 from mixpyro.inference.run import Run
 from mixpyro.inference.starts.named import named_starts
 from mixpyro.models import evaluation
+from mixpyro.models.custom import Mixture
+from mixpyro.models.distributions.mixture import component_log_densities
 from mixpyro.models.family import Family
 from mixpyro.models.parameters import Parameters
 from mixpyro.models.sites import site_values
+from mixpyro.numerics.compiled.context import float64
 
 __all__ = ["check_family"]
 

@@ -9,13 +9,11 @@ import sys
 import pytest
 
 import mixpyro
+from mixpyro._names import MODELS
 from tests.manual import ROOT
 
-_BASE = ("_version", "_errors", "_forks", "_arguments", "_numerics")
-_ORDER = (*_BASE, "data", "distributions", "models")
-LAYERS = {
-    name: at for at, name in enumerate((*_ORDER, "results", "updates", "families", "inference"))
-}
+_BASE = ("_version", "_errors", "_forks", "_arguments", "numerics")
+LAYERS = {name: at for at, name in enumerate((*_BASE, "data", "models", "results", "inference"))}
 FRONT = len(LAYERS)
 SOURCES = sorted((ROOT / "mixpyro").rglob("*.py"))
 
@@ -82,7 +80,7 @@ def test_no_import_cycle_between_files():
 
 
 def test_a_cycle_inside_a_function_would_be_seen():
-    back = "\ndef late():\n    from mixpyro.results import mixture\n"
+    back = "\ndef late():\n    from mixpyro.results import summary\n"
     record = "mixpyro.results.record"
     assert record in cycle_in(MODULES | {record: MODULES[record] + back})
 
@@ -102,8 +100,14 @@ def test_imports_run_one_way():
     assert imports_where(lambda own, other: LAYERS.get(other, FRONT) > LAYERS.get(own, FRONT)) == []
 
 
-def test_backends_know_no_family():
-    assert imports_where(lambda own, other: (own, other) == ("inference", "families")) == []
+def test_results_and_backends_know_no_family():
+    families = tuple(f"mixpyro.models.{name.replace('-', '_')}" for name in MODELS)
+    assert [
+        f"{module} imports {other}"
+        for module, others in import_graph(MODULES).items()
+        for other in others
+        if package_of(module) in ("results", "inference") and other.startswith(families)
+    ] == []
 
 
 def test_results_and_backends_name_no_parameter_of_one_family():
@@ -111,7 +115,7 @@ def test_results_and_backends_name_no_parameter_of_one_family():
     named = [
         module
         for module, source in MODULES.items()
-        if package_of(module) in ("results", "inference", "_report")
+        if module.startswith(("mixpyro.results", "mixpyro.inference", "mixpyro.api.report"))
         and own & {node.value for node in ast.walk(ast.parse(source)) if type(node) is ast.Constant}
     ]
     assert named == []
@@ -147,7 +151,7 @@ HEAVY = {"arviz", "dask", "matplotlib", "numpyro", "sklearn", "xarray"}
     "code",
     [
         "import mixpyro",
-        "import sys, mixpyro._cli; sys.argv[1:] = ['--help']; mixpyro._cli.main()",
+        "import sys, mixpyro.cli; sys.argv[1:] = ['--help']; mixpyro.cli.main()",
     ],
 )
 def test_import_and_help_load_nothing_heavy(code):

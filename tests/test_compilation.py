@@ -10,11 +10,11 @@ import pytest
 
 import mixpyro
 from mixpyro import GaussianMixture, ReversibleJump
-from mixpyro._numerics.quadratic_pass import QuadraticPass
-from mixpyro._numerics.remote import total_of
-from mixpyro._numerics.rows import blocked
 from mixpyro.data.rounding import Rounding
 from mixpyro.inference import run
+from mixpyro.models.common.quadratic_pass import QuadraticPass
+from mixpyro.numerics.remote import total_of
+from mixpyro.numerics.rows import blocked
 from tests.clusters import two_clusters
 from tests.skew_normal import SkewNormal
 

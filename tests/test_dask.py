@@ -17,7 +17,7 @@ from distributed import Client, LocalCluster
 
 import mixpyro
 from mixpyro import EM, GaussianMixture, InputError, MultiScaleMixture, Variational
-from mixpyro.data import distributed
+from mixpyro.data import dask as distributed
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::mixpyro.SelectionWarning")]
 

@@ -170,5 +170,5 @@ def test_the_manual_shows_every_model_and_the_outside_family():
     shown = {
         found[2] for page in PAGES for found in include_source.INCLUDE.finditer(page.read_text())
     }
-    models = {f"mixpyro/models/{name.replace('-', '_')}.py" for name in (*MODELS, "mixture")}
-    assert shown == {*models, "tests/skew_normal.py"}
+    models = {f"mixpyro/models/{name.replace('-', '_')}/model.py" for name in MODELS}
+    assert shown == {*models, "mixpyro/models/mixture.py", "tests/skew_normal.py"}

@@ -7,7 +7,7 @@ import sys
 import psutil
 import pytest
 
-from mixpyro._numerics import machine
+from mixpyro.numerics import machine
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("shared_cache")]
 
@@ -65,8 +65,8 @@ DEVICES = """
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 import jax, numpy as np
-from mixpyro._numerics import remote
-from mixpyro._studies.tasks import as_finished
+from mixpyro.numerics import remote
+from mixpyro.studies.tasks import as_finished
 from mixpyro.inference.run import Run
 
 WHERE = "next(iter(__import__('jax').numpy.ones(1).devices())).id"

@@ -16,7 +16,7 @@ from scipy import stats
 
 import mixpyro
 from benchmarks.harness import real_tables
-from mixpyro.models.structures import NAMES
+from mixpyro.models.common.structures import NAMES
 
 
 def simulated(seed: int) -> np.ndarray:

@@ -5,13 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from mixpyro._errors import DataWarning, InputError, MixpyroWarning
-from mixpyro._numerics.arrays import empty_rows
 from mixpyro.data import limits
 from mixpyro.data.collinearity import weakest_direction
 from mixpyro.data.piles import on_piles
 from mixpyro.data.roles import doubts, neighbours, role_of
 from mixpyro.data.table import Table
 from mixpyro.data.wording import columns_are, counted, listed, quoted
+from mixpyro.numerics.arrays import empty_rows
 
 _FEWEST_ROWS = 3
 _FEWEST_FOR_ROLES = 10

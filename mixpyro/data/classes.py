@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from mixpyro._errors import InputError
-from mixpyro._numerics.arrays import empty_rows
 from mixpyro.data import coercion
 from mixpyro.data.cells import refuse_other_order
 from mixpyro.data.wording import counted, quoted
+from mixpyro.numerics.arrays import empty_rows
 
 
 def checked_labels(labels: Any, data: pd.DataFrame | np.ndarray) -> pd.Series:

@@ -70,7 +70,7 @@ def _with_labels(table: Table, labels: pd.Series) -> Table:
 
 
 def _distributed(x: Any, sample_weight: Any, labels: Any) -> Table:
-    from mixpyro.data.distributed import distributed_table
+    from mixpyro.data.dask import distributed_table
 
     return distributed_table(x, sample_weight, labels)
 

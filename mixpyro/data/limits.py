@@ -1,7 +1,7 @@
 """The sizes past which a request is refused before any work is done."""
 
 from mixpyro._errors import InputError
-from mixpyro._numerics.machine import usable_memory
+from mixpyro.numerics.machine import usable_memory
 
 MAX_COLUMNS = 10_000
 # Squared distances between such values, in units of such spreads, still fit in float64.

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixpyro._numerics.arrays import empty_rows
 from mixpyro.data.distinct_rows import WeightedRows, distinct_rows_of, merged
+from mixpyro.numerics.arrays import empty_rows
 
 _PIECE_CELLS = 2_000_000
 _FOLDED_ROWS = 64

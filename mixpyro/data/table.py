@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
-from mixpyro._numerics.arrays import empty_rows
 from mixpyro.data import scales
 from mixpyro.data.distinct_rows import WeightedRows, smallest, smallest_hashes
 from mixpyro.data.profile import Profile, merged_profile, pieces, profile_of
+from mixpyro.numerics.arrays import empty_rows
 
 if TYPE_CHECKING:
-    from mixpyro._numerics.rows import Rows
+    from mixpyro.numerics.rows import Rows
 
 T = TypeVar("T")
 
@@ -147,7 +147,7 @@ class Table:
 
     def rows(self, rounding: Any) -> "Rows":
         """Return centred rows for compiled code. If few are distinct, repeats become weights."""
-        from mixpyro._numerics.rows import local_rows
+        from mixpyro.numerics.rows import local_rows
 
         key = tuple(array.tobytes() for array in rounding)
         if key not in (built := vars(self).setdefault("_rows", {})):
@@ -159,8 +159,8 @@ class Table:
         return built[key]
 
     def _all_rows(self, rounding: Any) -> "Rows":
-        from mixpyro._numerics.remote import SharedRows
-        from mixpyro._numerics.rows import local_rows
+        from mixpyro.numerics.remote import SharedRows
+        from mixpyro.numerics.rows import local_rows
 
         rows = local_rows(self.labelled.values, self.sample_weight, self.centre, rounding)
         return SharedRows(rows) if self.n >= _SHARED_ROWS else rows

@@ -15,11 +15,12 @@ from mixpyro.data import limits
 from mixpyro.inference.em.refits import refits
 from mixpyro.inference.run import Run
 from mixpyro.inference.selection import has_vanished
+from mixpyro.models import predictive
 from mixpyro.models.bound import BoundModel
 from mixpyro.models.parameters import Parameters
-from mixpyro.results import mixture, relabel
+from mixpyro.models.weights import weight_prior
+from mixpyro.results import relabel
 from mixpyro.results.record import BOOTSTRAP_FAILURES, Record
-from mixpyro.updates.weights import weight_prior
 
 SCHEMES = ("multinomial", "dirichlet")
 _LARGEST_BATCH, _BATCH_CELLS = 50, 200_000
@@ -84,9 +85,11 @@ def _in_slot_order(bound: BoundModel, fitted: Parameters) -> Parameters:
     if bound.model.prior is None or np.ndim(bound.model.concentration) == 0 or table.classes:
         return fitted
     (x, weights), powers = table.counted_rows, weight_prior(bound, k, k + bound.extra_slots).powers
-    counts = weights @ mixture.probabilities(bound.family, mixture.for_new_rows(table, fitted), x)
+    counts = weights @ predictive.probabilities(
+        bound.family, predictive.for_new_rows(table, fitted), x
+    )
     excess = fitted["weights"] * (table.total + powers.sum()) - counts[:k]
-    return mixture.reordered(fitted, np.argsort(excess)[np.argsort(np.argsort(powers[:k]))])
+    return predictive.reordered(fitted, np.argsort(excess)[np.argsort(np.argsort(powers[:k]))])
 
 
 def _resampled(weights: np.ndarray, scheme: str, size: int, seed: int, batch: int) -> np.ndarray:

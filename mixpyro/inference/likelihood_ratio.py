@@ -15,8 +15,8 @@ from mixpyro._errors import InputError
 from mixpyro.data.table import Table
 from mixpyro.inference.method import Method
 from mixpyro.inference.run import Run
+from mixpyro.models import predictive
 from mixpyro.models.base import Model
-from mixpyro.results import mixture
 from mixpyro.results.record import Record
 from mixpyro.results.replicates import rounded_like
 
@@ -74,10 +74,12 @@ def _simulated_table(null: Record, rng: np.random.Generator) -> Table:
     like, weights = table.labelled.counted_rows
     ends, n = np.cumsum(weights), round(weights.sum())
     like = like[np.searchsorted(ends, (np.arange(n) + 0.5) * ends[-1] / n)]
-    drawn, known = mixture.drawn_labels(null.parameters, n, rng), None
+    drawn, known = predictive.drawn_labels(null.parameters, n, rng), None
     if table.classes:
         known = like[:, -1]
         drawn = np.where(np.isnan(known), drawn, known).astype(int)
-    values = rounded_like(table, mixture.simulate(null, null.parameters, drawn, rng))
+    values = rounded_like(
+        table, predictive.simulate(null.family, null.table, null.parameters, drawn, rng)
+    )
     values[np.isnan(like[:, : table.d])] = np.nan
     return replace(table, values=values, sample_weight=None, known=known)

@@ -14,9 +14,9 @@ import numpy as np
 from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError
 from mixpyro._forks import refuse_if_forked
-from mixpyro._numerics.context import Caller
-from mixpyro._numerics.machine import usable_cores
 from mixpyro.inference.progress import Stage, stage
+from mixpyro.numerics.compiled.context import Caller
+from mixpyro.numerics.machine import usable_cores
 
 T = TypeVar("T")
 _QUIET_SECONDS = 2.0

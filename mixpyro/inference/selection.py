@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from mixpyro._errors import InterruptedWarning, SelectionWarning
-from mixpyro._numerics.statistics import Scores
 from mixpyro.inference.ties import ahead_by_ties
 from mixpyro.models.bound import BoundModel
 from mixpyro.models.parameters import Parameters
+from mixpyro.numerics.statistics import Scores
 
 # Scores this close describe one fit under two names, and the earlier, simpler name wins.
 _TIE = 5e-7

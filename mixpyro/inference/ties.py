@@ -8,9 +8,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from mixpyro.models import predictive
 from mixpyro.models.bound import BoundModel
 from mixpyro.models.parameters import Parameters
-from mixpyro.results import mixture
 
 # A component sits on one value when rounding alone explains this share of a column's variance.
 _ON_ONE_VALUE = 0.5
@@ -32,9 +32,9 @@ def ahead_by_ties(
 
     def corrected(position: int) -> tuple[float, bool]:
         """Return a candidate's corrected score, and whether a component sits on one value."""
-        parameters = mixture.for_new_rows(table, parameters_at(position))
+        parameters = predictive.for_new_rows(table, parameters_at(position))
         covariances = parameters["covariances"]
-        resp = mixture.probabilities(bound.family, parameters, values)[:, : len(covariances)]
+        resp = predictive.probabilities(bound.family, parameters, values)[:, : len(covariances)]
         units = np.sqrt(np.diagonal(covariances, axis1=1, axis2=2))
         inverses = np.linalg.pinv(covariances / units[:, None] / units[..., None], hermitian=True)
         hidden = resp.T @ rounding / units**2

@@ -9,10 +9,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from mixpyro._numerics.context import float64
-from mixpyro._numerics.rows import padded_size
-from mixpyro.distributions.mixture import component_log_densities
+from mixpyro.models.distributions.mixture import component_log_densities
 from mixpyro.models.parameters import Parameters
+from mixpyro.numerics.compiled.context import float64
+from mixpyro.numerics.rows import padded_size
 
 _DRAWN_CELLS = 2**21
 _FEWEST_ROWS = 64

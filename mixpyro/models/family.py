@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 import numpy as np
 
 from mixpyro._errors import InputError
+from mixpyro.models.common.structures import Structure
 from mixpyro.models.data import Data
 from mixpyro.models.parameters import LOCATION_AND_SCALE, Parameter, Parameters
 from mixpyro.models.partition import Partition
-from mixpyro.models.structures import Structure
 
 if TYPE_CHECKING:
     from mixpyro.models.components import Components

@@ -9,10 +9,10 @@ import numpyro
 from numpyro import distributions as dist
 from numpyro import handlers
 
-from mixpyro.distributions.mixture import Dirichlet, MixtureOfRows, PaddedDirichlet
 from mixpyro.models.bound import Constants
 from mixpyro.models.components import Components
 from mixpyro.models.conformance import completed
+from mixpyro.models.distributions.mixture import Dirichlet, MixtureOfRows, PaddedDirichlet
 from mixpyro.models.family import Family
 from mixpyro.models.nesting import Declared
 from mixpyro.models.parameters import Parameters

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mixpyro._numerics.statistics import SufficientStatistics
 from mixpyro.data.table import Table
-from mixpyro.models.priors.pilot import cluster_covariance
+from mixpyro.models.common.pilot import cluster_covariance
+from mixpyro.numerics.statistics import SufficientStatistics
 
 _MOST_ROWS = 4096
 

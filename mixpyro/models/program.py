@@ -12,8 +12,6 @@ from numpyro import distributions as dist
 
 from mixpyro import _arguments as arguments
 from mixpyro._errors import DataWarning, InputError
-from mixpyro._numerics.context import float64, is_in_float64
-from mixpyro._numerics.static import StaticTree
 from mixpyro.data import checks
 from mixpyro.data.intake import as_table, new_rows
 from mixpyro.data.table import Table
@@ -24,6 +22,8 @@ from mixpyro.models.mixture import mixture, sample_components
 from mixpyro.models.nesting import Declared, components_last, outer_plates
 from mixpyro.models.parameters import Parameters
 from mixpyro.models.units import InTypicalUnits
+from mixpyro.numerics.compiled.context import float64, is_in_float64
+from mixpyro.numerics.compiled.static import StaticTree
 
 
 class Program:

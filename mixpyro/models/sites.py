@@ -13,14 +13,14 @@ from numpyro import handlers
 from numpyro.distributions import biject_to, constraints
 
 from mixpyro._errors import InputError
-from mixpyro._numerics.static import StaticTree
-from mixpyro._numerics.statistics import SufficientStatistics
 from mixpyro.models.bound import BoundModel
 from mixpyro.models.components import Components
 from mixpyro.models.family import Family
 from mixpyro.models.mixture import sample_components
 from mixpyro.models.parameters import Parameters
 from mixpyro.models.partition import partition_of
+from mixpyro.numerics.compiled.static import StaticTree
+from mixpyro.numerics.statistics import SufficientStatistics
 
 # NumPyro keeps its effect handlers on one stack for all threads.
 NUMPYRO_LOCK = threading.RLock()

@@ -7,11 +7,11 @@ import numpy as np
 from numpyro.distributions import constraints
 from numpyro.primitives import Messenger
 
-from mixpyro.distributions.units import UnitFree
-from mixpyro.distributions.wishart import positive_definite
 from mixpyro.models.bound import BoundModel
+from mixpyro.models.common.pilot import cluster_covariance
+from mixpyro.models.distributions.units import UnitFree
+from mixpyro.models.distributions.wishart import positive_definite
 from mixpyro.models.partition import Partition
-from mixpyro.models.priors.pilot import cluster_covariance
 
 
 class InTypicalUnits(Messenger):

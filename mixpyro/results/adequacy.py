@@ -8,8 +8,8 @@ import numpy as np
 
 from mixpyro.data.scales import mean_and_covariance, medians
 from mixpyro.data.wording import counted, joined, percent, quoted
+from mixpyro.models import predictive
 from mixpyro.models.parameters import Parameters
-from mixpyro.results import mixture
 from mixpyro.results.record import Record
 
 _LEAST_MEMBERSHIP = 1e-4
@@ -77,12 +77,12 @@ def _components(record: Record) -> Iterator[_Component]:
     if not is_complete.any() or record.settings.get("prior_only"):
         return
     values, repeats = values[is_complete], repeats[is_complete]
-    shares = mixture.probabilities(record.family, record.parameters, rows[is_complete])
+    shares = predictive.probabilities(record.family, record.parameters, rows[is_complete])
     labels = shares.argmax(axis=1)
     names = [quoted(name) for name in record.names] if record.table.classes else record.names
     for label, own in enumerate(shares.T[: record.k]):
         if (is_member := own > _LEAST_MEMBERSHIP).any():
-            parameters = mixture.reordered(record.parameters, np.array([label]))
+            parameters = predictive.reordered(record.parameters, np.array([label]))
             weights, wins = (repeats * own)[is_member], labels[is_member] == label
             yield _Component(names[label], parameters, values[is_member], weights, wins)
 

@@ -10,7 +10,8 @@ from mixpyro._errors import InputError
 from mixpyro._version import __version__
 from mixpyro.data import limits
 from mixpyro.models.parameters import COLUMN_DIMS, Parameters, reported
-from mixpyro.results import arviz_calls, mixture, replicates
+from mixpyro.models.predictive import for_new_rows, log_density
+from mixpyro.results import arviz_calls, replicates
 from mixpyro.results.jump.counts import counted_draws, visits_to
 from mixpyro.results.jump.log_prior import log_prior
 from mixpyro.results.marginals import column_position
@@ -168,9 +169,7 @@ def _groups_by_row(
 
     is_usable = count > 1 and weights is None and not record.is_bootstrap
     if _is_wanted("log_likelihood", log_likelihood, count * len(x), by_default=is_usable):
-        pointwise = mixture.log_density(
-            record.family, mixture.for_new_rows(record.table, draws), labelled
-        )
+        pointwise = log_density(record.family, for_new_rows(record.table, draws), labelled)
         groups["log_likelihood"] = _labelled(record, {"obs": pointwise})
     rng = np.random.default_rng(record.seed)
     if _is_wanted("predictive", predictive, count * x.size):

@@ -7,7 +7,7 @@ from weakref import WeakKeyDictionary
 
 from mixpyro.data.standardized import column_scales
 from mixpyro.data.wording import counted, joined
-from mixpyro.results import mixture
+from mixpyro.models import predictive
 from mixpyro.results.imputation import completed
 from mixpyro.results.overlap import Cluster, overlap, squared_distance
 from mixpyro.results.record import Record
@@ -83,8 +83,8 @@ def _merges(record: Record) -> list[Merge]:
     values, weights = table.profile.distinct_rows
     step = -(-len(values) // _MOST_ROWS)
     values, weights = values[::step], weights[::step]
-    parameters = mixture.for_new_rows(table, record.parameters)
-    shares = mixture.probabilities(record.family, parameters, values).T
+    parameters = predictive.for_new_rows(table, record.parameters)
+    shares = predictive.probabilities(record.family, parameters, values).T
     x = (completed(record)(values) - table.centre) / column_scales(table)
     sizes = parameters["weights"] * max(table.total, len(values))
 

@@ -9,9 +9,9 @@ import pandas as pd
 
 from mixpyro.data.intake import is_one_row
 from mixpyro.data.table import Table
+from mixpyro.models import predictive
 from mixpyro.models.family import Family
 from mixpyro.models.parameters import Parameters
-from mixpyro.results import mixture
 from mixpyro.results.record import Record
 
 
@@ -35,7 +35,7 @@ def imputed(record: Record, x: Any, rows: Table) -> Any:
 def completed(record: Record) -> Callable[[np.ndarray], np.ndarray]:
     """Return a function that fills the missing cells of rows, and holds no table."""
     middle = record.table.profile.low / 2 + record.table.profile.high / 2
-    parameters = mixture.for_new_rows(record.table, record.parameters)
+    parameters = predictive.for_new_rows(record.table, record.parameters)
     return partial(_filled, record.family, parameters, middle)
 
 
@@ -45,7 +45,7 @@ def _filled(
     k, d = parameters["means"].shape
 
     def of_chunk(rows: np.ndarray) -> np.ndarray:
-        shares, rows = mixture.probabilities(family, parameters, rows), rows[:, :d]
+        shares, rows = predictive.probabilities(family, parameters, rows), rows[:, :d]
         expected = np.einsum(
             "nk,knd->nd", shares[:, :k], family._conditional_means(parameters, rows)
         )
@@ -55,5 +55,5 @@ def _filled(
 
     filled, incomplete = x[:, :d].copy(), np.isnan(x[:, :d]).any(axis=1)
     if incomplete.any():
-        filled[incomplete] = mixture.in_chunks(of_chunk, x[incomplete], parameters["means"].size)
+        filled[incomplete] = predictive.in_chunks(of_chunk, x[incomplete], parameters["means"].size)
     return filled

@@ -6,10 +6,11 @@ import numpy as np
 from scipy.special import logsumexp
 
 from mixpyro.data.table import Table
+from mixpyro.models import predictive
 from mixpyro.models.family import Family
 from mixpyro.models.parameters import Parameters
-from mixpyro.results import arviz_calls, mixture
-from mixpyro.results.mixture import flattened
+from mixpyro.models.predictive import flattened
+from mixpyro.results import arviz_calls
 
 
 class Loo(NamedTuple):
@@ -39,9 +40,9 @@ def leave_one_out(family: Family, draws: Parameters, table: Table) -> Loo:
     x, counts = table.labelled.counted_rows
 
     def of_chunk(rows: np.ndarray) -> np.ndarray:
-        log_densities = mixture.log_density(family, flat, rows)
+        log_densities = predictive.log_density(family, flat, rows)
         kept_in = logsumexp(log_densities, axis=0) - np.log(len(log_densities))
         return np.column_stack([kept_in, *arviz_calls.pointwise_loo(log_densities)])
 
-    kept_in, left_out, is_unreliable = mixture.in_chunks(of_chunk, x, len(flat["weights"])).T
+    kept_in, left_out, is_unreliable = predictive.in_chunks(of_chunk, x, len(flat["weights"])).T
     return Loo(left_out, counts, float(counts @ (kept_in - left_out)), int(is_unreliable.sum()))

@@ -13,12 +13,12 @@ from scipy import optimize, stats
 
 from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError
-from mixpyro._numerics.arrays import quasi_random
 from mixpyro.data.box import noise_box
 from mixpyro.data.table import Table
 from mixpyro.data.wording import listed
+from mixpyro.models import predictive
 from mixpyro.models.parameters import Parameters
-from mixpyro.results import mixture
+from mixpyro.numerics.arrays import quasi_random
 from mixpyro.results.record import Record
 
 _NOISE_POINTS = 2**12
@@ -88,7 +88,7 @@ class ExactMarginal:
             )
 
         with np.errstate(over="ignore"):
-            return mixture.in_chunks(of_chunk, values.ravel(), self._terms).reshape(values.shape)
+            return predictive.in_chunks(of_chunk, values.ravel(), self._terms).reshape(values.shape)
 
 
 class SimulatedMarginal:
@@ -104,7 +104,7 @@ class SimulatedMarginal:
         """
         record = self._record
         if record.table.d == 1:
-            logs = mixture.log_density(record.family, self._parameters, values.reshape(-1, 1))
+            logs = predictive.log_density(record.family, self._parameters, values.reshape(-1, 1))
             return np.where(np.isinf(values), 0.0, np.exp(logs).reshape(values.shape))
         rows = self._sorted
         below, up_to = (np.searchsorted(rows, values, side) for side in ("left", "right"))  # type: ignore[call-overload]
@@ -133,11 +133,15 @@ class SimulatedMarginal:
 
     @cached_property
     def _sorted(self) -> np.ndarray:
-        rng, step = np.random.default_rng(0), mixture.chunk_length(self._record.table.d)
+        rng, step = np.random.default_rng(0), predictive.chunk_length(self._record.table.d)
         sizes = np.diff([*range(0, _SIMULATED_ROWS, step), _SIMULATED_ROWS])
         tables = (
-            mixture.simulate(
-                self._record, self._parameters, mixture.drawn_labels(self._parameters, n, rng), rng
+            predictive.simulate(
+                self._record.family,
+                self._record.table,
+                self._parameters,
+                predictive.drawn_labels(self._parameters, n, rng),
+                rng,
             )
             for n in sizes
         )
@@ -179,7 +183,7 @@ def column_position(table: Table, column: Any) -> int:
 
 
 def _predictive(record: Record, column: int | str) -> ExactMarginal | SimulatedMarginal:
-    position, parameters = column_position(record.table, column), mixture.predictive_mixture(record)
+    position, parameters = column_position(record.table, column), record.predictive_mixture()
     if (law := record.family.marginal(parameters, position)) is None:
         return SimulatedMarginal(record, parameters, position)
     parts = [(parameters["weights"], law)]

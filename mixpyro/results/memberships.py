@@ -6,9 +6,9 @@ import numpy as np
 
 from mixpyro.data.intake import new_rows
 from mixpyro.data.table import Table
+from mixpyro.models import predictive
 from mixpyro.models.family import Family
 from mixpyro.models.parameters import Parameters
-from mixpyro.results import mixture
 from mixpyro.results.record import Record
 
 # Each new row meets every one of these, which leave a Monte Carlo error of 0.016 at worst.
@@ -17,7 +17,7 @@ _MOST_DRAWS = 1000
 
 def kept_draws(relabelled: Parameters) -> Parameters:
     """Return the draws that a record keeps for its memberships."""
-    return relabelled and mixture.evenly_spaced(mixture.flattened(relabelled), _MOST_DRAWS)
+    return relabelled and predictive.evenly_spaced(predictive.flattened(relabelled), _MOST_DRAWS)
 
 
 def rows_for(record: Record, x: Any) -> Table:
@@ -34,7 +34,7 @@ class Memberships(NamedTuple):
     @classmethod
     def of(cls, record: Record) -> "Memberships":
         mixtures = record.membership_draws or record.parameters
-        return cls(record.family, mixture.for_new_rows(record.table, mixtures))
+        return cls(record.family, predictive.for_new_rows(record.table, mixtures))
 
     @property
     def cost(self) -> int:
@@ -42,13 +42,13 @@ class Memberships(NamedTuple):
         return self.mixtures["means"].size
 
     def probabilities(self, x: np.ndarray) -> np.ndarray:
-        return mixture.probabilities(self.family, self.mixtures, x)
+        return predictive.probabilities(self.family, self.mixtures, x)
 
     def labels(self, x: np.ndarray) -> np.ndarray:
-        return mixture.labels(self.family, self.mixtures, x)
+        return predictive.labels(self.family, self.mixtures, x)
 
     def uncertainty(self, x: np.ndarray) -> np.ndarray:
-        return mixture.uncertainty(self.family, self.mixtures, x)
+        return predictive.uncertainty(self.family, self.mixtures, x)
 
     def group_probabilities(self, groups: list[list[int]], x: np.ndarray) -> np.ndarray:
         shares, k = self.probabilities(x), self.mixtures["weights"].shape[-1]
@@ -56,9 +56,9 @@ class Memberships(NamedTuple):
 
     def group_labels(self, groups: list[list[int]], x: np.ndarray) -> np.ndarray:
         def of_chunk(rows: np.ndarray) -> np.ndarray:
-            return mixture.most_probable(self.group_probabilities(groups, rows), len(groups))
+            return predictive.most_probable(self.group_probabilities(groups, rows), len(groups))
 
-        return mixture.in_chunks(of_chunk, x, self.cost)
+        return predictive.in_chunks(of_chunk, x, self.cost)
 
     def latent_weights(self, parameters: Parameters, x: np.ndarray) -> np.ndarray:
         """Return each row's latent weights under ``parameters``, in the component of its label."""
@@ -68,4 +68,4 @@ class Memberships(NamedTuple):
             weights: Any = self.family.latent_weights(parameters, rows[:, :d])
             return weights[np.arange(len(rows)), self.labels(rows)]
 
-        return mixture.in_chunks(of_chunk, x, self.cost)
+        return predictive.in_chunks(of_chunk, x, self.cost)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from mixpyro.results.mixture import NOISE_LABEL, flattened
+from mixpyro.models.predictive import NOISE_LABEL, flattened
 from mixpyro.results.record import Record
 
 INTERVAL = (0.05, 0.95)

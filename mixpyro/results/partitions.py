@@ -11,9 +11,9 @@ import numpy as np
 from mixpyro._errors import InputError
 from mixpyro.data import limits
 from mixpyro.data.table import Table
+from mixpyro.models import predictive
 from mixpyro.models.parameters import Parameters
-from mixpyro.results import mixture
-from mixpyro.results.mixture import NOISE_LABEL, evenly_spaced, flattened, memberships
+from mixpyro.models.predictive import NOISE_LABEL, evenly_spaced, flattened, memberships
 from mixpyro.results.record import Record
 
 _PARTITION_DRAWS = 200
@@ -49,7 +49,9 @@ def point_partition(record: Record) -> np.ndarray:
     sources = evenly_spaced(draws, _CANDIDATES)
     mixtures = [{name: v[at] for name, v in sources.items()} for at in range(len(sources["means"]))]
     candidates = [
-        mixture.probabilities(record.family, mixture.for_new_rows(record.table, one), x).argmax(1)
+        predictive.probabilities(
+            record.family, predictive.for_new_rows(record.table, one), x
+        ).argmax(1)
         for one in (record.parameters, *mixtures)
     ]
     scores = _scores(record, draws, candidates)
@@ -66,8 +68,8 @@ def _numbered(record: Record, labels: np.ndarray) -> np.ndarray:
     """Number the groups in the stated order. One that is mostly noise takes the noise's label."""
     table, labels = record.table, np.unique(labels, return_inverse=True)[1]
     shares = (_members(labels) / np.bincount(labels)).T
-    parameters, x = mixture.for_new_rows(table, record.parameters), table.labelled.values
-    held = shares @ mixture.probabilities(record.family, parameters, x)
+    parameters, x = predictive.for_new_rows(table, record.parameters), table.labelled.values
+    held = shares @ predictive.probabilities(record.family, parameters, x)
     centres = shares @ np.where(np.isnan(table.values), table.mean, table.values)
     if table.classes:
         centres = np.column_stack([held.argmax(axis=1), centres])
@@ -75,7 +77,7 @@ def _numbered(record: Record, labels: np.ndarray) -> np.ndarray:
         np.flatnonzero(held[:, record.k :].sum(axis=1) <= 0.5),
         np.full(len(shares), NOISE_LABEL),
     )
-    numbers[groups[mixture.component_order(centres[groups])]] = np.arange(len(groups))
+    numbers[groups[predictive.component_order(centres[groups])]] = np.arange(len(groups))
     return numbers[labels]
 
 
@@ -114,6 +116,6 @@ def _all_draws(record: Record) -> Parameters:
 
 def _side_by_side(record: Record, draws: Parameters, x: np.ndarray) -> Iterator[np.ndarray]:
     """Yield allocation probabilities, (n, components of several draws), without unused slots."""
-    for chunk in memberships(record.family, mixture.for_new_rows(record.table, draws), x):
+    for chunk in memberships(record.family, predictive.for_new_rows(record.table, draws), x):
         by_component = chunk.mT.reshape(-1, len(x))
         yield by_component[by_component.any(axis=1)].T

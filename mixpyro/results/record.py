@@ -15,6 +15,7 @@ from mixpyro.models.base import Model
 from mixpyro.models.bound import BoundModel
 from mixpyro.models.family import Family
 from mixpyro.models.parameters import Parameters
+from mixpyro.models.predictive import pooled_components
 
 BOOTSTRAP_FAILURES = "bootstrap_failures"  # a key of `Record.details`
 ROUNDING_EDGES, ROUNDING_WIDTHS = "rounding_edges", "rounding_widths"  # and so are these
@@ -108,6 +109,10 @@ class Record:
     @cached_property
     def family(self) -> Family:
         return self.model._family(self.structure)
+
+    def predictive_mixture(self) -> Parameters:
+        """Return the mixture for a new row: a sampler's pooled draws, or the point estimate."""
+        return pooled_components(self.draws) if self.predicts_from_draws else self.parameters
 
     def bound(self) -> BoundModel:
         """Return the model under the prior and the cells' widths with which it was fitted."""

@@ -9,11 +9,11 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from mixpyro._numerics.arrays import nearest_orthogonal
 from mixpyro.data.table import Table
+from mixpyro.models import predictive
 from mixpyro.models.family import Family
 from mixpyro.models.parameters import Parameters, reported
-from mixpyro.results import mixture
+from mixpyro.numerics.arrays import nearest_orthogonal
 
 METHODS = ("allocations", "means")
 # The reference comes from this many draws and rows, so the work does not grow with the table.
@@ -33,15 +33,15 @@ def relabelled(
 
     Alignment starts from the draw of highest ``log_density``, or else from the last one.
     """
-    leading, flat = draws["weights"].shape[:-1], mixture.flattened(draws)
+    leading, flat = draws["weights"].shape[:-1], predictive.flattened(draws)
     pivot = -1 if log_density is None else int(np.argmax(log_density))
     if method == "means":
         orders = np.lexsort(np.moveaxis(flat["means"], -1, 0)[::-1])
     else:
         orders = _by_allocations(family, flat, table, pivot)
     flat = _with_aligned_axes(family, permuted(flat, orders), pivot)
-    order = mixture.component_order(flat["means"].mean(axis=0), table.classes)
-    flat = mixture.reordered(flat, order)
+    order = predictive.component_order(flat["means"].mean(axis=0), table.classes)
+    flat = predictive.reordered(flat, order)
     return {name: value.reshape(*leading, *value.shape[1:]) for name, value in flat.items()}
 
 
@@ -49,8 +49,8 @@ def matched(family: Family, table: Table, draws: Parameters, reference: Paramete
     """Give draws, along one axis, the labels and the axes of a reference mixture."""
     k = len(reference["weights"])
     rows = _telling_rows(family, reference, table, _ROWS_PER_COMPONENT * k)
-    shares = mixture.probabilities(family, reference, rows)[:, :k]
-    chunks = mixture.memberships(family, draws, rows)
+    shares = predictive.probabilities(family, reference, rows)[:, :k]
+    chunks = predictive.memberships(family, draws, rows)
     orders = [_nearest_orders(chunk[..., :k], shares, len(table.classes)) for chunk in chunks]
     draws = permuted(draws, np.concatenate(orders))
     both = {name: np.concatenate([[reference[name]], draws[name]]) for name in draws}
@@ -59,7 +59,7 @@ def matched(family: Family, table: Table, draws: Parameters, reference: Paramete
 
 def posterior_mean(family: Family, draws: Parameters) -> Parameters:
     """Average relabelled draws into a valid mixture."""
-    flat, declared = mixture.flattened(draws), reported(family.parameters)
+    flat, declared = predictive.flattened(draws), reported(family.parameters)
     mean = {name: value.mean(axis=0) for name, value in flat.items()} | family.average(flat)
     symmetric = (name for name in declared if declared[name].symmetric)
     return mean | {name: (mean[name] + mean[name].mT) / 2 for name in symmetric}
@@ -74,10 +74,10 @@ def _by_allocations(family: Family, draws: Parameters, table: Table, pivot: int)
     rows, k, fixed = _telling_rows(family, best, table), len(best["weights"]), len(table.classes)
 
     def shares(some: Parameters) -> Iterator[np.ndarray]:
-        return (chunk[..., :k] for chunk in mixture.memberships(family, some, rows))
+        return (chunk[..., :k] for chunk in predictive.memberships(family, some, rows))
 
-    sample = np.concatenate(list(shares(mixture.evenly_spaced(draws, _REFERENCE_DRAWS))))
-    reference, orders = mixture.probabilities(family, best, rows)[:, :k], np.empty(0, dtype=int)
+    sample = np.concatenate(list(shares(predictive.evenly_spaced(draws, _REFERENCE_DRAWS))))
+    reference, orders = predictive.probabilities(family, best, rows)[:, :k], np.empty(0, dtype=int)
     for _ in range(_MOST_ROUNDS):
         previous, orders = orders, _nearest_orders(sample, reference, fixed)
         if np.array_equal(orders, previous):
@@ -109,7 +109,7 @@ def _telling_rows(
     if len(x) <= most:
         return x
     shuffled = x[np.random.default_rng(0).permutation(len(x))]
-    labels = mixture.labels(family, parameters, shuffled)
+    labels = predictive.labels(family, parameters, shuffled)
     order = np.argsort(labels, kind="stable")
     turn = np.arange(len(x)) - np.searchsorted(labels[order], labels[order])
     return shuffled[order[np.argsort(turn, kind="stable")[:most]]]

@@ -3,11 +3,11 @@
 import numpy as np
 
 from mixpyro._errors import InputError
-from mixpyro._numerics.context import float64
 from mixpyro.data.box import noise_box
 from mixpyro.data.table import Table
 from mixpyro.models.parameters import Parameters
-from mixpyro.results.mixture import flattened
+from mixpyro.models.predictive import flattened
+from mixpyro.numerics.compiled.context import float64
 from mixpyro.results.record import Record
 
 

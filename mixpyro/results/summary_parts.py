@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mixpyro._numerics.arrays import empty_rows
 from mixpyro.data.wording import counted, percent, printable
+from mixpyro.numerics.arrays import empty_rows
 from mixpyro.results import scores
 from mixpyro.results.adequacy import model_cautions
 from mixpyro.results.hierarchy import Hierarchy

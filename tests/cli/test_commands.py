@@ -12,8 +12,8 @@ import pytest
 
 import mixpyro
 from mixpyro import priors
-from mixpyro._cli.fit import _model
-from mixpyro._cli.parser import build_parser
+from mixpyro.cli.fit import _model
+from mixpyro.cli.parser import build_parser
 from tests.clusters import FAMILIES, ROWS, quiet_fit, two_clusters
 
 X = two_clusters()[0].round(4)

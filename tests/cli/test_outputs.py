@@ -80,7 +80,7 @@ def test_a_file_that_appears_during_the_fit_is_spared(run, monkeypatch):
         return mixpyro.fit(*arguments, **options)
 
     X.to_csv("table.csv", index=False)
-    monkeypatch.setattr("mixpyro._cli.fit.fit", fit)
+    monkeypatch.setattr("mixpyro.cli.fit.fit", fit)
     assert run(f"{FIT} --save out.nc").status == 2 and Path("out.nc").read_text() == "mine"
 
 
@@ -105,7 +105,7 @@ def test_a_refusal_after_the_fit_still_saves_it(run, earlier):
 
 
 def in_a_process(preamble, command, **options):
-    script = f"{preamble}\nimport sys\nfrom mixpyro._cli import main\nsys.exit(main())"
+    script = f"{preamble}\nimport sys\nfrom mixpyro.cli import main\nsys.exit(main())"
     return subprocess.run(
         [sys.executable, "-B", "-c", script, *command.split()],
         stderr=subprocess.PIPE,

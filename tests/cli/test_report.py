@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from mixpyro._report import prose, report
+from mixpyro.api.report import prose, report
 from mixpyro.results.hierarchy import Hierarchy
 from tests.clusters import FAMILIES, quiet_fit, two_clusters
 from tests.pairs import SHORT_METHODS

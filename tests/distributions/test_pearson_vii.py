@@ -8,7 +8,7 @@ from scipy import stats
 from scipy.special import gammaln
 
 from mixpyro import InputError, MultiScalePearsonVII
-from mixpyro.families.multi_scale import MultiScaleFamily
+from mixpyro.models.multi_scale import MultiScaleFamily
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("float64")]
 

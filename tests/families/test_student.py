@@ -7,9 +7,9 @@ from scipy import integrate, optimize, stats
 
 import mixpyro
 from mixpyro import EM, GaussianMixture, InputError, StudentMixture, priors
-from mixpyro._numerics.quadratic_pass import QuadraticPass
-from mixpyro.models.structures import NAMES
-from mixpyro.updates.gaussian import em as gaussian_updates
+from mixpyro.models.common.quadratic_pass import QuadraticPass
+from mixpyro.models.common.structures import NAMES
+from mixpyro.models.gaussian import em as gaussian_updates
 from tests.clusters import quiet_fit
 from tests.pairs import same_partition
 from tests.stationary import assert_is_stationary

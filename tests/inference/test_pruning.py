@@ -5,7 +5,7 @@ import pytest
 
 import mixpyro
 from mixpyro import EM, GaussianMixture, MultiScaleMixture, Variational
-from mixpyro.models.structures import NAMES
+from mixpyro.models.common.structures import NAMES
 from tests.clusters import quiet_fit
 from tests.pairs import same_partition
 

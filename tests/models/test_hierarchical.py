@@ -11,7 +11,7 @@ from scipy.special import logsumexp
 
 import mixpyro
 from mixpyro import GaussianMixture, MultiScaleMixture, priors
-from mixpyro.models.structures import NAMES
+from mixpyro.models.common.structures import NAMES
 from tests.clusters import quiet_fit
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("float64")]

@@ -8,7 +8,7 @@ from numpyro.infer.util import compute_log_probs, log_density
 from scipy import special, stats
 
 import mixpyro
-from mixpyro.distributions.wishart import positive_definite
+from mixpyro.models.distributions.wishart import positive_definite
 from mixpyro.models.sites import site_values
 from tests.clusters import assert_mean_is, faithful_fit
 

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from mixpyro._numerics import algebra, masks, triangular
+from mixpyro.numerics.compiled import algebra, masks, triangular
 
 pytestmark = pytest.mark.usefixtures("float64")
 

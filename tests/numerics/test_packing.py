@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mixpyro._numerics.packing import Layout, packed
+from mixpyro.numerics.packing import Layout, packed
 
 TREE = {
     "count": np.array(2**31 - 1, dtype=np.int32),

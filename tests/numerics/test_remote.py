@@ -10,11 +10,11 @@ import pytest
 
 import mixpyro
 from mixpyro import EM, GaussianMixture, MultiScaleMixture, Variational
-from mixpyro._numerics.control import jit_over_rows
-from mixpyro._numerics.remote import SharedRows
-from mixpyro._numerics.rows import local_rows
 from mixpyro.data import table
 from mixpyro.data.rounding import Rounding
+from mixpyro.numerics.control import jit_over_rows
+from mixpyro.numerics.remote import SharedRows
+from mixpyro.numerics.rows import local_rows
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::mixpyro.MixpyroWarning")]
 

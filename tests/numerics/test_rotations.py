@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from mixpyro._numerics import rotations
+from mixpyro.numerics.compiled import rotations
 
 pytestmark = pytest.mark.usefixtures("float64")
 rotate_each = jax.jit(rotations.rotate_each)

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 import scipy.special
 
-from mixpyro._numerics import special
+from mixpyro.numerics.compiled import special
 
 pytestmark = pytest.mark.usefixtures("float64")
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from mixpyro._numerics.stream import Stream, split_mix
-from mixpyro._numerics.triangular import bartlett_factors
+from mixpyro.numerics.compiled.stream import Stream, split_mix
+from mixpyro.numerics.compiled.triangular import bartlett_factors
 
 pytestmark = pytest.mark.usefixtures("float64")
 SIZE, FALSE_ALARM = 200_000, 1e-4

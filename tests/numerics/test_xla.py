@@ -6,7 +6,7 @@ import sys
 import jax
 import pytest
 
-from mixpyro._numerics import xla
+from mixpyro.numerics.compiled import xla
 
 KNOWN = {"xla_backend_optimization_level": 1}
 
@@ -42,7 +42,7 @@ def test_options_are_tried_once(lowerings):
 
 FIT = """
 import numpy as np, mixpyro
-from mixpyro._numerics import xla
+from mixpyro.numerics import xla
 xla._UNSPLIT["xla_made_up"] = True
 x = np.random.default_rng(0).normal(size=(200_000, 1)) + 8 * (np.arange(200_000) % 2)[:, None]
 print(*np.sort(mixpyro.fit(x, mixpyro.GaussianMixture(2, "V")).means.ravel()))

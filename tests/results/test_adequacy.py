@@ -7,7 +7,7 @@ import pytest
 
 import mixpyro
 from mixpyro import GaussianMixture, MultiScaleMixture, StudentMixture, priors
-from mixpyro._report import report
+from mixpyro.api.report import report
 from tests.clusters import FAMILIES, ROWS, quiet_fit, two_clusters
 
 pytestmark = pytest.mark.slow

@@ -8,8 +8,8 @@ from scipy import stats
 
 import mixpyro
 from mixpyro import GaussianMixture, InputError
-from mixpyro._studies.scores import adjusted_rand_index
 from mixpyro.results import overlap
+from mixpyro.studies.scores import adjusted_rand_index
 from tests.clusters import FAMILIES, ROWS, quiet_fit, two_clusters
 from tests.pairs import SHORT_METHODS, same_partition
 

@@ -13,7 +13,7 @@ from sklearn.preprocessing import StandardScaler
 
 import mixpyro
 from mixpyro import EM, GaussianMixture, compare, priors
-from mixpyro._studies.candidates import checked_candidates
+from mixpyro.studies.candidates import checked_candidates
 from tests.clusters import two_clusters
 from tests.studies.fakes import Slicer
 

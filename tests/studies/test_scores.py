@@ -3,7 +3,7 @@ import pytest
 from scipy.stats import sem
 from sklearn.metrics import adjusted_rand_score
 
-from mixpyro._studies.scores import adjusted_rand_index, mean_and_error
+from mixpyro.studies.scores import adjusted_rand_index, mean_and_error
 
 
 @pytest.mark.parametrize("seed", range(5))

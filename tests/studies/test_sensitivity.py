@@ -7,8 +7,8 @@ from scipy import stats
 
 import mixpyro
 from mixpyro import GaussianMixture, InputError, ReversibleJump, priors
-from mixpyro._studies.variants import variants
 from mixpyro.data.intake import as_table
+from mixpyro.studies.variants import variants
 from tests.clusters import FAMILIES, two_clusters
 from tests.inference.reversible_jump.support import REFERENCE
 from tests.inference.reversible_jump.test_exact import enumerated

@@ -118,7 +118,7 @@ def test_a_fit_that_was_cut_short_is_not_recorded(tmp_path, monkeypatch):
     cut = mixpyro.Fit(
         dataclasses.replace(record, warnings=(mixpyro.InterruptedWarning("stopped"),))
     )
-    monkeypatch.setattr("mixpyro._studies.candidates.fit", lambda *_, **__: cut)
+    monkeypatch.setattr("mixpyro.studies.candidates.fit", lambda *_, **__: cut)
     path = tmp_path / "study.jsonl"
     with pytest.warns(mixpyro.InterruptedWarning, match="1 of 4 fits"):
         study(DESIGNS, {"done": Slicer(), "cut": GaussianMixture()}, 1, path=path)

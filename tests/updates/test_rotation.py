@@ -2,8 +2,8 @@ import jax
 import numpy as np
 import pytest
 
-from mixpyro._numerics import rotations
-from mixpyro.updates.multi_scale.rotation import best_turn
+from mixpyro.models.multi_scale.rotation import best_turn
+from mixpyro.numerics.compiled import rotations
 
 pytestmark = pytest.mark.usefixtures("float64")
 

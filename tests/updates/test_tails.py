@@ -4,9 +4,9 @@ import pytest
 from scipy import optimize
 from scipy.special import digamma, gammaln, polygamma
 
-from mixpyro._numerics.statistics import TailSums
-from mixpyro._numerics.student import log_peak
-from mixpyro.updates.tails import RidgePrior, plain_step, ridge_step
+from mixpyro.models.common.tails import RidgePrior, plain_step, ridge_step
+from mixpyro.numerics.compiled.student import log_peak
+from mixpyro.numerics.statistics import TailSums
 
 pytestmark = pytest.mark.usefixtures("float64")
 

@@ -11,12 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mixpyro._numerics.control import Control, jit_over_rows
-from mixpyro._numerics.packing import Layout, packed
-from mixpyro._numerics.rows import Block, LocalRows, Rows
-from mixpyro._numerics.statistics import Expectation, Scores, SufficientStatistics
-from mixpyro.updates.em import EXACT_START, Updates
-from mixpyro.updates.weights import WeightPrior
+from mixpyro.models.updates import EXACT_START, Updates
+from mixpyro.models.weights import WeightPrior
+from mixpyro.numerics.control import Control, jit_over_rows
+from mixpyro.numerics.packing import Layout, packed
+from mixpyro.numerics.rows import Block, LocalRows, Rows
+from mixpyro.numerics.statistics import Expectation, Scores, SufficientStatistics
 
 # One call makes at most this many iterations. Between calls, Python stores the trace and can
 # respond to Ctrl-C.

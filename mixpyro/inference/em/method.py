@@ -15,11 +15,11 @@ from mixpyro.inference.method import Method
 from mixpyro.inference.run import Run, until_interrupted
 from mixpyro.inference.selection import CRITERIA, interrupted_warning
 from mixpyro.inference.starts.given import checked_init, given_statistics
+from mixpyro.models import predictive
 from mixpyro.models.base import Model
 from mixpyro.models.bound import BoundModel
-from mixpyro.results import mixture
+from mixpyro.models.updates import EXACT_START
 from mixpyro.results.record import Record
-from mixpyro.updates.em import EXACT_START
 
 SEARCH_TOL = 1e-5
 # In one column components overlap more, so EM crosses longer plateaus, and each step is cheap.
@@ -114,7 +114,7 @@ class EM(Method):
             seed=run.seed,
             structure=bound.structure,
             hyperparameters=bound.reported_hyperparameters(outcome.k),
-            parameters=mixture.in_stated_order(outcome.parameters(bound), table.classes),
+            parameters=predictive.in_stated_order(outcome.parameters(bound), table.classes),
             log_likelihood=outcome.log_likelihood,
             converged=outcome.status == "converged" and not outcome.is_brief,
             trace=outcome.trace,

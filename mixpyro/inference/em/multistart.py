@@ -7,9 +7,6 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from mixpyro._numerics.packing import Layout, packed
-from mixpyro._numerics.rows import Rows, padded_size
-from mixpyro._numerics.statistics import Scores, SufficientStatistics
 from mixpyro.data.table import SMALL_ROWS
 from mixpyro.inference import progress
 from mixpyro.inference.em import loop
@@ -17,8 +14,11 @@ from mixpyro.inference.em.loop import STRIDE, Problem, Restart, Status
 from mixpyro.inference.selection import criteria, has_vanished
 from mixpyro.models.bound import BoundModel
 from mixpyro.models.parameters import Parameters
-from mixpyro.updates.em import EXACT_START
-from mixpyro.updates.weights import weight_prior
+from mixpyro.models.updates import EXACT_START
+from mixpyro.models.weights import weight_prior
+from mixpyro.numerics.packing import Layout, packed
+from mixpyro.numerics.rows import Rows, padded_size
+from mixpyro.numerics.statistics import Scores, SufficientStatistics
 
 _FEWEST_SHARED_SLOTS = 10
 _LARGE_CELLS = 1_000_000

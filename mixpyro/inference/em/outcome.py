@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from mixpyro._errors import ConvergenceWarning, InputError, MixpyroWarning, SelectionWarning
-from mixpyro._numerics.statistics import Scores
 from mixpyro.inference.em.multistart import Outcome
 from mixpyro.inference.selection import (
     Cell,
@@ -15,6 +14,7 @@ from mixpyro.inference.selection import (
     vanished_warning,
 )
 from mixpyro.models.bound import BoundModel
+from mixpyro.numerics.statistics import Scores
 
 Outcomes = dict[tuple[str, int], Outcome]
 

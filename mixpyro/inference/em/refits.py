@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mixpyro._numerics.control import Control, jit_over_rows
-from mixpyro._numerics.rows import LocalRows
 from mixpyro.inference.em import loop
 from mixpyro.inference.em.loop import Iterate, Problem, Signature, Status
 from mixpyro.models.bound import BoundModel
 from mixpyro.models.parameters import Parameters
-from mixpyro.updates.weights import weight_prior
+from mixpyro.models.weights import weight_prior
+from mixpyro.numerics.control import Control, jit_over_rows
+from mixpyro.numerics.rows import LocalRows
 
 _MOST_ITERATIONS = 5000
 

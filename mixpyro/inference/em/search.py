@@ -8,8 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixpyro._numerics.rows import Rows, local_rows, shaped_like
-from mixpyro._numerics.statistics import SufficientStatistics
 from mixpyro.data.table import SMALL_ROWS
 from mixpyro.inference.em.multistart import MultiStart, Outcome, Stopping
 from mixpyro.inference.progress import in_parts
@@ -17,6 +15,8 @@ from mixpyro.inference.run import Run
 from mixpyro.inference.starts.named import named_starts
 from mixpyro.inference.starts.partitions import start_rows
 from mixpyro.models.bound import BoundModel
+from mixpyro.numerics.rows import Rows, local_rows, shaped_like
+from mixpyro.numerics.statistics import SufficientStatistics
 
 # In the default search every start runs this long, and only the most promising goes on.
 _TRIAL_ITERATIONS = 8

@@ -17,11 +17,11 @@ from mixpyro.inference.method import Method
 from mixpyro.inference.run import Run, until_interrupted
 from mixpyro.inference.selection import interrupted_warning, largest_k_warning
 from mixpyro.inference.starts.given import checked_init
+from mixpyro.models import predictive
 from mixpyro.models.base import Model
 from mixpyro.models.bound import BoundModel
 from mixpyro.models.parameters import Parameters
 from mixpyro.models.program import missing_prior
-from mixpyro.results import mixture
 from mixpyro.results.memberships import kept_draws
 from mixpyro.results.record import Record
 
@@ -139,4 +139,4 @@ def candidates_for(model: Model, table: Table, inits: Sequence[Any], draws: int)
 
 def log_likelihood(fitted: Fitted) -> float:
     x, weights = fitted.bound.table.labelled.counted_rows
-    return float(weights @ mixture.log_density(fitted.bound.family, fitted.parameters, x))
+    return float(weights @ predictive.log_density(fitted.bound.family, fitted.parameters, x))

@@ -14,7 +14,7 @@ from scipy import optimize
 
 from mixpyro.inference import progress
 from mixpyro.inference.gradient.target import Density, Target
-from mixpyro.updates.weights import mode_is_in_log_odds
+from mixpyro.models.weights import mode_is_in_log_odds
 
 # With more coordinates than this, a preconditioner rescales each but leaves their correlations.
 _LARGEST_DENSE = 1000

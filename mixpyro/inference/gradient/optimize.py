@@ -8,7 +8,6 @@ from scipy.special import entr
 
 from mixpyro import _arguments as arguments
 from mixpyro._errors import ConvergenceWarning, MixpyroWarning
-from mixpyro._numerics.statistics import Scores
 from mixpyro.data.table import Table
 from mixpyro.inference.em.method import missing_mode
 from mixpyro.inference.gradient import candidates
@@ -23,9 +22,10 @@ from mixpyro.inference.selection import (
     vanished_warning,
 )
 from mixpyro.inference.starts.given import checked_init
+from mixpyro.models import predictive
 from mixpyro.models.base import Model
 from mixpyro.models.parameters import Parameters
-from mixpyro.results import mixture
+from mixpyro.numerics.statistics import Scores
 from mixpyro.results.record import Record
 
 # A component that never converged has collapsed if its scale is below this share of the columns'
@@ -133,7 +133,7 @@ class Optimize(GradientMethod):
             notices.append(vanished_warning(k))
         return Fitted(
             bound=bound,
-            parameters=mixture.in_stated_order(found, table.classes),
+            parameters=predictive.in_stated_order(found, table.classes),
             status=status,
             trace=mode.trace,
             warnings=tuple(notices),
@@ -148,6 +148,6 @@ def _has_collapsed(parameters: Parameters, table: Table) -> bool:
 
 def _scores(fitted: Fitted) -> Scores:
     x, weights = fitted.bound.table.labelled.counted_rows
-    resp = mixture.probabilities(fitted.bound.family, fitted.parameters, x)
+    resp = predictive.probabilities(fitted.bound.family, fitted.parameters, x)
     of_rows = np.log(resp.max(axis=1)), entr(resp).sum(axis=1)
     return Scores(candidates.log_likelihood(fitted), *(weights @ terms for terms in of_rows))

@@ -8,7 +8,6 @@ import jax
 import numpy as np
 
 from mixpyro._errors import InputError
-from mixpyro._numerics.statistics import SufficientStatistics
 from mixpyro.inference.em.grid import FINAL_TOL
 from mixpyro.inference.em.method import SEARCH_TOL
 from mixpyro.inference.em.multistart import Outcome, Stopping
@@ -19,10 +18,11 @@ from mixpyro.inference.run import Run
 from mixpyro.inference.starts.given import Given, given_statistics
 from mixpyro.inference.starts.named import named_starts
 from mixpyro.inference.starts.split import split_starts
+from mixpyro.models import predictive
 from mixpyro.models.bound import BoundModel
 from mixpyro.models.parameters import Parameters
 from mixpyro.models.sites import Point, initial_point, point_at, site_values
-from mixpyro.results import mixture
+from mixpyro.numerics.statistics import SufficientStatistics
 from mixpyro.results.record import Result
 
 # The edge of a support is infinitely far away in unconstrained coordinates, so a value on the edge
@@ -61,7 +61,7 @@ def dispersed_starts(bound: BoundModel, k: int, count: int, run: Run) -> list[St
     modes = modes or _em_modes(_under_default_prior(bound), k, count, run)
     if np.ndim(bound.model.concentration) == 0 and not bound.table.classes:
         # Chains with different labels put the relabelling to the test.
-        modes = [mixture.reordered(mode, np.roll(range(k), at)) for at, mode in enumerate(modes)]
+        modes = [predictive.reordered(mode, np.roll(range(k), at)) for at, mode in enumerate(modes)]
     return [start_at(bound, mode) for mode in modes]
 
 
@@ -112,7 +112,7 @@ def start_from_init(bound: BoundModel, statistics: SufficientStatistics) -> Star
         bound.with_weights(point.parameters, point.values["weights"]),
         bound.table.labelled.counted_rows.values,
     )
-    mixture.refuse_impossible(mixture.log_density(bound.family, parameters, x), x)
+    predictive.refuse_impossible(predictive.log_density(bound.family, parameters, x), x)
     return _start(parameters, point)
 
 

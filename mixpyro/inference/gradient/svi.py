@@ -20,8 +20,9 @@ from mixpyro.inference.gradient.candidates import (
 )
 from mixpyro.inference.gradient.modes import nearest_mode
 from mixpyro.inference.run import Run
+from mixpyro.models import predictive
 from mixpyro.models.base import Model
-from mixpyro.results import arviz_calls, mixture, relabel
+from mixpyro.results import arviz_calls, relabel
 from mixpyro.results.record import Record
 
 
@@ -115,7 +116,7 @@ class SVI(GradientMethod):
         is_finite = np.isfinite(log_ratios)
         failures = int(np.isnan(ascent.trace).sum() + (~is_finite).sum())
         status, notices = self._verdict(has_converged, failures)
-        parameters = mixture.in_stated_order(start.parameters, bound.table.classes)
+        parameters = predictive.in_stated_order(start.parameters, bound.table.classes)
         draws, details = {}, {}
         if is_finite.any():
             draws = target.mixtures(points[None, is_finite])[0]

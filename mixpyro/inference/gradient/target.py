@@ -13,14 +13,14 @@ from numpyro import handlers
 from numpyro.distributions import biject_to
 from numpyro.infer.util import compute_log_probs
 
-from mixpyro._numerics.rows import padded_size
-from mixpyro._numerics.static import StaticTree
 from mixpyro.models.bound import BoundModel
 from mixpyro.models.components import Components
 from mixpyro.models.family import Family
 from mixpyro.models.mixture import mixture
 from mixpyro.models.parameters import Parameters
 from mixpyro.models.sites import own_handlers, point_at
+from mixpyro.numerics.compiled.static import StaticTree
+from mixpyro.numerics.rows import padded_size
 
 _BATCH = 250
 # Up to this many coordinates, a whole batch for one point costs less than a second compilation.

@@ -6,12 +6,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from mixpyro._numerics import blocks
-from mixpyro._numerics.algebra import outer
-from mixpyro._numerics.statistics import SufficientStatistics
-from mixpyro._numerics.stream import Stream
 from mixpyro.inference.reversible_jump.state import Chain, take
 from mixpyro.inference.reversible_jump.target import Target
+from mixpyro.numerics.compiled import blocks
+from mixpyro.numerics.compiled.algebra import outer
+from mixpyro.numerics.compiled.stream import Stream
+from mixpyro.numerics.statistics import SufficientStatistics
 
 _MOST_AT_ONCE = 16  # columns, above which all rows' cross products would not stay in cache
 

@@ -13,7 +13,6 @@ from numpyro.util import is_prng_key
 from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError, MixpyroWarning
 from mixpyro._forks import refuse_if_forked
-from mixpyro._numerics.context import is_in_float64
 from mixpyro.data import checks
 from mixpyro.data.intake import as_table
 from mixpyro.inference.reversible_jump import starts
@@ -24,6 +23,7 @@ from mixpyro.inference.reversible_jump.sweep import snapshot, sweep
 from mixpyro.inference.reversible_jump.warmup import warmed_up
 from mixpyro.inference.run import Run
 from mixpyro.models.base import Model
+from mixpyro.numerics.compiled.context import is_in_float64
 
 _DISPERSED_STARTS, _LEARNING_SWEEPS = 8, 1000
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import log_softmax
 
-from mixpyro._numerics.stream import Stream
+from mixpyro.numerics.compiled.stream import Stream
 
 # A whole jump links states with at most so many blocks, and so many components.
 MOST_BLOCKS, MOST_COMPONENTS = 8, 16

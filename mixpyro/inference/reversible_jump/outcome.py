@@ -21,7 +21,8 @@ from mixpyro.inference.reversible_jump.sampler import Sampler, Snapshots
 from mixpyro.inference.reversible_jump.saved import packed, packed_library, packed_rounding
 from mixpyro.inference.reversible_jump.state import OUTCOMES
 from mixpyro.inference.selection import choose
-from mixpyro.results import mixture, relabel
+from mixpyro.models import predictive
+from mixpyro.results import relabel
 from mixpyro.results.jump import counts
 from mixpyro.results.memberships import kept_draws
 from mixpyro.results.record import Record
@@ -79,7 +80,7 @@ def record_of(
         structure=bound.structure,
         hyperparameters=bound.reported_hyperparameters(k),
         parameters=parameters,
-        log_likelihood=float(mixture.log_density(family, parameters, table.values).sum()),
+        log_likelihood=float(predictive.log_density(family, parameters, table.values).sum()),
         converged=not any(isinstance(notice, ConvergenceWarning) for notice in notices),
         trace=stats["lp"].mean(axis=0),
         trace_name="log posterior",

@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from mixpyro._numerics.statistics import SufficientStatistics
 from mixpyro.data.distinct_rows import WeightedRows
 from mixpyro.data.scales import mean_and_covariance
 from mixpyro.inference.reversible_jump.library import MOST_BLOCKS, Entry
@@ -16,6 +15,7 @@ from mixpyro.inference.starts.named import named_starts
 from mixpyro.inference.starts.partitions import start_rows, statistics_of_labels
 from mixpyro.models.bound import BoundModel
 from mixpyro.models.partition import partition_of
+from mixpyro.numerics.statistics import SufficientStatistics
 
 _RANDOM_STARTS, _SPHERED_STARTS = 1, 2
 _NEIGHBOURS = 2

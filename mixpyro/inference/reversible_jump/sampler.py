@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from mixpyro._errors import InputError
-from mixpyro._numerics.xla import unsplit_jit
 from mixpyro.data.table import Table
 from mixpyro.inference.reversible_jump import starts
 from mixpyro.inference.reversible_jump.library import Library
@@ -19,7 +18,8 @@ from mixpyro.inference.reversible_jump.target import Target, padded_rows, target
 from mixpyro.inference.starts.kmeans import tightest_labels
 from mixpyro.models.base import Model
 from mixpyro.models.bound import BoundModel
-from mixpyro.updates.gibbs import Conditioned
+from mixpyro.models.conditionals import Conditioned
+from mixpyro.numerics.compiled.xla import unsplit_jit
 
 Snapshots = dict[str, Any]  # as `sweep.snapshot` gives them, with a leading axis over draws
 

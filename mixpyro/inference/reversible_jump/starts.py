@@ -5,10 +5,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from mixpyro._numerics.statistics import SufficientStatistics
 from mixpyro.inference.reversible_jump.state import OUTCOMES, Chain
 from mixpyro.inference.reversible_jump.target import padded_rows
-from mixpyro.updates.gibbs import Conditioned
+from mixpyro.models.conditionals import Conditioned
+from mixpyro.numerics.statistics import SufficientStatistics
 
 
 def first_chain(

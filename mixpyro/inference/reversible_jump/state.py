@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from mixpyro._numerics.masks import running_count, true_indices
-from mixpyro._numerics.statistics import SufficientStatistics
-from mixpyro._numerics.stream import Stream
 from mixpyro.inference.reversible_jump.target import Target
+from mixpyro.numerics.compiled.masks import running_count, true_indices
+from mixpyro.numerics.compiled.stream import Stream
+from mixpyro.numerics.statistics import SufficientStatistics
 
 OUTCOMES = ("tried", "accepted", "failed")
 

@@ -7,12 +7,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from mixpyro._numerics.stream import Stream
 from mixpyro.inference.reversible_jump import gibbs
 from mixpyro.inference.reversible_jump.moves import Schedule, scheduled
 from mixpyro.inference.reversible_jump.state import Chain, Move, decide, take
 from mixpyro.inference.reversible_jump.target import Target
 from mixpyro.models.parameters import in_table_units
+from mixpyro.numerics.compiled.stream import Stream
 
 
 def sweep(target: Target, schedule: Schedule, chain: Chain) -> Chain:

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import betaln, gammaln
 
-from mixpyro._numerics import blocks, special
-from mixpyro._numerics.rows import padded_size
-from mixpyro._numerics.statistics import SufficientStatistics
-from mixpyro._numerics.stream import Stream
 from mixpyro.inference.reversible_jump.library import Library
 from mixpyro.models.bound import BoundModel
-from mixpyro.updates.gibbs import Conditionals, Conditioned, Groups, statistics_of
+from mixpyro.models.conditionals import Conditionals, Conditioned, Groups, statistics_of
+from mixpyro.numerics.compiled import blocks, special
+from mixpyro.numerics.compiled.stream import Stream
+from mixpyro.numerics.rows import padded_size
+from mixpyro.numerics.statistics import SufficientStatistics
 
 
 class CountTables(NamedTuple):

@@ -18,8 +18,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mixpyro._numerics.stream import Stream
-from mixpyro._numerics.xla import unsplit_jit
 from mixpyro.inference.reversible_jump import gibbs, pilots
 from mixpyro.inference.reversible_jump.library import Entry, Library, capacity
 from mixpyro.inference.reversible_jump.moves import LIBRARY_MOVES, Schedule, scheduled
@@ -27,6 +25,8 @@ from mixpyro.inference.reversible_jump.sampler import Sampler
 from mixpyro.inference.reversible_jump.state import Chain
 from mixpyro.inference.reversible_jump.target import Target, padded_rows
 from mixpyro.inference.run import Run
+from mixpyro.numerics.compiled.stream import Stream
+from mixpyro.numerics.compiled.xla import unsplit_jit
 
 SHORTEST = 200
 _PILOT_SHARE, _LONGEST_PILOT = 1 / 25, 200

@@ -3,7 +3,6 @@
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from mixpyro._numerics.statistics import SufficientStatistics
 from mixpyro.data.distinct_rows import WeightedRows, distinct_rows_of, merged, smallest_hashes
 from mixpyro.data.table import Table
 from mixpyro.inference.run import Run
@@ -16,6 +15,7 @@ from mixpyro.inference.starts.partitions import (
 )
 from mixpyro.models.bound import BoundModel
 from mixpyro.models.partition import partition_of
+from mixpyro.numerics.statistics import SufficientStatistics
 
 _ROWS_PER_CLASS = 500
 

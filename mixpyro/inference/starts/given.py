@@ -8,7 +8,6 @@ import numpy as np
 
 from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError
-from mixpyro._numerics.statistics import SufficientStatistics
 from mixpyro.data.distinct_rows import WeightedRows
 from mixpyro.data.intake import new_rows
 from mixpyro.data.standardized import column_scales
@@ -16,8 +15,9 @@ from mixpyro.data.table import Table
 from mixpyro.data.wording import listed
 from mixpyro.inference.starts.classes import class_order, in_class_order
 from mixpyro.inference.starts.partitions import statistics_of, towards_pooled, with_noise
+from mixpyro.models import predictive
 from mixpyro.models.bound import BoundModel
-from mixpyro.results import mixture
+from mixpyro.numerics.statistics import SufficientStatistics
 from mixpyro.results.record import Result
 
 NAMED_STARTS = ("auto", "hierarchical", "kmeans")
@@ -138,12 +138,12 @@ def _fit_probabilities(fit: Result, bound: BoundModel, x: np.ndarray) -> np.ndar
         order = [table.columns.index(name) for name in record.table.columns]
     elif record.table.d != table.d:
         raise InputError(f"init was fitted to {record.table.d} columns, not {table.d}.")
-    resp = mixture.probabilities(record.family, record.parameters, x[:, order])
+    resp = predictive.probabilities(record.family, record.parameters, x[:, order])
     return np.pad(resp, ((0, 0), (0, bound.extra_slots)))[:, : record.k + bound.extra_slots]
 
 
 def _one_hot(labels: np.ndarray, bound: BoundModel) -> np.ndarray:
-    is_noise = labels == mixture.NOISE_LABEL
+    is_noise = labels == predictive.NOISE_LABEL
     if is_noise.any() and not bound.extra_slots:
         raise InputError("The label -1 in init marks noise, which needs a model with noise=True.")
     try:

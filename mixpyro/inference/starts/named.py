@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixpyro._numerics.statistics import SufficientStatistics
 from mixpyro.inference.run import Run
 from mixpyro.inference.starts.classes import class_start, in_class_order
 from mixpyro.inference.starts.partitioner import Partitioner
 from mixpyro.inference.starts.partitions import START_ROWS
 from mixpyro.models.bound import BoundModel
+from mixpyro.numerics.statistics import SufficientStatistics
 
 _DEFAULT_RANDOM_STARTS = {"auto": 3, "kmeans": 10}
 

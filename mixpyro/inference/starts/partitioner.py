@@ -4,7 +4,6 @@ from functools import cached_property
 
 import numpy as np
 
-from mixpyro._numerics.statistics import SufficientStatistics
 from mixpyro.data.distinct_rows import WeightedRows
 from mixpyro.data.scales import mean_and_covariance
 from mixpyro.data.table import Table
@@ -18,6 +17,7 @@ from mixpyro.inference.starts.partitions import (
     statistics_of_labels,
 )
 from mixpyro.inference.starts.trimmed import trimmed_labels
+from mixpyro.numerics.statistics import SufficientStatistics
 
 _NOISE_NEIGHBOUR = 5
 _CORE_SHARE = 0.025

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from mixpyro._numerics.statistics import SufficientStatistics
 from mixpyro.data.distinct_rows import WeightedRows
 from mixpyro.data.table import Table
 from mixpyro.models.bound import BoundModel
-from mixpyro.models.priors.pilot import cluster_covariance
+from mixpyro.models.common.pilot import cluster_covariance
+from mixpyro.numerics.statistics import SufficientStatistics
 
 START_ROWS = 2000
 NOISE_SHARE = 0.15  # of the rows, in a start

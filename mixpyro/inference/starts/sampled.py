@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from mixpyro._numerics.statistics import SufficientStatistics
 from mixpyro.data.distinct_rows import WeightedRows, merged
 from mixpyro.data.table import Table
 from mixpyro.inference.run import Run
@@ -12,6 +11,7 @@ from mixpyro.inference.starts.partitioner import Partitioner
 from mixpyro.inference.starts.partitions import in_robust_units, statistics_of_labels
 from mixpyro.inference.starts.trimmed import TRIMMED_SHARE, trimmed_labels
 from mixpyro.models.bound import BoundModel
+from mixpyro.numerics.statistics import SufficientStatistics
 
 RANDOM_STARTS = ("auto", "trimmed", "kmeans")
 SEARCH_ROWS = 4096

@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixpyro._numerics.statistics import SufficientStatistics
 from mixpyro.data.distinct_rows import WeightedRows
 from mixpyro.data.gaps import widest_gap
 from mixpyro.inference.starts.classes import in_class_order
 from mixpyro.inference.starts.partitions import statistics_of
+from mixpyro.models import predictive
 from mixpyro.models.bound import BoundModel
 from mixpyro.models.parameters import Parameters
-from mixpyro.results import mixture
+from mixpyro.numerics.statistics import SufficientStatistics
 
 _FEWEST_ROWS, _DROPPED = 10, 3
 
@@ -34,7 +34,7 @@ def split_starts(
     if bound.table.is_all_labelled:
         return None
     values, weights = bound.table.distinct_rows
-    resp, k = mixture.probabilities(bound.family, parameters, values), len(parameters["weights"])
+    resp, k = predictive.probabilities(bound.family, parameters, values), len(parameters["weights"])
     labels, rounding = resp.argmax(axis=1), bound.rounding.variances(values)
     best, divided = least_gain + np.log(bound.table.total), None
     for component in range(k):

@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import digamma, gammaln
 
-from mixpyro._numerics.control import Control, jit_over_rows
-from mixpyro._numerics.rows import Rows
-from mixpyro._numerics.statistics import Expectation, SufficientStatistics
-from mixpyro.updates.em import EXACT_START
-from mixpyro.updates.variational import PosteriorUpdates
+from mixpyro.models.common.variational import PosteriorUpdates
+from mixpyro.models.updates import EXACT_START
+from mixpyro.numerics.control import Control, jit_over_rows
+from mixpyro.numerics.rows import Rows
+from mixpyro.numerics.statistics import Expectation, SufficientStatistics
 
 # One call makes at most this many iterations. Between calls, Python stores the trace and can
 # respond to Ctrl-C.

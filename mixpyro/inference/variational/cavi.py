@@ -10,12 +10,12 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from mixpyro._numerics.rows import Rows
-from mixpyro._numerics.statistics import SufficientStatistics
 from mixpyro.inference import progress
 from mixpyro.inference.variational import ascent
 from mixpyro.inference.variational.ascent import STRIDE, Limits, Position, Problem
-from mixpyro.updates.variational import PosteriorUpdates
+from mixpyro.models.common.variational import PosteriorUpdates
+from mixpyro.numerics.rows import Rows
+from mixpyro.numerics.statistics import SufficientStatistics
 
 # A deletion must gain this much per row to count as more than rounding error.
 _MARGIN = 1e-9

@@ -8,7 +8,6 @@ import numpy as np
 
 from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError
-from mixpyro._numerics.statistics import SufficientStatistics
 from mixpyro.data.distinct_rows import WeightedRows
 from mixpyro.data.table import Table
 from mixpyro.inference.method import Method
@@ -27,8 +26,9 @@ from mixpyro.inference.variational.procedures import Procedure
 from mixpyro.inference.variational.search import Search
 from mixpyro.models.base import Model
 from mixpyro.models.bound import BoundModel
+from mixpyro.models.common.variational import Posterior
+from mixpyro.numerics.statistics import SufficientStatistics
 from mixpyro.results.record import Record
-from mixpyro.updates.variational import Posterior
 
 # A smaller gain in the free energy is the same fit, reached again.
 _CLEAR_GAIN = 0.1

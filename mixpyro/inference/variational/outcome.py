@@ -10,9 +10,9 @@ from mixpyro.inference.selection import Choice, choose, identities
 from mixpyro.inference.variational.cavi import Trajectory
 from mixpyro.inference.variational.procedures import BRIEF_ITERATIONS
 from mixpyro.inference.variational.search import Search
+from mixpyro.models import predictive
 from mixpyro.models.family import Family
 from mixpyro.models.parameters import Parameters
-from mixpyro.results import mixture
 
 _DRAWS = 1000
 _MOST_DRAWN_CELLS = 5_000_000
@@ -40,8 +40,8 @@ class Candidate(NamedTuple):
         parameters = self.search.parameters(self.fit)
         count = int(np.clip(_MOST_DRAWN_CELLS // parameters["covariances"].size, 4, _DRAWS))
         draws = {name: draw[None] for name, draw in self.search.draws(self.fit, count, rng).items()}
-        order = mixture.component_order(parameters["means"], self.search.bound.table.classes)
-        return mixture.reordered(parameters, order), mixture.reordered(draws, order)
+        order = predictive.component_order(parameters["means"], self.search.bound.table.classes)
+        return predictive.reordered(parameters, order), predictive.reordered(draws, order)
 
     def log_likelihood(self, parameters: Parameters) -> float:
         bound = self.search.bound
@@ -104,4 +104,4 @@ def notices(chosen: Candidate, *, is_interrupted: bool) -> tuple[MixpyroWarning,
 def _log_likelihood(
     values: np.ndarray, weights: np.ndarray, family: Family, parameters: Parameters
 ) -> float:
-    return float(weights @ mixture.log_density(family, parameters, values))
+    return float(weights @ predictive.log_density(family, parameters, values))

@@ -9,8 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from mixpyro._numerics.rows import local_rows
-from mixpyro._numerics.statistics import SufficientStatistics
 from mixpyro.data.distinct_rows import WeightedRows
 from mixpyro.data.rounding import Rounding
 from mixpyro.inference.run import Run
@@ -18,11 +16,13 @@ from mixpyro.inference.starts.sampled import is_whole
 from mixpyro.inference.variational.ascent import Problem
 from mixpyro.inference.variational.cavi import CAVI, Trajectory
 from mixpyro.inference.variational.procedures import Procedure
+from mixpyro.models import predictive
 from mixpyro.models.bound import BoundModel
+from mixpyro.models.common.variational import Posterior, PosteriorUpdates
 from mixpyro.models.family import Family
 from mixpyro.models.parameters import Parameters
-from mixpyro.results import mixture
-from mixpyro.updates.variational import Posterior, PosteriorUpdates
+from mixpyro.numerics.rows import local_rows
+from mixpyro.numerics.statistics import SufficientStatistics
 
 # A fit to a sample gets this many iterations on all rows before the sizes are compared.
 _CHECK_ITERATIONS = 20
@@ -207,5 +207,5 @@ def _settle(procedure: Procedure, fit: Trajectory, *shared: Any) -> Trajectory:
 
 def _wins(values: np.ndarray, _: np.ndarray, family: Family, parameters: Parameters) -> np.ndarray:
     """Return whether each component is the most probable for any of these rows, (K,)."""
-    labels = mixture.labels(family, parameters, values)
+    labels = predictive.labels(family, parameters, values)
     return np.isin(np.arange(len(parameters["weights"])), labels)

@@ -3,7 +3,7 @@
 import dataclasses
 
 from mixpyro import _arguments as arguments
-from mixpyro.results import mixture
+from mixpyro.models import predictive
 from mixpyro.results.jump import counts
 from mixpyro.results.memberships import kept_draws
 from mixpyro.results.record import Record
@@ -20,7 +20,7 @@ def conditional_record(record: Record, k: int, method: str = "allocations") -> R
     return dataclasses.replace(
         record,
         parameters=parameters,
-        log_likelihood=float(mixture.log_density(family, parameters, table.values).sum()),
+        log_likelihood=float(predictive.log_density(family, parameters, table.values).sum()),
         trace=log_density,
         selection=record.selection[record.selection["k"] == k].reset_index(drop=True),
         draws={name: values[None] for name, values in draws.items()},

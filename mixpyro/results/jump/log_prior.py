@@ -11,9 +11,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from mixpyro._numerics.context import float64
-from mixpyro._numerics.static import StaticTree
 from mixpyro.models.family import Family
+from mixpyro.numerics.compiled.context import float64
+from mixpyro.numerics.compiled.static import StaticTree
 from mixpyro.results.record import Record
 
 _DRAWS = 20_000

@@ -8,9 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from mixpyro.models.predictive import evenly_spaced, flattened
 from mixpyro.results.jump import counts
 from mixpyro.results.jump.conditional import conditional_record
-from mixpyro.results.mixture import evenly_spaced, flattened
 from mixpyro.results.plots import canvas, search
 from mixpyro.results.plots import density as plain
 from mixpyro.results.record import Record

@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 
 from mixpyro._errors import InputError
 from mixpyro.data.wording import counted, printable
+from mixpyro.models.predictive import NOISE_LABEL
 from mixpyro.results.marginals import column_position
-from mixpyro.results.mixture import NOISE_LABEL
 from mixpyro.results.record import Record
 
 INK = "#1f2933"

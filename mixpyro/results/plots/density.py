@@ -10,7 +10,14 @@ from matplotlib.figure import Figure
 from scipy.ndimage import gaussian_filter
 
 from mixpyro.models.parameters import Parameters
-from mixpyro.results import marginals, mixture
+from mixpyro.models.predictive import (
+    drawn_labels,
+    log_density,
+    log_joint,
+    pooled_components,
+    simulate,
+)
+from mixpyro.results import marginals
 from mixpyro.results.plots import canvas
 from mixpyro.results.record import Record
 
@@ -66,8 +73,8 @@ def surfaces(record: Record) -> Callable[[list[int]], Surface]:
     if record.table.d == 2 or integrates:
         return partial(_exact_surface, record, predictive)
     rng = np.random.default_rng(0)
-    drawn = mixture.drawn_labels(predictive, _SIMULATED_ROWS, rng)
-    rows = mixture.simulate(record, predictive, drawn, rng)
+    drawn = drawn_labels(predictive, _SIMULATED_ROWS, rng)
+    rows = simulate(record.family, record.table, predictive, drawn, rng)
     return partial(_simulated_surface, record, rows)
 
 
@@ -75,11 +82,11 @@ def _curve(axes: Axes, record: Record, column: int) -> None:
     canvas.histogram(axes, record, column)
     values = grid(record, column, 400)
     if record.table.d == 1:
-        joint = mixture.log_joint(record.family, record.parameters, values[:, None])
+        joint = log_joint(record.family, record.parameters, values[:, None])
         for component, part in enumerate(np.exp(joint).T[: record.k] if record.k > 1 else ()):
             axes.plot(values, part, color=canvas.colour(component), lw=1.2, linestyle="--")
         predictive = _thinned_predictive(record)
-        heights = np.exp(mixture.log_density(record.family, predictive, values[:, None]))
+        heights = np.exp(log_density(record.family, predictive, values[:, None]))
     else:
         heights = marginals.density(record, values, column)
     axes.plot(values, heights, color=canvas.INK, lw=1.6, label="mixture")
@@ -100,14 +107,14 @@ def _thinned_predictive(record: Record) -> Parameters:
         return record.parameters
     chains, draws = record.draws["weights"].shape[:2]
     step = max(1, chains * draws // _MOST_DRAWS)
-    return mixture.pooled_components({name: kept[:, ::step] for name, kept in record.draws.items()})
+    return pooled_components({name: kept[:, ::step] for name, kept in record.draws.items()})
 
 
 def _exact_surface(record: Record, parameters: Parameters, pair: list[int]) -> Surface:
     across, up = (grid(record, column, _CELLS) for column in pair)
     points = np.full((len(across) * len(up), record.table.d), np.nan)  # NaN is integrated out
     points[:, pair] = np.stack(np.meshgrid(across, up), axis=-1).reshape(-1, 2)
-    heights = mixture.log_density(record.family, parameters, points)
+    heights = log_density(record.family, parameters, points)
     return across, up, np.exp(heights).reshape(len(up), len(across))
 
 

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from mixpyro.results import mixture
+from mixpyro.models import predictive
 from mixpyro.results.memberships import Memberships
 from mixpyro.results.plots import canvas
 from mixpyro.results.record import Record
@@ -32,7 +32,7 @@ def _draw(record: Record, columns: Any, ax: Axes | None, *, by_doubt: bool) -> F
     chosen = canvas.chosen_columns(record, columns)
     rows = canvas.shown_rows(record)
     shares = Memberships.of(record).probabilities(rows)
-    labels, doubt = mixture.most_probable(shares, record.k), 1 - shares.max(axis=1)
+    labels, doubt = predictive.most_probable(shares, record.k), 1 - shares.max(axis=1)
     size = mark_size(len(rows)) / np.sqrt(max(len(chosen) - 1, 1))
     sizes = size * (0.15 + 12 * doubt) if by_doubt else np.full(len(rows), size)
 
@@ -129,4 +129,4 @@ def legend(record: Record, axes: Axes, *, is_grid: bool = False) -> None:
 
 
 def _all_labels(record: Record) -> list[int]:
-    return [*range(record.k), *[mixture.NOISE_LABEL] * ("noise_weight" in record.parameters)]
+    return [*range(record.k), *[predictive.NOISE_LABEL] * ("noise_weight" in record.parameters)]

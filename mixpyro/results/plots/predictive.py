@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError
 from mixpyro.data import limits
+from mixpyro.models.predictive import flattened
 from mixpyro.results import marginals, replicates
-from mixpyro.results.mixture import flattened
 from mixpyro.results.plots import canvas, density
 from mixpyro.results.record import Record
 

@@ -9,7 +9,7 @@ from scipy.special import logsumexp
 
 import mixpyro
 from mixpyro import EM, DataWarning, GaussianMixture
-from mixpyro.models.structures import NAMES
+from mixpyro.models.common.structures import NAMES
 from tests.clusters import faithful_fit
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::mixpyro.MixpyroWarning")]

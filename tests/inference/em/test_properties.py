@@ -5,8 +5,8 @@ import pytest
 
 import mixpyro
 from mixpyro import EM, GaussianMixture, priors
-from mixpyro.models.structures import NAMES
-from mixpyro.updates.gaussian.prior_terms import HEURISTIC_STRUCTURES
+from mixpyro.models.common.structures import NAMES
+from mixpyro.models.gaussian.prior_terms import HEURISTIC_STRUCTURES
 from tests.mclust import table
 from tests.stationary import assert_is_stationary
 

@@ -13,7 +13,7 @@ from mixpyro import priors
 from mixpyro.inference.gradient import chains
 from mixpyro.inference.gradient.modes import nearest_mode
 from mixpyro.inference.gradient.starts import start_at
-from mixpyro.results import mixture
+from mixpyro.models import predictive
 from tests.clusters import two_clusters
 
 pytestmark = pytest.mark.slow
@@ -41,7 +41,7 @@ def label_free(family, parameters, x):
     """Quantities that no relabelling changes, (..., quantity)."""
     weights, covariances = parameters["weights"], parameters["covariances"]
     found = [
-        mixture.log_density(family, parameters, x).sum(axis=-1),
+        predictive.log_density(family, parameters, x).sum(axis=-1),
         weights.max(axis=-1),
         (weights * parameters["means"][..., 0]).sum(axis=-1),
         (weights * np.linalg.slogdet(covariances)[1]).sum(axis=-1),

@@ -8,7 +8,7 @@ import pytest
 import mixpyro
 from mixpyro.inference import chains as driver
 from mixpyro.inference.gradient import chains, nuts
-from mixpyro.models.structures import NAMES
+from mixpyro.models.common.structures import NAMES
 from mixpyro.results import relabel
 from mixpyro.results.arviz_calls import mixing
 from tests.clusters import (

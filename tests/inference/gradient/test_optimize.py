@@ -3,7 +3,7 @@ import pytest
 
 import mixpyro
 from mixpyro.models.bound import BoundModel
-from mixpyro.models.structures import NAMES
+from mixpyro.models.common.structures import NAMES
 from tests.clusters import FAMILIES, faithful_fit, quiet_fit, two_clusters
 
 pytestmark = pytest.mark.slow

@@ -11,11 +11,11 @@ from scipy import stats
 from scipy.special import gammaln, logsumexp, multigammaln, softmax
 
 from mixpyro import GaussianMixture, SharedAxesMixture, priors
-from mixpyro._numerics.stream import Stream
 from mixpyro.data.rounding import Rounding
 from mixpyro.inference.reversible_jump.moves import SCHEDULES
 from mixpyro.inference.reversible_jump.sampler import Sampler
 from mixpyro.models import bound
+from mixpyro.numerics.compiled.stream import Stream
 from tests.inference.reversible_jump.support import (
     ALONE,
     NEARLY_ALONE,

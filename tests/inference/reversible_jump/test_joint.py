@@ -16,13 +16,13 @@ from scipy import stats
 from mixpyro import GaussianMixture, MultiScaleMixture, SharedAxesMixture, StudentMixture, priors
 from mixpyro.inference.reversible_jump.moves import SCHEDULES
 from mixpyro.inference.reversible_jump.sampler import Sampler
+from mixpyro.models import predictive
+from mixpyro.models.common.along_axes import AxisComponents, first_frame
+from mixpyro.models.gaussian.gibbs import FullComponents
+from mixpyro.models.gaussian.sized_gibbs import SizedComponents
+from mixpyro.models.multi_scale.gibbs import Components
 from mixpyro.models.sites import site_values
-from mixpyro.results import mixture
-from mixpyro.updates.along_axes import AxisComponents, first_frame
-from mixpyro.updates.gaussian.gibbs import FullComponents
-from mixpyro.updates.gaussian.sized_gibbs import SizedComponents
-from mixpyro.updates.multi_scale.gibbs import Components
-from mixpyro.updates.student_gibbs import StudentComponents
+from mixpyro.models.student.gibbs import StudentComponents
 from tests.inference.reversible_jump.support import REFERENCE, k_probabilities, sampler_of
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("float64")]
@@ -169,7 +169,7 @@ def statistics(family, found, x):
         *(family.parameters if "tail_weights" in found else ("means", "covariances")),
     ]
     mixed = {name: found[name] for name in (*names, "df") if name in found}
-    densities = mixture.log_joint(family, mixed, x)
+    densities = predictive.log_joint(family, mixed, x)
     return {
         "k": len(weights),
         "k is 2": len(weights) == 2,

@@ -6,8 +6,8 @@ import pytest
 from scipy import stats
 
 from mixpyro import GaussianMixture, SharedAxesMixture
-from mixpyro._numerics import blocks
 from mixpyro.inference.reversible_jump import gibbs
+from mixpyro.numerics.compiled import blocks
 from tests.inference.reversible_jump.support import sampler_of
 
 pytestmark = pytest.mark.usefixtures("float64")

@@ -115,8 +115,8 @@ def test_a_chain_keeps_its_prior_when_the_pilot_changes(kind, monkeypatch, tmp_p
     quiet_fit(GALAXY, kind(), ReversibleJump(20, 30, 2, 3)).save(tmp_path / "fit.nc")
     whole = quiet_fit(GALAXY, kind(), ReversibleJump(40, 30, 2, 3))
     monkeypatch.setattr(Table, "within_covariance", np.array([[1e-4]]))
-    monkeypatch.setattr("mixpyro.models.priors.pilot.SIZE_ROWS", 7.0)
-    monkeypatch.setattr("mixpyro.models.priors.multi_scale.SIZE_ROWS", 7.0)
+    monkeypatch.setattr("mixpyro.models.common.pilot.SIZE_ROWS", 7.0)
+    monkeypatch.setattr("mixpyro.models.multi_scale.priors.SIZE_ROWS", 7.0)
     afresh = quiet_fit(GALAXY, kind(), ReversibleJump(40, 30, 2, 3))
     assert afresh.hyperparameters["shrinkage"] != whole.hyperparameters["shrinkage"]
     later = quiet_fit(GALAXY, kind(), ReversibleJump(20, resume=mixpyro.load(tmp_path / "fit.nc")))

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from mixpyro.updates import moment_matching
-from mixpyro.updates.gaussian import splitting
+from mixpyro.models.common import moment_matching
+from mixpyro.models.gaussian import splitting
 
 pytestmark = pytest.mark.usefixtures("float64")
 SHARE = 0.3

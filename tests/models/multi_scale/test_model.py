@@ -9,7 +9,7 @@ from scipy.special import logsumexp
 import mixpyro
 from mixpyro import InputError, MultiScaleMixture
 from mixpyro.data.intake import as_table
-from mixpyro.families.multi_scale import MultiScaleFamily
+from mixpyro.models.multi_scale import MultiScaleFamily
 from mixpyro.priors import Arnaud, NormalGamma
 
 pytestmark = pytest.mark.slow

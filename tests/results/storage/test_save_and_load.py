@@ -11,7 +11,7 @@ import xarray as xr
 
 import mixpyro
 from mixpyro import InputError, priors
-from mixpyro._load import declared_classes
+from mixpyro.api.load import declared_classes
 from mixpyro.results.storage import netcdf, values
 from tests.clusters import FAMILIES, ROWS, quiet_fit, two_clusters
 from tests.pairs import SHORT_METHODS, every_pair

@@ -15,7 +15,7 @@ from mixpyro.inference.reversible_jump.moves import (
 )
 from mixpyro.inference.reversible_jump.state import Move
 from mixpyro.models.bound import BoundModel
-from mixpyro.updates.gibbs import Conditionals
+from mixpyro.models.conditionals import Conditionals
 
 # The moves are listed in the order of a sweep. From birth_death on, they leave components and
 # weights stale for the Gibbs updates to replace, so a move that reads those goes before it. Saved

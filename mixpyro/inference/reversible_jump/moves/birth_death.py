@@ -3,9 +3,9 @@
 import jax
 import jax.numpy as jnp
 
-from mixpyro._numerics.stream import Stream
 from mixpyro.inference.reversible_jump.state import Chain, Jump, Move, proposes_growth
 from mixpyro.inference.reversible_jump.target import Target
+from mixpyro.numerics.compiled.stream import Stream
 
 
 def birth_or_death(stream: Stream, target: Target, chain: Chain, x: jax.Array) -> Jump:

@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mixpyro._numerics.stream import Stream
 from mixpyro.inference.reversible_jump.library import MOST_BLOCKS, MOST_COMPONENTS
 from mixpyro.inference.reversible_jump.state import Chain, Jump, Move, take
 from mixpyro.inference.reversible_jump.target import Target
+from mixpyro.numerics.compiled.stream import Stream
 
 _TRIES = 5
 

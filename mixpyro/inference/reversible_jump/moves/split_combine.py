@@ -11,7 +11,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from mixpyro._numerics.stream import Stream
 from mixpyro.inference.reversible_jump.state import (
     Chain,
     Jump,
@@ -21,6 +20,7 @@ from mixpyro.inference.reversible_jump.state import (
     take,
 )
 from mixpyro.inference.reversible_jump.target import Target
+from mixpyro.numerics.compiled.stream import Stream
 
 
 def split_or_combine(stream: Stream, target: Target, chain: Chain, x: jax.Array) -> Jump:

@@ -17,9 +17,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from mixpyro._numerics.special import gammaln
-from mixpyro._numerics.statistics import SufficientStatistics
-from mixpyro._numerics.stream import Stream
 from mixpyro.inference.reversible_jump.state import (
     Chain,
     Jump,
@@ -29,6 +26,9 @@ from mixpyro.inference.reversible_jump.state import (
     take,
 )
 from mixpyro.inference.reversible_jump.target import Target
+from mixpyro.numerics.compiled.special import gammaln
+from mixpyro.numerics.compiled.stream import Stream
+from mixpyro.numerics.statistics import SufficientStatistics
 
 _EM_STEPS = 3
 _GUIDED, _NEAR, _LEARNED = range(3)

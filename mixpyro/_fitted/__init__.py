@@ -1,1 +1,0 @@
-"""The fits that users hold, which read a record and can ask a backend for more work."""

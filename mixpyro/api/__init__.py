@@ -1,0 +1,1 @@
+"""What users call and receive: ``fit``, ``load``, the results and the report."""

@@ -1,0 +1,147 @@
+"""The main entry point, which matches a model with a method, checks the data, and fits."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+from mixpyro import _arguments as arguments
+from mixpyro._errors import InputError
+from mixpyro._names import DEFAULT_METHODS, METHODS, MODELS, public
+from mixpyro.api.load import fit_of
+from mixpyro.api.result import Fit
+from mixpyro.data import checks
+from mixpyro.data.intake import as_table
+from mixpyro.data.piles import on_piles
+from mixpyro.data.table import Table
+from mixpyro.inference.method import Method
+from mixpyro.inference.run import Run
+from mixpyro.models.base import Model
+from mixpyro.models.counts import allowed_counts
+from mixpyro.models.family import Family
+from mixpyro.numerics.compiled.context import float64
+
+
+def fit(
+    x: Any,
+    model: Model | None = None,
+    method: str | Method | None = None,
+    *,
+    seed: int = 0,
+    sample_weight: Any = None,
+    labels: Any = None,
+    progress: bool | None = None,
+    executor: Any = None,
+) -> Fit:
+    """Fit a mixture model to a table.
+
+    Parameters
+    ----------
+    x : array, list, Series, or pandas, polars or Dask frame
+        A row for each observation. One-dimensional input is one column.
+    model : Model, optional
+        By default a Gaussian mixture with any of 14 covariance structures and K = 1..9.
+    method : str or settings object, optional
+        ``"em"``, ``"optimize"``, ``"variational"``, ``"svi"``, ``"nuts"`` or
+        ``"reversible-jump"``, or an object such as ``NUTS(draws=2000)``. Gaussian and Student
+        mixtures default to EM, multiple-scale ones to variational EM, shared axes to reversible
+        jump, and a family of your own to optimisation.
+    seed : int
+        The same seed gives the same result, on any executor.
+    sample_weight : array of shape (n,), optional
+        How many times each row counts.
+    labels : array of shape (n,), optional
+        Known classes, as text or numbers, with None or NaN where a row's class is unknown. The
+        first components are then the classes, which ``fit.classes`` names. Any others are new.
+        Reversible jump takes no labels, so shared axes then default to variational EM.
+    progress : bool, optional
+        By default a bar with the time left appears on long work, in a terminal or a notebook.
+    executor : concurrent.futures.Executor or dask.distributed.Client, optional
+        Where starts, candidates and chains run. By default, on threads of this process.
+
+    Examples
+    --------
+    >>> import mixpyro
+    >>> mixpyro.fit(mixpyro.datasets.load("faithful"), mixpyro.GaussianMixture(covariance="VVV")).k
+    2
+    """
+    model = checked_model(model)
+    backend = checked_method(method, model, has_labels=labels is not None)
+    run = Run.checked(seed, progress, executor)
+    table = as_table(x, sample_weight, labels)
+    if table.is_distributed and executor is not None:
+        # The rows cannot travel to the tasks, so the executor runs the passes over them instead.
+        table, run = table.on(executor), dataclasses.replace(run, executor=None)  # type: ignore[attr-defined]
+    _refuse_unusable_input(model, backend, table)
+    counts = allowed_counts(model, table)
+    notices = checks.check_fittable(table, min(counts), max(counts))
+    notices += (*model._notices(table),)
+    with float64(), run.bar(0, "Fitting"):
+        _refuse_unsupported_pair(model, backend, table)
+        try:
+            record = backend._fit(model, table, run)
+        finally:
+            table.release_rows()
+    if model._is_discrete(record.parameters):
+        # Counts pile up by nature. Only fitted components show that a family is discrete.
+        piles = set(on_piles(table))
+        notices = tuple(notice for notice in notices if str(notice) not in piles)
+    record = dataclasses.replace(record, warnings=(*notices, *record.warnings))
+    for warning in record.warnings:
+        warnings.warn(warning, stacklevel=2)
+    return fit_of(record)
+
+
+def checked_model(model: Any) -> Model:
+    if model is None:
+        return public("GaussianMixture")()
+    if not isinstance(model, Model):
+        options = ", ".join(f"mixpyro.{name}()" for name in MODELS.values())
+        options += ", mixpyro.Mixture(family)"
+        hint = f" Did you mean method={model!r}?" if str(model) in METHODS else ""
+        if isinstance(model, Family):
+            hint = f" Did you mean mixpyro.Mixture({model!r})?"
+        raise InputError(f"model must be one of {options}, not {model!r}.{hint}")
+    return model
+
+
+def checked_method(method: Any, model: Model, *, has_labels: bool = False) -> Method:
+    if isinstance(method, Method):
+        return method
+    if method is None:
+        method = DEFAULT_METHODS.get(type(model).__name__, "em")
+        if has_labels and not public(METHODS[method])._takes_labels:
+            method = "variational"
+    return public(METHODS[arguments.choice("method", method, METHODS)])()
+
+
+def _refuse_unusable_input(model: Model, backend: Method, table: Table) -> None:
+    name = f'method "{backend._name}"'
+    if table.is_distributed and not backend._takes_distributed:
+        raise InputError(
+            f"The {name} needs the rows in memory. Pass x.compute(), or use "
+            '"em" or "variational", which run on a Dask collection.'
+        )
+    if table.sample_weight is not None and not backend._takes_weights:
+        raise InputError(
+            f"The {name} does not take sample_weight. Repeat the rows, or use another method."
+        )
+    if table.classes and not backend._takes_labels:
+        raise InputError(
+            f'The {name} does not take known labels. Use "em", "variational", "optimize", "svi" '
+            'or "nuts".'
+        )
+    if not (backend._takes_missing and model._integrates_missing):
+        checks.refuse_missing(table, f"{type(model).__name__} by {name}")
+
+
+def _refuse_unsupported_pair(model: Model, backend: Method, table: Table) -> None:
+    if (reason := backend._refusal(model, table)) is None:
+        return
+    methods = [checked_method(name, model) for name in METHODS]
+    methods = [one for one in methods if one._takes_labels or not table.classes]
+    able = [one._name for one in methods if one._refusal(model, table) is None]
+    others = ", ".join(f'"{name}"' for name in able) or "none"
+    raise InputError(
+        f'The method "{backend._name}" cannot fit this {type(model).__name__}: {reason}. '
+        f"Methods that can: {others}."
+    )

@@ -1,0 +1,32 @@
+"""Open a saved fit."""
+
+import os
+
+from mixpyro import _names
+from mixpyro.api.result import Fit
+from mixpyro.results.record import Record
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Open a fit that :meth:`Fit.save` wrote, with this or any earlier version.
+
+    A family of your own must be registered first, with :func:`mixpyro.extend.register`.
+    """
+    from mixpyro.results.storage import read
+
+    return fit_of(read(path, declared_classes()))
+
+
+def declared_classes() -> dict[str, type]:
+    """Return the models and priors that a file may name."""
+    models = [_names.public(name) for name in _names.DEFAULT_METHODS]
+    return {kind.__name__: kind for model in models for kind in (model, *model._priors)}
+
+
+def fit_of(record: Record) -> Fit:
+    """Wrap a record as a :class:`Fit`, or as a ``ReversibleJumpFit`` if its draws include K."""
+    if "k" in record.draws:
+        from mixpyro.api.jump import ReversibleJumpFit
+
+        return ReversibleJumpFit(record)
+    return Fit(record)

@@ -1,0 +1,88 @@
+"""The checks and the choice of a backend for a fit's bootstrap, and for its test of K."""
+
+import warnings
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from mixpyro import _arguments as arguments
+from mixpyro._errors import DataWarning, InputError, MixpyroWarning
+from mixpyro._names import public
+from mixpyro.data import limits
+from mixpyro.inference.bootstrap import SCHEMES, bootstrapped
+from mixpyro.inference.em.method import missing_mode
+from mixpyro.inference.likelihood_ratio import ratio_test
+from mixpyro.inference.run import Run
+from mixpyro.numerics.compiled.context import float64
+from mixpyro.results.record import Record, Result
+
+_TEST_TOL = 1e-6
+_NOTABLE_FAILURES = 0.1
+
+
+def bootstrap(record: Record, replicates: Any, resample: Any, run: Run) -> Record:
+    replicates = arguments.integer("replicates", replicates, 2)
+    arguments.choice("resample", resample, SCHEMES)
+    if record.predicts_from_draws:
+        raise InputError(
+            f'A fit by "{record.method}" has intervals already, in parameter_summary(). To '
+            'bootstrap the mode, fit by "em" or "optimize".'
+        )
+    _refuse_without_mode(record, "The bootstrap")
+    known = {str(warning) for warning in record.warnings}
+    with float64():
+        if record.method == "variational":
+            record = _nearest_mode(record)
+        record = bootstrapped(record, replicates, resample, run)
+    for warning in record.warnings:
+        if str(warning) not in known:
+            warnings.warn(warning, stacklevel=3)
+    return record
+
+
+def bootstrap_test(record: Record, k: Any, replicates: Any, run: Run) -> pd.DataFrame:
+    table, replicates = record.table, arguments.integer("replicates", replicates)
+    least = max(len(table.classes), 1)
+    if k is None:
+        k = range(max(record.k - 1, least), record.k + 1)
+    counts = [arguments.integer("k", one, least) for one in (k if isinstance(k, Iterable) else [k])]
+    if not counts:
+        raise InputError("k must hold at least one number of components to test.")
+    _refuse_without_mode(record, "The test")
+    if table.is_all_labelled:
+        raise InputError("Every row has a label, so K is the number of classes.")
+    if isinstance(record.model.concentration, tuple):
+        raise InputError("A concentration for each component fixes K. Fit with one for all.")
+    if max(counts) >= (distinct := len(table.distinct_rows.values)):
+        raise InputError(f"{distinct:,} distinct rows are too few for k={max(counts) + 1}.")
+    limits.check_memory(
+        64 * table.total * table.d, f"Simulating {table.total:,.0f} rows", "Fit fewer."
+    )
+    by_em = record.family._offers("em_updates")
+    method = public("EM")(tol=_TEST_TOL) if by_em else public("Optimize")(tol=_TEST_TOL)
+    with float64():
+        found = pd.DataFrame([ratio_test(record, method, one, replicates, run) for one in counts])
+    if (failures := replicates - found["replicates"].min()) > _NOTABLE_FAILURES * replicates:
+        message = (
+            f"{failures:,} of {replicates:,} simulated tables had no sound fit and were left out, "
+            "so the p-value is unreliable. Use a prior or a simpler structure."
+        )
+        warnings.warn(MixpyroWarning(message), stacklevel=3)
+    return found.set_index("k")
+
+
+def _refuse_without_mode(record: Record, work: str) -> None:
+    if record.table.is_distributed:
+        raise InputError(f"{work} needs the rows in memory. Fit x.compute(), or a sample of it.")
+    if reason := missing_mode(record.model):
+        raise InputError(f"{work} compares modes, and {reason}. Use another prior.")
+
+
+def _nearest_mode(record: Record) -> Record:
+    model = record.model._narrowed(record.structure, record.k)
+    run = Run(record.seed, progress=False)
+    mode = public("EM")(Result(record))._fit(model, record.table, run).whole()
+    of_data = [one for one in record.warnings if isinstance(one, DataWarning)]
+    return replace(mode, warnings=(*of_data, *mode.warnings))

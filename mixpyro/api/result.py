@@ -1,0 +1,464 @@
+"""The result of a fit, whatever the model and the method."""
+
+import os
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixpyro import _arguments as arguments
+from mixpyro._errors import MixpyroWarning
+from mixpyro.api.groups import Groups
+from mixpyro.data.limits import check_memory
+from mixpyro.data.table import Table
+from mixpyro.models import predictive
+from mixpyro.models.base import Model
+from mixpyro.models.parameters import reported
+from mixpyro.results import partitions
+from mixpyro.results.jump.conditional import conditional_record
+from mixpyro.results.memberships import Memberships, rows_for
+from mixpyro.results.parameter_table import parameter_table
+from mixpyro.results.record import Record, Result
+
+
+class Fit(Result):
+    """A fitted mixture, as :func:`mixpyro.fit` and :func:`mixpyro.load` return it.
+
+    Everything is a NumPy or pandas object in the units of the data. Known classes come first, and
+    other components are ordered by the mean of the first column, then of the next. From a sampler,
+    the parameters are relabelled posterior means at the most probable K. A member that does not
+    apply to a fit raises ``AttributeError``.
+    """
+
+    @property
+    def model(self) -> Model:
+        """The model as declared."""
+        return self._record.model
+
+    @property
+    def method(self) -> str:
+        """The name of the method, such as ``"em"``."""
+        return self._record.method
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The method's arguments."""
+        return dict(self._record.settings)
+
+    @property
+    def seed(self) -> int:
+        """The seed that repeats this fit."""
+        return self._record.seed
+
+    @property
+    def hyperparameters(self) -> dict[str, Any]:
+        """The prior's hyperparameters, including those set from the data, and each resolution."""
+        return {name: np.copy(value)[()] for name, value in self._record.hyperparameters.items()}
+
+    @property
+    def k(self) -> int:
+        """The number of components, not counting the noise."""
+        return self._record.k
+
+    @property
+    def structure(self) -> str:
+        """The name of the covariance structure."""
+        return self._record.structure
+
+    @property
+    def columns(self) -> list[str]:
+        """The names of the columns."""
+        return list(self._record.table.columns)
+
+    @property
+    def classes(self) -> np.ndarray:
+        """The class of each component, after a fit with ``labels``, as in ``classes[fit.labels]``.
+
+        Components beyond the known classes are called "new 1" and so on. Any noise comes last, as
+        in ``predict_proba``.
+        """
+        if not (known := self._record.table.classes):
+            raise AttributeError("This fit was given no labels, and so has no classes.")
+        names = self._record.classes
+        is_text = isinstance(known[0], str) or len(names) > len(known)
+        return np.array(names, dtype=object if is_text else None)
+
+    @property
+    def n_rows(self) -> int:
+        """The number of rows given."""
+        return self._record.table.n
+
+    @property
+    def weights(self) -> np.ndarray:
+        """The mixing weights, (K,). With ``noise_weight`` they add up to 1."""
+        return self._parameter("weights")
+
+    @property
+    def noise_weight(self) -> float:
+        """The weight of the uniform component, or 0 without one."""
+        return float(self._record.parameters.get("noise_weight", 0.0))
+
+    @property
+    def means(self) -> np.ndarray:
+        """The component means, (K, d). Under heavy tails they are the locations."""
+        return self._parameter("means")
+
+    @property
+    def covariances(self) -> np.ndarray:
+        """The covariances, (K, d, d). Under heavy tails they are the finite scale matrices."""
+        return self._parameter("covariances")
+
+    @property
+    def axes(self) -> np.ndarray:
+        """Each component's axes as columns, (K, d, d), where the model has them."""
+        return self._parameter("axes")
+
+    @property
+    def scales(self) -> np.ndarray:
+        """The scale along each axis, (K, d). For a Gaussian it is the standard deviation."""
+        return self._parameter("scales")
+
+    @property
+    def tail_weights(self) -> np.ndarray:
+        """Half the Student degrees of freedom along each axis, (K, d). Small means heavy."""
+        return self._parameter("tail_weights")
+
+    @property
+    def df(self) -> np.ndarray:
+        """The degrees of freedom of each Student t component, (K,). Small means heavy."""
+        return self._parameter("df")
+
+    @property
+    def parameters(self) -> dict[str, np.ndarray]:
+        """The weights and every parameter that the family declares, each with K rows."""
+        return {name: self._parameter(name) for name in reported(self._record.family.parameters)}
+
+    @property
+    def variances(self) -> np.ndarray:
+        """Each component's true variance in each column, (K, d). Heavy tails may make it inf."""
+        return self._record.family.variances(self._record.parameters)
+
+    @property
+    def draws(self) -> dict[str, np.ndarray]:
+        """The relabelled draws of the weights and the parameters, with leading axes (chain, draw).
+
+        Reversible jump adds ``k``. Its components are in no order, and those beyond a draw's K have
+        weight 0, so use ``given(k).draws`` for anything that names a component.
+        """
+        return {
+            name: values.copy()
+            for name, values in self._with_draws("draws").draws.items()
+            if name != "noise_log_density"
+        }
+
+    @cached_property
+    def labels(self) -> np.ndarray:
+        """The most probable component of each row, (n,), or -1 for noise.
+
+        A row whose class was given keeps it. ``predict`` judges rows by their values alone.
+        """
+        return self.predict(self._record.table.labelled)
+
+    @cached_property
+    def uncertainty(self) -> np.ndarray:
+        """The probability that each row's label is wrong, (n,)."""
+        return self._rows_or_own(None).map_rows(self._memberships.uncertainty)
+
+    @property
+    def log_likelihood(self) -> float:
+        """The log-likelihood at the reported parameters, with no prior or correction for ties.
+
+        A labelled row contributes the joint density of its values and its class.
+        """
+        return self._record.log_likelihood
+
+    @property
+    def converged(self) -> bool:
+        """Whether the method met its stopping rule or, for a sampler, its diagnostics."""
+        return self._record.converged
+
+    @property
+    def trace(self) -> np.ndarray:
+        """The objective at each iteration: the log posterior, or the free energy.
+
+        The free energy is the evidence lower bound (ELBO). After NUTS this is the log posterior
+        at each draw, averaged over the chains.
+        """
+        return self._record.trace.copy()
+
+    @property
+    def selection(self) -> pd.DataFrame:
+        """A table with a row for each candidate that was considered.
+
+        Every method gives ``covariance``, ``k``, ``n_parameters``, ``status``, ``chosen`` and
+        ``score``, which is its criterion on the scale of a log probability, plus log p(K).
+        """
+        return self._record.selection.copy()
+
+    @property
+    def warnings(self) -> tuple[MixpyroWarning, ...]:
+        """The warnings that the fit issued."""
+        return self._record.warnings
+
+    def predict(self, x: Any) -> np.ndarray:
+        """Return the most probable component of each row of ``x``, (n,), or -1 for noise."""
+        return self._rows(x).map_rows(self._memberships.labels)
+
+    def predict_proba(self, x: Any) -> np.ndarray:
+        """Return the membership probabilities, (n, K), with one more column for any noise.
+
+        After a sampler they are averages over up to 1,000 relabelled draws, so they carry the doubt
+        about the parameters. ``labels``, ``predict`` and ``uncertainty`` follow from them.
+        """
+        return self._rows(x).map_rows(self._memberships.probabilities)
+
+    def log_prob(self, x: Any) -> np.ndarray:
+        """Return the log density at each row, (n,). A sampler's is the posterior predictive."""
+        mixture = predictive.for_new_rows(self._record.table, self._record.predictive_mixture())
+        return self._rows(x).map_rows(partial(predictive.log_density, self._record.family, mixture))
+
+    def latent_weights(self, x: Any = None) -> np.ndarray:
+        """Return each row's expected latent weight in its most probable heavy-tailed component.
+
+        The shape is (n,) for Student t components, and (n, d), one along each axis, for
+        multiple-scale ones. A typical row has weights near 1, and an outlier has one near 0.
+        """
+        record = self._record
+        if record.family.latent_weights(record.parameters, np.empty((0, record.table.d))) is None:
+            raise AttributeError(f"This {self.model._title} has no latent weights.")
+        return self._rows_or_own(x).map_rows(
+            partial(self._memberships.latent_weights, record.parameters)
+        )
+
+    def impute(self, x: Any = None) -> Any:
+        """Return ``x``, by default the fitted rows, with each missing cell at its expected value.
+
+        A pandas frame or Series that is passed comes back as one. Anything else, and the default,
+        gives an (n, d) array.
+        """
+        from mixpyro.results.imputation import imputed
+
+        return imputed(self._record, x, self._rows_or_own(x))
+
+    def sample(self, n: int, seed: int | None = None, *, labels: bool = False) -> Any:
+        """Draw ``n`` new rows, (n, d), in random order. A sampler's are posterior predictive.
+
+        With ``labels=True``, return them and the component of each, which is -1 for noise. After
+        reversible jump they then come from the most probable K alone.
+        """
+        rng = np.random.default_rng(None if seed is None else arguments.integer("seed", seed, 0))
+        n = arguments.integer("n", n, 0)
+        check_memory(24 * n * (self._record.table.d + 1), f"Drawing {n:,} rows", "Ask for fewer.")
+        record = self._record
+        if arguments.flag("labels", labels) and "k" in record.draws:
+            record = conditional_record(record, record.k)
+        mixture = record.predictive_mixture()
+        drawn = predictive.drawn_labels(mixture, n, rng)
+        rows = predictive.simulate(record.family, record.table, mixture, drawn, rng)
+        if labels and record.predicts_from_draws:
+            pooled = np.nonzero(record.draws["weights"] > 0)[-1]
+            drawn = np.append(pooled, predictive.NOISE_LABEL)[drawn]
+        return (rows, drawn) if labels else rows
+
+    def marginal_density(self, values: Any, column: int | str = 0) -> np.ndarray:
+        """Return the density of one column at ``values``, with the others integrated out."""
+        from mixpyro.results import marginals
+
+        return marginals.density(self._record, values, column)
+
+    def cdf(self, values: Any, column: int | str = 0) -> np.ndarray:
+        """Return the distribution function of one column at ``values``."""
+        from mixpyro.results import marginals
+
+        return marginals.cdf(self._record, values, column)
+
+    def quantile(self, probabilities: Any, column: int | str = 0) -> np.ndarray:
+        """Return the quantiles of one column at ``probabilities``."""
+        from mixpyro.results import marginals
+
+        return marginals.quantile(self._record, probabilities, column)
+
+    def parameter_summary(self) -> pd.DataFrame:
+        """Tabulate the mean, s.d. and 90% interval of each component's parameters over the draws.
+
+        They are its weight, and its mean and s.d. in each column. Under heavy tails they are its
+        location, scale and degrees of freedom.
+        """
+        return parameter_table(self._with_draws("parameter_summary"))
+
+    def co_clustering(self, x: Any = None) -> np.ndarray:
+        """Return the probability that two rows share a component, (n, n), over all draws.
+
+        By default the rows are the fitted ones. Any noise counts as one component.
+        """
+        record = self._with_draws("co_clustering")
+        return partitions.co_clustering(record, self._rows_or_own(x))
+
+    def partition(self) -> np.ndarray:
+        """Return a partition of the rows, (n,), that agrees with the co-clustering.
+
+        It has a low expected Binder (1978) loss, and may have more or fewer groups than ``k``.
+        """
+        return partitions.point_partition(self._with_draws("partition"))
+
+    def groups(self, n: int | None = None) -> Groups:
+        """Merge the components into ``n`` groups, or by default into a suggested number.
+
+        A skewed or flat group takes several components. The pair that overlaps most merges first,
+        and two known classes last. The fit itself does not change.
+        """
+        return Groups(self._record, n)
+
+    def bootstrap(
+        self,
+        replicates: int = 200,
+        *,
+        resample: str = "multinomial",
+        seed: int | None = None,
+        progress: bool | None = None,
+        executor: Any = None,
+    ) -> "Fit":
+        """Return this point fit with draws, which are refits to resampled rows.
+
+        Each refit starts from the fitted values, keeps K and the structure, and is relabelled to
+        match. ``parameter_summary``, ``plot("parameters")`` and ``to_arviz`` then give intervals.
+        A variational fit is first taken to the nearest mode by EM.
+
+        Parameters
+        ----------
+        replicates : int
+            The number of refits. Any in which a component collapses or vanishes are left out.
+        resample : "multinomial" or "dirichlet"
+            Draw rows with replacement, or give each a positive random weight. The latter is the
+            weighted likelihood bootstrap, which is safer when a component has few rows.
+        seed : int, optional
+            By default the fit's own.
+        progress, executor
+            As in :func:`fit`.
+        """
+        from mixpyro.api import resampling
+
+        run = resampling.Run.checked(self.seed if seed is None else seed, progress, executor)
+        return Fit(resampling.bootstrap(self._record, replicates, resample, run))
+
+    def bootstrap_test(
+        self,
+        k: Any = None,
+        replicates: int = 199,
+        *,
+        seed: int | None = None,
+        progress: bool | None = None,
+        executor: Any = None,
+    ) -> pd.DataFrame:
+        """Test K components against K + 1 by the parametric bootstrap (McLachlan 1987).
+
+        The table has a row for each K, with twice the log-likelihood ratio of the two modes as its
+        ``statistic``, and its ``p_value``. A small one says that K components are too few. The
+        structure is the fit's own.
+
+        Parameters
+        ----------
+        k : int or list of int, optional
+            Each K to test. By default the fit's own, and one fewer.
+        replicates : int
+            The tables to simulate for each K. The least p-value is 1 / (replicates + 1).
+        seed, progress, executor
+            As in :meth:`bootstrap`.
+        """
+        from mixpyro.api import resampling
+
+        run = resampling.Run.checked(self.seed if seed is None else seed, progress, executor)
+        return resampling.bootstrap_test(self._record, k, replicates, run)
+
+    def summary(self) -> str:
+        """Return a summary in words, with tables of the components and the best candidates."""
+        from mixpyro.results.summary import summary
+
+        return summary(self._record)
+
+    def diagnose(self) -> Any:
+        """Return a plain-language account of what the checks found, and of what to try."""
+        from mixpyro.results.diagnosis import diagnose
+
+        return diagnose(self._record)
+
+    def plot(self, kind: str = "classification", **options: Any) -> Any:
+        """Draw a plot and return its matplotlib figure.
+
+        An unknown ``kind`` raises an error that lists the kinds that this fit offers.
+        """
+        from mixpyro.results.plots import plot
+
+        return plot(self._record, kind, **options)
+
+    def to_arviz(
+        self,
+        *,
+        k: int | None = None,
+        log_likelihood: bool | None = None,
+        predictive: bool | None = None,
+        prior: bool = False,
+        column: int | str | None = None,
+        rename_dims: bool = False,
+    ) -> Any:
+        """Return the draws as a tree that the installed ArviZ accepts.
+
+        Parameters
+        ----------
+        k : int, optional
+            After reversible jump, export the relabelled components at this K.
+        log_likelihood, predictive : bool, optional
+            Include the pointwise log-likelihood, and posterior predictive draws. By default
+            each is included when it is small.
+        prior : bool
+            Include prior and prior predictive draws.
+        column : int or str, optional
+            Keep one column of the observed and predicted rows, as LOO-PIT and ArviZ's interval
+            plots require. The log-likelihood is still that of whole rows.
+        rename_dims : bool
+            Call the dimensions ``cluster`` and ``feature``. ArviZ 1.x uses the names ``component``
+            and ``column`` itself, in ``psense_summary``, ``plot_forest``, ``plot_ridge``,
+            ``plot_trace_dist`` and ``plot_rank_dist``, which otherwise fail.
+        """
+        from mixpyro.results.arviz_export import to_arviz
+
+        groups = {"log_likelihood": log_likelihood, "predictive": predictive, "prior": prior}
+        return to_arviz(self._record, k=k, column=column, rename_dims=rename_dims, **groups)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the whole fit to one netCDF file, which :func:`mixpyro.load` and ArviZ open."""
+        from mixpyro.results.storage import write
+
+        write(self._record, path)
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def _repr_html_(self) -> str:
+        from mixpyro.results.summary import summary_html
+
+        return summary_html(self._record)
+
+    def _parameter(self, name: str) -> np.ndarray:
+        if name not in self._record.parameters:
+            raise AttributeError(f"This {self.model._title} ({self.structure}) has no {name}.")
+        return np.array(self._record.parameters[name])
+
+    def _rows(self, x: Any) -> Table:
+        return rows_for(self._record, x)
+
+    def _rows_or_own(self, x: Any) -> Table:
+        return self._record.table.labelled if x is None else self._rows(x)
+
+    @property
+    def _memberships(self) -> Memberships:
+        return Memberships.of(self._record)
+
+    def _with_draws(self, member: str) -> Record:
+        if not self._record.draws:
+            raise AttributeError(
+                f'A fit by "{self.method}" has no draws, and so no {member}. Use '
+                'fit.bootstrap(), or "nuts", "variational" or "reversible-jump".'
+            )
+        return self._record

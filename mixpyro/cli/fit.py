@@ -1,0 +1,235 @@
+"""The command ``mixpyro fit``, which fits a mixture to a file."""
+
+import csv
+import dataclasses
+import json
+import os
+import re
+import warnings
+from argparse import Namespace
+from typing import Any
+
+import pandas as pd
+
+from mixpyro import _arguments as arguments
+from mixpyro._cache import enable_compilation_cache
+from mixpyro._errors import InputError, MixpyroWarning
+from mixpyro._names import MODELS, public
+from mixpyro.api.fit import checked_method, fit
+from mixpyro.api.groups import Groups
+from mixpyro.api.result import Fit
+from mixpyro.cli import labels
+from mixpyro.cli.answer import as_json
+from mixpyro.cli.outputs import Outputs
+from mixpyro.cli.source import Source, fitted_columns, open_sheet, reading_options, source_of, tell
+from mixpyro.data.files.columns import excluding, known_classes, matching_names, measurements
+from mixpyro.data.files.grid import Sheet
+from mixpyro.data.files.options import Options
+from mixpyro.inference.method import Method
+from mixpyro.models.base import Model
+from mixpyro.models.counts import checked_k
+from mixpyro.results.summary import as_text
+from mixpyro.results.summary_parts import TextTable, candidate_table, summary_parts
+
+_TESTS_CAPTION = "Bootstrap tests, in which a small p-value says that k components are too few"
+_COUNTS = re.compile(r"\s*([0-9]{1,18})\s*(?:(?:-|:|\.\.)\s*([0-9]{1,18})\s*)?")
+
+
+def run(options: Namespace) -> None:
+    model = _model(options)
+    method = _method(options, model)
+    outputs = Outputs(
+        {"--labels": options.labels, "--report": options.report, "--save": options.save},
+        filter(None, [options.file, options.means]),
+        force=options.force,
+    )
+    takes_missing = model._integrates_missing and method._takes_missing
+    source, by_row = _read(options, None if takes_missing else f"{options.model} by {method._name}")
+    if options.means is not None:
+        sheet = open_sheet(options.means, Options())
+        means = fitted_columns(list(source.used), sheet, Options()).frame.to_numpy()
+        method = dataclasses.replace(method, init={"means": means})  # type: ignore[type-var]
+
+    enable_compilation_cache()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", MixpyroWarning)  # they are printed with the result
+        result = fit(source.used, model, method, seed=options.seed, **by_row)
+    if result._record.is_interrupted:
+        _print(result, source, options, None, None)
+        raise KeyboardInterrupt
+
+    try:
+        if options.bootstrap is not None:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", MixpyroWarning)
+                result = result.bootstrap(options.bootstrap)
+        groups, tests = labels.asked_groups(result, options.groups), _tests_of_k(result, options)
+    except InputError:
+        outputs.write(_saved(result, options))  # the fit is finished, and may have taken long
+        raise
+
+    files = _saved(result, options)
+    if options.labels is not None:
+        verdicts = labels.verdicts(result, source, result._record.table.labelled, groups)
+        files["--labels"] = labels.csv_file(labels.labelled_csv(verdicts, source))
+    if options.report is not None:
+        from mixpyro.api.report import report
+
+        page = report(result._record, os.path.basename(options.file), source.notes, _tables(tests))
+        files["--report"] = page.encode(errors="replace")
+    outputs.write(files)
+    _print(result, source, options, groups, tests)
+
+
+def _saved(result: Fit, options: Namespace) -> dict[str, bytes]:
+    if options.save is None:
+        return {}
+    from mixpyro.results.storage.netcdf import file_of
+
+    return {"--save": file_of(result._record)}
+
+
+def _print(
+    result: Fit,
+    source: Source,
+    options: Namespace,
+    groups: Groups | None,
+    tests: pd.DataFrame | None,
+) -> None:
+    tell("note", source.notes)
+    if options.json:
+        found = as_json(result, source, groups or result.groups(), tests)
+        tell("warning", found["warnings"] + found["cautions"])
+        print(json.dumps(found, indent=2))
+    else:
+        parts = summary_parts(result._record)
+        print(as_text(parts._replace(tables=parts.tables + _tables(tests))))
+        if groups is not None:
+            print(f"\n{groups!r}")
+
+
+def _tables(tests: pd.DataFrame | None) -> list[TextTable]:
+    return [] if tests is None else [candidate_table(_TESTS_CAPTION, tests)]
+
+
+def _tests_of_k(result: Fit, options: Namespace) -> pd.DataFrame | None:
+    if options.bootstrap_test is None:
+        return None
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", MixpyroWarning)
+        tests = result.bootstrap_test(replicates=options.bootstrap_test)
+    tell("warning", (one.message for one in caught))
+    return tests.reset_index()
+
+
+def _method(options: Namespace, model: Model) -> Method:
+    method = checked_method(options.method, model, has_labels=options.known is not None)
+    if options.bootstrap is not None:
+        arguments.integer("--bootstrap", options.bootstrap, 2)
+        if method._name not in ("em", "optimize", "variational"):
+            raise InputError(
+                f"--bootstrap is for a point fit, not {method._name}. Add --method em."
+            )
+    if options.bootstrap_test is not None:
+        arguments.integer("--bootstrap-test", options.bootstrap_test)
+    if options.no_prune and hasattr(method, "prune"):
+        method = dataclasses.replace(method, prune=False)  # type: ignore[type-var]
+    if options.criterion is None:
+        return method
+    if not hasattr(method, "criterion"):
+        raise InputError(f"--criterion is for --method em or optimize, not {method._name}.")
+    return dataclasses.replace(method, criterion=options.criterion)  # type: ignore[type-var]
+
+
+def _model(options: Namespace) -> Model:
+    kind = public(MODELS[options.model])
+    given: dict[str, Any] = {}
+    if options.k is not None:
+        given["k"] = _counts(options.k)
+    if options.prior is not None:
+        given["prior"] = _prior(options.prior, kind)
+    if options.covariance is not None:
+        names = [name.strip() for name in options.covariance.split(",")]
+        names = [name.upper() if len(name) <= 3 else name for name in names]
+        given["covariance"] = names[0] if len(names) == 1 else names
+    if options.df is not None:
+        given["df"] = options.df
+    given |= {flag: True for flag in ("noise", "standardize") if getattr(options, flag)}
+    if foreign := sorted(given.keys() - _fields(options.model)):
+        owners = " or ".join(name for name in MODELS if foreign[0] in _fields(name))
+        raise InputError(f"--{foreign[0]} is for --model {owners}, not {options.model}.")
+    return kind(**given)
+
+
+def _fields(model: str) -> set[str]:
+    return {field.name for field in dataclasses.fields(public(MODELS[model]))}
+
+
+def _counts(text: str) -> Any:
+    """Parse the value of ``-k``.
+
+    >>> _counts("3"), _counts("1-9"), _counts("2,4-5")
+    (3, range(1, 10), [2, 4, 5])
+    """
+    runs = []
+    for piece in text.split(","):
+        if not (ends := _COUNTS.fullmatch(piece)) or int(ends[2] or ends[1]) < int(ends[1]):
+            raise InputError(
+                f"-k takes a number or a range, such as 3, 1-9 or 2,4,8, not {text!r}."
+            )
+        runs.append(range(int(ends[1]), int(ends[2] or ends[1]) + 1))
+        checked_k(runs[-1])
+    if len(runs) > 1:
+        return [count for run in runs for count in run]
+    return runs[0] if len(runs[0]) > 1 else runs[0][0]
+
+
+def _prior(name: str, kind: type[Model]) -> Any:
+    priors = {_hyphenated(prior.__name__): prior for prior in kind._priors}
+    chosen = arguments.choice("prior for this model", _hyphenated(name), [*priors, "none"])
+    return None if chosen == "none" else priors[chosen]()
+
+
+def _hyphenated(name: str) -> str:
+    return re.sub(r"(?<=[a-z])(?=[A-Z])|_", "-", name).lower()
+
+
+def _read(options: Namespace, refuser: str | None) -> tuple[Source, dict[str, Any]]:
+    """Read the columns to fit, and any weights and labels. ``refuser`` is as in ``source_of``."""
+    reading = reading_options(options)
+    sheet = open_sheet(options.file, reading)
+    wanted = None if options.columns is None else _names(options.columns, sheet.names)
+    excluded = [name for text in options.exclude for name in _names(text, sheet.names)]
+    rest = excluding(sheet, excluded, wanted)
+    roles = dict.fromkeys(matching_names(sheet, wanted) if wanted is not None else (), "columns")
+    by_row = {}
+    for flag, argument, read in (
+        ("weights", "sample_weight", _weights),
+        ("known", "labels", known_classes),
+    ):
+        if getattr(options, flag) is not None:
+            (name,) = matching_names(sheet, [getattr(options, flag)])
+            if roles.setdefault(name, flag) != flag:
+                raise InputError(f"{name!r} cannot be in both --{roles[name]} and --{flag}.")
+            by_row[argument], rest = read(sheet, name, reading).to_numpy(), rest.without(name)
+    found = measurements(rest, wanted, reading)
+    source = source_of(sheet, found, drop=options.drop_missing, refuser=refuser)
+    return source, {argument: values[source.is_used] for argument, values in by_row.items()}
+
+
+def _weights(sheet: Sheet, name: str, reading: Options) -> pd.Series:
+    weights = measurements(sheet, [name], reading).frame[name]
+    if not (is_valid := weights >= 0).all():
+        raise InputError(
+            f"Row {sheet.rows[is_valid.argmin()]} of column {name!r} is missing or negative. "
+            "--weights needs a count for every row."
+        )
+    return weights
+
+
+def _names(text: str, known: list[str]) -> list[str]:
+    """Split a list of column names in CSV form, so that a name with a comma can be quoted."""
+    if text in known:
+        return [text]
+    line = " ".join(text.split())
+    return [name.strip() for name in next(csv.reader([line], skipinitialspace=True), [])]

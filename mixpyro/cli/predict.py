@@ -1,0 +1,60 @@
+"""The command ``mixpyro predict``, which assigns new rows to the components of a saved fit."""
+
+import json
+import sys
+from argparse import Namespace
+from typing import Any
+
+import pandas as pd
+
+from mixpyro.api.load import load
+from mixpyro.api.result import Fit
+from mixpyro.cli import labels
+from mixpyro.cli.outputs import Outputs
+from mixpyro.cli.source import fitted_columns, open_sheet, reading_options, source_of, tell
+
+
+def run(options: Namespace) -> None:
+    outputs = Outputs(
+        {"--labels": options.labels}, [options.file, options.fit], force=options.force
+    )
+    fit = load(options.fit)
+    reading = reading_options(options)
+    sheet = open_sheet(options.file, reading)
+    refuser = None if fit.model._integrates_missing else f"a {fit.model._title}"
+    found = fitted_columns(fit.columns, sheet, reading)
+    source = source_of(sheet, found, drop=options.drop_missing, refuser=refuser)
+    verdicts = labels.verdicts(
+        fit, source, source.used.to_numpy(), labels.asked_groups(fit, options.groups)
+    )
+
+    if options.labels is not None:
+        outputs.write({"--labels": labels.csv_file(labels.labelled_csv(verdicts, source))})
+    tell("note", source.notes)
+    if options.json:
+        print(json.dumps(_as_json(fit, verdicts)))
+    elif options.labels is None:
+        sys.stdout.write(labels.labelled_csv(verdicts, source))
+
+
+def _as_json(fit: Fit, verdicts: pd.DataFrame) -> dict[str, Any]:
+    """Return the predictions as JSON values, in which a dropped row keeps its place as null."""
+    is_used = verdicts["cluster"].notna()
+
+    def by_row(values: Any) -> list[Any]:
+        rows = values.to_numpy(dtype=object).tolist()
+        return [row if used else None for row, used in zip(rows, is_used, strict=True)]
+
+    found = {
+        "n_rows": len(verdicts),
+        "columns": fit.columns,
+        "k": fit.k,
+        "labels": by_row(verdicts["cluster"]),
+        "probabilities": by_row(verdicts.filter(like="probability")),
+        "uncertainty": by_row(verdicts["uncertainty"]),
+    }
+    if "class" in verdicts:
+        found["classes"] = fit.classes.tolist()
+    if "group" in verdicts:
+        found["group_labels"] = by_row(verdicts["group"])
+    return found

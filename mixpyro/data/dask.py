@@ -1,0 +1,272 @@
+"""A table whose rows stay in a Dask collection.
+
+Summaries and passes run where the partitions are. Sums come back, and once, for the prior and the
+starts, a bounded sample of rows. A lost worker's partitions are rebuilt from their lineage.
+"""
+
+import uuid
+import warnings
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+from functools import cached_property, partial
+from typing import Any, TypeVar
+
+import dask
+import dask.array as da
+import numpy as np
+from dask.utils import funcname, key_split
+
+from mixpyro._errors import DataWarning, InputError
+from mixpyro.data import coercion
+from mixpyro.data.cells import checked_values, checked_weights
+from mixpyro.data.classes import checked_labels, labels_that_count, ordered_classes, positions
+from mixpyro.data.profile import pieces
+from mixpyro.data.table import Table, with_known
+from mixpyro.numerics.remote import BlockFunction, RemoteRows, pass_as_task
+from mixpyro.numerics.rows import LocalRows, Rows, blocked
+
+T = TypeVar("T")
+
+_HELD = ("_inputs", "_partitions", "_weight_partitions", "_label_partitions")
+_SHUFFLED = "After a merge, shuffle or group-by, Dask orders the rows anew in each computation"
+
+
+class DistributedTable(Table):
+    """A table over a Dask collection. Its ``values`` are only a sample of distinct rows."""
+
+    is_distributed = True
+    _collection: Any
+    _weights: Any
+    _labels: Any
+    _scheduler: Any
+
+    def __init__(self, collection: Any, weights: Any, labels: Any, scheduler: Any = None) -> None:
+        names = coercion.column_names(collection)
+        columns = names or coercion.default_names(collection.shape[1])
+        coercion.refuse_repeated_names(columns)
+        vars(self).update(columns=columns, named=names is not None, _scheduler=scheduler)
+        vars(self).update(_collection=collection, _weights=weights, _labels=labels)
+
+    @property
+    def values(self) -> np.ndarray:  # type: ignore[override]
+        return self.profile.distinct_rows.values
+
+    @property
+    def n(self) -> int:
+        return sum(self._lengths)
+
+    @cached_property
+    def classes(self) -> tuple[Any, ...]:  # type: ignore[override]
+        if self._labels is None:
+            return ()
+        parts = self._label_partitions, self._partitions, self._weight_partitions
+        names = [name for found in self.each(labels_that_count, *parts) for name in found]
+        has_order = getattr(getattr(self._labels, "cat", None), "known", True)
+        return ordered_classes(names, getattr(self._labels, "dtype", None) if has_order else None)
+
+    @cached_property
+    def _with_known(self) -> Table:
+        return _LabelledTable(self)
+
+    def on(self, scheduler: Any) -> "DistributedTable":
+        """Return the same table, computed by the given Dask client or executor."""
+        return DistributedTable(self._collection, self._weights, self._labels, scheduler)
+
+    def over_pieces(self, function: Callable[..., T], *arguments: Any) -> list[T]:
+        work = partial(_over_pieces, function, arguments)
+        found = self.each(work, self._partitions, self._weight_partitions)
+        if not any(found):
+            raise InputError("The Dask collection has no rows with values and positive weight.")
+        return [result for results in found for result in results]
+
+    def map_rows(self, function: Callable[[np.ndarray], np.ndarray]) -> da.Array:
+        if _shuffles(self._collection):
+            warnings.warn(
+                f"{_SHUFFLED}, so this lazy result will not line up with them. Call persist() on "
+                "the collection first, and use the persisted one for both.",
+                DataWarning,
+                stacklevel=3,
+            )
+        like = function(np.zeros((1, self.d)))
+        # A frame's lengths are unknown until it has been read.
+        unread = self._collection.chunks[0] if isinstance(self._collection, da.Array) else None
+        lengths = vars(self).get("_lengths", unread) or [np.nan] * self._collection.npartitions
+        results = [
+            da.from_delayed(_task(function, part), (length, *like.shape[1:]), like.dtype)
+            for part, length in zip(self._lazy_partitions(), lengths, strict=True)
+        ]
+        return da.concatenate(results)
+
+    def each(self, function: Callable[..., T], *partitions: Sequence[Any]) -> list[T]:
+        """Apply ``function`` to each partition, on the worker that holds it."""
+        tasks = [_task(function, *parts) for parts in zip(*partitions, strict=True)]
+        return list(dask.compute(*tasks, scheduler=self._scheduler))
+
+    def release_rows(self) -> None:
+        super().release_rows()
+        for name in _HELD:
+            vars(self).pop(name, None)
+        if isinstance(self._scheduler, Executor):
+            vars(self)["_scheduler"] = None  # its owner may shut it down, and the fit lives on
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = {name: value for name, value in super().__getstate__().items() if name not in _HELD}
+        return state | {"_scheduler": None}
+
+    def _all_rows(self, rounding: Any) -> Rows:
+        work = partial(blocked, centre=self.centre, rounding=rounding)
+        rows: Any = self.labelled
+        pairs = zip(rows._partitions, self._weight_partitions, self._lengths, strict=True)
+        blocks = self._kept([_task(work, values, weights) for values, weights, n in pairs if n])
+        return _ClusterRows(self, blocks)
+
+    def _lazy_partitions(self) -> list[Any]:
+        work = partial(_checked_partition, self.columns)
+        return [_task(work, part, at) for at, part in enumerate(_delayed(self._inputs[0]))]
+
+    @cached_property
+    def _inputs(self) -> Sequence[Any]:
+        """The rows, weights and labels, computed together if their order could otherwise differ."""
+        inputs = self._collection, self._weights, self._labels
+        given = [one for one in inputs if one is not None]
+        shuffles = [_shuffles(one) for one in given] if len(given) > 1 else []
+        frames = sum(dask.is_dask_collection(x) and not isinstance(x, da.Array) for x in given)
+        if frames < 2 and not any(shuffles):
+            return inputs
+        # Frames are optimised together, and so share a shuffle. An array's graph is fixed.
+        share_a_shuffle = frames == len(given) and all(shuffles)
+        if not share_a_shuffle and len(set(shuffles)) > 1:
+            raise InputError(
+                f"{_SHUFFLED}, so sample_weight and labels cannot be matched to them. Pass "
+                "columns of that same Dask frame, or call persist() on it first."
+            )
+        return dask.persist(*inputs, traverse=False, scheduler=self._scheduler)
+
+    @cached_property
+    def _partitions(self) -> Sequence[Any]:
+        return self._kept(self._lazy_partitions())
+
+    @cached_property
+    def _lengths(self) -> list[int]:
+        return self.each(len, self._partitions)
+
+    @cached_property
+    def _weight_partitions(self) -> Sequence[Any]:
+        if self._weights is None:
+            return [None] * len(self._lengths)
+        shares = self._beside_rows("sample_weight", self._inputs[1])
+        return self._kept([_task(_partition_weights, share) for share in shares])
+
+    @cached_property
+    def _label_partitions(self) -> Sequence[Any]:
+        labels = self._inputs[2]
+        if not dask.is_dask_collection(labels):
+            labels = checked_labels(labels, np.empty((self.n, 0))).to_numpy()
+        return self._kept(
+            [_task(np.asarray, share) for share in self._beside_rows("labels", labels)]
+        )
+
+    def _beside_rows(self, name: str, values: Any) -> list[da.Array]:
+        """Cut an argument that has a value for each row as the rows are cut."""
+        if hasattr(values, "to_dask_array"):
+            values = values.to_dask_array(lengths=True)
+        if not isinstance(values, da.Array):
+            values = da.from_array(np.asarray(values), chunks=max(self._lengths))
+        if np.isnan(values.size):
+            values = values.copy().compute_chunk_sizes()
+        if values.shape != (self.n,):
+            raise InputError(
+                f"{name} has shape {values.shape}, but the data have {self.n:,} rows. Give one "
+                "value for each."
+            )
+        ends = np.cumsum(self._lengths)
+        return [values[end - n : end] for n, end in zip(self._lengths, ends, strict=True)]
+
+    def _kept(self, tasks: list[Any]) -> Sequence[Any]:
+        return dask.persist(*tasks, scheduler=self._scheduler)
+
+
+class _LabelledTable(DistributedTable):
+    """A view of a distributed table, with each row's class as a last column."""
+
+    _source: DistributedTable
+
+    def __init__(self, source: DistributedTable) -> None:
+        vars(self).update(_source=source, columns=(*source.columns, "class"), _labels=None)
+        vars(self).update(_lengths=source._lengths, _collection=source._collection)
+
+    @property
+    def _scheduler(self) -> Any:  # type: ignore[override]
+        return self._source._scheduler
+
+    @property
+    def _partitions(self) -> Sequence[Any]:  # type: ignore[override]
+        return self._lazy_partitions()
+
+    @property
+    def _weight_partitions(self) -> Sequence[Any]:  # type: ignore[override]
+        return self._source._weight_partitions
+
+    def _lazy_partitions(self) -> list[Any]:
+        source = self._source
+        pairs = zip(source._partitions, source._label_partitions, strict=True)
+        return [_task(partial(_labelled_partition, source.classes), *pair) for pair in pairs]
+
+
+class _ClusterRows(RemoteRows):
+    def __init__(self, table: DistributedTable, blocks: Sequence[LocalRows]) -> None:
+        self._table, self._blocks = table, blocks
+
+    def partial_totals(self, function: BlockFunction, arguments: Any) -> list[Any]:
+        return self._table.each(pass_as_task(function, arguments), self._blocks)
+
+
+def distributed_table(x: Any, sample_weight: Any, labels: Any = None) -> DistributedTable:
+    if x.ndim == 1:
+        x = x[:, None] if isinstance(x, da.Array) else x.to_frame()
+    if x.ndim != 2 or not x.shape[1] >= 1:
+        raise InputError(f"A Dask array needs rows and known columns, but has shape {x.shape}.")
+    x = x.rechunk({1: -1}) if isinstance(x, da.Array) else x
+    return DistributedTable(x, sample_weight, labels)
+
+
+def _shuffles(x: Any) -> frozenset[Any]:
+    """Return a task of each shuffle in a graph that takes rows in the order that they arrive."""
+    if not dask.is_dask_collection(x):
+        return frozenset()
+    graph = (x if isinstance(x, da.Array) else x.optimize()).__dask_graph__()
+    return frozenset(key for key in graph if key_split(key) in ("barrier", "shuffle-barrier"))
+
+
+def _delayed(collection: Any) -> list[Any]:
+    parts = collection.to_delayed()
+    return list(parts.ravel()) if isinstance(parts, np.ndarray) else parts
+
+
+def _task(function: Callable[..., Any], *arguments: Any) -> Any:
+    # The name is fixed, or Dask would hash the function's arrays to make one.
+    call = dask.delayed(function, name="mixpyro", traverse=False, pure=False)
+    # A tuple key makes each task a group of its own. Dask takes a large group with few inputs for
+    # the roots of a graph, and runs those on any worker, so the partitions would have to follow.
+    return call(*arguments, dask_key_name=(f"{funcname(function)}-{uuid.uuid4().hex}", 0))
+
+
+def _checked_partition(columns: tuple[str, ...], part: Any, index: int) -> np.ndarray:
+    try:
+        return checked_values(coercion.frame_or_array(part), columns)
+    except InputError as error:
+        raise InputError(f"In partition {index}: {error}") from None
+
+
+def _labelled_partition(classes: tuple, values: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    return with_known(values, positions(labels, classes))
+
+
+def _partition_weights(weights: np.ndarray) -> np.ndarray:
+    return checked_weights(weights, weights) if np.any(weights) else np.zeros(len(weights))
+
+
+def _over_pieces(
+    function: Callable[..., T], arguments: tuple, values: np.ndarray, weights: np.ndarray | None
+) -> list[T]:
+    return [function(*piece, *arguments) for piece in pieces(values, weights)]

@@ -1,0 +1,166 @@
+"""``standardize=``, for the families whose axes mix the columns."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from mixpyro import _arguments as arguments
+from mixpyro._errors import DataWarning
+from mixpyro.data.standardized import StandardizedTable, column_scales
+from mixpyro.data.table import Table
+from mixpyro.data.wording import quoted
+from mixpyro.models.data import Data
+from mixpyro.models.family import Family
+from mixpyro.models.parameters import Parameter, Parameters, in_table_units, rescaled
+from mixpyro.models.partition import Partition
+
+_UNLIKE_SPREADS = 20.0
+
+
+def on_unlike_spreads(table: Table) -> Iterator[DataWarning]:
+    """Warn if axes in the table's own units would be decided by those units."""
+    spreads = column_scales(table)
+    if (ratio := spreads.max() / spreads.min()) > _UNLIKE_SPREADS:
+        wide, narrow = (quoted(table.columns[at]) for at in (spreads.argmax(), spreads.argmin()))
+        yield DataWarning(
+            f"Column {wide} spreads {ratio:,.0f} times as widely as {narrow}. This model's axes "
+            "mix the columns, so the result depends on their units and may miss groups. Unless the "
+            "columns share a unit, use standardize=True (on the command line, --standardize)."
+        )
+
+
+@dataclass(frozen=True)
+class Standardized(Family):
+    """A family fitted in columns that are divided by their robust spreads, ``column_scales``.
+
+    Means, covariances and densities are in the table's units. Axes and the scales along them are
+    those of the divided columns.
+    """
+
+    inner: Any
+
+    _site_values_are_exact = True
+
+    @property
+    def parameters(self) -> Mapping[str, Parameter]:
+        return {**self.inner.parameters, "column_scales": Parameter("column", monitored=False)}
+
+    @property
+    def reports_moments(self) -> bool:
+        return self.inner.reports_moments
+
+    def hyperparameters(self, data: Data, k: int) -> Any:
+        (data, scales), prior = _standardized(data), self.inner.declared_prior
+        if getattr(prior, "mean", None) is not None:
+            prior = replace(prior, mean=arguments.per_column("mean", prior.mean, data.d) / scales)
+        hyper = replace(self.inner, declared_prior=prior).hyperparameters(data, k)
+        return hyper._replace(column_scales=scales)
+
+    def prior(self, hyper: Any, components: Any) -> Parameters:
+        drawn, scales = self.inner.prior(hyper, components), hyper.column_scales
+        # The site of the means is in the table's units already.
+        return in_table_units(drawn, scales) | {"means": drawn["means"]}
+
+    def distribution(self, parameters: Parameters) -> Any:
+        from mixpyro.models.distributions.rescaled import Rescaled
+
+        inner, scales = _divided(parameters)
+        return Rescaled(self.inner.distribution(inner), scales)
+
+    def init(self, hyper: Any, partition: Partition) -> dict[str, Any]:
+        scales = hyper.column_scales
+        found = rescaled(
+            {"means": partition.means, "covariances": partition.covariances}, 1 / scales
+        )
+        divided = replace(partition, **found, rows=tuple(rows / scales for rows in partition.rows))
+        return self.inner.init(hyper, divided) | {"means": partition.means}
+
+    def n_parameters(self, k: int, d: int) -> int:
+        return self.inner.n_parameters(k, d)
+
+    def site_values(self, hyper: Any, parameters: Parameters) -> dict[str, Any]:
+        return self.inner.site_values(hyper, _divided(parameters)[0]) | {
+            "means": parameters["means"]
+        }
+
+    def marginal(self, parameters: Parameters, column: int) -> Any:
+        inner, scales = _divided(parameters)
+        frozen = self.inner.marginal(inner, column)
+        *shapes, location, scale = frozen.args
+        return frozen.dist(*shapes, location * scales[column], scale * scales[column])
+
+    def log_densities(self, parameters: Parameters, x: np.ndarray) -> np.ndarray:
+        inner, scales = _divided(parameters)
+        return self.inner.log_densities(inner, x / scales) - np.log(scales).sum()
+
+    def simulate(
+        self, parameters: Parameters, labels: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        inner, scales = _divided(parameters)
+        return self.inner.simulate(inner, labels, rng) * scales
+
+    def variances(self, parameters: Parameters) -> np.ndarray:
+        inner, scales = _divided(parameters)
+        return self.inner.variances(inner) * scales**2
+
+    def latent_weights(self, parameters: Parameters, x: np.ndarray) -> np.ndarray | None:
+        inner, scales = _divided(parameters)
+        return self.inner.latent_weights(inner, x / scales)
+
+    def average(self, draws: Parameters) -> Parameters:
+        inner, scales = _divided(draws)
+        return in_table_units(self.inner.average(inner), scales)
+
+    def em_updates(self, data: Data, hyper: Any, k: int, slots: int) -> Any:
+        from mixpyro.models.common.standardized_updates import em_updates
+
+        data, scales = _standardized(data)
+        return em_updates(self.inner.em_updates(data, hyper, k, slots), scales)
+
+    def variational_updates(self, data: Data, hyper: Any, slots: int) -> Any:
+        from mixpyro.models.common.standardized_updates import StandardizedPosterior
+
+        data, scales = _standardized(data)
+        return StandardizedPosterior(self.inner.variational_updates(data, hyper, slots), scales)
+
+    def gibbs_updates(self, data: Data, hyper: Any) -> Any:
+        data, scales = _standardized(data, hyper.column_scales)
+        return self.inner.gibbs_updates(data, hyper)._replace(column_scales=scales)
+
+    def _offers(self, updates: str) -> bool:
+        return self.inner._offers(updates)
+
+    def _reported_hyperparameters(self, hyper: Any) -> dict[str, Any]:
+        found, scales = self.inner._reported_hyperparameters(hyper), hyper.column_scales
+        return found | {"mean": found["mean"] * scales, "column_scales": scales}
+
+    def _saved_hyperparameters(self, data: Data, saved: dict[str, Any]) -> Any:
+        scales = saved["column_scales"]
+        inner = saved | {"mean": saved["mean"] / scales}
+        hyper = self.inner._saved_hyperparameters(_standardized(data, scales)[0], inner)
+        return hyper._replace(column_scales=scales)
+
+    def _summary_rows(self, parameters: Parameters) -> dict[str, np.ndarray]:
+        return self.inner._summary_rows(parameters)
+
+    @property
+    def _summary_note(self) -> str:  # type: ignore[override]
+        return self.inner._summary_note
+
+    @property
+    def _assumes(self) -> Any:
+        return self.inner._assumes
+
+
+def _standardized(data: Data, scales: np.ndarray | None = None) -> tuple[Data, np.ndarray]:
+    scales = column_scales(data._table) if scales is None else scales
+    table = data._table.derived(StandardizedTable, tuple(scales))
+    return Data(table, data._rounding.divided(scales)), scales
+
+
+def _divided(parameters: Parameters) -> tuple[Parameters, Any]:
+    """Return the parameters in the standardised columns, and the columns' scales, (d,)."""
+    scales = parameters["column_scales"].reshape(-1, parameters["means"].shape[-1])[0]
+    return rescaled(parameters, 1 / scales), scales

@@ -1,0 +1,143 @@
+"""The NumPyro distributions that the programs of all families share."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import gammaln, xlogy
+from numpyro import distributions as dist
+from numpyro.distributions import Distribution, constraints
+
+from mixpyro.data.box import Box
+from mixpyro.data.rounding import Rounding
+from mixpyro.numerics.rows import given_classes
+
+
+class _InAnyComponent(constraints.Constraint):
+    """The union of K supports. NumPyro puts a point of it in place of each masked row."""
+
+    event_dim = 1
+
+    def __init__(self, each: constraints.Constraint, k: int) -> None:
+        self.each, self.k = each, k
+
+    @property
+    def is_discrete(self) -> bool:  # type: ignore[override]
+        return self.each.is_discrete
+
+    def __call__(self, x: Any) -> Any:
+        return self.each(self._for_each(x)).any(axis=-1)
+
+    def feasible_like(self, prototype: Any) -> Any:
+        return self.each.feasible_like(self._for_each(prototype))[..., 0, :]
+
+    def tree_flatten(self) -> tuple:
+        return (self.each,), (("each",), {"k": self.k})
+
+    def _for_each(self, x: Any) -> jax.Array:
+        return jnp.repeat(jnp.asarray(x)[..., None, :], self.k, axis=-2)
+
+
+class MixtureOfRows(Distribution):
+    """The distribution of a row under a mixture of K ``components``, with its label summed out.
+
+    With ``noise``, the last of ``weights`` belongs to a uniform component on that box. The log
+    density is the one that is fitted: components that know how to allow for ``rounding`` do so.
+    That is a table's ``Rounding``, or the rounding variance of each cell if it has been looked up.
+    A row whose entry in ``known`` is not NaN has its joint density with that label instead. Draws
+    come from the plain mixture.
+    """
+
+    pytree_data_fields = ("weights", "components", "rounding", "noise", "known")
+
+    def __init__(
+        self,
+        weights: Any,
+        components: Distribution,
+        rounding: Any,
+        noise: Box | None,
+        known: Any = None,
+    ) -> None:
+        self.weights, self.components = weights, components
+        self.rounding, self.noise, self.known = rounding, noise, known
+        super().__init__(event_shape=components.event_shape)
+
+    @constraints.dependent_property(event_dim=1)
+    def support(self) -> constraints.Constraint:
+        if self.components.support is constraints.real_vector:
+            return constraints.real_vector
+        return _InAnyComponent(self.components.support, self.components.batch_shape[0])
+
+    def log_prob(self, value: Any) -> jax.Array:
+        rows = jnp.reshape(value, (-1, *self.event_shape))
+        if hasattr(self.components, "_rounded_log_prob"):
+            variances = self.rounding
+            if isinstance(variances, Rounding):
+                variances = variances.variances(rows, jnp)
+            densities = self.components._rounded_log_prob(rows, variances)
+        else:
+            densities = component_log_densities(self.components, rows).T
+        if self.noise is not None:
+            densities = jnp.vstack([densities, jnp.full(len(rows), self.noise.log_density)])
+        densities = given_classes(densities, self.known)
+        log_densities = jax.nn.logsumexp(densities + self._log_weights[:, None], axis=0)
+        return log_densities.reshape(jnp.shape(value)[:-1])
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> jax.Array:
+        label_key, row_key, noise_key = jax.random.split(key, 3)
+        candidates = self.components.sample(row_key, sample_shape)
+        if (box := self.noise) is not None:
+            shares = jax.random.uniform(noise_key, (*sample_shape, 1, *self.event_shape))
+            noise = (box.low + shares * (box.high - box.low)) @ box.axes.T
+            candidates = jnp.concatenate([candidates, noise], axis=-2)
+        labels = jax.random.categorical(label_key, self._log_weights, shape=sample_shape)
+        return jnp.take_along_axis(candidates, labels[..., None, None], axis=-2)[..., 0, :]
+
+    @property
+    def _log_weights(self) -> jax.Array:
+        # The inner `where` keeps gradients finite at a weight of 0.
+        is_used = self.weights > 0
+        return jnp.where(is_used, jnp.log(jnp.where(is_used, self.weights, 1.0)), -jnp.inf)
+
+
+class Dirichlet(dist.Dirichlet):
+    """The Dirichlet distribution, with a gradient at a weight of 0 along which it is flat."""
+
+    def log_prob(self, value: Any) -> jax.Array:
+        return super().log_prob(jnp.where(self.concentration == 1, 1.0, value))
+
+
+class PaddedDirichlet(Distribution):
+    """A Dirichlet distribution over the ``active`` entries of a vector whose others are 0."""
+
+    support = constraints.simplex
+    pytree_data_fields = ("concentration", "active")
+
+    def __init__(self, concentration: jax.Array, active: jax.Array) -> None:
+        self.concentration, self.active = concentration, active
+        super().__init__(event_shape=concentration.shape)
+
+    def log_prob(self, value: Any) -> jax.Array:
+        used = jnp.where(self.active, self.concentration, 1.0)
+        terms = xlogy(used - 1, jnp.where(used != 1, value, 1.0)) - gammaln(used)
+        log_density = terms.sum(axis=-1) + gammaln((self.concentration * self.active).sum())
+        return jnp.where((self.active == (value > 0)).all(axis=-1), log_density, -jnp.inf)
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> jax.Array:
+        # The gamma variables are drawn as logarithms, since they underflow at a small
+        # concentration.
+        draws = jax.random.loggamma(key, self.concentration, self.shape(sample_shape))
+        shares = jax.nn.softmax(jnp.where(self.active, draws, -jnp.inf))
+        return jnp.where(self.active, jnp.maximum(shares, jnp.finfo(shares.dtype).tiny), 0.0)
+
+
+def component_log_densities(components: Any, rows: Any) -> jax.Array:
+    """Return the log density of (n, d) rows under each component, (n, K).
+
+    It is -inf outside a component's support, where a formula may give any number or none.
+    """
+    rows = jnp.broadcast_to(rows[:, None, :], (len(rows), *components.shape()))
+    inside = components.support(rows)
+    # The inner `where` keeps gradients finite.
+    feasible = jnp.where(inside[..., None], rows, components.support.feasible_like(rows))
+    return jnp.where(inside, components.log_prob(feasible), -jnp.inf)

@@ -1,0 +1,186 @@
+"""Gaussian mixtures with the fourteen covariance structures."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from mixpyro import _arguments as arguments
+from mixpyro.models.common.axes import AXES_AND_SCALES
+from mixpyro.models.common.elliptical import EllipticalFamily
+from mixpyro.models.common.structures import Structure
+from mixpyro.models.data import Data
+from mixpyro.models.family import Assumptions
+from mixpyro.models.gaussian.priors import Conjugate, FraleyRaftery, Hierarchical, Hyperparameters
+from mixpyro.models.gaussian.structured import DEFAULT_PRIOR, StructuredModel
+from mixpyro.models.parameters import LOCATION_AND_SCALE, Parameter, Parameters
+from mixpyro.models.partition import Partition
+from mixpyro.numerics.arrays import principal_axes_and_scales, scaled_inverse
+
+_REPORTED = ("mean", "shrinkage", "dof", "scale")
+
+
+@dataclass(frozen=True)
+class GaussianMixture(StructuredModel):
+    """A mixture of Gaussians whose volumes, shapes and orientations may be shared.
+
+    Parameters
+    ----------
+    k : int, range, list, mapping or distribution
+        The number of components: known, uniform on a set, or with the given prior probabilities.
+        A frozen discrete distribution of SciPy is cut at 1, and where 0.1% of it is left.
+    covariance : str or list of str
+        An mclust name such as ``"VEV"``, or ``"full"``, ``"tied"``, ``"diag"`` or
+        ``"spherical"``. ``"auto"`` is all 14 structures under EM and VVV elsewhere. With one
+        column the structures are ``"E"`` and ``"V"``, and a longer name stands for its first
+        letter.
+    noise : bool
+        Add a uniform component over the data's box, for rows that belong to no cluster.
+    prior : priors.Hierarchical, priors.Conjugate, priors.FraleyRaftery or None
+        ``None`` means maximum likelihood.
+    concentration : float, array of shape (K,) or None
+        The parameter of the Dirichlet prior on the weights. ``None`` puts no prior on them.
+    resolution : "auto", float or array of shape (d,)
+        Each column's rounding step, which keeps tied values from attracting a component.
+        ``"auto"`` detects one for each value, but means 0 under ``FraleyRaftery`` or no prior.
+
+    Examples
+    --------
+    >>> import mixpyro
+    >>> model = mixpyro.GaussianMixture(k=2, covariance="VVV")
+    >>> mixpyro.fit(mixpyro.datasets.load("faithful"), model).weights.round(2)
+    array([0.36, 0.64])
+    """
+
+    k: Any = range(1, 10)
+    covariance: Any = "auto"
+    noise: bool = False
+    prior: Hierarchical | Conjugate | FraleyRaftery | None = DEFAULT_PRIOR
+    concentration: Any = 1.0
+    resolution: Any = "auto"
+
+    _title = "Gaussian mixture"
+    _integrates_missing = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        arguments.settle(self, noise=arguments.flag("noise", self.noise))
+
+    @property
+    def _has_noise(self) -> bool:
+        return self.noise
+
+    def _family(self, structure: str) -> "GaussianFamily":
+        return GaussianFamily(structure, self.prior)
+
+
+@dataclass(frozen=True)
+class GaussianFamily(EllipticalFamily):
+    """Gaussian components under one covariance structure."""
+
+    name: str  # the name of the structure
+    # The prior reaches compiled code only through the hyperparameters, so it must not key the
+    # cache.
+    declared_prior: Any = field(compare=False)
+
+    @property
+    def structure(self) -> Structure:
+        return Structure.named(self.name)
+
+    @property
+    def parameters(self) -> Mapping[str, Parameter]:
+        return LOCATION_AND_SCALE | (AXES_AND_SCALES if self.structure.form == "rotated" else {})
+
+    def hyperparameters(self, data: Data, k: int) -> Hyperparameters:
+        return self.declared_prior._values(data._table, data._rounding_variance, self.structure, k)
+
+    def prior(self, hyper: Hyperparameters, components: Any) -> Parameters:
+        from mixpyro.models.gaussian.model import prior
+
+        return prior(hyper, components)
+
+    def distribution(self, parameters: Parameters) -> Any:
+        from mixpyro.models.gaussian.model import distribution
+
+        return distribution(parameters)
+
+    def init(self, hyper: Hyperparameters, partition: Partition) -> dict[str, Any]:
+        found = {"means": partition.means, "covariances": partition.covariances}
+        return self.site_values(hyper, found | principal_axes_and_scales(partition.covariances))
+
+    def n_parameters(self, k: int, d: int) -> int:
+        return k * d + self.structure.n_parameters(k, d)
+
+    def site_values(self, hyper: Hyperparameters, parameters: Parameters) -> dict[str, Any]:
+        structure, d, is_inverse = self.structure, len(hyper.mean), hyper.draw_is_inverse
+        values = {"means": parameters["means"]}
+
+        def put(name: str, sharing: str, value: np.ndarray) -> None:
+            values[name] = value if sharing == "V" else value[0]
+
+        draw = parameters["covariances"] * (1 if structure.form == "full" else np.eye(d))
+        if structure.form == "rotated":
+            draw = parameters["scales"][:, None, :] ** 2 * np.eye(d)
+            put("orientation", structure.orientation, parameters["axes"])
+        name, sharing = "precision" if is_inverse else "covariance", structure.volume
+        if structure.separates_volume:
+            volumes = np.exp(np.linalg.slogdet(draw)[1] / d)
+            if hyper.on_precision:
+                put("inverse_volume", structure.volume, 1 / volumes)
+            else:
+                put("volume", structure.volume, volumes)
+            # The size of a draw that gives a shape is free, and takes its conditional mode.
+            offset = d + 1 if structure.form == "full" else 2
+            power = hyper.dof - offset if is_inverse else hyper.dof + offset
+            fit = (scaled_inverse(draw) * hyper.scale).sum(axis=(1, 2), keepdims=True)
+            draw = draw * fit / (d * power)
+            name, sharing = "inverse_shape" if is_inverse else "shape", structure.shape
+        draw = scaled_inverse(draw) if is_inverse else draw
+        if structure.form != "full":
+            draw = draw[:, 0, 0] if structure.form == "spherical" else np.diagonal(draw, 0, 1, 2)
+        put(name, sharing, draw)
+        return values
+
+    def em_updates(self, data: Data, hyper: Hyperparameters | None, k: int, slots: int) -> Any:
+        from mixpyro.models.gaussian import em, prior_terms
+
+        is_mclust = isinstance(self.declared_prior, FraleyRaftery)
+        if not (is_mclust and self.name in prior_terms.HEURISTIC_STRUCTURES):
+            chosen = prior_terms.exact_terms(data, self.structure, hyper, k, slots)
+            return em.em_updates(data, self.structure, chosen)
+        free = replace(self, name="VVI" if self.structure.orientation == "I" else "VVV")
+        prior = free.hyperparameters(data, k)
+        if k == 1:
+            # One component shares nothing, so it has an exact mode, which mclust takes too.
+            chosen = prior_terms.exact_terms(data, free.structure, prior, k, slots)
+        else:
+            chosen = prior_terms.heuristic_terms(data, self.name, prior, k, slots)
+        return em.em_updates(data, self.structure, chosen)
+
+    def variational_updates(self, data: Data, hyper: Hyperparameters, slots: int) -> Any:
+        from mixpyro.models.gaussian.variational import variational_updates
+
+        return variational_updates(data, hyper, slots)
+
+    def gibbs_updates(self, data: Data, hyper: Hyperparameters) -> Any:
+        from mixpyro.models.gaussian.gibbs import gibbs_updates
+
+        if self.name not in ("VVV", "VVI", "VII", "EEE", "EEI", "EII", "V", "E"):
+            return (
+                f"under {self.name} the covariances lack a conjugate prior; use covariance VVV, "
+                "VVI, VII, EEE, EEI or EII"
+            )
+        return gibbs_updates(data, hyper)
+
+    @property
+    def _assumes(self) -> Assumptions:
+        return Assumptions(self.structure, is_normal=True)
+
+    def _reported_hyperparameters(self, hyper: Hyperparameters) -> dict[str, Any]:
+        of_sizes = {"size_shape": hyper.sizes.shape} if hyper.sizes else {}
+        return {name: getattr(hyper, name) for name in _REPORTED} | of_sizes
+
+    def _saved_hyperparameters(self, data: Data, saved: dict[str, Any]) -> Hyperparameters:
+        hyper = self.declared_prior._given(self.structure, *(saved[name] for name in _REPORTED))
+        return hyper._replace(sizes=hyper.sizes and hyper.sizes._replace(shape=saved["size_shape"]))

@@ -1,0 +1,233 @@
+"""Priors on Gaussian components, and their values for one table and structure."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from mixpyro import _arguments as arguments
+from mixpyro._errors import InputError
+from mixpyro.data.table import Table
+from mixpyro.models.base import Prior
+from mixpyro.models.common import pilot
+from mixpyro.models.common.sizes import Sizes
+from mixpyro.models.common.structures import Structure
+from mixpyro.numerics.arrays import scaled_inverse
+
+
+class Hyperparameters(NamedTuple):
+    """The prior of one structure, in the table's units.
+
+    Given its covariance, a mean is normal about ``mean`` with that covariance / ``shrinkage``.
+    Orientations are uniform. The rest is built from one *draw*: for the full form an
+    inverse-Wishart(dof, scale) matrix, for the diagonal and rotated forms d independent
+    inverse-gamma(dof / 2, scale[j, j] / 2) variances, and for the spherical form one of them.
+
+    Where volume and shape are shared alike, the draw is the covariance (in its axes). Elsewhere
+    the shape is a draw divided by its determinant^(1/d), and the volume is
+    inverse-gamma(dof / 2, ``volume_scale`` / 2).
+
+    A mode depends on its coordinates, so ``on_precision`` says whether the site of a volume holds
+    its inverse, and ``draw_is_inverse`` says so for the draw. The two differ only for a draw that
+    gives a shape, whose inverse has no mode when ``dof`` is small.
+    """
+
+    structure: Structure
+    mean: Any  # (d,)
+    shrinkage: Any
+    dof: Any
+    scale: Any  # (d, d), diagonal unless the form is full
+    scale_root: Any  # under the full form, the Cholesky factor of the scale of the draw's site
+    volume_scale: Any  # the d-th root of the determinant of `scale`
+    on_precision: bool
+    draw_is_inverse: bool
+    sizes: Sizes | None = None  # the prior of the size factors, if the volumes have them
+
+    def varied(self, scale: float, shrinkage: float) -> "Hyperparameters":
+        """Multiply the covariance that the prior expects, and the worth of its mean."""
+        of_root = scale ** (-0.5 if self.draw_is_inverse else 0.5)
+        return self._replace(
+            shrinkage=shrinkage * self.shrinkage,
+            scale=scale * self.scale,
+            scale_root=None if self.scale_root is None else of_root * self.scale_root,
+            volume_scale=scale * self.volume_scale,
+        )
+
+
+@dataclass(frozen=True)
+class _NormalInverseWishart(Prior):
+    mean: Any = None
+    shrinkage: float | None = None
+    dof: float | None = None
+    scale: Any = None
+
+    _on_precision: ClassVar[bool]
+
+    def __post_init__(self) -> None:
+        for name, max_ndim in (("mean", 1), ("scale", 2)):
+            if (value := getattr(self, name)) is not None:
+                arguments.settle(self, **{name: arguments.frozen_array(name, value, max_ndim)})
+        for name in ("shrinkage", "dof"):
+            if (value := getattr(self, name)) is not None:
+                arguments.settle(self, **{name: arguments.number(name, value)})
+
+    def _defaults(
+        self, table: Table, rounding_variance: np.ndarray, structure: Structure, k: int
+    ) -> pilot.Defaults:
+        raise TypeError("Use priors.Hierarchical(), priors.Conjugate() or priors.FraleyRaftery().")
+
+    def _sizes(self, structure: Structure, dof: float, d: int) -> Sizes | None:
+        return None
+
+    def _values(
+        self, table: Table, rounding_variance: np.ndarray, structure: Structure, k: int
+    ) -> Hyperparameters:
+        d, default = table.d, self._defaults(table, rounding_variance, structure, k)
+        dof = default.dof if self.dof is None else self.dof
+        if structure.form == "full" and dof <= d - 1:
+            raise InputError(
+                f"dof={dof:g} makes the inverse Wishart improper. With {d} columns it must be "
+                f"above {d - 1}."
+            )
+        scale = default.scale if self.scale is None else _scale_matrix(self.scale, d)
+        mean = table.mean if self.mean is None else arguments.per_column("mean", self.mean, d)
+        shrinkage = default.shrinkage if self.shrinkage is None else self.shrinkage
+        return self._given(structure, mean, shrinkage, dof, _in_form(scale, structure))
+
+    def _given(
+        self, structure: Structure, mean: np.ndarray, shrinkage: float, dof: float, scale: Any
+    ) -> Hyperparameters:
+        """Complete the hyperparameters from the four that a fit reports."""
+        d, root = len(mean), None
+        is_inverse = self._on_precision and bool(dof > d + 1 or not structure.separates_volume)
+        if structure.form == "full":
+            root = np.linalg.cholesky(scaled_inverse(scale) if is_inverse else scale)
+        return Hyperparameters(
+            structure=structure,
+            mean=mean,
+            shrinkage=shrinkage,
+            dof=dof,
+            scale=scale,
+            scale_root=root,
+            volume_scale=float(np.exp(np.linalg.slogdet(scale)[1] / d)),
+            on_precision=self._on_precision,
+            draw_is_inverse=is_inverse,
+            sizes=self._sizes(structure, dof, d),
+        )
+
+
+@dataclass(frozen=True)
+class Conjugate(_NormalInverseWishart):
+    """The normal-inverse-Wishart prior, with one scale for all components.
+
+    Its default scale is that of a cluster rather than of the whole table, column by column, and
+    does not depend on K. It widens a component that is much narrower than that scale, which
+    :class:`Hierarchical` does not. Modes are taken in the precision.
+
+    Parameters
+    ----------
+    mean : float or array of shape (d,), optional
+        The prior mean of the component means. By default the mean of the data.
+    shrinkage : float, optional
+        How many rows that mean is worth.
+    dof : float, optional
+        Degrees of freedom of the inverse Wishart on a covariance.
+    scale : float, array of shape (d,) or (d, d), optional
+        Its scale matrix. Diagonal structures take the diagonal and spherical ones its mean, each
+        variance being inverse gamma (dof / 2, scale / 2).
+    """
+
+    _is_guarded = True
+    _on_precision = True
+
+    def _defaults(
+        self, table: Table, rounding_variance: np.ndarray, structure: Structure, k: int
+    ) -> pilot.Defaults:
+        return pilot.from_pilot(table, pilot.cluster_covariance(table, rounding_variance), self.dof)
+
+
+@dataclass(frozen=True)
+class Hierarchical(_NormalInverseWishart):
+    """The default prior of Gaussian and Student mixtures, in which each component has its own size.
+
+    It is :class:`Conjugate`, with the same arguments, except that where volumes vary, each has a
+    gamma factor of mean 1 on ``scale`` and ``shrinkage``. A component that has enough rows can
+    therefore be far narrower than the others, while a few close rows cannot make a spike.
+    """
+
+    _is_guarded = True
+    _on_precision = True
+
+    def _defaults(
+        self, table: Table, rounding_variance: np.ndarray, structure: Structure, k: int
+    ) -> pilot.Defaults:
+        return pilot.from_pilot(table, pilot.within_gaps(table, rounding_variance), self.dof)
+
+    def _sizes(self, structure: Structure, dof: float, d: int) -> Sizes | None:
+        # Many components of a few rows each could shrink a common factor together.
+        if structure.volume == "E":
+            return None
+        # Up to d rows are flat. A Wishart resists that itself, but a separate shape does not.
+        can_flatten = structure.separates_volume and structure.orientation != "I"
+        rows = pilot.SIZE_ROWS + can_flatten * (d - 1)
+        gammas = 1 if structure.draws_volume_alone else d
+        return Sizes(True, rows * d / 2, gammas * dof / 2, d / 2)
+
+
+@dataclass(frozen=True)
+class FraleyRaftery(_NormalInverseWishart):
+    """The prior of Fraley and Raftery (2007), which is mclust's ``priorControl()``.
+
+    The arguments are those of :class:`Conjugate`. The defaults are shrinkage 0.01, d + 2 degrees
+    of freedom and the scale cov(x) / K^(2/d). Modes are taken in the covariance, so with
+    hyperparameters of your own this is also the algorithm of Gu (2015).
+    """
+
+    _on_precision = False
+
+    @property
+    def _depends_on_k(self) -> bool:
+        return self.scale is None
+
+    def _defaults(
+        self, table: Table, rounding_variance: np.ndarray, structure: Structure, k: int
+    ) -> pilot.Defaults:
+        d = table.d
+        covariance = table.covariance * table.total / max(table.total - 1, 1)
+        scale = pilot.positive_definite(covariance) / k ** (2 / d)
+        if structure.form == "diagonal":
+            scale = np.eye(d) * np.trace(scale) / d
+        return pilot.Defaults(shrinkage=0.01, dof=d + 2.0, scale=scale)
+
+
+def _scale_matrix(scale: Any, d: int) -> np.ndarray:
+    matrix = np.asarray(scale, dtype=float)
+    if matrix.ndim < 2:
+        matrix = np.diag(arguments.per_column("scale", matrix, d))
+    if matrix.shape != (d, d):
+        raise InputError(f"scale has shape {matrix.shape}, but the data have {d} columns.")
+    if (np.diag(matrix) > 0).all():
+        correlation = pilot.correlation(matrix)
+        if np.allclose(correlation, correlation.T) and np.linalg.eigvalsh(correlation)[0] > 0:
+            return (matrix + matrix.T) / 2
+    raise InputError("scale must be positive, or a symmetric positive definite matrix.")
+
+
+def _in_form(scale: np.ndarray, structure: Structure) -> np.ndarray:
+    """Reduce a scale matrix to the structure's form: spherical, diagonal, rotated or full."""
+    match structure.form:
+        case "spherical":
+            return np.eye(len(scale)) * np.diag(scale).mean()
+        case "diagonal":
+            return np.diag(np.diag(scale))
+        case "rotated":
+            return np.diag(_eigenvalues(scale))
+        case "full":
+            return scale
+
+
+def _eigenvalues(scale: np.ndarray) -> np.ndarray:
+    """Return the eigenvalues in falling order, accurately even if the units differ hugely."""
+    order = np.argsort(-np.diag(scale))
+    factor = np.linalg.cholesky(scale[np.ix_(order, order)])
+    return np.linalg.svd(factor, compute_uv=False) ** 2

@@ -1,0 +1,54 @@
+"""The base of Gaussian and Student mixtures, which share their structures and their priors."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+from mixpyro import _arguments as arguments
+from mixpyro._errors import DataWarning, MixpyroWarning
+from mixpyro.data.standardized import column_scales
+from mixpyro.data.table import Table
+from mixpyro.data.wording import quoted
+from mixpyro.models.base import Model
+from mixpyro.models.common import structures
+from mixpyro.models.gaussian.priors import Conjugate, FraleyRaftery, Hierarchical
+
+DEFAULT_PRIOR = Hierarchical()
+_UNLIKE_UNITS = 1e6
+
+
+class StructuredModel(Model):
+    covariance: Any
+
+    _priors = (Hierarchical, Conjugate, FraleyRaftery)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        arguments.settle(self, covariance=structures.checked_covariance(self.covariance))
+
+    def _notices(self, table: Table) -> Iterator[MixpyroWarning]:
+        yield from super()._notices(table)
+        spreads = column_scales(table)
+        if (ratio := spreads.max() / spreads.min()) > _UNLIKE_UNITS:
+            wide, narrow = (
+                quoted(table.columns[at]) for at in (spreads.argmax(), spreads.argmin())
+            )
+            yield DataWarning(
+                f"Column {wide} spreads {ratio:.0e} times as widely as {narrow}. Spherical "
+                "covariances, and axes that mix the columns, depend on the units: consider "
+                "rescaling."
+            )
+
+    def _narrowed(self, structure: str, k: Any) -> Model:
+        return replace(self, k=k, covariance=structure)  # type: ignore[type-var]
+
+    def _structures(self, table: Table, search: bool) -> tuple[str, ...]:
+        return structures.resolved_names(self.covariance, table.d, search=search)
+
+    def _simpler(self, structure: str) -> str | None:
+        """Name the structure that shares what this one lets vary, or for EEE the diagonal one."""
+        name = "EEI" if structure == "EEE" else structure.replace("V", "E")
+        return None if name == structure else name
+
+    def _structure_in_words(self, structure: str) -> str:
+        return structures.in_words(structure)

@@ -1,0 +1,183 @@
+"""Densities, memberships and simulations of a fitted mixture, in bounded memory.
+
+Rows may have one column more than the mixture, as in ``Table.labelled``. It holds the component of
+each row's known class, or NaN.
+"""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from scipy.special import logsumexp
+
+from mixpyro._errors import InputError
+from mixpyro.data.box import noise_box
+from mixpyro.data.table import Table
+from mixpyro.models.family import Family
+from mixpyro.models.parameters import Parameters
+
+_CHUNK_CELLS = 2_000_000
+NOISE_LABEL = -1
+
+
+def component_order(means: np.ndarray, classes: tuple = ()) -> np.ndarray:
+    """Return the stated order of components: any classes, and then by each column's mean."""
+    return np.append(
+        np.arange(len(classes)), len(classes) + np.lexsort(means[len(classes) :].T[::-1])
+    )
+
+
+def reordered(parameters: Parameters, order: np.ndarray) -> Parameters:
+    """Return the components in the given order, keeping leading axes such as those of draws."""
+    axis = np.ndim(parameters["weights"]) - 1
+    return {
+        name: np.take(value, order, axis) if np.ndim(value) > axis else value
+        for name, value in parameters.items()
+    }
+
+
+def in_stated_order(parameters: Parameters, classes: tuple) -> Parameters:
+    return reordered(parameters, component_order(parameters["means"], classes))
+
+
+def flattened(draws: Parameters) -> Parameters:
+    """Merge the leading axes of the draws into one."""
+    leading = draws["weights"].ndim - 1
+    return {name: value.reshape(-1, *value.shape[leading:]) for name, value in draws.items()}
+
+
+def evenly_spaced(draws: Parameters, count: int) -> Parameters:
+    """Keep at most ``count`` of the draws along the leading axis."""
+    step = -(-len(draws["weights"]) // count)
+    return {name: values[::step] for name, values in draws.items()}
+
+
+def log_joint(family: Family, parameters: Parameters, x: np.ndarray) -> np.ndarray:
+    """Return log(weight x density), (..., n, K), with one more column for any noise."""
+    if x.shape[1] > parameters["means"].shape[-1]:
+        joint = log_joint(family, parameters, x[:, :-1])
+        return np.where(np.abs(x[:, -1:] - np.arange(joint.shape[-1])) > 0, -np.inf, joint)
+    with np.errstate(divide="ignore"):
+        joint = family.log_densities(parameters, x) + np.log(parameters["weights"])[..., None, :]
+        if "noise_weight" not in parameters:
+            return joint
+        noise = np.asarray(parameters["noise_log_density"])[..., None] + np.zeros(len(x))
+        if (missing := np.isnan(x)).any():
+            noise = np.where(missing.any(axis=1), ~missing @ parameters["noise_margins"], noise)
+        noise = noise + np.log(parameters["noise_weight"])[..., None]
+    return np.concatenate([joint, noise[..., None]], axis=-1)
+
+
+def for_new_rows(table: Table, parameters: Parameters) -> Parameters:
+    """Add the noise's marginal log density in each column, which incomplete rows need."""
+    if "noise_weight" not in parameters:
+        return parameters
+    profile = table.profile
+    return parameters | {"noise_margins": -np.log(profile.high - profile.low)}
+
+
+def chunk_length(cost: int) -> int:
+    """Return how many rows or draws to take at once, if each needs ``cost`` cells."""
+    return max(1, _CHUNK_CELLS // cost)
+
+
+def in_chunks(function: Callable[[np.ndarray], np.ndarray], x: np.ndarray, cost: int) -> np.ndarray:
+    """Apply a row-wise function to ``x`` in chunks, given that each row needs ``cost`` cells."""
+    step = chunk_length(cost)
+    return np.concatenate([function(x[at : at + step]) for at in range(0, max(len(x), 1), step)])
+
+
+def log_density(family: Family, parameters: Parameters, x: np.ndarray) -> np.ndarray:
+    """Return the mixture's log density at each row: (n,), or (..., n) for draws."""
+
+    def of_chunk(rows: np.ndarray) -> np.ndarray:
+        return np.moveaxis(logsumexp(log_joint(family, parameters, rows), axis=-1), -1, 0)
+
+    return np.moveaxis(in_chunks(of_chunk, x, parameters["means"].size), 0, -1)
+
+
+def pooled_components(draws: Parameters) -> Parameters:
+    """Pool the components of all draws into one mixture, which is the predictive distribution."""
+    present = draws["weights"] > 0
+    count = present[..., 0].size
+    pooled = {name: value[present] for name, value in draws.items() if value.ndim >= present.ndim}
+    pooled["weights"] = pooled["weights"] / count
+    if "noise_weight" in draws:
+        pooled |= {name: draws[name].mean() for name in ("noise_weight", "noise_log_density")}
+    return pooled
+
+
+def probabilities(family: Family, parameters: Parameters, x: np.ndarray) -> np.ndarray:
+    """Return each row's probability of each component, averaged over any leading axis of draws."""
+
+    def of_chunk(rows: np.ndarray) -> np.ndarray:
+        shares = _shares_of(log_joint(family, parameters, rows), rows)
+        return shares if shares.ndim == 2 else shares.mean(axis=0)
+
+    return in_chunks(of_chunk, x, parameters["means"].size)
+
+
+def memberships(family: Family, draws: Parameters, x: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield the allocation probabilities, (draws, n, K), for a few draws at a time."""
+    step = chunk_length(len(x) * draws["means"][0].size)
+    for at in range(0, len(draws["weights"]), step):
+        chunk = draws | {n: v[at : at + step] for n, v in draws.items() if n != "noise_margins"}
+        yield _shares_of(log_joint(family, chunk, x), x)
+
+
+def _shares_of(joint: np.ndarray, x: np.ndarray) -> np.ndarray:
+    highest = joint.max(axis=-1, keepdims=True)
+    refuse_impossible(highest[..., 0], x)
+    shares = np.exp(joint - highest)
+    return shares / shares.sum(axis=-1, keepdims=True)
+
+
+def refuse_impossible(log_densities: np.ndarray, x: np.ndarray) -> None:
+    """Refuse the first row of ``x`` whose log density, (..., n), is -inf."""
+    if (is_impossible := log_densities == -np.inf).any():
+        row = np.array2string(x[np.argwhere(is_impossible)[0, -1]], separator=", ", threshold=8)
+        raise InputError(
+            f"The row {row} has density 0 under every component. It lies outside the family's "
+            "support, or too far away for float64."
+        )
+
+
+def most_probable(shares: np.ndarray, k: int) -> np.ndarray:
+    """Return the label of each row of probabilities, in which a column after K is the noise."""
+    best = shares.argmax(axis=-1)
+    return np.where(best == k, NOISE_LABEL, best)
+
+
+def labels(family: Family, parameters: Parameters, x: np.ndarray) -> np.ndarray:
+    def of_chunk(rows: np.ndarray) -> np.ndarray:
+        k = parameters["weights"].shape[-1]
+        return most_probable(probabilities(family, parameters, rows), k)
+
+    return in_chunks(of_chunk, x, parameters["means"].size)
+
+
+def uncertainty(family: Family, parameters: Parameters, x: np.ndarray) -> np.ndarray:
+    def of_chunk(rows: np.ndarray) -> np.ndarray:
+        return 1 - probabilities(family, parameters, rows).max(axis=-1)
+
+    return in_chunks(of_chunk, x, parameters["means"].size)
+
+
+def drawn_labels(parameters: Parameters, n: int, rng: np.random.Generator) -> np.ndarray:
+    weights = np.append(parameters["weights"], parameters.get("noise_weight", 0.0))
+    drawn = rng.choice(len(weights), size=n, p=weights / weights.sum())
+    return np.where(drawn == len(weights) - 1, NOISE_LABEL, drawn)
+
+
+def simulate(
+    family: Family,
+    table: Table,
+    parameters: Parameters,
+    drawn: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Draw a row for each label from one mixture. Noise falls in the fitted table's box."""
+    is_noise, rows = drawn == NOISE_LABEL, np.empty((len(drawn), table.d))
+    rows[~is_noise] = family.simulate(parameters, drawn[~is_noise], rng)
+    if is_noise.any():
+        rows[is_noise] = noise_box(table).sample(int(is_noise.sum()), rng)
+    return rows

@@ -1,1 +1,0 @@
-"""The priors that users declare, and their values for one table."""

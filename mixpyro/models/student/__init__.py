@@ -1,0 +1,188 @@
+"""Mixtures of elliptical Student t distributions."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import betaln, gammaln
+
+from mixpyro import _arguments as arguments
+from mixpyro._errors import InputError
+from mixpyro.models.common.elliptical import EllipticalFamily, whitened
+from mixpyro.models.data import Data
+from mixpyro.models.family import Assumptions
+from mixpyro.models.gaussian import GaussianFamily
+from mixpyro.models.gaussian.priors import Conjugate, FraleyRaftery, Hierarchical
+from mixpyro.models.gaussian.structured import DEFAULT_PRIOR, StructuredModel
+from mixpyro.models.parameters import Parameter, Parameters
+from mixpyro.models.partition import Partition
+from mixpyro.models.student.priors import FIRST_DF, Hyperparameters, heavy_tailed_values
+
+# With more degrees of freedom than this, far rows pull on a component much as on a Gaussian.
+_NEARLY_NORMAL = 100.0
+
+
+@dataclass(frozen=True)
+class StudentMixture(StructuredModel):
+    """A mixture of multivariate t distributions, whose heavy tails absorb outlying rows.
+
+    A fit's ``means`` and ``covariances`` are locations and scale matrices, its ``df`` are the
+    degrees of freedom, and ``latent_weights()`` scores each row as an outlier.
+
+    Parameters
+    ----------
+    k : int, range, list, mapping or distribution
+        The number of components: known, uniform on a set, or with the given prior probabilities.
+        A frozen discrete distribution of SciPy is cut at 1, and where 0.1% of it is left.
+    covariance : str or list of str
+        The structure of the scale matrices, as for :class:`GaussianMixture`.
+    df : float, optional
+        The degrees of freedom of every component. By default each component learns its own,
+        which are 0.5 plus a Gamma(2, 0.025) variable under the prior.
+    prior : priors.Hierarchical, priors.Conjugate, priors.FraleyRaftery or None
+        The prior on the locations and scale matrices. ``None`` means maximum likelihood.
+    concentration : float, array of shape (K,) or None
+        The parameter of the Dirichlet prior on the weights. ``None`` puts no prior on them.
+    resolution : "auto", float or array of shape (d,)
+        Each column's rounding step, which keeps tied values from attracting a component.
+        ``"auto"`` detects one for each value, but means 0 under ``FraleyRaftery`` or no prior.
+
+    Examples
+    --------
+    >>> import mixpyro
+    >>> model = mixpyro.StudentMixture(k=2, covariance="VVV", df=4)
+    >>> mixpyro.fit(mixpyro.datasets.load("faithful"), model).df
+    array([4., 4.])
+    """
+
+    k: Any = range(1, 10)
+    covariance: Any = "auto"
+    df: float | None = None
+    prior: Hierarchical | Conjugate | FraleyRaftery | None = DEFAULT_PRIOR
+    concentration: Any = 1.0
+    resolution: Any = "auto"
+
+    _title = "Student t mixture"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.df is None:
+            return
+        if isinstance(self.df, float) and self.df == np.inf:
+            raise InputError("With df=inf the components are normal. Use GaussianMixture.")
+        arguments.settle(self, df=arguments.number("df, if not None,", self.df))
+
+    def _family(self, structure: str) -> "StudentFamily":
+        return StudentFamily(GaussianFamily(structure, self.prior), self.df)
+
+
+@dataclass(frozen=True)
+class StudentFamily(EllipticalFamily):
+    """Student t components, as Gaussians whose precision is scaled by each row's latent weight."""
+
+    normal: GaussianFamily  # the family of a row given its latent weight
+    df: float | None
+
+    trimmed_starts = True
+    # In many columns, the peak of a heavy-tailed component on a single row can outbid BIC's charge.
+    _fewest_rows = 1.5
+
+    @property
+    def parameters(self) -> Mapping[str, Parameter]:
+        return {**self.normal.parameters, "df": Parameter(monitored=self.df is None)}
+
+    @property
+    def reports_moments(self) -> bool:
+        return False
+
+    def hyperparameters(self, data: Data, k: int) -> Hyperparameters:
+        if self.df is not None and self.df > _NEARLY_NORMAL:
+            return Hyperparameters(self.normal.hyperparameters(data, k), self.df)
+        prior, structure = self.normal.declared_prior, self.normal.structure
+        values = heavy_tailed_values(prior, data._table, data._rounding_variance, structure, k)
+        return Hyperparameters(values, self.df)
+
+    def prior(self, hyper: Hyperparameters, components: Any) -> Parameters:
+        from mixpyro.models.student.model import prior
+
+        return prior(hyper, components)
+
+    def distribution(self, parameters: Parameters) -> Any:
+        from mixpyro.models.student.model import distribution
+
+        return distribution(parameters)
+
+    def init(self, hyper: Hyperparameters, partition: Partition) -> dict[str, Any]:
+        values = self.normal.init(hyper.normal, partition)
+        return values if self.df else values | {"df": np.full(len(partition.counts), FIRST_DF)}
+
+    def n_parameters(self, k: int, d: int) -> int:
+        return self.normal.n_parameters(k, d) + (0 if self.df else k)
+
+    def site_values(self, hyper: Hyperparameters, parameters: Parameters) -> dict[str, Any]:
+        values = self.normal.site_values(hyper.normal, parameters)
+        return values if self.df else values | {"df": parameters["df"]}
+
+    def marginal(self, parameters: Parameters, column: int) -> Any:
+        from scipy import stats
+
+        scales = np.sqrt(parameters["covariances"][:, column, column])
+        return stats.t(parameters["df"], parameters["means"][:, column], scales)
+
+    def variances(self, parameters: Parameters) -> np.ndarray:
+        df = parameters["df"][..., None]
+        with np.errstate(divide="ignore"):
+            return self.normal.variances(parameters) * df / np.maximum(df - 2, 0.0)
+
+    def latent_weights(self, parameters: Parameters, x: np.ndarray) -> np.ndarray:
+        ((_, z, _),) = whitened(parameters, x)
+        df = parameters["df"][:, None]
+        return ((df + z.shape[-1]) / (df + np.square(z).sum(axis=-1))).T
+
+    def em_updates(self, data: Data, hyper: Hyperparameters | None, k: int, slots: int) -> Any:
+        from mixpyro.models.gaussian import em, prior_terms
+        from mixpyro.models.student import em as student
+
+        structure, prior = self.normal.structure, None if hyper is None else hyper.normal
+        normal = em.em_updates(
+            data, structure, prior_terms.exact_terms(data, structure, prior, k, slots)
+        )
+        return student.em_updates(normal, self.df, k, has_prior=hyper is not None)
+
+    def variational_updates(self, data: Data, hyper: Hyperparameters, slots: int) -> Any:
+        from mixpyro.models.student.em import StudentPosterior
+
+        normal = self.normal.variational_updates(data, hyper.normal, slots)
+        return normal if isinstance(normal, str) else StudentPosterior(normal, self.df)
+
+    def gibbs_updates(self, data: Data, hyper: Hyperparameters) -> Any:
+        from mixpyro.models.student.gibbs import gibbs_updates
+
+        normal = self.normal.gibbs_updates(data, hyper.normal)
+        return normal if isinstance(normal, str) else gibbs_updates(normal, hyper)
+
+    @property
+    def _assumes(self) -> Assumptions:
+        return Assumptions(self.normal.structure, is_normal=False)
+
+    def _reported_hyperparameters(self, hyper: Hyperparameters) -> dict[str, Any]:
+        of_df = {} if self.df else {"df_shape": hyper.df_shape, "df_rate": hyper.df_rate}
+        return self.normal._reported_hyperparameters(hyper.normal) | of_df
+
+    def _saved_hyperparameters(self, data: Data, saved: dict[str, Any]) -> Hyperparameters:
+        of_df = () if self.df else (saved["df_shape"], saved["df_rate"])
+        return Hyperparameters(self.normal._saved_hyperparameters(data, saved), self.df, *of_df)
+
+    def _standard_log_density(self, parameters: Parameters, z: np.ndarray) -> np.ndarray:
+        df, d = parameters["df"][..., None], z.shape[-1]
+        # Written as a log beta, the ratio of gamma functions stays accurate when df is large.
+        peak = gammaln(d / 2) - betaln(df / 2, d / 2) - d / 2 * np.log(np.pi * df)
+        return peak - (df + d) / 2 * np.log1p(np.einsum("...j,...j->...", z, z) / df)
+
+    def _standard_rows(
+        self, parameters: Parameters, labels: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        half = parameters["df"][labels, None] / 2
+        weights = np.maximum(rng.gamma(half) / half, np.finfo(float).tiny)
+        return super()._standard_rows(parameters, labels, rng) / np.sqrt(weights)

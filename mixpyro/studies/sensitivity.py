@@ -1,0 +1,181 @@
+"""How the answer about K depends on the prior."""
+
+import warnings
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import softmax
+
+from mixpyro._errors import ConvergenceWarning, InputError, MixpyroWarning
+from mixpyro.api.fit import checked_method, checked_model, fit
+from mixpyro.data.intake import as_table
+from mixpyro.data.wording import listed
+from mixpyro.inference.method import Method
+from mixpyro.inference.run import Run
+from mixpyro.models.base import Model
+from mixpyro.results.jump import counts
+from mixpyro.results.record import Record
+from mixpyro.studies.variants import variants
+
+_DECLARED = "as declared"
+# Reweighting must keep this share of the draws' worth, or else the model is fitted again.
+_LEAST_WORTH = 0.2
+_VISIBLE = 0.005
+
+
+class _Answer(NamedTuple):
+    probabilities: pd.Series
+    errors: pd.Series
+    is_reweighted: bool
+    converged: bool
+    warnings: str
+
+
+class Sensitivity:
+    """The answers about K that :func:`mixpyro.sensitivity` returns."""
+
+    def __init__(self, answers: dict[str, _Answer], count: str) -> None:
+        self._answers, self._count = answers, count
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The probability of each K, in a column each, with a row for each prior."""
+        return self._gathered("probabilities").fillna(0.0)
+
+    @property
+    def errors(self) -> pd.DataFrame:
+        """The Monte Carlo standard errors of ``table``. Only reversible jump gives them."""
+        errors = self._gathered("errors")
+        return errors if errors.isna().all(axis=None) else errors.fillna(0.0)
+
+    @property
+    def runs(self) -> pd.DataFrame:
+        """Whether each prior's row was ``reweighted`` and ``converged``, and its ``warnings``."""
+        rows = [answer[2:] for answer in self._answers.values()]
+        return pd.DataFrame(rows, self.table.index, ["reweighted", "converged", "warnings"])
+
+    def plot(self) -> Any:
+        """Return a matplotlib figure of the table, with darker cells for more probable K."""
+        from mixpyro.studies.plots import probabilities
+
+        label = "number of components" + " with rows" * (self._count == "k_occupied")
+        return probabilities(self._shown(), label)
+
+    def __repr__(self) -> str:
+        return self._shown().round(2).to_string()
+
+    def _repr_html_(self) -> str:
+        return self._shown().round(2).to_html()
+
+    def _gathered(self, field: str) -> pd.DataFrame:
+        rows = {label: getattr(answer, field) for label, answer in self._answers.items()}
+        return pd.DataFrame(rows).sort_index().T.rename_axis(index="prior", columns=self._count)
+
+    def _shown(self) -> pd.DataFrame:
+        """Return the table without the K that are improbable under every prior."""
+        table = self.table
+        seen = table.columns[table.max() >= _VISIBLE]
+        doubtful = [label for label, answer in self._answers.items() if not answer.converged]
+        marked = table.rename(index={label: f"{label} (not converged)" for label in doubtful})
+        return marked.loc[:, seen.min() : seen.max()]
+
+
+def sensitivity(
+    x: Any,
+    model: Model | None,
+    method: str | Method | None = None,
+    *,
+    vary: Any = None,
+    seed: int = 0,
+    progress: bool | None = None,
+    executor: Any = None,
+) -> Sensitivity:
+    """Find the posterior of K under the model's own prior and under others, one change at a time.
+
+    Another prior on K only reweights the draws, unless too few of them would count. Every other
+    change takes a fit. If a fit counts only the components that hold rows, so does the table.
+
+    Parameters
+    ----------
+    x, model, seed, progress, executor
+        As in :func:`fit`. The model must allow several K.
+    method : str or settings object, optional
+        By default reversible jump. Other methods give only an approximation, in which each K has
+        the weight exp(``score``) of its best candidate in ``fit.selection``.
+    vary : str, list of str or mapping, optional
+        What to change: ``"scale"`` and ``"shrinkage"``, by factors on the prior's own, and the
+        model's ``"concentration"``, ``"k"`` and ``"prior"``. A mapping lists the values of each, or
+        maps labels to them. By default the scale and the concentration are multiplied by 1/4 and 4
+        and the shrinkage by 1/10 and 10, and the prior on K is 1 + Poisson(1), or falls as 1 / K.
+
+    Examples
+    --------
+    >>> import mixpyro
+    >>> x, model = mixpyro.datasets.load("faithful"), mixpyro.GaussianMixture(range(1, 5), "VVV")
+    >>> mixpyro.sensitivity(x, model, "em", vary={"scale": [4]}).table.idxmax(axis=1).to_dict()
+    {'as declared': 2, 'scale x 4': 2}
+    """
+    model, run = checked_model(model), Run.checked(seed, progress, executor)
+    backend = checked_method("reversible-jump" if method is None else method, model)
+    if len(model._k_prior) < 2:
+        raise InputError("The model allows one K, whatever the prior. Give it several, as k=.")
+    if getattr(backend, "resume", None) is not None:
+        raise InputError("A chain cannot resume under another prior. Leave resume out.")
+    others = variants(model, as_table(x), vary)
+
+    def fitted(model: Model, progress: bool | None = False) -> Record:
+        found = fit(x, model, backend, seed=seed, progress=progress, executor=executor)
+        return found._record.whole()
+
+    first = fitted(model, progress)
+    is_occupied = counts.leads_with_occupied(first)
+    answers = {_DECLARED: _answer(first, is_occupied)}
+    with Run(progress=run.progress).bar(len(others), "priors") as bar, warnings.catch_warnings():
+        warnings.simplefilter("ignore", MixpyroWarning)
+        for label, other in others.items():
+            weights = _draw_weights(first, other)
+            answers[label] = _answer(
+                fitted(other) if weights is None else first, is_occupied, weights
+            )
+            bar.update()
+    if doubtful := [label for label in others if not answers[label].converged]:
+        message = (
+            f"The fits for {listed(doubtful)} did not converge. Try those changes again, with a "
+            'method that runs longer. The result\'s runs["warnings"] say more.'
+        )
+        warnings.warn(ConvergenceWarning(message), stacklevel=2)
+    return Sensitivity(answers, "k_occupied" if is_occupied else "k")
+
+
+def _draw_weights(record: Record, other: Any) -> np.ndarray | None:
+    """Return weights of mean 1 that turn the draws into the other model's, or None if none do."""
+    old, new = record.model._k_prior, other._k_prior
+    is_same = other._prior_factors is None and replace(other, k=record.model.k) == record.model
+    if "k" not in record.draws or not is_same or not new.keys() <= old.keys():
+        return None
+    ratios = np.array([new.get(k, 0.0) / old.get(k, 1.0) for k in range(max(old) + 1)])
+    weights = ratios[record.draws["k"]]
+    # A K that no chain visited may have had a draw's share, which must not grow to matter.
+    hides_mass = ratios.max() > _VISIBLE * weights.sum()
+    if hides_mass or weights.mean() ** 2 < _LEAST_WORTH * (weights**2).mean():
+        return None
+    return weights / weights.mean()
+
+
+def _answer(record: Record, is_occupied: bool, weights: np.ndarray | None = None) -> _Answer:
+    if "k" in record.draws:
+        drawn = record.sample_stats["k_occupied"] if is_occupied else record.draws["k"]
+        values = range(1, max(record.model._k_prior) + 1) if is_occupied else record.model._k_prior
+        each = 1.0 if weights is None else weights
+        shares = pd.Series({k: np.mean(each * (drawn == k)) for k in values})
+        errors = {k: counts.standard_error(each * ((drawn == k) - shares[k])) for k in values}
+    else:
+        scores = record.selection.groupby("k")["score"].max().fillna(-np.inf)
+        shares, errors = (
+            pd.Series(softmax(scores), scores.index),
+            dict.fromkeys(scores.index, np.nan),
+        )
+    notices = " ".join(map(str, record.warnings))
+    return _Answer(shares, pd.Series(errors), weights is not None, record.is_settled, notices)

@@ -1,1 +1,0 @@
-"""Closed-form updates, which speed up inference for the families that have them."""

@@ -1,1 +1,0 @@
-"""EM and variational updates of multiple-scale components."""

@@ -1,1 +1,0 @@
-"""EM, variational and Gibbs updates of components that share their axes."""
