@@ -45,7 +45,7 @@ def figures() -> Iterator[Figure]:
 
 def _sweeper(model, x, k):
     """A function that runs so many sweeps from one start."""
-    sampler = Sampler.of(model._bind(as_table(x))[0], "auto", False, warmup=0, thin=10)
+    sampler = Sampler.of(model.bind(as_table(x))[0], "auto", False, warmup=0, thin=10)
     start = sampler.start(k, np.random.default_rng(0))
 
     def sweep(count):

@@ -2,9 +2,13 @@
 
 import re
 import shutil
+import sys
 from pathlib import Path
 
 import mixpyro
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
+from docs.public import is_internal
 
 project, release = "mixpyro", mixpyro.__version__
 copyright = "The mixpyro developers"
@@ -44,7 +48,9 @@ def _signature(app, what, name, member, options, signature, returned):
 def _is_internal(app, what, name, member, skip, options):
     # scikit-learn adds methods of its own to an estimator's class.
     is_borrowed = str(getattr(member, "__module__", "")).startswith("sklearn")
-    return skip or is_borrowed or name.endswith("_updates")
+    document = app.env.current_document
+    owner = getattr(sys.modules.get(document.autodoc_module), document.autodoc_class, None)
+    return skip or is_borrowed or (isinstance(owner, type) and is_internal(owner, name))
 
 
 def _copy_notebooks(app, config):

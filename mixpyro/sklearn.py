@@ -63,7 +63,7 @@ class _Wrapper(BaseEstimator):
             method = checked_method(self.method, model)
         except InputError:  # by scikit-learn's rules, only `fit` may object to a parameter
             return tags
-        tags.input_tags.allow_nan = model._integrates_missing and method._takes_missing
+        tags.input_tags.allow_nan = model.integrates_missing and method.takes_missing
         return tags
 
     def _checked(self, X: Any, **options: Any) -> Any:
@@ -89,7 +89,7 @@ class _Wrapper(BaseEstimator):
         if hasattr(self, "feature_names_in_"):
             rows = dict(zip(self.feature_names_in_, rows.T, strict=True))
         result = fit(rows, model, self.method, seed=self._seed(), **by_row)
-        result._record.whole()
+        result.record.whole()
         self.fit_ = result
         self.weights_, self.means_ = result.weights, result.means
         self.covariances_, self.converged_ = result.covariances, result.converged
@@ -172,7 +172,7 @@ class MixtureEstimator(DensityMixin, _Wrapper):
         return rows[order], labels[order]
 
     def _n_parameters(self) -> int:
-        record = self.fit_._record
+        record = self.fit_.record
         return record.bound().n_parameters(record.k)
 
 
@@ -235,7 +235,7 @@ class MixtureClassifier(ClassifierMixin, _Wrapper):
         labels[is_known] = positions
         table = as_table(rows, _by_position(sample_weight), labels)
         k = min(allowed_counts(model, table))
-        if k != len(table.classes) or model._has_noise:
+        if k != len(table.classes) or model.has_noise:
             raise InputError(
                 f"A classifier has one component for each of the {len(table.classes)} classes, and "
                 "no noise. To find new classes, use mixpyro.fit with labels."

@@ -65,7 +65,7 @@ def check_family(family: Family, x: Any = None, *, k: int = 2, seed: int = 0) ->
     checks.check_fittable(table, k, k)
     with float64():
         try:
-            (bound,) = Mixture(family, k)._bind(table)
+            (bound,) = Mixture(family, k).bind(table)
             start = start_from_init(bound, named_starts(bound, [k], "auto", 1, run)[k].fixed[0])
             faults = list(_faults(start.target(bound), start.coordinates, run.rng()))
         except InputError as error:

@@ -163,7 +163,7 @@ def test_works_with_one_column(family, method):
 def test_a_structure_is_supported_or_refused_by_name(structure, method):
     model = mixpyro.GaussianMixture(k=2, covariance=structure)
     if structure in ONLY[method]:
-        assert METHODS[method]._refusal(model, fitted("gaussian", "em")._record.table) is None
+        assert METHODS[method].refusal(model, fitted("gaussian", "em").record.table) is None
     else:
         with pytest.raises(mixpyro.InputError, match=f'"{method}" cannot.*{structure}.*"nuts"'):
             mixpyro.fit(X, model, method)

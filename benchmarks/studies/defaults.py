@@ -90,8 +90,8 @@ class Varied(priors.Hierarchical):
     factor: float = 1.0
     firmness: float = 1.0
 
-    def _sizes(self, *arguments):
-        sizes = super()._sizes(*arguments)
+    def sizes(self, *arguments):
+        sizes = super().sizes(*arguments)
         return sizes and sizes._replace(shape=self.firmness * sizes.shape)
 
     def _defaults(self, *arguments):

@@ -25,7 +25,7 @@ def main(rounds):
         method = mixpyro.ReversibleJump(chains=2, init_k=[1, 8])
         for _ in range(rounds):
             fit = mixpyro.fit(x, mixpyro.MultiScaleMixture(), method)
-            occupied, every = shares(fit._record.sample_stats["k_occupied"]), shares(fit.k_draws)
+            occupied, every = shares(fit.record.sample_stats["k_occupied"]), shares(fit.k_draws)
             print(
                 f"Design {number}, {fit.k_draws.shape[1]} draws: P({fit.k} occupied) is "
                 f"{occupied[0, fit.k]:.3f} and {occupied[1, fit.k]:.3f}; the largest gap is "

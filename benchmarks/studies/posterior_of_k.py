@@ -39,7 +39,7 @@ def timed_fit(x, model, seed=0):
     began = time.process_time()
     fit = mixpyro.fit(x, model, "reversible-jump", seed=seed)
     taken = time.process_time() - began
-    return fit, mixing(fit._record.sample_stats["k_occupied"]).ess_bulk, taken
+    return fit, mixing(fit.record.sample_stats["k_occupied"]).ess_bulk, taken
 
 
 def main():

@@ -74,14 +74,14 @@ def fit(
     _refuse_unusable_input(model, backend, table)
     counts = allowed_counts(model, table)
     notices = checks.check_fittable(table, min(counts), max(counts))
-    notices += (*model._notices(table),)
+    notices += (*model.notices(table),)
     with float64(), run.bar(0, "Fitting"):
         _refuse_unsupported_pair(model, backend, table)
         try:
-            record = backend._fit(model, table, run)
+            record = backend.fit(model, table, run)
         finally:
             table.release_rows()
-    if model._is_discrete(record.parameters):
+    if model.is_discrete(record.parameters):
         # Counts pile up by nature. Only fitted components show that a family is discrete.
         piles = set(on_piles(table))
         notices = tuple(notice for notice in notices if str(notice) not in piles)
@@ -109,39 +109,39 @@ def checked_method(method: Any, model: Model, *, has_labels: bool = False) -> Me
         return method
     if method is None:
         method = DEFAULT_METHODS.get(type(model).__name__, "em")
-        if has_labels and not public(METHODS[method])._takes_labels:
+        if has_labels and not public(METHODS[method]).takes_labels:
             method = "variational"
     return public(METHODS[arguments.choice("method", method, METHODS)])()
 
 
 def _refuse_unusable_input(model: Model, backend: Method, table: Table) -> None:
-    name = f'method "{backend._name}"'
-    if table.is_distributed and not backend._takes_distributed:
+    name = f'method "{backend.name}"'
+    if table.is_distributed and not backend.takes_distributed:
         raise InputError(
             f"The {name} needs the rows in memory. Pass x.compute(), or use "
             '"em" or "variational", which run on a Dask collection.'
         )
-    if table.sample_weight is not None and not backend._takes_weights:
+    if table.sample_weight is not None and not backend.takes_weights:
         raise InputError(
             f"The {name} does not take sample_weight. Repeat the rows, or use another method."
         )
-    if table.classes and not backend._takes_labels:
+    if table.classes and not backend.takes_labels:
         raise InputError(
             f'The {name} does not take known labels. Use "em", "variational", "optimize", "svi" '
             'or "nuts".'
         )
-    if not (backend._takes_missing and model._integrates_missing):
+    if not (backend.takes_missing and model.integrates_missing):
         checks.refuse_missing(table, f"{type(model).__name__} by {name}")
 
 
 def _refuse_unsupported_pair(model: Model, backend: Method, table: Table) -> None:
-    if (reason := backend._refusal(model, table)) is None:
+    if (reason := backend.refusal(model, table)) is None:
         return
     methods = [checked_method(name, model) for name in METHODS]
-    methods = [one for one in methods if one._takes_labels or not table.classes]
-    able = [one._name for one in methods if one._refusal(model, table) is None]
+    methods = [one for one in methods if one.takes_labels or not table.classes]
+    able = [one.name for one in methods if one.refusal(model, table) is None]
     others = ", ".join(f'"{name}"' for name in able) or "none"
     raise InputError(
-        f'The method "{backend._name}" cannot fit this {type(model).__name__}: {reason}. '
+        f'The method "{backend.name}" cannot fit this {type(model).__name__}: {reason}. '
         f"Methods that can: {others}."
     )

@@ -23,7 +23,7 @@ class Groups:
                 f"{counted(record.k, 'component')} cannot make {n} groups. Ask for at most "
                 f"{record.k}, or fit a larger k."
             )
-        self._record, self._hierarchy = record, Hierarchy.of(record)
+        self.record, self._hierarchy = record, Hierarchy.of(record)
         self._groups = self._hierarchy.cut(n or self._hierarchy.suggested)
 
     @property
@@ -39,12 +39,12 @@ class Groups:
     @property
     def weights(self) -> np.ndarray:
         """The summed mixing weight of each group, (n,)."""
-        return np.array([self._record.parameters["weights"][own].sum() for own in self.components])
+        return np.array([self.record.parameters["weights"][own].sum() for own in self.components])
 
     @cached_property
     def labels(self) -> np.ndarray:
         """The most probable group of each fitted row, or -1 for noise."""
-        return self.predict(self._record.table.labelled)
+        return self.predict(self.record.table.labelled)
 
     @property
     def plausible(self) -> range:
@@ -70,10 +70,10 @@ class Groups:
         """Return a matplotlib figure of the tree, beside the overlap at each number of groups."""
         from mixpyro.results.plots.tree import groups
 
-        return groups(self._record, n=self.n)
+        return groups(self.record, n=self.n)
 
     def __repr__(self) -> str:
-        names = [printable(name) for name in self._record.names]
+        names = [printable(name) for name in self.record.names]
         lines = [
             f"  group {at}: component{'s' * (len(own) > 1)} {joined([names[c] for c in own])} "
             f"(weight {weight:.3f})"
@@ -83,5 +83,5 @@ class Groups:
         return "\n".join([counted(self.n, "group"), *lines, lead + self._hierarchy.in_words(names)])
 
     def _mapped(self, function: Any, x: Any) -> np.ndarray:
-        of_rows = partial(function, Memberships.of(self._record), self.components)
-        return rows_for(self._record, x).map_rows(of_rows)
+        of_rows = partial(function, Memberships.of(self.record), self.components)
+        return rows_for(self.record, x).map_rows(of_rows)

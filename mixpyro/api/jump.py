@@ -34,14 +34,14 @@ class ReversibleJumpFit(Fit):
     @property
     def k_occupied_posterior(self) -> pd.Series:
         """The posterior of the number of components that hold at least one row."""
-        values = np.arange(1, max(self.model._k_prior) + 1)
-        found = counts.frequencies(self._record.sample_stats["k_occupied"], values)
+        values = np.arange(1, max(self.model.k_prior) + 1)
+        found = counts.frequencies(self.record.sample_stats["k_occupied"], values)
         return pd.Series(found, pd.Index(values, name="k_occupied"), name="probability")
 
     @property
     def k_draws(self) -> np.ndarray:
         """The kept values of K, (chains, draws)."""
-        return self._record.draws["k"].copy()
+        return self.record.draws["k"].copy()
 
     @property
     def moves(self) -> pd.DataFrame:
@@ -50,7 +50,7 @@ class ReversibleJumpFit(Fit):
         The counts are summed over all chains. ``failed`` counts the jumps that were rejected
         because their ratio was not a number.
         """
-        stats, outcomes = self._record.sample_stats, ["tried", "accepted", "failed"]
+        stats, outcomes = self.record.sample_stats, ["tried", "accepted", "failed"]
         names = [name.removesuffix("_tried") for name in stats if name.endswith("_tried")]
         rows = [[stats[f"{name}_{outcome}"].sum() for outcome in outcomes] for name in names]
         table = pd.DataFrame(rows, pd.Index(names, name="move"), outcomes, dtype=int)
@@ -80,7 +80,7 @@ class ReversibleJumpFit(Fit):
             hold the same rows (Stephens 2000). ``"means"`` sorts each draw by the first column's
             mean, as Zhang et al. (2004) do, which mixes up components that tie in that column.
         """
-        return Fit(conditional_record(self._record, k, relabel))
+        return Fit(conditional_record(self.record, k, relabel))
 
     def parameter_summary(self, k: int | None = None, relabel: str = "allocations") -> pd.DataFrame:
         """Tabulate the posterior mean, s.d. and 90% interval of each parameter given K.
@@ -91,6 +91,6 @@ class ReversibleJumpFit(Fit):
 
     @cached_property
     def _k_table(self) -> pd.DataFrame:
-        if not counts.leads_with_occupied(self._record):
+        if not counts.leads_with_occupied(self.record):
             return self.selection.set_index("k")
-        return pd.DataFrame(counts.k_columns(self.k_draws, self.model._k_prior)).set_index("k")
+        return pd.DataFrame(counts.k_columns(self.k_draws, self.model.k_prior)).set_index("k")

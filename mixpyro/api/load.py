@@ -20,7 +20,7 @@ def load(path: str | os.PathLike[str]) -> Fit:
 def declared_classes() -> dict[str, type]:
     """Return the models and priors that a file may name."""
     models = [_names.public(name) for name in _names.DEFAULT_METHODS]
-    return {kind.__name__: kind for model in models for kind in (model, *model._priors)}
+    return {kind.__name__: kind for model in models for kind in (model, *model.prior_types)}
 
 
 def fit_of(record: Record) -> Fit:

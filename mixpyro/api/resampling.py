@@ -60,7 +60,7 @@ def bootstrap_test(record: Record, k: Any, replicates: Any, run: Run) -> pd.Data
     limits.check_memory(
         64 * table.total * table.d, f"Simulating {table.total:,.0f} rows", "Fit fewer."
     )
-    by_em = record.family._offers("em_updates")
+    by_em = record.family.offers("em_updates")
     method = public("EM")(tol=_TEST_TOL) if by_em else public("Optimize")(tol=_TEST_TOL)
     with float64():
         found = pd.DataFrame([ratio_test(record, method, one, replicates, run) for one in counts])
@@ -81,8 +81,8 @@ def _refuse_without_mode(record: Record, work: str) -> None:
 
 
 def _nearest_mode(record: Record) -> Record:
-    model = record.model._narrowed(record.structure, record.k)
+    model = record.model.narrowed(record.structure, record.k)
     run = Run(record.seed, progress=False)
-    mode = public("EM")(Result(record))._fit(model, record.table, run).whole()
+    mode = public("EM")(Result(record)).fit(model, record.table, run).whole()
     of_data = [one for one in record.warnings if isinstance(one, DataWarning)]
     return replace(mode, warnings=(*of_data, *mode.warnings))

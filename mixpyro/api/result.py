@@ -34,42 +34,42 @@ class Fit(Result):
     @property
     def model(self) -> Model:
         """The model as declared."""
-        return self._record.model
+        return self.record.model
 
     @property
     def method(self) -> str:
         """The name of the method, such as ``"em"``."""
-        return self._record.method
+        return self.record.method
 
     @property
     def settings(self) -> dict[str, Any]:
         """The method's arguments."""
-        return dict(self._record.settings)
+        return dict(self.record.settings)
 
     @property
     def seed(self) -> int:
         """The seed that repeats this fit."""
-        return self._record.seed
+        return self.record.seed
 
     @property
     def hyperparameters(self) -> dict[str, Any]:
         """The prior's hyperparameters, including those set from the data, and each resolution."""
-        return {name: np.copy(value)[()] for name, value in self._record.hyperparameters.items()}
+        return {name: np.copy(value)[()] for name, value in self.record.hyperparameters.items()}
 
     @property
     def k(self) -> int:
         """The number of components, not counting the noise."""
-        return self._record.k
+        return self.record.k
 
     @property
     def structure(self) -> str:
         """The name of the covariance structure."""
-        return self._record.structure
+        return self.record.structure
 
     @property
     def columns(self) -> list[str]:
         """The names of the columns."""
-        return list(self._record.table.columns)
+        return list(self.record.table.columns)
 
     @property
     def classes(self) -> np.ndarray:
@@ -78,16 +78,16 @@ class Fit(Result):
         Components beyond the known classes are called "new 1" and so on. Any noise comes last, as
         in ``predict_proba``.
         """
-        if not (known := self._record.table.classes):
+        if not (known := self.record.table.classes):
             raise AttributeError("This fit was given no labels, and so has no classes.")
-        names = self._record.classes
+        names = self.record.classes
         is_text = isinstance(known[0], str) or len(names) > len(known)
         return np.array(names, dtype=object if is_text else None)
 
     @property
     def n_rows(self) -> int:
         """The number of rows given."""
-        return self._record.table.n
+        return self.record.table.n
 
     @property
     def weights(self) -> np.ndarray:
@@ -97,7 +97,7 @@ class Fit(Result):
     @property
     def noise_weight(self) -> float:
         """The weight of the uniform component, or 0 without one."""
-        return float(self._record.parameters.get("noise_weight", 0.0))
+        return float(self.record.parameters.get("noise_weight", 0.0))
 
     @property
     def means(self) -> np.ndarray:
@@ -132,12 +132,12 @@ class Fit(Result):
     @property
     def parameters(self) -> dict[str, np.ndarray]:
         """The weights and every parameter that the family declares, each with K rows."""
-        return {name: self._parameter(name) for name in reported(self._record.family.parameters)}
+        return {name: self._parameter(name) for name in reported(self.record.family.parameters)}
 
     @property
     def variances(self) -> np.ndarray:
         """Each component's true variance in each column, (K, d). Heavy tails may make it inf."""
-        return self._record.family.variances(self._record.parameters)
+        return self.record.family.variances(self.record.parameters)
 
     @property
     def draws(self) -> dict[str, np.ndarray]:
@@ -158,7 +158,7 @@ class Fit(Result):
 
         A row whose class was given keeps it. ``predict`` judges rows by their values alone.
         """
-        return self.predict(self._record.table.labelled)
+        return self.predict(self.record.table.labelled)
 
     @cached_property
     def uncertainty(self) -> np.ndarray:
@@ -171,12 +171,12 @@ class Fit(Result):
 
         A labelled row contributes the joint density of its values and its class.
         """
-        return self._record.log_likelihood
+        return self.record.log_likelihood
 
     @property
     def converged(self) -> bool:
         """Whether the method met its stopping rule or, for a sampler, its diagnostics."""
-        return self._record.converged
+        return self.record.converged
 
     @property
     def trace(self) -> np.ndarray:
@@ -185,7 +185,7 @@ class Fit(Result):
         The free energy is the evidence lower bound (ELBO). After NUTS this is the log posterior
         at each draw, averaged over the chains.
         """
-        return self._record.trace.copy()
+        return self.record.trace.copy()
 
     @property
     def selection(self) -> pd.DataFrame:
@@ -194,12 +194,12 @@ class Fit(Result):
         Every method gives ``covariance``, ``k``, ``n_parameters``, ``status``, ``chosen`` and
         ``score``, which is its criterion on the scale of a log probability, plus log p(K).
         """
-        return self._record.selection.copy()
+        return self.record.selection.copy()
 
     @property
     def warnings(self) -> tuple[MixpyroWarning, ...]:
         """The warnings that the fit issued."""
-        return self._record.warnings
+        return self.record.warnings
 
     def predict(self, x: Any) -> np.ndarray:
         """Return the most probable component of each row of ``x``, (n,), or -1 for noise."""
@@ -215,8 +215,8 @@ class Fit(Result):
 
     def log_prob(self, x: Any) -> np.ndarray:
         """Return the log density at each row, (n,). A sampler's is the posterior predictive."""
-        mixture = predictive.for_new_rows(self._record.table, self._record.predictive_mixture())
-        return self._rows(x).map_rows(partial(predictive.log_density, self._record.family, mixture))
+        mixture = predictive.for_new_rows(self.record.table, self.record.predictive_mixture())
+        return self._rows(x).map_rows(partial(predictive.log_density, self.record.family, mixture))
 
     def latent_weights(self, x: Any = None) -> np.ndarray:
         """Return each row's expected latent weight in its most probable heavy-tailed component.
@@ -224,9 +224,9 @@ class Fit(Result):
         The shape is (n,) for Student t components, and (n, d), one along each axis, for
         multiple-scale ones. A typical row has weights near 1, and an outlier has one near 0.
         """
-        record = self._record
+        record = self.record
         if record.family.latent_weights(record.parameters, np.empty((0, record.table.d))) is None:
-            raise AttributeError(f"This {self.model._title} has no latent weights.")
+            raise AttributeError(f"This {self.model.title} has no latent weights.")
         return self._rows_or_own(x).map_rows(
             partial(self._memberships.latent_weights, record.parameters)
         )
@@ -239,7 +239,7 @@ class Fit(Result):
         """
         from mixpyro.results.imputation import imputed
 
-        return imputed(self._record, x, self._rows_or_own(x))
+        return imputed(self.record, x, self._rows_or_own(x))
 
     def sample(self, n: int, seed: int | None = None, *, labels: bool = False) -> Any:
         """Draw ``n`` new rows, (n, d), in random order. A sampler's are posterior predictive.
@@ -249,8 +249,8 @@ class Fit(Result):
         """
         rng = np.random.default_rng(None if seed is None else arguments.integer("seed", seed, 0))
         n = arguments.integer("n", n, 0)
-        check_memory(24 * n * (self._record.table.d + 1), f"Drawing {n:,} rows", "Ask for fewer.")
-        record = self._record
+        check_memory(24 * n * (self.record.table.d + 1), f"Drawing {n:,} rows", "Ask for fewer.")
+        record = self.record
         if arguments.flag("labels", labels) and "k" in record.draws:
             record = conditional_record(record, record.k)
         mixture = record.predictive_mixture()
@@ -265,19 +265,19 @@ class Fit(Result):
         """Return the density of one column at ``values``, with the others integrated out."""
         from mixpyro.results import marginals
 
-        return marginals.density(self._record, values, column)
+        return marginals.density(self.record, values, column)
 
     def cdf(self, values: Any, column: int | str = 0) -> np.ndarray:
         """Return the distribution function of one column at ``values``."""
         from mixpyro.results import marginals
 
-        return marginals.cdf(self._record, values, column)
+        return marginals.cdf(self.record, values, column)
 
     def quantile(self, probabilities: Any, column: int | str = 0) -> np.ndarray:
         """Return the quantiles of one column at ``probabilities``."""
         from mixpyro.results import marginals
 
-        return marginals.quantile(self._record, probabilities, column)
+        return marginals.quantile(self.record, probabilities, column)
 
     def parameter_summary(self) -> pd.DataFrame:
         """Tabulate the mean, s.d. and 90% interval of each component's parameters over the draws.
@@ -308,7 +308,7 @@ class Fit(Result):
         A skewed or flat group takes several components. The pair that overlaps most merges first,
         and two known classes last. The fit itself does not change.
         """
-        return Groups(self._record, n)
+        return Groups(self.record, n)
 
     def bootstrap(
         self,
@@ -340,7 +340,7 @@ class Fit(Result):
         from mixpyro.api import resampling
 
         run = resampling.Run.checked(self.seed if seed is None else seed, progress, executor)
-        return Fit(resampling.bootstrap(self._record, replicates, resample, run))
+        return Fit(resampling.bootstrap(self.record, replicates, resample, run))
 
     def bootstrap_test(
         self,
@@ -369,19 +369,19 @@ class Fit(Result):
         from mixpyro.api import resampling
 
         run = resampling.Run.checked(self.seed if seed is None else seed, progress, executor)
-        return resampling.bootstrap_test(self._record, k, replicates, run)
+        return resampling.bootstrap_test(self.record, k, replicates, run)
 
     def summary(self) -> str:
         """Return a summary in words, with tables of the components and the best candidates."""
         from mixpyro.results.summary import summary
 
-        return summary(self._record)
+        return summary(self.record)
 
     def diagnose(self) -> Any:
         """Return a plain-language account of what the checks found, and of what to try."""
         from mixpyro.results.diagnosis import diagnose
 
-        return diagnose(self._record)
+        return diagnose(self.record)
 
     def plot(self, kind: str = "classification", **options: Any) -> Any:
         """Draw a plot and return its matplotlib figure.
@@ -390,7 +390,7 @@ class Fit(Result):
         """
         from mixpyro.results.plots import plot
 
-        return plot(self._record, kind, **options)
+        return plot(self.record, kind, **options)
 
     def to_arviz(
         self,
@@ -424,13 +424,13 @@ class Fit(Result):
         from mixpyro.results.arviz_export import to_arviz
 
         groups = {"log_likelihood": log_likelihood, "predictive": predictive, "prior": prior}
-        return to_arviz(self._record, k=k, column=column, rename_dims=rename_dims, **groups)
+        return to_arviz(self.record, k=k, column=column, rename_dims=rename_dims, **groups)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole fit to one netCDF file, which :func:`mixpyro.load` and ArviZ open."""
         from mixpyro.results.storage import write
 
-        write(self._record, path)
+        write(self.record, path)
 
     def __repr__(self) -> str:
         return self.summary()
@@ -438,27 +438,27 @@ class Fit(Result):
     def _repr_html_(self) -> str:
         from mixpyro.results.summary import summary_html
 
-        return summary_html(self._record)
+        return summary_html(self.record)
 
     def _parameter(self, name: str) -> np.ndarray:
-        if name not in self._record.parameters:
-            raise AttributeError(f"This {self.model._title} ({self.structure}) has no {name}.")
-        return np.array(self._record.parameters[name])
+        if name not in self.record.parameters:
+            raise AttributeError(f"This {self.model.title} ({self.structure}) has no {name}.")
+        return np.array(self.record.parameters[name])
 
     def _rows(self, x: Any) -> Table:
-        return rows_for(self._record, x)
+        return rows_for(self.record, x)
 
     def _rows_or_own(self, x: Any) -> Table:
-        return self._record.table.labelled if x is None else self._rows(x)
+        return self.record.table.labelled if x is None else self._rows(x)
 
     @property
     def _memberships(self) -> Memberships:
-        return Memberships.of(self._record)
+        return Memberships.of(self.record)
 
     def _with_draws(self, member: str) -> Record:
-        if not self._record.draws:
+        if not self.record.draws:
             raise AttributeError(
                 f'A fit by "{self.method}" has no draws, and so no {member}. Use '
                 'fit.bootstrap(), or "nuts", "variational" or "reversible-jump".'
             )
-        return self._record
+        return self.record

@@ -36,7 +36,7 @@ def as_json(
     if hasattr(result, "classes"):
         found["classes"] = result.classes.tolist()
     found["groups"] = {"components": groups.components, "plausible": list(groups.plausible)}
-    if result._record.is_bootstrap:
+    if result.record.is_bootstrap:
         found["intervals"] = result.parameter_summary().reset_index().to_dict("records")
     if tests is not None:
         found["bootstrap_test"] = tests.to_dict("records")
@@ -44,4 +44,4 @@ def as_json(
     selection = result.selection.replace([np.inf, -np.inf], np.nan)
     found["selection"] = selection.astype(object).where(selection.notna(), None).to_dict("records")
     found["warnings"] = [str(warning) for warning in result.warnings]
-    return found | {"cautions": model_cautions(result._record)}
+    return found | {"cautions": model_cautions(result.record)}

@@ -43,8 +43,8 @@ def run(options: Namespace) -> None:
         filter(None, [options.file, options.means]),
         force=options.force,
     )
-    takes_missing = model._integrates_missing and method._takes_missing
-    source, by_row = _read(options, None if takes_missing else f"{options.model} by {method._name}")
+    takes_missing = model.integrates_missing and method.takes_missing
+    source, by_row = _read(options, None if takes_missing else f"{options.model} by {method.name}")
     if options.means is not None:
         sheet = open_sheet(options.means, Options())
         means = fitted_columns(list(source.used), sheet, Options()).frame.to_numpy()
@@ -54,7 +54,7 @@ def run(options: Namespace) -> None:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", MixpyroWarning)  # they are printed with the result
         result = fit(source.used, model, method, seed=options.seed, **by_row)
-    if result._record.is_interrupted:
+    if result.record.is_interrupted:
         _print(result, source, options, None, None)
         raise KeyboardInterrupt
 
@@ -70,12 +70,12 @@ def run(options: Namespace) -> None:
 
     files = _saved(result, options)
     if options.labels is not None:
-        verdicts = labels.verdicts(result, source, result._record.table.labelled, groups)
+        verdicts = labels.verdicts(result, source, result.record.table.labelled, groups)
         files["--labels"] = labels.csv_file(labels.labelled_csv(verdicts, source))
     if options.report is not None:
         from mixpyro.api.report import report
 
-        page = report(result._record, os.path.basename(options.file), source.notes, _tables(tests))
+        page = report(result.record, os.path.basename(options.file), source.notes, _tables(tests))
         files["--report"] = page.encode(errors="replace")
     outputs.write(files)
     _print(result, source, options, groups, tests)
@@ -86,7 +86,7 @@ def _saved(result: Fit, options: Namespace) -> dict[str, bytes]:
         return {}
     from mixpyro.results.storage.netcdf import file_of
 
-    return {"--save": file_of(result._record)}
+    return {"--save": file_of(result.record)}
 
 
 def _print(
@@ -102,7 +102,7 @@ def _print(
         tell("warning", found["warnings"] + found["cautions"])
         print(json.dumps(found, indent=2))
     else:
-        parts = summary_parts(result._record)
+        parts = summary_parts(result.record)
         print(as_text(parts._replace(tables=parts.tables + _tables(tests))))
         if groups is not None:
             print(f"\n{groups!r}")
@@ -126,10 +126,8 @@ def _method(options: Namespace, model: Model) -> Method:
     method = checked_method(options.method, model, has_labels=options.known is not None)
     if options.bootstrap is not None:
         arguments.integer("--bootstrap", options.bootstrap, 2)
-        if method._name not in ("em", "optimize", "variational"):
-            raise InputError(
-                f"--bootstrap is for a point fit, not {method._name}. Add --method em."
-            )
+        if method.name not in ("em", "optimize", "variational"):
+            raise InputError(f"--bootstrap is for a point fit, not {method.name}. Add --method em.")
     if options.bootstrap_test is not None:
         arguments.integer("--bootstrap-test", options.bootstrap_test)
     if options.no_prune and hasattr(method, "prune"):
@@ -137,7 +135,7 @@ def _method(options: Namespace, model: Model) -> Method:
     if options.criterion is None:
         return method
     if not hasattr(method, "criterion"):
-        raise InputError(f"--criterion is for --method em or optimize, not {method._name}.")
+        raise InputError(f"--criterion is for --method em or optimize, not {method.name}.")
     return dataclasses.replace(method, criterion=options.criterion)  # type: ignore[type-var]
 
 
@@ -185,7 +183,7 @@ def _counts(text: str) -> Any:
 
 
 def _prior(name: str, kind: type[Model]) -> Any:
-    priors = {_hyphenated(prior.__name__): prior for prior in kind._priors}
+    priors = {_hyphenated(prior.__name__): prior for prior in kind.prior_types}
     chosen = arguments.choice("prior for this model", _hyphenated(name), [*priors, "none"])
     return None if chosen == "none" else priors[chosen]()
 

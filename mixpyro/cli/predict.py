@@ -21,7 +21,7 @@ def run(options: Namespace) -> None:
     fit = load(options.fit)
     reading = reading_options(options)
     sheet = open_sheet(options.file, reading)
-    refuser = None if fit.model._integrates_missing else f"a {fit.model._title}"
+    refuser = None if fit.model.integrates_missing else f"a {fit.model.title}"
     found = fitted_columns(fit.columns, sheet, reading)
     source = source_of(sheet, found, drop=options.drop_missing, refuser=refuser)
     verdicts = labels.verdicts(

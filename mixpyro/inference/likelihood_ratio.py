@@ -26,14 +26,14 @@ _BATCH = 5
 def ratio_test(record: Record, method: Method, k: int, replicates: int, run: Run) -> dict[str, Any]:
     """Return one row of the table of tests."""
     table, alone = record.table, Run(run.seed, progress=False)
-    pair = record.model._narrowed(record.structure, [k, k + 1])
+    pair = record.model.narrowed(record.structure, [k, k + 1])
     try:
         statistic = _statistic(pair, method, table, alone)
         if np.isnan(statistic):
             raise InputError(
                 f"The fit at K = {k} is singular, so there is nothing to simulate from."
             )
-        null = method._fit(record.model._narrowed(record.structure, k), table, alone).whole()
+        null = method.fit(record.model.narrowed(record.structure, k), table, alone).whole()
     finally:
         table.release_rows()
     batches = [range(at, min(at + _BATCH, replicates)) for at in range(0, replicates, _BATCH)]
@@ -51,9 +51,9 @@ def ratio_test(record: Record, method: Method, k: int, replicates: int, run: Run
 
 def _statistic(pair: Model, method: Method, table: Table, run: Run) -> float:
     """Return twice the gain in log-likelihood, which is 0 if the larger fit fails."""
-    selection = method._fit(pair, table, run).whole().selection
+    selection = method.fit(pair, table, run).whole().selection
     found: pd.Series = selection.set_index("k")["log_likelihood"]
-    fewer, more = found.reindex(list(pair._k_prior))
+    fewer, more = found.reindex(list(pair.k_prior))
     return np.nan if np.isnan(fewer) else 2 * float(np.fmax(more - fewer, 0.0))
 
 

@@ -13,18 +13,18 @@ from mixpyro.results.record import Record
 class Method(ABC):
     """The base class of the methods' settings, for annotations and ``isinstance``."""
 
-    _name: ClassVar[str]
-    _takes_missing: ClassVar[bool] = False
-    _takes_weights: ClassVar[bool] = True
-    _takes_labels: ClassVar[bool] = True
-    _takes_distributed: ClassVar[bool] = False
+    name: ClassVar[str]
+    takes_missing: ClassVar[bool] = False
+    takes_weights: ClassVar[bool] = True
+    takes_labels: ClassVar[bool] = True
+    takes_distributed: ClassVar[bool] = False
 
     @abstractmethod
-    def _refusal(self, model: Model, table: Table) -> str | None:
+    def refusal(self, model: Model, table: Table) -> str | None:
         """Return a clause that says why this backend cannot fit the model, or None if it can."""
 
     @abstractmethod
-    def _fit(self, model: Model, table: Table, run: Run) -> Record:
+    def fit(self, model: Model, table: Table, run: Run) -> Record:
         """Fit the model, and return a record that includes any warnings.
 
         The caller has enabled float64 and checked the table.

@@ -155,7 +155,7 @@ def _log_priors(cells: Sequence[Cell]) -> np.ndarray:
 def has_vanished(weights: np.ndarray, bound: BoundModel) -> np.ndarray:
     """Return whether any of the weights along the last axis is too small for a component."""
     rows = max(bound.table.total, len(bound.table.distinct_rows.values))
-    return (weights * rows < bound.family._fewest_rows).any(axis=-1)
+    return (weights * rows < bound.family.fewest_rows).any(axis=-1)
 
 
 def vanished_warning(k: int) -> SelectionWarning:

@@ -22,12 +22,12 @@ class Prior:
     # Fields hold None, numbers or nested tuples of numbers, so that a prior hashes and saves.
     # Whether a fit guards against ties and small samples. The papers' own priors do not, so that
     # they reproduce the papers.
-    _is_guarded: ClassVar[bool] = False
-    _has_mode: ClassVar[bool] = True  # False if the posterior density is unbounded
-    _is_collapsed: ClassVar[bool] = False  # whether Gibbs updates integrate some of its sites out
+    is_guarded: ClassVar[bool] = False
+    has_mode: ClassVar[bool] = True  # False if the posterior density is unbounded
+    is_collapsed: ClassVar[bool] = False  # whether Gibbs updates integrate some of its sites out
 
     @property
-    def _depends_on_k(self) -> bool:
+    def depends_on_k(self) -> bool:
         return False
 
 
@@ -42,16 +42,16 @@ class Model(ABC):
     concentration: Any
     resolution: Any
 
-    _title: ClassVar[str]
-    _priors: ClassVar[tuple[type[Prior], ...]]
-    _integrates_missing: ClassVar[bool] = False  # whether it fits and predicts incomplete rows
+    title: ClassVar[str]
+    prior_types: ClassVar[tuple[type[Prior], ...]]
+    integrates_missing: ClassVar[bool] = False  # whether it fits and predicts incomplete rows
     # A sensitivity analysis sets factors on the prior's scale and shrinkage, in a passing copy.
-    _prior_factors: tuple[float, float] | None = None
+    prior_factors: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
         arguments.settle(self, k=checked_k(self.k))
-        if self.prior is not None and not isinstance(self.prior, self._priors):
-            options = ", ".join(f"priors.{prior.__name__}()" for prior in self._priors)
+        if self.prior is not None and not isinstance(self.prior, self.prior_types):
+            options = ", ".join(f"priors.{prior.__name__}()" for prior in self.prior_types)
             raise InputError(
                 f"{type(self).__name__} takes prior={options} or None, not {self.prior!r}."
             )
@@ -75,7 +75,7 @@ class Model(ABC):
         return concentration
 
     @property
-    def _k_prior(self) -> Mapping[int, float]:
+    def k_prior(self) -> Mapping[int, float]:
         """The prior probability of each K, in rising order of K."""
         return k_probabilities(self.k)
 
@@ -91,18 +91,18 @@ class Model(ABC):
         return declared_program(self, as_table(x))
 
     @property
-    def _has_noise(self) -> bool:
+    def has_noise(self) -> bool:
         return False
 
     @property
-    def _prior_in_words(self) -> str:
+    def prior_in_words(self) -> str:
         return f"the {type(self.prior).__name__} prior"
 
-    def _is_discrete(self, parameters: Any) -> bool:
+    def is_discrete(self, parameters: Any) -> bool:
         """Return whether components with these parameters have all their mass on whole numbers."""
         return False
 
-    def _notices(self, table: Table) -> Iterator[MixpyroWarning]:
+    def notices(self, table: Table) -> Iterator[MixpyroWarning]:
         """Yield warnings about this declaration, and about how it suits the table."""
         is_own = self.concentration not in (None, type(self).concentration)
         if self.prior is None and is_own and np.any(np.not_equal(self.concentration, 1)):
@@ -111,26 +111,26 @@ class Model(ABC):
                 "maximum likelihood for the weights too. Give a prior, or leave concentration out."
             )
 
-    def _narrowed(self, structure: str, k: Any) -> "Model":
+    def narrowed(self, structure: str, k: Any) -> "Model":
         """Return the declaration with only this structure, and this ``k``."""
         return replace(self, k=k)  # type: ignore[type-var]
 
-    def _bind(self, table: Table, *, search: bool = False) -> tuple[BoundModel, ...]:
+    def bind(self, table: Table, *, search: bool = False) -> tuple[BoundModel, ...]:
         """Bind the model to a table, once for each structure."""
-        return tuple(BoundModel(self, table, name) for name in self._structures(table, search))
+        return tuple(BoundModel(self, table, name) for name in self.structures(table, search))
 
     @abstractmethod
-    def _structures(self, table: Table, search: bool) -> tuple[str, ...]:
+    def structures(self, table: Table, search: bool) -> tuple[str, ...]:
         """Name the structures to fit to a table. Under ``search``, "auto" means all of them."""
 
     @abstractmethod
-    def _family(self, structure: str) -> Family:
+    def family_for(self, structure: str) -> Family:
         """Return the family of components that a structure stands for."""
 
-    def _simpler(self, structure: str) -> str | None:
+    def simpler(self, structure: str) -> str | None:
         """Name a more constrained structure, if there is one."""
         return None
 
-    def _structure_in_words(self, structure: str) -> str:
+    def structure_in_words(self, structure: str) -> str:
         """Say what a structure's name means, for summaries."""
         return structure

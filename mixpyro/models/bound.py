@@ -30,10 +30,10 @@ class BoundModel:
 
     def __init__(self, model: Any, table: Table, structure: str) -> None:
         self.model, self.table, self.structure = model, table, structure
-        self.family: Family = model._family(structure)
+        self.family: Family = model.family_for(structure)
         # This counts the slots after the K components that have a weight but no parameters: one for
         # the noise, or none.
-        self.extra_slots = int(model._has_noise)
+        self.extra_slots = int(model.has_noise)
         self._hyper: dict[int, Any] = {}
         self._n_parameters: dict[int, int] = {}
 
@@ -42,7 +42,7 @@ class BoundModel:
         if rounding is not None:
             self.rounding = rounding
         if self.model.prior is not None and not self.prior_depends_on_k:
-            self._hyper[1] = self.family._saved_hyperparameters(self.data, hyperparameters)
+            self._hyper[1] = self.family.saved_hyperparameters(self.data, hyperparameters)
 
     @cached_property
     def k_prior(self) -> Mapping[int, float]:
@@ -58,7 +58,7 @@ class BoundModel:
 
     @cached_property
     def data(self) -> Data:
-        return Data(self.table, self.rounding, self.model._has_noise)
+        return Data(self.table, self.rounding, self.model.has_noise)
 
     @property
     def rows(self) -> Any:
@@ -68,16 +68,16 @@ class BoundModel:
     @cached_property
     def simpler(self) -> "BoundModel | None":
         """The model under a more constrained structure, whose fit is a good start, or None."""
-        name = self.model._simpler(self.structure)
+        name = self.model.simpler(self.structure)
         return None if name is None else BoundModel(self.model, self.table, name)
 
     @property
     def is_guarded(self) -> bool:
-        return self.model.prior is not None and self.model.prior._is_guarded
+        return self.model.prior is not None and self.model.prior.is_guarded
 
     @property
     def prior_depends_on_k(self) -> bool:
-        return self.model.prior is not None and self.model.prior._depends_on_k
+        return self.model.prior is not None and self.model.prior.depends_on_k
 
     def hyper(self, k: int) -> Any:
         """Return the family's hyperparameters for K components, or None without a prior."""
@@ -85,13 +85,13 @@ class BoundModel:
             return None
         k = k if self.prior_depends_on_k else 1
         if k not in self._hyper:
-            hyper, factors = self.family.hyperparameters(self.data, k), self.model._prior_factors
+            hyper, factors = self.family.hyperparameters(self.data, k), self.model.prior_factors
             self._hyper[k] = hyper if factors is None else hyper.varied(*factors)
         return self._hyper[k]
 
     def reported_hyperparameters(self, k: int) -> dict[str, Any]:
         has_prior = self.model.prior is not None
-        values = self.family._reported_hyperparameters(self.hyper(k)) if has_prior else {}
+        values = self.family.reported_hyperparameters(self.hyper(k)) if has_prior else {}
         return {"resolution": self.rounding.resolution} | values
 
     def concentration(self, k: int) -> np.ndarray:
@@ -100,7 +100,7 @@ class BoundModel:
         return np.append(declared, np.full(self.extra_slots, declared.mean()))
 
     def constants(self, k: int) -> Constants:
-        return Constants(self.hyper(k), self.concentration(k), self.rounding, self.data._noise)
+        return Constants(self.hyper(k), self.concentration(k), self.rounding, self.data.noise)
 
     def n_parameters(self, k: int) -> int:
         if k not in self._n_parameters:
@@ -115,7 +115,7 @@ class BoundModel:
 
         The weights may have leading axes. Their last entry is that of the noise, if there is any.
         """
-        if (box := self.data._noise) is None:
+        if (box := self.data.noise) is None:
             return components | {"weights": weights}
         return components | {
             "weights": weights[..., :-1],
@@ -124,7 +124,7 @@ class BoundModel:
         }
 
     def offers(self, updates: str) -> bool:
-        return self.family._offers(updates)
+        return self.family.offers(updates)
 
     def em_updates(self, k: int, slots: int) -> Any:
         return self.family.em_updates(self.data, self.hyper(k), k, slots)

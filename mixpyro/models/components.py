@@ -21,14 +21,14 @@ class Components:
     """
 
     def __init__(self, size: int, active: Any = None) -> None:
-        self.size, self._active = size, active
+        self.size, self.active = size, active
         self._entered: list[ExitStack] = []
 
     def __enter__(self) -> None:
         stack = ExitStack()
         stack.enter_context(numpyro.plate("components", self.size))
-        if self._active is not None:
-            stack.enter_context(handlers.mask(mask=self._active))
+        if self.active is not None:
+            stack.enter_context(handlers.mask(mask=self.active))
         self._entered.append(stack)
 
     def __exit__(self, *error: Any) -> None:

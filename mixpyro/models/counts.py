@@ -73,7 +73,7 @@ def allowed_counts(model: Any, table: Table) -> Mapping[int, float]:
 
     Any further component needs unlabelled rows. A default ``k`` gives way to more classes.
     """
-    prior, classes = model._k_prior, len(table.classes)
+    prior, classes = model.k_prior, len(table.classes)
     if not classes:
         return prior
     most = classes if table.is_all_labelled else MAX_COMPONENTS

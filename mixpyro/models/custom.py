@@ -23,7 +23,7 @@ class _OwnPrior(Prior):
     """A placeholder for a family's own prior, whose hyperparameters may change with K."""
 
     @property
-    def _depends_on_k(self) -> bool:
+    def depends_on_k(self) -> bool:
         return True
 
 
@@ -48,7 +48,7 @@ class Mixture(Model):
 
     prior: ClassVar[Prior] = _OwnPrior()  # type: ignore[misc]
     resolution: ClassVar[str] = "auto"  # type: ignore[misc]
-    _priors = (_OwnPrior,)
+    prior_types = (_OwnPrior,)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -58,20 +58,20 @@ class Mixture(Model):
             raise InputError("A Mixture needs a prior on its weights, so give a concentration.")
 
     @property
-    def _title(self) -> str:  # type: ignore[override]
+    def title(self) -> str:  # type: ignore[override]
         return f"{type(self.family).__name__} mixture"
 
     @property
-    def _prior_in_words(self) -> str:
+    def prior_in_words(self) -> str:
         return "its family's own prior"
 
-    def _structures(self, table: Table, search: bool) -> tuple[str, ...]:
+    def structures(self, table: Table, search: bool) -> tuple[str, ...]:
         return (type(self.family).__name__,)
 
-    def _family(self, structure: str) -> Family:
+    def family_for(self, structure: str) -> Family:
         return self.family
 
-    def _is_discrete(self, parameters: Parameters) -> bool:
+    def is_discrete(self, parameters: Parameters) -> bool:
         from mixpyro.models import evaluation
 
         return evaluation.is_discrete(self.family, parameters)

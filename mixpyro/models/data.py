@@ -14,7 +14,7 @@ class Data:
     """
 
     def __init__(self, table: Table, rounding: Rounding, has_noise: bool = False) -> None:
-        self._table, self._rounding, self._has_noise = table, rounding, has_noise
+        self._table, self.rounding, self.has_noise = table, rounding, has_noise
 
     @property
     def n(self) -> float:
@@ -62,10 +62,10 @@ class Data:
         return self._table.robust_scales.copy()
 
     @property
-    def _rounding_variance(self) -> np.ndarray:
+    def rounding_variance(self) -> np.ndarray:
         """The rounding variance of a typical cell in each column, (d,)."""
-        return self._rounding.resolution**2 / 12
+        return self.rounding.resolution**2 / 12
 
     @property
-    def _noise(self) -> Box | None:
-        return self._table.derived(noise_box) if self._has_noise else None
+    def noise(self) -> Box | None:
+        return self._table.derived(noise_box) if self.has_noise else None

@@ -41,12 +41,12 @@ class Family(ABC):
 
     trimmed_starts: ClassVar[bool] = False
     # Whether `log_densities` takes NaN for a cell that is to be integrated out.
-    _integrates_missing: ClassVar[bool] = False
+    integrates_missing: ClassVar[bool] = False
     # Whether `site_values` is known to give every site, so that its result needs no check.
-    _site_values_are_exact: ClassVar[bool] = False
-    _summary_note: ClassVar[str] = ""
+    site_values_are_exact: ClassVar[bool] = False
+    summary_note: ClassVar[str] = ""
     # At a mode, a component that holds fewer rows than this has vanished.
-    _fewest_rows: ClassVar[float] = 0.01
+    fewest_rows: ClassVar[float] = 0.01
 
     @property
     @abstractmethod
@@ -153,16 +153,16 @@ class Family(ABC):
         """Return the conditionals for reversible jump, or None, or a reason why there are none."""
         return None
 
-    def _offers(self, updates: str) -> bool:
+    def offers(self, updates: str) -> bool:
         """Return whether the family overrides the named method, such as ``"em_updates"``."""
         return getattr(type(self), updates) is not getattr(Family, updates)
 
     @property
-    def _assumes(self) -> Assumptions | None:
+    def assumes(self) -> Assumptions | None:
         """What the checks of a fit may hold a component's rows to, or None if that is unknown."""
         return None
 
-    def _reported_hyperparameters(self, hyper: Any) -> dict[str, Any]:
+    def reported_hyperparameters(self, hyper: Any) -> dict[str, Any]:
         """Name the numbers among the hyperparameters, for ``fit.hyperparameters``."""
         import jax
 
@@ -172,11 +172,11 @@ class Family(ABC):
             if np.asarray(value).dtype.kind in "iuf"
         }
 
-    def _saved_hyperparameters(self, data: Data, saved: dict[str, Any]) -> Any:
+    def saved_hyperparameters(self, data: Data, saved: dict[str, Any]) -> Any:
         """Undo ``_reported_hyperparameters``. A prior that depends on K is never asked."""
         raise TypeError(f"{type(self).__name__} computes its hyperparameters from the table.")
 
-    def _summary_rows(self, parameters: Parameters) -> dict[str, np.ndarray]:
+    def summary_rows(self, parameters: Parameters) -> dict[str, np.ndarray]:
         """Choose what a summary shows beside location and scale, each of shape (K,) or (K, d)."""
         return {
             name: parameters[name]
@@ -184,6 +184,6 @@ class Family(ABC):
             if declared.dims in ((), ("column",)) and name != "means"
         }
 
-    def _conditional_means(self, parameters: Parameters, x: np.ndarray) -> np.ndarray:
+    def conditional_means(self, parameters: Parameters, x: np.ndarray) -> np.ndarray:
         """Fill the missing cells of each row with their mean under each component, (K, n, d)."""
         raise InputError(f"{type(self).__name__} cannot fill in missing cells.")

@@ -55,10 +55,10 @@ def sample_components(
 
 def _dirichlet(concentration: Any, components: Components) -> dist.Distribution:
     concentration = jnp.asarray(concentration)
-    if components._active is None:
+    if components.active is None:
         return Dirichlet(concentration, validate_args=False)
     of_noise = jnp.ones(len(concentration) - components.size, dtype=bool)
-    return PaddedDirichlet(concentration, jnp.concatenate([components._active, of_noise]))
+    return PaddedDirichlet(concentration, jnp.concatenate([components.active, of_noise]))
 
 
 def _named_weights(weights: Any, noise: Any) -> Parameters:

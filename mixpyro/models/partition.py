@@ -33,7 +33,7 @@ class Partition:
     covariances: np.ndarray
     rows: tuple[np.ndarray, ...]
 
-    def _labels(self, x: np.ndarray) -> np.ndarray:
+    def labels(self, x: np.ndarray) -> np.ndarray:
         return np.add(*_squares_and_sizes(self.counts, self.means, self.covariances, x)).argmin(0)
 
 

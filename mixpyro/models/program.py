@@ -118,7 +118,7 @@ class Program:
     def _constants(self, components: Components) -> Constants:
         """Return the constants, looking up the hyperparameters of a sampled K if they vary."""
         bound, constants = self._bound, self._bound.constants(components.size)
-        if components._active is None or not bound.prior_depends_on_k:
+        if components.active is None or not bound.prior_depends_on_k:
             return constants
         each = [StaticTree.of(bound.hyper(k)) for k in bound.k_prior]
         if len({(one.static, *map(np.shape, one.numbers)) for one in each}) > 1:
@@ -126,7 +126,7 @@ class Program:
                 "K can be a site only if no shape, integer or flag among the hyperparameters "
                 "changes with it. Condition the program on k, or give the model one k."
             )
-        at = jnp.searchsorted(np.array(list(bound.k_prior)), components._active.sum())
+        at = jnp.searchsorted(np.array(list(bound.k_prior)), components.active.sum())
         chosen = jax.tree.map(lambda *values: jnp.asarray(np.stack(values))[at], *each)
         return constants._replace(hyper=chosen.tree)
 
@@ -152,7 +152,7 @@ def declared_program(model: Any, table: Table) -> Program:
     if table.is_distributed:
         raise InputError("A NumPyro program needs the rows in memory. Pass x.compute().")
     checks.check_fittable(table, 1, 1)
-    bound, *others = model._bind(table)
+    bound, *others = model.bind(table)
     if others:
         names = ", ".join(one.structure for one in (bound, *others))
         raise InputError(f"A NumPyro program has one covariance structure. Choose from {names}.")

@@ -66,7 +66,7 @@ def site_values(
     noise = [parameters["noise_weight"]] if bound.extra_slots else []
     weights = np.append(np.pad(parameters["weights"], (0, len(filled) - k)), noise)
     values = family.site_values(bound.hyper(k), components) | {"weights": weights}
-    if check or not family._site_values_are_exact:
+    if check or not family.site_values_are_exact:
         with own_handlers():
             point = jax.device_get(
                 _point(family, len(filled), StaticTree.of(bound.hyper(k)), values)
@@ -83,7 +83,7 @@ def initial_point(bound: BoundModel, statistics: SufficientStatistics) -> Point:
     partition = partition_of(
         bound.table,
         SufficientStatistics(*(a[:k] for a in statistics)),
-        bound.data._rounding_variance,
+        bound.data.rounding_variance,
     )
     given, kind = family.init(bound.hyper(k), partition), type(family).__name__
     if not isinstance(given, dict):

@@ -24,7 +24,7 @@ class InTypicalUnits(Messenger):
     def __init__(self, bound: BoundModel) -> None:
         super().__init__()
         table = bound.table
-        covariance = cluster_covariance(table, bound.data._rounding_variance)
+        covariance = cluster_covariance(table, bound.data.rounding_variance)
         self.spreads = np.sqrt(np.diag(covariance))
 
         def start(shift: Any) -> dict[str, Any]:

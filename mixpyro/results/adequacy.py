@@ -55,7 +55,7 @@ def model_cautions(record: Record) -> list[str]:
     """Return a sentence or two on each way in which the components misdescribe their rows."""
     components = list(_components(record))
     found = [*_on_repeated_values(record, components), *_on_both_sides(record, components)]
-    if record.family._assumes is not None:
+    if record.family.assumes is not None:
         found = [*_on_prior(record, components), *found, *_on_shapes(record, components)]
     return found
 
@@ -64,7 +64,7 @@ def what_is_checked(record: Record) -> str:
     if not list(_components(record)):
         return "The components were not checked against the rows."
     faults = ["a single repeated value", "wins on both sides of another"]
-    if (assumes := record.family._assumes) is not None:
+    if (assumes := record.family.assumes) is not None:
         faults += ["skewness", *["heavy tails"] * assumes.is_normal]
         faults += ["a prior that outweighs its rows"] * (record.model.prior is not None)
     return f"Each component was checked for {joined(faults)}."
@@ -89,7 +89,7 @@ def _components(record: Record) -> Iterator[_Component]:
 
 def _on_prior(record: Record, components: list[_Component]) -> Iterator[str]:
     """Name the components whose rows would prefer half or twice their fitted spread."""
-    table, assumes = record.table, record.family._assumes
+    table, assumes = record.table, record.family.assumes
     fine = [one for one in components if not any(map(one.is_coarse, range(table.d)))]
     if record.model.prior is None or assumes is None:
         return
@@ -169,7 +169,7 @@ def _on_repeated_values(record: Record, components: list[_Component]) -> Iterato
 
 def _on_both_sides(record: Record, components: list[_Component]) -> Iterator[str]:
     """Name a component that wins on both sides of another, which in several columns it encloses."""
-    d, assumes = record.table.d, record.family._assumes
+    d, assumes = record.table.d, record.family.assumes
     is_normal = assumes is not None and assumes.is_normal
     for outer, inner in permutations([one for one in components if one.wins.any()], 2):
         own, weights = outer.values[outer.wins], outer.weights[outer.wins]
@@ -196,7 +196,7 @@ def _on_both_sides(record: Record, components: list[_Component]) -> Iterator[str
 def _on_shapes(record: Record, components: list[_Component]) -> Iterator[str]:
     """Name the components that are clearly skewed, or heavy-tailed, in some column."""
     level = _FALSE_ALARM / (record.k * record.table.d)
-    is_normal = record.family._assumes.is_normal  # type: ignore[union-attr]
+    is_normal = record.family.assumes.is_normal  # type: ignore[union-attr]
     found: dict[str, list[tuple[_Component, int]]] = {"skewed": [], "heavy-tailed": []}
     for one in components:
         if one.count >= _FEWEST_ROWS:

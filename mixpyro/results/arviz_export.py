@@ -97,7 +97,7 @@ def _chosen_draws(record: Record, k: int | None) -> tuple[Parameters, _Arrays]:
             raise InputError(f"This fit holds draws at K = {record.k} only. Fit again with k={k}.")
         return draws, stats
     stats["k"] = draws["k"]
-    if k is None and len(record.model._k_prior) > 1:
+    if k is None and len(record.model.k_prior) > 1:
         return draws, stats
     k = k or record.k
     draws = counted_draws(record)

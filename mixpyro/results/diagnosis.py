@@ -82,7 +82,7 @@ def diagnose(record: Record) -> Diagnosis:
 
 
 def _samples_k(record: Record) -> bool:
-    return "k" in record.draws and len(record.model._k_prior) > 1
+    return "k" in record.draws and len(record.model.k_prior) > 1
 
 
 def _watched(record: Record) -> dict[str, np.ndarray]:

@@ -47,7 +47,7 @@ def _filled(
     def of_chunk(rows: np.ndarray) -> np.ndarray:
         shares, rows = predictive.probabilities(family, parameters, rows), rows[:, :d]
         expected = np.einsum(
-            "nk,knd->nd", shares[:, :k], family._conditional_means(parameters, rows)
+            "nk,knd->nd", shares[:, :k], family.conditional_means(parameters, rows)
         )
         # The noise is uniform, so its mean is the middle of its box.
         expected += shares[:, k:].sum(axis=1, keepdims=True) * middle

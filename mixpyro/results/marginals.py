@@ -37,10 +37,10 @@ class ExactMarginal:
 
     def __init__(self, parts: list[tuple[np.ndarray, Any]]) -> None:
         self._parts = parts
-        self._is_discrete = not hasattr(parts[0][1], "pdf")
+        self.is_discrete = not hasattr(parts[0][1], "pdf")
 
     def density(self, values: np.ndarray) -> np.ndarray:
-        return self._total("pmf" if self._is_discrete else "pdf", values)
+        return self._total("pmf" if self.is_discrete else "pdf", values)
 
     def cdf(self, values: np.ndarray) -> np.ndarray:
         return np.minimum(self._total("cdf", values), 1.0)
@@ -61,7 +61,7 @@ class ExactMarginal:
             return low
         if excess(high) <= 0:
             return high
-        if self._is_discrete:
+        if self.is_discrete:
             return round(optimize.bisect(excess, low, high, xtol=0.1))  # the CDF jumps there
         return optimize.brentq(excess, low, high, xtol=1e-13 * self._narrowest, maxiter=1000)
 
@@ -95,14 +95,14 @@ class SimulatedMarginal:
     """The empirical distribution of about a million simulated rows, drawn with a fixed seed."""
 
     def __init__(self, record: Record, parameters: Parameters, column: int) -> None:
-        self._record, self._parameters, self._column = record, parameters, column
+        self.record, self._parameters, self._column = record, parameters, column
 
     def density(self, values: np.ndarray) -> np.ndarray:
         """Estimate the density from the rows in a window about each value.
 
         If the table has only one column, the density is exact.
         """
-        record = self._record
+        record = self.record
         if record.table.d == 1:
             logs = predictive.log_density(record.family, self._parameters, values.reshape(-1, 1))
             return np.where(np.isinf(values), 0.0, np.exp(logs).reshape(values.shape))
@@ -125,7 +125,7 @@ class SimulatedMarginal:
     def quantile(self, probability: float) -> float:
         if min(probability, 1 - probability) < (least := _LEAST_ROWS_BEYOND / _SIMULATED_ROWS):
             raise InputError(
-                f"The quantiles of {type(self._record.family).__name__} are simulated, so they "
+                f"The quantiles of {type(self.record.family).__name__} are simulated, so they "
                 f"reach only from {least:.4f} to {1 - least:.4f}, and not {probability:g}. Give "
                 "the family a marginal method."
             )
@@ -133,12 +133,12 @@ class SimulatedMarginal:
 
     @cached_property
     def _sorted(self) -> np.ndarray:
-        rng, step = np.random.default_rng(0), predictive.chunk_length(self._record.table.d)
+        rng, step = np.random.default_rng(0), predictive.chunk_length(self.record.table.d)
         sizes = np.diff([*range(0, _SIMULATED_ROWS, step), _SIMULATED_ROWS])
         tables = (
             predictive.simulate(
-                self._record.family,
-                self._record.table,
+                self.record.family,
+                self.record.table,
                 self._parameters,
                 predictive.drawn_labels(self._parameters, n, rng),
                 rng,
@@ -149,7 +149,7 @@ class SimulatedMarginal:
 
     def _local_scales(self, values: np.ndarray) -> np.ndarray:
         """Return for each value the scale of the nearest component, judged in its own scale."""
-        point, at = self._record.parameters, self._column
+        point, at = self.record.parameters, self._column
         scales = np.sqrt(point["covariances"][:, at, at])
         gaps = np.abs(values[..., None] - point["means"][:, at]) / scales
         return scales[(gaps + np.log(scales)).argmin(axis=-1)]

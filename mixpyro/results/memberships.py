@@ -22,7 +22,7 @@ def kept_draws(relabelled: Parameters) -> Parameters:
 
 def rows_for(record: Record, x: Any) -> Table:
     """Return rows to predict, checked against the fit."""
-    return new_rows(x, record.table, missing=record.model._integrates_missing)
+    return new_rows(x, record.table, missing=record.model.integrates_missing)
 
 
 class Memberships(NamedTuple):

@@ -28,7 +28,7 @@ def _scalars(record: Record) -> Iterator[tuple[tuple, np.ndarray]]:
         "weight": draws["weights"],
         centre: draws["means"],
         spread: np.sqrt(np.diagonal(draws["covariances"], axis1=-2, axis2=-1)),
-        **family._summary_rows(draws),
+        **family.summary_rows(draws),
     }
     labels = record.classes if record.table.classes else [*range(record.k), NOISE_LABEL]
     for component in range(record.k):

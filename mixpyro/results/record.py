@@ -108,7 +108,7 @@ class Record:
 
     @cached_property
     def family(self) -> Family:
-        return self.model._family(self.structure)
+        return self.model.family_for(self.structure)
 
     def predictive_mixture(self) -> Parameters:
         """Return the mixture for a new row: a sampler's pooled draws, or the point estimate."""
@@ -128,4 +128,4 @@ class Result:
     """What a backend sees of a :class:`mixpyro.Fit` that it is given as a start."""
 
     def __init__(self, record: Record) -> None:
-        self._record = record
+        self.record = record

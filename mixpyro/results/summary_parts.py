@@ -54,7 +54,7 @@ class SummaryParts(NamedTuple):
 
 
 def summary_parts(record: Record) -> SummaryParts:
-    title = f"{record.model._title} with {counted(record.k, 'component')}"
+    title = f"{record.model.title} with {counted(record.k, 'component')}"
     title += " and noise" if "noise_weight" in record.parameters else ""
     sizes, doubtful = _membership(record)
     sentences = [*_on_fitting(record), *_on_choice(record), *_on_classes(record)]
@@ -86,10 +86,10 @@ def _on_fitting(record: Record) -> Iterator[str]:
     rows = counted(table.n, "row")
     if table.sample_weight is not None:
         rows += f" (worth {table.total:,.10g} by their weights)"
-    basis = "without a prior" if prior is None else f"under {record.model._prior_in_words}"
+    basis = "without a prior" if prior is None else f"under {record.model.prior_in_words}"
     method = METHOD_NAMES.get(record.method, record.method)
     yield f"Fitted to {rows} and {counted(table.d, 'column')} by {method}, {basis}."
-    words = record.model._structure_in_words(record.structure)
+    words = record.model.structure_in_words(record.structure)
     yield f"Structure: {record.structure}" + (f" ({words})." if words != record.structure else ".")
     outcome = "converged" if record.converged else "did NOT converge"
     yield f"The fit {outcome}, with log-likelihood {record.log_likelihood:,.2f}."
@@ -173,7 +173,7 @@ def _components(record: Record, sizes: np.ndarray) -> TextTable:
     lines.append(["weight", *(f"{weight:.3f}" for weight in weights)])
     if len(sizes):
         lines.append(["rows", *(f"{size:,.0f}" for size in sizes)])
-    own = family._summary_rows(parameters)
+    own = family.summary_rows(parameters)
     lines += [[name, *_figures(values)] for name, values in own.items() if values.ndim == 1]
     for at, name in enumerate(table.columns[:_MOST_COLUMNS]):
         cells = map(with_spread, parameters["means"][:, at], spreads[:, at])
@@ -188,7 +188,7 @@ def _components(record: Record, sizes: np.ndarray) -> TextTable:
         "mean (s.d.)" if family.reports_moments else "location (scale)"
     )
     caption += f" in the first {_MOST_COLUMNS} columns" if table.d > _MOST_COLUMNS else ""
-    return TextTable(caption + family._summary_note, lines[0], lines[1:])
+    return TextTable(caption + family.summary_note, lines[0], lines[1:])
 
 
 def _intervals(record: Record) -> Iterator[TextTable]:

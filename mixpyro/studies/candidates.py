@@ -61,7 +61,7 @@ class Pair:
             found = fit(
                 x, self.model, self.method, seed=seed, sample_weight=sample_weight, progress=False
             )
-        found._record.whole()
+        found.record.whole()
         notes = tuple(str(warning) for warning in found.warnings)
         return Fitted(
             found, found.k, found.structure, found.labels, found.converged, found.log_prob, notes

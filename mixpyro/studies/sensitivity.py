@@ -119,7 +119,7 @@ def sensitivity(
     """
     model, run = checked_model(model), Run.checked(seed, progress, executor)
     backend = checked_method("reversible-jump" if method is None else method, model)
-    if len(model._k_prior) < 2:
+    if len(model.k_prior) < 2:
         raise InputError("The model allows one K, whatever the prior. Give it several, as k=.")
     if getattr(backend, "resume", None) is not None:
         raise InputError("A chain cannot resume under another prior. Leave resume out.")
@@ -127,7 +127,7 @@ def sensitivity(
 
     def fitted(model: Model, progress: bool | None = False) -> Record:
         found = fit(x, model, backend, seed=seed, progress=progress, executor=executor)
-        return found._record.whole()
+        return found.record.whole()
 
     first = fitted(model, progress)
     is_occupied = counts.leads_with_occupied(first)
@@ -151,8 +151,8 @@ def sensitivity(
 
 def _draw_weights(record: Record, other: Any) -> np.ndarray | None:
     """Return weights of mean 1 that turn the draws into the other model's, or None if none do."""
-    old, new = record.model._k_prior, other._k_prior
-    is_same = other._prior_factors is None and replace(other, k=record.model.k) == record.model
+    old, new = record.model.k_prior, other.k_prior
+    is_same = other.prior_factors is None and replace(other, k=record.model.k) == record.model
     if "k" not in record.draws or not is_same or not new.keys() <= old.keys():
         return None
     ratios = np.array([new.get(k, 0.0) / old.get(k, 1.0) for k in range(max(old) + 1)])
@@ -167,7 +167,7 @@ def _draw_weights(record: Record, other: Any) -> np.ndarray | None:
 def _answer(record: Record, is_occupied: bool, weights: np.ndarray | None = None) -> _Answer:
     if "k" in record.draws:
         drawn = record.sample_stats["k_occupied"] if is_occupied else record.draws["k"]
-        values = range(1, max(record.model._k_prior) + 1) if is_occupied else record.model._k_prior
+        values = range(1, max(record.model.k_prior) + 1) if is_occupied else record.model.k_prior
         each = 1.0 if weights is None else weights
         shares = pd.Series({k: np.mean(each * (drawn == k)) for k in values})
         errors = {k: counts.standard_error(each * ((drawn == k) - shares[k])) for k in values}

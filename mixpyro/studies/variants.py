@@ -41,16 +41,16 @@ def variants(model: Model, table: Table, vary: Any) -> dict[str, Model]:
 
 def _defaults(model: Model, table: Table) -> dict[str, Any]:
     found: dict[str, Any] = {}
-    if hasattr(model._bind(table)[0].hyper(min(model._k_prior)), "varied"):
+    if hasattr(model.bind(table)[0].hyper(min(model.k_prior)), "varied"):
         found |= _ON_THE_PRIOR
     if model.prior is not None and model.concentration is not None:
         found["concentration"] = [factor * model.concentration for factor in _CONCENTRATIONS]
-    allowed = list(model._k_prior)
+    allowed = list(model.k_prior)
     found["k"] = {
         "1 + Poisson(1)": {k: math.exp(math.lgamma(allowed[0]) - math.lgamma(k)) for k in allowed},
         "1 / K": {k: 1 / k for k in allowed},
     }
-    if len(set(model._k_prior.values())) > 1:
+    if len(set(model.k_prior.values())) > 1:
         found["k"]["uniform"] = allowed
     return found
 
@@ -65,7 +65,7 @@ def _variants(model: Any, name: str, values: Any) -> Iterator[tuple[str, Model]]
         if name in _ON_THE_PRIOR:
             factor, varied = arguments.number(f"A factor on the {name}", value), copy.copy(model)
             factors = tuple(factor if name == other else 1.0 for other in _ON_THE_PRIOR)
-            arguments.settle(varied, _prior_factors=factors)
+            arguments.settle(varied, prior_factors=factors)
             yield f"{name}: {label}" if is_named else f"{name} x {factor:g}", varied
         else:
             yield f"{name}: {label or _described(value)}", replace(model, **{name: value})

@@ -55,7 +55,7 @@ def test_the_page_stands_alone_and_users_text_stays_text(run):
 def test_warnings_are_on_the_page():
     x = X.assign(across=np.arange(len(X)) % 2)
     fit = quiet_fit(x, FAMILIES["gaussian"](k=1))
-    page = Page(report(fit._record, "table.csv", []))
+    page = Page(report(fit.record, "table.csv", []))
     assert "described as one group" in page.text and "'across' has only two values" in page.text
 
 
@@ -70,7 +70,7 @@ def test_warnings_are_on_the_page():
 )
 def test_a_doubtful_count_is_called_doubtful(scores, words):
     selection = pd.DataFrame({"k": [1, 2, 3, 4], "status": "ok", **scores})
-    record = quiet_fit(X, FAMILIES["gaussian"](k=2))._record
+    record = quiet_fit(X, FAMILIES["gaussian"](k=2)).record
     caveat = prose.caveat(dataclasses.replace(record, selection=selection), Hierarchy.of(record))
     assert words in caveat if words else caveat == ""
 
@@ -84,6 +84,6 @@ def test_a_doubtful_count_is_called_doubtful(scores, words):
 )
 def test_the_other_families(family, method, words):
     fit = quiet_fit(X, FAMILIES[family](k=range(1, 5)), SHORT_METHODS[method])
-    page = Page(report(fit._record, "-", []))
+    page = Page(report(fit.record, "-", []))
     assert words in page.text and "standard input" in page.text
     assert len(page.addresses) == 6 and "How precise the estimates are" in page.text

@@ -121,7 +121,7 @@ def test_a_pile_in_a_long_table_is_found_in_any_order_and_on_dask():
 
 
 def test_a_given_resolution_is_the_width_of_every_cell():
-    (bound,) = GaussianMixture(1, "VVV", resolution=[0.5, 0, 2])._bind(as_table(MIXED))
+    (bound,) = GaussianMixture(1, "VVV", resolution=[0.5, 0, 2]).bind(as_table(MIXED))
     assert (bound.rounding.variances(MIXED) == np.array([0.25, 0, 4]) / 12).all()
 
 

@@ -143,7 +143,7 @@ def test_a_marginal_method_makes_them_exact():
 @every_method
 def test_it_plots_and_exports(method):
     fit = fitted(method)
-    for kind in plots.kinds(fit._record):
+    for kind in plots.kinds(fit.record):
         figure = fit.plot(kind)
         assert any(axes.has_data() for axes in figure.axes), kind
         pyplot.close(figure)
@@ -223,7 +223,7 @@ def test_counts_are_drawn_by_their_masses_and_their_zeros_are_no_pile(d):
         np.testing.assert_allclose(heights, masses, atol=1e-12)
         assert heights.sum() > 0.99
     if d > 1:
-        across, up, heights = density.surfaces(fit._record)([0, 1])
+        across, up, heights = density.surfaces(fit.record)([0, 1])
         rates = fit.parameters["rate"][:, :2, None]
         each = stats.poisson.pmf(up, rates[:, 1]), stats.poisson.pmf(across, rates[:, 0])
         exact = np.einsum("k,ku,ka->ua", fit.weights, *each)

@@ -70,7 +70,7 @@ def test_the_chains_target_is_the_programs_density(float64):
     model = standardized("shared-axes", k=range(1, 5))
     fit = quiet_fit(X, model, mixpyro.ReversibleJump(draws=1, warmup=50, chains=1))
     program = model.program(X)
-    values = program.site_values(fit) | {"rates": fit._record.details["chain0_shared_rates"]}
+    values = program.site_values(fit) | {"rates": fit.record.details["chain0_shared_rates"]}
     assert fit.trace[-1] == pytest.approx(
         float(log_density(program, (X,), {}, values)[0]), rel=1e-9
     )
@@ -110,7 +110,7 @@ def test_a_saved_chain_opens_and_resumes(tmp_path):
     later = quiet_fit(
         X, model, mixpyro.ReversibleJump(50, resume=mixpyro.load(tmp_path / "fit.nc"))
     )
-    np.testing.assert_equal(later._record.draws, quiet_fit(X, model, method)._record.draws)
+    np.testing.assert_equal(later.record.draws, quiet_fit(X, model, method).record.draws)
 
 
 @each_family

@@ -71,7 +71,7 @@ def test_a_refit_to_the_same_rows_stays_at_the_fit(model, monkeypatch):
 
 def test_a_refit_is_the_fit_under_its_weights(float64):
     model, weights = GaussianMixture(2, "VVV", prior=None), np.random.default_rng(0).poisson(1, 272)
-    record = mixpyro.fit(FAITHFUL, model)._record
+    record = mixpyro.fit(FAITHFUL, model).record
     bound = BoundModel(model, record.table, "VVV")
     blocks = np.zeros((50, *bound.rows.blocks.weight.shape))
     blocks.reshape(50, -1)[:, :272] = weights
@@ -182,7 +182,7 @@ def test_simulated_tables_are_like_the_users():
     x = X.round().mask(np.arange(2 * ROWS).reshape(-1, 2) % 7 == 0)
     labels, weights = np.where(np.arange(ROWS) % 3, np.nan, LABELS), 1 + np.arange(ROWS) % 2
     null = quiet_fit(x, GaussianMixture(2, "VVV", noise=True), labels=labels, sample_weight=weights)
-    table = likelihood_ratio._simulated_table(null._record, np.random.default_rng(0))
+    table = likelihood_ratio._simulated_table(null.record, np.random.default_rng(0))
     np.testing.assert_array_equal(np.isnan(table.values), np.repeat(x.isna(), weights, axis=0))
     np.testing.assert_array_equal(table.known, np.repeat(labels, weights))
     assert not np.nansum(table.values % 1) and table.sample_weight is None

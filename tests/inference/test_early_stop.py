@@ -24,7 +24,7 @@ each_sampler = pytest.mark.parametrize(("x", "model", "method"), CASES.values(),
 
 
 def log_posteriors(fit):
-    return fit._record.sample_stats["lp"]
+    return fit.record.sample_stats["lp"]
 
 
 def test_the_checks_come_at_fixed_numbers_of_draws_below_the_most():
@@ -46,7 +46,7 @@ def test_the_chains_stop_at_the_first_check_that_they_pass(x, model, method):
     kept = log_posteriors(fit).shape[1]
     assert kept in checks[1:] and fit.converged
     assert not any(isinstance(one, mixpyro.InterruptedWarning) for one in fit.warnings)
-    watched = fit._record.draws.get("k", fit._record.draws["means"][:, :, 0, 0])
+    watched = fit.record.draws.get("k", fit.record.draws["means"][:, :, 0, 0])
     for found in map(mixing, (watched, log_posteriors(fit))):
         assert found.r_hat < 1.01 and min(found.ess_bulk, found.ess_tail) >= TARGET
 

@@ -103,7 +103,7 @@ def test_numpyros_own_sampler_runs_it_in_float32():
 
     found = draws(jax.random.key(0))
     assert found["means"].dtype == np.float32
-    error = ours._record.draws["means"].std(axis=(0, 1)) / np.sqrt(1000)
+    error = ours.record.draws["means"].std(axis=(0, 1)) / np.sqrt(1000)
     assert_mean_is(np.asarray(found["means"], dtype=float)[None], ours.means, error)
 
 

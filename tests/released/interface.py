@@ -8,6 +8,7 @@ import re
 import warnings
 
 import mixpyro
+from docs.public import is_internal
 from tests.manual import reference_names
 from tests.released.recorded import FIXTURES
 from tests.skew_normal import SkewNormal
@@ -95,7 +96,7 @@ def _members(cls):
         if is_own and base.__module__.startswith("mixpyro"):
             for name, value in vars(base).items():
                 is_method = inspect.isfunction(value) or isinstance(value, classmethod)
-                is_public = name == "__call__" or not re.search("^_|_updates$", name)
+                is_public = name == "__call__" or not (name[0] == "_" or is_internal(cls, name))
                 is_property = isinstance(value, property | functools.cached_property)
                 if is_public and (is_method or is_property) and value.__doc__:
                     yield name, is_method

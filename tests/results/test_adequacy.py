@@ -109,13 +109,13 @@ def test_the_summary_and_the_report_say_what_the_diagnosis_does():
     frame = X.assign(**{"<b>": np.random.default_rng(0).lognormal(size=ROWS)})
     fit = quiet_fit(frame[["<b>"]], GaussianMixture(1))
     assert "Warning: The rows of component 0 are clearly skewed" in fit.summary()
-    page = report(fit._record, "table.csv", [])
+    page = report(fit.record, "table.csv", [])
     assert "clearly skewed in column &#39;&lt;b&gt;&#39;" in page and "<b>" not in page
 
 
 def test_a_report_on_an_unconverged_fit_headlines_no_answer():
     fit = quiet_fit(X, GaussianMixture(range(4, 7), "VVV"), mixpyro.EM(max_iter=2))
-    page = report(fit._record, "table.csv", [])
+    page = report(fit.record, "table.csv", [])
     assert "No answer yet for the 300 rows" in page and "best described" not in page
 
 

@@ -36,8 +36,8 @@ def elpd(tree):
 
 
 def with_weights(fit, weights):
-    table = dataclasses.replace(fit._record.table, sample_weight=weights)
-    return mixpyro.Fit(dataclasses.replace(fit._record, table=table))
+    table = dataclasses.replace(fit.record.table, sample_weight=weights)
+    return mixpyro.Fit(dataclasses.replace(fit.record, table=table))
 
 
 def test_groups_have_named_dimensions_and_the_users_columns():
@@ -80,7 +80,7 @@ def test_summary_rhat_and_ess():
 def test_loo_and_compare_across_backends():
     trees = {method: tree_of(method) for method in ("nuts", "svi", "reversible-jump")}
     assert set(az.compare(trees).index) == set(trees)
-    record = faithful_fit()._record
+    record = faithful_fit().record
     ours = leave_one_out(record.family, record.draws, record.table)
     assert ours.elpd == pytest.approx(elpd(trees["nuts"]), abs=0.05)
     assert elpd(trees["svi"]) == pytest.approx(ours.elpd, abs=2)
@@ -110,7 +110,7 @@ def test_trace_and_predictive_plots(method):
 
 def test_whole_weights_are_exported_as_repeated_rows():
     fit = with_weights(faithful_fit(), np.resize([0.0, 1.0, 3.0], 272))
-    record, tree = fit._record, fit.to_arviz(predictive=False)
+    record, tree = fit.record, fit.to_arviz(predictive=False)
     assert tree["observed_data"].sizes["row"] == record.table.total
     ours = leave_one_out(record.family, record.draws, record.table)
     assert ours.elpd == pytest.approx(elpd(tree), abs=0.05)

@@ -135,7 +135,7 @@ def test_with_the_released_names_of_dimensions(name):
 
 
 def test_the_depth_limit_is_reported():
-    record = faithful_fit()._record
+    record = faithful_fit().record
     shallow = dataclasses.replace(record, settings=record.settings | {"max_tree_depth": 3})
     found = mixpyro.Fit(shallow).to_arviz(log_likelihood=False, predictive=False)["sample_stats"]
     assert found["reached_max_treedepth"].any()

@@ -107,8 +107,8 @@ def test_known_classes_are_never_suggested_as_one_group():
 
 def test_an_empty_component_is_no_group():
     fit = quiet_fit(np.vstack([X[:290], X[290:] + 30]), GaussianMixture(3, "VVV"))
-    parameters = fit._record.parameters | {"weights": fit.weights * [1, 1, 1e-9]}
-    assert mixpyro.Fit(dataclasses.replace(fit._record, parameters=parameters)).groups().n == 2
+    parameters = fit.record.parameters | {"weights": fit.weights * [1, 1, 1e-9]}
+    assert mixpyro.Fit(dataclasses.replace(fit.record, parameters=parameters)).groups().n == 2
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ TURN = np.array([[0.8, -0.6], [0.6, 0.8]])
 
 
 def with_parameters(family, **parameters):
-    record = faithful_fit(family, "em")._record
+    record = faithful_fit(family, "em").record
     return mixpyro.Fit(dataclasses.replace(record, parameters=record.parameters | parameters))
 
 

@@ -56,7 +56,7 @@ def test_uncertainty_grows_the_doubtful_rows():
         fit.plot("uncertainty").axes[0].collections, key=lambda dots: dots.get_sizes().max()
     )
     largest = points.get_offsets()[points.get_sizes().argmax()]
-    np.testing.assert_array_equal(largest, fit._record.table.values[fit.uncertainty.argmax()])
+    np.testing.assert_array_equal(largest, fit.record.table.values[fit.uncertainty.argmax()])
 
 
 def test_contours_enclose_the_stated_probabilities():
@@ -69,7 +69,7 @@ def test_contours_enclose_the_stated_probabilities():
 
 
 def test_a_pair_of_many_columns_shows_its_marginal_density(iris):
-    across, up, heights = density.surfaces(iris._record)([3, 1])
+    across, up, heights = density.surfaces(iris.record)([3, 1])
     points = np.stack(np.meshgrid(across, up), axis=-1)
     expected = sum(
         weight * multivariate_normal(mean[[3, 1]], covariance[np.ix_([3, 1], [3, 1])]).pdf(points)
@@ -80,7 +80,7 @@ def test_a_pair_of_many_columns_shows_its_marginal_density(iris):
 
 def test_the_simulated_surface_matches_the_exact_one(iris):
     rows = iris.sample(400_000, seed=0)
-    across, up, heights = density._simulated_surface(iris._record, rows, [0, 1])
+    across, up, heights = density._simulated_surface(iris.record, rows, [0, 1])
     points = np.full((heights.size, 4), np.nan)
     points[:, :2] = np.stack(np.meshgrid(across, up), axis=-1).reshape(-1, 2)
     exact = np.exp(iris.log_prob(points))
@@ -88,7 +88,7 @@ def test_the_simulated_surface_matches_the_exact_one(iris):
 
 
 def test_columns_in_either_order_give_one_surface(fit):
-    surface = density.surfaces(fit._record)
+    surface = density.surfaces(fit.record)
     np.testing.assert_array_equal(surface([1, 0])[2], surface([0, 1])[2].T)
 
 
@@ -110,7 +110,7 @@ def test_score_curves_are_the_selection_table(fit, kind):
 
 
 def test_the_trace_marks_eliminations(fit):
-    record = dataclasses.replace(fit._record, details={"eliminations": np.array([1, 1, 2])})
+    record = dataclasses.replace(fit.record, details={"eliminations": np.array([1, 1, 2])})
     objective, *marks = mixpyro.Fit(record).plot("trace").axes[0].lines
     np.testing.assert_array_equal(objective.get_ydata(), fit.trace)
     assert [mark.get_xdata()[0] for mark in marks] == [2, 3]

@@ -88,7 +88,7 @@ def test_ellipses_are_whole(kind, options):
 def test_no_legend_covers_a_panel_or_leaves_the_figure(x, family, method):
     fit = quiet_fit(x, FAMILIES[family](k=range(1, 5)), SHORT_METHODS[method])
     seen = 0
-    for kind in kinds(fit._record).keys() - {"prior-predictive"}:
+    for kind in kinds(fit.record).keys() - {"prior-predictive"}:
         figure = fit.plot(kind)
         figure.draw_without_rendering()
         for legend in figure.findobj(Legend):

@@ -7,8 +7,8 @@ from mixpyro.data.intake import as_table
 from mixpyro.results import relabel
 
 COUNT = 200
-MULTI_SCALE = mixpyro.MultiScaleMixture()._family("multi-scale")
-GAUSSIAN = mixpyro.GaussianMixture()._family("VVV")
+MULTI_SCALE = mixpyro.MultiScaleMixture().family_for("multi-scale")
+GAUSSIAN = mixpyro.GaussianMixture().family_for("VVV")
 
 
 def relabelled(draws, family=MULTI_SCALE):

@@ -29,7 +29,7 @@ def test_the_summary_gives_the_choice_and_its_margin(fit):
 
 
 def test_the_table_of_components_holds_the_fit(fit):
-    grid = summary_parts(fit._record).tables[0]
+    grid = summary_parts(fit.record).tables[0]
     assert grid.header == ["component", "weight", "rows", "across", "up"]
     for label, (_, weight, rows, _, up) in enumerate(grid.rows):
         assert float(weight) == pytest.approx(fit.weights[label], abs=5e-4)
@@ -39,7 +39,7 @@ def test_the_table_of_components_holds_the_fit(fit):
 
 def test_the_choice_leads_the_candidates_even_when_the_prior_on_k_decides():
     fit = quiet_fit(X, mixpyro.GaussianMixture(k={2: 1e-30, 3: 1}, covariance="VVV"))
-    assert [row[1] for row in summary_parts(fit._record).tables[1].rows] == ["3", "2"]
+    assert [row[1] for row in summary_parts(fit.record).tables[1].rows] == ["3", "2"]
     assert "higher" in words(fit) and "evidence" not in words(fit)
 
 
@@ -48,12 +48,12 @@ def test_weights_noise_and_doubts_are_stated():
     fit = quiet_fit(X, model, mixpyro.EM(max_iter=1), sample_weight=np.full(ROWS, 2))
     for expected in ("and noise", "worth 600", "did NOT converge", "Warning: EM stopped"):
         assert expected in words(fit)
-    assert sum(int(row[2]) for row in summary_parts(fit._record).tables[0].rows) == 600
+    assert sum(int(row[2]) for row in summary_parts(fit.record).tables[0].rows) == 600
 
 
 def test_names_stay_text(fit):
-    table = dataclasses.replace(fit._record.table, columns=("<b>$x$", "a\n\x1b[2J"))
-    odd = mixpyro.Fit(dataclasses.replace(fit._record, table=table))
+    table = dataclasses.replace(fit.record.table, columns=("<b>$x$", "a\n\x1b[2J"))
+    odd = mixpyro.Fit(dataclasses.replace(fit.record, table=table))
     assert "&lt;b&gt;$x$" in odd._repr_html_() and "<b>" not in odd._repr_html_()
     assert "<b>$x$" in odd.summary() and "\x1b" not in odd.summary()
 

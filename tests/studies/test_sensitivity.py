@@ -79,9 +79,7 @@ def test_fits_that_did_not_converge_are_marked():
 def test_a_larger_scale_widens_the_priors_components_in_every_family(family):
     x, model = two_clusters()[0], FAMILIES[family](k=[1, 2])
     widened = variants(model, as_table(x), {"scale": [100]})["scale x 100"]
-    plain, wide = (
-        one._bind(as_table(x))[0].reported_hyperparameters(1) for one in (model, widened)
-    )
+    plain, wide = (one.bind(as_table(x))[0].reported_hyperparameters(1) for one in (model, widened))
     changed = {
         name: np.unique(np.round(np.divide(wide[name], plain[name]), 9)).item()
         for name in plain
@@ -111,11 +109,11 @@ def test_bad_requests_are_refused(words, model, vary):
 
 def test_a_scipy_distribution_is_cut_where_a_thousandth_is_left():
     law = stats.poisson(3)
-    found = GaussianMixture(law)._k_prior
+    found = GaussianMixture(law).k_prior
     assert list(found) == list(range(1, 11)) and law.sf(10) < 0.001 * law.sf(0) < law.sf(9)
     expected = law.pmf(list(found))
     np.testing.assert_allclose(list(found.values()), expected / expected.sum())
-    assert list(GaussianMixture(stats.randint(2, 5))._k_prior) == [2, 3, 4]
+    assert list(GaussianMixture(stats.randint(2, 5)).k_prior) == [2, 3, 4]
 
 
 @pytest.mark.parametrize(

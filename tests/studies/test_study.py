@@ -114,7 +114,7 @@ def test_a_stopped_study_resumes_where_it_was(tmp_path):
 
 
 def test_a_fit_that_was_cut_short_is_not_recorded(tmp_path, monkeypatch):
-    record = faithful_fit(method="em")._record
+    record = faithful_fit(method="em").record
     cut = mixpyro.Fit(
         dataclasses.replace(record, warnings=(mixpyro.InterruptedWarning("stopped"),))
     )

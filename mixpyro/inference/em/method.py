@@ -70,9 +70,9 @@ class EM(Method):
     criterion: str = "bic"
     prune: bool = True
 
-    _name = "em"
-    _takes_missing = True
-    _takes_distributed = True
+    name = "em"
+    takes_missing = True
+    takes_distributed = True
 
     def __post_init__(self) -> None:
         arguments.settle(
@@ -89,13 +89,13 @@ class EM(Method):
         if (self.starts or 1) > 1 and not is_random:
             raise InputError(f'This init is one start. starts={self.starts} needs init="kmeans".')
 
-    def _refusal(self, model: Model, table: Table) -> str | None:
-        if not model._bind(table)[0].offers("em_updates"):
+    def refusal(self, model: Model, table: Table) -> str | None:
+        if not model.bind(table)[0].offers("em_updates"):
             return "its family has no EM updates"
         return missing_mode(model)
 
-    def _fit(self, model: Model, table: Table, run: Run) -> Record:
-        bounds = model._bind(table, search=True)
+    def fit(self, model: Model, table: Table, run: Run) -> Record:
+        bounds = model.bind(table, search=True)
         start_sets = self._start_sets(bounds[0], run)
         ks = list(bounds[0].k_prior) if isinstance(self.init, str) else [start_sets[0].k]
         grid, stopping = Grid(bounds, ks, self.criterion, run), self._stopping(table)
@@ -109,7 +109,7 @@ class EM(Method):
         return Record(
             model=model,
             table=table,
-            method=self._name,
+            method=self.name,
             settings=self._settings(),
             seed=run.seed,
             structure=bound.structure,
@@ -167,6 +167,6 @@ class EM(Method):
 
 def missing_mode(model: Model) -> str | None:
     """Say why the posterior has no mode, as a clause, or return None if it has one."""
-    if model.prior is not None and not model.prior._has_mode:
+    if model.prior is not None and not model.prior.has_mode:
         return f"the posterior under priors.{type(model.prior).__name__}() has no mode"
     return None

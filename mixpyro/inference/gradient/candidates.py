@@ -59,10 +59,10 @@ class Fitted:
 class GradientMethod(Method):
     """A backend that needs nothing of a model but its program."""
 
-    def _refusal(self, model: Model, table: Table) -> str | None:
+    def refusal(self, model: Model, table: Table) -> str | None:
         return missing_prior(model)
 
-    def _record(
+    def record(
         self,
         best: Fitted,
         selection: pd.DataFrame,
@@ -76,7 +76,7 @@ class GradientMethod(Method):
         return Record(
             model=bound.model,
             table=bound.table,
-            method=self._name,
+            method=self.name,
             settings=self._settings(),
             seed=run.seed,
             structure=bound.structure,
@@ -116,7 +116,7 @@ def checked_start(init: Any) -> Any:
 def candidates_for(model: Model, table: Table, inits: Sequence[Any], draws: int) -> list[Candidate]:
     """Return each structure at each K that the rows allow, or at the K of the user's starts."""
     found, inits = [], [init for init in inits if not isinstance(init, str)]
-    for bound in model._bind(table):
+    for bound in model.bind(table):
         if given := tuple(given_start(bound, init) for init in inits):
             found.append(Candidate(bound, given[0].k, given))
         else:

@@ -84,7 +84,7 @@ class NUTS(GradientMethod):
     init: Any = "auto"
     target_ess: int | None = None
 
-    _name = "nuts"
+    name = "nuts"
 
     def __post_init__(self) -> None:
         arguments.settle(
@@ -107,7 +107,7 @@ class NUTS(GradientMethod):
         if not any(isinstance(fit, Result) for fit in fits):
             return checked_start(self.init)
         is_alike = all(isinstance(fit, Result) for fit in fits) and len(fits) == self.chains
-        if not is_alike or len({fit._record.k for fit in fits}) > 1:
+        if not is_alike or len({fit.record.k for fit in fits}) > 1:
             raise InputError(f"As a list, init must hold chains={self.chains} fits with one K.")
         return list(fits)
 
@@ -115,7 +115,7 @@ class NUTS(GradientMethod):
     def _tuning(self) -> Tuning:
         return Tuning(self.warmup, self.target_accept, self.max_tree_depth)
 
-    def _fit(self, model: Model, table: Table, run: Run) -> Record:
+    def fit(self, model: Model, table: Table, run: Run) -> Record:
         inits = self.init if isinstance(self.init, list) else [self.init]
         candidates = candidates_for(model, table, inits, self.chains * self.draws)
         ranking.refuse_too_few_draws(candidates, self.chains * self.draws)
@@ -126,7 +126,7 @@ class NUTS(GradientMethod):
         progress = self._sampled(running, run)
         fitted = [self._fitted(*one, progress) for one in self._posteriors(running, progress)]
         best, selection, notices = ranking.ranked_by_loo(fitted)
-        return self._record(best, selection, run, "log posterior", notices)
+        return self.record(best, selection, run, "log posterior", notices)
 
     def _started(self, candidate: Candidate, seed: int, is_alone: bool) -> list[Chain]:
         """Return a candidate's chains, each started near a mode."""

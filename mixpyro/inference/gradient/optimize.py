@@ -85,7 +85,7 @@ class Optimize(GradientMethod):
     max_iter: int = 1000
     criterion: str = "bic"
 
-    _name = "optimize"
+    name = "optimize"
 
     def __post_init__(self) -> None:
         arguments.settle(
@@ -96,10 +96,10 @@ class Optimize(GradientMethod):
             criterion=arguments.choice("criterion", self.criterion, CRITERIA),
         )
 
-    def _refusal(self, model: Model, table: Table) -> str | None:
-        return super()._refusal(model, table) or missing_mode(model)
+    def refusal(self, model: Model, table: Table) -> str | None:
+        return super().refusal(model, table) or missing_mode(model)
 
-    def _fit(self, model: Model, table: Table, run: Run) -> Record:
+    def fit(self, model: Model, table: Table, run: Run) -> Record:
         cells = candidates.candidates_for(model, table, [self.init], draws=1)
         fitted, notices = candidates.fitted_until_interrupted(self._mode, cells, run, "Optimising")
         position, selection = choose_by_criterion(
@@ -109,7 +109,7 @@ class Optimize(GradientMethod):
             self.criterion,
             lambda at: fitted[at].parameters,
         )
-        return self._record(fitted[position], selection, run, "log posterior", notices)
+        return self.record(fitted[position], selection, run, "log posterior", notices)
 
     def _mode(self, candidate: Candidate, seed: int) -> Fitted:
         bound, k, given = candidate

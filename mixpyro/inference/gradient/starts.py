@@ -55,7 +55,7 @@ def dispersed_starts(bound: BoundModel, k: int, count: int, run: Run) -> list[St
         starts = _highest_modes(bound, k, run)[:count]
         return starts + starts[:1] * (count - len(starts))
     modes = None
-    if bound.model.prior._has_mode:
+    if bound.model.prior.has_mode:
         with suppress(InputError):
             modes = _em_modes(bound, k, count, run)
     modes = modes or _em_modes(_under_default_prior(bound), k, count, run)
@@ -80,7 +80,7 @@ def named_start(bound: BoundModel, k: int, init: str, run: Run) -> Start:
 def given_start(bound: BoundModel, init: Given) -> Start:
     """Start at a fit of the same kind of mixture as it stands. Use anything else as a partition."""
     if isinstance(init, Result):
-        record = init._record
+        record = init.record
         is_alike = (
             type(record.family) is type(bound.family)
             and record.structure == bound.structure
@@ -130,7 +130,7 @@ def _from_partition(bound: BoundModel, statistics: SufficientStatistics) -> Star
     """Make one M-step where the family has one, and otherwise ask its ``init``."""
     if not bound.offers("em_updates"):
         return start_from_init(bound, statistics)
-    stepped = bound if bound.model.prior._has_mode else _under_default_prior(bound)
+    stepped = bound if bound.model.prior.has_mode else _under_default_prior(bound)
     start_set = StartSet(len(statistics.counts) - bound.extra_slots, [statistics])
     outcome = run_start_set([stepped], start_set, Stopping(tol=0.0, max_iter=1), seed=0)[0]
     return start_at(bound, outcome.parameters(stepped))
@@ -194,5 +194,5 @@ def _searched(bound: BoundModel, start_set: StartSet, stopping: Stopping, seed: 
 
 
 def _under_default_prior(bound: BoundModel) -> BoundModel:
-    model = replace(bound.model, prior=bound.model._priors[0]())
+    model = replace(bound.model, prior=bound.model.prior_types[0]())
     return BoundModel(model, bound.table, bound.structure)

@@ -69,7 +69,7 @@ class SVI(GradientMethod):
     learning_rate: float = 0.05
     init: Any = "auto"
 
-    _name = "svi"
+    name = "svi"
 
     def __post_init__(self) -> None:
         size = self.batch_size
@@ -90,7 +90,7 @@ class SVI(GradientMethod):
         name = getattr(maker, "__name__", type(maker).__name__) if callable(maker) else maker
         return super()._settings() | {"guide": name}
 
-    def _fit(self, model: Model, table: Table, run: Run) -> Record:
+    def fit(self, model: Model, table: Table, run: Run) -> Record:
         if self.batch_size is not None and self.batch_size > table.n:
             raise InputError(
                 f"batch_size={self.batch_size:,} is more than the {table.n:,} rows. Lower it, or "
@@ -101,7 +101,7 @@ class SVI(GradientMethod):
         fitted, cut_short = fitted_until_interrupted(self._fitted, candidates, run, "SVI")
         energies = [float(one.details.get("free_energy", np.nan)) for one in fitted]
         best, selection, notices = ranking.ranked_by_loo(fitted, free_energy=energies)
-        return self._record(best, selection, run, "free energy", cut_short + notices)
+        return self.record(best, selection, run, "free energy", cut_short + notices)
 
     def _fitted(self, candidate: Candidate, seed: int) -> Fitted:
         bound, run = candidate.bound, Run(seed)

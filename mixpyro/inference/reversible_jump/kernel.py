@@ -76,12 +76,12 @@ class ReversibleJumpKernel(MCMCKernel):
         moves, table = arguments.choice("moves", moves, SCHEDULES), as_table(x)
         if table.is_distributed:
             raise InputError("Reversible jump needs the rows in memory. Pass x.compute().")
-        k_min, k_max = min(model._k_prior), max(model._k_prior)
+        k_min, k_max = min(model.k_prior), max(model.k_prior)
         checks.refuse_missing(table, "reversible jump")
         checks.check_fittable(table, k_min, k_max)
         if (reason := refusal(model, table, moves)) is not None:
             raise InputError(f"Reversible jump cannot fit this {type(model).__name__}: {reason}.")
-        bound, prior_only = model._bind(table)[0], arguments.flag("prior_only", prior_only)
+        bound, prior_only = model.bind(table)[0], arguments.flag("prior_only", prior_only)
         sampler = Sampler.of(bound, moves, prior_only, warmup=_LEARNING_SWEEPS, thin=1)
 
         counts = sampler.dispersed_counts(_DISPERSED_STARTS)

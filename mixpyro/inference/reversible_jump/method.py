@@ -90,9 +90,9 @@ class ReversibleJump(Method):
     init: Any = field(default=None, repr=False)
     target_ess: int | None = None
 
-    _name = "reversible-jump"
-    _takes_weights = False
-    _takes_labels = False
+    name = "reversible-jump"
+    takes_weights = False
+    takes_labels = False
 
     def __post_init__(self) -> None:
         earlier = _DEFAULTS if self.resume is None else _settings_to_resume(self.resume)
@@ -124,12 +124,12 @@ class ReversibleJump(Method):
                     f"{getattr(self, name)!r}. Leave {name} out, or start afresh."
                 )
 
-    def _refusal(self, model: Model, table: Table) -> str | None:
+    def refusal(self, model: Model, table: Table) -> str | None:
         return refusal(model, table, self.moves)
 
-    def _fit(self, model: Model, table: Table, run: Run) -> Record:
-        earlier = None if self.resume is None else self.resume._record
-        bound = model._bind(table)[0] if earlier is None else _as_begun(model, table, earlier)
+    def fit(self, model: Model, table: Table, run: Run) -> Record:
+        earlier = None if self.resume is None else self.resume.record
+        bound = model.bind(table)[0] if earlier is None else _as_begun(model, table, earlier)
         sampler = Sampler.of(bound, self.moves, self.prior_only, self.warmup, self.thin)
         if earlier is not None:
             sampler = replace(
@@ -165,7 +165,7 @@ class ReversibleJump(Method):
             "target_ess": self.target_ess,
         }
         seed = run.seed if earlier is None else earlier.seed
-        return outcome.record_of(sampler, progress, earlier, self._name, settings, seed, is_apart)
+        return outcome.record_of(sampler, progress, earlier, self.name, settings, seed, is_apart)
 
     def _started(self, sampler: Sampler, run: Run) -> list[Chain]:
         counts, labels = self._first_counts(sampler), None
@@ -207,13 +207,13 @@ def _checked_init_k(init_k: Any, chains: int) -> int | tuple[int, ...] | None:
 
 
 def _settings_to_resume(fit: Any) -> dict[str, Any]:
-    if not (isinstance(fit, Result) and "k" in fit._record.draws):
+    if not (isinstance(fit, Result) and "k" in fit.record.draws):
         is_fit = isinstance(fit, Result)
-        given = f'a fit by "{fit._record.method}" at one K' if is_fit else repr(fit)
+        given = f'a fit by "{fit.record.method}" at one K' if is_fit else repr(fit)
         raise InputError(
             f"resume takes a reversible-jump fit from mixpyro.fit or mixpyro.load, not {given}."
         )
-    return fit._record.settings
+    return fit.record.settings
 
 
 def _as_begun(model: Model, table: Table, earlier: Record) -> BoundModel:

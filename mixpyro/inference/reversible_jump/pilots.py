@@ -87,5 +87,5 @@ def _sphered(
 
 
 def _labels(bound: BoundModel, statistics: SufficientStatistics) -> np.ndarray:
-    partition = partition_of(bound.table, statistics, bound.data._rounding_variance)
-    return partition._labels(bound.table.values)
+    partition = partition_of(bound.table, statistics, bound.data.rounding_variance)
+    return partition.labels(bound.table.values)

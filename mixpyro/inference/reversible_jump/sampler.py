@@ -30,8 +30,8 @@ _MOST_BUFFERED = 256
 
 def refusal(model: Model, table: Table, moves: str) -> str | None:
     """Return a clause that says why the model cannot be sampled, or None if it can."""
-    bound, *others = model._bind(table)
-    counts = list(model._k_prior)
+    bound, *others = model.bind(table)
+    counts = list(model.k_prior)
     if not bound.offers("gibbs_updates"):
         return "this family has no Gibbs updates yet"
     if others:

@@ -48,9 +48,9 @@ def in_class_order(bound: BoundModel, start: SufficientStatistics) -> Sufficient
         return start
     rows, known = table.derived(_known_rows)
     groups = SufficientStatistics(*(array[:k] for array in start))
-    partition = partition_of(table, groups, bound.data._rounding_variance)
+    partition = partition_of(table, groups, bound.data.rounding_variance)
     agreement = np.zeros((len(table.classes), k))
-    np.add.at(agreement, (known, partition._labels(rows.values + table.centre)), rows.weights)
+    np.add.at(agreement, (known, partition.labels(rows.values + table.centre)), rows.weights)
     order = class_order(agreement, len(start.counts))
     return SufficientStatistics(*(array[order] for array in start))
 

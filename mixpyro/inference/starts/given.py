@@ -132,7 +132,7 @@ def _array_probabilities(init: np.ndarray, bound: BoundModel) -> np.ndarray:
 
 def _fit_probabilities(fit: Result, bound: BoundModel, x: np.ndarray) -> np.ndarray:
     """Return a fit's responsibilities for rows of the table, with a column for any noise."""
-    table, record = bound.table, fit._record
+    table, record = bound.table, fit.record
     order = list(range(table.d))
     if table.named and record.table.named and set(table.columns) == set(record.table.columns):
         order = [table.columns.index(name) for name in record.table.columns]

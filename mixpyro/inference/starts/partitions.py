@@ -55,7 +55,7 @@ def statistics_of_labels(rows: WeightedRows, labels: np.ndarray, k: int) -> Suff
 def towards_pooled(bound: BoundModel, groups: SufficientStatistics) -> SufficientStatistics:
     """Shrink each group's covariance towards that of all, so that one of few rows can start too."""
     table, prior_rows = bound.table, bound.table.d + 2
-    pilot = cluster_covariance(table, bound.data._rounding_variance)
+    pilot = cluster_covariance(table, bound.data.rounding_variance)
     pooled = (groups.scatters.sum(axis=0) + pilot) / max(
         groups.counts.sum() - len(groups.counts) + 1, 1
     )

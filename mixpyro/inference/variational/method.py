@@ -86,8 +86,8 @@ class Variational(Method):
     tail_step: str = "ridge"
     prune: bool = True
 
-    _name = "variational"
-    _takes_distributed = True
+    name = "variational"
+    takes_distributed = True
 
     def __post_init__(self) -> None:
         eliminations = ("path", "free-energy", "weight", None)
@@ -114,10 +114,10 @@ class Variational(Method):
     def _has_random_starts(self) -> bool:
         return isinstance(self.init, str) and self.init in RANDOM_STARTS
 
-    def _refusal(self, model: Model, table: Table) -> str | None:
+    def refusal(self, model: Model, table: Table) -> str | None:
         if model.prior is None:
             return "it needs a prior, and prior=None means maximum likelihood"
-        for bound in model._bind(table):
+        for bound in model.bind(table):
             if not bound.offers("variational_updates"):
                 return "it has no variational posterior in closed form"
             if bound.prior_depends_on_k and len(bound.k_prior) > 1:
@@ -131,9 +131,9 @@ class Variational(Method):
                 return 'it has no tail weights for tail_step="plain" to move'
         return None
 
-    def _fit(self, model: Model, table: Table, run: Run) -> Record:
+    def fit(self, model: Model, table: Table, run: Run) -> Record:
         candidates, is_interrupted = until_interrupted(
-            self._searched(model._bind(table), run),
+            self._searched(model.bind(table), run),
             lambda found: any(np.isfinite(one.score) for one in found),
         )
         position, selection = outcome.chosen(candidates)
@@ -143,7 +143,7 @@ class Variational(Method):
         return Record(
             model=model,
             table=table,
-            method=self._name,
+            method=self.name,
             settings=self._settings(),
             seed=run.seed,
             structure=bound.structure,

@@ -13,8 +13,8 @@ from mixpyro.models.parameters import Parameters
 class EllipticalFamily(Family):
     """The base of families with a location and a scale matrix. Components are normal by default."""
 
-    _integrates_missing = True
-    _site_values_are_exact = True
+    integrates_missing = True
+    site_values_are_exact = True
 
     @property
     def reports_moments(self) -> bool:
@@ -46,7 +46,7 @@ class EllipticalFamily(Family):
     def average(self, draws: Parameters) -> Parameters:
         return super().average(draws) | (mean_axes(draws) if "axes" in self.parameters else {})
 
-    def _conditional_means(self, parameters: Parameters, x: np.ndarray) -> np.ndarray:
+    def conditional_means(self, parameters: Parameters, x: np.ndarray) -> np.ndarray:
         means, covariances = parameters["means"], parameters["covariances"]
         filled = np.broadcast_to(x, (len(means), *x.shape)).copy()
         for rows, seen in _patterns(x):

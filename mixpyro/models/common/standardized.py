@@ -41,7 +41,7 @@ class Standardized(Family):
 
     inner: Any
 
-    _site_values_are_exact = True
+    site_values_are_exact = True
 
     @property
     def parameters(self) -> Mapping[str, Parameter]:
@@ -129,35 +129,35 @@ class Standardized(Family):
         data, scales = _standardized(data, hyper.column_scales)
         return self.inner.gibbs_updates(data, hyper)._replace(column_scales=scales)
 
-    def _offers(self, updates: str) -> bool:
-        return self.inner._offers(updates)
+    def offers(self, updates: str) -> bool:
+        return self.inner.offers(updates)
 
-    def _reported_hyperparameters(self, hyper: Any) -> dict[str, Any]:
-        found, scales = self.inner._reported_hyperparameters(hyper), hyper.column_scales
+    def reported_hyperparameters(self, hyper: Any) -> dict[str, Any]:
+        found, scales = self.inner.reported_hyperparameters(hyper), hyper.column_scales
         return found | {"mean": found["mean"] * scales, "column_scales": scales}
 
-    def _saved_hyperparameters(self, data: Data, saved: dict[str, Any]) -> Any:
+    def saved_hyperparameters(self, data: Data, saved: dict[str, Any]) -> Any:
         scales = saved["column_scales"]
         inner = saved | {"mean": saved["mean"] / scales}
-        hyper = self.inner._saved_hyperparameters(_standardized(data, scales)[0], inner)
+        hyper = self.inner.saved_hyperparameters(_standardized(data, scales)[0], inner)
         return hyper._replace(column_scales=scales)
 
-    def _summary_rows(self, parameters: Parameters) -> dict[str, np.ndarray]:
-        return self.inner._summary_rows(parameters)
+    def summary_rows(self, parameters: Parameters) -> dict[str, np.ndarray]:
+        return self.inner.summary_rows(parameters)
 
     @property
-    def _summary_note(self) -> str:  # type: ignore[override]
-        return self.inner._summary_note
+    def summary_note(self) -> str:  # type: ignore[override]
+        return self.inner.summary_note
 
     @property
-    def _assumes(self) -> Any:
-        return self.inner._assumes
+    def assumes(self) -> Any:
+        return self.inner.assumes
 
 
 def _standardized(data: Data, scales: np.ndarray | None = None) -> tuple[Data, np.ndarray]:
     scales = column_scales(data._table) if scales is None else scales
     table = data._table.derived(StandardizedTable, tuple(scales))
-    return Data(table, data._rounding.divided(scales)), scales
+    return Data(table, data.rounding.divided(scales)), scales
 
 
 def _divided(parameters: Parameters) -> tuple[Parameters, Any]:

@@ -29,7 +29,7 @@ class Normal(Distribution):
     def log_prob(self, value: Any) -> jax.Array:
         return self._log_density(self._squared_distances(jnp.asarray(value)[..., None]))[..., 0]
 
-    def _rounded_log_prob(self, rows: Any, rounding_variance: Any) -> jax.Array:
+    def rounded_log_prob(self, rows: Any, rounding_variance: Any) -> jax.Array:
         """Return the log densities of (n, d) rounded rows, with shape (..., n).
 
         Each squared distance gains tr(precision H), where H is the diagonal matrix of the row's

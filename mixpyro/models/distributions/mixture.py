@@ -70,11 +70,11 @@ class MixtureOfRows(Distribution):
 
     def log_prob(self, value: Any) -> jax.Array:
         rows = jnp.reshape(value, (-1, *self.event_shape))
-        if hasattr(self.components, "_rounded_log_prob"):
+        if hasattr(self.components, "rounded_log_prob"):
             variances = self.rounding
             if isinstance(variances, Rounding):
                 variances = variances.variances(rows, jnp)
-            densities = self.components._rounded_log_prob(rows, variances)
+            densities = self.components.rounded_log_prob(rows, variances)
         else:
             densities = component_log_densities(self.components, rows).T
         if self.noise is not None:

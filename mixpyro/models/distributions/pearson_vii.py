@@ -112,7 +112,7 @@ class MultiScalePearsonVII(Distribution):
         along = jnp.einsum("...j,...jm->...m", value - self.loc, self.axes)
         return student.log_density(along**2, self.scales, self.tail_weights).sum(axis=-1)
 
-    def _rounded_log_prob(self, rows: Any, rounding_variance: Any) -> jax.Array:
+    def rounded_log_prob(self, rows: Any, rounding_variance: Any) -> jax.Array:
         """Return the log densities of (n, d) rows with those rounding variances, as (..., n)."""
         along = self.axes.mT @ (rows.T - self.loc[..., None])
         squares = along**2 + self.axes.mT**2 @ rounding_variance.T

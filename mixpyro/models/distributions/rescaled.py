@@ -28,8 +28,8 @@ class Rescaled(Distribution):
     def log_prob(self, value: Any) -> jax.Array:
         return self.base.log_prob(value / self.scales) - jnp.log(self.scales).sum()
 
-    def _rounded_log_prob(self, rows: Any, rounding_variance: Any) -> jax.Array:
-        found = self.base._rounded_log_prob(rows / self.scales, rounding_variance / self.scales**2)
+    def rounded_log_prob(self, rows: Any, rounding_variance: Any) -> jax.Array:
+        found = self.base.rounded_log_prob(rows / self.scales, rounding_variance / self.scales**2)
         return found - jnp.log(self.scales).sum()
 
     @property

@@ -60,18 +60,18 @@ class GaussianMixture(StructuredModel):
     concentration: Any = 1.0
     resolution: Any = "auto"
 
-    _title = "Gaussian mixture"
-    _integrates_missing = True
+    title = "Gaussian mixture"
+    integrates_missing = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
         arguments.settle(self, noise=arguments.flag("noise", self.noise))
 
     @property
-    def _has_noise(self) -> bool:
+    def has_noise(self) -> bool:
         return self.noise
 
-    def _family(self, structure: str) -> "GaussianFamily":
+    def family_for(self, structure: str) -> "GaussianFamily":
         return GaussianFamily(structure, self.prior)
 
 
@@ -93,7 +93,7 @@ class GaussianFamily(EllipticalFamily):
         return LOCATION_AND_SCALE | (AXES_AND_SCALES if self.structure.form == "rotated" else {})
 
     def hyperparameters(self, data: Data, k: int) -> Hyperparameters:
-        return self.declared_prior._values(data._table, data._rounding_variance, self.structure, k)
+        return self.declared_prior.values(data._table, data.rounding_variance, self.structure, k)
 
     def prior(self, hyper: Hyperparameters, components: Any) -> Parameters:
         from mixpyro.models.gaussian.model import prior
@@ -174,13 +174,15 @@ class GaussianFamily(EllipticalFamily):
         return gibbs_updates(data, hyper)
 
     @property
-    def _assumes(self) -> Assumptions:
+    def assumes(self) -> Assumptions:
         return Assumptions(self.structure, is_normal=True)
 
-    def _reported_hyperparameters(self, hyper: Hyperparameters) -> dict[str, Any]:
+    def reported_hyperparameters(self, hyper: Hyperparameters) -> dict[str, Any]:
         of_sizes = {"size_shape": hyper.sizes.shape} if hyper.sizes else {}
         return {name: getattr(hyper, name) for name in _REPORTED} | of_sizes
 
-    def _saved_hyperparameters(self, data: Data, saved: dict[str, Any]) -> Hyperparameters:
-        hyper = self.declared_prior._given(self.structure, *(saved[name] for name in _REPORTED))
+    def saved_hyperparameters(self, data: Data, saved: dict[str, Any]) -> Hyperparameters:
+        hyper = self.declared_prior.from_reported(
+            self.structure, *(saved[name] for name in _REPORTED)
+        )
         return hyper._replace(sizes=hyper.sizes and hyper.sizes._replace(shape=saved["size_shape"]))

@@ -170,7 +170,7 @@ class GaussianUpdates:
 
 
 def em_updates(data: Data, structure: Structure, hyper: Hyper) -> EMUpdates:
-    table, box = data._table, data._noise
+    table, box = data._table, data.noise
     row_pass: QuadraticPass | IncompletePass
     if table.profile.has_missing:
         row_pass = IncompletePass(

@@ -53,7 +53,7 @@ def gibbs_updates(data: Data, prior: Hyperparameters) -> Conditioned:
 def _conjugate(data: Data, prior: Hyperparameters) -> Conditioned:
     table = data._table
     d, rows = table.d, (table.values - table.centre).T
-    rounding = data._rounding.variances(table.values).T
+    rounding = data.rounding.variances(table.values).T
     variances = np.diag(prior.scale) / prior.dof
     if prior.structure.form == "full":
         values = NormalWishart(prior.mean - table.centre, prior.shrinkage, prior.dof, prior.scale)

@@ -76,10 +76,10 @@ class _NormalInverseWishart(Prior):
     ) -> pilot.Defaults:
         raise TypeError("Use priors.Hierarchical(), priors.Conjugate() or priors.FraleyRaftery().")
 
-    def _sizes(self, structure: Structure, dof: float, d: int) -> Sizes | None:
+    def sizes(self, structure: Structure, dof: float, d: int) -> Sizes | None:
         return None
 
-    def _values(
+    def values(
         self, table: Table, rounding_variance: np.ndarray, structure: Structure, k: int
     ) -> Hyperparameters:
         d, default = table.d, self._defaults(table, rounding_variance, structure, k)
@@ -92,9 +92,9 @@ class _NormalInverseWishart(Prior):
         scale = default.scale if self.scale is None else _scale_matrix(self.scale, d)
         mean = table.mean if self.mean is None else arguments.per_column("mean", self.mean, d)
         shrinkage = default.shrinkage if self.shrinkage is None else self.shrinkage
-        return self._given(structure, mean, shrinkage, dof, _in_form(scale, structure))
+        return self.from_reported(structure, mean, shrinkage, dof, _in_form(scale, structure))
 
-    def _given(
+    def from_reported(
         self, structure: Structure, mean: np.ndarray, shrinkage: float, dof: float, scale: Any
     ) -> Hyperparameters:
         """Complete the hyperparameters from the four that a fit reports."""
@@ -112,7 +112,7 @@ class _NormalInverseWishart(Prior):
             volume_scale=float(np.exp(np.linalg.slogdet(scale)[1] / d)),
             on_precision=self._on_precision,
             draw_is_inverse=is_inverse,
-            sizes=self._sizes(structure, dof, d),
+            sizes=self.sizes(structure, dof, d),
         )
 
 
@@ -137,7 +137,7 @@ class Conjugate(_NormalInverseWishart):
         variance being inverse gamma (dof / 2, scale / 2).
     """
 
-    _is_guarded = True
+    is_guarded = True
     _on_precision = True
 
     def _defaults(
@@ -155,7 +155,7 @@ class Hierarchical(_NormalInverseWishart):
     therefore be far narrower than the others, while a few close rows cannot make a spike.
     """
 
-    _is_guarded = True
+    is_guarded = True
     _on_precision = True
 
     def _defaults(
@@ -163,7 +163,7 @@ class Hierarchical(_NormalInverseWishart):
     ) -> pilot.Defaults:
         return pilot.from_pilot(table, pilot.within_gaps(table, rounding_variance), self.dof)
 
-    def _sizes(self, structure: Structure, dof: float, d: int) -> Sizes | None:
+    def sizes(self, structure: Structure, dof: float, d: int) -> Sizes | None:
         # Many components of a few rows each could shrink a common factor together.
         if structure.volume == "E":
             return None
@@ -186,7 +186,7 @@ class FraleyRaftery(_NormalInverseWishart):
     _on_precision = False
 
     @property
-    def _depends_on_k(self) -> bool:
+    def depends_on_k(self) -> bool:
         return self.scale is None
 
     def _defaults(

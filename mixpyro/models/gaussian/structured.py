@@ -20,14 +20,14 @@ _UNLIKE_UNITS = 1e6
 class StructuredModel(Model):
     covariance: Any
 
-    _priors = (Hierarchical, Conjugate, FraleyRaftery)
+    prior_types = (Hierarchical, Conjugate, FraleyRaftery)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         arguments.settle(self, covariance=structures.checked_covariance(self.covariance))
 
-    def _notices(self, table: Table) -> Iterator[MixpyroWarning]:
-        yield from super()._notices(table)
+    def notices(self, table: Table) -> Iterator[MixpyroWarning]:
+        yield from super().notices(table)
         spreads = column_scales(table)
         if (ratio := spreads.max() / spreads.min()) > _UNLIKE_UNITS:
             wide, narrow = (
@@ -39,16 +39,16 @@ class StructuredModel(Model):
                 "rescaling."
             )
 
-    def _narrowed(self, structure: str, k: Any) -> Model:
+    def narrowed(self, structure: str, k: Any) -> Model:
         return replace(self, k=k, covariance=structure)  # type: ignore[type-var]
 
-    def _structures(self, table: Table, search: bool) -> tuple[str, ...]:
+    def structures(self, table: Table, search: bool) -> tuple[str, ...]:
         return structures.resolved_names(self.covariance, table.d, search=search)
 
-    def _simpler(self, structure: str) -> str | None:
+    def simpler(self, structure: str) -> str | None:
         """Name the structure that shares what this one lets vary, or for EEE the diagonal one."""
         name = "EEI" if structure == "EEE" else structure.replace("V", "E")
         return None if name == structure else name
 
-    def _structure_in_words(self, structure: str) -> str:
+    def structure_in_words(self, structure: str) -> str:
         return structures.in_words(structure)

@@ -129,7 +129,7 @@ class GaussianPosterior(Posterior):
     updates: ConjugateUpdates
 
     def __init__(self, data: Data, prior: Hyperparameters, slots: int) -> None:
-        d, form, box = data.d, prior.structure.form, data._noise
+        d, form, box = data.d, prior.structure.form, data.noise
         is_diagonal = form != "full" and d > 1
         self.centre = data.median
         self.updates = ConjugateUpdates(quadratic_pass(data._table, is_diagonal=is_diagonal))
@@ -139,7 +139,7 @@ class GaussianPosterior(Posterior):
             dof=np.float64(prior.dof),
             scale=prior.scale,
             log_determinant=d * np.log(prior.volume_scale),
-            rounding_variance=data._rounding_variance,
+            rounding_variance=data.rounding_variance,
             pattern=np.eye(d) if is_diagonal else np.ones((d, d)),
             dof_lost=np.zeros(d) if is_diagonal else np.arange(d, dtype=float),
             is_spherical=np.bool_(form == "spherical"),

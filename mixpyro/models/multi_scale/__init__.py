@@ -76,28 +76,28 @@ class MultiScaleMixture(Model):
     resolution: Any = "auto"
     standardize: bool = False
 
-    _title = "Multiple-scale mixture"
-    _priors = (HierarchicalGamma, NormalGamma, Arnaud)
+    title = "Multiple-scale mixture"
+    prior_types = (HierarchicalGamma, NormalGamma, Arnaud)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         arguments.settle(self, standardize=arguments.flag("standardize", self.standardize))
 
-    def _notices(self, table: Table) -> Iterator[MixpyroWarning]:
-        yield from super()._notices(table)
+    def notices(self, table: Table) -> Iterator[MixpyroWarning]:
+        yield from super().notices(table)
         yield from () if self.standardize else on_unlike_spreads(table)
 
-    def _structures(self, table: Table, search: bool) -> tuple[str, ...]:
+    def structures(self, table: Table, search: bool) -> tuple[str, ...]:
         if not self.standardize:
             _refuse_unlike_columns(table)
-        _refuse_wide_table(table.d, max(self._k_prior))
+        _refuse_wide_table(table.d, max(self.k_prior))
         return ("multi-scale",)
 
-    def _family(self, structure: str) -> Family:
-        family = MultiScaleFamily(self.prior is not None and self.prior._has_unit_rate, self.prior)
+    def family_for(self, structure: str) -> Family:
+        family = MultiScaleFamily(self.prior is not None and self.prior.has_unit_rate, self.prior)
         return Standardized(family) if self.standardize else family
 
-    def _structure_in_words(self, structure: str) -> str:
+    def structure_in_words(self, structure: str) -> str:
         return "its own axes for each component, with a scale and a tail weight along each"
 
 
@@ -112,15 +112,15 @@ class MultiScaleFamily(Family):
     has_unit_rate: bool
     declared_prior: Any = field(compare=False)
 
-    _site_values_are_exact = True
-    _summary_note = " and the degrees of freedom of the heaviest tail"
+    site_values_are_exact = True
+    summary_note = " and the degrees of freedom of the heaviest tail"
 
     @property
     def parameters(self) -> Mapping[str, Parameter]:
         return LOCATION_AND_SCALE | AXES_AND_SCALES | {"tail_weights": Parameter("axis")}
 
     def hyperparameters(self, data: Data, k: int) -> Hyperparameters:
-        return self.declared_prior._values(data._table, data._rounding_variance)
+        return self.declared_prior.values(data._table, data.rounding_variance)
 
     def prior(self, hyper: Hyperparameters, components: Any) -> Parameters:
         from mixpyro.models.multi_scale.model import prior
@@ -212,19 +212,19 @@ class MultiScaleFamily(Family):
         return gibbs_updates(data, hyper)
 
     @property
-    def _assumes(self) -> Assumptions:
+    def assumes(self) -> Assumptions:
         return Assumptions(Structure.named("VVV"), is_normal=False)
 
-    def _reported_hyperparameters(self, hyper: Hyperparameters) -> dict[str, Any]:
+    def reported_hyperparameters(self, hyper: Hyperparameters) -> dict[str, Any]:
         of_sizes = {"size_shape": hyper.sizes.shape} if hyper.sizes else {}
         return {name: getattr(hyper, name) for name in _REPORTED} | of_sizes
 
-    def _saved_hyperparameters(self, data: Data, saved: dict[str, Any]) -> Hyperparameters:
-        sizes = self.declared_prior._sizes(data.d)
+    def saved_hyperparameters(self, data: Data, saved: dict[str, Any]) -> Hyperparameters:
+        sizes = self.declared_prior.sizes(data.d)
         sizes = sizes and sizes._replace(shape=saved["size_shape"])
         return Hyperparameters(**{name: saved[name] for name in _REPORTED}, sizes=sizes)
 
-    def _summary_rows(self, parameters: Parameters) -> dict[str, np.ndarray]:
+    def summary_rows(self, parameters: Parameters) -> dict[str, np.ndarray]:
         return {"tail d.f.": 2 * parameters["tail_weights"].min(axis=-1)}
 
 

@@ -86,7 +86,7 @@ def gibbs_updates(data: Data, prior: Hyperparameters) -> Conditioned:
         (),
         Components(np.zeros(d), np.eye(d), np.ones(d), np.full(d, FIRST_TAIL)),
         (table.values - table.centre).T,
-        data._rounding.variances(table.values).T,
+        data.rounding.variances(table.values).T,
         table.robust_scales,
     )
 

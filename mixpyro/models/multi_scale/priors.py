@@ -42,12 +42,12 @@ class Hyperparameters(NamedTuple):
 class _AxisPrior(Prior, ABC):
     # Whether a latent weight is Gamma(alpha, 1), as in the paper, or Gamma(alpha, alpha). In the
     # second, the Student form, a precision is 1 / scale^2 whatever the tail weight alpha.
-    _has_unit_rate: ClassVar[bool]
+    has_unit_rate: ClassVar[bool]
 
     @abstractmethod
-    def _values(self, table: Table, rounding_variance: np.ndarray) -> Hyperparameters: ...
+    def values(self, table: Table, rounding_variance: np.ndarray) -> Hyperparameters: ...
 
-    def _sizes(self, d: int) -> Sizes | None:
+    def sizes(self, d: int) -> Sizes | None:
         return None
 
 
@@ -82,8 +82,8 @@ class NormalGamma(_AxisPrior):
     tail_shape: float = TAIL_SHAPE
     tail_rate: float = TAIL_RATE
 
-    _is_guarded = True
-    _has_unit_rate = False
+    is_guarded = True
+    has_unit_rate = False
 
     def __post_init__(self) -> None:
         if self.mean is not None:
@@ -92,7 +92,7 @@ class NormalGamma(_AxisPrior):
         for name in (*given, "shape", "tail_shape", "tail_rate"):
             arguments.settle(self, **{name: arguments.number(name, getattr(self, name))})
 
-    def _values(self, table: Table, rounding_variance: np.ndarray) -> Hyperparameters:
+    def values(self, table: Table, rounding_variance: np.ndarray) -> Hyperparameters:
         mean = table.centre
         if self.mean is not None:
             mean = arguments.per_column("mean", self.mean, table.d)
@@ -105,7 +105,7 @@ class NormalGamma(_AxisPrior):
             rate=self.rate or min(_WEAK * spread**2, allowed.min() / 2),
             tail_shape=self.tail_shape,
             tail_rate=self.tail_rate,
-            sizes=self._sizes(table.d),
+            sizes=self.sizes(table.d),
         )
 
 
@@ -118,7 +118,7 @@ class HierarchicalGamma(NormalGamma):
     has enough rows can therefore be far narrower or thinner than the others.
     """
 
-    def _sizes(self, d: int) -> Sizes:
+    def sizes(self, d: int) -> Sizes:
         # Of the groups that are flat along some axes, one of d / 2 rows pulls hardest.
         rows = SIZE_ROWS + d / 4
         return Sizes(True, rows * d / 2, d * self.shape, d / 2)
@@ -134,9 +134,9 @@ class Arnaud(_AxisPrior):
     prior on the tail weights, so methods that need one use that of :class:`NormalGamma`.
     """
 
-    _has_unit_rate = True
+    has_unit_rate = True
 
-    def _values(self, table: Table, rounding_variance: np.ndarray) -> Hyperparameters:
+    def values(self, table: Table, rounding_variance: np.ndarray) -> Hyperparameters:
         shape = np.linspace(5e-4, 1e-3, table.d)
         return Hyperparameters(np.zeros(table.d), 1e-4, shape, 1.0, TAIL_SHAPE, TAIL_RATE)
 

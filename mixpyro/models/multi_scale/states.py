@@ -39,7 +39,7 @@ class MultiScaleState(NamedTuple):
 
 
 def hyper_of(data: Data, prior: Hyperparameters | None) -> Hyper:
-    table, rounding_variance, has_prior = data._table, data._rounding_variance, prior is not None
+    table, rounding_variance, has_prior = data._table, data.rounding_variance, prior is not None
     if prior is None:
         prior = Hyperparameters(np.zeros(table.d), 0.0, np.full(table.d, 0.5), 0.0, 1.0, 0.0)
     else:

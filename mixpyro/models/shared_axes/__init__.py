@@ -83,30 +83,30 @@ class SharedAxesMixture(Model):
     resolution: Any = "auto"
     standardize: bool = False
 
-    _title = "Shared-axes mixture"
-    _priors = (RichardsonGreen, Zhang)
+    title = "Shared-axes mixture"
+    prior_types = (RichardsonGreen, Zhang)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         arguments.settle(self, axes=_checked_axes(self.axes))
         arguments.settle(self, standardize=arguments.flag("standardize", self.standardize))
 
-    def _notices(self, table: Table) -> Iterator[MixpyroWarning]:
-        yield from super()._notices(table)
-        if not self.standardize and self._structures(table, False)[0] in ("learned", "sample"):
+    def notices(self, table: Table) -> Iterator[MixpyroWarning]:
+        yield from super().notices(table)
+        if not self.standardize and self.structures(table, False)[0] in ("learned", "sample"):
             yield from on_unlike_spreads(table)
 
-    def _structures(self, table: Table, search: bool) -> tuple[str, ...]:
+    def structures(self, table: Table, search: bool) -> tuple[str, ...]:
         if not isinstance(self.axes, str):
             return ("given",)
         # With so few rows some direction has no spread at all, and an axis would settle on it.
         return ("columns" if len(table.distinct_rows.values) <= table.d else self.axes,)
 
-    def _family(self, structure: str) -> Family:
+    def family_for(self, structure: str) -> Family:
         family = SharedAxesFamily(structure, self.axes, self.prior)
         return Standardized(family) if self.standardize else family
 
-    def _structure_in_words(self, structure: str) -> str:
+    def structure_in_words(self, structure: str) -> str:
         return _AXES_IN_WORDS[structure]
 
 
@@ -124,7 +124,7 @@ class SharedAxesFamily(EllipticalFamily):
 
     def hyperparameters(self, data: Data, k: int) -> Hyperparameters:
         axes, learned = self._axes(data._table), self._learns_axes(data.d)
-        values = self.declared_prior._values(data._table, axes, learned)
+        values = self.declared_prior.values(data._table, axes, learned)
         return Hyperparameters(values, None if learned else axes)
 
     def prior(self, hyper: Hyperparameters, components: Any) -> Parameters:
@@ -182,13 +182,13 @@ class SharedAxesFamily(EllipticalFamily):
         return gibbs_updates(data, hyper, self._axes(data._table))
 
     @property
-    def _assumes(self) -> Assumptions:
+    def assumes(self) -> Assumptions:
         return Assumptions(Structure.named("VVE"), is_normal=True)
 
-    def _reported_hyperparameters(self, hyper: Hyperparameters) -> dict[str, Any]:
+    def reported_hyperparameters(self, hyper: Hyperparameters) -> dict[str, Any]:
         return hyper.values._asdict()
 
-    def _saved_hyperparameters(self, data: Data, saved: dict[str, Any]) -> Hyperparameters:
+    def saved_hyperparameters(self, data: Data, saved: dict[str, Any]) -> Hyperparameters:
         kind = ZhangValues if isinstance(self.declared_prior, Zhang) else RichardsonGreenValues
         values = kind(*(saved[name] for name in kind._fields))
         return Hyperparameters(

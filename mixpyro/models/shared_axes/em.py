@@ -259,7 +259,7 @@ def components(means: np.ndarray, axes: np.ndarray, precisions: np.ndarray) -> P
 def hyper_of(data: Data, declared: Hyperparameters | None, axes: np.ndarray) -> Hyper:
     table, rounding_variance, d, has_prior = (
         data._table,
-        data._rounding_variance,
+        data.rounding_variance,
         data.d,
         declared is not None,
     )

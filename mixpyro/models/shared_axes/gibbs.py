@@ -49,7 +49,7 @@ def gibbs_updates(data: Data, hyper: Hyperparameters, axes: np.ndarray) -> Condi
         first_frame(data, axes, prior.mean, variances / 100),
         AxisComponents(np.zeros(table.d), variances / 100, np.ones(1)),
         rows,
-        data._rounding.variances(table.values).T,
+        data.rounding.variances(table.values).T,
         np.sqrt(variances),
         _cautions(data),
     )
@@ -57,7 +57,7 @@ def gibbs_updates(data: Data, hyper: Hyperparameters, axes: np.ndarray) -> Condi
 
 def _cautions(data: Data) -> tuple[str, ...]:
     table = data._table
-    if data._rounding.widths.any() or not (
+    if data.rounding.widths.any() or not (
         repeats := table.n - len(np.unique(table.values, axis=0))
     ):
         return ()

@@ -121,10 +121,10 @@ class RichardsonGreen(_AlongAxes):
     rate_shape: float = 0.2
     rate_rate: Any = None
 
-    _is_guarded = True
+    is_guarded = True
     _per_axis = ("spread", "rate_rate")
 
-    def _values(self, table: Table, axes: np.ndarray, learned: bool) -> RichardsonGreenValues:
+    def values(self, table: Table, axes: np.ndarray, learned: bool) -> RichardsonGreenValues:
         low, high = table.extent(axes)
         ranges = np.full(table.d, (high - low).max()) if learned else high - low
         spread = self._along_axes("spread", ranges, learned)
@@ -161,11 +161,11 @@ class Zhang(_AlongAxes):
     dof: float = 4.0
     variances: Any = None
 
-    _has_mode = False
-    _is_collapsed = True
+    has_mode = False
+    is_collapsed = True
     _per_axis = ("variances",)
 
-    def _values(self, table: Table, axes: np.ndarray, learned: bool) -> ZhangValues:
+    def values(self, table: Table, axes: np.ndarray, learned: bool) -> ZhangValues:
         along = np.diag(axes.T @ table.covariance @ axes)
         variances = np.full(table.d, along.mean()) if learned else along
         return ZhangValues(

@@ -63,7 +63,7 @@ class StudentMixture(StructuredModel):
     concentration: Any = 1.0
     resolution: Any = "auto"
 
-    _title = "Student t mixture"
+    title = "Student t mixture"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -73,7 +73,7 @@ class StudentMixture(StructuredModel):
             raise InputError("With df=inf the components are normal. Use GaussianMixture.")
         arguments.settle(self, df=arguments.number("df, if not None,", self.df))
 
-    def _family(self, structure: str) -> "StudentFamily":
+    def family_for(self, structure: str) -> "StudentFamily":
         return StudentFamily(GaussianFamily(structure, self.prior), self.df)
 
 
@@ -86,7 +86,7 @@ class StudentFamily(EllipticalFamily):
 
     trimmed_starts = True
     # In many columns, the peak of a heavy-tailed component on a single row can outbid BIC's charge.
-    _fewest_rows = 1.5
+    fewest_rows = 1.5
 
     @property
     def parameters(self) -> Mapping[str, Parameter]:
@@ -100,7 +100,7 @@ class StudentFamily(EllipticalFamily):
         if self.df is not None and self.df > _NEARLY_NORMAL:
             return Hyperparameters(self.normal.hyperparameters(data, k), self.df)
         prior, structure = self.normal.declared_prior, self.normal.structure
-        values = heavy_tailed_values(prior, data._table, data._rounding_variance, structure, k)
+        values = heavy_tailed_values(prior, data._table, data.rounding_variance, structure, k)
         return Hyperparameters(values, self.df)
 
     def prior(self, hyper: Hyperparameters, components: Any) -> Parameters:
@@ -163,16 +163,16 @@ class StudentFamily(EllipticalFamily):
         return normal if isinstance(normal, str) else gibbs_updates(normal, hyper)
 
     @property
-    def _assumes(self) -> Assumptions:
+    def assumes(self) -> Assumptions:
         return Assumptions(self.normal.structure, is_normal=False)
 
-    def _reported_hyperparameters(self, hyper: Hyperparameters) -> dict[str, Any]:
+    def reported_hyperparameters(self, hyper: Hyperparameters) -> dict[str, Any]:
         of_df = {} if self.df else {"df_shape": hyper.df_shape, "df_rate": hyper.df_rate}
-        return self.normal._reported_hyperparameters(hyper.normal) | of_df
+        return self.normal.reported_hyperparameters(hyper.normal) | of_df
 
-    def _saved_hyperparameters(self, data: Data, saved: dict[str, Any]) -> Hyperparameters:
+    def saved_hyperparameters(self, data: Data, saved: dict[str, Any]) -> Hyperparameters:
         of_df = () if self.df else (saved["df_shape"], saved["df_rate"])
-        return Hyperparameters(self.normal._saved_hyperparameters(data, saved), self.df, *of_df)
+        return Hyperparameters(self.normal.saved_hyperparameters(data, saved), self.df, *of_df)
 
     def _standard_log_density(self, parameters: Parameters, z: np.ndarray) -> np.ndarray:
         df, d = parameters["df"][..., None], z.shape[-1]

@@ -37,7 +37,7 @@ def heavy_tailed_values(
 ) -> gaussian.Hyperparameters:
     """Return a Gaussian prior's values, with defaults that suit heavy-tailed components."""
     table = table.derived(_without_far_rows)
-    values = prior._values(table, rounding_variance, structure, k)
+    values = prior.values(table, rounding_variance, structure, k)
     is_default = values.on_precision and prior.dof is None and prior.scale is None
     if not (is_default and structure.form == "full" and structure.is_conjugate):
         return values
@@ -45,7 +45,7 @@ def heavy_tailed_values(
     # covariance. Gaussian rows outweigh that, but t rows say little about the size of their scale
     # matrix, and would inflate it as df fell. With d more, the mode is the pilot itself.
     dof = values.dof + table.d
-    if (sizes := prior._sizes(structure, dof, table.d)) is not None:
+    if (sizes := prior.sizes(structure, dof, table.d)) is not None:
         # A size factor would move that mode up again, unless d^2 / 4 more rows hold it.
         sizes = sizes._replace(shape=sizes.shape + table.d**3 / 8)
     return values._replace(dof=dof, sizes=sizes)

@@ -30,7 +30,7 @@ def log_prior(record: Record, k: np.ndarray, joint: np.ndarray) -> dict[str, np.
     of_k = np.log([bound.k_prior[count] for count in visited])[at]
     if len(visited) == 1:
         return {"components": joint - of_k}
-    if record.model.prior._is_collapsed:
+    if record.model.prior.is_collapsed:
         return {}
     with float64(), own_handlers():
         key = jax.random.key(np.random.default_rng(record.seed).integers(2**63))

@@ -24,7 +24,7 @@ def kinds(record: Record) -> dict[str, Callable[..., Figure]]:
     return {
         "selection": k_posterior,
         "k-posterior": k_posterior,
-        "trace": trace if len(record.model._k_prior) > 1 else search.trace,
+        "trace": trace if len(record.model.k_prior) > 1 else search.trace,
         "density": density,
     }
 

@@ -54,7 +54,7 @@ def grid(record: Record, column: int, points: int) -> np.ndarray:
     Under a discrete family it holds only whole numbers, between which there is no mass.
     """
     low, high = canvas.span(record, column)
-    if record.model._is_discrete(record.parameters):
+    if record.model.is_discrete(record.parameters):
         return np.arange(np.ceil(low), high, np.ceil((high - low) / points))
     means = record.parameters["means"][:, column]
     spreads = np.sqrt(record.parameters["covariances"][:, column, column])
@@ -69,7 +69,7 @@ def surfaces(record: Record) -> Callable[[list[int]], Surface]:
     The density is exact where it has a closed form, and is otherwise simulated.
     """
     predictive = _thinned_predictive(record)
-    integrates = record.family._integrates_missing and "noise_weight" not in predictive
+    integrates = record.family.integrates_missing and "noise_weight" not in predictive
     if record.table.d == 2 or integrates:
         return partial(_exact_surface, record, predictive)
     rng = np.random.default_rng(0)
@@ -121,7 +121,7 @@ def _exact_surface(record: Record, parameters: Parameters, pair: list[int]) -> S
 def _simulated_surface(record: Record, rows: np.ndarray, pair: list[int]) -> Surface:
     edges = [np.linspace(*canvas.span(record, column), _CELLS + 1) for column in pair]
     blur = 1.0
-    if record.model._is_discrete(record.parameters):
+    if record.model.is_discrete(record.parameters):
         # Each cell must hold equally many whole numbers, and few cells need no smoothing.
         starts, blur = [grid(record, column, _CELLS) - 0.5 for column in pair], 0.0
         edges = [np.append(one, 2 * one[-1] - one[-2]) for one in starts]

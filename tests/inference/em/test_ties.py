@@ -16,7 +16,7 @@ def moments(*groups):
 
 
 def set_aside(x, leader, rival):
-    bound = GaussianMixture(covariance="VVV", resolution=[0, 0, 1])._bind(as_table(x))[0]
+    bound = GaussianMixture(covariance="VVV", resolution=[0, 0, 1]).bind(as_table(x))[0]
     return ahead_by_ties(bound, np.array([1.0, 0.0]), [leader, rival].__getitem__)
 
 

@@ -33,7 +33,7 @@ def test_one_component_agrees_with_the_closed_form():
     x, weights = two_clusters()[0].to_numpy(), np.linspace(0.01, 0.07, 300)
     mean, shrinkage, dof, scale = np.array([1.0, -2.0]), 2.0, 6.0, np.array([[3, 1], [1, 2.0]])
     model = FAMILIES["gaussian"](k=1, prior=mixpyro.priors.Conjugate(mean, shrinkage, dof, scale))
-    draws = mixpyro.fit(x, model, "nuts", sample_weight=weights)._record.draws
+    draws = mixpyro.fit(x, model, "nuts", sample_weight=weights).record.draws
 
     n, centre = weights.sum(), np.average(x, axis=0, weights=weights)
     scale = scale + n * np.cov(x.T, aweights=weights, bias=True)
@@ -64,7 +64,7 @@ def test_agrees_with_reversible_jump_at_fixed_k(family):
 @pytest.mark.parametrize("family", FAMILIES)
 def test_old_faithful_seldom_diverges(family):
     fit = faithful_fit(family)
-    assert fit._record.sample_stats["diverging"].mean() < 0.01
+    assert fit.record.sample_stats["diverging"].mean() < 0.01
     assert fit.diagnose().statistics["r_hat"].max() < 1.01
 
 
@@ -97,7 +97,7 @@ def test_divergences_are_reported():
     with pytest.warns(mixpyro.ConvergenceWarning) as caught:
         fit = mixpyro.fit(x, model, long_steps, sample_weight=np.full(len(x), 0.01))
     assert any(found.category is mixpyro.DivergenceWarning for found in caught)
-    assert not fit.converged and fit._record.sample_stats["diverging"].any()
+    assert not fit.converged and fit.record.sample_stats["diverging"].any()
     assert list(fit.selection["status"]) == ["diverged"]
 
 
@@ -111,10 +111,10 @@ def test_short_chains_are_reported(draws, message):
 def test_columns_of_very_different_size():
     units = np.array([1e-9, 1e9])
     fit = mixpyro.fit(FAITHFUL * units, VVV, "nuts")
-    plain = faithful_fit()._record.draws
+    plain = faithful_fit().record.draws
     assert fit.converged
-    assert_mean_is(fit._record.draws["means"] / units, *mean_and_error(plain["means"]))
-    covariances = fit._record.draws["covariances"] / np.outer(units, units)
+    assert_mean_is(fit.record.draws["means"] / units, *mean_and_error(plain["means"]))
+    covariances = fit.record.draws["covariances"] / np.outer(units, units)
     assert_mean_is(covariances, *mean_and_error(plain["covariances"]))
 
 
@@ -158,8 +158,8 @@ def test_an_interrupted_run_keeps_its_draws(monkeypatch):
     interrupt_after(100, monkeypatch)
     fit = quiet_fit(FAITHFUL, VVV, mixpyro.NUTS(chains=2))
     assert isinstance(fit.warnings[0], mixpyro.InterruptedWarning) and not fit.converged
-    assert fit._record.draws["weights"].shape == (2, 100, 2)
-    np.testing.assert_equal(fit._record.draws, whole._record.draws)
+    assert fit.record.draws["weights"].shape == (2, 100, 2)
+    np.testing.assert_equal(fit.record.draws, whole.record.draws)
 
 
 def test_an_interrupt_with_too_few_draws_is_passed_on(monkeypatch):
@@ -174,7 +174,7 @@ def test_draws_do_not_depend_on_the_rounds(monkeypatch):
     with ThreadPoolExecutor(1) as pool:
         for steps, executor in [(550, None), (7, None), (1, pool)]:
             monkeypatch.setattr(nuts, "_SHORTEST_ROUND", steps)
-            records.append(quiet_fit(FAITHFUL, VVV, method, executor=executor)._record)
+            records.append(quiet_fit(FAITHFUL, VVV, method, executor=executor).record)
     for record in records[1:]:
         np.testing.assert_equal(record.draws, records[0].draws)
         np.testing.assert_equal(record.sample_stats, records[0].sample_stats)
@@ -195,7 +195,7 @@ def test_the_answer_does_not_depend_on_the_executor(shared_cache):
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         spread = quiet_fit(FAITHFUL, VVV, SHORT, executor=pool)
     local = quiet_fit(FAITHFUL, VVV, SHORT)
-    np.testing.assert_array_equal(spread._record.draws["means"], local._record.draws["means"])
+    np.testing.assert_array_equal(spread.record.draws["means"], local.record.draws["means"])
 
 
 @pytest.mark.parametrize("structure", NAMES[:-1])
@@ -203,10 +203,10 @@ def test_every_structure_samples_well(structure):
     model = mixpyro.GaussianMixture(k=2, covariance=structure)
     # With 1,000 draws, chance alone often takes one of these 150 or so R-hats to 1.01.
     fit = quiet_fit(FAITHFUL, model, mixpyro.NUTS(draws=2500, chains=2))
-    assert fit._record.sample_stats["diverging"].mean() < 0.01
+    assert fit.record.sample_stats["diverging"].mean() < 0.01
     assert fit.diagnose().statistics["r_hat"].max() < 1.01
     # With 272 rows the posterior mean lies well within a standard deviation of the mode.
     mode = mixpyro.fit(FAITHFUL, model)
     for name in ("means", "covariances"):
-        spread = fit._record.draws[name].std(axis=(0, 1))
+        spread = fit.record.draws[name].std(axis=(0, 1))
         assert (np.abs(getattr(fit, name) - getattr(mode, name)) <= spread).all()

@@ -32,7 +32,7 @@ def assert_close_to_nuts(fit, shift=0.25, width=0.15):
     """Means within ``shift`` posterior standard deviations, and those within ``width``."""
     assert fit.converged, fit.warnings
     for name in ("weights", "means", "covariances"):
-        exact, found = faithful_fit()._record.draws[name], fit._record.draws[name]
+        exact, found = faithful_fit().record.draws[name], fit.record.draws[name]
         spread = exact.std(axis=(0, 1))
         assert (np.abs(found.mean(axis=(0, 1)) - exact.mean(axis=(0, 1))) < shift * spread).all()
         np.testing.assert_allclose(found.std(axis=(0, 1)), spread, rtol=width)

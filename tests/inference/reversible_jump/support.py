@@ -44,7 +44,7 @@ def any_library(n, entries=20):
 
 
 def sampler_of(model, x, schedule, **settings):
-    bound = model._bind(as_table(x))[0]
+    bound = model.bind(as_table(x))[0]
     conditioned = bound.gibbs_updates()
     if not conditioned.conditionals.matches_moments:
         schedule = {name: rate for name, rate in schedule.items() if name != "split_combine"}
@@ -55,11 +55,11 @@ def sampler_of(model, x, schedule, **settings):
 def k_probabilities(model, x, schedule, error, prior_only=False, least=_ROUND, thin=10):
     """P(K) from a chain that runs until no Monte Carlo standard error is above ``error``."""
     sampler = sampler_of(model, x, schedule, prior_only=prior_only, warmup=1000, thin=thin)
-    chain, blocks, stop = sampler.start(min(model._k_prior), np.random.default_rng(0)), [], least
+    chain, blocks, stop = sampler.start(min(model.k_prior), np.random.default_rng(0)), [], least
     while stop <= max(_MOST_SWEEPS, least):
         chain, new = sampler.advance(chain, stop)
         blocks += [block["k"] for block in new]
-        table = pd.DataFrame(k_columns(np.concatenate(blocks)[None], model._k_prior))
+        table = pd.DataFrame(k_columns(np.concatenate(blocks)[None], model.k_prior))
         shortfall = (table["error"].max() / error) ** 2
         if 0 < shortfall <= 1:
             return table["probability"].to_numpy()

@@ -34,7 +34,7 @@ def messages(fit, kind):
 
 def assert_same(one, other):
     for part in ("draws", "sample_stats", "parameters", "details"):
-        np.testing.assert_equal(getattr(one._record, part), getattr(other._record, part))
+        np.testing.assert_equal(getattr(one.record, part), getattr(other.record, part))
     assert (one.settings, one.seed) == (other.settings, other.seed)
 
 
@@ -139,7 +139,7 @@ def test_a_known_k_with_unequal_concentrations_has_its_dirichlet_posterior():
     fit = quiet_fit(GALAXY[:8], model, short(2000, thin=5, prior_only=True))
     assert fit.k_posterior.to_dict() == {3: 1.0}
     assert fit.moves.empty
-    weights = fit._record.draws["weights"].mean(axis=(0, 1))
+    weights = fit.record.draws["weights"].mean(axis=(0, 1))
     np.testing.assert_allclose(weights, np.array([1, 3, 8]) / 12, atol=0.01)
 
 
@@ -258,7 +258,7 @@ def test_one_short_column_gets_no_library_and_no_advice_to_learn_one():
     fit = quiet_fit(GALAXY, MODEL, short(warmup=200))
     assert "partition_jump" not in fit.moves.index
     assert "resume=fit" in messages(fit, mixpyro.ConvergenceWarning)
-    long = MODEL._bind(as_table(np.random.default_rng(0).normal(size=1001)))[0]
+    long = MODEL.bind(as_table(np.random.default_rng(0).normal(size=1001)))[0]
     assert Sampler.of(long, "auto", False, 200, 1).reads_library
 
 

@@ -100,6 +100,6 @@ def test_multiple_scale_chains_from_one_and_from_eight_components_find_three():
     x = mixpyro.designs.arnaud(1).sample(0)[0]
     method = ReversibleJump(draws=500, warmup=500, chains=2, thin=6, init_k=[1, 8])
     fit = quiet_fit(x, mixpyro.MultiScaleMixture(), method)
-    occupied = fit._record.sample_stats["k_occupied"]
+    occupied = fit.record.sample_stats["k_occupied"]
     assert [np.bincount(chain).argmax() for chain in occupied] == [3, 3]
     assert fit.k == 3 == occupied.min()

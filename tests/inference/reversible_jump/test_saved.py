@@ -81,18 +81,18 @@ def short_fit(draws):
 
 def test_a_chain_keeps_its_schedule_and_library_when_the_default_changes(monkeypatch, tmp_path):
     short_fit(20).save(tmp_path / "fit.nc")
-    whole, earlier = short_fit(40)._record, mixpyro.load(tmp_path / "fit.nc")
-    assert "library_anchors" in earlier._record.details
+    whole, earlier = short_fit(40).record, mixpyro.load(tmp_path / "fit.nc")
+    assert "library_anchors" in earlier.record.details
     monkeypatch.setitem(SCHEDULES, "auto", {"birth_death": 3.0})
-    later = quiet_fit(two_clusters()[0], earlier.model, ReversibleJump(20, resume=earlier))._record
+    later = quiet_fit(two_clusters()[0], earlier.model, ReversibleJump(20, resume=earlier)).record
     for part in ("draws", "sample_stats", "details"):
         np.testing.assert_equal(getattr(later, part), getattr(whole, part))
 
 
 def test_a_chain_with_a_move_from_a_later_version_is_refused():
     fit = short_fit(20)
-    details = fit._record.details | {"schedule_leap": np.array(1.0)}
-    newer = type(fit)(dataclasses.replace(fit._record, details=details))
+    details = fit.record.details | {"schedule_leap": np.array(1.0)}
+    newer = type(fit)(dataclasses.replace(fit.record, details=details))
     with pytest.raises(InputError, match=r"no move called 'leap'.*Upgrade"):
         mixpyro.fit(two_clusters()[0], fit.model, ReversibleJump(5, resume=newer))
 
@@ -100,12 +100,12 @@ def test_a_chain_with_a_move_from_a_later_version_is_refused():
 def test_a_chain_keeps_its_widths_when_their_rule_changes(monkeypatch, tmp_path):
     x, model = np.log(GALAXY.round()), GaussianMixture()
     quiet_fit(x, model, ReversibleJump(20, 30, 2, 3)).save(tmp_path / "fit.nc")
-    whole = quiet_fit(x, model, ReversibleJump(40, 30, 2, 3))._record
+    whole = quiet_fit(x, model, ReversibleJump(40, 30, 2, 3)).record
     assert len(np.unique(whole.details["rounding_widths"])) > 5
     monkeypatch.setattr(bound, "detected_rounding", lambda table: Rounding.uniform(np.ones(1)))
     later = quiet_fit(x, model, ReversibleJump(20, resume=mixpyro.load(tmp_path / "fit.nc")))
     for part in ("draws", "sample_stats", "details"):
-        np.testing.assert_equal(getattr(later._record, part), getattr(whole, part))
+        np.testing.assert_equal(getattr(later.record, part), getattr(whole, part))
 
 
 @pytest.mark.parametrize(

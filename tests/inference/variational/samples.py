@@ -14,5 +14,5 @@ def heavy_pair(n, d=2, df=4.0, gap=12.0, seed=0):
 
 def worst_fall(fit):
     """The largest relative fall of the free energy between eliminations."""
-    gains = np.delete(np.diff(fit.trace), fit._record.details["eliminations"] - 1)
+    gains = np.delete(np.diff(fit.trace), fit.record.details["eliminations"] - 1)
     return -gains.min() / abs(fit.trace[-1])

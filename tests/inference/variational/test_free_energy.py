@@ -45,7 +45,7 @@ class Approximation:
 
     def __init__(self, model):
         table = as_table(X)
-        (self.bound,) = model._bind(table)
+        (self.bound,) = model.bind(table)
         search = Variational()._search(self.bound, 3)
         cavi = search._on_all_rows()
         noise = np.where(np.arange(30) % 10 == 0, -1, LABELS) if self.bound.extra_slots else LABELS
@@ -62,7 +62,7 @@ class Approximation:
         weights, concentration = self.draws["weights"], self.bound.model.concentration
         if self.bound.extra_slots:
             weights = np.column_stack([weights, self.draws["noise_weight"]])
-            noise = self.bound.data._noise.log_density
+            noise = self.bound.data.noise.log_density
             log_densities = np.pad(log_densities, ((0, 0), (0, 0), (0, 1)), constant_values=noise)
         if concentration is not None:
             counts = self.fit.position.counts[self.fit.position.active]

@@ -23,7 +23,7 @@ X, LABELS = heavy_pair(220, df=200.0)
 K = range(1, 11)
 FEW = Variational(starts=2)
 each_family = pytest.mark.parametrize(
-    "model", [MultiScaleMixture(), GaussianMixture(K), SharedAxesMixture(K)], ids=lambda m: m._title
+    "model", [MultiScaleMixture(), GaussianMixture(K), SharedAxesMixture(K)], ids=lambda m: m.title
 )
 
 
@@ -35,7 +35,7 @@ def test_it_finds_two_clusters_and_reports_its_search(model):
     assert fit.log_likelihood == pytest.approx(fit.log_prob(X).sum())
     best = fit.selection.sort_values("penalised_free_energy").iloc[-1]
     assert (best["k"], best["free_energy"], best["status"]) == (2, fit.trace[-1], "converged")
-    assert 1 <= len(fit._record.details["eliminations"]) <= 8
+    assert 1 <= len(fit.record.details["eliminations"]) <= 8
 
 
 @pytest.mark.parametrize(
@@ -175,7 +175,7 @@ def test_draws_of_the_posterior_reach_arviz(model):
 def test_the_trace_plot_marks_each_elimination():
     fit = mixpyro.fit(X, MultiScaleMixture(), FEW)
     _, *marks = fit.plot("trace").axes[0].lines
-    expected = fit._record.details["eliminations"] + 1
+    expected = fit.record.details["eliminations"] + 1
     np.testing.assert_array_equal([mark.get_xdata()[0] for mark in marks], expected)
 
 

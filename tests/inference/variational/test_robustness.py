@@ -23,7 +23,7 @@ ADDED = {
 }
 K = range(1, 11)
 each_family = pytest.mark.parametrize(
-    "model", [MultiScaleMixture(), GaussianMixture(K), SharedAxesMixture(K)], ids=lambda m: m._title
+    "model", [MultiScaleMixture(), GaussianMixture(K), SharedAxesMixture(K)], ids=lambda m: m.title
 )
 
 

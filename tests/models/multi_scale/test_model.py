@@ -19,7 +19,7 @@ X = mixpyro.datasets.load("faithful").to_numpy()
 
 
 def prior_values(x, prior=NormalGamma()):  # noqa: B008
-    return MultiScaleMixture(prior=prior)._bind(as_table(x))[0].hyper(1)
+    return MultiScaleMixture(prior=prior).bind(as_table(x))[0].hyper(1)
 
 
 def test_the_default_prior_comes_from_medians_and_mads():

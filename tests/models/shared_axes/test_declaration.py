@@ -22,7 +22,7 @@ def axes_of(bound):
 
 
 def bound_of(x=X, **declared):
-    return SharedAxesMixture(3, **declared)._bind(as_table(x))[0]
+    return SharedAxesMixture(3, **declared).bind(as_table(x))[0]
 
 
 def test_sample_axes_come_in_order_of_variance():

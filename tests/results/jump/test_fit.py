@@ -33,7 +33,7 @@ def stacked():
 
 def joint_densities(fit, values):
     """weight x density, as (draw, value, slot), for one column."""
-    draws = {name: kept.reshape(-1, 1, kept.shape[2]) for name, kept in fit._record.draws.items()
+    draws = {name: kept.reshape(-1, 1, kept.shape[2]) for name, kept in fit.record.draws.items()
              if name in ("weights", "means", "covariances")}  # fmt: skip
     spreads = np.sqrt(draws["covariances"])
     return draws["weights"] * stats.norm.pdf(np.reshape(values, (-1, 1)), draws["means"], spreads)
@@ -85,7 +85,7 @@ def test_allocations_keep_apart_what_ordering_the_means_mixes_up(stacked):
 
 
 def test_relabelling_undoes_a_shuffle(stacked):
-    record, rng = stacked._record, np.random.default_rng(0)
+    record, rng = stacked.record, np.random.default_rng(0)
     swap = (rng.random(stacked.k_draws.shape) < 0.5) & (stacked.k_draws == 2)
     draws = {name: values.copy() for name, values in record.draws.items()}
     for name in ("weights", "means", "covariances"):

@@ -42,13 +42,13 @@ def test_opens_and_predicts_as_it_did(path):
 def test_classes_and_refits_are_read():
     fit = mixpyro.load(FIXTURES / "format-2/labelled-bootstrap-em.nc")
     assert fit.classes.tolist() == ["high", "low"] and not fit.uncertainty[::5].any()
-    assert fit._record.is_bootstrap and fit.draws["means"].shape == (1, 4, 2, 2)
+    assert fit.record.is_bootstrap and fit.draws["means"].shape == (1, 4, 2, 2)
 
 
 @each_file("*")
 def test_it_holds_the_prior_that_it_was_fitted_under(path):
     """The defaults behind these files have not changed, so they can check the migration."""
-    record = mixpyro.load(path)._record
+    record = mixpyro.load(path).record
     fresh = BoundModel(record.model, record.table, record.structure)
     restored = record.bound().reported_hyperparameters(record.k)
     assert restored.keys() == record.hyperparameters.keys()
@@ -62,7 +62,7 @@ def test_it_holds_the_prior_that_it_was_fitted_under(path):
 @each_file("*-reversible-jump")
 def test_its_chains_go_on(path):
     earlier = mixpyro.load(path)
-    rows, kept = earlier._record.table.values, earlier.k_draws.shape[1]
+    rows, kept = earlier.record.table.values, earlier.k_draws.shape[1]
     later = quiet_fit(rows, earlier.model, mixpyro.ReversibleJump(draws=3, resume=earlier))
     np.testing.assert_array_equal(later.k_draws[:, :-3], earlier.k_draws)
     for name, value in earlier.hyperparameters.items():
@@ -78,4 +78,4 @@ def test_it_is_saved_again_in_the_current_format(path, tmp_path):
         assert file.attrs["mixpyro_format_version"] == FORMAT_VERSION
         assert "details.rounding_widths" in file["mixpyro"]
     again = mixpyro.load(tmp_path / "again.nc")
-    np.testing.assert_equal(again._record.details, earlier._record.details)
+    np.testing.assert_equal(again.record.details, earlier.record.details)

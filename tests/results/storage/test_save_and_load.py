@@ -37,9 +37,9 @@ def assert_identical(found, expected):
 
 
 def assert_same_fit(found, expected):
-    for field in dataclasses.fields(expected._record):
+    for field in dataclasses.fields(expected.record):
         if field.name not in ("table", "warnings"):
-            assert_identical(*(getattr(fit._record, field.name) for fit in (found, expected)))
+            assert_identical(*(getattr(fit.record, field.name) for fit in (found, expected)))
     assert type(found) is type(expected) and repr(found.warnings) == repr(expected.warnings)
     assert found.summary() == expected.summary()
     assert_identical(found.labels, expected.labels)
