@@ -11,7 +11,7 @@ from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError
 from mixpyro.api.fit import checked_method, checked_model, fit
 from mixpyro.data.intake import as_table
-from mixpyro.models.counts import allowed_counts
+from mixpyro.models.weights import allowed_counts
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, DensityMixin

@@ -16,14 +16,14 @@ from mixpyro.inference.gradient.modes import nearest_mode, preconditioner_at
 from mixpyro.inference.gradient.starts import start_from_init
 from mixpyro.inference.gradient.target import Target
 from mixpyro.inference.run import Run
-from mixpyro.inference.starts.named import named_starts
+from mixpyro.inference.starts.partitions import named_starts
 from mixpyro.models import evaluation
 from mixpyro.models.custom import Mixture
 from mixpyro.models.distributions.mixture import component_log_densities
 from mixpyro.models.family import Family
 from mixpyro.models.parameters import Parameters
 from mixpyro.models.sites import site_values
-from mixpyro.numerics.compiled.context import float64
+from mixpyro.numerics.context import float64
 
 __all__ = ["check_family"]
 
@@ -66,7 +66,7 @@ def check_family(family: Family, x: Any = None, *, k: int = 2, seed: int = 0) ->
     with float64():
         try:
             (bound,) = Mixture(family, k).bind(table)
-            start = start_from_init(bound, named_starts(bound, [k], "auto", 1, run)[k].fixed[0])
+            start = start_from_init(bound, named_starts(bound, "auto", k, 1, run)[0])
             faults = list(_faults(start.target(bound), start.coordinates, run.rng()))
         except InputError as error:
             faults = [str(error)]

@@ -160,12 +160,28 @@ def test_import_and_help_load_nothing_heavy(code):
     assert not loaded & (HEAVY | {"jax"})
 
 
-@pytest.mark.parametrize("model", ["GaussianMixture", "StudentMixture"])
-def test_a_fit_loads_only_jax_and_changes_no_setting(model):
+def test_a_default_fit_and_its_results_load_no_jax():
     loaded = loaded_by(
+        "import mixpyro; x = mixpyro.datasets.load('penguins'); fit = mixpyro.fit(x); "
+        "fit.summary(); fit.diagnose(); fit.predict_proba(x); fit.log_prob(x); fit.sample(5); "
+        "fit.groups(); fit.bootstrap(5); import mixpyro.results.plots as plots; "
+        "[fit.plot(kind) for kind in plots.kinds(fit.record)]"
+    )
+    assert "matplotlib" in loaded and not loaded & {"jax", "numpyro"}
+
+
+def test_no_family_needs_jax_for_em_or_variational_em():
+    loaded = loaded_by(
+        "import mixpyro; from mixpyro._names import MODELS; x = mixpyro.datasets.load('faithful'); "
+        "[mixpyro.fit(x, getattr(mixpyro, name)(2), method).summary() "
+        "for name in MODELS.values() for method in ('em', 'variational')]"
+    )
+    assert not loaded & (HEAVY | {"jax"})
+
+
+def test_a_compiled_fit_changes_no_setting_of_jax():
+    assert "jax" in loaded_by(
         "import jax, mixpyro; before = dict(jax.config.values); "
-        f"mixpyro.fit(mixpyro.datasets.load('galaxy'), mixpyro.{model}(3)).summary(); "
+        "mixpyro.fit(mixpyro.datasets.load('galaxy'), mixpyro.GaussianMixture(3), 'optimize'); "
         "assert dict(jax.config.values) == before"
     )
-    assert "jax" in loaded
-    assert not loaded & HEAVY

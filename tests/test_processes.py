@@ -65,25 +65,22 @@ DEVICES = """
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 import jax, numpy as np
-from mixpyro.numerics import remote
 from mixpyro.studies.tasks import as_finished
 from mixpyro.inference.run import Run
 
 WHERE = "next(iter(__import__('jax').numpy.ones(1).devices())).id"
-remote._compiled_total = lambda *_: eval(WHERE)
 spawn = multiprocessing.get_context("spawn")
 with ThreadPoolExecutor(1) as threads, ProcessPoolExecutor(1, spawn) as processes:
     with jax.default_device(jax.devices()[1]):
         for executor in (None, threads, processes):
             run, task = Run(executor=executor), (WHERE,)
             print(*run.map(eval, [task] * 2), dict(as_finished(eval, {0: task}, run, ""))[0])
-        print(threads.submit(remote.pass_as_task(len, None), None).result())
     print(*Run(executor=threads).map(eval, [(WHERE,)]))
 """
 
 
 def test_tasks_keep_the_callers_device():
-    assert printed(DEVICES, JAX_NUM_CPU_DEVICES="2") == ["1 1 1"] * 3 + ["1", "0"]
+    assert printed(DEVICES, JAX_NUM_CPU_DEVICES="2") == ["1 1 1"] * 3 + ["0"]
 
 
 VERSION_1 = "5:cpu,cpuacct:/job/step\n4:memory:/job/step\n3:pids:/\n"

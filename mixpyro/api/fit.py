@@ -16,9 +16,9 @@ from mixpyro.data.table import Table
 from mixpyro.inference.method import Method
 from mixpyro.inference.run import Run
 from mixpyro.models.base import Model
-from mixpyro.models.counts import allowed_counts
 from mixpyro.models.family import Family
-from mixpyro.numerics.compiled.context import float64
+from mixpyro.models.weights import allowed_counts
+from mixpyro.numerics.context import float64
 
 
 def fit(
@@ -75,7 +75,7 @@ def fit(
     counts = allowed_counts(model, table)
     notices = checks.check_fittable(table, min(counts), max(counts))
     notices += (*model.notices(table),)
-    with float64(), run.bar(0, "Fitting"):
+    with backend.context(), run.bar(0, "Fitting"):
         _refuse_unsupported_pair(model, backend, table)
         try:
             record = backend.fit(model, table, run)
@@ -139,7 +139,8 @@ def _refuse_unsupported_pair(model: Model, backend: Method, table: Table) -> Non
         return
     methods = [checked_method(name, model) for name in METHODS]
     methods = [one for one in methods if one.takes_labels or not table.classes]
-    able = [one.name for one in methods if one.refusal(model, table) is None]
+    with float64():
+        able = [one.name for one in methods if one.refusal(model, table) is None]
     others = ", ".join(f'"{name}"' for name in able) or "none"
     raise InputError(
         f'The method "{backend.name}" cannot fit this {type(model).__name__}: {reason}. '

@@ -15,7 +15,7 @@ from mixpyro.inference.bootstrap import SCHEMES, bootstrapped
 from mixpyro.inference.em.method import missing_mode
 from mixpyro.inference.likelihood_ratio import ratio_test
 from mixpyro.inference.run import Run
-from mixpyro.numerics.compiled.context import float64
+from mixpyro.numerics.context import float64, one_blas_thread
 from mixpyro.results.record import Record, Result
 
 _TEST_TOL = 1e-6
@@ -32,7 +32,7 @@ def bootstrap(record: Record, replicates: Any, resample: Any, run: Run) -> Recor
         )
     _refuse_without_mode(record, "The bootstrap")
     known = {str(warning) for warning in record.warnings}
-    with float64():
+    with float64() if record.method == "optimize" else one_blas_thread:
         if record.method == "variational":
             record = _nearest_mode(record)
         record = bootstrapped(record, replicates, resample, run)
@@ -62,7 +62,7 @@ def bootstrap_test(record: Record, k: Any, replicates: Any, run: Run) -> pd.Data
     )
     by_em = record.family.offers("em_updates")
     method = public("EM")(tol=_TEST_TOL) if by_em else public("Optimize")(tol=_TEST_TOL)
-    with float64():
+    with method.context():
         found = pd.DataFrame([ratio_test(record, method, one, replicates, run) for one in counts])
     if (failures := replicates - found["replicates"].min()) > _NOTABLE_FAILURES * replicates:
         message = (

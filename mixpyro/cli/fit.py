@@ -12,7 +12,6 @@ from typing import Any
 import pandas as pd
 
 from mixpyro import _arguments as arguments
-from mixpyro._cache import enable_compilation_cache
 from mixpyro._errors import InputError, MixpyroWarning
 from mixpyro._names import MODELS, public
 from mixpyro.api.fit import checked_method, fit
@@ -27,7 +26,7 @@ from mixpyro.data.files.grid import Sheet
 from mixpyro.data.files.options import Options
 from mixpyro.inference.method import Method
 from mixpyro.models.base import Model
-from mixpyro.models.counts import checked_k
+from mixpyro.models.weights import checked_k
 from mixpyro.results.summary import as_text
 from mixpyro.results.summary_parts import TextTable, candidate_table, summary_parts
 
@@ -50,7 +49,8 @@ def run(options: Namespace) -> None:
         means = fitted_columns(list(source.used), sheet, Options()).frame.to_numpy()
         method = dataclasses.replace(method, init={"means": means})  # type: ignore[type-var]
 
-    enable_compilation_cache()
+    if method.is_compiled:
+        public("enable_compilation_cache")()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", MixpyroWarning)  # they are printed with the result
         result = fit(source.used, model, method, seed=options.seed, **by_row)

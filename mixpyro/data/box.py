@@ -1,9 +1,10 @@
 """The box around the rows, in which a mixture's noise is uniform."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from mixpyro.data.observations import Block
 from mixpyro.data.table import Table
 
 
@@ -12,6 +13,12 @@ class Box(NamedTuple):
     low: np.ndarray  # (d,) along the axes
     high: np.ndarray
     log_density: float
+
+    def log_densities(self, block: Block) -> Any:
+        """Return the log density of a block's observed cells. With any missing, the box is upright."""
+        if block.patterns is None:
+            return self.log_density
+        return self.log_density + np.log(self.high - self.low)[block.missing].sum(axis=1)
 
     def sample(self, n: int, rng: np.random.Generator) -> np.ndarray:
         return rng.uniform(self.low, self.high, size=(n, len(self.low))) @ self.axes.T

@@ -20,10 +20,9 @@ from mixpyro._errors import DataWarning, InputError
 from mixpyro.data import coercion
 from mixpyro.data.cells import checked_values, checked_weights
 from mixpyro.data.classes import checked_labels, labels_that_count, ordered_classes, positions
+from mixpyro.data.observations import Block, Rows, Sums, added, blocks_of, total_over
 from mixpyro.data.profile import pieces
 from mixpyro.data.table import Table, with_known
-from mixpyro.numerics.remote import BlockFunction, RemoteRows, pass_as_task
-from mixpyro.numerics.rows import LocalRows, Rows, blocked
 
 T = TypeVar("T")
 
@@ -113,8 +112,11 @@ class DistributedTable(Table):
         state = {name: value for name, value in super().__getstate__().items() if name not in _HELD}
         return state | {"_scheduler": None}
 
-    def _all_rows(self, rounding: Any) -> Rows:
-        work = partial(blocked, centre=self.centre, rounding=rounding)
+    def _all_rows(self, rounding: Any, scales: Any) -> Rows:
+        classes = len(self.classes)
+        work = partial(
+            blocks_of, centre=self.centre, rounding=rounding, classes=classes, scales=scales
+        )
         rows: Any = self.labelled
         pairs = zip(rows._partitions, self._weight_partitions, self._lengths, strict=True)
         blocks = self._kept([_task(work, values, weights) for values, weights, n in pairs if n])
@@ -213,12 +215,12 @@ class _LabelledTable(DistributedTable):
         return [_task(partial(_labelled_partition, source.classes), *pair) for pair in pairs]
 
 
-class _ClusterRows(RemoteRows):
-    def __init__(self, table: DistributedTable, blocks: Sequence[LocalRows]) -> None:
-        self._table, self._blocks = table, blocks
+class _ClusterRows(Rows):
+    def __init__(self, table: DistributedTable, blocks: Sequence[Any]) -> None:
+        self._table, self._blocks, self.n, self.weight = table, blocks, table.n, table.total
 
-    def partial_totals(self, function: BlockFunction, arguments: Any) -> list[Any]:
-        return self._table.each(pass_as_task(function, arguments), self._blocks)
+    def total(self, function: Callable[[Block], Sums]) -> Sums:
+        return added(self._table.each(partial(total_over, function), self._blocks))
 
 
 def distributed_table(x: Any, sample_weight: Any, labels: Any = None) -> DistributedTable:

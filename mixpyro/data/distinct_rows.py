@@ -20,7 +20,7 @@ class WeightedRows(NamedTuple):
 
 
 def smallest_hashes(values: np.ndarray, _: np.ndarray) -> np.ndarray:
-    return smallest(_row_hashes(values))
+    return smallest(row_hashes(values))
 
 
 def smallest(hashes: np.ndarray) -> np.ndarray:
@@ -33,17 +33,17 @@ def distinct_rows_of(
     values: np.ndarray, weights: np.ndarray, largest_hash: np.uint64
 ) -> WeightedRows:
     """Return the distinct rows whose hash is at most ``largest_hash``, with summed weights."""
-    kept = _row_hashes(values) <= largest_hash
+    kept = row_hashes(values) <= largest_hash
     return _distinct(values[kept], weights[kept])
 
 
-def merged(parts: Iterable[WeightedRows]) -> WeightedRows:
+def merged(parts: Iterable[WeightedRows], join: np.ufunc = np.add) -> WeightedRows:
     """Merge the distinct rows of several pieces of a table, adding the weights of equal rows."""
     values, weights = zip(*parts, strict=True)
-    return _distinct(np.concatenate(values), np.concatenate(weights))
+    return _distinct(np.concatenate(values), np.concatenate(weights), join)
 
 
-def _distinct(values: np.ndarray, weights: np.ndarray) -> WeightedRows:
+def _distinct(values: np.ndarray, weights: np.ndarray, join: np.ufunc = np.add) -> WeightedRows:
     # Infinity stands in for a missing cell, since NaN never equals itself.
     comparable = np.where(np.isnan(values), np.inf, values)
     order = np.lexsort(comparable.T[::-1])
@@ -51,10 +51,10 @@ def _distinct(values: np.ndarray, weights: np.ndarray) -> WeightedRows:
     is_first = np.ones(len(values), dtype=bool)
     is_first[1:] = (comparable[1:] != comparable[:-1]).any(axis=1)
     first = np.flatnonzero(is_first)
-    return WeightedRows(values[order[first]], np.add.reduceat(weights[order], first))
+    return WeightedRows(values[order[first]], join.reduceat(weights[order], first))
 
 
-def _row_hashes(values: np.ndarray) -> np.ndarray:
+def row_hashes(values: np.ndarray) -> np.ndarray:
     step = max(1, _HASHED_CELLS // values.shape[1])
     return np.concatenate([_hashed(values[at : at + step]) for at in range(0, len(values), step)])
 

@@ -29,10 +29,6 @@ class Rounding(NamedTuple):
     def is_uniform(self) -> bool:
         return self.edges.shape[1] == 0
 
-    def less(self, centre: np.ndarray) -> "Rounding":
-        """Return the widths of rows from which ``centre`` has been subtracted."""
-        return self._replace(edges=self.edges - centre[:, None])
-
     def divided(self, scales: np.ndarray) -> "Rounding":
         """Return the widths of rows whose columns have been divided by ``scales``."""
         return Rounding(self.resolution / scales, *(steps / scales[:, None] for steps in self[1:]))

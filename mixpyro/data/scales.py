@@ -3,12 +3,14 @@
 import numpy as np
 
 from mixpyro.data.distinct_rows import WeightedRows
+from mixpyro.numerics.kmeans import lloyd
 
 _NORMAL_MAD = 1.4826
 _PILOT_CELLS = 10
 _PILOT_ROUNDS = 20
 # Differences this small, relative to the values, are floating-point residue.
 _RESIDUE = 1e-13
+_COLLINEAR = 1e-10
 
 
 def medians(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -55,6 +57,18 @@ def mean_and_covariance(values: np.ndarray, weights: np.ndarray) -> tuple[np.nda
     return mean, (gaps.T * share) @ gaps
 
 
+def correlation(covariance: np.ndarray) -> np.ndarray:
+    unit = np.sqrt(np.diag(covariance))
+    return covariance / unit / unit[:, None]
+
+
+def positive_definite(covariance: np.ndarray) -> np.ndarray:
+    """Return the covariance itself, or only its diagonal if the columns are collinear."""
+    if np.linalg.eigvalsh(correlation(covariance))[0] > _COLLINEAR:
+        return covariance
+    return np.diag(np.diag(covariance))
+
+
 def within_covariance(distinct_rows: WeightedRows) -> np.ndarray:
     """Return the pooled covariance within the cells of a k-means partition, (d, d).
 
@@ -67,7 +81,7 @@ def within_covariance(distinct_rows: WeightedRows) -> np.ndarray:
     unit = np.sqrt(np.diag(covariance))
     z = (values - mean) / np.where(unit > 0, unit, 1.0)
     count = int(np.clip(min(total / (2 * d + 2), len(z) / 2), 1, _PILOT_CELLS))
-    cells = _lloyd(z, weights, _bisected(z, weights, count))
+    (cells,), _ = lloyd(z, weights, _bisected(z, weights, count)[None], _PILOT_ROUNDS)
     gaps = values - _cell_means(values, weights, cells)[cells]
     return (gaps.T * weights) @ gaps / max(total - cells.max() - 1, total / 2)
 
@@ -86,19 +100,6 @@ def _bisected(z: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
         if beyond.all() or not beyond.any():
             break
         cells[inside[beyond]] = new
-    return cells
-
-
-def _lloyd(z: np.ndarray, weights: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """Refine the rows' cells by Lloyd's k-means iteration."""
-    for _ in range(_PILOT_ROUNDS):
-        centres = _cell_means(z, weights, cells)
-        distances = np.stack([((z - centre) ** 2).sum(axis=1) for centre in centres])
-        # A row moves only for a real gain, so that rounding cannot break a tie.
-        moves = distances.min(axis=0) < distances[cells, np.arange(len(z))] * (1 - 1e-6)
-        if not moves.any():
-            break
-        cells = np.unique(np.where(moves, distances.argmin(axis=0), cells), return_inverse=True)[1]
     return cells
 
 

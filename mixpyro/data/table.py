@@ -3,23 +3,17 @@
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from mixpyro.data import scales
-from mixpyro.data.distinct_rows import WeightedRows, smallest, smallest_hashes
+from mixpyro.data.distinct_rows import KEPT_ROWS, WeightedRows, smallest, smallest_hashes
+from mixpyro.data.observations import LocalRows, Rows, blocks_of
 from mixpyro.data.profile import Profile, merged_profile, pieces, profile_of
 from mixpyro.numerics.arrays import empty_rows
 
-if TYPE_CHECKING:
-    from mixpyro.numerics.rows import Rows
-
 T = TypeVar("T")
-
-SMALL_ROWS = 4096
-# From this size on, one pass is long enough for the cores to share it.
-_SHARED_ROWS = 200_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,9 +69,10 @@ class Table:
             return WeightedRows(self.values, np.ones(self.n))
         return WeightedRows(self.values[weights > 0], weights[weights > 0])
 
-    def centred(self, rows: np.ndarray) -> np.ndarray:
-        """Subtract the centre from rows, leaving any column of classes alone."""
-        return rows - np.pad(self.centre, (0, rows.shape[1] - self.d))
+    def completed(self, rows: np.ndarray) -> np.ndarray:
+        """Return rows less the centre, with missing cells at the mean and without any classes."""
+        values = rows[:, : self.d]
+        return np.where(np.isnan(values), self.mean, values) - self.centre
 
     def over_pieces(self, function: Callable[..., T], *arguments: Any) -> list[T]:
         """Call ``function(values, weights, *arguments)`` on each piece of the rows that count."""
@@ -94,7 +89,7 @@ class Table:
 
     @cached_property
     def centre(self) -> np.ndarray:
-        """The column medians, (d,), which compiled code subtracts from the rows."""
+        """The column medians, (d,), which all arithmetic subtracts from the rows."""
         middle = self.profile.low / 2 + self.profile.high / 2
         found = scales.medians(*self.profile.distinct_rows)
         return np.where(np.isnan(found), middle, found)
@@ -145,32 +140,32 @@ class Table:
         ends = np.array(self.over_pieces(_extent, self.mean, axes))
         return ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)
 
-    def rows(self, rounding: Any) -> "Rows":
-        """Return centred rows for compiled code. If few are distinct, repeats become weights."""
-        from mixpyro.numerics.rows import local_rows
-
-        key = tuple(array.tobytes() for array in rounding)
+    def rows(self, rounding: Any, scales: np.ndarray | None = None) -> Rows:
+        """Return all rows as observations. If few are distinct, repeats become weights."""
+        key = tuple(None if array is None else array.tobytes() for array in (*rounding, scales))
         if key not in (built := vars(self).setdefault("_rows", {})):
             distinct = self.labelled.profile.distinct_rows
-            if len(distinct.values) <= SMALL_ROWS and (self.n > SMALL_ROWS or self.is_distributed):
-                built[key] = local_rows(*distinct, self.centre, rounding)
+            is_short = len(distinct.values) < KEPT_ROWS
+            if is_short and (self.is_distributed or len(distinct.values) < 0.8 * self.n):
+                built[key] = self.some_rows(*distinct, rounding, scales)
             else:
-                built[key] = self._all_rows(rounding)
+                built[key] = self._all_rows(rounding, scales)
         return built[key]
 
-    def _all_rows(self, rounding: Any) -> "Rows":
-        from mixpyro.numerics.remote import SharedRows
-        from mixpyro.numerics.rows import local_rows
+    def some_rows(self, values: np.ndarray, weights: Any, rounding: Any, scales: Any) -> LocalRows:
+        """Return rows of ``labelled`` as observations, in columns divided by any ``scales``."""
+        blocks = blocks_of(values, weights, self.centre, rounding, len(self.classes), scales)
+        total = sum(len(block) if block.weight is None else block.weight.sum() for block in blocks)
+        return LocalRows(blocks, float(total))
 
-        rows = local_rows(self.labelled.values, self.sample_weight, self.centre, rounding)
-        return SharedRows(rows) if self.n >= _SHARED_ROWS else rows
+    def _all_rows(self, rounding: Any, scales: Any) -> Rows:
+        return self.some_rows(self.labelled.values, self.sample_weight, rounding, scales)
 
     def release_rows(self) -> None:
         """Free the blocked copy of the data, which a finished fit has no use for."""
         vars(self).pop("_rows", None)
 
     def __getstate__(self) -> dict[str, Any]:
-        # A float64 JAX array would arrive in another process as float32.
         return {name: value for name, value in self.__dict__.items() if name != "_rows"}
 
 

@@ -7,25 +7,24 @@ from dataclasses import replace
 from itertools import compress
 from typing import Any
 
-import jax
 import numpy as np
 
 from mixpyro._errors import InputError, MixpyroWarning
 from mixpyro.data import limits
-from mixpyro.inference.em.refits import refits
+from mixpyro.inference.ascent import Stopping
+from mixpyro.inference.em.search import ModeProblem
 from mixpyro.inference.run import Run
 from mixpyro.inference.selection import has_vanished
 from mixpyro.models import predictive
 from mixpyro.models.bound import BoundModel
 from mixpyro.models.parameters import Parameters
-from mixpyro.models.weights import weight_prior
 from mixpyro.results import relabel
 from mixpyro.results.record import BOOTSTRAP_FAILURES, Record
 
 SCHEMES = ("multinomial", "dirichlet")
-_LARGEST_BATCH, _BATCH_CELLS = 50, 200_000
+_LARGEST_BATCH, _BATCH_CELLS = 100, 200_000
 # A refit stops at this gain in the log density. Stopping sooner would shorten the intervals.
-_LEAST_GAIN, _LEAST_TOL = 1e-4, 1e-11
+_LEAST_GAIN, _LEAST_TOL, _MOST_ITERATIONS = 1e-4, 1e-11, 5000
 _NOTABLE_FAILURES = 0.05
 
 
@@ -43,7 +42,7 @@ def bootstrapped(record: Record, replicates: int, scheme: str, run: Run) -> Reco
     tasks = [(bound, fitted, scheme, size, run.seed, at) for at in range(-(-replicates // size))]
     try:
         if by_em and run.executor is None:
-            bound.rows  # noqa: B018 - built once, before threads ask for it together
+            ModeProblem(bound, [record.k]).rows  # noqa: B018 - built once, before threads ask for it together
         batches = run.map(_by_em if by_em else _by_optimiser, tasks, "Bootstrap")
     finally:
         table.release_rows()
@@ -84,7 +83,7 @@ def _in_slot_order(bound: BoundModel, fitted: Parameters) -> Parameters:
     k, table = len(fitted["weights"]), bound.table
     if bound.model.prior is None or np.ndim(bound.model.concentration) == 0 or table.classes:
         return fitted
-    (x, weights), powers = table.counted_rows, weight_prior(bound, k, k + bound.extra_slots).powers
+    (x, weights), powers = table.counted_rows, bound.weights.powers(k)
     counts = weights @ predictive.probabilities(
         bound.family, predictive.for_new_rows(table, fitted), x
     )
@@ -105,14 +104,22 @@ def _resampled(weights: np.ndarray, scheme: str, size: int, seed: int, batch: in
 
 
 def _by_em(bound: BoundModel, fitted: Parameters, *resampling: Any) -> list[Parameters | None]:
-    rows = getattr(bound.rows, "local", bound.rows)
-    weights = _resampled(np.asarray(rows.blocks.weight), *resampling)
-    return refits(bound, fitted, rows, weights, max(_LEAST_GAIN / bound.table.total, _LEAST_TOL))
+    problem = ModeProblem(bound, [len(fitted["weights"])])
+    rows: Any = problem.rows
+    first, weights = problem.at(fitted), _resampled(rows.row_weights(), *resampling)
+    stopping = Stopping(max(_LEAST_GAIN / bound.table.total, _LEAST_TOL), _MOST_ITERATIONS)
+    climbs = [replace(first, weighting=at) for at in range(len(weights))]
+    return [
+        problem.parameters(one) if one.has_converged and not one.is_singular else None
+        for one in problem.on(rows.reweighted(weights)).advance(climbs, stopping)
+    ]
 
 
 def _by_optimiser(
     bound: BoundModel, fitted: Parameters, *resampling: Any
 ) -> list[Parameters | None]:
+    import jax
+
     from mixpyro.inference.gradient.modes import log_posterior, maximise
     from mixpyro.inference.gradient.starts import start_at
 

@@ -2,11 +2,13 @@
 
 import dataclasses
 from abc import ABC, abstractmethod
+from contextlib import AbstractContextManager
 from typing import Any, ClassVar
 
 from mixpyro.data.table import Table
 from mixpyro.inference.run import Run
 from mixpyro.models.base import Model
+from mixpyro.numerics.context import float64, one_blas_thread
 from mixpyro.results.record import Record
 
 
@@ -14,6 +16,7 @@ class Method(ABC):
     """The base class of the methods' settings, for annotations and ``isinstance``."""
 
     name: ClassVar[str]
+    is_compiled: ClassVar[bool] = True  # whether it needs JAX
     takes_missing: ClassVar[bool] = False
     takes_weights: ClassVar[bool] = True
     takes_labels: ClassVar[bool] = True
@@ -27,8 +30,11 @@ class Method(ABC):
     def fit(self, model: Model, table: Table, run: Run) -> Record:
         """Fit the model, and return a record that includes any warnings.
 
-        The caller has enabled float64 and checked the table.
+        The caller has checked the table, and entered ``context``.
         """
+
+    def context(self) -> AbstractContextManager[Any]:
+        return float64() if self.is_compiled else one_blas_thread
 
     def _settings(self) -> dict[str, Any]:
         """Return the arguments as JSON values, keeping only the type of an array or a function."""

@@ -4,15 +4,15 @@ A thread redraws the line, so it also moves while XLA compiles.
 """
 
 import math
+import sys
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cache
 from typing import Any, TypeVar
 
-import jax.monitoring
 import numpy as np
 
 T = TypeVar("T")
@@ -66,19 +66,6 @@ def report(share: float = 0.0) -> None:
         stage.running[thread] = max(stage.running.get(thread, 0.0), before + share * work)
 
 
-def in_parts(items: Sequence[T]) -> Iterator[T]:
-    """Yield the items, each as an equal part of the current task."""
-    if (task := getattr(_here, "task", None)) is None:
-        yield from items
-        return
-    stage, before, work = task
-    for at, item in enumerate(items):
-        _here.task = stage, before + at * work / len(items), work / len(items)
-        report()
-        yield item
-    _here.task = task
-
-
 def share_of_climb(trace: np.ndarray, least_gain: float, max_iter: int) -> float:
     """Estimate how far an ascent has come, from gains that shrink geometrically."""
     gains, by_count = np.abs(np.diff(trace)), len(trace) / max_iter
@@ -91,6 +78,8 @@ def share_of_climb(trace: np.ndarray, least_gain: float, max_iter: int) -> float
 def stage(label: str, total: float, quiet_seconds: float | None) -> Iterator[Stage]:
     """Enter a stage. It is shown after ``quiet_seconds``, or at once inside one that is shown."""
     report()
+    if quiet_seconds is not None and "jax" in sys.modules:
+        _listen_for_compilation()
     own, line = Stage(label, total), getattr(_here, "line", None)
     try:
         if quiet_seconds is None:
@@ -109,7 +98,6 @@ class _Line:
     def __init__(self, first: Stage, quiet_seconds: float) -> None:
         from tqdm import tqdm
 
-        _listen_for_compilation()
         self._stage, self._closed = first, threading.Event()
         self._bar = tqdm(
             total=1.0,
@@ -165,6 +153,8 @@ class _Line:
 @cache
 def _listen_for_compilation() -> None:
     """Follow JAX's events, which come in nested pairs: a start, and then a duration."""
+    import jax.monitoring
+
     depths = threading.local()
 
     def listener(step: int) -> Callable[..., None]:

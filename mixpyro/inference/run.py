@@ -13,9 +13,8 @@ import numpy as np
 
 from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError
-from mixpyro._forks import refuse_if_forked
 from mixpyro.inference.progress import Stage, stage
-from mixpyro.numerics.compiled.context import Caller
+from mixpyro.numerics.context import Caller
 from mixpyro.numerics.machine import usable_cores
 
 T = TypeVar("T")
@@ -27,10 +26,10 @@ class Run:
     seed: int = 0
     progress: bool | None = None
     executor: Any = None
+    has_threads: bool = True  # whether tasks may share the cores where there is no executor
 
     @classmethod
     def checked(cls, seed: Any, progress: Any, executor: Any) -> "Run":
-        refuse_if_forked()
         if executor is not None and not hasattr(executor, "submit"):
             raise InputError(
                 "executor must be a concurrent.futures executor or a Dask client, not "
@@ -59,7 +58,7 @@ class Run:
         label: str = "",
         work: Sequence[float] | None = None,
     ) -> Iterator[T]:
-        """Yield ``function(*task)`` for each task, run in float64 on the executor or on threads.
+        """Yield ``function(*task)`` for each task, run on the executor or on threads.
 
         The function, tasks and results must pickle, and hold NumPy rather than JAX arrays. With a
         label, a bar adds up the tasks' ``work``. Results come in order, except that Ctrl-C first
@@ -108,7 +107,7 @@ class Run:
             yield self.executor.get_executor(pure=False)
         elif self.executor is not None:
             yield self.executor
-        elif min(tasks, usable_cores()) > 1:
+        elif self.has_threads and min(tasks, usable_cores()) > 1:
             pool = ThreadPoolExecutor(min(tasks, usable_cores()))
             try:
                 yield pool

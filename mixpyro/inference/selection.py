@@ -13,12 +13,13 @@ from mixpyro._errors import InterruptedWarning, SelectionWarning
 from mixpyro.inference.ties import ahead_by_ties
 from mixpyro.models.bound import BoundModel
 from mixpyro.models.parameters import Parameters
-from mixpyro.numerics.statistics import Scores
+from mixpyro.models.updates import Scores
 
 # Scores this close describe one fit under two names, and the earlier, simpler name wins.
 _TIE = 5e-7
 # A smaller difference in BIC is no evidence worth the name (Kass and Raftery 1995).
 _CLEAR_LEAD = 2.0
+_FEW_ROWS = 5
 
 CRITERIA = ("bic", "icl", "aic")
 
@@ -26,10 +27,14 @@ Cell = tuple[BoundModel, int]  # a bound model and K
 
 
 class Choice(NamedTuple):
-    """The position of the chosen cell, and the selection table of all cells."""
+    """The position of the chosen cell, and the columns of the selection table."""
 
     position: int
-    table: pd.DataFrame
+    columns: dict[str, Any]
+
+    @property
+    def table(self) -> pd.DataFrame:
+        return pd.DataFrame(self.columns)
 
 
 def choose(
@@ -61,7 +66,7 @@ def choose(
         "chosen": np.arange(len(cells)) == position,
     }
     lacking = {name: values for name, values in core.items() if name not in columns}
-    return Choice(position, pd.DataFrame(columns | lacking))
+    return Choice(position, columns | lacking)
 
 
 def criteria(sums: Scores, n_parameters: Any, rows: float) -> dict[str, Any]:
@@ -101,9 +106,11 @@ def choose_by_criterion(
     columns = identities(cells) | {"log_likelihood": sums.log_likelihood, "n_parameters": counts}
     columns |= {"bic": scores["bic"], "icl": scores["icl"], "status": status.tolist()}
     eligible = is_sound if is_sound.any() else last_resort
-    position, table = choose(cells, columns, scores[criterion] / 2, eligible)
+    position, columns = choose(cells, columns, scores[criterion] / 2, eligible)
     # Programs may count on the places of the columns before these.
-    return Choice(position, table.assign(aic=scores["aic"], entropy=np.maximum(sums.entropy, 0.0)))
+    return Choice(
+        position, columns | {"aic": scores["aic"], "entropy": np.maximum(sums.entropy, 0.0)}
+    )
 
 
 def identities(cells: Sequence[Cell]) -> dict[str, Any]:
@@ -156,6 +163,23 @@ def has_vanished(weights: np.ndarray, bound: BoundModel) -> np.ndarray:
     """Return whether any of the weights along the last axis is too small for a component."""
     rows = max(bound.table.total, len(bound.table.distinct_rows.values))
     return (weights * rows < bound.family.fewest_rows).any(axis=-1)
+
+
+def on_small_component(bound: BoundModel, counts: np.ndarray) -> list[SelectionWarning]:
+    """Warn if a component that is no known class rests on too few rows to be sure of."""
+    table = bound.table
+    smallest, row = (
+        counts[len(table.classes) :].min(initial=np.inf),
+        min(1, table.total / len(table.distinct_rows.values)),
+    )
+    if len(counts) == 1 or smallest >= max(table.d + 1, _FEW_ROWS) * row:
+        return []
+    return [
+        SelectionWarning(
+            f"The smallest of the {len(counts)} components rests on about {smallest:.1f} rows, so "
+            "it may be outliers or chance. Compare a smaller k, or a model with noise or heavy tails."
+        )
+    ]
 
 
 def vanished_warning(k: int) -> SelectionWarning:

@@ -11,8 +11,8 @@ from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError, MixpyroWarning
 from mixpyro.data.table import Table
 from mixpyro.models.bound import BoundModel
-from mixpyro.models.counts import checked_k, k_probabilities
 from mixpyro.models.family import Family
+from mixpyro.models.weights import checked_k, k_probabilities
 
 
 @dataclass(frozen=True)

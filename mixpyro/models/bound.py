@@ -1,19 +1,18 @@
 """A model with one structure bound to a table, which is what every backend works on."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mixpyro import _arguments as arguments
-from mixpyro.data.box import Box
+from mixpyro.data.box import Box, noise_box
 from mixpyro.data.rounding import Rounding, detected_rounding
 from mixpyro.data.table import Table
-from mixpyro.models.counts import allowed_counts
 from mixpyro.models.data import Data
 from mixpyro.models.family import Family
-from mixpyro.models.parameters import Parameters
+from mixpyro.models.weights import Weights, allowed_counts
 
 
 class Constants(NamedTuple):
@@ -31,9 +30,7 @@ class BoundModel:
     def __init__(self, model: Any, table: Table, structure: str) -> None:
         self.model, self.table, self.structure = model, table, structure
         self.family: Family = model.family_for(structure)
-        # This counts the slots after the K components that have a weight but no parameters: one for
-        # the noise, or none.
-        self.extra_slots = int(model.has_noise)
+        self.has_noise: bool = model.has_noise
         self._hyper: dict[int, Any] = {}
         self._n_parameters: dict[int, int] = {}
 
@@ -49,6 +46,11 @@ class BoundModel:
         return allowed_counts(self.model, self.table)
 
     @cached_property
+    def weights(self) -> Weights:
+        noise = self.table.derived(noise_box) if self.has_noise else None
+        return Weights(None if self.model.prior is None else self.model.concentration, noise)
+
+    @cached_property
     def rounding(self) -> Rounding:
         if (declared := self.model.resolution) != "auto":
             return Rounding.uniform(arguments.per_column("resolution", declared, self.table.d))
@@ -58,18 +60,7 @@ class BoundModel:
 
     @cached_property
     def data(self) -> Data:
-        return Data(self.table, self.rounding, self.model.has_noise)
-
-    @property
-    def rows(self) -> Any:
-        """The table's rows with their rounding, for compiled code."""
-        return self.table.rows(self.rounding)
-
-    @cached_property
-    def simpler(self) -> "BoundModel | None":
-        """The model under a more constrained structure, whose fit is a good start, or None."""
-        name = self.model.simpler(self.structure)
-        return None if name is None else BoundModel(self.model, self.table, name)
+        return Data(self.table, self.rounding)
 
     @property
     def is_guarded(self) -> bool:
@@ -94,43 +85,27 @@ class BoundModel:
         values = self.family.reported_hyperparameters(self.hyper(k)) if has_prior else {}
         return {"resolution": self.rounding.resolution} | values
 
-    def concentration(self, k: int) -> np.ndarray:
-        """Return the Dirichlet concentrations of K components, then their mean for any noise."""
-        declared = np.broadcast_to(self.model.concentration, k).astype(float)
-        return np.append(declared, np.full(self.extra_slots, declared.mean()))
-
     def constants(self, k: int) -> Constants:
-        return Constants(self.hyper(k), self.concentration(k), self.rounding, self.data.noise)
+        return Constants(
+            self.hyper(k), self.weights.dirichlet(k), self.rounding, self.weights.noise
+        )
 
     def n_parameters(self, k: int) -> int:
         if k not in self._n_parameters:
             name = f"{type(self.family).__name__}.n_parameters"
             own = arguments.integer(name, self.family.n_parameters(k, self.table.d))
             # The noise counts twice, for its weight and for its volume.
-            self._n_parameters[k] = k - 1 + own + 2 * self.extra_slots
+            self._n_parameters[k] = k - 1 + own + 2 * self.has_noise
         return self._n_parameters[k]
-
-    def with_weights(self, components: Parameters, weights: np.ndarray) -> Parameters:
-        """Add the weights to the components' parameters.
-
-        The weights may have leading axes. Their last entry is that of the noise, if there is any.
-        """
-        if (box := self.data.noise) is None:
-            return components | {"weights": weights}
-        return components | {
-            "weights": weights[..., :-1],
-            "noise_weight": np.asarray(weights[..., -1]),
-            "noise_log_density": np.full(weights.shape[:-1], box.log_density),
-        }
 
     def offers(self, updates: str) -> bool:
         return self.family.offers(updates)
 
-    def em_updates(self, k: int, slots: int) -> Any:
-        return self.family.em_updates(self.data, self.hyper(k), k, slots)
+    def em_updates(self, ks: Iterable[int]) -> Any:
+        return self.family.em_updates(self.data, {k: self.hyper(k) for k in ks})
 
-    def variational_updates(self, k: int) -> Any:
-        return self.family.variational_updates(self.data, self.hyper(k), k + self.extra_slots)
+    def variational_updates(self) -> Any:
+        return self.family.variational_updates(self.data, self.hyper(max(self.k_prior)))
 
     def gibbs_updates(self) -> Any:
         return self.family.gibbs_updates(self.data, self.hyper(1))

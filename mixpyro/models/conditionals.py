@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from mixpyro.models.parameters import Parameters
+from mixpyro.numerics.arrays import SufficientStatistics
 from mixpyro.numerics.compiled import blocks
 from mixpyro.numerics.compiled.algebra import sums_of_products
 from mixpyro.numerics.compiled.stream import Stream
-from mixpyro.numerics.statistics import SufficientStatistics
 
 
 class Groups(NamedTuple):

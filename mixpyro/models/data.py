@@ -1,10 +1,18 @@
 """The summaries of a table from which a family sets its hyperparameters."""
 
+from collections.abc import Callable
+from typing import TypeVar
+
 import numpy as np
 
-from mixpyro.data.box import Box, noise_box
+from mixpyro.data.distinct_rows import WeightedRows
+from mixpyro.data.frequencies import Frequencies, frequencies
 from mixpyro.data.rounding import Rounding
+from mixpyro.data.scales import positive_definite
+from mixpyro.data.standardized import StandardizedTable, column_scales
 from mixpyro.data.table import Table
+
+T = TypeVar("T")
 
 
 class Data:
@@ -13,8 +21,8 @@ class Data:
     Each array is a copy, and is computed only when it is asked for.
     """
 
-    def __init__(self, table: Table, rounding: Rounding, has_noise: bool = False) -> None:
-        self._table, self.rounding, self.has_noise = table, rounding, has_noise
+    def __init__(self, table: Table, rounding: Rounding) -> None:
+        self._table, self.rounding = table, rounding
 
     @property
     def n(self) -> float:
@@ -62,10 +70,63 @@ class Data:
         return self._table.robust_scales.copy()
 
     @property
+    def cluster_covariance(self) -> np.ndarray:
+        """A positive definite pilot estimate of one cluster's covariance, (d, d)."""
+        return self.derived(_cluster_covariance).copy()
+
+    @property
+    def within_covariance(self) -> np.ndarray:
+        """The covariance within the cells of a k-means partition, with a cell's rounding."""
+        return self._table.within_covariance + np.diag(self.rounding_variance)
+
+    @property
     def rounding_variance(self) -> np.ndarray:
         """The rounding variance of a typical cell in each column, (d,)."""
         return self.rounding.resolution**2 / 12
 
     @property
-    def noise(self) -> Box | None:
-        return self._table.derived(noise_box) if self.has_noise else None
+    def column_scales(self) -> np.ndarray:
+        return column_scales(self._table)
+
+    @property
+    def distinct_rows(self) -> WeightedRows:
+        return self._table.distinct_rows
+
+    @property
+    def pilot_rows(self) -> WeightedRows:
+        return self._table.pilot_rows
+
+    @property
+    def frequencies(self) -> list[Frequencies]:
+        return self._table.derived(frequencies)
+
+    def cells(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return all cells less the medians, and their rounding variances, each (d, n)."""
+        values = self._table.values
+        return (values - self._table.centre).T, self.rounding.variances(values).T
+
+    def extent(self, axes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self._table.extent(axes)
+
+    def divided(self, scales: np.ndarray) -> "Data":
+        """Return the summaries of the table with its columns divided by ``scales``."""
+        table = self._table.derived(StandardizedTable, tuple(scales))
+        return Data(table, self.rounding.divided(scales))
+
+    def derived(self, function: Callable[["Data"], T]) -> T:
+        """Return ``function(self)``, computed once however many candidates ask."""
+        memo = self._table.derived(_memo, tuple(self.rounding.resolution))
+        if function not in memo:
+            memo[function] = function(self)
+        return memo[function]
+
+
+def _memo(table: Table, resolution: tuple) -> dict:
+    return {}
+
+
+def _cluster_covariance(data: Data) -> np.ndarray:
+    pilot, variances = data.within_covariance, np.diag(data.covariance)
+    # A column with few values may be constant within every cell.
+    pilot = pilot + np.diag((np.diag(pilot) <= 1e-26 * variances) * variances / 100)
+    return np.diag(np.diag(pilot)) if data.n <= data.d else positive_definite(pilot)

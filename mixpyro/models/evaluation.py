@@ -11,8 +11,8 @@ import numpy as np
 
 from mixpyro.models.distributions.mixture import component_log_densities
 from mixpyro.models.parameters import Parameters
-from mixpyro.numerics.compiled.context import float64
-from mixpyro.numerics.rows import padded_size
+from mixpyro.numerics.arrays import padded_size
+from mixpyro.numerics.context import float64
 
 _DRAWN_CELLS = 2**21
 _FEWEST_ROWS = 64

@@ -141,16 +141,20 @@ class Family(ABC):
         """
         return {name: values.mean(axis=0) for name, values in draws.items()}
 
-    def em_updates(self, data: Data, hyper: Any, k: int, slots: int) -> Any:
-        """Return the closed-form updates of EM, or None if the family has none."""
+    def em_updates(self, data: Data, hypers: Mapping[int, Any]) -> Any:
+        """Return the closed-form updates of EM, given each K's hyperparameters, or None."""
         return None
 
-    def variational_updates(self, data: Data, hyper: Any, slots: int) -> Any:
+    def variational_updates(self, data: Data, hyper: Any) -> Any:
         """Return the closed-form variational posterior, or None, or a reason why there is none."""
         return None
 
     def gibbs_updates(self, data: Data, hyper: Any) -> Any:
         """Return the conditionals for reversible jump, or None, or a reason why there are none."""
+        return None
+
+    def divisors(self, data: Data, hyper: Any) -> np.ndarray | None:
+        """Return the scales by which the closed-form updates want the columns divided, or None."""
         return None
 
     def offers(self, updates: str) -> bool:

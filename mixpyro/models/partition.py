@@ -1,14 +1,56 @@
-"""An initial partition of the rows, in the form that a family's ``init`` receives."""
+"""Partitions of rows: the start of a fit, and the form in which a family's ``init`` receives it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from mixpyro.data.table import Table
-from mixpyro.models.common.pilot import cluster_covariance
-from mixpyro.numerics.statistics import SufficientStatistics
+from mixpyro.models.data import Data
+from mixpyro.numerics.arrays import SufficientStatistics
+from mixpyro.numerics.batch import stretches
 
 _MOST_ROWS = 4096
+_CHUNK_CELLS = 2**16
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    """Rows with their memberships of K groups, from which each family takes its own statistics."""
+
+    values: np.ndarray  # (rows, d), less the table's centre and with no missing cell
+    weights: np.ndarray
+    memberships: (
+        np.ndarray
+    )  # (rows,) labels, of which any outside 0..K-1 is in no group; or (K, rows)
+    k: int
+    noise_count: float = 0.0
+
+    @cached_property
+    def counts(self) -> np.ndarray:
+        if self.memberships.ndim == 2:
+            return self.memberships @ self.weights
+        return np.bincount(self.memberships + 1, self.weights, self.k + 1)[1 : self.k + 1]
+
+    @cached_property
+    def moments(self) -> SufficientStatistics:
+        """The groups' counts, means and scatters, for the families that are built on those."""
+        (n, d), is_soft = self.values.shape, self.memberships.ndim == 2
+        means, scatters = np.empty((self.k, d)), np.empty((self.k, d, d))
+        for own in stretches([n * d] * self.k, _CHUNK_CELLS):
+            groups = np.arange(self.k)[own, None]
+            mass = self.weights * (self.memberships[own] if is_soft else self.memberships == groups)
+            means[own] = mass @ self.values / np.maximum(self.counts[own, None], 1e-300)
+            gaps = self.values.T - means[own, :, None]
+            scatters[own] = (gaps * mass[:, None]) @ gaps.mT
+        return SufficientStatistics(self.counts, means, scatters)
+
+    def reordered(self, order: np.ndarray) -> "Start":
+        """Return the start with only these groups, in this order."""
+        if self.memberships.ndim == 2:
+            return replace(self, memberships=self.memberships[order], k=len(order))
+        labels = np.full(self.k + 2, -1)
+        labels[order] = np.arange(len(order))
+        return replace(self, memberships=labels[self.memberships], k=len(order))
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,34 +76,25 @@ class Partition:
     rows: tuple[np.ndarray, ...]
 
     def labels(self, x: np.ndarray) -> np.ndarray:
-        return np.add(*_squares_and_sizes(self.counts, self.means, self.covariances, x)).argmin(0)
+        return np.add(*self.deviances(x)).argmin(axis=0)
+
+    def deviances(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return each row's squared distances, (K, n), and the groups' own terms, (K, 1)."""
+        factors = np.linalg.cholesky(self.covariances)
+        squares = (np.linalg.solve(factors, (x - self.means[:, None]).mT) ** 2).sum(axis=1)
+        sizes = np.log(np.diagonal(factors, axis1=1, axis2=2)).sum(axis=1) - np.log(self.counts)
+        return squares, 2 * sizes[:, None]
 
 
-def partition_of(
-    table: Table, statistics: SufficientStatistics, rounding_variance: np.ndarray
-) -> Partition:
-    """Build a :class:`Partition` from the sufficient statistics of groups of centred rows."""
-    row = min(1.0, table.total / len(table.distinct_rows.values))
-    counts, means = statistics.counts + row, statistics.means + table.centre
-    scatters = statistics.scatters + row * cluster_covariance(table, rounding_variance)
-    covariances = scatters / counts[:, None, None]
+def partition_of(data: Data, start: Start) -> Partition:
+    values, weights = data.distinct_rows
+    row, (counts, means, scatters) = min(1.0, data.n / len(values)), start.moments
+    covariances = (scatters + row * data.cluster_covariance) / (counts + row)[:, None, None]
+    groups = Partition(counts + row, means + data.median, covariances, ())
 
-    values, weights = table.distinct_rows
-    size = int(np.clip(table.total, len(values), _MOST_ROWS))
-    sample = values[
-        np.searchsorted(np.cumsum(weights), (np.arange(size) + 0.5) * table.total / size)
-    ]
-    squares, sizes = _squares_and_sizes(counts, means, covariances, sample)
-    is_member = (squares + sizes).argmin(axis=0) == np.arange(len(counts))[:, None]
-    is_member[np.arange(len(counts)), squares.argmin(axis=1)] = True
-    return Partition(counts, means, covariances, tuple(sample[own] for own in is_member))
-
-
-def _squares_and_sizes(
-    counts: np.ndarray, means: np.ndarray, covariances: np.ndarray, x: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the two terms of each group's deviance at each row: (K, n) and (K, 1)."""
-    factors = np.linalg.cholesky(covariances)
-    squares = (np.linalg.solve(factors, (x - means[:, None]).mT) ** 2).sum(axis=1)
-    sizes = np.log(np.diagonal(factors, axis1=1, axis2=2)).sum(axis=1) - np.log(counts)
-    return squares, 2 * sizes[:, None]
+    size = int(np.clip(data.n, len(values), _MOST_ROWS))
+    sample = values[np.searchsorted(np.cumsum(weights), (np.arange(size) + 0.5) * data.n / size)]
+    squares, sizes = groups.deviances(sample)
+    is_member = (squares + sizes).argmin(axis=0) == np.arange(start.k)[:, None]
+    is_member[np.arange(start.k), squares.argmin(axis=1)] = True
+    return replace(groups, rows=tuple(sample[own] for own in is_member))

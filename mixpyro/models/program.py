@@ -22,8 +22,8 @@ from mixpyro.models.mixture import mixture, sample_components
 from mixpyro.models.nesting import Declared, components_last, outer_plates
 from mixpyro.models.parameters import Parameters
 from mixpyro.models.units import InTypicalUnits
-from mixpyro.numerics.compiled.context import float64, is_in_float64
 from mixpyro.numerics.compiled.static import StaticTree
+from mixpyro.numerics.context import float64, is_in_float64
 
 
 class Program:
@@ -72,7 +72,7 @@ class Program:
         comes before K. It has no correction for ties.
         """
         bound = self._bound
-        if self._k is None or bound.extra_slots:
+        if self._k is None or bound.has_noise:
             raise InputError("components() needs a model with one value of k and no noise.")
         with components_last(self._k) as (components, outer), self._units:
             return sample_components(bound.family, bound.hyper(self._k), components, outer)[1]
@@ -81,7 +81,7 @@ class Program:
         """Return the value of every latent site at a fit's parameters, for ``init_to_value``."""
         bound = self._bound
         found = (fit.structure, len(fit.columns), type(fit.model), bool(fit.noise_weight))
-        wanted = (bound.structure, bound.table.d, type(bound.model), bool(bound.extra_slots))
+        wanted = (bound.structure, bound.table.d, type(bound.model), bound.has_noise)
         if found != wanted or fit.k not in bound.k_prior:
             raise InputError(
                 f"The fit has K = {fit.k}, {len(fit.columns)} columns and the structure "

@@ -18,9 +18,8 @@ from mixpyro.models.components import Components
 from mixpyro.models.family import Family
 from mixpyro.models.mixture import sample_components
 from mixpyro.models.parameters import Parameters
-from mixpyro.models.partition import partition_of
+from mixpyro.models.partition import Start, partition_of
 from mixpyro.numerics.compiled.static import StaticTree
-from mixpyro.numerics.statistics import SufficientStatistics
 
 # NumPyro keeps its effect handlers on one stack for all threads.
 NUMPYRO_LOCK = threading.RLock()
@@ -63,7 +62,7 @@ def site_values(
     family, k = bound.family, len(parameters["weights"])
     filled = np.minimum(np.arange(slots or k), k - 1)
     components = {name: parameters[name][filled] for name in family.parameters}
-    noise = [parameters["noise_weight"]] if bound.extra_slots else []
+    noise = [parameters["noise_weight"]] if bound.has_noise else []
     weights = np.append(np.pad(parameters["weights"], (0, len(filled) - k)), noise)
     values = family.site_values(bound.hyper(k), components) | {"weights": weights}
     if check or not family.site_values_are_exact:
@@ -77,18 +76,13 @@ def site_values(
     return values if slots is None else values | {"k": k}
 
 
-def initial_point(bound: BoundModel, statistics: SufficientStatistics) -> Point:
-    """Return the point that the family starts from, given a partition of the centred rows."""
-    family, k = bound.family, len(statistics.counts) - bound.extra_slots
-    partition = partition_of(
-        bound.table,
-        SufficientStatistics(*(a[:k] for a in statistics)),
-        bound.data.rounding_variance,
-    )
+def initial_point(bound: BoundModel, start: Start) -> Point:
+    """Return the point that the family starts from, given a partition."""
+    family, k, partition = bound.family, start.k, partition_of(bound.data, start)
     given, kind = family.init(bound.hyper(k), partition), type(family).__name__
     if not isinstance(given, dict):
         raise InputError(f"{kind}.init must return a dict of starting values, not {given!r}.")
-    counts = np.append(partition.counts, statistics.counts[k:])
+    counts = np.append(partition.counts, [start.noise_count] * bound.has_noise)
     weights = counts / counts.sum()
     point = jax.device_get(point_at(bound, k, given | {"weights": weights}))
     if unknown := sorted(given.keys() - point.values.keys()):

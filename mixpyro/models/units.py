@@ -8,7 +8,6 @@ from numpyro.distributions import constraints
 from numpyro.primitives import Messenger
 
 from mixpyro.models.bound import BoundModel
-from mixpyro.models.common.pilot import cluster_covariance
 from mixpyro.models.distributions.units import UnitFree
 from mixpyro.models.distributions.wishart import positive_definite
 from mixpyro.models.partition import Partition
@@ -24,7 +23,7 @@ class InTypicalUnits(Messenger):
     def __init__(self, bound: BoundModel) -> None:
         super().__init__()
         table = bound.table
-        covariance = cluster_covariance(table, bound.data.rounding_variance)
+        covariance = bound.data.cluster_covariance
         self.spreads = np.sqrt(np.diag(covariance))
 
         def start(shift: Any) -> dict[str, Any]:

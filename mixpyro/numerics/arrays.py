@@ -1,6 +1,59 @@
-"""Small NumPy routines, which load no JAX."""
+"""Small routines on arrays, which load no JAX."""
+
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
+
+
+class SufficientStatistics(NamedTuple):
+    """The counts, means and scatters of the groups of a hard or soft partition of the rows."""
+
+    counts: Any  # (K,)
+    means: Any  # (K, d), less the table's centre
+    scatters: Any  # (K, d, d) the sums of outer products about the means, or their diagonals
+
+    def rounded(self, variance: np.ndarray, *, diagonal: bool = False) -> "SufficientStatistics":
+        """Add one rounding variance, (d,), for each row, and perhaps keep only the diagonals."""
+        added = self.counts[:, None] * variance
+        if diagonal:
+            return self._replace(scatters=self.scatters.diagonal(0, 1, 2) + added)
+        return self._replace(scatters=self.scatters + added[:, None] * np.eye(len(variance)))
+
+
+def namespace(*values: Any) -> Any:
+    """Return ``jax.numpy`` if any value is a JAX array, and otherwise NumPy."""
+    for value in values:
+        if not isinstance(value, np.ndarray | np.generic | float | int):
+            return value.__array_namespace__()
+    return np
+
+
+def gammaln(x: Any, xp: Any = np) -> Any:
+    """Return the log of the gamma function. A single number spares the import of SciPy."""
+    if xp is not np:
+        from mixpyro.numerics.compiled import special
+
+        return special.gammaln(x)
+    if np.ndim(x) == 0:
+        return math.lgamma(x)
+    import scipy.special
+
+    return scipy.special.gammaln(x)
+
+
+def outer(vectors: Any) -> Any:
+    return vectors[..., :, None] * vectors[..., None, :]
+
+
+def padded_size(size: int, least: int = 1) -> int:
+    """Round ``max(size, least)`` up to one of 1, 2, 3, 4, 6, 8, 12, 16, 24 and so on.
+
+    JAX compiles a program for each shape, so tables of similar sizes are padded to the same.
+    """
+    size = max(size, least)
+    power = 1 << (size - 1).bit_length()
+    return 3 * power // 4 if 4 * size <= 3 * power else power
 
 
 def empty_rows(values: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ from mixpyro.data.box import noise_box
 from mixpyro.data.table import Table
 from mixpyro.models.parameters import Parameters
 from mixpyro.models.predictive import flattened
-from mixpyro.numerics.compiled.context import float64
+from mixpyro.numerics.context import float64
 from mixpyro.results.record import Record
 
 

@@ -5,7 +5,7 @@ from concurrent.futures import as_completed
 from typing import TypeVar
 
 from mixpyro.inference.run import Run
-from mixpyro.numerics.compiled.context import Caller
+from mixpyro.numerics.context import Caller
 
 Key = TypeVar("Key")
 T = TypeVar("T")
@@ -32,7 +32,7 @@ def _finished(
         return
     with run.pool(len(tasks)) as pool:
         assert pool is not None
-        call = Caller.here().on_device
+        call = Caller.here().call
         futures = {pool.submit(call, function, *task): key for key, task in tasks.items()}
         try:
             yield from ((futures[future], future.result()) for future in as_completed(futures))

@@ -224,11 +224,17 @@ def test_help_loads_nothing_heavy(tmp_path):
     assert not modules & {"jax", "numpy", "pandas"}
 
 
-def test_a_plain_fit_loads_only_what_it_needs_and_fills_the_cache(tmp_path):
+def test_a_plain_fit_loads_only_what_it_needs(tmp_path):
     out, modules = loaded_modules("fit example:faithful -k 2 --covariance VVV", tmp_path)
-    assert "2 components" in out and "jax" in modules and any((tmp_path / "mixpyro").iterdir())
-    heavy = {"matplotlib", "xarray", "arviz", "numpyro", "scipy.stats", "sklearn", "dask"}
+    assert "2 components" in out and not any(tmp_path.iterdir())
+    heavy = {"jax", "matplotlib", "xarray", "arviz", "numpyro", "scipy.stats", "sklearn", "dask"}
     assert not modules & {*heavy, "openpyxl", "jinja2", "h5py"}
+
+
+@pytest.mark.slow
+def test_a_compiled_method_fills_the_cache(tmp_path):
+    loaded_modules("fit example:faithful -k 2 --covariance VVV --method optimize", tmp_path)
+    assert any((tmp_path / "mixpyro").glob("*-cache"))
 
 
 def test_exclude_answers_the_warning_about_a_doubtful_column(run):

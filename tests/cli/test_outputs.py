@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 import mixpyro
-from mixpyro.inference.em import method
+from mixpyro.inference import search
 from tests.clusters import two_clusters
 
 X = two_clusters()[0].round(4)
@@ -85,8 +85,8 @@ def test_a_file_that_appears_during_the_fit_is_spared(run, monkeypatch):
 
 
 def test_ctrl_c_in_the_search_prints_the_best_so_far_and_writes_nothing(run, earlier, monkeypatch):
-    search = method.until_interrupted
-    monkeypatch.setattr(method, "until_interrupted", lambda *given: (search(*given)[0], True))
+    whole = search.until_interrupted
+    monkeypatch.setattr(search, "until_interrupted", lambda *given: (whole(*given)[0], True))
     status, out, err = run(f"{FIT} {EVERY_OUTPUT}")
     assert status == 130 and "interrupted" in out and "Interrupted" in err
     assert folder() == earlier

@@ -7,9 +7,7 @@ from scipy import integrate, optimize, stats
 
 import mixpyro
 from mixpyro import EM, GaussianMixture, InputError, StudentMixture, priors
-from mixpyro.models.common.quadratic_pass import QuadraticPass
 from mixpyro.models.common.structures import NAMES
-from mixpyro.models.gaussian import em as gaussian_updates
 from tests.clusters import quiet_fit
 from tests.pairs import same_partition
 from tests.stationary import assert_is_stationary
@@ -158,16 +156,6 @@ def test_the_answer_is_a_stationary_point_of_the_program(structure, df, prior, f
     fit = mixpyro.fit(x, model, EM(tol=0, max_iter=1500))
     assert ("df" in model.program(x).site_values(fit)) == (df is None)
     assert_is_stationary(fit, x)
-
-
-@pytest.mark.parametrize("kind", ["diagonal", "centred"])
-def test_each_kind_of_pass_gives_the_same_fit(kind, monkeypatch):
-    model, method = StudentMixture(2, "VVI"), EM(LABELS, tol=0, max_iter=20)
-    expected = mixpyro.fit(X, model, method)
-    monkeypatch.setattr(gaussian_updates, "quadratic_pass", lambda *_, **__: QuadraticPass(kind))
-    found = mixpyro.fit(X, model, method)
-    for name in ("trace", "df", "covariances", "log_likelihood"):
-        np.testing.assert_allclose(getattr(found, name), getattr(expected, name), rtol=1e-9)
 
 
 def df_standard_error(df, n):

@@ -11,8 +11,6 @@ import pytest
 import mixpyro
 from mixpyro import EM, GaussianMixture, InputError, priors
 from mixpyro.inference import bootstrap, likelihood_ratio
-from mixpyro.inference.em.refits import refits
-from mixpyro.models.bound import BoundModel
 from tests.clusters import CENTRES, ROWS, faithful_fit, quiet_fit, two_clusters
 from tests.manual import ROOT
 from tests.skew_normal import SkewNormal
@@ -69,13 +67,16 @@ def test_a_refit_to_the_same_rows_stays_at_the_fit(model, monkeypatch):
         np.testing.assert_allclose(draws[name][0, 0], getattr(fit, name), rtol=1e-4)
 
 
-def test_a_refit_is_the_fit_under_its_weights(float64):
+def test_a_refit_is_the_fit_under_its_weights(monkeypatch):
     model, weights = GaussianMixture(2, "VVV", prior=None), np.random.default_rng(0).poisson(1, 272)
-    record = mixpyro.fit(FAITHFUL, model).record
-    bound = BoundModel(model, record.table, "VVV")
-    blocks = np.zeros((50, *bound.rows.blocks.weight.shape))
-    blocks.reshape(50, -1)[:, :272] = weights
-    found = refits(bound, record.parameters, bound.rows, blocks, 1e-13)[0]
+    monkeypatch.setattr(bootstrap, "_LEAST_GAIN", 0.0)
+    monkeypatch.setattr(bootstrap, "_LEAST_TOL", 1e-13)
+    monkeypatch.setattr(
+        bootstrap, "_resampled", lambda w, *_: np.array([w, weights * 272 / weights.sum()])
+    )
+    found = {
+        name: draws[0, 1] for name, draws in mixpyro.fit(FAITHFUL, model).bootstrap(2).draws.items()
+    }
     expected = mixpyro.fit(FAITHFUL, model, EM(tol=1e-13), sample_weight=weights)
     np.testing.assert_allclose(found["covariances"], expected.covariances, rtol=1e-5)
 

@@ -13,34 +13,17 @@ def covariances(d, count=3):
 
 
 @pytest.mark.parametrize("d", [1, 5, 14])
-def test_diagonal_and_inner_product(d):
+def test_diagonal(d):
     stack = np.random.default_rng(d).normal(size=(3, d, d))
     np.testing.assert_array_equal(algebra.diagonal(stack), np.einsum("kii->ki", stack))
-    expected = np.einsum("kii->k", stack[0].T @ stack)
-    np.testing.assert_allclose(jax.jit(algebra.inner)(stack[0], stack), expected, atol=1e-12)
-
-
-@pytest.mark.parametrize("d", [1, 5, 14])
-def test_invert_whatever_the_units(d):
-    plain, units = covariances(d), np.geomspace(1e-9, 1e9, d)
-    inverse, pivots = jax.jit(algebra.invert)(plain * units * units[:, None])
-    np.testing.assert_allclose(inverse * units * units[:, None], np.linalg.inv(plain), atol=1e-12)
-    np.testing.assert_allclose(np.prod(pivots / units**2, axis=1), np.linalg.det(plain))
 
 
 @pytest.mark.parametrize("pattern", [np.eye(14), np.ones((14, 14))], ids=["diagonal", "full"])
-def test_a_wide_stack_with_repeats_and_a_singular_matrix(pattern):
+def test_the_axes_of_a_wide_stack_with_repeats(pattern):
     stack = covariances(14)[[0, 0, 1]] * pattern
-    inverse, pivots = jax.jit(algebra.invert)(stack)
-    np.testing.assert_allclose(inverse, np.linalg.inv(stack), atol=1e-12)
-    np.testing.assert_allclose(np.prod(pivots, axis=1), np.linalg.det(stack))
     axes = np.asarray(jax.jit(algebra.principal_axes)(stack))
     values = np.linalg.eigvalsh(stack)[:, ::-1]
     np.testing.assert_allclose(axes.mT @ stack @ axes, values[:, None] * np.eye(14), atol=1e-11)
-
-    stack[1, 5] = stack[1, :, 5] = 0
-    is_sound = (np.asarray(jax.jit(algebra.invert)(stack)[1]) > 0).all(axis=1)
-    assert is_sound.tolist() == [True, False, True]
 
 
 @pytest.mark.parametrize("d", [1, 4, 5])

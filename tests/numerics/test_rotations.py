@@ -6,7 +6,6 @@ from scipy import stats
 from mixpyro.numerics.compiled import rotations
 
 pytestmark = pytest.mark.usefixtures("float64")
-rotate_each = jax.jit(rotations.rotate_each)
 
 
 def problem(d):
@@ -14,10 +13,6 @@ def problem(d):
     rng = np.random.default_rng(d)
     factors = rng.normal(size=(3, d, 2 * d))
     return stats.ortho_group(d).rvs(3, rng), factors @ factors.mT, rng.uniform(1, 2, (3, d))
-
-
-def along(axes, matrices):
-    return np.einsum("...im,...ij,...jm->...m", axes, matrices, axes)
 
 
 def plain_sweep(axes, matrices, coefficients):
@@ -40,31 +35,8 @@ def test_every_pair_of_axes_meets_once(d):
 def test_a_sweep_of_shared_axes_is_the_plain_one(d):
     axes, matrices, coefficients = problem(d)
     expected = plain_sweep(axes[0], matrices, coefficients)
-    found, values = rotate_each(axes[[0, 0, 0]], matrices, coefficients, True)
-    np.testing.assert_allclose(np.abs(expected.T @ found), [np.eye(d)] * 3, atol=1e-9)
-    np.testing.assert_allclose(values, along(expected, matrices), rtol=1e-9)
-
-
-@pytest.mark.parametrize(("d", "steps"), [(2, 1), (5, 12), (14, 1)])
-def test_own_axes_become_the_eigenvectors_in_the_order_of_their_coefficients(d, steps):
-    axes, matrices, coefficients = problem(d)
-    for _ in range(steps):
-        axes, values = rotate_each(axes, matrices, coefficients, False)
-    rising = np.take_along_axis(np.asarray(values), np.argsort(-coefficients), axis=1)
-    np.testing.assert_allclose(rising, np.linalg.eigvalsh(matrices), atol=1e-9)
-    np.testing.assert_allclose(axes.mT @ matrices @ axes, values[:, None] * np.eye(d), atol=1e-9)
-
-
-def test_wide_axes_keep_their_relative_accuracy_whatever_the_units():
-    _, plain, _ = problem(14)
-    units = np.random.default_rng(0).permutation(np.geomspace(1e-6, 1e6, 14))
-    matrices, axes = plain * units * units[:, None], np.tile(np.eye(14), (3, 1, 1))
-    values = along(axes, matrices)
-    for _ in range(8):
-        axes, values = rotate_each(axes, matrices, 1 / values, False)
-    # By Hadamard's inequality, only eigenvectors bring this product down to the determinant.
-    expected = np.linalg.slogdet(plain)[1] + 2 * np.log(units).sum()
-    np.testing.assert_allclose(np.log(values).sum(axis=1), expected, rtol=0, atol=1e-9)
+    found = jax.jit(rotations.rotate_axes)(axes[0], matrices, coefficients)
+    np.testing.assert_allclose(np.abs(expected.T @ found), np.eye(d), atol=1e-9)
 
 
 @pytest.mark.parametrize("d", [1, 2, 3, 4, 5])

@@ -8,21 +8,6 @@ from mixpyro.numerics.compiled import special
 pytestmark = pytest.mark.usefixtures("float64")
 
 
-def test_exp_of_negative():
-    x = -np.append(np.geomspace(1e-20, 700, 5000), 0)
-    found = jax.jit(special.exp_of_negative)
-    np.testing.assert_allclose(found(x), np.exp(x), rtol=1e-13)
-    np.testing.assert_array_equal(found(np.array([-np.inf, -800, np.nan])), [0, 0, np.nan])
-
-
-def test_log1p_of_positive():
-    edges = np.sqrt(2) * 2.0 ** np.arange(40) - 1
-    x = np.concatenate([[0], np.geomspace(1e-300, 1e300, 5000), edges, np.nextafter(edges, 0)])
-    found = jax.jit(special.log1p_of_positive)
-    np.testing.assert_allclose(found(x), np.log1p(x), rtol=1e-15)
-    assert not np.isfinite(found(np.array([np.inf, np.nan]))).any()
-
-
 def test_gammaln_and_its_derivative():
     x = np.concatenate([np.geomspace(1e-300, 1e300, 5000), np.arange(1, 2000) / 100])
     found = jax.jit(special.gammaln)

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from mixpyro.data.wording import counted, joined, percent, printable
-from mixpyro.models.counts import allowed_counts
 from mixpyro.models.predictive import NOISE_LABEL
+from mixpyro.models.weights import allowed_counts
 from mixpyro.results import scores
 from mixpyro.results.hierarchy import Hierarchy
 from mixpyro.results.plots.canvas import separation

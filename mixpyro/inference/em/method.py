@@ -1,31 +1,28 @@
 """The settings of EM, and the fit of every structure and K from which it chooses one."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from mixpyro import _arguments as arguments
-from mixpyro._errors import InputError
+from mixpyro._errors import ConvergenceWarning, InputError, MixpyroWarning
 from mixpyro.data.table import Table
-from mixpyro.inference.em.grid import LOOSE_TOL, Grid
-from mixpyro.inference.em.multistart import Stopping
-from mixpyro.inference.em.outcome import notices
-from mixpyro.inference.em.search import ROUGH_START, StartSet, start_sets_for
+from mixpyro.inference import selection
+from mixpyro.inference.ascent import Outcome, Stopping
+from mixpyro.inference.em.search import ModeSearch
 from mixpyro.inference.method import Method
-from mixpyro.inference.run import Run, until_interrupted
-from mixpyro.inference.selection import CRITERIA, interrupted_warning
-from mixpyro.inference.starts.given import checked_init, given_statistics
+from mixpyro.inference.run import Run
+from mixpyro.inference.selection import CRITERIA
+from mixpyro.inference.starts.given import checked_init, given_start
 from mixpyro.models import predictive
 from mixpyro.models.base import Model
 from mixpyro.models.bound import BoundModel
-from mixpyro.models.updates import EXACT_START
 from mixpyro.results.record import Record
 
 SEARCH_TOL = 1e-5
 # In one column components overlap more, so EM crosses longer plateaus, and each step is cheap.
 _UNIVARIATE_TOL = 1e-6
-_LONG_ROWS = 10_000
-_MOST_COLUMNS_STARTED_EXACTLY = 12
 
 
 @dataclass(frozen=True)
@@ -71,6 +68,7 @@ class EM(Method):
     prune: bool = True
 
     name = "em"
+    is_compiled = False
     takes_missing = True
     takes_distributed = True
 
@@ -96,16 +94,32 @@ class EM(Method):
 
     def fit(self, model: Model, table: Table, run: Run) -> Record:
         bounds = model.bind(table, search=True)
-        start_sets = self._start_sets(bounds[0], run)
-        ks = list(bounds[0].k_prior) if isinstance(self.init, str) else [start_sets[0].k]
-        grid, stopping = Grid(bounds, ks, self.criterion, run), self._stopping(table)
-        _, is_interrupted = until_interrupted(
-            self._search(grid, start_sets, stopping),
-            lambda _: any(found.is_sound for found in grid.outcomes.values()),
+        init = self.init if isinstance(self.init, str) else given_start(self.init, bounds[0])
+        ks = list(bounds[0].k_prior) if isinstance(init, str) else [init.k]
+        tol = _UNIVARIATE_TOL if init == "auto" and table.d == 1 else SEARCH_TOL
+        tol = tol if self.tol is None else self.tol
+        stopping = Stopping(tol, self.max_iter, self.stop == "parameters")
+        prunes = self.prune and init == "auto" and self.tol is None and self.starts is None
+        has_all_structures = getattr(model, "covariance", None) == "auto" and table.d > 1
+        # Only a prior of ours bounds what a narrow component can add to a cell's likelihood.
+        screens = prunes and has_all_structures and bounds[0].is_guarded
+
+        search = ModeSearch(
+            bounds,
+            ks,
+            stopping,
+            run,
+            init,
+            self.starts,
+            self.criterion,
+            races=prunes,
+            screens=screens,
         )
-        position, candidates = grid.choice(is_interrupted=is_interrupted)
-        bound, k = grid.cells[position]
-        outcome = grid.outcomes[bound.structure, k]
+        cell, choice, is_interrupted = search.result(
+            samples=init in ("auto", "kmeans"), splits=init == "auto", polishes=self.tol is None
+        )
+        bound, outcome = search.problems[cell[0]].bound, search.outcomes[cell]
+        assert outcome.scores is not None
         return Record(
             model=model,
             table=table,
@@ -113,56 +127,34 @@ class EM(Method):
             settings=self._settings(),
             seed=run.seed,
             structure=bound.structure,
-            hyperparameters=bound.reported_hyperparameters(outcome.k),
-            parameters=predictive.in_stated_order(outcome.parameters(bound), table.classes),
-            log_likelihood=outcome.log_likelihood,
-            converged=outcome.status == "converged" and not outcome.is_brief,
-            trace=outcome.trace,
+            hyperparameters=bound.reported_hyperparameters(outcome.climb.k),
+            parameters=predictive.in_stated_order(search.parameters(cell), table.classes),
+            log_likelihood=outcome.scores.log_likelihood,
+            converged=outcome.is_sound and outcome.climb.has_converged and not outcome.is_brief,
+            trace=np.array(outcome.climb.trace),
             trace_name="log-likelihood" if model.prior is None else "log posterior",
-            selection=candidates,
-            warnings=(interrupted_warning(),) * is_interrupted
-            + notices(bound, outcome, stopping.tol),
+            selection=choice.table,
+            warnings=(selection.interrupted_warning(),) * is_interrupted
+            + _notices(bound, outcome, tol),
         )
 
-    @property
-    def _is_auto(self) -> bool:
-        return isinstance(self.init, str) and self.init == "auto"
 
-    def _stopping(self, table: Table) -> Stopping:
-        usual = _UNIVARIATE_TOL if self._is_auto and table.d == 1 else SEARCH_TOL
-        is_rough = isinstance(self.init, str) and table.d > _MOST_COLUMNS_STARTED_EXACTLY
-        return Stopping(
-            usual if self.tol is None else self.tol,
-            self.max_iter,
-            self.stop == "parameters",
-            ROUGH_START if is_rough else EXACT_START,
+def _notices(bound: BoundModel, outcome: Outcome, tol: float) -> tuple[MixpyroWarning, ...]:
+    climb, found = outcome.climb, list[MixpyroWarning]()
+    if outcome.is_sound and tol > 0 and not (climb.has_converged or outcome.is_brief):
+        found.append(
+            ConvergenceWarning(
+                f"EM stopped at max_iter={climb.iterations} before meeting tol={tol:g}. "
+                "Raise max_iter, or try a smaller k."
+            )
         )
-
-    def _search(self, grid: Grid, start_sets: list[StartSet], stopping: Stopping) -> Iterator[None]:
-        """Run the stages of the search that the settings call for."""
-        model, table = grid.bounds[0].model, grid.bounds[0].table
-        prunes = self.prune and self._is_auto and self.tol is None and self.starts is None
-        has_all_structures = getattr(model, "covariance", None) == "auto" and table.d > 1
-        # Only a prior of ours bounds what a narrow component can add to a cell's likelihood.
-        screens = prunes and has_all_structures and grid.bounds[0].is_guarded
-        first = grid.screen if screens else grid.search
-        if prunes and len(table.distinct_rows.values) > _LONG_ROWS:
-            yield from first(start_sets, stopping._replace(tol=LOOSE_TOL))
-            yield from grid.tighten(stopping)
-        else:
-            yield from first(start_sets, stopping)
-        if self._is_auto:
-            yield from grid.split(stopping)
-        if self.tol is None:
-            yield from grid.polish(stopping)
-
-    def _start_sets(self, bound: BoundModel, run: Run) -> list[StartSet]:
-        if not isinstance(self.init, str):
-            statistics = given_statistics(self.init, bound)
-            return [StartSet(len(statistics.counts) - bound.extra_slots, [statistics])]
-        distinct = len(bound.table.distinct_rows.values)
-        ks = [k for k in bound.k_prior if k <= distinct]
-        return start_sets_for(bound, ks, self.init, self.starts, run)
+    if outcome.is_sound:
+        found += selection.on_small_component(bound, climb.counts[: climb.k])
+    else:
+        found.append(selection.vanished_warning(climb.k))
+    if len(bound.k_prior) > 2 and climb.k == max(bound.k_prior):
+        found.append(selection.largest_k_warning(climb.k))
+    return tuple(found)
 
 
 def missing_mode(model: Model) -> str | None:

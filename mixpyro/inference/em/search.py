@@ -1,175 +1,269 @@
-"""The search for the highest mode of each candidate structure and K."""
+"""EM's problem, whose objective is a log posterior, and its exploration of the cells."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import cycle
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
-from mixpyro.data.table import SMALL_ROWS
-from mixpyro.inference.em.multistart import MultiStart, Outcome, Stopping
-from mixpyro.inference.progress import in_parts
+from mixpyro._errors import InputError
+from mixpyro.inference.ascent import Climb, Outcome, Problem, Stopping
 from mixpyro.inference.run import Run
-from mixpyro.inference.starts.named import named_starts
-from mixpyro.inference.starts.partitions import start_rows
+from mixpyro.inference.search import Cell, Entries, Search
+from mixpyro.inference.selection import Choice, choose_by_criterion, criteria, has_vanished
+from mixpyro.inference.starts.fitted import start_from
+from mixpyro.inference.starts.partitions import Partitions
 from mixpyro.models.bound import BoundModel
-from mixpyro.numerics.rows import Rows, local_rows, shaped_like
-from mixpyro.numerics.statistics import SufficientStatistics
+from mixpyro.models.parameters import Parameters, rescaled
+from mixpyro.models.partition import Start
+from mixpyro.models.predictive import reordered
+from mixpyro.models.updates import ModeUpdates, Scores
+from mixpyro.models.weights import BatchWeights
+from mixpyro.numerics.batch import Batch, joined
+from mixpyro.numerics.context import one_blas_thread
 
-# In the default search every start runs this long, and only the most promising goes on.
-_TRIAL_ITERATIONS = 8
-_STARTS_PER_TASK = 10
-# A first M-step may take hundreds of passes to settle, which only the first few repay.
-ROUGH_START = 1e-2
-
-
-class StartSet(NamedTuple):
-    """The starts of one K that are compared with each other, as a task that any worker can run."""
-
-    k: int
-    starts: list[SufficientStatistics]
-    borrows: bool = False  # whether other structures' fits join the starts
-    # With trials, every start runs briefly and only the most promising ones run to convergence.
-    has_trials: bool = False
-    uses_sample: bool = False  # whether starts run on a sample, and only the best on all rows
+FINAL_TOL = 1e-8
+# Refining the chosen fit may take this many rows times iterations, or 100 iterations if more.
+_POLISH_WORK = 10_000_000
+_CLEAR_GAIN = 1.0
+_BRIEF_ITERATIONS, _EXCHANGED, _DROPPED = 4, 4, 3
+_NO_SCORES = Scores(np.nan, np.nan, np.nan)
 
 
-def start_sets_for(
-    bound: BoundModel, ks: Sequence[int], init: str, starts: int | None, run: Run
-) -> list[StartSet]:
-    """Group the starts that ``init`` names, at each K, into tasks."""
-    start_sets = []
-    for k, (fixed, random) in named_starts(bound, ks, init, starts, run).items():
-        if init == "auto" and k > 1 and random:
-            start_sets.append(
-                StartSet(k, fixed + random[:3], borrows=True, has_trials=starts is None)
-            )
-            random = random[3:]
-        elif fixed:
-            start_sets.append(StartSet(k, fixed))
-        start_sets += [
-            StartSet(k, random[at : at + _STARTS_PER_TASK])
-            for at in range(0, len(random), _STARTS_PER_TASK)
-        ]
-    uses_sample = init != "hierarchical" and len(bound.table.distinct_rows.values) > SMALL_ROWS
-    return [
-        start_set._replace(uses_sample=uses_sample and start_set.k > 1) for start_set in start_sets
-    ]
+class ModeProblem(Problem):
+    updates: ModeUpdates
+
+    def __init__(self, bound: BoundModel, ks: Sequence[int], criterion: str = "bic") -> None:
+        super().__init__(bound, bound.em_updates(ks), ks[0])
+        self.criterion = criterion
+
+    def at(self, parameters: Parameters) -> Climb:
+        """Return a climb that starts at a fitted mixture."""
+        weights = np.append(parameters["weights"], parameters.get("noise_weight", []))
+        k, own = len(parameters["weights"]), parameters
+        powers = self.bound.weights.powers(k)
+        own = own if self.scales is None else rescaled(own, 1 / self.scales)
+        counts = weights * (self.rows.weight + powers.sum()) - powers
+        return Climb(k, self.updates.state(own), counts)
+
+    def has_no_mode(self, state: Any, batch: Batch, counts: np.ndarray) -> Any:
+        return self.updates.is_singular(state, batch, counts)
+
+    def weight_terms(self, weights: BatchWeights, counts: np.ndarray) -> tuple[np.ndarray, Any]:
+        log_weights, log_priors = weights.mode(counts)
+        if self.log_jacobian and self.bound.model.prior is not None:
+            # The site of the means is in the table's units.
+            log_priors = log_priors + weights.batch.sizes * self.log_jacobian
+        return log_weights, log_priors
+
+    def weights(self, climb: Climb) -> np.ndarray:
+        mass = np.maximum(climb.counts + self.bound.weights.powers(climb.k), 0.0)
+        return mass / mass.sum()
+
+    def floor(self, k: int, leader: Outcome) -> float:
+        assert leader.scores is not None
+        of_ties = leader.climb.log_normaliser - leader.scores.log_likelihood
+        return leader.score + of_ties - self._score(k, Scores(0.0, 0.0, 0.0))
+
+    def _score(self, k: int, scores: Scores) -> float:
+        found = criteria(scores, self.bound.n_parameters(k), self.rows.weight)[self.criterion]
+        return found / 2 + math.log(self.bound.k_prior[k])
+
+    def has_vanished(self, climb: Climb) -> bool:
+        return bool(has_vanished(self.weights(climb)[: climb.k], self.bound))
+
+    def is_sound(self, climb: Climb) -> bool:
+        return not (climb.is_singular or self.has_vanished(climb))
+
+    def outcomes(self, climbs: Sequence[Climb]) -> list[Outcome]:
+        found, rows = [Outcome(climb, -np.inf, _NO_SCORES) for climb in climbs], self.rows
+        if not (places := [at for at, climb in enumerate(climbs) if not climb.is_singular]):
+            return found
+        weights = self.bound.weights.of_batch(Batch([climbs[at].k for at in places]))
+        with one_blas_thread, np.errstate(all="ignore"):
+            log_weights = weights.mode(np.concatenate([climbs[at].counts for at in places]))[0]
+            over = self.pass_of(joined([climbs[at].state for at in places]), weights, log_weights)
+            likelihoods, *others = rows.total(over.scores)
+        columns = likelihoods + rows.weight * self.log_jacobian, *others
+        for at, *sums in zip(places, *(column.tolist() for column in columns), strict=True):
+            climb, scores = climbs[at], Scores(*sums)
+            score = self._score(climb.k, scores)
+            is_sound = np.isfinite(score) and self.is_sound(climb)
+            found[at] = Outcome(climb, score if is_sound else -np.inf, scores)
+        return found
 
 
-def run_start_set(
-    bounds: Sequence[BoundModel], start_set: StartSet, stopping: Stopping, seed: int
-) -> list[Outcome]:
-    """Return the best outcome for each structure, in the order given.
+class ModeSearch(Search):
+    """The search of EM from ``init``, which is a name or a start. ``screens`` leaves brief fits."""
 
-    If the set borrows, a structure also starts from the fit of a more constrained structure, and
-    from the fit with the highest BIC so far.
-    """
-    search = _Search(bounds[0], start_set, stopping, seed)
-    found: dict[str, Outcome] = {}
-    leader: Outcome | None = None
-    highest = -np.inf
-    for bound in in_parts(bounds):
-        borrowed = []
-        if start_set.borrows and (simpler := bound.simpler) is not None:
-            if simpler.structure not in found:
-                found[simpler.structure] = search.best(simpler, [])
-            borrowed.append(found[simpler.structure])
-        if start_set.borrows and leader and not any(leader is other for other in borrowed):
-            borrowed.append(leader)
-        outcome = found[bound.structure] = search.best(bound, borrowed)
-        if (bic := outcome.sort_key(bound)) > highest:
-            leader, highest = outcome, bic
-    return [found[bound.structure] for bound in bounds]
+    label, always_completed = "EM", 8
 
+    def __init__(
+        self,
+        bounds: Sequence[BoundModel],
+        ks: Sequence[int],
+        stopping: Stopping,
+        run: Run,
+        init: str | Start = "auto",
+        count: int | None = None,
+        criterion: str = "bic",
+        *,
+        races: bool = False,
+        screens: bool = False,
+    ) -> None:
+        problems = [ModeProblem(bound, ks, criterion) for bound in bounds]
+        super().__init__(problems, stopping, run, races=races)
+        self.ks, self.init, self.count, self.criterion = ks, init, count, criterion
+        self.screens = screens
+        self._starts: dict[int, list[Start]] = {}
+        self._lent: dict[tuple[Outcome, int], list[Start]] = {}
 
-def screen_start_set(
-    bounds: Sequence[BoundModel], start_set: StartSet, stopping: Stopping, seed: int
-) -> list[Outcome]:
-    """Search one structure in full, and return brief fits of the others.
-
-    The structures share out the starts, and the one with the highest BIC is searched. The others
-    then try its partition too.
-    """
-    if not start_set.borrows:
-        return run_start_set(bounds, start_set, stopping, seed)
-    search = _Search(bounds[0], start_set, stopping, seed)
-    briefly = stopping._replace(
-        max_iter=min(stopping.max_iter, _TRIAL_ITERATIONS), start_tol=ROUGH_START
-    )
-    batches = [MultiStart(bound, start_set.k, briefly) for bound in bounds]
-    found = [search.brief(batch, start) for batch, start in zip(batches, cycle(start_set.starts))]
-    first, *others = sorted(
-        range(len(bounds)), key=lambda at: found[at].sort_key(bounds[at]), reverse=True
-    )
-    found[first] = leader = search.best(bounds[first], [found[at] for at in others[:2]])
-    for at in in_parts(others if leader.is_sound else []):
-        again = search.brief(batches[at], leader.statistics)
-        found[at] = max(found[at], again, key=lambda outcome: outcome.rank_key)
-    return [one if one is leader else replace(one, is_brief=True) for one in found]
-
-
-@dataclass(frozen=True)
-class _Search:
-    first: BoundModel  # the structures share its rows
-    start_set: StartSet
-    stopping: Stopping
-    seed: int
-
-    @cached_property
-    def rows(self) -> Rows:
-        if not self.start_set.uses_sample:
-            return self.first.rows
-        table = self.first.table
-        values, weights = start_rows(table, Run(self.seed).rng(2), SMALL_ROWS, filled=False)
-        sample = local_rows(
-            values, weights, np.zeros(table.d), self.first.rounding.less(table.centre)
-        )
-        return shaped_like(sample, self.first.rows)
-
-    def brief(self, multistart: MultiStart, start: SufficientStatistics) -> Outcome:
-        multistart.begin([start], self.rows)
-        multistart.advance([0])
-        return self._on_all_rows(multistart)
-
-    def best(self, bound: BoundModel, borrowed: Sequence[Outcome]) -> Outcome:
-        starts = self.start_set.starts + [other.statistics for other in borrowed if other.is_sound]
-        multistart = MultiStart(bound, self.start_set.k, self.stopping)
-        multistart.begin(starts, self.rows)
-        if self.start_set.has_trials:
-            _run_trials(multistart, len(starts))
+    def explore(self) -> Iterator[None]:
+        if isinstance(self.init, Start):
+            self._starts = {self.init.k: [self.init]}
         else:
-            multistart.advance(range(len(starts)))
-        return self._on_all_rows(multistart)
+            ks = [k for k in self.ks if k <= len(self.sample.values)]
+            partitions = Partitions(self.bound, self.sample, self.run, max(ks))
+            self._starts = {k: partitions.named(self.init, k, self.count) for k in ks}
+        cells = [(name, k) for name in self.problems for k in self._starts]
+        yield from self._screen(cells) if self.screens else self._run_all(cells)
+        if self.init == "auto":
+            yield from self._exchange()
 
-    def _on_all_rows(self, multistart: MultiStart) -> Outcome:
-        """Return the best restart's outcome. If it ran on a sample, it first runs on all rows."""
-        if not self.start_set.uses_sample:
-            return multistart.outcome(multistart.ranking()[0])
-        for finalist in [multistart.single(restart) for restart in multistart.ranking()[:3]]:
-            multistart.resume(finalist, self.first.rows)
-            multistart.advance([0])
-            if multistart.is_sound(0):
-                break
-        return multistart.outcome(0)
+    def entries(self, cell: Cell) -> list[Start | Climb]:
+        old = self.explored[cell].climb
+        return [*self._starts[cell[1]], *self._borrowed(cell), *[old] * (not old.is_singular)]
 
+    def improves(self, new: Outcome, old: Outcome) -> bool:
+        """The likelihood decides.
 
-def _run_trials(multistart: MultiStart, count: int) -> None:
-    """Run every start briefly, and then finish the first and the best of the others.
+        A density over precisions is thin where they are large, so the objective would charge each
+        narrow component for its coordinates alone.
+        """
+        assert new.scores is not None and old.scores is not None
+        is_likelier = new.scores.log_likelihood > old.scores.log_likelihood + _CLEAR_GAIN
+        return new.is_sound and (is_likelier or not old.is_sound)
 
-    While the best of the others fails, the next best is finished too.
-    """
-    multistart.advance(range(count), limit=_TRIAL_ITERATIONS)
-    first, *waiting = sorted(multistart.ranking(), key=lambda restart: restart != 0)
-    multistart.advance([first, waiting[0]])
-    while len(waiting) > 1 and not multistart.is_sound(waiting[0]):
-        waiting.pop(0)
-        multistart.advance(waiting[:1])
-    # An unfinished start can lead only if the finished ones fell behind it by failing.
-    for _ in range(count):
-        leader = multistart.ranking()[0]
-        multistart.advance([leader])
-        if multistart.ranking()[0] == leader:
-            return
+    def finished(self, problem: ModeProblem, outcome: Outcome) -> Outcome:
+        if not (outcome.is_sound and outcome.climb.has_converged):
+            return outcome
+        most = outcome.climb.iterations + max(_POLISH_WORK // self.table.n, 100)
+        strict = self.stopping._replace(tol=FINAL_TOL, max_iter=min(self.stopping.max_iter, most))
+        return problem.outcomes(problem.advance([outcome.climb], strict))[0]
+
+    def choose(self, *, is_interrupted: bool = False) -> tuple[Cell, Choice]:
+        """Rank the cells by the criterion, using the likelihood at each mode."""
+        cells = [(name, k) for name in self.problems for k in self.ks]
+        statuses = [self._status(cell, is_interrupted) for cell in cells]
+        scores, last_sound = np.full((len(cells), len(Scores._fields)), np.nan), dict[str, Any]()
+        for at, cell in enumerate(cells):
+            if (outcome := self.outcomes.get(cell)) is not None and not outcome.climb.is_singular:
+                if outcome.is_sound:
+                    last_sound[cell[0]] = outcome
+                # A fit whose component vanished takes the likelihood of the last sound fit with a
+                # smaller K, and the penalty of its own K (Fraley and Raftery 2005, section 5.6).
+                scores[at] = last_sound.get(cell[0], outcome).scores
+        # With nothing else on offer, a fit that has an empty component is still a fit.
+        if not (is_usable := np.isfinite(scores[:, 0])).any():
+            raise InputError(
+                "Every candidate is singular: a component collapsed onto too few distinct rows, "
+                "where the likelihood has no maximum. Use the default prior, a smaller k, or a "
+                "covariance structure with fewer parameters."
+            )
+        choice = choose_by_criterion(
+            [(self.problems[name].bound, k) for name, k in cells],
+            Scores(*scores.T),
+            statuses,
+            self.criterion,
+            lambda at: self.parameters(cells[at]),
+            last_resort=is_usable,
+        )
+        return cells[choice.position], choice
+
+    def parameters(self, cell: Cell) -> Parameters:
+        return self.problems[cell[0]].parameters(self.outcomes[cell].climb)
+
+    def _run_all(self, cells: list[Cell]) -> Iterator[None]:
+        """Give every cell all starts, and under "auto" then the fits of other structures."""
+        is_auto = self.init == "auto"
+        races = is_auto and self.count is None
+        entries: Entries = {cell: [*self._starts[cell[1]]] for cell in cells}
+        for cell, outcome in self.compete(entries, "all cells", races=races, is_exact=not is_auto):
+            self.explored[cell] = outcome
+            yield
+        borrowed = {cell: self._borrowed(cell) for cell in cells if is_auto}
+        entries = {cell: [self.explored[cell].climb, *own] for cell, own in borrowed.items() if own}
+        for cell, outcome in self.compete(entries, "each other's fits", races=races):
+            self.explored[cell] = outcome
+            yield
+
+    def _screen(self, cells: list[Cell]) -> Iterator[None]:
+        """Fit each cell briefly from one start and from the best fit at its K, then go on."""
+        briefly = self.stopping._replace(max_iter=min(self.stopping.max_iter, _BRIEF_ITERATIONS))
+        turns = {k: cycle(starts) for k, starts in self._starts.items()}
+        entries: Entries = {cell: [next(turns[cell[1]])] for cell in cells}
+        for cell, outcome in self.compete(entries, "all cells", briefly):
+            self.explored[cell] = replace(outcome, is_brief=True)
+            yield
+        entries = {cell: [*own] for cell in cells if (own := self._of_best(cell))}
+        for cell, outcome in self.compete(entries, "all cells", briefly, prunes=True):
+            self.offer(cell, replace(outcome, is_brief=True))
+            yield
+        yield from self.complete_contenders()
+
+    def _exchange(self) -> Iterator[None]:
+        """Start the best cells from the best fit at their K, and at K + 1 less a light component."""
+        entries: Entries = {}
+        for name, k in sorted(self.explored, key=lambda cell: -self.explored[cell].score)[
+            :_EXCHANGED
+        ]:
+            starts = self._of_best((name, k))
+            if k > 1 and k + 1 in self._starts:
+                starts += self._from_fit(self._best_at(k + 1), _DROPPED)
+            if starts:
+                entries[name, k] = [self.explored[name, k].climb, *starts]
+        for cell, outcome in self.compete(entries, "best cells", prunes=self.screens, races=True):
+            self.offer(cell, outcome)
+            yield
+        yield from self.complete_within_reach()
+
+    def _best_at(self, k: int) -> Cell:
+        return max(
+            ((name, k) for name in self.problems), key=lambda cell: self.explored[cell].score
+        )
+
+    def _of_best(self, cell: Cell) -> list[Start]:
+        best = self._best_at(cell[1])
+        return [] if best == cell else self._from_fit(best)
+
+    def _borrowed(self, cell: Cell) -> list[Start]:
+        """Return the partitions of a simpler structure's fit, and of the best fit at this K."""
+        simpler = self.bound.model.simpler(cell[0]), cell[1]
+        return list(dict.fromkeys(self._from_fit(simpler) + self._of_best(cell)))
+
+    def _from_fit(self, cell: Cell, dropped: int = 0) -> list[Start]:
+        """Return a cell's partition, or those without each of so many of its lightest components."""
+        if cell[1] == 1 or (outcome := self.explored.get(cell)) is None or not outcome.is_sound:
+            return []
+        if (key := (outcome, dropped)) not in self._lent:
+            bound = (problem := self.problems[cell[0]]).bound
+            fit, classes = problem.parameters(outcome.climb), len(self.table.classes)
+            lightest = classes + np.argsort(fit["weights"][classes:], kind="stable")[:dropped]
+            fewer = [reordered(fit, np.delete(np.arange(cell[1]), at)) for at in lightest]
+            self._lent[key] = [
+                start_from(bound, self.sample, one) for one in (fewer if dropped else [fit])
+            ]
+        return [*self._lent[key]]
+
+    def _status(self, cell: Cell, is_interrupted: bool) -> str:
+        if (outcome := self.outcomes.get(cell)) is None:
+            has_rows = cell[1] <= len(self.table.distinct_rows.values)
+            return "interrupted" if is_interrupted and has_rows else "too_few_rows"
+        if not outcome.is_sound:
+            is_empty = self.problems[cell[0]].has_vanished(outcome.climb)  # type: ignore[attr-defined]
+            return "vanished" if is_empty else "singular"
+        if outcome.is_brief:
+            return "interrupted" if is_interrupted else "pruned"
+        return "converged" if outcome.climb.has_converged else "max_iter"

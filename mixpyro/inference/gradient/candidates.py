@@ -12,7 +12,7 @@ from mixpyro import _arguments as arguments
 from mixpyro._errors import MixpyroWarning
 from mixpyro.data import limits
 from mixpyro.data.table import Table
-from mixpyro.inference.gradient.starts import Start, dispersed_starts, given_start
+from mixpyro.inference.gradient.starts import Origin, dispersed_starts, given_origin
 from mixpyro.inference.method import Method
 from mixpyro.inference.run import Run, until_interrupted
 from mixpyro.inference.selection import interrupted_warning, largest_k_warning
@@ -32,9 +32,9 @@ _WORKING_ARRAYS = 12
 class Candidate(NamedTuple):
     bound: BoundModel
     k: int
-    given: tuple[Start, ...] = ()  # the user's starts, if any
+    given: tuple[Origin, ...] = ()  # the user's starts, if any
 
-    def starts(self, count: int, run: Run) -> list[Start]:
+    def starts(self, count: int, run: Run) -> list[Origin]:
         return list(self.given) or dispersed_starts(self.bound, self.k, count, run)
 
 
@@ -117,7 +117,7 @@ def candidates_for(model: Model, table: Table, inits: Sequence[Any], draws: int)
     """Return each structure at each K that the rows allow, or at the K of the user's starts."""
     found, inits = [], [init for init in inits if not isinstance(init, str)]
     for bound in model.bind(table):
-        if given := tuple(given_start(bound, init) for init in inits):
+        if given := tuple(given_origin(bound, init) for init in inits):
             found.append(Candidate(bound, given[0].k, given))
         else:
             found += [

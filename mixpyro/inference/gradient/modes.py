@@ -14,7 +14,6 @@ from scipy import optimize
 
 from mixpyro.inference import progress
 from mixpyro.inference.gradient.target import Density, Target
-from mixpyro.models.weights import mode_is_in_log_odds
 
 # With more coordinates than this, a preconditioner rescales each but leaves their correlations.
 _LARGEST_DENSE = 1000
@@ -72,7 +71,7 @@ class Mode(NamedTuple):
 
 def log_posterior(target: Target) -> Objective:
     """Return the objective that EM maximises too, which has no Jacobian of the sites."""
-    in_log_odds = mode_is_in_log_odds(target.bound.concentration(target.k))
+    in_log_odds = target.bound.weights.mode_is_in_log_odds
     return Objective(target.density, jacobian=0.0, log_odds_jacobian=float(in_log_odds))
 
 

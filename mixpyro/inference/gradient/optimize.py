@@ -25,7 +25,7 @@ from mixpyro.inference.starts.given import checked_init
 from mixpyro.models import predictive
 from mixpyro.models.base import Model
 from mixpyro.models.parameters import Parameters
-from mixpyro.numerics.statistics import Scores
+from mixpyro.models.updates import Scores
 from mixpyro.results.record import Record
 
 # A component that never converged has collapsed if its scale is below this share of the columns'
@@ -102,14 +102,14 @@ class Optimize(GradientMethod):
     def fit(self, model: Model, table: Table, run: Run) -> Record:
         cells = candidates.candidates_for(model, table, [self.init], draws=1)
         fitted, notices = candidates.fitted_until_interrupted(self._mode, cells, run, "Optimising")
-        position, selection = choose_by_criterion(
+        choice = choose_by_criterion(
             [(one.bound, one.k) for one in fitted],
             Scores(*np.transpose([_scores(one) for one in fitted])),
             [one.status for one in fitted],
             self.criterion,
             lambda at: fitted[at].parameters,
         )
-        return self.record(fitted[position], selection, run, "log posterior", notices)
+        return self.record(fitted[choice.position], choice.table, run, "log posterior", notices)
 
     def _mode(self, candidate: Candidate, seed: int) -> Fitted:
         bound, k, given = candidate

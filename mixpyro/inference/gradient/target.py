@@ -19,8 +19,8 @@ from mixpyro.models.family import Family
 from mixpyro.models.mixture import mixture
 from mixpyro.models.parameters import Parameters
 from mixpyro.models.sites import own_handlers, point_at
+from mixpyro.numerics.arrays import padded_size
 from mixpyro.numerics.compiled.static import StaticTree
-from mixpyro.numerics.rows import padded_size
 
 _BATCH = 250
 # Up to this many coordinates, a whole batch for one point costs less than a second compilation.

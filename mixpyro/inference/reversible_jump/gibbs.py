@@ -8,10 +8,9 @@ import jax.numpy as jnp
 
 from mixpyro.inference.reversible_jump.state import Chain, take
 from mixpyro.inference.reversible_jump.target import Target
+from mixpyro.numerics.arrays import SufficientStatistics, outer
 from mixpyro.numerics.compiled import blocks
-from mixpyro.numerics.compiled.algebra import outer
 from mixpyro.numerics.compiled.stream import Stream
-from mixpyro.numerics.statistics import SufficientStatistics
 
 _MOST_AT_ONCE = 16  # columns, above which all rows' cross products would not stay in cache
 

@@ -23,7 +23,7 @@ from mixpyro.inference.reversible_jump.sweep import snapshot, sweep
 from mixpyro.inference.reversible_jump.warmup import warmed_up
 from mixpyro.inference.run import Run
 from mixpyro.models.base import Model
-from mixpyro.numerics.compiled.context import is_in_float64
+from mixpyro.numerics.context import is_in_float64
 
 _DISPERSED_STARTS, _LEARNING_SWEEPS = 8, 1000
 

@@ -60,7 +60,8 @@ def record_of(
         leading, columns = draws, counts.k_columns(draws["k"], bound.k_prior)
     with np.errstate(divide="ignore"):
         cells, scores = [(bound, int(k)) for k in columns["k"]], np.log(columns["probability"])
-    position, selection = choose(cells, columns, scores, has_prior=True)
+    choice = choose(cells, columns, scores, has_prior=True)
+    position, selection = choice.position, choice.table
     k, family = cells[position][1], bound.family
     at_k = relabel.relabelled(family, table, *counts.draws_at(leading, stats["lp"], k))
     parameters, kept = relabel.posterior_mean(family, at_k), draws["k"].shape[1]

@@ -15,7 +15,6 @@ from mixpyro.inference.reversible_jump.moves import LIBRARY_MOVES, Schedule, sch
 from mixpyro.inference.reversible_jump.state import Chain
 from mixpyro.inference.reversible_jump.sweep import snapshot, sweep
 from mixpyro.inference.reversible_jump.target import Target, padded_rows, target_of
-from mixpyro.inference.starts.kmeans import tightest_labels
 from mixpyro.models.base import Model
 from mixpyro.models.bound import BoundModel
 from mixpyro.models.conditionals import Conditioned
@@ -36,7 +35,7 @@ def refusal(model: Model, table: Table, moves: str) -> str | None:
         return "this family has no Gibbs updates yet"
     if others:
         return "it samples K within one covariance structure, so name one"
-    if bound.extra_slots:
+    if bound.has_noise:
         return "it has no move for a noise component"
     if model.prior is None or model.concentration is None:
         return "a posterior needs a prior, so neither prior nor concentration can be None"
@@ -128,7 +127,7 @@ class Sampler:
                 f"init_k={k} is outside the model's K, {min(allowed)} to {self.k_max}."
             )
         if labels is None:
-            labels = tightest_labels(self.conditioned.rows.T / self.conditioned.unit, k, rng)
+            labels = starts.tightest_labels(self.conditioned.rows.T / self.conditioned.unit, k, rng)
         slots, moves = self.slots_for(k), len(self.schedule)
         return starts.first_chain(self.conditioned, labels, k, slots, moves, rng)
 

@@ -7,8 +7,21 @@ import numpy as np
 
 from mixpyro.inference.reversible_jump.state import OUTCOMES, Chain
 from mixpyro.inference.reversible_jump.target import padded_rows
+from mixpyro.inference.starts.partitions import START_ROWS
 from mixpyro.models.conditionals import Conditioned
-from mixpyro.numerics.statistics import SufficientStatistics
+from mixpyro.numerics import kmeans
+from mixpyro.numerics.arrays import SufficientStatistics
+
+_TRIES = 10
+
+
+def tightest_labels(z: np.ndarray, k: int, rng: np.random.Generator) -> np.ndarray:
+    """Label every row by its nearest mean in the tightest of a few k-means fits to a sample."""
+    rows = z[rng.permutation(len(z))[:START_ROWS]]
+    chances = rng.random((_TRIES, min(k, len(np.unique(rows, axis=0)))))
+    labels = kmeans.tightest(*kmeans.kmeans(rows, np.ones(len(rows)), chances))
+    means = np.array([rows[labels == label].mean(axis=0) for label in np.unique(labels)])
+    return kmeans.nearest_centres(z, means[None])[0]
 
 
 def first_chain(

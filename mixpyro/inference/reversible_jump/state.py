@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 
 from mixpyro.inference.reversible_jump.target import Target
+from mixpyro.numerics.arrays import SufficientStatistics
 from mixpyro.numerics.compiled.masks import running_count, true_indices
 from mixpyro.numerics.compiled.stream import Stream
-from mixpyro.numerics.statistics import SufficientStatistics
 
 OUTCOMES = ("tried", "accepted", "failed")
 

@@ -13,10 +13,9 @@ from scipy.special import betaln, gammaln
 from mixpyro.inference.reversible_jump.library import Library
 from mixpyro.models.bound import BoundModel
 from mixpyro.models.conditionals import Conditionals, Conditioned, Groups, statistics_of
+from mixpyro.numerics.arrays import SufficientStatistics, padded_size
 from mixpyro.numerics.compiled import blocks, special
 from mixpyro.numerics.compiled.stream import Stream
-from mixpyro.numerics.rows import padded_size
-from mixpyro.numerics.statistics import SufficientStatistics
 
 
 class CountTables(NamedTuple):
@@ -108,7 +107,7 @@ def target_of(
     library: Library | None,
 ) -> Target:
     k_prior, n = bound.k_prior, bound.table.n
-    declared = bound.concentration(min(k_prior))
+    declared = bound.weights.dirichlet(min(k_prior))
     concentration = np.pad(declared, (0, slots - len(declared)), mode="edge")
     padding = (0, 0), (0, padded_rows(n) - n)
     return Target(

@@ -6,15 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mixpyro.data.distinct_rows import WeightedRows
-
-
-class _Clusters(NamedTuple):
-    """The statistics of clusters, stacked along the last axis so that NumPy's loops are long."""
-
-    counts: np.ndarray
-    means: np.ndarray
-    scatters: np.ndarray
-    sizes: np.ndarray  # distinct rows, which bound the rank of a scatter
+from mixpyro.numerics.arrays import outer
 
 
 class Tree(NamedTuple):
@@ -48,28 +40,30 @@ def unconstrained_tree(rows: WeightedRows) -> Tree:
     d = z.shape[1]
     ridge = weights @ (z**2).sum(axis=1) / (weights.sum() * d)
 
-    def criterion(clusters: _Clusters) -> np.ndarray:
-        counts, _, scatters, sizes = clusters
-        spread = (scatters.trace() + ridge) / counts
-        if (full := (sizes > d).nonzero()[0]).size:
-            spread[full] += np.abs(np.linalg.det((scatters / counts).T[full]))
-        return counts * np.log(spread)
-
     # For two rows the scatter has rank 1, so its determinant counts only in one dimension.
     counts, between = _pairs(z, weights)
     alone = weights * np.log(ridge / weights)
     together = counts * np.log((between * (2 if d == 1 else 1) + ridge) / counts)
-    clusters = _Clusters(weights.copy(), z.T.copy(), np.zeros((d, d, len(z))), np.ones(len(z)))
+    # A cluster's distinct rows bound the rank of its scatter.
+    mass, means, sizes = weights.copy(), z.copy(), np.ones(len(z))
+    scatters, traces = np.zeros((len(z), d, d)), np.full(len(z), ridge)
 
     def merge(kept: int, joined: int, others: np.ndarray) -> np.ndarray:
-        one, other = (
-            _Clusters(*[array[..., at : at + 1] for array in clusters]) for at in (kept, joined)
-        )
-        for view, value in zip(one, _unions(one, other), strict=True):
-            view[:] = value
+        gap, share = means[joined] - means[kept], mass[joined] / (mass[kept] + mass[joined])
+        scatters[kept] += scatters[joined] + mass[kept] * share * gap * gap[:, None]
+        means[kept] += share * gap
+        mass[kept], sizes[kept] = mass[kept] + mass[joined], sizes[kept] + sizes[joined]
+        traces[kept] = scatters[kept].trace() + ridge
         alone[kept] += alone[joined] + costs[kept, joined]
-        rest = _Clusters(*[array.take(others, -1) for array in clusters])
-        return criterion(_unions(one, rest)) - alone[kept] - alone[others]
+
+        gaps, joint = means[others] - means[kept], mass[kept] + (own := mass[others])
+        pulls = mass[kept] * own / joint
+        spreads = (traces[others] + (traces[kept] - ridge) + pulls * np.vecdot(gaps, gaps)) / joint
+        if (full := (sizes[others] > d - sizes[kept]).nonzero()[0]).size:
+            unions = outer(gaps[full] * np.sqrt(pulls[full, None])) + scatters[others[full]]
+            unions += scatters[kept]
+            spreads[full] += np.abs(np.linalg.det(unions / joint[full, None, None]))
+        return joint * np.log(spreads) - alone[others] - alone[kept]
 
     costs = together - alone - alone[:, None]
     return _agglomerated(costs, merge)
@@ -121,16 +115,3 @@ def _pairs(z: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     counts = weights + weights[:, None]
     squares = sum((column - column[:, None]) ** 2 for column in z.T)
     return counts, weights * weights[:, None] / counts * squares
-
-
-def _unions(one: _Clusters, others: _Clusters) -> _Clusters:
-    joint = one.counts + others.counts
-    gaps = others.means - one.means
-    shifts = gaps * (others.counts / joint)
-    between = (one.counts * shifts)[:, None] * gaps
-    return _Clusters(
-        joint,
-        one.means + shifts,
-        others.scatters + one.scatters + between,
-        one.sizes + others.sizes,
-    )

@@ -2,22 +2,27 @@
 
 import copy
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError
-from mixpyro.data.distinct_rows import WeightedRows
 from mixpyro.data.intake import new_rows
+from mixpyro.data.sample import LARGEST_SAMPLE, sample
 from mixpyro.data.standardized import column_scales
 from mixpyro.data.table import Table
 from mixpyro.data.wording import listed
-from mixpyro.inference.starts.classes import class_order, in_class_order
-from mixpyro.inference.starts.partitions import statistics_of, towards_pooled, with_noise
+from mixpyro.inference.starts.partitions import (
+    class_order,
+    in_class_order,
+    towards_pooled,
+    with_noise,
+)
 from mixpyro.models import predictive
 from mixpyro.models.bound import BoundModel
-from mixpyro.numerics.statistics import SufficientStatistics
+from mixpyro.models.partition import Start
 from mixpyro.results.record import Result
 
 NAMED_STARTS = ("auto", "hierarchical", "kmeans")
@@ -40,33 +45,41 @@ def checked_init(init: Any) -> str | Given:
     return array
 
 
-def given_statistics(init: Given, bound: BoundModel) -> SufficientStatistics:
-    """Return the sufficient statistics of the user's partition, with any noise group last."""
+def given_start(init: Given, bound: BoundModel) -> Start:
+    """Return the user's partition."""
     table = bound.table
-    if isinstance(init, Mapping):
-        statistics = _about_means(init["means"], bound)
-    elif isinstance(init, Result):
-        values, weights = table.distinct_rows
-        resp = _fit_probabilities(init, bound, values)
-        statistics = statistics_of(WeightedRows(values - table.centre, weights), resp)
-    elif table.is_distributed:
-        raise InputError("With a Dask collection, init must be a name, means or a Fit.")
-    else:
-        missing = np.isnan(table.values)
+    if isinstance(init, np.ndarray):
+        if table.is_distributed:
+            raise InputError("With a Dask collection, init must be a name, means or a Fit.")
         weights = np.ones(table.n) if table.sample_weight is None else table.sample_weight
-        values = np.where(missing, table.mean, table.values) - table.centre
-        resp = _with_known_rows(_array_probabilities(init, bound), bound)
-        statistics = statistics_of(WeightedRows(values, weights * ~missing.all(axis=1)), resp)
-    k = len(statistics.counts) - bound.extra_slots
-    if k not in bound.k_prior:
-        noise = " besides the noise, which is the last column" if bound.extra_slots else ""
+        weights = weights * ~np.isnan(table.values).all(axis=1)
+        start = _start(bound, table.values, weights, _array_probabilities(init, bound))
+        start = _with_known_rows(start, bound)
+    else:
+        rows, weights, *_ = sample(table, LARGEST_SAMPLE)
+        if isinstance(init, Result):
+            filled = table.completed(rows) + table.centre
+            start = _start(bound, rows, weights, _fit_probabilities(init, bound, filled))
+            start = in_class_order(bound, start, rows[:, -1])
+        else:
+            start = _about_means(_checked_means(init["means"], table), rows, weights, bound)
+
+    if start.k not in bound.k_prior:
+        noise = " besides the noise, which is the last column" if bound.has_noise else ""
         known = f" and the labels name {len(table.classes)} classes" if table.classes else ""
         raise InputError(
-            f"init describes {k} components{noise}, but the model has k={bound.model.k!r}{known}."
+            f"init describes {start.k} components{noise}, but the model has "
+            f"k={bound.model.k!r}{known}."
         )
-    if (empty := np.flatnonzero(statistics.counts[:k] <= 0)).size:
+    if (empty := np.flatnonzero(start.counts <= 0)).size:
         raise InputError(f"init gives component {empty[0]} no rows. Each needs at least one.")
-    return statistics if isinstance(init, np.ndarray) else in_class_order(bound, statistics)
+    return start
+
+
+def _start(bound: BoundModel, rows: np.ndarray, weights: np.ndarray, resp: np.ndarray) -> Start:
+    k = resp.shape[1] - bound.has_noise
+    noise_count = float(weights @ resp[:, k:].sum(axis=1))
+    return Start(bound.table.completed(rows), weights, resp.T[:k], k, noise_count)
 
 
 def given_labels(init: Given, bound: BoundModel) -> np.ndarray:
@@ -101,26 +114,27 @@ def _nearest(means: np.ndarray, x: np.ndarray, table: Table) -> np.ndarray:
     return np.argmin(squares, axis=0)[:, None] == np.arange(len(means))
 
 
-def _about_means(means: Any, bound: BoundModel) -> SufficientStatistics:
+def _about_means(means: np.ndarray, rows: np.ndarray, weights: Any, bound: BoundModel) -> Start:
     """Return groups with exactly these means, and the spread about them of their nearest rows."""
-    table, (values, weights) = bound.table, bound.table.distinct_rows
-    means = _checked_means(means, table)
-    counts, own, scatters = statistics_of(
-        WeightedRows(values, weights), _nearest(means, values, table)
-    )
-    scatters += counts[:, None, None] * (own - means)[:, :, None] * (own - means)[:, None]
-    groups = SufficientStatistics(counts, means - table.centre, scatters)
-    return with_noise(bound, towards_pooled(bound, groups))
+    table, k = bound.table, len(means)
+    values, means = table.completed(rows), means - table.centre
+    labels = _nearest(means, values, table).argmax(axis=1)
+    if 0 < len(table.classes) <= k:
+        order = class_order(Start(values, weights, labels, k), rows[:, -1], len(table.classes))
+        means, labels = means[order], np.argsort(order)[labels]
+    # Each row is joined by its mirror image, and a mean without rows stands for itself.
+    values = np.vstack([values, 2 * means[labels] - values, means])
+    weights = np.concatenate([weights / 2, weights / 2, np.full(k, 1e-12 * weights.min())])
+    start = Start(values, weights, np.concatenate([labels, labels, np.arange(k)]), k)
+    return with_noise(bound, towards_pooled(bound, start))
 
 
-def _with_known_rows(resp: np.ndarray, bound: BoundModel) -> np.ndarray:
-    """Put the columns in the order of the classes, and give each labelled row to its own."""
-    known, classes = bound.table.known, len(bound.table.classes)
-    if known is None or (k := resp.shape[1] - bound.extra_slots) < classes:
-        return resp
-    own = known[:, None] == np.arange(resp.shape[1])
-    order = class_order(own.T[:classes].astype(float) @ resp[:, :k], resp.shape[1])
-    return np.where(np.isnan(known)[:, None], resp[:, order], own)
+def _with_known_rows(start: Start, bound: BoundModel) -> Start:
+    """Put the groups in the order of the classes, and give each labelled row to its own."""
+    if (known := bound.table.known) is None or start.k < len(bound.table.classes):
+        return start
+    start, own = in_class_order(bound, start, known), known == np.arange(start.k)[:, None]
+    return replace(start, memberships=np.where(np.isnan(known), start.memberships, own))
 
 
 def _array_probabilities(init: np.ndarray, bound: BoundModel) -> np.ndarray:
@@ -139,12 +153,12 @@ def _fit_probabilities(fit: Result, bound: BoundModel, x: np.ndarray) -> np.ndar
     elif record.table.d != table.d:
         raise InputError(f"init was fitted to {record.table.d} columns, not {table.d}.")
     resp = predictive.probabilities(record.family, record.parameters, x[:, order])
-    return np.pad(resp, ((0, 0), (0, bound.extra_slots)))[:, : record.k + bound.extra_slots]
+    return np.pad(resp, ((0, 0), (0, bound.has_noise)))[:, : record.k + bound.has_noise]
 
 
 def _one_hot(labels: np.ndarray, bound: BoundModel) -> np.ndarray:
     is_noise = labels == predictive.NOISE_LABEL
-    if is_noise.any() and not bound.extra_slots:
+    if is_noise.any() and not bound.has_noise:
         raise InputError("The label -1 in init marks noise, which needs a model with noise=True.")
     try:
         names = np.unique(labels[~is_noise])
@@ -153,7 +167,7 @@ def _one_hot(labels: np.ndarray, bound: BoundModel) -> np.ndarray:
     if (names != names).any():
         raise InputError("init has a missing label. Give every row one.")
     resp = labels[:, None] == names
-    return np.column_stack([resp, is_noise]) if bound.extra_slots else resp
+    return np.column_stack([resp, is_noise]) if bound.has_noise else resp
 
 
 def _probabilities(init: np.ndarray) -> np.ndarray:

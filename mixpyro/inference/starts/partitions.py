@@ -1,79 +1,242 @@
-"""Partitions of rows, and the sufficient statistics from which every family starts."""
+"""The starting partitions that need nothing but the table, for every method and any K."""
+
+from functools import cached_property
 
 import numpy as np
 
 from mixpyro.data.distinct_rows import WeightedRows
-from mixpyro.data.table import Table
+from mixpyro.data.sample import SAMPLE_ROWS, Sample, sample
+from mixpyro.data.scales import mean_and_covariance
+from mixpyro.inference.run import Run
+from mixpyro.inference.starts.agglomeration import Tree, equal_variance_tree, unconstrained_tree
 from mixpyro.models.bound import BoundModel
-from mixpyro.models.common.pilot import cluster_covariance
-from mixpyro.numerics.statistics import SufficientStatistics
+from mixpyro.models.partition import Start
+from mixpyro.numerics import kmeans
 
 START_ROWS = 2000
 NOISE_SHARE = 0.15  # of the rows, in a start
+_RANDOM_STARTS = {"auto": 3, "kmeans": 10, "trimmed": 10, "mixed": 10}
+_TRIMMED_SHARE, _TRIMMED_TRIES = 0.1, 10  # those of Arnaud et al. (2019)
+_NOISE_NEIGHBOUR = 5
+_CORE_SHARE = 0.025
 
 
-def start_rows(
-    table: Table, rng: np.random.Generator, max_rows: int = START_ROWS, *, filled: bool = True
-) -> WeightedRows:
-    """Return centred distinct rows on which to build starts, weighted to stand for the table.
+class Partitions:
+    """A maker of partitions of at most ``START_ROWS`` rows of a sample, for K up to ``largest``.
 
-    Unless ``filled``, they keep their missing cells and their known classes.
+    With noise in the model, the most isolated rows are set aside for it first.
     """
-    values, weights = (table if filled else table.labelled).distinct_rows
-    if not filled:
-        values = table.labelled.profile.distinct_rows.values
-    if len(values) > max_rows:
-        kept = np.sort(rng.choice(len(values), max_rows, replace=False, p=weights / weights.sum()))
-        values, weights = values[kept], np.full(max_rows, table.total / max_rows)
-    return WeightedRows(table.centred(values), weights)
+
+    def __init__(self, bound: BoundModel, sample: Sample, run: Run, largest: int) -> None:
+        self.bound, self.sample, self.run, self.largest = bound, sample, run, largest
+
+    def named(self, init: str, k: int, count: int | None = None) -> list[Start]:
+        """Return the starts that a name stands for, with ``count`` random ones if it has any.
+
+        Trimming keeps outliers out of the clusters, but may set a small cluster aside whole, where
+        k-means++ gives it a centre. So "mixed" takes turns between them.
+        """
+        table, count = self.bound.table, count or _RANDOM_STARTS.get(init, 0)
+        if table.is_all_labelled:
+            return [self._from_classes(k)]
+        # Agglomeration costs rows^2 determinants, so the default search limits its rows.
+        affordable = max(int(np.sqrt(1e7 / (table.d**2 + 10))), 200, 4 * self.largest)
+        rows = self._rows(min(affordable, START_ROWS) if init == "auto" else START_ROWS)
+
+        if k == 1:
+            labels = [np.zeros(len(rows.z), dtype=int)]
+        elif init == "hierarchical":
+            labels = [(rows.ward if table.d == 1 else rows.unconstrained).cut(k)]
+        elif init == "auto":
+            # The first is mclust's own start.
+            labels = [rows.quantiles(k) if table.d == 1 else rows.unconstrained.cut(k)]
+            labels += [rows.ward.cut(k), rows.nested(k)]
+            labels += self._trimmed(rows, k, self.bound.family.trimmed_starts)
+            labels += self._kmeans(rows, k, (count + 1) // 3, rows.z)
+            labels += self._kmeans(rows, k, count - (count + 1) // 3, rows.sphered, stream=3)
+        else:
+            trimmed = {"trimmed": count, "mixed": count - count // 2}.get(init, 0)
+            labels = self._trimmed(rows, k, trimmed)
+            labels += self._kmeans(rows, k, count - trimmed, rows.robust if trimmed else rows.z)
+
+        starts = [
+            Start(rows.values, rows.weights, own, k, rows.noise_count) for own in _distinct(labels)
+        ]
+        starts = [in_class_order(self.bound, start, rows.known) for start in starts]
+        has_own = table.classes and init in ("auto", "mixed")
+        return [self._from_classes(k), *starts] if has_own else starts
+
+    def _rows(self, size: int) -> "_StartRows":
+        memo = vars(self).setdefault("_memo", {})
+        if size not in memo:
+            subset = self.sample.subset(max(size, 2 * self.largest), self.run.rng(0))
+            memo[size] = _StartRows(self.bound, subset, self.largest)
+        return memo[size]
+
+    def _kmeans(
+        self, rows: "_StartRows", k: int, count: int, z: np.ndarray, stream: int = 1
+    ) -> list:
+        if not count:
+            return []
+        return list(kmeans.kmeans(z, rows.weights, self.run.rng(stream, k).random((count, k)))[0])
+
+    def _trimmed(self, rows: "_StartRows", k: int, count: int) -> list[np.ndarray]:
+        """Run trimmed k-means, in robust units that an extreme row cannot stretch."""
+        chances = self.run.rng(2, k).random((int(count), _TRIMMED_TRIES, k))
+        tries = (kmeans.kmeans(rows.robust, rows.weights, own, _TRIMMED_SHARE) for own in chances)
+        return [kmeans.tightest(*found) for found in tries]
+
+    def _from_classes(self, k: int) -> Start:
+        """Start each class at its labelled rows, and any new component at the rows that fit none."""
+        table, (rows, weights, *_) = self.bound.table, self.sample
+        values, is_known, classes = (
+            table.completed(rows),
+            ~np.isnan(rows[:, -1]),
+            len(table.classes),
+        )
+        shares = weights[is_known] * (weights.sum() * classes / k / weights[is_known].sum())
+        known = Start(values[is_known], weights[is_known], rows[is_known, -1].astype(int), classes)
+        start = towards_pooled(self.bound, known, shares.sum())
+        if k > classes:
+            counts, means, scatters = start.moments
+            factors = np.linalg.cholesky(scatters / counts[:, None, None])
+            squares = (np.linalg.solve(factors, (values - means[:, None]).mT) ** 2).sum(axis=1)
+            far = np.argsort(-squares.min(axis=0))[
+                : max(len(values) * (k - classes) // k, k - classes)
+            ]
+            chances = self.run.rng(9, k).random((1, k - classes))
+            (labels,), _ = kmeans.kmeans(values[far] / table.robust_scales, weights[far], chances)
+            new = towards_pooled(self.bound, Start(values[far], weights[far], labels, k - classes))
+            parts = (start.values, new.values), (start.weights, new.weights)
+            labels = np.append(start.memberships, classes + new.memberships)
+            start = Start(np.concatenate(parts[0]), np.concatenate(parts[1]), labels, k)
+        return with_noise(self.bound, start)
 
 
-def in_robust_units(rows: WeightedRows, scales: np.ndarray) -> WeightedRows:
-    """Rescale the rows, and add a tiny jitter that settles ties between their distances."""
-    jitter = 1e-5 * np.random.default_rng(0).standard_normal(rows.values.shape)
-    return WeightedRows(rows.values / scales + jitter, rows.weights)
+def named_starts(bound: BoundModel, init: str, k: int, count: int | None, run: Run) -> list[Start]:
+    return Partitions(bound, sample(bound.table, SAMPLE_ROWS), run, k).named(init, k, count)
 
 
-def statistics_of(rows: WeightedRows, resp: np.ndarray) -> SufficientStatistics:
-    """Return the sufficient statistics for responsibilities of shape (rows, K)."""
-    values, weights = rows
-    mass = resp.T * weights
-    counts = mass.sum(axis=1)
-    means = mass @ values / np.where(counts > 0, counts, 1.0)[:, None]
-    scatters = np.empty((len(counts), values.shape[1], values.shape[1]))
-    for component, (mean, share) in enumerate(zip(means, mass, strict=True)):
-        gaps = values - mean
-        scatters[component] = (gaps.T * share) @ gaps
-    return SufficientStatistics(counts, means, scatters)
+class _StartRows:
+    """Centred rows with no missing cell, and the coordinates in which they are partitioned."""
+
+    def __init__(self, bound: BoundModel, sample: Sample, largest: int) -> None:
+        table = bound.table
+        values, weights, known = (
+            table.completed(sample.values),
+            sample.weights,
+            sample.values[:, -1],
+        )
+        mean, covariance = mean_and_covariance(values, weights)
+        units, spreads = np.sqrt(np.diag(covariance)), bound.data.column_scales
+        units = np.where(units > 0, units, 1.0)
+        # Rounded data tie many distances. A tiny fixed jitter settles the ties, so that
+        # floating-point error, which changes with the units, does not.
+        jitter = np.random.default_rng(0).standard_normal(values.shape)
+        moved = values - mean + 1e-5 * np.minimum(spreads, units) * jitter
+
+        kept, self.noise_count = np.ones(len(values), dtype=bool), 0.0
+        if bound.has_noise:
+            gaps = _neighbour_gaps(moved / units, _NOISE_NEIGHBOUR)
+            kept = gaps <= max(np.quantile(gaps, 1 - NOISE_SHARE), np.sort(gaps)[:largest][-1])
+            self.noise_count = max(weights[~kept].sum(), 1e-2 * weights.sum())
+            moved = moved - np.average(moved[kept], axis=0, weights=weights[kept])
+        self.values, self.weights, self.known = values[kept], weights[kept], known[kept]
+        self.z = moved[kept] / units
+        self.robust = (values + 1e-5 * spreads * jitter)[kept] / spreads
+
+    @cached_property
+    def unconstrained(self) -> Tree:
+        return unconstrained_tree(WeightedRows(self.z, self.weights / np.median(self.weights)))
+
+    @cached_property
+    def ward(self) -> Tree:
+        return equal_variance_tree(WeightedRows(self.z, self.weights))
+
+    @cached_property
+    def sphered(self) -> np.ndarray:
+        """Uncorrelated coordinates, which ignore a common factor such as the size of a crab."""
+        variances, axes = np.linalg.eigh(mean_and_covariance(self.z, self.weights)[1])
+        return self.z @ axes / np.sqrt(variances + 1e-9 * variances[-1])
+
+    @cached_property
+    def _core(self) -> np.ndarray:
+        """The indices of the rows in the densest neighbourhood."""
+        z = self.z
+        size = min(max(2 * z.shape[1] + 2, int(_CORE_SHARE * len(z))), len(z) // 2)
+        centre = z[_neighbour_gaps(z, size).argmin()]
+        return np.argsort(((z - centre) ** 2).sum(axis=1))[:size]
+
+    def quantiles(self, k: int) -> np.ndarray:
+        """Cut the rows into K equal shares along the first column, by which they are sorted."""
+        ranks = np.cumsum(self.weights) - self.weights.min()
+        return np.minimum((k * ranks / ranks[-1] + 1e-9).astype(int), k - 1)
+
+    def nested(self, k: int) -> np.ndarray:
+        """Put a tight cluster inside the others, as no partition into compact cells would."""
+        labels = self.ward.cut(k - 1)
+        labels[self._core] = k - 1
+        return labels
 
 
-def statistics_of_labels(rows: WeightedRows, labels: np.ndarray, k: int) -> SufficientStatistics:
-    """Return the sufficient statistics of K groups, leaving out rows labelled outside 0..K-1."""
-    return statistics_of(rows, labels[:, None] == np.arange(k))
+def _distinct(partitions: list[np.ndarray]) -> list[np.ndarray]:
+    """Keep the first of any partitions that differ only in the numbers of their groups."""
+    found: dict[bytes, np.ndarray] = {}
+    for labels in partitions:
+        _, firsts, groups = np.unique(labels, return_index=True, return_inverse=True)
+        found.setdefault(np.where(labels < 0, -1, firsts[groups]).tobytes(), labels)
+    return list(found.values())
 
 
-def towards_pooled(bound: BoundModel, groups: SufficientStatistics) -> SufficientStatistics:
-    """Shrink each group's covariance towards that of all, so that one of few rows can start too."""
-    table, prior_rows = bound.table, bound.table.d + 2
-    pilot = cluster_covariance(table, bound.data.rounding_variance)
-    pooled = (groups.scatters.sum(axis=0) + pilot) / max(
-        groups.counts.sum() - len(groups.counts) + 1, 1
+def _neighbour_gaps(z: np.ndarray, rank: int) -> np.ndarray:
+    """Return each row's squared distance to its ``rank``-th nearest other row."""
+    squares = np.zeros((len(z), len(z)))
+    for column in z.T:
+        squares += (column - column[:, None]) ** 2
+    rank = min(rank, len(z) - 1)
+    return np.partition(squares, rank, axis=1)[:, rank]
+
+
+def towards_pooled(bound: BoundModel, start: Start, total: float | None = None) -> Start:
+    """Widen each group of a labelled start as d + 2 more rows with the pooled covariance would.
+
+    So a group of few rows can start too. The means stay, and the counts keep their ``total``.
+    """
+    table, (counts, means, scatters), d = bound.table, start.moments, bound.table.d
+    pooled = (scatters.sum(axis=0) + bound.data.cluster_covariance) / max(
+        counts.sum() - start.k + 1, 1
     )
-    counts = np.maximum(groups.counts, min(1.0, table.total / table.n))[:, None, None]
-    scatters = (groups.scatters + prior_rows * pooled) * counts / (counts + prior_rows)
-    return SufficientStatistics(counts.ravel(), groups.means, scatters)
+    root = np.linalg.cholesky(pooled).T * np.sqrt(
+        d
+    )  # its rows and their negatives have that spread
+    values = np.vstack([start.values, (means[:, None] + np.vstack([root, -root])).reshape(-1, d)])
+    labels = np.append(start.memberships, np.arange(start.k).repeat(2 * d))
+    weights = np.append(start.weights, np.full(2 * d * start.k, (d + 2) / (2 * d)))
+    wanted = np.maximum(counts, min(1.0, table.total / table.n))
+    wanted = wanted if total is None else wanted * (total / wanted.sum())
+    return Start(values, weights * (wanted / (counts + d + 2))[labels], labels, start.k)
 
 
-def with_noise(bound: BoundModel, start: SufficientStatistics) -> SufficientStatistics:
-    """Append a group for the noise, if the model has any."""
-    start, k = padded(start, len(start.counts) + bound.extra_slots), len(start.counts)
-    start.counts[k:] = NOISE_SHARE * bound.table.total
-    return start
+def with_noise(bound: BoundModel, start: Start) -> Start:
+    count = NOISE_SHARE * start.counts.sum() * bound.has_noise
+    return Start(start.values, start.weights, start.memberships, start.k, count)
 
 
-def padded(statistics: SufficientStatistics, slots: int) -> SufficientStatistics:
-    """Return the statistics with empty slots appended, up to ``slots`` in all."""
-    arrays = [np.zeros((slots, *array.shape[1:])) for array in statistics]
-    for array, filled in zip(arrays, statistics, strict=True):
-        array[: len(filled)] = filled
-    return SufficientStatistics(*arrays)
+def in_class_order(bound: BoundModel, start: Start, known: np.ndarray) -> Start:
+    """Reorder the groups, so that each class has the one that holds most of its ``known`` rows."""
+    classes = len(bound.table.classes)
+    if not 0 < classes <= start.k:
+        return start
+    return start.reordered(class_order(start, known, classes))
+
+
+def class_order(start: Start, known: np.ndarray, classes: int) -> np.ndarray:
+    from scipy.optimize import linear_sum_assignment
+
+    rows = np.flatnonzero(~np.isnan(known))
+    own = start.memberships[..., rows]
+    own = own if own.ndim == 2 else own == np.arange(start.k)[:, None]
+    agreement = np.zeros((classes, start.k))
+    np.add.at(agreement, known[rows].astype(int), (own * start.weights[rows]).T)
+    taken = linear_sum_assignment(agreement, maximize=True)[1]
+    return np.append(taken, np.setdiff1d(np.arange(start.k), taken))

@@ -1,42 +1,30 @@
 """The settings of variational EM, and its fit of every structure."""
 
-from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from mixpyro import _arguments as arguments
-from mixpyro._errors import InputError
-from mixpyro.data.distinct_rows import WeightedRows
+from mixpyro._errors import ConvergenceWarning, InputError, MixpyroWarning, SelectionWarning
 from mixpyro.data.table import Table
+from mixpyro.inference.ascent import Climb, Stopping
 from mixpyro.inference.method import Method
-from mixpyro.inference.run import Run, until_interrupted
-from mixpyro.inference.selection import interrupted_warning
-from mixpyro.inference.starts.given import NAMED_STARTS, checked_init, given_statistics
-from mixpyro.inference.starts.sampled import (
-    RANDOM_STARTS,
-    is_whole,
-    sampled_starts,
-    search_sample,
-)
-from mixpyro.inference.starts.split import split_starts
-from mixpyro.inference.variational import outcome
-from mixpyro.inference.variational.procedures import Procedure
-from mixpyro.inference.variational.search import Search
+from mixpyro.inference.run import Run
+from mixpyro.inference.selection import interrupted_warning, on_small_component
+from mixpyro.inference.starts.given import NAMED_STARTS, checked_init, given_start
+from mixpyro.inference.variational.procedures import PosteriorProblem
+from mixpyro.inference.variational.search import PosteriorSearch
+from mixpyro.models import predictive
 from mixpyro.models.base import Model
 from mixpyro.models.bound import BoundModel
-from mixpyro.models.common.variational import Posterior
-from mixpyro.numerics.statistics import SufficientStatistics
+from mixpyro.models.family import Family
+from mixpyro.models.parameters import Parameters
 from mixpyro.results.record import Record
 
-# A smaller gain in the free energy is the same fit, reached again.
-_CLEAR_GAIN = 0.1
-_DEFAULT_STARTS = 10
 # With this many point estimates in a component, most values of K are far behind on penalty alone.
 _COSTLY_COMPONENT = 20
-
-Candidates = list[outcome.Candidate]
+_DRAWS, _MOST_DRAWN_CELLS = 1000, 5_000_000
 
 
 @dataclass(frozen=True)
@@ -87,6 +75,7 @@ class Variational(Method):
     prune: bool = True
 
     name = "variational"
+    is_compiled = False
     takes_distributed = True
 
     def __post_init__(self) -> None:
@@ -112,7 +101,7 @@ class Variational(Method):
 
     @property
     def _has_random_starts(self) -> bool:
-        return isinstance(self.init, str) and self.init in RANDOM_STARTS
+        return isinstance(self.init, str) and self.init in ("auto", "trimmed", "kmeans")
 
     def refusal(self, model: Model, table: Table) -> str | None:
         if model.prior is None:
@@ -125,21 +114,41 @@ class Variational(Method):
                     "the default scale of its prior changes with K, so give the prior a scale or "
                     "the model one k"
                 )
-            if isinstance(posterior := bound.variational_updates(max(bound.k_prior)), str):
+            if isinstance(posterior := bound.variational_updates(), str):
                 return posterior
-            if self.tail_step == "plain" and posterior.plain_updates is None:
+            if self.tail_step == "plain" and posterior.with_plain_tail_step() is None:
                 return 'it has no tail weights for tail_step="plain" to move'
         return None
 
     def fit(self, model: Model, table: Table, run: Run) -> Record:
-        candidates, is_interrupted = until_interrupted(
-            self._searched(model.bind(table), run),
-            lambda found: any(np.isfinite(one.score) for one in found),
+        problems = [self._problem(bound) for bound in model.bind(table)]
+        bound, point_values = problems[0].bound, problems[0].updates.point_values
+        init = self.init if isinstance(self.init, str) else given_start(self.init, bound)
+        is_default, compares = self.elimination == "path" and init == "auto", len(bound.k_prior) > 1
+        prunes = self.prune and is_default and compares
+        search = PosteriorSearch(
+            problems,
+            self.elimination if compares else "path",  # which then only compares the starts
+            Stopping(self.tol, self.max_iter),
+            run,
+            init,
+            self.starts,
+            races=prunes,
+            screens=prunes and point_values(2) - point_values(1) >= _COSTLY_COMPONENT,
         )
-        position, selection = outcome.chosen(candidates)
-        chosen = candidates[position]
-        bound, fit = chosen.search.bound, chosen.fit
-        parameters, draws = chosen.estimates(run.rng(3))
+        cell, choice, is_interrupted = search.result(
+            samples=isinstance(init, str),
+            splits=is_default and not isinstance(model.concentration, tuple),
+            polishes=True,
+        )
+
+        problem = next(one for one in problems if one.bound.structure == cell[0])
+        bound, climb = problem.bound, search.outcomes[cell].climb
+        parameters = problem.parameters(climb)
+        count = int(np.clip(_MOST_DRAWN_CELLS // parameters["covariances"].size, 4, _DRAWS))
+        draws = {name: draw[None] for name, draw in problem.draws(climb, count, run.rng(3)).items()}
+        order = predictive.component_order(parameters["means"], table.classes)
+        parameters = predictive.reordered(parameters, order)
         return Record(
             model=model,
             table=table,
@@ -147,107 +156,50 @@ class Variational(Method):
             settings=self._settings(),
             seed=run.seed,
             structure=bound.structure,
-            hyperparameters=bound.reported_hyperparameters(fit.k),
+            hyperparameters=bound.reported_hyperparameters(climb.k),
             parameters=parameters,
-            log_likelihood=chosen.log_likelihood(parameters),
-            converged=bool(fit.gain < self.tol),
-            trace=fit.trace,
+            log_likelihood=sum(
+                table.labelled.over_pieces(_log_likelihood, bound.family, parameters)
+            ),
+            converged=climb.gain < self.tol,
+            trace=np.array(climb.trace),
             trace_name="free energy",
-            selection=selection,
-            draws=draws,
-            details={"eliminations": fit.eliminations},
-            warnings=(interrupted_warning(),) * is_interrupted
-            + outcome.notices(chosen, is_interrupted=is_interrupted),
+            selection=choice.table,
+            draws=predictive.reordered(draws, order),
+            details={"eliminations": np.array(climb.eliminations, dtype=int)},
+            warnings=self._notices(bound, climb, is_interrupted),
         )
 
-    @property
-    def _is_default_path(self) -> bool:
-        return self.elimination == "path" and isinstance(self.init, str) and self.init == "auto"
+    def _problem(self, bound: BoundModel) -> PosteriorProblem:
+        updates = bound.variational_updates()
+        is_plain = self.tail_step == "plain"
+        return PosteriorProblem(bound, updates.with_plain_tail_step() if is_plain else updates)
 
-    def _searched(self, bounds: Sequence[BoundModel], run: Run) -> Iterator[Candidates]:
-        """Yield the candidates so far, whenever they change."""
-        starts, sample = self._starts(bounds[0], run)
-        for candidates in self._candidates(bounds, starts, sample, run):
-            yield candidates
-        if self._is_default_path:
-            yield from self._with_splits(bounds, candidates, sample, run)
+    def _notices(
+        self, bound: BoundModel, climb: Climb, is_interrupted: bool
+    ) -> tuple[MixpyroWarning, ...]:
+        small = on_small_component(bound, climb.counts[: climb.k])
+        if is_interrupted:
+            return interrupted_warning(), *small
+        found: list[MixpyroWarning] = []
+        if self.tol > 0 and not climb.gain < self.tol:
+            found.append(
+                ConvergenceWarning(
+                    f"Variational EM did not meet tol={self.tol:g} within "
+                    f"max_iter={self.max_iter} iterations. Raise max_iter."
+                )
+            )
+        found += small
+        if len(bound.k_prior) > 2 and climb.k == max(bound.k_prior):
+            found.append(
+                SelectionWarning(
+                    f"None of the {climb.k} components was eliminated. Allow a larger k."
+                )
+            )
+        return tuple(found)
 
-    def _candidates(
-        self,
-        bounds: Sequence[BoundModel],
-        starts: list[SufficientStatistics],
-        sample: WeightedRows | None,
-        run: Run,
-    ) -> Iterator[Candidates]:
-        k, found = len(starts[0].counts) - bounds[0].extra_slots, Candidates()
-        for bound in bounds:
-            search, earlier = self._search(bound, k), found
-            for fits in search.fits(starts, sample, run):
-                found = earlier + [outcome.Candidate(search, fit) for fit in fits]
-                yield found
 
-    def _with_splits(
-        self,
-        bounds: Sequence[BoundModel],
-        candidates: Candidates,
-        sample: WeightedRows | None,
-        run: Run,
-    ) -> Iterator[Candidates]:
-        """Start again from the leading fit with a component divided, while that gives a better one.
-
-        The path only deletes components, so it cannot part two groups that its starts had joined.
-        """
-        slots, noise = len(candidates[0].fit.position.active), bounds[0].extra_slots
-        while not isinstance(bounds[0].model.concentration, tuple):
-            leader = candidates[outcome.chosen(candidates).position]
-            split = split_starts(leader.search.bound, leader.search.parameters(leader.fit))
-            if split is None:
-                break
-            start = split.larger
-            # Empty components before the noise keep the number of slots, and so the compiled code.
-            spare = [len(start.counts) - noise] * max(slots - len(start.counts), 0)
-            start = SufficientStatistics(*(np.insert(array, spare, 0.0, axis=0) for array in start))
-            *_, found = self._candidates(bounds, [start], sample, run)
-            if max((one.score for one in found), default=-np.inf) < leader.score + _CLEAR_GAIN:
-                break
-            cells = {
-                (one.search.bound.structure, one.fit.k): one
-                for one in sorted(candidates + found, key=lambda one: one.score)
-            }
-            candidates = [
-                cells[b.structure, k]
-                for b in bounds
-                for k in range(slots + 2)
-                if (b.structure, k) in cells
-            ]
-            yield candidates
-
-    def _starts(
-        self, bound: BoundModel, run: Run
-    ) -> tuple[list[SufficientStatistics], WeightedRows | None]:
-        """Return the starts, and the sample on which they are compared or None for all rows.
-
-        A start that the user gives always runs on all rows.
-        """
-        table, allowed = bound.table, bound.k_prior
-        k = max((k for k in allowed if k <= len(table.distinct_rows.values)), default=min(allowed))
-        sample = search_sample(table, k, run)
-        if not isinstance(self.init, str):
-            return [given_statistics(self.init, bound)], sample if is_whole(sample, table) else None
-        count = self.starts or (_DEFAULT_STARTS if k > 1 else 1)
-        return sampled_starts(bound, sample, k, self.init, count, run), sample
-
-    def _search(self, bound: BoundModel, k: int) -> Search:
-        table, posterior = bound.table, bound.variational_updates(k)
-        assert isinstance(posterior, Posterior)
-        plain = posterior.plain_updates if self.tail_step == "plain" else None
-        is_costly = posterior.point_values(2) - posterior.point_values(1) >= _COSTLY_COMPONENT
-        procedure = Procedure(
-            # With one K the path deletes nothing, and only compares the starts.
-            elimination=self.elimination if len(bound.k_prior) > 1 else "path",
-            tol=self.tol,
-            max_iter=self.max_iter,
-            row=min(1.0, table.total / len(table.distinct_rows.values)),
-            prunes=self.prune and self._is_default_path and is_costly and len(bound.k_prior) > 1,
-        )
-        return Search(bound, posterior, plain or posterior.updates, procedure, k)
+def _log_likelihood(
+    values: np.ndarray, weights: np.ndarray, family: Family, parameters: Parameters
+) -> float:
+    return float(weights @ predictive.log_density(family, parameters, values))

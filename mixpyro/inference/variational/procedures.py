@@ -1,90 +1,182 @@
-"""Procedures that lead from a start with too many components to a list of candidate fits.
+"""Variational EM's problem, and the procedures that delete components from its climbs.
 
-The deletion path is the default. The others are those of Arnaud et al. (2019, section 5.2). Fits
-are compared by their free energy, which is the evidence lower bound (ELBO).
+The objective is the free energy, which is the evidence lower bound (ELBO). The deletion path is the
+default procedure. The others are those of Arnaud et al. (2019, section 5.2).
 """
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from typing import Any
 
-from mixpyro.inference.variational.cavi import CAVI, Trajectory
+import numpy as np
 
-_SEARCH_TOL = 1e-5
-_SEARCH_ITERATIONS = 200
-BRIEF_ITERATIONS = 15
+from mixpyro.inference.ascent import Climb, Outcome, Problem, Stopping
+from mixpyro.models import predictive
+from mixpyro.models.bound import BoundModel
+from mixpyro.models.family import Family
+from mixpyro.models.parameters import Parameters
+from mixpyro.models.partition import Start
+from mixpyro.models.updates import PosteriorUpdates
+from mixpyro.models.weights import BatchWeights
+
 # Trials make up most of a long path, so above this K each deletion gets one iteration.
 _TRIAL_ITERATIONS, _MANY_COMPONENTS = 3, 10
 _QUIET_ROUNDS = 5
-# A component with fewer rows than this is deleted at once. A lone outlier's component holds almost
-# one row, and the path lets the free energy decide on it.
-_LEAST_ROWS = {"path": 0.5, "weight": 1.0}
+_MARGIN = 1e-9  # a deletion must gain this much per row to count as more than rounding error
+# Two climbs are at one mode if their counts and their free energies differ by less, per row.
+_SAME_MODE = 1e-3
 
 
-@dataclass(frozen=True)
-class Procedure:
-    """A way of eliminating components, with its stopping rule."""
+class PosteriorProblem(Problem):
+    updates: PosteriorUpdates
 
-    elimination: str | None
-    tol: float
-    max_iter: int
-    row: float  # the weight of one row: 1, unless the weights add up to fewer than the rows
-    prunes: bool = False  # whether the path stays only briefly at each K
+    def __init__(self, bound: BoundModel, updates: PosteriorUpdates) -> None:
+        super().__init__(bound, updates, max(bound.k_prior))
 
-    @property
-    def compares_sizes(self) -> bool:
-        """Whether each start offers a fit at every K, rather than one fit."""
-        return self.elimination == "path"
+    def weight_terms(self, weights: BatchWeights, counts: np.ndarray) -> tuple[np.ndarray, Any]:
+        log_weights, divergences = weights.expectation(counts)
+        return log_weights, -divergences
 
-    @property
-    def search_tol(self) -> float:
-        return max(self.tol, _SEARCH_TOL)
+    def weights(self, climb: Climb) -> np.ndarray:
+        mass = self.bound.weights.dirichlet(climb.k) + climb.counts
+        return mass / mass.sum()
 
-    def explore(self, cavi: CAVI, trajectory: Trajectory) -> list[Trajectory]:
-        """Return the fits that one start leads to, each at an allowed K unless it broke down."""
-        if self.compares_sizes:
-            return self._path(cavi, trajectory)
-        if self.elimination == "free-energy":
-            trajectory = self._free_energy_test(cavi, trajectory)
-        return [self.finish(cavi, trajectory)]
+    def draws(self, climb: Climb, count: int, rng: np.random.Generator) -> Parameters:
+        weights = self.bound.weights
+        found = self.in_table_units(self.updates.draws(climb.state, count, rng))
+        if weights.concentration is None:
+            return weights.added_to(found, np.tile(self.weights(climb), (count, 1)))
+        return weights.added_to(
+            found, rng.dirichlet(weights.dirichlet(climb.k) + climb.counts, count)
+        )
 
-    def settle(
-        self, cavi: CAVI, trajectory: Trajectory, max_iter: int = _SEARCH_ITERATIONS
-    ) -> Trajectory:
-        """Iterate until the fit is close enough to convergence to be compared with others."""
-        max_iter = min(self.max_iter, max_iter)
-        return cavi.converge(trajectory, self.search_tol, max_iter, self._least_rows)
+    def penalty(self, k: int) -> float:
+        """Return BIC's penalty for point estimates, for which the free energy charges nothing."""
+        count = self.updates.point_values(k)
+        if self.bound.weights.concentration is None:
+            count += k + self.bound.has_noise - 1
+        return count * np.log(max(self.rows.weight, 1.0)) / 2
 
-    def finish(self, cavi: CAVI, trajectory: Trajectory) -> Trajectory:
-        """Delete components until K is allowed, and then converge to the full tolerance."""
-        while trajectory.k not in cavi.k_prior and not trajectory.is_broken:
-            trajectory = self._delete_one(cavi, trajectory)
-        return cavi.converge(trajectory, self.tol, self.max_iter, self._least_rows)
+    def is_sound(self, climb: Climb) -> bool:
+        is_usable = climb.k in self.bound.k_prior and not climb.is_singular
+        return is_usable and not self.updates.has_collapsed(climb.state)
 
-    @property
-    def _least_rows(self) -> float:
-        return self.row * _LEAST_ROWS.get(self.elimination or "", 0.0)
+    def outcomes(self, climbs: Sequence[Climb]) -> list[Outcome]:
+        def score(climb: Climb) -> float:
+            return climb.objective - self.penalty(climb.k) + np.log(self.bound.k_prior[climb.k])
 
-    def _delete_one(self, cavi: CAVI, trajectory: Trajectory) -> Trajectory:
-        trial = _TRIAL_ITERATIONS if trajectory.k <= _MANY_COMPONENTS else 1
-        return cavi.delete_best(trajectory, min(trial, self.max_iter - 1))
+        evaluated = self.advance(climbs, Stopping(0.0, 1))
+        return [Outcome(one, score(one) if self.is_sound(one) else -np.inf) for one in evaluated]
 
-    def _path(self, cavi: CAVI, trajectory: Trajectory) -> list[Trajectory]:
-        """Settle and delete a component in turn, and return the fit at each allowed K."""
-        found, iterations = [], BRIEF_ITERATIONS if self.prunes else _SEARCH_ITERATIONS
-        while True:
-            trajectory = self.settle(cavi, trajectory, iterations)
-            if trajectory.k in cavi.k_prior:
-                found.append(trajectory)
-            if trajectory.is_broken or not cavi.next_k(trajectory.k):
-                return found
-            trajectory = self._delete_one(cavi, trajectory)
 
-    def _free_energy_test(self, cavi: CAVI, trajectory: Trajectory) -> Trajectory:
-        """Take any deletion that beats a plain iteration, until none has for several iterations."""
-        trajectory, quiet = cavi.without(trajectory, []), 0
-        while quiet < _QUIET_ROUNDS and cavi.next_k(trajectory.k) and not trajectory.is_broken:
-            if trajectory.iterations >= self.max_iter:
-                break
-            before = trajectory.k
-            trajectory = cavi.delete_best(trajectory, 1, may_keep=before in cavi.k_prior)
-            quiet = quiet + 1 if trajectory.k == before else 0
-        return trajectory
+def path(problem: PosteriorProblem, starts: Sequence[Start], stopping: Stopping) -> list[Outcome]:
+    """Settle and delete a component in turn, and return each start's fit at each allowed K."""
+    found, climbs, allowed = [], problem.begin(starts), problem.bound.k_prior
+    while climbs:
+        climbs = _distinct(problem.advance(climbs, stopping), problem.rows.weight)
+        found += [one for one in climbs if one.k in allowed]
+        climbs = [one for one in climbs if one.k > min(allowed) and not one.is_singular]
+        climbs = _best_deletions(problem, climbs, stopping)
+    return problem.outcomes(found)
+
+
+def eliminate(
+    problem: PosteriorProblem, starts: Sequence[Start], stopping: Stopping, tests_free_energy: bool
+) -> list[Outcome]:
+    """Run one of the paper's procedures, and return the one fit that each start leads to."""
+    climbs = problem.begin(starts)
+    if tests_free_energy:
+        climbs = _free_energy_test(problem, climbs, stopping.max_iter)
+    return problem.outcomes(converged(problem, climbs, stopping))
+
+
+def converged(problem: PosteriorProblem, climbs: list[Climb], stopping: Stopping) -> list[Climb]:
+    """Delete components until K is allowed, and then converge."""
+
+    def is_done(climb: Climb) -> bool:
+        return climb.k in problem.bound.k_prior or climb.is_singular
+
+    while not all(map(is_done, climbs)):
+        smaller = iter(
+            _best_deletions(problem, [one for one in climbs if not is_done(one)], stopping)
+        )
+        climbs = [one if is_done(one) else next(smaller) for one in climbs]
+    return problem.advance(climbs, stopping)
+
+
+def without_losers(problem: PosteriorProblem, climb: Climb, stopping: Stopping) -> Climb:
+    """Keep only components that are the most probable for some row, as far as K may fall."""
+    bound = problem.bound
+    while problem.is_sound(climb):
+        pieces = bound.table.labelled.over_pieces(_wins, bound.family, problem.parameters(climb))
+        losers = sorted(np.flatnonzero(~np.any(pieces, axis=0)), key=climb.counts.__getitem__)
+        if not (dropped := losers[: climb.k - min(bound.k_prior)]):
+            break
+        (climb,) = converged(problem, [climb.without(dropped)], stopping)
+    return climb
+
+
+def _best_deletions(problem: PosteriorProblem, climbs: list[Climb], stopping: Stopping) -> list:
+    """Try each single deletion for some iterations, and keep the one of highest free energy."""
+    many = max((one.k for one in climbs), default=0) > _MANY_COMPONENTS
+    trials = Stopping(0.0, min(1 + (1 if many else _TRIAL_ITERATIONS), stopping.max_iter))
+    return [max(own, key=lambda one: one.objective) for own in _deletions(problem, climbs, trials)]
+
+
+def _deletions(problem: PosteriorProblem, climbs: list[Climb], trials: Stopping) -> list[list]:
+    classes = len(problem.bound.table.classes)
+    tried = iter(
+        problem.advance([one.without(at) for one in climbs for at in range(classes, one.k)], trials)
+    )
+    return [[next(tried) for _ in range(classes, one.k)] for one in climbs]
+
+
+def _free_energy_test(problem: PosteriorProblem, climbs: list[Climb], max_iter: int) -> list[Climb]:
+    """Take any deletion that beats a plain iteration, until none has for several iterations.
+
+    Deleting nothing gains the log prior odds of the present K against the next smaller one.
+    """
+    allowed, quiet = problem.bound.k_prior, [0] * len(climbs)
+    climbs = problem.advance(climbs, Stopping(0.0, 1))
+    while places := [
+        at
+        for at, one in enumerate(climbs)
+        if quiet[at] < _QUIET_ROUNDS
+        and one.k > min(allowed)
+        and one.iterations < max_iter
+        and not one.is_singular
+    ]:
+        own = [climbs[at] for at in places]
+        plain = problem.advance(own, Stopping(0.0, max_iter), more=1)
+        for at, kept, smaller in zip(
+            places, plain, _deletions(problem, own, Stopping(0.0, 2)), strict=True
+        ):
+            best = max(smaller, key=lambda one: one.objective)
+            if kept.k in allowed:
+                odds = allowed[kept.k] / allowed[max(k for k in allowed if k < kept.k)]
+                if best.objective <= kept.objective + np.log(odds) + _MARGIN * problem.rows.weight:
+                    best = kept
+            climbs[at], quiet[at] = best, quiet[at] + 1 if best is kept else 0
+    return climbs
+
+
+def _distinct(climbs: list[Climb], rows: float) -> list[Climb]:
+    """Keep the best of any climbs that have reached one mode, since they would go on alike."""
+
+    def is_like(one: Climb, other: Climb) -> bool:
+        return (
+            one.k == other.k
+            and abs(one.objective - other.objective) < _SAME_MODE * rows
+            and np.abs(np.sort(one.counts) - np.sort(other.counts)).max() < _SAME_MODE * rows
+        )
+
+    kept: list[Climb] = []
+    for climb in sorted(climbs, key=lambda one: -one.objective):
+        if not any(is_like(climb, other) for other in kept):
+            kept.append(climb)
+    return kept
+
+
+def _wins(values: np.ndarray, _: np.ndarray, family: Family, parameters: Parameters) -> np.ndarray:
+    """Return whether each component is the most probable for any of these rows, (K,)."""
+    labels = predictive.labels(family, parameters, values)
+    return np.isin(np.arange(len(parameters["weights"])), labels)

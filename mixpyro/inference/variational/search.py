@@ -1,211 +1,137 @@
-"""The variational search for one bound model: fit every start, rank the fits, finish the best.
+"""The variational search, which ranks fits by their penalised free energy and the prior on K."""
 
-Fits are ranked by their free energy, the evidence lower bound (ELBO), with a penalty for point
-estimates and the prior on K.
-"""
-
-from collections.abc import Iterable, Iterator, Mapping
-from typing import Any
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from mixpyro.data.distinct_rows import WeightedRows
-from mixpyro.data.rounding import Rounding
+from mixpyro._errors import InputError
+from mixpyro.inference.ascent import Climb, Outcome, Stopping
 from mixpyro.inference.run import Run
-from mixpyro.inference.starts.sampled import is_whole
-from mixpyro.inference.variational.ascent import Problem
-from mixpyro.inference.variational.cavi import CAVI, Trajectory
-from mixpyro.inference.variational.procedures import Procedure
-from mixpyro.models import predictive
-from mixpyro.models.bound import BoundModel
-from mixpyro.models.common.variational import Posterior, PosteriorUpdates
-from mixpyro.models.family import Family
-from mixpyro.models.parameters import Parameters
-from mixpyro.numerics.rows import local_rows
-from mixpyro.numerics.statistics import SufficientStatistics
+from mixpyro.inference.search import Cell, Search
+from mixpyro.inference.selection import Choice, choose, identities
+from mixpyro.inference.starts.partitions import Partitions
+from mixpyro.inference.variational import procedures
+from mixpyro.inference.variational.procedures import PosteriorProblem
+from mixpyro.models.partition import Start
 
-# A fit to a sample gets this many iterations on all rows before the sizes are compared.
-_CHECK_ITERATIONS = 20
-_REACH_IN_GAINS = 1.5
+_SEARCH_TOL, _SEARCH_ITERATIONS, _BRIEF_ITERATIONS = 1e-5, 200, 15
+_DEFAULT_STARTS, _STARTS_PER_TASK, _RIVALS = 10, 5, 3
+# A component with fewer rows than this is deleted at once. A lone outlier's component holds almost
+# one row, and the path lets the free energy decide on it.
+_LEAST_ROWS = {"path": 0.5, "weight": 1.0}
 
 
-class Search:
-    """Variational EM for one bound model, from starts with ``k`` components."""
+class PosteriorSearch(Search):
+    """The search from ``init``, a name or a start. With ``screens`` the path stays only briefly."""
+
+    label, always_completed = "Variational", 2
 
     def __init__(
         self,
-        bound: BoundModel,
-        posterior: Posterior,
-        updates: PosteriorUpdates,
-        procedure: Procedure,
-        k: int,
+        problems: Sequence[PosteriorProblem],
+        elimination: str | None,
+        final: Stopping,
+        run: Run,
+        init: str | Start,
+        count: int | None,
+        *,
+        races: bool,
+        screens: bool,
     ) -> None:
-        self.bound, self.posterior, self.updates = bound, posterior, updates
-        self.procedure, self.k_prior = procedure, bound.k_prior
-        self.has_point_weights = bound.model.concentration is None
-        slots = k + bound.extra_slots
-        concentration = np.zeros(slots) if self.has_point_weights else bound.concentration(k)
-        self.problem = Problem(posterior.hyper, concentration, np.arange(slots) < k)
+        table = problems[0].bound.table
+        # This is the weight of one row: 1, unless the weights add up to fewer than the rows.
+        self.row = min(1.0, table.total / len(table.distinct_rows.values))
+        self.final = final._replace(least_rows=self.row * _LEAST_ROWS.get(elimination or "", 0.0))
+        stopping = self.final._replace(
+            tol=max(final.tol, _SEARCH_TOL), max_iter=min(final.max_iter, _SEARCH_ITERATIONS)
+        )
+        super().__init__(problems, stopping, run, races=races)
+        self.elimination, self.init, self.count = elimination, init, count
+        self.screens = screens and final.max_iter > _BRIEF_ITERATIONS
+        self._rivals: dict[Cell, list[Outcome]] = defaultdict(list)
 
-    def fits(
-        self, starts: list[SufficientStatistics], sample: WeightedRows | None, run: Run
-    ) -> Iterator[list[Trajectory]]:
-        """Yield the best fit so far at each K. In the last list, the best has run to its end.
+    def explore(self) -> Iterator[None]:
+        starts, procedure = self._starts(), partial(procedures.path, stopping=self.stopping)
+        if self.screens:
+            briefly = self.stopping._replace(max_iter=_BRIEF_ITERATIONS)
+            procedure = partial(procedures.path, stopping=briefly)
+        elif self.elimination != "path":
+            tests = self.elimination == "free-energy"
+            procedure = partial(procedures.eliminate, stopping=self.final, tests_free_energy=tests)
 
-        The starts are compared on the sample, or on all rows if there is none.
-        """
-        table, procedure = self.bound.table, self.procedure
-        is_on_all_rows = sample is None or is_whole(sample, table)
-        offers: Iterable[list[Trajectory]]
-        if sample is None:
-            cavi = self._on_all_rows()
-            offers = (procedure.explore(cavi, cavi.begin(start)) for start in starts)
-        else:
-            shared = (
-                self.updates,
-                self.problem,
-                sample,
-                self.bound.rounding.less(table.centre),
-                self.k_prior,
-                len(table.classes),
+        self._rivals.clear()
+        for name in self.problems:
+            problem = self.problem(name)
+            run = self.tasks(problem.rows)
+            size = _STARTS_PER_TASK if run.has_threads else _DEFAULT_STARTS
+            tasks = [(problem, starts[at : at + size]) for at in range(0, len(starts), size)]
+            for outcomes in run.each(procedure, tasks, self.label):
+                for outcome in outcomes:
+                    self._enter(name, outcome)
+                yield
+        yield from self.complete_contenders()
+
+    def entries(self, cell: Cell) -> list[Start | Climb]:
+        rivals = list(dict.fromkeys([self.explored[cell], *self._rivals[cell]]))
+        rivals.sort(key=lambda one: -one.score)
+        return [one.climb for one in rivals[:_RIVALS]]
+
+    def finished(self, problem: PosteriorProblem, outcome: Outcome) -> Outcome:
+        (climb,) = problem.advance([outcome.climb], self.final)
+        if self.elimination != "path":
+            climb = procedures.without_losers(problem, climb, self.final)
+        return problem.outcomes([climb])[0]
+
+    def choose(self, *, is_interrupted: bool = False) -> tuple[Cell, Choice]:
+        """The chosen fit is judged by the method's tolerance, and the others by the search's."""
+        if not any(one.is_sound for one in self.outcomes.values()):
+            raise InputError(
+                "Every candidate is singular: along some direction the rows of a cluster do not "
+                "vary, or vary too little beside an extreme value. Drop columns or such rows, allow "
+                "other values of k, or give resolution= for rounded columns."
             )
-            cavi = _on_sample(*shared)
-            offers = run.each(
-                _explore, [(procedure, one, *shared) for one in starts], "Variational"
-            )
-            if procedure.prunes:
-                offers = self._with_best_settled(offers, shared, run)
-        fits: list[Trajectory] = []
-        for offer in offers:
-            fits = self._best_of_each_k(fits + offer)
-            yield fits if is_on_all_rows else []
-        if fits and not procedure.compares_sizes:
-            fits = [max(fits, key=lambda fit: self.score(fit) + self.penalty(fit.k))]
-        if not is_on_all_rows:
-            cavi, waiting, fits = self._on_all_rows(), fits, []
-            with run.bar(sum(fit.k for fit in waiting), "Variational, all rows") as bar:
-                for fit in waiting:
-                    checked = procedure.settle(cavi, fit.afresh(), _CHECK_ITERATIONS)
-                    fits = self._best_of_each_k([*fits, checked])
-                    bar.update(fit.k)
-                    yield fits
-        # Finishing the best fit can make another the best, if it collapses or loses a component.
-        finished: list[Trajectory] = []
-        while fits:
-            leader = max(fits, key=self.score)
-            if any(leader is fit for fit in finished):
-                break
-            with run.bar(1, "Variational, the chosen fit") as bar:
-                finished.append(bar.call(1, self._finished, cavi, leader))
-            fits = self._best_of_each_k([finished[-1], *(f for f in fits if f is not leader)])
-        yield fits
+        cells = [
+            cell for name in self.problems for cell in sorted(self.outcomes) if cell[0] == name
+        ]
+        found, bound = (
+            [self.outcomes[cell] for cell in cells],
+            [(self.problems[n].bound, k) for n, k in cells],
+        )
+        energies = np.array([one.climb.objective if one.is_sound else np.nan for one in found])
+        penalised = energies - [self.problems[name].penalty(k) for name, k in cells]  # type: ignore[attr-defined]
+        columns = identities(bound) | {"free_energy": energies, "penalised_free_energy": penalised}
+        choice = choose(bound, columns | {"status": list(map(self._status, found))}, penalised)
+        has_converged = found[choice.position].climb.gain < self.final.tol
+        choice.columns["status"][choice.position] = "converged" if has_converged else "max_iter"
+        return cells[choice.position], choice
 
-    def _with_best_settled(
-        self, offers: Iterable[list[Trajectory]], shared: tuple, run: Run
-    ) -> Iterator[list[Trajectory]]:
-        """Pass on brief fits, and then settle those that could come near the best.
+    def _starts(self) -> list[Start]:
+        if isinstance(self.init, Start):
+            return [self.init]
+        allowed = self.bound.k_prior
+        k = max((k for k in allowed if k <= len(self.sample.values)), default=min(allowed))
+        name = "mixed" if self.init == "auto" else self.init
+        return Partitions(self.bound, self.sample, self.run, k).named(name, k, self.count)
 
-        Those within one component's penalty of it go first. The reach grows if they gain more.
-        """
-        brief: list[Trajectory] = []
-        for offer in offers:
-            brief += offer
-            yield offer
-        best, reach = max(map(self.score, brief), default=0.0), self.penalty(2) - self.penalty(1)
-        while near := [fit for fit in brief if self.score(fit) > best - reach]:
-            brief = [fit for fit in brief if not self.score(fit) > best - reach]
-            tasks = [(self.procedure, fit, *shared) for fit in near]
-            for old, new in zip(
-                near, run.each(_settle, tasks, "Variational, best fits"), strict=True
-            ):
-                best = max(best, self.score(new))
-                reach = max(reach, _REACH_IN_GAINS * (self.score(new) - self.score(old)))
-                yield [new]
+    def _enter(self, name: str, outcome: Outcome) -> None:
+        cell = name, outcome.climb.k
+        if self.elimination == "path":
+            outcome = replace(outcome, is_brief=self.screens and not outcome.climb.has_converged)
+            self._rivals[cell].append(outcome)
+            self.offer(cell, outcome)
+            return
+        # The paper's procedures keep one fit, by its free energy with no penalty.
+        penalty = self.problem(name).penalty
+        rivals = [self.explored.pop(own) for own in list(self.explored) if own[0] == name]
+        best = max([*rivals, outcome], key=lambda one: one.score + penalty(one.climb.k))
+        self.explored[name, best.climb.k] = best
 
-    def penalty(self, k: int) -> float:
-        """Return BIC's penalty for point estimates, for which the free energy charges nothing."""
-        count = self.posterior.point_values(k)
-        if self.has_point_weights:
-            count += k + self.bound.extra_slots - 1
-        return count * np.log(max(self.bound.table.total, 1.0)) / 2
-
-    def is_sound(self, fit: Trajectory) -> bool:
-        is_usable = fit.k in self.k_prior and not fit.is_broken
-        return is_usable and not self.posterior.is_singular(fit.position.state, fit.components)
-
-    def score(self, fit: Trajectory) -> float:
-        """Return an estimate of log p(rows, K), or -inf for an unsound fit."""
-        if not self.is_sound(fit):
-            return -np.inf
-        return fit.free_energy - self.penalty(fit.k) + np.log(self.k_prior[fit.k])
-
-    def parameters(self, fit: Trajectory) -> Parameters:
-        """Return the point estimate, with the components in the order of their slots."""
-        shares = self._dirichlet(fit)
-        found = self.posterior.parameters(fit.position.state, fit.components)
-        return self.bound.with_weights(found, shares / shares.sum())
-
-    def draws(self, fit: Trajectory, count: int, rng: np.random.Generator) -> Parameters:
-        shares = self._dirichlet(fit)
-        if self.has_point_weights:
-            weights = np.tile(shares / shares.sum(), (count, 1))
-        else:
-            weights = rng.dirichlet(shares, count)
-        found = self.posterior.draws(fit.position.state, fit.components, count, rng)
-        return self.bound.with_weights(found, weights)
-
-    def _dirichlet(self, fit: Trajectory) -> np.ndarray:
-        return (self.problem.concentration + fit.position.counts)[fit.position.active]
-
-    def _on_all_rows(self) -> CAVI:
-        table, rows = self.bound.table, self.bound.rows
-        return CAVI(self.updates, self.problem, rows, table.total, self.k_prior, len(table.classes))
-
-    def _best_of_each_k(self, fits: Iterable[Trajectory]) -> list[Trajectory]:
-        best: dict[int, Trajectory] = {}
-        for fit in fits:
-            best[fit.k] = max(best.get(fit.k, fit), fit, key=self.score)
-        return [best[k] for k in sorted(best)]
-
-    def _finished(self, cavi: CAVI, fit: Trajectory) -> Trajectory:
-        """Run a fit to its end.
-
-        The procedures of Arnaud et al. (2019) then keep only those components that are the most
-        probable for at least one row, as far as the smallest allowed K permits.
-        """
-        fit = self.procedure.finish(cavi, fit)
-        while not self.procedure.compares_sizes and self.is_sound(fit):
-            table, family = self.bound.table.labelled, self.bound.family
-            wins = np.any(table.over_pieces(_wins, family, self.parameters(fit)), axis=0)
-            losers = sorted(fit.components[~wins], key=fit.position.counts.__getitem__)
-            if not (dropped := losers[: fit.k - min(self.k_prior)]):
-                break
-            fit = self.procedure.finish(cavi, cavi.without(fit, dropped))
-        return fit
-
-
-def _on_sample(
-    updates: PosteriorUpdates,
-    problem: Problem,
-    sample: WeightedRows,
-    rounding: Rounding,
-    k_prior: Mapping[int, float],
-    classes: int,
-) -> CAVI:
-    rows = local_rows(*sample, np.zeros_like(rounding.resolution), rounding)
-    return CAVI(updates, problem, rows, sample.weights.sum(), k_prior, classes)
-
-
-def _explore(procedure: Procedure, start: SufficientStatistics, *shared: Any) -> list[Trajectory]:
-    cavi = _on_sample(*shared)
-    return procedure.explore(cavi, cavi.begin(start))
-
-
-def _settle(procedure: Procedure, fit: Trajectory, *shared: Any) -> Trajectory:
-    return procedure.settle(_on_sample(*shared), fit)
-
-
-def _wins(values: np.ndarray, _: np.ndarray, family: Family, parameters: Parameters) -> np.ndarray:
-    """Return whether each component is the most probable for any of these rows, (K,)."""
-    labels = predictive.labels(family, parameters, values)
-    return np.isin(np.arange(len(parameters["weights"])), labels)
+    def _status(self, outcome: Outcome) -> str:
+        if not outcome.is_sound:
+            return "singular"
+        if outcome.climb.gain < self.stopping.tol:
+            return "converged"
+        return "pruned" if outcome.is_brief else "max_iter"

@@ -13,13 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from mixpyro.models.common import moment_matching
-from mixpyro.models.common.variational import log_gamma_density
+from mixpyro.models.common.gamma import log_gamma_density
 from mixpyro.models.conditionals import Conditionals
 from mixpyro.models.data import Data
 from mixpyro.models.parameters import Parameters
+from mixpyro.numerics.arrays import SufficientStatistics
 from mixpyro.numerics.compiled.algebra import diagonal, from_axes
 from mixpyro.numerics.compiled.stream import Stream
-from mixpyro.numerics.statistics import SufficientStatistics
 
 LOG_TWO_PI = np.log(2 * np.pi)
 _LONGEST_WRITTEN_OUT = 12

@@ -6,15 +6,14 @@ import numpy as np
 
 from mixpyro.data.distinct_rows import WeightedRows
 from mixpyro.data.gaps import widest_gap
-from mixpyro.data.scales import mean_and_covariance
-from mixpyro.data.table import Table
+from mixpyro.data.scales import correlation, mean_and_covariance, positive_definite
+from mixpyro.models.data import Data
 
 # The gamma prior on a tail weight has its mode at 40 degrees of freedom. Towards heavy tails it
 # falls only linearly, which a handful of rows outweighs.
 TAIL_SHAPE, TAIL_RATE = 2.0, 0.05
 _OUTLYING_SHARE, _OUTLYING_ROWS = 0.02, 2.0
 _LARGEST_SHRINKAGE = 0.01
-_COLLINEAR = 1e-10
 _CLEAR_GAP, _MOST_GAPS, _FEWEST_GAP_ROWS, _MOST_GAP_ROWS = 12.0, 20, 3, 2000
 # The variance between gaps replaces the pilot's where their ratio lies between these.
 _CLEARLY_NARROWER, _THINNEST = 0.5, 1e-8
@@ -28,38 +27,29 @@ class Defaults(NamedTuple):
     scale: np.ndarray
 
 
-def from_pilot(table: Table, pilot: np.ndarray, dof: float | None) -> Defaults:
+def from_pilot(data: Data, pilot: np.ndarray, dof: float | None) -> Defaults:
     """Return default hyperparameters centred on a pilot estimate of a cluster's covariance."""
-    dof = table.d + 2.0 if dof is None else dof
+    dof = data.d + 2.0 if dof is None else dof
     # The prior on the means must span the data, or it would inflate the scatter of far clusters.
     whiten = np.linalg.inv(np.linalg.cholesky(correlation(pilot))) / np.sqrt(np.diag(pilot))
-    widest = np.linalg.eigvalsh(whiten @ table.covariance @ whiten.T)[-1]
+    widest = np.linalg.eigvalsh(whiten @ data.covariance @ whiten.T)[-1]
     return Defaults(1 / max(widest, 1 / _LARGEST_SHRINKAGE), dof, dof * pilot)
 
 
-def cluster_covariance(table: Table, rounding_variance: np.ndarray) -> np.ndarray:
-    """Return a positive definite pilot estimate of one cluster's covariance, (d, d)."""
-    pilot = table.within_covariance + np.diag(rounding_variance)
-    # A column with few values may be constant within every cell.
-    is_flat = np.diag(pilot) <= 1e-26 * np.diag(table.covariance)
-    pilot = pilot + np.diag(is_flat * np.diag(table.covariance) / 100)
-    return np.diag(np.diag(pilot)) if table.total <= table.d else positive_definite(pilot)
-
-
-def within_gaps(table: Table, rounding_variance: np.ndarray) -> np.ndarray:
+def within_gaps(data: Data) -> np.ndarray:
     """Return ``cluster_covariance``, narrowed along each direction in which it spans a clear gap.
 
     Its k-means cells are few in a short table, and can miss a gap in one of many columns. A size
     factor cannot make up for that, since it narrows all directions alike.
     """
-    pilot = cluster_covariance(table, rounding_variance)
-    if len(groups := table.derived(_groups_between_gaps, tuple(rounding_variance))) == 1:
+    pilot, rounding_variance = data.cluster_covariance, data.rounding_variance
+    if len(groups := _groups_between_gaps(data)) == 1:
         return pilot
     pooled = sum(rows.weights.sum() * mean_and_covariance(*rows)[1] for rows in groups)
     spare = sum(rows.weights.sum() for rows in groups) - len(groups)
     pooled = pooled / max(spare, 1.0) + np.diag(rounding_variance + _THINNEST * np.diag(pilot))
     # With few rows to spare, chance makes the least eigenvalues far too small.
-    if spare < 2 * table.d:
+    if spare < 2 * data.d:
         return np.diag(np.minimum(np.diag(pooled), np.diag(pilot)))
     root = np.sqrt(np.diag(pilot))[:, None] * np.linalg.cholesky(correlation(pilot))
     ratios, axes = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, pooled).T))
@@ -69,14 +59,14 @@ def within_gaps(table: Table, rounding_variance: np.ndarray) -> np.ndarray:
     return positive_definite(narrowed @ narrowed.T)
 
 
-def _groups_between_gaps(table: Table, rounding_variance: tuple) -> list[WeightedRows]:
+def _groups_between_gaps(data: Data) -> list[WeightedRows]:
     """Cut a bounded sample of the rows at every gap that chance would seldom make."""
-    step = -(-len(table.pilot_rows.values) // _MOST_GAP_ROWS)
-    waiting = [WeightedRows(*(array[::step] for array in table.pilot_rows))]
+    step = -(-len(data.pilot_rows.values) // _MOST_GAP_ROWS)
+    waiting = [WeightedRows(*(array[::step] for array in data.pilot_rows))]
     groups: list[WeightedRows] = []
     while waiting:
         rows = waiting.pop(0)
-        gap = widest_gap(rows, np.array(rounding_variance), _FEWEST_GAP_ROWS)
+        gap = widest_gap(rows, data.rounding_variance, _FEWEST_GAP_ROWS)
         # Weights must not turn the spaces between a few distinct rows into gaps.
         least = _CLEAR_GAP * max(rows.weights.mean(), 1.0)
         if gap is None or gap.gain < least or len(waiting) + len(groups) >= _MOST_GAPS:
@@ -87,24 +77,12 @@ def _groups_between_gaps(table: Table, rounding_variance: tuple) -> list[Weighte
     return groups
 
 
-def positive_definite(covariance: np.ndarray) -> np.ndarray:
-    """Return the covariance itself, or only its diagonal if the columns are collinear."""
-    if np.linalg.eigvalsh(correlation(covariance))[0] > _COLLINEAR:
-        return covariance
-    return np.diag(np.diag(covariance))
-
-
-def correlation(covariance: np.ndarray) -> np.ndarray:
-    unit = np.sqrt(np.diag(covariance))
-    return covariance / unit / unit[:, None]
-
-
-def reach(table: Table) -> np.ndarray:
+def reach(data: Data) -> np.ndarray:
     """Return how far each column extends from its median, (d,), ignoring a few outlying rows."""
-    values, weights = table.distinct_rows
-    gaps = np.abs(values - table.centre)
+    values, weights = data.distinct_rows
+    gaps = np.abs(values - data.median)
     order = np.argsort(-gaps, axis=0)
-    outlying = min(max(_OUTLYING_SHARE * table.total, _OUTLYING_ROWS), table.total / 2)
+    outlying = min(max(_OUTLYING_SHARE * data.n, _OUTLYING_ROWS), data.n / 2)
     first_inside = np.argmax(np.cumsum(weights[order], axis=0) > outlying * (1 + 1e-9), axis=0)
-    extent = np.take_along_axis(gaps, order, axis=0)[first_inside, np.arange(table.d)]
-    return np.maximum(extent, table.robust_scales)
+    extent = np.take_along_axis(gaps, order, axis=0)[first_inside, np.arange(data.d)]
+    return np.maximum(extent, data.robust_scales)

@@ -8,7 +8,7 @@ import numpy as np
 
 from mixpyro import _arguments as arguments
 from mixpyro._errors import DataWarning
-from mixpyro.data.standardized import StandardizedTable, column_scales
+from mixpyro.data.standardized import column_scales
 from mixpyro.data.table import Table
 from mixpyro.data.wording import quoted
 from mixpyro.models.data import Data
@@ -52,10 +52,10 @@ class Standardized(Family):
         return self.inner.reports_moments
 
     def hyperparameters(self, data: Data, k: int) -> Any:
-        (data, scales), prior = _standardized(data), self.inner.declared_prior
+        scales, prior = data.column_scales, self.inner.declared_prior
         if getattr(prior, "mean", None) is not None:
             prior = replace(prior, mean=arguments.per_column("mean", prior.mean, data.d) / scales)
-        hyper = replace(self.inner, declared_prior=prior).hyperparameters(data, k)
+        hyper = replace(self.inner, declared_prior=prior).hyperparameters(data.divided(scales), k)
         return hyper._replace(column_scales=scales)
 
     def prior(self, hyper: Any, components: Any) -> Parameters:
@@ -113,21 +113,18 @@ class Standardized(Family):
         inner, scales = _divided(draws)
         return in_table_units(self.inner.average(inner), scales)
 
-    def em_updates(self, data: Data, hyper: Any, k: int, slots: int) -> Any:
-        from mixpyro.models.common.standardized_updates import em_updates
+    def divisors(self, data: Data, hyper: Any) -> np.ndarray:
+        return data.column_scales if hyper is None else hyper.column_scales
 
-        data, scales = _standardized(data)
-        return em_updates(self.inner.em_updates(data, hyper, k, slots), scales)
+    def em_updates(self, data: Data, hypers: Mapping[int, Any]) -> Any:
+        return self.inner.em_updates(data.divided(self.divisors(data, hypers[min(hypers)])), hypers)
 
-    def variational_updates(self, data: Data, hyper: Any, slots: int) -> Any:
-        from mixpyro.models.common.standardized_updates import StandardizedPosterior
-
-        data, scales = _standardized(data)
-        return StandardizedPosterior(self.inner.variational_updates(data, hyper, slots), scales)
+    def variational_updates(self, data: Data, hyper: Any) -> Any:
+        return self.inner.variational_updates(data.divided(hyper.column_scales), hyper)
 
     def gibbs_updates(self, data: Data, hyper: Any) -> Any:
-        data, scales = _standardized(data, hyper.column_scales)
-        return self.inner.gibbs_updates(data, hyper)._replace(column_scales=scales)
+        scales = hyper.column_scales
+        return self.inner.gibbs_updates(data.divided(scales), hyper)._replace(column_scales=scales)
 
     def offers(self, updates: str) -> bool:
         return self.inner.offers(updates)
@@ -139,7 +136,7 @@ class Standardized(Family):
     def saved_hyperparameters(self, data: Data, saved: dict[str, Any]) -> Any:
         scales = saved["column_scales"]
         inner = saved | {"mean": saved["mean"] / scales}
-        hyper = self.inner.saved_hyperparameters(_standardized(data, scales)[0], inner)
+        hyper = self.inner.saved_hyperparameters(data.divided(scales), inner)
         return hyper._replace(column_scales=scales)
 
     def summary_rows(self, parameters: Parameters) -> dict[str, np.ndarray]:
@@ -152,12 +149,6 @@ class Standardized(Family):
     @property
     def assumes(self) -> Any:
         return self.inner.assumes
-
-
-def _standardized(data: Data, scales: np.ndarray | None = None) -> tuple[Data, np.ndarray]:
-    scales = column_scales(data._table) if scales is None else scales
-    table = data._table.derived(StandardizedTable, tuple(scales))
-    return Data(table, data.rounding.divided(scales)), scales
 
 
 def _divided(parameters: Parameters) -> tuple[Parameters, Any]:

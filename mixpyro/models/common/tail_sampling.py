@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mixpyro.models.common.variational import log_gamma_density
+from mixpyro.models.common.gamma import log_gamma_density
 from mixpyro.models.conditionals import log_logistic_proposal
 from mixpyro.numerics.compiled.algebra import sums_of_products
 from mixpyro.numerics.compiled.stream import Stream

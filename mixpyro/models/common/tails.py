@@ -1,115 +1,118 @@
 """Updates of the tail weights alpha, which are half the Student degrees of freedom.
 
-Throughout, q(w) is the posterior of the rows' latent gamma weights.
+Throughout, q(w) is the posterior of the rows' latent gamma weights, v is a row's expected squared
+distance over (degrees of freedom x squared scale), and f = v / (1 + v).
 """
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import digamma, polygamma
-
-from mixpyro.numerics.compiled.student import log_peak
-from mixpyro.numerics.statistics import TailSums
+from scipy.special import betaln, digamma, gammaln
 
 # A component with a smaller count than this keeps its tail weights and axes.
 EMPTY = 1e-8
 # Tail weights without a prior stay within these bounds: 0.5 to 2,000 degrees of freedom.
 TAIL_BOUNDS = (0.25, 1000.0)
-_TAIL_BOUNDS_UNDER_PRIOR = (1e-4, 1e6)
-_HALVINGS = 0.5 ** np.arange(7)
+TAIL_BOUNDS_UNDER_PRIOR = (1e-4, 1e6)
+_HALVINGS = 7
 _NEWTON_STEPS, _NEWTON_TOL = 30, 1e-6
+_DIFFERENCE = 1e-4  # in log alpha, for the curvature of a Newton step
+# Above this, a difference of log gammas and log(1 + v) lose the digits that decide a light tail.
+LIGHT_TAIL = 1e3
 
 
 class RidgePrior(NamedTuple):
     """The coefficients of the log prior along a ridge step.
 
-    When alpha is multiplied by c, the log prior is power log c - rise c - fall / c plus a constant.
-    If the prior starts at ``floor`` times the present alpha, log c becomes log(c - floor).
+    When alpha is multiplied by c, the log prior is power log(c - floor) - rise c - fall / c plus a
+    constant. So the prior starts at ``floor`` times the present alpha.
     """
 
-    power: Any
-    rise: Any
-    fall: Any
-    floor: Any = None
+    power: Any = 0.0
+    rise: Any = 0.0
+    fall: Any = 0.0
+    floor: Any = 0.0
 
 
-def tail_bounds(has_prior: Any) -> jax.Array:
-    """Return the least and the greatest tail weight that a step may reach."""
-    return jnp.where(has_prior, np.array(_TAIL_BOUNDS_UNDER_PRIOR), np.array(TAIL_BOUNDS))
+def log_peak(tails: np.ndarray, d: int = 1) -> np.ndarray:
+    """Return log(Gamma(t + d/2) / (Gamma(t) t^(d/2))), the Student peak over the normal one."""
+    h = d / 2
+    peaks = gammaln(h) - betaln(tails, h) - h * np.log(tails)
+    if (is_light := tails > LIGHT_TAIL).any():
+        # Stirling's series, in which the large terms cancel exactly.
+        t = tails[is_light]
+        peaks[is_light] = (t + h - 0.5) * np.log1p(h / t) - h - h / (12 * t * (t + h))
+    return peaks
+
+
+def tail_sums(resp: np.ndarray, logs: np.ndarray, v: np.ndarray, inverses: np.ndarray) -> Any:
+    """Sum log(1 + v), f, f^2 and f^3 under the memberships, along a new last axis."""
+    f = v * inverses
+    weighted = resp * f
+    sums = [np.vecdot(resp, logs), weighted.sum(axis=-1), np.vecdot(weighted, f)]
+    weighted *= f
+    return np.stack([*sums, np.vecdot(weighted, f)], axis=-1)
 
 
 def ridge_step(
-    tails: jax.Array,
-    counts: jax.Array,
-    sums: TailSums,
-    prior: RidgePrior,
-    bounds: Any,
-    d: int = 1,
-) -> jax.Array:
+    tails: np.ndarray, counts: Any, sums: np.ndarray, prior: RidgePrior, bounds: Any, d: int = 1
+) -> np.ndarray:
     """Return the tail weights after a safeguarded Newton step in log alpha.
 
     The step holds the Student scale constant and optimises q(w) out. The data determine a scale
     well and alpha poorly, so steps at constant q(w) make slow progress along this ridge. Each
-    latent weight scales ``d`` coordinates. ``tails`` has shape (slots, latent weights of a row).
+    latent weight scales ``d`` coordinates.
 
-    Let v be a row's squared distance in scale units over 2 alpha, and f = v / (1 + v). Moving alpha
-    turns log(1 + v) into log(1 + v) + log(1 + f e), with e = old / new - 1. The cubic Taylor
-    polynomial of log(1 + z) lies above it for every z > -1. So the sums of f, f^2 and f^3 give a
+    Moving alpha turns log(1 + v) into log(1 + v) + log(1 + f e), with e = old / new - 1. The cubic
+    Taylor polynomial of log(1 + z) lies above it for every z > -1. So the ``tail_sums`` give a
     lower bound on the gain, exact to third order, and the line search needs no pass over the rows.
     """
+    (logs, first, second, third), h = np.moveaxis(sums, -1, 0), d / 2
+    rise, share, peak = tails * logs + prior.rise, 1 / (1 - prior.floor), log_peak(tails, d)
 
-    def gain(step: jax.Array) -> jax.Array:
-        moved, e = tails * jnp.exp(step), jnp.expm1(-step)
-        log_rise = step
-        if prior.floor is not None:
-            log_rise = jnp.log1p(jnp.expm1(step) / (1 - prior.floor))
-        growth = e * (sums.first - e * (sums.second / 2 - e * sums.third / 3))
+    def gain(step: np.ndarray) -> np.ndarray:
+        growth, e = np.expm1(step), np.expm1(-step)
+        moved = tails + tails * growth
         return (
             counts * (log_peak(moved, d) - peak)
-            - (moved + d / 2) * growth
-            - jnp.expm1(step) * (tails * sums.logs + prior.rise)
-            + prior.power * log_rise
+            - (moved + h) * e * (first - e * (second / 2 - e * third / 3))
+            - growth * rise
+            + prior.power * np.log1p(growth * share)
             - prior.fall * e
         )
 
-    def slope(step: jax.Array) -> jax.Array:
-        return jax.jvp(gain, (step,), (jnp.ones_like(step),))[1]
+    around = tails * np.exp(_DIFFERENCE * np.array([-1, 0, 1])).reshape(3, *[1] * tails.ndim)
+    below, own, above = around * (digamma(around + h) - digamma(around))
+    slope = counts * (own - h) + (tails + h) * first - rise + prior.power * share + prior.fall
+    curvature = counts * (above - below) / (2 * _DIFFERENCE) + 2 * tails * first - rise - prior.fall
+    curvature += prior.power * share * (1 - share) - (tails + h) * (first - second)
+    step = np.where(curvature < 0, -slope / curvature, np.sign(slope))
+    step = np.log(np.clip(tails * np.exp(np.clip(step, -1.0, 1.0)), *bounds) / tails)
+    step = np.where(counts > EMPTY, step, 0.0)
+    for _ in range(_HALVINGS):
+        # A loss within the rounding error of the peaks is none.
+        if not (loses := ~(gain(step) >= -1e-13 * counts * (1 + tails))).any():
+            break
+        step[loses] /= 2
+    return np.clip(tails * np.exp(np.where(loses, 0.0, step)), *bounds)
 
-    peak = log_peak(tails, d)
-    first, second = jax.jvp(slope, (jnp.zeros_like(tails),), (jnp.ones_like(tails),))
-    newton = jnp.clip(jnp.where(second < 0, -first / second, jnp.sign(first)), -1.0, 1.0)
-    newton = jnp.clip(newton, jnp.log(bounds[0] / tails), jnp.log(bounds[1] / tails))
-    steps = _HALVINGS[:, None, None] * newton
-    longest = jnp.where(gain(steps) >= 0, jnp.abs(steps), 0.0).max(axis=0)
-    return jnp.clip(tails * jnp.exp(jnp.sign(newton) * longest), *bounds)
 
-
-def plain_step(
-    tails: jax.Array,
-    counts: jax.Array,
-    sums: TailSums,
-    has_unit_rate: bool,
-    bounds: Any,
-) -> jax.Array:
+def plain_step(tails: np.ndarray, counts: Any, sums: np.ndarray, has_unit_rate: bool) -> np.ndarray:
     """Return the tail weights that maximise the objective at constant q(w) (Arnaud et al. 2019)."""
-    target = digamma(tails + 0.5) - sums.logs / counts
+    target = digamma(tails + 0.5) - sums[..., 0] / counts
     if not has_unit_rate:
-        mean_weight = (1 + 0.5 / tails) * (1 - sums.first / counts)
-        target += 1 - jnp.log(tails) - mean_weight
+        target += 1 - np.log(tails) - (1 + 0.5 / tails) * (1 - sums[..., 1] / counts)
 
     # Solve digamma(t) = target, or in the Student form digamma(t) - log t = target. Both sides are
     # concave in log t, so once below the root Newton's method rises steadily to it.
-    def newton(carry: tuple) -> tuple:
-        steps, _, t = carry
-        value, slope = digamma(t), t * polygamma(1, t)
-        if not has_unit_rate:
-            value, slope = value - jnp.log(t), slope - 1
-        moved = jnp.clip(t * jnp.exp(jnp.maximum((target - value) / slope, -1.0)), *bounds)
-        return steps + 1, (jnp.abs(moved - t) > _NEWTON_TOL * t).any(), moved
+    def value(t: np.ndarray) -> np.ndarray:
+        return digamma(t) if has_unit_rate else digamma(t) - np.log(t)
 
-    def unsettled(carry: tuple) -> jax.Array:
-        return (carry[0] < _NEWTON_STEPS) & carry[1]
-
-    return jax.lax.while_loop(unsettled, newton, (0, True, tails))[2]
+    moved = tails
+    for _ in range(_NEWTON_STEPS):
+        t, here = moved, value(moved)
+        slope = (value(t * np.exp(_DIFFERENCE)) - here) / _DIFFERENCE
+        moved = np.clip(t * np.exp(np.maximum((target - here) / slope, -1.0)), *TAIL_BOUNDS)
+        if not (np.abs(moved - t) > _NEWTON_TOL * t).any():
+            break
+    return np.where(counts > EMPTY, moved, tails)

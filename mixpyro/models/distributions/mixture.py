@@ -10,7 +10,6 @@ from numpyro.distributions import Distribution, constraints
 
 from mixpyro.data.box import Box
 from mixpyro.data.rounding import Rounding
-from mixpyro.numerics.rows import given_classes
 
 
 class _InAnyComponent(constraints.Constraint):
@@ -79,7 +78,9 @@ class MixtureOfRows(Distribution):
             densities = component_log_densities(self.components, rows).T
         if self.noise is not None:
             densities = jnp.vstack([densities, jnp.full(len(rows), self.noise.log_density)])
-        densities = given_classes(densities, self.known)
+        if self.known is not None:  # a labelled row has only its own component
+            is_other = jnp.abs(self.known - jnp.arange(len(densities))[:, None]) > 0
+            densities = jnp.where(is_other, -jnp.inf, densities)
         log_densities = jax.nn.logsumexp(densities + self._log_weights[:, None], axis=0)
         return log_densities.reshape(jnp.shape(value)[:-1])
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from numpyro import distributions as dist
 
-from mixpyro.models.common.sizes import LEAST_SIZE, Sizes, log_gamma_mixture
+from mixpyro.models.common.normal_wishart import LEAST_SIZE, Sizes, log_gamma_mixture
 from mixpyro.models.distributions.covariance import Covariance
 from mixpyro.models.distributions.elliptical import Normal, StudentT
 

@@ -9,7 +9,7 @@ import numpy as np
 from mixpyro import _arguments as arguments
 from mixpyro.models.common.axes import AXES_AND_SCALES
 from mixpyro.models.common.elliptical import EllipticalFamily
-from mixpyro.models.common.structures import Structure
+from mixpyro.models.common.structures import NAMES, Structure
 from mixpyro.models.data import Data
 from mixpyro.models.family import Assumptions
 from mixpyro.models.gaussian.priors import Conjugate, FraleyRaftery, Hierarchical, Hyperparameters
@@ -93,7 +93,7 @@ class GaussianFamily(EllipticalFamily):
         return LOCATION_AND_SCALE | (AXES_AND_SCALES if self.structure.form == "rotated" else {})
 
     def hyperparameters(self, data: Data, k: int) -> Hyperparameters:
-        return self.declared_prior.values(data._table, data.rounding_variance, self.structure, k)
+        return self.declared_prior.values(data, self.structure, k)
 
     def prior(self, hyper: Hyperparameters, components: Any) -> Parameters:
         from mixpyro.models.gaussian.model import prior
@@ -142,26 +142,25 @@ class GaussianFamily(EllipticalFamily):
         put(name, sharing, draw)
         return values
 
-    def em_updates(self, data: Data, hyper: Hyperparameters | None, k: int, slots: int) -> Any:
-        from mixpyro.models.gaussian import em, prior_terms
+    def em_updates(self, data: Data, hypers: Mapping[int, Any]) -> Any:
+        from mixpyro.models.gaussian import em
 
-        is_mclust = isinstance(self.declared_prior, FraleyRaftery)
-        if not (is_mclust and self.name in prior_terms.HEURISTIC_STRUCTURES):
-            chosen = prior_terms.exact_terms(data, self.structure, hyper, k, slots)
-            return em.em_updates(data, self.structure, chosen)
-        free = replace(self, name="VVI" if self.structure.orientation == "I" else "VVV")
-        prior = free.hyperparameters(data, k)
-        if k == 1:
-            # One component shares nothing, so it has an exact mode, which mclust takes too.
-            chosen = prior_terms.exact_terms(data, free.structure, prior, k, slots)
+        if isinstance(self.declared_prior, FraleyRaftery) and self.name in em.HEURISTIC_STRUCTURES:
+            free = replace(self, name="VVI" if self.structure.orientation == "I" else "VVV")
+            terms = em.heuristic_terms(
+                data, self.name, {k: free.hyperparameters(data, k) for k in hypers}
+            )
         else:
-            chosen = prior_terms.heuristic_terms(data, self.name, prior, k, slots)
-        return em.em_updates(data, self.structure, chosen)
+            terms = em.exact_terms(data, hypers)
+        return em.GaussianUpdates(data, self.structure, terms)
 
-    def variational_updates(self, data: Data, hyper: Hyperparameters, slots: int) -> Any:
-        from mixpyro.models.gaussian.variational import variational_updates
+    def variational_updates(self, data: Data, hyper: Hyperparameters) -> Any:
+        from mixpyro.models.gaussian.variational import GaussianPosterior
 
-        return variational_updates(data, hyper, slots)
+        if not self.structure.is_conjugate:
+            names = ", ".join(name for name in NAMES if Structure.named(name).is_conjugate)
+            return f"{self.name} has no conjugate prior, unlike {names}"
+        return GaussianPosterior(data, hyper)
 
     def gibbs_updates(self, data: Data, hyper: Hyperparameters) -> Any:
         from mixpyro.models.gaussian.gibbs import gibbs_updates

@@ -1,307 +1,348 @@
-"""The EM updates of all fourteen Gaussian covariance structures, as one compiled program.
+"""The M-step of all fourteen covariance structures.
 
-A structure reaches the compiled code as data, in a :class:`Hyper`, so the fourteen share one
-compilation. Each M-step updates the axes, then the shape, then the volume, which are the factors of
-Celeux and Govaert (1995). Size factors are latent like the labels, and enter through their
-expectations. None of these updates can lower the objective.
+It updates the axes, then the shape, then the volume, which are the factors of Celeux and Govaert
+(1995). Size factors are latent like the labels, and enter through their expectations. None of these
+updates can lower the objective.
 """
 
-from dataclasses import dataclass
-from functools import partial
+import math
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from mixpyro.models.common import normal_wishart
-from mixpyro.models.common.incomplete_pass import IncompletePass
-from mixpyro.models.common.passes import quadratic_pass
-from mixpyro.models.common.quadratic_pass import QuadraticPass, Quadratics
-from mixpyro.models.common.sizes import Penalties
+from mixpyro.models.common.normal_wishart import Penalties, Sizes
+from mixpyro.models.common.quadratic import Quadratics, can_expand
 from mixpyro.models.common.structures import Structure
 from mixpyro.models.data import Data
-from mixpyro.models.gaussian.prior_terms import Hyper
+from mixpyro.models.gaussian.priors import Hyperparameters
 from mixpyro.models.parameters import Parameters
-from mixpyro.models.updates import EXACT_START, EMUpdates
-from mixpyro.numerics.arrays import principal_axes_and_scales, scaled_inverse
-from mixpyro.numerics.compiled import algebra
-from mixpyro.numerics.compiled.rotations import rotate_each
-from mixpyro.numerics.rows import Rows
-from mixpyro.numerics.statistics import Expectation, Scores, SufficientStatistics
+from mixpyro.models.partition import Start
+from mixpyro.models.updates import Expectation, ModeUpdates
+from mixpyro.numerics import matrices
+from mixpyro.numerics.arrays import SufficientStatistics
+from mixpyro.numerics.batch import Batch, joined
+from mixpyro.numerics.matrices import diagonal, inner, like
 
-_FIRST_STEP_PASSES = 200
-# A rough start leaves the rest to the iterations, whose passes see better memberships.
-_ROUGH_PASSES = 4
+# Under their own prior, Fraley and Raftery (2005) fit these four structures by a heuristic.
+HEURISTIC_STRUCTURES = ("VEI", "EVI", "EEV", "VEV")
+_EXACT_PASSES, _EXACT_CHANGE = 500, 1e-9
 # A variance this far below the terms that it was computed from is rounding error.
 _LOST_IN_ROUNDING = 1e11
-# Once n d^2 is this large, the pass for diagonal structures saves more time than it takes to
-# compile.
-_DIAGONAL_PASS_WORK = 1_000_000
+# LAPACK's error is a share of the largest eigenvalue, which must stay far below the smallest.
+_WIDEST_SPECTRUM = 1e12
+
+
+class PriorTerms(NamedTuple):
+    """The coefficients of a structure's log prior. Without a prior all of them are 0.
+
+    Up to a constant, minus twice the log prior is the sum of these terms:
+
+    - for each component, mean_count log|Sigma| + tr((shrinkage g g' + extra_scatter) Sigma^-1),
+      where g is its mean less ``mean``;
+    - for each volume v, volume_count log v + s / v, where s is ``volume_scale``, or
+      tr(scale C^-1) if the volume is drawn together with its shape C;
+    - for each shape drawn on its own, shape_count d log tr(scale C^-1).
+
+    If the volumes have size factors, ``sizes`` replaces the terms in ``shrinkage`` and s. The
+    first three fields are indexed by K, and ``factors`` multiplies all three scales.
+    """
+
+    factors: np.ndarray
+    volume_counts: np.ndarray
+    constants: np.ndarray
+    mean: Any = 0.0
+    shrinkage: float = 0.0
+    mean_count: float = 0.0
+    shape_count: float = 0.0
+    scale: Any = None  # (d, d) under the full form, and otherwise the diagonal
+    volume_scale: float = 0.0
+    extra_scatter: Any = None  # (d, d), or the diagonal if the axes are the columns
+    sizes: Sizes = Sizes()
 
 
 class GaussianState(NamedTuple):
-    """The means and the factored covariances of the components.
+    """Covariance k is volumes_k axes_k shapes_k axes_k', and each shape has determinant 1."""
 
-    Covariance k is volumes_k axes_k shapes_k axes_k', and each shape has determinant 1.
-    """
-
-    means: jax.Array  # (slots, d), less the table's centre
-    volumes: jax.Array  # (slots,)
-    shapes: jax.Array  # (slots, d, d)
-    inverse_shapes: jax.Array
-    axes: jax.Array  # the identity unless the form is rotated
-    precisions: jax.Array
+    means: np.ndarray  # less the table's centre
+    volumes: np.ndarray
+    shapes: np.ndarray  # (components, d, d) under the full form, and otherwise the diagonals
+    inverse_shapes: np.ndarray
+    axes: Any  # None unless the form is rotated
+    shape_fits: np.ndarray  # tr(scale shape^-1)
+    distances: np.ndarray  # the squared Mahalanobis distance of the prior's mean
 
 
-@dataclass(frozen=True)
-class GaussianUpdates:
-    """The steps of EM for Gaussian components, under a prior or by maximum likelihood."""
+class GaussianUpdates(ModeUpdates):
+    def __init__(self, data: Data, structure: Structure, terms: PriorTerms) -> None:
+        self.structure, self.form, self.terms = structure, structure.form, terms
+        self.centre, self.d, self.rounding_variance = data.median, data.d, data.rounding_variance
+        self.is_upright, self.column_variances = structure.orientation == "I", data.robust_scales**2
+        self.expands = can_expand(data, is_diagonal=self.is_upright)
+        self.width = 1 if self.expands else data.d
 
-    row_pass: QuadraticPass | IncompletePass
+    def start(self, starts: Sequence[Start], batch: Batch, is_exact: bool) -> GaussianState:
+        """Repeat the M-step until the covariances settle. Later ones make a single cycle."""
+        terms, statistics = self.terms, joined([start.moments for start in starts])
+        statistics = statistics.rounded(self.rounding_variance, diagonal=self.is_upright)
+        factors, counts = terms.factors[batch.k], statistics.counts
+        means, scatters = self._shrunk(statistics, np.full(len(counts), terms.shrinkage), factors)
 
-    def start(
-        self, hyper: Hyper, statistics: SufficientStatistics, active: jax.Array, tol: Any
-    ) -> GaussianState:
-        """Return the first state, by iterating the M-step until the covariances settle.
-
-        Later M-steps make a single cycle of updates, starting from the previous state.
-        """
-        statistics = statistics.rounded(hyper.rounding_variance)
-        means, scatters, counts = _shrunk(hyper, statistics, statistics.counts)
-        identity = jnp.broadcast_to(jnp.eye(means.shape[1]), scatters.shape)
-        axes = jax.lax.cond(
-            hyper.is_rotated,
-            lambda: algebra.principal_axes(_pooled(hyper.shares_axes, scatters)),
-            lambda: identity,
-        )
         # The volumes must start at the right size, since they balance the scatters against the
         # prior on the shape.
-        sizes = algebra.diagonal(scatters.sum(axis=0) + hyper.scale) / counts.sum()
-        volumes = jnp.full_like(counts, jnp.exp(jnp.log(sizes).mean()))
-        first = GaussianState(means, volumes, identity, identity, axes, identity)
-
-        most = jnp.where(tol > EXACT_START, _ROUGH_PASSES, _FIRST_STEP_PASSES)
-
-        def unsettled(carry: tuple) -> jax.Array:
-            passes, change, _ = carry
-            return (passes < most) & (change > tol)
-
-        def refine(carry: tuple) -> tuple:
-            passes, _, state = carry
-            sized = _sized(hyper, state, adapts=passes > 0)
-            refined = _maximised(sized, state, statistics, statistics.counts, turns=passes > 0)
-            sizes = jnp.sqrt(algebra.diagonal(refined.precisions))
-            change = (refined.precisions - state.precisions) / sizes[:, None] / sizes[..., None]
-            return passes + 1, jnp.where(passes == 0, jnp.inf, jnp.abs(change).max()), refined
-
-        return jax.lax.while_loop(unsettled, refine, (0, jnp.inf, first))[2]
-
-    def expect(
-        self, hyper: Hyper, state: GaussianState, log_weights: jax.Array, rows: Rows
-    ) -> Expectation:
-        return self.row_pass.expect(self.quadratics(hyper, state, log_weights), rows)
-
-    def update(
-        self,
-        hyper: Hyper,
-        state: GaussianState,
-        log_weights: jax.Array,
-        expectation: Expectation,
-        rows: Rows,
-        active: jax.Array,
-    ) -> GaussianState:
-        return _maximised(_sized(hyper, state), state, expectation.statistics, expectation.counts)
-
-    def log_prior(self, hyper: Hyper, state: GaussianState, active: jax.Array) -> jax.Array:
-        d = state.means.shape[1]
-        log_volumes = jnp.log(state.volumes)
-        per_component = hyper.mean_count * d * log_volumes + algebra.inner(
-            hyper.extra_scatter, state.precisions
+        spreads = batch.total(scatters if self.is_upright else diagonal(scatters))
+        if terms.scale is not None:
+            own = np.diag(terms.scale) if self.form == "full" else terms.scale
+            spreads = spreads + terms.factors[batch.sizes, None] * own
+        volumes = np.exp(np.log(spreads).mean(axis=1)) / batch.total(counts + terms.mean_count)
+        shapes = (
+            np.broadcast_to(np.eye(self.d), scatters.shape)
+            if self.form == "full"
+            else 1 + 0 * means
         )
-        per_volume = hyper.volume_count * log_volumes
-        per_shape = hyper.shape_count * d * jnp.log(_shape_fit(hyper, state))
+        axes = None
+        if self.structure.orientation == "V" and self.form == "rotated":
+            axes = matrices.principal_axes(scatters)
+        elif self.form == "rotated":
+            axes = batch.each(matrices.principal_axes(batch.total(scatters)))
+        state = self._completed(means, batch.each(volumes), shapes, shapes, axes)
+
+        state = self.maximised(state, batch, statistics, counts, is_first=True)
+        has_closed_form = self.structure.is_conjugate and not terms.sizes.is_free
+        for _ in range(0 if has_closed_form else _EXACT_PASSES if is_exact else 1):
+            before, state = state, self.maximised(state, batch, statistics, counts)
+            if is_exact and not self._change(before, state) > _EXACT_CHANGE:
+                break
+        return state
+
+    def kernels(self, state: GaussianState, log_weights: np.ndarray) -> Quadratics:
+        return self.quadratics(state, log_weights + self.log_peaks(state))
+
+    def log_peaks(self, state: GaussianState) -> np.ndarray:
+        return -self.d / 2 * np.log(2 * np.pi * state.volumes)
+
+    def quadratics(self, state: GaussianState, constants: np.ndarray) -> Quadratics:
+        return Quadratics.of(constants, state.means, _precisions(state), self.expands)
+
+    def update(self, state: GaussianState, batch: Batch, expectation: Expectation) -> GaussianState:
+        statistics = expectation.kernels.statistics(expectation.sums)  # type: ignore[attr-defined]
+        return self.maximised(state, batch, statistics, expectation.counts)
+
+    def log_prior(self, state: GaussianState, batch: Batch) -> np.ndarray:
+        terms, structure = self.terms, self.structure
+        if not terms.shrinkage:
+            return np.where(batch.any(self._has_collapsed(state)), np.nan, 0.0)
+        factors = terms.factors[batch.k]
         # A shared volume or shape has one prior term, not one for each component.
-        k = hyper.is_component.sum()
-        terms = (
-            per_component
-            + per_volume / jnp.where(hyper.shares_volume, k, 1)
-            + per_shape / jnp.where(hyper.shares_shape, k, 1)
+        per_volume = terms.volume_counts[batch.k] / (batch.k if structure.volume == "E" else 1)
+        deviances = (terms.mean_count * self.d + per_volume) * np.log(state.volumes)
+        if terms.shape_count:
+            per_shape = terms.shape_count * self.d / (batch.k if structure.shape == "E" else 1)
+            deviances += per_shape * np.log(factors * state.shape_fits)
+        if terms.extra_scatter is not None:
+            deviances += factors * inner(_precisions(state), terms.extra_scatter[None])
+        of_penalties = terms.sizes.log_kernel(self._penalties(state, batch, factors))
+        return terms.constants[batch.sizes] + batch.total(of_penalties - deviances / 2)
+
+    def parameters(self, state: GaussianState) -> Parameters:
+        covariances = like(state.volumes, state.shapes) * state.shapes
+        found = {"means": state.means + self.centre}
+        if self.form == "rotated":
+            found |= {"axes": state.axes, "scales": np.sqrt(covariances)}
+            covariances = matrices.from_axes(covariances, state.axes)
+        elif self.is_upright:
+            covariances = covariances[:, None] * np.eye(self.d)
+        return found | {"covariances": (covariances + covariances.mT) / 2}
+
+    def state(self, parameters: Parameters) -> GaussianState:
+        own = parameters["covariances"]
+        own = parameters["scales"] ** 2 if self.form == "rotated" else own
+        shapes, inverses, volumes = self._normalised(diagonal(own) if self.is_upright else own)
+        means = parameters["means"] - self.centre
+        return self._completed(means, volumes, shapes, inverses, parameters.get("axes"))
+
+    def maximised(
+        self,
+        state: GaussianState,
+        batch: Batch,
+        statistics: SufficientStatistics,
+        counts: np.ndarray,
+        is_first: bool = False,
+    ) -> GaussianState:
+        """Update each factor once. The first time, the axes and the size factors stay.
+
+        Where rows have latent weights, those weigh the ``statistics`` but not the ``counts``.
+        """
+        terms, structure, d = self.terms, self.structure, self.d
+        of_scale = factors = terms.factors[batch.k]
+        shrinkages = np.full(len(counts), terms.shrinkage)
+        if terms.sizes.is_free and not is_first:
+            of_scale, of_shrinkage = terms.sizes.expected(self._penalties(state, batch, factors))
+            of_scale, shrinkages = of_scale * factors, of_shrinkage * shrinkages
+        means, scatters = self._shrunk(statistics, shrinkages, factors)
+
+        axes, shapes, inverses = state.axes, state.shapes, state.inverse_shapes
+        if self.form == "rotated":
+            axes = axes if is_first else self._turned(state, batch, scatters)
+            scatters = matrices.along_axes(scatters, axes)
+        if self.form != "spherical":
+            target, pull = scatters, of_scale
+            if structure.separates_volume:
+                target = scatters / like(state.volumes, scatters)
+                # This prior on the shape is not conjugate, but its tangent at the old shape is.
+                pull = terms.shape_count * d / state.shape_fits
+            if structure.shape == "E":
+                target, pull = batch.total(target), pull[batch.firsts]
+            if terms.scale is not None:
+                target = target + like(pull, target) * terms.scale
+            shapes, inverses, _ = self._normalised(target)
+            if structure.shape == "E":
+                shapes, inverses = batch.each(shapes), batch.each(inverses)
+
+        fits = self._shape_fits(inverses)
+        spreads, counts = inner(scatters, inverses), counts + terms.mean_count
+        if structure.volume == "E":
+            spreads, counts = batch.pooled(spreads), batch.pooled(counts)
+        spreads += of_scale * (terms.volume_scale if structure.draws_volume_alone else fits)
+        volumes = spreads / (d * counts + terms.volume_counts[batch.k])
+        return self._completed(means, volumes, shapes, inverses, axes, fits)
+
+    def _shrunk(
+        self, statistics: SufficientStatistics, shrinkages: np.ndarray, factors: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the means at their mode, and the scatters for the update of the covariances."""
+        if not self.terms.shrinkage:
+            return statistics.means, statistics.scatters
+        means, _, scatters = normal_wishart.update(self.terms.mean, shrinkages, statistics)
+        if self.terms.extra_scatter is not None:
+            scatters += like(factors, scatters) * self.terms.extra_scatter
+        return means, scatters
+
+    def _turned(self, state: GaussianState, batch: Batch, scatters: np.ndarray) -> np.ndarray:
+        """Return axes that lower the sum of the scatters along them over the variances."""
+        pulls, axes = state.inverse_shapes / state.volumes[:, None], state.axes
+        if self.structure.orientation == "E":
+            return matrices.turned_together(axes, scatters, pulls, batch)
+        # The best axes are the eigenvectors, with the largest eigenvalue on the weakest pull.
+        ranks = pulls.argsort(axis=1).argsort(axis=1)
+        best = np.take_along_axis(matrices.principal_axes(scatters), ranks[:, None], axis=2)
+        if not (pulls.max(axis=1) > _WIDEST_SPECTRUM * pulls.min(axis=1)).any():
+            return best
+        costs = [np.vecdot(pulls, matrices.along_axes(scatters, own)) for own in (best, axes)]
+        axes = np.where(like(costs[0] < costs[1], axes), best, axes)
+        return matrices.turned_together(axes, scatters, pulls, Batch(np.ones(len(axes))))
+
+    def _normalised(self, target: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return matrices scaled to determinant 1, their inverses, and the divisors."""
+        inverses, log_determinants = matrices.inverted(target)
+        sizes = np.exp(log_determinants / self.d)
+        return target / like(sizes, target), inverses * like(sizes, target), sizes
+
+    def _shape_fits(self, inverses: np.ndarray) -> np.ndarray:
+        if self.terms.scale is None:
+            return np.full(len(inverses), float(self.structure.draws_volume_alone))
+        return inner(inverses, self.terms.scale[None])
+
+    def _completed(
+        self, means: Any, volumes: Any, shapes: Any, inverses: Any, axes: Any, fits: Any = None
+    ) -> GaussianState:
+        gaps = means - self.terms.mean
+        gaps = gaps if axes is None else matrices.times(axes.mT, gaps)
+        distances = np.vecdot(gaps, matrices.times(inverses, gaps)) / volumes
+        fits = self._shape_fits(inverses) if fits is None else fits
+        return GaussianState(means, volumes, shapes, inverses, axes, fits, distances)
+
+    def _penalties(self, state: GaussianState, batch: Batch, factors: np.ndarray) -> Penalties:
+        scales = self.terms.volume_scale if self.structure.draws_volume_alone else state.shape_fits
+        copies = batch.k if self.structure.volume == "E" else 1
+        of_scale = factors * scales / (2 * copies * state.volumes)
+        return Penalties(of_scale, self.terms.shrinkage / 2 * state.distances)
+
+    def _has_collapsed(self, state: GaussianState) -> np.ndarray:
+        shapes, inverses = state.shapes, state.inverse_shapes
+        if self.form == "full":
+            shapes, inverses = diagonal(shapes), diagonal(inverses)
+        elif self.form == "rotated":
+            shapes, inverses = (matrices.times(state.axes**2, own) for own in (shapes, inverses))
+        cancelled = (1.0 if self.expands else 1e-14) * (
+            state.means**2 + self.column_variances / 1000
         )
-        of_penalties = hyper.sizes.log_kernel(_penalties(hyper, state))
-        return hyper.log_constant + (of_penalties - terms / 2).sum(where=hyper.is_component)
+        errors = inverses * (shapes + cancelled / state.volumes[:, None])
+        return ~((errors > 0) & (errors < _LOST_IN_ROUNDING)).all(axis=1)
 
-    def is_singular(
-        self, hyper: Hyper, state: GaussianState, counts: jax.Array, active: jax.Array
-    ) -> jax.Array:
-        precisions = algebra.diagonal(state.precisions)
-        variances = state.volumes[:, None] * (
-            state.axes**2 * algebra.diagonal(state.shapes)[:, None, :]
-        ).sum(axis=-1)
-        cancelled = 1.0 if self.row_pass.expands_squares else 1e-14
-        terms = variances + cancelled * (state.means**2 + hyper.column_variances / 1000)
-        is_sound = (precisions > 0) & (hyper.has_prior | (precisions * terms < _LOST_IN_ROUNDING))
-        return (hyper.is_component[:, None] & ~is_sound).any()
-
-    def score(
-        self, hyper: Hyper, state: GaussianState, log_weights: jax.Array, rows: Rows
-    ) -> Scores:
-        return self.row_pass.score(self.quadratics(hyper, state, log_weights), rows)
-
-    def statistics(self, state: GaussianState, counts: jax.Array) -> SufficientStatistics:
-        shapes = algebra.in_axes(state.shapes, state.axes.mT)
-        return SufficientStatistics(
-            counts, state.means, (counts * state.volumes)[:, None, None] * shapes
+    def _change(self, before: GaussianState, after: GaussianState) -> float:
+        """Return the largest change in a precision, in its own units, among the sound states."""
+        old, new = _precisions(before), _precisions(after)
+        units = (
+            new if self.is_upright else np.sqrt(diagonal(new)[:, None] * diagonal(new)[..., None])
         )
-
-    def quadratics(self, hyper: Hyper, state: GaussianState, log_weights: jax.Array) -> Quadratics:
-        """Return the weighted log densities as quadratic forms."""
-        d = state.means.shape[1]
-        peaks = -d / 2 * jnp.log(2 * jnp.pi * state.volumes)
-        return Quadratics(
-            constants=log_weights + jnp.where(hyper.is_component, peaks, hyper.noise_log_density),
-            means=state.means,
-            precisions=jnp.where(hyper.is_component[:, None, None], state.precisions, 0.0),
-        )
-
-    def offsets(self, hyper: Hyper, state: GaussianState) -> jax.Array:
-        """Return what a mean's uncertainty adds to a squared distance, which at a mode is 0."""
-        return jnp.zeros_like(state.volumes)
+        return np.fmax.reduce(np.abs((new - old) / units), axis=None)
 
 
-def em_updates(data: Data, structure: Structure, hyper: Hyper) -> EMUpdates:
-    table, box = data._table, data.noise
-    row_pass: QuadraticPass | IncompletePass
-    if table.profile.has_missing:
-        row_pass = IncompletePass(
-            None if box is None else tuple(np.log(box.high - box.low).tolist())
-        )
-    else:
-        is_large = table.n * table.d**2 >= _DIAGONAL_PASS_WORK
-        row_pass = quadratic_pass(table, is_diagonal=structure.orientation == "I" and is_large)
-    read = partial(_parameters, table.centre, structure, hyper)
-    return EMUpdates(GaussianUpdates(row_pass), hyper, read, partial(_state, table.centre, hyper))
+def _precisions(state: GaussianState) -> np.ndarray:
+    own = state.inverse_shapes / like(state.volumes, state.inverse_shapes)
+    return own if state.axes is None else matrices.from_axes(own, state.axes)
 
 
-def _parameters(
-    centre: np.ndarray, structure: Structure, hyper: Hyper, state: GaussianState
-) -> Parameters:
-    k = np.count_nonzero(hyper.is_component)
-    means, volumes, shapes, _, axes, _ = (np.asarray(array)[:k] for array in state)
-    in_axes = volumes[:, None, None] * shapes
-    covariances = axes @ in_axes @ axes.mT
-    found = {"means": means + centre, "covariances": (covariances + covariances.mT) / 2}
-    if structure.form != "rotated":
-        return found
-    if not hyper.is_rotated:  # a lone component that was fitted as a free matrix
-        return found | principal_axes_and_scales(covariances)
-    return found | {"axes": axes, "scales": np.sqrt(np.diagonal(in_axes, axis1=1, axis2=2))}
-
-
-def _state(centre: np.ndarray, hyper: Hyper, parameters: Parameters) -> GaussianState:
-    in_axes: Any = parameters["covariances"]
-    axes: Any = np.broadcast_to(np.eye(len(centre)), in_axes.shape)
-    if hyper.is_rotated:
-        axes, in_axes = parameters["axes"], parameters["scales"][:, None] ** 2 * axes
-    volumes = np.exp(np.linalg.slogdet(in_axes)[1] / len(centre))
-    shapes = in_axes / volumes[:, None, None]
-    inverses: Any = scaled_inverse(shapes)
-    precisions = axes @ inverses @ axes.mT / volumes[:, None, None]
-    return GaussianState(parameters["means"] - centre, volumes, shapes, inverses, axes, precisions)
-
-
-def _shrunk(
-    hyper: Hyper, statistics: SufficientStatistics, counts: jax.Array
-) -> tuple[jax.Array, ...]:
-    """Return the means at their mode, and the scatters and counts for the covariance update."""
-    means, _, scatters = normal_wishart.update(hyper.mean, hyper.shrinkage, statistics)
-    return (
-        jnp.where(hyper.is_component[:, None], means, 0.0),
-        jnp.where(hyper.is_component[:, None, None], scatters + hyper.extra_scatter, 0.0),
-        jnp.where(hyper.is_component, counts + hyper.mean_count, 0.0),
+def exact_terms(data: Data, priors: Mapping[int, Hyperparameters | None]) -> PriorTerms:
+    """Return the terms under which each update is the exact conditional mode, given each K's prior."""
+    terms = _without_prior(priors)
+    if (prior := priors[min(priors)]) is None:
+        return terms
+    structure, d, is_full = prior.structure, data.d, prior.structure.form == "full"
+    size = 1 if structure.draws_volume_alone else d
+    count, log_gamma = _draw(prior.dof, size, is_full and size == d > 1, prior.on_precision)
+    shape_count, shape_log_gamma = _draw(prior.dof, d, is_full, prior.draw_is_inverse)
+    for k, own in priors.items():
+        assert own is not None
+        per_column, copies = prior.dof / 2 * math.log(own.volume_scale / 2), {"E": 1, "V": k}
+        constant = k * d / 2 * math.log(prior.shrinkage / (2 * math.pi))
+        constant += copies[structure.volume] * (size * per_column - log_gamma)
+        if structure.separates_volume:
+            # The likelihood ignores the size of the draw that gives a shape, so that size is set to
+            # its own mode.
+            at_mode = d * shape_count / 2 * (math.log(d * shape_count) - 1)
+            constant += copies[structure.shape] * (d * per_column - shape_log_gamma + at_mode)
+        terms.factors[k], terms.constants[k] = own.volume_scale / prior.volume_scale, constant
+    return terms._replace(
+        volume_counts=terms.volume_counts + size * count,
+        mean=prior.mean - data.median,
+        shrinkage=prior.shrinkage,
+        mean_count=1.0,
+        shape_count=shape_count * structure.separates_volume,
+        scale=prior.scale if is_full else np.diag(prior.scale),
+        volume_scale=prior.volume_scale,
+        sizes=prior.sizes or Sizes(),
     )
 
 
-def _penalties(hyper: Hyper, state: GaussianState) -> Penalties:
-    squares = algebra.inner(algebra.outer(state.means - hyper.mean), state.precisions)
-    copies = jnp.where(hyper.shares_volume, hyper.is_component.sum(), 1)
-    return Penalties(
-        _volume_scale(hyper, state) / state.volumes / (2 * copies), hyper.shrinkage * squares / 2
+def heuristic_terms(data: Data, name: str, priors: Mapping[int, Hyperparameters]) -> PriorTerms:
+    """Return the terms of the heuristic M-step of Fraley and Raftery (2005).
+
+    This is the maximum likelihood step with the prior's scale added to each scatter, and with
+    mclust's divisors. ``priors`` are those of VVI or VVV, whose exact mode one component takes.
+    """
+    terms, prior, d = _without_prior(priors), priors[min(priors)], data.d
+    dof, is_upright = prior.dof, name.endswith("I")
+    counts = {"VEI": dof + 3, "EVI": d * (dof + 2), "EEV": d * (dof + d + 2), "VEV": 0.0}
+    terms.volume_counts[:] = counts[name]
+    terms.volume_counts[1] = d * (dof + (3 if is_upright else d + 2))
+    terms.factors[list(priors)] = [own.volume_scale / prior.volume_scale for own in priors.values()]
+    return terms._replace(
+        mean=prior.mean - data.median,
+        shrinkage=prior.shrinkage,
+        extra_scatter=np.diag(prior.scale) if is_upright else prior.scale,
     )
 
 
-def _sized(hyper: Hyper, state: GaussianState, adapts: Any = True) -> Hyper:
-    """Return each slot's own prior, at the size factor that is expected given the state."""
-    of_scale, of_shrinkage = hyper.sizes.expected(
-        _penalties(hyper, state), hyper.is_component & adapts
-    )
-    return hyper._replace(
-        scale=of_scale[:, None, None] * hyper.scale,
-        volume_scale=of_scale * hyper.volume_scale,
-        shrinkage=of_shrinkage * hyper.shrinkage,
-    )
+def _without_prior(priors: Mapping[int, Any]) -> PriorTerms:
+    return PriorTerms(np.ones(max(priors) + 1), *np.zeros((2, max(priors) + 1)))
 
 
-def _maximised(
-    hyper: Hyper,
-    state: GaussianState,
-    statistics: SufficientStatistics,
-    counts: jax.Array,
-    turns: Any = True,
-) -> GaussianState:
-    """Update the means, axes, shapes and volumes once each. The axes move only if ``turns``."""
-    means, scatters, counts = _shrunk(hyper, statistics, counts)
-    d = scatters.shape[-1]
-    identity = jnp.eye(d)
-
-    def rotated() -> tuple[jax.Array, jax.Array]:
-        pulls = algebra.diagonal(state.inverse_shapes) / state.volumes[:, None]
-        axes, along = rotate_each(state.axes, scatters, pulls * turns, hyper.shares_axes)
-        return axes, along[..., None] * identity
-
-    axes, scatters = jax.lax.cond(hyper.is_rotated, rotated, lambda: (state.axes, scatters))
-    scatters = scatters * hyper.pattern
-
-    # The prior of a separately drawn shape is not conjugate, but its tangent at the old shape is.
-    per_volume = jnp.where(hyper.separates_volume, 1 / state.volumes, 1.0)[:, None, None]
-    tangent = jnp.where(
-        hyper.separates_volume, hyper.shape_count * d / _shape_fit(hyper, state), 1.0
-    )
-    target = (
-        _pooled(hyper.shares_shape, scatters * per_volume) + tangent[:, None, None] * hyper.scale
-    )
-    target = jnp.where((hyper.is_component & ~hyper.is_spherical)[:, None, None], target, identity)
-    inverse, pivots = algebra.invert(target)
-    size = jnp.exp(jnp.log(pivots).mean(axis=-1))[:, None, None]
-    state = state._replace(
-        means=means, axes=axes, shapes=target / size, inverse_shapes=inverse * size
-    )
-
-    spread = _pooled(hyper.shares_volume, algebra.inner(scatters, state.inverse_shapes))
-    volumes = (spread + _volume_scale(hyper, state)) / (
-        d * _pooled(hyper.shares_volume, counts) + hyper.volume_count
-    )
-    volumes = jnp.where(hyper.is_component, volumes, 1.0)
-    in_axes = state.inverse_shapes / volumes[:, None, None]
-    precisions = jax.lax.cond(
-        hyper.is_rotated,
-        lambda: algebra.from_axes(algebra.diagonal(in_axes), axes),
-        lambda: in_axes,
-    )
-    return state._replace(volumes=volumes, precisions=precisions)
-
-
-def _pooled(is_shared: jax.Array, values: jax.Array) -> jax.Array:
-    return jnp.where(is_shared, values.sum(axis=0), values)
-
-
-def _shape_fit(hyper: Hyper, state: GaussianState) -> jax.Array:
-    """Return tr(scale shape^-1) for each slot, or 1 if there is no prior scale."""
-    fit = algebra.inner(hyper.scale, state.inverse_shapes)
-    return jnp.where(fit > 0, fit, 1.0)
-
-
-def _volume_scale(hyper: Hyper, state: GaussianState) -> jax.Array:
-    """Return the prior's scale for each volume. It involves the shape if both are one draw."""
-    is_apart = hyper.separates_volume | hyper.is_spherical
-    return jnp.where(is_apart, hyper.volume_scale, algebra.inner(hyper.scale, state.inverse_shapes))
+def _draw(dof: float, d: int, is_full: bool, on_precision: bool) -> tuple[float, float]:
+    """Return c and the log gamma in the normaliser of |Sigma|^(-c/2) exp(-tr(S Sigma^-1) / 2)."""
+    offset = d + 1 if is_full else 2
+    log_gamma = sum(math.lgamma((dof - is_full * j) / 2) for j in range(d))
+    log_gamma += is_full * d * (d - 1) / 4 * math.log(math.pi)
+    return dof - offset if on_precision else dof + offset, log_gamma

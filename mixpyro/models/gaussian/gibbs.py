@@ -18,9 +18,9 @@ from mixpyro.models.common.along_axes import (
     rounding_distances,
     squared_lengths,
 )
+from mixpyro.models.common.gamma import log_gamma_density
 from mixpyro.models.common.moment_matching import step_between, trio
-from mixpyro.models.common.sizes import Penalties
-from mixpyro.models.common.variational import log_gamma_density
+from mixpyro.models.common.normal_wishart import Penalties
 from mixpyro.models.conditionals import Conditioned, Groups, statistics_of
 from mixpyro.models.data import Data
 from mixpyro.models.gaussian import splitting
@@ -29,6 +29,7 @@ from mixpyro.models.gaussian.priors import Hyperparameters
 from mixpyro.models.gaussian.sized_gibbs import with_sizes
 from mixpyro.models.gaussian.tied_gibbs import Tied
 from mixpyro.models.parameters import Parameters
+from mixpyro.numerics.arrays import SufficientStatistics
 from mixpyro.numerics.compiled.algebra import in_axes, product, times_rows
 from mixpyro.numerics.compiled.rotations import eigenvalues
 from mixpyro.numerics.compiled.special import gammaln, multigammaln
@@ -40,7 +41,6 @@ from mixpyro.numerics.compiled.triangular import (
     log_determinant,
     solve,
 )
-from mixpyro.numerics.statistics import SufficientStatistics
 
 
 def gibbs_updates(data: Data, prior: Hyperparameters) -> Conditioned:
@@ -51,19 +51,17 @@ def gibbs_updates(data: Data, prior: Hyperparameters) -> Conditioned:
 
 
 def _conjugate(data: Data, prior: Hyperparameters) -> Conditioned:
-    table = data._table
-    d, rows = table.d, (table.values - table.centre).T
-    rounding = data.rounding.variances(table.values).T
+    d, (rows, rounding) = data.d, data.cells()
     variances = np.diag(prior.scale) / prior.dof
     if prior.structure.form == "full":
-        values = NormalWishart(prior.mean - table.centre, prior.shrinkage, prior.dof, prior.scale)
-        hyper = FullHyper(table.centre, values)
+        values = NormalWishart(prior.mean - data.median, prior.shrinkage, prior.dof, prior.scale)
+        hyper = FullHyper(data.median, values)
         first = FullComponents(np.zeros(d), np.diag(variances**-0.5))
         return Conditioned(Full(), hyper, (), first, rows, rounding, np.sqrt(variances))
     kept = 1 if prior.structure.form == "spherical" else d
     return Conditioned(
         Diagonal(),
-        AxisHyper(table.centre, NormalGamma(prior.shrinkage, prior.dof / 2)),
+        AxisHyper(data.median, NormalGamma(prior.shrinkage, prior.dof / 2)),
         first_frame(data, np.eye(d), prior.mean, np.diag(prior.scale)[:kept] / 2),
         AxisComponents(np.zeros(d), variances[:kept], np.ones(1)),
         rows,

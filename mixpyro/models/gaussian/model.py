@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpyro
 from numpyro import distributions as dist
 
-from mixpyro.models.common.sizes import Sizes
+from mixpyro.models.common.normal_wishart import Sizes
 from mixpyro.models.components import Components
 from mixpyro.models.distributions.covariance import Covariance
 from mixpyro.models.distributions.elliptical import Normal

@@ -5,8 +5,8 @@ from typing import Any, Protocol
 import jax
 
 from mixpyro.models.conditionals import Conditionals
+from mixpyro.numerics.arrays import SufficientStatistics
 from mixpyro.numerics.compiled.stream import Stream
-from mixpyro.numerics.statistics import SufficientStatistics
 
 
 class NormalConditionals(Conditionals, Protocol):

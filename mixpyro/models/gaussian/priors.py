@@ -7,11 +7,12 @@ import numpy as np
 
 from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError
-from mixpyro.data.table import Table
+from mixpyro.data.scales import correlation, positive_definite
 from mixpyro.models.base import Prior
 from mixpyro.models.common import pilot
-from mixpyro.models.common.sizes import Sizes
+from mixpyro.models.common.normal_wishart import Sizes
 from mixpyro.models.common.structures import Structure
+from mixpyro.models.data import Data
 from mixpyro.numerics.arrays import scaled_inverse
 
 
@@ -71,18 +72,14 @@ class _NormalInverseWishart(Prior):
             if (value := getattr(self, name)) is not None:
                 arguments.settle(self, **{name: arguments.number(name, value)})
 
-    def _defaults(
-        self, table: Table, rounding_variance: np.ndarray, structure: Structure, k: int
-    ) -> pilot.Defaults:
+    def _defaults(self, data: Data, structure: Structure, k: int) -> pilot.Defaults:
         raise TypeError("Use priors.Hierarchical(), priors.Conjugate() or priors.FraleyRaftery().")
 
     def sizes(self, structure: Structure, dof: float, d: int) -> Sizes | None:
         return None
 
-    def values(
-        self, table: Table, rounding_variance: np.ndarray, structure: Structure, k: int
-    ) -> Hyperparameters:
-        d, default = table.d, self._defaults(table, rounding_variance, structure, k)
+    def values(self, data: Data, structure: Structure, k: int) -> Hyperparameters:
+        d, default = data.d, self._defaults(data, structure, k)
         dof = default.dof if self.dof is None else self.dof
         if structure.form == "full" and dof <= d - 1:
             raise InputError(
@@ -90,7 +87,7 @@ class _NormalInverseWishart(Prior):
                 f"above {d - 1}."
             )
         scale = default.scale if self.scale is None else _scale_matrix(self.scale, d)
-        mean = table.mean if self.mean is None else arguments.per_column("mean", self.mean, d)
+        mean = data.mean if self.mean is None else arguments.per_column("mean", self.mean, d)
         shrinkage = default.shrinkage if self.shrinkage is None else self.shrinkage
         return self.from_reported(structure, mean, shrinkage, dof, _in_form(scale, structure))
 
@@ -140,10 +137,8 @@ class Conjugate(_NormalInverseWishart):
     is_guarded = True
     _on_precision = True
 
-    def _defaults(
-        self, table: Table, rounding_variance: np.ndarray, structure: Structure, k: int
-    ) -> pilot.Defaults:
-        return pilot.from_pilot(table, pilot.cluster_covariance(table, rounding_variance), self.dof)
+    def _defaults(self, data: Data, structure: Structure, k: int) -> pilot.Defaults:
+        return pilot.from_pilot(data, data.cluster_covariance, self.dof)
 
 
 @dataclass(frozen=True)
@@ -158,10 +153,8 @@ class Hierarchical(_NormalInverseWishart):
     is_guarded = True
     _on_precision = True
 
-    def _defaults(
-        self, table: Table, rounding_variance: np.ndarray, structure: Structure, k: int
-    ) -> pilot.Defaults:
-        return pilot.from_pilot(table, pilot.within_gaps(table, rounding_variance), self.dof)
+    def _defaults(self, data: Data, structure: Structure, k: int) -> pilot.Defaults:
+        return pilot.from_pilot(data, data.derived(pilot.within_gaps), self.dof)
 
     def sizes(self, structure: Structure, dof: float, d: int) -> Sizes | None:
         # Many components of a few rows each could shrink a common factor together.
@@ -189,12 +182,10 @@ class FraleyRaftery(_NormalInverseWishart):
     def depends_on_k(self) -> bool:
         return self.scale is None
 
-    def _defaults(
-        self, table: Table, rounding_variance: np.ndarray, structure: Structure, k: int
-    ) -> pilot.Defaults:
-        d = table.d
-        covariance = table.covariance * table.total / max(table.total - 1, 1)
-        scale = pilot.positive_definite(covariance) / k ** (2 / d)
+    def _defaults(self, data: Data, structure: Structure, k: int) -> pilot.Defaults:
+        d = data.d
+        covariance = data.covariance * data.n / max(data.n - 1, 1)
+        scale = positive_definite(covariance) / k ** (2 / d)
         if structure.form == "diagonal":
             scale = np.eye(d) * np.trace(scale) / d
         return pilot.Defaults(shrinkage=0.01, dof=d + 2.0, scale=scale)
@@ -207,8 +198,8 @@ def _scale_matrix(scale: Any, d: int) -> np.ndarray:
     if matrix.shape != (d, d):
         raise InputError(f"scale has shape {matrix.shape}, but the data have {d} columns.")
     if (np.diag(matrix) > 0).all():
-        correlation = pilot.correlation(matrix)
-        if np.allclose(correlation, correlation.T) and np.linalg.eigvalsh(correlation)[0] > 0:
+        scaled = correlation(matrix)
+        if np.allclose(scaled, scaled.T) and np.linalg.eigvalsh(scaled)[0] > 0:
             return (matrix + matrix.T) / 2
     raise InputError("scale must be positive, or a symmetric positive definite matrix.")
 

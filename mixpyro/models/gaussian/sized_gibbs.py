@@ -11,13 +11,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mixpyro.models.common.sizes import LEAST_SIZE, Sizes
-from mixpyro.models.common.variational import log_gamma_density
+from mixpyro.models.common.gamma import log_gamma_density
+from mixpyro.models.common.normal_wishart import LEAST_SIZE, Sizes
 from mixpyro.models.conditionals import Conditioned, Groups, log_logistic_proposal, statistics_of
 from mixpyro.models.gaussian.normal import NormalConditionals
 from mixpyro.models.parameters import Parameters
+from mixpyro.numerics.arrays import SufficientStatistics
 from mixpyro.numerics.compiled.stream import Stream
-from mixpyro.numerics.statistics import SufficientStatistics
 
 _STEP = 0.5
 _LOG_SIZES = np.arange(np.log(LEAST_SIZE) - 2, 6, _STEP)

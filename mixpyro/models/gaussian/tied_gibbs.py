@@ -10,9 +10,9 @@ import numpy as np
 from mixpyro.models.common import moment_matching, normal_wishart
 from mixpyro.models.gaussian.normal import NormalConditionals
 from mixpyro.models.parameters import Parameters
+from mixpyro.numerics.arrays import SufficientStatistics
 from mixpyro.numerics.compiled.stream import Stream
 from mixpyro.numerics.compiled.triangular import cholesky, solve
-from mixpyro.numerics.statistics import SufficientStatistics
 
 # A split's step is normal with this many of the components' standard deviations.
 _STEP = 0.5

@@ -120,7 +120,7 @@ class MultiScaleFamily(Family):
         return LOCATION_AND_SCALE | AXES_AND_SCALES | {"tail_weights": Parameter("axis")}
 
     def hyperparameters(self, data: Data, k: int) -> Hyperparameters:
-        return self.declared_prior.values(data._table, data.rounding_variance)
+        return self.declared_prior.values(data)
 
     def prior(self, hyper: Hyperparameters, components: Any) -> Parameters:
         from mixpyro.models.multi_scale.model import prior
@@ -191,12 +191,12 @@ class MultiScaleFamily(Family):
     def average(self, draws: Parameters) -> Parameters:
         return super().average(draws) | mean_axes(draws)
 
-    def em_updates(self, data: Data, hyper: Hyperparameters | None, k: int, slots: int) -> Any:
-        from mixpyro.models.multi_scale.em import em_updates
+    def em_updates(self, data: Data, hypers: Mapping[int, Any]) -> Any:
+        from mixpyro.models.multi_scale.em import MultiScaleUpdates
 
-        return em_updates(data, hyper, k, self.has_unit_rate)
+        return MultiScaleUpdates(data, hypers[min(hypers)], self.has_unit_rate)
 
-    def variational_updates(self, data: Data, hyper: Hyperparameters, slots: int) -> Any:
+    def variational_updates(self, data: Data, hyper: Hyperparameters) -> Any:
         from mixpyro.models.multi_scale.variational import MultiScalePosterior
 
         return MultiScalePosterior(data, hyper, self.has_unit_rate)

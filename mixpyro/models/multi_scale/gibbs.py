@@ -14,25 +14,24 @@ import numpy as np
 
 from mixpyro.models.common import axes_proposal, normal_wishart, tail_sampling
 from mixpyro.models.common.along_axes import LOG_TWO_PI, log_normal_density
+from mixpyro.models.common.gamma import log_gamma_density
+from mixpyro.models.common.normal_wishart import FIRST_PASSES, Penalties, Sizes
 from mixpyro.models.common.rotation_sampling import random_rotation
-from mixpyro.models.common.sizes import FIRST_PASSES, Penalties, Sizes
 from mixpyro.models.common.tail_sampling import FIRST_TAIL, TailFit, TailPrior
-from mixpyro.models.common.variational import log_gamma_density
 from mixpyro.models.conditionals import Conditionals, Conditioned, Groups, statistics_of, where_new
 from mixpyro.models.data import Data
 from mixpyro.models.multi_scale.priors import Hyperparameters
 from mixpyro.models.parameters import Parameters
+from mixpyro.numerics.arrays import SufficientStatistics, outer
 from mixpyro.numerics.compiled.algebra import (
     diagonal,
     from_axes,
     in_axes,
-    outer,
     sums_of_products,
     times_rows,
 )
 from mixpyro.numerics.compiled.rotations import rotate_axes
 from mixpyro.numerics.compiled.stream import Stream
-from mixpyro.numerics.statistics import SufficientStatistics
 
 _EM_STEPS = 5
 
@@ -77,17 +76,16 @@ class _Fit(NamedTuple):
 
 
 def gibbs_updates(data: Data, prior: Hyperparameters) -> Conditioned:
-    table, d = data._table, data.d
+    d = data.d
     tails = TailPrior(0.0, prior.tail_shape, prior.tail_rate)
-    values = prior.mean - table.centre, prior.shrinkage, prior.shape[0], prior.rate
+    values = prior.mean - data.median, prior.shrinkage, prior.shape[0], prior.rate
     return Conditioned(
         MultiScale(),
-        Hyper(table.centre, *values, tails, tuple(prior.sizes or Sizes())),
+        Hyper(data.median, *values, tails, tuple(prior.sizes or Sizes())),
         (),
         Components(np.zeros(d), np.eye(d), np.ones(d), np.full(d, FIRST_TAIL)),
-        (table.values - table.centre).T,
-        data.rounding.variances(table.values).T,
-        table.robust_scales,
+        *data.cells(),
+        data.robust_scales,
     )
 
 

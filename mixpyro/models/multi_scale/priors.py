@@ -7,10 +7,10 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from mixpyro import _arguments as arguments
-from mixpyro.data.table import Table
 from mixpyro.models.base import Prior
+from mixpyro.models.common.normal_wishart import Sizes
 from mixpyro.models.common.pilot import SIZE_ROWS, TAIL_RATE, TAIL_SHAPE, reach
-from mixpyro.models.common.sizes import Sizes
+from mixpyro.models.data import Data
 
 _WEAK = 0.01
 # The default prior adds at most this many pilot variances to a cluster's scatter.
@@ -45,7 +45,7 @@ class _AxisPrior(Prior, ABC):
     has_unit_rate: ClassVar[bool]
 
     @abstractmethod
-    def values(self, table: Table, rounding_variance: np.ndarray) -> Hyperparameters: ...
+    def values(self, data: Data) -> Hyperparameters: ...
 
     def sizes(self, d: int) -> Sizes | None:
         return None
@@ -92,20 +92,20 @@ class NormalGamma(_AxisPrior):
         for name in (*given, "shape", "tail_shape", "tail_rate"):
             arguments.settle(self, **{name: arguments.number(name, getattr(self, name))})
 
-    def values(self, table: Table, rounding_variance: np.ndarray) -> Hyperparameters:
-        mean = table.centre
+    def values(self, data: Data) -> Hyperparameters:
+        mean = data.median
         if self.mean is not None:
-            mean = arguments.per_column("mean", self.mean, table.d)
-        allowed = _MOST_PILOT_VARIANCES * cluster_variances(table, rounding_variance)
-        spread = np.exp(np.log(table.robust_scales).mean())
+            mean = arguments.per_column("mean", self.mean, data.d)
+        allowed = _MOST_PILOT_VARIANCES * cluster_variances(data)
+        spread = np.exp(np.log(data.robust_scales).mean())
         return Hyperparameters(
             mean=mean,
-            shrinkage=self.shrinkage or min(_WEAK, (allowed / reach(table) ** 2).min()),
-            shape=np.full(table.d, self.shape),
+            shrinkage=self.shrinkage or min(_WEAK, (allowed / reach(data) ** 2).min()),
+            shape=np.full(data.d, self.shape),
             rate=self.rate or min(_WEAK * spread**2, allowed.min() / 2),
             tail_shape=self.tail_shape,
             tail_rate=self.tail_rate,
-            sizes=self.sizes(table.d),
+            sizes=self.sizes(data.d),
         )
 
 
@@ -136,14 +136,14 @@ class Arnaud(_AxisPrior):
 
     has_unit_rate = True
 
-    def values(self, table: Table, rounding_variance: np.ndarray) -> Hyperparameters:
-        shape = np.linspace(5e-4, 1e-3, table.d)
-        return Hyperparameters(np.zeros(table.d), 1e-4, shape, 1.0, TAIL_SHAPE, TAIL_RATE)
+    def values(self, data: Data) -> Hyperparameters:
+        shape = np.linspace(5e-4, 1e-3, data.d)
+        return Hyperparameters(np.zeros(data.d), 1e-4, shape, 1.0, TAIL_SHAPE, TAIL_RATE)
 
 
-def cluster_variances(table: Table, rounding_variance: np.ndarray) -> np.ndarray:
+def cluster_variances(data: Data) -> np.ndarray:
     """Return a pilot estimate of a cluster's variances, (d,), which outliers cannot inflate."""
-    robust = table.robust_scales**2
-    pilot = np.diag(table.within_covariance) + rounding_variance
+    robust = data.robust_scales**2
+    pilot = np.diag(data.within_covariance)
     # A column with few values may be constant within every cell of the pilot.
     return np.where(pilot > 1e-26 * robust, np.minimum(pilot, robust), robust)

@@ -3,106 +3,65 @@
 Centres and precisions are normal-gamma along each axis. Axes and tail weights are point estimates.
 """
 
-from dataclasses import dataclass
+import copy
+from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import digamma, gammaln
+from scipy.special import digamma, gammaln
 
-from mixpyro.models.common.tails import EMPTY, TAIL_BOUNDS, plain_step, ridge_step
-from mixpyro.models.common.variational import Posterior, log_gap, unit_gammas
-from mixpyro.models.data import Data
-from mixpyro.models.multi_scale import axis_pass as passes
-from mixpyro.models.multi_scale import states
-from mixpyro.models.multi_scale.em import AxisUpdates, penalties
-from mixpyro.models.multi_scale.priors import Hyperparameters
-from mixpyro.models.multi_scale.states import Hyper, MultiScaleState
+from mixpyro.models.common.gamma import log_gap, unit_gammas
+from mixpyro.models.common.tails import TAIL_BOUNDS, RidgePrior, plain_step
+from mixpyro.models.multi_scale.em import AxisUpdates, Kernels, MultiScaleState
 from mixpyro.models.parameters import Parameters
-from mixpyro.numerics.rows import Rows
-from mixpyro.numerics.statistics import Expectation, TailSums
+from mixpyro.models.updates import Expectation, PosteriorUpdates
+from mixpyro.numerics.batch import Batch
 
 
-@dataclass(frozen=True)
-class RidgeUpdates(AxisUpdates):
-    """The steps of variational EM that update the tail weights by a ridge step."""
+class MultiScalePosterior(AxisUpdates, PosteriorUpdates):
+    is_point = False
+    has_plain_step = False
 
-    _is_point = False
+    def with_plain_tail_step(self) -> "MultiScalePosterior":
+        plain = copy.copy(self)
+        plain.has_plain_step = True
+        return plain
 
-    def kl_divergence(self, hyper: Hyper, state: MultiScaleState, active: jax.Array) -> jax.Array:
-        prior = hyper.prior
+    def update(self, state: MultiScaleState, batch: Batch, expectation: Expectation) -> Any:
+        if not self.has_plain_step:
+            return super().update(state, batch, expectation)
+        # The paper's iteration keeps the E-step's latent weights while the tail weights move.
+        counts, factors = expectation.counts, (state.tails + 0.5) / self.latent_rates(state.tails)
+        sums = factors[:, :, None] * expectation.again(Kernels.axis_sums, np.ones_like(factors))
+        tails = plain_step(state.tails, counts[:, None], expectation.sums, self.has_unit_rate)
+        return self.fitted(state._replace(tails=tails), counts, sums)
+
+    def log_prior(self, state: MultiScaleState, batch: Batch) -> np.ndarray:
+        prior = self.prior
         # The rate's term and the centre's are the penalties, which the size factors multiply.
-        of_precisions = (
+        divergences = (
             (state.shapes - prior.shape) * digamma(state.shapes)
             - gammaln(state.shapes)
             + gammaln(prior.shape)
-            + prior.shape * jnp.log(state.shapes / state.precisions / prior.rate)
+            + prior.shape * np.log(state.shapes / state.precisions / prior.rate)
             - state.shapes
+            - (np.log(prior.shrinkage * state.spreads) + 1) / 2
         )
-        terms = of_precisions - (jnp.log(prior.shrinkage * state.spreads) + 1) / 2
-        of_penalties = prior.sizes.log_kernel(penalties(hyper, state)).sum(where=active)
-        return terms.sum(where=active[:, None]) - of_penalties
+        return batch.total(prior.sizes.log_kernel(self.penalties(state)) - divergences.sum(axis=1))
 
-    def _log_precisions(self, state: MultiScaleState) -> jax.Array:
-        return jnp.log(state.precisions) + log_gap(state.shapes)
+    def log_precisions(self, state: MultiScaleState) -> np.ndarray:
+        return np.log(state.precisions) + log_gap(state.shapes)
 
-    def _moved_tails(
-        self, hyper: Hyper, state: MultiScaleState, counts: jax.Array, sums: TailSums
-    ) -> jax.Array:
-        ridge = self._precision_prior(hyper, state, hyper.prior.shape + 0.5)
-        return ridge_step(state.tails, counts, sums, ridge, TAIL_BOUNDS)
-
-
-@dataclass(frozen=True)
-class PlainUpdates(RidgeUpdates):
-    """The iteration of Arnaud et al. (2019), which updates the tail weights at constant q(w).
-
-    It keeps the E-step's latent weights, so an iteration needs only one pass over the rows.
-    """
-
-    def expect(
-        self, hyper: Hyper, state: MultiScaleState, log_weights: jax.Array, rows: Rows
-    ) -> Expectation:
-        arguments = self._kernels(state, log_weights), self._latent(state.tails, 1.0)
-        log_normaliser, counts, *sums = rows.total(passes.all_sums, arguments)
-        return Expectation(log_normaliser, counts, sums)
-
-    def update(
-        self,
-        hyper: Hyper,
-        state: MultiScaleState,
-        log_weights: jax.Array,
-        expectation: Expectation,
-        rows: Rows,
-        active: jax.Array,
-    ) -> MultiScaleState:
-        counts, (tail_sums, axis_sums) = expectation.counts, expectation.statistics
-        tails = plain_step(state.tails, counts[:, None], tail_sums, self.has_unit_rate, TAIL_BOUNDS)
-        tails = jnp.where(counts[:, None] > EMPTY, tails, state.tails)
-        return self._fitted(hyper, state._replace(tails=tails), counts, axis_sums)
-
-
-class MultiScalePosterior(Posterior):
-    def __init__(self, data: Data, prior: Hyperparameters, has_unit_rate: bool) -> None:
-        self.centre, self.has_unit_rate = data.median, has_unit_rate
-        self.hyper = states.hyper_of(data, prior)
-        self.updates = RidgeUpdates(has_unit_rate)
-        self.plain_updates = PlainUpdates(has_unit_rate)
+    def ridge_prior(self, state: MultiScaleState) -> tuple[RidgePrior, tuple[float, float]]:
+        return self.precision_prior(state, self.prior.shape + 0.5), TAIL_BOUNDS
 
     def point_values(self, k: int) -> int:
         d = len(self.centre)
         return k * d * (d + 1) // 2
 
-    def parameters(self, state: MultiScaleState, kept: np.ndarray) -> Parameters:
-        return states.parameters_of(state, kept, self.centre, self.has_unit_rate)
-
-    def draws(
-        self, state: MultiScaleState, kept: np.ndarray, count: int, rng: np.random.Generator
-    ) -> Parameters:
-        state = states.in_stated_order(state, kept, self.has_unit_rate)
-        shape = (count, *state.means.shape)
+    def draws(self, state: MultiScaleState, count: int, rng: np.random.Generator) -> Parameters:
+        state, shape = self.in_stated_order(state), (count, *state.means.shape)
         precisions = state.precisions * unit_gammas(state.shapes, shape, rng)
         along = rng.standard_normal(shape) * np.sqrt(state.spreads / precisions)
-        means = self.centre + state.means + (state.axes @ along[..., None])[..., 0]
+        means = state.means + (state.axes @ along[..., None])[..., 0]
         axes, tails = (np.repeat(points[None], count, 0) for points in (state.axes, state.tails))
-        return states.components(means, axes, precisions, tails, self.has_unit_rate)
+        return self.components(means, axes, precisions, tails)

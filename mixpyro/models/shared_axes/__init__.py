@@ -123,8 +123,8 @@ class SharedAxesFamily(EllipticalFamily):
         return LOCATION_AND_SCALE | AXES_AND_SCALES
 
     def hyperparameters(self, data: Data, k: int) -> Hyperparameters:
-        axes, learned = self._axes(data._table), self._learns_axes(data.d)
-        values = self.declared_prior.values(data._table, axes, learned)
+        axes, learned = self._axes(data), self._learns_axes(data.d)
+        values = self.declared_prior.values(data, axes, learned)
         return Hyperparameters(values, None if learned else axes)
 
     def prior(self, hyper: Hyperparameters, components: Any) -> Parameters:
@@ -166,20 +166,22 @@ class SharedAxesFamily(EllipticalFamily):
         peak = shape - 1 if shape > 1 else shape
         return values | {"rates": peak / (prior.rate_rate + precisions.sum(axis=0))}
 
-    def em_updates(self, data: Data, hyper: Hyperparameters | None, k: int, slots: int) -> Any:
-        from mixpyro.models.shared_axes.em import em_updates
+    def em_updates(self, data: Data, hypers: Mapping[int, Any]) -> Any:
+        from mixpyro.models.shared_axes.em import SharedAxesUpdates
 
-        return em_updates(data, hyper, k, self._axes(data._table), self._learns_axes(data.d))
+        return SharedAxesUpdates(data, hypers[min(hypers)], self._fixed_axes(data))
 
-    def variational_updates(self, data: Data, hyper: Hyperparameters, slots: int) -> Any:
-        from mixpyro.models.shared_axes.variational import SharedAxesPosterior
+    def variational_updates(self, data: Data, hyper: Hyperparameters) -> Any:
+        from mixpyro.models.shared_axes import variational
 
-        return SharedAxesPosterior(data, hyper, self._axes(data._table))
+        is_zhang = isinstance(hyper.values, ZhangValues)
+        kind = variational.ZhangPosterior if is_zhang else variational.RichardsonGreenPosterior
+        return kind(data, hyper, hyper.axes)
 
     def gibbs_updates(self, data: Data, hyper: Hyperparameters) -> Any:
         from mixpyro.models.shared_axes.gibbs import gibbs_updates
 
-        return gibbs_updates(data, hyper, self._axes(data._table))
+        return gibbs_updates(data, hyper, self._axes(data))
 
     @property
     def assumes(self) -> Assumptions:
@@ -191,24 +193,26 @@ class SharedAxesFamily(EllipticalFamily):
     def saved_hyperparameters(self, data: Data, saved: dict[str, Any]) -> Hyperparameters:
         kind = ZhangValues if isinstance(self.declared_prior, Zhang) else RichardsonGreenValues
         values = kind(*(saved[name] for name in kind._fields))
-        return Hyperparameters(
-            values, None if self._learns_axes(data.d) else self._axes(data._table)
-        )
+        return Hyperparameters(values, self._fixed_axes(data))
 
     def _learns_axes(self, d: int) -> bool:
         return self.source == "learned" and d > 1
 
-    def _axes(self, table: Table) -> np.ndarray:
+    def _fixed_axes(self, data: Data) -> np.ndarray | None:
+        axes = self._axes(data)  # which checks the table too
+        return None if self._learns_axes(data.d) else axes
+
+    def _axes(self, data: Data) -> np.ndarray:
         """Return the fixed axes as columns, (d, d), or the sample's if they are learned."""
         if self.source == "given":
-            axes = _given_axes(self.declared_axes, table.d)
+            axes = _given_axes(self.declared_axes, data.d)
         elif self.source == "columns":
-            axes = np.eye(table.d)
+            axes = np.eye(data.d)
         else:
-            _refuse_unlike_units(table)
-            axes = _principal_axes(table.covariance)
-        if not self._learns_axes(table.d):
-            _refuse_flat_axis(table, axes)
+            _refuse_unlike_units(data)
+            axes = _principal_axes(data.covariance)
+        if not self._learns_axes(data.d):
+            _refuse_flat_axis(data, axes)
         return axes
 
 
@@ -241,23 +245,23 @@ def _given_axes(declared: Any, d: int) -> np.ndarray:
     return left @ right
 
 
-def _refuse_unlike_units(table: Table) -> None:
-    spreads = np.sqrt(np.diag(table.covariance))
+def _refuse_unlike_units(data: Data) -> None:
+    spreads = np.sqrt(np.diag(data.covariance))
     narrow, wide = spreads.argmin(), spreads.argmax()
     if spreads[wide] > _WIDEST_RATIO * spreads[narrow]:
         raise InputError(
-            f"Column {quoted(table.columns[wide])} has a standard deviation of "
-            f"{spreads[wide]:.3g} and column {quoted(table.columns[narrow])} one of "
+            f"Column {quoted(data.columns[wide])} has a standard deviation of "
+            f"{spreads[wide]:.3g} and column {quoted(data.columns[narrow])} one of "
             f"{spreads[narrow]:.3g}, too unlike to share rotated axes. Rescale the columns, or "
             "use standardize=True or GaussianMixture, which do not depend on their units."
         )
 
 
-def _refuse_flat_axis(table: Table, axes: np.ndarray) -> None:
-    variances = np.diag(axes.T @ table.covariance @ axes)
-    terms = (np.sqrt(np.diag(table.covariance)) @ np.abs(axes)) ** 2
+def _refuse_flat_axis(data: Data, axes: np.ndarray) -> None:
+    variances = np.diag(axes.T @ data.covariance @ axes)
+    terms = (np.sqrt(np.diag(data.covariance)) @ np.abs(axes)) ** 2
     if (flat := np.flatnonzero(variances <= _FLAT * terms)).size:
         raise InputError(
-            f"The {table.n} rows do not vary along axis {flat[0]} of {table.d}, so no variance "
+            f"The {data.n:,.0f} rows do not vary along axis {flat[0]} of {data.d}, so no variance "
             "can be fitted there. Drop a column, choose other axes, or use GaussianMixture."
         )

@@ -16,17 +16,17 @@ from mixpyro.models.common.along_axes import (
     AxisHyper,
     first_frame,
 )
+from mixpyro.models.common.gamma import log_gamma_density
 from mixpyro.models.common.rotation_sampling import energies_of, random_rotation
-from mixpyro.models.common.variational import log_gamma_density
 from mixpyro.models.conditionals import Conditioned, log_logistic_proposal
 from mixpyro.models.data import Data
 from mixpyro.models.parameters import Parameters
 from mixpyro.models.shared_axes.priors import Hyperparameters, ZhangValues
-from mixpyro.numerics.compiled.algebra import diagonal, in_axes, outer, principal_axes, times_rows
+from mixpyro.numerics.arrays import SufficientStatistics, outer
+from mixpyro.numerics.compiled.algebra import diagonal, in_axes, principal_axes, times_rows
 from mixpyro.numerics.compiled.rotations import rotate_axes
 from mixpyro.numerics.compiled.special import gammaln
 from mixpyro.numerics.compiled.stream import Stream
-from mixpyro.numerics.statistics import SufficientStatistics
 
 # On tied rows without the correction for ties the posterior is improper, and a variance would drift
 # to 0. It stops at this fraction of the prior's own scale, where float64 no longer tells rows
@@ -37,28 +37,27 @@ _FIT_STEPS, _LOGISTIC_SCALE = 4, 0.65
 
 def gibbs_updates(data: Data, hyper: Hyperparameters, axes: np.ndarray) -> Conditioned:
     """Return the conditionals for a table. Learned axes take ``axes`` only as an initial value."""
-    table, prior, learned = data._table, hyper.values, hyper.axes is None
-    variances = np.diag(axes.T @ table.covariance @ axes)
+    prior, learned = hyper.values, hyper.axes is None
+    variances = np.diag(axes.T @ data.covariance @ axes)
     if learned:
-        variances = np.full(table.d, variances.mean())
-    rows = (table.values - table.centre).T
+        variances = np.full(data.d, variances.mean())
+    rows, rounding = data.cells()
     rows = rows if learned else axes.T @ rows
     return Conditioned(
         UnderZhang(learned) if isinstance(prior, ZhangValues) else UnderRichardsonGreen(learned),
-        AxisHyper(table.centre, prior),
+        AxisHyper(data.median, prior),
         first_frame(data, axes, prior.mean, variances / 100),
-        AxisComponents(np.zeros(table.d), variances / 100, np.ones(1)),
+        AxisComponents(np.zeros(data.d), variances / 100, np.ones(1)),
         rows,
-        data.rounding.variances(table.values).T,
+        rounding,
         np.sqrt(variances),
         _cautions(data),
     )
 
 
 def _cautions(data: Data) -> tuple[str, ...]:
-    table = data._table
     if data.rounding.widths.any() or not (
-        repeats := table.n - len(np.unique(table.values, axis=0))
+        repeats := int(data.n) - np.unique(data.cells()[0], axis=1).shape[1]
     ):
         return ()
     return (

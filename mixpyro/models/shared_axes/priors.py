@@ -7,8 +7,8 @@ import numpy as np
 
 from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError
-from mixpyro.data.table import Table
 from mixpyro.models.base import Prior
+from mixpyro.models.data import Data
 
 
 class RichardsonGreenValues(NamedTuple):
@@ -124,9 +124,9 @@ class RichardsonGreen(_AlongAxes):
     is_guarded = True
     _per_axis = ("spread", "rate_rate")
 
-    def values(self, table: Table, axes: np.ndarray, learned: bool) -> RichardsonGreenValues:
-        low, high = table.extent(axes)
-        ranges = np.full(table.d, (high - low).max()) if learned else high - low
+    def values(self, data: Data, axes: np.ndarray, learned: bool) -> RichardsonGreenValues:
+        low, high = data.extent(axes)
+        ranges = np.full(data.d, (high - low).max()) if learned else high - low
         spread = self._along_axes("spread", ranges, learned)
         return RichardsonGreenValues(
             mean=self._mean(axes @ (low / 2 + high / 2)),
@@ -165,11 +165,11 @@ class Zhang(_AlongAxes):
     is_collapsed = True
     _per_axis = ("variances",)
 
-    def values(self, table: Table, axes: np.ndarray, learned: bool) -> ZhangValues:
-        along = np.diag(axes.T @ table.covariance @ axes)
-        variances = np.full(table.d, along.mean()) if learned else along
+    def values(self, data: Data, axes: np.ndarray, learned: bool) -> ZhangValues:
+        along = np.diag(axes.T @ data.covariance @ axes)
+        variances = np.full(data.d, along.mean()) if learned else along
         return ZhangValues(
-            mean=self._mean(table.mean),
+            mean=self._mean(data.mean),
             spread=float(np.sqrt(along.sum())) if self.spread is None else self.spread,
             dof=self.dof,
             variances=self._along_axes("variances", variances, learned),

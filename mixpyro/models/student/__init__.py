@@ -100,7 +100,7 @@ class StudentFamily(EllipticalFamily):
         if self.df is not None and self.df > _NEARLY_NORMAL:
             return Hyperparameters(self.normal.hyperparameters(data, k), self.df)
         prior, structure = self.normal.declared_prior, self.normal.structure
-        values = heavy_tailed_values(prior, data._table, data.rounding_variance, structure, k)
+        values = heavy_tailed_values(prior, data, structure, k)
         return Hyperparameters(values, self.df)
 
     def prior(self, hyper: Hyperparameters, components: Any) -> Parameters:
@@ -140,20 +140,18 @@ class StudentFamily(EllipticalFamily):
         df = parameters["df"][:, None]
         return ((df + z.shape[-1]) / (df + np.square(z).sum(axis=-1))).T
 
-    def em_updates(self, data: Data, hyper: Hyperparameters | None, k: int, slots: int) -> Any:
-        from mixpyro.models.gaussian import em, prior_terms
-        from mixpyro.models.student import em as student
+    def em_updates(self, data: Data, hypers: Mapping[int, Any]) -> Any:
+        from mixpyro.models.gaussian.em import GaussianUpdates, exact_terms
+        from mixpyro.models.student.em import StudentUpdates
 
-        structure, prior = self.normal.structure, None if hyper is None else hyper.normal
-        normal = em.em_updates(
-            data, structure, prior_terms.exact_terms(data, structure, prior, k, slots)
-        )
-        return student.em_updates(normal, self.df, k, has_prior=hyper is not None)
+        terms = exact_terms(data, {k: hyper and hyper.normal for k, hyper in hypers.items()})
+        normal = GaussianUpdates(data, self.normal.structure, terms)
+        return StudentUpdates(normal, self.df, has_prior=any(hypers.values()))
 
-    def variational_updates(self, data: Data, hyper: Hyperparameters, slots: int) -> Any:
+    def variational_updates(self, data: Data, hyper: Hyperparameters) -> Any:
         from mixpyro.models.student.em import StudentPosterior
 
-        normal = self.normal.variational_updates(data, hyper.normal, slots)
+        normal = self.normal.variational_updates(data, hyper.normal)
         return normal if isinstance(normal, str) else StudentPosterior(normal, self.df)
 
     def gibbs_updates(self, data: Data, hyper: Hyperparameters) -> Any:

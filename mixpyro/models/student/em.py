@@ -2,159 +2,118 @@
 
 Given its latent weight a row is Gaussian, so each iteration reuses the Gaussian M-step (Peel and
 McLachlan 2000). Learned degrees of freedom are updated first, with the latent weights integrated
-out, and a second pass then reweights the rows. Neither step lowers the objective.
+out, and a second sum then reweights the rows. Neither step lowers the objective.
 """
 
-from dataclasses import dataclass
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from mixpyro.models.common.tails import EMPTY, RidgePrior, ridge_step, tail_bounds
-from mixpyro.models.common.variational import Posterior, log_gamma_density
+from mixpyro.data.observations import Block
+from mixpyro.models.common import tails as tail_steps
+from mixpyro.models.common.gamma import log_gamma_density
+from mixpyro.models.common.quadratic import Quadratics
 from mixpyro.models.parameters import Parameters
+from mixpyro.models.partition import Start
 from mixpyro.models.student.priors import DF_FLOOR, DF_RATE, DF_SHAPE, FIRST_DF
-from mixpyro.models.student.student_pass import Kernels, StudentPass
-from mixpyro.models.updates import EMUpdates
-from mixpyro.numerics.compiled.student import log_peak
-from mixpyro.numerics.rows import Rows
-from mixpyro.numerics.statistics import Expectation, Scores, SufficientStatistics
-
-
-class Hyper(NamedTuple):
-    normal: Any  # the `hyper` of the Gaussian updates
-    df: Any  # the fixed degrees of freedom, or the initial value of learned ones
-    has_df_prior: Any
+from mixpyro.models.updates import Expectation, ModeUpdates, PosteriorUpdates, Updates
+from mixpyro.numerics.batch import Batch
 
 
 class StudentState(NamedTuple):
-    """The Gaussian state, which holds locations and scale matrices, and the degrees of freedom."""
-
-    normal: Any
-    df: Any  # (slots,)
+    normal: Any  # the Gaussian state, which holds the locations and the scale matrices
+    tails: np.ndarray  # half the degrees of freedom
 
 
-@dataclass(frozen=True)
-class StudentUpdates:
-    """Student t updates, which wrap the Gaussian updates of either EM or variational EM."""
+class Kernels(NamedTuple):
+    """log rho = constants - (tails + d / 2) log(1 + v), where ``distances`` gives -tails v."""
 
-    normal: Any
+    constants: np.ndarray
+    tails: np.ndarray
+    distances: Quadratics
     learns_df: bool
 
-    def start(
-        self, hyper: Hyper, statistics: SufficientStatistics, active: jax.Array, tol: Any
-    ) -> StudentState:
-        normal = self.normal.start(hyper.normal, statistics, active, tol)
-        return StudentState(normal, jnp.full(len(active), hyper.df))
+    def log_densities(self, block: Block) -> tuple[np.ndarray, Any]:
+        v, work = self.distances.log_densities(block)
+        v *= -1 / self.tails[:, None]
+        above = 1 + np.maximum(v, 0.0, out=v)
+        logs = np.log1p(v) if self.tails.max() > tail_steps.LIGHT_TAIL else np.log(above)
+        log_rho = logs * -(self.tails + len(block.x) / 2)[:, None]
+        log_rho += self.constants[:, None]
+        return log_rho, (work, v, above, logs)
 
-    def expect(
-        self, hyper: Hyper, state: StudentState, log_weights: jax.Array, rows: Rows
-    ) -> Expectation:
-        kernels = self._kernels(hyper, state, log_weights)
+    def sums(self, block: Block, resp: np.ndarray, work: Any) -> np.ndarray:
+        _, v, above, logs = work
         if self.learns_df:
-            return self._pass.tail_sums(kernels, rows)
-        return self._pass.reweighted(kernels, kernels.tails, rows)
+            return tail_steps.tail_sums(resp, logs, v, 1 / above)
+        return self.reweighted(self.tails, block, resp, work)
 
-    def update(
-        self,
-        hyper: Hyper,
-        state: StudentState,
-        log_weights: jax.Array,
-        expectation: Expectation,
-        rows: Rows,
-        active: jax.Array,
-    ) -> StudentState:
-        df = state.df
-        if self.learns_df:
-            df = _moved_df(hyper, state, expectation)
-            kernels = self._kernels(hyper, state, log_weights)
-            expectation = self._pass.reweighted(kernels, df / 2, rows)
-        normal = self.normal.update(
-            hyper.normal, state.normal, log_weights, expectation, rows, active
+    def reweighted(
+        self, tails: np.ndarray, block: Block, resp: np.ndarray, work: Any
+    ) -> np.ndarray:
+        """Sum with each row's latent weight under new tails, (df + d) / (df + squared distance)."""
+        mass = resp / (work[1] + (tails / self.tails)[:, None])
+        factors = (tails + len(block.x) / 2) / self.tails
+        return factors[:, None] * self.distances.sums(block, mass, work[0])
+
+
+class _StudentUpdates(Updates):
+    """The steps around the Gaussian ones, which are those of EM or of variational EM."""
+
+    def __init__(self, normal: Any, df: float | None, has_prior: bool) -> None:
+        self.normal, self.df, self.has_df_prior = normal, df, has_prior and df is None
+        self.width, self.sums_twice = normal.width, df is None
+
+    def start(self, starts: Sequence[Start], batch: Batch, is_exact: bool) -> StudentState:
+        tails = np.full(len(batch.k), (self.df or FIRST_DF) / 2)
+        return StudentState(self.normal.start(starts, batch, is_exact), tails)
+
+    def kernels(self, state: StudentState, log_weights: np.ndarray) -> Kernels:
+        peaks = self.normal.log_peaks(state.normal) + tail_steps.log_peak(
+            state.tails, self.normal.d
         )
-        return StudentState(normal, df)
+        distances = self.normal.quadratics(state.normal, np.zeros(len(peaks)))
+        return Kernels(log_weights + peaks, state.tails, distances, self.df is None)
 
-    def log_prior(self, hyper: Hyper, state: StudentState, active: jax.Array) -> jax.Array:
-        of_df = log_gamma_density(state.df - DF_FLOOR, DF_SHAPE, DF_RATE).sum(
-            where=active & hyper.has_df_prior
-        )
-        return self.normal.log_prior(hyper.normal, state.normal, active) + of_df
+    def update(self, state: StudentState, batch: Batch, expectation: Expectation) -> StudentState:
+        tails, counts, sums = state.tails, expectation.counts, expectation.sums
+        if self.df is None:
+            prior, bounds = tail_steps.RidgePrior(), tail_steps.TAIL_BOUNDS
+            if self.has_df_prior:
+                prior = tail_steps.RidgePrior(
+                    DF_SHAPE - 1, 2 * DF_RATE * tails, 0, DF_FLOOR / 2 / tails
+                )
+                bounds = tail_steps.TAIL_BOUNDS_UNDER_PRIOR
+            tails = tail_steps.ridge_step(tails, counts, sums, prior, bounds, self.normal.d)
+            sums = expectation.again(Kernels.reweighted, tails)
+        statistics = expectation.kernels.distances.statistics(sums)  # type: ignore[attr-defined]
+        return StudentState(self.normal.maximised(state.normal, batch, statistics, counts), tails)
 
-    def kl_divergence(self, hyper: Hyper, state: StudentState, active: jax.Array) -> jax.Array:
-        return self.normal.kl_divergence(hyper.normal, state.normal, active)
+    def log_prior(self, state: StudentState, batch: Batch) -> np.ndarray:
+        found = self.normal.log_prior(state.normal, batch)
+        if self.has_df_prior:
+            found += batch.total(log_gamma_density(2 * state.tails - DF_FLOOR, DF_SHAPE, DF_RATE))
+        return found
 
-    def is_singular(
-        self, hyper: Hyper, state: StudentState, counts: jax.Array, active: jax.Array
-    ) -> jax.Array:
-        return self.normal.is_singular(hyper.normal, state.normal, counts, active)
-
-    def score(
-        self, hyper: Hyper, state: StudentState, log_weights: jax.Array, rows: Rows
-    ) -> Scores:
-        return self._pass.scores(self._kernels(hyper, state, log_weights), rows)
-
-    def statistics(self, state: StudentState, counts: jax.Array) -> SufficientStatistics:
-        return self.normal.statistics(state.normal, counts)
-
-    @property
-    def _pass(self) -> StudentPass:
-        return StudentPass(self.normal.row_pass.kind)
-
-    def _kernels(self, hyper: Hyper, state: StudentState, log_weights: jax.Array) -> Kernels:
-        """Return the terms of each component's weighted log density, for a pass over the rows."""
-        normal, tails = (
-            self.normal.quadratics(hyper.normal, state.normal, log_weights),
-            state.df / 2,
-        )
-        distances = normal._replace(constants=-self.normal.offsets(hyper.normal, state.normal) / 2)
-        return Kernels(normal.constants + log_peak(tails, normal.means.shape[1]), tails, distances)
+    def parameters(self, state: StudentState) -> Parameters:
+        return self.normal.parameters(state.normal) | {"df": 2 * state.tails}
 
 
-def em_updates(normal: EMUpdates, df: float | None, k: int, has_prior: bool) -> EMUpdates:
-    """Extend the Gaussian EM updates to Student t components. ``df=None`` means learned."""
-
-    def parameters(state: StudentState) -> Parameters:
-        return normal.parameters(state.normal) | {"df": np.array(state.df[:k])}
-
-    def state(parameters: Parameters) -> StudentState:
-        return StudentState(normal.state(parameters), parameters["df"])
-
-    hyper = Hyper(normal.hyper, np.float64(df or FIRST_DF), np.bool_(has_prior and df is None))
-    return EMUpdates(StudentUpdates(normal.steps, df is None), hyper, parameters, state)
+class StudentUpdates(_StudentUpdates, ModeUpdates):
+    def state(self, parameters: Parameters) -> StudentState:
+        return StudentState(self.normal.state(parameters), parameters["df"] / 2)
 
 
-class StudentPosterior(Posterior):
-    """The Gaussian variational posterior, with point estimates of the degrees of freedom.
+class StudentPosterior(_StudentUpdates, PosteriorUpdates):
+    """The Gaussian posterior, with point estimates of the degrees of freedom under no prior."""
 
-    The degrees of freedom have no prior here.
-    """
-
-    def __init__(self, normal: Posterior, df: float | None) -> None:
-        self.normal, self.learns_df = normal, df is None
-        self.updates = StudentUpdates(normal.updates, self.learns_df)
-        self.hyper = Hyper(normal.hyper, np.float64(df or FIRST_DF), np.False_)
+    def __init__(self, normal: PosteriorUpdates, df: float | None) -> None:
+        super().__init__(normal, df, has_prior=False)
 
     def point_values(self, k: int) -> int:
-        return k * self.learns_df
+        return k * (self.df is None)
 
-    def parameters(self, state: StudentState, kept: np.ndarray) -> Parameters:
-        return self.normal.parameters(state.normal, kept) | {"df": state.df[kept]}
-
-    def draws(
-        self, state: StudentState, kept: np.ndarray, count: int, rng: np.random.Generator
-    ) -> Parameters:
-        df = np.tile(state.df[kept], (count, 1))
-        return self.normal.draws(state.normal, kept, count, rng) | {"df": df}
-
-
-def _moved_df(hyper: Hyper, state: StudentState, expectation: Expectation) -> jax.Array:
-    """Return the degrees of freedom after one ridge step. An empty component keeps its own."""
-    df, counts, d = state.df[:, None], expectation.counts[:, None], state.normal.means.shape[1]
-    has_prior = hyper.has_df_prior
-    prior = RidgePrior(
-        has_prior * (DF_SHAPE - 1), has_prior * DF_RATE * df, 0.0, has_prior * DF_FLOOR / df
-    )
-    tails = ridge_step(df / 2, counts, expectation.statistics, prior, tail_bounds(has_prior), d)
-    return jnp.where(counts > EMPTY, 2 * tails, df)[:, 0]
+    def draws(self, state: StudentState, count: int, rng: np.random.Generator) -> Parameters:
+        df = np.tile(2 * state.tails, (count, 1))
+        return self.normal.draws(state.normal, count, rng) | {"df": df}

@@ -18,9 +18,9 @@ from mixpyro.models.conditionals import Conditionals, Conditioned, Groups, stati
 from mixpyro.models.gaussian.normal import NormalConditionals
 from mixpyro.models.parameters import Parameters
 from mixpyro.models.student.priors import DF_FLOOR, Hyperparameters
+from mixpyro.numerics.arrays import SufficientStatistics
 from mixpyro.numerics.compiled import blocks
 from mixpyro.numerics.compiled.stream import Stream
-from mixpyro.numerics.statistics import SufficientStatistics
 
 _EM_STEPS = 5
 

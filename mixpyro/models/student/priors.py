@@ -4,12 +4,12 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from mixpyro.data.distinct_rows import WeightedRows
 from mixpyro.data.table import Table
 from mixpyro.models.common import pilot
 from mixpyro.models.common.structures import Structure
+from mixpyro.models.data import Data
 from mixpyro.models.gaussian import priors as gaussian
 
 # Above 4 columns the density at a component's centre grows without limit as its degrees of freedom
@@ -33,21 +33,21 @@ class Hyperparameters(NamedTuple):
 
 
 def heavy_tailed_values(
-    prior: Any, table: Table, rounding_variance: np.ndarray, structure: Structure, k: int
+    prior: Any, data: Data, structure: Structure, k: int
 ) -> gaussian.Hyperparameters:
     """Return a Gaussian prior's values, with defaults that suit heavy-tailed components."""
-    table = table.derived(_without_far_rows)
-    values = prior.values(table, rounding_variance, structure, k)
+    data = data.derived(_without_far_rows)
+    values = prior.values(data, structure, k)
     is_default = values.on_precision and prior.dof is None and prior.scale is None
     if not (is_default and structure.form == "full" and structure.is_conjugate):
         return values
     # With d + 2 degrees of freedom, a Wishart has its mode at about d / 2 times the pilot
     # covariance. Gaussian rows outweigh that, but t rows say little about the size of their scale
     # matrix, and would inflate it as df fell. With d more, the mode is the pilot itself.
-    dof = values.dof + table.d
-    if (sizes := prior.sizes(structure, dof, table.d)) is not None:
+    dof = values.dof + data.d
+    if (sizes := prior.sizes(structure, dof, data.d)) is not None:
         # A size factor would move that mode up again, unless d^2 / 4 more rows hold it.
-        sizes = sizes._replace(shape=sizes.shape + table.d**3 / 8)
+        sizes = sizes._replace(shape=sizes.shape + data.d**3 / 8)
     return values._replace(dof=dof, sizes=sizes)
 
 
@@ -61,6 +61,8 @@ class _RobustTable(Table):
         step = -(-self.n // _MOST_PILOT_ROWS)
         values, weights = (array[::step] for array in self.distinct_rows)
         if len(values) > 2 * _NEIGHBOUR:
+            from scipy.spatial.distance import cdist
+
             z = (values - self.centre) / self.robust_scales
             gaps = np.partition(cdist(z, z), _NEIGHBOUR, axis=1)[:, _NEIGHBOUR]
             typical = max(np.median(gaps), np.finfo(float).eps)
@@ -68,14 +70,14 @@ class _RobustTable(Table):
         return WeightedRows(values, weights * self.total / weights.sum())
 
 
-def _without_far_rows(table: Table) -> Table:
+def _without_far_rows(data: Data) -> Data:
     """Leave out each row that is far from the median in some column, if only a few are as far.
 
     One wild row would otherwise set the prior's mean and its reach. A distant cluster stays.
     """
-    values, weights = table.distinct_rows
-    limits = np.maximum(_FAR_SCALES * table.robust_scales, pilot.reach(table))
-    is_near = (np.abs(values - table.centre) <= limits).all(axis=1)
+    values, weights = data.distinct_rows
+    limits = np.maximum(_FAR_SCALES * data.robust_scales, pilot.reach(data))
+    is_near = (np.abs(values - data.median) <= limits).all(axis=1)
     if is_near.any() and np.ptp(values[is_near], axis=0).all():
         values, weights = values[is_near], weights[is_near]
-    return _RobustTable(values, table.columns, weights)
+    return Data(_RobustTable(values, data.columns, weights), data.rounding)

@@ -38,19 +38,10 @@ def sums_of_products(left: jax.Array, x: jax.Array) -> jax.Array:
     return (left[..., :, None, :] * x[..., None, :, :]).sum(axis=-1)
 
 
-def outer(vectors: jax.Array) -> jax.Array:
-    return vectors[..., :, None] * vectors[..., None, :]
-
-
 def diagonal(matrices: jax.Array) -> jax.Array:
     if matrices.shape[-1] > LARGEST_FUSED:
         return jnp.diagonal(matrices, axis1=-2, axis2=-1)
     return (matrices * jnp.eye(matrices.shape[-1])).sum(axis=-1)
-
-
-def inner(left: jax.Array, right: jax.Array) -> jax.Array:
-    """Return tr(left' right) for stacks of matrices."""
-    return (left * right).sum(axis=(-2, -1))
 
 
 def in_axes(matrices: jax.Array, axes: jax.Array) -> jax.Array:
@@ -61,45 +52,6 @@ def in_axes(matrices: jax.Array, axes: jax.Array) -> jax.Array:
 def from_axes(values: jax.Array, axes: jax.Array) -> jax.Array:
     """Return D diag(values) D', where the columns of D are the axes."""
     return product(axes * values[..., None, :], axes.mT)
-
-
-def invert(matrices: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Return the inverses of positive definite matrices, (..., d, d), and their pivots, (..., d).
-
-    Pivot j is the variance of column j given those before it. The pivots multiply to the
-    determinant, and one that is not positive marks a singular matrix.
-    """
-    d = matrices.shape[-1]
-    if d > LARGEST_FUSED:
-        return _invert_by_lapack(matrices)
-
-    def sweep(j: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        swept, pivots = carry
-        is_j = jnp.arange(d) == j
-        row = jax.lax.dynamic_index_in_dim(swept, j, axis=-2, keepdims=False)
-        pivot = jax.lax.dynamic_index_in_dim(row, j, axis=-1)
-        row = jnp.where(is_j, -1.0, row)
-        rest = jnp.where(is_j[:, None] | is_j, 0.0, swept)
-        swept = rest - outer(row) / pivot[..., None]
-        return swept, jnp.where(is_j, pivot, pivots)
-
-    swept, pivots = jax.lax.fori_loop(0, d, sweep, (matrices, jnp.ones_like(matrices[..., 0])))
-    return -swept, pivots
-
-
-def _invert_by_lapack(matrices: jax.Array) -> tuple[jax.Array, jax.Array]:
-    identity = jnp.eye(matrices.shape[-1])
-
-    def of_one(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
-        factor = jax.lax.linalg.cholesky(matrix)
-        return jax.scipy.linalg.cho_solve((factor, True), identity), jnp.diagonal(factor) ** 2
-
-    def of_diagonals() -> tuple[jax.Array, jax.Array]:
-        pivots = jnp.where(diagonal(matrices) > 0, diagonal(matrices), jnp.nan)
-        return identity / pivots[..., None], pivots
-
-    is_diagonal = (matrices * (1 - identity) == 0).all()
-    return jax.lax.cond(is_diagonal, of_diagonals, lambda: _mapped(of_one, matrices))
 
 
 def principal_axes(matrices: jax.Array) -> jax.Array:

@@ -10,10 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mixpyro.numerics.compiled.algebra import LARGEST_FUSED, LARGEST_INLINE, principal_axes, product
+from mixpyro.numerics.compiled.algebra import LARGEST_INLINE, product
 
-# LAPACK's error is a share of the largest eigenvalue, which must stay far below the smallest.
-_WIDEST_SPECTRUM = 1e8
 _JACOBI_SWEEPS = 5  # which reach the rounding error in four columns
 
 
@@ -23,29 +21,6 @@ def rotate_axes(axes: jax.Array, matrices: jax.Array, coefficients: jax.Array) -
     Shapes are (..., J, d, d) for the M_j and (..., J, d) for the coefficients.
     """
     return _sweep(axes[..., None, :, :], matrices, coefficients, True)[0][..., 0, :, :]
-
-
-def rotate_each(
-    axes: jax.Array, matrices: jax.Array, coefficients: jax.Array, together: Any
-) -> tuple[jax.Array, jax.Array]:
-    """Return new axes for each M_j, (J, d, d), and the d_m' M_j d_m along them, (J, d).
-
-    If ``together`` is true, all J sets of axes turn by the same angles. Otherwise the best axes are
-    eigenvectors, which for many columns cost less than one sweep towards them.
-    """
-
-    def swept() -> tuple[jax.Array, jax.Array]:
-        return _sweep(axes, matrices, coefficients, together)
-
-    def solved() -> tuple[jax.Array, jax.Array]:
-        ranks = coefficients.argsort(axis=-1).argsort(axis=-1)
-        best = jnp.take_along_axis(principal_axes(matrices), ranks[:, None, :], axis=-1)
-        return best, (best * (matrices @ best)).sum(axis=-2)
-
-    if axes.shape[-1] <= LARGEST_FUSED:
-        return swept()
-    is_graded = (coefficients.max(axis=-1) > _WIDEST_SPECTRUM * coefficients.min(axis=-1)).any()
-    return jax.lax.cond(together | is_graded, swept, solved)
 
 
 def eigenvalues(matrices: jax.Array) -> jax.Array:

@@ -1,4 +1,4 @@
-"""Exponentials, logarithms and the gamma function, in arithmetic that XLA can fuse."""
+"""The gamma function, in arithmetic that XLA can fuse."""
 
 import math
 from typing import Any
@@ -10,32 +10,6 @@ import numpy as np
 # The coefficients of Stirling's series, B_2m / (2m (2m - 1)).
 _STIRLING = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156]
 _SHIFT = 8
-
-
-def exp_of_negative(x: jax.Array) -> jax.Array:
-    """Return exp(x) for float64 x <= 0, to 1e-14 and in half the usual time.
-
-    It is 2^m exp(r), with the power written into the exponent bits and a series for the rest, which
-    needs no division and cannot overflow.
-    """
-    underflows = x < -708.0
-    x = jnp.where(underflows, 0.0, x)
-    m = jnp.floor(x / math.log(2) + 0.5)
-    series = _polynomial([1 / math.factorial(power) for power in range(13)], x - m * math.log(2))
-    bits = jax.lax.bitcast_convert_type(m + (2.0**52 + 1023), jnp.int64) << 52
-    return jnp.where(underflows, 0.0, series * jax.lax.bitcast_convert_type(bits, jnp.float64))
-
-
-def log1p_of_positive(x: jax.Array) -> jax.Array:
-    """Return log(1 + x) for finite float64 x >= 0, to 1e-15 and in a quarter of the usual time.
-
-    It is m log 2 + 2 atanh(s), with the power 2^m nearest to 1 + x read from the exponent bits.
-    """
-    exponent = jax.lax.bitcast_convert_type((1 + x) * math.sqrt(2), jnp.int64) >> 52
-    power = jax.lax.bitcast_convert_type(exponent << 52, jnp.float64)
-    m = jax.lax.bitcast_convert_type(exponent | 0x433 << 52, jnp.float64) - (2.0**52 + 1023)
-    s = (x + (1 - power)) / (x + (1 + power))
-    return m * math.log(2) + s * _polynomial([2 / odd for odd in range(1, 21, 2)], s * s)
 
 
 def gammaln(x: Any) -> jax.Array:

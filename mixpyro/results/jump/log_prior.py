@@ -12,8 +12,8 @@ import jax
 import numpy as np
 
 from mixpyro.models.family import Family
-from mixpyro.numerics.compiled.context import float64
 from mixpyro.numerics.compiled.static import StaticTree
+from mixpyro.numerics.context import float64
 from mixpyro.results.record import Record
 
 _DRAWS = 20_000
@@ -35,7 +35,7 @@ def log_prior(record: Record, k: np.ndarray, joint: np.ndarray) -> dict[str, np.
     with float64(), own_handlers():
         key = jax.random.key(np.random.default_rng(record.seed).integers(2**63))
         shared, each = jax.device_get(_means(bound.family, StaticTree.of(bound.hyper(1)), key))
-    entropies = np.array([dirichlet(bound.concentration(count)).entropy() for count in visited])
+    entropies = np.array([dirichlet(bound.weights.dirichlet(count)).entropy() for count in visited])
     return {"k": of_k, "components": joint - of_k - (shared + k * each - entropies[at])}
 
 

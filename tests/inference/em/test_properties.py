@@ -6,12 +6,11 @@ import pytest
 import mixpyro
 from mixpyro import EM, GaussianMixture, priors
 from mixpyro.models.common.structures import NAMES
-from mixpyro.models.gaussian.prior_terms import HEURISTIC_STRUCTURES
+from mixpyro.models.gaussian.em import HEURISTIC_STRUCTURES
 from tests.mclust import table
 from tests.stationary import assert_is_stationary
 
 pytestmark = [
-    pytest.mark.slow,
     pytest.mark.filterwarnings("ignore::mixpyro.SelectionWarning", "ignore::mixpyro.DataWarning"),
 ]
 
@@ -45,6 +44,7 @@ def test_objective_never_falls(structure, prior):
         assert found[-1] > found[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("structure", "prior"),
     [(name, "default") for name in NAMES]

@@ -34,8 +34,9 @@ def test_more_starts_never_do_worse():
         mixpyro.fit(FAITHFUL, model, EM("kmeans", starts, tol=1e-7)).trace[-1]
         for starts in (1, 5, 25)
     ]
-    assert found[0] <= found[1] <= found[2]
-    assert found[0] < found[2]
+    # One start gives another last digit in another batch.
+    assert np.diff(found).min() > -1e-14 * abs(found[0])
+    assert found[0] < found[2] - 1
 
 
 def test_tol_bounds_the_gain_per_row():

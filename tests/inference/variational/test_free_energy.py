@@ -8,7 +8,8 @@ from scipy.special import entr, gammaln, multigammaln, softmax
 import mixpyro
 from mixpyro import GaussianMixture, MultiScaleMixture, SharedAxesMixture, Variational
 from mixpyro.data.intake import as_table
-from mixpyro.inference.starts.given import given_statistics
+from mixpyro.inference.ascent import Stopping
+from mixpyro.inference.starts.given import given_start
 from mixpyro.priors import (
     Arnaud,
     Conjugate,
@@ -20,7 +21,7 @@ from mixpyro.priors import (
 )
 from tests.inference.variational.samples import heavy_pair, worst_fall
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::mixpyro.SelectionWarning")]
+pytestmark = [pytest.mark.filterwarnings("ignore::mixpyro.SelectionWarning")]
 
 STRUCTURES = ("EII", "VII", "EEI", "VVI", "EEE", "VVV")
 X, _ = heavy_pair(30, d=3, gap=5.0)
@@ -46,26 +47,26 @@ class Approximation:
     def __init__(self, model):
         table = as_table(X)
         (self.bound,) = model.bind(table)
-        search = Variational()._search(self.bound, 3)
-        cavi = search._on_all_rows()
-        noise = np.where(np.arange(30) % 10 == 0, -1, LABELS) if self.bound.extra_slots else LABELS
-        trajectory = cavi.converge(cavi.begin(given_statistics(noise, self.bound)), 0.0, 3)
-        self.fit = cavi.without(trajectory, [1])
-        self.state, self.kept = self.fit.position.state, self.fit.components
-        self.state = getattr(self.state, "normal", self.state)
+        problem = Variational()._problem(self.bound)
+        noise = np.where(np.arange(30) % 10 == 0, -1, LABELS) if self.bound.has_noise else LABELS
+        (climb,) = problem.advance(
+            problem.begin([given_start(noise, self.bound)]), Stopping(0.0, 3)
+        )
+        (self.fit,) = problem.advance([climb.without(1)], Stopping(0.0, 1))
+        self.state = getattr(self.fit.state, "normal", self.fit.state)
         self.rng = np.random.default_rng(0)
-        self.draws = search.draws(self.fit, DRAWS, self.rng)
-        self.means = self.state.means[self.kept] + table.centre
+        self.draws = problem.draws(self.fit, DRAWS, self.rng)
+        self.means = self.state.means + table.centre
 
     def check(self, log_ratios, log_densities):
         """From log p - log q of the components, and the rows' terms, (draws, rows, K)."""
         weights, concentration = self.draws["weights"], self.bound.model.concentration
-        if self.bound.extra_slots:
+        if self.bound.has_noise:
             weights = np.column_stack([weights, self.draws["noise_weight"]])
-            noise = self.bound.data.noise.log_density
+            noise = self.bound.weights.noise.log_density
             log_densities = np.pad(log_densities, ((0, 0), (0, 0), (0, 1)), constant_values=noise)
         if concentration is not None:
-            counts = self.fit.position.counts[self.fit.position.active]
+            counts = self.fit.counts
             log_ratios += stats.dirichlet.logpdf(weights.T, np.full(len(counts), concentration))
             log_ratios -= stats.dirichlet.logpdf(weights.T, concentration + counts)
         joint = log_densities + np.log(weights)[:, None]
@@ -73,7 +74,7 @@ class Approximation:
         estimates = log_ratios + summed(resp * joint) + entr(resp).sum()
         error = estimates.std() / np.sqrt(DRAWS)
         assert error < 0.1
-        assert self.fit.free_energy == pytest.approx(estimates.mean(), abs=4 * error)
+        assert self.fit.objective == pytest.approx(estimates.mean(), abs=4 * error)
 
     def along_axes(self, vectors):
         return np.einsum("skj,skjm->skm", vectors, self.draws["axes"])
@@ -86,9 +87,9 @@ class Approximation:
 
     def reported(self, values):
         """Values along the state's axes, in the order of the reported axes."""
-        own = self.state.axes if self.state.axes.ndim == 2 else self.state.axes[self.kept]
+        own = self.state.axes
         matches = np.rint(np.abs(own.mT @ self.draws["axes"][0]))
-        return np.einsum("kj,kjm->km", np.broadcast_to(values, (3, 3))[self.kept], matches)
+        return np.einsum("kj,kjm->km", np.broadcast_to(values, (2, 3)), matches)
 
 
 def drawn_sizes(q, prior, power, penalties):
@@ -100,7 +101,6 @@ def drawn_sizes(q, prior, power, penalties):
     return sizes, summed(gamma(prior.shape, prior.shape).logpdf(sizes) - posterior.logpdf(sizes))
 
 
-@pytest.mark.usefixtures("float64")
 @pytest.mark.parametrize("concentration", [1e-3, None])
 @pytest.mark.parametrize("prior", [HierarchicalGamma(), NormalGamma(), Arnaud()])
 def test_multi_scale_against_monte_carlo(prior, concentration):
@@ -153,10 +153,11 @@ def normal_wishart_log_ratios(q, structure, prior):
     sizes, log_ratios = drawn_sizes(q, prior.sizes, (gammas * prior.dof + 3) / 2, penalties / 2)
     log_ratios += summed(
         log_normal(gaps, covariances / (sizes[..., None, None] * prior.shrinkage))
-        - log_normal(means - q.means, covariances / q.state.shrinkages[q.kept, None, None])
+        - log_normal(means - q.means, covariances / q.state.shrinkages[:, None, None])
     )
-    for at, slot in enumerate(q.kept[:1] if structure[0] == "E" else q.kept):
-        drawn, posterior = covariances[:, at], (q.state.dofs[slot], q.state.scales[slot])
+    scales = q.state.scales if q.state.scales.ndim == 3 else q.state.scales[:, None] * np.eye(3)
+    for at in range(1 if structure[0] == "E" else 2):
+        drawn, posterior = covariances[:, at], (q.state.dofs[at], scales[at])
         # A scale times c is a covariance over c, with a Jacobian in the entries of what is drawn.
         entries = -6 if structure[2] != "I" else gammas
         unsized = drawn / sizes[:, at, None, None]
@@ -166,7 +167,6 @@ def normal_wishart_log_ratios(q, structure, prior):
     return log_ratios
 
 
-@pytest.mark.usefixtures("float64")
 @pytest.mark.parametrize(("structure", "df"), [("VVV", None), ("EEI", None), ("VII", 3.0)])
 def test_student_against_monte_carlo(structure, df):
     q = Approximation(mixpyro.StudentMixture(K, structure, df, resolution=STEPS))
@@ -183,7 +183,6 @@ def test_student_against_monte_carlo(structure, df):
     q.check(log_ratios, rows + gamma(half, half).logpdf(w) - latent.logpdf(w))
 
 
-@pytest.mark.usefixtures("float64")
 @pytest.mark.parametrize("prior", [Hierarchical(), Conjugate()])
 @pytest.mark.parametrize(("structure", "noise"), [*((s, False) for s in STRUCTURES), ("EEE", True)])
 def test_gaussian_against_monte_carlo(structure, noise, prior):
@@ -197,7 +196,7 @@ def test_gaussian_against_monte_carlo(structure, noise, prior):
 
 def shared_axes_terms(q):
     """The precisions, minus log q of them and of the means, and the rows' log densities."""
-    precisions, shapes = q.draws["scales"] ** -2, q.state.shapes[q.kept]
+    precisions, shapes = q.draws["scales"] ** -2, q.state.shapes
     errors = q.along_axes(q.draws["means"] - q.means)
     log_q = gamma(shapes, shapes / q.reported(q.state.precisions)).logpdf(precisions)
     log_q += stats.norm.logpdf(errors, scale=np.sqrt(q.reported(q.state.spreads)))
@@ -210,11 +209,10 @@ def drawn_with_log_ratio(factor, prior, shape, rng):
     return values, summed(prior.logpdf(values) - factor.logpdf(values))
 
 
-@pytest.mark.usefixtures("float64")
 @pytest.mark.parametrize("axes", ["learned", "sample"])
 def test_richardson_green_against_monte_carlo(axes):
     q = Approximation(SharedAxesMixture(K, axes, resolution=STEPS))
-    prior, (shape, mean) = q.bound.hyper(2).values, q.state.upper
+    prior, (shape, mean) = q.bound.hyper(2).values, (part[0] for part in q.state.upper)
     precisions, log_ratios, rows = shared_axes_terms(q)
     factor = gamma(shape, shape / q.reported(mean)[0])
     rates, of_rates = drawn_with_log_ratio(
@@ -227,14 +225,13 @@ def test_richardson_green_against_monte_carlo(axes):
     q.check(log_ratios, rows)
 
 
-@pytest.mark.usefixtures("float64")
 def test_zhang_against_monte_carlo():
     q = Approximation(SharedAxesMixture(K, prior=Zhang(), resolution=STEPS))
     prior, levels = q.bound.hyper(2).values, q.state.upper
     precisions, log_ratios, rows = shared_axes_terms(q)
     factor = gamma(levels.rates.shape, levels.rates.shape / q.reported(levels.rates.mean))
     rates, of_rates = drawn_with_log_ratio(factor, gamma(0.5, prior.variances), (2, 3), q.rng)
-    shape, mean = (part[q.kept] for part in levels.shrinkages)
+    shape, mean = levels.shrinkages
     shrinkages, of_shrinkages = drawn_with_log_ratio(
         gamma(shape, shape / mean), gamma(0.5, 0.5 / prior.spread**2), (2, 1), q.rng
     )
@@ -243,7 +240,7 @@ def test_zhang_against_monte_carlo():
         q.reported, (q.state.spreads, levels.centre_spreads, levels.offset_spreads)
     )
     slope, means = (own + other - apart) / (2 * own), q.draws["means"]
-    expected = q.along_axes(0 * means + q.means - levels.offsets[q.kept] - prior.mean)
+    expected = q.along_axes(0 * means + q.means - levels.offsets - prior.mean)
     factor = stats.norm(
         expected + slope * q.along_axes(means - q.means), np.sqrt(other - slope**2 * own)
     )

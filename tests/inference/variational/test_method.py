@@ -99,7 +99,7 @@ def test_k_stays_among_those_allowed(k, elimination):
 
 
 def test_the_prior_on_k_joins_the_ranking():
-    with pytest.warns(SelectionWarning, match="holds only"):
+    with pytest.warns(SelectionWarning, match="rests on about"):
         fit = mixpyro.fit(X, GaussianMixture({2: 1e-200, 10: 1.0}, concentration=1e-3), FEW)
     assert fit.k == 10
 
@@ -157,7 +157,7 @@ def test_a_search_on_a_sample_ends_at_the_fit_of_all_rows(monkeypatch, eliminati
     model, method = GaussianMixture(K), Variational(elimination, starts=2, tol=1e-12)
     x = heavy_pair(1000, df=200.0)[0]
     whole = mixpyro.fit(x, model, method)
-    monkeypatch.setattr("mixpyro.inference.starts.sampled.SEARCH_ROWS", 250)
+    monkeypatch.setattr("mixpyro.inference.search.SAMPLE_ROWS", 250)
     sampled = mixpyro.fit(x, model, method)
     assert sampled.trace[-1] == pytest.approx(whole.trace[-1], rel=1e-10)
     assert len(sampled.trace) < len(whole.trace)

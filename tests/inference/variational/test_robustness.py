@@ -5,10 +5,9 @@ import pytest
 
 import mixpyro
 from mixpyro import GaussianMixture, InputError, MultiScaleMixture, SharedAxesMixture
-from mixpyro.inference.starts import sampled
 from tests.inference.variational.samples import worst_fall
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::mixpyro.SelectionWarning")]
+pytestmark = [pytest.mark.filterwarnings("ignore::mixpyro.SelectionWarning")]
 
 RNG = np.random.default_rng(0)
 LABELS = np.repeat([0, 1], [90, 130])
@@ -52,7 +51,7 @@ def test_clusters_keep_their_centres_and_their_rows(model, added):
 
 
 def test_an_outlier_reaches_a_search_that_runs_on_a_sample(monkeypatch):
-    monkeypatch.setattr(sampled, "SEARCH_ROWS", 200)
+    monkeypatch.setattr("mixpyro.inference.search.SAMPLE_ROWS", 200)
     labels = np.arange(1000) % 2
     x = CENTRES[labels] + np.random.default_rng(0).standard_normal((1000, 2))
     fit = mixpyro.fit(np.vstack([x, ADDED["an outlier"]]), GaussianMixture(K), "variational")

@@ -66,7 +66,7 @@ def schedule_for(moves: str, bound: BoundModel, conditionals: Conditionals) -> S
     if len(bound.k_prior) == 1:
         # A whole jump can still cross between modes, if the components are exchangeable.
         (k,) = bound.k_prior
-        can_jump = 1 < k <= MOST_BLOCKS and np.ptp(bound.concentration(k)) == 0
+        can_jump = 1 < k <= MOST_BLOCKS and np.ptp(bound.weights.dirichlet(k)) == 0
         return {name: rate for name, rate in schedule.items() if name == "partition" and can_jump}
     if conditionals.reads_rows:
         # Each proposal then takes an EM fit, which only the informed moves repay.

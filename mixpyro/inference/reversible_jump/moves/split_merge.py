@@ -26,9 +26,9 @@ from mixpyro.inference.reversible_jump.state import (
     take,
 )
 from mixpyro.inference.reversible_jump.target import Target
+from mixpyro.numerics.arrays import SufficientStatistics
 from mixpyro.numerics.compiled.special import gammaln
 from mixpyro.numerics.compiled.stream import Stream
-from mixpyro.numerics.statistics import SufficientStatistics
 
 _EM_STEPS = 3
 _GUIDED, _NEAR, _LEARNED = range(3)

@@ -1,0 +1,439 @@
+"""The search over structures and K that EM and variational EM share.
+
+A *cell* is one structure with one K. A method explores the cells from its starts, and may leave
+brief fits in those that are far behind. The search then divides components that have a gap inside,
+and refines the best fit. On a long table all that happens on a sample, and only the finalists
+iterate on all rows.
+
+Each stage is a generator that pauses whenever a cell has changed, so Ctrl-C loses little.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import chain
+from typing import Any, ClassVar
+
+import numpy as np
+
+from mixpyro.data.observations import SHARED_ROWS
+from mixpyro.data.sample import LARGEST_SAMPLE, SAMPLE_ROWS, Sample, far_rows, sample
+from mixpyro.inference.ascent import Climb, Outcome, Problem, Race, Stopping
+from mixpyro.inference.run import Run, until_interrupted
+from mixpyro.inference.selection import Choice
+from mixpyro.inference.starts.fitted import split_starts
+from mixpyro.models import predictive
+from mixpyro.models.partition import Start
+from mixpyro.numerics.batch import Batch, stretches
+
+Cell = tuple[str, int]
+Outcomes = dict[Cell, Outcome]
+Entries = dict[Cell, list[Start | Climb]]
+
+_ROWS_PER_COMPONENT = 20
+# A climb is left once this many more gains like its last would not bring it near the best.
+_HORIZON = 30
+# Any fit whose score is this close to the best runs to its end. That is 10 on the scale of BIC.
+_MARGIN = 5.0
+# Let g be the largest gain from a whole search of a brief fit. Every cell within 1.5 g + 4 d of the
+# best score is searched in full. These were set on the simulations of benchmarks/studies/search.py.
+_REACH_IN_GAINS, _REACH_PER_COLUMN = 1.5, 4.0
+# The cells that go on to n rows number this over n, so each round costs about the same.
+_ROUND_ROWS, _FEWEST_FINALISTS = 2**20, 4
+_TASK_CELLS = 2**21  # of the scatters of all climbs in one task
+# With less work than this in each NumPy call, rows x d^2, threads only wait for one another.
+_THREADED_WORK = 50_000
+
+
+class Search(ABC):
+    """The best outcome so far in each cell. ``races`` lets cells drop out on a long table."""
+
+    label: ClassVar[str]
+    always_completed: ClassVar[int]  # so many best brief fits show what a whole search can gain
+
+    def __init__(
+        self, problems: Sequence[Problem], stopping: Stopping, run: Run, *, races: bool
+    ) -> None:
+        self.problems = {problem.bound.structure: problem for problem in problems}
+        self.stopping, self.run, self.races = stopping, run, races
+        self.bound, self.table = problems[0].bound, problems[0].bound.table
+        self.ks: Sequence[int] = list(self.bound.k_prior)
+        self.outcomes: Outcomes = {}  # on all rows
+        self.explored = self.outcomes  # on the sample, where there is one
+        self._size = max(SAMPLE_ROWS, _ROWS_PER_COMPONENT * max(*self.ks, self.table.d))
+        self.sample = sample(self.table, self._size)
+        self._sample_rows: Any = None
+        self._climbs: dict[Cell, Climb] = {}  # from a larger sample
+        self.searched: set[Cell] = set()  # the cells that have had all their starts
+        self._largest_gain = 0.0
+        self._choice: tuple[list[Outcome], Cell] | None = None
+
+    @abstractmethod
+    def explore(self) -> Iterator[None]:
+        """Fill ``explored`` from the method's starts."""
+
+    @abstractmethod
+    def entries(self, cell: Cell) -> list[Start | Climb]:
+        """Return what a whole search of a cell with a brief fit starts from."""
+
+    @abstractmethod
+    def finished(self, problem: Any, outcome: Outcome) -> Outcome:
+        """Take the best fit to its end."""
+
+    @abstractmethod
+    def choose(self, *, is_interrupted: bool = False) -> tuple[Cell, Choice]:
+        """Choose among ``outcomes``, and tabulate them."""
+
+    def improves(self, new: Outcome, old: Outcome) -> bool:
+        """Return whether a fit from a divided component should replace the other."""
+        return new.score > old.score + 0.1
+
+    def result(self, *, samples: bool, splits: bool, polishes: bool) -> tuple[Cell, Choice, bool]:
+        """Search, and return the chosen cell, the table of all, and whether Ctrl-C came first."""
+        _, is_interrupted = until_interrupted(
+            self._stages(samples, splits, polishes),
+            lambda _: any(one.is_sound for one in self.explored.values()),
+        )
+        if is_interrupted and not any(one.is_sound for one in self.outcomes.values()):
+            cell = max(self.explored, key=lambda cell: self.explored[cell].score)
+            problem = self.problems[cell[0]]
+            climbs = problem.advance([self._latest(cell)], self.stopping, more=0)
+            self.outcomes[cell] = replace(problem.outcomes(climbs)[0], is_brief=True)
+        return *self.choose(is_interrupted=is_interrupted), is_interrupted
+
+    def leader(self) -> Cell:
+        """Return the best cell of ``explored``."""
+        if self.explored is self.outcomes:
+            return self._chosen()
+        return max(self.explored, key=lambda cell: self.explored[cell].score)
+
+    def problem(self, name: str) -> Any:
+        """Return a structure's problem on the rows of ``explored``."""
+        return self.problems[name].on(self._sample_rows)
+
+    def compete(
+        self,
+        entries: Entries,
+        label: str,
+        stopping: Stopping | None = None,
+        *,
+        prunes: bool = False,
+        **settings: Any,
+    ) -> Iterator[tuple[Cell, Outcome]]:
+        """Yield the best outcome of each cell's entries, on the rows of ``explored``.
+
+        With ``prunes``, a climb that cannot come near the best cell is left, as a brief fit.
+        """
+        if prunes and any(one.is_sound for one in self.explored.values()):
+            settings |= {"leader": self.explored[self.leader()], "races": True}
+        function = partial(best_outcomes, stopping=stopping or self.stopping, **settings)
+        return self._each(function, entries, self._sample_rows, label)
+
+    def offer(self, cell: Cell, new: Outcome) -> None:
+        """Keep an outcome unless its cell has a sounder one, or one with a higher objective."""
+        old = self.explored.get(cell, new)
+        self.explored[cell] = max(old, new, key=lambda one: (one.is_sound, one.climb.objective))
+
+    def complete_contenders(self) -> Iterator[None]:
+        """Give the best brief fits a whole search, and then all that are within reach."""
+        brief = [
+            cell
+            for cell, one in self.explored.items()
+            if one.is_brief and one.is_sound and cell not in self.searched
+        ]
+        brief.sort(key=lambda cell: -self.explored[cell].score)
+        yield from self.complete(brief[: self.always_completed])
+        yield from self.complete_within_reach()
+
+    def tasks(self, rows: Any) -> Run:
+        """Return the run, with threads only where they gain and the rows do not use the cores."""
+        n = self.table.n if rows is None else rows.n
+        return replace(
+            self.run, has_threads=n * self.table.d**2 > _THREADED_WORK and n < SHARED_ROWS
+        )
+
+    def _stages(self, samples: bool, splits: bool, polishes: bool) -> Iterator[None]:
+        if samples and not self.sample.is_whole:
+            yield from self._explore_sample()
+            if far := self._far_rows():
+                self.sample = sample(self.table, self._size, far)
+                yield from self._explore_sample()
+        else:
+            yield from self.explore()
+        if splits:
+            yield from self._split()
+        if self._sample_rows is not None:
+            yield from self._race(self._size, far)
+        if polishes:
+            yield from self._polish()
+
+    def _explore_sample(self) -> Iterator[None]:
+        self._sample_rows, self._largest_gain = self._rows_of(self.sample), 0.0
+        self.explored, self.searched = {}, set()
+        yield from self.explore()
+
+    def _rows_of(self, rows: Sample) -> Any:
+        scales = next(iter(self.problems.values())).scales
+        return self.table.some_rows(rows.values, rows.weights, self.bound.rounding, scales)
+
+    def _far_rows(self) -> Any:
+        if not self.explored or not (outcome := self.explored[cell := self.leader()]).is_sound:
+            return None
+        problem = self.problems[cell[0]]
+        parameters = predictive.for_new_rows(self.table, problem.parameters(outcome.climb))
+        log_density = partial(predictive.log_density, problem.bound.family, parameters)
+        return far_rows(self.table, self.sample, log_density)
+
+    def _chosen(self) -> Cell:
+        if self._choice is None or self._choice[0] != list(self.outcomes.values()):
+            self._choice = list(self.outcomes.values()), self.choose()[0]
+        return self._choice[1]
+
+    def complete(self, cells: Iterable[Cell]) -> Iterator[None]:
+        """Give each cell all its starts, or if it has had them, take its best fit to the end."""
+        cells = list(cells)
+        entries = {cell: self.entries(cell) for cell in cells if cell not in self.searched}
+        left: Entries = {
+            cell: [self.explored[cell].climb] for cell in cells if cell in self.searched
+        }
+        self.searched |= {*cells}
+        found = chain(
+            self.compete(entries, "best cells", prunes=True), self.compete(left, "best cells")
+        )
+        for cell, new in found:
+            old = self.explored.pop(cell)
+            if new.climb.k != cell[1]:  # it lost a component on the way
+                self.offer((cell[0], new.climb.k), new)
+                continue
+            is_kept = old.climb.has_converged and self.improves(old, new)
+            self.explored[cell] = replace(old, is_brief=False) if is_kept else new
+            self._climbs.pop(cell, None)
+            if old.is_sound:
+                self._largest_gain = max(self._largest_gain, new.score - old.score)
+            yield
+
+    def _within_reach(self, outcomes: Outcomes, leader: Cell) -> list[Cell]:
+        """Return the cells whose brief fits could come near the best.
+
+        A brief fit that broke down says nothing about its cell, which is therefore among them.
+        """
+        best, reach = (
+            outcomes[leader].score,
+            _REACH_IN_GAINS * self._largest_gain + _REACH_PER_COLUMN * self.table.d,
+        )
+        return [
+            cell
+            for cell, one in outcomes.items()
+            if one.is_brief
+            and (
+                one.climb.is_singular
+                or one.score >= best - (_MARGIN if cell in self.searched else reach)
+            )
+        ]
+
+    def complete_within_reach(self) -> Iterator[None]:
+        while any(one.is_brief for one in self.explored.values()):
+            is_sound = any(one.is_sound for one in self.explored.values())
+            cells = self._within_reach(self.explored, self.leader()) if is_sound else self.explored
+            if not (cells := [cell for cell in cells if self.explored[cell].is_brief]):
+                return
+            yield from self.complete(cells)
+
+    def _split(self) -> Iterator[None]:
+        """Start again from each fit of the leading structure, up to its K, with a gap inside."""
+        tried = set()
+        while any(one.is_sound for one in self.explored.values()):
+            name, most = self.leader()
+            cells = [(name, k) for k in self.ks if k <= most and (name, k) not in tried]
+            if not cells:
+                return
+            tried.add(cells[0])
+            for _, new in self.compete(self._divided(cells[0], most), "divided components"):
+                old = self.explored.get(cell := (name, new.climb.k))
+                if new.is_sound and (old is None or not old.is_sound or self.improves(new, old)):
+                    self.explored[cell] = replace(new, is_brief=old is not None and old.is_brief)
+                yield
+            yield from self.complete_within_reach()
+
+    def _divided(self, cell: Cell, most: int) -> Entries:
+        (name, k), problem = cell, self.problems[cell[0]]
+        own, larger = self.explored.get(cell), self.explored.get((name, k + 1))
+        if own is None or not own.is_sound:
+            return {}
+        gained = 0.0
+        if k < most and larger is not None and larger.is_sound:
+            gained = max(larger.climb.log_normaliser - own.climb.log_normaliser, 0.0)
+        starts = split_starts(problem.bound, self.sample, problem.parameters(own.climb), gained)
+        sizes = {start.k for start in starts} & {*self.ks}
+        return {(name, size): [one for one in starts if one.k == size] for size in sorted(sizes)}
+
+    def _race(self, size: int, far: Any) -> Iterator[None]:
+        """Take ever fewer cells to a larger sample, and then to all rows."""
+        standing, n = self.explored, self._distinct_rows()
+        if self.races:
+            has_round = n > 2 * LARGEST_SAMPLE > 4 * size
+            count = _ROUND_ROWS // (LARGEST_SAMPLE if has_round else n)
+            while brief := [
+                c for c in self._best(self.explored, count, size) if self.explored[c].is_brief
+            ]:
+                yield from self.complete(brief)
+            cells = self._best(self.explored, count, size)
+            if has_round:
+                rows, standing = self._rows_of(sample(self.table, LARGEST_SAMPLE, far)), {}
+                yield from self._promote(cells, rows, standing)
+                self._climbs = {cell: one.climb for cell, one in standing.items()}
+                cells = self._best(standing, _ROUND_ROWS // n, LARGEST_SAMPLE)
+        else:
+            cells = list(standing)
+        yield from self._promote(cells, None, self.outcomes)
+
+        # One pass gives the others true scores, in case the sample was wrong about any.
+        rest: Entries = {cell: [self._latest(cell)] for cell in self.explored if cell not in cells}
+        for cell, outcome in self._each(_scored, rest, None, "scoring the others"):
+            self.outcomes.setdefault(cell, replace(outcome, is_brief=not outcome.climb.is_singular))
+            yield
+        yield from self._promote_contenders()
+
+    def _distinct_rows(self) -> int:
+        return next(iter(self.problems.values())).rows.n
+
+    def _best(self, outcomes: Outcomes, count: int, size: int) -> list[Cell]:
+        """Return the cells that lead by their scores or under the penalties of BIC or AIC.
+
+        More rows may bear out what a sample only hints at, which the lighter penalty allows for.
+        """
+        cells = [cell for cell, one in outcomes.items() if one.is_sound]
+        fits = np.array([outcomes[cell].climb.log_normaliser for cell in cells])
+        counts = np.array([self.problems[name].bound.n_parameters(k) for name, k in cells])
+        keys = (
+            [outcomes[cell].score for cell in cells],
+            fits - counts * np.log(size) / 2,
+            fits - counts,
+        )
+        ranks = np.argsort(np.argsort(-np.array(keys), kind="stable")).min(axis=0)
+        return [
+            cells[at] for at in np.argsort(ranks, kind="stable")[: max(count, _FEWEST_FINALISTS)]
+        ]
+
+    def _latest(self, cell: Cell) -> Climb:
+        return self._climbs.get(cell, self.explored[cell].climb).afresh()
+
+    def _promote(self, cells: list[Cell], rows: Any, outcomes: Outcomes) -> Iterator[None]:
+        function = partial(best_outcomes, stopping=self.stopping)
+        label = "all rows" if rows is None else "more rows"
+        for cell, new in self._each(function, {c: [self._latest(c)] for c in cells}, rows, label):
+            outcomes.pop(cell, None)
+            old = outcomes.get(cell := (cell[0], new.climb.k))
+            outcomes[cell] = new if old is None or new.score >= old.score else old
+            yield
+
+    def _promote_contenders(self) -> Iterator[None]:
+        """Go on with any cell that is near the best on all rows, or next to it in K."""
+        while brief := [cell for cell, one in self.outcomes.items() if one.is_brief]:
+            cells = brief
+            if any(one.is_sound for one in self.outcomes.values()):
+                name, k = leader = self._chosen()
+                near = self._within_reach(self.outcomes, leader)
+                cells = [cell for cell in brief if cell in (*near, (name, k - 1), (name, k + 1))]
+            if not cells:
+                return
+            yield from self.complete(
+                [c for c in cells if c in self.explored and self.explored[c].is_brief]
+            )
+            for cell in set(cells) - self.explored.keys():
+                del self.outcomes[cell]
+            yield from self._promote([c for c in cells if c in self.explored], None, self.outcomes)
+
+    def _polish(self) -> Iterator[None]:
+        """Finish the best cell, and then the next if it collapses or falls behind."""
+        polished = set()
+        while True:
+            is_whole = self.explored is self.outcomes
+            yield from self.complete_within_reach() if is_whole else self._promote_contenders()
+            if (old := self.outcomes[cell := self._chosen()]) in polished:
+                return
+            with self.run.bar(1, f"{self.label}, the chosen fit") as bar:
+                new = bar.call(1, self.finished, self.problems[cell[0]], old)
+            polished.add(new)
+            del self.outcomes[cell]
+            other = self.outcomes.get(cell := (cell[0], new.climb.k))
+            self.outcomes[cell] = new if other is None or new.score >= other.score else other
+            yield
+
+    def _each(
+        self, function: Callable[..., list[Outcome]], entries: Entries, rows: Any, label: str
+    ) -> Iterator[tuple[Cell, Outcome]]:
+        """Run ``function(problem, entries)`` in tasks that each hold cells of one structure."""
+        groups = []
+        for name in self.problems:
+            cells = [cell for cell in entries if cell[0] == name]
+            sizes = [cell[1] * len(entries[cell]) * self.table.d**2 for cell in cells]
+            groups += [cells[own] for own in stretches(sizes, _TASK_CELLS)]
+        if not groups:
+            return
+        tasks = [(self.problems[own[0][0]].on(rows), [entries[c] for c in own]) for own in groups]
+        if self.run.executor is None:
+            tasks[0][0].rows  # noqa: B018 - built once, before threads ask for it together
+        work = [sum(cell[1] * len(entries[cell]) for cell in own) for own in groups]
+        numbered = [(function, at, *task) for at, task in enumerate(tasks)]
+        for at, found in self.tasks(rows).each(_numbered, numbered, f"{self.label}, {label}", work):
+            yield from zip(groups[at], found, strict=True)
+
+
+def _numbered(function: Callable[..., Any], number: int, *arguments: Any) -> tuple[int, Any]:
+    return number, function(*arguments)
+
+
+def _scored(problem: Problem, entries: list[list[Climb]]) -> list[Outcome]:
+    return problem.outcomes([climb for (climb,) in entries])
+
+
+def best_outcomes(
+    problem: Problem,
+    entries: Sequence[Sequence[Start | Climb]],
+    stopping: Stopping,
+    *,
+    races: bool = False,
+    leader: Outcome | None = None,
+    is_exact: bool = False,
+) -> list[Outcome]:
+    """Advance every group of entries, and return the best outcome of each.
+
+    If it ``races``, each climb must keep up with its group, and with any ``leader``. Without a
+    leader the first of each group runs to its end, since that is mclust's start.
+    """
+    flat = [entry for group in entries for entry in group]
+    begun = iter(problem.begin([one for one in flat if isinstance(one, Start)], is_exact))
+    climbs = [next(begun) if isinstance(one, Start) else one for one in flat]
+    batch = Batch([len(group) for group in entries])
+    groups = [range(first, end) for first, end in zip(batch.firsts, batch.ends, strict=True)]
+
+    def best(group: range) -> Climb:
+        # Starts that reach one mode differ by rounding, which must not decide between them.
+        def key(at: int) -> tuple[bool, float]:
+            handicap = 1e-9 * problem.rows.weight * (at - group.start)
+            return problem.is_sound(climbs[at]), climbs[at].objective - handicap
+
+        return climbs[max(group, key=key) if len(group) > 1 else group.start]
+
+    race = None
+    if races:
+        numbers = batch.each(np.arange(len(batch)))
+        floors = [
+            -np.inf if leader is None else problem.floor(one.k, leader) - _MARGIN for one in climbs
+        ]
+        numbers = numbers if leader else 2 * numbers + (batch.places == 0)
+        race = Race(numbers, np.array(floors), _HORIZON)
+    climbs = problem.advance(climbs, stopping, race=race)
+    found = [best(group) for group in groups]
+    if leader is None:
+        # A climb that was left leads if those ahead of it failed, and must then go on after all.
+        while behind := [at for at, one in enumerate(found) if one.was_left]:
+            places = [climbs.index(found[at]) for at in behind]
+            for at, climb in zip(
+                places, problem.advance([climbs[at] for at in places], stopping), strict=True
+            ):
+                climbs[at] = climb
+            found = [best(group) for group in groups]
+    return [replace(one, is_brief=one.climb.was_left) for one in problem.outcomes(found)]
