@@ -8,6 +8,10 @@ class InputError(ValueError):
 class MixpyroWarning(UserWarning):
     """The base class of every warning that mixpyro issues."""
 
+    def __init__(self, *args: object, code: str = "") -> None:
+        super().__init__(*args)
+        self.code = code  # names the doubt, so that no code depends on a message's words
+
 
 class ConvergenceWarning(MixpyroWarning):
     """An optimiser stopped early, a density was not finite, or chains disagree."""

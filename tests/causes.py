@@ -126,8 +126,8 @@ def robust_spread(column):
 UNIT_LIMITS = {
     "gaussian": None,
     "student": None,
-    "multi-scale": (robust_spread, 1e7, "spreads .* times as widely as column"),
-    "shared-axes": (np.std, 1e6, "too unlike to share rotated axes"),
+    "multi-scale": (robust_spread, 1e7, "spreads .* times as widely as .* rescale"),
+    "shared-axes": (np.std, 1e6, "spreads .* times as widely as .* rescale"),
 }
 
 

@@ -31,14 +31,14 @@ OUTCOMES = {
         "ties": FITTED,
         "a 0/1 column": FITTED,
         "float32": FITTED,
-        "unlike units": "'x2' spreads .* times as widely as column 'x1'.* rescale",
+        "unlike units": "'x2' spreads .* times as widely as 'x1'.* rescale",
         "far apart": FITTED,
     },
     "shared-axes": {
         "ties": FITTED,
         "a 0/1 column": FITTED,
         "float32": FITTED,
-        "unlike units": "'x2' has a standard deviation .* 'x1' .* too unlike .* Rescale",
+        "unlike units": "'x2' spreads .* times as widely as 'x1'.* rescale",
         "far apart": FITTED,
     },
 }

@@ -30,14 +30,13 @@ SAVED = Path(__file__).parent / "data" / "files" / "saved"
 
 def test_the_command_line(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     X.to_excel("x.xlsx")
     fit = "fit x.xlsx -k 2 --covariance VVV --json --save fit.nc --report fit.html --labels out.csv"
     done = subprocess.run([sys.executable, "-m", "mixpyro", *fit.split()], capture_output=True)
     assert done.returncode == 0, done.stderr
     assert json.loads(done.stdout)["weights"] == WEIGHTS
     assert (mixpyro.load("fit.nc").labels == pd.read_csv("out.csv")["cluster"]).all()
-    assert "eruptions" in Path("fit.html").read_text() and list(tmp_path.glob("mixpyro/*-cache"))
+    assert "eruptions" in Path("fit.html").read_text()
 
 
 @pytest.mark.parametrize("ending", ["sav", "dta", "xpt", "sas7bdat", "rds", "RData", "xls", "ods"])

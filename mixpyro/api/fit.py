@@ -11,7 +11,6 @@ from mixpyro.api.load import fit_of
 from mixpyro.api.result import Fit
 from mixpyro.data import checks
 from mixpyro.data.intake import as_table
-from mixpyro.data.piles import on_piles
 from mixpyro.data.table import Table
 from mixpyro.inference.method import Method
 from mixpyro.inference.run import Run
@@ -83,8 +82,7 @@ def fit(
             table.release_rows()
     if model.is_discrete(record.parameters):
         # Counts pile up by nature. Only fitted components show that a family is discrete.
-        piles = set(on_piles(table))
-        notices = tuple(notice for notice in notices if str(notice) not in piles)
+        notices = tuple(notice for notice in notices if notice.code != "piles")
     record = dataclasses.replace(record, warnings=(*notices, *record.warnings))
     for warning in record.warnings:
         warnings.warn(warning, stacklevel=2)

@@ -25,7 +25,7 @@ def declared_classes() -> dict[str, type]:
 
 def fit_of(record: Record) -> Fit:
     """Wrap a record as a :class:`Fit`, or as a ``ReversibleJumpFit`` if its draws include K."""
-    if "k" in record.draws:
+    if record.samples_k:
         from mixpyro.api.jump import ReversibleJumpFit
 
         return ReversibleJumpFit(record)

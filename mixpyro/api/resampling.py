@@ -31,13 +31,13 @@ def bootstrap(record: Record, replicates: Any, resample: Any, run: Run) -> Recor
             'bootstrap the mode, fit by "em" or "optimize".'
         )
     _refuse_without_mode(record, "The bootstrap")
-    known = {str(warning) for warning in record.warnings}
+    known = record.warnings
     with float64() if record.method == "optimize" else one_blas_thread:
         if record.method == "variational":
             record = _nearest_mode(record)
         record = bootstrapped(record, replicates, resample, run)
     for warning in record.warnings:
-        if str(warning) not in known:
+        if warning not in known:
             warnings.warn(warning, stacklevel=3)
     return record
 
@@ -69,7 +69,7 @@ def bootstrap_test(record: Record, k: Any, replicates: Any, run: Run) -> pd.Data
             f"{failures:,} of {replicates:,} simulated tables had no sound fit and were left out, "
             "so the p-value is unreliable. Use a prior or a simpler structure."
         )
-        warnings.warn(MixpyroWarning(message), stacklevel=3)
+        warnings.warn(MixpyroWarning(message, code="failed_refits"), stacklevel=3)
     return found.set_index("k")
 
 

@@ -251,7 +251,7 @@ class Fit(Result):
         n = arguments.integer("n", n, 0)
         check_memory(24 * n * (self.record.table.d + 1), f"Drawing {n:,} rows", "Ask for fewer.")
         record = self.record
-        if arguments.flag("labels", labels) and "k" in record.draws:
+        if arguments.flag("labels", labels) and record.samples_k:
             record = conditional_record(record, record.k)
         mixture = record.predictive_mixture()
         drawn = predictive.drawn_labels(mixture, n, rng)

@@ -15,7 +15,7 @@ class Box(NamedTuple):
     log_density: float
 
     def log_densities(self, block: Block) -> Any:
-        """Return the log density of a block's observed cells. With any missing, the box is upright."""
+        """Return the log density of a block's observed cells. Holes need an upright box."""
         if block.patterns is None:
             return self.log_density
         return self.log_density + np.log(self.high - self.low)[block.missing].sum(axis=1)

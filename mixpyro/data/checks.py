@@ -7,17 +7,18 @@ import numpy as np
 from mixpyro._errors import DataWarning, InputError, MixpyroWarning
 from mixpyro.data import limits
 from mixpyro.data.collinearity import weakest_direction
-from mixpyro.data.piles import on_piles
 from mixpyro.data.roles import doubts, neighbours, role_of
+from mixpyro.data.scales import RESIDUE
 from mixpyro.data.table import Table
-from mixpyro.data.wording import columns_are, counted, listed, quoted
+from mixpyro.data.ties import ties
+from mixpyro.data.wording import columns_are, counted, joined, listed, percent, quoted
 from mixpyro.numerics.arrays import empty_rows
 
 _FEWEST_ROWS = 3
 _FEWEST_FOR_ROLES = 10
 _MOST_FOR_ROLES = 50_000
 _MANY_CLASSES = 20
-_RESIDUE = 1e-13  # a spread this small, relative to the values, is floating-point error
+_MOST_NAMED = 6
 _COLLINEAR = 1e-9
 _NEARLY_COLLINEAR = 1e-5
 _LEAVE_OUT = "(on the command line, with --exclude)"
@@ -48,14 +49,14 @@ def check_fittable(table: Table, smallest_k: int, largest_k: int) -> tuple[Mixpy
     limits.check_fit_size(0 if table.is_distributed else table.n, table.d, largest_k)
     _refuse_few_rows(table, smallest_k)
     _refuse_flat_columns(table)
-    notices = (
-        *_on_collinearity(table),
-        *_on_rows(table),
-        *_on_columns(table),
-        *on_piles(table),
-        *_on_classes(table),
-    )
-    return tuple(DataWarning(notice) for notice in notices)
+    checks = {
+        "collinear": _on_collinearity,
+        "rows": _on_rows,
+        "columns": _on_columns,
+        "piles": on_piles,
+        "classes": _on_classes,
+    }
+    return tuple(DataWarning(text, code=code) for code, on in checks.items() for text in on(table))
 
 
 def _refuse_few_rows(table: Table, smallest_k: int) -> None:
@@ -79,7 +80,7 @@ def _refuse_few_rows(table: Table, smallest_k: int) -> None:
 
 def _refuse_flat_columns(table: Table) -> None:
     low, high = table.profile.low, table.profile.high
-    if (is_constant := ~(high - low > _RESIDUE * np.maximum(-low, high))).any():
+    if (is_constant := ~(high - low > RESIDUE * np.maximum(-low, high))).any():
         raise InputError(
             f"{columns_are(_names(table, is_constant))} constant, and a column with no spread "
             f"has no density. Leave such columns out {_LEAVE_OUT}."
@@ -149,6 +150,40 @@ def _on_columns(table: Table) -> Iterator[str]:
                 f"Every column is fitted as a measurement, but {doubts(roles)}. Such a column can "
                 f"decide the clusters, so leave it out {_LEAVE_OUT}."
             )
+
+
+def on_piles(table: Table) -> Iterator[str]:
+    """Yield a warning about the floors and ceilings, and one about the point masses."""
+    at_ends, inside = [], []
+    for name, found in zip(table.columns, ties(table), strict=True):
+        values, counts = found.column
+        for at in found.piles:
+            share, value = percent(counts[at] / counts.sum()), f"{values[at]:.10g}"
+            if end := {0: "floor", len(values) - 1: "ceiling"}.get(at):
+                at_ends.append(
+                    f"column {quoted(name)} has {share} of its rows at its {end} of {value}"
+                )
+            else:
+                inside.append(f"column {quoted(name)} has {share} of its rows at {value}")
+    if at_ends:
+        yield (
+            f"Values pile up at the end of a scale: {_some_of(at_ends)}. No component is cut off "
+            "like that, so one may describe the pile rather than a group, and K may be too high. "
+            "If the value is a code for unknown, make those cells missing. Otherwise compare a fit "
+            "without those rows or columns, or for ratings fit a sum of several items."
+        )
+    if inside:
+        yield (
+            f"One repeated value makes a point mass: {_some_of(inside)}. A component may describe "
+            "that value rather than a group. If it was filled in, or is a code for unknown, make "
+            "those cells missing. If it is real, count its rows apart and fit the others."
+        )
+
+
+def _some_of(clauses: list[str]) -> str:
+    if len(clauses) > _MOST_NAMED:
+        clauses = [*clauses[: _MOST_NAMED - 1], f"there are {len(clauses) - _MOST_NAMED + 1} more"]
+    return joined(clauses)
 
 
 def _on_classes(table: Table) -> Iterator[str]:

@@ -8,10 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mixpyro.data.frequencies import Frequencies, frequencies
 from mixpyro.data.scales import mean_and_covariance, medians
 from mixpyro.data.table import Table
-from mixpyro.data.widths import value_widths
+from mixpyro.data.ties import Ties, ties
 
 
 class Rounding(NamedTuple):
@@ -42,8 +41,7 @@ class Rounding(NamedTuple):
 
 
 def detected_rounding(table: Table) -> Rounding:
-    pairs = zip(table.derived(frequencies), table.rounding_steps, strict=True)
-    resolution, edges, widths = zip(*(_step_function(*pair) for pair in pairs), strict=True)
+    resolution, edges, widths = zip(*map(_step_function, ties(table)), strict=True)
     most = max(map(len, edges))
     return Rounding(
         np.array(resolution),
@@ -52,12 +50,11 @@ def detected_rounding(table: Table) -> Rounding:
     )
 
 
-def _step_function(column: Frequencies, least: float) -> tuple[float, np.ndarray, np.ndarray]:
-    """Return one column's entries in a :class:`Rounding`, given its smallest gap."""
-    values, counts = column
+def _step_function(found: Ties) -> tuple[float, np.ndarray, np.ndarray]:
+    """Return one column's entries in a :class:`Rounding`."""
+    (values, counts), usual, widths, _ = found
     if len(values) < 2:
-        return least, np.zeros(0), np.array([least])
-    usual, widths = value_widths(column, least)
+        return usual, np.zeros(0), np.array([usual])
 
     # In a nearly constant column, the gap to a rare value says nothing about rounding.
     variance = mean_and_covariance(values[:, None], counts)[1].item()

@@ -48,7 +48,7 @@ def sample(table: Table, size: int, far: WeightedRows | None = None) -> Sample:
     """Return about ``size`` rows, or all if they are no more, with ``far`` ones added.
 
     A row is drawn with a chance in proportion to its weight, and is then weighted by the inverse
-    (Horvitz and Thompson 1952).
+    of that chance.
     """
     rows = table.labelled.profile.distinct_rows
     if is_whole := len(rows.values) <= min(size, KEPT_ROWS - 1):
@@ -111,7 +111,7 @@ def _class_of(rows: np.ndarray) -> np.ndarray:
 
 
 def _few_of_each(table: Table, strata: Callable, most: int) -> WeightedRows:
-    """Return the first few rows of each stratum, in the order of their hashes. NaN is no stratum."""
+    """Return the first few rows of each stratum, by their hashes. NaN is no stratum."""
     pieces = table.over_pieces(_first_rows, strata, None)
     return _first_rows(*merged(pieces), strata, most)
 
@@ -134,7 +134,7 @@ def _first_rows(
 
 
 def _pool(table: Table) -> tuple[WeightedRows, np.ndarray, np.ndarray]:
-    """Return rows with a uniform number and a rate each. A sample of size s has those below s rate."""
+    """Return rows, each with a uniform number u and a rate r. A sample of s has u < s r."""
     rows = table.profile.distinct_rows
     if len(rows.values) < KEPT_ROWS:
         return rows, np.random.default_rng(0).random(len(rows.values)), rows.weights / table.total

@@ -9,7 +9,7 @@ _NORMAL_MAD = 1.4826
 _PILOT_CELLS = 10
 _PILOT_ROUNDS = 20
 # Differences this small, relative to the values, are floating-point residue.
-_RESIDUE = 1e-13
+RESIDUE = 1e-13
 _COLLINEAR = 1e-10
 
 
@@ -19,8 +19,8 @@ def medians(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     ordered = np.take_along_axis(values, order, axis=0)
     reached = np.cumsum(np.where(np.isnan(ordered), 0.0, weights[order]), axis=0)
     half, columns = reached[-1] / 2, np.arange(values.shape[1])
-    lower = ordered[np.argmax(reached >= half * (1 - _RESIDUE), axis=0), columns]
-    upper = ordered[np.argmax(reached > half * (1 + _RESIDUE), axis=0), columns]
+    lower = ordered[np.argmax(reached >= half * (1 - RESIDUE), axis=0), columns]
+    upper = ordered[np.argmax(reached > half * (1 + RESIDUE), axis=0), columns]
     return lower / 2 + upper / 2
 
 
@@ -33,20 +33,6 @@ def robust_scales(distinct_rows: WeightedRows) -> np.ndarray:
     spread = medians(gaps, distinct_rows.weights)
     of_others = medians(np.where(gaps > 0, gaps, np.nan), distinct_rows.weights)
     return _NORMAL_MAD * np.where(spread > 0, spread, np.nan_to_num(of_others))
-
-
-def rounding_steps(distinct_rows: WeightedRows) -> np.ndarray:
-    """Return each column's least gap between distinct values if it has repeats, and otherwise 0."""
-    steps = np.zeros(distinct_rows.values.shape[1])
-    for column, values in enumerate(distinct_rows.values.T):
-        present = ~np.isnan(values)
-        ordered = np.sort(values[present])
-        gaps = np.diff(ordered)
-        is_gap = gaps > _RESIDUE * np.abs(ordered[1:])
-        has_repeats = not is_gap.all() or (distinct_rows.weights[present] >= 2).any()
-        if has_repeats and is_gap.any():
-            steps[column] = gaps[is_gap].min()
-    return steps
 
 
 def mean_and_covariance(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

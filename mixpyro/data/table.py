@@ -112,10 +112,6 @@ class Table:
         return WeightedRows(filled, weights * (self.total / weights.sum()))
 
     @cached_property
-    def rounding_steps(self) -> np.ndarray:
-        return scales.rounding_steps(self.profile.distinct_rows)
-
-    @cached_property
     def robust_scales(self) -> np.ndarray:
         return scales.robust_scales(self.profile.distinct_rows)
 

@@ -41,7 +41,9 @@ _MARGIN = 5.0
 _REACH_IN_GAINS, _REACH_PER_COLUMN = 1.5, 4.0
 # The cells that go on to n rows number this over n, so each round costs about the same.
 _ROUND_ROWS, _FEWEST_FINALISTS = 2**20, 4
-_TASK_CELLS = 2**21  # of the scatters of all climbs in one task
+# The products in one iteration of a task. A few milliseconds hide Python's own cost, and leave
+# enough tasks for the cores to share and for Ctrl-C to fall between.
+_TASK_WORK = 2**25
 # With less work than this in each NumPy call, rows x d^2, threads only wait for one another.
 _THREADED_WORK = 50_000
 
@@ -153,6 +155,12 @@ class Search(ABC):
             self.run, has_threads=n * self.table.d**2 > _THREADED_WORK and n < SHARED_ROWS
         )
 
+    def portions(self, components: list[int]) -> Iterator[slice]:
+        """Divide items with so many components each among tasks."""
+        # Climbs share the features of a block of rows, so a long table does not mean more tasks.
+        rows, d = len(self.sample.values), self.table.d
+        return stretches(components, _TASK_WORK / ((rows + d) * (d**2 + 30)))
+
     def _stages(self, samples: bool, splits: bool, polishes: bool) -> Iterator[None]:
         if samples and not self.sample.is_whole:
             yield from self._explore_sample()
@@ -214,29 +222,30 @@ class Search(ABC):
             yield
 
     def _within_reach(self, outcomes: Outcomes, leader: Cell) -> list[Cell]:
-        """Return the cells whose brief fits could come near the best.
-
-        A brief fit that broke down says nothing about its cell, which is therefore among them.
-        """
-        best, reach = (
-            outcomes[leader].score,
-            _REACH_IN_GAINS * self._largest_gain + _REACH_PER_COLUMN * self.table.d,
-        )
+        """Return the cells whose brief fits could come near the best, or broke down."""
+        reach = _REACH_IN_GAINS * self._largest_gain + _REACH_PER_COLUMN * self.table.d
         return [
             cell
             for cell, one in outcomes.items()
             if one.is_brief
             and (
                 one.climb.is_singular
-                or one.score >= best - (_MARGIN if cell in self.searched else reach)
+                or one.score
+                >= outcomes[leader].score - (_MARGIN if cell in self.searched else reach)
             )
         ]
 
     def complete_within_reach(self) -> Iterator[None]:
-        while any(one.is_brief for one in self.explored.values()):
-            is_sound = any(one.is_sound for one in self.explored.values())
-            cells = self._within_reach(self.explored, self.leader()) if is_sound else self.explored
-            if not (cells := [cell for cell in cells if self.explored[cell].is_brief]):
+        """Leave no brief fit near the best, nor as the runner-up in K, which the summary names."""
+        while cells := [cell for cell, one in self.explored.items() if one.is_brief]:
+            if any(one.is_sound for one in self.explored.values()):
+                leader = self.leader()
+                rivals = [cell for cell in self.explored if cell[1] != leader[1]]
+                second = max(rivals, key=lambda cell: self.explored[cell].score, default=None)
+                cells = self._within_reach(self.explored, leader) or [
+                    c for c in cells if c == second
+                ]
+            if not cells:
                 return
             yield from self.complete(cells)
 
@@ -270,7 +279,7 @@ class Search(ABC):
 
     def _race(self, size: int, far: Any) -> Iterator[None]:
         """Take ever fewer cells to a larger sample, and then to all rows."""
-        standing, n = self.explored, self._distinct_rows()
+        standing, n = self.explored, next(iter(self.problems.values())).rows.n
         if self.races:
             has_round = n > 2 * LARGEST_SAMPLE > 4 * size
             count = _ROUND_ROWS // (LARGEST_SAMPLE if has_round else n)
@@ -294,9 +303,6 @@ class Search(ABC):
             self.outcomes.setdefault(cell, replace(outcome, is_brief=not outcome.climb.is_singular))
             yield
         yield from self._promote_contenders()
-
-    def _distinct_rows(self) -> int:
-        return next(iter(self.problems.values())).rows.n
 
     def _best(self, outcomes: Outcomes, count: int, size: int) -> list[Cell]:
         """Return the cells that lead by their scores or under the penalties of BIC or AIC.
@@ -368,8 +374,7 @@ class Search(ABC):
         groups = []
         for name in self.problems:
             cells = [cell for cell in entries if cell[0] == name]
-            sizes = [cell[1] * len(entries[cell]) * self.table.d**2 for cell in cells]
-            groups += [cells[own] for own in stretches(sizes, _TASK_CELLS)]
+            groups += [cells[own] for own in self.portions([c[1] * len(entries[c]) for c in cells])]
         if not groups:
             return
         tasks = [(self.problems[own[0][0]].on(rows), [entries[c] for c in own]) for own in groups]

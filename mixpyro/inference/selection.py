@@ -177,23 +177,29 @@ def on_small_component(bound: BoundModel, counts: np.ndarray) -> list[SelectionW
     return [
         SelectionWarning(
             f"The smallest of the {len(counts)} components rests on about {smallest:.1f} rows, so "
-            "it may be outliers or chance. Compare a smaller k, or a model with noise or heavy tails."
+            "it may be outliers or chance. Compare a smaller k, or a model with noise or heavy "
+            "tails.",
+            code="small_component",
         )
     ]
 
 
 def vanished_warning(k: int) -> SelectionWarning:
     return SelectionWarning(
-        f"A component vanished, so the data support fewer than {k}. Allow a smaller k."
+        f"A component vanished, so the data support fewer than {k}. Allow a smaller k.",
+        code="vanished",
     )
 
 
 def largest_k_warning(k: int) -> SelectionWarning:
-    return SelectionWarning(f"The chosen K = {k} is the largest tried. Allow a larger k.")
+    return SelectionWarning(
+        f"The chosen K = {k} is the largest tried. Allow a larger k.", code="largest_k"
+    )
 
 
 def interrupted_warning() -> InterruptedWarning:
     return InterruptedWarning(
         "The search was interrupted, so this is only the best fit found until then. A whole search "
-        "may choose another model."
+        "may choose another model.",
+        code="interrupted",
     )

@@ -108,7 +108,8 @@ class Model(ABC):
         if self.prior is None and is_own and np.any(np.not_equal(self.concentration, 1)):
             yield MixpyroWarning(
                 f"concentration={self.concentration!r} has no effect, because prior=None means "
-                "maximum likelihood for the weights too. Give a prior, or leave concentration out."
+                "maximum likelihood for the weights too. Give a prior, or leave concentration out.",
+                code="no_effect",
             )
 
     def narrowed(self, structure: str, k: Any) -> "Model":

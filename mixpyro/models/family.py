@@ -177,7 +177,7 @@ class Family(ABC):
         }
 
     def saved_hyperparameters(self, data: Data, saved: dict[str, Any]) -> Any:
-        """Undo ``_reported_hyperparameters``. A prior that depends on K is never asked."""
+        """Undo ``reported_hyperparameters``. A prior that depends on K is never asked."""
         raise TypeError(f"{type(self).__name__} computes its hyperparameters from the table.")
 
     def summary_rows(self, parameters: Parameters) -> dict[str, np.ndarray]:

@@ -20,7 +20,7 @@ _LEAST_COUNT = 1e-290  # keeps the log weight of an empty component finite
 
 
 class Weights:
-    """The Dirichlet prior on the weights, or none. Any noise is a last component with no parameters."""
+    """The Dirichlet prior on the weights, or none. Noise is a last, fixed component."""
 
     def __init__(self, concentration: Any, noise: Box | None) -> None:
         self.concentration, self.noise = concentration, noise

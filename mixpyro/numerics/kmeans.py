@@ -1,5 +1,7 @@
 """Weighted k-means, with several tries at once along a leading axis."""
 
+from typing import Any
+
 import numpy as np
 
 TRIMMED = -1
@@ -31,15 +33,22 @@ def nearest_centres(z: np.ndarray, centres: np.ndarray) -> np.ndarray:
 
 
 def lloyd(
-    z: np.ndarray, weights: np.ndarray, labels: np.ndarray, rounds: int, trim: float = 0.0
+    z: np.ndarray,
+    weights: np.ndarray,
+    labels: np.ndarray,
+    rounds: int,
+    trim: float = 0.0,
+    squares: Any = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Refine labels, (tries, rows), by Lloyd's iteration. Return them and their sums of squares.
 
     A try stops before it would lose a cluster. With ``trim``, that share of the weight which lies
-    farthest from its centre is left out, and is labelled ``TRIMMED``.
+    farthest from its centre is left out, and is labelled ``TRIMMED``. The first round judges that
+    by ``squares``, the rows' squared distances from the centres that gave the labels.
     """
     k, tries = labels.max() + 1, np.arange(len(labels))[:, None]
-    kept, centres = np.tile(weights, (len(labels), 1)), np.zeros((len(labels), k, z.shape[1]))
+    kept = _trimmed(squares, weights, trim) if trim else np.tile(weights, (len(labels), 1))
+    centres = np.zeros((len(labels), k, z.shape[1]))
     for _ in range(rounds):
         members = (labels[:, None] == np.arange(k)[:, None]) * kept[:, None]
         mass = members.sum(axis=-1, keepdims=True)
@@ -67,7 +76,7 @@ def kmeans(
     """
     centres = seeded_centres(z, weights, chances, spreads=not trim)
     exact = np.stack([_squares(z - centre[:, None]) for centre in centres.swapaxes(0, 1)])
-    return lloyd(z, weights, exact.argmin(axis=0), rounds=10 if trim else 5, trim=trim)
+    return lloyd(z, weights, exact.argmin(axis=0), 10 if trim else 5, trim, exact.min(axis=0))
 
 
 def tightest(labels: np.ndarray, spreads: np.ndarray) -> np.ndarray:

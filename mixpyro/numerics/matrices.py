@@ -104,9 +104,9 @@ def descending_rotation(
     """Return rotations, (N, d, d), with columns q_m that lower the ``cost`` sum_m q_m' S_m q_m.
 
     ``along[:, m, j]`` is S_m[j, j] and ``across[:, m, j]`` is S_m[m, j]. In the plane of axes m and
-    j alone the cost is u cos 2e + v sin 2e plus a constant, so the best angle e is known. All planes
-    turn at once by the Cayley transform. That is a direction of descent, so halving the angles
-    while the cost rises ends at a lower one.
+    j alone the cost is u cos 2e + v sin 2e plus a constant, so the best angle e is known. All
+    planes turn at once by the Cayley transform. That is a direction of descent, so halving the
+    angles while the cost rises ends at a lower one.
     """
     own, identity = diagonal(along), np.eye(along.shape[-1])
     u = (along + along.mT - own[:, :, None] - own[:, None]) / 2

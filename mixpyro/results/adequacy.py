@@ -3,13 +3,16 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import permutations
+from typing import NamedTuple
 
 import numpy as np
 
+from mixpyro.data.distinct_rows import WeightedRows
 from mixpyro.data.scales import mean_and_covariance, medians
 from mixpyro.data.wording import counted, joined, percent, quoted
 from mixpyro.models import predictive
 from mixpyro.models.parameters import Parameters
+from mixpyro.results.predictive_check import KURTOSIS, LEAN, SKEWNESS, SPREAD, Discrepancy, misfits
 from mixpyro.results.record import Record
 
 _LEAST_MEMBERSHIP = 1e-4
@@ -18,13 +21,13 @@ _ON_ONE_VALUE, _FEWEST_REPEATS = 0.75, 5
 _SAMPLED_GAIN = 5.0
 # A column with fewer effective values than this in a component is too coarse to show a shape.
 _FEWEST_VALUES = 5
-_FEWEST_ROWS, _MOST_ROWS = 20, 20_000
-_FALSE_ALARM = 1e-3  # for each of skewness and kurtosis, over all components and columns
-_CLEAR_SKEWNESS, _CLEAR_KURTOSIS, _CLEAR_LEAN = 0.5, 1.0, 0.08
-# The lean of n symmetric rows has a standard error of 0.9 / sqrt(n), and twice that if Cauchy.
-_HEAVY_LEAN, _HEAVY_LEAN_ERRORS = 0.15, 7.0
 _SIDE_ROWS, _SIDE_SHARE, _NESTED_SIDE_SHARE = 3, 0.03, 0.1
 _HEAVIER = "StudentMixture or MultiScaleMixture, whose components have heavy tails."
+_SYMMETRIC = (
+    "The family is symmetric, so it may take several components for one such group. Try logarithms "
+    "or another transformation, or a skewed family of your own in mixpyro.Mixture."
+)
+_FAR_ROWS = "A few far rows then decide a normal component's spread. Try " + _HEAVIER
 
 
 @dataclass(frozen=True)
@@ -55,18 +58,16 @@ def model_cautions(record: Record) -> list[str]:
     """Return a sentence or two on each way in which the components misdescribe their rows."""
     components = list(_components(record))
     found = [*_on_repeated_values(record, components), *_on_both_sides(record, components)]
-    if record.family.assumes is not None:
-        found = [*_on_prior(record, components), *found, *_on_shapes(record, components)]
-    return found
+    return [*_on_prior(record, components), *found, *_on_shapes(record, components)]
 
 
 def what_is_checked(record: Record) -> str:
     if not list(_components(record)):
         return "The components were not checked against the rows."
     faults = ["a single repeated value", "wins on both sides of another"]
-    if (assumes := record.family.assumes) is not None:
-        faults += ["skewness", *["heavy tails"] * assumes.is_normal]
-        faults += ["a prior that outweighs its rows"] * (record.model.prior is not None)
+    faults += [fault.name for fault in _faults(record)]
+    if record.family.assumes is not None and record.model.prior is not None:
+        faults.append("a prior that outweighs its rows")
     return f"Each component was checked for {joined(faults)}."
 
 
@@ -193,68 +194,48 @@ def _on_both_sides(record: Record, components: list[_Component]) -> Iterator[str
             return
 
 
+class _Fault(NamedTuple):
+    name: str
+    finding: str
+    remedy: str
+    discrepancies: tuple[Discrepancy, ...]
+
+
+def _faults(record: Record) -> list[_Fault]:
+    """List the ways in which a family's components can have the wrong shape."""
+    if (assumes := record.family.assumes) is None:
+        try:
+            record.family.simulate(record.parameters, np.zeros(1, int), np.random.default_rng(0))
+        except NotImplementedError:  # a density alone is enough for a fit
+            return []
+        unlike, remedy = "than the family allows", "Compare another family."
+        return [
+            _Fault("spread", f"more or less dispersed {unlike}", remedy, (SPREAD,)),
+            _Fault("skewness", f"more or less skewed {unlike}", remedy, (SKEWNESS, LEAN)),
+            _Fault("heavy tails", f"more heavy-tailed {unlike}", remedy, (KURTOSIS,)),
+        ]
+    # A structure that shares spreads is a choice, which the criterion has already judged.
+    skewed = _Fault("skewness", "skewed", _SYMMETRIC, (SKEWNESS, LEAN))
+    heavy = _Fault("heavy tails", "heavy-tailed", _FAR_ROWS, (KURTOSIS,))
+    return [skewed, heavy] if assumes.is_normal else [skewed]
+
+
 def _on_shapes(record: Record, components: list[_Component]) -> Iterator[str]:
-    """Name the components that are clearly skewed, or heavy-tailed, in some column."""
-    level = _FALSE_ALARM / (record.k * record.table.d)
-    is_normal = record.family.assumes.is_normal  # type: ignore[union-attr]
-    found: dict[str, list[tuple[_Component, int]]] = {"skewed": [], "heavy-tailed": []}
-    for one in components:
-        if one.count >= _FEWEST_ROWS:
-            for column, fault in _shape_faults(_even_sample(one), level, is_normal):
-                if not one.is_coarse(column):
-                    found[fault].append((one, column))
-    remedies = {
-        "skewed": "The family is symmetric, so it may take several components for one such group. "
-        "Try logarithms or another transformation, or a skewed family of your own in "
-        "mixpyro.Mixture.",
-        "heavy-tailed": "A few far rows then decide a normal component's spread. Try " + _HEAVIER,
-    }
-    for fault, cases in found.items():
-        if cases:
-            (first, column), rest = cases[0], len(cases) - 1
-            more = f", as in {counted(rest, 'other case')}" if rest else ""
-            yield (
-                f"The rows of component {first.label} are clearly {fault} in column "
-                f"{quoted(record.table.columns[column])}{more}. {remedies[fault]}"
-            )
-
-
-def _even_sample(one: _Component) -> np.ndarray:
-    """Return for each column as many evenly weighted values as the component has rows."""
-    size = int(min(one.count, _MOST_ROWS))
-    places, order = (np.arange(size) + 0.5) * one.count / size, np.argsort(one.values, axis=0)
-    taken = [rows[np.searchsorted(np.cumsum(one.weights[rows]), places)] for rows in order.T]
-    return np.take_along_axis(one.values, np.transpose(taken), axis=0)
-
-
-def _shape_faults(sample: np.ndarray, level: float, is_normal: bool) -> Iterator[tuple[int, str]]:
-    """Yield each column that is skewed or heavy-tailed, with that word.
-
-    The lean is Kelly's skewness of the deciles. It needs no moments, and a few far rows on one side
-    do not move it.
-    """
-    low, middle, high = np.quantile(sample, [0.1, 0.5, 0.9], axis=0)
-    for column in np.flatnonzero(high > low).tolist():
-        width = high[column] - low[column]
-        z, lean = (
-            (sample[:, column] - middle[column]) / width,
-            (low + high - 2 * middle)[column] / width,
+    """Name the components whose rows, in some column, are unlike those that they simulate."""
+    faults = {own: fault for fault in _faults(record) for own in fault.discrepancies}
+    found: dict[_Fault, list[tuple[_Component, int]]] = {}
+    is_discrete = record.model.is_discrete(record.parameters)
+    for one in components if faults else ():
+        rows = WeightedRows(one.values, one.weights)
+        for column, worst in misfits(record.family, one.parameters, rows, [*faults], record.k):
+            if is_discrete or not one.is_coarse(column):
+                found.setdefault(faults[worst], []).append((one, column))
+    for fault, ((first, column), *rest) in found.items():
+        more = f", as in {counted(len(rest), 'other case')}" if rest else ""
+        yield (
+            f"The rows of component {first.label} are clearly {fault.finding} in column "
+            f"{quoted(record.table.columns[column])}{more}. {fault.remedy}"
         )
-        if not is_normal:
-            if abs(lean) > max(_HEAVY_LEAN, _HEAVY_LEAN_ERRORS / np.sqrt(len(z))):
-                yield column, "skewed"
-            continue
-        z = (z - z.mean()) / z.std()
-        skewness, kurtosis = np.mean(z**3), np.mean(z**4) - 3
-        leans = skewness * np.sign(lean) > _CLEAR_SKEWNESS and abs(lean) > _CLEAR_LEAN
-        if not (leans or kurtosis > _CLEAR_KURTOSIS):
-            continue
-        from scipy import stats
-
-        if leans and stats.skewtest(z).pvalue < level:
-            yield column, "skewed"
-        elif kurtosis > _CLEAR_KURTOSIS and stats.kurtosistest(z).pvalue < level:
-            yield column, "heavy-tailed"
 
 
 def _named(components: list[_Component]) -> str:

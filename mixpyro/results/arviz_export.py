@@ -92,7 +92,7 @@ def _chosen_draws(record: Record, k: int | None) -> tuple[Parameters, _Arrays]:
     """Return the draws to export, and their statistics. Those include any varying ``k``."""
     draws, stats = replicates.posterior_draws(record), dict(record.sample_stats)
     k = None if k is None else arguments.integer("k", k)
-    if "k" not in draws:
+    if not record.samples_k:
         if k not in (None, record.k):
             raise InputError(f"This fit holds draws at K = {record.k} only. Fit again with k={k}.")
         return draws, stats

@@ -39,7 +39,9 @@ def mixing_warnings(
     """Warn of chains that disagree or are too short. ``advice`` replaces the usual remedies."""
     if table.empty or table["r_hat"].isna().all():
         return (
-            ConvergenceWarning("The chains are too short to judge, or never moved. Raise draws."),
+            ConvergenceWarning(
+                "The chains are too short to judge, or never moved. Raise draws.", code="not_mixed"
+            ),
         )
     found = []
     worst, r_hat = table["r_hat"].idxmax(), table["r_hat"].max()
@@ -63,7 +65,7 @@ def mixing_warnings(
             f"The draws of {sizes.idxmin()} are worth only {sizes.min():.0f} independent ones, "
             f"and {need} {least}. {advice or 'Raise draws.'}"
         )
-    return tuple(map(ConvergenceWarning, found))
+    return tuple(ConvergenceWarning(message, code="not_mixed") for message in found)
 
 
 def least_ess(chains: int, target_ess: int | None) -> int:

@@ -50,7 +50,7 @@ class Diagnosis(str):
 
 
 def diagnose(record: Record) -> Diagnosis:
-    is_chain = "lp" in record.sample_stats or "k" in record.draws
+    is_chain = "lp" in record.sample_stats or record.samples_k
     statistics = convergence.mixing_table(
         _watched(record) if is_chain else {}, record.family, record.table.columns
     )
@@ -82,12 +82,12 @@ def diagnose(record: Record) -> Diagnosis:
 
 
 def _samples_k(record: Record) -> bool:
-    return "k" in record.draws and len(record.model.k_prior) > 1
+    return record.samples_k and len(record.model.k_prior) > 1
 
 
 def _watched(record: Record) -> dict[str, np.ndarray]:
     """Return the quantities to check for convergence. While K varies, they must be label-free."""
-    labelled = {"k": record.draws["k"]} if "k" in record.draws else record.draws
+    labelled = {"k": record.draws["k"]} if record.samples_k else record.draws
     return record.sample_stats | labelled
 
 

@@ -83,6 +83,11 @@ class Record:
         return [*map(str, range(self.k)), *self.classes[self.k :]]
 
     @property
+    def samples_k(self) -> bool:
+        """Whether K is among the draws, as under reversible jump."""
+        return "k" in self.draws
+
+    @property
     def is_bootstrap(self) -> bool:
         """Whether the draws are refits to resampled rows."""
         return BOOTSTRAP_FAILURES in self.details

@@ -5,6 +5,7 @@ import numpy as np
 from mixpyro._errors import InputError
 from mixpyro.data.box import noise_box
 from mixpyro.data.table import Table
+from mixpyro.data.ties import ties
 from mixpyro.models.parameters import Parameters
 from mixpyro.models.predictive import flattened
 from mixpyro.numerics.context import float64
@@ -46,7 +47,7 @@ def simulated_tables(
 
 
 def rounded_like(table: Table, simulated: np.ndarray) -> np.ndarray:
-    steps, low = table.rounding_steps, table.profile.low
+    steps, low = np.array([column.step for column in ties(table)]), table.profile.low
     units = np.where(steps > 0, steps, 1.0)
     return np.where(steps > 0, low + units * np.round((simulated - low) / units), simulated)
 

@@ -172,7 +172,9 @@ def _report_errors(errors: dict[str, str], any_fitted: bool) -> None:
         raise InputError(f"No candidate could be fitted. {told}")
     if told:
         count = counted(sum(map(bool, errors.values())), "candidate")
-        warnings.warn(SelectionWarning(f"The ranking lacks {count}. {told}"), stacklevel=3)
+        warnings.warn(
+            SelectionWarning(f"The ranking lacks {count}. {told}", code="unranked"), stacklevel=3
+        )
 
 
 def _checked_labels(labels: Any, x: Any, table: Table) -> np.ndarray:

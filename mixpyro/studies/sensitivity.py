@@ -145,7 +145,7 @@ def sensitivity(
             f"The fits for {listed(doubtful)} did not converge. Try those changes again, with a "
             'method that runs longer. The result\'s runs["warnings"] say more.'
         )
-        warnings.warn(ConvergenceWarning(message), stacklevel=2)
+        warnings.warn(ConvergenceWarning(message, code="not_mixed"), stacklevel=2)
     return Sensitivity(answers, "k_occupied" if is_occupied else "k")
 
 
@@ -153,7 +153,7 @@ def _draw_weights(record: Record, other: Any) -> np.ndarray | None:
     """Return weights of mean 1 that turn the draws into the other model's, or None if none do."""
     old, new = record.model.k_prior, other.k_prior
     is_same = other.prior_factors is None and replace(other, k=record.model.k) == record.model
-    if "k" not in record.draws or not is_same or not new.keys() <= old.keys():
+    if not record.samples_k or not is_same or not new.keys() <= old.keys():
         return None
     ratios = np.array([new.get(k, 0.0) / old.get(k, 1.0) for k in range(max(old) + 1)])
     weights = ratios[record.draws["k"]]
@@ -165,7 +165,7 @@ def _draw_weights(record: Record, other: Any) -> np.ndarray | None:
 
 
 def _answer(record: Record, is_occupied: bool, weights: np.ndarray | None = None) -> _Answer:
-    if "k" in record.draws:
+    if record.samples_k:
         drawn = record.sample_stats["k_occupied"] if is_occupied else record.draws["k"]
         values = range(1, max(record.model.k_prior) + 1) if is_occupied else record.model.k_prior
         each = 1.0 if weights is None else weights

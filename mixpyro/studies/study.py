@@ -109,7 +109,7 @@ def study(
             raise
         advice = "Give a path to be able to resume." if path is None else "Call again to resume."
         message = f"The study stopped after {done:,} of {len(keys):,} fits. {advice}"
-        warnings.warn(InterruptedWarning(message), stacklevel=2)
+        warnings.warn(InterruptedWarning(message, code="interrupted"), stacklevel=2)
     return Study([journal.rows[key] for key in keys if key in journal.rows], designs, candidates)
 
 

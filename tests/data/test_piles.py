@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from mixpyro.data.checks import on_piles
 from mixpyro.data.intake import as_table
-from mixpyro.data.piles import on_piles
 
 NORMAL = np.random.default_rng(0).normal(size=600)
 ROW = np.arange(600)

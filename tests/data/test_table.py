@@ -5,6 +5,7 @@ from scipy import stats
 from mixpyro import InputError, datasets
 from mixpyro.data.distinct_rows import KEPT_ROWS
 from mixpyro.data.intake import as_table
+from mixpyro.data.ties import ties
 
 
 def test_summaries_count_weights_as_repeats():
@@ -47,7 +48,7 @@ def test_rounding_steps():
     # Sums of tenths that should be equal differ in their last bit.
     tenths = 0.1 * rng.integers(1, 9, size=300) + 0.1 * rng.integers(1, 9, size=300)
     table = as_table(np.column_stack([smooth, (10 * smooth).round(), tenths, smooth > 0]))
-    np.testing.assert_allclose(table.rounding_steps, [0, 1, 0.1, 1])
+    np.testing.assert_allclose([column.step for column in ties(table)], [0, 1, 0.1, 1])
 
 
 def test_within_covariance_sees_clusters_not_the_gap_between_them():

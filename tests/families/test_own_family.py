@@ -15,8 +15,8 @@ from scipy import optimize, special, stats
 
 import mixpyro
 from mixpyro import InputError, Mixture, extend
+from mixpyro.data.checks import on_piles
 from mixpyro.data.intake import as_table
-from mixpyro.data.piles import on_piles
 from mixpyro.results import plots
 from mixpyro.results.plots import density
 from tests import skew_normal

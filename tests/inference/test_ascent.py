@@ -40,7 +40,9 @@ def begun(name):
     model, x = (MODES | POSTERIORS)[name]
     (bound,) = model.bind(as_table(x))
     is_mode = name in MODES
-    problem = ModeProblem(bound, KS) if is_mode else PosteriorProblem(bound, bound.variational_updates())
+    problem = (
+        ModeProblem(bound, KS) if is_mode else PosteriorProblem(bound, bound.variational_updates())
+    )
     starts = [one for k in (4, 1, 2) for one in named_starts(bound, "kmeans", k, 2, Run())]
     return problem, starts
 
@@ -53,7 +55,9 @@ def ended(name):
 def assert_same(found, expected):
     for one, other in zip(found, expected, strict=True):
         np.testing.assert_allclose(one.climb.trace, other.climb.trace, rtol=1e-9)
-        np.testing.assert_allclose([one.score, *(one.scores or ())], [other.score, *(other.scores or ())], 1e-8, 1e-9)
+        np.testing.assert_allclose(
+            [one.score, *(one.scores or ())], [other.score, *(other.scores or ())], 1e-8, 1e-9
+        )
 
 
 @each_problem
@@ -61,7 +65,9 @@ def test_alone_and_with_a_pause(name):
     problem, starts = begun(name)
     paused = [problem.advance(problem.begin([start]), STOPPING, more=2) for start in starts]
     assert max(len(climb.trace) for (climb,) in paused) == 3
-    assert_same([problem.outcomes(problem.advance(one, STOPPING))[0] for one in paused], ended(name))
+    assert_same(
+        [problem.outcomes(problem.advance(one, STOPPING))[0] for one in paused], ended(name)
+    )
 
 
 @each_problem
@@ -89,7 +95,9 @@ def test_a_singular_climb_does_not_stop_its_batch():
     flat = type(sound)(sound.values, sound.weights, (np.arange(len(sound.values)) < 2) * 1, 2)
     failed, beside = problem.advance(problem.begin([flat, sound]), STOPPING)
     assert failed.is_singular and beside.has_converged
-    np.testing.assert_allclose(beside.trace, problem.advance(problem.begin([sound]), STOPPING)[0].trace)
+    np.testing.assert_allclose(
+        beside.trace, problem.advance(problem.begin([sound]), STOPPING)[0].trace
+    )
 
 
 def test_complete_rows_have_blocks_of_their_own():

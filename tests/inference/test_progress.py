@@ -11,7 +11,7 @@ import pytest
 
 import mixpyro
 from mixpyro import GaussianMixture, InterruptedWarning
-from mixpyro.inference import progress
+from mixpyro.inference import progress, search
 from mixpyro.inference.run import Run
 from mixpyro.sklearn import MixtureEstimator
 from tests.clusters import quiet_fit, two_clusters
@@ -22,7 +22,8 @@ MODEL = GaussianMixture(range(1, 4), "VVV")
 
 @pytest.fixture
 def ctrl_c_after(monkeypatch):
-    """Interrupt the caller once it has received so many tasks' results."""
+    """Interrupt the caller once it has received so many tasks' results, with one cell to a task."""
+    monkeypatch.setattr(search, "_TASK_WORK", 1)
     each, received = Run.each, itertools.count()
 
     def arrange(count):
@@ -49,13 +50,16 @@ def test_em_returns_the_best_cell_so_far(ctrl_c_after, tmp_path):
     assert "interrupted" in " ".join(mixpyro.load(tmp_path / "fit.nc").diagnose().cautions)
 
 
-@pytest.mark.parametrize("count", [2, 9, 11])
-def test_an_interrupted_search_calls_no_cell_pruned(ctrl_c_after, count):
+@pytest.mark.parametrize(
+    ("count", "statuses"), [(126, {"interrupted"}), (240, {"converged", "interrupted"})]
+)
+def test_an_interrupted_search_calls_no_cell_pruned(ctrl_c_after, count, statuses):
+    """Every cell has a brief fit before the first is finished."""
     ctrl_c_after(count)
     with pytest.warns(InterruptedWarning):
         fit = mixpyro.fit(X)
     assert fit.k == 2 and len(fit.selection) == 126 and fit.summary()
-    assert set(fit.selection["status"]) - {"vanished"} == {"converged", "interrupted"}
+    assert set(fit.selection["status"]) - {"vanished"} == statuses
 
 
 @pytest.mark.parametrize(
@@ -152,11 +156,11 @@ def test_the_line_moves_during_compilation_and_then_shows_the_time_left(capsys):
 
 def test_tasks_report_their_share_of_a_stage():
     def task():
-        return [(progress.report(0.5), stage.share)[1] for _ in progress.in_parts("ab")]
+        return [(progress.report(share), stage.share)[1] for share in (0.25, 0.75, 0.5)]
 
     with progress.stage("", 10, None) as stage:
         stage.update(2)
-        assert stage.call(4, task) == pytest.approx([0.3, 0.5])
+        assert stage.call(4, task) == pytest.approx([0.3, 0.5, 0.5])
 
 
 def test_a_geometric_climb_is_half_done_after_half_of_its_iterations():

@@ -42,15 +42,17 @@ def test_options_are_tried_once(lowerings):
 
 FIT = """
 import numpy as np, mixpyro
-from mixpyro.numerics import xla
+from mixpyro.numerics.compiled import xla
 xla._UNSPLIT["xla_made_up"] = True
 x = np.random.default_rng(0).normal(size=(200_000, 1)) + 8 * (np.arange(200_000) % 2)[:, None]
-print(*np.sort(mixpyro.fit(x, mixpyro.GaussianMixture(2, "V")).means.ravel()))
+method = mixpyro.ReversibleJump(draws=10, warmup=10, chains=1)
+print(*np.sort(mixpyro.fit(x, mixpyro.GaussianMixture([1, 2], "V"), method).means.ravel()))
 """
 
 
+@pytest.mark.slow
 def test_a_fit_with_a_made_up_option():
-    """The starts run on a local sample and the finish on shared rows, so both programs compile."""
-    done = subprocess.run([sys.executable, "-c", FIT], capture_output=True, text=True)
+    command = [sys.executable, "-W", "ignore::UserWarning", "-c", FIT]
+    done = subprocess.run(command, capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, "")
     assert [float(mean) for mean in done.stdout.split()] == pytest.approx([0, 8], abs=0.02)

@@ -9,6 +9,7 @@ import mixpyro
 from mixpyro import GaussianMixture, MultiScaleMixture, StudentMixture, priors
 from mixpyro.api.report import report
 from tests.clusters import FAMILIES, ROWS, quiet_fit, two_clusters
+from tests.families.own import Counts
 
 pytestmark = pytest.mark.slow
 
@@ -124,3 +125,21 @@ def test_missing_cells_weights_and_noise_raise_no_false_caution():
     x = X.mask(rng.random(X.shape) < 0.3).dropna(how="all")
     fit = quiet_fit(x, GaussianMixture(2, noise=True), sample_weight=rng.integers(0, 3, len(x)))
     assert cautions(fit) == ""
+
+
+def test_a_family_of_your_own_is_checked_against_its_own_draws():
+    model, rng = mixpyro.Mixture(Counts(), k=1), np.random.default_rng(0)
+    assert cautions(quiet_fit(rng.poisson(4, ROWS), model)) == ""
+    overdispersed = quiet_fit(rng.negative_binomial(4, 0.5, ROWS), model)
+    assert "more or less dispersed than the family allows" in cautions(overdispersed)
+
+
+@dataclasses.dataclass(frozen=True)
+class DensityAlone(Counts):
+    def simulate(self, *_):
+        raise NotImplementedError
+
+
+def test_a_family_that_cannot_simulate_claims_no_check_of_shape():
+    fit = quiet_fit(np.random.default_rng(0).poisson(4, ROWS), mixpyro.Mixture(DensityAlone(), k=1))
+    assert "repeated value" in fit.diagnose() and "skewness" not in fit.diagnose()

@@ -104,7 +104,7 @@ def _traits(record: Record, label: int) -> str:
 
 def captions(record: Record, hierarchy: Hierarchy) -> list[dict[str, tuple[str, str]]]:
     """Return a title and a caption for each plot worth showing: those that lead, and the others."""
-    is_flat, is_sampled = record.table.d == 1, "k" in record.draws
+    is_flat, is_sampled = record.table.d == 1, record.samples_k
     unit = "standard deviations" if record.family.reports_moments else "scale units"
     shown = {
         "projection": (

@@ -79,7 +79,7 @@ def read_table(
     if doubtful:
         notes += (f"Kept as measurements, but {doubts(doubtful)}; --exclude leaves columns out.",)
     if notes:
-        warnings.warn(DataWarning(_for_python(" ".join(notes))), stacklevel=2)
+        warnings.warn(DataWarning(_for_python(" ".join(notes)), code="reading"), stacklevel=2)
     return frame
 
 

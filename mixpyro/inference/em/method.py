@@ -99,10 +99,10 @@ class EM(Method):
         tol = _UNIVARIATE_TOL if init == "auto" and table.d == 1 else SEARCH_TOL
         tol = tol if self.tol is None else self.tol
         stopping = Stopping(tol, self.max_iter, self.stop == "parameters")
-        prunes = self.prune and init == "auto" and self.tol is None and self.starts is None
+        is_default = init == "auto" and self.tol is None and self.starts is None
         has_all_structures = getattr(model, "covariance", None) == "auto" and table.d > 1
         # Only a prior of ours bounds what a narrow component can add to a cell's likelihood.
-        screens = prunes and has_all_structures and bounds[0].is_guarded
+        screens = is_default and has_all_structures and bounds[0].is_guarded
 
         search = ModeSearch(
             bounds,
@@ -112,7 +112,7 @@ class EM(Method):
             init,
             self.starts,
             self.criterion,
-            races=prunes,
+            races=is_default and self.prune,
             screens=screens,
         )
         cell, choice, is_interrupted = search.result(
@@ -145,7 +145,8 @@ def _notices(bound: BoundModel, outcome: Outcome, tol: float) -> tuple[MixpyroWa
         found.append(
             ConvergenceWarning(
                 f"EM stopped at max_iter={climb.iterations} before meeting tol={tol:g}. "
-                "Raise max_iter, or try a smaller k."
+                "Raise max_iter, or try a smaller k.",
+                code="max_iter",
             )
         )
     if outcome.is_sound:

@@ -96,7 +96,11 @@ class ModeProblem(Problem):
 
 
 class ModeSearch(Search):
-    """The search of EM from ``init``, which is a name or a start. ``screens`` leaves brief fits."""
+    """The search of EM from ``init``, which is a name or a start.
+
+    If it ``screens``, it begins with a brief fit of each cell, and if it also ``races``, the cells
+    that are far behind get no more.
+    """
 
     label, always_completed = "EM", 8
 
@@ -128,13 +132,16 @@ class ModeSearch(Search):
             partitions = Partitions(self.bound, self.sample, self.run, max(ks))
             self._starts = {k: partitions.named(self.init, k, self.count) for k in ks}
         cells = [(name, k) for name in self.problems for k in self._starts]
-        yield from self._screen(cells) if self.screens else self._run_all(cells)
-        if self.init == "auto":
-            yield from self._exchange()
+        if self.screens:
+            yield from self._screen(cells)
+            yield from self._exchange(prunes=True)
+        # A whole search goes on from the pruned one, and so never finds less.
+        if not (self.screens and self.races):
+            yield from self._run_all(cells)
+            yield from self._exchange(prunes=False) if self.init == "auto" else ()
 
     def entries(self, cell: Cell) -> list[Start | Climb]:
-        old = self.explored[cell].climb
-        return [*self._starts[cell[1]], *self._borrowed(cell), *[old] * (not old.is_singular)]
+        return [*self._starts[cell[1]], *self._borrowed(cell), *self._so_far(cell)]
 
     def improves(self, new: Outcome, old: Outcome) -> bool:
         """The likelihood decides.
@@ -189,7 +196,7 @@ class ModeSearch(Search):
         """Give every cell all starts, and under "auto" then the fits of other structures."""
         is_auto = self.init == "auto"
         races = is_auto and self.count is None
-        entries: Entries = {cell: [*self._starts[cell[1]]] for cell in cells}
+        entries: Entries = {cell: [*self._starts[cell[1]], *self._so_far(cell)] for cell in cells}
         for cell, outcome in self.compete(entries, "all cells", races=races, is_exact=not is_auto):
             self.explored[cell] = outcome
             yield
@@ -213,21 +220,24 @@ class ModeSearch(Search):
             yield
         yield from self.complete_contenders()
 
-    def _exchange(self) -> Iterator[None]:
-        """Start the best cells from the best fit at their K, and at K + 1 less a light component."""
+    def _exchange(self, *, prunes: bool) -> Iterator[None]:
+        """Start the best cells from the best fit at their K, and at K + 1 less one component."""
         entries: Entries = {}
-        for name, k in sorted(self.explored, key=lambda cell: -self.explored[cell].score)[
-            :_EXCHANGED
-        ]:
+        ranked = sorted(self.explored, key=lambda cell: -self.explored[cell].score)
+        for name, k in ranked[:_EXCHANGED]:
             starts = self._of_best((name, k))
             if k > 1 and k + 1 in self._starts:
                 starts += self._from_fit(self._best_at(k + 1), _DROPPED)
             if starts:
                 entries[name, k] = [self.explored[name, k].climb, *starts]
-        for cell, outcome in self.compete(entries, "best cells", prunes=self.screens, races=True):
+        for cell, outcome in self.compete(entries, "best cells", prunes=prunes, races=True):
             self.offer(cell, outcome)
             yield
         yield from self.complete_within_reach()
+
+    def _so_far(self, cell: Cell) -> list[Climb]:
+        old = self.explored.get(cell)
+        return [] if old is None or old.climb.is_singular else [old.climb]
 
     def _best_at(self, k: int) -> Cell:
         return max(
@@ -244,7 +254,7 @@ class ModeSearch(Search):
         return list(dict.fromkeys(self._from_fit(simpler) + self._of_best(cell)))
 
     def _from_fit(self, cell: Cell, dropped: int = 0) -> list[Start]:
-        """Return a cell's partition, or those without each of so many of its lightest components."""
+        """Return a cell's partition, or one without each of so many of its lightest components."""
         if cell[1] == 1 or (outcome := self.explored.get(cell)) is None or not outcome.is_sound:
             return []
         if (key := (outcome, dropped)) not in self._lent:

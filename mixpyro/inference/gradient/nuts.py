@@ -190,13 +190,13 @@ class NUTS(GradientMethod):
             yield target, relabel.relabelled(bound.family, bound.table, draws, stats["lp"]), stats
 
     def _fitted(self, target: Target, draws: _Steps, stats: _Steps, progress: Progress) -> Fitted:
-        faults = dict(self._faults(target, draws, stats, progress.interrupted))
+        faults = tuple(self._faults(target, draws, stats, progress.interrupted))
         return Fitted(
             bound=target.bound,
             parameters=relabel.posterior_mean(target.bound.family, draws),
-            status=next(iter(faults.values()), "converged"),
+            status=faults[0].code if faults else "converged",
             trace=stats["lp"].mean(axis=0),
-            warnings=tuple(faults),
+            warnings=faults,
             draws=draws,
             sample_stats=stats,
         )
@@ -210,30 +210,29 @@ class NUTS(GradientMethod):
 
     def _faults(
         self, target: Target, draws: _Steps, stats: _Steps, is_interrupted: bool
-    ) -> Iterator[tuple[MixpyroWarning, str]]:
-        """Yield a warning and a status for each thing that went wrong, the gravest first."""
+    ) -> Iterator[MixpyroWarning]:
+        """Yield a warning for each fault, the gravest first. Its code serves as a status."""
         if not np.isfinite(stats["lp"]).all():
             message = (
                 "The log posterior is not finite where a chain started, so it never moved. Try "
                 "another init, a smaller k or the default prior."
             )
-            yield ConvergenceWarning(message), "not_finite"
+            yield ConvergenceWarning(message, code="not_finite")
             return
         if is_interrupted and (kept := stats["lp"].shape[1]) < self.draws:
             message = f"NUTS was interrupted after {kept:,} of {self.draws:,} draws in each chain."
-            yield InterruptedWarning(message), "interrupted"
+            yield InterruptedWarning(message, code="interrupted")
         if diverged := int(stats["diverging"].sum()):
             message = (
                 f"{diverged:,} of {stats['lp'].size:,} transitions diverged, so the draws may be "
                 f"biased. Raise target_accept above {self.target_accept:g}, or lower k: a nearly "
                 "empty component is the usual cause."
             )
-            yield DivergenceWarning(message), "diverged"
-        unmixed = self._unmixed(target, draws, stats)
-        yield from ((warning, "not_mixed") for warning in unmixed)
+            yield DivergenceWarning(message, code="diverged")
+        yield from (unmixed := self._unmixed(target, draws, stats))
         if unmixed and (cut := np.mean(stats["n_steps"] == 2**self.max_tree_depth - 1)) > 0.1:
             message = (
                 f"{cut:.0%} of trajectories were cut short at max_tree_depth="
                 f"{self.max_tree_depth}. Raising it would let the chains travel further."
             )
-            yield ConvergenceWarning(message), "not_mixed"
+            yield ConvergenceWarning(message, code="not_mixed")

@@ -125,9 +125,9 @@ class Optimize(GradientMethod):
         if status in ("stalled", "max_iter") and _has_collapsed(found, table):
             status = "singular"
         if status == "stalled" and not bound.offers("em_updates"):
-            notices.append(ConvergenceWarning(_NOT_SMOOTH))
+            notices.append(ConvergenceWarning(_NOT_SMOOTH, code="not_smooth"))
         elif status in _FAULTS:
-            notices.append(ConvergenceWarning(_FAULTS[status]))
+            notices.append(ConvergenceWarning(_FAULTS[status], code=status))
         elif has_vanished(found["weights"], bound):
             status = "vanished"
             notices.append(vanished_warning(k))

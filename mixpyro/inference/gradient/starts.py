@@ -73,7 +73,7 @@ def named_start(bound: BoundModel, k: int, init: str, run: Run) -> Origin:
 
 
 def given_origin(bound: BoundModel, init: Given) -> Origin:
-    """Origin at a fit of the same kind of mixture as it stands. Use anything else as a partition."""
+    """Start at a fit of the same kind of mixture as it stands. Anything else is a partition."""
     if isinstance(init, Result):
         record = init.record
         is_alike = (

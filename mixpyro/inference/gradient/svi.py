@@ -141,13 +141,13 @@ class SVI(GradientMethod):
                 f"The free energy was not finite at {failures:,} of the guide's draws, which were "
                 "left out. Lower learning_rate or k, or check that the guide stays in the support."
             )
-            return "not_finite", (ConvergenceWarning(message),)
+            return "not_finite", (ConvergenceWarning(message, code="not_finite"),)
         if not has_converged:
             message = (
                 f"SVI reached steps={self.steps:,} before the free energy had levelled off. Raise "
                 "steps, or try a smaller k."
             )
-            return "max_iter", (ConvergenceWarning(message),)
+            return "max_iter", (ConvergenceWarning(message, code="max_iter"),)
         return "converged", ()
 
     def _details(self, log_ratios: np.ndarray) -> dict[str, np.ndarray]:

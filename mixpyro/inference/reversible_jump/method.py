@@ -207,7 +207,7 @@ def _checked_init_k(init_k: Any, chains: int) -> int | tuple[int, ...] | None:
 
 
 def _settings_to_resume(fit: Any) -> dict[str, Any]:
-    if not (isinstance(fit, Result) and "k" in fit.record.draws):
+    if not (isinstance(fit, Result) and fit.record.samples_k):
         is_fit = isinstance(fit, Result)
         given = f'a fit by "{fit.record.method}" at one K' if is_fit else repr(fit)
         raise InputError(

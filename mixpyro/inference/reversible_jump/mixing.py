@@ -39,7 +39,8 @@ def mixing_warnings(
         yield ConvergenceWarning(
             f"{name} never moved from {occupied[0, 0]}, so the draws cannot tell a certain answer "
             "from a stuck chain. Start chains on both sides of it with init_k, as the defaults do. "
-            "If they meet, the answer is merely certain."
+            "If they meet, the answer is merely certain.",
+            code="stuck",
         )
     for name in ("k", "k_occupied"):
         modes = [int(np.bincount(chain).argmax()) for chain in watched[name]]
@@ -47,7 +48,8 @@ def mixing_warnings(
             what = "K" if name == "k" else "the number of components with rows"
             yield ConvergenceWarning(
                 f"The chains disagree about {what}: their most frequent values are {modes}, so the "
-                f"posterior of K is not to be trusted. {advice}"
+                f"posterior of K is not to be trusted. {advice}",
+                code="not_mixed",
             )
             return
     if found := convergence.mixing_warnings(table, chains, advice, target_ess):
@@ -55,7 +57,8 @@ def mixing_warnings(
     elif trips and trips[2] < _FEWEST_TRIPS:
         yield ConvergenceWarning(
             f"The chains made only {counted(trips[2], 'round trip')} between {trips[0]} and "
-            f"{trips[1]} components with rows, which is too few to weigh them. {advice}"
+            f"{trips[1]} components with rows, which is too few to weigh them. {advice}",
+            code="few_round_trips",
         )
 
 

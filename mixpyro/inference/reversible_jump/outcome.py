@@ -165,7 +165,8 @@ def _on_interruption(progress: Progress, kept: int, asked: int) -> Iterator[Mixp
     if progress.interrupted:
         yield InterruptedWarning(
             f"Sampling was interrupted after {kept:,} of {counted(asked, 'draw')} a chain. "
-            f"ReversibleJump(draws={max(asked - kept, 1)}, resume=fit) goes on from there."
+            f"ReversibleJump(draws={max(asked - kept, 1)}, resume=fit) goes on from there.",
+            code="interrupted",
         )
 
 
@@ -200,7 +201,8 @@ def _on_failures(stats: _Arrays) -> Iterator[MixpyroWarning]:
     if failed > _NOTABLE_FAILURES * tried:
         yield ConvergenceWarning(
             f"{failed:,} of {counted(tried, 'jump')} had no finite acceptance ratio and were "
-            "rejected; fit.moves lists them. Rescale the columns, or use the default prior."
+            "rejected; fit.moves lists them. Rescale the columns, or use the default prior.",
+            code="not_finite",
         )
 
 
@@ -209,5 +211,6 @@ def _on_largest_k(sampler: Sampler, k: np.ndarray) -> Iterator[MixpyroWarning]:
     if len(sampler.bound.k_prior) > 1 and not sampler.prior_only and share > _NOTABLE_AT_LIMIT:
         yield SelectionWarning(
             f"{share:.0%} of the posterior lies at the largest K allowed, {sampler.k_max}, so the "
-            "limit shapes the answer. Allow a larger k, or use a prior on K that falls off."
+            "limit shapes the answer. Allow a larger k, or use a prior on K that falls off.",
+            code="largest_k",
         )

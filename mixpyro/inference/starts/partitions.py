@@ -87,7 +87,7 @@ class Partitions:
         return [kmeans.tightest(*found) for found in tries]
 
     def _from_classes(self, k: int) -> Start:
-        """Start each class at its labelled rows, and any new component at the rows that fit none."""
+        """Start each class at its labelled rows, and new components at the rows that fit none."""
         table, (rows, weights, *_) = self.bound.table, self.sample
         values, is_known, classes = (
             table.completed(rows),

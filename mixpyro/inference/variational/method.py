@@ -186,14 +186,16 @@ class Variational(Method):
             found.append(
                 ConvergenceWarning(
                     f"Variational EM did not meet tol={self.tol:g} within "
-                    f"max_iter={self.max_iter} iterations. Raise max_iter."
+                    f"max_iter={self.max_iter} iterations. Raise max_iter.",
+                    code="max_iter",
                 )
             )
         found += small
         if len(bound.k_prior) > 2 and climb.k == max(bound.k_prior):
             found.append(
                 SelectionWarning(
-                    f"None of the {climb.k} components was eliminated. Allow a larger k."
+                    f"None of the {climb.k} components was eliminated. Allow a larger k.",
+                    code="largest_k",
                 )
             )
         return tuple(found)

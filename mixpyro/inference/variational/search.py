@@ -18,7 +18,7 @@ from mixpyro.inference.variational.procedures import PosteriorProblem
 from mixpyro.models.partition import Start
 
 _SEARCH_TOL, _SEARCH_ITERATIONS, _BRIEF_ITERATIONS = 1e-5, 200, 15
-_DEFAULT_STARTS, _STARTS_PER_TASK, _RIVALS = 10, 5, 3
+_RIVALS = 3
 # A component with fewer rows than this is deleted at once. A lone outlier's component holds almost
 # one row, and the path lets the free energy decide on it.
 _LEAST_ROWS = {"path": 0.5, "weight": 1.0}
@@ -65,10 +65,8 @@ class PosteriorSearch(Search):
         self._rivals.clear()
         for name in self.problems:
             problem = self.problem(name)
-            run = self.tasks(problem.rows)
-            size = _STARTS_PER_TASK if run.has_threads else _DEFAULT_STARTS
-            tasks = [(problem, starts[at : at + size]) for at in range(0, len(starts), size)]
-            for outcomes in run.each(procedure, tasks, self.label):
+            tasks = [(problem, starts[own]) for own in self.portions([one.k for one in starts])]
+            for outcomes in self.tasks(problem.rows).each(procedure, tasks, self.label):
                 for outcome in outcomes:
                     self._enter(name, outcome)
                 yield
@@ -90,8 +88,8 @@ class PosteriorSearch(Search):
         if not any(one.is_sound for one in self.outcomes.values()):
             raise InputError(
                 "Every candidate is singular: along some direction the rows of a cluster do not "
-                "vary, or vary too little beside an extreme value. Drop columns or such rows, allow "
-                "other values of k, or give resolution= for rounded columns."
+                "vary, or vary too little beside an extreme value. Drop columns or such rows, "
+                "allow other values of k, or give resolution= for rounded columns."
             )
         cells = [
             cell for name in self.problems for cell in sorted(self.outcomes) if cell[0] == name

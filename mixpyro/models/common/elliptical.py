@@ -32,7 +32,10 @@ class EllipticalFamily(Family):
         rows = self._standard_rows(parameters, labels, rng)
         order = np.argsort(labels, kind="stable")
         present, first = np.unique(labels[order], return_index=True)
-        factors = np.linalg.cholesky(parameters["covariances"][present])
+        if "axes" in parameters:  # whose covariance may be too thin to factor
+            factors = parameters["axes"][present] * parameters["scales"][present, None]
+        else:
+            factors = np.linalg.cholesky(parameters["covariances"][present])
         for factor, members in zip(factors, np.split(order, first[1:]), strict=False):
             rows[members] = rows[members] @ factor.T
         return rows + parameters["means"][labels]

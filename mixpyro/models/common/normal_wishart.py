@@ -3,8 +3,8 @@
 EM, variational EM and Gibbs all use them, so each formula works on NumPy or JAX arrays.
 
 Each covariance may have a size factor c ~ Gamma(a, a). As a function of c, the prior density of a
-component is c^power exp(-c penalty), where the penalty is the exponent of the normal-Wishart density
-at c = 1. So c is gamma given the component, and integrates out in closed form.
+component is c^power exp(-c penalty), where the penalty is the exponent of the normal-Wishart
+density at c = 1. So c is gamma given the component, and integrates out in closed form.
 """
 
 from typing import Any, NamedTuple

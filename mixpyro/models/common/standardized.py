@@ -8,27 +8,23 @@ import numpy as np
 
 from mixpyro import _arguments as arguments
 from mixpyro._errors import DataWarning
-from mixpyro.data.standardized import column_scales
 from mixpyro.data.table import Table
-from mixpyro.data.wording import quoted
+from mixpyro.data.units import on_unlike_spreads
 from mixpyro.models.data import Data
 from mixpyro.models.family import Family
 from mixpyro.models.parameters import Parameter, Parameters, in_table_units, rescaled
 from mixpyro.models.partition import Partition
 
 _UNLIKE_SPREADS = 20.0
+_ADVICE = (
+    "This model's axes mix the columns, so the result depends on their units and may miss groups. "
+    "Unless the columns share a unit, use standardize=True (on the command line, --standardize)."
+)
 
 
-def on_unlike_spreads(table: Table) -> Iterator[DataWarning]:
+def on_raw_units(table: Table) -> Iterator[DataWarning]:
     """Warn if axes in the table's own units would be decided by those units."""
-    spreads = column_scales(table)
-    if (ratio := spreads.max() / spreads.min()) > _UNLIKE_SPREADS:
-        wide, narrow = (quoted(table.columns[at]) for at in (spreads.argmax(), spreads.argmin()))
-        yield DataWarning(
-            f"Column {wide} spreads {ratio:,.0f} times as widely as {narrow}. This model's axes "
-            "mix the columns, so the result depends on their units and may miss groups. Unless the "
-            "columns share a unit, use standardize=True (on the command line, --standardize)."
-        )
+    return on_unlike_spreads(table, _UNLIKE_SPREADS, _ADVICE)
 
 
 @dataclass(frozen=True)

@@ -109,8 +109,9 @@ class GaussianUpdates(ModeUpdates):
         state = self._completed(means, batch.each(volumes), shapes, shapes, axes)
 
         state = self.maximised(state, batch, statistics, counts, is_first=True)
-        has_closed_form = self.structure.is_conjugate and not terms.sizes.is_free
-        for _ in range(0 if has_closed_form else _EXACT_PASSES if is_exact else 1):
+        if self.structure.is_conjugate and not terms.sizes.is_free:
+            return state
+        for _ in range(_EXACT_PASSES if is_exact else 1):
             before, state = state, self.maximised(state, batch, statistics, counts)
             if is_exact and not self._change(before, state) > _EXACT_CHANGE:
                 break
@@ -286,7 +287,7 @@ def _precisions(state: GaussianState) -> np.ndarray:
 
 
 def exact_terms(data: Data, priors: Mapping[int, Hyperparameters | None]) -> PriorTerms:
-    """Return the terms under which each update is the exact conditional mode, given each K's prior."""
+    """Return the terms that make each update an exact conditional mode, given each K's prior."""
     terms = _without_prior(priors)
     if (prior := priors[min(priors)]) is None:
         return terms

@@ -5,16 +5,18 @@ from dataclasses import replace
 from typing import Any
 
 from mixpyro import _arguments as arguments
-from mixpyro._errors import DataWarning, MixpyroWarning
-from mixpyro.data.standardized import column_scales
+from mixpyro._errors import MixpyroWarning
 from mixpyro.data.table import Table
-from mixpyro.data.wording import quoted
+from mixpyro.data.units import on_unlike_spreads
 from mixpyro.models.base import Model
 from mixpyro.models.common import structures
 from mixpyro.models.gaussian.priors import Conjugate, FraleyRaftery, Hierarchical
 
 DEFAULT_PRIOR = Hierarchical()
 _UNLIKE_UNITS = 1e6
+_ADVICE = (
+    "Spherical covariances, and axes that mix the columns, depend on the units: consider rescaling."
+)
 
 
 class StructuredModel(Model):
@@ -28,16 +30,7 @@ class StructuredModel(Model):
 
     def notices(self, table: Table) -> Iterator[MixpyroWarning]:
         yield from super().notices(table)
-        spreads = column_scales(table)
-        if (ratio := spreads.max() / spreads.min()) > _UNLIKE_UNITS:
-            wide, narrow = (
-                quoted(table.columns[at]) for at in (spreads.argmax(), spreads.argmin())
-            )
-            yield DataWarning(
-                f"Column {wide} spreads {ratio:.0e} times as widely as {narrow}. Spherical "
-                "covariances, and axes that mix the columns, depend on the units: consider "
-                "rescaling."
-            )
+        yield from on_unlike_spreads(table, _UNLIKE_UNITS, _ADVICE)
 
     def narrowed(self, structure: str, k: Any) -> Model:
         return replace(self, k=k, covariance=structure)  # type: ignore[type-var]

@@ -10,9 +10,10 @@ from scipy.special import betaln, gammaincinv
 from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError, MixpyroWarning
 from mixpyro.data.table import Table
+from mixpyro.data.units import refuse_unlike_spreads
 from mixpyro.models.base import Model
 from mixpyro.models.common.axes import AXES_AND_SCALES, mean_axes
-from mixpyro.models.common.standardized import Standardized, on_unlike_spreads
+from mixpyro.models.common.standardized import Standardized, on_raw_units
 from mixpyro.models.common.structures import Structure
 from mixpyro.models.data import Data
 from mixpyro.models.family import Assumptions, Family
@@ -85,7 +86,7 @@ class MultiScaleMixture(Model):
 
     def notices(self, table: Table) -> Iterator[MixpyroWarning]:
         yield from super().notices(table)
-        yield from () if self.standardize else on_unlike_spreads(table)
+        yield from () if self.standardize else on_raw_units(table)
 
     def structures(self, table: Table, search: bool) -> tuple[str, ...]:
         if not self.standardize:
@@ -236,15 +237,10 @@ def _standardised(parameters: Parameters, x: np.ndarray) -> np.ndarray:
 
 def _refuse_unlike_columns(table: Table) -> None:
     spreads = table.robust_scales
-    narrow, wide = table.columns[spreads.argmin()], table.columns[spreads.argmax()]
     if spreads.min() == 0:
+        narrow = table.columns[spreads.argmin()]
         raise InputError(f"Column {narrow!r} is constant, so it has no scale to fit. Leave it out.")
-    if (ratio := spreads.max() / spreads.min()) > _LARGEST_SPREAD_RATIO:
-        raise InputError(
-            f"Column {wide!r} spreads {ratio:.0e} times as widely as column {narrow!r}. The axes "
-            "of a MultiScaleMixture mix the columns, so rescale them to like sizes, or use "
-            "standardize=True or GaussianMixture."
-        )
+    refuse_unlike_spreads(table.columns, spreads, _LARGEST_SPREAD_RATIO)
 
 
 def _refuse_wide_table(d: int, k: int) -> None:

@@ -82,10 +82,10 @@ class Kernels(NamedTuple):
         return tail_steps.tail_sums(resp[:, None], logs, v, 1 / above)
 
     def axis_sums(self, rises: np.ndarray, block: Block, resp: np.ndarray, work: Any) -> np.ndarray:
-        """For each axis, sum the features of x, and last the rounding, with weights r / (rises + v).
+        """For each axis, sum the features of x, and last the rounding.
 
-        Those are in proportion to the latent weights, once the tail weights are ``rises`` times
-        what they were.
+        The weights are r / (rises + v), which is in proportion to the latent weights once the tail
+        weights are ``rises`` times what they were.
         """
         mass = work[1] + rises[:, :, None]
         np.divide(resp[:, None], mass, out=mass)

@@ -9,11 +9,11 @@ import numpy as np
 from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError, MixpyroWarning
 from mixpyro.data.table import Table
-from mixpyro.data.wording import quoted
+from mixpyro.data.units import refuse_unlike_spreads
 from mixpyro.models.base import Model
 from mixpyro.models.common.axes import AXES_AND_SCALES
 from mixpyro.models.common.elliptical import EllipticalFamily
-from mixpyro.models.common.standardized import Standardized, on_unlike_spreads
+from mixpyro.models.common.standardized import Standardized, on_raw_units
 from mixpyro.models.common.structures import Structure
 from mixpyro.models.data import Data
 from mixpyro.models.family import Assumptions, Family
@@ -94,7 +94,7 @@ class SharedAxesMixture(Model):
     def notices(self, table: Table) -> Iterator[MixpyroWarning]:
         yield from super().notices(table)
         if not self.standardize and self.structures(table, False)[0] in ("learned", "sample"):
-            yield from on_unlike_spreads(table)
+            yield from on_raw_units(table)
 
     def structures(self, table: Table, search: bool) -> tuple[str, ...]:
         if not isinstance(self.axes, str):
@@ -209,7 +209,7 @@ class SharedAxesFamily(EllipticalFamily):
         elif self.source == "columns":
             axes = np.eye(data.d)
         else:
-            _refuse_unlike_units(data)
+            refuse_unlike_spreads(data.columns, np.sqrt(np.diag(data.covariance)), _WIDEST_RATIO)
             axes = _principal_axes(data.covariance)
         if not self._learns_axes(data.d):
             _refuse_flat_axis(data, axes)
@@ -243,18 +243,6 @@ def _given_axes(declared: Any, d: int) -> np.ndarray:
         raise InputError(f"axes is for {len(declared)} columns, but the data have {d}.")
     left, _, right = np.linalg.svd(declared)
     return left @ right
-
-
-def _refuse_unlike_units(data: Data) -> None:
-    spreads = np.sqrt(np.diag(data.covariance))
-    narrow, wide = spreads.argmin(), spreads.argmax()
-    if spreads[wide] > _WIDEST_RATIO * spreads[narrow]:
-        raise InputError(
-            f"Column {quoted(data.columns[wide])} has a standard deviation of "
-            f"{spreads[wide]:.3g} and column {quoted(data.columns[narrow])} one of "
-            f"{spreads[narrow]:.3g}, too unlike to share rotated axes. Rescale the columns, or "
-            "use standardize=True or GaussianMixture, which do not depend on their units."
-        )
 
 
 def _refuse_flat_axis(data: Data, axes: np.ndarray) -> None:

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 
 # XLA would split each small operation on a block among its threads, which takes twice as long as
-# one thread does. The cores share whole blocks, candidates and chains instead.
+# one thread does. The cores share whole chains instead.
 _UNSPLIT: dict[str, Any] = {
     "xla_cpu_multi_thread_eigen": False,
     # A sum in stages takes three kernels, and stores its terms first.

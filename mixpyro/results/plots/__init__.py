@@ -35,7 +35,7 @@ def kinds(record: Record) -> dict[str, Callable[..., Figure]]:
     offered["groups"] = tree.groups
     if record.draws:
         offered["parameters"] = intervals.parameters
-    if "k" in record.draws:
+    if record.samples_k:
         from mixpyro.results.jump import plots
 
         offered |= plots.kinds(record)

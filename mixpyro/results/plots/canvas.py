@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from mixpyro._errors import InputError
+from mixpyro.data.ties import ties
 from mixpyro.data.wording import counted, printable
 from mixpyro.models.predictive import NOISE_LABEL
 from mixpyro.results.marginals import column_position
@@ -156,7 +157,7 @@ def histogram(axes: Axes, record: Record, column: int) -> None:
     values, weights = _present(record, column)
     low, high = span(record, column)
     width = (high - low) / np.clip(2.5 * np.sqrt(min(weights.sum(), 1e4)), 10, 80)
-    if (step := record.table.rounding_steps[column]) > 0:
+    if (step := ties(record.table)[column].step) > 0:
         width, low = step * np.ceil(width / step), values[values >= low].min() - step / 2
     edges = low + width * np.arange(np.ceil((high - low) / width) + 1)
     heights = np.histogram(values, edges, weights=weights)[0] / (weights.sum() * width)

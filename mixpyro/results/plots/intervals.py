@@ -17,7 +17,7 @@ _ACROSS = 3
 
 def parameters(record: Record, *, columns: Any = None) -> Figure:
     """Plot the estimates with 50% and 90% intervals. Reversible jump gives its most probable K."""
-    record = conditional_record(record, record.k) if "k" in record.draws else record
+    record = conditional_record(record, record.k) if record.samples_k else record
     draws, fitted = flattened(record.draws), record.parameters
     centre = "mean" if record.family.reports_moments else "location"
     panels = [("weight", draws["weights"], fitted["weights"])] + [

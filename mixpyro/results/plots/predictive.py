@@ -88,7 +88,7 @@ def prior_predictive(
     record: Record, *, columns: Any = None, simulations: int = 50, ax: Axes | None = None
 ) -> Figure:
     """Plot each column's empirical CDF among those of tables simulated from the prior."""
-    k = None if "k" in record.draws else record.k
+    k = None if record.samples_k else record.k
     count, n = _checked_size(record, simulations)
     _, tables = replicates.prior_draws(record, k, count, n)
     figure, panels = _panels(record, columns, ax)

@@ -16,7 +16,7 @@ _FORMAT_1_RATES = {"paper": (1.0, 1.0, 0.0, 0.0), "auto": (1.0, 2.0, 0.5, 1.0)}
 def migrated(contents: Contents, version: int) -> Contents:
     for step in _STEPS[version - 1 :]:
         contents = step(contents)
-    return _with_size_shape(_with_widths(_with_later_fields(contents)))
+    return _with_codes(_with_size_shape(_with_widths(_with_later_fields(contents))))
 
 
 def _from_format_1(contents: Contents) -> Contents:
@@ -69,6 +69,14 @@ def _with_size_shape(contents: Contents) -> Contents:
     else:
         return contents
     return contents | {"hyperparameters": values | {"size_shape": shape}}
+
+
+def _with_codes(contents: Contents) -> Contents:
+    """Give a bootstrap's warning its code, by which the next bootstrap replaces it."""
+    for warning in contents["warnings"]:
+        if " refits a component collapsed" in str(warning):
+            warning.code = "failed_refits"
+    return contents
 
 
 _STEPS = (_from_format_1,)

@@ -49,7 +49,7 @@ def encoded(value: Any, name: str, arrays: Arrays) -> Any:
             types = [str(dtype) for dtype in value.dtypes]
             return {"frame": [fields((key, _plain(value[key])) for key in value), types]}
         case MixpyroWarning():
-            return {"warning": [type(value).__name__, str(value)]}
+            return {"warning": [type(value).__name__, str(value)], "code": value.code}
         case Model() | Prior() | Family():
             names = [field.name for field in dataclasses.fields(value) if field.init]  # type: ignore[arg-type]
             arguments = fields((key, getattr(value, key)) for key in names)
@@ -86,7 +86,7 @@ def decoded(value: Any, arrays: Arrays, classes: Mapping[str, type]) -> Any:
         case {"frame": [columns, types]}:
             return pd.DataFrame(fields(columns)).astype(dict(zip(columns, types, strict=True)))
         case {"warning": [name, message]}:
-            return _WARNINGS.get(name, MixpyroWarning)(message)
+            return _WARNINGS.get(name, MixpyroWarning)(message, code=value.get("code", ""))
         case {"declared": [name, arguments]}:
             if name not in classes:
                 raise ValueError(f"this version has no model or prior called {name!r}")

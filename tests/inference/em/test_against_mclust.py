@@ -141,7 +141,7 @@ def test_whole_search_reaches_mclust(name):
 def test_whole_search_reaches_mclust_in_nearly_all_cells():
     reached = np.concatenate(list(map(cells_that_reach_mclust, reference("bic")["datasets"])))
     print(f"{reached.sum()} of {len(reached)}")
-    assert reached.mean() >= 0.95
+    assert reached.mean() >= 0.97
 
 
 @pytest.mark.parametrize(
@@ -161,4 +161,5 @@ def test_pruning_keeps_the_choice(name, prior):
 def test_no_cell_fails_under_the_default_prior(name):
     selection = whole_search(name, priors.Hierarchical()).selection
     assert np.isfinite(selection["bic"]).all()
-    assert set(selection["status"]) <= {"converged", "vanished"}
+    # "weak" marks a sound fit that the choice passed over.
+    assert set(selection["status"]) <= {"converged", "vanished", "weak"}

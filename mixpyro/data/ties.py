@@ -1,15 +1,17 @@
-"""The width that each distinct value of a column stands for, judged from its neighbours.
+"""The detector of tied values: each column's grid, the widths of its values, and its piles.
 
 Most columns lie on an even grid, whose step serves every value. A repeated value is wider if the
-grid is uneven, if the column mixes precisions, or if it is a pile among finer values.
+grid is uneven, if the column mixes precisions, or if it is a pile among finer values. A pile is a
+floor, a ceiling or a point mass: one value that holds more rows than a density allows.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from mixpyro.data.frequencies import Frequencies
-from mixpyro.data.scales import mean_and_covariance
+from mixpyro.data.frequencies import Frequencies, frequencies
+from mixpyro.data.scales import RESIDUE, mean_and_covariance
+from mixpyro.data.table import Table
 
 # A value with fewer rows, or a smaller share of them, cannot hold a component.
 _FEWEST_REPEATS, _LEAST_SHARE = 3, 5e-4
@@ -23,13 +25,86 @@ _MANY_VALUES, _FEWEST_ROWS = 8, 16
 # Counts and distances on a grid tie exactly, and floating-point error must not decide between them.
 _NEARLY = 1 + 1e-6
 
+_PILE_ROWS, _PILE_SHARE = 5, 0.01
+# A pile has this many times the rows of each of its nearest distinct values, on either side.
+_TALLER, _NEIGHBOURS = 5, 4
+# More tall values than this are a coarse grid among finer values, which their widths allow for.
+_MOST_POINT_MASSES = 3
+# A heap has this many times the rows of a typical neighbour, and a pile as many times a heap's.
+_HEAPED = 2.5
+# A scale is cut off if its end holds many rows, and their trend would put this many beyond it.
+_END_ROWS, _END_SHARE, _ROWS_BEYOND = 15, 0.05, 10
+# A value with most of the rows is only coarse rounding if this share of them lies on each side.
+_BELL_SIDE = 0.1
 
-def value_widths(column: Frequencies, least: float) -> tuple[float, np.ndarray]:
-    """Return the width of a rare or unseen value, and that of each of the column's values.
 
-    ``least`` is the smallest gap between values, or 0 if the column has no repeats.
-    """
+class Ties(NamedTuple):
+    """What the repeated values of one column show."""
+
+    column: Frequencies
+    step: float  # the width of a rare or unseen value, which is 0 if no value repeats
+    widths: np.ndarray  # of each distinct value
+    piles: list[int]  # their positions among the distinct values
+
+
+def ties(table: Table) -> list[Ties]:
+    """Return the ties of each column, which are detected once for a table."""
+    return table.derived(_detected)
+
+
+def _detected(table: Table) -> list[Ties]:
+    values, weights = table.profile.distinct_rows
+    return [
+        Ties(column, *_widths(column, _least_gap(cells, weights)), _piles(column))
+        for column, cells in zip(table.derived(frequencies), values.T, strict=True)
+    ]
+
+
+def _least_gap(cells: np.ndarray, weights: np.ndarray) -> float:
+    """Return the least gap between distinct values if any of them repeats, and otherwise 0."""
+    is_seen = ~np.isnan(cells)
+    ordered = np.sort(cells[is_seen])
+    gaps = np.diff(ordered)
+    is_gap = gaps > RESIDUE * np.abs(ordered[1:])
+    has_repeats = not is_gap.all() or (weights[is_seen] >= 2).any()
+    return gaps[is_gap].min() if has_repeats and is_gap.any() else 0.0
+
+
+def _piles(column: Frequencies) -> list[int]:
+    """Return the positions of a column's piles. A column of two values has a warning of its own."""
     counts = column.counts
+    if (last := len(counts) - 1) < 2:
+        return []
+    nearby = column.nearby_counts(_NEIGHBOURS)
+    is_tall = counts >= _TALLER * nearby.max(axis=1)
+    is_tall &= counts >= max(_PILE_ROWS, _PILE_SHARE * counts.sum())
+    # Among a handful of values, a tall one in the middle is only coarse rounding.
+    if last <= 2 * _NEIGHBOURS or is_tall[1:-1].sum() > _MOST_POINT_MASSES:
+        is_tall[1:-1] = False
+    # So is one heap among others of its size, though they lie too close together to count as tall.
+    heaps = np.sort(counts[counts >= _HEAPED * np.median(nearby, axis=1)])[::-1]
+    if len(heaps) > _MOST_POINT_MASSES:
+        is_tall[1:-1] &= counts[1:-1] > _HEAPED * heaps[_MOST_POINT_MASSES]
+    before, after = np.cumsum(counts) - counts, np.cumsum(counts[::-1])[::-1] - counts
+    is_tall |= (counts > np.maximum(before + after, 2 * _END_ROWS)) & (
+        np.minimum(before, after) < _BELL_SIDE * counts
+    )
+    is_tall[0] |= _is_cut_off(counts)
+    is_tall[-1] |= _is_cut_off(counts[::-1])
+    return np.flatnonzero(is_tall).tolist()
+
+
+def _is_cut_off(counts: np.ndarray) -> bool:
+    """Return whether a normal curve through the first three counts would go on beyond them."""
+    end, second, third = counts[:3]
+    beyond = end * (end / second) * min(end * third / second**2, 1.0)
+    return bool(end >= max(_END_ROWS, _END_SHARE * counts.sum()) and beyond >= _ROWS_BEYOND)
+
+
+def _widths(column: Frequencies, least: float) -> tuple[float, np.ndarray]:
+    """Return a column's step and its values' widths, given the least gap between them."""
+    if len(counts := column.counts) < 2:
+        return least, np.full(len(counts), least)
     step = _grid_step(_without_stray(column)) if least > 0 else None
     usual = least if step is None else step
     is_repeated = counts * _NEARLY >= max(_FEWEST_REPEATS, _LEAST_SHARE * counts.sum())
