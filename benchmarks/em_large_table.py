@@ -20,7 +20,7 @@ def figures() -> Iterator[Figure]:
     ours, bic = time.process_time() - start, fit.selection["bic"].max()
     theirs, their_bic = mclust.table_seconds_and_bic(x, 30, repeats=1)
     yield Figure(
-        "14 x 30 table, n = 24,000, d = 4, with compilation, against mclustBIC",
+        "14 x 30 table, n = 24,000, d = 4, against mclustBIC",
         theirs / ours,
         "times faster",
         5,

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 TABLES = "MIXPYRO_BENCHMARK_TABLES"  # the variable that passes the folder on to each process
-FIRST_RELEASE = "0087014"
+LAST_RELEASE = "ee28ff7"  # 0.2.0, whose EM was compiled
 _TIMED_FITS = """
 import time, warnings, numpy as np, mixpyro
 warnings.simplefilter("ignore")
@@ -50,7 +50,7 @@ class Figure(NamedTuple):
 
 
 def seconds(work: Callable[[], object], repeats: int = 3, clock=time.perf_counter) -> float:
-    """The least time that ``work`` takes, after a first call that compiles."""
+    """The least time that ``work`` takes, after a first call that imports or compiles."""
     work()
     return min(once(work, clock) for _ in range(repeats))
 
@@ -86,11 +86,23 @@ def command(words: Sequence[str], cores: int | None = None, shows=False, **envir
     return done.stdout
 
 
-def import_seconds() -> float:
-    """The yardstick for start-up and compilation: a process that imports JAX and NumPyro."""
-    # Without bytecode the import takes three times as long, which would flatter every ratio.
-    for folder in (sysconfig.get_path("purelib"), Path(__file__).parents[1] / "mixpyro"):
+def write_bytecode(package: Path = Path(__file__).parents[1] / "mixpyro") -> None:
+    """Do as pip does on installing. Without bytecode, an import takes three times as long."""
+    for folder in (sysconfig.get_path("purelib"), package):
         compileall.compile_dir(folder, quiet=2)
+
+
+def peak_bytes() -> int:
+    return resident_bytes("VmHWM:")
+
+
+def resident_bytes(field: str = "VmRSS:") -> int:
+    return 1024 * int(Path("/proc/self/status").read_text().split(field)[1].split()[0])
+
+
+def import_seconds() -> float:
+    """The yardstick for compilation: a process that imports JAX and NumPyro."""
+    write_bytecode()
     return seconds(lambda: python("-c", "import jax, numpyro"))
 
 
@@ -127,7 +139,7 @@ def public_table(name: str) -> np.ndarray | None:
 
 
 def fits_in_a_new_process(x: np.ndarray, arguments="", calls=2, commit: str | None = None):
-    """The CPU seconds of each call, of which the first compiles, and the chosen model.
+    """The CPU seconds of each call, of which the first includes the imports, and the chosen model.
 
     With a commit, the package is that commit's and not the checkout's.
     """
@@ -138,6 +150,7 @@ def fits_in_a_new_process(x: np.ndarray, arguments="", calls=2, commit: str | No
             archive = f"{folder}/package.tar"
             command(["git", "-C", str(root), "archive", "-o", archive, commit, "mixpyro"])
             shutil.unpack_archive(archive, root := Path(folder), filter="data")
+        write_bytecode(root / "mixpyro")
         script = _TIMED_FITS.format(path=path, calls=calls, arguments=arguments)
         lines = [line.split() for line in python("-Pc", script, PYTHONPATH=str(root)).splitlines()]
     return [float(line[0]) for line in lines], f"{lines[0][1]} with K = {lines[0][-1]}"

@@ -15,6 +15,9 @@ for (repeat_ in 1:{repeats}) seconds <- min(seconds,
   sum(system.time(table <- mclustBIC(x, G = 1:{largest_k}, verbose = FALSE))[1:2]))
 cat(seconds, max(table, na.rm = TRUE))
 """
+WHOLE_PROCESS = """
+suppressMessages(library(mclust)); summary(Mclust(read.csv("{path}"), verbose = FALSE))
+"""
 _BOOTSTRAP = """
 suppressMessages(library(mclust)); set.seed(1)
 fit <- Mclust(read.csv("{path}", header = FALSE), {k}, "{structure}", verbose = FALSE)

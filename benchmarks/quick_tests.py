@@ -20,7 +20,7 @@ def figures() -> Iterator[Figure]:
         command(["git", "clone", "--quiet", str(ROOT), clone])
         taken = once(lambda: command([*_outside_this_environment(clone), *tests.split()]))
     detail = f"{taken / yardstick:.0f} times `import jax, numpyro`, which took {yardstick:.2f} s"
-    yield Figure("The README's tests in a fresh clone", taken / 60, "minutes", 5, True, detail)
+    yield Figure("The README's tests in a fresh clone", taken / 60, "minutes", 3, True, detail)
 
 
 def _outside_this_environment(folder: str) -> list[str]:

@@ -2,17 +2,12 @@
 
 import sys
 from collections.abc import Iterator
-from pathlib import Path
 
-from benchmarks.harness import Figure, clusters, python, seconds
+from benchmarks.harness import Figure, clusters, peak_bytes, python, resident_bytes, seconds
 
 CORES = 2
 # Each method's smaller number of rows, its columns and its K.
 SIZES = {"em": (10**6, 8, 10), "variational": (10**6, 8, 10), "reversible-jump": (10**4, 4, 5)}
-
-
-def resident_bytes(field: str) -> int:
-    return 1024 * int(Path("/proc/self/status").read_text().split(field)[1].split()[0])
 
 
 def measure(name: str, factor: int) -> tuple[float, int, int]:
@@ -27,8 +22,8 @@ def measure(name: str, factor: int) -> tuple[float, int, int]:
         settings = {"em": mixpyro.EM, "variational": mixpyro.Variational}[name]
         model = mixpyro.GaussianMixture(k, "VVV")
         method = settings(init="kmeans", starts=1, tol=0, max_iter=10)
-    before, x = resident_bytes("VmRSS:"), clusters(n * factor, d, k)[0]
-    return seconds(lambda: mixpyro.fit(x, model, method), 2), resident_bytes("VmHWM:"), before
+    before, x = resident_bytes(), clusters(n * factor, d, k)[0]
+    return seconds(lambda: mixpyro.fit(x, model, method), 2), peak_bytes(), before
 
 
 def figures() -> Iterator[Figure]:

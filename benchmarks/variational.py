@@ -1,4 +1,4 @@
-"""Variational EM beside scikit-learn's, and the cost of its first call."""
+"""Variational EM beside scikit-learn's."""
 
 import warnings
 from collections.abc import Iterator
@@ -9,16 +9,6 @@ from sklearn.mixture import BayesianGaussianMixture
 import mixpyro
 from benchmarks import harness
 from benchmarks.harness import Figure
-
-_FIRST_CALL = """
-import time, mixpyro, mixpyro.inference.variational.method
-x, model, times = mixpyro.datasets.load("faithful"), mixpyro.MultiScaleMixture(), []
-for _ in range(2):
-    start = time.process_time()
-    mixpyro.fit(x, model)
-    times.append(time.process_time() - start)
-print(times[0] - times[1])
-"""
 
 
 def default_fit() -> Figure:
@@ -63,20 +53,6 @@ def gaussian_iteration() -> Figure:
     )
 
 
-def first_call() -> Figure:
-    compiling = float(harness.python("-c", _FIRST_CALL, JAX_ENABLE_COMPILATION_CACHE="false"))
-    importing = harness.import_seconds()
-    return Figure(
-        "Compilation in the first multiple-scale variational call",
-        compiling / importing,
-        "times `import jax, numpyro`",
-        target=6,
-        at_most=True,
-        detail=f"{compiling:.1f} s against {importing:.2f} s",
-    )
-
-
 def figures() -> Iterator[Figure]:
     yield default_fit()
     yield gaussian_iteration()
-    yield first_call()

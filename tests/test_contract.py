@@ -119,7 +119,9 @@ def test_predicts_and_simulates(family, method):
     again, labels = fit.sample(2000, seed=0, labels=True)
     # Heavy tails may put a few rows nearer to the other cluster.
     assert (fit.predict(again) == labels).mean() > 0.99
-    assert method == "reversible-jump" or (again == rows).all()
+    # Labels have a meaning at one K alone.
+    at_one_k = fit.given(fit.k) if method == "reversible-jump" else fit
+    np.testing.assert_array_equal(again, at_one_k.sample(2000, seed=0))
     assert np.mean(rows[:, 1] < 0) == pytest.approx(fit.cdf(0.0, "up"), abs=4.5 * 0.011)
     assert fit.cdf(fit.quantile(0.2, "up"), "up") == pytest.approx(0.2)
     assert fit.marginal_density(4.0, "up") > fit.marginal_density(0.0, "up") > 0

@@ -116,7 +116,11 @@ def test_components_keep_their_classes(family, method, tmp_path):
     assert list(fit.classes) == ["high", "low"] and fit.means[0, 0] > fit.means[1, 0]
     assert (fit.classes[fit.labels] == ["high", *NAMES[1:]]).all()
     assert fit.uncertainty[0] == 0 and 0 < fit.predict_proba(X[:1])[0, 0] < 1
-    assert fit.log_likelihood < fit.log_prob(X).sum() or fit.method in ("svi", "nuts")
+    # A sampler's `log_prob` averages over its draws, but its likelihood is at the point estimate.
+    joint = np.log(fit.weights) + fit.record.family.log_densities(fit.parameters, X.to_numpy())
+    is_allowed = pd.isna(SOME)[:, None] | (SOME[:, None] == fit.classes)
+    assert fit.log_likelihood == pytest.approx(logsumexp(joint, 1, is_allowed).sum(), rel=1e-9)
+    assert fit.log_likelihood < logsumexp(joint, 1).sum()
     assert "Labels put 10% of the rows in 2 classes" in " ".join(fit.summary().split())
     fit.save(tmp_path / "fit.nc")
     loaded = mixpyro.load(tmp_path / "fit.nc")

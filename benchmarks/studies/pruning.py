@@ -54,7 +54,6 @@ def main() -> None:
     warnings.simplefilter("ignore", mixpyro.MixpyroWarning)
     print("| Table | Pruned search | Whole search | BIC lost | Cells pruned | Share of the time |")
     for name, x in tables(*sys.argv[1:]):
-        mixpyro.fit(x, mixpyro.GaussianMixture(1))  # compiles
         found = []
         for prune in (True, False):
             start, fit = time.process_time(), mixpyro.fit(x, method=mixpyro.EM(prune=prune))

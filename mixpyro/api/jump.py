@@ -9,7 +9,7 @@ from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError
 from mixpyro.api.result import Fit
 from mixpyro.results.jump import counts
-from mixpyro.results.jump.conditional import conditional_record
+from mixpyro.results.jump.counts import conditional_record
 
 
 class ReversibleJumpFit(Fit):

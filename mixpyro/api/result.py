@@ -16,7 +16,7 @@ from mixpyro.models import predictive
 from mixpyro.models.base import Model
 from mixpyro.models.parameters import reported
 from mixpyro.results import partitions
-from mixpyro.results.jump.conditional import conditional_record
+from mixpyro.results.jump.counts import conditional_record
 from mixpyro.results.memberships import Memberships, rows_for
 from mixpyro.results.parameter_table import parameter_table
 from mixpyro.results.record import Record, Result

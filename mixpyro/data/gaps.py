@@ -39,6 +39,8 @@ def widest_gap(rows: WeightedRows, rounding: np.ndarray, fewest_rows: int) -> Ga
     below = below.clip(_FLAT, 1 - _FLAT)
     within = np.maximum(1 - sums**2 / (below * (1 - below) * variances[:, None]), _FLAT)
     gains = below * np.log(below) + (1 - below) * np.log1p(-below) - np.log(within) / 2
+    # No cut can pass between equal values.
+    gains[along[inner] == along[:, fewest_rows : len(values) - fewest_rows + 1]] = -np.inf
     best, at = np.unravel_index(gains.argmax(), gains.shape)
     position = along[best, at + fewest_rows - 1 : at + fewest_rows + 1].mean()
     return Gap(weights.sum() * gains.max(), directions[best], position + directions[best] @ mean)

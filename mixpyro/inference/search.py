@@ -37,7 +37,7 @@ _HORIZON = 30
 # Any fit whose score is this close to the best runs to its end. That is 10 on the scale of BIC.
 _MARGIN = 5.0
 # Let g be the largest gain from a whole search of a brief fit. Every cell within 1.5 g + 4 d of the
-# best score is searched in full. These were set on the simulations of benchmarks/studies/search.py.
+# best score is searched in full. These were tuned on the tables of benchmarks/studies/pruning.py.
 _REACH_IN_GAINS, _REACH_PER_COLUMN = 1.5, 4.0
 # The cells that go on to n rows number this over n, so each round costs about the same.
 _ROUND_ROWS, _FEWEST_FINALISTS = 2**20, 4

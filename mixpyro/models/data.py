@@ -9,8 +9,8 @@ from mixpyro.data.distinct_rows import WeightedRows
 from mixpyro.data.frequencies import Frequencies, frequencies
 from mixpyro.data.rounding import Rounding
 from mixpyro.data.scales import positive_definite
-from mixpyro.data.standardized import StandardizedTable, column_scales
 from mixpyro.data.table import Table
+from mixpyro.data.units import StandardizedTable, column_scales
 
 T = TypeVar("T")
 

@@ -5,7 +5,7 @@ from itertools import combinations
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
-from mixpyro.data.standardized import column_scales
+from mixpyro.data.units import column_scales
 from mixpyro.data.wording import counted, joined
 from mixpyro.models import predictive
 from mixpyro.results.imputation import completed

@@ -2,7 +2,8 @@ import jax
 import numpy as np
 import pytest
 
-from mixpyro.numerics.compiled import algebra, masks, triangular
+from mixpyro.inference.reversible_jump import state
+from mixpyro.numerics.compiled import algebra, triangular
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -49,5 +50,5 @@ def test_triangular_factors_whatever_the_units(d):
 
 def test_positions_in_a_mask():
     mask = np.array([False, True, False, True, True])
-    np.testing.assert_array_equal(masks.running_count(mask), mask.cumsum())
-    assert masks.true_indices(mask).tolist() == [1, 3, 4, 1, 1]
+    np.testing.assert_array_equal(state.running_count(mask), mask.cumsum())
+    assert state.true_indices(mask).tolist() == [1, 3, 4, 1, 1]

@@ -11,8 +11,8 @@ from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError
 from mixpyro.data.intake import new_rows
 from mixpyro.data.sample import LARGEST_SAMPLE, sample
-from mixpyro.data.standardized import column_scales
 from mixpyro.data.table import Table
+from mixpyro.data.units import column_scales
 from mixpyro.data.wording import listed
 from mixpyro.inference.starts.partitions import (
     class_order,

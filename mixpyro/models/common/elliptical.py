@@ -1,13 +1,20 @@
-"""Densities and draws of fitted components with elliptical contours, in NumPy."""
+"""Densities, draws and axes of fitted components with elliptical contours, in NumPy."""
 
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from mixpyro.models.common.axes import mean_axes
 from mixpyro.models.family import Family
-from mixpyro.models.parameters import Parameters
+from mixpyro.models.parameters import Parameter, Parameters
+from mixpyro.numerics.arrays import nearest_orthogonal
+
+# These are not monitored. The data do not determine them in a round cluster, and the covariances
+# show any disagreement that matters.
+AXES_AND_SCALES = {
+    "axes": Parameter("column", "axis", monitored=False),
+    "scales": Parameter("axis", monitored=False),
+}
 
 
 class EllipticalFamily(Family):
@@ -99,3 +106,11 @@ def _patterns(x: np.ndarray) -> Iterator[tuple[np.ndarray | slice, np.ndarray]]:
     patterns, which = np.unique(seen, axis=0, return_inverse=True)
     for index, pattern in enumerate(patterns):
         yield np.flatnonzero(which == index), pattern
+
+
+def mean_axes(draws: Parameters) -> Parameters:
+    """Return the orthogonal matrices nearest to the mean axes, and root mean squared scales."""
+    axes = nearest_orthogonal(draws["axes"].mean(axis=0))
+    variances = (draws["scales"] ** 2).mean(axis=0)
+    covariances = axes * variances[:, None, :] @ axes.mT
+    return {"axes": axes, "scales": np.sqrt(variances), "covariances": covariances}

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from mixpyro import _arguments as arguments
-from mixpyro.models.common.axes import AXES_AND_SCALES
-from mixpyro.models.common.elliptical import EllipticalFamily
+from mixpyro.models.common.elliptical import AXES_AND_SCALES, EllipticalFamily
 from mixpyro.models.common.structures import NAMES, Structure
 from mixpyro.models.data import Data
 from mixpyro.models.family import Assumptions

@@ -11,8 +11,7 @@ from mixpyro._errors import InputError, MixpyroWarning
 from mixpyro.data.table import Table
 from mixpyro.data.units import refuse_unlike_spreads
 from mixpyro.models.base import Model
-from mixpyro.models.common.axes import AXES_AND_SCALES
-from mixpyro.models.common.elliptical import EllipticalFamily
+from mixpyro.models.common.elliptical import AXES_AND_SCALES, EllipticalFamily
 from mixpyro.models.common.standardized import Standardized, on_raw_units
 from mixpyro.models.common.structures import Structure
 from mixpyro.models.data import Data

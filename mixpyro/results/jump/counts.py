@@ -1,14 +1,19 @@
-"""Posteriors of counts, with their Monte Carlo errors."""
+"""Posteriors of counts, with their Monte Carlo errors, and the posterior given one K."""
 
+import dataclasses
 from collections.abc import Iterable, Mapping
 
 import numpy as np
 
+from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError
+from mixpyro.models import predictive
 from mixpyro.models.parameters import Parameters
 from mixpyro.results import arviz_calls
+from mixpyro.results.jump import counts
+from mixpyro.results.memberships import kept_draws
 from mixpyro.results.record import Record
-from mixpyro.results.relabel import permuted
+from mixpyro.results.relabel import METHODS, permuted, posterior_mean, relabelled
 
 OCCUPIED_LEADS = "occupied_leads"  # a key of `Record.details`
 _PROBABLE = 0.05
@@ -97,3 +102,23 @@ def round_trips(draws: np.ndarray) -> tuple[int, int, int] | None:
     low, high = int(probable[0]), int(probable[-1])
     ends = (chain[(chain <= low) | (chain >= high)] <= low for chain in draws)
     return low, high, sum(int(np.count_nonzero(np.diff(visited))) // 2 for visited in ends)
+
+
+def conditional_record(record: Record, k: int, method: str = "allocations") -> Record:
+    """Return the record of the relabelled draws at one K, joined into a single chain."""
+    k, method = arguments.integer("k", k), arguments.choice("relabel", method, METHODS)
+    family, table = record.family, record.table
+    at_k, log_density = counts.draws_at(counts.counted_draws(record), record.sample_stats["lp"], k)
+    draws = relabelled(family, table, at_k, log_density, method)
+    parameters = posterior_mean(family, draws)
+    return dataclasses.replace(
+        record,
+        parameters=parameters,
+        log_likelihood=float(predictive.log_density(family, parameters, table.values).sum()),
+        trace=log_density,
+        selection=record.selection[record.selection["k"] == k].reset_index(drop=True),
+        draws={name: values[None] for name, values in draws.items()},
+        membership_draws=kept_draws(draws),
+        sample_stats={"lp": log_density[None]},
+        details={},
+    )

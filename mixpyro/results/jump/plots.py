@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from mixpyro.models.predictive import evenly_spaced, flattened
 from mixpyro.results.jump import counts
-from mixpyro.results.jump.conditional import conditional_record
+from mixpyro.results.jump.counts import conditional_record
 from mixpyro.results.plots import canvas, search
 from mixpyro.results.plots import density as plain
 from mixpyro.results.record import Record

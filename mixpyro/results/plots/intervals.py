@@ -7,7 +7,7 @@ from matplotlib import pyplot
 from matplotlib.figure import Figure
 
 from mixpyro.models.predictive import flattened
-from mixpyro.results.jump.conditional import conditional_record
+from mixpyro.results.jump.counts import conditional_record
 from mixpyro.results.parameter_table import INTERVAL
 from mixpyro.results.plots import canvas
 from mixpyro.results.record import Record

@@ -4,7 +4,7 @@ import numpy as np
 
 from mixpyro import GaussianMixture
 from mixpyro.data.intake import as_table
-from mixpyro.inference.ties import ahead_by_ties
+from mixpyro.inference.selection import ahead_by_ties
 
 
 def moments(*groups):
