@@ -60,9 +60,8 @@ def bootstrapped(record: Record, replicates: int, scheme: str, run: Run) -> Reco
     if len(sound) < 2:
         raise InputError(f"{fault} {remedy}")
     notice = f"{fault} They are left out, so the intervals may be too narrow. {remedy}"
-    notices = [MixpyroWarning(notice, code="failed_refits")] * (
-        failures > _NOTABLE_FAILURES * replicates
-    )
+    is_notable = failures > _NOTABLE_FAILURES * replicates
+    notices = [MixpyroWarning(notice, code="failed_refits")] * is_notable
     draws = {name: np.array([one[name] for one in sound]) for name in record.parameters}
     draws = relabel.matched(record.family, table, draws, record.parameters)
     earlier = [one for one in record.warnings if one.code != "failed_refits"]

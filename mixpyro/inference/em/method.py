@@ -54,9 +54,9 @@ class EM(Method):
         parameter, and so prefers more components.
     prune : bool
         Under ``covariance="auto"``, leave a candidate after a few iterations if it cannot come
-        near the best. Its status is then ``"pruned"``, and a whole search might raise its
-        scores. ``False`` finishes every candidate, as does any ``init``, ``starts`` or ``tol`` of
-        your own, ``priors.FraleyRaftery`` and ``prior=None``.
+        near the best. On a long table, let only the finalists iterate on all rows. A left one's
+        status is ``"pruned"``, and a whole search might raise its scores. ``False`` finishes every
+        candidate, as does any ``init``, ``starts`` or ``tol`` of your own.
     """
 
     init: Any = "auto"
