@@ -210,7 +210,7 @@ def test_overlapping_passes_are_scheduled_where_the_partitions_are(client, x):
 
 def test_fit_survives_a_killed_worker(client, x, monkeypatch):
     victim = next(iter(client.run(os.getpid).values()))
-    passes, original = [], distributed._ClusterRows.partial_totals
+    passes, original = [], distributed._ClusterRows.total
 
     def counted(self, *arguments):
         passes.append(None)
@@ -218,7 +218,7 @@ def test_fit_survives_a_killed_worker(client, x, monkeypatch):
             threading.Timer(0.01, os.kill, (victim, signal.SIGKILL)).start()
         return original(self, *arguments)
 
-    monkeypatch.setattr(distributed._ClusterRows, "partial_totals", counted)
+    monkeypatch.setattr(distributed._ClusterRows, "total", counted)
     model, method = GaussianMixture(3, "VVV"), EM(tol=0, max_iter=20)
     found = mixpyro.fit(da.from_array(x, (8000, 2)), model, method)
     assert len(passes) > 20

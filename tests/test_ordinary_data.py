@@ -50,6 +50,10 @@ def test_narrow_groups_beside_a_broad_one(model, method, ratio, d):
     assert_has_the_groups_spreads(quiet_fit(x, model, method), x, labels)
 
 
+def test_a_gap_that_one_structure_finds_serves_the_others():
+    assert quiet_fit(narrow_beside_broad(1000, 2)[0]).structure == "VII"
+
+
 @pytest.mark.parametrize("method", ["optimize", "svi", mixpyro.NUTS(draws=200, chains=2)])
 def test_narrow_groups_by_the_gradient_methods(method):
     x, labels = narrow_beside_broad(1000, 2)

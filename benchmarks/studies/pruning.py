@@ -1,6 +1,6 @@
 """Whether pruning changes the model that the default search chooses.
 
-    python -m benchmarks.studies.pruning simulated FIRST_SEED LAST_SEED
+    python -m benchmarks.studies.pruning {simulated,sized} FIRST_SEED LAST_SEED
     python -m benchmarks.studies.pruning FOLDER [NAME ...]
 
 The folder holds CSV files with a column "label". Each table's row is printed as it finishes.
@@ -44,9 +44,16 @@ def simulated(seed: int) -> np.ndarray:
     return centres[labels] + np.einsum("nij,nj->ni", factors[labels], noise)
 
 
+def sized(seed: int) -> np.ndarray:
+    """The same with a common factor that hides the groups, as size does among animals."""
+    x, rng = simulated(seed), np.random.default_rng(seed + 1)
+    sizes = rng.normal(size=(len(x), 1)) * rng.uniform(3, 12) * x.std()
+    return x + sizes * rng.uniform(0.5, 1.5, x.shape[1])
+
+
 def tables(source: str, *rest: str) -> Iterator[tuple[str, np.ndarray]]:
-    if source == "simulated":
-        return ((str(seed), simulated(seed)) for seed in range(int(rest[0]), int(rest[1]) + 1))
+    if design := {"simulated": simulated, "sized": sized}.get(source):
+        return ((str(seed), design(seed)) for seed in range(int(rest[0]), int(rest[1]) + 1))
     return real_tables(source, *rest)
 
 

@@ -9,7 +9,7 @@ Each stage is a generator that pauses whenever a cell has changed, so Ctrl-C los
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import chain
@@ -22,7 +22,7 @@ from mixpyro.data.sample import LARGEST_SAMPLE, SAMPLE_ROWS, Sample, far_rows, s
 from mixpyro.inference.ascent import Climb, Outcome, Problem, Race, Stopping
 from mixpyro.inference.run import Run, until_interrupted
 from mixpyro.inference.selection import Choice
-from mixpyro.inference.starts.fitted import split_starts
+from mixpyro.inference.starts.fitted import split_starts, start_from
 from mixpyro.models import predictive
 from mixpyro.models.partition import Start
 from mixpyro.numerics.batch import Batch, stretches
@@ -34,8 +34,8 @@ Entries = dict[Cell, list[Start | Climb]]
 _ROWS_PER_COMPONENT = 20
 # A climb is left once this many more gains like its last would not bring it near the best.
 _HORIZON = 30
-# Any fit whose score is this close to the best runs to its end. That is 10 on the scale of BIC.
-_MARGIN = 5.0
+# Any fit whose score is this close to the best runs to its end. That is 20 on the scale of BIC.
+_MARGIN = 10.0
 # Let g be the largest gain from a whole search of a brief fit. Every cell within 1.5 g + 4 d of the
 # best score is searched in full. These were tuned on the tables of benchmarks/studies/pruning.py.
 _REACH_IN_GAINS, _REACH_PER_COLUMN = 1.5, 4.0
@@ -258,12 +258,25 @@ class Search(ABC):
             if not cells:
                 return
             tried.add(cells[0])
-            for _, new in self.compete(self._divided(cells[0], most), "divided components"):
-                old = self.explored.get(cell := (name, new.climb.k))
-                if new.is_sound and (old is None or not old.is_sound or self.improves(new, old)):
-                    self.explored[cell] = replace(new, is_brief=old is not None and old.is_brief)
-                yield
+            improved = yield from self._try(self._divided(cells[0], most))
+            # The other structures' starts have missed that gap too.
+            for cell in improved:
+                problem = self.problems[name]
+                fit = problem.parameters(self.explored[cell].climb)
+                start = start_from(problem.bound, self.sample, fit)
+                yield from self._try({(n, cell[1]): [start] for n in self.problems if n != name})
             yield from self.complete_within_reach()
+
+    def _try(self, entries: Entries) -> Generator[None, None, list[Cell]]:
+        """Keep the fits that improve on their cells' own, and return those cells."""
+        improved = []
+        for (name, _), new in self.compete(entries, "divided components"):
+            old = self.explored.get(cell := (name, new.climb.k))
+            if new.is_sound and (old is None or not old.is_sound or self.improves(new, old)):
+                self.explored[cell] = replace(new, is_brief=old is not None and old.is_brief)
+                improved.append(cell)
+            yield
+        return improved
 
     def _divided(self, cell: Cell, most: int) -> Entries:
         (name, k), problem = cell, self.problems[cell[0]]

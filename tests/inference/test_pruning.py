@@ -12,13 +12,14 @@ from tests.pairs import same_partition
 IRIS = mixpyro.datasets.load("iris")
 
 
-def test_pruned_cells_are_far_behind_and_the_runner_up_in_k_is_finished():
+def test_pruned_cells_are_far_behind_and_every_k_has_a_finished_one():
     selection = quiet_fit(IRIS).selection
     whole = quiet_fit(IRIS, None, EM(prune=False)).selection
     is_pruned = selection["status"] == "pruned"
     assert is_pruned.mean() > 0.5 and "pruned" not in set(whole["status"])
     assert np.isfinite(selection["bic"]).all()
     assert whole["bic"][is_pruned].max() < whole["bic"].max() - 20
+    assert set(selection.query("status == 'converged'")["k"]) == set(range(1, 10))
     best_at_each_k = selection.sort_values("bic", ascending=False).drop_duplicates("k")
     assert best_at_each_k["status"][:2].tolist() == ["converged"] * 2
 

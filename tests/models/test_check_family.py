@@ -7,10 +7,10 @@ import numpy as np
 import numpyro
 import pytest
 from scipy import stats
-from tests.models.own import COUNTS, CountsWithMarginal, WithMarginal, X
 
 import mixpyro
 from mixpyro.testing import check_family
+from tests.models.own import COUNTS, CountsWithMarginal, WithMarginal, X
 from tests.skew_normal import SkewNormal, SkewNormalDistribution
 
 pytestmark = pytest.mark.slow

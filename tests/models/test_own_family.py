@@ -12,6 +12,16 @@ import numpy as np
 import pytest
 from matplotlib import pyplot
 from scipy import optimize, special, stats
+
+import mixpyro
+from mixpyro import InputError, Mixture, extend
+from mixpyro.data.checks import on_piles
+from mixpyro.data.intake import as_table
+from mixpyro.results import plots
+from mixpyro.results.plots import density
+from tests import skew_normal
+from tests.clusters import quiet_fit
+from tests.manual import ROOT
 from tests.models.own import (
     COUNTS,
     LABELS,
@@ -24,16 +34,6 @@ from tests.models.own import (
     WithMarginal,
     X,
 )
-
-import mixpyro
-from mixpyro import InputError, Mixture, extend
-from mixpyro.data.checks import on_piles
-from mixpyro.data.intake import as_table
-from mixpyro.results import plots
-from mixpyro.results.plots import density
-from tests import skew_normal
-from tests.clusters import quiet_fit
-from tests.manual import ROOT
 from tests.skew_normal import SkewNormal
 
 pytestmark = pytest.mark.slow

@@ -4,12 +4,12 @@ import dataclasses
 
 import numpy as np
 import pytest
-from tests.models.own import Counts
 
 import mixpyro
 from mixpyro import GaussianMixture, MultiScaleMixture, StudentMixture, priors
 from mixpyro.api.report import report
 from tests.clusters import FAMILIES, ROWS, quiet_fit, two_clusters
+from tests.models.own import Counts
 
 pytestmark = pytest.mark.slow
 

@@ -207,12 +207,17 @@ class ModeSearch(Search):
             yield
 
     def _screen(self, cells: list[Cell]) -> Iterator[None]:
-        """Fit each cell briefly from one start and from the best fit at its K, then go on."""
+        """Fit each cell briefly, finish the best at each K, and let the others start from those."""
         briefly = self.stopping._replace(max_iter=min(self.stopping.max_iter, _BRIEF_ITERATIONS))
         turns = {k: cycle(starts) for k, starts in self._starts.items()}
         entries: Entries = {cell: [next(turns[cell[1]])] for cell in cells}
         for cell, outcome in self.compete(entries, "all cells", briefly):
             self.explored[cell] = replace(outcome, is_brief=True)
+            yield
+        entries = {cell: self.entries(cell) for cell in map(self._best_at, self._starts)}
+        self.searched |= entries.keys()
+        for cell, outcome in self.compete(entries, "each K", races=True):
+            self.explored[cell] = outcome
             yield
         entries = {cell: [*own] for cell in cells if (own := self._of_best(cell))}
         for cell, outcome in self.compete(entries, "all cells", briefly, prunes=True):

@@ -27,7 +27,7 @@ from mixpyro.numerics.matrices import diagonal, inner, like
 
 # Under their own prior, Fraley and Raftery (2005) fit these four structures by a heuristic.
 HEURISTIC_STRUCTURES = ("VEI", "EVI", "EEV", "VEV")
-_EXACT_PASSES, _EXACT_CHANGE = 500, 1e-9
+_MOST_PASSES, _EXACT_CHANGE, _FALLING = 500, 1e-9, 2.0
 # A variance this far below the terms that it was computed from is rounding error.
 _LOST_IN_ROUNDING = 1e11
 # LAPACK's error is a share of the largest eigenvalue, which must stay far below the smallest.
@@ -111,9 +111,11 @@ class GaussianUpdates(ModeUpdates):
         state = self.maximised(state, batch, statistics, counts, is_first=True)
         if self.structure.is_conjugate and not terms.sizes.is_free:
             return state
-        for _ in range(_EXACT_PASSES if is_exact else 1):
+        for _ in range(_MOST_PASSES):
             before, state = state, self.maximised(state, batch, statistics, counts)
-            if is_exact and not self._change(before, state) > _EXACT_CHANGE:
+            # A size factor takes some passes to fall, and until then a narrow group looks wide.
+            is_falling = (before.volumes > _FALLING * state.volumes).any()
+            if not (self._change(before, state) > _EXACT_CHANGE if is_exact else is_falling):
                 break
         return state
 

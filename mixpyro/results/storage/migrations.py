@@ -35,12 +35,11 @@ def _from_format_1(contents: Contents) -> Contents:
 
 def _with_later_fields(contents: Contents) -> Contents:
     """Give the fields that an earlier file may lack the values that stand for none."""
-    of_chains = {"init": None} if "chain0_sweeps" in contents["details"] else {}
-    return (
-        {"membership_draws": {}}
-        | contents
-        | {"data": {"classes": ()} | contents["data"], "settings": of_chains | contents["settings"]}
-    )
+    contents.setdefault("membership_draws", {})
+    contents["data"].setdefault("classes", ())
+    if "chain0_sweeps" in contents["details"]:
+        contents["settings"].setdefault("init", None)
+    return contents
 
 
 def _with_widths(contents: Contents) -> Contents:

@@ -126,7 +126,8 @@ def test_it_tends_to_the_gaussian_fit(structure, prior, method):
 @pytest.mark.parametrize("structure", NAMES)
 def test_the_objective_never_falls(structure, prior, df):
     x = t_clusters(d=3, df=2.5, gap=3.0)[0].round(1)
-    fit = quiet_fit(x, StudentMixture(3, structure, df, prior), EM("kmeans", 1, 0, 60))
+    thirds = np.digitize(x[:, 0], np.quantile(x[:, 0], [1 / 3, 2 / 3]))
+    fit = quiet_fit(x, StudentMixture(3, structure, df, prior), EM(thirds, tol=0, max_iter=60))
     assert len(fit.trace) == 60 and fit.trace[-1] > fit.trace[0]
     assert np.diff(fit.trace).min() > -1e-10 * abs(fit.trace[-1])
 
