@@ -56,6 +56,7 @@ def test_variational_em_and_a_plot():
     pyplot.close("all")
 
 
+@pytest.mark.slow
 def test_reversible_jump_and_arviz():
     method = mixpyro.ReversibleJump(draws=200, warmup=100, chains=2, moves="paper")
     fit = quiet_fit(X, mixpyro.GaussianMixture(range(2, 4), "VVV"), method)
@@ -63,6 +64,7 @@ def test_reversible_jump_and_arviz():
     assert abs(float(row["mean"]) - X["waiting"].mean()) < float(row["sd"])
 
 
+@pytest.mark.slow
 def test_nuts_the_program_and_loo():
     fit = faithful_fit()
     assert fit.weights == WEIGHTS and len(az.loo(fit.to_arviz(), pointwise=True).pareto_k) == 272

@@ -79,7 +79,9 @@ def test_a_doubtful_count_is_called_doubtful(scores, words):
     ("family", "method", "words"),
     [
         ("multi-scale", "variational", "location (scale)"),
-        ("shared-axes", "reversible-jump", "K = 2 is the most probable"),
+        pytest.param(
+            "shared-axes", "reversible-jump", "K = 2 is the most probable", marks=pytest.mark.slow
+        ),
     ],
 )
 def test_the_other_families(family, method, words):

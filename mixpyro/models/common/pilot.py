@@ -6,7 +6,7 @@ import numpy as np
 
 from mixpyro.data.distinct_rows import WeightedRows
 from mixpyro.data.gaps import widest_gap
-from mixpyro.data.scales import correlation, mean_and_covariance, positive_definite
+from mixpyro.data.scales import RESIDUE, correlation, mean_and_covariance, positive_definite
 from mixpyro.models.data import Data
 
 # The gamma prior on a tail weight has its mode at 40 degrees of freedom. Towards heavy tails it
@@ -53,9 +53,9 @@ def within_gaps(data: Data) -> np.ndarray:
         return np.diag(np.minimum(np.diag(pooled), np.diag(pilot)))
     root = np.sqrt(np.diag(pilot))[:, None] * np.linalg.cholesky(correlation(pilot))
     ratios, axes = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, pooled).T))
-    narrowed = (
-        root @ axes * np.sqrt(np.where(ratios < _CLEARLY_NARROWER, ratios.clip(_THINNEST), 1.0))
-    )
+    # An extreme row among the groups leaves only rounding error in the other directions.
+    is_narrower = ratios + RESIDUE * ratios[-1] < _CLEARLY_NARROWER
+    narrowed = root @ axes * np.sqrt(np.where(is_narrower, ratios.clip(_THINNEST), 1.0))
     return positive_definite(narrowed @ narrowed.T)
 
 

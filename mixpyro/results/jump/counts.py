@@ -10,7 +10,6 @@ from mixpyro._errors import InputError
 from mixpyro.models import predictive
 from mixpyro.models.parameters import Parameters
 from mixpyro.results import arviz_calls
-from mixpyro.results.jump import counts
 from mixpyro.results.memberships import kept_draws
 from mixpyro.results.record import Record
 from mixpyro.results.relabel import METHODS, permuted, posterior_mean, relabelled
@@ -108,7 +107,7 @@ def conditional_record(record: Record, k: int, method: str = "allocations") -> R
     """Return the record of the relabelled draws at one K, joined into a single chain."""
     k, method = arguments.integer("k", k), arguments.choice("relabel", method, METHODS)
     family, table = record.family, record.table
-    at_k, log_density = counts.draws_at(counts.counted_draws(record), record.sample_stats["lp"], k)
+    at_k, log_density = counts.draws_at(counted_draws(record), record.sample_stats["lp"], k)
     draws = relabelled(family, table, at_k, log_density, method)
     parameters = posterior_mean(family, draws)
     return dataclasses.replace(

@@ -144,6 +144,7 @@ def test_whole_search_reaches_mclust_in_nearly_all_cells():
     assert reached.mean() >= 0.97
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "prior", [None, priors.Hierarchical(), priors.Conjugate()], ids=["none", "default", "conjugate"]
 )
@@ -157,6 +158,7 @@ def test_pruning_keeps_the_choice(name, prior):
     assert pruned.log_likelihood == pytest.approx(whole.log_likelihood, abs=0.25)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", reference("bic")["datasets"])
 def test_no_cell_fails_under_the_default_prior(name):
     selection = whole_search(name, priors.Hierarchical()).selection

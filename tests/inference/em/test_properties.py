@@ -58,6 +58,7 @@ def test_answer_is_a_stationary_point_of_the_program(structure, prior, float64):
     assert_is_stationary(fit, x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prior", ["default", "none"])
 @pytest.mark.parametrize("structure", NAMES)
 def test_units_change_no_label(structure, prior):

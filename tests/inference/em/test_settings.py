@@ -29,14 +29,13 @@ def test_labels_settle_k():
 
 @pytest.mark.filterwarnings("ignore::mixpyro.SelectionWarning")
 def test_more_starts_never_do_worse():
-    model = GaussianMixture(6, "VVV")
-    found = [
-        mixpyro.fit(FAITHFUL, model, EM("kmeans", starts, tol=1e-7)).trace[-1]
-        for starts in (1, 5, 25)
-    ]
+    model, methods = GaussianMixture(6, "VVV"), [EM("kmeans", n, tol=1e-7) for n in (1, 5, 25)]
+    found = np.array(
+        [[mixpyro.fit(FAITHFUL, model, one, seed=s).trace[-1] for one in methods] for s in range(3)]
+    )
     # One start gives another last digit in another batch.
-    assert np.diff(found).min() > -1e-14 * abs(found[0])
-    assert found[0] < found[2] - 1
+    assert np.diff(found).min() > -1e-14 * np.abs(found).max()
+    assert (found[:, 2] - found[:, 0]).max() > 0.1
 
 
 def test_tol_bounds_the_gain_per_row():

@@ -101,6 +101,7 @@ def drawn_sizes(q, prior, power, penalties):
     return sizes, summed(gamma(prior.shape, prior.shape).logpdf(sizes) - posterior.logpdf(sizes))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("concentration", [1e-3, None])
 @pytest.mark.parametrize("prior", [HierarchicalGamma(), NormalGamma(), Arnaud()])
 def test_multi_scale_against_monte_carlo(prior, concentration):
@@ -167,6 +168,7 @@ def normal_wishart_log_ratios(q, structure, prior):
     return log_ratios
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("structure", "df"), [("VVV", None), ("EEI", None), ("VII", 3.0)])
 def test_student_against_monte_carlo(structure, df):
     q = Approximation(mixpyro.StudentMixture(K, structure, df, resolution=STEPS))
@@ -183,6 +185,7 @@ def test_student_against_monte_carlo(structure, df):
     q.check(log_ratios, rows + gamma(half, half).logpdf(w) - latent.logpdf(w))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prior", [Hierarchical(), Conjugate()])
 @pytest.mark.parametrize(("structure", "noise"), [*((s, False) for s in STRUCTURES), ("EEE", True)])
 def test_gaussian_against_monte_carlo(structure, noise, prior):
@@ -209,6 +212,7 @@ def drawn_with_log_ratio(factor, prior, shape, rng):
     return values, summed(prior.logpdf(values) - factor.logpdf(values))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("axes", ["learned", "sample"])
 def test_richardson_green_against_monte_carlo(axes):
     q = Approximation(SharedAxesMixture(K, axes, resolution=STEPS))
@@ -225,6 +229,7 @@ def test_richardson_green_against_monte_carlo(axes):
     q.check(log_ratios, rows)
 
 
+@pytest.mark.slow
 def test_zhang_against_monte_carlo():
     q = Approximation(SharedAxesMixture(K, prior=Zhang(), resolution=STEPS))
     prior, levels = q.bound.hyper(2).values, q.state.upper

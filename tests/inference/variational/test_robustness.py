@@ -50,6 +50,11 @@ def test_clusters_keep_their_centres_and_their_rows(model, added):
     assert worst_fall(fit) < 1e-9
 
 
+def test_an_extreme_row_does_not_flatten_the_priors_scale():
+    fit = mixpyro.fit(np.vstack([X, ADDED["an outlier"]]), GaussianMixture(3, "VVV"))
+    assert np.linalg.cond(fit.hyperparameters["scale"]) < 10
+
+
 def test_an_outlier_reaches_a_search_that_runs_on_a_sample(monkeypatch):
     monkeypatch.setattr("mixpyro.inference.search.SAMPLE_ROWS", 200)
     labels = np.arange(1000) % 2
