@@ -171,6 +171,11 @@ def test_a_default_fit_and_its_results_load_no_jax():
     assert "matplotlib" in loaded and not loaded & {"jax", "numpyro"}
 
 
+def test_a_default_fit_and_its_summary_load_no_scipy():
+    code = "import mixpyro; mixpyro.fit(mixpyro.datasets.load('penguins')).summary()"
+    assert not loaded_by(code) & (HEAVY | {"scipy"})
+
+
 def test_no_family_needs_jax_for_em_or_variational_em():
     loaded = loaded_by(
         "import mixpyro; from mixpyro._names import MODELS; x = mixpyro.datasets.load('faithful'); "

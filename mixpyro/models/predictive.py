@@ -7,13 +7,13 @@ each row's known class, or NaN.
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from scipy.special import logsumexp
 
 from mixpyro._errors import InputError
 from mixpyro.data.box import noise_box
 from mixpyro.data.table import Table
 from mixpyro.models.family import Family
 from mixpyro.models.parameters import Parameters
+from mixpyro.numerics.arrays import log_sum_exp
 
 _CHUNK_CELLS = 2_000_000
 NOISE_LABEL = -1
@@ -90,7 +90,7 @@ def log_density(family: Family, parameters: Parameters, x: np.ndarray) -> np.nda
     """Return the mixture's log density at each row: (n,), or (..., n) for draws."""
 
     def of_chunk(rows: np.ndarray) -> np.ndarray:
-        return np.moveaxis(logsumexp(log_joint(family, parameters, rows), axis=-1), -1, 0)
+        return np.moveaxis(log_sum_exp(log_joint(family, parameters, rows)), -1, 0)
 
     return np.moveaxis(in_chunks(of_chunk, x, parameters["means"].size), 0, -1)
 

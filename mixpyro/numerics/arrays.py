@@ -42,6 +42,13 @@ def gammaln(x: Any, xp: Any = np) -> Any:
     return scipy.special.gammaln(x)
 
 
+def log_sum_exp(values: np.ndarray) -> np.ndarray:
+    """Reduce the last axis. Importing SciPy for this would take a sixth of a default fit's time."""
+    top = np.nan_to_num(values.max(axis=-1), posinf=0.0, neginf=0.0)
+    with np.errstate(divide="ignore"):
+        return top + np.log(np.exp(values - top[..., None]).sum(axis=-1))
+
+
 def outer(vectors: Any) -> Any:
     return vectors[..., :, None] * vectors[..., None, :]
 

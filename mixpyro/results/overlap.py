@@ -6,10 +6,10 @@ the direction that best separates the two. The constants were chosen on the simu
 ``benchmarks.studies.groups``.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import betaln
 
 from mixpyro.data.scales import mean_and_covariance
 
@@ -19,6 +19,8 @@ _USUAL_ROWS, _FEWEST_ROWS, _MOST_ROWS = 100, 5, 200
 _BANDWIDTH, _STEPS = 1 / 6, 21  # along the way from one centre to the other
 _TELLING_RATIO = 6.0  # of log-likelihoods
 _ENDS = 8
+# Every summary comes here, and would otherwise wait for SciPy's import.
+_log_gamma = np.vectorize(math.lgamma, otypes=[float])
 
 
 class Cluster(NamedTuple):
@@ -90,6 +92,6 @@ def _one_hump_over_two(along: np.ndarray, shares: np.ndarray, weights: np.ndarra
     hump = (
         (a - 1) * (np.log(z - low) @ weights)[:, None]
         + (b - 1) * (np.log(high[:, None] - z) @ weights)
-        - total * (betaln(a, b) + (a + b - 1) * np.log(width))
+        - total * (_log_gamma(a) + _log_gamma(b) - _log_gamma(a + b) + (a + b - 1) * np.log(width))
     )
     return hump.max() - weights @ np.logaddexp(*bells)

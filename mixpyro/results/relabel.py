@@ -7,7 +7,6 @@ only rearranged, never altered, so chains in truly different modes still disagre
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
 from mixpyro.data.table import Table
 from mixpyro.models import predictive
@@ -148,6 +147,8 @@ def cheapest(costs: np.ndarray) -> np.ndarray:
 
     The result, (m, K), holds the column that each row takes.
     """
+    from scipy.optimize import linear_sum_assignment
+
     orders = costs.argmin(axis=-1)
     has_clash = (np.sort(orders, axis=-1) != np.arange(costs.shape[-1])).any(axis=-1)
     for at in np.flatnonzero(has_clash):

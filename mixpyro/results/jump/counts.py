@@ -107,7 +107,7 @@ def conditional_record(record: Record, k: int, method: str = "allocations") -> R
     """Return the record of the relabelled draws at one K, joined into a single chain."""
     k, method = arguments.integer("k", k), arguments.choice("relabel", method, METHODS)
     family, table = record.family, record.table
-    at_k, log_density = counts.draws_at(counted_draws(record), record.sample_stats["lp"], k)
+    at_k, log_density = draws_at(counted_draws(record), record.sample_stats["lp"], k)
     draws = relabelled(family, table, at_k, log_density, method)
     parameters = posterior_mean(family, draws)
     return dataclasses.replace(
