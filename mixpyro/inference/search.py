@@ -49,16 +49,26 @@ _THREADED_WORK = 50_000
 
 
 class Search(ABC):
-    """The best outcome so far in each cell. ``races`` lets cells drop out on a long table."""
+    """The best outcome so far in each cell.
+
+    If it ``screens``, it begins with a brief fit of each cell. If it ``races``, cells that are far
+    behind get no more, and on a long table they stay on the sample.
+    """
 
     label: ClassVar[str]
     always_completed: ClassVar[int]  # so many best brief fits show what a whole search can gain
 
     def __init__(
-        self, problems: Sequence[Problem], stopping: Stopping, run: Run, *, races: bool
+        self,
+        problems: Sequence[Problem],
+        stopping: Stopping,
+        run: Run,
+        *,
+        races: bool,
+        screens: bool,
     ) -> None:
         self.problems = {problem.bound.structure: problem for problem in problems}
-        self.stopping, self.run, self.races = stopping, run, races
+        self.stopping, self.run, self.races, self.screens = stopping, run, races, screens
         self.bound, self.table = problems[0].bound, problems[0].bound.table
         self.ks: Sequence[int] = list(self.bound.k_prior)
         self.outcomes: Outcomes = {}  # on all rows
@@ -264,16 +274,18 @@ class Search(ABC):
                 problem = self.problems[name]
                 fit = problem.parameters(self.explored[cell].climb)
                 start = start_from(problem.bound, self.sample, fit)
-                yield from self._try({(n, cell[1]): [start] for n in self.problems if n != name})
+                others: Entries = {(n, cell[1]): [start] for n in self.problems if n != name}
+                yield from self._try(others, prunes=self.races and self.screens)
             yield from self.complete_within_reach()
 
-    def _try(self, entries: Entries) -> Generator[None, None, list[Cell]]:
+    def _try(self, entries: Entries, *, prunes: bool = False) -> Generator[None, None, list[Cell]]:
         """Keep the fits that improve on their cells' own, and return those cells."""
         improved = []
-        for (name, _), new in self.compete(entries, "divided components"):
+        for (name, _), new in self.compete(entries, "divided components", prunes=prunes):
             old = self.explored.get(cell := (name, new.climb.k))
             if new.is_sound and (old is None or not old.is_sound or self.improves(new, old)):
-                self.explored[cell] = replace(new, is_brief=old is not None and old.is_brief)
+                is_brief = new.is_brief or (old is not None and old.is_brief)
+                self.explored[cell] = replace(new, is_brief=is_brief)
                 improved.append(cell)
             yield
         return improved

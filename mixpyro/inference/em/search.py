@@ -96,11 +96,7 @@ class ModeProblem(Problem):
 
 
 class ModeSearch(Search):
-    """The search of EM from ``init``, which is a name or a start.
-
-    If it ``screens``, it begins with a brief fit of each cell, and if it also ``races``, the cells
-    that are far behind get no more.
-    """
+    """The search of EM from ``init``, which is a name or a start."""
 
     label, always_completed = "EM", 8
 
@@ -118,9 +114,8 @@ class ModeSearch(Search):
         screens: bool = False,
     ) -> None:
         problems = [ModeProblem(bound, ks, criterion) for bound in bounds]
-        super().__init__(problems, stopping, run, races=races)
+        super().__init__(problems, stopping, run, races=races, screens=screens)
         self.ks, self.init, self.count, self.criterion = ks, init, count, criterion
-        self.screens = screens
         self._starts: dict[int, list[Start]] = {}
         self._lent: dict[tuple[Outcome, int], list[Start]] = {}
 

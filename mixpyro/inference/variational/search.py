@@ -48,9 +48,9 @@ class PosteriorSearch(Search):
         stopping = self.final._replace(
             tol=max(final.tol, _SEARCH_TOL), max_iter=min(final.max_iter, _SEARCH_ITERATIONS)
         )
-        super().__init__(problems, stopping, run, races=races)
+        screens &= final.max_iter > _BRIEF_ITERATIONS
+        super().__init__(problems, stopping, run, races=races, screens=screens)
         self.elimination, self.init, self.count = elimination, init, count
-        self.screens = screens and final.max_iter > _BRIEF_ITERATIONS
         self._rivals: dict[Cell, list[Outcome]] = defaultdict(list)
 
     def explore(self) -> Iterator[None]:
