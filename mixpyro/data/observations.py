@@ -19,7 +19,7 @@ from mixpyro.numerics.machine import usable_cores
 Sums = tuple[np.ndarray, ...]
 
 # A block's products of pairs of columns should stay in the processor's cache.
-_MOST_ROWS, _FEWEST_ROWS, _FEATURE_CELLS = 4096, 512, 2**17
+_MOST_ROWS, _FEWEST_ROWS, _FEATURE_CELLS = 4096, 512, 96_000
 # Tables up to this size keep what is derived from their blocks.
 _REMEMBERED_CELLS = 2**22
 # From this size on, one pass is long enough for the cores to share it.
