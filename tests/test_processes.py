@@ -25,15 +25,16 @@ from concurrent.futures import ProcessPoolExecutor
 import jax, numpy as np
 FORK, x = multiprocessing.get_context("fork"), np.arange(30.0) ** 2
 
-def attempt(**options):
+def attempt(method="optimize", **options):
     import mixpyro
     try:
-        print(mixpyro.fit(x, mixpyro.GaussianMixture([1, 2], "V"), **options).n_rows, flush=True)
+        model = mixpyro.GaussianMixture([1, 2], "V")
+        print(mixpyro.fit(x, model, method, **options).n_rows, flush=True)
     except mixpyro.InputError as error:
         print(error, flush=True)
 
-def in_a_fork():
-    child = FORK.Process(target=attempt, daemon=True)
+def in_a_fork(*arguments):
+    child = FORK.Process(target=attempt, args=arguments, daemon=True)
     child.start()
     child.join(120)
 """
@@ -59,6 +60,12 @@ with ProcessPoolExecutor(1, FORK) as pool:
 def test_a_fork_is_refused_if_only_the_child_imports_the_package():
     (line,) = printed(FORKS + "jax.numpy.ones(3).sum()\nin_a_fork()")
     assert 'get_context("spawn")' in line
+
+
+@needs_fork
+def test_the_methods_that_compile_nothing_work_in_any_fork():
+    steps = "jax.numpy.ones(3).sum()\nin_a_fork('em')\nin_a_fork('variational')"
+    assert printed(FORKS + steps) == ["30", "30"]
 
 
 DEVICES = """

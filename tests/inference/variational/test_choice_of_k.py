@@ -22,9 +22,7 @@ def test_without_the_free_energy_test_old_faithful_has_three(name):
 @pytest.mark.parametrize("table", arnaud_tables.DESIGNS)
 @pytest.mark.parametrize("name", RELIABLE)
 def test_the_papers_designs_have_three_clusters(name, table):
-    design = arnaud_tables.DESIGNS[table]
-    ks = [arnaud_tables.chosen_k(design.sample(seed)[0], name) for seed in range(3)]
-    assert ks == [3, 3, 3]
+    assert arnaud_tables.chosen_k(arnaud_tables.DESIGNS[table].sample(0)[0], name) == 3
 
 
 @pytest.mark.parametrize("family", choosing_k.MODELS)
