@@ -26,10 +26,10 @@ def ctrl_c_after(monkeypatch):
     monkeypatch.setattr(search, "_TASK_WORK", 1)
     each, received = Run.each, itertools.count()
 
-    def arrange(count):
-        def interrupted(*arguments):
-            for result in each(*arguments):
-                if next(received) == count:
+    def arrange(count, but=()):
+        def interrupted(run, function, tasks, label="", work=None):
+            for result in each(run, function, tasks, label, work):
+                if not label.startswith(but) and next(received) == count:
                     raise KeyboardInterrupt
                 yield result
 
@@ -67,7 +67,7 @@ def test_an_interrupted_search_calls_no_cell_pruned(ctrl_c_after, count, statuse
     ["variational", *(pytest.param(m, marks=pytest.mark.slow) for m in ("optimize", "svi"))],
 )
 def test_other_searches_return_the_best_so_far(ctrl_c_after, method):
-    ctrl_c_after(2)
+    ctrl_c_after(2, but="EM")  # which finds the starts of the gradient methods
     with pytest.warns(InterruptedWarning):
         fit = mixpyro.fit(X, MODEL, method)
     assert fit.k == 2 and np.isfinite(fit.log_prob(X)).all()
