@@ -82,7 +82,7 @@ def test_the_program_simulates_along_the_axes(float64):
         ("dof must be a positive", lambda: priors.Zhang(dof=None)),
         ("for 3 columns", lambda: axes_of(bound_of(axes=np.eye(3)))),
         ("no order", lambda: bound_of(prior=priors.Zhang(variances=[1, 2])).hyper(3).values),
-        ("Rescale the columns", lambda: mixpyro.fit(X * [1e-9, 1e9], SharedAxesMixture(2))),
+        ("rescale them to like sizes", lambda: mixpyro.fit(X * [1e-9, 1e9], SharedAxesMixture(2))),
         ("do not vary along", lambda: axes_of(bound_of(X[[0, 1, 4, 5]], axes=TURNED))),
     ],
 )
