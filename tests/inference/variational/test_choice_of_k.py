@@ -31,3 +31,8 @@ def test_the_default_finds_the_true_k(family):
     planar = {at: design for at, design in enumerate(choosing_k.DESIGNS) if design.d == 2}
     hits = [choosing_k.chosen_ks(family, at, 1) == [len(planar[at].weights)] for at in planar]
     assert hits.count(False) <= 1
+
+
+@pytest.mark.xfail(strict=True, reason="A learned axis can turn so that any d rows lie flat on it")
+def test_shared_axes_find_one_normal_group_in_ten_columns():
+    assert choosing_k.chosen_ks("shared-axes", 2, 10) == [1] * 10
