@@ -26,6 +26,12 @@ for name, value in _SETTINGS.items():
     jax.config.update(name, value)
 
 
+def pytest_collection_modifyitems(items):
+    """Each worker takes whole files, so a long one that came last would leave the other idle."""
+    longest = {"test_exact", "test_joint", "test_notebooks", "test_manual", "test_odd_input"}
+    items.sort(key=lambda item: item.path.stem not in longest)
+
+
 @pytest.fixture(scope="module")
 def shared_cache():
     """Let the processes that a module starts use the suite's compiled programs."""

@@ -161,12 +161,11 @@ def test_import_and_help_load_nothing_heavy(code):
 
 
 def test_a_default_fit_and_its_results_load_no_jax():
-    """The prior-predictive plot alone runs the NumPyro model, which defines the prior."""
     loaded = loaded_by(
         "import mixpyro; x = mixpyro.datasets.load('penguins'); fit = mixpyro.fit(x); "
         "fit.summary(); fit.diagnose(); fit.predict_proba(x); fit.log_prob(x); fit.sample(5); "
         "fit.groups(); fit.bootstrap(5); import mixpyro.results.plots as plots; "
-        "[fit.plot(kind) for kind in plots.kinds(fit.record) if kind != 'prior-predictive']"
+        "[fit.plot(kind) for kind in plots.kinds(fit.record)]"
     )
     assert "matplotlib" in loaded and not loaded & {"jax", "numpyro"}
 

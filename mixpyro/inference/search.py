@@ -2,8 +2,7 @@
 
 A *cell* is one structure with one K. A method explores the cells from its starts, and may leave
 brief fits in those that are far behind. The search then divides components that have a gap inside,
-and refines the best fit. On a long table all that happens on a sample, and only the finalists
-iterate on all rows.
+and refines the best fit. ``long_tables`` has all that happen on a sample.
 
 Each stage is a generator that pauses whenever a cell has changed, so Ctrl-C loses little.
 """
@@ -18,12 +17,11 @@ from typing import Any, ClassVar
 import numpy as np
 
 from mixpyro.data.observations import SHARED_ROWS
-from mixpyro.data.sample import LARGEST_SAMPLE, SAMPLE_ROWS, Sample, far_rows, sample
+from mixpyro.data.sample import SAMPLE_ROWS, sample
 from mixpyro.inference.ascent import Climb, Outcome, Problem, Race, Stopping
 from mixpyro.inference.run import Run, until_interrupted
 from mixpyro.inference.selection import Choice
 from mixpyro.inference.starts.fitted import split_starts, start_from
-from mixpyro.models import predictive
 from mixpyro.models.partition import Start
 from mixpyro.numerics.batch import Batch, stretches
 
@@ -39,8 +37,6 @@ _MARGIN = 10.0
 # Let g be the largest gain from a whole search of a brief fit. Every cell within 1.5 g + 4 d of the
 # best score is searched in full. These were tuned on the tables of benchmarks/studies/pruning.py.
 _REACH_IN_GAINS, _REACH_PER_COLUMN = 1.5, 4.0
-# The cells that go on to n rows number this over n, so each round costs about the same.
-_ROUND_ROWS, _FEWEST_FINALISTS = 2**20, 4
 # The products in one iteration of a task. A few milliseconds hide Python's own cost, and leave
 # enough tasks for the cores to share and for Ctrl-C to fall between.
 _TASK_WORK = 2**25
@@ -73,12 +69,11 @@ class Search(ABC):
         self.ks: Sequence[int] = list(self.bound.k_prior)
         self.outcomes: Outcomes = {}  # on all rows
         self.explored = self.outcomes  # on the sample, where there is one
-        self._size = max(SAMPLE_ROWS, _ROWS_PER_COMPONENT * max(*self.ks, self.table.d))
-        self.sample = sample(self.table, self._size)
-        self._sample_rows: Any = None
-        self._climbs: dict[Cell, Climb] = {}  # from a larger sample
+        self.sample_size = max(SAMPLE_ROWS, _ROWS_PER_COMPONENT * max(*self.ks, self.table.d))
+        self.sample = sample(self.table, self.sample_size)
+        self.sample_rows: Any = None
         self.searched: set[Cell] = set()  # the cells that have had all their starts
-        self._largest_gain = 0.0
+        self.largest_gain = 0.0
         self._choice: tuple[list[Outcome], Cell] | None = None
 
     @abstractmethod
@@ -104,25 +99,20 @@ class Search(ABC):
     def result(self, *, samples: bool, splits: bool, polishes: bool) -> tuple[Cell, Choice, bool]:
         """Search, and return the chosen cell, the table of all, and whether Ctrl-C came first."""
         _, is_interrupted = until_interrupted(
-            self._stages(samples, splits, polishes),
+            chain(self.stages(samples, splits), self._polish() if polishes else ()),
             lambda _: any(one.is_sound for one in self.explored.values()),
         )
-        if is_interrupted and not any(one.is_sound for one in self.outcomes.values()):
-            cell = max(self.explored, key=lambda cell: self.explored[cell].score)
-            problem = self.problems[cell[0]]
-            climbs = problem.advance([self._latest(cell)], self.stopping, more=0)
-            self.outcomes[cell] = replace(problem.outcomes(climbs)[0], is_brief=True)
-        return *self.choose(is_interrupted=is_interrupted), is_interrupted
+        return *self.choice_so_far(is_interrupted), is_interrupted
 
     def leader(self) -> Cell:
         """Return the best cell of ``explored``."""
         if self.explored is self.outcomes:
-            return self._chosen()
+            return self.chosen()
         return max(self.explored, key=lambda cell: self.explored[cell].score)
 
     def problem(self, name: str) -> Any:
         """Return a structure's problem on the rows of ``explored``."""
-        return self.problems[name].on(self._sample_rows)
+        return self.problems[name].on(self.sample_rows)
 
     def compete(
         self,
@@ -140,7 +130,7 @@ class Search(ABC):
         if prunes and any(one.is_sound for one in self.explored.values()):
             settings |= {"leader": self.explored[self.leader()], "races": True}
         function = partial(best_outcomes, stopping=stopping or self.stopping, **settings)
-        return self._each(function, entries, self._sample_rows, label)
+        return self.each(function, entries, self.sample_rows, label)
 
     def offer(self, cell: Cell, new: Outcome) -> None:
         """Keep an outcome unless its cell has a sounder one, or one with a higher objective."""
@@ -171,39 +161,20 @@ class Search(ABC):
         rows, d = len(self.sample.values), self.table.d
         return stretches(components, _TASK_WORK / ((rows + d) * (d**2 + 30)))
 
-    def _stages(self, samples: bool, splits: bool, polishes: bool) -> Iterator[None]:
-        if samples and not self.sample.is_whole:
-            yield from self._explore_sample()
-            if far := self._far_rows():
-                self.sample = sample(self.table, self._size, far)
-                yield from self._explore_sample()
-        else:
-            yield from self.explore()
-        if splits:
-            yield from self._split()
-        if self._sample_rows is not None:
-            yield from self._race(self._size, far)
-        if polishes:
-            yield from self._polish()
-
-    def _explore_sample(self) -> Iterator[None]:
-        self._sample_rows, self._largest_gain = self._rows_of(self.sample), 0.0
-        self.explored, self.searched = {}, set()
+    def stages(self, samples: bool, splits: bool) -> Iterator[None]:
+        """Fill ``outcomes``."""
         yield from self.explore()
+        if splits:
+            yield from self.split()
 
-    def _rows_of(self, rows: Sample) -> Any:
-        scales = next(iter(self.problems.values())).scales
-        return self.table.some_rows(rows.values, rows.weights, self.bound.rounding, scales)
+    def settle(self) -> Iterator[None]:
+        """Leave no fit in ``outcomes`` unfinished that could be the best."""
+        return self.complete_within_reach()
 
-    def _far_rows(self) -> Any:
-        if not self.explored or not (outcome := self.explored[cell := self.leader()]).is_sound:
-            return None
-        problem = self.problems[cell[0]]
-        parameters = predictive.for_new_rows(self.table, problem.parameters(outcome.climb))
-        log_density = partial(predictive.log_density, problem.bound.family, parameters)
-        return far_rows(self.table, self.sample, log_density)
+    def choice_so_far(self, is_interrupted: bool) -> tuple[Cell, Choice]:
+        return self.choose(is_interrupted=is_interrupted)
 
-    def _chosen(self) -> Cell:
+    def chosen(self) -> Cell:
         if self._choice is None or self._choice[0] != list(self.outcomes.values()):
             self._choice = list(self.outcomes.values()), self.choose()[0]
         return self._choice[1]
@@ -226,14 +197,13 @@ class Search(ABC):
                 continue
             is_kept = old.climb.has_converged and self.improves(old, new)
             self.explored[cell] = replace(old, is_brief=False) if is_kept else new
-            self._climbs.pop(cell, None)
             if old.is_sound:
-                self._largest_gain = max(self._largest_gain, new.score - old.score)
+                self.largest_gain = max(self.largest_gain, new.score - old.score)
             yield
 
-    def _within_reach(self, outcomes: Outcomes, leader: Cell) -> list[Cell]:
+    def within_reach(self, outcomes: Outcomes, leader: Cell) -> list[Cell]:
         """Return the cells whose brief fits could come near the best, or broke down."""
-        reach = _REACH_IN_GAINS * self._largest_gain + _REACH_PER_COLUMN * self.table.d
+        reach = _REACH_IN_GAINS * self.largest_gain + _REACH_PER_COLUMN * self.table.d
         return [
             cell
             for cell, one in outcomes.items()
@@ -252,14 +222,14 @@ class Search(ABC):
                 leader = self.leader()
                 rivals = [cell for cell in self.explored if cell[1] != leader[1]]
                 second = max(rivals, key=lambda cell: self.explored[cell].score, default=None)
-                cells = self._within_reach(self.explored, leader) or [
+                cells = self.within_reach(self.explored, leader) or [
                     c for c in cells if c == second
                 ]
             if not cells:
                 return
             yield from self.complete(cells)
 
-    def _split(self) -> Iterator[None]:
+    def split(self) -> Iterator[None]:
         """Start again from each fit of the leading structure, up to its K, with a gap inside."""
         tried = set()
         while any(one.is_sound for one in self.explored.values()):
@@ -302,87 +272,12 @@ class Search(ABC):
         sizes = {start.k for start in starts} & {*self.ks}
         return {(name, size): [one for one in starts if one.k == size] for size in sorted(sizes)}
 
-    def _race(self, size: int, far: Any) -> Iterator[None]:
-        """Take ever fewer cells to a larger sample, and then to all rows."""
-        standing, n = self.explored, next(iter(self.problems.values())).rows.n
-        if self.races:
-            has_round = n > 2 * LARGEST_SAMPLE > 4 * size
-            count = _ROUND_ROWS // (LARGEST_SAMPLE if has_round else n)
-            while brief := [
-                c for c in self._best(self.explored, count, size) if self.explored[c].is_brief
-            ]:
-                yield from self.complete(brief)
-            cells = self._best(self.explored, count, size)
-            if has_round:
-                rows, standing = self._rows_of(sample(self.table, LARGEST_SAMPLE, far)), {}
-                yield from self._promote(cells, rows, standing)
-                self._climbs = {cell: one.climb for cell, one in standing.items()}
-                cells = self._best(standing, _ROUND_ROWS // n, LARGEST_SAMPLE)
-        else:
-            cells = list(standing)
-        yield from self._promote(cells, None, self.outcomes)
-
-        # One pass gives the others true scores, in case the sample was wrong about any.
-        rest: Entries = {cell: [self._latest(cell)] for cell in self.explored if cell not in cells}
-        for cell, outcome in self._each(_scored, rest, None, "scoring the others"):
-            self.outcomes.setdefault(cell, replace(outcome, is_brief=not outcome.climb.is_singular))
-            yield
-        yield from self._promote_contenders()
-
-    def _best(self, outcomes: Outcomes, count: int, size: int) -> list[Cell]:
-        """Return the cells that lead by their scores or under the penalties of BIC or AIC.
-
-        More rows may bear out what a sample only hints at, which the lighter penalty allows for.
-        """
-        cells = [cell for cell, one in outcomes.items() if one.is_sound]
-        fits = np.array([outcomes[cell].climb.log_normaliser for cell in cells])
-        counts = np.array([self.problems[name].bound.n_parameters(k) for name, k in cells])
-        keys = (
-            [outcomes[cell].score for cell in cells],
-            fits - counts * np.log(size) / 2,
-            fits - counts,
-        )
-        ranks = np.argsort(np.argsort(-np.array(keys), kind="stable")).min(axis=0)
-        return [
-            cells[at] for at in np.argsort(ranks, kind="stable")[: max(count, _FEWEST_FINALISTS)]
-        ]
-
-    def _latest(self, cell: Cell) -> Climb:
-        return self._climbs.get(cell, self.explored[cell].climb).afresh()
-
-    def _promote(self, cells: list[Cell], rows: Any, outcomes: Outcomes) -> Iterator[None]:
-        function = partial(best_outcomes, stopping=self.stopping)
-        label = "all rows" if rows is None else "more rows"
-        for cell, new in self._each(function, {c: [self._latest(c)] for c in cells}, rows, label):
-            outcomes.pop(cell, None)
-            old = outcomes.get(cell := (cell[0], new.climb.k))
-            outcomes[cell] = new if old is None or new.score >= old.score else old
-            yield
-
-    def _promote_contenders(self) -> Iterator[None]:
-        """Go on with any cell that is near the best on all rows, or next to it in K."""
-        while brief := [cell for cell, one in self.outcomes.items() if one.is_brief]:
-            cells = brief
-            if any(one.is_sound for one in self.outcomes.values()):
-                name, k = leader = self._chosen()
-                near = self._within_reach(self.outcomes, leader)
-                cells = [cell for cell in brief if cell in (*near, (name, k - 1), (name, k + 1))]
-            if not cells:
-                return
-            yield from self.complete(
-                [c for c in cells if c in self.explored and self.explored[c].is_brief]
-            )
-            for cell in set(cells) - self.explored.keys():
-                del self.outcomes[cell]
-            yield from self._promote([c for c in cells if c in self.explored], None, self.outcomes)
-
     def _polish(self) -> Iterator[None]:
         """Finish the best cell, and then the next if it collapses or falls behind."""
         polished = set()
         while True:
-            is_whole = self.explored is self.outcomes
-            yield from self.complete_within_reach() if is_whole else self._promote_contenders()
-            if (old := self.outcomes[cell := self._chosen()]) in polished:
+            yield from self.settle()
+            if (old := self.outcomes[cell := self.chosen()]) in polished:
                 return
             with self.run.bar(1, f"{self.label}, the chosen fit") as bar:
                 new = bar.call(1, self.finished, self.problems[cell[0]], old)
@@ -392,7 +287,7 @@ class Search(ABC):
             self.outcomes[cell] = new if other is None or new.score >= other.score else other
             yield
 
-    def _each(
+    def each(
         self, function: Callable[..., list[Outcome]], entries: Entries, rows: Any, label: str
     ) -> Iterator[tuple[Cell, Outcome]]:
         """Run ``function(problem, entries)`` in tasks that each hold cells of one structure."""
@@ -413,10 +308,6 @@ class Search(ABC):
 
 def _numbered(function: Callable[..., Any], number: int, *arguments: Any) -> tuple[int, Any]:
     return number, function(*arguments)
-
-
-def _scored(problem: Problem, entries: list[list[Climb]]) -> list[Outcome]:
-    return problem.outcomes([climb for (climb,) in entries])
 
 
 def best_outcomes(

@@ -119,6 +119,10 @@ class Family(ABC):
 
         return evaluation.simulate(self, parameters, labels, rng)
 
+    def simulate_prior(self, hyper: Any, k: int, rng: np.random.Generator) -> Parameters | None:
+        """Draw K components as ``prior`` does, but without JAX, or return None to run that."""
+        return None
+
     def variances(self, parameters: Parameters) -> np.ndarray:
         """Return each component's variance in each column, (..., K, d)."""
         if self.reports_moments:

@@ -19,6 +19,10 @@ _CUT_TAIL = 1e-3
 _LEAST_COUNT = 1e-290  # keeps the log weight of an empty component finite
 
 
+def log_dirichlet_constant(concentrations: np.ndarray) -> float:
+    return math.lgamma(concentrations.sum()) - sum(map(math.lgamma, concentrations))
+
+
 class Weights:
     """The Dirichlet prior on the weights, or none. Noise is a last, fixed component."""
 
@@ -48,7 +52,7 @@ class Weights:
         if k not in self._terms:
             own = np.broadcast_to(self.concentration or 0.0, k).astype(float)
             own = own if self.noise is None else np.append(own, own.mean())
-            constant = math.lgamma(own.sum()) - sum(map(math.lgamma, own)) if own.any() else 0.0
+            constant = log_dirichlet_constant(own) if own.any() else 0.0
             self._terms[k] = own, own - (not self.mode_is_in_log_odds), constant
         return self._terms[k]
 

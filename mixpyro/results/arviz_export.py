@@ -176,7 +176,7 @@ def _groups_by_row(
         tables = replicates.simulated_tables(record, draws, len(x), rng)
         groups["posterior_predictive"] = _labelled(record, {"obs": tables})
     if _is_wanted("prior", arguments.flag("prior", prior), PRIOR_DRAWS * x.size):
-        k = None if "k" in draws else draws["weights"].shape[-1]
+        k = None if record.samples_k else draws["weights"].shape[-1]
         found, tables = replicates.prior_draws(record, k, PRIOR_DRAWS, len(x))
         as_chain = {name: value[None] for name, value in _reported(record, found).items()}
         groups["prior"] = _labelled(record, as_chain)

@@ -1,5 +1,7 @@
 """Tables simulated from the prior or the posterior, for predictive checks."""
 
+from typing import Any
+
 import numpy as np
 
 from mixpyro._errors import InputError
@@ -50,6 +52,19 @@ def rounded_like(table: Table, simulated: np.ndarray) -> np.ndarray:
     steps, low = np.array([column.step for column in ties(table)]), table.profile.low
     units = np.where(steps > 0, steps, 1.0)
     return np.where(steps > 0, low + units * np.round((simulated - low) / units), simulated)
+
+
+def prior_tables(record: Record, k: int | None, count: int, n: int) -> np.ndarray:
+    """Return the tables of ``prior_draws``, and spare its compilation if the family can."""
+    bound, rng, tables = record.bound(), np.random.default_rng(record.seed), []
+    if not bound.offers("simulate_prior"):
+        return prior_draws(record, k, count, n)[1]
+    prior = bound.k_prior if k is None else {k: 1.0}
+    for size in rng.choice(list(prior), count, p=list(prior.values())).tolist():
+        components: Any = bound.family.simulate_prior(bound.hyper(size), size, rng)
+        mixture = bound.weights.added_to(components, rng.dirichlet(bound.weights.dirichlet(size)))
+        tables.append(simulated_tables(record, mixture, n, rng))
+    return np.array(tables)
 
 
 def prior_draws(record: Record, k: int | None, count: int, n: int) -> tuple[Parameters, np.ndarray]:

@@ -7,7 +7,7 @@ import mixpyro
 from mixpyro import EM, GaussianMixture
 from mixpyro.data.intake import as_table
 from mixpyro.data.sample import sample
-from mixpyro.inference import search
+from mixpyro.inference.long_tables import SampledSearch
 from tests.clusters import quiet_fit
 from tests.pairs import same_partition
 
@@ -41,15 +41,15 @@ def test_what_only_all_rows_can_show_is_found():
 
 
 def test_only_finalists_iterate_on_all_rows_and_no_score_is_overstated(monkeypatch):
-    x, seen, promote = two_groups()[0], [], search.Search._promote
+    x, seen, promote = two_groups()[0], [], SampledSearch._promote
 
     def noted(self, cells, rows, outcomes):
         seen.extend(cells if rows is None else [])
         return promote(self, cells, rows, outcomes)
 
-    monkeypatch.setattr(search, "_ROUND_ROWS", 0)
+    monkeypatch.setattr("mixpyro.inference.long_tables._ROUND_ROWS", 0)
     whole = quiet_fit(x, FEW, EM(prune=False))
-    monkeypatch.setattr(search.Search, "_promote", noted)
+    monkeypatch.setattr(SampledSearch, "_promote", noted)
     fit = quiet_fit(x, FEW)
     assert (fit.structure, fit.k) == (whole.structure, whole.k) == ("EII", 2)
     assert fit.log_likelihood == pytest.approx(fit.log_prob(x).sum(), rel=1e-12)

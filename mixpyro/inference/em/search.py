@@ -10,8 +10,9 @@ import numpy as np
 
 from mixpyro._errors import InputError
 from mixpyro.inference.ascent import Climb, Outcome, Problem, Stopping
+from mixpyro.inference.long_tables import SampledSearch
 from mixpyro.inference.run import Run
-from mixpyro.inference.search import Cell, Entries, Search
+from mixpyro.inference.search import Cell, Entries
 from mixpyro.inference.selection import Choice, choose_by_criterion, criteria, has_vanished
 from mixpyro.inference.starts.fitted import start_from
 from mixpyro.inference.starts.partitions import Partitions
@@ -95,7 +96,7 @@ class ModeProblem(Problem):
         return found
 
 
-class ModeSearch(Search):
+class ModeSearch(SampledSearch):
     """The search of EM from ``init``, which is a name or a start."""
 
     label, always_completed = "EM", 8

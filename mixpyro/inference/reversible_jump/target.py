@@ -13,6 +13,7 @@ from scipy.special import betaln, gammaln
 from mixpyro.inference.reversible_jump.library import Library
 from mixpyro.models.bound import BoundModel
 from mixpyro.models.conditionals import Conditionals, Conditioned, Groups, statistics_of
+from mixpyro.models.weights import log_dirichlet_constant
 from mixpyro.numerics.arrays import SufficientStatistics, padded_size
 from mixpyro.numerics.compiled import blocks, special
 from mixpyro.numerics.compiled.stream import Stream
@@ -130,21 +131,22 @@ def padded_rows(n: int) -> int:
 
 
 def _count_tables(k_prior: Any, concentration: np.ndarray, n: int) -> CountTables:
-    k, delta = np.arange(len(concentration) + 2), concentration[-1]
+    k = np.arange(len(concentration) + 2)
     probabilities = np.array([k_prior.get(count, 0.0) for count in k])
     can_grow, can_shrink = k < max(k_prior), k > min(k_prior)
     grow_share = can_grow / np.maximum(can_grow * 1 + can_shrink, 1)
-    total = np.append(0.0, np.cumsum(concentration))
+    each = np.append(concentration, concentration[-1])
+    of_weights = np.array([0.0, *(log_dirichlet_constant(each[:count]) for count in k[1:])])
+    of_labels = np.append(0.0, betaln(np.cumsum(each), n))
     # Steps that leave the allowed K have no finite ratio, and the moves do not propose them.
     with np.errstate(divide="ignore", invalid="ignore"):
         log_prior = np.log(probabilities)
-        log_weights_ratio = -betaln(delta, total)
         return CountTables(
-            log_prior[:-1] + gammaln(total) - np.append(0.0, np.cumsum(gammaln(concentration))),
+            (log_prior + of_weights)[:-1],
             grow_share[:-1],
             np.diff(log_prior),
             np.log((1 - grow_share[1:]) / grow_share[:-1]),
-            log_weights_ratio,
-            log_weights_ratio + betaln(delta, total + n),
-            np.where(total > 0, log_prior[:-1] + gammaln(k[1:]) + betaln(total, n), -np.inf),
+            np.diff(of_weights),
+            np.diff(of_labels),
+            (log_prior + gammaln(k + 1) + of_labels)[:-1],
         )

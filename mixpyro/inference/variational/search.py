@@ -9,8 +9,9 @@ import numpy as np
 
 from mixpyro._errors import InputError
 from mixpyro.inference.ascent import Climb, Outcome, Stopping
+from mixpyro.inference.long_tables import SampledSearch
 from mixpyro.inference.run import Run
-from mixpyro.inference.search import Cell, Search
+from mixpyro.inference.search import Cell
 from mixpyro.inference.selection import Choice, choose, identities
 from mixpyro.inference.starts.partitions import Partitions
 from mixpyro.inference.variational import procedures
@@ -24,7 +25,7 @@ _RIVALS = 3
 _LEAST_ROWS = {"path": 0.5, "weight": 1.0}
 
 
-class PosteriorSearch(Search):
+class PosteriorSearch(SampledSearch):
     """The search from ``init``, a name or a start. With ``screens`` the path stays only briefly."""
 
     label, always_completed = "Variational", 2

@@ -99,6 +99,11 @@ class GaussianFamily(EllipticalFamily):
 
         return prior(hyper, components)
 
+    def simulate_prior(
+        self, hyper: Hyperparameters, k: int, rng: np.random.Generator
+    ) -> Parameters:
+        return hyper.sample(k, rng)
+
     def distribution(self, parameters: Parameters) -> Any:
         from mixpyro.models.gaussian.model import distribution
 

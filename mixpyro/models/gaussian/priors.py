@@ -13,6 +13,7 @@ from mixpyro.models.common import pilot
 from mixpyro.models.common.normal_wishart import Sizes
 from mixpyro.models.common.structures import Structure
 from mixpyro.models.data import Data
+from mixpyro.models.parameters import Parameters
 from mixpyro.numerics.arrays import scaled_inverse
 
 
@@ -53,6 +54,35 @@ class Hyperparameters(NamedTuple):
             scale_root=None if self.scale_root is None else of_root * self.scale_root,
             volume_scale=scale * self.volume_scale,
         )
+
+    def sample(self, k: int, rng: np.random.Generator) -> Parameters:
+        """Draw K components, as ``model.prior`` does in NumPyro."""
+        (volume, shape, orientation), d = self.structure, len(self.mean)
+        copies, form = {"E": 1, "V": k, "I": 1}, self.structure.form
+        count, axes = copies[volume if shape == "I" else shape], np.eye(d)
+        if form == "full":  # Bartlett's decomposition of a Wishart matrix
+            roots = np.tril(rng.normal(size=(count, d, d)), -1)
+            roots += np.sqrt(rng.chisquare(self.dof - np.arange(d), (count, d)))[:, None] * axes
+            factors = np.linalg.cholesky(self.scale) @ np.linalg.inv(roots).mT
+            axes, scales, _ = np.linalg.svd(factors)
+        else:
+            squares = rng.chisquare(self.dof, (count, 1 if form == "spherical" else d))
+            scales = np.sqrt(np.diag(self.scale) / squares)
+        if form == "rotated":
+            axes = np.linalg.svd(rng.normal(size=(copies[orientation], d, d)))[0]
+        if self.structure.separates_volume:
+            volumes = self.volume_scale / rng.chisquare(self.dof, (copies[volume], 1))
+            scales = scales * np.sqrt(volumes) / np.exp(np.log(scales).mean(axis=1, keepdims=True))
+        steps = axes @ (scales * rng.normal(size=(k, d)))[..., None] / np.sqrt(self.shrinkage)
+        # A size factor is on the shrinkage too, so it leaves the means as they are.
+        sizes = rng.gamma(self.sizes.shape, 1 / self.sizes.shape, k) if self.sizes else np.ones(k)
+        axes, scales = np.broadcast_to(axes, (k, d, d)), scales * np.sqrt(sizes)[:, None]
+        return {
+            "means": self.mean + steps[..., 0],
+            "covariances": axes * scales[:, None] ** 2 @ axes.mT,
+            "axes": axes,
+            "scales": scales,
+        }
 
 
 @dataclass(frozen=True)

@@ -90,7 +90,7 @@ def prior_predictive(
     """Plot each column's empirical CDF among those of tables simulated from the prior."""
     k = None if record.samples_k else record.k
     count, n = _checked_size(record, simulations)
-    _, tables = replicates.prior_draws(record, k, count, n)
+    tables = replicates.prior_tables(record, k, count, n)
     figure, panels = _panels(record, columns, ax)
     for axes, column in panels:
         low, high = canvas.span(record, column)
