@@ -29,10 +29,13 @@ __all__ = ["MixtureClassifier", "MixtureEstimator"]
 class _Wrapper(BaseEstimator):
     """What the estimators share: nested parameters, checks of the rows, and the call of ``fit``."""
 
-    def __init__(self, model: Any = None, method: Any = None, *, random_state: Any = 0) -> None:
+    def __init__(
+        self, model: Any = None, method: Any = None, *, random_state: Any = 0, as_is: Any = None
+    ) -> None:
         self.model = model
         self.method = method
         self.random_state = random_state
+        self.as_is = as_is
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """Return the parameters, and with ``deep`` the fields of the model and the method."""
@@ -88,7 +91,7 @@ class _Wrapper(BaseEstimator):
     def _fit(self, rows: Any, model: Any, **by_row: Any) -> Self:
         if hasattr(self, "feature_names_in_"):
             rows = dict(zip(self.feature_names_in_, rows.T, strict=True))
-        result = fit(rows, model, self.method, seed=self._seed(), **by_row)
+        result = fit(rows, model, self.method, seed=self._seed(), as_is=self.as_is, **by_row)
         result.record.whole()
         self.fit_ = result
         self.weights_, self.means_ = result.weights, result.means
@@ -108,6 +111,8 @@ class MixtureEstimator(DensityMixin, _Wrapper):
     method : str or settings object, optional
     random_state : int, RandomState or None
         An int is the ``seed`` of :func:`mixpyro.fit`.
+    as_is : optional
+        As in :func:`mixpyro.fit`.
 
     Attributes
     ----------
@@ -190,7 +195,8 @@ class MixtureClassifier(ClassifierMixin, _Wrapper):
     method : str or settings object, optional
     unlabelled : number or str, optional
         A value of ``y`` that means unknown, such as scikit-learn's -1. None and NaN always do.
-    random_state : int, RandomState or None
+    random_state, as_is
+        As in :class:`MixtureEstimator`.
 
     Attributes
     ----------
@@ -213,8 +219,9 @@ class MixtureClassifier(ClassifierMixin, _Wrapper):
         *,
         unlabelled: Any = None,
         random_state: Any = 0,
+        as_is: Any = None,
     ) -> None:
-        super().__init__(model, method, random_state=random_state)
+        super().__init__(model, method, random_state=random_state, as_is=as_is)
         self.unlabelled = unlabelled
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:

@@ -11,6 +11,7 @@ from mixpyro.api.load import fit_of
 from mixpyro.api.result import Fit
 from mixpyro.data import checks
 from mixpyro.data.intake import as_table
+from mixpyro.data.misleading import refuse_misleading
 from mixpyro.data.table import Table
 from mixpyro.inference.method import Method
 from mixpyro.inference.run import Run
@@ -28,6 +29,7 @@ def fit(
     seed: int = 0,
     sample_weight: Any = None,
     labels: Any = None,
+    as_is: Any = None,
     progress: bool | None = None,
     executor: Any = None,
 ) -> Fit:
@@ -52,6 +54,9 @@ def fit(
         Known classes, as text or numbers, with None or NaN where a row's class is unknown. The
         first components are then the classes, which ``fit.classes`` names. Any others are new.
         Reversible jump takes no labels, so shared axes then default to variational EM.
+    as_is : str, list of str or True, optional
+        Columns to fit although they look like IDs or frequencies, or hold what look like codes for
+        missing values. Such columns are otherwise refused. ``True`` stands for all.
     progress : bool, optional
         By default a bar with the time left appears on long work, in a terminal or a notebook.
     executor : concurrent.futures.Executor or dask.distributed.Client, optional
@@ -72,6 +77,7 @@ def fit(
         table, run = table.on(executor), dataclasses.replace(run, executor=None)  # type: ignore[attr-defined]
     _refuse_unusable_input(model, backend, table)
     counts = allowed_counts(model, table)
+    refuse_misleading(table, as_is)
     notices = checks.check_fittable(table, min(counts), max(counts))
     notices += (*model.notices(table),)
     with backend.context(), run.bar(0, "Fitting"):

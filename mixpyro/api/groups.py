@@ -9,7 +9,7 @@ import pandas as pd
 from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError
 from mixpyro.data.wording import counted, joined, printable
-from mixpyro.results.hierarchy import Hierarchy
+from mixpyro.results.hierarchy import Hierarchy, suggested_labels
 from mixpyro.results.memberships import Memberships, rows_for
 from mixpyro.results.record import Record
 
@@ -44,6 +44,8 @@ class Groups:
     @cached_property
     def labels(self) -> np.ndarray:
         """The most probable group of each fitted row, or -1 for noise."""
+        if self.n == self._hierarchy.suggested:
+            return suggested_labels(self.record).astype(int)
         return self.predict(self.record.table.labelled)
 
     @property

@@ -1,20 +1,33 @@
 """Open a saved fit."""
 
 import os
+from typing import Any
 
 from mixpyro import _names
 from mixpyro.api.result import Fit
+from mixpyro.data.intake import new_rows
 from mixpyro.results.record import Record
 
 
-def load(path: str | os.PathLike[str]) -> Fit:
+def load(path: str | os.PathLike[str], x: Any = None) -> Fit:
     """Open a fit that :meth:`Fit.save` wrote, with this or any earlier version.
 
     A family of your own must be registered first, with :func:`mixpyro.extend.register`.
+
+    Parameters
+    ----------
+    path : str or path
+    x : optional
+        The rows that were fitted, in their order. They restore every member of a fit that was
+        saved without them, and bring back its weights and known classes.
     """
     from mixpyro.results.storage import read
+    from mixpyro.results.without_rows import with_rows
 
-    return fit_of(read(path, declared_classes()))
+    record = read(path, declared_classes())
+    if x is not None:
+        record = with_rows(record, new_rows(x, record.table, missing=True))
+    return fit_of(record)
 
 
 def declared_classes() -> dict[str, type]:

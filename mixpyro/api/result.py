@@ -1,6 +1,7 @@
 """The result of a fit, whatever the model and the method."""
 
 import os
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -16,8 +17,7 @@ from mixpyro.models import predictive
 from mixpyro.models.base import Model
 from mixpyro.models.parameters import reported
 from mixpyro.results import partitions
-from mixpyro.results.jump.counts import conditional_record
-from mixpyro.results.memberships import Memberships, rows_for
+from mixpyro.results.memberships import Memberships, own_labels, rows_for
 from mixpyro.results.parameter_table import parameter_table
 from mixpyro.results.record import Record, Result
 
@@ -158,7 +158,7 @@ class Fit(Result):
 
         A row whose class was given keeps it. ``predict`` judges rows by their values alone.
         """
-        return self.predict(self.record.table.labelled)
+        return own_labels(self.record).astype(int)
 
     @cached_property
     def uncertainty(self) -> np.ndarray:
@@ -252,7 +252,8 @@ class Fit(Result):
         check_memory(24 * n * (self.record.table.d + 1), f"Drawing {n:,} rows", "Ask for fewer.")
         record = self.record
         if arguments.flag("labels", labels) and record.samples_k:
-            record = conditional_record(record, record.k)
+            at_k = record.membership_draws
+            record = replace(record, draws=at_k, predicts_from_draws=bool(at_k))
         mixture = record.predictive_mixture()
         drawn = predictive.drawn_labels(mixture, n, rng)
         rows = predictive.simulate(record.family, record.table, mixture, drawn, rng)
@@ -400,7 +401,6 @@ class Fit(Result):
         predictive: bool | None = None,
         prior: bool = False,
         column: int | str | None = None,
-        rename_dims: bool = False,
     ) -> Any:
         """Return the draws as a tree that the installed ArviZ accepts.
 
@@ -416,21 +416,21 @@ class Fit(Result):
         column : int or str, optional
             Keep one column of the observed and predicted rows, as LOO-PIT and ArviZ's interval
             plots require. The log-likelihood is still that of whole rows.
-        rename_dims : bool
-            Call the dimensions ``cluster`` and ``feature``. ArviZ 1.x uses the names ``component``
-            and ``column`` itself, in ``psense_summary``, ``plot_forest``, ``plot_ridge``,
-            ``plot_trace_dist`` and ``plot_rank_dist``, which otherwise fail.
         """
         from mixpyro.results.arviz_export import to_arviz
 
         groups = {"log_likelihood": log_likelihood, "predictive": predictive, "prior": prior}
-        return to_arviz(self.record, k=k, column=column, rename_dims=rename_dims, **groups)
+        return to_arviz(self.record, k=k, column=column, **groups)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the whole fit to one netCDF file, which :func:`mixpyro.load` and ArviZ open."""
+    def save(self, path: str | os.PathLike[str], rows: bool = False) -> None:
+        """Write the fit to one netCDF file, which :func:`mixpyro.load` and ArviZ open.
+
+        The file holds the fitted rows only with ``rows=True``. It replaces an earlier saved fit,
+        but no other file.
+        """
         from mixpyro.results.storage import write
 
-        write(self.record, path)
+        write(self.record, path, arguments.flag("rows", rows))
 
     def __repr__(self) -> str:
         return self.summary()

@@ -1,6 +1,5 @@
 """The command ``mixpyro fit``, which fits a mixture to a file."""
 
-import csv
 import dataclasses
 import json
 import os
@@ -20,8 +19,17 @@ from mixpyro.api.result import Fit
 from mixpyro.cli import labels
 from mixpyro.cli.answer import as_json
 from mixpyro.cli.outputs import Outputs
-from mixpyro.cli.source import Source, fitted_columns, open_sheet, reading_options, source_of, tell
+from mixpyro.cli.source import (
+    Source,
+    file_named,
+    fitted_columns,
+    given_options,
+    names_in,
+    source_of,
+    tell,
+)
 from mixpyro.data.files.columns import excluding, known_classes, matching_names, measurements
+from mixpyro.data.files.formats import sheet_in
 from mixpyro.data.files.grid import Sheet
 from mixpyro.data.files.options import Options
 from mixpyro.inference.method import Method
@@ -37,6 +45,8 @@ _COUNTS = re.compile(r"\s*([0-9]{1,18})\s*(?:(?:-|:|\.\.)\s*([0-9]{1,18})\s*)?")
 def run(options: Namespace) -> None:
     model = _model(options)
     method = _method(options, model)
+    if options.save_rows and options.save is None:
+        raise InputError("--save-rows adds the rows to the file of --save. Give that too.")
     outputs = Outputs(
         {"--labels": options.labels, "--report": options.report, "--save": options.save},
         filter(None, [options.file, options.means]),
@@ -45,7 +55,7 @@ def run(options: Namespace) -> None:
     takes_missing = model.integrates_missing and method.takes_missing
     source, by_row = _read(options, None if takes_missing else f"{options.model} by {method.name}")
     if options.means is not None:
-        sheet = open_sheet(options.means, Options())
+        sheet = sheet_in(file_named(options.means), Options())
         means = fitted_columns(list(source.used), sheet, Options()).frame.to_numpy()
         method = dataclasses.replace(method, init={"means": means})  # type: ignore[type-var]
 
@@ -86,7 +96,7 @@ def _saved(result: Fit, options: Namespace) -> dict[str, bytes]:
         return {}
     from mixpyro.results.storage.netcdf import file_of
 
-    return {"--save": file_of(result.record)}
+    return {"--save": file_of(result.record, options.save_rows)}
 
 
 def _print(
@@ -194,10 +204,10 @@ def _hyphenated(name: str) -> str:
 
 def _read(options: Namespace, refuser: str | None) -> tuple[Source, dict[str, Any]]:
     """Read the columns to fit, and any weights and labels. ``refuser`` is as in ``source_of``."""
-    reading = reading_options(options)
-    sheet = open_sheet(options.file, reading)
-    wanted = None if options.columns is None else _names(options.columns, sheet.names)
-    excluded = [name for text in options.exclude for name in _names(text, sheet.names)]
+    plain = Options(**given_options(options))
+    sheet = sheet_in(file_named(options.file), plain)
+    wanted = None if options.columns is None else names_in([options.columns], sheet)
+    excluded = names_in(options.exclude, sheet)
     rest = excluding(sheet, excluded, wanted)
     roles = dict.fromkeys(matching_names(sheet, wanted) if wanted is not None else (), "columns")
     by_row = {}
@@ -209,25 +219,18 @@ def _read(options: Namespace, refuser: str | None) -> tuple[Source, dict[str, An
             (name,) = matching_names(sheet, [getattr(options, flag)])
             if roles.setdefault(name, flag) != flag:
                 raise InputError(f"{name!r} cannot be in both --{roles[name]} and --{flag}.")
-            by_row[argument], rest = read(sheet, name, reading).to_numpy(), rest.without(name)
+            by_row[argument], rest = read(sheet, name, plain).to_numpy(), rest.without(name)
+    reading = dataclasses.replace(plain, as_is=tuple(names_in(options.as_is, sheet)))
     found = measurements(rest, wanted, reading)
     source = source_of(sheet, found, drop=options.drop_missing, refuser=refuser)
     return source, {argument: values[source.is_used] for argument, values in by_row.items()}
 
 
 def _weights(sheet: Sheet, name: str, reading: Options) -> pd.Series:
-    weights = measurements(sheet, [name], reading).frame[name]
+    weights = measurements(sheet, [name], reading, is_new=True).frame[name]
     if not (is_valid := weights >= 0).all():
         raise InputError(
             f"Row {sheet.rows[is_valid.argmin()]} of column {name!r} is missing or negative. "
             "--weights needs a count for every row."
         )
     return weights
-
-
-def _names(text: str, known: list[str]) -> list[str]:
-    """Split a list of column names in CSV form, so that a name with a comma can be quoted."""
-    if text in known:
-        return [text]
-    line = " ".join(text.split())
-    return [name.strip() for name in next(csv.reader([line], skipinitialspace=True), [])]

@@ -100,6 +100,7 @@ def _add_fit_arguments(parser: argparse.ArgumentParser) -> None:
     add("--labels", metavar="OUT.csv", help="the rows with cluster, probabilities and uncertainty")
     add("--report", metavar="OUT.html", help="one self-contained page with tables and plots")
     add("--save", metavar="OUT.nc", help="the fit, for mixpyro predict, mixpyro.load and ArviZ")
+    add("--save-rows", action="store_true", help="keep the fitted rows in the saved fit")
     add("--json", action="store_true", help="print the result as JSON instead of text")
     add("--force", action="store_true", help=_FORCE)
     _add_reading_options(parser)
@@ -142,8 +143,15 @@ def _add_reading_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading the file (detected unless given)").add_argument
     add("--drop-missing", action="store_true", help="leave out rows that have a missing cell")
     add("--na", metavar="TEXT", action="append", default=[], help="another way to write missing")
+    add(
+        "--as-is",
+        metavar="A,B",
+        action="append",
+        default=[],
+        help="columns that only look like IDs, codes or counts",
+    )
     add("--sheet", metavar="NAME", help="the name or number of a worksheet or an R object")
-    add("--header", metavar="ROW", default="auto", help="the row of names, from 1, or none")
+    add("--header", metavar="ROW", help="the row of names, from 1, or none")
     add("--delimiter", metavar="D", help="one character, tab or space")
     add("--decimal", metavar="MARK", help="the decimal mark: . or ,")
     add("--encoding", metavar="E", help="such as utf-8 or cp1252")

@@ -11,7 +11,8 @@ from mixpyro.api.load import load
 from mixpyro.api.result import Fit
 from mixpyro.cli import labels
 from mixpyro.cli.outputs import Outputs
-from mixpyro.cli.source import fitted_columns, open_sheet, reading_options, source_of, tell
+from mixpyro.cli.remembered import read_as_fitted
+from mixpyro.cli.source import source_of, tell
 
 
 def run(options: Namespace) -> None:
@@ -19,10 +20,8 @@ def run(options: Namespace) -> None:
         {"--labels": options.labels}, [options.file, options.fit], force=options.force
     )
     fit = load(options.fit)
-    reading = reading_options(options)
-    sheet = open_sheet(options.file, reading)
+    sheet, found = read_as_fitted(fit, options)
     refuser = None if fit.model.integrates_missing else f"a {fit.model.title}"
-    found = fitted_columns(fit.columns, sheet, reading)
     source = source_of(sheet, found, drop=options.drop_missing, refuser=refuser)
     verdicts = labels.verdicts(
         fit, source, source.used.to_numpy(), labels.asked_groups(fit, options.groups)

@@ -1,10 +1,11 @@
 """The file that a command reads."""
 
+import csv
 import io
 import sys
 from argparse import Namespace
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,9 +13,9 @@ import pandas as pd
 from mixpyro._errors import InputError
 from mixpyro.data import examples
 from mixpyro.data.files.columns import Measurements, measurements
-from mixpyro.data.files.formats import read_sheet
+from mixpyro.data.files.formats import contents_of
 from mixpyro.data.files.grid import Sheet
-from mixpyro.data.files.options import Options
+from mixpyro.data.files.options import LAYOUT, Options
 from mixpyro.data.wording import counted, listed, quoted
 
 _EXAMPLE = "example:"
@@ -25,7 +26,7 @@ class Source(NamedTuple):
 
     sheet: Sheet
     numbers: pd.DataFrame  # a row for each of the sheet's
-    is_used: np.ndarray  # False where --drop-missing removed the row
+    is_used: np.ndarray  # False for an empty row, and where --drop-missing removed one
     notes: tuple[str, ...]
 
     @property
@@ -33,36 +34,46 @@ class Source(NamedTuple):
         return self.numbers if self.is_used.all() else self.numbers[self.is_used]
 
 
-def reading_options(options: Namespace) -> Options:
-    header = options.header.lower()
-    return Options(
-        sheet=options.sheet,
-        header=None if header == "none" else int(header) if header.isdecimal() else header,
-        delimiter=options.delimiter,
-        decimal=options.decimal,
-        encoding=options.encoding,
-        na=tuple(options.na),
-    )
+def given_options(options: Namespace) -> dict[str, Any]:
+    """Return the reading options that the command names, checked. ``--as-is`` waits for a sheet."""
+    given = {name: getattr(options, name) for name in LAYOUT if getattr(options, name) is not None}
+    if header := given.get("header", "").lower():
+        given["header"] = (
+            None if header == "none" else int(header) if header.isdecimal() else header
+        )
+    Options(**given)
+    return given | {"na": tuple(options.na)}
 
 
-def open_sheet(name: str, reading: Options) -> Sheet:
+def file_named(name: str) -> bytes:
+    source: Any = name
     if name.startswith(_EXAMPLE):
-        frame = examples.with_labels(name.removeprefix(_EXAMPLE))
-        return read_sheet(io.StringIO(frame.to_csv(index=False)), reading)
-    if name != "-":
-        return read_sheet(name, reading)
-    if sys.stdin is None or sys.stdin.isatty():
-        raise InputError("FILE is -, but nothing is piped to standard input.")
-    return read_sheet(sys.stdin.buffer, reading)
+        source = io.StringIO(examples.with_labels(name.removeprefix(_EXAMPLE)).to_csv(index=False))
+    elif name == "-":
+        if sys.stdin is None or sys.stdin.isatty():
+            raise InputError("FILE is -, but nothing is piped to standard input.")
+        source = sys.stdin.buffer
+    return contents_of(source, Options())
+
+
+def names_in(texts: Iterable[str], sheet: Sheet) -> list[str]:
+    """Split lists of column names in CSV form, so that a name with a comma can be quoted."""
+    lists = (
+        [t]
+        if t in sheet.names
+        else next(csv.reader([" ".join(t.split())], skipinitialspace=True), [])
+        for t in texts
+    )
+    return [name.strip() for names in lists for name in names]
 
 
 def fitted_columns(columns: list[str], sheet: Sheet, reading: Options) -> Measurements:
     """Find the fit's columns by name if both it and the file have names, or else by position."""
     is_named = not all(name[:1] == "x" and name[1:].isdecimal() for name in columns)
     if (is_named and sheet.has_header) or set(columns) <= set(sheet.names):
-        return measurements(sheet, columns, reading)
+        return measurements(sheet, columns, reading, is_new=True)
     everything = sheet.names if len(sheet.names) == len(columns) else None
-    frame, notes, _ = measurements(sheet, everything, reading, keep_constant=True)
+    frame, notes, _ = measurements(sheet, everything, reading, is_new=True)
     if frame.shape[1] != len(columns):
         raise InputError(
             f"The fit has {counted(len(columns), 'column')} ({listed(columns)}), but the "
@@ -74,26 +85,31 @@ def fitted_columns(columns: list[str], sheet: Sheet, reading: Options) -> Measur
 
 def source_of(sheet: Sheet, found: Measurements, *, drop: bool, refuser: str | None) -> Source:
     """Drop, keep or refuse rows with missing cells. ``refuser`` names what cannot use them."""
-    is_missing = found.frame.isna().to_numpy()
-    is_complete = ~is_missing.any(axis=1)
-    if is_complete.all():
-        return Source(sheet, found.frame, is_complete, found.notes)
-    row, column = np.argwhere(is_missing)[0]
+    is_missing, notes = found.frame.isna().to_numpy(), list(found.notes)
+    is_used = ~is_missing.all(axis=1)
+    if not is_used.any():
+        raise InputError(f"The file has no values in {listed(found.frame.columns)}.")
+    if not is_used.all():
+        empty = counted(int((~is_used).sum()), "row")
+        notes.append(f"Left out {empty} with no values, first row {sheet.rows[is_used.argmin()]}.")
+    if not (has_gap := is_used & is_missing.any(axis=1)).any():
+        return Source(sheet, found.frame, is_used, tuple(notes))
+    row = has_gap.argmax()
     gaps = (
-        f"{counted(int((~is_complete).sum()), 'row')} with missing cells (the first is in "
-        f"row {sheet.rows[row]}, column {quoted(found.frame.columns[column])})"
+        f"{counted(int(has_gap.sum()), 'row')} with missing cells (the first is in row "
+        f"{sheet.rows[row]}, column {quoted(found.frame.columns[is_missing[row].argmax()])})"
     )
-    if drop and not is_complete.any():
+    if drop and not (is_used & ~has_gap).any():
         raise InputError(f"--drop-missing leaves nothing, as the file has only {gaps}.")
     if drop:
-        return Source(sheet, found.frame, is_complete, (*found.notes, f"Dropped {gaps}."))
+        return Source(sheet, found.frame, is_used & ~has_gap, (*notes, f"Dropped {gaps}."))
     if refuser:
         raise InputError(
             f"The file has {gaps}, which {refuser} cannot use. Leave those rows out with "
             "--drop-missing, or use the Gaussian model with EM, which integrates them out."
         )
     note = f"Kept {gaps}, and used the values they have; --drop-missing leaves them out."
-    return Source(sheet, found.frame, np.ones_like(is_complete), (*found.notes, note))
+    return Source(sheet, found.frame, is_used, (*notes, note))
 
 
 def tell(kind: str, messages: Iterable[object]) -> None:

@@ -33,7 +33,7 @@ def checked_values(data: pd.DataFrame | np.ndarray, columns: tuple[str, ...]) ->
 
 def checked_weights(sample_weight: Any, data: pd.DataFrame | np.ndarray) -> np.ndarray:
     try:
-        weights = np.asarray(sample_weight)
+        weights = np.asarray(coercion.from_arrow(sample_weight))
         if weights.dtype.kind not in "biufO":
             raise TypeError
         weights = weights.astype(float)

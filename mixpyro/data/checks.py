@@ -1,12 +1,14 @@
 """Checks of whether a table can be fitted at all, and warnings about its features."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from mixpyro._errors import DataWarning, InputError, MixpyroWarning
 from mixpyro.data import limits
-from mixpyro.data.roles import doubts, neighbours, role_of
+from mixpyro.data.misleading import roles
+from mixpyro.data.roles import doubts
 from mixpyro.data.scales import RESIDUE
 from mixpyro.data.table import Table
 from mixpyro.data.ties import ties
@@ -14,8 +16,6 @@ from mixpyro.data.wording import columns_are, counted, joined, listed, percent, 
 from mixpyro.numerics.arrays import empty_rows
 
 _FEWEST_ROWS = 3
-_FEWEST_FOR_ROLES = 10
-_MOST_FOR_ROLES = 50_000
 _MANY_CLASSES = 20
 _MOST_NAMED = 6
 _COLLINEAR = 1e-9
@@ -103,16 +103,18 @@ def _on_collinearity(table: Table) -> Iterator[str]:
             "diagonal covariances, or fewer columns, ask less of the data."
         )
         return
-    thickness, involved = weakest_direction(table.profile.distinct_rows.values)
-    if thickness >= _NEARLY_COLLINEAR:
+    found = _dependence(table.profile.distinct_rows.values)
+    if found.thickness >= _NEARLY_COLLINEAR:
         return
-    names = _names(table, involved)
-    remedy = f"Leave out one of them, such as {quoted(names[-1])} {_LEAVE_OUT}."
-    if thickness < _COLLINEAR:
+    names, spare = _names(table, found.involved), _names(table, found.redundant)
+    choice = "one of them, such as " * (len(spare) == 1)
+    remedy = f"Leave out {choice}{listed(spare, len(spare))} {_LEAVE_OUT}."
+    if found.thickness < _COLLINEAR:
         relation = "duplicates, up to their units" if len(names) == 2 else "collinear"
+        some = "one follows" if len(spare) == 1 else f"{len(spare):,} follow"
         raise InputError(
-            f"Columns {listed(names)} are {relation}: one follows exactly from the rest, so the "
-            f"rows have no density. {remedy}"
+            f"Columns {listed(names)} are {relation}: {some} exactly from the rest, so the rows "
+            f"have no density. {remedy}"
         )
     yield f"Columns {listed(names)} are nearly collinear, which can decide the fit. {remedy}"
 
@@ -143,15 +145,12 @@ def _on_columns(table: Table) -> Iterator[str]:
             f"{columns_are(_names(table, is_binary), 'has', 'have')} only two values. Components "
             "tend to split along such a column, whatever the others say."
         )
-    if table.d > 1 and table.n >= _FEWEST_FOR_ROLES:
-        head = list(table.values[:_MOST_FOR_ROLES].T)
-        found = zip(table.columns, map(role_of, table.columns, head, neighbours(head)), strict=True)
-        roles = {name: role for at, (name, role) in enumerate(found) if role and not is_binary[at]}
-        if roles:
-            yield (
-                f"Every column is fitted as a measurement, but {doubts(roles)}. Such a column can "
-                f"decide the clusters, so leave it out {_LEAVE_OUT}."
-            )
+    binary = _names(table, is_binary)
+    if doubtful := {name: role for name, role in roles(table).items() if name not in binary}:
+        yield (
+            f"Every column is fitted as a measurement, but {doubts(doubtful)}. Such a column can "
+            f"decide the clusters, so leave it out {_LEAVE_OUT}, or confirm it with as_is=."
+        )
 
 
 def on_piles(table: Table) -> Iterator[str]:
@@ -190,7 +189,7 @@ def _some_of(clauses: list[str]) -> str:
 
 def _on_classes(table: Table) -> Iterator[str]:
     classes = table.classes
-    if len(classes) > _MANY_CLASSES and 2 * len(classes) > table.labelled.profile.observed[-1]:
+    if len(classes) > _MANY_CLASSES and 2 * len(classes) > table.labelled_weight:
         yield (
             f"The labels name {len(classes):,} classes, most with a single row. They should be "
             "each row's class, not its ID or a measurement."
@@ -213,24 +212,30 @@ def _names(table: Table, chosen: np.ndarray) -> list[str]:
     return [table.columns[at] for at in np.flatnonzero(chosen)]
 
 
-def weakest_direction(values: np.ndarray) -> tuple[float, np.ndarray]:
-    """Return the rows' thickness in their thinnest direction, 0 to 1, and a mask of its columns.
+class _Dependence(NamedTuple):
+    thickness: float  # of the rows in their thinnest direction, from 0 to 1
+    involved: np.ndarray  # a mask of the columns of all thin directions
+    redundant: np.ndarray  # and of those that follow from earlier ones
+
+
+def _dependence(values: np.ndarray) -> _Dependence:
+    """Find the directions in which the rows are flat.
 
     A correlation matrix cannot tell collinear columns from two clusters far apart. So each row is
     taken as a direction from a central row, where its distance no longer counts.
     """
     complete = values[~np.isnan(values).any(axis=1)]
     step = len(complete) // max(_FIRST_LOOK_ROWS, 4 * values.shape[1])
-    if step > 1 and (found := _weakest(complete[::step]))[0] > _CLEARLY_THICK:
+    if step > 1 and (found := _weakest(complete[::step])).thickness > _CLEARLY_THICK:
         return found
     return _weakest(complete)
 
 
-def _weakest(rows: np.ndarray) -> tuple[float, np.ndarray]:
-    involved = np.zeros(rows.shape[1], dtype=bool)
+def _weakest(rows: np.ndarray) -> _Dependence:
+    involved, redundant = np.zeros((2, rows.shape[1]), dtype=bool)
     varies = (rows != rows[:1]).any(axis=0)
     if varies.sum() < 2 or len(rows) <= rows.shape[1]:
-        return 1.0, involved
+        return _Dependence(1.0, involved, redundant)
     rows = rows[:, varies]
     gaps = np.abs(rows - np.quantile(rows, 0.5, axis=0, method="lower"))
     units = np.array([np.quantile(gap[gap > 0], 0.25) for gap in gaps.T])
@@ -240,6 +245,13 @@ def _weakest(rows: np.ndarray) -> tuple[float, np.ndarray]:
     # The direction to a very close row is mostly rounding error, so it is not scaled up.
     directions /= np.maximum(lengths, 1.0)
     norms = np.linalg.norm(directions, axis=0)
-    _, singular, axes = np.linalg.svd(directions / np.maximum(norms, 1e-300), full_matrices=False)
-    involved[varies] = np.abs(axes[-1]) > _INVOLVED * np.abs(axes[-1]).max()
-    return float(singular[-1] / singular[0]), involved
+    triangle = np.linalg.qr(directions / np.maximum(norms, 1e-300), mode="r")
+    _, singular, axes = np.linalg.svd(triangle)
+    thickness = singular / singular[0]
+    thin = np.abs(
+        axes[thickness < (_COLLINEAR if thickness[-1] < _COLLINEAR else _NEARLY_COLLINEAR)]
+    )
+    involved[varies] = (thin > _INVOLVED * thin.max(axis=1, keepdims=True)).any(axis=0)
+    # The diagonal is each column's distance from those before it.
+    redundant[np.flatnonzero(varies)[np.abs(np.diag(triangle)).argsort()[: len(thin)]]] = True
+    return _Dependence(float(thickness[-1]), involved, redundant)

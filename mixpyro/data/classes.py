@@ -16,8 +16,7 @@ from mixpyro.numerics.arrays import empty_rows
 
 def checked_labels(labels: Any, data: pd.DataFrame | np.ndarray) -> pd.Series:
     """Return a label for each row of the data, which is missing where the class is unknown."""
-    if coercion.library_of(labels) in ("polars", "pyarrow") and hasattr(labels, "to_pandas"):
-        labels = labels.to_pandas()
+    labels = coercion.from_arrow(labels)
     if isinstance(labels, pd.DataFrame) and labels.shape[1] == 1:
         labels = labels.iloc[:, 0]
     if isinstance(labels, Mapping | Set | Iterator) or np.isscalar(labels):

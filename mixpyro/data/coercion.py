@@ -1,6 +1,7 @@
 """The conversion of arrays, lists, Series and frames to one matrix of float64."""
 
 import os
+import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Set
 from decimal import Decimal
@@ -26,8 +27,7 @@ def library_of(x: Any) -> str:
 def frame_or_array(x: Any) -> pd.DataFrame | np.ndarray:
     """Return a frame if ``x`` has columns of its own, and otherwise an (n, d) array of any type."""
     _refuse_other_objects(x)
-    if library_of(x) in ("polars", "pyarrow") and hasattr(x, "to_pandas"):
-        x = x.to_pandas()
+    x = from_arrow(x)
     if isinstance(x, pd.Series):
         return x.to_frame()
     if isinstance(x, pd.DataFrame):
@@ -38,6 +38,24 @@ def frame_or_array(x: Any) -> pd.DataFrame | np.ndarray:
         except (TypeError, ValueError) as error:
             raise InputError(f"The columns must be lists of one length ({error}).") from None
     return _matrix(x)
+
+
+def from_arrow(x: Any) -> Any:
+    """Convert an object of polars or Arrow to pandas, and return any other as it is."""
+    if library_of(x) not in ("polars", "pyarrow") or not hasattr(x, "to_pandas"):
+        return x
+    import pyarrow as pa
+
+    if library_of(x) == "polars":
+        frame = x if hasattr(x, "columns") else x.to_frame()
+        # Arrow has no integers of 128 bits.
+        wide = {name: float for name, kind in frame.schema.items() if str(kind).endswith("Int128")}
+        found = from_arrow(frame.cast(wide).to_arrow())
+        return found if frame is x else found.iloc[:, 0]
+    # Python's dates cannot hold all of Arrow's.
+    return x.to_pandas(
+        types_mapper=lambda kind: pd.ArrowDtype(kind) if pa.types.is_temporal(kind) else None
+    )
 
 
 def column_names(data: Any) -> tuple[str, ...] | None:
@@ -134,6 +152,10 @@ def _holds(dtype: Any) -> str | None:
     """Name what a type holds, or return None if it may be numbers. Text is judged cell by cell."""
     if isinstance(dtype, pd.CategoricalDtype):
         return "categories"
+    if isinstance(dtype, pd.PeriodDtype) or re.match(
+        "time[36]|month_day|extension<pandas.period", str(dtype)
+    ):
+        return "dates"
     return {"c": "complex numbers", "M": "dates", "m": "durations"}.get(dtype.kind)
 
 

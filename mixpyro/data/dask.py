@@ -5,7 +5,6 @@ starts, a bounded sample of rows. A lost worker's partitions are rebuilt from th
 """
 
 import uuid
-import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from functools import cached_property, partial
@@ -16,7 +15,7 @@ import dask.array as da
 import numpy as np
 from dask.utils import funcname, key_split
 
-from mixpyro._errors import DataWarning, InputError
+from mixpyro._errors import InputError
 from mixpyro.data import coercion
 from mixpyro.data.cells import checked_values, checked_weights
 from mixpyro.data.classes import checked_labels, labels_that_count, ordered_classes, positions
@@ -55,6 +54,10 @@ class DistributedTable(Table):
         return sum(self._lengths)
 
     @cached_property
+    def is_weighted(self) -> bool:
+        return self._weights is not None
+
+    @cached_property
     def classes(self) -> tuple[Any, ...]:  # type: ignore[override]
         if self._labels is None:
             return ()
@@ -80,11 +83,9 @@ class DistributedTable(Table):
 
     def map_rows(self, function: Callable[[np.ndarray], np.ndarray]) -> da.Array:
         if _shuffles(self._collection):
-            warnings.warn(
-                f"{_SHUFFLED}, so this lazy result will not line up with them. Call persist() on "
-                "the collection first, and use the persisted one for both.",
-                DataWarning,
-                stacklevel=3,
+            raise InputError(
+                f"{_SHUFFLED}, so a lazy result would not line up with them. Call persist() on the "
+                "collection first, and use the persisted one for both."
             )
         like = function(np.zeros((1, self.d)))
         # A frame's lengths are unknown until it has been read.
@@ -195,7 +196,7 @@ class _LabelledTable(DistributedTable):
 
     def __init__(self, source: DistributedTable) -> None:
         vars(self).update(_source=source, columns=(*source.columns, "class"), _labels=None)
-        vars(self).update(_lengths=source._lengths, _collection=source._collection)
+        vars(self).update(_lengths=source._lengths, _collection=source._collection, _weights=None)
 
     @property
     def _scheduler(self) -> Any:  # type: ignore[override]

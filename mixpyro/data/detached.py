@@ -1,28 +1,88 @@
-"""The table of a saved fit whose rows stayed on a cluster."""
+"""The table of a saved fit that holds none of its rows, or only a sample of a cluster's."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
 from mixpyro._errors import InputError
+from mixpyro.data.box import Box, noise_box
 from mixpyro.data.distinct_rows import WeightedRows
 from mixpyro.data.profile import Profile
 from mixpyro.data.table import Table
 
+_TOTALS = ("counted", "total", "observed", "has_missing")
+_MOMENTS = ("is_weighted", "mean", "covariance")
+_PROPERTIES = ("n", "labelled_weight", *_MOMENTS)
 
-@dataclass(frozen=True, eq=False)
-class DetachedTable(Table):
-    """A table that holds the summaries of all rows, and only a sample of them as ``values``."""
 
-    row_count: int = 0
+def refuse_without_rows(*_: Any) -> NoReturn:
+    raise InputError(
+        "This needs the fitted rows, which the saved fit does not hold. Give them back with "
+        "mixpyro.load(path, x), or keep them with fit.save(path, rows=True) or --save-rows."
+    )
 
-    is_distributed = True
+
+class _Totals(Profile):
+    distinct_rows = property(refuse_without_rows)  # type: ignore[assignment]
+
+
+class TableWithoutRows(Table):
+    """The ``totals`` of a table. Whatever reads a row is refused."""
+
+    has_rows = False
+    totals: dict[str, Any]
+    seal: np.ndarray | None  # what only the rows can open, unless they were on a cluster
+
+    def __init__(self, about: dict[str, Any], totals: dict[str, Any], seal: Any = None) -> None:
+        vars(self).update(about, totals=totals, seal=seal)
+        vars(self).update({name: totals[name] for name in _PROPERTIES})
+        ends = {name: totals.get(name) for name in ("low", "high")}
+        profile: Any = {name: totals[name] for name in _TOTALS} | ends
+        vars(self)["profile"] = _Totals(**profile, distinct_rows=None)  # type: ignore[arg-type]
+        if "box" in totals:
+            vars(self)["_derived"] = {(noise_box,): Box(*totals["box"])}
+
+    values = property(refuse_without_rows)  # type: ignore[assignment]
+    labelled = property(refuse_without_rows)  # type: ignore[assignment]
 
     @property
     def n(self) -> int:
-        return self.row_count
+        return self.totals["n"]
+
+    def __repr__(self) -> str:
+        return f"TableWithoutRows({self.columns})"
+
+
+def totals_of(table: Table, *, has_noise: bool) -> dict[str, Any]:
+    """Return sums over the rows. The extremes are cells, so only a fit with noise keeps them."""
+    profile = table.profile
+    totals = {name: getattr(profile, name) for name in _TOTALS}
+    totals |= {name: getattr(table, name) for name in _PROPERTIES}
+    if not has_noise:
+        return totals
+    return totals | {"low": profile.low, "high": profile.high, "box": table.derived(noise_box)}
+
+
+class SampledTable(Table):
+    """The summaries of a Dask collection, with only a sample of its rows as ``values``."""
+
+    is_distributed = True
+    _n: int
+
+    def __init__(self, about: dict[str, Any], summaries: dict[str, Any]) -> None:
+        sample = WeightedRows(summaries["sample"], summaries["sample_counts"])
+        totals = {name: summaries[name] for name in (*_TOTALS, "low", "high")}
+        vars(self).update(about, values=sample.values, _n=summaries["rows"])
+        vars(self).update({name: summaries[name] for name in _MOMENTS})
+        vars(self)["profile"] = Profile(**totals, distinct_rows=sample)
+        if self.classes:
+            with_class = {"columns": (*self.columns, "class")}
+            vars(self)["_with_known"] = SampledTable(with_class, summaries["labelled"])
+
+    @property
+    def n(self) -> int:
+        return self._n
 
     def map_rows(self, function: Callable[[np.ndarray], np.ndarray]) -> Any:
         raise InputError(
@@ -35,34 +95,8 @@ def summaries_of(table: Table) -> dict[str, Any]:
     profile = table.profile
     return {
         "rows": int(table.n),
-        "total": profile.total,
-        "observed": profile.observed,
-        "low": profile.low,
-        "high": profile.high,
-        "has_missing": profile.has_missing,
+        **{name: getattr(profile, name) for name in (*_TOTALS, "low", "high")},
         "sample": profile.distinct_rows.values,
         "sample_counts": profile.distinct_rows.weights,
-        "mean": table.mean,
-        "covariance": table.covariance,
+        **{name: getattr(table, name) for name in _MOMENTS},
     } | ({"labelled": summaries_of(table.labelled)} if table.classes else {})
-
-
-def detached_table(
-    summaries: dict[str, Any], columns: tuple[str, ...], named: bool, classes: tuple = ()
-) -> Table:
-    distinct_rows = WeightedRows(summaries["sample"], summaries["sample_counts"])
-    totals = {name: summaries[name] for name in ("total", "observed", "low", "high", "has_missing")}
-    table = DetachedTable(
-        distinct_rows.values, columns, named=named, classes=classes, row_count=summaries["rows"]
-    )
-    # These are cached properties, which are given their values rather than left to compute them.
-    vars(table).update(
-        profile=Profile(**totals, distinct_rows=distinct_rows),
-        mean=summaries["mean"],
-        covariance=summaries["covariance"],
-    )
-    if classes:
-        vars(table)["_with_known"] = detached_table(
-            summaries["labelled"], (*columns, "class"), named
-        )
-    return table

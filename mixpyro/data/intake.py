@@ -12,6 +12,8 @@ from mixpyro.data.cells import checked_values, checked_weights, slices
 from mixpyro.data.table import Table
 from mixpyro.data.wording import columns_are, counted, listed
 
+READING = "mixpyro"  # the key of `DataFrame.attrs` under which `read_table` says how it read
+
 
 def as_table(x: Any, sample_weight: Any = None, labels: Any = None) -> Table:
     """Return ``x`` as a checked table. Missing cells pass, since the method decides on them."""
@@ -32,7 +34,8 @@ def as_table(x: Any, sample_weight: Any = None, labels: Any = None) -> Table:
     values = checked_values(data, columns)
     weights = None if sample_weight is None else checked_weights(sample_weight, data)
     _refuse_empty_columns(values, weights, columns)
-    table = Table(values, columns, weights, named=names is not None)
+    reading = getattr(data, "attrs", {}).get(READING)
+    table = Table(values, columns, weights, named=names is not None, reading=reading)
     return table if labels is None else _with_labels(table, classes.checked_labels(labels, data))
 
 

@@ -12,6 +12,8 @@ LARGEST_TOTAL_WEIGHT = 1e15
 _ALWAYS_FITS = 2**28
 # An update holds scatters, covariances, their factors and inverses, old and new.
 _MATRIX_COPIES = 16
+# The bytes, their text and its cells; and each cell's offset, its number and some temporaries.
+_PER_BYTE_READ, _PER_CELL_READ = 5, 24
 
 
 def check_shape(n: int, d: int) -> None:
@@ -28,6 +30,15 @@ def check_shape(n: int, d: int) -> None:
     )
 
 
+def check_reading(size: int, cells: int = 0) -> None:
+    """Refuse to read a file that holds so many bytes once unpacked, and so many cells."""
+    check_memory(
+        _PER_BYTE_READ * size + _PER_CELL_READ * cells,
+        "Reading this file",
+        "Use a sample of its rows, or load it with Dask and pass that to mixpyro.fit.",
+    )
+
+
 def check_fit_size(local_rows: int, d: int, k: int) -> None:
     """Refuse a fit that would not fit in memory. Rows are held twice, as given and in blocks."""
     check_memory(
@@ -38,9 +49,9 @@ def check_fit_size(local_rows: int, d: int, k: int) -> None:
 
 
 def check_memory(size: float, request: str, remedy: str) -> None:
-    """Refuse a ``request`` for ``size`` bytes that this machine could not meet even when idle."""
+    """Refuse a ``request`` for ``size`` bytes that even an idle machine could not meet."""
     if size > _ALWAYS_FITS and size > (limit := usable_memory()):
         raise InputError(
             f"{request} needs about {size / 1e9:,.1f} GB of memory, and this machine has "
-            f"{limit / 1e9:,.1f} GB. {remedy}"
+            f"{limit / 1e9:,.1f} GB to spare. {remedy}"
         )

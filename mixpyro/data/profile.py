@@ -15,7 +15,8 @@ _FOLDED_ROWS = 64
 class Profile(NamedTuple):
     """The totals of a table. Rows of weight 0 and rows with no values are left out."""
 
-    total: float  # the summed weight of the rows
+    counted: int  # how many rows are left
+    total: float  # their summed weight
     observed: np.ndarray  # (d,) the summed weight of each column's values
     low: np.ndarray  # (d,)
     high: np.ndarray  # (d,)
@@ -43,6 +44,7 @@ def profile_of(values: np.ndarray, weights: np.ndarray, largest_hash: np.uint64)
     missing, total = np.isnan(values), float(weights.sum())
     has_missing = bool(missing.any())
     return Profile(
+        counted=len(values),
         total=total,
         observed=weights @ ~missing if has_missing else np.full(values.shape[1], total),
         low=_down_columns(np.fmin, values),
@@ -61,6 +63,7 @@ def _down_columns(extreme: np.ufunc, values: np.ndarray) -> np.ndarray:
 
 def merged_profile(parts: list[Profile]) -> Profile:
     return Profile(
+        counted=sum(part.counted for part in parts),
         total=sum(part.total for part in parts),
         observed=np.sum([part.observed for part in parts], axis=0),
         low=np.fmin.reduce([part.low for part in parts]),

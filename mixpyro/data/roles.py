@@ -19,7 +19,7 @@ _MOST_CLASSES = 30
 _MOST_UNNAMED_CLASSES = 12
 _LEAST_LONG_ID = 100_000
 
-# The patterns match a name, or one of its words, as `_words` spells it.
+# The patterns match a name, or one of its words, as `words_of` spells it.
 _UNIT = (
     "(sample|specimen|case|subject|subj|patient|participant|respondent|individual|person|animal|id"
     "|customer|user|student|record|row|obs|observation|object|obj|specobj|source|serial|seq|tag|geo)"
@@ -66,7 +66,7 @@ def role_of(name: str, values: np.ndarray, beside: np.ndarray | None) -> Role | 
 
     Unnamed IDs and classes stand first or last. For such a column, ``beside`` is its neighbour.
     """
-    words, values = _words(name), values[~np.isnan(values)]
+    words, values = words_of(name), values[~np.isnan(values)]
     if not len(values):
         return None
     if _is_dates(words, values):
@@ -90,16 +90,16 @@ def neighbours(columns: Sequence[np.ndarray]) -> list[np.ndarray | None]:
     return [columns[1], *[None] * (len(columns) - 2), columns[-2]]
 
 
-def doubts(roles: Mapping[str, Role]) -> str:
+def doubts(roles: Mapping[str, Role], verb: str = "may hold") -> str:
     """Name the columns that may be no measurements, each with what it may be instead."""
     by_kind = by_reason({name: role.kind for name, role in roles.items()})
-    return joined([f"{listed(names)} may hold {kind}" for kind, names in by_kind.items()])
+    return joined([f"{listed(names)} {verb} {kind}" for kind, names in by_kind.items()])
 
 
-def _words(name: str) -> str:
+def words_of(name: str) -> str:
     """Spell a name as lower-case words.
 
-    >>> _words("LINEARobjectID"), _words("#id"), _words("Sample_No.")
+    >>> words_of("LINEARobjectID"), words_of("#id"), words_of("Sample_No.")
     ('linearobject id', '# id', 'sample no')
     """
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[^\W\d_])(?=\d)", " ", name)

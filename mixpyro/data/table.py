@@ -29,8 +29,15 @@ class Table:
     named: bool = False  # whether the names came from the user
     classes: tuple[Any, ...] = ()  # those that known labels name; component c is class c
     known: np.ndarray | None = None  # (n,) each row's position among them, or NaN if unknown
+    reading: dict[str, Any] | None = None  # how its file was read, if it came from one
 
     is_distributed = False
+    has_rows = True  # which a saved fit's table may not
+
+    @property
+    def about(self) -> dict[str, Any]:
+        """The fields that say nothing of any row."""
+        return {name: getattr(self, name) for name in ("columns", "named", "classes", "reading")}
 
     @property
     def n(self) -> int:
@@ -53,9 +60,17 @@ class Table:
         """
         return self._with_known if self.classes else self
 
+    @cached_property
+    def is_weighted(self) -> bool:
+        return self.sample_weight is not None
+
+    @cached_property
+    def labelled_weight(self) -> float:
+        return float(self.labelled.profile.observed[-1]) if self.classes else 0.0
+
     @property
     def is_all_labelled(self) -> bool:
-        return bool(self.classes) and self.labelled.profile.observed[-1] > self.total * (1 - 1e-12)
+        return self.labelled_weight > self.total * (1 - 1e-12)
 
     @cached_property
     def _with_known(self) -> "Table":

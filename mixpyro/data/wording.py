@@ -53,7 +53,9 @@ def by_reason(reasons: Mapping[str, str]) -> dict[str, list[str]]:
     return groups
 
 
-def columns_are(names: Iterable[object], singular: str = "is", plural: str = "are") -> str:
+def columns_are(
+    names: Iterable[object], singular: str = "is", plural: str = "are", most: int = _MOST_NAMES
+) -> str:
     """Return the subject and the verb of a sentence about these columns.
 
     >>> columns_are(["a"]), columns_are(["a", "b"], "has", "have")
@@ -61,7 +63,7 @@ def columns_are(names: Iterable[object], singular: str = "is", plural: str = "ar
     """
     names = list(names)
     noun, verb = ("Column", singular) if len(names) == 1 else ("Columns", plural)
-    return f"{noun} {listed(names)} {verb}"
+    return f"{noun} {listed(names, most)} {verb}"
 
 
 def printable(name: str, most: int = _LONGEST_QUOTE) -> str:

@@ -1,13 +1,16 @@
 """What a mixture's sites need in order to run under a caller's scopes and plates."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import numpyro
-from numpyro.primitives import Messenger
+from numpyro import handlers
+from numpyro.primitives import _PYRO_STACK, Messenger
 
+from mixpyro._errors import InputError
+from mixpyro.data.wording import listed
 from mixpyro.models.components import Components
 
 
@@ -22,6 +25,36 @@ class Declared(Messenger):
     def process_message(self, msg: Any) -> None:
         if "name" in msg:
             self.sites[msg["name"]] = msg
+
+
+@contextmanager
+def refusing_ignored_values(reported: Collection[str]) -> Iterator[None]:
+    """Refuse a caller's values of parameters that are computed from sites which it left free.
+
+    ``Predictive`` would ignore them in silence, and draw those sites from their prior.
+    """
+    with Declared() as sites:
+        yield
+    ignored = [
+        n for n in reported if sites.get(n, {}).get("type") == "deterministic" and _is_given(n)
+    ]
+    own = [n for n, site in sites.items() if site["type"] == "sample" and n not in reported]
+    latent = [name for name in own if name != "obs"]
+    if ignored and latent and not any(_is_given(n) or sites[n]["is_observed"] for n in latent):
+        raise InputError(
+            f"The values given for {listed(ignored)} would be ignored, since the program computes "
+            f"them from the sites {listed(latent)}. Pass program.site_values(fit), or simulate "
+            "with fit.sample or fit.to_arviz."
+        )
+
+
+def _is_given(name: str) -> bool:
+    """Return whether a handler would substitute a value for this name, and let none record it."""
+    message: Any = {"type": "mutable", "name": name, "value": None}
+    for handler in reversed(_PYRO_STACK):
+        if isinstance(handler, handlers.substitute | handlers.scope):
+            handler.process_message(message)
+    return message["value"] is not None
 
 
 def outer_plates(k: int) -> dict[int, int]:

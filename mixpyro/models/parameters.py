@@ -13,7 +13,9 @@ from mixpyro._errors import InputError
 Parameters = dict[str, Any]
 
 COLUMN_DIMS = ("column", "other_column")
-_RESERVED_DIMS = ("chain", "draw", "component", "row")
+# ArviZ uses the names "component" and "column" itself.
+ARVIZ_DIMS = {"component": "cluster", "column": "feature", "other_column": "other_feature"}
+_RESERVED_DIMS = ("chain", "draw", "component", "row", *ARVIZ_DIMS.values())
 
 
 @dataclass(frozen=True, init=False)

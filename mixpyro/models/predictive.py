@@ -179,5 +179,5 @@ def simulate(
     is_noise, rows = drawn == NOISE_LABEL, np.empty((len(drawn), table.d))
     rows[~is_noise] = family.simulate(parameters, drawn[~is_noise], rng)
     if is_noise.any():
-        rows[is_noise] = noise_box(table).sample(int(is_noise.sum()), rng)
+        rows[is_noise] = table.derived(noise_box).sample(int(is_noise.sum()), rng)
     return rows

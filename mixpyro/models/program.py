@@ -19,8 +19,8 @@ from mixpyro.models import sites
 from mixpyro.models.bound import BoundModel, Constants
 from mixpyro.models.components import Components
 from mixpyro.models.mixture import mixture, sample_components
-from mixpyro.models.nesting import Declared, components_last, outer_plates
-from mixpyro.models.parameters import Parameters
+from mixpyro.models.nesting import Declared, components_last, outer_plates, refusing_ignored_values
+from mixpyro.models.parameters import Parameters, reported
 from mixpyro.models.units import InTypicalUnits
 from mixpyro.numerics.compiled.static import StaticTree
 from mixpyro.numerics.context import float64, is_in_float64
@@ -61,7 +61,7 @@ class Program:
                 "write the weights and the rows yourself, or give each group a handlers.scope."
             )
         constants = self._constants(components)
-        with self._units:
+        with self._units, self._heeding_parameters():
             return mixture(self._bound.family, constants, components, size, x, sample_weight)
 
     def components(self) -> dist.Distribution:
@@ -74,7 +74,11 @@ class Program:
         bound = self._bound
         if self._k is None or bound.has_noise:
             raise InputError("components() needs a model with one value of k and no noise.")
-        with components_last(self._k) as (components, outer), self._units:
+        with (
+            components_last(self._k) as (components, outer),
+            self._units,
+            self._heeding_parameters(),
+        ):
             return sample_components(bound.family, bound.hyper(self._k), components, outer)[1]
 
     def site_values(self, fit: Any) -> dict[str, Any]:
@@ -100,6 +104,9 @@ class Program:
     @cached_property
     def _units(self) -> InTypicalUnits:
         return InTypicalUnits(self._bound)
+
+    def _heeding_parameters(self) -> Any:
+        return refusing_ignored_values(reported(self._bound.family.parameters))
 
     def _sample_k(self) -> Components:
         if self._k is not None:

@@ -4,7 +4,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from numpyro.distributions import constraints
+from numpyro import distributions as dist
 from numpyro.primitives import Messenger
 
 from mixpyro.models.bound import BoundModel
@@ -41,13 +41,13 @@ class InTypicalUnits(Messenger):
         if value.size != np.prod(law.event_shape) or not np.isfinite(value).all():
             return
         support, value = law.support, value.reshape(law.event_shape)
-        while isinstance(support, constraints.independent):
+        while isinstance(support, dist.constraints.independent):
             support = support.base_constraint
-        if support is constraints.real and value.shape == self.spreads.shape:
+        if support is dist.constraints.real and value.shape == self.spreads.shape:
             if np.allclose(np.ravel(self.shifted[msg["name"]]) - value, self.spreads, 1e-3, 0):
                 msg["fn"] = UnitFree(law, value, self.spreads)
-        elif support is constraints.positive and value.ndim < 2 and (value > 0).all():
+        elif support is dist.constraints.positive and value.ndim < 2 and (value > 0).all():
             msg["fn"] = UnitFree(law, 0.0, value)
-        elif support in (positive_definite, constraints.positive_definite) and value.ndim == 2:
+        elif support in (positive_definite, dist.constraints.positive_definite) and value.ndim == 2:
             roots = np.sqrt(np.diag(value))
             msg["fn"] = UnitFree(law, 0.0, np.outer(roots, roots))

@@ -13,7 +13,7 @@ from mixpyro.data.wording import counted, joined, percent, quoted
 from mixpyro.models import predictive
 from mixpyro.models.parameters import Parameters
 from mixpyro.results.predictive_check import KURTOSIS, LEAN, SKEWNESS, SPREAD, Discrepancy, misfits
-from mixpyro.results.record import Record
+from mixpyro.results.record import Record, finding
 
 _LEAST_MEMBERSHIP = 1e-4
 _ON_ONE_VALUE, _FEWEST_REPEATS = 0.75, 5
@@ -54,6 +54,7 @@ class _Component:
         return effective_values < min(_FEWEST_VALUES, self.count / 2)
 
 
+@finding("cautions")
 def model_cautions(record: Record) -> list[str]:
     """Return a sentence or two on each way in which the components misdescribe their rows."""
     components = list(_components(record))
@@ -61,6 +62,7 @@ def model_cautions(record: Record) -> list[str]:
     return [*_on_prior(record, components), *found, *_on_shapes(record, components)]
 
 
+@finding("checked")
 def what_is_checked(record: Record) -> str:
     if not list(_components(record)):
         return "The components were not checked against the rows."

@@ -86,6 +86,8 @@ def _arviz() -> Any:
     with warnings.catch_warnings():
         # Version 0.23 announces its successor on import.
         warnings.simplefilter("ignore", FutureWarning)
+        # ArviZ would leave NumPyro to load lazily, which breaks a later import of its submodules.
+        import numpyro  # noqa: F401, I001
         import arviz
     return arviz
 

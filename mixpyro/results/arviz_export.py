@@ -9,7 +9,7 @@ from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError
 from mixpyro._version import __version__
 from mixpyro.data import limits
-from mixpyro.models.parameters import COLUMN_DIMS, Parameters, reported
+from mixpyro.models.parameters import ARVIZ_DIMS, COLUMN_DIMS, Parameters, reported
 from mixpyro.models.predictive import for_new_rows, log_density
 from mixpyro.results import arviz_calls, replicates
 from mixpyro.results.jump.counts import counted_draws, visits_to
@@ -28,7 +28,6 @@ _DIMENSIONS: dict[str, tuple[str, ...]] = {
     "obs": ("row", "column"),
 }
 _GROUPS_OF_ROWS = {"observed_data", "posterior_predictive", "prior_predictive"}
-_RENAMED = {"component": "cluster", "column": "feature", "other_column": "other_feature"}
 _OUTCOMES = ("_tried", "_accepted")
 _Arrays = dict[str, np.ndarray]
 
@@ -45,7 +44,6 @@ def tree_of(
     predictive: bool | None = None,
     prior: bool = False,
     column: int | str | None = None,
-    rename_dims: bool = False,
     simulates_prior: bool = True,
 ) -> xr.DataTree:
     """Return the groups. Without ``simulates_prior``, reversible jump has no ``log_prior``."""
@@ -54,7 +52,7 @@ def tree_of(
     posterior, counts = _reported(record, draws), stats.pop("k", None)
     sites = [name for name in stats if name.startswith(LOG_PRIOR)]
     priors = {name.removeprefix(LOG_PRIOR): stats.pop(name) for name in sites}
-    if counts is not None and simulates_prior:
+    if counts is not None and simulates_prior and record.table.has_rows:
         priors = log_prior(record, counts, stats["lp"] - stats.get("total_log_likelihood", 0.0))
     if "k" in draws and "k_occupied" in stats:
         posterior["k_occupied"] = stats.pop("k_occupied")
@@ -66,16 +64,11 @@ def tree_of(
     if record.table.is_distributed:
         if log_likelihood or predictive or prior or at is not None:
             raise InputError("The rows of a Dask collection are not exported. Fit x.compute().")
-    else:
+    elif record.table.has_rows or log_likelihood or predictive or prior or at is not None:
         groups |= _groups_by_row(record, draws, log_likelihood, predictive, prior)
     if at is not None or record.table.d == 1:
         for name in groups.keys() & _GROUPS_OF_ROWS:
-            groups[name] = groups[name].isel(column=at or 0, drop=True)
-    if arguments.flag("rename_dims", rename_dims):
-        for name, group in groups.items():
-            groups[name] = group.rename(
-                {old: _RENAMED[old] for old in _RENAMED if old in group.dims}
-            )
+            groups[name] = groups[name].isel(feature=at or 0, drop=True)
     return xr.DataTree.from_dict(groups)
 
 
@@ -216,7 +209,7 @@ def _labelled(
     dims = _DIMENSIONS | {name: ("component", *one.dims) for name, one in declared.items()}
     dataset = xr.Dataset(
         {
-            name: ((*leading, *dims.get(name, ()))[: value.ndim], value.copy())
+            name: ((*leading, *map(_exported, dims.get(name, ())))[: value.ndim], value.copy())
             for name, value in arrays.items()
         },
         attrs={
@@ -225,9 +218,13 @@ def _labelled(
             "method": record.method,
         },
     )
-    names = {name: list(record.table.columns) for name in COLUMN_DIMS}
+    names = {_exported(name): list(record.table.columns) for name in COLUMN_DIMS}
     if record.table.classes:
-        names["component"] = record.names[: record.k]
+        names[_exported("component")] = record.names[: record.k]
     return dataset.assign_coords(
         {name: names.get(str(name), np.arange(size)) for name, size in dataset.sizes.items()}
     )
+
+
+def _exported(dimension: str) -> str:
+    return ARVIZ_DIMS.get(dimension, dimension)

@@ -1,16 +1,18 @@
 """The hierarchy in which components merge into groups, the most overlapping pair first."""
 
-from functools import cache
+from functools import cache, partial
 from itertools import combinations
 from typing import NamedTuple
-from weakref import WeakKeyDictionary
+
+import numpy as np
 
 from mixpyro.data.units import column_scales
 from mixpyro.data.wording import counted, joined
 from mixpyro.models import predictive
 from mixpyro.results.imputation import completed
+from mixpyro.results.memberships import LABEL, Memberships, own_labels
 from mixpyro.results.overlap import Cluster, overlap, squared_distance
-from mixpyro.results.record import Record
+from mixpyro.results.record import Record, finding
 
 # Clusters that overlap this much are one group, and within a factor of `DOUBT` they may be.
 THRESHOLD, DOUBT = 0.2, 2.0
@@ -30,18 +32,12 @@ class Merge(NamedTuple):
         return tuple(sorted(self.first + self.second))
 
 
-# The summary, the groups, their plot and the report all ask for the merges of one record.
-_MERGES: WeakKeyDictionary[Record, list[Merge]] = WeakKeyDictionary()
-
-
 class Hierarchy(NamedTuple):
     merges: list[Merge]
 
     @classmethod
     def of(cls, record: Record) -> "Hierarchy":
-        if record not in _MERGES:
-            _MERGES[record] = _merges(record) if record.k > 1 else []
-        return cls(_MERGES[record])
+        return cls([Merge(*merge) for merge in merges(record)])
 
     @property
     def suggested(self) -> int:
@@ -78,7 +74,21 @@ class Hierarchy(NamedTuple):
         return 1 + sum(merge.overlap < threshold for merge in self.merges)
 
 
-def _merges(record: Record) -> list[Merge]:
+@finding("group_labels")
+def suggested_labels(record: Record) -> np.ndarray:
+    """Return the most probable of the suggested groups for each fitted row."""
+    hierarchy = Hierarchy.of(record)
+    groups = [list(group) for group in hierarchy.cut(hierarchy.suggested)]
+    if len(groups) == record.k:
+        return own_labels(record)
+    of_rows = partial(Memberships.of(record).group_labels, groups)
+    return record.table.labelled.map_rows(of_rows).astype(LABEL)
+
+
+@finding("merges")
+def merges(record: Record) -> list[Merge]:
+    if record.k == 1:
+        return []
     table, classes = record.table, len(record.table.classes)
     values, weights = table.profile.distinct_rows
     step = -(-len(values) // _MOST_ROWS)
@@ -103,10 +113,10 @@ def _merges(record: Record) -> list[Merge]:
         return min(overlap(one, other, x, weights), 1.0), -squared_distance(one, other)
 
     groups: list[Group] = [(component,) for component in range(record.k)]
-    merges, least = [], 1.0
+    found, least = [], 1.0
     while len(groups) > 1:
         pair = max(combinations(sorted(groups), 2), key=rank)
         least = min(least, max(rank(pair)[0], 0.0))
-        merges.append(Merge(*pair, least))
-        groups = [group for group in groups if group not in pair] + [merges[-1].union]
-    return merges
+        found.append(Merge(*pair, least))
+        groups = [group for group in groups if group not in pair] + [found[-1].union]
+    return found

@@ -34,7 +34,8 @@ def imputed(record: Record, x: Any, rows: Table) -> Any:
 
 def completed(record: Record) -> Callable[[np.ndarray], np.ndarray]:
     """Return a function that fills the missing cells of rows, and holds no table."""
-    middle = record.table.profile.low / 2 + record.table.profile.high / 2
+    profile, has_noise = record.table.profile, "noise_weight" in record.parameters
+    middle = profile.low / 2 + profile.high / 2 if has_noise else np.zeros(record.table.d)
     parameters = predictive.for_new_rows(record.table, record.parameters)
     return partial(_filled, record.family, parameters, middle)
 

@@ -208,7 +208,7 @@ def _noise(table: Table, column: int) -> Any:
     It is that of a sum of uniform variables, one for each edge of the box. The widest is handled
     exactly, and the others by quasi-random points.
     """
-    box = noise_box(table)
+    box = table.derived(noise_box)
     edges = box.axes[column] * (box.high - box.low)
     *others, widest = np.sort(np.abs(edges[edges != 0]))
     lows = np.array([box.axes[column] @ box.low + edges[edges < 0].sum()])

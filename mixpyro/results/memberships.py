@@ -9,10 +9,11 @@ from mixpyro.data.table import Table
 from mixpyro.models import predictive
 from mixpyro.models.family import Family
 from mixpyro.models.parameters import Parameters
-from mixpyro.results.record import Record
+from mixpyro.results.record import Record, finding
 
 # Each new row meets every one of these, which leave a Monte Carlo error of 0.016 at worst.
 _MOST_DRAWS = 1000
+LABEL = np.int16  # holds any number of components, and keeps a file small
 
 
 def kept_draws(relabelled: Parameters) -> Parameters:
@@ -69,3 +70,9 @@ class Memberships(NamedTuple):
             return weights[np.arange(len(rows)), self.labels(rows)]
 
         return predictive.in_chunks(of_chunk, x, self.cost)
+
+
+@finding("labels")
+def own_labels(record: Record) -> np.ndarray:
+    """Return the most probable component of each fitted row."""
+    return record.table.labelled.map_rows(Memberships.of(record).labels).astype(LABEL)

@@ -1,9 +1,10 @@
 """Everything that a backend found, as plain data. A saved fit holds exactly these fields."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, wraps
 from itertools import count, islice
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,8 @@ from mixpyro.models.bound import BoundModel
 from mixpyro.models.family import Family
 from mixpyro.models.parameters import Parameters
 from mixpyro.models.predictive import pooled_components
+
+T = TypeVar("T")
 
 BOOTSTRAP_FAILURES = "bootstrap_failures"  # a key of `Record.details`
 ROUNDING_EDGES, ROUNDING_WIDTHS = "rounding_edges", "rounding_widths"  # and so are these
@@ -112,6 +115,11 @@ class Record:
         return self
 
     @cached_property
+    def findings(self) -> dict[str, Any]:
+        """What has been computed from the rows so far, by the functions marked ``finding``."""
+        return {}
+
+    @cached_property
     def family(self) -> Family:
         return self.model.family_for(self.structure)
 
@@ -127,6 +135,21 @@ class Record:
             rounding = Rounding(self.hyperparameters["resolution"], *steps)
         bound.restore(self.hyperparameters, rounding)
         return bound
+
+
+def finding(name: str) -> Callable[[Callable[[Record], T]], Callable[[Record], T]]:
+    """Compute a result once from a record's rows. A file without them holds it under this name."""
+
+    def decorate(function: Callable[[Record], T]) -> Callable[[Record], T]:
+        @wraps(function)
+        def remembered(record: Record) -> T:
+            if name not in record.findings:
+                record.findings[name] = function(record)
+            return record.findings[name]
+
+        return remembered
+
+    return decorate
 
 
 class Result:

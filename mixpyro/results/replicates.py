@@ -44,7 +44,7 @@ def simulated_tables(
     tables = np.empty((count, n, record.table.d))
     tables[~is_noise] = record.family.simulate(components, labels[~is_noise], rng)
     if is_noise.any():
-        tables[is_noise] = noise_box(record.table).sample(int(is_noise.sum()), rng)
+        tables[is_noise] = record.table.derived(noise_box).sample(int(is_noise.sum()), rng)
     return tables.reshape(*draws["weights"].shape[:-1], n, record.table.d)
 
 

@@ -14,7 +14,7 @@ from mixpyro.results.hierarchy import Hierarchy
 from mixpyro.results.jump.counts import leads_with_occupied
 from mixpyro.results.memberships import Memberships
 from mixpyro.results.parameter_table import INTERVAL
-from mixpyro.results.record import BOOTSTRAP_FAILURES, Record
+from mixpyro.results.record import BOOTSTRAP_FAILURES, Record, finding
 
 METHOD_NAMES = {
     "em": "EM",
@@ -56,7 +56,7 @@ class SummaryParts(NamedTuple):
 def summary_parts(record: Record) -> SummaryParts:
     title = f"{record.model.title} with {counted(record.k, 'component')}"
     title += " and noise" if "noise_weight" in record.parameters else ""
-    sizes, doubtful = _membership(record)
+    sizes, doubtful = membership(record)
     sentences = [*_on_fitting(record), *_on_choice(record), *_on_classes(record)]
     if doubtful is not None and len(sizes) > 1 and not record.table.is_all_labelled:
         sentences.append(_on_doubt(doubtful, record.table.total))
@@ -66,7 +66,8 @@ def summary_parts(record: Record) -> SummaryParts:
     return SummaryParts(title[0].upper() + title[1:], sentences, tables, notices)
 
 
-def _membership(record: Record) -> tuple[np.ndarray, float | None]:
+@finding("membership")
+def membership(record: Record) -> tuple[np.ndarray, float | None]:
     """Count the rows of each component, with the noise last, and the rows of doubtful label.
 
     For a distributed or very large table, the counts are an empty array and None.
@@ -83,8 +84,8 @@ def _membership(record: Record) -> tuple[np.ndarray, float | None]:
 
 def _on_fitting(record: Record) -> Iterator[str]:
     table, prior = record.table, record.model.prior
-    rows = counted(table.n, "row")
-    if table.sample_weight is not None:
+    rows = counted(table.profile.counted, "row")
+    if table.is_weighted:
         rows += f" (worth {table.total:,.10g} by their weights)"
     basis = "without a prior" if prior is None else f"under {record.model.prior_in_words}"
     method = METHOD_NAMES.get(record.method, record.method)
@@ -97,7 +98,7 @@ def _on_fitting(record: Record) -> Iterator[str]:
 
 def _on_classes(record: Record) -> Iterator[str]:
     if (table := record.table).classes:
-        known, new = table.labelled.profile.observed[-1], record.k - len(table.classes)
+        known, new = table.labelled_weight, record.k - len(table.classes)
         classes = f"{len(table.classes)} class{'es' * (len(table.classes) > 1)}"
         found = f", and the fit has {counted(new, 'new component')} besides" if new else ""
         yield f"Labels put {percent(known / table.total)} of the rows in {classes}{found}."

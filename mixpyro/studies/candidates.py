@@ -59,7 +59,13 @@ class Pair:
     def fit(self, x: Any, seed: int, sample_weight: np.ndarray | None = None) -> Fitted:
         with warnings_kept_quiet():
             found = fit(
-                x, self.model, self.method, seed=seed, sample_weight=sample_weight, progress=False
+                x,
+                self.model,
+                self.method,
+                seed=seed,
+                sample_weight=sample_weight,
+                as_is=True,
+                progress=False,
             )
         found.record.whole()
         notes = tuple(str(warning) for warning in found.warnings)

@@ -12,6 +12,7 @@ from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError, SelectionWarning
 from mixpyro.data.intake import as_table
 from mixpyro.data.limits import check_memory
+from mixpyro.data.misleading import refuse_misleading
 from mixpyro.data.table import Table
 from mixpyro.data.wording import counted
 from mixpyro.inference.run import Run
@@ -74,6 +75,7 @@ def compare(
     folds: int | None = 5,
     seed: int = 0,
     sample_weight: Any = None,
+    as_is: Any = None,
     progress: bool | None = None,
     executor: Any = None,
 ) -> Comparison:
@@ -97,6 +99,8 @@ def compare(
         is no cross-validation, and so no ranking.
     seed, sample_weight, progress
         As in :func:`fit`. The repeats that a weight stands for are dealt among the folds.
+    as_is : optional
+        As in :func:`fit`.
     executor : concurrent.futures.Executor or dask.distributed.Client, optional
         Where the fits run. By default they run here, one after another.
 
@@ -116,6 +120,7 @@ def compare(
     table = as_table(x, sample_weight)
     if table.is_distributed:
         raise InputError("compare needs the rows in memory. Pass x.compute(), or a sample of it.")
+    refuse_misleading(table, as_is)
     labels = None if labels is None else _checked_labels(labels, x, table)
     split = None if folds is None else Folds(table, arguments.integer("folds", folds, 2), run.rng())
     parts = [None, *range(folds or 0)]

@@ -89,6 +89,7 @@ def sensitivity(
     *,
     vary: Any = None,
     seed: int = 0,
+    as_is: Any = None,
     progress: bool | None = None,
     executor: Any = None,
 ) -> Sensitivity:
@@ -99,7 +100,7 @@ def sensitivity(
 
     Parameters
     ----------
-    x, model, seed, progress, executor
+    x, model, seed, as_is, progress, executor
         As in :func:`fit`. The model must allow several K.
     method : str or settings object, optional
         By default reversible jump. Other methods give only an approximation, in which each K has
@@ -126,7 +127,7 @@ def sensitivity(
     others = variants(model, as_table(x), vary)
 
     def fitted(model: Model, progress: bool | None = False) -> Record:
-        found = fit(x, model, backend, seed=seed, progress=progress, executor=executor)
+        found = fit(x, model, backend, seed=seed, as_is=as_is, progress=progress, executor=executor)
         return found.record.whole()
 
     first = fitted(model, progress)

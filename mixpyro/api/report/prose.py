@@ -22,7 +22,7 @@ _NOTABLE = 0.3  # standard deviations between a component's centre and the next 
 
 
 def headline(record: Record, hierarchy: Hierarchy) -> str:
-    rows = counted(record.table.n, "row")
+    rows = counted(record.table.profile.counted, "row")
     if not record.is_settled:
         return f"No answer yet for the {rows}: the fit did not converge"
     n = hierarchy.suggested

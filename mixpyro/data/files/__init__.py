@@ -14,12 +14,12 @@ import pandas as pd
 
 from mixpyro._errors import DataWarning, InputError
 from mixpyro.data.files.columns import excluding, measurements
-from mixpyro.data.files.formats import read_sheet
+from mixpyro.data.files.formats import contents_of, sheet_in
 from mixpyro.data.files.options import Options, texts
 from mixpyro.data.roles import doubts
 from mixpyro.data.wording import joined
 
-_OPTION = re.compile(r"--(columns|exclude|sheet|header|delimiter|decimal|encoding|na)\b")
+_OPTION = re.compile(r"--(columns|exclude|sheet|header|delimiter|decimal|encoding|na|as-is)\b")
 
 
 def read_table(
@@ -33,6 +33,7 @@ def read_table(
     decimal: str | None = None,
     encoding: str | None = None,
     na: str | Iterable[str] = (),
+    as_is: str | Iterable[str] = (),
 ) -> pd.DataFrame:
     """Read the measurements in a text, xlsx, Parquet, npy or ARFF file.
 
@@ -58,6 +59,8 @@ def read_table(
     encoding : str, optional
     na : str or list of str, optional
         Further spellings of a missing value, such as ``"-999"``.
+    as_is : str or list of str, optional
+        Columns to keep although they look like IDs or frequencies, or hold what look like codes.
 
     Examples
     --------
@@ -68,10 +71,14 @@ def read_table(
     1    2.25     NaN
     2    3.00   950.0
     """
-    options = Options(sheet, header, delimiter, decimal, encoding, texts("na", na))
+    options = Options(
+        sheet, header, delimiter, decimal, encoding, texts("na", na), texts("as_is", as_is)
+    )
     names = None if columns is None else texts("columns", columns)
     try:
-        cells = excluding(read_sheet(source, options), texts("exclude", exclude), names)
+        cells = excluding(
+            sheet_in(contents_of(source, options), options), texts("exclude", exclude), names
+        )
         frame, notes, doubtful = measurements(cells, names, options)
     except InputError as error:
         error.args = (_for_python(str(error)),)
@@ -85,5 +92,5 @@ def read_table(
 
 def _for_python(message: str) -> str:
     """Add the arguments that stand for the command line's options in a reader's message."""
-    names = [f"{name}=" for name in dict.fromkeys(_OPTION.findall(message))]
+    names = [f"{name.replace('-', '_')}=" for name in dict.fromkeys(_OPTION.findall(message))]
     return f"{message} (In Python, use {joined(names)}.)" if names else message

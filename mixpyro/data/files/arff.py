@@ -1,16 +1,18 @@
 """Weka's ARFF format: delimited text below a header that declares each column.
 
-SciPy's reader refuses text columns, sparse rows and any letter beyond ASCII.
+SciPy's reader refuses text columns, sparse rows and any letter beyond ASCII, and liac-arff dates.
 """
 
 import re
+from array import array
+from collections.abc import Iterator
+from itertools import takewhile
 
 import numpy as np
-import pyarrow as pa
 
 from mixpyro._errors import InputError
-from mixpyro.data.files.decoding import decoded
-from mixpyro.data.files.grid import Declared, Sheet
+from mixpyro.data.files.delimited import lines_of
+from mixpyro.data.files.grid import Declared, Grid, Sheet
 from mixpyro.data.files.options import Options
 from mixpyro.data.wording import counted
 
@@ -22,40 +24,39 @@ _ROLES = {"{": "categories", "string": "text", "date": "dates"}
 
 
 def arff_sheet(data: bytes, options: Options, kind: str) -> Sheet:
-    text, notes = decoded(data, options.encoding)
-    if (start := _DATA.search(text)) is None:
-        raise InputError(f"This is {kind} with no @data line. It may be cut off.")
-    attributes = _ATTRIBUTE.findall(text, endpos=start.start())
+    found, notes = lines_of(data, options)
+    lines = enumerate(found, 1)
+    header = "".join(line for _, line in takewhile(lambda one: not _DATA.match(one[1]), lines))
+    attributes = _ATTRIBUTE.findall(header)
     types = [declared.lower() for _, declared in attributes]
     roles = [next((_ROLES[key] for key in _ROLES if one.startswith(key)), None) for one in types]
     # A sparse row leaves out zeros, and a category's zero is its first value.
     zeros = [_values(declared)[0] if declared[:1] == "{" else "0" for _, declared in attributes]
-    rows, numbers = [], []
-    first = text.count("\n", 0, start.end()) + 1
-    for number, line in enumerate(text[start.end() :].split("\n"), first):
-        cells = _values(line)
-        if line.lstrip().startswith("{"):
-            given = dict(zip(map(int, cells[::2]), cells[1::2], strict=False))
-            extra = cells[2 * len(given) :]
-            cells = [
-                *(given.pop(at, zero) for at, zero in enumerate(zeros)),
-                *given.values(),
-                *extra,
-            ]
-        if line.strip()[:1] in ("", "%"):
-            continue
-        if len(cells) != len(attributes):
-            raise InputError(
-                f"Line {number} of this ARFF file has {counted(len(cells), 'value')}, but its "
-                f"header declares {len(attributes)}. Correct the line, and remove any row weight."
-            )
-        rows.append(cells)
-        numbers.append(number)
-    sheet = Sheet.typed(
-        [_unquoted(name) for name, _ in attributes],
-        [pa.array(cells, pa.large_string()) for cells in zip(*rows, strict=True)],
-        [Declared(role, is_stored=True) for role in roles],
-    )
+    numbers = array("i")
+
+    def rows() -> Iterator[list[str]]:
+        for number, line in (one for one in lines if one[1].strip()[:1] not in ("", "%")):
+            cells = _values(line)
+            if line.lstrip().startswith("{"):
+                given = dict(zip(map(int, cells[::2]), cells[1::2], strict=False))
+                extra = cells[2 * len(given) :]
+                cells = [given.pop(at, zero) for at, zero in enumerate(zeros)] + [
+                    *given.values(),
+                    *extra,
+                ]
+            if len(cells) != len(attributes):
+                raise InputError(
+                    f"Row {number} of this ARFF file has {counted(len(cells), 'value')}, but its "
+                    f"header declares {len(attributes)}. Correct it, and remove any row weight."
+                )
+            numbers.append(number)
+            yield ["" if cell == "?" else cell for cell in cells]
+
+    columns = Grid.of_rows(rows(), len(data)).columns
+    if not numbers:
+        raise InputError(f"This is {kind} with no @data line, or no rows. It may be cut off.")
+    declared = [Declared(role, is_stored=True) for role in roles]
+    sheet = Sheet.typed([_unquoted(name) for name, _ in attributes], columns, declared)
     return sheet._replace(rows=np.array(numbers), notes=notes)
 
 

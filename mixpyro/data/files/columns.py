@@ -1,22 +1,27 @@
 """Decide which columns of a sheet are measurements."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from mixpyro._errors import InputError
+from mixpyro.data.codes import far_codes_in, spelled
 from mixpyro.data.files import spelling, value_labels
 from mixpyro.data.files.grid import Sheet
-from mixpyro.data.files.options import Options
+from mixpyro.data.files.options import LAYOUT, Options
 from mixpyro.data.files.reader import Reader
+from mixpyro.data.intake import READING
+from mixpyro.data.misleading import on_codes
 from mixpyro.data.roles import Role, neighbours, role_of
-from mixpyro.data.wording import by_reason, columns_are, listed, quoted
+from mixpyro.data.tallies import frequency_column
+from mixpyro.data.wording import by_reason, listed, quoted
 
 _FEWEST_CONSTANT = 4  # in fewer rows, measurements repeat by chance
-_SENTINELS = (-99.0, -999.0, -9999.0, -99999.0, 9999.0, 99999.0)
+_GROUPING = ("text", "categories")
 _MAYBE_CLASSES = {"none", "nil"}
 
 
@@ -27,37 +32,66 @@ class Measurements(NamedTuple):
 
 
 def measurements(
-    sheet: Sheet, wanted: Sequence[str] | None, options: Options, *, keep_constant: bool = False
+    sheet: Sheet, wanted: Sequence[str] | None, options: Options, *, is_new: bool = False
 ) -> Measurements:
-    """Read the wanted columns, or else all but those that are surely no measurements."""
+    """Read the wanted columns, or else all but those that are surely no measurements.
+
+    Rows that are new to a fit may be few and alike, so they are not judged as a table.
+    """
     names = sheet.names if wanted is None else matching_names(sheet, wanted)
+    as_is = matching_names(sheet, options.as_is) if options.as_is else []
     reader = Reader(sheet, options)
-    values, left_out, roles = {}, {}, {}
-    for name in names:
-        if wanted is None and (reason := reader.other_content(name)):
-            left_out[name] = reason
-        else:
-            values[name] = reader.numbers(name)
-    if wanted is None:
-        for name, beside in zip(values, neighbours(list(values.values())), strict=True):
-            role = _idle(sheet, name, values[name], keep_constant)
-            if role := role or role_of(name, values[name], beside):
-                roles[name] = role
-        idle = {name: role.kind for name, role in roles.items() if role.is_sure}
-        # If the file has no other columns, these are kept after all.
-        if len(idle) < len(values):
-            left_out |= idle
-            values = {name: column for name, column in values.items() if name not in idle}
+    left_out = {
+        n: why
+        for n in names
+        if wanted is None and n not in as_is and (why := reader.other_content(n))
+    }
+    values = {name: reader.numbers(name) for name in names if name not in left_out}
+    roles = {} if wanted is not None else _roles(sheet, values, is_new, as_is)
+    keys = {n: column for n, column in values.items() if getattr(roles.get(n), "kind", "") != "IDs"}
+    categories = (_codes_of(reader.cells[name]) for name in left_out if left_out[name] in _GROUPING)
+    # Bins that count up are no row numbers. The fit will ask for their frequencies as weights.
+    if counts := frequency_column(keys, categories):
+        roles = {name: role for name, role in roles.items() if role.kind != "row numbers"}
+    idle = {name: role.kind for name, role in roles.items() if role.is_sure}
+    # If the file has no other columns, these are kept after all.
+    if len(idle) < len(values):
+        left_out |= idle
+        values = {name: column for name, column in values.items() if name not in idle}
     if not values:
         raise InputError(
             f"The file has no column of numbers: it has {_reasons(left_out)}. If the "
             "columns were split wrongly, give --delimiter or --header."
         )
-    notes = [*sheet.notes, *reader.notes, *_on_sentinels(values), *_on_labels(sheet, values)]
+    judged = {name: column for name, column in values.items() if name not in as_is}
+    refuse_codes(sheet, {} if is_new else {n: far_codes_in(c) for n, c in judged.items()}, judged)
+    notes = [*sheet.notes, *reader.notes]
     if left_out:
         notes.append(f"Left out {_reasons(left_out)}; --columns chooses the columns.")
+    frame = pd.DataFrame(values, copy=False)
+    frame.attrs[READING] = _reading(reader) | {
+        "as_is": as_is,
+        "chosen": list(values) * (wanted is not None),
+        "frequencies": counts,
+    }
     doubtful = {name: roles[name] for name in values if name in roles and len(values) > 1}
-    return Measurements(pd.DataFrame(values), tuple(notes), doubtful)
+    return Measurements(frame, tuple(notes), doubtful)
+
+
+def refuse_codes(sheet: Sheet, far: dict[str, list[float]], values: Mapping[str, Any]) -> None:
+    """Refuse the ``far`` codes, and any that the file labels among the ``values``."""
+    facts, codes = [on_codes(far)], [code for own in far.values() for code in own]
+    for name in values:
+        labels = sheet.about(name).labels
+        for code in value_labels.unexplained(labels, values[name]) if labels else ():
+            facts.append(f"Column {quoted(name)} labels {spelled(code)} as {quoted(labels[code])}.")
+            codes.append(code)
+    if codes:
+        options = " ".join(f"--na={spelled(code)}" for code in dict.fromkeys(codes))
+        raise InputError(
+            f"{' '.join(filter(None, facts))} If that means missing, give {options}. If the values "
+            "are real, name their columns in --as-is."
+        )
 
 
 def excluding(sheet: Sheet, names: Sequence[str] | None, wanted: Sequence[str] | None) -> Sheet:
@@ -75,16 +109,18 @@ def excluding(sheet: Sheet, names: Sequence[str] | None, wanted: Sequence[str] |
 def known_classes(sheet: Sheet, name: str, options: Options) -> pd.Series:
     """Read a column of classes: numbers if all are plainly written ones, and otherwise text.
 
-    A word that often means missing, such as "none", may be a class, so it must be declared.
+    A word such as "none" may be a class. So is any word, even NA, that the file declares as one.
     """
     Reader(sheet.without(*set(sheet.names) - {name}), options).refuse_uncalculated(name)
-    cells, labels = pd.Series(sheet.shown(name), dtype=object), sheet.about(name).labels
-    cells = cells.mask(cells.isin([labels[code] for code in value_labels.missing_codes(labels)]))
+    cells, about = pd.Series(sheet.shown(name), dtype=object), sheet.about(name)
+    unanswered = [about.labels[code] for code in value_labels.missing_codes(about.labels)]
+    cells = cells.mask(cells.isin(set(unanswered) - set(value_labels.ABBREVIATIONS)))
     text = cells.map(lambda cell: "" if pd.isna(cell) else str(cell).strip())
-    unknown = (spelling.MISSING - _MAYBE_CLASSES) | set(map(spelling.plain, options.na))
-    if (text == "+").any():
-        unknown -= {"-"}
-    text = text.mask(text.map(spelling.plain).str.lower().isin(unknown))
+    is_coded = pa.types.is_dictionary(sheet.columns[sheet.names.index(name)].type)
+    is_declared = about.labels or about.role == "categories" or is_coded
+    unknown = {""} if is_declared else set(spelling.MISSING - _MAYBE_CLASSES)
+    unknown -= {"-"} if (text == "+").any() else set()
+    text = text.mask(text.map(spelling.plain).isin(unknown | set(map(spelling.plain, options.na))))
     is_plain = text.dropna().str.fullmatch(r"-?(0|[1-9][0-9]{0,14})(\.0+)?").all()
     return pd.to_numeric(text) if is_plain else text
 
@@ -104,6 +140,16 @@ def matching_names(sheet: Sheet, wanted: Sequence[str]) -> list[str]:
     return found
 
 
+def _roles(sheet: Sheet, values: dict, is_new: bool, as_is: list[str]) -> dict[str, Role]:
+    found = (
+        (name, _idle(sheet, name, column, is_new) or role_of(name, column, beside))
+        for (name, column), beside in zip(
+            values.items(), neighbours([*values.values()]), strict=True
+        )
+    )
+    return {name: role for name, role in found if role and name not in as_is}
+
+
 def _idle(sheet: Sheet, name: str, values: np.ndarray, keep_constant: bool) -> Role | None:
     present, declared = values[~np.isnan(values)], sheet.about(name)
     if not len(present):
@@ -115,27 +161,19 @@ def _idle(sheet: Sheet, name: str, values: np.ndarray, keep_constant: bool) -> R
     return Role("categories", True) if value_labels.is_categories(declared, values) else None
 
 
-def _on_labels(sheet: Sheet, columns: dict[str, np.ndarray]) -> Iterator[str]:
-    for name in filter(lambda name: sheet.about(name).labels, columns):
-        for code in value_labels.unexplained(sheet.about(name).labels, columns[name])[:3]:
-            yield (
-                f"Column {quoted(name)} labels {code:g} as {quoted(sheet.about(name).labels[code])}"
-                f", and it was read as a number. If it means missing, give --na={code:g}."
-            )
+def _codes_of(cells: Any) -> np.ndarray:
+    return pd.factorize(cells.to_pandas())[0]
 
 
-def _on_sentinels(columns: dict[str, np.ndarray]) -> Iterator[str]:
-    for code in _SENTINELS:
-        suspect = [
-            name
-            for name, values in columns.items()
-            if (values == code).any() and not (np.abs(values[values != code]) > abs(code) / 2).any()
-        ]
-        if suspect:
-            yield (
-                f"{columns_are(suspect, 'holds', 'hold')} {code:g}, which was read as a number. "
-                f"If it means missing, give --na={code:g}."
-            )
+def _reading(reader: Reader) -> dict[str, Any]:
+    """Say how the file was read, for the fit to remember, in values that JSON can hold."""
+    given, shown = reader.options, next(iter(reader.marks)) if len(reader.marks) == 1 else None
+    found = {
+        "decimal": given.decimal or shown,
+        "na": [*given.na],
+        "separator": reader.sheet.delimiter,
+    }
+    return {name: getattr(given, name) for name in LAYOUT} | found
 
 
 def _reasons(left_out: dict[str, str]) -> str:

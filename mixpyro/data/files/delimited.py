@@ -1,17 +1,17 @@
 """The splitting of delimited text into a grid of cells."""
 
 import csv
+import io
 import re
 from collections.abc import Iterable, Iterator
+from itertools import chain, islice
 from statistics import fmean
 
-import numpy as np
-import pyarrow as pa
+from bs4.dammit import UnicodeDammit
+from chardetng_py import detect
 
 from mixpyro._errors import InputError
-from mixpyro.data import limits
 from mixpyro.data.files import spelling
-from mixpyro.data.files.decoding import decoded
 from mixpyro.data.files.grid import Grid
 from mixpyro.data.files.options import Options
 
@@ -19,52 +19,63 @@ WHITE_SPACE = " "
 _NO_DELIMITER = "\x1f"  # the unit separator, under which a line is one cell
 _DELIMITERS = "\t;|,"  # a tie goes to the earlier, as commas also occur inside numbers
 _SAMPLE_LINES = 200
-_ARROW_CHARACTERS = 1_000_000
+_SAMPLE_BYTES = 200_000
+_CONTROL = re.compile("[\x01-\x08\x0e-\x19\x1c-\x1f]")
 _EXCEL_HINT = re.compile(r'"?sep=([^"\n])"?[^\w\n]*(?=\n)', re.IGNORECASE)
 _MARKUP = re.compile(r"""\s*(\{\s*["']|\[\s*[\[{]|\[\s*-?[\d.]+\s*,|<[?!]|<(html|table))""")
 _RUN_TOGETHER = re.compile(r"[-+.\d]*\d[,;|\s]+[-+.\d][-+.\d,;|\s]*")
 _INNER_MARK = re.compile(r"(?<=\d)[, ](?=\d)")
 
 
-def text_grid(data: bytes, options: Options) -> Grid:
-    text, notes = decoded(data, options.encoding)
-    if _MARKUP.match(text):
+def lines_of(data: bytes, options: Options) -> tuple[Iterator[str], tuple[str, ...]]:
+    """Return the lines of a text, and a note if its encoding was a guess."""
+    if options.encoding:
+        text, used = data.decode(options.encoding), ""
+    else:
+        legacy = options.likely_encoding or detect(data[:_SAMPLE_BYTES], tld=b"uk")
+        found = UnicodeDammit(data, user_encodings=["utf-8", legacy, "latin-1"])
+        text, used = str(found.unicode_markup), str(found.original_encoding)
+    if len(_CONTROL.findall(text[:_SAMPLE_BYTES])) > 0.02 * len(text[:_SAMPLE_BYTES]):
+        raise InputError("This is neither text nor a known format of table. Save it as CSV.")
+    note = f"The file is not UTF-8. Its text was read as {used}; see --encoding."
+    # Old exports pad cells with NUL, and end with Ctrl-Z.
+    content = io.BytesIO(text.encode().replace(b"\0", b"").rstrip(b"\x1a"))
+    return io.TextIOWrapper(content, "utf-8-sig"), (note,) * (used[:3] not in ("", "utf"))
+
+
+def text_grid(data: bytes, options: Options, kind: str) -> Grid:
+    lines, notes = lines_of(data, options)
+    head, delimiter = list(islice(lines, _SAMPLE_LINES)), options.delimiter
+    if _MARKUP.match(text := "".join(head)):
         raise InputError("This looks like JSON, XML or HTML, not a table. Save it as CSV.")
-    delimiter = options.delimiter
     if hint := _EXCEL_HINT.match(text):
-        delimiter, text = delimiter or hint[1], text[hint.end() :]
-    delimiter = delimiter or _detected(text, options.decimal)
+        delimiter, head = delimiter or hint[1], ["\n", *head[1:]]
+    sample = [line.rstrip("\n") for line in head if line.strip()]
+    delimiter = delimiter or _detected(sample, options.decimal)
     if delimiter == _NO_DELIMITER and _INNER_MARK.search(text[-1000:]):
         notes += ("Read each line as one value; --delimiter splits it.",)
-    grid = _by_arrow(text, delimiter)
-    if grid is None:
-        rows = list(_records(text.split("\n"), delimiter))
-        limits.check_shape(len(rows), max(map(len, rows)))
-        grid = Grid.of_rows(rows, delimiter)
-    return grid._replace(notes=notes)
+    rows = _records(chain(head, lines), delimiter)
+    return Grid.of_rows(rows, len(data), delimiter)._replace(notes=notes)
 
 
 def _records(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
     if delimiter == WHITE_SPACE:
         lines = (line.replace("\t", " ").strip() for line in lines)
-    ended = (line + "\n" for line in lines)
-    reader = csv.reader(ended, delimiter=delimiter, skipinitialspace=True, strict=True)
-    start = 1
+    row = 0
     try:
-        for record in reader:
-            start = reader.line_num + 1
+        for record in csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True):
+            row += 1
             yield record
     except csv.Error as error:
         # A lenient reader would swallow the following rows into one cell.
         raise InputError(
-            f"Line {start} cannot be split into cells ({error}). Look there for a quotation mark "
+            f"Row {row + 1} cannot be split into cells ({error}). Look there for a quotation mark "
             "that is not closed, or name the separator with --delimiter."
         ) from None
 
 
-def _detected(text: str, decimal: str | None) -> str:
+def _detected(lines: list[str], decimal: str | None) -> str:
     """Return the delimiter that gives the most numbers and the fewest run-together numbers."""
-    lines = [line for line in text.split("\n", _SAMPLE_LINES)[:_SAMPLE_LINES] if line.strip()]
     body = lines[len(lines) // 2 :]  # titles and the header are above this
     if _is_one_column(lines, body, decimal):
         return _NO_DELIMITER
@@ -117,26 +128,3 @@ def _is_aligned_by_tabs(body: list[str]) -> bool:
     """Return whether runs of tabs line columns up, rather than mark empty cells."""
     tabs, words = ({len(line.split(mark)) for line in body} for mark in ("\t", None))
     return len(tabs) > 1 and len(words) == 1
-
-
-def _by_arrow(text: str, delimiter: str) -> Grid | None:
-    """Read a large regular file with Arrow, which is many times faster, or else return None."""
-    if len(text) < _ARROW_CHARACTERS or delimiter == WHITE_SPACE or f'{delimiter} "' in text:
-        return None
-    from pyarrow import csv as arrow_csv
-
-    text = text.rstrip("\n")
-    names = [str(at) for at in range(len(_split(text[: text.find("\n")], delimiter)))]
-    try:
-        table = arrow_csv.read_csv(
-            pa.py_buffer(text.encode()),
-            arrow_csv.ReadOptions(column_names=names),
-            arrow_csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False),
-            arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string())),
-        )
-    except pa.ArrowInvalid:
-        return None
-    if not names or table.num_rows != text.count("\n") + 1:
-        return None
-    columns = [column.combine_chunks() for column in table.columns]
-    return Grid(columns, np.full(table.num_rows, len(names)), delimiter)

@@ -1,7 +1,9 @@
 """A file's cells, before and after the table has been found among them."""
 
-from collections.abc import Mapping, Sequence
-from itertools import zip_longest
+import contextlib
+from array import array
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from itertools import chain, islice, repeat, zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,20 +12,34 @@ import pyarrow as pa
 from mixpyro._errors import InputError
 from mixpyro.data import limits
 
+_PART_CELLS, _FEWEST_PART_ROWS = 50_000, 256
+
 
 class Grid(NamedTuple):
     """All cells of a file as text, with short rows padded by empty cells."""
 
-    columns: list[pa.Array]
+    columns: list[pa.ChunkedArray]
     widths: np.ndarray  # how many cells each row had
     delimiter: str | None = None  # None for a workbook, whose cells cannot slip sideways
     notes: tuple[str, ...] = ()
     is_stored: np.ndarray | None = None  # (columns, rows) where a workbook holds a true number
 
     @classmethod
-    def of_rows(cls, rows: Sequence[Sequence[str]], delimiter: str | None = None) -> "Grid":
-        columns = [pa.array(cells, pa.large_string()) for cells in zip_longest(*rows, fillvalue="")]
-        return cls(columns, np.array([len(row) for row in rows], dtype=int), delimiter)
+    def of_rows(
+        cls, rows: Iterable[Sequence[str]], size: int, delimiter: str | None = None
+    ) -> "Grid":
+        """Gather the rows of a file of ``size`` bytes, with only a few as Python's text at once."""
+        rows, parts = iter(rows), []
+        widths, width = array("i"), 1
+        while some := list(islice(rows, max(_PART_CELLS // width, _FEWEST_PART_ROWS))):
+            widths.extend(map(len, some))
+            width = max(width, *widths[-len(some) :])
+            limits.check_shape(len(widths), width)
+            limits.check_reading(size, len(widths) * width)
+            columns = [pa.array(cells, pa.string()) for cells in zip_longest(*some, fillvalue="")]
+            parts.append(chain(columns, repeat(pa.repeat("", len(some)))))
+        columns = [pa.chunked_array(map(next, parts), pa.string()) for _ in range(width)]
+        return cls(columns, np.array(widths), delimiter)
 
     def row(self, at: int) -> list[str]:
         return [column[at].as_py() for column in self.columns]
@@ -40,6 +56,7 @@ class Declared(NamedTuple):
     labels: Mapping[float, str] = {}  # the words that codes stand for
     is_ordinal: bool = False
     is_stored: Any = False  # which cells of text stand for true numbers
+    shown: Callable[[], list[Any]] | None = None  # dates, where the cells only count days
 
 
 class Sheet(NamedTuple):
@@ -68,8 +85,12 @@ class Sheet(NamedTuple):
 
     def shown(self, name: str) -> list[Any]:
         """Return a column's cells as its owner sees them, with labels in place of codes."""
-        cells, labels = self.columns[self.names.index(name)].to_pylist(), self.about(name).labels
-        return [labels.get(cell, cell) for cell in cells] if labels else cells
+        cells, about = self.columns[self.names.index(name)], self.about(name)
+        # Python's dates cannot hold all of Arrow's, nor all that a file may count.
+        with contextlib.suppress(OverflowError, ValueError):
+            values = about.shown() if about.shown else cells.to_pylist()
+            return [about.labels.get(value, value) for value in values] if about.labels else values
+        return cells.cast(pa.string()).to_pylist()
 
     def without(self, *names: str) -> "Sheet":
         others = [at for at, own in enumerate(self.names) if own not in names]

@@ -37,6 +37,10 @@ class Rows(NamedTuple):
         cells = grid.cells(positions)
         missing = spelling.MISSING | set(map(spelling.plain, na))
         is_number = np.vectorize(spelling.is_number, [bool])(cells)
+        for at in np.flatnonzero((cells == "(2)").any(axis=1)):
+            # Such a row numbers the columns, and holds no negatives.
+            marks = [cell for cell in cells[at] if cell]
+            is_number[at] &= marks != [f"({number + 1})" for number in range(len(marks))]
         is_missing = np.vectorize(lambda cell: spelling.plain(cell) in missing, [bool])(cells)
         is_word = ~is_number & (~is_missing | (cells == "Na"))  # which in a header is sodium
         if is_numeric is None:

@@ -32,9 +32,8 @@ class _Parts(NamedTuple):
 
 
 def find_table(grid: Grid, options: Options) -> Sheet:
-    filled = np.zeros(len(grid.widths), dtype=int)
-    for column in grid.columns:
-        filled += np.asarray(pc.not_equal(pc.utf8_trim_whitespace(column), ""))
+    is_filled = np.array([pc.not_equal(pc.utf8_trim_whitespace(one), "") for one in grid.columns])
+    filled = is_filled.sum(axis=0, dtype=np.int16)
     if not filled.any():
         raise InputError("The file has no values. It should have a row for each observation.")
     header, body = _parts(grid, filled, options)
@@ -42,20 +41,17 @@ def find_table(grid: Grid, options: Options) -> Sheet:
         raise InputError("The file has no rows of numbers below its header.")
     names = [] if header is None else _names(grid, header, body)
     if grid.delimiter is not None:
-        _refuse_ragged_rows(grid, body, names)
+        _refuse_ragged_rows(grid, is_filled, body, names)
 
     names += [""] * (len(grid.columns) - len(names))
-    columns = [column.take(body) for column in grid.columns]
-    kept = [
-        at
-        for at, column in enumerate(columns)
-        if names[at] or pc.any(pc.not_equal(pc.utf8_trim_whitespace(column), "")).as_py()
-    ]
+    kept = [at for at, name in enumerate(names) if name or is_filled[at, body].any()]
+    is_run = body[-1] - body[0] < len(body)  # and then the cells need no copy
     names = distinct_names([names[at] for at in kept])
+    columns = [grid.columns[at] for at in kept]
     stored: Iterable[np.ndarray] = [] if grid.is_stored is None else grid.is_stored[kept][:, body]
     return Sheet(
         names=names,
-        columns=[columns[at] for at in kept],
+        columns=[c.slice(body[0], len(body)) if is_run else c.take(body) for c in columns],
         rows=body + 1,
         has_header=header is not None,
         delimiter=grid.delimiter,
@@ -143,14 +139,14 @@ def _names(grid: Grid, header: int, body: np.ndarray) -> list[str]:
     return names
 
 
-def _refuse_ragged_rows(grid: Grid, body: np.ndarray, names: list[str]) -> None:
+def _refuse_ragged_rows(
+    grid: Grid, is_filled: np.ndarray, body: np.ndarray, names: list[str]
+) -> None:
     """Refuse rows with cells beyond the last column, where a delimiter fell inside a value."""
     widths = grid.widths[body]
     usual = int(np.bincount(widths).argmax())
     width = len(names) or usual
-    is_ragged = np.zeros(len(body), dtype=bool)
-    for column in grid.columns[width:]:
-        is_ragged |= np.asarray(pc.not_equal(pc.utf8_trim_whitespace(column.take(body)), ""))
+    is_ragged = is_filled[width:, body].any(axis=0)
     if grid.delimiter == WHITE_SPACE:
         # Nothing marks which cell of a short row is the missing one.
         is_ragged |= widths < width

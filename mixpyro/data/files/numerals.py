@@ -20,19 +20,22 @@ class Numerals:
     ``is_stored`` marks the cells that the file holds as numbers, where 1.234 is never a thousand.
     """
 
-    def __init__(self, cells: pa.Array, na: tuple[str, ...], is_stored: Any) -> None:
+    def __init__(self, cells: pa.ChunkedArray, na: tuple[str, ...], is_stored: Any) -> None:
         text = pc.fill_null(cells, "")
         if not pc.all(pc.string_is_ascii(text)).as_py():
-            text = pa.array([spelling.plain(cell) for cell in text.to_pylist()], text.type)
+            distinct = pc.unique(text)
+            plain = pa.array([spelling.plain(cell.as_py()) for cell in distinct], text.type)
+            text = plain.take(pc.index_in(text, distinct))
         text = pc.ascii_lower(pc.ascii_trim_whitespace(text))
         missing = pa.array(sorted(spelling.MISSING | set(map(spelling.plain, na))), text.type)
         self.is_missing = np.asarray(pc.is_in(text, missing))
-        self.unit = ""
-        self._text, self._is_stored = text, is_stored
+        self.unit, self.has_odd_negatives = "", False
+        self._text, self._is_stored = cells if text.equals(cells) else text, is_stored
         self._plain: np.ndarray | None = None  # the values, if all are written as a program would
         try:
             self._plain = self._floats(text, ~self.is_missing)
         except pa.ArrowInvalid:
+            self._move_signs()
             self._strip_unit()
 
     @cached_property
@@ -96,6 +99,12 @@ class Numerals:
         text = pc.replace_substring_regex(self._text, f"[ '{OTHER_MARK[mark]}]", "")
         text = pc.replace_substring(pc.replace_substring(text, ",", "."), "∞", "inf")
         return self._floats(text, self.is_number[mark])
+
+    def _move_signs(self) -> None:
+        """Read (5) and 5- as -5, unless the column has minus signs and so means something else."""
+        if self._matches(spelling.NEGATIVE[0]).any() and not self._matches("-.+").any():
+            self.has_odd_negatives = True
+            self._text = pc.replace_substring_regex(self._text, *spelling.NEGATIVE)
 
     def _strip_unit(self) -> None:
         """Drop a currency or percent sign, unless the column mixes such signs."""

@@ -8,6 +8,7 @@ from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError
 from mixpyro.data.wording import listed
 
+LAYOUT = ("sheet", "header", "delimiter", "decimal", "encoding")
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 
 
@@ -19,6 +20,8 @@ class Options:
     decimal: str | None = None
     encoding: str | None = None
     na: tuple[str, ...] = ()
+    as_is: tuple[str, ...] = ()
+    likely_encoding: str | None = None  # of text that is not UTF-8
 
     def __post_init__(self) -> None:
         if not isinstance(self.sheet, str | None):
@@ -36,11 +39,10 @@ class Options:
                     f"Unknown encoding {self.encoding!r}. Common ones are utf-8 and cp1252."
                 ) from None
 
-    def refuse_except(self, kind: str, *usable: str) -> None:
-        """Refuse any option that this kind of file cannot use, rather than ignore it."""
-        for field in dataclasses.fields(self):
-            if field.name not in usable and getattr(self, field.name) != field.default:
-                raise InputError(f"The option {field.name} does not apply to {kind}. Leave it out.")
+    def only(self, *usable: str) -> "Options":
+        """Return the options without those that a kind of file cannot use."""
+        kept = (*usable, "na", "as_is", "likely_encoding")
+        return Options(**{name: getattr(self, name) for name in kept})
 
 
 def texts(name: str, value: Any) -> tuple[str, ...]:
@@ -54,12 +56,10 @@ def texts(name: str, value: Any) -> tuple[str, ...]:
 
 def named_sheet(names: list[str], wanted: str | int) -> str:
     """Return the name of the table that the option ``sheet`` names or numbers."""
-    numbered = {str(at): name for at, name in enumerate(names, 1)}
-    if wanted in names:
-        return str(wanted)
-    if str(wanted) in numbered:
-        return numbered[str(wanted)]
-    raise InputError(f"There is no sheet {wanted!r}. The file has {listed(names)}.")
+    known = {str(at): name for at, name in enumerate(names, 1)} | {name: name for name in names}
+    if str(wanted) not in known:
+        raise InputError(f"There is no sheet {wanted!r}. The file has {listed(names)}.")
+    return known[str(wanted)]
 
 
 def _checked_delimiter(delimiter: Any) -> str:

@@ -10,7 +10,6 @@ import pandas as pd
 import pyarrow as pa
 
 from mixpyro._errors import InputError
-from mixpyro.data.files import extras
 from mixpyro.data.files.grid import Declared, Sheet
 from mixpyro.data.files.options import Options, named_sheet
 from mixpyro.data.wording import listed, quoted
@@ -31,15 +30,7 @@ _UNREADABLE = _Column(None, Declared("not numbers"))
 
 def r_sheet(data: bytes, options: Options, kind: str) -> Sheet:
     """Read a data frame, a matrix or a vector."""
-    try:
-        found = _contents(data, options.encoding, extras.reader("rdata", kind))
-    except NotImplementedError as error:
-        raise InputError(
-            f"The R file holds something that cannot be read ({error}). Save the columns of "
-            "numbers alone, with saveRDS."
-        ) from None
-    is_list = isinstance(found, _List) and not found.is_frame
-    objects = dict(found.items) if is_list else {"x1": found}
+    objects = dict(_objects("", _contents(data, options.encoding)))
     name = (
         _the_table(objects) if options.sheet is None else named_sheet(list(objects), options.sheet)
     )
@@ -58,9 +49,20 @@ def r_sheet(data: bytes, options: Options, kind: str) -> Sheet:
     )
 
 
-def _contents(data: bytes, encoding: str | None, rdata: Any) -> Any:
+def _objects(name: str, found: Any) -> Iterator[tuple[str, Any]]:
+    """Yield the objects in a list or a workspace, less those that R hides, such as its seed."""
+    if not isinstance(found, _List) or found.is_frame:
+        yield name or "x1", found
+        return
+    for label, item in (pair for pair in found.items if not pair[0].startswith(".")):
+        yield from _objects(f"{name}${label}".lstrip("$"), item)
+
+
+def _contents(data: bytes, encoding: str | None) -> Any:
+    import rdata
+
     is_workspace = data.startswith(b"RD")
-    constructors = {
+    constructors: Any = {
         "factor": _factor,
         "Date": partial(_dates, "D"),
         "POSIXct": partial(_dates, "s"),
@@ -72,7 +74,10 @@ def _contents(data: bytes, encoding: str | None, rdata: Any) -> Any:
     with warnings.catch_warnings(), np.errstate(invalid="ignore"):
         # These are about classes, such as a tibble's, that add nothing to the values.
         warnings.simplefilter("ignore", UserWarning)
-        parsed = rdata.parser.parse_data(data, extension=".rda" if is_workspace else ".rds")
+        try:
+            parsed = rdata.parser.parse_data(data, extension=".rda" if is_workspace else ".rds")
+        except ValueError as error:  # as for the arguments that a fitted model keeps
+            raise NotImplementedError(error) if "RObjectType" in str(error) else error from None
         encoding = encoding or parsed.extra.encoding or "utf-8"
         convert = partial(
             rdata.conversion.convert, constructor_dict=constructors, default_encoding=encoding
@@ -92,6 +97,8 @@ def _pairs(node: Any, convert: Callable[[Any], Any]) -> Iterator[tuple[str, Any]
 
 def _converted(node: Any, convert: Callable[[Any], Any]) -> Any:
     """Convert each item of a list alone, so that one that rdata cannot read spoils no other."""
+    import xarray as xr
+
     if node.info.type.name == "VEC":
         attributes = dict(_pairs(node.attributes, convert))
         about = {n: convert(attributes[n]) for n in ("names", "class") if n in attributes}
@@ -100,6 +107,11 @@ def _converted(node: Any, convert: Callable[[Any], Any]) -> Any:
         labels = [name or "" for name in names] or [f"x{at + 1}" for at in range(len(items))]
         return _List(list(zip(map(str, labels), items, strict=True)), "data.frame" in classes)
     try:
+        attributes = dict(_pairs(node.attributes, convert))
+        if node.info.type.name == "STR" and "dim" in attributes:  # whose shape rdata forgets
+            cells = convert(node).reshape(convert(attributes["dim"]), order="F")
+            names = convert(attributes["dimnames"].value[-1]) if "dimnames" in attributes else None
+            return xr.DataArray(cells, {} if names is None else {f"dim_{cells.ndim - 1}": names})
         return convert(node)
     except Exception:  # rdata promises no class of error
         return _UNREADABLE
@@ -131,7 +143,9 @@ def _the_table(objects: dict[str, Any]) -> str:
     """Return the name of the only data frame, or else of the only matrix, or else vector."""
     frames = [name for name, one in objects.items() if getattr(one, "is_frame", False)]
     arrays = [[n for n, one in objects.items() if getattr(one, "ndim", 0) == d] for d in (2, 1)]
-    tables = frames or arrays[0] or arrays[1]
+    ranks = (frames, *arrays)
+    # The workspace's own objects come before the parts of any list, such as a fitted model.
+    tables = next(filter(None, [*([n for n in r if "$" not in n] for r in ranks), *ranks]), [])
     if not tables:
         raise InputError("The R file holds no data frame, matrix or vector. Save one of those.")
     if len(tables) > 1:

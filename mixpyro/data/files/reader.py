@@ -1,6 +1,7 @@
 """The numbers in each column of a sheet."""
 
 import re
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -27,14 +28,14 @@ class Reader:
         self.sheet, self.options = sheet, options
         self.notes: list[str] = []
         self.cells = {
-            name: cells.dictionary_decode() if pa.types.is_dictionary(cells.type) else cells
-            for name, cells in zip(sheet.names, sheet.columns, strict=True)
+            name: _plain(cells) for name, cells in zip(sheet.names, sheet.columns, strict=True)
         }
         self.numerals = {
-            name: Numerals(cells.cast(pa.large_string()), options.na, sheet.about(name).is_stored)
+            name: Numerals(cells, options.na, sheet.about(name).is_stored)
             for name, cells in self.cells.items()
-            if "string" in str(cells.type) and not pa.types.is_nested(cells.type)
+            if cells.type in (pa.string(), pa.large_string())
         }
+        self.marks: set[str] = set()  # the decimal marks that cells have shown
 
     def other_content(self, name: str) -> str | None:
         """Name what a column holds, or return None if it holds numbers."""
@@ -63,15 +64,18 @@ class Reader:
                 values = np.where(is_stored, numerals.values("."), values)
             if (is_stray := np.isnan(values) & ~numerals.is_missing).any():
                 raise InputError(self._on_stray(name, int(is_stray.argmax()), mark))
+            if numerals.has_odd_negatives:
+                self.notes.append(f"Read (1) and 1- as -1 in {quoted(name)}.")
             if numerals.unit:
                 self.notes.append(f"Read {quoted(name)} without its {numerals.unit} signs.")
         elif _is_real(cells.type) or pa.types.is_boolean(cells.type):
-            values = cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+            # A decimal is rounded rightly only on its way through text.
+            exact = cells.cast(pa.string()) if pa.types.is_decimal(cells.type) else cells
+            values, mark = exact.cast(pa.float64(), safe=False).to_numpy(), "."
         else:
             raise InputError(f"Column {quoted(name)} holds {cells.type}, not numbers.")
-        # A code such as -999 may be written -999.0, or stored as a number.
-        codes = pd.to_numeric(pd.Series(self.options.na, dtype=object), errors="coerce")
-        values = np.where(np.isin(values, codes.to_numpy(dtype=float)), np.nan, values)
+        if (is_code := np.isin(values, self._codes(name, values, mark))).any():
+            values = np.where(is_code, np.nan, values)
         if self.sheet.about(name).labels:
             values = self._by_labels(name, values)
         if (is_extreme := np.abs(values) > limits.LARGEST_VALUE).any():
@@ -79,7 +83,16 @@ class Reader:
                 f"{self._cell(name, int(is_extreme.argmax()))}, which is infinite or too large. "
                 "Correct it, or declare it missing with --na."
             )
-        return values
+        return np.require(values, requirements="W")
+
+    def _codes(self, name: str, values: np.ndarray, mark: str) -> np.ndarray:
+        """Return the missing codes as numbers, in the precision in which the column is stored."""
+        written = pd.Series([code.replace(mark, ".") for code in self.options.na], dtype=object)
+        codes = pd.to_numeric(written, errors="coerce").to_numpy(dtype=float)
+        narrow = np.float16 if self.cells[name].type == pa.float16() else np.float32
+        with np.errstate(over="ignore"):
+            is_narrow = len(codes) and np.array_equal(values, values.astype(narrow), equal_nan=True)
+            return np.append(codes, codes.astype(narrow)) if is_narrow else codes
 
     def _by_labels(self, name: str, values: np.ndarray) -> np.ndarray:
         labels = self.sheet.about(name).labels
@@ -103,12 +116,13 @@ class Reader:
             )
 
     def _uncalculated(self, name: str) -> np.ndarray:
-        is_marked = pc.equal(self.cells[name].cast(pa.large_string()), spelling.UNCALCULATED)
+        is_marked = pc.equal(self.cells[name], spelling.UNCALCULATED)
         return np.asarray(is_marked.fill_null(False)) & ~self.numerals[name].is_missing
 
     def _decimal_mark(self, name: str) -> str:
         numerals = self.numerals[name]
         if mark := self.options.decimal or numerals.evident_mark:
+            self.marks.add(mark)
             return mark
         if (at := numerals.first_ambiguous()) is None:
             return "."
@@ -161,6 +175,15 @@ class Reader:
     def _cell(self, name: str, at: int) -> str:
         value = self.cells[name][at].as_py()
         return f"Row {self.sheet.rows[at]} of column {quoted(name)} holds {quoted(value)}"
+
+
+def _plain(cells: Any) -> pa.ChunkedArray:
+    """Return a column without a dictionary, and with text in a layout that Arrow computes on."""
+    cells = pa.chunked_array([cells]) if isinstance(cells, pa.Array) else cells
+    kind = cells.type.value_type if pa.types.is_dictionary(cells.type) else cells.type
+    if kind == pa.string_view():
+        return pa.chunked_array([cells.to_pylist()], pa.large_string())
+    return cells.cast(kind)
 
 
 def _is_real(kind: pa.DataType) -> bool:

@@ -25,6 +25,8 @@ PLAIN_CHARACTERS = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | str
 
 UNITS = "$€£¥₹%"
 UNIT = f" ?[{UNITS}] ?"
+# Accounts write negatives as (5) or 5-. Both ``re`` and Arrow take this pattern and replacement.
+NEGATIVE = rf"^([{UNITS}]? ?)\( ?([^()]*[^() ]) ?\)$|^([^-]*[0-9%]) ?-$", r"-\1\2\3"
 INFINITY = "[+-]?(?:inf|infinity|∞)"
 
 
@@ -47,4 +49,6 @@ def plain(cell: str) -> str:
 
 def is_number(cell: str) -> bool:
     """Return whether a cell is a number under either decimal mark."""
-    return _ANY_NUMBER.fullmatch(re.sub(UNIT, "", plain(cell), count=1)) is not None
+    return (
+        _ANY_NUMBER.fullmatch(re.sub(UNIT, "", re.sub(*NEGATIVE, plain(cell)), count=1)) is not None
+    )

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from mixpyro.data.codes import is_like_code
 from mixpyro.data.files.grid import Declared
 
 _NO_ANSWER = re.compile(
@@ -20,6 +21,8 @@ _DEGREE = re.compile(
 )
 _OPEN_END = re.compile(r"(?i)\bor (more|less|older|over|above)\b|\d\+")
 _NUMBER = re.compile(r"-?\d+(\.\d+)?")
+_ABBREVIATION, ABBREVIATIONS = re.compile("(?!YES|NO$)[A-Z]{2,5}"), ("NA", "DK")
+_ZERO = re.compile(r"(?i)\W*(none|no|nil|zero|nothing)\b(?! (answer|data|response))")
 _FEWEST_DEGREES = 3
 
 
@@ -27,6 +30,9 @@ def missing_codes(labels: Mapping[float, str]) -> list[float]:
     """Return the codes whose labels say that there is no answer, such as 99 for "Refused"."""
     codes = [code for code in labels if not isinstance(code, str)]
     degrees = [code for code in codes if _DEGREE.search(labels[code])] or [0.0]
+    # Among other abbreviations, these stand for North America and Denmark.
+    if sum(bool(_ABBREVIATION.fullmatch(labels[code])) for code in codes) >= _FEWEST_DEGREES:
+        codes = [code for code in codes if labels[code] not in ABBREVIATIONS]
     # In the middle of a rating, "Not sure" is an answer.
     return [
         code
@@ -59,13 +65,25 @@ def is_categories(declared: Declared, values: np.ndarray) -> bool:
 
 
 def unexplained(labels: Mapping[float, str], values: np.ndarray) -> list[float]:
-    """Return labelled codes among plain numbers or off a rating's scale, which may be no answer."""
+    """Return labelled codes that are off the scale of the other values, and so may be no answer."""
     levels = _levels(values)
     runs = np.split(levels, np.flatnonzero(np.diff(levels) > 1) + 1)
-    scale = max(runs, key=len) if all(level in labels for level in levels) else levels[:0]
-    known = (_DEGREE.search, _OPEN_END.search, _NUMBER.fullmatch)
-    codes = (code for code in levels if code in labels and code not in scale)
-    return [code for code in codes if not any(matches(labels[code]) for matches in known)]
+    plain = [level for level in levels if level not in labels] or max(map(list, runs), key=len)
+    low, high = min(plain, default=0), max(plain, default=0)
+    # A label on the scale, or next to it, only names a point of it.
+    reach = np.diff(plain).max(initial=1)
+    known = (_DEGREE.search, _OPEN_END.search, _NUMBER.fullmatch, _ZERO.match)
+    return [
+        code
+        for code in levels.tolist()
+        if code in labels
+        and not any(matches(labels[code]) for matches in known)
+        and (
+            not low - reach <= code <= high + reach
+            or code < 0 <= low
+            or (code > 90 and is_like_code(code))
+        )
+    ]
 
 
 def _levels(values: np.ndarray) -> np.ndarray:

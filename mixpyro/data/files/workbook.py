@@ -12,8 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mixpyro._errors import InputError
-from mixpyro.data import limits
-from mixpyro.data.files import extras, spelling
+from mixpyro.data.files import spelling
 from mixpyro.data.files.grid import Grid
 from mixpyro.data.files.options import Options, named_sheet
 from mixpyro.data.wording import listed, quoted
@@ -21,7 +20,7 @@ from mixpyro.data.wording import listed, quoted
 _SAMPLE_ROWS = 200
 _MINOR_SHEET = 0.1  # with this share of another sheet's numbers, a sheet is taken for notes
 _FORMULA = re.compile(rb"<(\w+:)?f[ >/]")
-_ODS_FORMULA = re.compile(rb"<table:table-cell [^>]*table:formula=[^>]*>")
+_ODS_FORMULA = re.compile(rb"<table:table-cell [^>]*table:formula=[^>]*>(<text:p ?/?>)?")
 
 
 class _Worksheet(NamedTuple):
@@ -33,16 +32,15 @@ def xlsx_grid(data: bytes, options: Options, kind: str) -> Grid:
     import openpyxl
 
     with warnings.catch_warnings(), zipfile.ZipFile(io.BytesIO(data)) as archive:
+        book = b"".join(archive.read(n) for n in archive.namelist() if n.endswith("workbook.xml"))
+        if b"purl.oclc.org/ooxml" in book:  # the strict form, in which openpyxl finds no sheet
+            return calamine_grid(data, options, kind)
         # These are about styles and extensions, which have no bearing on the values.
         warnings.filterwarnings("ignore", module="openpyxl")
         load = partial(openpyxl.load_workbook, io.BytesIO(data), read_only=True)
         parts = (name for name in archive.namelist() if "worksheets/" in name)
         formulas = load() if any(_FORMULA.search(archive.read(name)) for name in parts) else None
-        is_pending = any(
-            re.search(rb'fullCalcOnLoad="(1|true)"', archive.read(name))
-            for name in archive.namelist()
-            if name.endswith("workbook.xml")
-        )
+        is_pending = bool(re.search(rb'fullCalcOnLoad="(1|true)"', book))
         sheets = {
             sheet.title: _Worksheet(
                 partial(_xlsx_rows, sheet, formulas and formulas[sheet.title], is_pending),
@@ -54,8 +52,9 @@ def xlsx_grid(data: bytes, options: Options, kind: str) -> Grid:
 
 
 def calamine_grid(data: bytes, options: Options, kind: str) -> Grid:
-    """Read an xls, xlsb or ods workbook."""
-    calamine = extras.reader("python_calamine", kind)
+    """Read an xls, xlsb, ods or strict xlsx workbook."""
+    import python_calamine as calamine
+
     book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
 
     def rows(name: str, most: int | None) -> Iterator[list[Any]]:
@@ -75,8 +74,9 @@ def calamine_grid(data: bytes, options: Options, kind: str) -> Grid:
 
 def ods_grid(data: bytes, options: Options, kind: str) -> Grid:
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        formulas = _ODS_FORMULA.findall(archive.read("content.xml"))
-    if any(b"value" not in cell for cell in formulas):
+        formulas = _ODS_FORMULA.finditer(archive.read("content.xml"))
+    # A formula that gives empty text has no value either, but it does have a paragraph.
+    if any(not re.search(rb" office:value|<text:p", cell[0]) for cell in formulas):
         raise InputError(
             "The workbook has formulas with no stored result, as a program wrote it and no "
             "spreadsheet has calculated it. Open it in one, and save it again."
@@ -84,14 +84,14 @@ def ods_grid(data: bytes, options: Options, kind: str) -> Grid:
     return calamine_grid(data, options, kind)
 
 
-def _xlsx_rows(sheet: Any, formulas: Any, is_pending: bool, most: int | None) -> list[list[Any]]:
+def _xlsx_rows(sheet: Any, formulas: Any, is_pending: bool, most: int | None) -> Iterable[Any]:
     """Return the values, with a mark for each formula that has no result.
 
     ``is_pending`` says that the workbook asks to be calculated when it is opened.
     """
     sheet.reset_dimensions()  # some programs record a wrong size, which would cut rows off
     if formulas is None:
-        return list(sheet.iter_rows(max_row=most, values_only=True))
+        return sheet.iter_rows(max_row=most, values_only=True)
     formulas.reset_dimensions()
     # XlsxWriter stores 0 for a formula, and other writers store nothing.
     placeholders = (None, 0) if is_pending else (None,)
@@ -101,20 +101,24 @@ def _xlsx_rows(sheet: Any, formulas: Any, is_pending: bool, most: int | None) ->
         return cell.value if has_result or written.data_type != "f" else spelling.UNCALCULATED
 
     rows = zip(sheet.iter_rows(max_row=most), formulas.iter_rows(max_row=most), strict=True)
-    return [list(map(value, *row)) for row in rows]
+    return (map(value, *row) for row in rows)
 
 
 def _grid(sheets: dict[str, _Worksheet], wanted: str | int | None) -> Grid:
     name = _with_the_table(sheets) if wanted is None else named_sheet(list(sheets), wanted)
-    rows = [_trimmed(values) for values in sheets[name].rows(None)]
-    width = max(map(len, rows), default=0)
-    limits.check_shape(len(rows), width)
-    is_stored = np.zeros((width, len(rows)), dtype=bool)
-    for at, values in enumerate(rows):
-        is_stored[: len(values), at] = [type(value) in (int, float) for value in values]
+    types: list[bytes] = []
+
+    def texts(row: Iterable[Any]) -> list[str]:
+        values = list(row)
+        while values and values[-1] in (None, ""):
+            values.pop()
+        types.append(bytes(type(value) in (int, float) for value in values))
+        return list(map(_text, values))
+
+    grid = Grid.of_rows(map(texts, sheets[name].rows(None)), 0)
+    is_stored = np.array(types, f"S{len(grid.columns)}")[:, None].view(bool).T
     is_guess = wanted is None and len(sheets) > 1
     notes = (f"Read the sheet {quoted(name)}; --sheet picks another.",) * is_guess
-    grid = Grid.of_rows([list(map(_text, values)) for values in rows])
     return grid._replace(notes=notes, is_stored=is_stored)
 
 
@@ -133,13 +137,6 @@ def _with_the_table(sheets: dict[str, _Worksheet]) -> str:
     if len(tables) > 1:
         raise InputError(f"The sheets {listed(tables)} each hold a table. Pick one with --sheet.")
     return next(iter(tables or sheets))
-
-
-def _trimmed(row: Iterable[Any]) -> list[Any]:
-    values = list(row)
-    while values and values[-1] in (None, ""):
-        values.pop()
-    return values
 
 
 def _text(value: Any) -> str:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpyro.optim import Adam
+from numpyro import optim
 
 from mixpyro.inference import progress
 from mixpyro.inference.gradient.guides import Guide
@@ -127,7 +127,7 @@ def _is_level(previous: Round, latest: Round) -> bool:
 
 @jax.jit
 def _first_state(settings: Any) -> Any:
-    step, moments = Adam(0.0).init(settings)
+    step, moments = optim.Adam(0.0).init(settings)
     return step.astype(int), moments
 
 
@@ -137,7 +137,7 @@ def _steps(
 ) -> tuple[Any, tuple]:
     """Take ``count`` Adam steps, and return the new state and the fields of a ``Round``."""
     # Squared gradients are remembered only briefly, so that the large ones of a poor start fade.
-    optimiser = Adam(lambda _: rate, b2=0.99)
+    optimiser = optim.Adam(lambda _: rate, b2=0.99)
 
     def loss(settings: Any, key: jax.Array) -> tuple[jax.Array, jax.Array]:
         guide_key, batch_key = jax.random.split(key)

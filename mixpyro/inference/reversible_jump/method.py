@@ -21,8 +21,8 @@ from mixpyro.inference.reversible_jump.warmup import warmed_up
 from mixpyro.inference.run import Run
 from mixpyro.inference.starts.given import checked_init, given_labels
 from mixpyro.models.base import Model
-from mixpyro.models.bound import BoundModel
 from mixpyro.results.record import Record, Result
+from mixpyro.results.without_rows import with_rows
 
 _DEFAULTS = {
     "warmup": 2000,
@@ -128,8 +128,8 @@ class ReversibleJump(Method):
         return refusal(model, table, self.moves)
 
     def fit(self, model: Model, table: Table, run: Run) -> Record:
-        earlier = None if self.resume is None else self.resume.record
-        bound = model.bind(table)[0] if earlier is None else _as_begun(model, table, earlier)
+        earlier = None if self.resume is None else _as_begun(model, table, self.resume.record)
+        bound = model.bind(table)[0] if earlier is None else earlier.bound()
         sampler = Sampler.of(bound, self.moves, self.prior_only, self.warmup, self.thin)
         if earlier is not None:
             sampler = replace(
@@ -216,13 +216,11 @@ def _settings_to_resume(fit: Any) -> dict[str, Any]:
     return fit.record.settings
 
 
-def _as_begun(model: Model, table: Table, earlier: Record) -> BoundModel:
-    """Bind the model with the prior and the cells' widths under which its chains began."""
+def _as_begun(model: Model, table: Table, earlier: Record) -> Record:
+    """Return the record with its chains, whose prior and cells' widths are those to go on with."""
     if model != earlier.model:
         raise InputError("The fit to resume is of another model. Pass its own, fit.model.")
-    if not np.array_equal(table.values, earlier.table.values):
-        raise InputError("The fit to resume is of other data. Pass the same rows, in their order.")
-    return replace(earlier, table=table).bound()
+    return replace(with_rows(earlier, table), table=table)
 
 
 def _resumed(sampler: Sampler, earlier: Record, run: Run) -> list[Chain]:

@@ -38,20 +38,24 @@ orthogonal = _Orthogonal()
 
 
 class GramSchmidt(transforms.ParameterFreeTransform):
-    """The transform from X = QR to Q. Its inverse takes R = I."""
+    """The transform from X - I to Q, where X = QR. Its inverse takes R = I.
+
+    The shift makes 0 a regular point, where NumPyro's ``init_to_feasible`` starts.
+    """
 
     domain = constraints.real_matrix
     codomain = orthogonal
 
     def __call__(self, x: Any) -> Any:
-        return orthonormalised(x)
+        return orthonormalised(x + jnp.eye(x.shape[-1]))
 
     def _inverse(self, y: Any) -> Any:
-        return y
+        return y - jnp.eye(y.shape[-1])
 
     def log_abs_det_jacobian(self, x: Any, y: Any, intermediates: Any = None) -> Any:
         """Return the log density of X, whose R is log-normal on the diagonal and normal above."""
         d = x.shape[-1]
+        x = x + jnp.eye(d)
         r = y.mT @ x
         log_lengths = jnp.log((y * x).sum(axis=-2))
         entries = jnp.where(np.eye(d, dtype=bool), log_lengths[..., None], r)

@@ -3,7 +3,7 @@
 from typing import Any
 
 from mixpyro._errors import InputError
-from mixpyro.data.detached import detached_table, summaries_of
+from mixpyro.data.detached import SampledTable, TableWithoutRows, summaries_of
 from mixpyro.data.table import Table
 from mixpyro.models.parameters import reported
 from mixpyro.results.record import Record
@@ -13,32 +13,31 @@ _FIELDS = (
     *("log_likelihood", "converged", "trace", "trace_name", "selection"),
     *("draws", "predicts_from_draws", "membership_draws", "sample_stats", "details", "warnings"),
 )
+_BY_ROW = ("values", "sample_weight", "known")
 
 
 def contents_of(record: Record) -> dict[str, Any]:
     table = record.table
-    data: dict[str, Any] = {
-        "columns": table.columns,
-        "named": table.named,
-        "classes": table.classes,
-    }
-    if table.is_distributed:
-        data["summaries"] = summaries_of(table)
+    if isinstance(table, TableWithoutRows):
+        rows = {"totals": table.totals, "seal": table.seal, "findings": record.findings}
+    elif table.is_distributed:
+        rows = {"summaries": summaries_of(table)}
     else:
-        data |= {"values": table.values, "sample_weight": table.sample_weight, "known": table.known}
-    return {name: getattr(record, name) for name in _FIELDS} | {"data": data}
+        rows = {name: getattr(table, name) for name in _BY_ROW}
+    return {name: getattr(record, name) for name in _FIELDS} | {"data": table.about | rows}
 
 
 def record_of(contents: dict[str, Any]) -> Record:
     data = contents["data"]
-    classes, known = data["classes"], data.get("known")
-    if "summaries" in data:
-        table = detached_table(data["summaries"], data["columns"], data["named"], classes)
+    about = {name: data[name] for name in ("columns", "named", "classes", "reading")}
+    if "totals" in data:
+        table: Table = TableWithoutRows(about, data["totals"], data["seal"])
+    elif "summaries" in data:
+        table = SampledTable(about, data["summaries"])
     else:
-        table = Table(
-            data["values"], data["columns"], data["sample_weight"], data["named"], classes, known
-        )
+        table = Table(**about, **{name: data[name] for name in _BY_ROW})
     record = Record(table=table, **{name: contents[name] for name in _FIELDS})
+    record.findings.update(data.get("findings", {}))
     for name, declared in reported(record.family.parameters).items():
         if name not in record.parameters or record.parameters[name].ndim != 1 + len(declared.dims):
             raise InputError(

@@ -16,7 +16,7 @@ _FORMAT_1_RATES = {"paper": (1.0, 1.0, 0.0, 0.0), "auto": (1.0, 2.0, 0.5, 1.0)}
 def migrated(contents: Contents, version: int) -> Contents:
     for step in _STEPS[version - 1 :]:
         contents = step(contents)
-    return _with_codes(_with_size_shape(_with_widths(_with_later_fields(contents))))
+    return contents
 
 
 def _from_format_1(contents: Contents) -> Contents:
@@ -33,13 +33,16 @@ def _from_format_1(contents: Contents) -> Contents:
     return contents | {"details": details}
 
 
-def _with_later_fields(contents: Contents) -> Contents:
-    """Give the fields that an earlier file may lack the values that stand for none."""
+def _from_format_2(contents: Contents) -> Contents:
+    """Give the fields that a file may lack the values that stand for none, or that it implies."""
     contents.setdefault("membership_draws", {})
-    contents["data"].setdefault("classes", ())
+    data = contents["data"] = {"classes": (), "known": None, "reading": None} | contents["data"]
     if "chain0_sweeps" in contents["details"]:
         contents["settings"].setdefault("init", None)
-    return contents
+    if summaries := data.get("summaries"):
+        for one in filter(None, (summaries, summaries.get("labelled"))):
+            one.update(counted=one["rows"], is_weighted=one["total"] != one["rows"])
+    return _with_codes(_with_size_shape(_with_widths(contents)))
 
 
 def _with_widths(contents: Contents) -> Contents:
@@ -78,4 +81,4 @@ def _with_codes(contents: Contents) -> Contents:
     return contents
 
 
-_STEPS = (_from_format_1,)
+_STEPS = (_from_format_1, _from_format_2)

@@ -1,5 +1,7 @@
 """The reading and writing of the netCDF file, with its groups, version and checksum."""
 
+import contextlib
+import copy
 import dataclasses
 import hashlib
 import io
@@ -18,13 +20,15 @@ import numpy as np
 from mixpyro._errors import InputError
 from mixpyro._version import __version__
 from mixpyro.data.atomic import writable_path, write_files
+from mixpyro.data.detached import refuse_without_rows
 from mixpyro.data.wording import printable
 from mixpyro.results.record import Record
 from mixpyro.results.storage import values
 from mixpyro.results.storage.contents import contents_of, record_of
 from mixpyro.results.storage.migrations import migrated
+from mixpyro.results.without_rows import without_rows
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _VERSION = "mixpyro_format_version"
 _GROUP = "mixpyro"
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -33,15 +37,25 @@ _LIBRARIES = ("jax", "numpyro", "numpy", "scipy", "pandas", "xarray", "arviz")
 _MOST_EXPORTED_VALUES = 2_500_000
 
 
-def write(record: Record, path: str | os.PathLike[str]) -> None:
-    writable_path(path)
-    write_files({path: file_of(record)})
+def write(record: Record, path: str | os.PathLike[str], rows: bool) -> None:
+    if (
+        (target := writable_path(path)).exists()
+        and target.stat().st_size
+        and not is_saved_fit(target)
+    ):
+        raise InputError(
+            f"{str(path)!r} exists and is not a saved mixpyro fit. Give another path, or delete it."
+        )
+    write_files({path: file_of(record, rows)})
 
 
-def file_of(record: Record) -> bytes:
+def file_of(record: Record, rows: bool) -> bytes:
     """Build the file in memory, since HDF5 crashes the process after a failed write to disk."""
     from xarray.backends import H5NetCDFStore
 
+    if rows and not record.table.has_rows:
+        refuse_without_rows()
+    record = record if rows else without_rows(record)
     arrays: values.Arrays = {}
     description = json.dumps(values.encoded(contents_of(record), "", arrays))
     tree, buffer = _for_arviz(record), io.BytesIO()
@@ -60,9 +74,9 @@ def file_of(record: Record) -> bytes:
 
 
 def is_saved_fit(path: Path) -> bool:
-    """Return whether an HDF5 file is a saved fit, and raise ``OSError`` for any other file."""
-    with h5py.File(path, "r") as file:
+    with contextlib.suppress(OSError), h5py.File(path, "r") as file:
         return _VERSION in file.attrs
+    return False
 
 
 def read(path: str | os.PathLike[str], classes: Mapping[str, type]) -> Record:
@@ -97,12 +111,12 @@ def _for_arviz(record: Record) -> Any:
     """Return ArviZ's groups, for other programs. :func:`read` ignores them, so they may change."""
     from mixpyro.results.arviz_export import tree_of
 
-    table = record.table
-    for field in () if table.is_distributed else ("columns", "classes"):
+    table = copy.copy(record.table)
+    for field in ("columns", "classes"):
         if not all(str(name).isprintable() for name in getattr(table, field)):
-            names: Any = tuple(map(ascii, getattr(table, field)))  # HDF5 cannot hold every string
-            table = dataclasses.replace(table, **{field: names})
-            record = dataclasses.replace(record, table=table)
+            # HDF5 cannot hold every string.
+            vars(table)[field] = tuple(map(ascii, getattr(table, field)))
+    record = dataclasses.replace(record, table=table)
     draws = record.draws["weights"][..., 0].size if record.draws else 1
     is_small = draws * table.total <= _MOST_EXPORTED_VALUES
     pointwise = None if is_small else False
