@@ -122,7 +122,7 @@ def test_results_and_backends_name_no_parameter_of_one_family():
 
 
 def test_type_checkers_see_every_public_name():
-    tree = ast.parse((ROOT / "mixpyro" / "__init__.py").read_text())
+    tree = ast.parse((ROOT / "mixpyro" / "__init__.pyi").read_text())
     imported = {
         alias.asname
         for node in ast.walk(tree)
@@ -131,6 +131,29 @@ def test_type_checkers_see_every_public_name():
     }
     assert set(mixpyro.__all__) <= imported
     assert all(getattr(mixpyro, name) is not None for name in mixpyro.__all__)
+
+
+def test_no_file_imports_a_submodule_of_numpyro_first():
+    """After ArviZ has left NumPyro to load lazily, that would run the submodule twice."""
+    firsts = {
+        name: re.search(r"(?m)^ *(?:from|import) (numpyro\S*)", MODULES[name]) for name in MODULES
+    }
+    wrong = {name for name, found in firsts.items() if found and found[1] != "numpyro"}
+    assert {name.rpartition(".")[0] for name in wrong} <= {"mixpyro.models.distributions"}
+    assert firsts["mixpyro.models.distributions"][1] == "numpyro"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "first",
+    [
+        "import arviz; from mixpyro import MultiScalePearsonVII",
+        "import arviz; from mixpyro import ReversibleJumpKernel",
+        "import mixpyro; mixpyro.fit([1, 2.5, 3, 7.1]).to_arviz(); import numpyro.distributions",
+    ],
+)
+def test_numpyro_works_after_arviz_and_mixpyro(first):
+    assert "numpyro" in loaded_by(f"{first}; import numpyro; numpyro.factor('f', 0.0)")
 
 
 def loaded_by(code):

@@ -135,7 +135,7 @@ def test_plots_exports_and_saves(family, method, tmp_path):
         assert figure.axes[0].has_data()
         pyplot.close(figure)
     tree = fit.to_arviz()
-    assert list(tree["posterior"]["means"]["column"]) == ["across", "up"]
+    assert list(tree["posterior"]["means"]["feature"]) == ["across", "up"]
     if method in SAMPLERS:
         assert tree["log_likelihood"]["obs"].sizes["row"] == ROWS
     fit.save(tmp_path / "fit.nc")

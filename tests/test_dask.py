@@ -130,10 +130,12 @@ def test_weights_in_another_order_than_shuffled_rows_are_refused(x):
 
 
 @pytest.mark.filterwarnings("error::mixpyro.DataWarning")
-def test_lazy_results_line_up_with_a_persisted_frame_and_warn_of_any_other_shuffle(x):
+def test_lazy_results_line_up_with_a_persisted_frame_and_any_other_shuffle_is_refused(x):
     spread, fit = merged(x)[0], mixpyro.fit(x, THREE)
-    with pytest.warns(mixpyro.DataWarning, match="will not line up"):
-        fit.predict(spread[["a", "b"]])
+    for shuffled in (spread, spread.persist().shuffle("a")):
+        for member in (fit.predict, fit.predict_proba, fit.log_prob, fit.impute):
+            with pytest.raises(InputError, match=r"would not line up.*persist"):
+                member(shuffled[["a", "b"]])
     kept = spread.persist()[["a", "b"]]
     np.testing.assert_array_equal(fit.predict(kept).compute(), fit.predict(kept.compute()))
 

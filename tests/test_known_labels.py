@@ -125,7 +125,7 @@ def test_components_keep_their_classes(family, method, tmp_path):
     fit.save(tmp_path / "fit.nc")
     loaded = mixpyro.load(tmp_path / "fit.nc")
     assert loaded.summary() == fit.summary() and (loaded.labels == fit.labels).all()
-    assert list(loaded.to_arviz()["posterior"]["component"]) == ["high", "low"]
+    assert list(loaded.to_arviz()["posterior"]["cluster"]) == ["high", "low"]
 
 
 def test_the_likelihood_and_the_exported_one_are_joint_with_the_labels():

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import psutil
 import pytest
@@ -94,44 +95,45 @@ VERSION_1 = "5:cpu,cpuacct:/job/step\n4:memory:/job/step\n3:pids:/\n"
 
 
 @pytest.mark.parametrize(
-    ("memberships", "files", "cores", "memory"),
+    ("memberships", "files", "gigabytes"),
     [
-        ("0::/\n", {"cpu.max": "250000 100000", "memory.max": "1000"}, 3, 1000),
-        ("0::/\n", {"cpu.max": "max 100000", "memory.max": "max"}, 64, None),
+        ("0::/\n", {"memory.max": "1000000000"}, 1),
+        ("0::/\n", {"memory.max": "max"}, 64),
         (
             "0::/job/step\n",
-            {"job/cpu.max": "50000 100000", "job/step/cpu.max": "400000 100000"}
-            | {"job/memory.max": "3000", "job/step/memory.max": "2000"},
-            1,
-            2000,
-        ),
-        (
-            VERSION_1,
-            {"cpu/cpu.cfs_quota_us": "200000", "cpu/cpu.cfs_period_us": "100000"}
-            | {"memory/job/memory.limit_in_bytes": "5000"},
+            {"job/memory.max": "3000000000", "job/step/memory.max": "2000000000"},
             2,
-            5000,
         ),
-        (
-            VERSION_1,
-            {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}
-            | {"memory/memory.limit_in_bytes": "9223372036854771712"},
-            64,
-            None,
-        ),
-        ("", {}, 64, None),
+        (VERSION_1, {"memory/job/memory.limit_in_bytes": "5000000000\n"}, 5),
+        (VERSION_1, {"memory/memory.limit_in_bytes": "9223372036854771712"}, 64),
+        ("", {}, 64),
     ],
     ids=["v2", "v2 unlimited", "v2 nested", "v1", "v1 unlimited", "none"],
 )
-def test_a_containers_limits_are_respected(
-    memberships, files, cores, memory, tmp_path, monkeypatch
-):
+def test_a_containers_memory_is_respected(memberships, files, gigabytes, tmp_path, monkeypatch):
     for name, text in (files | {"memberships": memberships}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
     monkeypatch.setattr(machine, "_GROUPS", tmp_path)
     monkeypatch.setattr(machine, "_MEMBERSHIPS", tmp_path / "memberships")
-    monkeypatch.setattr(machine, "_cpu_quotas", machine._cpu_quotas.__wrapped__)
-    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
-    assert machine.usable_cores() == cores
-    assert machine.usable_memory() == (memory or psutil.virtual_memory().total)
+    monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(total=64e9))
+    held = SimpleNamespace(rss=3e8, vms=0, data=0)
+    monkeypatch.setattr(psutil.Process, "memory_info", lambda _: held)
+    assert machine.usable_memory() == gigabytes * 1e9 - held.rss
+
+
+UNDER_A_CAP = """
+import resource, psutil, mixpyro
+fit = mixpyro.fit([1.0, 2.5, 3.0, 7.1])
+most = psutil.Process().memory_info().vms + 2**29
+resource.setrlimit(resource.RLIMIT_AS, (most, most))
+try:
+    fit.sample(10**8)
+except mixpyro.InputError as error:
+    print(error)
+"""
+
+
+@pytest.mark.skipif(not hasattr(psutil, "RLIMIT_AS"), reason="the system has no such limit")
+def test_a_request_beyond_ulimit_is_refused_before_it_starts():
+    assert "has 0.5 GB to spare" in printed(UNDER_A_CAP)[0]

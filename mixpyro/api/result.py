@@ -249,7 +249,7 @@ class Fit(Result):
         """
         rng = np.random.default_rng(None if seed is None else arguments.integer("seed", seed, 0))
         n = arguments.integer("n", n, 0)
-        check_memory(24 * n * (self.record.table.d + 1), f"Drawing {n:,} rows", "Ask for fewer.")
+        check_memory(32 * n * (self.record.table.d + 1), f"Drawing {n:,} rows", "Ask for fewer.")
         record = self.record
         if arguments.flag("labels", labels) and record.samples_k:
             at_k = record.membership_draws

@@ -61,6 +61,9 @@ def _columns(fit: Fit, sheet: Sheet, reading: Options, options: Namespace) -> An
         if name not in as_is and fit.columns[at] not in settled:
             values = cells.dropna().unique()
             is_far = np.abs(values[:, None] - fit.means[:, at]) > _FAR * spreads[:, at]
-            far[name] = list(filter(is_like_code, values[is_far.all(axis=1)].tolist()))
+            # Where ordinary numbers are as far, the rows are just of another kind.
+            remote = values[is_far.all(axis=1)].tolist()
+            odd = list(filter(is_like_code, remote))
+            far[name] = odd if 2 * len(odd) >= len(remote) else []
     refuse_codes(sheet, far, {})
     return sheet, found

@@ -145,8 +145,7 @@ def _on_columns(table: Table) -> Iterator[str]:
             f"{columns_are(_names(table, is_binary), 'has', 'have')} only two values. Components "
             "tend to split along such a column, whatever the others say."
         )
-    binary = _names(table, is_binary)
-    if doubtful := {name: role for name, role in roles(table).items() if name not in binary}:
+    if doubtful := roles(table):
         yield (
             f"Every column is fitted as a measurement, but {doubts(doubtful)}. Such a column can "
             f"decide the clusters, so leave it out {_LEAVE_OUT}, or confirm it with as_is=."

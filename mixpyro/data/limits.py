@@ -9,11 +9,12 @@ LARGEST_VALUE = 1e60
 SMALLEST_SPREAD = 1e-60
 LARGEST_TOTAL_WEIGHT = 1e15
 
-_ALWAYS_FITS = 2**28
-# An update holds scatters, covariances, their factors and inverses, old and new.
-_MATRIX_COPIES = 16
+_ALWAYS_FITS = 2**27
+_WORKING_BYTES = 2**27  # the blocks that any computation holds, whatever its size
+# Each of several starts holds scatters, covariances, their factors and inverses, old and new.
+_WORKING_MATRICES, _KEPT_MATRICES = 64, 6
 # The bytes, their text and its cells; and each cell's offset, its number and some temporaries.
-_PER_BYTE_READ, _PER_CELL_READ = 5, 24
+_PER_BYTE_READ, _PER_CELL_READ = 5, 32
 
 
 def check_shape(n: int, d: int) -> None:
@@ -39,18 +40,18 @@ def check_reading(size: int, cells: int = 0) -> None:
     )
 
 
-def check_fit_size(local_rows: int, d: int, k: int) -> None:
-    """Refuse a fit that would not fit in memory. Rows are held twice, as given and in blocks."""
+def check_fit_size(local_rows: int, d: int, k: int, kept: int = 0) -> None:
+    """Refuse a fit of up to K components, which ``kept`` counts over all its candidates."""
     check_memory(
-        8 * (2 * local_rows * d + _MATRIX_COPIES * k * d * d),
+        local_rows * (24 * d + 48) + 8 * d * d * (_WORKING_MATRICES * k + _KEPT_MATRICES * kept),
         f"Fitting {k:,} components to {local_rows:,} rows in {d:,} columns",
-        "Use fewer components, columns or rows.",
+        "Use fewer components, structures, columns or rows.",
     )
 
 
 def check_memory(size: float, request: str, remedy: str) -> None:
     """Refuse a ``request`` for ``size`` bytes that even an idle machine could not meet."""
-    if size > _ALWAYS_FITS and size > (limit := usable_memory()):
+    if size > _ALWAYS_FITS and size + _WORKING_BYTES > (limit := usable_memory()):
         raise InputError(
             f"{request} needs about {size / 1e9:,.1f} GB of memory, and this machine has "
             f"{limit / 1e9:,.1f} GB to spare. {remedy}"

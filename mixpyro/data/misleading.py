@@ -1,6 +1,7 @@
 """The refusal of columns that would decide the clusters although they measure nothing."""
 
 from collections.abc import Iterable, Mapping
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError
 from mixpyro.data.codes import far_codes, spelled
 from mixpyro.data.frequencies import frequencies
-from mixpyro.data.roles import Role, doubts, neighbours, role_of
+from mixpyro.data.roles import Role, doubts, roles_of
 from mixpyro.data.table import Table
 from mixpyro.data.tallies import frequency_column
 from mixpyro.data.wording import by_reason, columns_are, joined, listed, quoted
@@ -39,10 +40,12 @@ def refuse_misleading(table: Table, as_is: Any) -> None:
         )
     else:
         chosen = reading.get("chosen", ())
-        sure = {n: role for n, role in roles(table).items() if role.is_sure and n not in chosen}
-        if sure:
+        if sure := {
+            n: role for n, role in roles(table).items() if role.is_sure and n not in chosen
+        }:
             faults.append(
-                f"Not every column is a measurement: {doubts(sure, 'must hold')}. Leave them out (--exclude)."
+                f"Every column would be fitted as a measurement, but {doubts(sure, 'must hold')}. "
+                "Leave such columns out."
             )
     if faults:
         raise InputError(
@@ -55,9 +58,10 @@ def roles(table: Table) -> dict[str, Role]:
     """Return the columns that may be no measurements, unless the user has vouched for them."""
     if table.d == 1 or table.n < _FEWEST_FOR_ROLES:
         return {}
-    head, settled = _head(table), (table.reading or {}).get("as_is", ())
-    found = zip(head, map(role_of, head, head.values(), neighbours([*head.values()])), strict=True)
-    return {name: role for name, role in found if role and name not in settled}
+    # A column of two values is fitted, with a warning of its own.
+    varied = [len(column.values) > 2 for column in table.derived(frequencies)]
+    judged = set(compress(table.columns, varied)) - set((table.reading or {}).get("as_is", ()))
+    return {name: role for name, role in roles_of(_head(table)).items() if name in judged}
 
 
 def on_codes(codes: Mapping[str, list[float]]) -> str:

@@ -5,7 +5,7 @@ counter's values are enough to be sure.
 """
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -61,11 +61,24 @@ class Role(NamedTuple):
     is_sure: bool
 
 
-def role_of(name: str, values: np.ndarray, beside: np.ndarray | None) -> Role | None:
-    """Return what a column holds if it may be no measurement, and otherwise None.
+def roles_of(columns: Mapping[str, np.ndarray]) -> dict[str, Role]:
+    """Return what each column holds that may be no measurement."""
+    cells = list(columns.values())
+    besides = [cells[1], *[None] * (len(cells) - 2), cells[-2]] if len(cells) > 1 else [None]
+    found = dict(zip(columns, map(_role_of, columns, cells, besides), strict=True))
+    # One shuffled counter is an index, but several are ranks.
+    if len(ranks := [name for name in found if _is_shuffled_counter(columns[name])]) > 1:
+        found |= {name: _by_name(words_of(name), columns[name]) for name in ranks}
+    return {name: role for name, role in found.items() if role}
 
-    Unnamed IDs and classes stand first or last. For such a column, ``beside`` is its neighbour.
-    """
+
+def _is_shuffled_counter(values: np.ndarray) -> bool:
+    is_plausible = np.ptp(values) == len(values) - 1 >= _FEWEST_REARRANGED - 1
+    return is_plausible and (np.diff(np.sort(values)) == 1).all() and np.ptp(np.diff(values)) > 0
+
+
+def _role_of(name: str, values: np.ndarray, beside: np.ndarray | None) -> Role | None:
+    """Unnamed IDs and classes stand first or last, and ``beside`` is such a column's neighbour."""
     words, values = words_of(name), values[~np.isnan(values)]
     if not len(values):
         return None
@@ -81,13 +94,6 @@ def role_of(name: str, values: np.ndarray, beside: np.ndarray | None) -> Role | 
         return role._replace(is_sure=False) if role and is_still_odd else None
     is_unnamed_edge = beside is not None and _UNNAMED.fullmatch(words) and _unlike(values, beside)
     return role or _by_values(values, bool(is_unnamed_edge))
-
-
-def neighbours(columns: Sequence[np.ndarray]) -> list[np.ndarray | None]:
-    """Return the argument ``beside`` for each column of a table."""
-    if len(columns) < 2:
-        return [None] * len(columns)
-    return [columns[1], *[None] * (len(columns) - 2), columns[-2]]
 
 
 def doubts(roles: Mapping[str, Role], verb: str = "may hold") -> str:
@@ -178,6 +184,8 @@ def _counting(values: np.ndarray) -> Role | None:
         return Role("row numbers", True) if is_exact else None
     if (steps == 1).mean() > 0.8 or (np.diff(np.sort(values)) == 1).all():
         return Role("row numbers", True)
+    if np.ptp(values) < 2:  # two values that take turns count nothing
+        return None
     is_restart = (steps < 0) & (values[1:] <= values.min() + 1)
     is_counting = ((steps > 0) | is_restart).all() and (steps == 1).mean() > 0.5
     return Role("row numbers", len(values) >= _FEWEST_THINNED) if is_counting else None

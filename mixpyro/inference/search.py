@@ -16,6 +16,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from mixpyro.data.limits import check_fit_size
 from mixpyro.data.observations import SHARED_ROWS
 from mixpyro.data.sample import SAMPLE_ROWS, sample
 from mixpyro.inference.ascent import Climb, Outcome, Problem, Race, Stopping
@@ -67,6 +68,8 @@ class Search(ABC):
         self.stopping, self.run, self.races, self.screens = stopping, run, races, screens
         self.bound, self.table = problems[0].bound, problems[0].bound.table
         self.ks: Sequence[int] = list(self.bound.k_prior)
+        rows = 0 if self.table.is_distributed else self.table.n
+        check_fit_size(rows, self.table.d, max(self.ks), len(problems) * sum(self.ks))
         self.outcomes: Outcomes = {}  # on all rows
         self.explored = self.outcomes  # on the sample, where there is one
         self.sample_size = max(SAMPLE_ROWS, _ROWS_PER_COMPONENT * max(*self.ks, self.table.d))

@@ -90,7 +90,8 @@ def _chosen_draws(record: Record, k: int | None) -> tuple[Parameters, _Arrays]:
             raise InputError(f"This fit holds draws at K = {record.k} only. Fit again with k={k}.")
         return draws, stats
     stats["k"] = draws["k"]
-    if k is None and len(record.model.k_prior) > 1:
+    # Relabelling takes the rows.
+    if k is None and (len(record.model.k_prior) > 1 or not record.table.has_rows):
         return draws, stats
     k = k or record.k
     draws = counted_draws(record)
@@ -194,7 +195,7 @@ def _is_wanted(name: str, asked: bool | None, values: int, by_default: bool = Tr
     if asked is None:
         return by_default and values <= DEFAULT_VALUES
     if arguments.flag(name, asked):
-        limits.check_memory(16 * values, f"{name}=True", "Keep fewer draws, or fit fewer rows.")
+        limits.check_memory(40 * values, f"{name}=True", "Keep fewer draws, or fit fewer rows.")
     return asked
 
 

@@ -24,7 +24,7 @@ _MOST_ROUNDS = 10
 def co_clustering(record: Record, rows: Table) -> np.ndarray:
     x = _in_memory(rows)
     limits.check_memory(
-        16 * len(x) ** 2,
+        24 * len(x) ** 2,
         f"The co-clustering matrix of {len(x):,} rows",
         "Pass the rows of interest as x, or use fit.partition(), which needs no such matrix.",
     )

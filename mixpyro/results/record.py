@@ -147,6 +147,7 @@ def finding(name: str) -> Callable[[Callable[[Record], T]], Callable[[Record], T
                 record.findings[name] = function(record)
             return record.findings[name]
 
+        vars(remembered)["key"] = name
         return remembered
 
     return decorate

@@ -25,16 +25,15 @@ def without_rows(record: Record) -> Record:
     """Return the record with the totals of its table, and with all that its summaries need."""
     if not (table := record.table).has_rows:
         return record
-    for finding in (membership, model_cautions, what_is_checked, merges):
-        finding(record)
-    if not table.is_distributed:
-        own_labels(record), suggested_labels(record)
+    # The labels of a Dask collection are lazy, and stay with its rows.
+    by_row = () if table.is_distributed else (own_labels, suggested_labels)
+    wanted: Any = (membership, model_cautions, what_is_checked, merges, *by_row)
     details = {key: one for key, one in record.details.items() if not key.startswith(_SEALED)}
     totals = totals_of(table, has_noise="noise_weight" in record.parameters)
     bare = replace(
         record, table=TableWithoutRows(table.about, totals, _seal(record)), details=details
     )
-    bare.findings.update(record.findings)
+    bare.findings.update({finding.key: finding(record) for finding in wanted})
     return bare
 
 

@@ -143,5 +143,5 @@ def test_limits_give_the_size_asked_for(monkeypatch):
     monkeypatch.setattr(limits, "usable_memory", lambda: 16e9)
     with pytest.raises(InputError, match=r"1,000,000,000 rows.*64\.0 GB.*has 16\.0 GB"):
         mixpyro.fit(np.broadcast_to(1.0, (10**9, 8)))
-    with pytest.raises(InputError, match=r"100 components to 3 rows in 2,000 columns.*51\.2 GB"):
+    with pytest.raises(InputError, match=r"100 components to 3 rows in 2,000 columns.*204\.8 GB"):
         mixpyro.fit(np.zeros((3, 2000)), mixpyro.GaussianMixture(k=100))

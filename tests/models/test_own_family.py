@@ -149,8 +149,8 @@ def test_it_plots_and_exports(method):
         pyplot.close(figure)
     tree = fit.to_arviz(prior=True, log_likelihood=True)
     for group in ("posterior", "prior"):
-        assert tree[group]["skew"].dims == ("chain", "draw", "component", "column")
-        assert list(tree[group]["skew"]["column"]) == ["a", "b"]
+        assert tree[group]["skew"].dims == ("chain", "draw", "cluster", "feature")
+        assert list(tree[group]["skew"]["feature"]) == ["a", "b"]
     assert tree["posterior_predictive"]["obs"].shape[2:] == (600, 2)
 
 

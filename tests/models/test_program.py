@@ -143,3 +143,21 @@ def test_a_model_without_one_density_has_no_program(options, message):
 def test_bad_calls_are_refused(call, message):
     with pytest.raises(mixpyro.InputError, match=message):
         call(mixpyro.GaussianMixture(k=[3, 4]).program(FAITHFUL))
+
+
+@pytest.mark.usefixtures("float64")
+@pytest.mark.parametrize("structure", ["VVV", "VEV", "EII"])
+def test_predictive_refuses_parameters_that_it_would_ignore_and_takes_the_sites(structure):
+    model = mixpyro.GaussianMixture(2, structure)
+    fit, program = mixpyro.fit(FAITHFUL, model), model.program(FAITHFUL)
+
+    def used(values, program=program, scope=""):
+        draws = {scope + name: np.array([value]) for name, value in values.items()}
+        predictive = Predictive(program, draws, return_sites=[f"{scope}covariances"])
+        return predictive(jax.random.key(0), n=5)[f"{scope}covariances"][0]
+
+    for nested in ((), (handlers.scope(program, "a"), "a/")):
+        with pytest.raises(mixpyro.InputError, match=r"'covariances'.* ignored.*site_values"):
+            used(fit.parameters, *nested)
+    both = fit.parameters | program.site_values(fit)
+    np.testing.assert_allclose(used(both), fit.covariances, rtol=1e-8, atol=1e-12)

@@ -2,6 +2,7 @@
 
 import pytest
 
+from tests.manual import ROOT
 from tests.released import record
 from tests.released.interface import bases_of, instance, parameters_of, resolve
 from tests.released.recorded import FOLDER, RELEASES, recorded
@@ -12,6 +13,7 @@ ENTRIES = {
     for key, entry in recorded("interface", release).items()
 }
 DEFAULTS_THAT_MAY_CHANGE = ("prior", "resolution", "moves")
+REMOVED = ("rename_dims",)
 
 
 def having(part=None):
@@ -29,7 +31,7 @@ def test_the_name_takes_its_released_arguments(key, entry):
     if "parameters" not in entry:
         return
     now = {parameter["name"]: parameter for parameter in parameters_of(found)}
-    released = {parameter["name"]: parameter for parameter in entry["parameters"]}
+    released = {one["name"]: one for one in entry["parameters"] if one["name"] not in REMOVED}
     assert released.keys() <= now.keys()
     for position, (name, was) in enumerate(released.items()):
         assert now[name]["kind"] == was["kind"], name
@@ -40,6 +42,11 @@ def test_the_name_takes_its_released_arguments(key, entry):
             assert name in DEFAULTS_THAT_MAY_CHANGE or now[name]["default"] == was["default"], name
     for name in now.keys() - released.keys():
         assert "default" in now[name] or now[name]["kind"].startswith("VAR_"), name
+
+
+@pytest.mark.parametrize("name", REMOVED)
+def test_the_changelog_lists_what_was_removed(name):
+    assert f"`{name}" in (ROOT / "CHANGELOG.md").read_text()
 
 
 @having("attributes")

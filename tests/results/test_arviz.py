@@ -42,9 +42,9 @@ def with_weights(fit, weights):
 
 def test_groups_have_named_dimensions_and_the_users_columns():
     tree = faithful_fit().to_arviz(prior=True)
-    by_row = ("chain", "draw", "row", "column")
-    assert tree["posterior"]["means"].dims == ("chain", "draw", "component", "column")
-    assert tree["prior"]["covariances"].dims[2:] == ("component", "column", "other_column")
+    by_row = ("chain", "draw", "row", "feature")
+    assert tree["posterior"]["means"].dims == ("chain", "draw", "cluster", "feature")
+    assert tree["prior"]["covariances"].dims[2:] == ("cluster", "feature", "other_feature")
     assert (
         tree["posterior_predictive"]["obs"].dims == tree["prior_predictive"]["obs"].dims == by_row
     )
@@ -63,7 +63,7 @@ def test_log_likelihood_and_predictive_rows_belong_to_their_draw():
     pointwise = tree["log_likelihood"]["obs"].sel(chain=2, draw=7)
     np.testing.assert_allclose(pointwise, np.log(draw["weights"].values @ densities))
 
-    centres = (tree["posterior"]["weights"] * tree["posterior"]["means"]).sum("component").values
+    centres = (tree["posterior"]["weights"] * tree["posterior"]["means"]).sum("cluster").values
     errors = tree["posterior_predictive"]["obs"].mean("row").values - centres
     assert_mean_is(errors, 0.0)
     assert_mean_is(errors * (centres - centres.mean(axis=(0, 1))), 0.0)
@@ -72,7 +72,7 @@ def test_log_likelihood_and_predictive_rows_belong_to_their_draw():
 def test_summary_rhat_and_ess():
     tree, statistics = tree_of("nuts"), faithful_fit().diagnose().statistics
     assert "means[0, waiting]" in az.summary(tree).index
-    ours, place = statistics.loc["means[0, waiting]"], {"component": 0, "column": "waiting"}
+    ours, place = statistics.loc["means[0, waiting]"], {"cluster": 0, "feature": "waiting"}
     assert az.rhat(tree)["means"].sel(place).item() == pytest.approx(ours["r_hat"], abs=1e-5)
     assert az.ess(tree)["means"].sel(place).item() == pytest.approx(ours["ess_bulk"])
 
@@ -102,7 +102,7 @@ def test_trace_and_predictive_plots(method):
     if IS_OLD:
         az.plot_ppc(tree, num_pp_samples=5, flatten=["row"], mean=False)
     else:
-        az.plot_ppc_dist(tree, num_samples=5, cols=["column"])
+        az.plot_ppc_dist(tree, num_samples=5, cols=["feature"])
     figures = [pyplot.figure(number) for number in pyplot.get_fignums()[-2:]]
     assert all(figure.axes[0].has_data() for figure in figures) and len(figures[1].axes) == 2
     pyplot.close("all")

@@ -34,7 +34,6 @@ OF_DRAWS = "summary rhat ess mcse hdi eti mean median mode std var iqr mad thin 
 OF_ROWS = "loo_pit loo_metrics loo_expectations loo_influence loo_score metrics"
 PLOTS_OF_DRAWS = """autocorr convergence_dist dgof dist ess ess_evolution forest mcse pair parallel
 prior_posterior psense_dist psense_quantities rank rank_dist ridge trace trace_dist"""
-NEED_OTHER_NAMES = ("forest", "rank_dist", "ridge", "trace_dist")
 PLOTS_OF_ROWS = "loo_interval loo_pit ppc_dist ppc_dist_pit ppc_interval ppc_pit ppc_tstat"
 
 
@@ -46,10 +45,10 @@ def fitted(method, d):
 
 @functools.cache
 def exported(method, d):
-    """The tree as it comes, that of one column, and that with other names for its dimensions."""
+    """The tree as it comes, and that of one column."""
     fit = fitted(method, d)
     whole = fit.to_arviz(prior=True)
-    return whole, whole if d == 1 else fit.to_arviz(column="x3"), fit.to_arviz(rename_dims=True)
+    return whole, whole if d == 1 else fit.to_arviz(column="x3")
 
 
 @pytest.fixture(params=[(method, d) for method in METHODS for d in (1, 3)], ids=str)
@@ -84,7 +83,7 @@ def test_summaries(trees, name):
 
 @pytest.mark.parametrize("name", PLOTS_OF_DRAWS.split())
 def test_plots_of_the_draws(trees, name):
-    tree = trees[2 if name in NEED_OTHER_NAMES else 0]
+    tree = trees[0]
     with az.rc_context({"plot.max_subplots": 64}):
         getattr(az, f"plot_{name}")(tree, var_names=names_in(tree))
     assert_was_drawn()
@@ -97,7 +96,7 @@ def test_plots_of_the_rows(trees, name):
 
 
 def test_loo_comparison_and_their_plots(trees):
-    whole, column = (az.loo(tree, pointwise=True) for tree in trees[:2])
+    whole, column = (az.loo(tree, pointwise=True) for tree in trees)
     assert whole.elpd == column.elpd and len(whole.elpd_i) == len(X)
     az.plot_khat(whole)
     assert_was_drawn()
@@ -112,7 +111,7 @@ def test_loo_pit_of_a_right_model_is_uniform(trees):
 
 
 def test_prior_sensitivity(trees):
-    table = az.psense_summary(trees[2])
+    table = az.psense_summary(trees[0])
     assert (table["likelihood"] > 0).all() and np.isfinite(table["prior"]).all()
 
 
@@ -126,12 +125,6 @@ def test_diagnose(trees):
         assert (numbers_in(az.bfmi(trees[0])) > 0.3).all()
         az.plot_energy(trees[0])
         assert_was_drawn()
-
-
-@pytest.mark.xfail(strict=True, raises=ValueError, reason="ArviZ reserves two of our dimensions")
-@pytest.mark.parametrize("name", ["psense_summary", *(f"plot_{n}" for n in NEED_OTHER_NAMES)])
-def test_with_the_released_names_of_dimensions(name):
-    getattr(az, name)(exported("nuts", 3)[0], var_names=["means"])
 
 
 def test_the_depth_limit_is_reported():

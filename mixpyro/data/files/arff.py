@@ -23,7 +23,7 @@ _VALUE = re.compile(rf"{_QUOTED}|%.*|[^\s,{{}}%]+")
 _ROLES = {"{": "categories", "string": "text", "date": "dates"}
 
 
-def arff_sheet(data: bytes, options: Options, kind: str) -> Sheet:
+def arff_sheet(data: bytes, options: Options) -> Sheet:
     found, notes = lines_of(data, options)
     lines = enumerate(found, 1)
     header = "".join(line for _, line in takewhile(lambda one: not _DATA.match(one[1]), lines))
@@ -54,7 +54,7 @@ def arff_sheet(data: bytes, options: Options, kind: str) -> Sheet:
 
     columns = Grid.of_rows(rows(), len(data)).columns
     if not numbers:
-        raise InputError(f"This is {kind} with no @data line, or no rows. It may be cut off.")
+        raise InputError("This is an ARFF file with no @data line, or no rows. It may be cut off.")
     declared = [Declared(role, is_stored=True) for role in roles]
     sheet = Sheet.typed([_unquoted(name) for name, _ in attributes], columns, declared)
     return sheet._replace(rows=np.array(numbers), notes=notes)

@@ -1,6 +1,8 @@
 """The files in which programs keep typed columns: Parquet and npy."""
 
 import io
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -11,7 +13,7 @@ from mixpyro.data.files.grid import Declared, Sheet
 from mixpyro.data.files.options import Options
 
 
-def parquet_sheet(data: bytes, options: Options, kind: str) -> Sheet:
+def parquet_sheet(data: bytes, options: Options) -> Sheet:
     from pyarrow import parquet
 
     file = parquet.ParquetFile(pa.BufferReader(data))
@@ -29,11 +31,18 @@ def parquet_sheet(data: bytes, options: Options, kind: str) -> Sheet:
         for role, start in (("categories", "categorical"), ("dates", "period"))
         if any(str(column[key]).startswith(start) for key in ("pandas_type", "numpy_type"))
     } | {name: "the index" for name in about.get("index_columns", ()) if isinstance(name, str)}
-    declared = [Declared(roles.get(name)) for name in table.column_names]
+
+    def periods(name: str) -> list[Any]:
+        return table.select([name]).to_pandas()[name].astype("string").fillna("").tolist()
+
+    declared = [
+        Declared(role, shown=partial(periods, name) if role == "dates" else None)
+        for name, role in zip(table.column_names, map(roles.get, table.column_names), strict=True)
+    ]
     return Sheet.typed(table.column_names, table.columns, declared)
 
 
-def npy_sheet(data: bytes, options: Options, kind: str) -> Sheet:
+def npy_sheet(data: bytes, options: Options) -> Sheet:
     array = np.load(io.BytesIO(data), allow_pickle=False)
     array = array.astype(array.dtype.newbyteorder("="), copy=False)
     if (names := array.dtype.names) and array.ndim == 1:

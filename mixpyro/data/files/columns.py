@@ -16,7 +16,7 @@ from mixpyro.data.files.options import LAYOUT, Options
 from mixpyro.data.files.reader import Reader
 from mixpyro.data.intake import READING
 from mixpyro.data.misleading import on_codes
-from mixpyro.data.roles import Role, neighbours, role_of
+from mixpyro.data.roles import Role, roles_of
 from mixpyro.data.tallies import frequency_column
 from mixpyro.data.wording import by_reason, listed, quoted
 
@@ -41,17 +41,15 @@ def measurements(
     names = sheet.names if wanted is None else matching_names(sheet, wanted)
     as_is = matching_names(sheet, options.as_is) if options.as_is else []
     reader = Reader(sheet, options)
-    left_out = {
-        n: why
-        for n in names
-        if wanted is None and n not in as_is and (why := reader.other_content(n))
-    }
+    judged = [name for name in names if name not in as_is]
+    left_out = {n: why for n in judged if wanted is None and (why := reader.other_content(n))}
     values = {name: reader.numbers(name) for name in names if name not in left_out}
-    roles = {} if wanted is not None else _roles(sheet, values, is_new, as_is)
-    keys = {n: column for n, column in values.items() if getattr(roles.get(n), "kind", "") != "IDs"}
-    categories = (_codes_of(reader.cells[name]) for name in left_out if left_out[name] in _GROUPING)
+    found = roles_of(values) | {n: r for n in values if (r := _idle(sheet, n, values[n], is_new))}
+    roles = {name: role for name, role in found.items() if wanted is None and name in judged}
+    keys = {name: values[name] for name in values if name not in roles or roles[name].kind != "IDs"}
+    groups = (reader.cells[name].to_pandas() for name in left_out if left_out[name] in _GROUPING)
     # Bins that count up are no row numbers. The fit will ask for their frequencies as weights.
-    if counts := frequency_column(keys, categories):
+    if counts := frequency_column(keys, (pd.factorize(cells)[0] for cells in groups)):
         roles = {name: role for name, role in roles.items() if role.kind != "row numbers"}
     idle = {name: role.kind for name, role in roles.items() if role.is_sure}
     # If the file has no other columns, these are kept after all.
@@ -63,16 +61,16 @@ def measurements(
             f"The file has no column of numbers: it has {_reasons(left_out)}. If the "
             "columns were split wrongly, give --delimiter or --header."
         )
-    judged = {name: column for name, column in values.items() if name not in as_is}
-    refuse_codes(sheet, {} if is_new else {n: far_codes_in(c) for n, c in judged.items()}, judged)
+    kept = {name: values[name] for name in judged if name in values}
+    refuse_codes(sheet, {} if is_new else {name: far_codes_in(kept[name]) for name in kept}, kept)
     notes = [*sheet.notes, *reader.notes]
     if left_out:
         notes.append(f"Left out {_reasons(left_out)}; --columns chooses the columns.")
     frame = pd.DataFrame(values, copy=False)
-    frame.attrs[READING] = _reading(reader) | {
-        "as_is": as_is,
-        "chosen": list(values) * (wanted is not None),
-        "frequencies": counts,
+    decimal = options.decimal or (reader.marks.pop() if len(reader.marks) == 1 else None)
+    frame.attrs[READING] = {name: getattr(options, name) for name in LAYOUT} | {
+        **{"decimal": decimal, "na": [*options.na], "separator": sheet.delimiter, "as_is": as_is},
+        **{"chosen": [*values] * (wanted is not None), "frequencies": counts},
     }
     doubtful = {name: roles[name] for name in values if name in roles and len(values) > 1}
     return Measurements(frame, tuple(notes), doubtful)
@@ -140,16 +138,6 @@ def matching_names(sheet: Sheet, wanted: Sequence[str]) -> list[str]:
     return found
 
 
-def _roles(sheet: Sheet, values: dict, is_new: bool, as_is: list[str]) -> dict[str, Role]:
-    found = (
-        (name, _idle(sheet, name, column, is_new) or role_of(name, column, beside))
-        for (name, column), beside in zip(
-            values.items(), neighbours([*values.values()]), strict=True
-        )
-    )
-    return {name: role for name, role in found if role and name not in as_is}
-
-
 def _idle(sheet: Sheet, name: str, values: np.ndarray, keep_constant: bool) -> Role | None:
     present, declared = values[~np.isnan(values)], sheet.about(name)
     if not len(present):
@@ -159,21 +147,6 @@ def _idle(sheet: Sheet, name: str, values: np.ndarray, keep_constant: bool) -> R
     if not keep_constant and len(present) >= _FEWEST_CONSTANT and not np.ptp(present):
         return Role("constant", True)
     return Role("categories", True) if value_labels.is_categories(declared, values) else None
-
-
-def _codes_of(cells: Any) -> np.ndarray:
-    return pd.factorize(cells.to_pandas())[0]
-
-
-def _reading(reader: Reader) -> dict[str, Any]:
-    """Say how the file was read, for the fit to remember, in values that JSON can hold."""
-    given, shown = reader.options, next(iter(reader.marks)) if len(reader.marks) == 1 else None
-    found = {
-        "decimal": given.decimal or shown,
-        "na": [*given.na],
-        "separator": reader.sheet.delimiter,
-    }
-    return {name: getattr(given, name) for name in LAYOUT} | found
 
 
 def _reasons(left_out: dict[str, str]) -> str:

@@ -43,7 +43,7 @@ def lines_of(data: bytes, options: Options) -> tuple[Iterator[str], tuple[str, .
     return io.TextIOWrapper(content, "utf-8-sig"), (note,) * (used[:3] not in ("", "utf"))
 
 
-def text_grid(data: bytes, options: Options, kind: str) -> Grid:
+def text_grid(data: bytes, options: Options) -> Grid:
     lines, notes = lines_of(data, options)
     head, delimiter = list(islice(lines, _SAMPLE_LINES)), options.delimiter
     if _MARKUP.match(text := "".join(head)):

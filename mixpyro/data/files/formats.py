@@ -19,7 +19,7 @@ from mixpyro.data.files.arff import arff_sheet
 from mixpyro.data.files.delimited import text_grid
 from mixpyro.data.files.grid import Grid, Sheet
 from mixpyro.data.files.layout import find_table
-from mixpyro.data.files.options import Options
+from mixpyro.data.files.options import LAYOUT, Options
 from mixpyro.data.files.r_data import r_sheet
 from mixpyro.data.files.readstat import readstat_sheet
 from mixpyro.data.wording import listed, printable
@@ -31,12 +31,12 @@ _HEAD_BYTES = 200_000
 class _Format(NamedTuple):
     start: bytes  # a pattern for the first bytes
     kind: str
-    read: Callable[[bytes, Options, str], Sheet | Grid]
-    options: tuple[str, ...] = ("decimal", "encoding")  # beside those that all kinds use
+    read: Callable[[bytes, Options], Sheet | Grid]
+    options: tuple[str, ...]  # beside those that all kinds use
 
 
-def _readstat(start: bytes, kind: str, extension: str) -> _Format:
-    return _Format(start, kind, partial(readstat_sheet, f"read_{extension}"))
+def _readstat(start: bytes, kind: str, extension: str, *options: str) -> _Format:
+    return _Format(start, kind, partial(readstat_sheet, f"read_{extension}"), ("decimal", *options))
 
 
 _OF_WORKBOOKS = ("sheet", "header", "decimal")
@@ -45,15 +45,11 @@ _FORMATS = (
     _Format(rb"PAR1[\0-\x08\x15]", "a Parquet file", arrays.parquet_sheet, ("decimal",)),
     _Format(rb"\x93NUMPY", "an npy file of numbers", arrays.npy_sheet, ()),
     _Format(rb"\xd0\xcf\x11\xe0", _XLS, workbook.calamine_grid, _OF_WORKBOOKS),
-    _readstat(rb"\$FL[23]@", "an SPSS file", "sav"),
-    _readstat(rb".{40}ASCII SPSS PORT FILE", "an SPSS portable file", "por")._replace(
-        options=("decimal",)
-    ),
-    _readstat(rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01", "a Stata file", "dta"),
-    _readstat(rb"\x00{12}\xc2\xea\x81\x60", "a SAS data set", "sas7bdat"),
-    _readstat(rb"HEADER RECORD\*{7}LIB", "a SAS transport file", "xport")._replace(
-        options=("sheet", "decimal", "encoding")
-    ),
+    _readstat(rb"\$FL[23]@", "an SPSS file", "sav", "encoding"),
+    _readstat(rb".{40}ASCII SPSS PORT FILE", "an SPSS portable file", "por"),
+    _readstat(rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01", "a Stata file", "dta", "encoding"),
+    _readstat(rb"\x00{12}\xc2\xea\x81\x60", "a SAS data set", "sas7bdat", "encoding"),
+    _readstat(rb"HEADER RECORD\*{7}LIB", "a SAS transport file", "xport", "encoding", "sheet"),
     _Format(
         rb"RD[XA][23]\r?\n|X\n\0\0\0[\x02\x03]|A\r?\n[23]\r?\n\d{6}\r?\n\d{6}\r?\n",
         "an R data file",
@@ -100,11 +96,11 @@ def sheet_in(data: bytes, options: Options) -> Sheet:
     if not data or data.isspace():
         raise InputError("The file is empty. It should have a row for each observation.")
     found = _format_of(data)
-    for name, value in vars(options.only(*found.options)).items():
-        if value != getattr(options, name):
+    for name in LAYOUT:
+        if name not in found.options and getattr(options, name) != getattr(Options, name):
             raise InputError(f"The option {name} does not apply to {found.kind}. Leave it out.")
     with _reading(found.kind):
-        cells = found.read(data, options, found.kind)
+        cells = found.read(data, options)
     return find_table(cells, options) if isinstance(cells, Grid) else cells
 
 

@@ -65,7 +65,7 @@ def _parts(grid: Grid, filled: np.ndarray, options: Options) -> _Parts:
     # "#" alone heads a column of row numbers, and "# 12" may label a row of data.
     for row in np.flatnonzero(is_comment & (filled > 1) & (grid.delimiter != WHITE_SPACE)):
         is_comment[row] = not any(map(spelling.is_number, grid.row(int(row))[1:]))
-    rows = np.flatnonzero((filled > 0) & ~is_comment)
+    rows = np.flatnonzero((filled > 0) & ~is_comment).astype(np.int32)
     if not len(rows):
         return _Parts(None, rows)
     if options.header not in ("auto", None):

@@ -21,16 +21,11 @@ class Numerals:
     """
 
     def __init__(self, cells: pa.ChunkedArray, na: tuple[str, ...], is_stored: Any) -> None:
-        text = pc.fill_null(cells, "")
-        if not pc.all(pc.string_is_ascii(text)).as_py():
-            distinct = pc.unique(text)
-            plain = pa.array([spelling.plain(cell.as_py()) for cell in distinct], text.type)
-            text = plain.take(pc.index_in(text, distinct))
-        text = pc.ascii_lower(pc.ascii_trim_whitespace(text))
+        text = pa.chunked_array(map(_normalised, cells.chunks), cells.type)
         missing = pa.array(sorted(spelling.MISSING | set(map(spelling.plain, na))), text.type)
         self.is_missing = np.asarray(pc.is_in(text, missing))
         self.unit, self.has_odd_negatives = "", False
-        self._text, self._is_stored = cells if text.equals(cells) else text, is_stored
+        self._text, self._is_stored = text, is_stored
         self._plain: np.ndarray | None = None  # the values, if all are written as a program would
         try:
             self._plain = self._floats(text, ~self.is_missing)
@@ -124,6 +119,18 @@ class Numerals:
         return np.asarray(found) & ~self.is_missing
 
     @staticmethod
-    def _floats(text: pa.Array, is_number: np.ndarray) -> np.ndarray:
-        numbers = pc.if_else(is_number, text, None).cast(pa.float64())
-        return numbers.to_numpy(zero_copy_only=False)
+    def _floats(text: pa.ChunkedArray, is_number: np.ndarray) -> np.ndarray:
+        values, at = np.empty(len(text)), 0
+        for chunk in text.chunks:
+            own, at = slice(at, at + len(chunk)), at + len(chunk)
+            values[own] = pc.if_else(is_number[own], chunk, None).cast(pa.float64())
+        return values
+
+
+def _normalised(cells: pa.Array) -> pa.Array:
+    """Return the cells as ``spelling.plain`` does, in no new memory if they are so already."""
+    text = pc.fill_null(cells, "")
+    if not pc.all(pc.string_is_ascii(text)).as_py():
+        return pa.array([spelling.plain(cell) for cell in text.to_pylist()], text.type)
+    text = pc.ascii_lower(pc.ascii_trim_whitespace(text))
+    return cells if text.equals(cells) else text

@@ -39,11 +39,6 @@ class Options:
                     f"Unknown encoding {self.encoding!r}. Common ones are utf-8 and cp1252."
                 ) from None
 
-    def only(self, *usable: str) -> "Options":
-        """Return the options without those that a kind of file cannot use."""
-        kept = (*usable, "na", "as_is", "likely_encoding")
-        return Options(**{name: getattr(self, name) for name in kept})
-
 
 def texts(name: str, value: Any) -> tuple[str, ...]:
     values = (

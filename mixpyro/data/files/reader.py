@@ -181,9 +181,7 @@ def _plain(cells: Any) -> pa.ChunkedArray:
     """Return a column without a dictionary, and with text in a layout that Arrow computes on."""
     cells = pa.chunked_array([cells]) if isinstance(cells, pa.Array) else cells
     kind = cells.type.value_type if pa.types.is_dictionary(cells.type) else cells.type
-    if kind == pa.string_view():
-        return pa.chunked_array([cells.to_pylist()], pa.large_string())
-    return cells.cast(kind)
+    return cells.cast(pa.large_string() if kind == pa.string_view() else kind)
 
 
 def _is_real(kind: pa.DataType) -> bool:

@@ -22,7 +22,7 @@ _DATE_FORMAT = re.compile(
 _ICONV_NAMES = {"utf-8-sig": "utf-8", "mac-roman": "macintosh"}
 
 
-def readstat_sheet(function: str, data: bytes, options: Options, kind: str) -> Sheet:
+def readstat_sheet(function: str, data: bytes, options: Options) -> Sheet:
     """Read a file with the named function of pyreadstat, which makes its missing codes NaN."""
     import pyreadstat
 

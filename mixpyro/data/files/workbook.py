@@ -20,7 +20,7 @@ from mixpyro.data.wording import listed, quoted
 _SAMPLE_ROWS = 200
 _MINOR_SHEET = 0.1  # with this share of another sheet's numbers, a sheet is taken for notes
 _FORMULA = re.compile(rb"<(\w+:)?f[ >/]")
-_ODS_FORMULA = re.compile(rb"<table:table-cell [^>]*table:formula=[^>]*>(<text:p ?/?>)?")
+_ODS_FORMULA = re.compile(rb"<table:table-cell [^>]*table:formula=[^>]*>(<text:p ?/>|<text:p></)?")
 
 
 class _Worksheet(NamedTuple):
@@ -28,13 +28,13 @@ class _Worksheet(NamedTuple):
     is_visible: bool
 
 
-def xlsx_grid(data: bytes, options: Options, kind: str) -> Grid:
+def xlsx_grid(data: bytes, options: Options) -> Grid:
     import openpyxl
 
     with warnings.catch_warnings(), zipfile.ZipFile(io.BytesIO(data)) as archive:
         book = b"".join(archive.read(n) for n in archive.namelist() if n.endswith("workbook.xml"))
         if b"purl.oclc.org/ooxml" in book:  # the strict form, in which openpyxl finds no sheet
-            return calamine_grid(data, options, kind)
+            return calamine_grid(data, options)
         # These are about styles and extensions, which have no bearing on the values.
         warnings.filterwarnings("ignore", module="openpyxl")
         load = partial(openpyxl.load_workbook, io.BytesIO(data), read_only=True)
@@ -51,7 +51,7 @@ def xlsx_grid(data: bytes, options: Options, kind: str) -> Grid:
         return _grid(sheets, options.sheet)
 
 
-def calamine_grid(data: bytes, options: Options, kind: str) -> Grid:
+def calamine_grid(data: bytes, options: Options) -> Grid:
     """Read an xls, xlsb, ods or strict xlsx workbook."""
     import python_calamine as calamine
 
@@ -72,16 +72,16 @@ def calamine_grid(data: bytes, options: Options, kind: str) -> Grid:
     return _grid(sheets, options.sheet)
 
 
-def ods_grid(data: bytes, options: Options, kind: str) -> Grid:
+def ods_grid(data: bytes, options: Options) -> Grid:
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         formulas = _ODS_FORMULA.finditer(archive.read("content.xml"))
-    # A formula that gives empty text has no value either, but it does have a paragraph.
+    # A formula that gives empty text has no value either, but has an empty paragraph.
     if any(not re.search(rb" office:value|<text:p", cell[0]) for cell in formulas):
         raise InputError(
             "The workbook has formulas with no stored result, as a program wrote it and no "
             "spreadsheet has calculated it. Open it in one, and save it again."
         )
-    return calamine_grid(data, options, kind)
+    return calamine_grid(data, options)
 
 
 def _xlsx_rows(sheet: Any, formulas: Any, is_pending: bool, most: int | None) -> Iterable[Any]:

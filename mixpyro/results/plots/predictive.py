@@ -117,7 +117,7 @@ def _posterior_tables(record: Record, simulations: int) -> np.ndarray:
 def _checked_size(record: Record, simulations: int) -> tuple[int, int]:
     count = arguments.integer("simulations", simulations)
     n = int(np.clip(round(record.table.total), 2, _MOST_ROWS))
-    limits.check_memory(32 * count * n * record.table.d, f"simulations={count}", "Ask for fewer.")
+    limits.check_memory(40 * count * n * record.table.d, f"simulations={count}", "Ask for fewer.")
     return count, n
 
 

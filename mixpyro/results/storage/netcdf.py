@@ -55,10 +55,11 @@ def file_of(record: Record, rows: bool) -> bytes:
 
     if rows and not record.table.has_rows:
         refuse_without_rows()
-    record = record if rows else without_rows(record)
     arrays: values.Arrays = {}
-    description = json.dumps(values.encoded(contents_of(record), "", arrays))
-    tree, buffer = _for_arviz(record), io.BytesIO()
+    description = json.dumps(
+        values.encoded(contents_of(record if rows else without_rows(record)), "", arrays)
+    )
+    tree, buffer = _for_arviz(record, rows), io.BytesIO()
     with h5netcdf.File(buffer, "w") as file:
         for node in tree.subtree:
             store = H5NetCDFStore(file, group=node.path, mode="w")
@@ -107,7 +108,7 @@ def library_versions() -> dict[str, str]:
     return found | {library: metadata.version(library) for library in _LIBRARIES}
 
 
-def _for_arviz(record: Record) -> Any:
+def _for_arviz(record: Record, rows: bool) -> Any:
     """Return ArviZ's groups, for other programs. :func:`read` ignores them, so they may change."""
     from mixpyro.results.arviz_export import tree_of
 
@@ -119,9 +120,10 @@ def _for_arviz(record: Record) -> Any:
     record = dataclasses.replace(record, table=table)
     draws = record.draws["weights"][..., 0].size if record.draws else 1
     is_small = draws * table.total <= _MOST_EXPORTED_VALUES
-    pointwise = None if is_small else False
+    # A row's log-likelihood under many draws could be solved for the row.
+    pointwise = None if is_small and rows else False
     tree = tree_of(record, log_likelihood=pointwise, predictive=False, simulates_prior=False)
-    if table.n * table.d > _MOST_EXPORTED_VALUES:
+    if not rows or table.n * table.d > _MOST_EXPORTED_VALUES:
         tree = tree.drop_nodes(["observed_data", "constant_data"], errors="ignore")
     return tree
 

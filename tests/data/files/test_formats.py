@@ -114,11 +114,32 @@ def test_r_matrices_vectors_and_workspaces():
         read(saved("raw.rds"))
 
 
-def test_a_label_that_means_no_answer_is_missing_and_another_is_pointed_out(tmp_path):
+def test_a_label_that_means_no_answer_is_missing_and_another_is_refused(tmp_path):
     ages = {"age": [31, 98, 28, 99, 52, 19, 60, 777]}
     path = spss(tmp_path, ages, {"age": {98: "Don't know", 99: "REFUSED", 777: "keine Angabe"}})
-    with pytest.warns(DataWarning, match="98 .* 99 .* as missing.* 777 as 'keine Angabe'.*--na"):
-        assert mixpyro.read_table(path)["age"].dropna().tolist() == [31, 28, 52, 19, 60, 777]
+    with pytest.raises(InputError, match=r"777 as 'keine Angabe'.*--na=777"):
+        mixpyro.read_table(path)
+    with pytest.warns(DataWarning, match="98 .* 99 .* as missing"):
+        assert mixpyro.read_table(path, na="777")["age"].dropna().tolist() == [31, 28, 52, 19, 60]
+
+
+@pytest.mark.parametrize(
+    ("code", "label", "is_refused"),
+    [
+        (996, "Not in universe", True),
+        (-2, "Legitimate skip", True),
+        (9000, "Filter", True),
+        (0, "None", False),
+        (2000, "2000 or more", False),
+        (1500, "Full time", False),
+    ],
+)
+def test_a_labelled_value_among_plain_numbers(tmp_path, code, label, is_refused):
+    hours = [310, 1200, 280, 1700, 520, 1900, 600, code]
+    path = spss(tmp_path, {"hours": hours}, {"hours": {code: label}})
+    with pytest.raises(InputError, match=label) if is_refused else contextlib.nullcontext():
+        assert mixpyro.read_table(path)["hours"].tolist() == hours
+    assert mixpyro.read_table(path, as_is="hours")["hours"].tolist() == hours
 
 
 def test_ratings_stay_although_they_have_labels(tmp_path):
@@ -137,7 +158,6 @@ SCALE = dict(enumerate(["Strongly agree", "Agree", "Not sure", "Disagree", "Stro
     ("labels", "expected", "words"),
     [
         (SCALE | {8: "Can't choose"}, [1, 2, 3, 4, 5, np.nan], "8 .* as missing"),
-        (SCALE | {8: "weiß nicht"}, [1, 2, 3, 4, 5, 8], "labels 8 as 'weiß nicht'"),
         (SCALE | {0: "Declined a lot"}, [1, 2, 3, 4, 5, 0], None),
         ({0: "None", 1: "One", 2: "Two or more"}, [0, 1, 2], None),
         ({0: "10", 1: "20", 2: "50"}, [10, 20, 50], "labels of 'q', which are numbers"),
@@ -168,6 +188,12 @@ def test_a_column_that_is_shown_as_dates_is_left_out(tmp_path, ending, shown):
         assert list(mixpyro.read_table(path)) == list(CLEAN)
 
 
+def test_a_label_off_a_ratings_scale_is_refused(tmp_path):
+    path = spss(tmp_path, {"q": [3, 1, 8, 2, 5, 5, 4, 1]}, {"q": SCALE | {8: "weiß nicht"}})
+    with pytest.raises(InputError, match="labels 8 as 'weiß nicht'"):
+        mixpyro.read_table(path)
+
+
 def test_r_columns_of_one_name_are_kept_and_what_cannot_be_read_spoils_nothing():
     with pytest.warns(DataWarning, match="'z' .not numbers., 'never' .dates"):
         frame = read(saved("awkward.RData"))
@@ -191,10 +217,10 @@ def test_arff():
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (ARFF + "1,2\n", "Line 13 .* 2 values"),
+        (ARFF + "1,2\n", "Row 13 .* 2 values"),
         (ARFF + "1,2,x,2024-02-03,7,{5}\n", "row weight"),
         (ARFF + "{0 1.5}, {2}\n", "row weight"),
-        (ARFF + ",\n", "Line 13 .* 0 values"),
+        (ARFF + ",\n", "Row 13 .* 0 values"),
         (ARFF.replace("2.5e1", "oops"), "Row 11 of column 'mass'"),
         (ARFF.partition("@data")[0], "no @data"),
     ],

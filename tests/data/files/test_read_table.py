@@ -1,4 +1,6 @@
+import bz2
 import io
+import lzma
 import re
 import warnings
 
@@ -156,14 +158,13 @@ def test_a_workbooks_own_numbers_are_never_thousands():
         (text(forms.COMMAS), "Row 2 has 4 cells"),
         (text(with_cell("1,8"), ";"), "Row 3 .* unlike the other numbers"),
         (text(with_cell(""), " "), "Row 3 has 1 cell"),
-        (text(with_cell('"1.8')), "Line 3 .* quotation mark"),
+        (text(with_cell('"1.8')), "Row 3 .* quotation mark"),
         ("[[1, 2, 3],\n[4, 5, 6]]", "JSON"),
         (bytes(range(256)) * 4, "neither text nor"),
         (b"\xd0\xcf\x11\xe0" + bytes(99), r"old \.xls"),
         (forms.QUIET["xlsx"][:900], "cannot be read as an xlsx"),
         (forms.QUIET["Parquet"][:200], "cannot be read as a Parquet"),
-        (forms.QUIET["gzip"][:-9], "cannot be read as a gzip"),
-        (forms.QUIET["UTF-16"][:-1], "not valid utf-16"),
+        (forms.QUIET["gzip"][:-9], "cannot be read as a compressed"),
         (written(lambda file: np.save(file, np.array([{}]))), "cannot be read as an npy"),
         (written(lambda file: np.save(file, np.ones((2, 2, 2)))), r"shape \(2, 2, 2\)"),
         (workbook(one=ROWS, two=ROWS), "'one' and 'two' each hold a table.*--sheet"),
@@ -197,10 +198,11 @@ def test_one_refusal_names_every_word_among_the_numbers_and_the_python_arguments
     assert "--header" not in str(refusal.value)
 
 
-def test_a_code_for_missing_is_pointed_out_and_can_be_declared():
+def test_a_code_for_missing_is_refused_until_it_is_declared():
     content = text(with_cell("-999.0"))
-    with pytest.warns(DataWarning, match="--na=-999"):
-        assert read(content)["length"][1] == -999
+    with pytest.raises(InputError, match=r"'length' holds -999.*--na=-999.* na= and as_is="):
+        read(content)
+    assert read(content, as_is="Length")["length"][1] == -999
     assert np.isnan(read(content, na="-999")["length"][1])
     assert np.isnan(read(text(with_cell("lost")), na=["lost"])["length"][1])
 
@@ -214,6 +216,8 @@ def test_a_code_for_missing_is_pointed_out_and_can_be_declared():
         ({"header": 0}, "at least 1"),
         ({"header": 99}, "row 99"),
         ({"encoding": "klingon"}, "Unknown encoding"),
+        ({"encoding": "utf-32"}, "is not valid.*--encoding"),
+        ({"as_is": "size"}, "no column 'size'"),
         ({"delimiter": "::"}, "one character"),
         ({"decimal": ";"}, "Unknown decimal"),
     ],
@@ -243,3 +247,59 @@ def test_a_large_file_is_read_to_the_last_digit(title):
     assert_frame_equal(read_quietly(content), frame, check_exact=True)
     with pytest.raises(InputError, match=f"Row {30_003 + len(title.splitlines())} of column 'b'"):
         read(content + "\n1,oops,x\n")
+
+
+@pytest.mark.parametrize(
+    ("name", "encoding"),
+    [
+        *((name, "cp1252") for name in ("Größe", "Sépale", "año", "Länge (µm)", "°C", "São João")),
+        ("длина крыла", "cp1251"),
+        ("长度重量", "gb18030"),
+        ("東京の表ソース", "cp932"),
+        ("μήκος", "cp1253"),
+    ],
+)
+def test_a_name_in_a_legacy_code_page(name, encoding):
+    with pytest.warns(DataWarning, match="not UTF-8.*--encoding"):
+        frame = read(text([[name, "mass"], *CELLS]).encode(encoding))
+    assert_frame_equal(frame, CLEAN.set_axis([name, "mass"], axis=1))
+
+
+@pytest.mark.parametrize("form", ["£{}", "{} €"])
+def test_prices_in_a_legacy_code_page(form):
+    content = text(forms.respelled(form.format), ";").replace("£-", "-£").encode("cp1252")
+    assert_frame_equal(read_quietly(content), CLEAN)
+
+
+@pytest.mark.parametrize("form", ["({})", "( {} )", "{}-", "(${})", "$({})", "({}%)", "{}%-"])
+@pytest.mark.parametrize("mark", ".,")
+def test_negatives_as_accounts_write_them(form, mark):
+    plain = re.sub("[-() ]", "", form)
+    cells = [form.format(1.5), plain.format(2.25), form.format(1234.5), "-"]
+    content = text([["v", "w"], *([cell.replace(".", mark)] * 2 for cell in cells)], ";")
+    np.testing.assert_array_equal(read_quietly(content)["v"], [-1.5, 2.25, -1234.5, np.nan])
+
+
+def test_brackets_beside_minus_signs_or_as_numbers_of_columns_are_no_negatives():
+    with pytest.raises(InputError, match=re.escape("Row 3 of column 'length' holds '(1.8)'")):
+        read(text(with_cell("(1.8)")))
+    with pytest.warns(DataWarning, match=re.escape("row 2 ('(1) (2)')")):
+        assert_frame_equal(read(text(forms.inserted(1, ["(1)", "(2)"]))), CLEAN)
+
+
+def test_rows_are_numbered_as_in_a_spreadsheet_although_a_cell_has_two_lines():
+    rows = forms.beside("site", ['"a\nb"'] * 8)
+    for cell, words in (("oops", "Row 5 of column"), ('"1"8', "Row 5 cannot be split")):
+        with pytest.raises(InputError, match=words):
+            read(text([*rows[:4], ["c", cell, "1"], *rows[5:]]))
+
+
+@pytest.mark.parametrize("module", [bz2, lzma])
+def test_other_kinds_of_compression(module):
+    assert_frame_equal(read(module.compress(text().encode())), CLEAN)
+
+
+def test_a_late_row_may_be_wider_than_all_before_it():
+    frame = read_quietly("a,b\n" + "1.5,2.5\n2.5,3.5\n" * 20_000 + "3.5,4,\n")
+    assert frame.shape == (40_001, 2) and frame["a"].iloc[-1] == 3.5
+    frame.iloc[0, 0] = 7.0  # Arrow's own memory would be read-only

@@ -4,6 +4,7 @@ import numpyro
 import pytest
 from numpyro.distributions import biject_to
 from numpyro.infer import MCMC, NUTS
+from numpyro.infer.util import initialize_model
 from scipy import special, stats
 
 import mixpyro
@@ -30,7 +31,9 @@ def test_draws_are_uniform(d):
 @pytest.mark.parametrize("d", [1, 2, 3])
 def test_the_auxiliary_density_is_normalised_and_ignores_rotation(d):
     rng = np.random.default_rng(d)
-    term = jax.jit(lambda x: TRANSFORM.log_abs_det_jacobian(x, TRANSFORM(x)))
+    term = jax.jit(
+        lambda x: TRANSFORM.log_abs_det_jacobian(x - np.eye(d), TRANSFORM(x - np.eye(d)))
+    )
     # Importance sampling from standard normal matrices, tilted so that X'X is near the identity.
     plain, tilted = stats.wishart(d, np.eye(d)), stats.wishart(30, np.eye(d) / 30)
     squares = tilted.rvs(5000, random_state=rng).reshape(-1, d, d)
@@ -52,3 +55,14 @@ def test_nuts_sees_the_haar_measure():
     # An entry of a uniform 3 x 3 matrix is uniform on (-1, 1), so this is a Watson distribution.
     expected = special.hyp1f1(1.5, 2.5, 3) / special.hyp1f1(0.5, 1.5, 3) / 3
     assert_mean_is(np.asarray(sampler.get_samples()["axes"])[None, :, 0, 2] ** 2, expected)
+
+
+@pytest.mark.parametrize("d", [1, 2, 4])
+def test_the_feasible_start_is_a_regular_point(d):
+    def model():
+        axes = numpyro.sample("axes", mixpyro.UniformOrthogonal(d))
+        numpyro.sample("y", numpyro.distributions.Normal(axes[0]).to_event(1), obs=np.ones(d))
+
+    strategy = numpyro.infer.init_to_feasible
+    start = initialize_model(jax.random.key(0), model, init_strategy=strategy).param_info
+    assert np.isfinite(start.potential_energy) and np.isfinite(start.z_grad["axes"]).all()

@@ -10,6 +10,7 @@ import pytest
 import mixpyro
 from mixpyro._names import METHODS
 from mixpyro.models.bound import BoundModel
+from mixpyro.results.arviz_export import tree_of
 from mixpyro.results.storage.netcdf import FORMAT_VERSION
 from tests import skew_normal  # noqa: F401 - registers the family that one file names
 from tests.clusters import quiet_fit
@@ -17,11 +18,15 @@ from tests.clusters import quiet_fit
 FIXTURES = Path(__file__).parents[2] / "fixtures"
 
 
-def each_file(pattern):
-    paths = sorted(FIXTURES.glob(f"format-*/{pattern}.nc"))
+def each_file(pattern, formats="*"):
+    paths = sorted(FIXTURES.glob(f"format-{formats}/{pattern}.nc"))
     return pytest.mark.parametrize(
         "path", paths, ids=lambda path: f"{path.parent.name}/{path.stem}"
     )
+
+
+def whole(path):
+    return mixpyro.load(path, json.loads(path.with_suffix(".json").read_text()).get("fitted"))
 
 
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
@@ -45,7 +50,17 @@ def test_classes_and_refits_are_read():
     assert fit.record.is_bootstrap and fit.draws["means"].shape == (1, 4, 2, 2)
 
 
-@each_file("*")
+@each_file("*", "[12]")
+def test_an_earlier_file_keeps_its_rows_and_gets_the_new_dimensions(path):
+    fit = mixpyro.load(path)
+    if not fit.record.table.is_distributed:
+        assert len(fit.uncertainty) == len(fit.labels) == fit.n_rows
+    assert (
+        "feature" in tree_of(fit.record, simulates_prior=False, predictive=False)["posterior"].dims
+    )
+
+
+@each_file("*", "[12]")
 def test_it_holds_the_prior_that_it_was_fitted_under(path):
     """The defaults behind these files have not changed, so they can check the migration."""
     record = mixpyro.load(path).record
@@ -62,7 +77,7 @@ def test_it_holds_the_prior_that_it_was_fitted_under(path):
 @each_file("*-reversible-jump")
 def test_its_chains_go_on(path):
     earlier = mixpyro.load(path)
-    rows, kept = earlier.record.table.values, earlier.k_draws.shape[1]
+    rows, kept = whole(path).record.table.values, earlier.k_draws.shape[1]
     later = quiet_fit(rows, earlier.model, mixpyro.ReversibleJump(draws=3, resume=earlier))
     np.testing.assert_array_equal(later.k_draws[:, :-3], earlier.k_draws)
     for name, value in earlier.hyperparameters.items():
@@ -72,8 +87,8 @@ def test_its_chains_go_on(path):
 
 @each_file("*-reversible-jump")
 def test_it_is_saved_again_in_the_current_format(path, tmp_path):
-    earlier = mixpyro.load(path)
-    earlier.save(tmp_path / "again.nc")
+    earlier = whole(path)
+    earlier.save(tmp_path / "again.nc", rows=True)
     with h5py.File(tmp_path / "again.nc") as file:
         assert file.attrs["mixpyro_format_version"] == FORMAT_VERSION
         assert "details.rounding_widths" in file["mixpyro"]

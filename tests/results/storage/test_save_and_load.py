@@ -37,20 +37,29 @@ def assert_identical(found, expected):
 
 
 def assert_same_fit(found, expected):
+    assert found.record.details.keys() == expected.record.details.keys()
+    for name, value in expected.record.details.items():
+        assert_identical(found.record.details[name], value)
     for field in dataclasses.fields(expected.record):
-        if field.name not in ("table", "warnings"):
+        if field.name not in ("table", "warnings", "details"):
             assert_identical(*(getattr(fit.record, field.name) for fit in (found, expected)))
+    assert_same_answers(found, expected)
+
+
+def assert_same_answers(found, expected):
+    assert found.diagnose() == expected.diagnose()
     assert type(found) is type(expected) and repr(found.warnings) == repr(expected.warnings)
     assert found.summary() == expected.summary()
     assert_identical(found.labels, expected.labels)
     assert_identical(found.sample(50, seed=1), expected.sample(50, seed=1))
+    np.testing.assert_equal(found.sample(9, 1, labels=True), expected.sample(9, 1, labels=True))
     for method in ("predict", "predict_proba", "log_prob"):
         assert_identical(*(getattr(fit, method)(NEW.to_numpy()) for fit in (found, expected)))
 
 
-def reloaded(fit, folder):
-    fit.save(folder / "fit.nc")
-    return mixpyro.load(folder / "fit.nc")
+def reloaded(fit, folder, x=None, **options):
+    fit.save(folder / "fit.nc", **options)
+    return mixpyro.load(folder / "fit.nc", x)
 
 
 @pytest.fixture(scope="module")
@@ -68,7 +77,9 @@ def saved(fit, tmp_path):
 def test_a_loaded_fit_is_the_original_bit_for_bit(family, method, tmp_path):
     k = range(1, 5) if method == "reversible-jump" else 2
     fit = quiet_fit(X, FAMILIES[family](k=k), SHORT_METHODS[method], seed=5)
-    assert_same_fit(reloaded(fit, tmp_path), fit)
+    assert_same_fit(reloaded(fit, tmp_path, rows=True), fit)
+    assert_same_answers(reloaded(fit, tmp_path), fit)
+    assert_same_fit(mixpyro.load(tmp_path / "fit.nc", X), fit)
 
 
 def test_noise_weights_gaps_odd_names_and_declared_priors_survive(tmp_path):
@@ -76,7 +87,7 @@ def test_noise_weights_gaps_odd_names_and_declared_priors_survive(tmp_path):
     prior = priors.FraleyRaftery(mean=[0, 1], scale=[[1, 0.1], [0.1, 1]])
     model = mixpyro.GaussianMixture({1: 0.2, 2: 0.8}, ["VVV"], True, prior, resolution=[0.1, 0])
     fit = quiet_fit(x, model, seed=2**70, sample_weight=1.5 + np.arange(ROWS) % 3)
-    loaded = reloaded(fit, tmp_path)
+    loaded = reloaded(fit, tmp_path, x)
     assert_same_fit(loaded, fit)
     assert loaded.columns == fit.columns
     assert_identical(loaded.impute(), fit.impute())
@@ -91,11 +102,11 @@ def test_a_saved_chain_continues_as_if_never_stopped(family, tmp_path):
     assert_same_fit(continued, whole)
 
 
-def test_a_fit_on_dask_is_saved_without_its_rows(tmp_path):
+def test_a_fit_on_dask_keeps_at_most_a_sample_of_its_rows(tmp_path):
     import dask.array
 
     fit = quiet_fit(dask.array.from_array(X.to_numpy(), (100, 2)), FAMILIES["gaussian"](k=2))
-    loaded = reloaded(reloaded(fit, tmp_path), tmp_path)
+    loaded = reloaded(reloaded(fit, tmp_path, rows=True), tmp_path, rows=True)
     assert loaded.n_rows == ROWS and loaded.summary() == fit.summary()
     assert_identical(loaded.predict_proba(NEW), fit.predict_proba(NEW))
     with pytest.raises(InputError, match="rows are not saved"):
@@ -122,7 +133,7 @@ def test_arviz_and_xarray_open_the_file(tmp_path):
     import arviz as az
 
     fit = quiet_fit(X, FAMILIES["gaussian"](k=2), "variational")
-    fit.save(tmp_path / "fit.nc")
+    fit.save(tmp_path / "fit.nc", rows=True)
     tree = az.from_netcdf(tmp_path / "fit.nc")
     found = az.summary(tree, var_names=["weights"], kind="stats")["mean"].astype(float)
     np.testing.assert_allclose(found, fit.weights, atol=0.01)
