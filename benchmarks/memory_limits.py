@@ -86,8 +86,15 @@ WORK = {
         _fit, 10**6, 8, mixpyro.GaussianMixture(3, "VVV"), holes=10**6
     ),
     "fit of all structures, 300 x 100": partial(_fit, 300, 100, mixpyro.GaussianMixture()),
-    "fit by optimisation, 200,000 x 4": partial(
-        _fit, 200_000, 4, mixpyro.GaussianMixture(3, "VVV"), method="optimize"
+    "fit by optimisation, 600,000 x 4": partial(
+        _fit, 600_000, 4, mixpyro.GaussianMixture(3, "VVV"), method="optimize"
+    ),
+    "fit by reversible jump, 400,000 x 4": partial(
+        _fit,
+        400_000,
+        4,
+        mixpyro.GaussianMixture(),
+        method=mixpyro.ReversibleJump(draws=3, warmup=3, chains=2, thin=1),
     ),
     "bootstrap_test": lambda share: partial(_fitted(int(2e6 * share)).bootstrap_test, 1, 1),
     "sample": lambda share: partial(_fitted(300).sample, int(5e6 * share)),

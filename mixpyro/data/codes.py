@@ -59,7 +59,7 @@ def _at_end(values: np.ndarray, counts: np.ndarray) -> list[float]:
         is_remote &= code != 0 and counts[first] >= _REPEATS and first >= _FEWEST_VALUES
         if is_remote or (is_odd and _is_beyond(code, counts[first:].sum(), rest)):
             found = first
-        elif not is_odd:
+        elif not is_like_code(code):
             break
     return values[found:].tolist()
 

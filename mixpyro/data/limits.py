@@ -10,6 +10,7 @@ SMALLEST_SPREAD = 1e-60
 LARGEST_TOTAL_WEIGHT = 1e15
 
 _ALWAYS_FITS = 2**27
+COMPILER_BYTES = 2**29  # what XLA takes to compile a sampler
 _WORKING_BYTES = 2**27  # the blocks that any computation holds, whatever its size
 # Each of several starts holds scatters, covariances, their factors and inverses, old and new.
 _WORKING_MATRICES, _KEPT_MATRICES = 64, 6

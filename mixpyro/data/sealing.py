@@ -26,7 +26,7 @@ def key_of(values: np.ndarray, mean: np.ndarray, covariance: np.ndarray) -> byte
 
 def sealed(arrays: dict[str, np.ndarray], key: bytes) -> np.ndarray:
     """Return a keyed hash of the arrays, and then their bytes under a stream that it selects."""
-    np.savez(file := io.BytesIO(), **arrays)  # type: ignore[arg-type]
+    np.savez_compressed(file := io.BytesIO(), **arrays)  # type: ignore[arg-type]
     nonce = _keyed_hash(key, file.getvalue())
     return np.frombuffer(nonce + _masked(file.getvalue(), key, nonce), np.uint8)
 

@@ -11,10 +11,7 @@ from mixpyro.data.files import spelling
 from mixpyro.data.files.grid import Grid
 
 _FAR = 10  # times the range of the data
-_UNIT = re.compile(
-    r"[(\[].*[)\]]|[-=:_+]+|[%$€£]|°.?|units?|counts?"
-    r"|[kcdmµμn]?(m|g|l|s|v|w|hz|pa|mol)[23²³]?(/\w+)?|(sec|min|hr|hour|day|year|yr|inch|ft|lb)\w*"
-)
+_UNIT = re.compile(rf"[(\[].*[)\]]|[-=:_+]+|[%$€£]|units?|counts?|{spelling.UNIT_WORD}")
 
 
 class Rows(NamedTuple):

@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 from mixpyro.data.files import spelling
 
 _POINT_ONLY = re.compile(r"-?(0\.\d+|\d+\.(\d\d?|\d{4,}))")
+_WITH_UNIT = re.compile(rf"[-+\d.,' ]*\d ?({spelling.UNIT_WORD})")
 OTHER_MARK = {".": ",", ",": "."}
 
 
@@ -102,17 +103,21 @@ class Numerals:
             self._text = pc.replace_substring_regex(self._text, *spelling.NEGATIVE)
 
     def _strip_unit(self) -> None:
-        """Drop a currency or percent sign, unless the column mixes such signs."""
+        """Drop a currency or percent sign, or a unit such as mm. Any other is then a stray word."""
         present = np.count_nonzero(~self.is_missing)
         counts = {
             unit: pc.sum(pc.match_substring(self._text, unit)).as_py() for unit in spelling.UNITS
         }
         unit = max(counts, key=counts.__getitem__)
+        word = _WITH_UNIT.fullmatch(self._text[self.is_missing.argmin()].as_py())
         # 5 among percentages might be 5% or 500%, whereas 5 among prices is a price.
         if counts[unit] >= (present if unit == "%" else 1):
             self.unit = unit
             at_an_end = f"^([+-]?)[{unit}] ?| ?[{unit}]$"
             self._text = pc.replace_substring_regex(self._text, at_an_end, r"\1")
+        elif word and 2 * self._matches(f".*[0-9] ?{word[1]}").sum() > present:
+            self.unit = word[1]
+            self._text = pc.replace_substring_regex(self._text, f" ?{word[1]}$", "")
 
     def _matches(self, pattern: str) -> np.ndarray:
         found = pc.match_substring_regex(self._text, f"^(?:{pattern})$")

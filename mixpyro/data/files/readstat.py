@@ -38,7 +38,9 @@ def readstat_sheet(function: str, data: bytes, options: Options) -> Sheet:
         return column.astype(object).where(column.notna(), None).tolist()
 
     about = read(metadataonly=True)[1]
-    limits.check_reading(len(data), (about.number_rows or 0) * about.number_columns)
+    limits.check_reading(
+        len(data), (about.number_rows or 0) * about.number_columns or len(data) // 8
+    )
     frame, about = read(disable_datetime_conversion=True)
     declared = [
         Declared("dates", shown=partial(dates, name))

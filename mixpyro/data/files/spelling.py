@@ -24,6 +24,10 @@ PLAIN_CHARACTERS = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | str
 )
 
 UNITS = "$€£¥₹%"
+UNIT_WORD = (
+    r"°[cfk]?|[kcdmµμn]?(?:m|g|l|s|v|w|hz|pa|mol)[23²³]?(?:/\w+)?"
+    r"|(?:sec|min|hr|hour|day|year|yr|inch|ft|lb)\w*"
+)
 UNIT = f" ?[{UNITS}] ?"
 # Accounts write negatives as (5) or 5-. Both ``re`` and Arrow take this pattern and replacement.
 NEGATIVE = rf"^([{UNITS}]? ?)\( ?([^()]*[^() ]) ?\)$|^([^-]*[0-9%]) ?-$", r"-\1\2\3"

@@ -125,7 +125,7 @@ def candidates_for(model: Model, table: Table, inits: Sequence[Any], draws: int)
             ]
     ks, d = [candidate.k for candidate in found], table.d
     limits.check_memory(
-        8 * _WORKING_ARRAYS * table.n * max(ks) * d,
+        8 * _WORKING_ARRAYS * table.n * max(ks) * d + limits.COMPILER_BYTES,
         f"The gradient for {max(ks):,} components on {table.n:,} rows in {d:,} columns",
         'Use a sample of the rows, or the method "em" or "variational".',
     )

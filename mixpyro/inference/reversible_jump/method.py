@@ -34,6 +34,7 @@ _DEFAULTS = {
 }
 _MOST_SWEEPS = 10**15
 # Draws are held up to three times: in blocks, joined, and while those at one K are relabelled.
+_ROW_ARRAYS = 6  # those of rows x slots that a sweep holds
 _COPIES = 3
 
 
@@ -182,6 +183,12 @@ class ReversibleJump(Method):
         table, k_min = sampler.bound.table, min(sampler.bound.k_prior)
         widest = min(sampler.slots_for(int(np.max(self.init_k or k_min))), sampler.k_max)
         each_draw = _COPIES * (widest * (2 * table.d * (table.d + 1) + 1) + outcome.STATISTICS)
+        each_row = _ROW_ARRAYS * (sampler.slots_for(widest) + table.d)
+        limits.check_memory(
+            8 * self.chains * table.n * each_row + limits.COMPILER_BYTES,
+            f"Running {counted(self.chains, 'chain')} on {table.n:,} rows",
+            "Use fewer chains, or a sample of the rows.",
+        )
         limits.check_memory(
             8 * self.chains * (draws * each_draw + table.n),
             f"Keeping {counted(draws, 'draw')} of up to {counted(widest, 'component')} from "

@@ -154,6 +154,7 @@ def test_a_workbooks_own_numbers_are_never_thousands():
         (text([*ROWS, ["not measured"] * 2]), "Row 10 of column 'length'"),
         ("length,mass\n", "no rows"),
         ("a,b\nx,y\nz,w\n", "no column of numbers"),
+        (text(with_cell("1.8 g", rows=forms.respelled("{} kg".format))), "Row 3 .* '1.8 g'"),
         (text(with_cell("1,8")), "Row 3 has 3 cells, but the header has 2"),
         (text(forms.COMMAS), "Row 2 has 4 cells"),
         (text(with_cell("1,8"), ";"), "Row 3 .* unlike the other numbers"),

@@ -27,7 +27,7 @@ def numbers_in(path):
         file.visititems(
             lambda name, item: (
                 found.update({name: item[()]})
-                if isinstance(item, h5py.Dataset) and item.dtype.kind == "f"
+                if isinstance(item, h5py.Dataset) and item.dtype.kind == "f" and not item.is_scale
                 else None
             )
         )
