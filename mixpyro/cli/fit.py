@@ -24,14 +24,16 @@ from mixpyro.cli.source import (
     file_named,
     fitted_columns,
     given_options,
+    known_classes,
     names_in,
     source_of,
     tell,
 )
-from mixpyro.data.files.columns import excluding, known_classes, matching_names, measurements
+from mixpyro.data.files.columns import excluding, matching_names, measurements
 from mixpyro.data.files.formats import sheet_in
 from mixpyro.data.files.grid import Sheet
 from mixpyro.data.files.options import Options
+from mixpyro.data.intake import READING
 from mixpyro.inference.method import Method
 from mixpyro.models.base import Model
 from mixpyro.models.weights import checked_k
@@ -204,12 +206,12 @@ def _hyphenated(name: str) -> str:
 
 def _read(options: Namespace, refuser: str | None) -> tuple[Source, dict[str, Any]]:
     """Read the columns to fit, and any weights and labels. ``refuser`` is as in ``source_of``."""
-    plain = Options(**given_options(options))
-    sheet = sheet_in(file_named(options.file), plain)
+    reading = Options(**given_options(options))
+    sheet = sheet_in(file_named(options.file), reading)
     wanted = None if options.columns is None else names_in([options.columns], sheet)
-    excluded = names_in(options.exclude, sheet)
-    rest = excluding(sheet, excluded, wanted)
-    roles = dict.fromkeys(matching_names(sheet, wanted) if wanted is not None else (), "columns")
+    rest = excluding(sheet, names_in(options.exclude, sheet), wanted)
+    as_is = names_in(options.as_is, sheet)
+    roles = dict.fromkeys(wanted or (), "columns")
     by_row = {}
     for flag, argument, read in (
         ("weights", "sample_weight", _weights),
@@ -219,15 +221,18 @@ def _read(options: Namespace, refuser: str | None) -> tuple[Source, dict[str, An
             (name,) = matching_names(sheet, [getattr(options, flag)])
             if roles.setdefault(name, flag) != flag:
                 raise InputError(f"{name!r} cannot be in both --{roles[name]} and --{flag}.")
-            by_row[argument], rest = read(sheet, name, plain).to_numpy(), rest.without(name)
-    reading = dataclasses.replace(plain, as_is=tuple(names_in(options.as_is, sheet)))
-    found = measurements(rest, wanted, reading)
+            by_row[argument], rest = (
+                read(sheet, name, reading, as_is).to_numpy(),
+                rest.without(name),
+            )
+    found = measurements(rest, wanted, reading, as_is)
+    found.frame.attrs[READING]["drop_missing"] = options.drop_missing
     source = source_of(sheet, found, drop=options.drop_missing, refuser=refuser)
     return source, {argument: values[source.is_used] for argument, values in by_row.items()}
 
 
-def _weights(sheet: Sheet, name: str, reading: Options) -> pd.Series:
-    weights = measurements(sheet, [name], reading, is_new=True).frame[name]
+def _weights(sheet: Sheet, name: str, reading: Options, as_is: list[str]) -> pd.Series:
+    weights = measurements(sheet, [name], reading, as_is).frame[name]
     if not (is_valid := weights >= 0).all():
         raise InputError(
             f"Row {sheet.rows[is_valid.argmin()]} of column {name!r} is missing or negative. "

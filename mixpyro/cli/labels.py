@@ -72,5 +72,5 @@ def as_text(cell: str) -> str:
 def _as_number(cell: str, value: float) -> str:
     """Return the cell as typed if any program would read it rightly, and otherwise its value."""
     if np.isnan(value):
-        return as_text(cell)
+        return ""
     return cell.strip() if _PLAIN_NUMBER.fullmatch(cell) and float(cell) == value else repr(value)

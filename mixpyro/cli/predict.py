@@ -22,7 +22,8 @@ def run(options: Namespace) -> None:
     fit = load(options.fit)
     sheet, found = read_as_fitted(fit, options)
     refuser = None if fit.model.integrates_missing else f"a {fit.model.title}"
-    source = source_of(sheet, found, drop=options.drop_missing, refuser=refuser)
+    drop = options.drop_missing or (fit.record.table.reading or {}).get("drop_missing", False)
+    source = source_of(sheet, found, drop=drop, refuser=refuser)
     verdicts = labels.verdicts(
         fit, source, source.used.to_numpy(), labels.asked_groups(fit, options.groups)
     )

@@ -3,9 +3,9 @@
 import contextlib
 from argparse import Namespace
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from mixpyro._errors import InputError
 from mixpyro.api.result import Fit
@@ -13,15 +13,23 @@ from mixpyro.cli.labels import as_text
 from mixpyro.cli.outputs import LABEL_COLUMNS
 from mixpyro.cli.source import file_named, fitted_columns, given_options, names_in
 from mixpyro.data.codes import is_like_code
-from mixpyro.data.files.columns import Measurements, matching_names, refuse_codes
+from mixpyro.data.files.columns import Measurements, codes_in, matching_names, refuse_codes
 from mixpyro.data.files.formats import sheet_in
 from mixpyro.data.files.grid import Sheet
 from mixpyro.data.files.options import Options
+from mixpyro.data.intake import READING
+from mixpyro.data.wording import quoted
 
 _FAR = 10.0  # in the spreads of each component
 
 
 def read_as_fitted(fit: Fit, options: Namespace) -> tuple[Sheet, Measurements]:
+    sheet, found = _read(fit, options)
+    _refuse_codes(fit, sheet, found.frame, names_in(options.as_is, sheet))
+    return sheet, found
+
+
+def _read(fit: Fit, options: Namespace) -> tuple[Sheet, Measurements]:
     """Read a file with the fit's missing codes, and with its layout if the file is of that kind."""
     known, given = fit.record.table.reading or {}, given_options(options)
     given |= {"na": (*known.get("na", ()), *given["na"]), "likely_encoding": known.get("encoding")}
@@ -37,33 +45,44 @@ def read_as_fitted(fit: Fit, options: Namespace) -> tuple[Sheet, Measurements]:
             sheet = sheet_in(data, reading)
             if sheet.delimiter == known["separator"] and not _is_labels(sheet):
                 matching_names(sheet, fit.columns)
-                return _columns(fit, sheet, reading, options)
+                return sheet, _columns(fit, sheet, reading)
     sheet = sheet_in(data, reading := Options(**given))
     if _is_labels(sheet):
         # Our own file puts an apostrophe before a name that a spreadsheet would run.
         own = {as_text(name): name for name in fit.columns}
         sheet = sheet._replace(names=[own.get(name, name) for name in sheet.names])
-    return _columns(fit, sheet, reading, options)
+    return sheet, _columns(fit, sheet, reading)
 
 
 def _is_labels(sheet: Sheet) -> bool:
     return sheet.delimiter == "," and bool(LABEL_COLUMNS.search(",".join(sheet.names)))
 
 
-def _columns(fit: Fit, sheet: Sheet, reading: Options, options: Namespace) -> Any:
-    """Read the fit's columns, and refuse a code that is far from every component."""
-    settled = (fit.record.table.reading or {}).get("as_is", ())
-    loose = {name.casefold() for name in settled}
-    as_is = [*names_in(options.as_is, sheet), *(n for n in sheet.names if n.casefold() in loose)]
-    found = fitted_columns(fit.columns, sheet, replace(reading, as_is=tuple(dict.fromkeys(as_is))))
-    spreads, far = np.sqrt(np.diagonal(fit.covariances, axis1=1, axis2=2)), {}
-    for at, (name, cells) in enumerate(found.frame.items()):
-        if name not in as_is and fit.columns[at] not in settled:
-            values = cells.dropna().unique()
+def _columns(fit: Fit, sheet: Sheet, reading: Options) -> Measurements:
+    """Read the fit's columns, in the units that they had."""
+    found = fitted_columns(fit.columns, sheet, reading)
+    units = (fit.record.table.reading or {}).get("units", {})
+    for name, fitted in zip(found.frame, fit.columns, strict=True):
+        now, then = found.frame.attrs[READING]["units"].get(name), units.get(fitted)
+        if now and then and now != then:
+            raise InputError(f"Column {quoted(name)} is in {now}, but the fit's was in {then}.")
+    return found
+
+
+def _refuse_codes(fit: Fit, sheet: Sheet, frame: pd.DataFrame, as_is: list[str]) -> None:
+    """Refuse a code that is far from every component, even among few rows."""
+    settled, codes = {*as_is, *(fit.record.table.reading or {}).get("as_is", ())}, {}
+    spreads = np.sqrt(np.diagonal(fit.covariances, axis1=1, axis2=2))
+    for at, name in enumerate(frame):
+        if settled.isdisjoint((name, fit.columns[at])):
+            values = frame[name].dropna().unique()
             is_far = np.abs(values[:, None] - fit.means[:, at]) > _FAR * spreads[:, at]
+            far = values[is_far.all(axis=1)].tolist()
+            odd = set(filter(is_like_code, far))
             # Where ordinary numbers are as far, the rows are just of another kind.
-            remote = values[is_far.all(axis=1)].tolist()
-            odd = list(filter(is_like_code, remote))
-            far[name] = odd if 2 * len(odd) >= len(remote) else []
-    refuse_codes(sheet, far, {})
-    return sheet, found
+            odd = odd if 2 * len(odd) >= len(far) else set()
+            own = codes_in(sheet, name, frame[name].to_numpy())
+            codes[name] = sorted(
+                odd | {c for c in own if c in far or c in sheet.about(name).labels}
+            )
+    refuse_codes(sheet, frame, codes)

@@ -9,16 +9,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from mixpyro._errors import InputError
 from mixpyro.data import examples
-from mixpyro.data.files.columns import Measurements, measurements
+from mixpyro.data.files import spelling, value_labels
+from mixpyro.data.files.columns import Measurements, matching_names, measurements
 from mixpyro.data.files.formats import contents_of
 from mixpyro.data.files.grid import Sheet
 from mixpyro.data.files.options import LAYOUT, Options
+from mixpyro.data.files.reader import Reader
+from mixpyro.data.roles import roles_of
 from mixpyro.data.wording import counted, listed, quoted
 
 _EXAMPLE = "example:"
+_MAYBE_CLASSES = {"none", "nil"}
 
 
 class Source(NamedTuple):
@@ -35,7 +40,7 @@ class Source(NamedTuple):
 
 
 def given_options(options: Namespace) -> dict[str, Any]:
-    """Return the reading options that the command names, checked. ``--as-is`` waits for a sheet."""
+    """Return the reading options that the command names, checked."""
     given = {name: getattr(options, name) for name in LAYOUT if getattr(options, name) is not None}
     if header := given.get("header", "").lower():
         given["header"] = (
@@ -57,30 +62,58 @@ def file_named(name: str) -> bytes:
 
 
 def names_in(texts: Iterable[str], sheet: Sheet) -> list[str]:
-    """Split lists of column names in CSV form, so that a name with a comma can be quoted."""
-    lists = (
-        [t]
-        if t in sheet.names
-        else next(csv.reader([" ".join(t.split())], skipinitialspace=True), [])
-        for t in texts
-    )
-    return [name.strip() for names in lists for name in names]
+    """Return the columns in lists of names, which are CSV so that a comma can be quoted."""
+    names = []
+    for text in texts:
+        cells = next(csv.reader([" ".join(text.split())], skipinitialspace=True), [])
+        names += [text] if text in sheet.names else [cell.strip() for cell in cells]
+    return matching_names(sheet, names)
+
+
+def known_classes(sheet: Sheet, name: str, options: Options, as_is: list[str]) -> pd.Series:
+    """Read a column of classes: numbers if all are plainly written ones, and otherwise text.
+
+    A word such as "none" may be a class. So is any word, even NA, that the file declares as one.
+    """
+    Reader(sheet.without(*set(sheet.names) - {name}), options).refuse_uncalculated(name)
+    cells, about = pd.Series(sheet.shown(name), dtype=object), sheet.about(name)
+    unanswered = [about.labels[code] for code in value_labels.missing_codes(about.labels)]
+    cells = cells.mask(cells.isin(set(unanswered) - set(value_labels.ABBREVIATIONS)))
+    text = cells.map(lambda cell: "" if pd.isna(cell) else str(cell).strip())
+    is_coded = pa.types.is_dictionary(sheet.columns[sheet.names.index(name)].type)
+    is_declared = about.labels or about.role == "categories" or is_coded
+    unknown = {""} if is_declared else set(spelling.MISSING - _MAYBE_CLASSES)
+    unknown -= {"-"} if (text == "+").any() else set()
+    unknown |= {spelling.plain(mark) + end for mark in options.na_of(name) for end in ("", ".0")}
+    text = text.mask(text.map(spelling.plain).isin(unknown))
+    is_plain = text.dropna().str.fullmatch(r"-?(0|[1-9][0-9]{0,14})(\.0+)?").all()
+    return pd.to_numeric(text) if is_plain and name not in as_is else text
 
 
 def fitted_columns(columns: list[str], sheet: Sheet, reading: Options) -> Measurements:
-    """Find the fit's columns by name if both it and the file have names, or else by position."""
+    """Find the fit's columns by name if both it and the file have names, or else by position.
+
+    New rows may be few and alike, so they are not judged as a table.
+    """
     is_named = not all(name[:1] == "x" and name[1:].isdecimal() for name in columns)
     if (is_named and sheet.has_header) or set(columns) <= set(sheet.names):
-        return measurements(sheet, columns, reading, is_new=True)
-    everything = sheet.names if len(sheet.names) == len(columns) else None
-    frame, notes, _ = measurements(sheet, everything, reading, is_new=True)
-    if frame.shape[1] != len(columns):
+        return measurements(sheet, columns, reading, sheet.names)
+    found = measurements(
+        sheet, sheet.names if len(sheet.names) == len(columns) else None, reading, sheet.names
+    )
+    if found.frame.shape[1] > len(columns):
+        idle = roles_of({name: cells.to_numpy() for name, cells in found.frame.items()})
+        spare = [
+            n for n in found.frame if found.frame[n].isna().all() or (n in idle and idle[n].is_sure)
+        ]
+        found = found._replace(frame=found.frame.drop(columns=spare))
+    if found.frame.shape[1] != len(columns):
         raise InputError(
             f"The fit has {counted(len(columns), 'column')} ({listed(columns)}), but the "
-            f"file has {frame.shape[1]} of numbers. Give it a header with the fit's names."
+            f"file has {found.frame.shape[1]} of numbers. Give it a header with the fit's names."
         )
-    note = f"Took {listed(frame.columns)} for {listed(columns)}, by position."
-    return Measurements(frame, (*notes, note))
+    note = f"Took {listed(found.frame.columns)} for {listed(columns)}, by position."
+    return found._replace(notes=(*found.notes, note))
 
 
 def source_of(sheet: Sheet, found: Measurements, *, drop: bool, refuser: str | None) -> Source:

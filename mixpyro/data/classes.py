@@ -10,6 +10,7 @@ import pandas as pd
 from mixpyro._errors import InputError
 from mixpyro.data import coercion
 from mixpyro.data.cells import refuse_other_order
+from mixpyro.data.codes import is_like_code
 from mixpyro.data.wording import counted, quoted
 from mixpyro.numerics.arrays import empty_rows
 
@@ -54,6 +55,12 @@ def ordered_classes(names: list[Any], dtype: Any = None) -> tuple[Any, ...]:
         )
     if isinstance(dtype, pd.CategoricalDtype):
         return tuple(name for name in _distinct(dtype.categories) if name in set(names))
+    others = [abs(number) for number in numbers if not is_like_code(float(number))]
+    for code in (n for n in numbers if abs(n) > 10 * max(*others, 9, 0) and len(set(numbers)) > 2):
+        raise InputError(
+            f"The label {code} looks like a code for unknown. If so, write None or give "
+            f"--na={code}. If it is a class, give the labels as text (--as-is)."
+        )
     return tuple(sorted(set(names)))
 
 

@@ -8,24 +8,25 @@ import numpy as np
 from mixpyro.data.frequencies import Frequencies
 
 _SPELLING = re.compile(
-    r"[789]|-\d|-?(9[5-9]|99+[4-9]|66+|77+|88+|9+\.9+|88+\.8+)|-(\d)\2+|-100+"
+    r"[789]|-\d|-?(9[5-9]|99+[4-9]|66+|77+|88+|9+\.9+|88+\.8+|(\d)\2\2+)|-(\d)\3|-100+|-999\.25"
     # These are the ends of integer types, and the fill values of scientific formats.
-    r"|-?(3276[678]|6553[45]|214748364[678]|(1|9\.9\d*|3\.4\d*|1\.7\d*)e\+[23]\d)"
+    r"|255|-12[78]|-?(3276[678]|6553[45]|214748364[678]|(1|9\.9\d*|3\.4\d*|1\.7\d*)e\+[23]\d)"
 )
-_MOST_CODES = 6
+_MOST_CODES, _MOST_STRAYS = 12, 2
 _TAIL_INDEX = 3.0  # so heavy a tail that the largest income is seldom a surprise
 # The gap before a code is at least 1, so many of the tail's scales, and this share of the range.
 _LEAST_GAP, _LEAST_SHARE = 2.0, 0.1
 _EVIDENCE = 10.0  # in nats
 # A repeated value this many ranges away is a code however it is spelled.
-_REPEATS, _RANGES, _FEWEST_VALUES = 3, 10, 10
+_REPEATS, _RANGES, _FEWEST_VALUES = 3, 4, 5
 
 
 def far_codes(column: Frequencies) -> list[float]:
     """Return the values at either end that are too odd, too far and too frequent for chance."""
     values, counts = column
     low = _at_end(values[::-1], counts[::-1])
-    return [*low[::-1], *_at_end(values[len(low) :], counts[len(low) :])]
+    is_left = values > max(low, default=-np.inf)
+    return [*low[::-1], *_at_end(values[is_left], counts[is_left])]
 
 
 def far_codes_in(cells: np.ndarray) -> list[float]:
@@ -50,25 +51,31 @@ def is_like_code(value: float) -> bool:
 
 
 def _at_end(values: np.ndarray, counts: np.ndarray) -> list[float]:
-    """Return the longest run of codes that ends the values, which rise or fall."""
-    found = len(values)
+    """Return the codes that end the values, which rise or fall. A typo or two may be among them."""
+    found: list[float] = []
+    codes, repeats, strays = found, 0.0, 0.0
     for first in range(len(values) - 1, max(len(values) - 1 - _MOST_CODES, 1), -1):
-        rest, code = Frequencies(values[:first], counts[:first]), float(values[first])
-        is_odd = is_like_code(code) and _suits(code, rest.values)
-        is_remote = abs(code - rest.values[-1]) > _RANGES * abs(rest.values[-1] - rest.values[0])
-        is_remote &= code != 0 and counts[first] >= _REPEATS and first >= _FEWEST_VALUES
-        if is_remote or (is_odd and _is_beyond(code, counts[first:].sum(), rest)):
-            found = first
-        elif not is_like_code(code):
+        rest, value = Frequencies(values[:first], counts[:first]), float(values[first])
+        is_remote = counts[first] >= _REPEATS and _is_remote(value, rest.values)
+        if is_remote or is_like_code(value):
+            codes, repeats = [value, *codes], repeats + counts[first]
+        elif (strays := strays + counts[first]) > _MOST_STRAYS:
             break
-    return values[found:].tolist()
+        if is_remote or (
+            codes
+            and repeats >= _REPEATS * strays
+            and _suits(codes[0], rest.values)
+            and _is_beyond(codes[0], value, repeats, rest)
+        ):
+            found = codes
+    return found
 
 
-def _is_beyond(code: float, repeats: float, rest: Frequencies) -> bool:
-    """Weigh a code's digits, and its distance under a generalised Pareto tail of the rest."""
+def _is_beyond(code: float, nearest: float, repeats: float, rest: Frequencies) -> bool:
+    """Weigh a code's digits, and the gap to ``nearest`` under a Pareto tail of the rest."""
     depths, counts = np.abs(rest.values[::-1] - rest.values[-1]), rest.counts[::-1]
-    gap, digits = abs(code - rest.values[-1]), sum(map(str.isdigit, spelled(code)))
-    if code <= -90 and rest.values.min() >= 0:
+    gap, digits = abs(nearest - rest.values[-1]), sum(map(str.isdigit, spelled(code)))
+    if code == nearest <= -90 and rest.values.min() >= 0:
         return True
     passed = np.cumsum(counts)
     edge = min(np.searchsorted(passed, math.sqrt(passed[-1])) + 1, len(counts) - 1)
@@ -84,6 +91,17 @@ def _suits(code: float, values: np.ndarray) -> bool:
         return False
     if abs(code) < 9:  # these are for answers and counts
         return values.min() >= 0 and (code < 0 or not (values % 1).any())
-    # Prices may all end in 9.
-    endings = [spelled(float(value))[-1] for value in values[-_FEWEST_VALUES:]]
-    return endings.count(spelled(code)[-1]) <= max(len(endings) / 2, 2)
+    return not _are_prices(code, values)
+
+
+def _is_remote(value: float, others: np.ndarray) -> bool:
+    """Return whether a value is ranges away from the others, unless they grow as doses do."""
+    if len(others) < _FEWEST_VALUES or value in (0, 1):
+        return False
+    gap, last, whole = np.abs(others[-1] - [value, others[-2], others[0]])
+    return gap > _RANGES * whole > 2 * _RANGES * last and not _are_prices(value, others)
+
+
+def _are_prices(value: float, others: np.ndarray) -> bool:
+    is_nine = [spelled(float(one)).endswith("9") for one in (value, *others[-_MOST_CODES:])]
+    return is_nine[0] and sum(is_nine[1:]) > max(len(is_nine) / 2, 2)

@@ -144,7 +144,7 @@ def _refuse_other_types(data: pd.DataFrame | np.ndarray, names: tuple[str, ...])
         kinds = " and ".join(dict.fromkeys(unusable.values()))
         raise InputError(
             f"{columns_are(unusable, 'holds', 'hold')} {kinds}, and a mixture needs real numbers. "
-            'Convert such columns, or leave them out as x.select_dtypes("number") does.'
+            'Convert such columns, or leave them out with x.select_dtypes("number", "timedelta").'
         )
 
 

@@ -1,7 +1,6 @@
 """The refusal of columns that would decide the clusters although they measure nothing."""
 
-from collections.abc import Iterable, Mapping
-from itertools import compress
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,10 +11,11 @@ from mixpyro.data.codes import far_codes, spelled
 from mixpyro.data.frequencies import frequencies
 from mixpyro.data.roles import Role, doubts, roles_of
 from mixpyro.data.table import Table
-from mixpyro.data.tallies import frequency_column
+from mixpyro.data.tallies import frequency_column, restates
 from mixpyro.data.wording import by_reason, columns_are, joined, listed, quoted
 
 _FEWEST_FOR_ROLES, _MOST_FOR_ROLES = 10, 50_000
+_CYCLE = 12
 _EVERY = 10_000
 
 
@@ -24,33 +24,41 @@ def refuse_misleading(table: Table, as_is: Any) -> None:
     reading = table.reading or {}
     settled = {*reading.get("as_is", ()), *_named(as_is, table.columns)}
     vars(table)["reading"] = reading | {"as_is": sorted(settled)}
-    if settled >= set(table.columns):
-        return
-    found = zip(table.columns, table.derived(frequencies), strict=True)
-    codes = {name: far_codes(column) for name, column in found if name not in settled}
-    faults = []
-    if fact := on_codes(codes):
-        faults.append(f"{fact} Make those cells NaN, or read the file with --na.")
-    is_whole = len(table.values) == table.n <= _MOST_FOR_ROLES and not table.is_weighted
-    counts = (reading.get("frequencies") or frequency_column(_head(table))) if is_whole else None
-    if counts in table.columns and counts not in settled and table.d > 1:
-        faults.append(
-            f"Column {quoted(counts)} seems to count how often the rest of each row occurs. Give "
-            "it as sample_weight= (on the command line, --weights) and not as a column."
-        )
-    else:
-        chosen = reading.get("chosen", ())
-        if sure := {
-            n: role for n, role in roles(table).items() if role.is_sure and n not in chosen
-        }:
-            faults.append(
-                f"Every column would be fitted as a measurement, but {doubts(sure, 'must hold')}. "
-                "Leave such columns out."
-            )
-    if faults:
+    if as_is is not True and (faults := list(_faults(table, settled, reading))):
         raise InputError(
             f"{' '.join(faults)} If the values are real measurements, name their columns in as_is= "
             "(on the command line, --as-is)."
+        )
+
+
+def _faults(table: Table, settled: set[str], reading: Mapping[str, Any]) -> Iterator[str]:
+    found = zip(table.columns, table.derived(frequencies), strict=True)
+    if fact := on_codes({name: far_codes(column) for name, column in found if name not in settled}):
+        yield f"{fact} Make those cells NaN, or read the file with --na."
+    head, counts = _head(table), None
+    if len(table.values) == table.n <= _MOST_FOR_ROLES and table.d > 1:
+        if (weights := table.sample_weight) is None:
+            # A file's columns of text may have shown what its numbers alone cannot.
+            counts = reading.get("frequencies")
+            if counts not in head or (np.nan_to_num(head[counts]) % 1).any():
+                counts = frequency_column(head)
+        elif copies := [n for n in head if n not in settled and restates(head[n], weights)]:
+            yield f"{columns_are(copies, 'restates', 'restate')} the weights, and must be left out."
+    if counts is not None and counts not in settled:
+        yield (
+            f"Column {quoted(counts)} seems to count how often the rest of each row occurs. Give "
+            "it as sample_weight= (on the command line, --weights) and not as a column."
+        )
+    sure = {
+        name: role
+        for name, role in roles(table).items()
+        if role.is_sure and name not in reading.get("chosen", ())
+        if not (counts and role.kind == "row numbers")  # as bins may count up
+    }
+    if sure:
+        yield (
+            f"Every column would be fitted as a measurement, but {doubts(sure, 'must hold')}. "
+            "Leave such columns out."
         )
 
 
@@ -58,17 +66,20 @@ def roles(table: Table) -> dict[str, Role]:
     """Return the columns that may be no measurements, unless the user has vouched for them."""
     if table.d == 1 or table.n < _FEWEST_FOR_ROLES:
         return {}
-    # A column of two values is fitted, with a warning of its own.
-    varied = [len(column.values) > 2 for column in table.derived(frequencies)]
-    judged = set(compress(table.columns, varied)) - set((table.reading or {}).get("as_is", ()))
-    return {name: role for name, role in roles_of(_head(table)).items() if name in judged}
+    found, settled = roles_of(_head(table)), (table.reading or {}).get("as_is", ())
+    for name, (values, _) in zip(table.columns, table.derived(frequencies), strict=True):
+        if name in settled or len(values) == 2:  # which has a warning of its own
+            found.pop(name, None)
+        elif found.get(name) == ("row numbers", True) and len(values) <= min(_CYCLE, table.n / 2):
+            found[name] = Role("row numbers", False)  # or a rating in a sorted table
+    return found
 
 
 def on_codes(codes: Mapping[str, list[float]]) -> str:
     """Say which columns hold which far codes, or nothing if none does."""
     texts = {name: joined([spelled(one) for one in own]) for name, own in codes.items() if own}
     facts = [
-        f"{columns_are(names, 'holds', 'hold', _EVERY)} {text}, far from the other values."
+        f"{columns_are(names, 'holds', 'hold', _EVERY)} {text}, apart from the other values."
         for text, names in by_reason(texts).items()
     ]
     return " ".join([*facts, "That looks like a code for a missing value."]) if facts else ""

@@ -1,7 +1,7 @@
 """Columns of numbers that measure nothing: IDs, row numbers, dates and codes for classes.
 
-A column is judged by its name and its values together. Either alone can raise a doubt, but only a
-counter's values are enough to be sure.
+A column is judged by its name and its values together. Either alone can raise a doubt, but of
+values only a counter's are enough to be sure.
 """
 
 import re
@@ -29,7 +29,9 @@ _ID = re.compile(rf"(.* )?(uu|gu|u)?id|id .*|identifier|{_UNIT}(id|( ?{_NUMBER})
 _COUNTER = re.compile(rf"index|idx|nr|#|key|pid|seqn|mrn|row ?names?|{_UNIT}")
 _WORD_IN_ID = ".*(ac|lip|sol|rap|val|gr|[abmou])id$"  # such as acid, lipid and fluid
 _MAYBE_ID = re.compile(rf".* (no|nr|nbr|#)|(?!{_WORD_IN_ID}).*id")
-_ID_IF_DISTINCT = re.compile(rf"(.* )?({_NUMBER}|{_UNIT}|ids|accession|barcode)|\w\wno")
+_ID_IF_DISTINCT = re.compile(
+    rf"(.* )?({_NUMBER}|{_UNIT}|ids|accession|barcode|account|invoice)|\w\wno"
+)
 _PANDAS_INDEX = re.compile(r"unnamed \d+|index level \d+")
 _UNNAMED = re.compile(r"(x|v|var|col|column|field)? ?\d+")
 _YEAR = re.compile("years?|yr|yob|jahr|année|annee|año|ano|anno")
@@ -93,7 +95,9 @@ def _role_of(name: str, values: np.ndarray, beside: np.ndarray | None) -> Role |
         is_still_odd = role and (role.is_sure or counting or role.kind == "years")
         return role._replace(is_sure=False) if role and is_still_odd else None
     is_unnamed_edge = beside is not None and _UNNAMED.fullmatch(words) and _unlike(values, beside)
-    return role or _by_values(values, bool(is_unnamed_edge))
+    by_values = _by_values(values, bool(is_unnamed_edge))
+    # Each is only a doubt, but a name and values that both suggest IDs leave none.
+    return Role("IDs", True) if role == by_values == ("IDs", False) else role or by_values
 
 
 def doubts(roles: Mapping[str, Role], verb: str = "may hold") -> str:

@@ -9,32 +9,60 @@ import pandas as pd
 from mixpyro.data.roles import words_of
 
 _NAME = re.compile(
-    r"(\w+ )?(freq\w*|fréq\w*|frecuencia|häufigkeit|anzahl|effectifs?|counts?|tally)"
-    r"|n|f|num|number|cases|n obs|nobs"
+    r"(\w+ )?(freq\w*|fréq\w*|frecuencia|häufigkeit|anzahl|effectifs?|counts?|cnt|tally)"
+    r"|n|f|num|number|cases|n obs|nobs|n rows"
 )
+_MAYBE_NAME = re.compile("size|weights?|wt|prop|proportion|percent|pct|share")
 # Sampled rows with this many pairs one step apart would have about half as many equal pairs.
-_NEIGHBOURS = 10
+_NEIGHBOURS, _FEWEST_BINS = 10, 5
 _COARSE = 0.6  # the share of distinct values in a column whose rows can well repeat
 _MOST_KEYS = 6
+_ROUNDED = 0.01  # how far a share may be off, beside the largest
 
 
 def frequency_column(
     numbers: Mapping[str, np.ndarray], categories: Iterable[np.ndarray] = ()
 ) -> str | None:
-    """Name a column of whole numbers beside which no row repeats, although many should.
+    """Name a column of counts or shares beside which no row repeats, although many should.
 
     ``categories`` are the table's other columns, as codes.
     """
     for name, counts in numbers.items() if 1 < len(numbers) <= _MOST_KEYS + 1 else ():
-        if not _NAME.fullmatch(words_of(name)) and not _is_unnamed_histogram(numbers, name):
+        is_named = bool(_NAME.fullmatch(words := words_of(name)))
+        if not (is_named or _MAYBE_NAME.fullmatch(words) or _is_unnamed_histogram(numbers, name)):
             continue
         present = counts[~np.isnan(counts)]
-        if not len(present) or (present % 1).any() or present.min() < 0 or _counts_rows(present):
+        if len(present) < _FEWEST_BINS or not 0 <= present.min() <= present.max() / 2:
             continue
-        keys = [values for other, values in numbers.items() if other != name]
-        if _is_tabulated(keys, categories := list(categories), present):
+        is_shares = np.isclose(present.sum(), [1, 100], rtol=_ROUNDED).any()
+        if ((present % 1).any() and not is_shares) or _counts_rows(present):
+            continue
+        keys = [x for other, x in numbers.items() if other != name and not restates(x, counts)]
+        frame, measured = _distinct_keys(keys, categories := list(categories))
+        if not keys or frame.duplicated().any():
+            continue
+        least = min(_NEIGHBOURS, len(frame) - 1) if is_named else _NEIGHBOURS
+        is_dense = max((_neighbours(frame, at) for at in measured), default=0) >= max(
+            least, len(frame) / 2
+        )
+        may_be_dense = (
+            is_named
+            or is_shares
+            or _is_unnamed_histogram(numbers, name)
+            or (np.diff(present) <= 0).all()
+        )
+        if (is_dense and may_be_dense) or _is_sparse_tally(frame, present):
             return name
     return None
+
+
+def restates(values: np.ndarray, counts: np.ndarray) -> bool:
+    """Return whether a column holds the shares or the running total of counts that vary."""
+    with np.errstate(all="ignore"):
+        gaps = (values / values.max() - own / own.max() for own in (counts, np.cumsum(counts)))
+        return np.ptp(counts) > counts.max() / 2 and any(
+            np.abs(gap).max() < _ROUNDED for gap in gaps
+        )
 
 
 def _is_unnamed_histogram(numbers: Mapping[str, np.ndarray], name: str) -> bool:
@@ -51,18 +79,20 @@ def _counts_rows(values: np.ndarray) -> bool:
     return bool((np.diff(np.unique(values)) == 1).all() and len(np.unique(values)) == len(values))
 
 
-def _is_tabulated(keys: list[np.ndarray], categories: list[np.ndarray], counts: np.ndarray) -> bool:
-    # A bin's two ends, and its name, say the same.
-    distinct = {pd.factorize(key)[0].tobytes(): key for key in [*categories, *keys]}
-    frame = pd.DataFrame(np.transpose([*distinct.values()]))
-    if frame.duplicated().any() or len(frame) <= _NEIGHBOURS:
-        return False
-    measured = [at for at, key in enumerate(distinct.values()) if any(key is one for one in keys)]
-    if max(_neighbours(frame, at) for at in measured) >= max(_NEIGHBOURS, len(frame) / 2):
-        return True
-    # The rows of value_counts() are sparse, and then most occur once or twice.
-    is_coarse = (frame.nunique() <= _COARSE * len(frame)).all()
-    return bool(is_coarse and counts.min() == 1 and np.median(counts) <= 2 and counts.max() > 1)
+def _distinct_keys(keys: list, categories: list) -> tuple[pd.DataFrame, list[int]]:
+    """Return the columns, less any that only renames another, and where the measured ones are."""
+    distinct = [*{pd.factorize(key)[0].tobytes(): key for key in [*categories, *keys]}.values()]
+    measured = [at for at, key in enumerate(distinct) if any(key is one for one in keys)]
+    return pd.DataFrame(dict(enumerate(distinct))), measured
+
+
+def _is_sparse_tally(keys: pd.DataFrame, counts: np.ndarray) -> bool:
+    """Recognise a group-by of coarse rows: most occur once or twice, and they come sorted."""
+    is_sorted = (np.diff(counts) <= 0).all() or pd.MultiIndex.from_frame(
+        keys
+    ).is_monotonic_increasing
+    is_coarse = len(keys) > _NEIGHBOURS and (keys.nunique() <= _COARSE * len(keys)).all()
+    return bool(is_sorted and is_coarse and counts.min() == 1 and np.median(counts) <= 2)
 
 
 def _neighbours(frame: pd.DataFrame, column: int) -> int:

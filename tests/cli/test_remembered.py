@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyreadstat
 import pytest
 
 import mixpyro
@@ -31,6 +32,8 @@ FORMS = {
     "--encoding mac_roman": lambda x: x.to_csv("table", encoding="mac_roman", index=False),
     "--header 2": lambda x: Path("table").write_text("1,7\n" + x.to_csv(index=False), "utf-8"),
     "--decimal ,": thousands,
+    "--na=-99.9": lambda x: x.fillna(-99.9).to_csv("table", sep=";", decimal=",", index=False),
+    "--seed 0": lambda x: x.to_csv("table", na_rep="--", index=False),
     "--sheet ours": two_sheets,
     "--as-is größe": lambda x: x.fillna(-999999).to_csv("table", index=False),
 }
@@ -91,3 +94,24 @@ def test_rows_are_saved_only_on_request_and_groups_need_none(run):
     run(f"{FIT} --save-rows")
     np.testing.assert_array_equal(mixpyro.load("fit.nc").impute(), CLEAN)
     assert "--save" in run("fit table --save-rows").err
+
+
+def test_labelled_codes_and_dropped_rows_are_treated_as_in_the_fit(run):
+    x = HOLED.set_axis(["a", "b"], axis=1).fillna(8)
+    pyreadstat.write_sav(x, "table", variable_value_labels={"b": {8: "Don't know"}})
+    assert run(f"{FIT} --model student --drop-missing").status == 0
+    expected = pd.read_csv("labels.csv")
+    for name in ("table", "labels.csv"):
+        assert run(f"predict fit.nc {name} --labels again.csv").status == 0
+        found = pd.read_csv("again.csv").filter(like="cluster").iloc[:, -1]
+        np.testing.assert_array_equal(found, expected["cluster"])
+
+
+def test_a_guess_at_the_decimal_mark_is_not_remembered_and_a_unit_is(run):
+    (CLEAN / 100).map(lambda value: f"{value} mm".replace(".", ",")).to_csv(
+        "table", sep=";", index=False
+    )
+    assert run(FIT).status == 0
+    for cells, words in (("10.125;20.250", "--decimal"), ("1,5 cm;2,5 cm", "the fit's was in mm")):
+        Path("new.csv").write_text(f"{';'.join(CLEAN)}\n{cells}\n", "utf-8")
+        assert words in run("predict fit.nc new.csv").err

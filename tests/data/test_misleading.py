@@ -32,6 +32,10 @@ BARS = pd.DataFrame({"length": np.arange(25.0, 56)}).assign(
         (NORMAL, [float(np.float32(-99.99))], 1),
         (NORMAL, [-999, 999], 2),
         (NORMAL, [500], 5),
+        (NORMAL * 10, [-999.25], 1),
+        (RATINGS, [90], 10),
+        (AGES, list(range(994, 1000)), 2),
+        *((np.append(AGES, typo), [999], 10) for typo in (450, 1200)),
         (AGES, [99], 8),
         (AGES, [-1], 4),
         (AGES, [997, 998, 999], 1),
@@ -85,12 +89,17 @@ def test_tables_of_frequencies_are_found():
     faithful = mixpyro.datasets.load("faithful")
     assert counts_in(BARS) == "freq" and counts_in(BARS.set_axis(["x1", "x2"], axis=1)) == "x2"
     assert counts_in(BARS.assign(upper=BARS["length"] + 1)) == "freq"
+    assert counts_in(BARS[:9]) == counts_in(BARS.assign(freq=BARS["freq"] / 1000)) == "freq"
+    assert counts_in(BARS.assign(percent=BARS["freq"] / 10, total=BARS["freq"].cumsum())) == "freq"
+    assert counts_in(faithful.groupby([*faithful], as_index=False).size()) == "size"
     for rows in (faithful, faithful.round(), pd.DataFrame({"a": AGES // 5, "b": RATINGS})):
         assert counts_in(rows.value_counts().reset_index()) == "count"
 
 
 def test_counts_that_were_measured_are_no_frequencies():
     purchases = 1 + RNG.poisson(0.7, N)
+    platelets = RNG.normal(250, 20, 50).round()
+    assert counts_in(pd.DataFrame({"age": np.arange(20, 70), "platelet count": platelets})) is None
     assert counts_in(pd.DataFrame({"spent": INCOMES, "frequency": purchases})) is None
     assert counts_in(pd.DataFrame({"age": AGES, "count": purchases})) is None
     assert (
@@ -108,7 +117,24 @@ def test_a_file_of_frequencies_keeps_its_bins_and_is_fitted_only_with_weights():
     assert fit.means.item() == pytest.approx(np.average(BARS["length"], weights=BARS["freq"]))
 
 
+def test_a_column_that_restates_the_weights_is_refused():
+    with pytest.raises(InputError, match="'total' restates the weights"):
+        mixpyro.fit(
+            BARS[["length"]].assign(total=BARS["freq"].cumsum()), sample_weight=BARS["freq"]
+        )
+
+
+def test_a_code_among_known_classes_is_refused():
+    labels = np.resize([0, 1, -999], len(X))
+    with pytest.raises(InputError, match="-999 looks like a code"):
+        mixpyro.fit(X, labels=labels)
+    assert (
+        len(quiet_fit(X, mixpyro.GaussianMixture(3, "EII"), labels=labels.astype(str)).classes) == 3
+    )
+
+
 FAULTS = {
+    "hhid": (X.assign(hhid=RNG.choice(10**5, len(X), False) + 10**5), "'hhid' must hold IDs"),
     "up": (X.assign(up=X["up"].mask(X.index % 20 == 0, -999)), "'up' holds -999"),
     "id": (X.assign(id=RNG.permutation(5 * len(X))[: len(X)]), "'id' must hold IDs"),
     "year": (X.assign(year=2007 + X.index % 3), "'year' must hold years"),

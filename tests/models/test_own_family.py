@@ -112,7 +112,7 @@ def true_cdf(fit, value):
     """Of column b by Owen's T function, averaged over any draws."""
     posterior = fit.to_arviz(log_likelihood=False, predictive=False)["posterior"]
     skew, loc, scale = (
-        posterior[name].sel(column="b").to_numpy() for name in ("skew", "loc", "scale")
+        posterior[name].sel(feature="b").to_numpy() for name in ("skew", "loc", "scale")
     )
     z = (value - loc) / scale
     shares = posterior["weights"].to_numpy() * (special.ndtr(z) - 2 * special.owens_t(z, skew))

@@ -50,7 +50,7 @@ def test_groups_have_named_dimensions_and_the_users_columns():
     )
     assert {"lp", "diverging", "energy", "step_size"} <= set(tree["sample_stats"].data_vars)
     np.testing.assert_array_equal(
-        tree["observed_data"]["obs"].sel(column="waiting"), FAITHFUL["waiting"]
+        tree["observed_data"]["obs"].sel(feature="waiting"), FAITHFUL["waiting"]
     )
     assert_mean_is(tree["prior"]["weights"].values, 0.5)
 

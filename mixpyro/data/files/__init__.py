@@ -13,7 +13,7 @@ from typing import IO, Literal
 import pandas as pd
 
 from mixpyro._errors import DataWarning, InputError
-from mixpyro.data.files.columns import excluding, measurements
+from mixpyro.data.files.columns import excluding, matching_names, measurements
 from mixpyro.data.files.formats import contents_of, sheet_in
 from mixpyro.data.files.options import Options, texts
 from mixpyro.data.roles import doubts
@@ -32,8 +32,8 @@ def read_table(
     delimiter: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
-    na: str | Iterable[str] = (),
-    as_is: str | Iterable[str] = (),
+    na: str | float | Iterable[str | float] = (),
+    as_is: str | Iterable[str] | Literal[True] = (),
 ) -> pd.DataFrame:
     """Read the measurements in a text, xlsx, Parquet, npy or ARFF file.
 
@@ -58,8 +58,8 @@ def read_table(
     decimal : "." or ",", optional
     encoding : str, optional
     na : str or list of str, optional
-        Further spellings of a missing value, such as ``"-999"``.
-    as_is : str or list of str, optional
+        Further spellings of a missing value, such as ``"-999"``, or ``"age=99"`` for one column.
+    as_is : str, list of str or True, optional
         Columns to keep although they look like IDs or frequencies, or hold what look like codes.
 
     Examples
@@ -71,15 +71,13 @@ def read_table(
     1    2.25     NaN
     2    3.00   950.0
     """
-    options = Options(
-        sheet, header, delimiter, decimal, encoding, texts("na", na), texts("as_is", as_is)
-    )
+    options = Options(sheet, header, delimiter, decimal, encoding, texts("na", na))
     names = None if columns is None else texts("columns", columns)
     try:
-        cells = excluding(
-            sheet_in(contents_of(source, options), options), texts("exclude", exclude), names
-        )
-        frame, notes, doubtful = measurements(cells, names, options)
+        whole = sheet_in(contents_of(source, options), options)
+        taken = whole.names if as_is is True else matching_names(whole, texts("as_is", as_is))
+        cells = excluding(whole, texts("exclude", exclude), names)
+        frame, notes, doubtful = measurements(cells, names, options, taken)
     except InputError as error:
         error.args = (_for_python(str(error)),)
         raise

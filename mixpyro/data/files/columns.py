@@ -1,16 +1,16 @@
 """Decide which columns of a sheet are measurements."""
 
 import re
+import shlex
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
 from mixpyro._errors import InputError
 from mixpyro.data.codes import far_codes_in, spelled
-from mixpyro.data.files import spelling, value_labels
+from mixpyro.data.files import value_labels
 from mixpyro.data.files.grid import Sheet
 from mixpyro.data.files.options import LAYOUT, Options
 from mixpyro.data.files.reader import Reader
@@ -22,7 +22,6 @@ from mixpyro.data.wording import by_reason, listed, quoted
 
 _FEWEST_CONSTANT = 4  # in fewer rows, measurements repeat by chance
 _GROUPING = ("text", "categories")
-_MAYBE_CLASSES = {"none", "nil"}
 
 
 class Measurements(NamedTuple):
@@ -32,20 +31,18 @@ class Measurements(NamedTuple):
 
 
 def measurements(
-    sheet: Sheet, wanted: Sequence[str] | None, options: Options, *, is_new: bool = False
+    sheet: Sheet, wanted: Sequence[str] | None, options: Options, as_is: Sequence[str] = ()
 ) -> Measurements:
-    """Read the wanted columns, or else all but those that are surely no measurements.
-
-    Rows that are new to a fit may be few and alike, so they are not judged as a table.
-    """
+    """Read the wanted columns, or else all but those that are surely no measurements."""
     names = sheet.names if wanted is None else matching_names(sheet, wanted)
-    as_is = matching_names(sheet, options.as_is) if options.as_is else []
+    if not names or len(set(names)) < len(names):
+        raise InputError(f"Name at least one column, and each only once, not {names}.")
     reader = Reader(sheet, options)
-    judged = [name for name in names if name not in as_is]
-    left_out = {n: why for n in judged if wanted is None and (why := reader.other_content(n))}
+    reasons = {} if wanted else {name: reader.other_content(name) for name in names}
+    left_out = {n: why for n, why in reasons.items() if why and not (n in as_is and why == "codes")}
     values = {name: reader.numbers(name) for name in names if name not in left_out}
-    found = roles_of(values) | {n: r for n in values if (r := _idle(sheet, n, values[n], is_new))}
-    roles = {name: role for name, role in found.items() if wanted is None and name in judged}
+    found = roles_of(values) | {n: role for n in values if (role := _idle(sheet, n, values[n]))}
+    roles = {name: role for name, role in found.items() if not wanted and name not in as_is}
     keys = {name: values[name] for name in values if name not in roles or roles[name].kind != "IDs"}
     groups = (reader.cells[name].to_pandas() for name in left_out if left_out[name] in _GROUPING)
     # Bins that count up are no row numbers. The fit will ask for their frequencies as weights.
@@ -61,34 +58,42 @@ def measurements(
             f"The file has no column of numbers: it has {_reasons(left_out)}. If the "
             "columns were split wrongly, give --delimiter or --header."
         )
-    kept = {name: values[name] for name in judged if name in values}
-    refuse_codes(sheet, {} if is_new else {name: far_codes_in(kept[name]) for name in kept}, kept)
+    refuse_codes(
+        sheet, values, {n: codes_in(sheet, n, values[n]) for n in values if n not in as_is}
+    )
     notes = [*sheet.notes, *reader.notes]
     if left_out:
         notes.append(f"Left out {_reasons(left_out)}; --columns chooses the columns.")
     frame = pd.DataFrame(values, copy=False)
-    decimal = options.decimal or (reader.marks.pop() if len(reader.marks) == 1 else None)
-    frame.attrs[READING] = {name: getattr(options, name) for name in LAYOUT} | {
-        **{"decimal": decimal, "na": [*options.na], "separator": sheet.delimiter, "as_is": as_is},
-        **{"chosen": [*values] * (wanted is not None), "frequencies": counts},
+    frame.attrs[READING] = {name: getattr(options, name) for name in (*LAYOUT, "na")} | {
+        "separator": sheet.delimiter,
+        "units": {name: reader.numerals[name].unit for name in values if name in reader.numerals},
+        "as_is": [*as_is],
+        "chosen": [*values] * bool(wanted),
+        "frequencies": counts,
     }
     doubtful = {name: roles[name] for name in values if name in roles and len(values) > 1}
     return Measurements(frame, tuple(notes), doubtful)
 
 
-def refuse_codes(sheet: Sheet, far: dict[str, list[float]], values: Mapping[str, Any]) -> None:
-    """Refuse the ``far`` codes, and any that the file labels among the ``values``."""
-    facts, codes = [on_codes(far)], [code for own in far.values() for code in own]
-    for name in values:
-        labels = sheet.about(name).labels
-        for code in value_labels.unexplained(labels, values[name]) if labels else ():
-            facts.append(f"Column {quoted(name)} labels {spelled(code)} as {quoted(labels[code])}.")
-            codes.append(code)
-    if codes:
-        options = " ".join(f"--na={spelled(code)}" for code in dict.fromkeys(codes))
+def codes_in(sheet: Sheet, name: str, values: np.ndarray) -> list[float]:
+    return sorted(
+        {*far_codes_in(values), *value_labels.off_scale(sheet.about(name).labels, values)}
+    )
+
+
+def refuse_codes(sheet: Sheet, values: Any, codes: Mapping[str, list[float]]) -> None:
+    """Refuse the codes of these columns, and suggest options that spare other columns' values."""
+    facts, options = [on_codes(codes)], []
+    for name, code in ((key, one) for key in codes for one in codes[key]):
+        if label := sheet.about(name).labels.get(code):
+            facts.append(f"The file labels {spelled(code)} as {quoted(label)}.")
+        is_real = any(code not in codes.get(n, ()) and (values[n] == code).any() for n in values)
+        options.append("--na=" + shlex.quote(f"{name}=" * is_real + spelled(code)))
+    if options:
         raise InputError(
-            f"{' '.join(filter(None, facts))} If that means missing, give {options}. If the values "
-            "are real, name their columns in --as-is."
+            f"{' '.join(dict.fromkeys(facts))} If so, give {' '.join(dict.fromkeys(options))}. If "
+            "the values are real, name their columns in --as-is."
         )
 
 
@@ -104,25 +109,6 @@ def excluding(sheet: Sheet, names: Sequence[str] | None, wanted: Sequence[str] |
     return rest
 
 
-def known_classes(sheet: Sheet, name: str, options: Options) -> pd.Series:
-    """Read a column of classes: numbers if all are plainly written ones, and otherwise text.
-
-    A word such as "none" may be a class. So is any word, even NA, that the file declares as one.
-    """
-    Reader(sheet.without(*set(sheet.names) - {name}), options).refuse_uncalculated(name)
-    cells, about = pd.Series(sheet.shown(name), dtype=object), sheet.about(name)
-    unanswered = [about.labels[code] for code in value_labels.missing_codes(about.labels)]
-    cells = cells.mask(cells.isin(set(unanswered) - set(value_labels.ABBREVIATIONS)))
-    text = cells.map(lambda cell: "" if pd.isna(cell) else str(cell).strip())
-    is_coded = pa.types.is_dictionary(sheet.columns[sheet.names.index(name)].type)
-    is_declared = about.labels or about.role == "categories" or is_coded
-    unknown = {""} if is_declared else set(spelling.MISSING - _MAYBE_CLASSES)
-    unknown -= {"-"} if (text == "+").any() else set()
-    text = text.mask(text.map(spelling.plain).isin(unknown | set(map(spelling.plain, options.na))))
-    is_plain = text.dropna().str.fullmatch(r"-?(0|[1-9][0-9]{0,14})(\.0+)?").all()
-    return pd.to_numeric(text) if is_plain else text
-
-
 def matching_names(sheet: Sheet, wanted: Sequence[str]) -> list[str]:
     """Return the sheet's own spelling of each name, which may differ in case or spacing."""
     found = []
@@ -133,18 +119,16 @@ def matching_names(sheet: Sheet, wanted: Sequence[str]) -> list[str]:
                 f"The file has no column {quoted(name)}. Its columns are {listed(sheet.names)}."
             )
         found.append(name if name in sheet.names else alike[0])
-    if not found or len(set(found)) < len(found):
-        raise InputError(f"Name at least one column, and each only once, not {list(wanted)}.")
     return found
 
 
-def _idle(sheet: Sheet, name: str, values: np.ndarray, keep_constant: bool) -> Role | None:
+def _idle(sheet: Sheet, name: str, values: np.ndarray) -> Role | None:
     present, declared = values[~np.isnan(values)], sheet.about(name)
     if not len(present):
         return Role("no values", True)
     if re.fullmatch(r"x\d+", name) and len(present) <= min(3, len(values) / 10):
         return Role("a few cells beside the table", True)
-    if not keep_constant and len(present) >= _FEWEST_CONSTANT and not np.ptp(present):
+    if len(present) >= _FEWEST_CONSTANT and not np.ptp(present):
         return Role("constant", True)
     return Role("categories", True) if value_labels.is_categories(declared, values) else None
 

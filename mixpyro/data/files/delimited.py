@@ -95,11 +95,15 @@ def _counts(lines: list[str], delimiter: str) -> tuple[float, float] | None:
     rows = [row for row in rows if len(row) > 1]
     if not rows or len(rows) < len(lines) / 3:
         return None
-    others = [[cell for cell in row if not spelling.is_number(cell)] for row in rows]
+    others = [[cell for cell in row if not _is_quantity(cell)] for row in rows]
     numbers = fmean(map(len, rows)) - fmean(map(len, others))
     joined = fmean(sum(bool(_RUN_TOGETHER.fullmatch(cell)) for cell in row) for row in others)
     share = len(rows) / len(lines)
     return share * numbers, share * joined
+
+
+def _is_quantity(cell: str) -> bool:
+    return spelling.is_number(cell) or spelling.WITH_UNIT.fullmatch(cell) is not None
 
 
 def _split(line: str, delimiter: str) -> list[str]:

@@ -157,7 +157,7 @@ def _reading(kind: str) -> Iterator[None]:
     except NotImplementedError as error:
         raise InputError(
             f"The file holds something that cannot be read ({error}). Save only the columns of "
-            "numbers, with at most 64 bits each. In R, use saveRDS."
+            f"numbers, with {'saveRDS' if 'R data' in kind else 'at most 64 bits each'}."
         ) from None
     except BaseException as error:  # a panic in a reader that is written in Rust is no Exception
         raise InputError(

@@ -11,7 +11,6 @@ import pyarrow.compute as pc
 from mixpyro.data.files import spelling
 
 _POINT_ONLY = re.compile(r"-?(0\.\d+|\d+\.(\d\d?|\d{4,}))")
-_WITH_UNIT = re.compile(rf"[-+\d.,' ]*\d ?({spelling.UNIT_WORD})")
 OTHER_MARK = {".": ",", ",": "."}
 
 
@@ -31,7 +30,7 @@ class Numerals:
         try:
             self._plain = self._floats(text, ~self.is_missing)
         except pa.ArrowInvalid:
-            self._move_signs()
+            self._read_rare_forms(pc.utf8_trim_whitespace(cells.filter(~self.is_missing)))
             self._strip_unit()
 
     @cached_property
@@ -61,9 +60,8 @@ class Numerals:
     @property
     def evident_mark(self) -> str | None:
         """The decimal mark under which more cells are numbers, as 3.5 or 1.234,5 decide it."""
-        if self._plain is not None and any(
-            map(_POINT_ONLY.fullmatch, self._text[:100].to_pylist())
-        ):
+        head = () if self._plain is None else self._text[:100].to_pylist()
+        if any(map(_POINT_ONLY.fullmatch, head)):
             return "."  # the usual case, which spares a pass over the column
         point, comma = (np.count_nonzero(self.is_number[mark]) for mark in ".,")
         return None if point == comma else "." if point > comma else ","
@@ -81,12 +79,9 @@ class Numerals:
     @property
     def is_codes(self) -> bool:
         """Whether the cells are digits of one length with leading zeros, as postal codes are."""
-        if not pc.any(pc.starts_with(self._text, "0")).as_py():
-            return False
         length = len(self._text[self.is_missing.argmin()].as_py())
-        return 4 <= length < 99 and bool(
-            (self._matches(rf"\d{{{length}}}") | self.is_missing).all()
-        )
+        is_padded = 4 <= length < 99 and pc.any(pc.starts_with(self._text, "0")).as_py()
+        return is_padded and bool((self._matches(rf"\d{{{length}}}") | self.is_missing).all())
 
     def values(self, mark: str) -> np.ndarray:
         """Return the column's values, with NaN wherever a cell is not a number under this mark."""
@@ -96,31 +91,36 @@ class Numerals:
         text = pc.replace_substring(pc.replace_substring(text, ",", "."), "∞", "inf")
         return self._floats(text, self.is_number[mark])
 
-    def _move_signs(self) -> None:
-        """Read (5) and 5- as -5, unless the column has minus signs and so means something else."""
-        if self._matches(spelling.NEGATIVE[0]).any() and not self._matches("-.+").any():
-            self.has_odd_negatives = True
-            self._text = pc.replace_substring_regex(self._text, *spelling.NEGATIVE)
+    def _read_rare_forms(self, typed: pa.ChunkedArray) -> None:
+        """Read (5) and 5- as -5, and 5 mm as 5, but only if that makes every cell a number."""
+        text, is_negative = self._text, self._matches(spelling.NEGATIVE[0])
+        # Beside minus signs, in every other row or in grades, the marks mean something else.
+        takes_turns = len(text) > 5 and np.diff(is_negative).all()
+        if not (takes_turns or self._matches("-.+").any() or self._matches("[1-6]-?").all()):
+            text = pc.replace_substring_regex(text, *spelling.NEGATIVE)
+        found = spelling.WITH_UNIT.fullmatch(typed[0].as_py())
+        unit = found[1] if found and pc.all(pc.ends_with(typed, found[1])).as_py() else ""
+        text = pc.replace_substring_regex(text, f" ?{unit.lower()}$", "") if unit else text
+        if (unit or is_negative.any()) and (
+            self._matches(spelling.PRICE, text) | self.is_missing
+        ).all():
+            self._text, self.unit, self.has_odd_negatives = text, unit, bool(is_negative.any())
 
     def _strip_unit(self) -> None:
-        """Drop a currency or percent sign, or a unit such as mm. Any other is then a stray word."""
+        """Drop a currency or percent sign, unless the column mixes such signs."""
         present = np.count_nonzero(~self.is_missing)
         counts = {
             unit: pc.sum(pc.match_substring(self._text, unit)).as_py() for unit in spelling.UNITS
         }
         unit = max(counts, key=counts.__getitem__)
-        word = _WITH_UNIT.fullmatch(self._text[self.is_missing.argmin()].as_py())
         # 5 among percentages might be 5% or 500%, whereas 5 among prices is a price.
         if counts[unit] >= (present if unit == "%" else 1):
             self.unit = unit
             at_an_end = f"^([+-]?)[{unit}] ?| ?[{unit}]$"
             self._text = pc.replace_substring_regex(self._text, at_an_end, r"\1")
-        elif word and 2 * self._matches(f".*[0-9] ?{word[1]}").sum() > present:
-            self.unit = word[1]
-            self._text = pc.replace_substring_regex(self._text, f" ?{word[1]}$", "")
 
-    def _matches(self, pattern: str) -> np.ndarray:
-        found = pc.match_substring_regex(self._text, f"^(?:{pattern})$")
+    def _matches(self, pattern: str, text: Any = None) -> np.ndarray:
+        found = pc.match_substring_regex(self._text if text is None else text, f"^(?:{pattern})$")
         return np.asarray(found) & ~self.is_missing
 
     @staticmethod

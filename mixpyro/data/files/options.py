@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable
+from numbers import Real
 from typing import Any
 
 from mixpyro import _arguments as arguments
@@ -20,7 +21,6 @@ class Options:
     decimal: str | None = None
     encoding: str | None = None
     na: tuple[str, ...] = ()
-    as_is: tuple[str, ...] = ()
     likely_encoding: str | None = None  # of text that is not UTF-8
 
     def __post_init__(self) -> None:
@@ -39,14 +39,16 @@ class Options:
                     f"Unknown encoding {self.encoding!r}. Common ones are utf-8 and cp1252."
                 ) from None
 
+    def na_of(self, column: str) -> tuple[str, ...]:
+        """Return the marks of a missing value. One such as ``age=99`` is for that column alone."""
+        return tuple(mark.removeprefix(f"{column}=") for mark in self.na)
+
 
 def texts(name: str, value: Any) -> tuple[str, ...]:
-    values = (
-        tuple(value) if isinstance(value, Iterable) and not isinstance(value, str) else (value,)
-    )
-    if not all(isinstance(item, str) for item in values):
+    values = [*value] if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+    if not all(isinstance(item, str | Real) and not isinstance(item, bool) for item in values):
         raise InputError(f"{name} must be a string or a list of strings, not {value!r}.")
-    return values
+    return tuple(map(str, values))
 
 
 def named_sheet(names: list[str], wanted: str | int) -> str:

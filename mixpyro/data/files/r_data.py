@@ -79,8 +79,10 @@ def _tables(name: str, found: _Object) -> Iterator[tuple[str, _Object]]:
 
 
 def _best(objects: dict[str, _Object]) -> str:
-    """Name the only frame, or else matrix, or else vector. The parts of a list come last."""
-    ranks = {n: ("$" in n, not one.is_frame, not one["dim"][1:]) for n, one in objects.items()}
+    """Name the only frame, or else matrix, or else vector. Tables inside a list come later."""
+    ranks = {
+        n: (not (o.is_frame or o["dim"][1:]), "$" in n, not o.is_frame) for n, o in objects.items()
+    }
     if not (tables := [name for name in ranks if ranks[name] == min(ranks.values())]):
         raise InputError("The R file holds no data frame, matrix or vector. Save one of those.")
     if len(tables) > 1:

@@ -31,11 +31,10 @@ class Reader:
             name: _plain(cells) for name, cells in zip(sheet.names, sheet.columns, strict=True)
         }
         self.numerals = {
-            name: Numerals(cells, options.na, sheet.about(name).is_stored)
+            name: Numerals(cells, options.na_of(name), sheet.about(name).is_stored)
             for name, cells in self.cells.items()
             if cells.type in (pa.string(), pa.large_string())
         }
-        self.marks: set[str] = set()  # the decimal marks that cells have shown
 
     def other_content(self, name: str) -> str | None:
         """Name what a column holds, or return None if it holds numbers."""
@@ -52,7 +51,9 @@ class Reader:
             return "no values"
         if 2 * (self._uncalculated(name).sum() + numerals.count) >= (~numerals.is_missing).sum():
             return None  # the formulas may give numbers, so `numbers` must refuse them
-        return "dates" if _DATE.match(cells[numerals.is_missing.argmin()].as_py()) else "text"
+        if spelling.WITH_UNIT.fullmatch(first := cells[numerals.is_missing.argmin()].as_py()):
+            return "numbers in unlike units, or among words"
+        return "dates" if _DATE.match(first) else "text"
 
     def numbers(self, name: str) -> np.ndarray:
         cells, numerals = self.cells[name], self.numerals.get(name)
@@ -87,7 +88,8 @@ class Reader:
 
     def _codes(self, name: str, values: np.ndarray, mark: str) -> np.ndarray:
         """Return the missing codes as numbers, in the precision in which the column is stored."""
-        written = pd.Series([code.replace(mark, ".") for code in self.options.na], dtype=object)
+        comma = "," if mark == "," else r",(?!\d{3}$)"
+        written = pd.Series([re.sub(comma, ".", code) for code in self.options.na_of(name)])
         codes = pd.to_numeric(written, errors="coerce").to_numpy(dtype=float)
         narrow = np.float16 if self.cells[name].type == pa.float16() else np.float32
         with np.errstate(over="ignore"):
@@ -122,7 +124,6 @@ class Reader:
     def _decimal_mark(self, name: str) -> str:
         numerals = self.numerals[name]
         if mark := self.options.decimal or numerals.evident_mark:
-            self.marks.add(mark)
             return mark
         if (at := numerals.first_ambiguous()) is None:
             return "."

@@ -30,7 +30,10 @@ UNIT_WORD = (
 )
 UNIT = f" ?[{UNITS}] ?"
 # Accounts write negatives as (5) or 5-. Both ``re`` and Arrow take this pattern and replacement.
-NEGATIVE = rf"^([{UNITS}]? ?)\( ?([^()]*[^() ]) ?\)$|^([^-]*[0-9%]) ?-$", r"-\1\2\3"
+_SIGN = f"( ?[{UNITS}]? ?)"
+NEGATIVE = rf"^{_SIGN}\( ?([^()]*[^() ]) ?\){_SIGN}$|^([^-]*[0-9%]) ?-{_SIGN}$", r"-\1\2\3\4\5"
+# Without a space, one letter is more often part of a name, as in 4G.
+WITH_UNIT = re.compile(rf"(?i)[-+\d.,' ]*\d(?: |(?=..))({UNIT_WORD})")
 INFINITY = "[+-]?(?:inf|infinity|∞)"
 
 
@@ -44,6 +47,7 @@ def _number(mark: str, group: str) -> str:
 
 # These are the patterns of a number under each decimal mark.
 NUMBER = {".": _number("[.]", ","), ",": _number(",", "[.]")}
+PRICE = f"-?(?:{UNIT})?(?:{'|'.join(NUMBER.values())})(?:{UNIT})?"
 _ANY_NUMBER = re.compile("|".join([*NUMBER.values(), INFINITY]))
 
 

@@ -22,7 +22,7 @@ _DEGREE = re.compile(
 _OPEN_END = re.compile(r"(?i)\bor (more|less|older|over|above)\b|\d\+")
 _NUMBER = re.compile(r"-?\d+(\.\d+)?")
 _ABBREVIATION, ABBREVIATIONS = re.compile("(?!YES|NO$)[A-Z]{2,5}"), ("NA", "DK")
-_ZERO = re.compile(r"(?i)\W*(none|no|nil|zero|nothing)\b(?! (answer|data|response))")
+_ZERO = re.compile("(?i)none|nil|zero|nothing")
 _FEWEST_DEGREES = 3
 
 
@@ -64,26 +64,22 @@ def is_categories(declared: Declared, values: np.ndarray) -> bool:
     return len(labels) < _FEWEST_DEGREES or not is_ordered
 
 
-def unexplained(labels: Mapping[float, str], values: np.ndarray) -> list[float]:
+def off_scale(labels: Mapping[float, str], values: np.ndarray) -> list[float]:
     """Return labelled codes that are off the scale of the other values, and so may be no answer."""
-    levels = _levels(values)
+    if not labels or not len(levels := _levels(values)):
+        return []
     runs = np.split(levels, np.flatnonzero(np.diff(levels) > 1) + 1)
     plain = [level for level in levels if level not in labels] or max(map(list, runs), key=len)
-    low, high = min(plain, default=0), max(plain, default=0)
-    # A label on the scale, or next to it, only names a point of it.
-    reach = np.diff(plain).max(initial=1)
-    known = (_DEGREE.search, _OPEN_END.search, _NUMBER.fullmatch, _ZERO.match)
-    return [
-        code
-        for code in levels.tolist()
-        if code in labels
-        and not any(matches(labels[code]) for matches in known)
-        and (
-            not low - reach <= code <= high + reach
-            or code < 0 <= low
-            or (code > 90 and is_like_code(code))
-        )
-    ]
+    low, high = plain[0], plain[-1]
+
+    def is_off(code: float) -> bool:
+        # Any other label only names a point of the scale, such as its end.
+        is_odd = is_like_code(code) and (code > min(90, high + 1) or code < 0 <= low)
+        return is_odd or not 2 * low - high - 1 <= code <= 2 * high - low + 1
+
+    known = (_DEGREE.search, _OPEN_END.search, _NUMBER.fullmatch, _ZERO.fullmatch)
+    codes = (code for code in levels.tolist() if code in labels and is_off(code))
+    return [code for code in codes if not any(matches(labels[code]) for matches in known)]
 
 
 def _levels(values: np.ndarray) -> np.ndarray:

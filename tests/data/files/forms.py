@@ -156,7 +156,7 @@ REPORTED = {
     "prices": (text(respelled(lambda value: f'"${value:,}"'.replace("$-", "-$"))), "its $ signs"),
     "percentages": (text(respelled("{}%".format)), "its % signs"),
     "units in the cells": (text(respelled("{} mm".format)), "its mm signs"),
-    "units without a space": (text(respelled("{}°C".format)), "its °c signs"),
+    "units without a space": (text(respelled("{}°C".format)), "its °C signs"),
     "cp1252": (labelled("Besançon", "cp1252"), "windows-1252"),
     "cp1251": (labelled("Нижний Новгород", "cp1251"), "windows-1251"),
     "cp932": (labelled("東京の表ソース", "cp932"), "not UTF-8"),

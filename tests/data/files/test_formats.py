@@ -130,6 +130,8 @@ def test_a_label_that_means_no_answer_is_missing_and_another_is_refused(tmp_path
         (-2, "Legitimate skip", True),
         (9000, "Filter", True),
         (0, "None", False),
+        (0, "Non-smoker", False),
+        (2500, "Warm", False),
         (2000, "2000 or more", False),
         (1500, "Full time", False),
     ],

@@ -154,7 +154,6 @@ def test_a_workbooks_own_numbers_are_never_thousands():
         (text([*ROWS, ["not measured"] * 2]), "Row 10 of column 'length'"),
         ("length,mass\n", "no rows"),
         ("a,b\nx,y\nz,w\n", "no column of numbers"),
-        (text(with_cell("1.8 g", rows=forms.respelled("{} kg".format))), "Row 3 .* '1.8 g'"),
         (text(with_cell("1,8")), "Row 3 has 3 cells, but the header has 2"),
         (text(forms.COMMAS), "Row 2 has 4 cells"),
         (text(with_cell("1,8"), ";"), "Row 3 .* unlike the other numbers"),
@@ -272,10 +271,12 @@ def test_prices_in_a_legacy_code_page(form):
     assert_frame_equal(read_quietly(content), CLEAN)
 
 
-@pytest.mark.parametrize("form", ["({})", "( {} )", "{}-", "(${})", "$({})", "({}%)", "{}%-"])
+@pytest.mark.parametrize(
+    "form", ["({})", "( {} )", "{}-", "(${})", "$({})", "({}%)", "({})%", "{}%-", "{}- €"]
+)
 @pytest.mark.parametrize("mark", ".,")
 def test_negatives_as_accounts_write_them(form, mark):
-    plain = re.sub("[-() ]", "", form)
+    plain = re.sub("[-()]", "", form)
     cells = [form.format(1.5), plain.format(2.25), form.format(1234.5), "-"]
     content = text([["v", "w"], *([cell.replace(".", mark)] * 2 for cell in cells)], ";")
     np.testing.assert_array_equal(read_quietly(content)["v"], [-1.5, 2.25, -1234.5, np.nan])
@@ -304,3 +305,33 @@ def test_a_late_row_may_be_wider_than_all_before_it():
     frame = read_quietly("a,b\n" + "1.5,2.5\n2.5,3.5\n" * 20_000 + "3.5,4,\n")
     assert frame.shape == (40_001, 2) and frame["a"].iloc[-1] == 3.5
     frame.iloc[0, 0] = 7.0  # Arrow's own memory would be read-only
+
+
+@pytest.mark.parametrize(
+    ("cells", "reason"),
+    [
+        *((cells, "text") for cells in ("4G,5G,3G", "50s,60s,70s", "9M,200K", "1-,2+,3-")),
+        *((cells, "unlike units") for cells in ("20 MW,5 mW", "3 days,1 day", "5 min,2 hours")),
+    ],
+)
+def test_what_only_resembles_numbers_is_left_out(cells, reason):
+    with pytest.warns(DataWarning, match=f"'v' .*{reason}"):
+        frame = read(text(forms.beside("v", np.resize(cells.split(","), 8))))
+    assert_frame_equal(frame, CLEAN)
+
+
+@pytest.mark.parametrize("cells", ["1,2-,2,1-,3,3,2,1", "1.5,(0.3),2.5,(0.4),3.5,(0.1),1.2,(0.2)"])
+def test_grades_and_standard_errors_are_no_negatives(cells):
+    with pytest.raises(InputError, match="Row 3 of column 'v'"):
+        read(text(forms.beside("v", cells.split(","))))
+
+
+def test_a_code_of_one_column_is_declared_without_harm_to_another():
+    rng = np.random.default_rng(0)
+    ages, pulses = np.append(rng.integers(18, 70, 190), [99] * 10), rng.integers(60, 110, 200)
+    content = pd.DataFrame({"age": ages, "pulse": pulses}).to_csv(index=False)
+    with pytest.raises(InputError, match=r"give --na=age=99\."):
+        read(content)
+    assert read(content, na="age=99").isna().sum().tolist() == [10, 0]
+    assert read(content, na=99)["pulse"].isna().sum() == np.sum(pulses == 99) > 0
+    assert read(content, as_is=True).notna().all(axis=None)

@@ -14,7 +14,7 @@ from pyarrow import parquet
 
 import mixpyro
 from mixpyro import InputError
-from mixpyro.data.files.columns import known_classes
+from mixpyro.cli.source import known_classes
 from mixpyro.data.files.formats import sheet_in
 from mixpyro.data.files.options import Options
 from mixpyro.data.intake import as_table, new_rows
@@ -127,7 +127,7 @@ def test_classes_that_a_file_declares_may_be_spelled_as_missing(kind, tmp_path):
         "arff": lambda: f"@relation r\n@attribute p {{DK,NA,EU}}\n@data\n{lines}".encode(),
         "csv": lambda: f"p\n{lines}".encode(),
     }.get(kind, lambda: by_readstat(kind, coded, tmp_path, **labels))()
-    found = known_classes(sheet_in(content, Options()), "p", Options())
+    found = known_classes(sheet_in(content, Options()), "p", Options(), [])
     expected = [None if (kind, place) == ("csv", "NA") else place for place in places]
     assert [None if pd.isna(place) else place for place in found] == expected
 

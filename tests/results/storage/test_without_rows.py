@@ -138,9 +138,9 @@ def test_other_rows_are_refused(fit, change, rows, tmp_path):
 
 
 def test_two_seals_under_one_key_share_no_stream():
-    plain = [{"a": np.append(np.zeros(500), last)} for last in (1.0, 2.0)]
+    plain = [{"a": X.to_numpy(), "b": np.array(last)} for last in (1.0, 2.0)]
     one, other = (sealing.sealed(arrays, b"key") for arrays in plain)
-    assert np.mean(one == other) < 0.02 and np.mean(one == 0) < 0.02  # 1 / 256 by chance
+    assert np.mean(one[:4000] == other[:4000]) < 0.01  # 1 / 256 by chance, with s.e. 0.001
     np.testing.assert_equal(sealing.unsealed(one, b"key"), plain[0])
     assert sealing.unsealed(one, b"other") is None
 
