@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpyro import infer
+import numpyro  # noqa: F401 - first, since ArviZ may have left it to load lazily
+from numpyro.infer.hmc import HMCState, hmc
 from numpyro.infer.util import ParamInfo
 
 from mixpyro.inference.gradient.modes import Objective, Preconditioner
@@ -31,7 +32,7 @@ class Chain(NamedTuple):
 
     target: Target
     preconditioner: Preconditioner
-    state: infer.hmc.HMCState
+    state: HMCState
 
 
 def new_chain(
@@ -51,9 +52,7 @@ def new_chain(
     return Chain(target, preconditioner, jax.device_get(_first_state(tuning, start, key)))
 
 
-def advance(
-    chain: Chain, tuning: Tuning, steps: int
-) -> tuple[infer.hmc.HMCState, dict[str, np.ndarray]]:
+def advance(chain: Chain, tuning: Tuning, steps: int) -> tuple[HMCState, dict[str, np.ndarray]]:
     """Return the state after ``steps`` steps, and each step's coordinates and statistics."""
     state, parts = chain.state, []
     for done in range(0, steps, _STRIDE):
@@ -73,10 +72,8 @@ def compile_programs(target: Target, tuning: Tuning, size: int) -> None:
     target.mixtures(zeros[None])
 
 
-def _kernel(
-    tuning: Tuning, potential: Any, start: ParamInfo, key: Any
-) -> tuple[infer.hmc.HMCState, Any]:
-    initialise, step = infer.hmc.hmc(potential, algo="NUTS")
+def _kernel(tuning: Tuning, potential: Any, start: ParamInfo, key: Any) -> tuple[HMCState, Any]:
+    initialise, step = hmc(potential, algo="NUTS")
     state = initialise(
         start,
         tuning.warmup,
@@ -90,7 +87,7 @@ def _kernel(
 
 
 @partial(jax.jit, static_argnums=0)
-def _first_state(tuning: Tuning, start: ParamInfo, key: jax.Array) -> infer.hmc.HMCState:
+def _first_state(tuning: Tuning, start: ParamInfo, key: jax.Array) -> HMCState:
     # With the potential and its gradient at hand, the kernel has no need to evaluate them.
     return _kernel(tuning, jnp.sum, start, key)[0]
 
@@ -100,13 +97,13 @@ def _run(
     tuning: Tuning,
     density: Density,
     preconditioner: Preconditioner,
-    state: infer.hmc.HMCState,
+    state: HMCState,
     count: jax.Array,
-) -> tuple[infer.hmc.HMCState, dict[str, jax.Array]]:
+) -> tuple[HMCState, dict[str, jax.Array]]:
     def potential(standard: jax.Array) -> jax.Array:
         return -density.unconstrained(preconditioner(standard))
 
-    def kept(state: infer.hmc.HMCState) -> dict[str, Any]:
+    def kept(state: HMCState) -> dict[str, Any]:
         return {
             "coordinates": preconditioner(state.z),
             "potential": state.potential_energy,

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpyro import infer
+import numpyro  # noqa: F401 - first, since ArviZ may have left it to load lazily
+from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
 from mixpyro import _arguments as arguments
@@ -36,7 +37,7 @@ class KernelState(NamedTuple):
     rng_key: jax.Array
 
 
-class ReversibleJumpKernel(infer.mcmc.MCMCKernel):
+class ReversibleJumpKernel(MCMCKernel):
     """One reversible-jump sweep per iteration, for NumPyro's own ``MCMC`` to drive.
 
     The samples are ``k`` and the mixture's ``weights``, ``means`` and ``covariances`` (with
