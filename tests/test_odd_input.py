@@ -55,7 +55,7 @@ def small_tables(draw, columns):
 
 @st.composite
 def odd_tables(draw):
-    """Of one shape, so that each backend compiles once."""
+    """Of one shape, so that each backend compiles once. Their far cells are no codes."""
     rng = np.random.default_rng(draw(st.integers(0, 99)))
     x = draw(
         st.sampled_from([X, X.round(), X.clip(0), rng.standard_cauchy(X.shape), np.exp(3 * X)])
@@ -261,9 +261,9 @@ def test_random_odd_tables(family, method):
     def check(x):
         if causes := against_table(x, k=2) or against_units(x, family):
             with refused_for(*causes):
-                mixpyro.fit(x, model, SHORT_METHODS[method])
+                mixpyro.fit(x, model, SHORT_METHODS[method], as_is=True)
             return
-        fit = mixpyro.fit(x, model, SHORT_METHODS[method])
+        fit = mixpyro.fit(x, model, SHORT_METHODS[method], as_is=True)
         assert_is_finite(fit, x)
         assert_beats_one_gaussian(fit, x)
 
@@ -280,9 +280,9 @@ def test_odd_tables_with_gaps_and_weights_under_every_structure(x, gaps, is_weig
     model = mixpyro.GaussianMixture(k=[1, 2])
     if causes := against_table(x, weights):
         with refused_for(*causes):
-            mixpyro.fit(x, model, sample_weight=weights)
+            mixpyro.fit(x, model, sample_weight=weights, as_is=True)
         return
-    fit = mixpyro.fit(x, model, sample_weight=weights)
+    fit = mixpyro.fit(x, model, sample_weight=weights, as_is=True)
     assert_is_finite(fit, x)
     assert_beats_one_gaussian(fit, x, weights)
     filled, is_seen = np.asarray(fit.impute()), ~np.isnan(x)
@@ -309,7 +309,7 @@ REFUSED_CELLS = {
     "inf": "Row {row} of column '{name}' holds 'inf', which is infinite",
     "7e99": "Row {row} of column '{name}' holds '7e99', which is infinite or too large",
     "7,7": "Row {row} has 3 cells, but the header has 2",
-    '"7': "Line {row} .* quotation mark that is not closed",
+    '"7': "Row {row} .* quotation mark that is not closed",
 }
 
 
@@ -333,13 +333,14 @@ FILES = [content.encode() if isinstance(content, str) else content for content i
 FAULTS_OF_FILES = (
     "The file is empty",
     "The file has no (values|rows|column of numbers)",
-    "The file is not valid",
+    "The text in this file.* is not valid",
+    "looks like a code for a missing value",
     "The file cannot be read as",
     "The file holds an array of",
     "neither text nor",
     "This is (an old .xls|an HDF5|a PDF)",
     "looks like JSON",
-    r"Line \d+ cannot be split",
+    r"Row \d+ cannot be split",
     r"Row \d+ has \d+ cell",
     r"Row \d+ of column .* holds",
 )

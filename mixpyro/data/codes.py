@@ -16,6 +16,7 @@ _MOST_CODES, _MOST_STRAYS = 12, 2
 _TAIL_INDEX = 3.0  # so heavy a tail that the largest income is seldom a surprise
 # The gap before a code is at least 1, so many of the tail's scales, and this share of the range.
 _LEAST_GAP, _LEAST_SHARE = 2.0, 0.1
+_MOST_PLAIN = 0.25
 _EVIDENCE = 10.0  # in nats
 # A repeated value this many ranges away is a code however it is spelled.
 _REPEATS, _RANGES, _FEWEST_VALUES = 3, 4, 5
@@ -78,6 +79,9 @@ def _is_beyond(code: float, nearest: float, repeats: float, rest: Frequencies) -
     if code == nearest <= -90 and rest.values.min() >= 0:
         return True
     passed = np.cumsum(counts)
+    # So many rows at such plain numbers are a group of rounded values.
+    if abs(code) < 99 and repeats > _MOST_PLAIN * (repeats + passed[-1]):
+        return False
     edge = min(np.searchsorted(passed, math.sqrt(passed[-1])) + 1, len(counts) - 1)
     scale = max(np.average(depths[edge] - depths[:edge], weights=counts[:edge]), depths[1])
     surprise = _TAIL_INDEX * math.log1p(gap / (_TAIL_INDEX * scale))

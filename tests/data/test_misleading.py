@@ -63,6 +63,8 @@ def test_codes_are_found(values, codes, repeats):
         np.tanh(NORMAL - 12).round(1),
         np.append(RNG.integers(1, 20, N) - 0.01, [99.99] * 9).round(2),
         np.append(AGES, [8] * 30),
+        np.round(np.resize([-5, 5], N) + (NORMAL - 12) / 3),
+        np.resize([1, 2, 3, 7, 8, 9], N),
     ],
 )
 def test_outliers_zeros_ceilings_scales_and_prices_are_no_codes(values):
