@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib import pyplot
+from scipy import stats
 
 import mixpyro
 from tests.clusters import CENTRES, FAMILIES, ROWS, SPREADS, quiet_fit, two_clusters
@@ -119,9 +120,14 @@ def test_predicts_and_simulates(family, method):
     again, labels = fit.sample(2000, seed=0, labels=True)
     # Heavy tails may put a few rows nearer to the other cluster.
     assert (fit.predict(again) == labels).mean() > 0.99
-    # Labels have a meaning at one K alone.
-    at_one_k = fit.given(fit.k) if method == "reversible-jump" else fit
-    np.testing.assert_array_equal(again, at_one_k.sample(2000, seed=0))
+    if method == "reversible-jump":
+        # Labels have a meaning at one K alone, and come from the draws that predict_proba uses.
+        at_one_k = fit.given(fit.k)
+        assert set(labels) == set(range(fit.k))
+        for column, name in enumerate(X):
+            assert stats.kstest(again[:, column], at_one_k.cdf, args=(name,)).pvalue > 1e-4
+    else:
+        np.testing.assert_array_equal(again, rows)
     assert np.mean(rows[:, 1] < 0) == pytest.approx(fit.cdf(0.0, "up"), abs=4.5 * 0.011)
     assert fit.cdf(fit.quantile(0.2, "up"), "up") == pytest.approx(0.2)
     assert fit.marginal_density(4.0, "up") > fit.marginal_density(0.0, "up") > 0

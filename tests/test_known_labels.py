@@ -232,7 +232,11 @@ def test_a_long_table_and_a_merged_dask_frame(tmp_path):
     # Four standard errors are about 0.06.
     np.testing.assert_allclose(local.means, [[2, 2], [0, 0]], atol=0.06)
     np.testing.assert_allclose(fit.means, local.means, atol=1e-9)
-    assert (np.bincount(fit.labels.compute()) == np.bincount(local.labels)).all()
+    with pytest.raises(InputError, match="persist"):
+        fit.labels.compute()
+    held = joined.persist()
+    steady = mixpyro.fit(held[["a", "b"]], model, labels=held["kind"], sample_weight=held["count"])
+    np.testing.assert_array_equal(steady.labels.compute(), local.labels[held["index"].compute()])
     fit.save(tmp_path / "fit.nc")
     assert mixpyro.load(tmp_path / "fit.nc").summary() == fit.summary()
 

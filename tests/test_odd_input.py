@@ -122,7 +122,7 @@ def test_any_object_as_data(inputs):
             mixpyro.fit(x, model, sample_weight=weights)
         return
     # With gaps, EM nears the answer step by step, so it must not stop early.
-    fit = mixpyro.fit(x, model, mixpyro.EM(tol=1e-14), sample_weight=weights)
+    fit = mixpyro.fit(x, model, mixpyro.EM(tol=1e-14), sample_weight=weights, as_is=True)
     counts = np.ones(len(values)) if weights is None else as_floats(np.asarray(weights))
     values = np.ma.masked_invalid(values)
     means = np.ma.average(values, axis=0, weights=counts).data
@@ -338,7 +338,7 @@ FAULTS_OF_FILES = (
     "The file cannot be read as",
     "The file holds an array of",
     "neither text nor",
-    "This is (an old .xls|an HDF5|a PDF)",
+    "This is (an old .xls|an HDF5|a PDF|a MATLAB|a Feather|an SQLite)",
     "looks like JSON",
     r"Row \d+ cannot be split",
     r"Row \d+ has \d+ cell",

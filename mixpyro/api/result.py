@@ -245,7 +245,8 @@ class Fit(Result):
         """Draw ``n`` new rows, (n, d), in random order. A sampler's are posterior predictive.
 
         With ``labels=True``, return them and the component of each, which is -1 for noise. After
-        reversible jump they then come from the most probable K alone.
+        reversible jump they then come from the most probable K alone, by the draws that
+        ``predict_proba`` uses.
         """
         rng = np.random.default_rng(None if seed is None else arguments.integer("seed", seed, 0))
         n = arguments.integer("n", n, 0)

@@ -8,7 +8,7 @@ import numpy as np
 from mixpyro.data.frequencies import Frequencies
 
 _SPELLING = re.compile(
-    r"[789]|-\d|-?(9[5-9]|99+[4-9]|66+|77+|88+|9+\.9+|88+\.8+|(\d)\2\2+)|-(\d)\3|-100+|-999\.25"
+    r"[789]|-\d|-?(9[5-9]|99+[4-9]|66+|77+|88+|9+\.9+|88+\.8+|(\d)\2\2+)|-(\d)\3|-100|-999\.25"
     # These are the ends of integer types, and the fill values of scientific formats.
     r"|255|-12[78]|-?(3276[678]|6553[45]|214748364[678]|(1|9\.9\d*|3\.4\d*|1\.7\d*)e\+[23]\d)"
 )

@@ -130,7 +130,7 @@ def test_the_result_is_the_fit_with_draws_and_is_saved_whole(tmp_path):
     fit.save(tmp_path / "fit.nc")
     found.save(tmp_path / "found.nc")
     with ThreadPoolExecutor(3) as pool:
-        again = mixpyro.load(tmp_path / "fit.nc").bootstrap(120, executor=pool)
+        again = mixpyro.load(tmp_path / "fit.nc", X).bootstrap(120, executor=pool)
     for other in (again, mixpyro.load(tmp_path / "found.nc")):
         assert other.parameter_summary().equals(found.parameter_summary())
         assert other.summary() == found.summary()

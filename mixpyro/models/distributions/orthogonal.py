@@ -38,31 +38,41 @@ orthogonal = _Orthogonal()
 
 
 class GramSchmidt(transforms.ParameterFreeTransform):
-    """The transform from X - I to Q, where X = QR. Its inverse takes R = I.
-
-    The shift makes 0 a regular point, where NumPyro's ``init_to_feasible`` starts.
-    """
+    """The transform from X = QR to Q. Its inverse takes R = I."""
 
     domain = constraints.real_matrix
     codomain = orthogonal
 
     def __call__(self, x: Any) -> Any:
-        return orthonormalised(x + jnp.eye(x.shape[-1]))
+        return orthonormalised(_off_zero(x)[0])
 
     def _inverse(self, y: Any) -> Any:
-        return y - jnp.eye(y.shape[-1])
+        return y
 
     def log_abs_det_jacobian(self, x: Any, y: Any, intermediates: Any = None) -> Any:
         """Return the log density of X, whose R is log-normal on the diagonal and normal above."""
         d = x.shape[-1]
-        x = x + jnp.eye(d)
+        x, log_stretch = _off_zero(x)
         r = y.mT @ x
         log_lengths = jnp.log((y * x).sum(axis=-2))
         entries = jnp.where(np.eye(d, dtype=bool), log_lengths[..., None], r)
         log_density = jnp.triu(Normal(0.0, _SPREAD, validate_args=False).log_prob(entries))
         # dX = prod_j R_jj^(d - j) dR dQ for j = 1..d, and the logarithm adds one to each power.
         log_volume = (log_lengths * np.arange(d, 0, -1)).sum(axis=-1) + _log_group_volume(d)
-        return log_density.sum(axis=(-2, -1)) - log_volume
+        return log_density.sum(axis=(-2, -1)) - log_volume + log_stretch
+
+
+def _off_zero(x: Any) -> tuple[jax.Array, jax.Array]:
+    """Move 0 to I / 4 by a smooth bijection, and return its log Jacobian too.
+
+    NumPyro's ``init_to_feasible`` starts at 0, which has no QR factors. Matrices near the
+    orthogonal ones stay as they are, since a shift would round away their tiny entries.
+    """
+    d = x.shape[-1]
+    nearness = jnp.maximum(1 - 2 * jnp.square(x).sum(axis=(-2, -1)) / d, 0)
+    # The stretch is at least 0.39, so the map does not fold.
+    stretch = 1 - 3 * nearness**2 * jnp.trace(x, axis1=-2, axis2=-1) / d
+    return x + nearness[..., None, None] ** 3 / 4 * jnp.eye(d), jnp.log(stretch)
 
 
 @transforms.biject_to.register(orthogonal)

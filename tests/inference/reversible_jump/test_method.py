@@ -220,7 +220,7 @@ def test_models_that_cannot_be_sampled_are_refused(words, model):
         ("init describes 300 components", {"init": range(300)}),
         ("prior_only", {"prior_only": 1}),
         ("Keep fewer draws", {"draws": 10**10}),
-        ("Keep fewer draws", {"chains": 10**9}),
+        ("Use fewer chains", {"chains": 10**9}),
         ("ever finish", {"thin": 10**20}),
     ],
 )

@@ -8,6 +8,7 @@ from numpyro.infer.util import initialize_model
 from scipy import special, stats
 
 import mixpyro
+from mixpyro.models.distributions.orthogonal import _off_zero
 from tests.clusters import assert_mean_is
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("float64")]
@@ -31,9 +32,7 @@ def test_draws_are_uniform(d):
 @pytest.mark.parametrize("d", [1, 2, 3])
 def test_the_auxiliary_density_is_normalised_and_ignores_rotation(d):
     rng = np.random.default_rng(d)
-    term = jax.jit(
-        lambda x: TRANSFORM.log_abs_det_jacobian(x - np.eye(d), TRANSFORM(x - np.eye(d)))
-    )
+    term = jax.jit(lambda x: TRANSFORM.log_abs_det_jacobian(x, TRANSFORM(x)))
     # Importance sampling from standard normal matrices, tilted so that X'X is near the identity.
     plain, tilted = stats.wishart(d, np.eye(d)), stats.wishart(30, np.eye(d) / 30)
     squares = tilted.rvs(5000, random_state=rng).reshape(-1, d, d)
@@ -66,3 +65,13 @@ def test_the_feasible_start_is_a_regular_point(d):
     strategy = numpyro.infer.init_to_feasible
     start = initialize_model(jax.random.key(0), model, init_strategy=strategy).param_info
     assert np.isfinite(start.potential_energy) and np.isfinite(start.z_grad["axes"]).all()
+
+
+@pytest.mark.parametrize("d", [1, 2, 4])
+def test_the_move_off_zero_has_its_jacobian_and_spares_orthogonal_matrices(d):
+    x = np.random.default_rng(d).normal(0.3 * np.eye(d), 0.2 / np.sqrt(d), size=(20, d, d))
+    jacobians = jax.vmap(jax.jacobian(lambda one: _off_zero(one)[0]))(x).reshape(20, d * d, -1)
+    np.testing.assert_allclose(np.exp(_off_zero(x)[1]), np.linalg.det(jacobians), rtol=1e-5)
+    assert np.linalg.det(jacobians).min() < 0.7
+    turn = np.eye(d)[::-1] + 1e-20 * np.eye(d)
+    np.testing.assert_allclose(TRANSFORM(TRANSFORM.inv(turn)).diagonal()[0], turn[0, 0], rtol=1e-5)
