@@ -26,7 +26,7 @@ from mixpyro.results.memberships import kept_draws
 from mixpyro.results.record import Record
 
 # Second derivatives hold about this many arrays of rows x components x columns.
-_WORKING_ARRAYS = 12
+_WORKING_ARRAYS = 24
 
 
 class Candidate(NamedTuple):
