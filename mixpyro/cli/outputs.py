@@ -13,7 +13,7 @@ from mixpyro._errors import InputError
 from mixpyro.data.atomic import writable_path, write_files
 
 # A name that the table already had is numbered, as in cluster_2.
-LABEL_COLUMNS = re.compile(
+_LABEL_COLUMNS = re.compile(
     r",cluster(_\d+)?(,probability_(\d+|noise)(_\d+)?)+,uncertainty(_\d+)?"
     r"(,class(_\d+)?)?(,group(_\d+)?)?\Z"
 )
@@ -67,7 +67,11 @@ def _identity(name: str) -> object:
 def _holds_labels(path: Path) -> bool:
     with path.open(encoding="utf-8", errors="replace", newline="") as file:
         header = next(csv.reader(io.StringIO(file.read(_LONGEST_HEADER), newline="")), [])
-    return bool(LABEL_COLUMNS.search(",".join(header)))
+    return is_header_of_labels(header)
+
+
+def is_header_of_labels(names: list[str]) -> bool:
+    return bool(_LABEL_COLUMNS.search(",".join(names)))
 
 
 def _holds_report(path: Path) -> bool:

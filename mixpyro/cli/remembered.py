@@ -10,7 +10,7 @@ import pandas as pd
 from mixpyro._errors import InputError
 from mixpyro.api.result import Fit
 from mixpyro.cli.labels import as_text
-from mixpyro.cli.outputs import LABEL_COLUMNS
+from mixpyro.cli.outputs import is_header_of_labels
 from mixpyro.cli.source import file_named, fitted_columns, given_options, names_in
 from mixpyro.data.codes import is_like_code
 from mixpyro.data.files.columns import Measurements, codes_in, matching_names, refuse_codes
@@ -55,7 +55,7 @@ def _read(fit: Fit, options: Namespace) -> tuple[Sheet, Measurements]:
 
 
 def _is_labels(sheet: Sheet) -> bool:
-    return sheet.delimiter == "," and bool(LABEL_COLUMNS.search(",".join(sheet.names)))
+    return sheet.delimiter == "," and is_header_of_labels(sheet.names)
 
 
 def _columns(fit: Fit, sheet: Sheet, reading: Options) -> Measurements:

@@ -56,7 +56,8 @@ def ordered_classes(names: list[Any], dtype: Any = None) -> tuple[Any, ...]:
     if isinstance(dtype, pd.CategoricalDtype):
         return tuple(name for name in _distinct(dtype.categories) if name in set(names))
     others = [abs(number) for number in numbers if not is_like_code(float(number))]
-    for code in (n for n in numbers if abs(n) > 10 * max(*others, 9, 0) and len(set(numbers)) > 2):
+    bound = 10 * max([9, *others])
+    if len(set(numbers)) > 2 and (code := next((n for n in numbers if abs(n) > bound), None)):
         raise InputError(
             f"The label {code} looks like a code for unknown. If so, write None or give "
             f"--na={code}. If it is a class, give the labels as text (--as-is)."

@@ -66,7 +66,7 @@ def roles(table: Table) -> dict[str, Role]:
     """Return the columns that may be no measurements, unless the user has vouched for them."""
     if table.d == 1 or table.n < _FEWEST_FOR_ROLES:
         return {}
-    found, settled = roles_of(_head(table)), (table.reading or {}).get("as_is", ())
+    found, settled = dict(table.derived(_roles_in_head)), (table.reading or {}).get("as_is", ())
     for name, (values, _) in zip(table.columns, table.derived(frequencies), strict=True):
         if name in settled or len(values) == 2:  # which has a warning of its own
             found.pop(name, None)
@@ -87,6 +87,10 @@ def on_codes(codes: Mapping[str, list[float]]) -> str:
 
 def _head(table: Table) -> dict[str, np.ndarray]:
     return dict(zip(table.columns, table.values[:_MOST_FOR_ROLES].T, strict=True))
+
+
+def _roles_in_head(table: Table) -> dict[str, Role]:
+    return roles_of(_head(table))
 
 
 def _named(as_is: Any, columns: tuple[str, ...]) -> list[str]:

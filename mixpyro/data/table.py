@@ -31,13 +31,14 @@ class Table:
     known: np.ndarray | None = None  # (n,) each row's position among them, or NaN if unknown
     reading: dict[str, Any] | None = None  # how its file was read, if it came from one
 
+    ABOUT = ("columns", "named", "classes", "reading")
     is_distributed = False
     has_rows = True  # which a saved fit's table may not
 
     @property
     def about(self) -> dict[str, Any]:
         """The fields that say nothing of any row."""
-        return {name: getattr(self, name) for name in ("columns", "named", "classes", "reading")}
+        return {name: getattr(self, name) for name in self.ABOUT}
 
     @property
     def n(self) -> int:

@@ -34,8 +34,8 @@ _DEFAULTS = {
 }
 _MOST_SWEEPS = 10**15
 # Draws are held up to three times: in blocks, joined, and while those at one K are relabelled.
-_ROW_ARRAYS = 6  # those of rows x slots that a sweep holds
 _COPIES = 3
+_ROW_ARRAYS = 6  # those of rows x slots that a sweep holds
 
 
 @dataclass(frozen=True)

@@ -29,7 +29,7 @@ def contents_of(record: Record) -> dict[str, Any]:
 
 def record_of(contents: dict[str, Any]) -> Record:
     data = contents["data"]
-    about = {name: data[name] for name in ("columns", "named", "classes", "reading")}
+    about = {name: data[name] for name in Table.ABOUT}
     if "totals" in data:
         table: Table = TableWithoutRows(about, data["totals"], data["seal"])
     elif "summaries" in data:
