@@ -2,13 +2,35 @@
 
 import difflib
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
 from mixpyro._errors import InputError
+
+
+class FrozenMapping(Mapping):
+    """A hashable mapping, so that a model which holds one can be hashed too."""
+
+    def __init__(self, items: Iterable[tuple[Any, Any]]) -> None:
+        self._items = dict(items)
+
+    def __getitem__(self, key: Any) -> Any:
+        return self._items[key]
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._items)
+
+    def __len__(self) -> int:
+        return len(self._items)
+
+    def __hash__(self) -> int:
+        return hash(frozenset(self._items.items()))
+
+    def __repr__(self) -> str:
+        return repr(self._items)
 
 
 def is_integer(value: object) -> bool:

@@ -63,10 +63,9 @@ class _Wrapper(BaseEstimator):
         tags = super().__sklearn_tags__()
         try:
             model = checked_model(self.model)
-            method = checked_method(self.method, model)
         except InputError:  # by scikit-learn's rules, only `fit` may object to a parameter
             return tags
-        tags.input_tags.allow_nan = model.integrates_missing and method.takes_missing
+        tags.input_tags.allow_nan = model.takes_intervals
         return tags
 
     def _checked(self, X: Any, **options: Any) -> Any:

@@ -1,5 +1,6 @@
 """The main entry point, which matches a model with a method, checks the data, and fits."""
 
+import copy
 import dataclasses
 import warnings
 from typing import Any
@@ -19,6 +20,7 @@ from mixpyro.models.base import Model
 from mixpyro.models.family import Family
 from mixpyro.models.weights import allowed_counts
 from mixpyro.numerics.context import float64
+from mixpyro.results.fine_steps import narrower_spreads
 
 
 def fit(
@@ -29,6 +31,7 @@ def fit(
     seed: int = 0,
     sample_weight: Any = None,
     labels: Any = None,
+    errors: Any = None,
     as_is: Any = None,
     progress: bool | None = None,
     executor: Any = None,
@@ -54,6 +57,10 @@ def fit(
         Known classes, as text or numbers, with None or NaN where a row's class is unknown. The
         first components are then the classes, which ``fit.classes`` names. Any others are new.
         Reversible jump takes no labels, so shared axes then default to variational EM.
+    errors : array, frame or mapping, optional
+        The known standard error of each cell, (n, d), or of each column. A mapping gives those of
+        some columns, as arrays or as names of columns of ``x``, which are then not fitted. The
+        components describe the values without their errors.
     as_is : str, list of str or True, optional
         Columns to fit although they look like IDs or frequencies, or hold what look like codes for
         missing values. Such columns are otherwise refused. ``True`` stands for all.
@@ -71,7 +78,7 @@ def fit(
     model = checked_model(model)
     backend = checked_method(method, model, has_labels=labels is not None)
     run = Run.checked(seed, progress, executor)
-    table = as_table(x, sample_weight, labels)
+    table = as_table(x, sample_weight, labels, errors)
     if table.is_distributed and executor is not None:
         # The rows cannot travel to the tasks, so the executor runs the passes over them instead.
         table, run = table.on(executor), dataclasses.replace(run, executor=None)  # type: ignore[attr-defined]
@@ -84,6 +91,10 @@ def fit(
         _refuse_unsupported_pair(model, backend, table)
         try:
             record = backend.fit(model, table, run)
+            if spreads := narrower_spreads(record):
+                narrowed = copy.copy(model)
+                arguments.settle(narrowed, spreads=spreads)
+                record = dataclasses.replace(backend.fit(narrowed, table, run), model=model)
         finally:
             table.release_rows()
     if model.is_discrete(record.parameters):
@@ -134,8 +145,10 @@ def _refuse_unusable_input(model: Model, backend: Method, table: Table) -> None:
             f'The {name} does not take known labels. Use "em", "variational", "optimize", "svi" '
             'or "nuts".'
         )
-    if not (backend.takes_missing and model.integrates_missing):
-        checks.refuse_missing(table, f"{type(model).__name__} by {name}")
+    if table.has_errors:
+        checks.refuse_errors(model)
+    if not model.takes_intervals:
+        checks.refuse_missing(table, "a family of your own")
 
 
 def _refuse_unsupported_pair(model: Model, backend: Method, table: Table) -> None:

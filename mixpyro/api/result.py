@@ -57,6 +57,16 @@ class Fit(Result):
         return {name: np.copy(value)[()] for name, value in self.record.hyperparameters.items()}
 
     @property
+    def limits(self) -> dict[str, tuple[float | None, float | None]]:
+        """The floor and the ceiling of each column that is censored, found or given."""
+        pairs = zip(self.columns, self.record.recording.limits.T.tolist(), strict=True)
+        return {
+            name: (low if low > -np.inf else None, high if high < np.inf else None)
+            for name, (low, high) in pairs
+            if np.isfinite([low, high]).any()
+        }
+
+    @property
     def k(self) -> int:
         """The number of components, not counting the noise."""
         return self.record.k
@@ -167,9 +177,10 @@ class Fit(Result):
 
     @property
     def log_likelihood(self) -> float:
-        """The log-likelihood at the reported parameters, with no prior or correction for ties.
+        """The log-likelihood at the reported parameters, with no prior.
 
-        A labelled row contributes the joint density of its values and its class.
+        It is the sum of ``log_prob`` over the rows. A labelled row contributes the joint density of
+        its values and its class.
         """
         return self.record.log_likelihood
 
@@ -201,22 +212,31 @@ class Fit(Result):
         """The warnings that the fit issued."""
         return self.record.warnings
 
-    def predict(self, x: Any) -> np.ndarray:
-        """Return the most probable component of each row of ``x``, (n,), or -1 for noise."""
-        return self._rows(x).map_rows(self._memberships.labels)
+    def predict(self, x: Any, *, errors: Any = None) -> np.ndarray:
+        """Return the most probable component of each row of ``x``, (n,), or -1 for noise.
 
-    def predict_proba(self, x: Any) -> np.ndarray:
+        ``errors`` are those of these rows, as in :func:`fit`. Without them the rows are exact.
+        """
+        return rows_for(self.record, x, errors).map_rows(self._memberships.labels)
+
+    def predict_proba(self, x: Any, *, errors: Any = None) -> np.ndarray:
         """Return the membership probabilities, (n, K), with one more column for any noise.
 
         After a sampler they are averages over up to 1,000 relabelled draws, so they carry the doubt
         about the parameters. ``labels``, ``predict`` and ``uncertainty`` follow from them.
         """
-        return self._rows(x).map_rows(self._memberships.probabilities)
+        return rows_for(self.record, x, errors).map_rows(self._memberships.probabilities)
 
-    def log_prob(self, x: Any) -> np.ndarray:
-        """Return the log density at each row, (n,). A sampler's is the posterior predictive."""
-        mixture = predictive.for_new_rows(self.record.table, self.record.predictive_mixture())
-        return self._rows(x).map_rows(partial(predictive.log_density, self.record.family, mixture))
+    def log_prob(self, x: Any, *, errors: Any = None) -> np.ndarray:
+        """Return the log density at each row, (n,). A sampler's is the posterior predictive.
+
+        A cell at a limit counts by its probability, and a coarsely rounded one by its probability
+        over its width.
+        """
+        mixture = self.record.predictive_mixture()
+        return rows_for(self.record, x, errors).map_rows(
+            partial(predictive.log_density, self.record.observed, mixture)
+        )
 
     def latent_weights(self, x: Any = None) -> np.ndarray:
         """Return each row's expected latent weight in its most probable heavy-tailed component.
@@ -244,6 +264,8 @@ class Fit(Result):
     def sample(self, n: int, seed: int | None = None, *, labels: bool = False) -> Any:
         """Draw ``n`` new rows, (n, d), in random order. A sampler's are posterior predictive.
 
+        They have the fit's limits, and are neither rounded nor noisy.
+
         With ``labels=True``, return them and the component of each, which is -1 for noise. After
         reversible jump they then come from the most probable K alone, by the draws that
         ``predict_proba`` uses.
@@ -257,7 +279,7 @@ class Fit(Result):
             record = replace(record, draws=at_k, predicts_from_draws=bool(at_k))
         mixture = record.predictive_mixture()
         drawn = predictive.drawn_labels(mixture, n, rng)
-        rows = predictive.simulate(record.family, record.table, mixture, drawn, rng)
+        rows = predictive.simulate(record.observed, record.table, mixture, drawn, rng)
         if labels and record.predicts_from_draws:
             pooled = np.nonzero(record.draws["weights"] > 0)[-1]
             drawn = np.append(pooled, predictive.NOISE_LABEL)[drawn]
@@ -446,11 +468,8 @@ class Fit(Result):
             raise AttributeError(f"This {self.model.title} ({self.structure}) has no {name}.")
         return np.array(self.record.parameters[name])
 
-    def _rows(self, x: Any) -> Table:
-        return rows_for(self.record, x)
-
     def _rows_or_own(self, x: Any) -> Table:
-        return self.record.table.labelled if x is None else self._rows(x)
+        return self.record.table.labelled if x is None else rows_for(self.record, x)
 
     @property
     def _memberships(self) -> Memberships:

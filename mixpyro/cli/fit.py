@@ -54,8 +54,7 @@ def run(options: Namespace) -> None:
         filter(None, [options.file, options.means]),
         force=options.force,
     )
-    takes_missing = model.integrates_missing and method.takes_missing
-    source, by_row = _read(options, None if takes_missing else f"{options.model} by {method.name}")
+    source, by_row = _read(options, None)
     if options.means is not None:
         sheet = sheet_in(file_named(options.means), Options())
         means = fitted_columns(list(source.used), sheet, Options()).frame.to_numpy()

@@ -4,8 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mixpyro.data.observations import Block
+from mixpyro.data.intervals import Hidden
 from mixpyro.data.table import Table
+from mixpyro.numerics.arrays import namespace
+
+# The box ends at a limit, so the noise's chance of being recorded there cannot follow from it.
+_AT_A_LIMIT = 0.1
 
 
 class Box(NamedTuple):
@@ -13,12 +17,13 @@ class Box(NamedTuple):
     low: np.ndarray  # (d,) along the axes
     high: np.ndarray
     log_density: float
+    ranges: Any = None  # (d,) of the columns
 
-    def log_densities(self, block: Block) -> Any:
-        """Return the log density of a block's observed cells. Holes need an upright box."""
-        if block.patterns is None:
+    def log_densities(self, hidden: Hidden | None) -> Any:
+        """Return the log density of rows with these hidden cells. Holes need an upright box."""
+        if hidden is None:
             return self.log_density
-        return self.log_density + np.log(self.high - self.low)[block.missing].sum(axis=1)
+        return self.log_density + log_gains(hidden, -namespace(self.ranges).log(self.ranges))
 
     def sample(self, n: int, rng: np.random.Generator) -> np.ndarray:
         return rng.uniform(self.low, self.high, size=(n, len(self.low))) @ self.axes.T
@@ -29,11 +34,19 @@ def noise_box(table: Table) -> Box:
 
     With missing cells it is the bounding box, whose margins are uniform too.
     """
-    upright = _box(np.eye(table.d), table.profile.low, table.profile.high)
+    low, high = table.profile.low, table.profile.high
+    box = _box(np.eye(table.d), low, high)
     variances, axes = np.linalg.eigh(table.covariance)
-    if table.profile.has_missing or variances[0] <= 1e-14 * variances[-1]:
-        return upright
-    return max(upright, _box(axes, *table.extent(axes)), key=lambda box: box.log_density)
+    if not (table.profile.has_missing or variances[0] <= 1e-14 * variances[-1]):
+        box = max(box, _box(axes, *table.extent(axes)), key=lambda box: box.log_density)
+    return box._replace(ranges=high - low)
+
+
+def log_gains(hidden: Hidden, log_margins: Any) -> Any:
+    """Return what each row's open cells add to its log density under the noise."""
+    xp = namespace(hidden.low, log_margins)
+    each = ~hidden.is_missing * np.log(_AT_A_LIMIT) - xp.asarray(log_margins)[hidden.columns]
+    return xp.where(hidden.is_open, each, 0.0).sum(axis=0)
 
 
 def _box(axes: np.ndarray, low: np.ndarray, high: np.ndarray) -> Box:

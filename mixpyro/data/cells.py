@@ -59,7 +59,7 @@ def checked_weights(sample_weight: Any, data: pd.DataFrame | np.ndarray) -> np.n
 
 def refuse_other_order(name: str, values: Any, data: pd.DataFrame | np.ndarray) -> None:
     if (
-        isinstance(values, pd.Series)
+        isinstance(values, pd.Series | pd.DataFrame)
         and isinstance(data, pd.DataFrame)
         and not values.index.equals(data.index)
         and set(values.index) == set(data.index)

@@ -1,7 +1,7 @@
 """Checks of whether a table can be fitted at all, and warnings about its features."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -42,8 +42,16 @@ def refuse_missing(table: Table, method: str) -> None:
         )
     raise InputError(
         f"{where}, which {method} cannot use. Drop those rows, with x.dropna() or "
-        '--drop-missing, or fit a GaussianMixture by "em", which integrates missing cells out.'
+        "--drop-missing, or fit a built-in model, which integrates missing cells out."
     )
+
+
+def refuse_errors(model: Any) -> None:
+    if not model.takes_intervals:
+        raise InputError(
+            "A family of your own cannot take errors, since only its density is known. "
+            "GaussianMixture and the other built-in models can."
+        )
 
 
 def check_fittable(table: Table, smallest_k: int, largest_k: int) -> tuple[MixpyroWarning, ...]:
@@ -55,7 +63,6 @@ def check_fittable(table: Table, smallest_k: int, largest_k: int) -> tuple[Mixpy
         "collinear": _on_collinearity,
         "rows": _on_rows,
         "columns": _on_columns,
-        "piles": on_piles,
         "classes": _on_classes,
     }
     return tuple(DataWarning(text, code=code) for code, on in checks.items() for text in on(table))
@@ -152,12 +159,12 @@ def _on_columns(table: Table) -> Iterator[str]:
         )
 
 
-def on_piles(table: Table) -> Iterator[str]:
-    """Yield a warning about the floors and ceilings, and one about the point masses."""
+def on_piles(table: Table, limits: np.ndarray) -> Iterator[str]:
+    """Yield a warning about the piles at ends that are no ``limits``, and one about point masses."""
     at_ends, inside = [], []
-    for name, found in zip(table.columns, ties(table), strict=True):
+    for name, found, (low, high) in zip(table.columns, ties(table), limits.T, strict=True):
         values, counts = found.column
-        for at in found.piles:
+        for at in (at for at in found.piles if low < values[at] < high):
             share, value = percent(counts[at] / counts.sum()), f"{values[at]:.10g}"
             if end := {0: "floor", len(values) - 1: "ceiling"}.get(at):
                 at_ends.append(
@@ -167,10 +174,9 @@ def on_piles(table: Table) -> Iterator[str]:
                 inside.append(f"column {quoted(name)} has {share} of its rows at {value}")
     if at_ends:
         yield (
-            f"Values pile up at the end of a scale: {_some_of(at_ends)}. No component is cut off "
-            "like that, so one may describe the pile rather than a group, and K may be too high. "
-            "If the value is a code for unknown, make those cells missing. Otherwise compare a fit "
-            "without those rows or columns, or for ratings fit a sum of several items."
+            f"Values pile up at the end of a scale: {_some_of(at_ends)}. This model has no limit "
+            "there, so a component may describe the pile rather than a group. A built-in model "
+            "takes limits=. If the value is a code for unknown, make those cells missing."
         )
     if inside:
         yield (

@@ -5,7 +5,7 @@ starts, a bounded sample of rows. A lost worker's partitions are rebuilt from th
 """
 
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from functools import cached_property, partial
 from typing import Any, TypeVar
@@ -19,13 +19,14 @@ from mixpyro._errors import InputError
 from mixpyro.data import coercion
 from mixpyro.data.cells import checked_values, checked_weights
 from mixpyro.data.classes import checked_labels, labels_that_count, ordered_classes, positions
+from mixpyro.data.errors import by_position, checked_errors
 from mixpyro.data.observations import Block, Rows, Sums, added, blocks_of, total_over
 from mixpyro.data.profile import pieces
 from mixpyro.data.table import Table, with_known
 
 T = TypeVar("T")
 
-_HELD = ("_inputs", "_partitions", "_weight_partitions", "_label_partitions")
+_HELD = ("_inputs", "_partitions", "_weight_partitions", "_label_partitions", "_error_partitions")
 _SHUFFLED = "After a merge, shuffle or group-by, Dask orders the rows anew in each computation"
 
 
@@ -36,14 +37,17 @@ class DistributedTable(Table):
     _collection: Any
     _weights: Any
     _labels: Any
+    _errors: Any
     _scheduler: Any
 
-    def __init__(self, collection: Any, weights: Any, labels: Any, scheduler: Any = None) -> None:
+    def __init__(
+        self, collection: Any, weights: Any, labels: Any, errors: Any, scheduler: Any = None
+    ) -> None:
         names = coercion.column_names(collection)
         columns = names or coercion.default_names(collection.shape[1])
         coercion.refuse_repeated_names(columns)
         vars(self).update(columns=columns, named=names is not None, _scheduler=scheduler)
-        vars(self).update(_collection=collection, _weights=weights, _labels=labels)
+        vars(self).update(_collection=collection, _weights=weights, _labels=labels, _errors=errors)
 
     @property
     def values(self) -> np.ndarray:  # type: ignore[override]
@@ -56,6 +60,10 @@ class DistributedTable(Table):
     @cached_property
     def is_weighted(self) -> bool:
         return self._weights is not None
+
+    @cached_property
+    def has_errors(self) -> bool:
+        return self._errors is not None
 
     @cached_property
     def classes(self) -> tuple[Any, ...]:  # type: ignore[override]
@@ -72,7 +80,9 @@ class DistributedTable(Table):
 
     def on(self, scheduler: Any) -> "DistributedTable":
         """Return the same table, computed by the given Dask client or executor."""
-        return DistributedTable(self._collection, self._weights, self._labels, scheduler)
+        return DistributedTable(
+            self._collection, self._weights, self._labels, self._errors, scheduler
+        )
 
     def over_pieces(self, function: Callable[..., T], *arguments: Any) -> list[T]:
         work = partial(_over_pieces, function, arguments)
@@ -113,10 +123,10 @@ class DistributedTable(Table):
         state = {name: value for name, value in super().__getstate__().items() if name not in _HELD}
         return state | {"_scheduler": None}
 
-    def _all_rows(self, rounding: Any, scales: Any) -> Rows:
+    def _all_rows(self, recording: Any, scales: Any) -> Rows:
         classes = len(self.classes)
         work = partial(
-            blocks_of, centre=self.centre, rounding=rounding, classes=classes, scales=scales
+            blocks_of, centre=self.centre, recording=recording, classes=classes, scales=scales
         )
         rows: Any = self.labelled
         pairs = zip(rows._partitions, self._weight_partitions, self._lengths, strict=True)
@@ -129,8 +139,8 @@ class DistributedTable(Table):
 
     @cached_property
     def _inputs(self) -> Sequence[Any]:
-        """The rows, weights and labels, computed together if their order could otherwise differ."""
-        inputs = self._collection, self._weights, self._labels
+        """The rows and what goes with them, computed together if their order could otherwise differ."""
+        inputs = self._collection, self._weights, self._labels, self._errors
         given = [one for one in inputs if one is not None]
         shuffles = [_shuffles(one) for one in given] if len(given) > 1 else []
         frames = sum(dask.is_dask_collection(x) and not isinstance(x, da.Array) for x in given)
@@ -140,7 +150,7 @@ class DistributedTable(Table):
         share_a_shuffle = frames == len(given) and all(shuffles)
         if not share_a_shuffle and len(set(shuffles)) > 1:
             raise InputError(
-                f"{_SHUFFLED}, so sample_weight and labels cannot be matched to them. Pass "
+                f"{_SHUFFLED}, so sample_weight, labels and errors cannot be matched to them. Pass "
                 "columns of that same Dask frame, or call persist() on it first."
             )
         return dask.persist(*inputs, traverse=False, scheduler=self._scheduler)
@@ -162,14 +172,23 @@ class DistributedTable(Table):
 
     @cached_property
     def _label_partitions(self) -> Sequence[Any]:
-        labels = self._inputs[2]
+        if (labels := self._inputs[2]) is None:
+            return [None] * len(self._lengths)
         if not dask.is_dask_collection(labels):
             labels = checked_labels(labels, np.empty((self.n, 0))).to_numpy()
         return self._kept(
             [_task(np.asarray, share) for share in self._beside_rows("labels", labels)]
         )
 
-    def _beside_rows(self, name: str, values: Any) -> list[da.Array]:
+    @cached_property
+    def _error_partitions(self) -> Sequence[Any]:
+        errors = self._inputs[3]
+        if not dask.is_dask_collection(errors) and np.shape(errors) in ((), (self.d,)):
+            return [errors] * len(self._lengths)
+        shares = self._beside_rows("errors", errors, (self.d,) * (np.ndim(errors) > 1))
+        return self._kept([_task(np.asarray, share) for share in shares])
+
+    def _beside_rows(self, name: str, values: Any, each: tuple[int, ...] = ()) -> list[da.Array]:
         """Cut an argument that has a value for each row as the rows are cut."""
         if hasattr(values, "to_dask_array"):
             values = values.to_dask_array(lengths=True)
@@ -177,7 +196,7 @@ class DistributedTable(Table):
             values = da.from_array(np.asarray(values), chunks=max(self._lengths))
         if np.isnan(values.size):
             values = values.copy().compute_chunk_sizes()
-        if values.shape != (self.n,):
+        if values.shape != (self.n, *each):
             raise InputError(
                 f"{name} has shape {values.shape}, but the data have {self.n:,} rows. Give one "
                 "value for each."
@@ -190,12 +209,14 @@ class DistributedTable(Table):
 
 
 class _LabelledTable(DistributedTable):
-    """A view of a distributed table, with each row's class as a last column."""
+    """A view of a distributed table, as ``Table.labelled`` is of one in memory."""
 
     _source: DistributedTable
 
     def __init__(self, source: DistributedTable) -> None:
-        vars(self).update(_source=source, columns=(*source.columns, "class"), _labels=None)
+        vars(self).update(
+            _source=source, columns=source.labelled_columns, _labels=None, _errors=None
+        )
         vars(self).update(_lengths=source._lengths, _collection=source._collection, _weights=None)
 
     @property
@@ -212,8 +233,9 @@ class _LabelledTable(DistributedTable):
 
     def _lazy_partitions(self) -> list[Any]:
         source = self._source
-        pairs = zip(source._partitions, source._label_partitions, strict=True)
-        return [_task(partial(_labelled_partition, source.classes), *pair) for pair in pairs]
+        parts = source._partitions, source._label_partitions, source._error_partitions
+        work = partial(_labelled_partition, source.columns, source.classes)
+        return [_task(work, *own) for own in zip(*parts, strict=True)]
 
 
 class _ClusterRows(Rows):
@@ -224,13 +246,25 @@ class _ClusterRows(Rows):
         return added(self._table.each(partial(total_over, function), self._blocks))
 
 
-def distributed_table(x: Any, sample_weight: Any, labels: Any = None) -> DistributedTable:
+def distributed_table(x: Any, sample_weight: Any, labels: Any, errors: Any) -> DistributedTable:
     if x.ndim == 1:
         x = x[:, None] if isinstance(x, da.Array) else x.to_frame()
     if x.ndim != 2 or not x.shape[1] >= 1:
         raise InputError(f"A Dask array needs rows and known columns, but has shape {x.shape}.")
     x = x.rechunk({1: -1}) if isinstance(x, da.Array) else x
-    return DistributedTable(x, sample_weight, labels)
+    return DistributedTable(x, sample_weight, labels, _in_column_order(errors, x))
+
+
+def _in_column_order(errors: Any, x: Any) -> Any:
+    """Return errors that have names as a frame with the columns of ``x``."""
+    if isinstance(x, da.Array) or not (isinstance(errors, Mapping) or hasattr(errors, "columns")):
+        if isinstance(errors, Mapping):
+            raise InputError("With a Dask array, errors must be an array too.")
+        return errors
+    names = tuple(map(str, x.columns))
+    own = by_position({key: errors[key] for key in getattr(errors, "columns", errors)}, names)
+    x = x.rename(columns=dict(zip(x.columns, names, strict=True)))
+    return x.assign(**{name: own.get(at, 0.0) for at, name in enumerate(names)})
 
 
 def _shuffles(x: Any) -> frozenset[Any]:
@@ -261,8 +295,11 @@ def _checked_partition(columns: tuple[str, ...], part: Any, index: int) -> np.nd
         raise InputError(f"In partition {index}: {error}") from None
 
 
-def _labelled_partition(classes: tuple, values: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    return with_known(values, positions(labels, classes))
+def _labelled_partition(
+    columns: tuple[str, ...], classes: tuple, values: np.ndarray, labels: Any, errors: Any
+) -> np.ndarray:
+    errors = None if errors is None else checked_errors(errors, values, values, columns)
+    return with_known(values, None if labels is None else positions(labels, classes), errors)
 
 
 def _partition_weights(weights: np.ndarray) -> np.ndarray:

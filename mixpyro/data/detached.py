@@ -12,7 +12,7 @@ from mixpyro.data.profile import Profile
 from mixpyro.data.table import Table
 
 _TOTALS = ("counted", "total", "observed", "has_missing")
-_MOMENTS = ("is_weighted", "mean", "covariance")
+_MOMENTS = ("is_weighted", "has_errors", "mean", "covariance")
 _PROPERTIES = ("n", "labelled_weight", *_MOMENTS)
 
 
@@ -76,8 +76,8 @@ class SampledTable(Table):
         vars(self).update(about, values=sample.values, _n=summaries["rows"])
         vars(self).update({name: summaries[name] for name in _MOMENTS})
         vars(self)["profile"] = Profile(**totals, distinct_rows=sample)
-        if self.classes:
-            with_class = {"columns": (*self.columns, "class")}
+        if "labelled" in summaries:
+            with_class = {"columns": self.labelled_columns}
             vars(self)["_with_known"] = SampledTable(with_class, summaries["labelled"])
 
     @property
@@ -99,4 +99,4 @@ def summaries_of(table: Table) -> dict[str, Any]:
         "sample": profile.distinct_rows.values,
         "sample_counts": profile.distinct_rows.weights,
         **{name: getattr(table, name) for name in _MOMENTS},
-    } | ({"labelled": summaries_of(table.labelled)} if table.classes else {})
+    } | ({"labelled": summaries_of(table.labelled)} if table.labelled is not table else {})

@@ -9,18 +9,20 @@ import pandas as pd
 from mixpyro._errors import InputError
 from mixpyro.data import checks, classes, coercion
 from mixpyro.data.cells import checked_values, checked_weights, slices
+from mixpyro.data.errors import checked_errors, parted
 from mixpyro.data.table import Table
 from mixpyro.data.wording import columns_are, counted, listed
 
 READING = "mixpyro"  # the key of `DataFrame.attrs` under which `read_table` says how it read
 
 
-def as_table(x: Any, sample_weight: Any = None, labels: Any = None) -> Table:
-    """Return ``x`` as a checked table. Missing cells pass, since the method decides on them."""
+def as_table(x: Any, sample_weight: Any = None, labels: Any = None, errors: Any = None) -> Table:
+    """Return ``x`` as a checked table. Missing cells pass, since the model decides on them."""
     if isinstance(x, Table):
         return x
+    x, errors = parted(x, errors)
     if _is_dask(x):
-        return _distributed(x, sample_weight, labels)
+        return _distributed(x, sample_weight, labels, errors)
     data = coercion.frame_or_array(x)
     n, d = data.shape
     if n == 0 or d == 0:
@@ -35,22 +37,26 @@ def as_table(x: Any, sample_weight: Any = None, labels: Any = None) -> Table:
     weights = None if sample_weight is None else checked_weights(sample_weight, data)
     _refuse_empty_columns(values, weights, columns)
     reading = getattr(data, "attrs", {}).get(READING)
-    table = Table(values, columns, weights, named=names is not None, reading=reading)
+    errors = None if errors is None else checked_errors(errors, data, values, columns)
+    table = Table(values, columns, weights, names is not None, reading=reading, errors=errors)
     return table if labels is None else _with_labels(table, classes.checked_labels(labels, data))
 
 
-def new_rows(x: Any, fitted: Table, *, missing: bool) -> Table:
+def new_rows(x: Any, fitted: Table, *, missing: bool, errors: Any = None) -> Table:
     """Return rows to predict as a table, with the columns of the fitted table in its order.
 
     Columns are matched by name when both tables have names, and otherwise by position.
     """
     if isinstance(x, Table):
         return x
+    x, errors = parted(x, errors)
     if _is_dask(x):
-        return _distributed(_matched(x, fitted), None, None)
+        return _distributed(_matched(x, fitted), None, None, errors)
     x = x.to_frame().T if is_one_row(x, fitted) else x
     data = _matched(coercion.frame_or_array(x), fitted)
-    table = Table(checked_values(data, fitted.columns), fitted.columns, named=fitted.named)
+    values = checked_values(data, fitted.columns)
+    errors = None if errors is None else checked_errors(errors, data, values, fitted.columns)
+    table = Table(values, fitted.columns, named=fitted.named, errors=errors)
     if not missing:
         checks.refuse_missing(table, "this model")
     return table
@@ -72,10 +78,10 @@ def _with_labels(table: Table, labels: pd.Series) -> Table:
     return replace(table, classes=ordered, known=classes.positions(labels, ordered))
 
 
-def _distributed(x: Any, sample_weight: Any, labels: Any) -> Table:
+def _distributed(x: Any, sample_weight: Any, labels: Any, errors: Any) -> Table:
     from mixpyro.data.dask import distributed_table
 
-    return distributed_table(x, sample_weight, labels)
+    return distributed_table(x, sample_weight, labels, errors)
 
 
 def _matched(data: Any, fitted: Table) -> Any:

@@ -8,11 +8,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
+from mixpyro.data.intervals import Hidden, Intervals
 from mixpyro.numerics.context import one_blas_thread
 from mixpyro.numerics.machine import usable_cores
 
@@ -22,21 +23,26 @@ Sums = tuple[np.ndarray, ...]
 _MOST_ROWS, _FEWEST_ROWS, _FEATURE_CELLS = 4096, 512, 96_000
 # Tables up to this size keep what is derived from their blocks.
 _REMEMBERED_CELLS = 2**22
+# A filtered row has a covariance of its own, and a block holds so many of their cells.
+_FILTERED_CELLS, _FEWEST_FILTERED = 2**16, 16
 # From this size on, one pass is long enough for the cores to share it.
 SHARED_ROWS, _SHARES = 30_000, 8
 
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """Rows that each lack the same number of cells, laid along the last axis."""
+    """Rows that each have the same number of hidden cells, laid along the last axis."""
 
-    x: np.ndarray  # (d, rows) less the table's centre, with 0 in a missing cell
+    x: np.ndarray  # (d, rows) less the table's centre, with 0 in a hidden cell
     weight: np.ndarray | None  # (rows,), or (weightings, rows) in a bootstrap; None if all are 1
-    rounding: np.ndarray | None  # (d, rows) the cells' rounding variances, or (d, 1) if all alike
+    rounding: np.ndarray | None  # (d, rows) the variances of fine steps, or (d, 1) if all alike
     # (classes + 1, rows) log offsets on the first components, and last on any other or the noise
     offsets: np.ndarray | None = None
-    patterns: np.ndarray | None = None  # (patterns, missing cells) the columns that rows lack
-    pattern_of: np.ndarray | None = None  # (rows,)
+    hidden: Hidden | None = None
+    patterns: Any = None  # (patterns, hidden cells) their distinct sequences of columns
+    pattern_of: Any = None  # (rows,) in rising order
+    # (rows,) what a row's log probability gains as a density in the columns of `x`
+    log_units: Any = 0.0
     memo: dict | None = field(default=None, repr=False)
 
     def __len__(self) -> int:
@@ -45,11 +51,10 @@ class Block:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"memo": None if self.memo is None else {}}
 
-    @property
-    def missing(self) -> np.ndarray:
-        """The columns that each row lacks, (rows, missing cells)."""
-        assert self.patterns is not None
-        return self.patterns[self.pattern_of]
+    @cached_property
+    def only_lacks(self) -> bool:
+        """Whether all hidden cells are missing, so that none needs filtering."""
+        return self.hidden is None or bool(self.hidden.is_missing.all())
 
     def unrounded(self) -> "Block":
         if self.rounding is None:
@@ -125,42 +130,67 @@ def blocks_of(
     values: np.ndarray,
     weights: np.ndarray | None,
     centre: np.ndarray,
-    rounding: Any,
+    recording: Any,
     classes: int,
     scales: np.ndarray | None = None,
 ) -> list[Block]:
-    """Cut rows into blocks, leaving out those with no weight or no values.
+    """Cut rows of ``Table.labelled`` into blocks, leaving out those with no weight or no values.
 
-    ``rounding`` is a :class:`~mixpyro.data.rounding.Rounding`. If there are ``classes``, a last
-    column of ``values`` holds each row's. With ``scales``, the columns are divided by them.
+    ``recording`` is a :class:`~mixpyro.data.recording.Recording`. With ``scales``, the columns are
+    divided by them.
     """
-    d, units = len(centre), 1.0 if scales is None else scales[:, None]
-    holes = np.isnan(values[:, :d]).sum(axis=1)
-    counts = (holes < d) if weights is None else (holes < d) & (weights > 0)
+    d = len(centre)
+    units = np.ones(d) if scales is None else scales
     size = int(np.clip(2 * _FEATURE_CELLS // (d + 1) // (d + 2), _FEWEST_ROWS, _MOST_ROWS))
-    remembers = len(values) * d * d / 2 < _REMEMBERED_CELLS
+    remembers, rounding = len(values) * d * d / 2 < _REMEMBERED_CELLS, recording.rounding
+    holes = counts = np.isnan(values[:, :d]).sum(axis=1)
+    if recording.can_hide(values):
+        pieces = np.array_split(values, len(values) // size + 1)
+        counts = np.concatenate([recording.intervals(own).is_hidden.sum(axis=1) for own in pieces])
+    kinds = 2 * counts + (counts > holes)
+    is_used = (holes < d) if weights is None else (holes < d) & (weights > 0)
 
-    def block(rows: np.ndarray, holes: int) -> Block:
-        own = values[rows]
-        x, variances, offsets, patterns = (own[:, :d] - centre).T.copy() / units, None, None, ()
-        if rounding.widths.any():
-            variances = (
-                rounding.variances(own[: 1 if rounding.is_uniform else None, :d]).T / units**2
+    def block(rows: np.ndarray, count: int) -> Block:
+        fields: dict[str, Any] = {"rounding": None, "memo": {} if remembers else None}
+        if count:
+            cells = recording.intervals(values[rows])
+            order, hidden_fields = _hidden(
+                cells, cells.hidden(count, recording.ranks), centre, units
             )
+            rows, fields = rows[order], fields | hidden_fields
+        own = values[rows]
+        x = (own[:, :d] - centre).T.copy() / units[:, None]
+        if count:
+            np.put_along_axis(x, fields["hidden"].columns, 0.0, axis=0)
+        elif rounding.widths.any():
+            alike = own[: 1 if rounding.is_uniform else None, :d]
+            fields["rounding"] = (rounding.variances(alike) / units**2).T
         if classes:
-            offsets = np.where(np.abs(own[:, d] - np.arange(classes + 1)[:, None]) > 0, -np.inf, 0)
-        if holes:
-            is_missing = np.isnan(x)
-            x[is_missing] = 0.0
-            variances = None if variances is None else variances * ~is_missing
-            columns = is_missing.T.nonzero()[1].reshape(len(own), holes)
-            found, which = np.unique(columns, axis=0, return_inverse=True)
-            patterns = found, which.ravel()  # type: ignore[assignment]
+            is_other = np.abs(own[:, -1] - np.arange(classes + 1)[:, None]) > 0
+            fields["offsets"] = np.where(is_other, -np.inf, 0)
         weight = None if weights is None or (weights[rows] == 1).all() else weights[rows]
-        return Block(x, weight, variances, offsets, *patterns, memo={} if remembers else None)
+        return Block(x, weight, **fields)
 
     blocks = []
-    for count in np.flatnonzero(np.bincount(holes[counts])).tolist():
-        rows = np.flatnonzero(counts & (holes == count))
-        blocks += [block(own, count) for own in np.array_split(rows, -(-len(rows) // size))]
+    for kind in np.flatnonzero(np.bincount(kinds[is_used])).tolist():
+        rows, (count, is_filtered) = np.flatnonzero(is_used & (kinds == kind)), divmod(kind, 2)
+        most = np.clip(_FILTERED_CELLS // count**2, _FEWEST_FILTERED, size) if is_filtered else size
+        blocks += [block(own, count) for own in np.array_split(rows, -(-len(rows) // most))]
     return blocks
+
+
+def _hidden(
+    cells: Intervals, hidden: Hidden, centre: np.ndarray, units: np.ndarray
+) -> tuple[np.ndarray, dict[str, Any]]:
+    """Return the order that sorts rows by their patterns, and their block's fields in that order."""
+    patterns, pattern_of = np.unique(hidden.columns.T, axis=0, return_inverse=True)
+    order = np.argsort(pattern_of.ravel(), kind="stable")
+    hidden = hidden.of_rows(order)
+    of_units = (np.log(units)[hidden.columns] * ~hidden.is_point).sum(axis=0)
+    return order, {
+        "rounding": (cells.rounding[order] / units**2).T if cells.rounding.any() else None,
+        "hidden": hidden.standardised(centre, units),
+        "patterns": patterns,
+        "pattern_of": pattern_of.ravel()[order],
+        "log_units": of_units - hidden.log_widths(),
+    }

@@ -1,8 +1,4 @@
-"""The width of the interval that each recorded value stands for.
-
-A component that narrows onto equal values gains density without limit. So a cell of width h counts
-as spread evenly over that interval, which adds its *rounding variance*, h^2 / 12, to a scatter.
-"""
+"""The width of the interval that each recorded value stands for."""
 
 from typing import Any, NamedTuple
 
@@ -11,6 +7,7 @@ import numpy as np
 from mixpyro.data.scales import mean_and_covariance, medians
 from mixpyro.data.table import Table
 from mixpyro.data.ties import Ties, ties
+from mixpyro.numerics.arrays import namespace
 
 
 class Rounding(NamedTuple):
@@ -32,16 +29,32 @@ class Rounding(NamedTuple):
         """Return the widths of rows whose columns have been divided by ``scales``."""
         return Rounding(self.resolution / scales, *(steps / scales[:, None] for steps in self[1:]))
 
-    def variances(self, rows: Any, xp: Any = np) -> Any:
-        """Return the rounding variance of each cell of (n, d) rows, in NumPy or in JAX."""
+    def at(self, rows: Any) -> Any:
+        """Return the width of each cell of (n, d) rows, in NumPy or in JAX."""
+        xp = namespace(rows)
         if self.is_uniform:
-            return xp.broadcast_to(self.widths.T**2 / 12, rows.shape)
-        columns = zip(self.edges, xp.asarray(self.widths) ** 2 / 12, rows.T, strict=True)
+            return xp.broadcast_to(self.widths.T, rows.shape)
+        columns = zip(self.edges, xp.asarray(self.widths), rows.T, strict=True)
         return xp.stack([own[xp.searchsorted(edges, x)] for edges, own, x in columns], axis=-1)
+
+    def variances(self, rows: Any) -> Any:
+        """Return each cell's *rounding variance*, h^2 / 12, which is that of an even spread."""
+        return self.at(rows) ** 2 / 12
+
+    def wider_than(self, finest: np.ndarray) -> "Rounding":
+        """Set the other widths to 0, and keep only the edges at which a width still changes."""
+        widths = np.where(self.widths > finest[:, None], self.widths, 0.0)
+        changes = np.diff(widths, axis=1) != 0
+        edges = [own[kept] for own, kept in zip(self.edges, changes, strict=True)]
+        steps = [own[np.append(True, kept)] for own, kept in zip(widths, changes, strict=True)]
+        return _padded(self.resolution, edges, steps)
 
 
 def detected_rounding(table: Table) -> Rounding:
-    resolution, edges, widths = zip(*map(_step_function, ties(table)), strict=True)
+    return _padded(*zip(*map(_step_function, ties(table)), strict=True))
+
+
+def _padded(resolution: Any, edges: Any, widths: Any) -> Rounding:
     most = max(map(len, edges))
     return Rounding(
         np.array(resolution),
@@ -52,7 +65,7 @@ def detected_rounding(table: Table) -> Rounding:
 
 def _step_function(found: Ties) -> tuple[float, np.ndarray, np.ndarray]:
     """Return one column's entries in a :class:`Rounding`."""
-    (values, counts), usual, widths, _ = found
+    (values, counts), usual, widths, piles = found
     if len(values) < 2:
         return usual, np.zeros(0), np.array([usual])
 
@@ -64,4 +77,5 @@ def _step_function(found: Ties) -> tuple[float, np.ndarray, np.ndarray]:
     gaps, own = np.diff(values, prepend=-np.inf, append=np.inf), np.flatnonzero(widths > usual)
     edges = values[own, None] + np.minimum(gaps[:-1], gaps[1:])[own, None] * [-0.25, 0.25]
     steps = np.insert(np.full(len(own) + 1, usual), np.arange(len(own)) + 1, widths[own])
-    return shrink * medians(widths[:, None], counts).item(), edges.ravel(), shrink * steps
+    typical = medians(np.delete(widths, piles)[:, None], np.delete(counts, piles)).item()
+    return shrink * typical, edges.ravel(), shrink * steps

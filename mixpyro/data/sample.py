@@ -25,7 +25,7 @@ _MOST_RARE_ROWS, _STRATUM_ROWS = 512, 24
 
 
 class Sample(NamedTuple):
-    values: np.ndarray  # distinct rows in lexicographic order, with any column of classes
+    values: np.ndarray  # distinct rows in lexicographic order, as in `Table.labelled`
     weights: np.ndarray
     is_rare: np.ndarray  # far rows, and a few of each known class
     is_whole: bool
@@ -76,7 +76,7 @@ def far_rows(
     table: Table, sampled: Sample, log_density: Callable[[np.ndarray], np.ndarray]
 ) -> WeightedRows | None:
     """Return a few rows of each far group that a mixture fitted to the sample cannot explain."""
-    usual = np.quantile(log_density(sampled.values[:, : table.d]), 0.01)
+    usual = np.quantile(log_density(sampled.values), 0.01)
     least = usual - np.log(table.n) - np.sqrt(2 * table.d) - _FAR_MARGIN
     strata = _FarStrata(log_density, least, table.centre, table.robust_scales)
     found = _few_of_each(table.labelled, strata, _MOST_RARE_ROWS)
@@ -94,7 +94,7 @@ class _FarStrata:
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
         x, strata = rows[:, : len(self.centre)], np.full(len(rows), np.nan)
-        deficits = self.least - self.log_density(x)
+        deficits = self.least - self.log_density(rows)
         z = np.nan_to_num((x[deficits > 0] - self.centre) / np.where(self.scales, self.scales, 1))
         directions = np.hstack([z, -z]).argmax(axis=1)
         distances = np.log2(1 + np.minimum(deficits[deficits > 0], 1e6) / 30).astype(int)

@@ -30,6 +30,7 @@ class Table:
     classes: tuple[Any, ...] = ()  # those that known labels name; component c is class c
     known: np.ndarray | None = None  # (n,) each row's position among them, or NaN if unknown
     reading: dict[str, Any] | None = None  # how its file was read, if it came from one
+    errors: np.ndarray | None = None  # (n, d) each cell's standard error, or 0
 
     ABOUT = ("columns", "named", "classes", "reading")
     is_distributed = False
@@ -55,11 +56,15 @@ class Table:
 
     @property
     def labelled(self) -> "Table":
-        """The table with ``known`` as a last column if it has classes, and otherwise itself.
+        """The table with ``known`` as a last column, and before it any ``errors``, or else itself.
 
-        A row's class then stays with it through sampling, blocking and travel to a worker.
+        Those then stay with their row through sampling, blocking and travel to a worker.
         """
-        return self._with_known if self.classes else self
+        return self._with_known if self.classes or self.has_errors else self
+
+    @cached_property
+    def has_errors(self) -> bool:
+        return self.errors is not None
 
     @cached_property
     def is_weighted(self) -> bool:
@@ -75,8 +80,16 @@ class Table:
 
     @cached_property
     def _with_known(self) -> "Table":
-        values = with_known(self.values, self.known)
-        return Table(values, (*self.columns, "class"), self.sample_weight)
+        values = with_known(self.values, self.known, self.errors)
+        return Table(values, self.labelled_columns, self.sample_weight)
+
+    @property
+    def labelled_columns(self) -> tuple[str, ...]:
+        return (
+            *self.columns,
+            *(f"error of {name}" for name in self.columns * self.has_errors),
+            "class",
+        )
 
     @property
     def counted_rows(self) -> WeightedRows:
@@ -86,7 +99,7 @@ class Table:
         return WeightedRows(self.values[weights > 0], weights[weights > 0])
 
     def completed(self, rows: np.ndarray) -> np.ndarray:
-        """Return rows less the centre, with missing cells at the mean and without any classes."""
+        """Return rows less the centre, with missing cells at the mean and nothing beside them."""
         values = rows[:, : self.d]
         return np.where(np.isnan(values), self.mean, values) - self.centre
 
@@ -117,8 +130,15 @@ class Table:
 
     @cached_property
     def covariance(self) -> np.ndarray:
-        """The covariance, (d, d), with divisor ``total`` and missing cells at the column mean."""
-        return np.sum(self.over_pieces(_scatter_about, self.mean), axis=0) / self.total
+        """The covariance, (d, d), with divisor ``total``. A variance is of the observed cells."""
+        scatter = np.sum(self.over_pieces(_scatter_about, self.mean), axis=0)
+        return self._over_observed(scatter / self.total)
+
+    def _over_observed(self, covariance: np.ndarray) -> np.ndarray:
+        """Give each column back the variance that it lost when its holes were put at its mean."""
+        if not self.profile.has_missing:
+            return covariance
+        return covariance + np.diag(np.diag(covariance) * (self.total / self.profile.observed - 1))
 
     @cached_property
     def distinct_rows(self) -> WeightedRows:
@@ -138,7 +158,7 @@ class Table:
 
     @cached_property
     def within_covariance(self) -> np.ndarray:
-        return scales.within_covariance(self.pilot_rows)
+        return self._over_observed(scales.within_covariance(self.pilot_rows))
 
     def derived(self, function: Callable[..., T], *arguments: Hashable) -> T:
         """Return ``function(self, *arguments)``, computed once however many candidates ask."""
@@ -152,26 +172,26 @@ class Table:
         ends = np.array(self.over_pieces(_extent, self.mean, axes))
         return ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)
 
-    def rows(self, rounding: Any, scales: np.ndarray | None = None) -> Rows:
+    def rows(self, recording: Any, scales: np.ndarray | None = None) -> Rows:
         """Return all rows as observations. If few are distinct, repeats become weights."""
-        key = tuple(None if array is None else array.tobytes() for array in (*rounding, scales))
+        key = recording, None if scales is None else scales.tobytes()
         if key not in (built := vars(self).setdefault("_rows", {})):
             distinct = self.labelled.profile.distinct_rows
             is_short = len(distinct.values) < KEPT_ROWS
             if is_short and (self.is_distributed or len(distinct.values) < 0.8 * self.n):
-                built[key] = self.some_rows(*distinct, rounding, scales)
+                built[key] = self.some_rows(*distinct, recording, scales)
             else:
-                built[key] = self._all_rows(rounding, scales)
+                built[key] = self._all_rows(recording, scales)
         return built[key]
 
-    def some_rows(self, values: np.ndarray, weights: Any, rounding: Any, scales: Any) -> LocalRows:
+    def some_rows(self, values: np.ndarray, weights: Any, recording: Any, scales: Any) -> LocalRows:
         """Return rows of ``labelled`` as observations, in columns divided by any ``scales``."""
-        blocks = blocks_of(values, weights, self.centre, rounding, len(self.classes), scales)
+        blocks = blocks_of(values, weights, self.centre, recording, len(self.classes), scales)
         total = sum(len(block) if block.weight is None else block.weight.sum() for block in blocks)
         return LocalRows(blocks, float(total))
 
-    def _all_rows(self, rounding: Any, scales: Any) -> Rows:
-        return self.some_rows(self.labelled.values, self.sample_weight, rounding, scales)
+    def _all_rows(self, recording: Any, scales: Any) -> Rows:
+        return self.some_rows(self.labelled.values, self.sample_weight, recording, scales)
 
     def release_rows(self) -> None:
         """Free the blocked copy of the data, which a finished fit has no use for."""
@@ -181,11 +201,17 @@ class Table:
         return {name: value for name, value in self.__dict__.items() if name != "_rows"}
 
 
-def with_known(values: np.ndarray, known: Any) -> np.ndarray:
-    """Append the classes as a column. A row with no values loses its label, and stays empty."""
-    rows = np.column_stack([values, known])
-    rows[empty_rows(values), -1] = np.nan
+def with_known(values: np.ndarray, known: Any, errors: np.ndarray | None = None) -> np.ndarray:
+    """Append any errors, and the classes as a column. A row with no values stays empty."""
+    known = np.full(len(values), np.nan) if known is None else known
+    rows = np.column_stack([values, *([] if errors is None else [errors]), known])
+    rows[empty_rows(values)] = np.nan
     return rows
+
+
+def errors_of(rows: Any, d: int) -> Any:
+    """Return the errors among rows of ``Table.labelled`` that have d values, or None."""
+    return rows[:, d : 2 * d] if rows.shape[1] > d + 1 else None
 
 
 def _sum_about(values: np.ndarray, weights: np.ndarray, origin: np.ndarray) -> np.ndarray:

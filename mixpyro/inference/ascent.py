@@ -105,7 +105,7 @@ class Problem(ABC):
 
     @property
     def rows(self) -> Rows:
-        return self._sample or self.bound.table.rows(self.bound.rounding, self.scales)
+        return self._sample or self.bound.table.rows(self.bound.recording, self.scales)
 
     def on(self, rows: Any) -> Any:
         """Return the same problem on other rows, or with None on all of them."""

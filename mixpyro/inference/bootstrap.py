@@ -63,7 +63,7 @@ def bootstrapped(record: Record, replicates: int, scheme: str, run: Run) -> Reco
     is_notable = failures > _NOTABLE_FAILURES * replicates
     notices = [MixpyroWarning(notice, code="failed_refits")] * is_notable
     draws = {name: np.array([one[name] for one in sound]) for name in record.parameters}
-    draws = relabel.matched(record.family, table, draws, record.parameters)
+    draws = relabel.matched(record.observed, table, draws, record.parameters)
     earlier = [one for one in record.warnings if one.code != "failed_refits"]
     return replace(
         record,
@@ -85,9 +85,7 @@ def _in_slot_order(bound: BoundModel, fitted: Parameters) -> Parameters:
     if bound.model.prior is None or np.ndim(bound.model.concentration) == 0 or table.classes:
         return fitted
     (x, weights), powers = table.counted_rows, bound.weights.powers(k)
-    counts = weights @ predictive.probabilities(
-        bound.family, predictive.for_new_rows(table, fitted), x
-    )
+    counts = weights @ predictive.probabilities(bound.observed, fitted, x)
     excess = fitted["weights"] * (table.total + powers.sum()) - counts[:k]
     return predictive.reordered(fitted, np.argsort(excess)[np.argsort(np.argsort(powers[:k]))])
 

@@ -12,13 +12,13 @@ import numpy as np
 import pandas as pd
 
 from mixpyro._errors import InputError
-from mixpyro.data.table import Table
+from mixpyro.data.table import Table, errors_of
 from mixpyro.inference.method import Method
 from mixpyro.inference.run import Run
 from mixpyro.models import predictive
 from mixpyro.models.base import Model
 from mixpyro.results.record import Record
-from mixpyro.results.replicates import rounded_like
+from mixpyro.results.replicates import as_recorded, rounded_like
 
 _BATCH = 5
 
@@ -69,7 +69,7 @@ def _simulated_statistics(
 
 
 def _simulated_table(null: Record, rng: np.random.Generator) -> Table:
-    """Simulate rows with the table's rounding, missing cells and known classes, and no weights."""
+    """Simulate rows with the table's errors, rounding, limits, holes and classes, but no weights."""
     table = null.table
     like, weights = table.labelled.counted_rows
     ends, n = np.cumsum(weights), round(weights.sum())
@@ -78,8 +78,8 @@ def _simulated_table(null: Record, rng: np.random.Generator) -> Table:
     if table.classes:
         known = like[:, -1]
         drawn = np.where(np.isnan(known), drawn, known).astype(int)
-    values = rounded_like(
-        table, predictive.simulate(null.family, null.table, null.parameters, drawn, rng)
-    )
+    values = predictive.simulate(null.underlying, null.table, null.parameters, drawn, rng)
+    errors = errors_of(like, table.d)
+    values = rounded_like(null, as_recorded(null, values, rng, errors))
     values[np.isnan(like[:, : table.d])] = np.nan
-    return replace(table, values=values, sample_weight=None, known=known)
+    return replace(table, values=values, sample_weight=None, known=known, errors=errors)

@@ -59,14 +59,14 @@ class SampledSearch(Search):
 
     def _rows_of(self, rows: Sample) -> Any:
         scales = next(iter(self.problems.values())).scales
-        return self.table.some_rows(rows.values, rows.weights, self.bound.rounding, scales)
+        return self.table.some_rows(rows.values, rows.weights, self.bound.recording, scales)
 
     def _far_rows(self) -> Any:
         if not self.explored or not (outcome := self.explored[cell := self.leader()]).is_sound:
             return None
         problem = self.problems[cell[0]]
-        parameters = predictive.for_new_rows(self.table, problem.parameters(outcome.climb))
-        log_density = partial(predictive.log_density, problem.bound.family, parameters)
+        parameters = problem.parameters(outcome.climb)
+        log_density = partial(predictive.log_density, problem.bound.observed, parameters)
         return far_rows(self.table, self.sample, log_density)
 
     def _race(self, size: int, far: Any) -> Iterator[None]:

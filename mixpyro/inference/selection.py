@@ -3,16 +3,14 @@
 A cell is one candidate: a bound model, which has one covariance structure, and a K.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from mixpyro._errors import InterruptedWarning, SelectionWarning
-from mixpyro.models import predictive
 from mixpyro.models.bound import BoundModel
-from mixpyro.models.parameters import Parameters
 from mixpyro.models.updates import Scores
 
 # Scores this close describe one fit under two names, and the earlier, simpler name wins.
@@ -24,8 +22,6 @@ _FEW_ROWS = 5
 CRITERIA = ("bic", "icl", "aic")
 
 Cell = tuple[BoundModel, int]  # a bound model and K
-# A component sits on one value when rounding alone explains this share of a column's variance.
-_ON_ONE_VALUE = 0.5
 
 
 class Choice(NamedTuple):
@@ -86,14 +82,12 @@ def choose_by_criterion(
     sums: Scores,
     statuses: Sequence[str],
     criterion: str,
-    parameters_at: Callable[[int], Parameters],
     last_resort: Any = True,
 ) -> Choice:
     """Rank modes by one of the criteria. Each field of ``sums`` has an entry for each cell.
 
-    A cell that leads only through tied values gets the status "ties", and one that leads a single
-    component by no more than chance gives is "weak". If no cell is sound, the choice is among those
-    in ``last_resort``.
+    A cell that leads a single component by no more than chance gives gets the status "weak". If no
+    cell is sound, the choice is among those in ``last_resort``.
     """
     counts, bound = np.array(parameter_counts(cells)), cells[0][0]
     scores = criteria(sums, counts, bound.table.total)
@@ -101,8 +95,6 @@ def choose_by_criterion(
     is_sound = np.isin(status, ("converged", "max_iter", "stalled", "pruned", "interrupted"))
     is_sound &= np.isfinite(scores[criterion])
     with_prior = np.where(is_sound, scores[criterion] + 2 * _log_priors(cells), -np.inf)
-    tied = ahead_by_ties(bound, with_prior, parameters_at)
-    status[tied], is_sound[tied], with_prior[tied] = "ties", False, -np.inf
     is_weak = _ahead_by_chance(cells, with_prior)
     status[is_weak], is_sound[is_weak] = "weak", False
     columns = identities(cells) | {"log_likelihood": sums.log_likelihood, "n_parameters": counts}
@@ -205,40 +197,3 @@ def interrupted_warning() -> InterruptedWarning:
         "may choose another model.",
         code="interrupted",
     )
-
-
-def ahead_by_ties(
-    bound: BoundModel, scores: np.ndarray, parameters_at: Callable[[int], Parameters]
-) -> list[int]:
-    """Return the leading candidates that lose once every score carries the correction for ties.
-
-    The plain likelihood rewards a component that sits on tied values: splitting every cluster along
-    a 0/1 column gains 0.37 per row. ``scores`` are on the scale of BIC, and -inf for candidates
-    that cannot win.
-    """
-    if not bound.rounding.widths.any():
-        return []
-    table = bound.table
-    values = table.profile.distinct_rows.values
-    rounding = np.where(np.isnan(values), 0.0, bound.rounding.variances(values))
-    rounding *= table.distinct_rows.weights[:, None]
-
-    def corrected(position: int) -> tuple[float, bool]:
-        """Return a candidate's corrected score, and whether a component sits on one value."""
-        parameters = predictive.for_new_rows(table, parameters_at(position))
-        covariances = parameters["covariances"]
-        resp = predictive.probabilities(bound.family, parameters, values)[:, : len(covariances)]
-        units = np.sqrt(np.diagonal(covariances, axis1=1, axis2=2))
-        inverses = np.linalg.pinv(covariances / units[:, None] / units[..., None], hermitian=True)
-        hidden = resp.T @ rounding / units**2
-        charge = (np.diagonal(inverses, axis1=1, axis2=2) * hidden).sum()
-        # Each column is judged alone. Given the others, a derived column varies by rounding only.
-        sits = hidden.max(axis=1) > _ON_ONE_VALUE * (table.distinct_rows.weights @ resp)
-        return scores[position] - charge, sits.any()
-
-    ranking = [int(at) for at in np.argsort(-scores, kind="stable") if np.isfinite(scores[at])]
-    if not ranking or not corrected(ranking[0])[1]:
-        return []
-    found = [corrected(position) for position in ranking]
-    best = max(score for score, _ in found)
-    return ranking[: next(i for i, (score, sits) in enumerate(found) if score == best or not sits)]

@@ -8,7 +8,9 @@ from typing import Any, ClassVar
 import numpy as np
 
 from mixpyro import _arguments as arguments
-from mixpyro._errors import InputError, MixpyroWarning
+from mixpyro._errors import DataWarning, InputError, MixpyroWarning
+from mixpyro.data.checks import on_piles
+from mixpyro.data.recording import checked_limits
 from mixpyro.data.table import Table
 from mixpyro.models.bound import BoundModel
 from mixpyro.models.family import Family
@@ -41,15 +43,18 @@ class Model(ABC):
     prior: Any
     concentration: Any
     resolution: Any
+    limits: Any
 
     title: ClassVar[str]
     prior_types: ClassVar[tuple[type[Prior], ...]]
-    integrates_missing: ClassVar[bool] = False  # whether it fits and predicts incomplete rows
+    takes_intervals: ClassVar[bool] = True  # cells that are missing, censored, coarse or noisy
+    # A fit whose components are narrower than was guessed is repeated by a copy with their s.d.
+    spreads: tuple[float, ...] | None = None
     # A sensitivity analysis sets factors on the prior's scale and shrinkage, in a passing copy.
     prior_factors: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
-        arguments.settle(self, k=checked_k(self.k))
+        arguments.settle(self, k=checked_k(self.k), limits=checked_limits(self.limits))
         if self.prior is not None and not isinstance(self.prior, self.prior_types):
             options = ", ".join(f"priors.{prior.__name__}()" for prior in self.prior_types)
             raise InputError(
@@ -111,6 +116,8 @@ class Model(ABC):
                 "maximum likelihood for the weights too. Give a prior, or leave concentration out.",
                 code="no_effect",
             )
+        for text in on_piles(table, self.bind(table)[0].recording.limits):
+            yield DataWarning(text, code="piles")
 
     def narrowed(self, structure: str, k: Any) -> "Model":
         """Return the declaration with only this structure, and this ``k``."""

@@ -1,6 +1,7 @@
 """A model with one structure bound to a table, which is what every backend works on."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -8,10 +9,12 @@ import numpy as np
 
 from mixpyro import _arguments as arguments
 from mixpyro.data.box import Box, noise_box
+from mixpyro.data.recording import Recording, recording_of
 from mixpyro.data.rounding import Rounding, detected_rounding
 from mixpyro.data.table import Table
 from mixpyro.models.data import Data
 from mixpyro.models.family import Family
+from mixpyro.models.observed import Observed
 from mixpyro.models.weights import Weights, allowed_counts
 
 
@@ -20,7 +23,7 @@ class Constants(NamedTuple):
 
     hyper: Any
     concentration: Any  # (K,), and a last entry for the noise if there is any
-    rounding: Any  # a `Rounding`, or the rounding variance of each cell, (n, d)
+    recording: Any  # a `Recording`, or the `Cells` that it has made of the rows
     noise: Box | None
 
 
@@ -31,11 +34,15 @@ class BoundModel:
         self.model, self.table, self.structure = model, table, structure
         self.family: Family = model.family_for(structure)
         self.has_noise: bool = model.has_noise
+        self._saved: Recording | None = None
         self._hyper: dict[int, Any] = {}
         self._n_parameters: dict[int, int] = {}
 
-    def restore(self, hyperparameters: dict[str, Any], rounding: Rounding | None) -> None:
-        """Take the prior and the cells' widths from a fit, whatever the defaults are now."""
+    def restore(
+        self, hyperparameters: dict[str, Any], recording: Recording, rounding: Rounding | None
+    ) -> None:
+        """Take the prior, the limits and any cells' widths from a fit, whatever the defaults are."""
+        self._saved = recording
         if rounding is not None:
             self.rounding = rounding
         if self.model.prior is not None and not self.prior_depends_on_k:
@@ -52,11 +59,27 @@ class BoundModel:
 
     @cached_property
     def rounding(self) -> Rounding:
-        if (declared := self.model.resolution) != "auto":
-            return Rounding.uniform(arguments.per_column("resolution", declared, self.table.d))
-        if self.is_guarded:
+        if (steps := self._steps) is None:
             return self.table.derived(detected_rounding)
-        return Rounding.uniform(np.zeros(self.table.d))
+        return Rounding.uniform(np.array(steps))
+
+    @cached_property
+    def recording(self) -> Recording:
+        if self._saved is not None:
+            return replace(self._saved, rounding=self.rounding)
+        limits = None if self.model.limits == "auto" and not self.is_guarded else self.model.limits
+        return self.table.derived(recording_of, self._steps, limits, self.model.spreads)
+
+    @property
+    def observed(self) -> Observed:
+        return Observed.of(self.family, self.recording.for_results, self.table, self.has_noise)
+
+    @property
+    def _steps(self) -> tuple[float, ...] | None:
+        """Each column's step, or None if they are to be detected."""
+        if (declared := self.model.resolution) != "auto":
+            return tuple(arguments.per_column("resolution", declared, self.table.d))
+        return None if self.is_guarded else (0.0,) * self.table.d
 
     @cached_property
     def data(self) -> Data:
@@ -87,7 +110,7 @@ class BoundModel:
 
     def constants(self, k: int) -> Constants:
         return Constants(
-            self.hyper(k), self.weights.dirichlet(k), self.rounding, self.weights.noise
+            self.hyper(k), self.weights.dirichlet(k), self.recording, self.weights.noise
         )
 
     def n_parameters(self, k: int) -> int:

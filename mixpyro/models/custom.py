@@ -48,7 +48,9 @@ class Mixture(Model):
 
     prior: ClassVar[Prior] = _OwnPrior()  # type: ignore[misc]
     resolution: ClassVar[str] = "auto"  # type: ignore[misc]
+    limits: ClassVar[None] = None  # type: ignore[misc]
     prior_types = (_OwnPrior,)
+    takes_intervals = False
 
     def __post_init__(self) -> None:
         super().__post_init__()

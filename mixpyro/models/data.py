@@ -101,9 +101,12 @@ class Data:
         return self._table.derived(frequencies)
 
     def cells(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return all cells less the medians, and their rounding variances, each (d, n)."""
+        """Return all cells less the medians, and their rounding variances, each (d, n).
+
+        A missing cell is at its column's mean.
+        """
         values = self._table.values
-        return (values - self._table.centre).T, self.rounding.variances(values).T
+        return self._table.completed(values).T, self.rounding.variances(values).T
 
     def extent(self, axes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self._table.extent(axes)

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from mixpyro._errors import InputError
 from mixpyro.models.common.structures import Structure
 from mixpyro.models.data import Data
 from mixpyro.models.parameters import LOCATION_AND_SCALE, Parameter, Parameters
@@ -191,7 +190,3 @@ class Family(ABC):
             for name, declared in self.parameters.items()
             if declared.dims in ((), ("column",)) and name != "means"
         }
-
-    def conditional_means(self, parameters: Parameters, x: np.ndarray) -> np.ndarray:
-        """Fill the missing cells of each row with their mean under each component, (K, n, d)."""
-        raise InputError(f"{type(self).__name__} cannot fill in missing cells.")

@@ -26,14 +26,16 @@ def mixture(
     x: Any = None,
     sample_weight: Any = None,
     known: Any = None,
+    errors: Any = None,
 ) -> Parameters:
     """Sample the weights, the components and n rows, whose labels are summed out unless known."""
-    hyper, concentration, rounding, noise = constants
+    hyper, concentration, recording, noise = constants
     weights = numpyro.sample("weights", _dirichlet(concentration, components))
     parameters, distribution = sample_components(family, hyper, components)
     parameters |= _named_weights(weights, noise)
+    rows = MixtureOfRows(weights, distribution, recording, noise, known, errors)
     with numpyro.plate("rows", n), _repeated(sample_weight):
-        numpyro.sample("obs", MixtureOfRows(weights, distribution, rounding, noise, known), obs=x)
+        numpyro.sample("obs", rows, obs=x)
     return parameters
 
 

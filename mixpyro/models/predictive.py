@@ -1,7 +1,6 @@
 """Densities, memberships and simulations of a fitted mixture, in bounded memory.
 
-Rows may have one column more than the mixture, as in ``Table.labelled``. It holds the component of
-each row's known class, or NaN.
+Rows may be those of ``Table.labelled``, with errors and the component of each known class.
 """
 
 from collections.abc import Callable, Iterator
@@ -9,9 +8,9 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from mixpyro._errors import InputError
-from mixpyro.data.box import noise_box
+from mixpyro.data.box import log_gains, noise_box
 from mixpyro.data.table import Table
-from mixpyro.models.family import Family
+from mixpyro.models.observed import Observed
 from mixpyro.models.parameters import Parameters
 from mixpyro.numerics.arrays import log_sum_exp
 
@@ -51,28 +50,28 @@ def evenly_spaced(draws: Parameters, count: int) -> Parameters:
     return {name: values[::step] for name, values in draws.items()}
 
 
-def log_joint(family: Family, parameters: Parameters, x: np.ndarray) -> np.ndarray:
+def log_joint(observed: Observed, parameters: Parameters, x: np.ndarray) -> np.ndarray:
     """Return log(weight x density), (..., n, K), with one more column for any noise."""
-    if x.shape[1] > parameters["means"].shape[-1]:
-        joint = log_joint(family, parameters, x[:, :-1])
-        return np.where(np.abs(x[:, -1:] - np.arange(joint.shape[-1])) > 0, -np.inf, joint)
+    d = parameters["means"].shape[-1]
     with np.errstate(divide="ignore"):
-        joint = family.log_densities(parameters, x) + np.log(parameters["weights"])[..., None, :]
-        if "noise_weight" not in parameters:
-            return joint
-        noise = np.asarray(parameters["noise_log_density"])[..., None] + np.zeros(len(x))
-        if (missing := np.isnan(x)).any():
-            noise = np.where(missing.any(axis=1), ~missing @ parameters["noise_margins"], noise)
-        noise = noise + np.log(parameters["noise_weight"])[..., None]
-    return np.concatenate([joint, noise[..., None]], axis=-1)
+        joint = observed.log_densities(parameters, x) + np.log(parameters["weights"])[..., None, :]
+        if "noise_weight" in parameters:
+            noise = _noise_log_densities(observed, parameters, x[:, :d])
+            noise = noise + np.log(parameters["noise_weight"])[..., None]
+            joint = np.concatenate([joint, noise[..., None]], axis=-1)
+    if x.shape[1] == d:
+        return joint
+    return np.where(np.abs(x[:, -1:] - np.arange(joint.shape[-1])) > 0, -np.inf, joint)
 
 
-def for_new_rows(table: Table, parameters: Parameters) -> Parameters:
-    """Add the noise's marginal log density in each column, which incomplete rows need."""
-    if "noise_weight" not in parameters:
-        return parameters
-    profile = table.profile
-    return parameters | {"noise_margins": -np.log(profile.high - profile.low)}
+def _noise_log_densities(observed: Observed, parameters: Parameters, x: np.ndarray) -> np.ndarray:
+    noise = np.asarray(parameters["noise_log_density"])[..., None] + np.zeros(len(x))
+    if not ((missing := np.isnan(x)).any() or observed.recording.has_limits):
+        return noise
+    margins = observed.noise_margins
+    return np.where(missing.any(axis=1), margins.sum(), noise) + log_gains(
+        observed.hidden(x), margins
+    )
 
 
 def chunk_length(cost: int) -> int:
@@ -86,11 +85,11 @@ def in_chunks(function: Callable[[np.ndarray], np.ndarray], x: np.ndarray, cost:
     return np.concatenate([function(x[at : at + step]) for at in range(0, max(len(x), 1), step)])
 
 
-def log_density(family: Family, parameters: Parameters, x: np.ndarray) -> np.ndarray:
+def log_density(observed: Observed, parameters: Parameters, x: np.ndarray) -> np.ndarray:
     """Return the mixture's log density at each row: (n,), or (..., n) for draws."""
 
     def of_chunk(rows: np.ndarray) -> np.ndarray:
-        return np.moveaxis(log_sum_exp(log_joint(family, parameters, rows)), -1, 0)
+        return np.moveaxis(log_sum_exp(log_joint(observed, parameters, rows)), -1, 0)
 
     return np.moveaxis(in_chunks(of_chunk, x, parameters["means"].size), 0, -1)
 
@@ -106,22 +105,22 @@ def pooled_components(draws: Parameters) -> Parameters:
     return pooled
 
 
-def probabilities(family: Family, parameters: Parameters, x: np.ndarray) -> np.ndarray:
+def probabilities(observed: Observed, parameters: Parameters, x: np.ndarray) -> np.ndarray:
     """Return each row's probability of each component, averaged over any leading axis of draws."""
 
     def of_chunk(rows: np.ndarray) -> np.ndarray:
-        shares = _shares_of(log_joint(family, parameters, rows), rows)
+        shares = _shares_of(log_joint(observed, parameters, rows), rows)
         return shares if shares.ndim == 2 else shares.mean(axis=0)
 
     return in_chunks(of_chunk, x, parameters["means"].size)
 
 
-def memberships(family: Family, draws: Parameters, x: np.ndarray) -> Iterator[np.ndarray]:
+def memberships(observed: Observed, draws: Parameters, x: np.ndarray) -> Iterator[np.ndarray]:
     """Yield the allocation probabilities, (draws, n, K), for a few draws at a time."""
     step = chunk_length(len(x) * draws["means"][0].size)
     for at in range(0, len(draws["weights"]), step):
-        chunk = draws | {n: v[at : at + step] for n, v in draws.items() if n != "noise_margins"}
-        yield _shares_of(log_joint(family, chunk, x), x)
+        chunk = {name: values[at : at + step] for name, values in draws.items()}
+        yield _shares_of(log_joint(observed, chunk, x), x)
 
 
 def _shares_of(joint: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -147,17 +146,17 @@ def most_probable(shares: np.ndarray, k: int) -> np.ndarray:
     return np.where(best == k, NOISE_LABEL, best)
 
 
-def labels(family: Family, parameters: Parameters, x: np.ndarray) -> np.ndarray:
+def labels(observed: Observed, parameters: Parameters, x: np.ndarray) -> np.ndarray:
     def of_chunk(rows: np.ndarray) -> np.ndarray:
         k = parameters["weights"].shape[-1]
-        return most_probable(probabilities(family, parameters, rows), k)
+        return most_probable(probabilities(observed, parameters, rows), k)
 
     return in_chunks(of_chunk, x, parameters["means"].size)
 
 
-def uncertainty(family: Family, parameters: Parameters, x: np.ndarray) -> np.ndarray:
+def uncertainty(observed: Observed, parameters: Parameters, x: np.ndarray) -> np.ndarray:
     def of_chunk(rows: np.ndarray) -> np.ndarray:
-        return 1 - probabilities(family, parameters, rows).max(axis=-1)
+        return 1 - probabilities(observed, parameters, rows).max(axis=-1)
 
     return in_chunks(of_chunk, x, parameters["means"].size)
 
@@ -169,7 +168,7 @@ def drawn_labels(parameters: Parameters, n: int, rng: np.random.Generator) -> np
 
 
 def simulate(
-    family: Family,
+    observed: Observed,
     table: Table,
     parameters: Parameters,
     drawn: np.ndarray,
@@ -177,7 +176,7 @@ def simulate(
 ) -> np.ndarray:
     """Draw a row for each label from one mixture. Noise falls in the fitted table's box."""
     is_noise, rows = drawn == NOISE_LABEL, np.empty((len(drawn), table.d))
-    rows[~is_noise] = family.simulate(parameters, drawn[~is_noise], rng)
+    rows[~is_noise] = observed.family.simulate(parameters, drawn[~is_noise], rng)
     if is_noise.any():
         rows[is_noise] = table.derived(noise_box).sample(int(is_noise.sum()), rng)
-    return rows
+    return observed.recording.censored(rows)

@@ -39,20 +39,27 @@ class Program:
         self._k = min(bound.k_prior) if k is None and len(bound.k_prior) == 1 else k
 
     def __call__(
-        self, x: Any = None, *, n: int | None = None, sample_weight: Any = None
+        self, x: Any = None, *, n: int | None = None, sample_weight: Any = None, errors: Any = None
     ) -> Parameters:
         """Condition on the rows ``x`` or simulate ``n`` rows, and return the parameters.
 
-        Each row of ``x`` counts ``sample_weight`` times. The density of ``obs`` includes the
-        correction for ties.
+        Each row of ``x`` counts ``sample_weight`` times. The density of ``obs`` is the one that
+        ``fit`` uses: missing cells, limits, rounding and any ``errors`` are allowed for.
         """
         if (x is None) == (n is None):
             raise InputError("Call the program with data to condition on, or with n= to simulate.")
         if x is None and sample_weight is not None:
             raise InputError("sample_weight needs the rows that it weighs.")
         if x is not None:
-            x, sample_weight = self._checked_rows(x, sample_weight)
+            x, sample_weight, errors = self._checked_rows(x, sample_weight, errors)
         size = arguments.integer("n", n) if x is None else len(x)
+        if errors is not None:
+            checks.refuse_errors(self._bound.model)
+            d = self._bound.table.d
+            xp = jnp if isinstance(errors, jax.Array) else np
+            errors = xp.broadcast_to(
+                xp.reshape(errors, (-1, d)) if xp.ndim(errors) else errors, (size, d)
+            )
 
         components = self._sample_k()
         if outer_plates(components.size):
@@ -62,14 +69,15 @@ class Program:
             )
         constants = self._constants(components)
         with self._units, self._heeding_parameters():
-            return mixture(self._bound.family, constants, components, size, x, sample_weight)
+            rows = size, x, sample_weight, None, errors
+            return mixture(self._bound.family, constants, components, *rows)
 
     def components(self) -> dist.Distribution:
         """Sample only the components' sites, in a model of your own, and return their distribution.
 
         It has batch shape (K,) and event shape (d,), as ``numpyro.distributions.MixtureSameFamily``
         requires. Under plates, each of their members gets components of its own, and their shape
-        comes before K. It has no correction for ties.
+        comes before K. It takes every cell for exact.
         """
         bound = self._bound
         if self._k is None or bound.has_noise:
@@ -137,20 +145,26 @@ class Program:
         chosen = jax.tree.map(lambda *values: jnp.asarray(np.stack(values))[at], *each)
         return constants._replace(hyper=chosen.tree)
 
-    def _checked_rows(self, x: Any, sample_weight: Any) -> tuple[jax.Array, Any]:
-        fitted = self._bound.table
+    def _checked_rows(self, x: Any, sample_weight: Any, errors: Any) -> tuple[Any, ...]:
+        fitted, takes_missing = self._bound.table, self._bound.model.takes_intervals
         if isinstance(x, jax.core.Tracer):
             x = x[:, None] if x.ndim == 1 else x
             if x.shape[1:] != (fitted.d,):
                 raise InputError(f"The rows have shape {x.shape}, not (n, {fitted.d}).")
+            if errors is None and takes_missing and fitted.profile.has_missing:
+                errors = 0.0  # with which every traced cell may be hidden
         else:
-            table = new_rows(np.asarray(x) if isinstance(x, jax.Array) else x, fitted, missing=True)
-            checks.refuse_missing(table, "a NumPyro program")
-            x = table.values
+            x, is_traced = (
+                np.asarray(x) if isinstance(x, jax.Array) else x,
+                isinstance(errors, jax.core.Tracer),
+            )
+            table = new_rows(x, fitted, missing=takes_missing, errors=None if is_traced else errors)
+            # The rows stay in NumPy, so that their hidden cells are known while the model is traced.
+            x, errors = table.values, errors if is_traced else table.errors
         if sample_weight is not None and not isinstance(sample_weight, jax.core.Tracer):
             sample_weight = as_table(np.arange(len(x)), np.asarray(sample_weight)).sample_weight
         _warn_of_lost_digits(fitted)
-        return jnp.asarray(x, dtype=float), sample_weight
+        return x, sample_weight, errors
 
 
 def declared_program(model: Any, table: Table) -> Program:

@@ -27,10 +27,15 @@ KEPT_CELLS = 2**20  # up to this many, a second sum reuses the memberships of th
 class Kernels(Protocol):
     """The components' weighted log densities, as a named tuple that a pass can evaluate."""
 
+    @property
+    def nodes(self) -> int:
+        """How many times a row with hidden cells is evaluated."""
+
     def log_densities(self, block: Block) -> tuple[np.ndarray, Any]:
         """Return log rho, (components, rows), and any work that ``sums`` can reuse.
 
-        rho is a row's unnormalised membership, averaged in logs over the rounding of its cells.
+        rho is a row's unnormalised membership. Its hidden cells are integrated out, and its log is
+        averaged over its fine steps.
         """
 
     def sums(self, block: Block, resp: np.ndarray, work: Any) -> np.ndarray:
@@ -40,7 +45,7 @@ class Kernels(Protocol):
 class Scores(NamedTuple):
     """The sums over the rows from which information criteria follow."""
 
-    log_likelihood: Any  # without the correction for ties
+    log_likelihood: Any  # with fine steps taken as exact
     log_certainty: Any  # of the log of the largest membership
     entropy: Any  # of the entropy of the memberships
 
@@ -75,9 +80,9 @@ class Pass:
         for mixtures, own, kernels, log_rho, work in self._chunks(block):
             resp, of_noise, log_normalisers = self._memberships(log_rho, mixtures, block)
             found.append((log_normalisers, of_noise, resp.sum(1), kernels.sums(block, resp, work)))
-            if self.kept is not None:
+            if self._keeps(block):
                 kept.append((own, kernels, resp, work))
-        if self.kept is not None:
+        if self.kept is not None and kept:
             self.kept[block] = kept
         return found[0] if len(found) == 1 else tuple(map(np.concatenate, zip(*found, strict=True)))
 
@@ -89,7 +94,7 @@ class Pass:
         )
         found = [
             function(kernels, taken(extra, own), block, resp, work)
-            for own, kernels, resp, work in (chunks if self.kept is None else self.kept[block])
+            for own, kernels, resp, work in (self.kept or {}).get(block, chunks)
         ]
         return (np.concatenate(found),)
 
@@ -107,8 +112,13 @@ class Pass:
             found.append(terms.sum(axis=-1) if weights is None else np.vecdot(terms, weights))
         return tuple(np.concatenate(found, axis=1))
 
+    def _keeps(self, block: Block) -> bool:
+        return self.kept is not None and block.hidden is None
+
     def _chunks(self, block: Block) -> Iterator[tuple]:
         most = _CHUNK_CELLS // (len(block) * self.width)
+        if block.hidden is not None:  # whose many steps would not repay such small chunks
+            most = 2 * _CHUNK_CELLS // (block.x.size * self.kernels.nodes)
         if self.batch.ends[-1] <= most or len(self.batch) == 1:
             whole = slice(0, len(self.batch))
             yield whole, slice(None), self.kernels, *self.kernels.log_densities(block)
@@ -134,7 +144,9 @@ class Pass:
         """Subtract each row's largest log rho in place. Return it, and the noise's gap to it."""
         top, of_noise = np.empty((len(batch), len(block))), np.full((1, 1), -np.inf)
         if self.noise is not None:
-            of_noise = self.noise.log_weights[mixtures, None] + self.noise.box.log_densities(block)
+            of_noise = self.noise.log_weights[mixtures, None] + self.noise.box.log_densities(
+                block.hidden
+            )
         if block.offsets is not None:
             log_rho += block.offsets[np.minimum(batch.places, len(block.offsets) - 1)]
             of_noise = of_noise + block.offsets[-1]

@@ -1,13 +1,14 @@
 """The priors on the number of components and on their weights."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from mixpyro import _arguments as arguments
+from mixpyro._arguments import FrozenMapping
 from mixpyro._errors import InputError
 from mixpyro.data.box import Box
 from mixpyro.data.table import Table
@@ -118,28 +119,6 @@ class BatchWeights:
         return np.delete(np.arange(self.slots.ends[-1]), self.slots.ends - 1)
 
 
-class FrozenMapping(Mapping[int, float]):
-    """A hashable mapping, so that a model which holds one can be hashed too."""
-
-    def __init__(self, items: Iterable[tuple[int, float]]) -> None:
-        self._items = dict(sorted(items))
-
-    def __getitem__(self, key: int) -> float:
-        return self._items[key]
-
-    def __iter__(self) -> Iterator[int]:
-        return iter(self._items)
-
-    def __len__(self) -> int:
-        return len(self._items)
-
-    def __hash__(self) -> int:
-        return hash(tuple(self._items.items()))
-
-    def __repr__(self) -> str:
-        return repr(self._items)
-
-
 def checked_k(k: Any) -> int | range | tuple[int, ...] | FrozenMapping:
     if arguments.is_integer(k):
         return _count(k)
@@ -158,7 +137,7 @@ def checked_k(k: Any) -> int | range | tuple[int, ...] | FrozenMapping:
             _count(count): arguments.number(f"The prior probability of K = {count}", p, zero=True)
             for count, p in k.items()
         }
-        candidates: Any = FrozenMapping(item for item in shares.items() if item[1] > 0)
+        candidates: Any = FrozenMapping(sorted(item for item in shares.items() if item[1] > 0))
     else:
         candidates = tuple(sorted({_count(count) for count in k}))
     if not candidates:

@@ -42,11 +42,26 @@ def gammaln(x: Any, xp: Any = np) -> Any:
     return scipy.special.gammaln(x)
 
 
-def log_sum_exp(values: np.ndarray) -> np.ndarray:
-    """Reduce the last axis. Importing SciPy for this would take a sixth of a default fit's time."""
-    top = np.nan_to_num(values.max(axis=-1), posinf=0.0, neginf=0.0)
+def erfcx(x: Any) -> Any:
+    """Return exp(x^2) erfc(x), in NumPy or in JAX."""
+    if namespace(x) is not np:
+        from mixpyro.numerics.compiled import special
+
+        return special.erfcx(x)
+    import scipy.special
+
+    return scipy.special.erfcx(x)
+
+
+def log_sum_exp(values: Any, axis: int = -1) -> Any:
+    """Reduce an axis. Importing SciPy for this would take a sixth of a default fit's time."""
+    if namespace(values) is not np:
+        import jax
+
+        return jax.nn.logsumexp(values, axis)
+    top = np.nan_to_num(values.max(axis=axis, keepdims=True), posinf=0.0, neginf=0.0)
     with np.errstate(divide="ignore"):
-        return top + np.log(np.exp(values - top[..., None]).sum(axis=-1))
+        return top.squeeze(axis) + np.log(np.exp(values - top).sum(axis=axis))
 
 
 def outer(vectors: Any) -> Any:
@@ -93,8 +108,8 @@ def principal_axes_and_scales(covariances: np.ndarray) -> dict[str, np.ndarray]:
     return {"axes": axes, "scales": scales}
 
 
-def quasi_random(count: int, d: int) -> np.ndarray:
+def quasi_random(count: int, d: int, *, scrambled: bool = True) -> np.ndarray:
     """Return the same ``count`` Sobol points in the unit cube at every call."""
     from scipy.stats import qmc
 
-    return qmc.Sobol(d, seed=0).random_base2((count - 1).bit_length())[:count]
+    return qmc.Sobol(d, scramble=scrambled, seed=0).random_base2((count - 1).bit_length())[:count]

@@ -80,7 +80,7 @@ def _components(record: Record) -> Iterator[_Component]:
     if not is_complete.any() or record.settings.get("prior_only"):
         return
     values, repeats = values[is_complete], repeats[is_complete]
-    shares = predictive.probabilities(record.family, record.parameters, rows[is_complete])
+    shares = predictive.probabilities(record.observed, record.parameters, rows[is_complete])
     labels = shares.argmax(axis=1)
     names = [quoted(name) for name in record.names] if record.table.classes else record.names
     for label, own in enumerate(shares.T[: record.k]):

@@ -9,8 +9,9 @@ from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError
 from mixpyro._version import __version__
 from mixpyro.data import limits
+from mixpyro.data.table import errors_of
 from mixpyro.models.parameters import ARVIZ_DIMS, COLUMN_DIMS, Parameters, reported
-from mixpyro.models.predictive import for_new_rows, log_density
+from mixpyro.models.predictive import log_density
 from mixpyro.results import arviz_calls, replicates
 from mixpyro.results.jump.counts import counted_draws, visits_to
 from mixpyro.results.jump.log_prior import log_prior
@@ -102,7 +103,7 @@ def _chosen_draws(record: Record, k: int | None) -> tuple[Parameters, _Arrays]:
         if name != "k"
     }
     stats = {name: value[chosen] for name, value in stats.items()}
-    return relabelled(record.family, record.table, at_k, stats["lp"]), stats
+    return relabelled(record.observed, record.table, at_k, stats["lp"]), stats
 
 
 def _visits(counts: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
@@ -151,7 +152,12 @@ def _groups_by_row(
         "sample_weight": weights,
         "known_component": labelled[:, -1] if record.table.classes else None,
     }
-    if constants := {name: ("row", values) for name, values in given.items() if values is not None}:
+    constants: Any = {name: ("row", values) for name, values in given.items() if values is not None}
+    if (errors := errors_of(labelled, record.table.d)) is not None:
+        constants["errors"] = groups["observed_data"]["obs"].copy(
+            data=errors.reshape(groups["observed_data"]["obs"].shape)
+        )
+    if constants:
         groups["constant_data"] = xr.Dataset(constants)
     if log_likelihood and weights is not None:
         raise InputError(
@@ -163,11 +169,11 @@ def _groups_by_row(
 
     is_usable = count > 1 and weights is None and not record.is_bootstrap
     if _is_wanted("log_likelihood", log_likelihood, count * len(x), by_default=is_usable):
-        pointwise = log_density(record.family, for_new_rows(record.table, draws), labelled)
+        pointwise = log_density(record.observed, draws, labelled)
         groups["log_likelihood"] = _labelled(record, {"obs": pointwise})
     rng = np.random.default_rng(record.seed)
     if _is_wanted("predictive", predictive, count * x.size):
-        tables = replicates.simulated_tables(record, draws, len(x), rng)
+        tables = replicates.simulated_tables(record, draws, len(x), rng, errors)
         groups["posterior_predictive"] = _labelled(record, {"obs": tables})
     if _is_wanted("prior", arguments.flag("prior", prior), PRIOR_DRAWS * x.size):
         k = None if record.samples_k else draws["weights"].shape[-1]

@@ -93,8 +93,8 @@ def merges(record: Record) -> list[Merge]:
     values, weights = table.profile.distinct_rows
     step = -(-len(values) // _MOST_ROWS)
     values, weights = values[::step], weights[::step]
-    parameters = predictive.for_new_rows(table, record.parameters)
-    shares = predictive.probabilities(record.family, parameters, values).T
+    parameters = record.parameters
+    shares = predictive.probabilities(record.observed, parameters, values).T
     x = (completed(record)(values) - table.centre) / column_scales(table)
     sizes = parameters["weights"] * max(table.total, len(values))
 

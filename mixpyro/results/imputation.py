@@ -10,7 +10,7 @@ import pandas as pd
 from mixpyro.data.intake import is_one_row
 from mixpyro.data.table import Table
 from mixpyro.models import predictive
-from mixpyro.models.family import Family
+from mixpyro.models.observed import Observed
 from mixpyro.models.parameters import Parameters
 from mixpyro.results.record import Record
 
@@ -36,23 +36,23 @@ def completed(record: Record) -> Callable[[np.ndarray], np.ndarray]:
     """Return a function that fills the missing cells of rows, and holds no table."""
     profile, has_noise = record.table.profile, "noise_weight" in record.parameters
     middle = profile.low / 2 + profile.high / 2 if has_noise else np.zeros(record.table.d)
-    parameters = predictive.for_new_rows(record.table, record.parameters)
-    return partial(_filled, record.family, parameters, middle)
+    parameters = record.parameters
+    return partial(_filled, record.observed, parameters, middle)
 
 
 def _filled(
-    family: Family, parameters: Parameters, middle: np.ndarray, x: np.ndarray
+    observed: Observed, parameters: Parameters, middle: np.ndarray, x: np.ndarray
 ) -> np.ndarray:
     k, d = parameters["means"].shape
 
     def of_chunk(rows: np.ndarray) -> np.ndarray:
-        shares, rows = predictive.probabilities(family, parameters, rows), rows[:, :d]
+        shares = predictive.probabilities(observed, parameters, rows)
         expected = np.einsum(
-            "nk,knd->nd", shares[:, :k], family.conditional_means(parameters, rows)
+            "nk,knd->nd", shares[:, :k], observed.conditional_means(parameters, rows)
         )
         # The noise is uniform, so its mean is the middle of its box.
         expected += shares[:, k:].sum(axis=1, keepdims=True) * middle
-        return np.where(np.isnan(rows), expected, rows)
+        return np.where(np.isnan(rows[:, :d]), expected, rows[:, :d])
 
     filled, incomplete = x[:, :d].copy(), np.isnan(x[:, :d]).any(axis=1)
     if incomplete.any():

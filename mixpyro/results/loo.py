@@ -7,7 +7,7 @@ from scipy.special import logsumexp
 
 from mixpyro.data.table import Table
 from mixpyro.models import predictive
-from mixpyro.models.family import Family
+from mixpyro.models.observed import Observed
 from mixpyro.models.parameters import Parameters
 from mixpyro.models.predictive import flattened
 from mixpyro.results import arviz_calls
@@ -35,12 +35,12 @@ class Loo(NamedTuple):
         return float(np.sqrt(self.counts @ (terms - np.average(terms, weights=self.counts)) ** 2))
 
 
-def leave_one_out(family: Family, draws: Parameters, table: Table) -> Loo:
+def leave_one_out(observed: Observed, draws: Parameters, table: Table) -> Loo:
     flat = flattened(draws)
     x, counts = table.labelled.counted_rows
 
     def of_chunk(rows: np.ndarray) -> np.ndarray:
-        log_densities = predictive.log_density(family, flat, rows)
+        log_densities = predictive.log_density(observed, flat, rows)
         kept_in = logsumexp(log_densities, axis=0) - np.log(len(log_densities))
         return np.column_stack([kept_in, *arviz_calls.pointwise_loo(log_densities)])
 

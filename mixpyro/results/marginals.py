@@ -104,7 +104,9 @@ class SimulatedMarginal:
         """
         record = self.record
         if record.table.d == 1:
-            logs = predictive.log_density(record.family, self._parameters, values.reshape(-1, 1))
+            logs = predictive.log_density(
+                record.underlying, self._parameters, values.reshape(-1, 1)
+            )
             return np.where(np.isinf(values), 0.0, np.exp(logs).reshape(values.shape))
         rows = self._sorted
         below, up_to = (np.searchsorted(rows, values, side) for side in ("left", "right"))  # type: ignore[call-overload]
@@ -137,7 +139,7 @@ class SimulatedMarginal:
         sizes = np.diff([*range(0, _SIMULATED_ROWS, step), _SIMULATED_ROWS])
         tables = (
             predictive.simulate(
-                self.record.family,
+                self.record.underlying,
                 self.record.table,
                 self._parameters,
                 predictive.drawn_labels(self._parameters, n, rng),
@@ -156,11 +158,22 @@ class SimulatedMarginal:
 
 
 def density(record: Record, values: Any, column: int | str) -> np.ndarray:
-    return _predictive(record, column).density(_numbers("values", values))[()]
+    """Between the limits it is that of the underlying values. A limit has a share, and no density."""
+    values, (low, high) = _numbers("values", values), _limits(record, column)[1]
+    is_beyond = record.recording.has_limits & ((values <= low) | (values >= high))
+    return np.where(is_beyond, 0.0, _predictive(record, column).density(values))[()]
 
 
 def cdf(record: Record, values: Any, column: int | str) -> np.ndarray:
-    return _predictive(record, column).cdf(_numbers("values", values))[()]
+    values, ((floor, ceiling), cuts) = _numbers("values", values), _limits(record, column)
+    found = _predictive(record, column).cdf(values.clip(*cuts))
+    return np.where(values < floor, 0.0, np.where(values >= ceiling, 1.0, found))[()]
+
+
+def shares_at_limits(record: Record, column: int) -> np.ndarray:
+    """Return each component's share at a column's floor and at its ceiling, (2, K)."""
+    law, (low, high) = record.family.marginal(record.parameters, column), _limits(record, column)[1]
+    return np.array([np.atleast_2d(each).mean(axis=0) for each in (law.cdf(low), law.sf(high))])
 
 
 def quantile(record: Record, probabilities: Any, column: int | str) -> np.ndarray:
@@ -168,7 +181,14 @@ def quantile(record: Record, probabilities: Any, column: int | str) -> np.ndarra
     if ((levels < 0) | (levels > 1)).any():
         raise InputError("probabilities must lie between 0 and 1. For 95%, pass 0.95.")
     solve: Callable = np.vectorize(_predictive(record, column).quantile, otypes=[float])
-    return solve(levels)[()]
+    found, ((floor, ceiling), (low, high)) = solve(levels), _limits(record, column)
+    return np.where(found <= low, floor, np.where(found >= high, ceiling, found))[()]
+
+
+def _limits(record: Record, column: int | str) -> tuple[np.ndarray, np.ndarray]:
+    """Return a column's floor and ceiling, and the cuts beyond which values are recorded as those."""
+    at = column_position(record.table, column)
+    return record.recording.limits[:, at], record.recording.cuts[:, at]
 
 
 def column_position(table: Table, column: Any) -> int:

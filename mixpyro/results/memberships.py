@@ -4,10 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mixpyro.data.checks import refuse_errors
 from mixpyro.data.intake import new_rows
 from mixpyro.data.table import Table
 from mixpyro.models import predictive
-from mixpyro.models.family import Family
+from mixpyro.models.observed import Observed
 from mixpyro.models.parameters import Parameters
 from mixpyro.results.record import Record, finding
 
@@ -21,21 +22,23 @@ def kept_draws(relabelled: Parameters) -> Parameters:
     return relabelled and predictive.evenly_spaced(predictive.flattened(relabelled), _MOST_DRAWS)
 
 
-def rows_for(record: Record, x: Any) -> Table:
+def rows_for(record: Record, x: Any, errors: Any = None) -> Table:
     """Return rows to predict, checked against the fit."""
-    return new_rows(x, record.table, missing=record.model.integrates_missing)
+    if errors is not None:
+        refuse_errors(record.model)
+    return new_rows(x, record.table, missing=record.model.takes_intervals, errors=errors).labelled
 
 
 class Memberships(NamedTuple):
     """Functions of rows that hold no table, so that they can travel to a Dask worker."""
 
-    family: Family
+    observed: Observed
     mixtures: Parameters  # one, or several along a leading axis
 
     @classmethod
     def of(cls, record: Record) -> "Memberships":
         mixtures = record.membership_draws or record.parameters
-        return cls(record.family, predictive.for_new_rows(record.table, mixtures))
+        return cls(record.observed, mixtures)
 
     @property
     def cost(self) -> int:
@@ -43,13 +46,13 @@ class Memberships(NamedTuple):
         return self.mixtures["means"].size
 
     def probabilities(self, x: np.ndarray) -> np.ndarray:
-        return predictive.probabilities(self.family, self.mixtures, x)
+        return predictive.probabilities(self.observed, self.mixtures, x)
 
     def labels(self, x: np.ndarray) -> np.ndarray:
-        return predictive.labels(self.family, self.mixtures, x)
+        return predictive.labels(self.observed, self.mixtures, x)
 
     def uncertainty(self, x: np.ndarray) -> np.ndarray:
-        return predictive.uncertainty(self.family, self.mixtures, x)
+        return predictive.uncertainty(self.observed, self.mixtures, x)
 
     def group_probabilities(self, groups: list[list[int]], x: np.ndarray) -> np.ndarray:
         shares, k = self.probabilities(x), self.mixtures["weights"].shape[-1]
@@ -63,10 +66,9 @@ class Memberships(NamedTuple):
 
     def latent_weights(self, parameters: Parameters, x: np.ndarray) -> np.ndarray:
         """Return each row's latent weights under ``parameters``, in the component of its label."""
-        d = parameters["means"].shape[1]
 
         def of_chunk(rows: np.ndarray) -> np.ndarray:
-            weights: Any = self.family.latent_weights(parameters, rows[:, :d])
+            weights = self.observed.latent_weights(parameters, rows)
             return weights[np.arange(len(rows)), self.labels(rows)]
 
         return predictive.in_chunks(of_chunk, x, self.cost)

@@ -49,9 +49,7 @@ def point_partition(record: Record) -> np.ndarray:
     sources = evenly_spaced(draws, _CANDIDATES)
     mixtures = [{name: v[at] for name, v in sources.items()} for at in range(len(sources["means"]))]
     candidates = [
-        predictive.probabilities(
-            record.family, predictive.for_new_rows(record.table, one), x
-        ).argmax(1)
+        predictive.probabilities(record.observed, one, x).argmax(1)
         for one in (record.parameters, *mixtures)
     ]
     scores = _scores(record, draws, candidates)
@@ -68,8 +66,8 @@ def _numbered(record: Record, labels: np.ndarray) -> np.ndarray:
     """Number the groups in the stated order. One that is mostly noise takes the noise's label."""
     table, labels = record.table, np.unique(labels, return_inverse=True)[1]
     shares = (_members(labels) / np.bincount(labels)).T
-    parameters, x = predictive.for_new_rows(table, record.parameters), table.labelled.values
-    held = shares @ predictive.probabilities(record.family, parameters, x)
+    parameters, x = record.parameters, table.labelled.values
+    held = shares @ predictive.probabilities(record.observed, parameters, x)
     centres = shares @ np.where(np.isnan(table.values), table.mean, table.values)
     if table.classes:
         centres = np.column_stack([held.argmax(axis=1), centres])
@@ -116,6 +114,6 @@ def _all_draws(record: Record) -> Parameters:
 
 def _side_by_side(record: Record, draws: Parameters, x: np.ndarray) -> Iterator[np.ndarray]:
     """Yield allocation probabilities, (n, components of several draws), without unused slots."""
-    for chunk in memberships(record.family, predictive.for_new_rows(record.table, draws), x):
+    for chunk in memberships(record.observed, draws, x):
         by_component = chunk.mT.reshape(-1, len(x))
         yield by_component[by_component.any(axis=1)].T

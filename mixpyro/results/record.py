@@ -10,11 +10,13 @@ import numpy as np
 import pandas as pd
 
 from mixpyro._errors import ConvergenceWarning, InterruptedWarning, MixpyroWarning
+from mixpyro.data.recording import Recording
 from mixpyro.data.rounding import Rounding
 from mixpyro.data.table import Table
 from mixpyro.models.base import Model
 from mixpyro.models.bound import BoundModel
 from mixpyro.models.family import Family
+from mixpyro.models.observed import Observed
 from mixpyro.models.parameters import Parameters
 from mixpyro.models.predictive import pooled_components
 
@@ -39,8 +41,9 @@ class Record:
     seed: int
     structure: str
     hyperparameters: dict[str, Any]  # numbers and arrays
+    recording: Recording  # as `Recording.for_results` gives it
     parameters: Parameters  # the point estimate, in the order of `mixture.component_order`
-    log_likelihood: float  # at `parameters`, with no prior and no correction for ties
+    log_likelihood: float  # at `parameters`, with no prior, and fine steps taken as exact
     converged: bool
     trace: np.ndarray
     trace_name: str  # such as "log posterior" or "free energy", which is the ELBO
@@ -123,17 +126,28 @@ class Record:
     def family(self) -> Family:
         return self.model.family_for(self.structure)
 
+    @property
+    def observed(self) -> Observed:
+        return Observed.of(
+            self.family, self.recording, self.table, "noise_weight" in self.parameters
+        )
+
+    @property
+    def underlying(self) -> Observed:
+        """The components as they are before any rounding and censoring."""
+        return self.observed._replace(recording=Recording.exact(self.table.d))
+
     def predictive_mixture(self) -> Parameters:
         """Return the mixture for a new row: a sampler's pooled draws, or the point estimate."""
         return pooled_components(self.draws) if self.predicts_from_draws else self.parameters
 
     def bound(self) -> BoundModel:
-        """Return the model under the prior and the cells' widths with which it was fitted."""
+        """Return the model under the prior and the recording with which it was fitted."""
         bound, rounding = BoundModel(self.model, self.table, self.structure), None
         if ROUNDING_WIDTHS in self.details:
             steps = self.details[ROUNDING_EDGES], self.details[ROUNDING_WIDTHS]
             rounding = Rounding(self.hyperparameters["resolution"], *steps)
-        bound.restore(self.hyperparameters, rounding)
+        bound.restore(self.hyperparameters, self.recording, rounding)
         return bound
 
 

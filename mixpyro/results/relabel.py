@@ -11,6 +11,7 @@ import numpy as np
 from mixpyro.data.table import Table
 from mixpyro.models import predictive
 from mixpyro.models.family import Family
+from mixpyro.models.observed import Observed
 from mixpyro.models.parameters import Parameters, reported
 from mixpyro.numerics.arrays import nearest_orthogonal
 
@@ -22,7 +23,7 @@ _MOST_ROUNDS = 30
 
 
 def relabelled(
-    family: Family,
+    observed: Observed,
     table: Table,
     draws: Parameters,
     log_density: np.ndarray | None = None,
@@ -37,23 +38,27 @@ def relabelled(
     if method == "means":
         orders = np.lexsort(np.moveaxis(flat["means"], -1, 0)[::-1])
     else:
-        orders = _by_allocations(family, flat, table, pivot)
-    flat = _with_aligned_axes(family, permuted(flat, orders), pivot)
+        orders = _by_allocations(observed, flat, table, pivot)
+    flat = _with_aligned_axes(observed.family, permuted(flat, orders), pivot)
     order = predictive.component_order(flat["means"].mean(axis=0), table.classes)
     flat = predictive.reordered(flat, order)
     return {name: value.reshape(*leading, *value.shape[1:]) for name, value in flat.items()}
 
 
-def matched(family: Family, table: Table, draws: Parameters, reference: Parameters) -> Parameters:
+def matched(
+    observed: Observed, table: Table, draws: Parameters, reference: Parameters
+) -> Parameters:
     """Give draws, along one axis, the labels and the axes of a reference mixture."""
     k = len(reference["weights"])
-    rows = _telling_rows(family, reference, table, _ROWS_PER_COMPONENT * k)
-    shares = predictive.probabilities(family, reference, rows)[:, :k]
-    chunks = predictive.memberships(family, draws, rows)
+    rows = _telling_rows(observed, reference, table, _ROWS_PER_COMPONENT * k)
+    shares = predictive.probabilities(observed, reference, rows)[:, :k]
+    chunks = predictive.memberships(observed, draws, rows)
     orders = [_nearest_orders(chunk[..., :k], shares, len(table.classes)) for chunk in chunks]
     draws = permuted(draws, np.concatenate(orders))
     both = {name: np.concatenate([[reference[name]], draws[name]]) for name in draws}
-    return {name: values[1:] for name, values in _with_aligned_axes(family, both, 0).items()}
+    return {
+        name: values[1:] for name, values in _with_aligned_axes(observed.family, both, 0).items()
+    }
 
 
 def posterior_mean(family: Family, draws: Parameters) -> Parameters:
@@ -64,19 +69,22 @@ def posterior_mean(family: Family, draws: Parameters) -> Parameters:
     return mean | {name: (mean[name] + mean[name].mT) / 2 for name in symmetric}
 
 
-def _by_allocations(family: Family, draws: Parameters, table: Table, pivot: int) -> np.ndarray:
+def _by_allocations(observed: Observed, draws: Parameters, table: Table, pivot: int) -> np.ndarray:
     """Bring each draw's allocation probabilities nearest to their average (Stephens 2000).
 
     The result, (draws, K), holds for each draw the component that takes each label.
     """
     best = {name: values[pivot] for name, values in draws.items()}
-    rows, k, fixed = _telling_rows(family, best, table), len(best["weights"]), len(table.classes)
+    rows, k, fixed = _telling_rows(observed, best, table), len(best["weights"]), len(table.classes)
 
     def shares(some: Parameters) -> Iterator[np.ndarray]:
-        return (chunk[..., :k] for chunk in predictive.memberships(family, some, rows))
+        return (chunk[..., :k] for chunk in predictive.memberships(observed, some, rows))
 
     sample = np.concatenate(list(shares(predictive.evenly_spaced(draws, _REFERENCE_DRAWS))))
-    reference, orders = predictive.probabilities(family, best, rows)[:, :k], np.empty(0, dtype=int)
+    reference, orders = (
+        predictive.probabilities(observed, best, rows)[:, :k],
+        np.empty(0, dtype=int),
+    )
     for _ in range(_MOST_ROUNDS):
         previous, orders = orders, _nearest_orders(sample, reference, fixed)
         if np.array_equal(orders, previous):
@@ -99,16 +107,16 @@ def _nearest_orders(probabilities: np.ndarray, reference: np.ndarray, fixed: int
 
 
 def _telling_rows(
-    family: Family, parameters: Parameters, table: Table, most: int = _REFERENCE_ROWS
+    observed: Observed, parameters: Parameters, table: Table, most: int = _REFERENCE_ROWS
 ) -> np.ndarray:
     """Choose reference rows from each component in turn, so that small ones are not missed."""
     x = table.labelled.counted_rows.values
     if table.profile.has_missing:
-        x = np.where(np.isnan(x), np.append(table.mean, np.nan)[: x.shape[1]], x)
+        x = np.column_stack([table.completed(x) + table.centre, x[:, table.d :]])
     if len(x) <= most:
         return x
     shuffled = x[np.random.default_rng(0).permutation(len(x))]
-    labels = predictive.labels(family, parameters, shuffled)
+    labels = predictive.labels(observed, parameters, shuffled)
     order = np.argsort(labels, kind="stable")
     turn = np.arange(len(x)) - np.searchsorted(labels[order], labels[order])
     return shuffled[order[np.argsort(turn, kind="stable")[:most]]]

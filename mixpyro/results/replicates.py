@@ -6,7 +6,7 @@ import numpy as np
 
 from mixpyro._errors import InputError
 from mixpyro.data.box import noise_box
-from mixpyro.data.table import Table
+from mixpyro.data.table import errors_of
 from mixpyro.data.ties import ties
 from mixpyro.models.parameters import Parameters
 from mixpyro.models.predictive import flattened
@@ -21,9 +21,12 @@ def posterior_draws(record: Record) -> Parameters:
 
 
 def simulated_tables(
-    record: Record, draws: Parameters, n: int, rng: np.random.Generator
+    record: Record, draws: Parameters, n: int, rng: np.random.Generator, errors: Any = None
 ) -> np.ndarray:
-    """Simulate ``n`` rows from each draw's mixture, (..., n, d) for leading axes (...)."""
+    """Simulate ``n`` rows from each draw's mixture, (..., n, d) for leading axes (...).
+
+    They have the limits, and the given ``errors`` or else some of the table's.
+    """
     flat = flattened(draws)
     count, slots = flat["weights"].shape
     weights = np.column_stack([flat["weights"], flat.get("noise_weight", np.zeros(count))])
@@ -45,13 +48,42 @@ def simulated_tables(
     tables[~is_noise] = record.family.simulate(components, labels[~is_noise], rng)
     if is_noise.any():
         tables[is_noise] = record.table.derived(noise_box).sample(int(is_noise.sum()), rng)
+    tables = as_recorded(record, tables, rng, errors)
     return tables.reshape(*draws["weights"].shape[:-1], n, record.table.d)
 
 
-def rounded_like(table: Table, simulated: np.ndarray) -> np.ndarray:
-    steps, low = np.array([column.step for column in ties(table)]), table.profile.low
-    units = np.where(steps > 0, steps, 1.0)
-    return np.where(steps > 0, low + units * np.round((simulated - low) / units), simulated)
+def as_recorded(
+    record: Record, values: np.ndarray, rng: np.random.Generator, errors: Any = None
+) -> np.ndarray:
+    """Add errors to underlying values, (..., d), and then apply the limits."""
+    table = record.table
+    if table.has_errors:
+        if errors is None:
+            rows, weights = table.labelled.profile.distinct_rows
+            errors = rng.choice(
+                errors_of(rows, table.d), values.shape[:-1], p=weights / weights.sum()
+            )
+        values = values + np.nan_to_num(errors) * rng.standard_normal(values.shape)
+    return record.recording.censored(values)
+
+
+def rounded_like(record: Record, simulated: np.ndarray) -> np.ndarray:
+    """Round to each column's grid, but leave the values at a limit there."""
+    table = record.table
+    steps = np.array([column.step for column in ties(table)])
+    units, origin = np.where(steps > 0, steps, 1.0), _commonest_inside(record)
+    rounded = origin + units * np.round((simulated - origin) / units)
+    is_kept = (steps == 0) | np.logical_or(*record.recording.at_limits(simulated))
+    return np.where(is_kept, simulated, record.recording.censored(rounded))
+
+
+def _commonest_inside(record: Record) -> np.ndarray:
+    """Return a value on each column's grid, which a limit or an imputed value need not be."""
+    found = []
+    for column, (low, high) in zip(ties(record.table), record.recording.cuts.T, strict=True):
+        values, counts = (np.delete(array, column.piles) for array in column.column)
+        found.append(values[np.argmax(counts * ((low < values) & (values < high)))])
+    return np.array(found)
 
 
 def prior_tables(record: Record, k: int | None, count: int, n: int) -> np.ndarray:

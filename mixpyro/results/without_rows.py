@@ -17,7 +17,7 @@ from mixpyro.results.summary_parts import membership
 
 # A chain's state and its library follow single rows, and the cells' widths change at their values.
 _SEALED = ("chain", "library_", "rounding_")
-_BY_ROW = ("sample_weight", "known")
+_BY_ROW = ("sample_weight", "known", "errors")
 _SAME_TOTALS = 1e-6  # in standard deviations, which allows for another order of summation
 
 
@@ -66,9 +66,9 @@ def _seal(record: Record) -> np.ndarray | None:
 
 def _rows_of_cluster(fitted: Table, given: Table) -> Table:
     """Check rows against a fit to a Dask collection, which has only their totals and no order."""
-    if fitted.classes or fitted.is_weighted:
+    if fitted.classes or fitted.is_weighted or fitted.has_errors:
         raise InputError(
-            "The weights and labels of a Dask collection are not saved, so its rows cannot be "
+            "The weights, labels and errors of a Dask collection are not saved, so its rows cannot be "
             "given back. Load the fit alone, and pass them to fit.predict."
         )
     spreads = np.sqrt(np.diag(fitted.covariance))

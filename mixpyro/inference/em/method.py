@@ -69,7 +69,6 @@ class EM(Method):
 
     name = "em"
     is_compiled = False
-    takes_missing = True
     takes_distributed = True
 
     def __post_init__(self) -> None:
@@ -128,6 +127,7 @@ class EM(Method):
             seed=run.seed,
             structure=bound.structure,
             hyperparameters=bound.reported_hyperparameters(outcome.climb.k),
+            recording=bound.recording.for_results,
             parameters=predictive.in_stated_order(search.parameters(cell), table.classes),
             log_likelihood=outcome.scores.log_likelihood,
             converged=outcome.is_sound and outcome.climb.has_converged and not outcome.is_brief,

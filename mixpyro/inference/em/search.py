@@ -65,8 +65,8 @@ class ModeProblem(Problem):
 
     def floor(self, k: int, leader: Outcome) -> float:
         assert leader.scores is not None
-        of_ties = leader.climb.log_normaliser - leader.scores.log_likelihood
-        return leader.score + of_ties - self._score(k, Scores(0.0, 0.0, 0.0))
+        of_steps = leader.climb.log_normaliser - leader.scores.log_likelihood
+        return leader.score + of_steps - self._score(k, Scores(0.0, 0.0, 0.0))
 
     def _score(self, k: int, scores: Scores) -> float:
         found = criteria(scores, self.bound.n_parameters(k), self.rows.weight)[self.criterion]
@@ -180,7 +180,6 @@ class ModeSearch(SampledSearch):
             Scores(*scores.T),
             statuses,
             self.criterion,
-            lambda at: self.parameters(cells[at]),
             last_resort=is_usable,
         )
         return cells[choice.position], choice

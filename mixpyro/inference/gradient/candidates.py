@@ -81,6 +81,7 @@ class GradientMethod(Method):
             seed=run.seed,
             structure=bound.structure,
             hyperparameters=bound.reported_hyperparameters(best.k),
+            recording=bound.recording.for_results,
             parameters=best.parameters,
             log_likelihood=log_likelihood(best),
             converged=best.status == "converged",
@@ -139,4 +140,4 @@ def candidates_for(model: Model, table: Table, inits: Sequence[Any], draws: int)
 
 def log_likelihood(fitted: Fitted) -> float:
     x, weights = fitted.bound.table.labelled.counted_rows
-    return float(weights @ predictive.log_density(fitted.bound.family, fitted.parameters, x))
+    return float(weights @ predictive.log_density(fitted.bound.observed, fitted.parameters, x))

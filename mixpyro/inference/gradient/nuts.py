@@ -187,7 +187,7 @@ class NUTS(GradientMethod):
             stats["lp"] = -stats.pop("potential") - log_jacobian
             stats["tree_depth"] = np.log2(stats["n_steps"]).astype(int) + 1
             bound = target.bound
-            yield target, relabel.relabelled(bound.family, bound.table, draws, stats["lp"]), stats
+            yield target, relabel.relabelled(bound.observed, bound.table, draws, stats["lp"]), stats
 
     def _fitted(self, target: Target, draws: _Steps, stats: _Steps, progress: Progress) -> Fitted:
         faults = tuple(self._faults(target, draws, stats, progress.interrupted))

@@ -107,7 +107,6 @@ class Optimize(GradientMethod):
             Scores(*np.transpose([_scores(one) for one in fitted])),
             [one.status for one in fitted],
             self.criterion,
-            lambda at: fitted[at].parameters,
         )
         return self.record(fitted[choice.position], choice.table, run, "log posterior", notices)
 
@@ -148,6 +147,6 @@ def _has_collapsed(parameters: Parameters, table: Table) -> bool:
 
 def _scores(fitted: Fitted) -> Scores:
     x, weights = fitted.bound.table.labelled.counted_rows
-    resp = predictive.probabilities(fitted.bound.family, fitted.parameters, x)
+    resp = predictive.probabilities(fitted.bound.observed, fitted.parameters, x)
     of_rows = np.log(resp.max(axis=1)), entr(resp).sum(axis=1)
     return Scores(candidates.log_likelihood(fitted), *(weights @ terms for terms in of_rows))

@@ -31,7 +31,7 @@ def ranked_by_loo(
     """
     cells = [(one.bound, one.k) for one in fitted]
     loos = [
-        leave_one_out(one.bound.family, one.draws, one.bound.table)
+        leave_one_out(one.bound.observed, one.draws, one.bound.table)
         if one.draws and len(fitted) > 1
         else None
         for one in fitted

@@ -107,7 +107,7 @@ def start_from_init(bound: BoundModel, start: Start) -> Origin:
         bound.weights.added_to(point.parameters, point.values["weights"]),
         bound.table.labelled.counted_rows.values,
     )
-    predictive.refuse_impossible(predictive.log_density(bound.family, parameters, x), x)
+    predictive.refuse_impossible(predictive.log_density(bound.observed, parameters, x), x)
     return _start(parameters, point)
 
 

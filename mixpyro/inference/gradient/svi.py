@@ -120,7 +120,7 @@ class SVI(GradientMethod):
         draws, details = {}, {}
         if is_finite.any():
             draws = target.mixtures(points[None, is_finite])[0]
-            draws = relabel.relabelled(bound.family, bound.table, draws)
+            draws = relabel.relabelled(bound.observed, bound.table, draws)
             parameters = relabel.posterior_mean(bound.family, draws)
             details = self._details(log_ratios[is_finite])
         return Fitted(

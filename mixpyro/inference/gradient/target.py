@@ -13,8 +13,10 @@ from numpyro import handlers
 from numpyro.distributions import biject_to
 from numpyro.infer.util import compute_log_probs
 
+from mixpyro.data.table import errors_of
 from mixpyro.models.bound import BoundModel
 from mixpyro.models.components import Components
+from mixpyro.models.distributions.cells import Cells
 from mixpyro.models.family import Family
 from mixpyro.models.mixture import mixture
 from mixpyro.models.parameters import Parameters
@@ -56,7 +58,7 @@ class Density:
     constants: StaticTree
     x: Any
     sample_weight: Any
-    rounding: Any  # each cell's rounding variance, looked up once and not at every gradient
+    cells: Cells  # looked up once and not at every gradient
     known: Any = None  # each row's class, as in `Table.known`
 
     def __call__(self, coordinates: Any) -> Terms:
@@ -65,10 +67,9 @@ class Density:
 
     def on_rows(self, at: Any, sample_weight: Any) -> "Density":
         """Return the density of the rows at these positions, with these weights."""
-        x, rounding, known = jax.tree.map(
-            lambda each: each[at], (self.x, self.rounding, self.known)
-        )
-        return replace(self, x=x, sample_weight=sample_weight, rounding=rounding, known=known)
+        x, known = jax.tree.map(lambda each: each[at], (self.x, self.known))
+        cells = self.cells.of_rows(at)
+        return replace(self, x=x, sample_weight=sample_weight, cells=cells, known=known)
 
     def unconstrained(self, coordinates: Any) -> jax.Array:
         """Return the log density of the coordinates themselves."""
@@ -91,9 +92,10 @@ class Target:
         x, weights = table.labelled.counted_rows
         spare = padded_size(len(x), least=64) - len(x)
         x, weights = np.pad(x, ((0, spare), (0, 0)), mode="edge"), np.pad(weights, (0, spare))
-        constants = StaticTree.of(self.bound.constants(self.k)._replace(rounding=None))
+        constants = StaticTree.of(self.bound.constants(self.k)._replace(recording=None))
+        cells = Cells.of(self.bound.recording, x[:, : table.d], errors_of(x, table.d), weights > 0)
         x, known = x[:, : table.d], x[:, -1] if table.classes else None
-        rows = x, weights, self.bound.rounding.variances(x), known
+        rows = np.where(np.isnan(x), table.mean, x), weights, cells, known
         return jax.device_put(Density(self.bound.family, self.k, self.sites, constants, *rows))
 
     def coordinates_of_sites(self, values: dict[str, Any]) -> jax.Array:
@@ -134,7 +136,7 @@ def _terms(density: Density, coordinates: jax.Array) -> Terms:
 
     def model() -> None:
         x, components = density.x, Components(density.k)
-        constants = density.constants.tree._replace(rounding=density.rounding)
+        constants = density.constants.tree._replace(recording=density.cells)
         arguments = constants, components, len(x), x, density.sample_weight, density.known
         parameters.update(mixture(density.family, *arguments))
 

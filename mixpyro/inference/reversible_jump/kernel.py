@@ -56,6 +56,8 @@ class ReversibleJumpKernel(MCMCKernel):
         As in :class:`ReversibleJump`.
     init_k : int, optional
         The K at which chains start. By default each chain's key picks one of several.
+    errors : optional
+        As in :func:`fit`.
     """
 
     model = None  # ArviZ looks for a NumPyro function here
@@ -68,17 +70,17 @@ class ReversibleJumpKernel(MCMCKernel):
         moves: str = "auto",
         init_k: int | None = None,
         prior_only: bool = False,
+        errors: Any = None,
     ) -> None:
         if not isinstance(model, Model):
             raise InputError(
                 f"model must be a declared mixture such as SharedAxesMixture(), not {model!r}."
             )
         refuse_if_forked()
-        moves, table = arguments.choice("moves", moves, SCHEDULES), as_table(x)
+        moves, table = arguments.choice("moves", moves, SCHEDULES), as_table(x, errors=errors)
         if table.is_distributed:
             raise InputError("Reversible jump needs the rows in memory. Pass x.compute().")
         k_min, k_max = min(model.k_prior), max(model.k_prior)
-        checks.refuse_missing(table, "reversible jump")
         checks.check_fittable(table, k_min, k_max)
         if (reason := refusal(model, table, moves)) is not None:
             raise InputError(f"Reversible jump cannot fit this {type(model).__name__}: {reason}.")

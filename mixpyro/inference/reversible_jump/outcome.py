@@ -63,7 +63,7 @@ def record_of(
     choice = choose(cells, columns, scores, has_prior=True)
     position, selection = choice.position, choice.table
     k, family = cells[position][1], bound.family
-    at_k = relabel.relabelled(family, table, *counts.draws_at(leading, stats["lp"], k))
+    at_k = relabel.relabelled(bound.observed, table, *counts.draws_at(leading, stats["lp"], k))
     parameters, kept = relabel.posterior_mean(family, at_k), draws["k"].shape[1]
     notices = [
         *map(DataWarning, sampler.conditioned.cautions),
@@ -80,8 +80,11 @@ def record_of(
         seed=seed,
         structure=bound.structure,
         hyperparameters=bound.reported_hyperparameters(k),
+        recording=bound.recording.for_results,
         parameters=parameters,
-        log_likelihood=float(predictive.log_density(family, parameters, table.values).sum()),
+        log_likelihood=float(
+            predictive.log_density(bound.observed, parameters, table.labelled.values).sum()
+        ),
         converged=not any(isinstance(notice, ConvergenceWarning) for notice in notices),
         trace=stats["lp"].mean(axis=0),
         trace_name="log posterior",

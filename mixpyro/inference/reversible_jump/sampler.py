@@ -14,7 +14,7 @@ from mixpyro.inference.reversible_jump.library import Library
 from mixpyro.inference.reversible_jump.moves import LIBRARY_MOVES, Schedule, schedule_for
 from mixpyro.inference.reversible_jump.state import Chain
 from mixpyro.inference.reversible_jump.sweep import snapshot, sweep
-from mixpyro.inference.reversible_jump.target import Target, padded_rows, target_of
+from mixpyro.inference.reversible_jump.target import Target, hidden_rows, padded_rows, target_of
 from mixpyro.models.base import Model
 from mixpyro.models.bound import BoundModel
 from mixpyro.models.conditionals import Conditioned
@@ -129,7 +129,12 @@ class Sampler:
         if labels is None:
             labels = starts.tightest_labels(self.conditioned.rows.T / self.conditioned.unit, k, rng)
         slots, moves = self.slots_for(k), len(self.schedule)
-        return starts.first_chain(self.conditioned, labels, k, slots, moves, rng)
+        chain = starts.first_chain(self.conditioned, labels, k, slots, moves, rng)
+        return (
+            chain
+            if hidden_rows(self.bound) is None
+            else chain._replace(rows=self.target(slots).rows)
+        )
 
     def advance(self, chain: Chain, stop: int) -> tuple[Chain, list[Snapshots]]:
         """Return the chain after ``stop`` sweeps in all, and the draws on the way, in NumPy."""

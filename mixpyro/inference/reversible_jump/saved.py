@@ -45,6 +45,7 @@ ATTRIBUTES = {
     "components_precisions": "components.precisions",
     "components_tails": "components.tails",
     "labels": "labels",
+    "rows": "rows",
     "moments_counts": "statistics.counts",
     "moments_means": "statistics.means",
     "moments_scatters": "statistics.scatters",

@@ -28,8 +28,9 @@ class Chain(NamedTuple):
     components: Any
     labels: Any  # (padded n,) each row's slot, and -1 for padding
     statistics: SufficientStatistics  # of the partition that the components were last drawn from
-    log_likelihood: Any  # with the labels summed out and the correction for ties
+    log_likelihood: Any  # with the labels summed out, given the hidden values
     tally: Any  # (scheduled move, direction, outcome)
+    rows: Any = None  # (d, padded n) as `Target.rows`, with the present hidden values if any
 
     @property
     def k(self) -> Any:

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from mixpyro.inference.reversible_jump import gibbs
+from mixpyro.inference.reversible_jump import gibbs, hidden
 from mixpyro.inference.reversible_jump.moves import Schedule, scheduled
 from mixpyro.inference.reversible_jump.state import Chain, Move, decide, take
 from mixpyro.inference.reversible_jump.target import Target
@@ -18,12 +18,16 @@ from mixpyro.numerics.compiled.stream import Stream
 def sweep(target: Target, schedule: Schedule, chain: Chain) -> Chain:
     """Try the scheduled moves, and then make the Gibbs updates."""
     stream = Stream(chain.key).fork(chain.sweeps)
+    target = target.completed(chain.rows)
     x = target.conditionals.view(chain.shared, target.rows)
     if schedule:
         chain = _jumps(stream, target, schedule, chain, x)
     else:
         chain = gibbs.summarise(target, chain, x)
     chain = gibbs.draw_parameters(stream, target, chain, x)
+    if target.hidden is not None:
+        chain = hidden.redraw(stream, target, chain)
+        target = target.completed(chain.rows)
     x = target.conditionals.view(chain.shared, target.rows)
     return gibbs.allocate(stream, target, chain, x)._replace(sweeps=chain.sweeps + 1)
 
@@ -55,7 +59,10 @@ def _jumps(stream: Stream, target: Target, schedule: Schedule, chain: Chain, x: 
 
 
 def log_posterior(target: Target, chain: Chain) -> jax.Array:
-    """Return the NumPyro program's log density, less hyperparameters that the family integrates."""
+    """Return the NumPyro program's log density, less hyperparameters that the family integrates.
+
+    Hidden cells count at their present values, and are not integrated out.
+    """
     conditionals, arguments = target.conditionals, (target.hyper, chain.shared, chain.components)
     each = conditionals.log_prior(*arguments) + (target.concentration - 1) * chain.log_weights
     return (

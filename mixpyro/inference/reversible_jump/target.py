@@ -10,9 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import betaln, gammaln
 
+from mixpyro.data.intervals import Hidden
+from mixpyro.data.recording import Recording
+from mixpyro.data.table import Table
 from mixpyro.inference.reversible_jump.library import Library
 from mixpyro.models.bound import BoundModel
 from mixpyro.models.conditionals import Conditionals, Conditioned, Groups, statistics_of
+from mixpyro.models.distributions.cells import Cells
 from mixpyro.models.weights import log_dirichlet_constant
 from mixpyro.numerics.arrays import SufficientStatistics, padded_size
 from mixpyro.numerics.compiled import blocks, special
@@ -31,6 +35,16 @@ class CountTables(NamedTuple):
     log_partition: Any  # log p(K) K!, with that constant
 
 
+class HiddenRows(NamedTuple):
+    """The rows that have hidden cells, in the table's units."""
+
+    places: Any  # (padded count,)
+    x: Any  # (d, padded count)
+    rounding: Any
+    cells: Hidden
+    centre: Any  # (d,) of the table
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Target:
@@ -47,6 +61,11 @@ class Target:
     uses_likelihood: Any
     column_scales: Any  # (d,) or None
     library: Any  # a `Library`, or None if no move reads one
+    hidden: HiddenRows | None = None
+
+    def completed(self, rows: Any) -> "Target":
+        """Return the target at a chain's hidden values."""
+        return self if rows is None else dataclasses.replace(self, rows=rows)
 
     @property
     def slots(self) -> int:
@@ -110,12 +129,15 @@ def target_of(
     k_prior, n = bound.k_prior, bound.table.n
     declared = bound.weights.dirichlet(min(k_prior))
     concentration = np.pad(declared, (0, slots - len(declared)), mode="edge")
-    padding = (0, 0), (0, padded_rows(n) - n)
+    padding, hidden = ((0, 0), (0, padded_rows(n) - n)), hidden_rows(bound)
+    rounding = conditioned.rounding
+    if hidden is not None:
+        rounding = rounding * ~bound.recording.intervals(bound.table.labelled.values).is_hidden.T
     return Target(
         conditionals=conditioned.conditionals,
         hyper=jax.tree.map(lambda values: np.asarray(values, dtype=float), conditioned.hyper),
         rows=np.pad(conditioned.rows, padding),
-        rounding=np.pad(conditioned.rounding, padding),
+        rounding=np.pad(rounding, padding),
         n=np.int64(n),
         unit=conditioned.unit,
         concentration=concentration,
@@ -123,6 +145,21 @@ def target_of(
         uses_likelihood=np.bool_(not prior_only),
         column_scales=conditioned.column_scales,
         library=library,
+        hidden=hidden,
+    )
+
+
+def hidden_rows(bound: BoundModel) -> HiddenRows | None:
+    return bound.table.derived(_hidden_rows, bound.recording)
+
+
+def _hidden_rows(table: Table, recording: Recording) -> HiddenRows | None:
+    rounding, cells, at, _ = Cells.of(recording, table.values, table.errors)
+    if cells is None:
+        return None
+    places = np.where(np.diff(at, prepend=-1) > 0, at, padded_rows(table.n))
+    return HiddenRows(
+        places, np.nan_to_num(table.values[at].T), rounding[at].T, cells, table.centre
     )
 
 

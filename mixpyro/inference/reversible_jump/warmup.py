@@ -147,6 +147,7 @@ def _without_library(sampler: Sampler, slots: int) -> Target:
 @unsplit_jit
 def _described(target: Target, chain: Chain) -> tuple[Any, Any]:
     """Return each row's log predictive density in each slot, and the partition's log weight."""
+    target = target.completed(chain.rows)
     x, members = target.conditionals.view(chain.shared, target.rows), target.members(chain.labels)
     statistics, new = gibbs.summarise(target, chain, x).statistics, jnp.ones(target.slots, bool)
     _, each = target.block_weights(

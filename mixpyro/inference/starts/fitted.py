@@ -18,9 +18,7 @@ _FEWEST_ROWS, _DROPPED = 10, 3
 
 def start_from(bound: BoundModel, sample: Sample, parameters: Parameters) -> Start:
     table, k = bound.table, len(parameters["weights"])
-    resp = predictive.probabilities(
-        bound.family, predictive.for_new_rows(table, parameters), sample.values
-    ).T
+    resp = predictive.probabilities(bound.observed, parameters, sample.values).T
     noise_count = float(resp[k:].sum(axis=0) @ sample.weights)
     return Start(table.completed(sample.values), sample.weights, resp[:k], k, noise_count)
 

@@ -84,10 +84,11 @@ def _start(bound: BoundModel, rows: np.ndarray, weights: np.ndarray, resp: np.nd
 
 def given_labels(init: Given, bound: BoundModel) -> np.ndarray:
     """Return each row's group in the user's partition, numbered from 0 without gaps."""
+    filled = bound.table.completed(bound.table.values) + bound.table.centre
     if isinstance(init, Mapping):
-        resp = _nearest(_checked_means(init["means"], bound.table), bound.table.values, bound.table)
+        resp = _nearest(_checked_means(init["means"], bound.table), filled, bound.table)
     elif isinstance(init, Result):
-        resp = _fit_probabilities(init, bound, bound.table.values)
+        resp = _fit_probabilities(init, bound, filled)
     else:
         resp = _array_probabilities(init, bound)
     groups, labels = np.unique(resp.argmax(axis=1), return_inverse=True)
@@ -152,7 +153,7 @@ def _fit_probabilities(fit: Result, bound: BoundModel, x: np.ndarray) -> np.ndar
         order = [table.columns.index(name) for name in record.table.columns]
     elif record.table.d != table.d:
         raise InputError(f"init was fitted to {record.table.d} columns, not {table.d}.")
-    resp = predictive.probabilities(record.family, record.parameters, x[:, order])
+    resp = predictive.probabilities(record.underlying, record.parameters, x[:, order])
     return np.pad(resp, ((0, 0), (0, bound.has_noise)))[:, : record.k + bound.has_noise]
 
 

@@ -18,7 +18,7 @@ from mixpyro.inference.variational.search import PosteriorSearch
 from mixpyro.models import predictive
 from mixpyro.models.base import Model
 from mixpyro.models.bound import BoundModel
-from mixpyro.models.family import Family
+from mixpyro.models.observed import Observed
 from mixpyro.models.parameters import Parameters
 from mixpyro.results.record import Record
 
@@ -157,9 +157,10 @@ class Variational(Method):
             seed=run.seed,
             structure=bound.structure,
             hyperparameters=bound.reported_hyperparameters(climb.k),
+            recording=bound.recording.for_results,
             parameters=parameters,
             log_likelihood=sum(
-                table.labelled.over_pieces(_log_likelihood, bound.family, parameters)
+                table.labelled.over_pieces(_log_likelihood, bound.observed, parameters)
             ),
             converged=climb.gain < self.tol,
             trace=np.array(climb.trace),
@@ -202,6 +203,6 @@ class Variational(Method):
 
 
 def _log_likelihood(
-    values: np.ndarray, weights: np.ndarray, family: Family, parameters: Parameters
+    values: np.ndarray, weights: np.ndarray, observed: Observed, parameters: Parameters
 ) -> float:
-    return float(weights @ predictive.log_density(family, parameters, values))
+    return float(weights @ predictive.log_density(observed, parameters, values))

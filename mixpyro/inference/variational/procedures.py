@@ -12,7 +12,7 @@ import numpy as np
 from mixpyro.inference.ascent import Climb, Outcome, Problem, Stopping
 from mixpyro.models import predictive
 from mixpyro.models.bound import BoundModel
-from mixpyro.models.family import Family
+from mixpyro.models.observed import Observed
 from mixpyro.models.parameters import Parameters
 from mixpyro.models.partition import Start
 from mixpyro.models.updates import PosteriorUpdates
@@ -107,7 +107,7 @@ def without_losers(problem: PosteriorProblem, climb: Climb, stopping: Stopping) 
     """Keep only components that are the most probable for some row, as far as K may fall."""
     bound = problem.bound
     while problem.is_sound(climb):
-        pieces = bound.table.labelled.over_pieces(_wins, bound.family, problem.parameters(climb))
+        pieces = bound.table.labelled.over_pieces(_wins, bound.observed, problem.parameters(climb))
         losers = sorted(np.flatnonzero(~np.any(pieces, axis=0)), key=climb.counts.__getitem__)
         if not (dropped := losers[: climb.k - min(bound.k_prior)]):
             break
@@ -176,7 +176,9 @@ def _distinct(climbs: list[Climb], rows: float) -> list[Climb]:
     return kept
 
 
-def _wins(values: np.ndarray, _: np.ndarray, family: Family, parameters: Parameters) -> np.ndarray:
+def _wins(
+    values: np.ndarray, _: np.ndarray, observed: Observed, parameters: Parameters
+) -> np.ndarray:
     """Return whether each component is the most probable for any of these rows, (K,)."""
-    labels = predictive.labels(family, parameters, values)
+    labels = predictive.labels(observed, parameters, values)
     return np.isin(np.arange(len(parameters["weights"])), labels)

@@ -56,16 +56,6 @@ class EllipticalFamily(Family):
     def average(self, draws: Parameters) -> Parameters:
         return super().average(draws) | (mean_axes(draws) if "axes" in self.parameters else {})
 
-    def conditional_means(self, parameters: Parameters, x: np.ndarray) -> np.ndarray:
-        means, covariances = parameters["means"], parameters["covariances"]
-        filled = np.broadcast_to(x, (len(means), *x.shape)).copy()
-        for rows, seen in _patterns(x):
-            across = covariances[:, seen]
-            slopes = np.linalg.solve(across[..., seen], across)
-            expected = means[:, None] + (x[rows][:, seen] - means[:, None, seen]) @ slopes
-            filled[:, rows] = np.where(seen, x[rows], expected)
-        return filled
-
     def _standard_log_density(self, parameters: Parameters, z: np.ndarray) -> np.ndarray:
         """Return the log density, (..., K, n), of whitened rows, (..., K, n, observed columns)."""
         return -(np.einsum("...j,...j->...", z, z) + z.shape[-1] * np.log(2 * np.pi)) / 2

@@ -1,4 +1,4 @@
-"""The E-step of components whose log density is quadratic, with missing cells integrated out."""
+"""The E-step of components whose log density is quadratic, with hidden cells integrated out."""
 
 from functools import cache
 from typing import Any, NamedTuple
@@ -8,6 +8,7 @@ import numpy as np
 from mixpyro.data.frequencies import Frequencies
 from mixpyro.data.observations import Block
 from mixpyro.models.data import Data
+from mixpyro.models.intervals.filter import filtered
 from mixpyro.numerics.arrays import SufficientStatistics, outer
 from mixpyro.numerics.matrices import diagonal, inverted, times
 
@@ -19,6 +20,50 @@ _MOST_EXPANDED = 64
 # A narrow component can be about as wide as the least interval that holds this share of the rows.
 _NARROW_SHARE, _NARROW_ROWS, _WIDTHS_PER_INTERVAL = 0.01, 10, 10.0
 _SMALLEST_COUNT = 1e-200
+
+
+class Conditional(NamedTuple):
+    """Each component's normal distribution of a block's hidden cells, given its exact ones."""
+
+    gaps: np.ndarray  # (components, d, rows) from the mean, with the hidden cells at their own
+    deviances: np.ndarray  # (components, rows) of the exact cells
+    spreads: np.ndarray  # (components, patterns, m, m) the covariances, or only their diagonals
+    log_volumes: np.ndarray  # (components, rows) what integrating the hidden cells out adds
+
+    def of_rows(self, block: Block, centres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the means and the covariance in the form that ``filtered`` takes."""
+        columns = block.patterns[block.pattern_of].T
+        means = self.gaps[:, columns, np.arange(len(block))] + centres[:, columns]
+        return np.ascontiguousarray(means.swapaxes(0, 1)), self._covariance(block)
+
+    def given(self, block: Block, resp: Any, weights: Any, pulls: Any, bends: Any) -> "Conditional":
+        """Take in the intervals, by the filter's ``slopes``, for sums under these memberships.
+
+        ``weights`` are the rows' expected latent weights. The spreads come out summed.
+        """
+        covariance, gaps, spreads = self._covariance(block), self.gaps.copy(), self.spreads
+        means, firsts = pulls / weights, np.flatnonzero(np.diff(block.pattern_of, prepend=-1))
+        if spreads.ndim == 3:
+            shifts, bends = covariance * means, bends - pulls * means
+            added = spreads**2 * np.moveaxis(np.add.reduceat(bends * resp, firsts, axis=-1), 0, -1)
+        else:
+            shifts = np.einsum("ab...,b...->a...", covariance, means)
+            bends -= pulls[:, None] * means
+            bends *= resp
+            added = (
+                spreads @ np.add.reduceat(bends, firsts, axis=-1).transpose(2, 3, 0, 1) @ spreads
+            )
+        gaps[:, block.patterns[block.pattern_of].T, np.arange(len(block))] += shifts.swapaxes(0, 1)
+        return self._replace(gaps=gaps, spreads=self.summed(block, resp).spreads + added)
+
+    def summed(self, block: Block, resp: np.ndarray) -> "Conditional":
+        """Sum the spreads over the rows of each pattern."""
+        mass = np.add.reduceat(resp, np.flatnonzero(np.diff(block.pattern_of, prepend=-1)), axis=1)
+        return self._replace(spreads=(self.spreads.T * mass.T).T)
+
+    def _covariance(self, block: Block) -> np.ndarray:
+        each = np.ascontiguousarray(np.moveaxis(self.spreads, (0, 1), (-2, -1)))
+        return each if len(block.patterns) == 1 else each.take(block.pattern_of, axis=-1)
 
 
 class Quadratics(NamedTuple):
@@ -34,6 +79,10 @@ class Quadratics(NamedTuple):
     precisions: np.ndarray  # (components, d, d), or only their diagonals
     coefficients: np.ndarray | None
 
+    @property
+    def nodes(self) -> int:
+        return 1
+
     @classmethod
     def of(cls, constants: Any, means: Any, precisions: Any, expands: bool) -> "Quadratics":
         if not expands:
@@ -46,36 +95,34 @@ class Quadratics(NamedTuple):
         return cls(constants, means, precisions, coefficients)
 
     def log_densities(self, block: Block) -> tuple[np.ndarray, Any]:
-        if self.coefficients is not None and block.patterns is None:
+        if block.hidden is not None:
+            found, cells = self.conditional(block), None
+            log_rho = self.constants[:, None] - found.deviances / 2 + found.log_volumes
+            if not block.only_lacks:
+                cells = filtered(*found.of_rows(block, self.means), block.hidden)
+                log_rho += cells.log_probability
+            return log_rho, (found, cells)
+        if self.coefficients is not None:
             features = block.derived(_all_features if self.precisions.ndim == 3 else _own_squares)
             return self.coefficients @ features, features
-        gaps, is_diagonal = block.x - self.means[:, :, None], self.precisions.ndim == 2
-        if block.patterns is not None:
-            gaps[:, block.missing, np.arange(len(block))[:, None]] = 0.0
-        mapped = self.precisions[:, :, None] * gaps if is_diagonal else self.precisions @ gaps
-        deviances, spreads = np.einsum("cjn,cjn->cn", gaps, mapped), None
-        if block.rounding is not None:
-            deviances += (
-                self.precisions if is_diagonal else diagonal(self.precisions)
-            ) @ block.rounding
-        if block.patterns is not None:
-            spreads = self._integrate_missing(block, gaps, mapped, deviances)
-        return self.constants[:, None] - deviances / 2, (gaps, spreads)
+        gaps = block.x - self.means[:, :, None]
+        return self.constants[:, None] - self._deviances(block, gaps)[0] / 2, gaps
 
     def sums(self, block: Block, resp: np.ndarray, work: Any) -> np.ndarray:
         """Sum the features: of x if the rows are expanded, and otherwise of x - means."""
-        if isinstance(work, np.ndarray):
-            return resp @ work.T
-        (gaps, spreads), d = work, len(block.x)
-        gaps = gaps if self.coefficients is None else gaps + self.means[:, :, None]
-        weighted = gaps * resp[:, None]
-        squares = np.vecdot(weighted, gaps) if self.precisions.ndim == 2 else weighted @ gaps.mT
-        squares = _packed(squares)
-        if block.rounding is not None:
-            squares[:, :d] += block.rounding_sums(resp)
-        if spreads is not None:
-            squares += _hidden_squares(block, resp, spreads, squares.shape[1])
-        return np.concatenate([resp.sum(1, keepdims=True), weighted.sum(axis=2), squares], axis=1)
+        if block.hidden is not None:
+            found, cells = work
+            if cells is None:
+                return self.completed_sums(block, resp, found.summed(block, resp))
+            return self.completed_sums(block, resp, found.given(block, resp, 1.0, *cells.slopes()))
+        return self._gap_sums(block, resp, work) if self.coefficients is None else resp @ work.T
+
+    def completed_sums(self, block: Block, mass: np.ndarray, found: Conditional) -> np.ndarray:
+        """Sum the features of rows at their expected values, and add the summed spreads."""
+        gaps = found.gaps if self.coefficients is None else found.gaps + self.means[:, :, None]
+        sums, d = self._gap_sums(block, mass, gaps), len(block.x)
+        sums[:, d + 1 :] += _hidden_squares(block, found.spreads, sums.shape[1] - d - 1)
+        return sums
 
     def statistics(self, sums: np.ndarray) -> SufficientStatistics:
         """Return the statistics, whose scatters have the shape of the precisions."""
@@ -89,19 +136,16 @@ class Quadratics(NamedTuple):
         means = shifts if self.coefficients is not None else self.means + shifts
         return SufficientStatistics(counts, means, scatters)
 
-    def _integrate_missing(
-        self, block: Block, gaps: np.ndarray, mapped: np.ndarray, deviances: np.ndarray
-    ) -> np.ndarray:
-        """Fill the gaps of the missing cells M with their conditional means, in place.
+    def conditional(self, block: Block) -> Conditional:
+        """Condition the hidden cells M on the exact ones.
 
-        Given the observed cells they have the covariance V = inv(P[M, M]) and the mean -V b, where
-        b = (P gaps)[M]. The deviance loses b' V b. The result is V for each pattern.
+        They then have the covariance V = inv(P[M, M]) and the mean -V b, where b = (P gaps)[M]. The
+        deviance loses b' V b.
         """
-        patterns: Any = block.patterns
-        cells, count = (
-            (slice(None), block.missing, np.arange(len(block))[:, None]),
-            patterns.shape[1],
-        )
+        patterns, gaps = block.patterns, block.x - self.means[:, :, None]
+        cells = slice(None), patterns[block.pattern_of], np.arange(len(block))[:, None]
+        count, gaps[cells] = patterns.shape[1], 0.0
+        deviances, mapped = self._deviances(block, gaps)
         if self.precisions.ndim == 2:
             among = self.precisions[:, patterns]
             spreads, log_determinants = 1 / among, np.log(among).sum(axis=-1)
@@ -112,26 +156,42 @@ class Quadratics(NamedTuple):
                 flat[0].reshape(among.shape),
                 flat[1].reshape(among.shape[:2]),
             )
-            pulls = mapped[cells]
-            shifts = np.vecdot(spreads[:, block.pattern_of], pulls[:, :, None])
-            gaps[cells] = -shifts
-            deviances -= np.vecdot(pulls, shifts)
-        deviances += log_determinants[:, block.pattern_of] - count * np.log(2 * np.pi)
-        return spreads
+            if count < len(block.x):
+                pulls = mapped[cells]
+                shifts = np.vecdot(spreads[:, block.pattern_of], pulls[:, :, None])
+                gaps[cells] = -shifts
+                deviances -= np.vecdot(pulls, shifts)
+        log_volumes = (count * np.log(2 * np.pi) - log_determinants[:, block.pattern_of]) / 2
+        return Conditional(gaps, deviances, spreads, log_volumes + block.log_units)
+
+    def _deviances(self, block: Block, gaps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the expected squared distances, and the gaps times the precisions."""
+        is_diagonal = self.precisions.ndim == 2
+        mapped = self.precisions[:, :, None] * gaps if is_diagonal else self.precisions @ gaps
+        deviances = np.einsum("cjn,cjn->cn", gaps, mapped)
+        if block.rounding is not None:
+            own = self.precisions if is_diagonal else diagonal(self.precisions)
+            deviances += own @ block.rounding
+        return deviances, mapped
+
+    def _gap_sums(self, block: Block, resp: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+        weighted = gaps * resp[:, None]
+        squares = np.vecdot(weighted, gaps) if self.precisions.ndim == 2 else weighted @ gaps.mT
+        squares = _packed(squares)
+        if block.rounding is not None:
+            squares[:, : len(block.x)] += block.rounding_sums(resp)
+        return np.concatenate([resp.sum(1, keepdims=True), weighted.sum(axis=2), squares], axis=1)
 
 
-def _hidden_squares(block: Block, resp: np.ndarray, spreads: np.ndarray, size: int) -> np.ndarray:
-    """Sum the conditional covariances of the missing cells, packed as the features are."""
-    places: Any = block.patterns
-    components = np.arange(len(resp))[:, None]
-    cells = np.add(block.pattern_of, len(places) * components)  # type: ignore[arg-type]
-    mass = np.bincount(cells.ravel(), resp.ravel()).reshape(len(resp), -1, 1)
+def _hidden_squares(block: Block, spreads: np.ndarray, size: int) -> np.ndarray:
+    """Add up the patterns' summed spreads, packed as the features are."""
+    places = block.patterns
     if spreads.ndim == 4:
         first, second = _pairs(places.shape[1])
         places = _places(len(block.x))[places[:, first], places[:, second]]
         spreads = spreads[:, :, first, second]
-    cells = places.ravel() + size * components
-    return np.bincount(cells.ravel(), (spreads * mass).ravel(), len(resp) * size).reshape(-1, size)
+    cells = places.ravel() + size * np.arange(len(spreads))[:, None]
+    return np.bincount(cells.ravel(), spreads.ravel(), len(spreads) * size).reshape(-1, size)
 
 
 def features_of(x: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 from numpyro.distributions import Distribution, constraints
 
 from mixpyro.models.distributions.covariance import Covariance
+from mixpyro.models.intervals.form import Form
 from mixpyro.numerics.compiled.student import log_peak
 
 
@@ -37,6 +38,14 @@ class Normal(Distribution):
         """
         hidden = (self.covariance.whitening**2).sum(axis=-1) @ rounding_variance.T
         return self._log_density(self._squared_distances(rows.T) + hidden)
+
+    @property
+    def _form(self) -> Form:
+        """The components, of batch shape (K,), as rows with hidden cells need them."""
+        (k, d), covariance = self.shape(), self.covariance
+        whitening = jnp.broadcast_to(covariance.whitening, (k, d, d))
+        log_volumes = jnp.broadcast_to(covariance.log_scales, (k, d)).sum(axis=1)
+        return Form(jnp.broadcast_to(self.loc, (k, d)), whitening, log_volumes)
 
     @property
     def mean(self) -> jax.Array:
@@ -82,6 +91,10 @@ class StudentT(Normal):
         log_weights = jax.random.loggamma(for_weights, half, shape[:-1]) - jnp.log(half)
         gaps = self._coloured(jax.random.normal(for_normals, shape))
         return self.loc + gaps * jnp.exp(-log_weights / 2)[..., None]
+
+    @property
+    def _form(self) -> Form:
+        return super()._form._replace(tails=self.df / 2)
 
     @property
     def mean(self) -> jax.Array:

@@ -9,7 +9,8 @@ from numpyro import distributions as dist
 from numpyro.distributions import Distribution, constraints
 
 from mixpyro.data.box import Box
-from mixpyro.data.rounding import Rounding
+from mixpyro.data.recording import Recording
+from mixpyro.models.distributions.cells import Cells
 
 
 class _InAnyComponent(constraints.Constraint):
@@ -41,24 +42,28 @@ class MixtureOfRows(Distribution):
     """The distribution of a row under a mixture of K ``components``, with its label summed out.
 
     With ``noise``, the last of ``weights`` belongs to a uniform component on that box. The log
-    density is the one that is fitted: components that know how to allow for ``rounding`` do so.
-    That is a table's ``Rounding``, or the rounding variance of each cell if it has been looked up.
+    density is the one that is fitted: built-in components read each row by the ``recording``, with
+    its ``errors``. That is a table's ``Recording``, or the ``Cells`` if they have been looked up.
     A row whose entry in ``known`` is not NaN has its joint density with that label instead. Draws
-    come from the plain mixture.
+    have the errors and the limits, and are not rounded.
     """
 
-    pytree_data_fields = ("weights", "components", "rounding", "noise", "known")
+    pytree_data_fields = ("weights", "components", "cells", "noise", "known", "errors")
+    pytree_aux_fields = ("recording",)
 
     def __init__(
         self,
         weights: Any,
         components: Distribution,
-        rounding: Any,
+        recording: Recording | Cells,
         noise: Box | None,
         known: Any = None,
+        errors: Any = None,
     ) -> None:
         self.weights, self.components = weights, components
-        self.rounding, self.noise, self.known = rounding, noise, known
+        self.recording = recording if isinstance(recording, Recording) else None
+        self.cells = recording if isinstance(recording, Cells) else None
+        self.noise, self.known, self.errors = noise, known, errors
         super().__init__(event_shape=components.event_shape)
 
     @constraints.dependent_property(event_dim=1)
@@ -69,15 +74,13 @@ class MixtureOfRows(Distribution):
 
     def log_prob(self, value: Any) -> jax.Array:
         rows = jnp.reshape(value, (-1, *self.event_shape))
+        cells = self.cells or Cells.of(self.recording, rows, self.errors)
         if hasattr(self.components, "rounded_log_prob"):
-            variances = self.rounding
-            if isinstance(variances, Rounding):
-                variances = variances.variances(rows, jnp)
-            densities = self.components.rounded_log_prob(rows, variances)
+            densities = cells.log_densities(self.components, rows)
         else:
             densities = component_log_densities(self.components, rows).T
         if self.noise is not None:
-            densities = jnp.vstack([densities, jnp.full(len(rows), self.noise.log_density)])
+            densities = jnp.vstack([densities, cells.noise_log_densities(self.noise)])
         if self.known is not None:  # a labelled row has only its own component
             is_other = jnp.abs(self.known - jnp.arange(len(densities))[:, None]) > 0
             densities = jnp.where(is_other, -jnp.inf, densities)
@@ -85,14 +88,17 @@ class MixtureOfRows(Distribution):
         return log_densities.reshape(jnp.shape(value)[:-1])
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> jax.Array:
-        label_key, row_key, noise_key = jax.random.split(key, 3)
+        label_key, row_key, noise_key, error_key = jax.random.split(key, 4)
         candidates = self.components.sample(row_key, sample_shape)
         if (box := self.noise) is not None:
             shares = jax.random.uniform(noise_key, (*sample_shape, 1, *self.event_shape))
             noise = (box.low + shares * (box.high - box.low)) @ box.axes.T
             candidates = jnp.concatenate([candidates, noise], axis=-2)
         labels = jax.random.categorical(label_key, self._log_weights, shape=sample_shape)
-        return jnp.take_along_axis(candidates, labels[..., None, None], axis=-2)[..., 0, :]
+        rows = jnp.take_along_axis(candidates, labels[..., None, None], axis=-2)[..., 0, :]
+        if self.errors is not None:
+            rows = rows + self.errors * jax.random.normal(error_key, rows.shape)
+        return rows if self.recording is None else self.recording.censored(rows)
 
     @property
     def _log_weights(self) -> jax.Array:

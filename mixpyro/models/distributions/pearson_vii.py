@@ -9,6 +9,7 @@ from numpyro.distributions.util import validate_sample
 
 from mixpyro._errors import InputError
 from mixpyro.models.distributions.orthogonal import orthogonal
+from mixpyro.models.intervals.form import Form
 from mixpyro.numerics.compiled import student
 
 
@@ -118,6 +119,12 @@ class MultiScalePearsonVII(Distribution):
         squares = along**2 + self.axes.mT**2 @ rounding_variance.T
         scales, tails = self.scales[..., None], self.tail_weights[..., None]
         return student.log_density(squares, scales, tails).sum(axis=-2)
+
+    @property
+    def _form(self) -> Form:
+        scales = self.scales
+        whitening = self.axes / scales[:, None]
+        return Form(self.loc, whitening, jnp.log(scales).sum(axis=1), self.tail_weights)
 
     @property
     def mean(self) -> jax.Array:

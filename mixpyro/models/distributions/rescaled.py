@@ -13,7 +13,7 @@ def in_units(base: Distribution, scales: Any) -> Distribution:
 
 
 class Rescaled(Distribution):
-    """Unlike a ``TransformedDistribution``, this keeps its moments and the correction for ties."""
+    """Unlike a ``TransformedDistribution``, this keeps its moments and its treatment of cells."""
 
     support = constraints.real_vector
     pytree_data_fields = ("base", "scales")
@@ -31,6 +31,10 @@ class Rescaled(Distribution):
     def rounded_log_prob(self, rows: Any, rounding_variance: Any) -> jax.Array:
         found = self.base.rounded_log_prob(rows / self.scales, rounding_variance / self.scales**2)
         return found - jnp.log(self.scales).sum()
+
+    @property
+    def _form(self) -> Any:
+        return self.base._form.in_units(self.scales)
 
     @property
     def mean(self) -> jax.Array:

@@ -41,8 +41,11 @@ class GaussianMixture(StructuredModel):
     concentration : float, array of shape (K,) or None
         The parameter of the Dirichlet prior on the weights. ``None`` puts no prior on them.
     resolution : "auto", float or array of shape (d,)
-        Each column's rounding step, which keeps tied values from attracting a component.
+        Each column's rounding step. A value stands for the interval of that width around it.
         ``"auto"`` detects one for each value, but means 0 under ``FraleyRaftery`` or no prior.
+    limits : "auto", None, (floor, ceiling) or mapping
+        Where values are censored, in all columns or in those that a mapping names. A pair may hold
+        ``None``. ``"auto"`` detects them, but means none where ``resolution`` means 0.
 
     Examples
     --------
@@ -58,9 +61,9 @@ class GaussianMixture(StructuredModel):
     prior: Hierarchical | Conjugate | FraleyRaftery | None = DEFAULT_PRIOR
     concentration: Any = 1.0
     resolution: Any = "auto"
+    limits: Any = "auto"
 
     title = "Gaussian mixture"
-    integrates_missing = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

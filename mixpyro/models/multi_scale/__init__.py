@@ -55,13 +55,16 @@ class MultiScaleMixture(Model):
         The parameter of the Dirichlet prior on the weights. The default is sparse. ``None``
         makes the weights point estimates with no prior (Type II maximum likelihood).
     resolution : "auto", float or array of shape (d,)
-        Each column's rounding step, which keeps tied values from attracting a component.
+        Each column's rounding step. A value stands for the interval of that width around it.
         ``"auto"`` detects one for each value, but means 0 under ``Arnaud`` or no prior.
     standardize : bool
         Whether the axes live in columns that are divided by their robust spreads, which makes the
         fit free of the columns' units. Means, covariances and densities stay in those units, and so
         do ``resolution`` and the prior's ``mean``. Axes, scales and the prior's other arguments
         refer to the divided columns, and ``fit.parameters["column_scales"]`` holds the divisors.
+    limits : "auto", None, (floor, ceiling) or mapping
+        Where values are censored, in all columns or in those that a mapping names. A pair may hold
+        ``None``. ``"auto"`` detects them, but means none where ``resolution`` means 0.
 
     Examples
     --------
@@ -76,6 +79,7 @@ class MultiScaleMixture(Model):
     concentration: Any = 0.001
     resolution: Any = "auto"
     standardize: bool = False
+    limits: Any = "auto"
 
     title = "Multiple-scale mixture"
     prior_types = (HierarchicalGamma, NormalGamma, Arnaud)

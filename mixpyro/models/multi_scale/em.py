@@ -22,12 +22,14 @@ from mixpyro.models.common.normal_wishart import FIRST_PASSES, Penalties, Sizes
 from mixpyro.models.common.quadratic import features_of, unpacked
 from mixpyro.models.common.tails import RidgePrior
 from mixpyro.models.data import Data
+from mixpyro.models.intervals.completions import COMPLETIONS
+from mixpyro.models.intervals.form import Form
 from mixpyro.models.multi_scale.priors import Hyperparameters, cluster_variances
 from mixpyro.models.parameters import Parameters
 from mixpyro.models.partition import Start
 from mixpyro.models.updates import Expectation, ModeUpdates, Updates
 from mixpyro.numerics import matrices
-from mixpyro.numerics.arrays import outer
+from mixpyro.numerics.arrays import log_sum_exp, outer
 from mixpyro.numerics.batch import Batch, joined
 
 _TINY = 1e-100
@@ -65,8 +67,25 @@ class Kernels(NamedTuple):
     offsets: np.ndarray
     powers: np.ndarray
 
+    @property
+    def nodes(self) -> int:
+        return COMPLETIONS
+
     def log_densities(self, block: Block) -> tuple[np.ndarray, Any]:
-        along = self.axes.mT @ (block.x - self.means[:, :, None])
+        if block.hidden is None:
+            return self._along(block, self.axes.mT @ (block.x - self.means[:, :, None]))
+        # Each row stands for its completions, which share its membership.
+        roots, powers = np.sqrt(self.slopes), self.powers.T[:, :, None]
+        rows = Form(self.means, self.axes * roots[:, None], None).completer(block.x, block.hidden)
+        found = rows.reweighted(lambda along: 2 * powers / (1 + along**2)).at_nodes()
+        along = found.along.transpose(2, 0, 1, 3).reshape(*roots.shape, -1) / roots[:, :, None]
+        rounding = None if block.rounding is None else np.tile(block.rounding, COMPLETIONS)
+        log_rho, work = self._along(completed := Block(along[0], None, rounding), along)
+        joint = log_rho.reshape(len(roots), COMPLETIONS, -1) + found.log_weights.swapaxes(0, 1)
+        total = log_sum_exp(joint, axis=1)
+        return total + block.log_units, (completed, np.exp(joint - total[:, None]), work)
+
+    def _along(self, block: Block, along: np.ndarray) -> tuple[np.ndarray, Any]:
         v, offsets = along * along, self.offsets[:, :, None]
         v *= self.slopes[:, :, None]
         if block.rounding is not None:
@@ -78,7 +97,7 @@ class Kernels(NamedTuple):
         return log_rho, (along, v, above, logs)
 
     def sums(self, block: Block, resp: np.ndarray, work: Any) -> np.ndarray:
-        _, v, above, logs = work
+        _, resp, (_, v, above, logs) = _completed(block, resp, work)
         return tail_steps.tail_sums(resp[:, None], logs, v, 1 / above)
 
     def axis_sums(self, rises: np.ndarray, block: Block, resp: np.ndarray, work: Any) -> np.ndarray:
@@ -87,10 +106,18 @@ class Kernels(NamedTuple):
         The weights are r / (rises + v), which is in proportion to the latent weights once the tail
         weights are ``rises`` times what they were.
         """
+        block, resp, work = _completed(block, resp, work)
         mass = work[1] + rises[:, :, None]
         np.divide(resp[:, None], mass, out=mass)
         hidden = np.zeros_like(self.axes) if block.rounding is None else block.rounding_sums(mass)
         return np.concatenate([mass @ features_of(work[0]).mT, hidden], axis=-1)
+
+
+def _completed(block: Block, resp: np.ndarray, work: Any) -> tuple[Block, np.ndarray, Any]:
+    if block.hidden is None:
+        return block, resp, work
+    completed, shares, work = work
+    return completed, (resp[:, None] * shares).reshape(len(resp), -1), work
 
 
 class AxisUpdates(Updates):

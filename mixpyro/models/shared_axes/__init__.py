@@ -59,13 +59,16 @@ class SharedAxesMixture(Model):
     concentration : float, array of shape (K,) or None
         The parameter of the Dirichlet prior on the weights. ``None`` puts no prior on them.
     resolution : "auto", float or array of shape (d,)
-        Each column's rounding step, which keeps tied values from attracting a component.
+        Each column's rounding step. A value stands for the interval of that width around it.
         ``"auto"`` detects one for each value, but means 0 under ``Zhang`` or no prior.
     standardize : bool
         Whether the axes live in columns that are divided by their robust spreads, which makes the
         fit free of the columns' units. Means, covariances and densities stay in those units, and so
         do ``resolution`` and the prior's ``mean``. Axes, scales and the prior's other arguments
         refer to the divided columns, and ``fit.parameters["column_scales"]`` holds the divisors.
+    limits : "auto", None, (floor, ceiling) or mapping
+        Where values are censored, in all columns or in those that a mapping names. A pair may hold
+        ``None``. ``"auto"`` detects them, but means none where ``resolution`` means 0.
 
     Examples
     --------
@@ -81,6 +84,7 @@ class SharedAxesMixture(Model):
     concentration: Any = 1.0
     resolution: Any = "auto"
     standardize: bool = False
+    limits: Any = "auto"
 
     title = "Shared-axes mixture"
     prior_types = (RichardsonGreen, Zhang)

@@ -14,8 +14,10 @@ from mixpyro.data.observations import Block
 from mixpyro.models.common import tails as tail_steps
 from mixpyro.models.common.gamma import log_gamma_density
 from mixpyro.models.common.quadratic import Quadratics
+from mixpyro.models.intervals.latent_weight import WEIGHT_NODES
 from mixpyro.models.parameters import Parameters
 from mixpyro.models.partition import Start
+from mixpyro.models.student.hidden import HiddenRows
 from mixpyro.models.student.priors import DF_FLOOR, DF_RATE, DF_SHAPE, FIRST_DF
 from mixpyro.models.updates import Expectation, ModeUpdates, PosteriorUpdates, Updates
 from mixpyro.numerics.batch import Batch
@@ -34,7 +36,15 @@ class Kernels(NamedTuple):
     distances: Quadratics
     learns_df: bool
 
+    @property
+    def nodes(self) -> int:
+        return WEIGHT_NODES
+
     def log_densities(self, block: Block) -> tuple[np.ndarray, Any]:
+        if block.hidden is not None:
+            rows = HiddenRows.of(self.distances, self.tails, block)
+            peaks = self.constants - tail_steps.log_peak(self.tails, len(block.x))
+            return peaks[:, None] + rows.log_falls, rows
         v, work = self.distances.log_densities(block)
         v *= -1 / self.tails[:, None]
         above = 1 + np.maximum(v, 0.0, out=v)
@@ -44,15 +54,20 @@ class Kernels(NamedTuple):
         return log_rho, (work, v, above, logs)
 
     def sums(self, block: Block, resp: np.ndarray, work: Any) -> np.ndarray:
+        if not self.learns_df:
+            return self.reweighted(self.tails, block, resp, work)
+        if block.hidden is not None:
+            return work.tail_sums(resp)
         _, v, above, logs = work
-        if self.learns_df:
-            return tail_steps.tail_sums(resp, logs, v, 1 / above)
-        return self.reweighted(self.tails, block, resp, work)
+        return tail_steps.tail_sums(resp, logs, v, 1 / above)
 
     def reweighted(
         self, tails: np.ndarray, block: Block, resp: np.ndarray, work: Any
     ) -> np.ndarray:
         """Sum with each row's latent weight under new tails, (df + d) / (df + squared distance)."""
+        if block.hidden is not None:
+            rows = work.under(tails, self.distances, block) if self.learns_df else work
+            return rows.sums(self.distances, block, resp)
         mass = resp / (work[1] + (tails / self.tails)[:, None])
         factors = (tails + len(block.x) / 2) / self.tails
         return factors[:, None] * self.distances.sums(block, mass, work[0])

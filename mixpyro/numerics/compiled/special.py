@@ -1,4 +1,4 @@
-"""The gamma function, in arithmetic that XLA can fuse."""
+"""The gamma and error functions, in arithmetic that XLA can fuse."""
 
 import math
 from typing import Any
@@ -10,6 +10,7 @@ import numpy as np
 # The coefficients of Stirling's series, B_2m / (2m (2m - 1)).
 _STIRLING = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156]
 _SHIFT = 8
+_FRACTION_FROM, _FRACTION_TERMS = 8.0, 10  # below which erfc is a normal float32
 
 
 def gammaln(x: Any) -> jax.Array:
@@ -32,6 +33,23 @@ def multigammaln(x: Any, d: int) -> jax.Array:
     """Return the log of the d-variate gamma function."""
     terms = gammaln(jnp.asarray(x)[..., None] - np.arange(d) / 2)
     return terms.sum(axis=-1) + d * (d - 1) / 4 * math.log(math.pi)
+
+
+@jax.custom_jvp
+def erfcx(x: Any) -> jax.Array:
+    """Return exp(x^2) erfc(x), by Laplace's continued fraction if x is large.
+
+    JAX's own is a little more accurate, and much slower to compile.
+    """
+    near, far = jnp.minimum(x, _FRACTION_FROM), jnp.maximum(x, _FRACTION_FROM)
+    fraction = far
+    for term in range(_FRACTION_TERMS, 0, -1):
+        fraction = far + term / 2 / fraction
+    direct = jnp.exp(near * near) * jax.scipy.special.erfc(near)
+    return jnp.where(x < _FRACTION_FROM, direct, 1 / (math.sqrt(math.pi) * fraction))
+
+
+erfcx.defjvps(lambda dot, value, x: dot * 2 * (x * value - 1 / math.sqrt(math.pi)))
 
 
 def _polynomial(coefficients: list[Any], x: jax.Array) -> jax.Array:

@@ -108,12 +108,14 @@ def conditional_record(record: Record, k: int, method: str = "allocations") -> R
     k, method = arguments.integer("k", k), arguments.choice("relabel", method, METHODS)
     family, table = record.family, record.table
     at_k, log_density = draws_at(counted_draws(record), record.sample_stats["lp"], k)
-    draws = relabelled(family, table, at_k, log_density, method)
+    draws = relabelled(record.observed, table, at_k, log_density, method)
     parameters = posterior_mean(family, draws)
     return dataclasses.replace(
         record,
         parameters=parameters,
-        log_likelihood=float(predictive.log_density(family, parameters, table.values).sum()),
+        log_likelihood=float(
+            predictive.log_density(record.observed, parameters, table.labelled.values).sum()
+        ),
         trace=log_density,
         selection=record.selection[record.selection["k"] == k].reset_index(drop=True),
         draws={name: values[None] for name, values in draws.items()},

@@ -74,7 +74,7 @@ def surfaces(record: Record) -> Callable[[list[int]], Surface]:
         return partial(_exact_surface, record, predictive)
     rng = np.random.default_rng(0)
     drawn = drawn_labels(predictive, _SIMULATED_ROWS, rng)
-    rows = simulate(record.family, record.table, predictive, drawn, rng)
+    rows = simulate(record.underlying, record.table, predictive, drawn, rng)
     return partial(_simulated_surface, record, rows)
 
 
@@ -82,11 +82,11 @@ def _curve(axes: Axes, record: Record, column: int) -> None:
     canvas.histogram(axes, record, column)
     values = grid(record, column, 400)
     if record.table.d == 1:
-        joint = log_joint(record.family, record.parameters, values[:, None])
+        joint = log_joint(record.underlying, record.parameters, values[:, None])
         for component, part in enumerate(np.exp(joint).T[: record.k] if record.k > 1 else ()):
             axes.plot(values, part, color=canvas.colour(component), lw=1.2, linestyle="--")
         predictive = _thinned_predictive(record)
-        heights = np.exp(log_density(record.family, predictive, values[:, None]))
+        heights = np.exp(log_density(record.underlying, predictive, values[:, None]))
     else:
         heights = marginals.density(record, values, column)
     axes.plot(values, heights, color=canvas.INK, lw=1.6, label="mixture")
@@ -114,7 +114,7 @@ def _exact_surface(record: Record, parameters: Parameters, pair: list[int]) -> S
     across, up = (grid(record, column, _CELLS) for column in pair)
     points = np.full((len(across) * len(up), record.table.d), np.nan)  # NaN is integrated out
     points[:, pair] = np.stack(np.meshgrid(across, up), axis=-1).reshape(-1, 2)
-    heights = log_density(record.family, parameters, points)
+    heights = log_density(record.underlying, parameters, points)
     return across, up, np.exp(heights).reshape(len(up), len(across))
 
 

@@ -111,7 +111,7 @@ def _posterior_tables(record: Record, simulations: int) -> np.ndarray:
     chosen = {name: value[picked] for name, value in draws.items()}
     tables = replicates.simulated_tables(record, chosen, n, rng)
     # The steps in the CDF of rounded data would otherwise look like misfit.
-    return replicates.rounded_like(record.table, tables)
+    return replicates.rounded_like(record, tables)
 
 
 def _checked_size(record: Record, simulations: int) -> tuple[int, int]:

@@ -4,6 +4,8 @@ from typing import Any
 
 from mixpyro._errors import InputError
 from mixpyro.data.detached import SampledTable, TableWithoutRows, summaries_of
+from mixpyro.data.recording import Recording
+from mixpyro.data.rounding import Rounding
 from mixpyro.data.table import Table
 from mixpyro.models.parameters import reported
 from mixpyro.results.record import Record
@@ -13,7 +15,8 @@ _FIELDS = (
     *("log_likelihood", "converged", "trace", "trace_name", "selection"),
     *("draws", "predicts_from_draws", "membership_draws", "sample_stats", "details", "warnings"),
 )
-_BY_ROW = ("values", "sample_weight", "known")
+_RECORDING = ("finest", "limits", "cuts", "is_given", "ranks")
+_BY_ROW = ("values", "sample_weight", "known", "errors")
 
 
 def contents_of(record: Record) -> dict[str, Any]:
@@ -24,7 +27,9 @@ def contents_of(record: Record) -> dict[str, Any]:
         rows = {"summaries": summaries_of(table)}
     else:
         rows = {name: getattr(table, name) for name in _BY_ROW}
-    return {name: getattr(record, name) for name in _FIELDS} | {"data": table.about | rows}
+    own = {name: getattr(record.recording, name) for name in _RECORDING}
+    more = {"data": table.about | rows, "recording": own | record.recording.rounding._asdict()}
+    return {name: getattr(record, name) for name in _FIELDS} | more
 
 
 def record_of(contents: dict[str, Any]) -> Record:
@@ -36,7 +41,10 @@ def record_of(contents: dict[str, Any]) -> Record:
         table = SampledTable(about, data["summaries"])
     else:
         table = Table(**about, **{name: data[name] for name in _BY_ROW})
-    record = Record(table=table, **{name: contents[name] for name in _FIELDS})
+    saved = contents["recording"]
+    rounding = Rounding(*(saved[name] for name in Rounding._fields))
+    recording = Recording(rounding, **{name: saved[name] for name in _RECORDING})
+    record = Record(table=table, recording=recording, **{name: contents[name] for name in _FIELDS})
     record.findings.update(data.get("findings", {}))
     for name, declared in reported(record.family.parameters).items():
         if name not in record.parameters or record.parameters[name].ndim != 1 + len(declared.dims):

@@ -81,4 +81,18 @@ def _with_codes(contents: Contents) -> Contents:
     return contents
 
 
-_STEPS = (_from_format_1, _from_format_2)
+def _from_format_3(contents: Contents) -> Contents:
+    """Say that the table had no errors and no limits, and that every step was spread."""
+    data = contents["data"] = contents["data"] | {"errors": None}
+    summaries = data.get("summaries", {})
+    for totals in filter(None, (data.get("totals"), summaries, summaries.get("labelled"))):
+        totals["has_errors"] = False
+    d = len(data["columns"])
+    limits = np.repeat([[-np.inf], [np.inf]], d, axis=1)
+    recording = {"finest": limits[1], "limits": limits, "cuts": limits, "is_given": False}
+    recording |= {"ranks": np.arange(d), "resolution": contents["hyperparameters"]["resolution"]}
+    recording |= {"edges": np.zeros((d, 0)), "widths": np.zeros((d, 1))}
+    return contents | {"recording": recording}
+
+
+_STEPS = (_from_format_1, _from_format_2, _from_format_3)

@@ -1,0 +1,1 @@
+"""The probability of rows whose cells are intervals, in NumPy and in JAX alike."""
