@@ -71,13 +71,14 @@ class Intervals(NamedTuple):
         return Intervals(*(None if field is None else field[at] for field in self))
 
     def hidden(self, count: int, ranks: np.ndarray) -> Hidden:
-        """Return the ``count`` vaguest cells of each row, with the vaguest last.
+        """Return the last ``count`` of each row's exact, noisy, interval and missing cells.
 
-        The filter loses least that way. Among cells of one kind, the columns' ``ranks`` decide.
+        Within a kind, the columns' ``ranks`` decide. Since that order is the same for all rows, the
+        filter's probabilities of a grid's cells add up to 1, and no fit can gain by its error.
         """
         xp, d = namespace(self.low), len(ranks)
         kinds = 1 * self.is_hidden + (self.low < self.high)
-        kinds = kinds + (self.low == -np.inf) + (self.high == np.inf)
+        kinds = kinds + ((self.low == -np.inf) & (self.high == np.inf))
         columns = xp.argsort(kinds * d + ranks, axis=1)[:, d - count :]
         taken = (
             None if field is None else xp.take_along_axis(field, columns, axis=1).T

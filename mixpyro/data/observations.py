@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from mixpyro.data.intervals import Hidden, Intervals
+from mixpyro.numerics.arrays import padded_size
 from mixpyro.numerics.context import one_blas_thread
 from mixpyro.numerics.machine import usable_cores
 
@@ -50,6 +51,17 @@ class Block:
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"memo": None if self.memo is None else {}}
+
+    @property
+    def columns(self) -> np.ndarray:
+        """The hidden cells' columns, (hidden cells, rows)."""
+        assert self.hidden is not None
+        return self.hidden.columns
+
+    @cached_property
+    def firsts(self) -> np.ndarray:
+        """The first row of each pattern."""
+        return np.flatnonzero(np.diff(self.pattern_of, prepend=-1))
 
     @cached_property
     def only_lacks(self) -> bool:
@@ -147,7 +159,9 @@ def blocks_of(
     if recording.can_hide(values):
         pieces = np.array_split(values, len(values) // size + 1)
         counts = np.concatenate([recording.intervals(own).is_hidden.sum(axis=1) for own in pieces])
-    kinds = 2 * counts + (counts > holes)
+    # Filtered rows are padded with exact cells to one of a few sizes, which saves small blocks.
+    padded = np.array([min(padded_size(count), d) for count in range(d + 1)])
+    kinds = np.where(counts > holes, 2 * padded[counts] + 1, 2 * counts)
     is_used = (holes < d) if weights is None else (holes < d) & (weights > 0)
 
     def block(rows: np.ndarray, count: int) -> Block:

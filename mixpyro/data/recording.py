@@ -53,10 +53,10 @@ class Recording:
     def has_intervals(self) -> bool:
         return self.has_limits or bool((self.rounding.widths > self.finest[:, None]).any())
 
-    @cached_property
-    def cheap(self) -> "Recording":
-        """The same with every cell spread, on which a search can screen its candidates."""
-        return replace(self.plain(self.rounding), ranks=self.ranks)
+    def spread(self, limits_too: bool) -> "Recording":
+        """Return the cheap form, in which every step is spread, and perhaps each pile at a limit."""
+        plain = self.plain(self.rounding)
+        return replace(plain, ranks=self.ranks) if limits_too else replace(self, finest=plain.finest)
 
     @cached_property
     def for_results(self) -> "Recording":
@@ -99,6 +99,14 @@ class Recording:
             noise,
             xp.where(is_open | (coarse > 0), 0.0, widths**2 / 12),
         )
+
+    def intervals_in_a_row(self, rows: np.ndarray) -> tuple[float, float]:
+        """Return the mean number of coarse cells among these rows, and that of censored ones."""
+        if not self.has_intervals:
+            return 0.0, 0.0
+        low, high, *_ = self.intervals(rows)
+        is_coarse, is_censored = (low < high) & np.isfinite(high - low), np.isinf(low) != np.isinf(high)
+        return is_coarse.sum() / len(rows), is_censored.sum() / len(rows)
 
     def censored(self, values: Any) -> Any:
         """Return underlying values, (..., d), as the limits would have them recorded."""
@@ -151,7 +159,10 @@ def recording_of(
     finest = np.full(table.d, np.inf)
     if rounding.widths.any():
         finest = FINE_STEP * np.minimum(_pilot_spreads(table), spreads or np.inf)
-    return Recording(rounding, finest, ends, cuts, limits != "auto", _ranks(columns, rounding))
+        # A few wide cells among many fine ones add too little variance to matter.
+        is_fine = _mean_widths(columns, rounding, cuts) <= finest
+        finest[is_fine & np.isinf(spreads or np.inf)] = np.inf
+    return Recording(rounding, finest, ends, cuts, limits != "auto", _ranks(columns, rounding, ends))
 
 
 def _detected(table: Table) -> Iterator[tuple[float, float]]:
@@ -190,14 +201,24 @@ def _cuts(
     return limits + np.array([[0.5], [-0.5]]) * np.minimum(steps, np.abs(nearest - limits))
 
 
+def _mean_widths(columns: list[Frequencies], rounding: Rounding, cuts: np.ndarray) -> np.ndarray:
+    """Return the root mean square of each column's widths, among its cells between the cuts."""
+    found = []
+    for at, (values, counts) in enumerate(columns):
+        widths = rounding.widths[at, np.searchsorted(rounding.edges[at], values)]
+        is_inside = (cuts[0, at] < values) & (values < cuts[1, at])
+        found.append(np.average(widths**2, weights=counts * is_inside) if len(values) else 0.0)
+    return np.sqrt(found)
+
+
 def _pilot_spreads(table: Table) -> np.ndarray:
     """Guess a component's s.d. in each column. The fewer they are, the narrower k-means cuts."""
     of_cells = np.sqrt(np.diag(table.within_covariance))
     return np.minimum((1 + 2 / table.d**2) * of_cells, table.robust_scales)
 
 
-def _ranks(columns: list[Frequencies], rounding: Rounding) -> np.ndarray:
-    """Order the columns from the finest to the coarsest, whatever their places and units."""
+def _ranks(columns: list[Frequencies], rounding: Rounding, limits: np.ndarray) -> np.ndarray:
+    """Order the columns whatever their places and units. The filter errs least with the vaguest last."""
     keys = []
     for (values, counts), step in zip(columns, rounding.resolution, strict=True):
         if len(values) < 2:  # in the sample of a long table
@@ -206,4 +227,4 @@ def _ranks(columns: list[Frequencies], rounding: Rounding) -> np.ndarray:
         gaps = values - np.average(values, weights=counts)
         spread = np.sqrt(np.average(gaps**2, weights=counts))
         keys.append([np.average((gaps / spread) ** 4, weights=counts), step / spread])
-    return np.argsort(np.lexsort(np.array(keys, np.float32).T))
+    return np.argsort(np.lexsort([*np.array(keys, np.float32).T, np.isfinite(limits).any(axis=0)]))

@@ -1,4 +1,8 @@
-"""The search on a long table: cells compete on a sample, and only the finalists see all rows."""
+"""The search on a long table: cells compete on a sample, and only the finalists see all rows.
+
+Intervals cost as much as many more rows. So there too the cells compete in a cheap form, in which
+those cells are spread, and only the finalists are filtered.
+"""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -15,6 +19,9 @@ from mixpyro.models import predictive
 
 # The cells that go on to n rows number this over n, so each round costs about the same.
 _ROUND_ROWS, _FEWEST_FINALISTS = 2**20, 4
+# With fewer coarse cells in a row, they cost less than a second round does. Spreading a pile at a
+# limit can mislead the screening, so that is done only where the censored cells are many.
+_COSTLY_STEPS, _COSTLY_LIMITS = 0.5, 2.0
 
 
 class SampledSearch(Search):
@@ -22,19 +29,26 @@ class SampledSearch(Search):
 
     def __init__(self, *arguments: Any, **settings: Any) -> None:
         super().__init__(*arguments, **settings)
-        self._climbs: dict[Cell, Climb] = {}  # from a larger sample
+        self._climbs: dict[Cell, Climb] = {}  # from a larger sample, or from a pruned promotion
+        self._pruned: set[Cell] = set()
+        recording = self.bound.recording
+        coarse, censored = recording.intervals_in_a_row(self.sample.values)
+        self.filtered_cells = coarse + censored
+        has_rivals = self.races and self.table.d > 1 and len(self.problems) * len(self.ks) > 1
+        self.is_cheap = has_rivals and (coarse > _COSTLY_STEPS or censored > _COSTLY_LIMITS)
+        self._screened = recording.spread(censored > _COSTLY_LIMITS) if self.is_cheap else recording
 
     def stages(self, samples: bool, splits: bool) -> Iterator[None]:
-        if not samples or self.sample.is_whole:
+        if not samples or (self.sample.is_whole and not self.is_cheap):
             yield from super().stages(samples, splits)
             return
         yield from self._explore_sample()
-        if far := self._far_rows():
+        if far := None if self.sample.is_whole else self._far_rows():
             self.sample = sample(self.table, self.sample_size, far)
             yield from self._explore_sample()
         if splits:
             yield from self.split()
-        yield from self._race(self.sample_size, far)
+        yield from self._filter_finalists() if self.is_cheap else self._race(self.sample_size, far)
 
     def complete(self, cells: Iterable[Cell]) -> Iterator[None]:
         cells = list(cells)
@@ -59,7 +73,7 @@ class SampledSearch(Search):
 
     def _rows_of(self, rows: Sample) -> Any:
         scales = next(iter(self.problems.values())).scales
-        return self.table.some_rows(rows.values, rows.weights, self.bound.recording, scales)
+        return self.table.some_rows(rows.values, rows.weights, self._screened, scales)
 
     def _far_rows(self) -> Any:
         if not self.explored or not (outcome := self.explored[cell := self.leader()]).is_sound:
@@ -88,13 +102,24 @@ class SampledSearch(Search):
         else:
             cells = list(standing)
         yield from self._promote(cells, None, self.outcomes)
+        yield from self._score([cell for cell in self.explored if cell not in cells])
+        yield from self._promote_contenders()
 
-        # One pass gives the others true scores, in case the sample was wrong about any.
-        rest: Entries = {cell: [self._latest(cell)] for cell in self.explored if cell not in cells}
-        for cell, outcome in self.each(_scored, rest, None, "scoring the others"):
+    def _filter_finalists(self) -> Iterator[None]:
+        """The finalists' gains show how far behind a cell may be that could still win."""
+        self.searched, self.largest_gain = set(), 0.0
+        yield from self._score(list(self.explored))
+        n = self.sample_rows.n
+        finalists = {*self._best(self.explored, 0, n), *self._best(self.outcomes, 0, n)}
+        yield from self._promote(sorted(finalists), None, self.outcomes)
+        yield from self._promote_contenders()
+
+    def _score(self, cells: list[Cell]) -> Iterator[None]:
+        """One pass gives these cells true scores, in case the screening was wrong about any."""
+        entries: Entries = {cell: [self._latest(cell)] for cell in cells}
+        for cell, outcome in self.each(_scored, entries, None, "scoring the others"):
             self.outcomes.setdefault(cell, replace(outcome, is_brief=not outcome.climb.is_singular))
             yield
-        yield from self._promote_contenders()
 
     def _best(self, outcomes: Outcomes, count: int, size: int) -> list[Cell]:
         """Return the cells that lead by their scores or under the penalties of BIC or AIC.
@@ -117,11 +142,17 @@ class SampledSearch(Search):
     def _latest(self, cell: Cell) -> Climb:
         return self._climbs.get(cell, self.explored[cell].climb).afresh()
 
-    def _promote(self, cells: list[Cell], rows: Any, outcomes: Outcomes) -> Iterator[None]:
-        function = partial(best_outcomes, stopping=self.stopping)
+    def _promote(
+        self, cells: list[Cell], rows: Any, outcomes: Outcomes, **settings: Any
+    ) -> Iterator[None]:
+        function = partial(best_outcomes, stopping=self.stopping, **settings)
         label = "all rows" if rows is None else "more rows"
         for cell, new in self.each(function, {c: [self._latest(c)] for c in cells}, rows, label):
-            outcomes.pop(cell, None)
+            before = outcomes.pop(cell, None)
+            if self.is_cheap and before is not None and before.is_sound and new.is_sound:
+                self.largest_gain = max(self.largest_gain, new.score - before.score)
+            if new.is_brief and new.climb.k == cell[1]:
+                self._climbs[cell] = new.climb
             old = outcomes.get(cell := (cell[0], new.climb.k))
             outcomes[cell] = new if old is None or new.score >= old.score else old
             yield
@@ -133,15 +164,23 @@ class SampledSearch(Search):
             if any(one.is_sound for one in self.outcomes.values()):
                 name, k = leader = self.chosen()
                 near = self.within_reach(self.outcomes, leader)
-                cells = [cell for cell in brief if cell in (*near, (name, k - 1), (name, k + 1))]
+                near += [(name, k - 1), (name, k + 1)]
+                near += [c for c in brief if self.is_cheap and c[1] == k and c not in self._pruned]
+                cells = [cell for cell in brief if cell in near]
             if not cells:
                 return
-            yield from self.complete(
-                [c for c in cells if c in self.explored and self.explored[c].is_brief]
-            )
+            fresh = [c for c in cells if c in self.explored and c not in self._pruned]
+            if not self.is_cheap:
+                yield from self.complete([c for c in fresh if self.explored[c].is_brief])
             for cell in set(cells) - self.explored.keys():
                 del self.outcomes[cell]
-            yield from self._promote([c for c in cells if c in self.explored], None, self.outcomes)
+            if self.is_cheap and fresh and cells is not brief:
+                self._pruned |= {*fresh}
+                self.searched |= {*fresh}
+                race = {"races": True, "leader": self.outcomes[leader]}
+                yield from self._promote(fresh, None, self.outcomes, **race)
+            else:
+                yield from self._promote([c for c in cells if c in self.explored], None, self.outcomes)
 
 
 def _scored(problem: Problem, entries: list[list[Climb]]) -> list[Outcome]:

@@ -27,7 +27,7 @@ from mixpyro.numerics.context import one_blas_thread
 
 FINAL_TOL = 1e-8
 # Refining the chosen fit may take this many rows times iterations, or 100 iterations if more.
-_POLISH_WORK = 10_000_000
+_POLISH_WORK, _ROWS_PER_FILTERED_CELL = 10_000_000, 30
 _CLEAR_GAIN = 1.0
 _BRIEF_ITERATIONS, _EXCHANGED, _DROPPED = 4, 4, 3
 _NO_SCORES = Scores(np.nan, np.nan, np.nan)
@@ -152,7 +152,8 @@ class ModeSearch(SampledSearch):
     def finished(self, problem: ModeProblem, outcome: Outcome) -> Outcome:
         if not (outcome.is_sound and outcome.climb.has_converged):
             return outcome
-        most = outcome.climb.iterations + max(_POLISH_WORK // self.table.n, 100)
+        rows = int(self.table.n * (1 + _ROWS_PER_FILTERED_CELL * self.filtered_cells))
+        most = outcome.climb.iterations + max(_POLISH_WORK // rows, 100)
         strict = self.stopping._replace(tol=FINAL_TOL, max_iter=min(self.stopping.max_iter, most))
         return problem.outcomes(problem.advance([outcome.climb], strict))[0]
 

@@ -32,7 +32,7 @@ class Conditional(NamedTuple):
 
     def of_rows(self, block: Block, centres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the means and the covariance in the form that ``filtered`` takes."""
-        columns = block.patterns[block.pattern_of].T
+        columns = block.columns
         means = self.gaps[:, columns, np.arange(len(block))] + centres[:, columns]
         return np.ascontiguousarray(means.swapaxes(0, 1)), self._covariance(block)
 
@@ -42,7 +42,7 @@ class Conditional(NamedTuple):
         ``weights`` are the rows' expected latent weights. The spreads come out summed.
         """
         covariance, gaps, spreads = self._covariance(block), self.gaps.copy(), self.spreads
-        means, firsts = pulls / weights, np.flatnonzero(np.diff(block.pattern_of, prepend=-1))
+        means, firsts = pulls / weights, block.firsts
         if spreads.ndim == 3:
             shifts, bends = covariance * means, bends - pulls * means
             added = spreads**2 * np.moveaxis(np.add.reduceat(bends * resp, firsts, axis=-1), 0, -1)
@@ -53,12 +53,12 @@ class Conditional(NamedTuple):
             added = (
                 spreads @ np.add.reduceat(bends, firsts, axis=-1).transpose(2, 3, 0, 1) @ spreads
             )
-        gaps[:, block.patterns[block.pattern_of].T, np.arange(len(block))] += shifts.swapaxes(0, 1)
+        gaps[:, block.columns, np.arange(len(block))] += shifts.swapaxes(0, 1)
         return self._replace(gaps=gaps, spreads=self.summed(block, resp).spreads + added)
 
     def summed(self, block: Block, resp: np.ndarray) -> "Conditional":
         """Sum the spreads over the rows of each pattern."""
-        mass = np.add.reduceat(resp, np.flatnonzero(np.diff(block.pattern_of, prepend=-1)), axis=1)
+        mass = np.add.reduceat(resp, block.firsts, axis=1)
         return self._replace(spreads=(self.spreads.T * mass.T).T)
 
     def _covariance(self, block: Block) -> np.ndarray:
@@ -143,7 +143,7 @@ class Quadratics(NamedTuple):
         deviance loses b' V b.
         """
         patterns, gaps = block.patterns, block.x - self.means[:, :, None]
-        cells = slice(None), patterns[block.pattern_of], np.arange(len(block))[:, None]
+        cells = slice(None), block.columns.T, np.arange(len(block))[:, None]
         count, gaps[cells] = patterns.shape[1], 0.0
         deviances, mapped = self._deviances(block, gaps)
         if self.precisions.ndim == 2:

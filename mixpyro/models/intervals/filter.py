@@ -34,10 +34,12 @@ class Cut(NamedTuple):
         """Mills' ratio keeps the digits that a difference of probabilities loses in a tail."""
         xp, is_below = namespace(low), high < -low
         a, b = xp.where(is_below, -high, low), xp.where(is_below, -low, high)
-        a = xp.maximum(a, -_FAR)
-        b = xp.minimum(b, xp.maximum(a, 0.0) + _FAR)
-        fall = xp.exp((a - b) * (a + b) / 2)
-        mills = (erfcx(a / math.sqrt(2)) - fall * erfcx(b / math.sqrt(2))) * math.sqrt(math.pi / 2)
+        is_open, a = xp is np and np.isinf(b).all(), xp.maximum(a, -_FAR)
+        b, fall = xp.minimum(b, xp.maximum(a, 0.0) + _FAR), 0.0
+        mills = _mills(a)
+        if not is_open:
+            fall = xp.exp((a - b) * (a + b) / 2)
+            mills = mills - fall * _mills(b)
         heights = 1 / mills, fall / mills
         mean = heights[0] - heights[1]
         gaps = a - mean, b - mean
@@ -53,6 +55,10 @@ class Cut(NamedTuple):
         fourth = a * below - b * above - mean * third + 3 * variance * (1 - variance)
         most = 2 * variance
         return self.sign * third.clip(-most, most), fourth.clip(-most, 3 * most * variance)
+
+
+def _mills(z: Any) -> Any:
+    return erfcx(z / math.sqrt(2)) * math.sqrt(math.pi / 2)
 
 
 class Step(NamedTuple):
