@@ -56,7 +56,9 @@ class Recording:
     def spread(self, limits_too: bool) -> "Recording":
         """Return the cheap form, in which every step is spread, and perhaps each pile at a limit."""
         plain = self.plain(self.rounding)
-        return replace(plain, ranks=self.ranks) if limits_too else replace(self, finest=plain.finest)
+        return (
+            replace(plain, ranks=self.ranks) if limits_too else replace(self, finest=plain.finest)
+        )
 
     @cached_property
     def for_results(self) -> "Recording":
@@ -91,8 +93,11 @@ class Recording:
             is_noisy = (errors > 0) & ~is_missing
             noise = xp.where(is_noisy, errors**2 + ~is_open * coarse**2 / 12, 0.0)
             widths, coarse = widths * ~is_noisy, coarse * ~is_noisy
-        low = xp.where(at_ceiling, self.cuts[1], x - coarse / 2)
-        high = xp.where(at_floor, self.cuts[0], x + coarse / 2)
+        # A wide cell stops at a cut, or a component there would explain two values at once.
+        middles = xp.where(coarse > 0, self.rounding.middles(x), x)
+        low = xp.maximum(middles - coarse / 2, xp.where(x > self.cuts[0], self.cuts[0], -np.inf))
+        high = xp.minimum(middles + coarse / 2, xp.where(x < self.cuts[1], self.cuts[1], np.inf))
+        low, high = xp.where(at_ceiling, self.cuts[1], low), xp.where(at_floor, self.cuts[0], high)
         return Intervals(
             xp.where(at_floor | is_missing, -np.inf, low),
             xp.where(at_ceiling | is_missing, np.inf, high),
@@ -105,7 +110,10 @@ class Recording:
         if not self.has_intervals:
             return 0.0, 0.0
         low, high, *_ = self.intervals(rows)
-        is_coarse, is_censored = (low < high) & np.isfinite(high - low), np.isinf(low) != np.isinf(high)
+        is_coarse, is_censored = (
+            (low < high) & np.isfinite(high - low),
+            np.isinf(low) != np.isinf(high),
+        )
         return is_coarse.sum() / len(rows), is_censored.sum() / len(rows)
 
     def censored(self, values: Any) -> Any:
@@ -162,11 +170,13 @@ def recording_of(
         # A few wide cells among many fine ones add too little variance to matter.
         is_fine = _mean_widths(columns, rounding, cuts) <= finest
         finest[is_fine & np.isinf(spreads or np.inf)] = np.inf
-    return Recording(rounding, finest, ends, cuts, limits != "auto", _ranks(columns, rounding, ends))
+    return Recording(
+        rounding, finest, ends, cuts, limits != "auto", _ranks(columns, rounding, ends)
+    )
 
 
 def _detected(table: Table) -> Iterator[tuple[float, float]]:
-    for (values, _), _, _, piles in ties(table):
+    for (values, _), *_, piles in ties(table):
         has_floor, has_ceiling = 0 in piles, len(values) - 1 in piles
         yield values[0] if has_floor else -np.inf, values[-1] if has_ceiling else np.inf
 

@@ -16,10 +16,13 @@ class Rounding(NamedTuple):
     resolution: Any  # (d,) the median width in each column
     edges: Any  # (d, m) where the width changes, in rising order and padded with infinity
     widths: Any  # (d, m + 1)
+    shifts: Any  # (d, m + 1) from a value to the middle of its cell
 
     @classmethod
     def uniform(cls, resolution: np.ndarray) -> "Rounding":
-        return cls(resolution, np.zeros((len(resolution), 0)), resolution[:, None])
+        return cls(
+            resolution, np.zeros((len(resolution), 0)), resolution[:, None], 0 * resolution[:, None]
+        )
 
     @property
     def is_uniform(self) -> bool:
@@ -31,10 +34,16 @@ class Rounding(NamedTuple):
 
     def at(self, rows: Any) -> Any:
         """Return the width of each cell of (n, d) rows, in NumPy or in JAX."""
+        return self._looked_up(self.widths, rows)
+
+    def middles(self, rows: Any) -> Any:
+        return rows + self._looked_up(self.shifts, rows) if self.shifts.any() else rows
+
+    def _looked_up(self, steps: np.ndarray, rows: Any) -> Any:
         xp = namespace(rows)
         if self.is_uniform:
-            return xp.broadcast_to(self.widths.T, rows.shape)
-        columns = zip(self.edges, xp.asarray(self.widths), rows.T, strict=True)
+            return xp.broadcast_to(steps.T, rows.shape)
+        columns = zip(self.edges, xp.asarray(steps), rows.T, strict=True)
         return xp.stack([own[xp.searchsorted(edges, x)] for edges, own, x in columns], axis=-1)
 
     def variances(self, rows: Any) -> Any:
@@ -43,10 +52,10 @@ class Rounding(NamedTuple):
 
     def wider_than(self, finest: np.ndarray) -> "Rounding":
         """Set the other widths to 0, and keep only the edges at which a width still changes."""
-        widths = np.where(self.widths > finest[:, None], self.widths, 0.0)
-        changes = np.diff(widths, axis=1) != 0
+        steps = np.where(self.widths > finest[:, None], [self.widths, self.shifts], 0.0)
+        changes = np.diff(steps).any(axis=0)
         edges = [own[kept] for own, kept in zip(self.edges, changes, strict=True)]
-        steps = [own[np.append(True, kept)] for own, kept in zip(widths, changes, strict=True)]
+        steps = [steps[:, at, np.append(True, kept)] for at, kept in enumerate(changes)]
         return _padded(self.resolution, edges, steps)
 
 
@@ -54,28 +63,29 @@ def detected_rounding(table: Table) -> Rounding:
     return _padded(*zip(*map(_step_function, ties(table)), strict=True))
 
 
-def _padded(resolution: Any, edges: Any, widths: Any) -> Rounding:
+def _padded(resolution: Any, edges: Any, steps: Any) -> Rounding:
+    """Join the columns' edges, and their widths and shifts, which are each (2, edges + 1)."""
     most = max(map(len, edges))
-    return Rounding(
-        np.array(resolution),
-        np.array([np.pad(own, (0, most - len(own)), constant_values=np.inf) for own in edges]),
-        np.array([np.pad(own, (0, most + 1 - len(own)), mode="edge") for own in widths]),
-    )
+    edges = [np.pad(own, (0, most - len(own)), constant_values=np.inf) for own in edges]
+    steps = [np.pad(own, [(0, 0), (0, most + 1 - own.shape[1])], mode="edge") for own in steps]
+    return Rounding(np.array(resolution), np.array(edges), *np.stack(steps, axis=1))
 
 
 def _step_function(found: Ties) -> tuple[float, np.ndarray, np.ndarray]:
     """Return one column's entries in a :class:`Rounding`."""
-    (values, counts), usual, widths, piles = found
+    (values, counts), usual, widths, shifts, piles = found
     if len(values) < 2:
-        return usual, np.zeros(0), np.array([usual])
+        return usual, np.zeros(0), np.array([[usual], [0.0]])
 
     # In a nearly constant column, the gap to a rare value says nothing about rounding.
     variance = mean_and_covariance(values[:, None], counts)[1].item()
     hidden = np.average(widths**2 / 12, weights=counts)
     shrink = variance / hidden if hidden > variance else 1.0
 
-    gaps, own = np.diff(values, prepend=-np.inf, append=np.inf), np.flatnonzero(widths > usual)
+    gaps = np.diff(values, prepend=-np.inf, append=np.inf)
+    own = np.flatnonzero((widths != usual) | (shifts != 0))
     edges = values[own, None] + np.minimum(gaps[:-1], gaps[1:])[own, None] * [-0.25, 0.25]
-    steps = np.insert(np.full(len(own) + 1, usual), np.arange(len(own)) + 1, widths[own])
+    steps = np.repeat([[usual], [0.0]], 2 * len(own) + 1, axis=1)
+    steps[:, 1::2] = widths[own], shifts[own]
     typical = medians(np.delete(widths, piles)[:, None], np.delete(counts, piles)).item()
     return shrink * typical, edges.ravel(), shrink * steps

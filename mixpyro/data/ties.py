@@ -10,20 +10,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mixpyro.data.frequencies import Frequencies, frequencies
+from mixpyro.data.grids import NEARLY, SAME_GAP, Grid, grid_of, is_mean, is_ragged
 from mixpyro.data.scales import RESIDUE, mean_and_covariance
 from mixpyro.data.table import Table
 
 # A value with fewer rows, or a smaller share of them, cannot hold a component.
 _FEWEST_REPEATS, _LEAST_SHARE = 3, 5e-4
-_ON_GRID = 0.75  # the share of the distinct values that a grid must hold
-_SAME_GAP = 1e-3  # loose enough for float32
 _ROOM = 4.0  # how many times the room on its other side, or its neighbour's, a value may take
-_AT_MEAN = 0.01  # in standard deviations
 _THINNER = 1.2  # leaves room for the chance in the counts
 _FEWEST_HEAPS, _SPARSE_VALUES, _SPARSE_SHARE = 3, 12, 0.4
 _MANY_VALUES, _FEWEST_ROWS = 8, 16
-# Counts and distances on a grid tie exactly, and floating-point error must not decide between them.
-_NEARLY = 1 + 1e-6
+_FILLED_IN = 5.0  # the width of a mean that was filled in, in the column's standard deviations
+# Two cells are made to meet if they cover this much of the way between their values, and if neither
+# has so many times the other's rows or width. Cells below this share of the s.d. are left alone.
+_MEETING, _UNLIKE, _SLIGHT = 0.8, 8.0, 0.02
 
 _PILE_ROWS, _PILE_SHARE = 5, 0.01
 # A pile has this many times the rows of each of its nearest distinct values, on either side.
@@ -33,9 +33,9 @@ _MOST_POINT_MASSES = 3
 # A heap has this many times the rows of a typical neighbour, and a pile as many times a heap's.
 _HEAPED = 2.5
 # A scale is cut off if its end holds many rows, and their trend would put this many beyond it.
-_END_ROWS, _END_SHARE, _ROWS_BEYOND = 15, 0.05, 10
+_END_ROWS, _ROWS_BEYOND = 12, 10
 # A value with most of the rows is only coarse rounding if this share of them lies on each side.
-_BELL_SIDE = 0.1
+_BELL_SIDE, _MAJORITY_ROWS = 0.1, 30
 
 
 class Ties(NamedTuple):
@@ -43,7 +43,8 @@ class Ties(NamedTuple):
 
     column: Frequencies
     step: float  # the width of a rare or unseen value, which is 0 if no value repeats
-    widths: np.ndarray  # of each distinct value
+    widths: np.ndarray  # of each distinct value's cell
+    shifts: np.ndarray  # from each value to the middle of its cell
     piles: list[int]  # their positions among the distinct values
 
 
@@ -55,7 +56,7 @@ def ties(table: Table) -> list[Ties]:
 def _detected(table: Table) -> list[Ties]:
     values, weights = table.profile.distinct_rows
     return [
-        Ties(column, *_widths(column, _least_gap(cells, weights)), _piles(column))
+        Ties(column, *_cells(column, _least_gap(cells, weights)), _piles(column))
         for column, cells in zip(table.derived(frequencies), values.T, strict=True)
     ]
 
@@ -77,7 +78,8 @@ def _piles(column: Frequencies) -> list[int]:
         return []
     nearby = column.nearby_counts(_NEIGHBOURS)
     is_tall = counts >= _TALLER * nearby.max(axis=1)
-    is_tall &= counts >= max(_PILE_ROWS, _PILE_SHARE * counts.sum())
+    is_tall &= counts >= _PILE_ROWS
+    is_tall[1:-1] &= counts[1:-1] >= _PILE_SHARE * counts.sum()
     # Among a handful of values, a tall one in the middle is only coarse rounding.
     if last <= 2 * _NEIGHBOURS or is_tall[1:-1].sum() > _MOST_POINT_MASSES:
         is_tall[1:-1] = False
@@ -86,7 +88,7 @@ def _piles(column: Frequencies) -> list[int]:
     if len(heaps) > _MOST_POINT_MASSES:
         is_tall[1:-1] &= counts[1:-1] > _HEAPED * heaps[_MOST_POINT_MASSES]
     before, after = np.cumsum(counts) - counts, np.cumsum(counts[::-1])[::-1] - counts
-    is_tall |= (counts > np.maximum(before + after, 2 * _END_ROWS)) & (
+    is_tall |= (counts > np.maximum(before + after, _MAJORITY_ROWS)) & (
         np.minimum(before, after) < _BELL_SIDE * counts
     )
     is_tall[0] |= _is_cut_off(counts)
@@ -98,19 +100,64 @@ def _is_cut_off(counts: np.ndarray) -> bool:
     """Return whether a normal curve through the first three counts would go on beyond them."""
     end, second, third = counts[:3]
     beyond = end * (end / second) * min(end * third / second**2, 1.0)
-    return bool(end >= max(_END_ROWS, _END_SHARE * counts.sum()) and beyond >= _ROWS_BEYOND)
+    return bool(end >= _END_ROWS and beyond >= _ROWS_BEYOND)
 
 
-def _widths(column: Frequencies, least: float) -> tuple[float, np.ndarray]:
-    """Return a column's step and its values' widths, given the least gap between them."""
-    if len(counts := column.counts) < 2:
-        return least, np.full(len(counts), least)
-    step = _grid_step(_without_stray(column)) if least > 0 else None
+def _cells(column: Frequencies, least: float) -> tuple[float, np.ndarray, np.ndarray]:
+    """Return a column's step, and its values' widths and shifts, given their least gap.
+
+    Cells must not overlap by a part. A narrow component there would explain two values at once.
+    """
+    values, counts = column
+    if len(counts) < 2 or not least > 0:
+        return least, np.full(len(counts), least), np.zeros(len(counts))
+    grid = grid_of(column, least)
+    is_repeated = counts * NEARLY >= max(_FEWEST_REPEATS, _LEAST_SHARE * counts.sum())
+    offsets = 0 * values if grid is None else grid.offsets(values)
+    widths, is_pile = _widths(column, grid, least, is_repeated, offsets == 0)
+    spread = np.sqrt(mean_and_covariance(values[:, None], counts)[1].item())
+    usual, shifts = least if grid is None else grid.step, np.zeros(len(counts))
+
+    # A value off the grid takes the cell that it lies in, or both if it lies between two.
+    is_stray = is_repeated & (offsets != 0) & (widths == usual)
+    is_between = is_stray & (np.abs(offsets) > 0.5 - SAME_GAP)
+    widths[is_between] *= 2
+    shifts -= usual * offsets * (is_stray & ~is_between)
+    # A mean that was filled in says almost nothing.
+    is_filled_in = is_mean(column) & is_repeated & (is_pile | (offsets != 0))
+    widths[is_filled_in], shifts[is_filled_in] = _FILLED_IN * spread, 0.0
+
+    is_wide = (widths > max(usual, _SLIGHT * spread)) 
+    is_wide |= is_repeated & (grid is None) & (widths > _SLIGHT * spread)
+    wide = np.flatnonzero(is_wide & ~(is_between | is_filled_in | is_pile))
+    below, above = _tiled(values[wide], counts[wide], widths[wide])
+    widths[wide], shifts[wide] = below + above, (above - below) / 2
+    return usual, widths, shifts
+
+
+def _tiled(values: np.ndarray, counts: np.ndarray, widths: np.ndarray) -> tuple[Any, Any]:
+    """Return how far each cell reaches below and above its value, once like neighbours meet."""
+    reaches, places = np.array([widths, widths]) / 2, np.arange(len(values))
+    for at in places:
+        ratios = np.array([counts / counts[at], widths / widths[at]])
+        is_alike = (np.maximum(ratios, 1 / ratios) < _UNLIKE / NEARLY).all(axis=0)
+        for side, others in enumerate([places[:at][::-1], places[at + 1 :]]):
+            for other in others[is_alike[others]][:1]:
+                covered = (widths[at] + widths[other]) / 2 / abs(values[other] - values[at])
+                reaches[side, at] /= covered if covered > _MEETING else 1.0
+    return reaches[0], reaches[1]
+
+
+def _widths(
+    column: Frequencies, grid: Grid | None, least: float, is_repeated: np.ndarray, is_on: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each value's width, and whether it has that as a lone pile among finer values."""
+    counts, step = column.counts, grid and grid.step
     usual = least if step is None else step
-    is_repeated = counts * _NEARLY >= max(_FEWEST_REPEATS, _LEAST_SHARE * counts.sum())
     room, reached = _room(column)
     is_heap = is_repeated & (step is not None) & _is_heap(column, usual)
-    if len(coarse := _coarse_gaps(column, usual, is_heap)):
+    on_grid = Frequencies(column.values[is_on], counts[is_on])
+    if len(coarse := _coarse_gaps(on_grid, usual, is_heap)):
         gaps = np.diff(column.values, prepend=np.nan, append=np.nan)
         stands_out = is_heap | (np.fmin(gaps[:-1], gaps[1:]) > 1.5 * usual)
         room = np.maximum(room, stands_out * _share_of_density(column))
@@ -120,44 +167,22 @@ def _widths(column: Frequencies, least: float) -> tuple[float, np.ndarray]:
     else:
         # Without this limit, a far code such as -999 would fill the whole gap beside it.
         room = np.minimum(room, _ROOM * room[reached]) * (step is None)
-    widths = np.where(is_repeated & (room > usual * (1 + _SAME_GAP)), room, usual)
+    widths = np.where(is_repeated & (room > usual * (1 + SAME_GAP)), room, usual)
 
     # On a grid the counts vary by chance, so a pile must stand further above its neighbours.
     nearby = column.nearby_counts(_MANY_VALUES // 2).mean(axis=1)
     tall = 2 * nearby + 4 * np.sqrt(nearby) * (step is not None)
-    for at in np.flatnonzero(is_repeated & (counts > tall * _NEARLY)):
-        widths[at] = max(widths[at], _spread(column, at))
-    return usual, widths
-
-
-def _without_stray(column: Frequencies) -> np.ndarray:
-    """Return the values, less one that was filled in: the mean, or a median between two values."""
-    values, counts = column
-    mean, variance = mean_and_covariance(values[:, None], counts)
-    gaps = np.diff(values)
-    is_midway = np.isclose(gaps[:-1], gaps[1:], rtol=_SAME_GAP, atol=0)
-    is_mean = (values[1:-1] - mean) ** 2 < _AT_MEAN**2 * variance.item()
-    is_dip = counts[1:-1] * _NEARLY < np.minimum(counts[:-2], counts[2:])
-    strays = 1 + np.flatnonzero(np.where(is_midway, is_dip, is_mean))
-    return np.delete(values, strays) if len(strays) == 1 else values
-
-
-def _grid_step(values: np.ndarray) -> float | None:
-    """Return the step of an even grid that holds most of the values, or None if there is none.
-
-    It is the smallest gap that recurs, since those beside a stray value do not.
-    """
-    gaps = np.sort(np.append(np.diff(values), values[2:] - values[:-2]))
-    smallest = gaps[np.argmax(np.diff(gaps) < _SAME_GAP * gaps[1:])] if len(gaps) > 1 else gaps[0]
-    step = np.median(gaps[np.abs(gaps - smallest) < 2 * _SAME_GAP * smallest])
-    # Positions are compared with the next two values, over which the step's error cannot build up.
-    is_on = np.zeros(len(values), dtype=bool)
-    for lag in (1, 2):
-        steps = (values[lag:] - values[:-lag]) / step
-        fits = np.abs(steps - steps.round()) < np.minimum(_SAME_GAP * steps, 0.02)
-        is_on[lag:] |= fits
-        is_on[:-lag] |= fits
-    return float(step) if is_on.mean() >= _ON_GRID else None
+    tall = np.where(is_heap, np.minimum(tall, 1.3 * nearby + 4 * np.sqrt(nearby)), tall)
+    is_pile = np.zeros(len(counts), dtype=bool)
+    is_tall = is_repeated & (counts > tall * NEARLY)
+    # Heaps bound one another, as the points of a coarser grid do. A pair of piles does not.
+    are_heaps = len(coarse) > 0 or is_tall[1:-1].sum() >= _FEWEST_HEAPS
+    for at in np.flatnonzero(is_tall):
+        kept = (is_on & (are_heaps | ~is_tall)) | (np.arange(len(counts)) == at)
+        if kept.sum() > 1:
+            width = _spread(Frequencies(column.values[kept], counts[kept]), kept[:at].sum())
+            widths[at], is_pile[at] = max(widths[at], width), width > 0 and not are_heaps
+    return widths, is_pile
 
 
 def _ends(column: Frequencies, share: float) -> np.ndarray:
@@ -167,7 +192,7 @@ def _ends(column: Frequencies, share: float) -> np.ndarray:
     """
     counts, own = column.counts, np.arange(len(column.counts))
     above = np.cumsum(counts)
-    rows = share * np.minimum(counts, above[-1] - counts) / _NEARLY
+    rows = share * np.minimum(counts, above[-1] - counts) / NEARLY
     left = np.searchsorted(above - counts, above - counts - rows, side="right") - 1
     # Rounding error in the sums may lose a weight that is tiny beside the total.
     return np.array(
@@ -184,7 +209,7 @@ def _room(column: Frequencies) -> tuple[np.ndarray, np.ndarray]:
     values, ends = column.values, _ends(column, 1 / 4)
     sides = np.abs(np.append(values, np.inf)[ends] - values)
     near, far = np.sort(sides, axis=0)
-    reached = np.where(sides[0] <= sides[1] * _NEARLY, *ends).clip(0, len(values) - 1)
+    reached = np.where(sides[0] <= sides[1] * NEARLY, *ends).clip(0, len(values) - 1)
     return np.where(far < np.inf, (near + np.minimum(far, _ROOM * near)) / 2, near), reached
 
 
@@ -200,12 +225,12 @@ def _is_heap(column: Frequencies, step: float) -> np.ndarray:
     """Mark values that rise sharply from level ground, as round ages do. A bell's sides slope."""
     values, counts = column
     passed = np.append(0.0, np.cumsum(counts))
-    radii = np.array([[0.5], [1.5], [2.5]]) * step * _NEARLY
+    radii = np.array([[0.5], [1.5], [2.5]]) * step * NEARLY
     within = (
         passed[np.searchsorted(values, values + radii)]
         - passed[np.searchsorted(values, values - radii)]
     )
-    first, second = np.diff(within, axis=0) / 2 * _NEARLY
+    first, second = np.diff(within, axis=0) / 2 * NEARLY
     return (counts > 1.3 * first + 3 * np.sqrt(first + 1)) & (
         second > np.maximum(first / 2, counts / 20)
     )
@@ -218,15 +243,16 @@ def _coarse_gaps(column: Frequencies, step: float, is_heap: np.ndarray) -> np.nd
     those that are seldom adjacent on the grid. Narrow clusters that were rounded show none.
     """
     values, counts = column
-    is_frequent = counts * _NEARLY >= max(counts.max() / 8, _FEWEST_REPEATS)
+    is_frequent = counts * NEARLY >= max(counts.max() / 8, _FEWEST_REPEATS)
     frequent = values[is_frequent]
     gaps = np.diff(frequent)
-    margins = np.maximum(gaps / 4 * _NEARLY, 1.5 * step)
+    margins = np.maximum(gaps / 4 * NEARLY, 1.5 * step)
     low, high = frequent[:-1] + margins, frequent[1:] - margins
     is_filled = np.searchsorted(values, high) > np.searchsorted(values, low)
     is_sparse = len(gaps) >= _SPARSE_VALUES and np.mean(gaps < 1.5 * step) < _SPARSE_SHARE
     is_heaped = is_heap.sum() >= _FEWEST_HEAPS or is_filled.sum() >= 2 or is_sparse
-    return gaps if is_heaped and 3 * counts[is_frequent].sum() > counts.sum() else gaps[:0]
+    is_heaped = is_heaped and 3 * counts[is_frequent].sum() > counts.sum()
+    return gaps if is_heaped and is_ragged(column, step) else gaps[:0]
 
 
 def _spread(column: Frequencies, at: Any) -> float:
@@ -241,24 +267,24 @@ def _spread(column: Frequencies, at: Any) -> float:
     distances, passed = np.abs(gaps), np.append(0.0, np.cumsum(counts))
 
     def radius(rows: float) -> float:
-        return distances[np.searchsorted(passed, rows / _NEARLY) - 1]
+        return distances[np.searchsorted(passed, rows / NEARLY) - 1]
 
     def values_within(radius: Any) -> Any:
-        return np.searchsorted(distances, radius * _NEARLY)
+        return np.searchsorted(distances, radius * NEARLY)
 
     repeats = min(column.counts[at], passed[-1])
     rows = min(max(repeats, 2 * _FEWEST_ROWS), passed[-1])
     near, far = radius(rows / 4), radius(rows)
-    if near > far / 2 * _NEARLY:
+    if near > far / 2 * NEARLY:
         # A point mass that stands apart is a component of its own, and only needs to be finite.
         return (far - near) / 10 * (values_within(far) >= _MANY_VALUES)
 
     near = max(near, radius(min(_FEWEST_ROWS, passed[-1] / 2)))
     density = passed[values_within(near)] / near
-    is_dense = passed[values_within(distances / _NEARLY**2)] * _NEARLY >= density * distances / 2
-    goes_on = is_dense | (distances <= near * _NEARLY)
+    is_dense = passed[values_within(distances / NEARLY**2)] * NEARLY >= density * distances / 2
+    goes_on = is_dense | (distances <= near * NEARLY)
     plateau = distances[-1 if goes_on.all() else goes_on.argmin() - 1]
-    width = distances[counts * _NEARLY >= repeats / 2].min(initial=plateau)
+    width = distances[counts * NEARLY >= repeats / 2].min(initial=plateau)
     if (inside := values_within(width)) < _MANY_VALUES:
         return 0.0
     variance = mean_and_covariance(gaps[:inside, None], counts[:inside])[1].item()

@@ -180,7 +180,9 @@ class SampledSearch(Search):
                 race = {"races": True, "leader": self.outcomes[leader]}
                 yield from self._promote(fresh, None, self.outcomes, **race)
             else:
-                yield from self._promote([c for c in cells if c in self.explored], None, self.outcomes)
+                yield from self._promote(
+                    [c for c in cells if c in self.explored], None, self.outcomes
+                )
 
 
 def _scored(problem: Problem, entries: list[list[Climb]]) -> list[Outcome]:

@@ -17,6 +17,7 @@ from mixpyro.models.updates import Scores
 _TIE = 5e-7
 # A smaller difference in BIC is no evidence worth the name (Kass and Raftery 1995).
 _CLEAR_LEAD = 2.0
+_SINGLE_ROW = 1.5
 _FEW_ROWS = 5
 
 CRITERIA = ("bic", "icl", "aic")
@@ -82,12 +83,13 @@ def choose_by_criterion(
     sums: Scores,
     statuses: Sequence[str],
     criterion: str,
+    lightest: Any,
     last_resort: Any = True,
 ) -> Choice:
     """Rank modes by one of the criteria. Each field of ``sums`` has an entry for each cell.
 
-    A cell that leads a single component by no more than chance gives gets the status "weak". If no
-    cell is sound, the choice is among those in ``last_resort``.
+    ``lightest`` holds each cell's least weight. A cell that leads by no more than chance gives gets
+    the status "weak". If no cell is sound, the choice is among those in ``last_resort``.
     """
     counts, bound = np.array(parameter_counts(cells)), cells[0][0]
     scores = criteria(sums, counts, bound.table.total)
@@ -95,7 +97,8 @@ def choose_by_criterion(
     is_sound = np.isin(status, ("converged", "max_iter", "stalled", "pruned", "interrupted"))
     is_sound &= np.isfinite(scores[criterion])
     with_prior = np.where(is_sound, scores[criterion] + 2 * _log_priors(cells), -np.inf)
-    is_weak = _ahead_by_chance(cells, with_prior)
+    is_weak = _ahead_by_a_row(bound, with_prior, np.asarray(lightest))
+    is_weak |= _ahead_by_chance(cells, np.where(is_weak, -np.inf, with_prior))
     status[is_weak], is_sound[is_weak] = "weak", False
     columns = identities(cells) | {"log_likelihood": sums.log_likelihood, "n_parameters": counts}
     columns |= {"bic": scores["bic"], "icl": scores["icl"], "status": status.tolist()}
@@ -133,6 +136,14 @@ def _ahead_by_chance(cells: Sequence[Cell], scores: np.ndarray) -> np.ndarray:
     is_unclear = corrected < single_corrected + _CLEAR_LEAD
     is_weak = bound.is_guarded & ~is_single & (scores > single) & is_unclear
     return is_weak & (scores > scores[~is_weak].max())
+
+
+def _ahead_by_a_row(bound: BoundModel, scores: np.ndarray, lightest: np.ndarray) -> np.ndarray:
+    """Mark the leading cells that have a component on a single row, and no clear lead by it."""
+    table = bound.table
+    is_single = lightest * max(table.total, len(table.distinct_rows.values)) < _SINGLE_ROW
+    best = scores[~is_single].max(initial=-np.inf)
+    return bound.is_guarded & is_single & (best < scores) & (scores < best + _CLEAR_LEAD)
 
 
 def _equivalent_to_simpler(cells: Sequence[Cell], scores: np.ndarray) -> list[int]:

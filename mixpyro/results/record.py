@@ -23,7 +23,7 @@ from mixpyro.models.predictive import pooled_components
 T = TypeVar("T")
 
 BOOTSTRAP_FAILURES = "bootstrap_failures"  # a key of `Record.details`
-ROUNDING_EDGES, ROUNDING_WIDTHS = "rounding_edges", "rounding_widths"  # and so are these
+ROUNDING = ("rounding_edges", "rounding_widths", "rounding_shifts")  # and so are these
 LOG_PRIOR = "log_prior_"  # before a site's name, a key of `Record.sample_stats`
 
 
@@ -144,9 +144,11 @@ class Record:
     def bound(self) -> BoundModel:
         """Return the model under the prior and the recording with which it was fitted."""
         bound, rounding = BoundModel(self.model, self.table, self.structure), None
-        if ROUNDING_WIDTHS in self.details:
-            steps = self.details[ROUNDING_EDGES], self.details[ROUNDING_WIDTHS]
-            rounding = Rounding(self.hyperparameters["resolution"], *steps)
+        if ROUNDING[0] in self.details:
+            edges, widths = (self.details[key] for key in ROUNDING[:2])
+            # The seal of a file in format 3 cannot be migrated, and holds no shifts.
+            shifts = self.details.get(ROUNDING[2], 0 * widths)
+            rounding = Rounding(self.hyperparameters["resolution"], edges, widths, shifts)
         bound.restore(self.hyperparameters, self.recording, rounding)
         return bound
 

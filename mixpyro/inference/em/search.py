@@ -162,8 +162,10 @@ class ModeSearch(SampledSearch):
         cells = [(name, k) for name in self.problems for k in self.ks]
         statuses = [self._status(cell, is_interrupted) for cell in cells]
         scores, last_sound = np.full((len(cells), len(Scores._fields)), np.nan), dict[str, Any]()
+        lightest = np.ones(len(cells))
         for at, cell in enumerate(cells):
             if (outcome := self.outcomes.get(cell)) is not None and not outcome.climb.is_singular:
+                lightest[at] = outcome.climb.counts[: outcome.climb.k].min() / self.table.total
                 if outcome.is_sound:
                     last_sound[cell[0]] = outcome
                 # A fit whose component vanished takes the likelihood of the last sound fit with a
@@ -181,6 +183,7 @@ class ModeSearch(SampledSearch):
             Scores(*scores.T),
             statuses,
             self.criterion,
+            lightest,
             last_resort=is_usable,
         )
         return cells[choice.position], choice

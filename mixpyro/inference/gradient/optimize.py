@@ -107,6 +107,7 @@ class Optimize(GradientMethod):
             Scores(*np.transpose([_scores(one) for one in fitted])),
             [one.status for one in fitted],
             self.criterion,
+            [one.parameters["weights"].min() for one in fitted],
         )
         return self.record(fitted[choice.position], choice.table, run, "log posterior", notices)
 

@@ -9,7 +9,7 @@ from mixpyro.data.rounding import Rounding
 from mixpyro.inference.reversible_jump.library import Library
 from mixpyro.inference.reversible_jump.moves import Schedule, scheduled
 from mixpyro.inference.reversible_jump.state import Chain
-from mixpyro.results.record import ROUNDING_EDGES, ROUNDING_WIDTHS
+from mixpyro.results.record import ROUNDING
 
 _Arrays = dict[str, np.ndarray]
 
@@ -69,7 +69,7 @@ def packed(chains: list[Chain], schedule: Schedule) -> _Arrays:
 
 
 def packed_rounding(rounding: Rounding) -> _Arrays:
-    return {ROUNDING_EDGES: rounding.edges, ROUNDING_WIDTHS: rounding.widths}
+    return dict(zip(ROUNDING, rounding[1:], strict=True))
 
 
 def packed_library(library: Library | None) -> _Arrays:

@@ -91,7 +91,7 @@ def _from_format_3(contents: Contents) -> Contents:
     limits = np.repeat([[-np.inf], [np.inf]], d, axis=1)
     recording = {"finest": limits[1], "limits": limits, "cuts": limits, "is_given": False}
     recording |= {"ranks": np.arange(d), "resolution": contents["hyperparameters"]["resolution"]}
-    recording |= {"edges": np.zeros((d, 0)), "widths": np.zeros((d, 1))}
+    recording |= {"edges": np.zeros((d, 0)), "widths": np.zeros((d, 1)), "shifts": np.zeros((d, 1))}
     return contents | {"recording": recording}
 
 

@@ -41,7 +41,9 @@ def normal(low, high, noise=None, covariance=COVARIANCE, **more):
 def test_a_cut_normal_has_scipys_moments(low, high):
     cut, law = Cut.of(np.array(float(low)), np.array(float(high))), stats.truncnorm(low, high)
     inside = law.ppf(0.5)
-    assert cut.log_probability == pytest.approx(stats.norm.logpdf(inside) - law.logpdf(inside), abs=1e-11)
+    assert cut.log_probability == pytest.approx(
+        stats.norm.logpdf(inside) - law.logpdf(inside), abs=1e-11
+    )
     ends, mean = law.ppf([1e-15, 1 - 1e-15]), law.mean()
     second, third, fourth = (
         integrate.quad(lambda z, k=k: (z - mean) ** k * law.pdf(z), *ends)[0] for k in (2, 3, 4)
