@@ -27,6 +27,7 @@ def as_json(
         "converged": bool(result.converged),
         "log_likelihood": float(result.log_likelihood),
         "noise_weight": result.noise_weight,
+        "limits": result.limits,
     }
     found |= {name: values.tolist() for name, values in result.parameters.items()}
     if hasattr(result, "k_posterior"):

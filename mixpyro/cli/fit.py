@@ -1,5 +1,6 @@
 """The command ``mixpyro fit``, which fits a mixture to a file."""
 
+import csv
 import dataclasses
 import json
 import os
@@ -16,7 +17,7 @@ from mixpyro._names import MODELS, public
 from mixpyro.api.fit import checked_method, fit
 from mixpyro.api.groups import Groups
 from mixpyro.api.result import Fit
-from mixpyro.cli import labels
+from mixpyro.cli import errors, labels
 from mixpyro.cli.answer import as_json
 from mixpyro.cli.outputs import Outputs
 from mixpyro.cli.source import (
@@ -29,10 +30,12 @@ from mixpyro.cli.source import (
     source_of,
     tell,
 )
+from mixpyro.data.error_names import measured_by
 from mixpyro.data.files.columns import excluding, matching_names, measurements
 from mixpyro.data.files.formats import sheet_in
 from mixpyro.data.files.grid import Sheet
 from mixpyro.data.files.options import Options
+from mixpyro.data.files.reader import Reader
 from mixpyro.data.intake import READING
 from mixpyro.inference.method import Method
 from mixpyro.models.base import Model
@@ -54,7 +57,7 @@ def run(options: Namespace) -> None:
         filter(None, [options.file, options.means]),
         force=options.force,
     )
-    source, by_row = _read(options, None)
+    source, by_row = _read(options)
     if options.means is not None:
         sheet = sheet_in(file_named(options.means), Options())
         means = fitted_columns(list(source.used), sheet, Options()).frame.to_numpy()
@@ -163,6 +166,8 @@ def _model(options: Namespace) -> Model:
         given["covariance"] = names[0] if len(names) == 1 else names
     if options.df is not None:
         given["df"] = options.df
+    if options.limits is not None:
+        given["limits"] = _limits(options.limits)
     given |= {flag: True for flag in ("noise", "standardize") if getattr(options, flag)}
     if foreign := sorted(given.keys() - _fields(options.model)):
         owners = " or ".join(name for name in MODELS if foreign[0] in _fields(name))
@@ -193,6 +198,28 @@ def _counts(text: str) -> Any:
     return runs[0] if len(runs[0]) > 1 else runs[0][0]
 
 
+def _limits(text: str) -> Any:
+    """Parse the value of ``--limits``.
+
+    >>> _limits("none"), _limits("1:5"), _limits("age=0:, score=:100")
+    (None, (1.0, 5.0), {'age': (0.0, None), 'score': (None, 100.0)})
+    """
+    if text.lower() in ("auto", "none"):
+        return "auto" if text.lower() == "auto" else None
+    found = {}
+    for piece in next(csv.reader([text], skipinitialspace=True)) or [""]:
+        name, _, ends = piece.rpartition("=")
+        try:
+            low, high = (float(end) if end.strip() else None for end in ends.split(":"))
+        except ValueError:
+            raise InputError(
+                f"--limits takes auto, none, FLOOR:CEILING, or a list such as age=0:,score=1:5, "
+                f"not {text!r}."
+            ) from None
+        found[name.strip()] = low, high
+    return found[""] if [*found] == [""] else found
+
+
 def _prior(name: str, kind: type[Model]) -> Any:
     priors = {_hyphenated(prior.__name__): prior for prior in kind.prior_types}
     chosen = arguments.choice("prior for this model", _hyphenated(name), [*priors, "none"])
@@ -203,8 +230,8 @@ def _hyphenated(name: str) -> str:
     return re.sub(r"(?<=[a-z])(?=[A-Z])|_", "-", name).lower()
 
 
-def _read(options: Namespace, refuser: str | None) -> tuple[Source, dict[str, Any]]:
-    """Read the columns to fit, and any weights and labels. ``refuser`` is as in ``source_of``."""
+def _read(options: Namespace) -> tuple[Source, dict[str, Any]]:
+    """Read the columns to fit, and any weights, labels and errors."""
     reading = Options(**given_options(options))
     sheet = sheet_in(file_named(options.file), reading)
     wanted = None if options.columns is None else names_in([options.columns], sheet)
@@ -224,9 +251,20 @@ def _read(options: Namespace, refuser: str | None) -> tuple[Source, dict[str, An
                 read(sheet, name, reading, as_is).to_numpy(),
                 rest.without(name),
             )
-    found = measurements(rest, wanted, reading, as_is)
+    named = errors.named_in(options.errors, sheet)
+    if both := [name for name in named if name in roles]:
+        raise InputError(f"{both[0]!r} cannot be in both --{roles[both[0]]} and --errors.")
+    found = measurements(rest := rest.without(*named), wanted, reading, as_is)
+    columns = list(found.frame)
+    if options.errors is None:
+        spare = (name for name in rest.names if name not in columns and measured_by(name, columns))
+        named = {name: None for name in spare if Reader(rest, reading).other_content(name) is None}
+    if pairs := errors.paired(named, columns):
+        by_row["errors"], note = errors.read(sheet, pairs, found.frame, reading)
+        found = found._replace(notes=(*found.notes, note))
+        found.frame.attrs[READING]["errors"] = pairs
     found.frame.attrs[READING]["drop_missing"] = options.drop_missing
-    source = source_of(sheet, found, drop=options.drop_missing, refuser=refuser)
+    source = source_of(sheet, found, drop=options.drop_missing, refuser=None)
     return source, {argument: values[source.is_used] for argument, values in by_row.items()}
 
 

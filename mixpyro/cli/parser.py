@@ -75,6 +75,11 @@ def _add_fit_arguments(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="find the axes in columns divided by their spreads (multi-scale, shared-axes)",
     )
+    add(
+        "--limits",
+        metavar="L",
+        help="floors and ceilings: auto (the default), none, 1:5 for all columns, or age=0:,score=1:5",
+    )
     add("--criterion", choices=("bic", "icl", "aic"), help="for em and optimize (default: bic)")
     add("--no-prune", action="store_true", help="finish even the candidates that are far behind")
     add("--means", metavar="FILE", help="a table of means to start from, a row for each component")
@@ -84,6 +89,11 @@ def _add_fit_arguments(parser: argparse.ArgumentParser) -> None:
     add("--columns", metavar="A,B", help="the columns to fit (default: all measurements)")
     add("--exclude", metavar="A,B", action="append", default=[], help="columns to leave out")
     add("--weights", metavar="COLUMN", help="a column that says how many times each row counts")
+    add(
+        "--errors",
+        metavar="A,B",
+        help="columns of standard errors, or age=sigma to say whose (default: those named so)",
+    )
     add("--known", metavar="COLUMN", help="a column of known classes, blank where there is none")
 
     add = parser.add_argument_group("after the fit").add_argument

@@ -13,6 +13,7 @@ from mixpyro.cli import labels
 from mixpyro.cli.outputs import Outputs
 from mixpyro.cli.remembered import read_as_fitted
 from mixpyro.cli.source import source_of, tell
+from mixpyro.results.memberships import rows_for
 
 
 def run(options: Namespace) -> None:
@@ -20,13 +21,14 @@ def run(options: Namespace) -> None:
         {"--labels": options.labels}, [options.file, options.fit], force=options.force
     )
     fit = load(options.fit)
-    sheet, found = read_as_fitted(fit, options)
+    sheet, found, errors = read_as_fitted(fit, options)
     refuser = None if fit.model.takes_intervals else f"a {fit.model.title}"
     drop = options.drop_missing or (fit.record.table.reading or {}).get("drop_missing", False)
     source = source_of(sheet, found, drop=drop, refuser=refuser)
-    verdicts = labels.verdicts(
-        fit, source, source.used.to_numpy(), labels.asked_groups(fit, options.groups)
+    rows = rows_for(
+        fit.record, source.used.to_numpy(), None if errors is None else errors[source.is_used]
     )
+    verdicts = labels.verdicts(fit, source, rows, labels.asked_groups(fit, options.groups))
 
     if options.labels is not None:
         outputs.write({"--labels": labels.csv_file(labels.labelled_csv(verdicts, source))})

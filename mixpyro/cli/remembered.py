@@ -3,16 +3,19 @@
 import contextlib
 from argparse import Namespace
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mixpyro._errors import InputError
 from mixpyro.api.result import Fit
+from mixpyro.cli import errors
 from mixpyro.cli.labels import as_text
 from mixpyro.cli.outputs import is_header_of_labels
 from mixpyro.cli.source import file_named, fitted_columns, given_options, names_in
 from mixpyro.data.codes import is_like_code
+from mixpyro.data.error_names import measured_by
 from mixpyro.data.files.columns import Measurements, codes_in, matching_names, refuse_codes
 from mixpyro.data.files.formats import sheet_in
 from mixpyro.data.files.grid import Sheet
@@ -23,13 +26,25 @@ from mixpyro.data.wording import quoted
 _FAR = 10.0  # in the spreads of each component
 
 
-def read_as_fitted(fit: Fit, options: Namespace) -> tuple[Sheet, Measurements]:
-    sheet, found = _read(fit, options)
+def read_as_fitted(fit: Fit, options: Namespace) -> tuple[Sheet, Measurements, Any]:
+    """Return the file's cells, the fit's columns, and their errors or None."""
+    sheet, found, reading = _read(fit, options)
     _refuse_codes(fit, sheet, found.frame, names_in(options.as_is, sheet))
-    return sheet, found
+    if not fit.record.table.has_errors:
+        return sheet, found, None
+    names = {column: name for name in sheet.names if (column := measured_by(name, found.frame))}
+    names |= (fit.record.table.reading or {}).get("errors", {})
+    pairs = {of: name for of, name in names.items() if name in sheet.names and of in found.frame}
+    own, note = (
+        None,
+        "The fit allowed for errors, but this file has none, so its rows count as exact.",
+    )
+    if pairs:
+        own, note = errors.read(sheet, pairs, found.frame, reading)
+    return sheet, found._replace(notes=(*found.notes, note)), own
 
 
-def _read(fit: Fit, options: Namespace) -> tuple[Sheet, Measurements]:
+def _read(fit: Fit, options: Namespace) -> tuple[Sheet, Measurements, Options]:
     """Read a file with the fit's missing codes, and with its layout if the file is of that kind."""
     known, given = fit.record.table.reading or {}, given_options(options)
     given |= {"na": (*known.get("na", ()), *given["na"]), "likely_encoding": known.get("encoding")}
@@ -45,13 +60,13 @@ def _read(fit: Fit, options: Namespace) -> tuple[Sheet, Measurements]:
             sheet = sheet_in(data, reading)
             if sheet.delimiter == known["separator"] and not _is_labels(sheet):
                 matching_names(sheet, fit.columns)
-                return sheet, _columns(fit, sheet, reading)
+                return sheet, _columns(fit, sheet, reading), reading
     sheet = sheet_in(data, reading := Options(**given))
     if _is_labels(sheet):
         # Our own file puts an apostrophe before a name that a spreadsheet would run.
         own = {as_text(name): name for name in fit.columns}
         sheet = sheet._replace(names=[own.get(name, name) for name in sheet.names])
-    return sheet, _columns(fit, sheet, reading)
+    return sheet, _columns(fit, sheet, reading), reading
 
 
 def _is_labels(sheet: Sheet) -> bool:

@@ -139,7 +139,7 @@ def source_of(sheet: Sheet, found: Measurements, *, drop: bool, refuser: str | N
     if refuser:
         raise InputError(
             f"The file has {gaps}, which {refuser} cannot use. Leave those rows out with "
-            "--drop-missing, or use the Gaussian model with EM, which integrates them out."
+            "--drop-missing, or use a built-in model, which integrates them out."
         )
     note = f"Kept {gaps}, and used the values they have; --drop-missing leaves them out."
     return Source(sheet, found.frame, is_used, (*notes, note))

@@ -11,8 +11,9 @@ SAME_GAP = 1e-3  # loose enough for float32
 NEARLY = 1 + 1e-6
 _ON_GRID = 0.75  # the share of the distinct values that a grid must hold
 _ROWS_ON_GRID, _TALLEST = 0.6, 6  # or that of the rows, with a step that so many values suggest
+_FEWEST_POINTS = 3  # besides the commonest, since two piles always lie on some grid
 _AT_MEAN = 0.01  # in standard deviations
-_CLEAR, _RAGGED = 3.0, 2.5  # standard errors
+_CLEAR, _HEAPED, _RAGGED = 3.0, 5.0, 2.5  # standard errors
 
 
 class Grid(NamedTuple):
@@ -23,20 +24,22 @@ class Grid(NamedTuple):
         """Return how far each value lies above its nearest point, in steps, or 0 if it is on it."""
         steps = (values - self.origin) / self.step
         # The step's own error builds up over the distance.
-        is_on = np.abs(steps - steps.round()) < np.maximum(SAME_GAP * np.abs(steps), 0.02)
+        is_on = np.abs(steps - steps.round()) < SAME_GAP * np.maximum(np.abs(steps), 2.0)
         return np.where(is_on, 0.0, steps - steps.round())
 
 
-def grid_of(column: Frequencies, least: float) -> Grid | None:
-    """Return the coarsest grid that holds most of the values or rows, given their least gap."""
+def grids_of(column: Frequencies, least: float) -> tuple[Grid | None, Grid | None]:
+    """Return the coarsest grid of most values or rows, and any coarser one on which rows heap.
+
+    ``least`` is the least gap between the values.
+    """
     values, counts = kept = _without_stray(column)
-    step = _step_of_values(values)
-    step = _step_of_rows(kept, step or least) or step
-    if step is None:
-        return None
-    # Of the commonest values, the origin is the one whose grid holds the most others.
-    grids = [Grid(step, value) for value in values[np.argsort(-counts, kind="stable")[:_TALLEST]]]
-    return max(grids, key=lambda grid: (grid.offsets(values) == 0).sum())
+    origins, step = values[np.argsort(-counts, kind="stable")[:_TALLEST]], _step_of_values(values)
+    heaps, holds_most = _grid_of_rows(kept, step or least)
+    if holds_most or step is None:
+        return (heaps, None) if holds_most else (None, heaps)
+    grids = [Grid(step, origin) for origin in origins]
+    return max(grids, key=lambda grid: (grid.offsets(values) == 0).sum()), heaps
 
 
 def is_mean(column: Frequencies) -> np.ndarray:
@@ -83,8 +86,8 @@ def _step_of_values(values: np.ndarray) -> float | None:
     return float(step) if is_on.mean() >= _ON_GRID else None
 
 
-def _step_of_rows(column: Frequencies, finer: float) -> float | None:
-    """Return a coarser step whose grid holds most rows, and clearly more than chance would.
+def _grid_of_rows(column: Frequencies, finer: float) -> tuple[Grid | None, bool]:
+    """Return a coarser grid that chance does not explain, if any, and whether it holds most rows.
 
     The commonest value may be a pile, so the other rows must show the grid by themselves.
     """
@@ -92,11 +95,22 @@ def _step_of_rows(column: Frequencies, finer: float) -> float | None:
     tallest = np.argsort(-counts, kind="stable")[:_TALLEST]
     gaps, rows = np.delete(values - values[tallest[0]], tallest[0]), np.delete(counts, tallest[0])
     spans = np.abs(values[tallest, None] - values[tallest]).ravel()
-    for step in np.unique(spans[spans > 1.5 * finer])[::-1]:
+    if counts[tallest[:2]].min() < _FEWEST_POINTS:
+        return None, False
+    best, heaps = _HEAPED, None
+    for step in np.unique(spans[spans > 1.5 * finer])[::-1].tolist():
         is_on = np.abs(gaps / step - (gaps / step).round()) < SAME_GAP
-        share, chance = rows @ is_on / rows.sum(), finer / step
-        is_clear = share - chance > _CLEAR * np.sqrt(chance * (1 - chance) / rows.sum())
+        share, grid = rows @ is_on / rows.sum(), Grid(step, values[tallest[0]])
+        evidence = _surprise(share, finer / step, rows.sum()) * (share > finer / step)
         holds_most = 2 * share >= 1 and rows @ ~is_on <= (1 - _ROWS_ON_GRID) * counts.sum()
-        if is_clear and holds_most and is_on.sum() >= 3:
-            return float(step)
-    return None
+        if holds_most and evidence > _CLEAR and is_on.sum() >= _FEWEST_POINTS:
+            return grid, True
+        if evidence > best and (rows[is_on] >= 2).sum() >= _FEWEST_POINTS:
+            best, heaps = evidence * NEARLY, grid
+    return heaps, False
+
+
+def _surprise(share: float, chance: float, rows: float) -> float:
+    """Return the root of twice the binomial log-likelihood ratio, which is about normal."""
+    shares, chances = np.array([[share, 1 - share], [chance, 1 - chance]]).clip(1e-300)
+    return np.sqrt(2 * rows * max(shares @ np.log(shares / chances), 0.0))

@@ -8,6 +8,7 @@ import numpy as np
 from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError
 from mixpyro.data.codes import far_codes, spelled
+from mixpyro.data.error_names import error_columns
 from mixpyro.data.frequencies import frequencies
 from mixpyro.data.roles import Role, doubts, roles_of
 from mixpyro.data.table import Table
@@ -20,7 +21,7 @@ _EVERY = 10_000
 
 
 def refuse_misleading(table: Table, as_is: Any) -> None:
-    """Refuse codes, frequencies and IDs outside the columns ``as_is``, which the table notes."""
+    """Refuse codes, frequencies, errors and IDs outside the columns ``as_is``, which the table notes."""
     reading = table.reading or {}
     settled = {*reading.get("as_is", ()), *_named(as_is, table.columns)}
     vars(table)["reading"] = reading | {"as_is": sorted(settled)}
@@ -48,6 +49,12 @@ def _faults(table: Table, settled: set[str], reading: Mapping[str, Any]) -> Iter
         yield (
             f"Column {quoted(counts)} seems to count how often the rest of each row occurs. Give "
             "it as sample_weight= (on the command line, --weights) and not as a column."
+        )
+    kept = {*settled, *reading.get("chosen", ())}
+    if errors := {of: name for name, of in error_columns(head).items() if name not in kept}:
+        yield (
+            f"{columns_are([*errors.values()])} named as the error of another. Give "
+            f"errors={errors!r}, or leave such columns out."
         )
     sure = {
         name: role

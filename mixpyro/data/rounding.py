@@ -55,8 +55,8 @@ class Rounding(NamedTuple):
         steps = np.where(self.widths > finest[:, None], [self.widths, self.shifts], 0.0)
         changes = np.diff(steps).any(axis=0)
         edges = [own[kept] for own, kept in zip(self.edges, changes, strict=True)]
-        steps = [steps[:, at, np.append(True, kept)] for at, kept in enumerate(changes)]
-        return _padded(self.resolution, edges, steps)
+        left = [steps[:, at, np.append(True, kept)] for at, kept in enumerate(changes)]
+        return _padded(self.resolution, edges, left)
 
 
 def detected_rounding(table: Table) -> Rounding:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mixpyro.data.frequencies import Frequencies, frequencies
-from mixpyro.data.grids import NEARLY, SAME_GAP, Grid, grid_of, is_mean, is_ragged
+from mixpyro.data.grids import NEARLY, SAME_GAP, Grid, grids_of, is_mean, is_ragged
 from mixpyro.data.scales import RESIDUE, mean_and_covariance
 from mixpyro.data.table import Table
 
@@ -111,10 +111,13 @@ def _cells(column: Frequencies, least: float) -> tuple[float, np.ndarray, np.nda
     values, counts = column
     if len(counts) < 2 or not least > 0:
         return least, np.full(len(counts), least), np.zeros(len(counts))
-    grid = grid_of(column, least)
+    grid, heaps = grids_of(column, least)
     is_repeated = counts * NEARLY >= max(_FEWEST_REPEATS, _LEAST_SHARE * counts.sum())
     offsets = 0 * values if grid is None else grid.offsets(values)
     widths, is_pile = _widths(column, grid, least, is_repeated, offsets == 0)
+    if heaps is not None:
+        is_heap = is_repeated & (heaps.offsets(values) == 0)
+        widths, is_pile = np.maximum(widths, heaps.step * is_heap), is_pile & ~is_heap
     spread = np.sqrt(mean_and_covariance(values[:, None], counts)[1].item())
     usual, shifts = least if grid is None else grid.step, np.zeros(len(counts))
 
@@ -127,7 +130,7 @@ def _cells(column: Frequencies, least: float) -> tuple[float, np.ndarray, np.nda
     is_filled_in = is_mean(column) & is_repeated & (is_pile | (offsets != 0))
     widths[is_filled_in], shifts[is_filled_in] = _FILLED_IN * spread, 0.0
 
-    is_wide = (widths > max(usual, _SLIGHT * spread)) 
+    is_wide = widths > max(usual, _SLIGHT * spread)
     is_wide |= is_repeated & (grid is None) & (widths > _SLIGHT * spread)
     wide = np.flatnonzero(is_wide & ~(is_between | is_filled_in | is_pile))
     below, above = _tiled(values[wide], counts[wide], widths[wide])

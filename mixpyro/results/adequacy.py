@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from itertools import permutations
 from typing import NamedTuple
 
@@ -9,13 +10,14 @@ import numpy as np
 
 from mixpyro.data.distinct_rows import WeightedRows
 from mixpyro.data.scales import mean_and_covariance, medians
+from mixpyro.data.table import errors_of
 from mixpyro.data.wording import counted, joined, percent, quoted
 from mixpyro.models import predictive
 from mixpyro.models.parameters import Parameters
 from mixpyro.results.predictive_check import KURTOSIS, LEAN, SKEWNESS, SPREAD, Discrepancy, misfits
 from mixpyro.results.record import Record, finding
 
-_LEAST_MEMBERSHIP = 1e-4
+_LEAST_MEMBERSHIP, _CENSORED = 1e-4, 0.05
 _ON_ONE_VALUE, _FEWEST_REPEATS = 0.75, 5
 # A sample of the rows must favour another size by this many nats, and all of them by any.
 _SAMPLED_GAIN = 5.0
@@ -39,6 +41,7 @@ class _Component:
     values: np.ndarray
     weights: np.ndarray  # each row's repeats times its membership
     wins: np.ndarray  # whether this is the row's most probable component
+    errors: np.ndarray | None
 
     @property
     def count(self) -> float:
@@ -68,7 +71,7 @@ def what_is_checked(record: Record) -> str:
         return "The components were not checked against the rows."
     faults = ["a single repeated value", "wins on both sides of another"]
     faults += [fault.name for fault in _faults(record)]
-    if record.family.assumes is not None and record.model.prior is not None:
+    if record.family.assumes and record.model.prior is not None and not record.table.has_errors:
         faults.append("a prior that outweighs its rows")
     return f"Each component was checked for {joined(faults)}."
 
@@ -87,14 +90,28 @@ def _components(record: Record) -> Iterator[_Component]:
         if (is_member := own > _LEAST_MEMBERSHIP).any():
             parameters = predictive.reordered(record.parameters, np.array([label]))
             weights, wins = (repeats * own)[is_member], labels[is_member] == label
-            yield _Component(names[label], parameters, values[is_member], weights, wins)
+            yield _Component(
+                names[label],
+                parameters,
+                values[is_member],
+                weights,
+                wins,
+                errors_of(rows[is_complete][is_member], record.table.d),
+            )
 
 
 def _on_prior(record: Record, components: list[_Component]) -> Iterator[str]:
     """Name the components whose rows would prefer half or twice their fitted spread."""
     table, assumes = record.table, record.family.assumes
-    fine = [one for one in components if not any(map(one.is_coarse, range(table.d)))]
-    if record.model.prior is None or assumes is None:
+    # Only rows that show their own spread can be held against the prior.
+    fine = [
+        one
+        for one in components
+        if not any(map(one.is_coarse, range(table.d)))
+        and one.weights @ np.any(record.recording.at_limits(one.values), axis=(0, 2))
+        < _CENSORED * one.count
+    ]
+    if record.model.prior is None or assumes is None or table.has_errors:
         return
     is_whole = table.profile.distinct_rows.weights.sum() >= table.total * (1 - 1e-9)
     least = 0.0 if is_whole and not table.profile.has_missing else _SAMPLED_GAIN
@@ -154,7 +171,9 @@ def _on_repeated_values(record: Record, components: list[_Component]) -> Iterato
             value, share = distinct[shares.argmax()], shares.max()
             everywhere = [each.weights @ (each.values[:, column] == value) for each in components]
             is_common = sum(everywhere) > _ON_ONE_VALUE * sum(each.count for each in components)
-            if share > _ON_ONE_VALUE and share * one.count >= _FEWEST_REPEATS and not is_common:
+            low, high = record.recording.cuts[:, column]
+            is_explained = is_common or not low < value < high
+            if share > _ON_ONE_VALUE and share * one.count >= _FEWEST_REPEATS and not is_explained:
                 name = quoted(record.table.columns[column])
                 found.append(
                     (one, f"{percent(share)} of its rows hold {value:.10g} in column {name}")
@@ -166,7 +185,7 @@ def _on_repeated_values(record: Record, components: list[_Component]) -> Iterato
         yield (
             f"Component {first.label} sits on one repeated value: {fact}.{also} It may describe "
             "that value rather than a group, and its spread there is not measured. If the value is "
-            "a code or a limit, make those cells missing. If it is rounded, give resolution=."
+            "a code for unknown, make those cells missing."
         )
 
 
@@ -229,7 +248,7 @@ def _on_shapes(record: Record, components: list[_Component]) -> Iterator[str]:
     is_discrete = record.model.is_discrete(record.parameters)
     for one in components if faults else ():
         rows = WeightedRows(one.values, one.weights)
-        for column, worst in misfits(record.family, one.parameters, rows, [*faults], record.k):
+        for column, worst in misfits(partial(_simulated, record, one), rows, [*faults], record.k):
             if is_discrete or not one.is_coarse(column):
                 found.setdefault(faults[worst], []).append((one, column))
     for fault, ((first, column), *rest) in found.items():
@@ -238,6 +257,15 @@ def _on_shapes(record: Record, components: list[_Component]) -> Iterator[str]:
             f"The rows of component {first.label} are clearly {fault.finding} in column "
             f"{quoted(record.table.columns[column])}{more}. {fault.remedy}"
         )
+
+
+def _simulated(record: Record, one: _Component, n: int) -> np.ndarray:
+    rng = np.random.default_rng(0)
+    values = record.family.simulate(one.parameters, np.zeros(n, int), rng)
+    if one.errors is not None:
+        errors = rng.choice(one.errors, n, p=one.weights / one.count)
+        values = values + errors * rng.standard_normal(values.shape)
+    return record.recording.censored(values)
 
 
 def _named(components: list[_Component]) -> str:

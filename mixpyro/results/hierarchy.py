@@ -90,7 +90,7 @@ def merges(record: Record) -> list[Merge]:
     if record.k == 1:
         return []
     table, classes = record.table, len(record.table.classes)
-    values, weights = table.profile.distinct_rows
+    values, weights = (table.labelled if table.has_errors else table).profile.distinct_rows
     step = -(-len(values) // _MOST_ROWS)
     values, weights = values[::step], weights[::step]
     parameters = record.parameters

@@ -11,8 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from mixpyro.data.distinct_rows import WeightedRows
-from mixpyro.models.family import Family
-from mixpyro.models.parameters import Parameters
 
 _REPLICATES = 100
 _FALSE_ALARM = 1e-3  # of each discrepancy, over all components and columns
@@ -46,17 +44,19 @@ LEAN = Discrepancy(_lean)
 
 
 def misfits(
-    family: Family,
-    component: Parameters,
+    simulate: Callable[[int], np.ndarray],
     rows: WeightedRows,
     discrepancies: Sequence[Discrepancy],
     k: int,
 ) -> Iterator[tuple[int, Discrepancy]]:
-    """Yield each column that one of K components misdescribes, with its largest discrepancy."""
+    """Yield each column that one of K components misdescribes, with its largest discrepancy.
+
+    ``simulate`` gives so many rows of the component, as they would be recorded.
+    """
     if (count := rows.weights.sum()) < _FEWEST_ROWS:
         return
     size, d = int(min(count, _MOST_ROWS)), rows.values.shape[1]
-    drawn = family.simulate(component, np.zeros(_REPLICATES * size, int), np.random.default_rng(0))
+    drawn = simulate(_REPLICATES * size)
     replicates = np.sort(drawn.T.reshape(d, _REPLICATES, size))
     samples = np.concatenate([_quantiles(rows, size)[:, None], replicates], axis=1)
     samples -= samples[..., size // 2, None]

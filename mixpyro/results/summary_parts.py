@@ -32,7 +32,8 @@ DOUBTFUL = 0.2  # a label with this probability of being wrong is worth a mentio
 _LABELLED_CELLS = 50_000_000  # beyond this a summary does not wait for the rows' labels
 _MOST_SIDE_BY_SIDE = 4
 _MOST_COLUMNS = 30
-_MOST_CANDIDATES = 5
+_MOST_CANDIDATES = _MOST_LIMITED = 5
+_BEYOND = 0.95  # with more of it at a limit, a component has no measured mean and spread there
 _NAME_LETTERS = 24
 # These are the customary grades of twice a log Bayes factor, which a BIC difference approximates.
 _EVIDENCE = ((10, "very strong"), (6, "strong"), (2, "moderate"), (0, "weak"))
@@ -57,11 +58,21 @@ def summary_parts(record: Record) -> SummaryParts:
     title = f"{record.model.title} with {counted(record.k, 'component')}"
     title += " and noise" if "noise_weight" in record.parameters else ""
     sizes, doubtful = membership(record)
-    sentences = [*_on_fitting(record), *_on_choice(record), *_on_classes(record)]
+    sentences = [
+        *_on_fitting(record),
+        *_on_cells(record),
+        *_on_choice(record),
+        *_on_classes(record),
+    ]
     if doubtful is not None and len(sizes) > 1 and not record.table.is_all_labelled:
         sentences.append(_on_doubt(doubtful, record.table.total))
     sentences += [*_on_groups(record), *_on_bootstrap(record)]
-    tables = [_components(record, sizes), *_intervals(record), *_candidates(record)]
+    tables = [
+        _components(record, sizes),
+        *_at_limits(record),
+        *_intervals(record),
+        *_candidates(record),
+    ]
     notices = [str(warning) for warning in record.warnings] + model_cautions(record)
     return SummaryParts(title[0].upper() + title[1:], sentences, tables, notices)
 
@@ -94,6 +105,52 @@ def _on_fitting(record: Record) -> Iterator[str]:
     yield f"Structure: {record.structure}" + (f" ({words})." if words != record.structure else ".")
     outcome = "converged" if record.converged else "did NOT converge"
     yield f"The fit {outcome}, with log-likelihood {record.log_likelihood:,.2f}."
+
+
+def _on_cells(record: Record) -> Iterator[str]:
+    table, clauses = record.table, []
+    for at, (low, high) in _censored(record)[:_MOST_LIMITED]:
+        ends = [f"a floor of {low:.10g}"] * (low > -np.inf) + [f"a ceiling of {high:.10g}"] * (
+            high < np.inf
+        )
+        clauses.append(f"{printable(table.columns[at], _NAME_LETTERS)} has {' and '.join(ends)}")
+    if more := len(_censored(record)[_MOST_LIMITED:]):
+        clauses.append(f"there are limits in {counted(more, 'more column')}")
+    if clauses:
+        yield f"Limits were {'given' if record.recording.is_given else 'found'}: {'; '.join(clauses)}."
+    before = ["censoring"] * bool(clauses) + ["their known errors"] * table.has_errors
+    if before:
+        yield f"The components describe the values without {' and '.join(before)}."
+
+
+def _censored(record: Record) -> list[tuple[int, list[float]]]:
+    return [
+        one for one in enumerate(record.recording.limits.T.tolist()) if np.isfinite(one[1]).any()
+    ]
+
+
+def _shares(record: Record, column: int) -> np.ndarray:
+    from mixpyro.results.marginals import shares_at_limits
+
+    return shares_at_limits(record, column)
+
+
+def _at_limits(record: Record) -> Iterator[TextTable]:
+    rows = [
+        [
+            f"{printable(record.table.columns[at], _NAME_LETTERS)} at {end:.10g}",
+            *(f"{share:.0%}" for share in shares),
+        ]
+        for at, ends in _censored(record)[:_MOST_COLUMNS]
+        for end, shares in zip(ends, _shares(record, at), strict=True)
+        if np.isfinite(end)
+    ]
+    if rows:
+        yield TextTable(
+            "Each component's share at the limits",
+            ["component", *short_names(record)[: record.k]],
+            rows,
+        )
 
 
 def _on_classes(record: Record) -> Iterator[str]:
@@ -177,7 +234,10 @@ def _components(record: Record, sizes: np.ndarray) -> TextTable:
     own = family.summary_rows(parameters)
     lines += [[name, *_figures(values)] for name, values in own.items() if values.ndim == 1]
     for at, name in enumerate(table.columns[:_MOST_COLUMNS]):
-        cells = map(with_spread, parameters["means"][:, at], spreads[:, at])
+        cells = list(map(with_spread, parameters["means"][:, at], spreads[:, at]))
+        if np.isfinite(ends := record.recording.limits[:, at]).any():
+            for end, component in np.argwhere((shares := _shares(record, at)) > _BEYOND):
+                cells[component] = f"{shares[end, component]:.0%} at {ends[end]:.10g}"
         lines.append([printable(name, _NAME_LETTERS), *cells, *[""] * len(noise)])
     for name, values in own.items():
         for at, column in enumerate(table.columns[:_MOST_COLUMNS] if values.ndim > 1 else ()):

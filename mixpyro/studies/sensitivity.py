@@ -89,6 +89,7 @@ def sensitivity(
     *,
     vary: Any = None,
     seed: int = 0,
+    errors: Any = None,
     as_is: Any = None,
     progress: bool | None = None,
     executor: Any = None,
@@ -100,7 +101,7 @@ def sensitivity(
 
     Parameters
     ----------
-    x, model, seed, as_is, progress, executor
+    x, model, seed, errors, as_is, progress, executor
         As in :func:`fit`. The model must allow several K.
     method : str or settings object, optional
         By default reversible jump. Other methods give only an approximation, in which each K has
@@ -124,11 +125,11 @@ def sensitivity(
         raise InputError("The model allows one K, whatever the prior. Give it several, as k=.")
     if getattr(backend, "resume", None) is not None:
         raise InputError("A chain cannot resume under another prior. Leave resume out.")
-    others = variants(model, as_table(x), vary)
+    others = variants(model, as_table(x, errors=errors), vary)
 
     def fitted(model: Model, progress: bool | None = False) -> Record:
-        found = fit(x, model, backend, seed=seed, as_is=as_is, progress=progress, executor=executor)
-        return found.record.whole()
+        options = {"errors": errors, "as_is": as_is, "progress": progress, "executor": executor}
+        return fit(x, model, backend, seed=seed, **options).record.whole()
 
     first = fitted(model, progress)
     is_occupied = counts.leads_with_occupied(first)

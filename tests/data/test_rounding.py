@@ -107,7 +107,7 @@ def test_widths_follow_the_units(factor, shift):
 
 def test_jax_looks_up_the_same_widths_in_float32():
     rounding = detected_rounding(as_table(MIXED))
-    found = rounding.variances(jnp.asarray(MIXED, dtype="float32"), jnp)
+    found = rounding.variances(jnp.asarray(MIXED, dtype="float32"))
     np.testing.assert_allclose(found, rounding.variances(MIXED), rtol=1e-5)
 
 

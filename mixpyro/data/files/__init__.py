@@ -46,7 +46,8 @@ def read_table(
     ----------
     source : path or open file
     columns : str or list of str, optional
-        The columns to read. By default, all but text, dates, IDs, class codes and constants.
+        The columns to read. By default, all but text, dates, IDs, class codes, constants, and
+        columns that are named as another's error, such as ``age_err``.
     exclude : str or list of str, optional
         Further columns to leave out, in place of ``columns``.
     sheet : str or int, optional

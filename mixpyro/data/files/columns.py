@@ -10,6 +10,7 @@ import pandas as pd
 
 from mixpyro._errors import InputError
 from mixpyro.data.codes import far_codes_in, spelled
+from mixpyro.data.error_names import error_columns
 from mixpyro.data.files import value_labels
 from mixpyro.data.files.grid import Sheet
 from mixpyro.data.files.options import LAYOUT, Options
@@ -43,7 +44,13 @@ def measurements(
     values = {name: reader.numbers(name) for name in names if name not in left_out}
     found = roles_of(values) | {n: role for n in values if (role := _idle(sheet, n, values[n]))}
     roles = {name: role for name, role in found.items() if not wanted and name not in as_is}
-    keys = {name: values[name] for name in values if name not in roles or roles[name].kind != "IDs"}
+    errors = {} if wanted else {n: of for n, of in error_columns(values).items() if n not in as_is}
+    roles |= dict.fromkeys(errors, Role("errors of other columns", True))
+    keys = {
+        name: values[name]
+        for name in values
+        if name not in errors and (name not in roles or roles[name].kind != "IDs")
+    }
     groups = (reader.cells[name].to_pandas() for name in left_out if left_out[name] in _GROUPING)
     # Bins that count up are no row numbers. The fit will ask for their frequencies as weights.
     if counts := frequency_column(keys, (pd.factorize(cells)[0] for cells in groups)):
