@@ -108,10 +108,10 @@ def test_tied_values_attract_no_component(model, method, kind, d):
 
 @columns
 @pytest.mark.parametrize("family", FAMILIES)
-def test_a_ceiling_is_named(family, d):
+def test_a_ceiling_is_named_if_the_model_has_none(family, d):
     x = np.random.default_rng(0).normal(size=(300, d)) + 6 * two_clusters()[1][:, None]
     with pytest.warns(mixpyro.DataWarning, match=r"'x1' has \d+% of its rows at its ceiling of 7"):
-        mixpyro.fit(np.minimum(x, 7), FAMILIES[family](k=2), "em")
+        mixpyro.fit(np.minimum(x, 7), FAMILIES[family](k=2, limits=None), "em")
 
 
 @pytest.mark.parametrize("d", [1, 2, 5])

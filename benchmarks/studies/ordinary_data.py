@@ -100,9 +100,8 @@ STUDIES = {
 }
 
 
-def run(name, replicates, seed, path):
+def run(function, factors, replicates, seed, path):
     """Return a row for each fit, and make those that the file does not hold yet."""
-    function, factors, _ = STUDIES[name]
     rows = [json.loads(line) for line in path.read_text().splitlines()] if path.exists() else []
     cells = list(itertools.product(*factors.values()))
     tasks = list(itertools.product(range(replicates), range(len(cells))))
@@ -123,11 +122,11 @@ def main():
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--folder", type=Path, default=Path("build/studies"))
     options = parser.parse_args()
-    _, factors, replicates = STUDIES[options.study]
+    function, factors, replicates = STUDIES[options.study]
     options.folder.mkdir(parents=True, exist_ok=True)
     mixpyro.enable_compilation_cache()
     path = options.folder / f"{options.study}-{options.seed}.jsonl"
-    found = run(options.study, options.replicates or replicates, options.seed, path)
+    found = run(function, factors, options.replicates or replicates, options.seed, path)
     scores = list(found.select_dtypes(bool))
     for factor in (name for name, levels in factors.items() if len(levels) > 1):
         print(markdown(found.groupby(factor)[scores].mean().round(3)))

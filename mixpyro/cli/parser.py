@@ -78,7 +78,7 @@ def _add_fit_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--limits",
         metavar="L",
-        help="floors and ceilings: auto (the default), none, 1:5 for all columns, or age=0:,score=1:5",
+        help="floors and ceilings: auto (default), none, 1:5 for all columns, or age=0:,score=1:5",
     )
     add("--criterion", choices=("bic", "icl", "aic"), help="for em and optimize (default: bic)")
     add("--no-prune", action="store_true", help="finish even the candidates that are far behind")

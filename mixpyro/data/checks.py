@@ -160,7 +160,7 @@ def _on_columns(table: Table) -> Iterator[str]:
 
 
 def on_piles(table: Table, limits: np.ndarray) -> Iterator[str]:
-    """Yield a warning about the piles at ends that are no ``limits``, and one about point masses."""
+    """Yield a warning about piles at ends that are no ``limits``, and one about point masses."""
     at_ends, inside = [], []
     for name, found, (low, high) in zip(table.columns, ties(table), limits.T, strict=True):
         values, counts = found.column

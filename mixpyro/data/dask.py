@@ -139,7 +139,7 @@ class DistributedTable(Table):
 
     @cached_property
     def _inputs(self) -> Sequence[Any]:
-        """The rows and what goes with them, computed together if their order could otherwise differ."""
+        """The rows and what goes with them, computed together if their order could differ."""
         inputs = self._collection, self._weights, self._labels, self._errors
         given = [one for one in inputs if one is not None]
         shuffles = [_shuffles(one) for one in given] if len(given) > 1 else []

@@ -28,14 +28,11 @@ class Grid(NamedTuple):
         return np.where(is_on, 0.0, steps - steps.round())
 
 
-def grids_of(column: Frequencies, least: float) -> tuple[Grid | None, Grid | None]:
-    """Return the coarsest grid of most values or rows, and any coarser one on which rows heap.
-
-    ``least`` is the least gap between the values.
-    """
+def grids_of(column: Frequencies) -> tuple[Grid | None, Grid | None]:
+    """Return the coarsest grid of most values or rows, and any coarser one on which rows heap."""
     values, counts = kept = _without_stray(column)
     origins, step = values[np.argsort(-counts, kind="stable")[:_TALLEST]], _step_of_values(values)
-    heaps, holds_most = _grid_of_rows(kept, step or least)
+    heaps, holds_most = _grid_of_rows(kept, step)
     if holds_most or step is None:
         return (heaps, None) if holds_most else (None, heaps)
     grids = [Grid(step, origin) for origin in origins]
@@ -72,7 +69,7 @@ def _without_stray(column: Frequencies) -> Frequencies:
 
 
 def _step_of_values(values: np.ndarray) -> float | None:
-    """Return the smallest gap that recurs, as those beside a stray value do not, if it is a step."""
+    """Return the smallest gap that recurs, if it is a step. Those beside a stray value do not."""
     gaps = np.sort(np.append(np.diff(values), values[2:] - values[:-2]))
     smallest = gaps[np.argmax(np.diff(gaps) < SAME_GAP * gaps[1:])] if len(gaps) > 1 else gaps[0]
     step = np.median(gaps[np.abs(gaps - smallest) < 2 * SAME_GAP * smallest])
@@ -86,7 +83,7 @@ def _step_of_values(values: np.ndarray) -> float | None:
     return float(step) if is_on.mean() >= _ON_GRID else None
 
 
-def _grid_of_rows(column: Frequencies, finer: float) -> tuple[Grid | None, bool]:
+def _grid_of_rows(column: Frequencies, finer: float | None) -> tuple[Grid | None, bool]:
     """Return a coarser grid that chance does not explain, if any, and whether it holds most rows.
 
     The commonest value may be a pile, so the other rows must show the grid by themselves.
@@ -98,10 +95,11 @@ def _grid_of_rows(column: Frequencies, finer: float) -> tuple[Grid | None, bool]
     if counts[tallest[:2]].min() < _FEWEST_POINTS:
         return None, False
     best, heaps = _HEAPED, None
-    for step in np.unique(spans[spans > 1.5 * finer])[::-1].tolist():
+    for step in np.unique(spans[spans > 1.5 * (finer or np.diff(values).min())])[::-1].tolist():
         is_on = np.abs(gaps / step - (gaps / step).round()) < SAME_GAP
         share, grid = rows @ is_on / rows.sum(), Grid(step, values[tallest[0]])
-        evidence = _surprise(share, finer / step, rows.sum()) * (share > finer / step)
+        chance = is_on.mean() if finer is None else finer / step
+        evidence = _surprise(share, chance, rows.sum()) if share > chance > 0 else 0.0
         holds_most = 2 * share >= 1 and rows @ ~is_on <= (1 - _ROWS_ON_GRID) * counts.sum()
         if holds_most and evidence > _CLEAR and is_on.sum() >= _FEWEST_POINTS:
             return grid, True

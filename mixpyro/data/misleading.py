@@ -21,7 +21,7 @@ _EVERY = 10_000
 
 
 def refuse_misleading(table: Table, as_is: Any) -> None:
-    """Refuse codes, frequencies, errors and IDs outside the columns ``as_is``, which the table notes."""
+    """Refuse codes, frequencies, errors and IDs outside the columns ``as_is``, and note those."""
     reading = table.reading or {}
     settled = {*reading.get("as_is", ()), *_named(as_is, table.columns)}
     vars(table)["reading"] = reading | {"as_is": sorted(settled)}

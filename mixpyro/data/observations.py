@@ -196,7 +196,7 @@ def blocks_of(
 def _hidden(
     cells: Intervals, hidden: Hidden, centre: np.ndarray, units: np.ndarray
 ) -> tuple[np.ndarray, dict[str, Any]]:
-    """Return the order that sorts rows by their patterns, and their block's fields in that order."""
+    """Return the order that sorts rows by their patterns, and their block's fields so sorted."""
     patterns, pattern_of = np.unique(hidden.columns.T, axis=0, return_inverse=True)
     order = np.argsort(pattern_of.ravel(), kind="stable")
     hidden = hidden.of_rows(order)

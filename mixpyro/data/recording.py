@@ -54,7 +54,7 @@ class Recording:
         return self.has_limits or bool((self.rounding.widths > self.finest[:, None]).any())
 
     def spread(self, limits_too: bool) -> "Recording":
-        """Return the cheap form, in which every step is spread, and perhaps each pile at a limit."""
+        """Return the cheap form, which spreads every step, and perhaps each pile at a limit."""
         plain = self.plain(self.rounding)
         return (
             replace(plain, ranks=self.ranks) if limits_too else replace(self, finest=plain.finest)
@@ -143,7 +143,7 @@ def _checked_pair(pair: Any) -> tuple[float | None, ...]:
         ends = np.nan, np.nan
     if not ends[0] < ends[1]:
         raise InputError(
-            'limits must be "auto", None, a pair (floor, ceiling) or a mapping from columns to such '
+            'limits must be "auto", None, a pair (floor, ceiling) or a mapping from columns to '
             f"pairs, with the floor below the ceiling and None for no limit. {pair!r} is not."
         )
     return tuple(end if np.isfinite(end) else None for end in ends)
@@ -228,7 +228,7 @@ def _pilot_spreads(table: Table) -> np.ndarray:
 
 
 def _ranks(columns: list[Frequencies], rounding: Rounding, limits: np.ndarray) -> np.ndarray:
-    """Order the columns whatever their places and units. The filter errs least with the vaguest last."""
+    """Order the columns by their values, with the vaguest last, where the filter errs least."""
     keys = []
     for (values, counts), step in zip(columns, rounding.resolution, strict=True):
         if len(values) < 2:  # in the sample of a long table

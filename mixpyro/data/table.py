@@ -130,15 +130,8 @@ class Table:
 
     @cached_property
     def covariance(self) -> np.ndarray:
-        """The covariance, (d, d), with divisor ``total``. A variance is of the observed cells."""
-        scatter = np.sum(self.over_pieces(_scatter_about, self.mean), axis=0)
-        return self._over_observed(scatter / self.total)
-
-    def _over_observed(self, covariance: np.ndarray) -> np.ndarray:
-        """Give each column back the variance that it lost when its holes were put at its mean."""
-        if not self.profile.has_missing:
-            return covariance
-        return covariance + np.diag(np.diag(covariance) * (self.total / self.profile.observed - 1))
+        """The covariance, (d, d), with divisor ``total`` and missing cells at the column mean."""
+        return np.sum(self.over_pieces(_scatter_about, self.mean), axis=0) / self.total
 
     @cached_property
     def distinct_rows(self) -> WeightedRows:
@@ -158,7 +151,11 @@ class Table:
 
     @cached_property
     def within_covariance(self) -> np.ndarray:
-        return self._over_observed(scales.within_covariance(self.pilot_rows))
+        found = scales.within_covariance(self.pilot_rows)
+        if not self.profile.has_missing:
+            return found
+        # A column gets back the variance that it lost when its holes were put at its mean.
+        return found + np.diag(np.diag(found) * (self.total / self.profile.observed - 1))
 
     def derived(self, function: Callable[..., T], *arguments: Hashable) -> T:
         """Return ``function(self, *arguments)``, computed once however many candidates ask."""

@@ -109,9 +109,9 @@ def _cells(column: Frequencies, least: float) -> tuple[float, np.ndarray, np.nda
     Cells must not overlap by a part. A narrow component there would explain two values at once.
     """
     values, counts = column
-    if len(counts) < 2 or not least > 0:
+    if len(counts) < 2 or not (least > 0 or counts.max() >= 2):
         return least, np.full(len(counts), least), np.zeros(len(counts))
-    grid, heaps = grids_of(column, least)
+    grid, heaps = grids_of(column) if least > 0 else (None, None)
     is_repeated = counts * NEARLY >= max(_FEWEST_REPEATS, _LEAST_SHARE * counts.sum())
     offsets = 0 * values if grid is None else grid.offsets(values)
     widths, is_pile = _widths(column, grid, least, is_repeated, offsets == 0)
@@ -160,7 +160,7 @@ def _widths(
     room, reached = _room(column)
     is_heap = is_repeated & (step is not None) & _is_heap(column, usual)
     on_grid = Frequencies(column.values[is_on], counts[is_on])
-    if len(coarse := _coarse_gaps(on_grid, usual, is_heap)):
+    if len(coarse := _coarse_gaps(on_grid, usual, is_heap[is_on])):
         gaps = np.diff(column.values, prepend=np.nan, append=np.nan)
         stands_out = is_heap | (np.fmin(gaps[:-1], gaps[1:]) > 1.5 * usual)
         room = np.maximum(room, stands_out * _share_of_density(column))
@@ -255,6 +255,8 @@ def _coarse_gaps(column: Frequencies, step: float, is_heap: np.ndarray) -> np.nd
     is_sparse = len(gaps) >= _SPARSE_VALUES and np.mean(gaps < 1.5 * step) < _SPARSE_SHARE
     is_heaped = is_heap.sum() >= _FEWEST_HEAPS or is_filled.sum() >= 2 or is_sparse
     is_heaped = is_heaped and 3 * counts[is_frequent].sum() > counts.sum()
+    # Frequent values that are all adjacent are the top of a narrow bell, whatever lies beside it.
+    is_heaped = is_heaped and (is_heap[is_frequent].any() or (gaps > 1.5 * step).any())
     return gaps if is_heaped and is_ragged(column, step) else gaps[:0]
 
 

@@ -24,6 +24,7 @@ from mixpyro.numerics.context import one_blas_thread
 
 _MATRIX_COPIES = 4  # that an M-step holds of each component's scatter
 _BLOCK_ROWS = 4096
+_ROUNDING = 1e-11  # a relative fall of the objective that is only that
 
 
 class Stopping(NamedTuple):
@@ -102,6 +103,10 @@ class Problem(ABC):
         # A standardised family sees divided columns. They are divided here, on the way in.
         self.scales = bound.family.divisors(bound.data, bound.hyper(k))
         self.log_jacobian = 0.0 if self.scales is None else -float(np.log(self.scales).sum())
+        table = bound.table
+        self.has_hidden_cells = (
+            bound.recording.has_intervals or table.has_errors or table.profile.has_missing
+        )
 
     @property
     def rows(self) -> Rows:
@@ -198,6 +203,14 @@ class Problem(ABC):
         return list(stretches(sizes, KEPT_CELLS / cells))
 
 
+def _climb_of(state: Any, counts: Any, weights: BatchWeights, place: int, **fields: Any) -> Climb:
+    batch, slots = weights.batch, weights.slots
+    own = taken(state, np.arange(batch.firsts[place], batch.ends[place]))
+    return Climb(
+        int(batch.sizes[place]), own, counts[slots.firsts[place] : slots.ends[place]], **fields
+    )
+
+
 class _Ascent:
     """The iterations of one batch, from which each climb leaves when it stops."""
 
@@ -218,6 +231,7 @@ class _Ascent:
         self.weightings = np.array([one.weighting for one in climbs])
         self.best = np.full(0 if race is None else race.groups.max() + 1, -np.inf)
         self.watched: dict[int, Parameters] = {}
+        self.before: Any = None  # the batch as it was before the last M-step
         self.state = joined([one.state for one in climbs])
         self.counts = np.concatenate([one.counts for one in climbs])
         self.weights = problem.bound.weights.of_batch(Batch([one.k for one in climbs]))
@@ -236,15 +250,44 @@ class _Ascent:
             objectives = fits + of_weights + updates.log_prior(self.state, batch)
 
             is_weak = self._weak(step.counts)
-            stops = self._judged(objectives, fits, step.counts, is_weak)
+            has_fallen = self._fallen(objectives) if over.kernels.nodes > 1 else False
+            stops = self._judged(objectives, fits, step.counts, is_weak, has_fallen)
             if stops.all():
                 return self.climbs
+            self.before = self.state, self.counts, fits, self.weights, self.live
             self.state = updates.update(self.state, batch, step)
             self.counts = self.weights.with_noise(step.counts, step.noise_counts)
             if is_weak is not None or stops.any():
                 self._keep(~stops, is_weak)
 
-    def _judged(self, objectives: Any, fits: Any, counts: np.ndarray, is_weak: Any) -> np.ndarray:
+    def _fallen(self, objectives: np.ndarray) -> Any:
+        """End each climb whose objective has fallen at its state before, and mark those.
+
+        A quadrature's error can outweigh the last gains, and further steps would follow that error.
+        """
+        if self.before is None or not self.problem.has_hidden_cells:
+            return False
+        state, counts, fits, weights, live = self.before
+        has_fallen = objectives < self.previous - _ROUNDING * np.abs(self.previous)
+        for at in self.live[has_fallen].tolist():
+            place = live.tolist().index(at)
+            self.climbs[at] = _climb_of(
+                state,
+                counts,
+                weights,
+                place,
+                trace=tuple(self.traces[at]),
+                eliminations=self.eliminations[at],
+                gain=-math.inf,
+                log_normaliser=float(fits[place]),
+                has_converged=True,
+                weighting=self.climbs[at].weighting,
+            )
+        return has_fallen
+
+    def _judged(
+        self, objectives: Any, fits: Any, counts: np.ndarray, is_weak: Any, has_ended: Any
+    ) -> np.ndarray:
         """Record an E-step, end the climbs that stop at it, and mark those."""
         for at, objective in zip(self.live.tolist(), objectives.tolist(), strict=True):
             self.traces[at].append(objective)
@@ -261,11 +304,14 @@ class _Ascent:
                 ends | (objectives + hopes < self.best[groups]) | (fits + hopes < self.race.floors)
             )
         stops = is_singular | (stops if is_weak is None else stops & ~batch.any(is_weak))
-        for place in stops.nonzero()[0].tolist():
+        for place in (stops > has_ended).nonzero()[0].tolist():
             at, gain = self.live[place], float(gains[place])
             before = self.climbs[at]
             had_converged = before.has_converged and before.eliminations == self.eliminations[at]
-            self.climbs[at] = self._climb(
+            self.climbs[at] = _climb_of(
+                self.state,
+                self.counts,
+                self.weights,
                 place,
                 trace=tuple(self.traces[at]),
                 eliminations=self.eliminations[at],
@@ -276,13 +322,7 @@ class _Ascent:
                 was_left=not (ends[place] or is_singular[place]),
                 weighting=before.weighting,
             )
-        return stops
-
-    def _climb(self, place: int, **fields: Any) -> Climb:
-        batch, slots = self.weights.batch, self.weights.slots
-        state = taken(self.state, np.arange(batch.firsts[place], batch.ends[place]))
-        counts = self.counts[slots.firsts[place] : slots.ends[place]]
-        return Climb(int(batch.sizes[place]), state, counts, **fields)
+        return stops | has_ended
 
     def _keep(self, goes_on: np.ndarray, is_weak: np.ndarray | None) -> None:
         """Leave out the climbs that have stopped, and any weak components of the others."""
@@ -321,7 +361,10 @@ class _Ascent:
         """Return each climb's largest change in a weight, mean or covariance, in its own units."""
         changes = np.full(len(self.live), np.inf)
         for place, at in enumerate(self.live.tolist()):
-            old, new = self.watched.get(at), self.problem.parameters(self._climb(place))
+            old, new = (
+                self.watched.get(at),
+                self.problem.parameters(_climb_of(self.state, self.counts, self.weights, place)),
+            )
             self.watched[at] = new
             if old is not None:
                 units = np.sqrt(np.diagonal(new["covariances"], axis1=1, axis2=2))

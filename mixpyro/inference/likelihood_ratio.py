@@ -69,7 +69,7 @@ def _simulated_statistics(
 
 
 def _simulated_table(null: Record, rng: np.random.Generator) -> Table:
-    """Simulate rows with the table's errors, rounding, limits, holes and classes, but no weights."""
+    """Simulate rows with the table's errors, rounding, limits, holes and classes, unweighted."""
     table = null.table
     like, weights = table.labelled.counted_rows
     ends, n = np.cumsum(weights), round(weights.sum())

@@ -34,8 +34,8 @@ class SampledSearch(Search):
         recording = self.bound.recording
         coarse, censored = recording.intervals_in_a_row(self.sample.values)
         self.filtered_cells = coarse + censored
-        has_rivals = self.races and self.table.d > 1 and len(self.problems) * len(self.ks) > 1
-        self.is_cheap = has_rivals and (coarse > _COSTLY_STEPS or censored > _COSTLY_LIMITS)
+        is_costly = coarse > _COSTLY_STEPS or censored > _COSTLY_LIMITS
+        self.is_cheap = self.races and self.screens and is_costly
         self._screened = recording.spread(censored > _COSTLY_LIMITS) if self.is_cheap else recording
 
     def stages(self, samples: bool, splits: bool) -> Iterator[None]:
@@ -106,11 +106,13 @@ class SampledSearch(Search):
         yield from self._promote_contenders()
 
     def _filter_finalists(self) -> Iterator[None]:
-        """The finalists' gains show how far behind a cell may be that could still win."""
+        """They include the best at each K. Their gains show how far behind a winner could be."""
         self.searched, self.largest_gain = set(), 0.0
         yield from self._score(list(self.explored))
         n = self.sample_rows.n
+        ranked = sorted(self.outcomes, key=lambda cell: self.outcomes[cell].score)
         finalists = {*self._best(self.explored, 0, n), *self._best(self.outcomes, 0, n)}
+        finalists |= {*{cell[1]: cell for cell in ranked if self.outcomes[cell].is_sound}.values()}
         yield from self._promote(sorted(finalists), None, self.outcomes)
         yield from self._promote_contenders()
 

@@ -41,7 +41,7 @@ class BoundModel:
     def restore(
         self, hyperparameters: dict[str, Any], recording: Recording, rounding: Rounding | None
     ) -> None:
-        """Take the prior, the limits and any cells' widths from a fit, whatever the defaults are."""
+        """Take the prior, the limits and any widths from a fit, whatever the defaults are."""
         self._saved = recording
         if rounding is not None:
             self.rounding = rounding

@@ -82,7 +82,7 @@ class Observed(NamedTuple):
     def _groups(
         self, form: Form, rows: np.ndarray, is_wanted: np.ndarray
     ) -> Iterator[tuple[np.ndarray, np.ndarray, Hidden]]:
-        """Yield a few rows with equally many hidden cells: their places, values (d, n) and cells."""
+        """Yield a few rows with equally many hidden cells: places, values (d, n) and cells."""
         places = np.flatnonzero(is_wanted)
         cells = self.recording.intervals(rows[places])
         counts = cells.is_hidden.sum(axis=1)

@@ -159,7 +159,7 @@ class Program:
                 isinstance(errors, jax.core.Tracer),
             )
             table = new_rows(x, fitted, missing=takes_missing, errors=None if is_traced else errors)
-            # The rows stay in NumPy, so that their hidden cells are known while the model is traced.
+            # The rows stay in NumPy, so their hidden cells are known while the model is traced.
             x, errors = table.values, errors if is_traced else table.errors
         if sample_weight is not None and not isinstance(sample_weight, jax.core.Tracer):
             sample_weight = as_table(np.arange(len(x)), np.asarray(sample_weight)).sample_weight

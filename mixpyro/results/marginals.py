@@ -158,7 +158,7 @@ class SimulatedMarginal:
 
 
 def density(record: Record, values: Any, column: int | str) -> np.ndarray:
-    """Between the limits it is that of the underlying values. A limit has a share, and no density."""
+    """Return the underlying density between the limits. A limit has a share, and no density."""
     values, (low, high) = _numbers("values", values), _limits(record, column)[1]
     is_beyond = record.recording.has_limits & ((values <= low) | (values >= high))
     return np.where(is_beyond, 0.0, _predictive(record, column).density(values))[()]
@@ -186,7 +186,7 @@ def quantile(record: Record, probabilities: Any, column: int | str) -> np.ndarra
 
 
 def _limits(record: Record, column: int | str) -> tuple[np.ndarray, np.ndarray]:
-    """Return a column's floor and ceiling, and the cuts beyond which values are recorded as those."""
+    """Return a column's floor and ceiling, and the cuts beyond which values become those."""
     at = column_position(record.table, column)
     return record.recording.limits[:, at], record.recording.cuts[:, at]
 

@@ -117,7 +117,8 @@ def _on_cells(record: Record) -> Iterator[str]:
     if more := len(_censored(record)[_MOST_LIMITED:]):
         clauses.append(f"there are limits in {counted(more, 'more column')}")
     if clauses:
-        yield f"Limits were {'given' if record.recording.is_given else 'found'}: {'; '.join(clauses)}."
+        how = "given" if record.recording.is_given else "found"
+        yield f"Limits were {how}: {'; '.join(clauses)}."
     before = ["censoring"] * bool(clauses) + ["their known errors"] * table.has_errors
     if before:
         yield f"The components describe the values without {' and '.join(before)}."

@@ -68,8 +68,8 @@ def _rows_of_cluster(fitted: Table, given: Table) -> Table:
     """Check rows against a fit to a Dask collection, which has only their totals and no order."""
     if fitted.classes or fitted.is_weighted or fitted.has_errors:
         raise InputError(
-            "The weights, labels and errors of a Dask collection are not saved, so its rows cannot be "
-            "given back. Load the fit alone, and pass them to fit.predict."
+            "The weights, labels and errors of a Dask collection are not saved, so its rows cannot "
+            "be given back. Load the fit alone, and pass them to fit.predict."
         )
     spreads = np.sqrt(np.diag(fitted.covariance))
     gaps = (given.covariance - fitted.covariance) / spreads[:, None], given.mean - fitted.mean

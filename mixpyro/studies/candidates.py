@@ -11,6 +11,8 @@ import numpy as np
 
 from mixpyro._errors import InputError, MixpyroWarning
 from mixpyro.api.fit import checked_method, checked_model, fit
+from mixpyro.api.result import Fit
+from mixpyro.data.recording import Recording
 from mixpyro.inference.method import Method
 from mixpyro.models.base import Model
 
@@ -35,10 +37,15 @@ class Fitted(NamedTuple):
             "warnings": " ".join(self.warnings),
         }
 
-    def log_densities(self, rows: Any) -> np.ndarray | None:
+    def log_densities(self, rows: Any, recording: Recording | None = None) -> np.ndarray | None:
+        """Score rows by a recording that all candidates share, or else as exact values."""
         if self.log_prob is None or rows is None:
             return None
-        found = np.asarray(self.log_prob(rows), dtype=float)
+        log_prob = self.log_prob
+        if isinstance(self.result, Fit):
+            shared = recording or Recording.exact(len(self.result.columns))
+            log_prob = Fit(dataclasses.replace(self.result.record, recording=shared)).log_prob
+        found = np.asarray(log_prob(rows), dtype=float)
         # A mean would pass over NaN, and so reward a candidate for breaking down.
         if found.shape != (len(rows),) or np.isnan(found).any():
             raise ValueError("The fit does not give a log density for every held-out row.")

@@ -13,12 +13,14 @@ from mixpyro._errors import InputError, SelectionWarning
 from mixpyro.data.intake import as_table
 from mixpyro.data.limits import check_memory
 from mixpyro.data.misleading import refuse_misleading
+from mixpyro.data.recording import Recording
 from mixpyro.data.table import Table
 from mixpyro.data.wording import counted
 from mixpyro.inference.run import Run
 from mixpyro.studies.candidates import (
     Candidate,
     Fitted,
+    Pair,
     checked_candidates,
     failure,
     warnings_kept_quiet,
@@ -123,9 +125,10 @@ def compare(
     refuse_misleading(table, as_is)
     labels = None if labels is None else _checked_labels(labels, x, table)
     split = None if folds is None else Folds(table, arguments.integer("folds", folds, 2), run.rng())
+    recording = None if folds is None else _shared_recording(candidates, table)
     parts = [None, *range(folds or 0)]
     tasks = {
-        (name, part): (candidate, table, split, part, run.seed)
+        (name, part): (candidate, table, split, part, recording, run.seed)
         for name, candidate in candidates.items()
         for part in parts
     }
@@ -146,8 +149,32 @@ def compare(
     return Comparison(rows, fits, has_folds=split is not None, has_labels=labels is not None)
 
 
+def _shared_recording(candidates: dict[str, Candidate], table: Table) -> Recording | None:
+    """Return the first steps and limits that a candidate has, if all can be scored by them."""
+    models = [one.model for one in candidates.values() if isinstance(one, Pair)]
+    recordings = []
+    for model in models:
+        with contextlib.suppress(InputError):  # which the candidate's own row will report
+            recordings.append(model.bind(table)[0].recording.for_results)
+    recordings.sort(key=lambda one: (not one.has_limits, not one.has_intervals))
+    if sum(model.takes_intervals for model in models) == len(candidates):
+        return next(iter(recordings), None)
+    if any(one.has_limits for one in recordings):
+        message = (
+            "The table is censored, but some candidates know no limits. So all are scored by their "
+            "plain densities, which favour a component on the pile at a limit."
+        )
+        warnings.warn(SelectionWarning(message, code="piles"), stacklevel=3)
+    return None
+
+
 def _try(
-    candidate: Candidate, table: Table, split: Folds | None, part: int | None, seed: int
+    candidate: Candidate,
+    table: Table,
+    split: Folds | None,
+    part: int | None,
+    recording: Any,
+    seed: int,
 ) -> _Attempt:
     """Fit the whole table, or all but one fold."""
     rows, weights, held_out = table.values, table.sample_weight, None
@@ -163,7 +190,9 @@ def _try(
         seconds = time.perf_counter() - began
         if held_out is None:
             return _Attempt(seconds, fitted)
-        return _Attempt(seconds, None, fitted.log_densities(named(held_out)), fitted.converged)
+        return _Attempt(
+            seconds, None, fitted.log_densities(named(held_out), recording), fitted.converged
+        )
     except Exception as error:
         where = "" if part is None else f"Without fold {part + 1}: "
         return _Attempt(time.perf_counter() - began, error=where + failure(error))

@@ -138,12 +138,12 @@ def test_labels_hold_no_formula(run):
     assert written["up"].tolist() == X["up"].tolist()  # negative numbers stay numbers
 
 
-def test_missing_cells_are_integrated_or_refused(run):
+def test_missing_cells_are_integrated_or_dropped(run):
     X.assign(up=X.up.mask(X.index == 3)).to_csv("table.csv", index=False)
     status, out, err = run(f"{FIT} --json")
     assert status == 0 and strict_json(out)["n_rows"] == ROWS and "Kept 1 row" in err
     status, _, err = run(f"{FIT} --method variational")
-    assert status == 2 and "row 5, column 'up'" in err and "--drop-missing" in err
+    assert status == 0 and "row 5, column 'up'" in err and "--drop-missing" in err
 
 
 @pytest.mark.parametrize("header", [True, False])

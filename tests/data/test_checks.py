@@ -6,6 +6,7 @@ import mixpyro
 from mixpyro import InputError
 from mixpyro.data.checks import check_fittable
 from mixpyro.data.intake import as_table
+from tests.skew_normal import SkewNormal
 
 X = pd.DataFrame(np.random.default_rng(0).normal(size=(2400, 3)), columns=["a", "b", "c"])
 
@@ -40,20 +41,16 @@ def test_the_smallest_k_needs_as_many_distinct_rows():
 
 
 @pytest.mark.parametrize("row", [[1, np.nan, 1], [np.nan] * 3])
-@pytest.mark.parametrize(
-    ("model", "method"),
-    [
-        *[("GaussianMixture", name) for name in ("optimize", "variational", "svi", "nuts")],
-        ("GaussianMixture", "reversible-jump"),
-        ("MultiScaleMixture", "em"),
-        ("SharedAxesMixture", "em"),
-    ],
-)
-def test_only_gaussian_em_takes_missing_cells(model, method, row):
+def test_a_family_of_your_own_takes_no_missing_cells(row):
     x = X.copy()
     x.loc[5] = row
-    with pytest.raises(InputError, match=r"'b'.* missing cells.*row 5.*--drop-missing"):
-        mixpyro.fit(x, getattr(mixpyro, model)(), method)
+    with pytest.raises(InputError, match=r"'b'.* missing cells.*row 5.*--drop-missing.*built-in"):
+        mixpyro.fit(x, mixpyro.Mixture(SkewNormal(3.0)))
+
+
+def test_a_family_of_your_own_takes_no_errors():
+    with pytest.raises(InputError, match=r"cannot take errors.*GaussianMixture"):
+        mixpyro.fit(X, mixpyro.Mixture(SkewNormal(3.0)), errors=0.1)
 
 
 def test_reversible_jump_refuses_weights():
@@ -89,7 +86,6 @@ def test_one_row_off_the_plane_is_enough():
         (X[:3], "3 distinct rows for 3 columns"),
         (X.assign(d=X.a + X.b).astype("float32"), "'a', 'b' and 'd' are nearly collinear"),
         (X.assign(b=X.b > 0), "'b' has only two values"),
-        (X.assign(b=X.b.clip(lower=0.5)), "at its floor of 0.5"),
         (X.assign(n=range(len(X))), "'n' may hold row numbers"),
         (X.reindex([0, 1, -1, *range(2, 50)]), "no values in 1 row, first in row 2"),
     ],

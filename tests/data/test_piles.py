@@ -6,13 +6,15 @@ import pytest
 
 from mixpyro.data.checks import on_piles
 from mixpyro.data.intake import as_table
+from mixpyro.data.recording import Recording
 
 NORMAL = np.random.default_rng(0).normal(size=600)
 ROW = np.arange(600)
 
 
 def notices(x, weights=None):
-    return list(on_piles(as_table(x, weights)))
+    table = as_table(x, weights)
+    return list(on_piles(table, Recording.exact(table.d).limits))
 
 
 @pytest.mark.parametrize("others", [0, 2])

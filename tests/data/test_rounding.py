@@ -44,8 +44,41 @@ TAKEN_FOR_THE_GRID = pytest.mark.xfail(
     ],
 )
 def test_imputed_cells_leave_a_grid_its_step(imputed, count):
-    found = widths(with_cells(WHOLE, imputed, count), [1, 2, 3, 4, 5] + [imputed] * (count > 1))
+    found = widths(with_cells(WHOLE, imputed, count), [1, 2, 3, 4, 5])
     np.testing.assert_allclose(found, 1, rtol=1e-3)
+
+
+def cells(x, at):
+    (bound,) = GaussianMixture(1, "V").bind(as_table(x))
+    return np.hstack(bound.recording.intervals(np.reshape(at, (-1, 1)).astype(float))[:2])
+
+
+def test_a_repeated_value_off_the_grid_takes_whole_cells():
+    x = with_cells(WHOLE[::-1], 2.5, 20)[::-1].copy()
+    x[-20:] = 4.2
+    np.testing.assert_allclose(cells(x, [2.5, 4.2]), [[1.5, 3.5], [3.5, 4.5]])
+
+
+@pytest.mark.parametrize("x", [WHOLE, NORMAL])
+def test_a_mean_that_was_filled_in_says_almost_nothing(x):
+    filled = with_cells(x, x[50:].mean(), 50)
+    assert widths(filled, filled[-1]) > 4 * x.std()
+
+
+def test_the_cells_of_an_uneven_grid_meet():
+    found = cells(np.log(COUNTS), np.log(np.arange(2.0, 9.0)))
+    np.testing.assert_allclose(found[1:, 0], found[:-1, 1], rtol=1e-12)
+
+
+def test_a_grid_is_found_by_its_rows_although_most_values_are_off_it():
+    rng = np.random.default_rng(0)
+    x = WHOLE + (rng.random(1000) < 0.25) * rng.uniform(-0.5, 0.5, 1000).round(2)
+    np.testing.assert_allclose(widths(x, [2, 3, 4]), 1)
+
+
+def test_chance_repeats_on_a_sparse_grid_are_no_heaps():
+    tables = np.random.default_rng(0).normal(14, 3.5, (50, 200)).round(1)
+    assert sum(widths(x, x).mean() > 0.12 for x in tables) <= 2
 
 
 def test_logarithms_of_counts_have_their_own_gaps():

@@ -103,6 +103,6 @@ def test_a_singular_climb_does_not_stop_its_batch():
 def test_complete_rows_have_blocks_of_their_own():
     (bound,) = GaussianMixture(2, "VVV").bind(as_table(HOLED))
     holes = np.isnan(HOLED).sum(axis=1)
-    blocks = bound.table.rows(bound.rounding).blocks
+    blocks = bound.table.rows(bound.recording).blocks
     assert [len(block) for block in blocks] == np.bincount(holes)[:3].tolist()
     assert [block.patterns is None for block in blocks] == [True, False, False]

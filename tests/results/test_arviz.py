@@ -81,7 +81,7 @@ def test_loo_and_compare_across_backends():
     trees = {method: tree_of(method) for method in ("nuts", "svi", "reversible-jump")}
     assert set(az.compare(trees).index) == set(trees)
     record = faithful_fit().record
-    ours = leave_one_out(record.family, record.draws, record.table)
+    ours = leave_one_out(record.observed, record.draws, record.table)
     assert ours.elpd == pytest.approx(elpd(trees["nuts"]), abs=0.05)
     assert elpd(trees["svi"]) == pytest.approx(ours.elpd, abs=2)
 
@@ -112,7 +112,7 @@ def test_whole_weights_are_exported_as_repeated_rows():
     fit = with_weights(faithful_fit(), np.resize([0.0, 1.0, 3.0], 272))
     record, tree = fit.record, fit.to_arviz(predictive=False)
     assert tree["observed_data"].sizes["row"] == record.table.total
-    ours = leave_one_out(record.family, record.draws, record.table)
+    ours = leave_one_out(record.observed, record.draws, record.table)
     assert ours.elpd == pytest.approx(elpd(tree), abs=0.05)
 
 

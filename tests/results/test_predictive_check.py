@@ -14,7 +14,11 @@ def found(x, discrepancies=SHAPES, weights=None):
     d = x.shape[1]
     standard = {"weights": np.ones(1), "means": np.zeros((1, d)), "covariances": np.eye(d)[None]}
     rows = WeightedRows(x, np.ones(len(x)) if weights is None else weights)
-    return dict(misfits(FAMILY, standard, rows, discrepancies, 1))
+
+    def simulate(n):
+        return FAMILY.simulate(standard, np.zeros(n, int), np.random.default_rng(0))
+
+    return dict(misfits(simulate, rows, discrepancies, 1))
 
 
 def test_the_statistics_of_the_exponential_law():

@@ -4,6 +4,8 @@ from scipy import linalg, stats
 
 import mixpyro
 from mixpyro.data.intake import as_table
+from mixpyro.data.recording import Recording
+from mixpyro.models.observed import Observed
 from mixpyro.results import relabel
 
 COUNT = 200
@@ -16,7 +18,7 @@ def relabelled(draws, family=MULTI_SCALE):
     first = {name: values[0] for name, values in draws.items()}
     labels = np.arange(200) % len(first["weights"])
     table = as_table(family.simulate(first, labels, np.random.default_rng(2)))
-    return relabel.relabelled(family, table, draws)
+    return relabel.relabelled(Observed(family, Recording.exact(table.d)), table, draws)
 
 
 def draws_about(means, scales, shared=False):

@@ -15,6 +15,7 @@ from mixpyro.inference.selection import interrupted_warning, on_small_component
 from mixpyro.inference.starts.given import NAMED_STARTS, checked_init, given_start
 from mixpyro.inference.variational.procedures import PosteriorProblem
 from mixpyro.inference.variational.search import PosteriorSearch
+from mixpyro.inference.variational.widening import widened
 from mixpyro.models import predictive
 from mixpyro.models.base import Model
 from mixpyro.models.bound import BoundModel
@@ -146,7 +147,9 @@ class Variational(Method):
         bound, climb = problem.bound, search.outcomes[cell].climb
         parameters = problem.parameters(climb)
         count = int(np.clip(_MOST_DRAWN_CELLS // parameters["covariances"].size, 4, _DRAWS))
-        draws = {name: draw[None] for name, draw in problem.draws(climb, count, run.rng(3)).items()}
+        draws = problem.draws(climb, count, run.rng(3))
+        draws = widened(bound, parameters, draws) if problem.has_hidden_cells else draws
+        draws = {name: draw[None] for name, draw in draws.items()}
         order = predictive.component_order(parameters["means"], table.classes)
         parameters = predictive.reordered(parameters, order)
         return Record(

@@ -119,6 +119,16 @@ def _cut_quantile(level: Any, low: Any, high: Any, middle: Any, scale: Any) -> t
 
 @cache
 def _levels(m: int) -> np.ndarray:
-    """Return a Latin hypercube in Sobol's order, (m, completions). A cell counts from the last."""
-    ranks = quasi_random(COMPLETIONS, m, scrambled=False).T[::-1].argsort(axis=1).argsort(axis=1)
-    return (ranks + 0.5) / COMPLETIONS
+    """Return a Latin hypercube of shifted Sobol points, (m, completions).
+
+    No point is extreme in several cells at once. It would have a huge weight under a heavy tail
+    that points at it, and a fit would turn an axis that way. The last cells have the same levels
+    whatever m is, so padding changes nothing.
+    """
+    levels, remoteness = list[np.ndarray](), np.zeros(COMPLETIONS)
+    for digits in (COMPLETIONS * quasi_random(COMPLETIONS, m, scrambled=False).T).astype(int):
+        shifted = ((digits ^ np.arange(COMPLETIONS)[:, None]) + 0.5) / COMPLETIONS
+        totals = remoteness - np.log(4 * shifted * (1 - shifted))
+        best = (totals**4).sum(axis=1).round(6).argmin()
+        levels, remoteness = [shifted[best], *levels], totals[best]
+    return np.array(levels)

@@ -48,7 +48,7 @@ class Cut(NamedTuple):
         return cls(log_probability, mean, variance, 1.0 - 2.0 * is_below, gaps, heights)
 
     def cumulants(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the third and the fourth, by Stein's identity, within a log-concave law's range."""
+        """Return the third and the fourth, by Stein's identity, within their possible range."""
         (a, b), mean, variance = self.gaps, self.mean, self.variance
         below, above = a * a * self.heights[0], b * b * self.heights[1]
         third = below - above - mean * variance
@@ -62,7 +62,7 @@ def _mills(z: Any) -> Any:
 
 
 class Step(NamedTuple):
-    """One cell's log probability, with its derivatives by the cell's mean in units of ``spread``."""
+    """One cell's log probability, with its derivatives by its mean in units of ``spread``."""
 
     log_probability: Any
     slope: Any
@@ -108,7 +108,7 @@ class Filtered(NamedTuple):
             yield from field if step.across is None else [field]
 
     def slopes(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the log probability's gradient a by the means, and twice that by the covariance, W.
+        """Return a and W: the log's gradient by the means, and twice that by the covariance.
 
         Given the intervals, the values less their means have the expectation V a, and their
         products V + V W V. Where the filter is approximate, these are the moments with which EM
@@ -139,7 +139,7 @@ class Filtered(NamedTuple):
 
 
 def filtered(means: Any, covariance: Any, hidden: Hidden) -> Filtered:
-    """Filter cells with the means (m, ..., n) and the covariance (m, m, ..., n), or its diagonal."""
+    """Filter cells with means (m, ..., n) and a covariance (m, m, ..., n), or its diagonal."""
     if covariance.ndim == means.ndim:
         shape = len(means), *[1] * (means.ndim - 2), -1
         cells = (None if field is None else field.reshape(shape) for field in hidden[1:])

@@ -107,7 +107,7 @@ class Form(NamedTuple):
         return (2 * tails + size) / (2 * tails + squares)
 
     def _sharing_weights(self, squares: Any, labels: Any) -> tuple[Any, Any, int]:
-        """Return each latent weight's tail, and the sum and the number of its coordinates' squares."""
+        """Return each latent weight's tail, and the sum and the number of its squares."""
         if self.is_elliptical:
             return self.tails[labels], squares.sum(axis=0, keepdims=True), len(squares)
         tails = self.tails.T[:, labels]
@@ -178,7 +178,7 @@ def _log_peak(tails: Any, d: int) -> Any:
 
 
 def _inverted(matrices: Any) -> tuple[Any, Any]:
-    """Invert positive definite (m, m, ...) matrices by Gauss-Jordan, with their log determinants."""
+    """Invert positive definite (m, m, ...) matrices by Gauss-Jordan, with log determinants."""
     xp, m, log_determinants = namespace(matrices), len(matrices), 0.0
     for at in range(m):
         pivot, is_own = matrices[at, at], np.arange(m).reshape(m, *[1] * (matrices.ndim - 2)) == at

@@ -12,7 +12,7 @@ from mixpyro.models.intervals.latent_weight import OverWeight, over_weight
 
 
 class HiddenRows(NamedTuple):
-    """Given its exact cells a row's latent weight is gamma, and its intervals then reweight that."""
+    """Given its exact cells a row's latent weight is gamma, and its intervals reweight that."""
 
     conditional: Conditional
     tails: np.ndarray  # (components, 1)

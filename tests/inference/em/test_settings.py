@@ -90,9 +90,9 @@ def test_weights_under_each_concentration(concentration, extra):
 @pytest.mark.parametrize(("prior", "offset"), [(priors.FraleyRaftery, 4), (priors.Conjugate, -2)])
 def test_one_component_is_the_closed_form_mode(prior, offset):
     mean, scale, n = np.array([3.0, 60]), np.array([[2.0, 1], [1, 50]]), len(FAITHFUL)
-    model = GaussianMixture(1, "VVV", prior=prior(mean, 2.0, 7.0, scale), resolution=[0, 2])
+    model = GaussianMixture(1, "VVV", prior=prior(mean, 2.0, 7.0, scale), resolution=[0, 1])
     fit, gap = mixpyro.fit(FAITHFUL, model), FAITHFUL.mean(axis=0) - mean
-    scatter = n * (np.cov(FAITHFUL.T, bias=True) + np.diag([0, 4 / 12]))
+    scatter = n * (np.cov(FAITHFUL.T, bias=True) + np.diag([0, 1 / 12]))
     scatter += scale + 2 * n / (2 + n) * np.outer(gap, gap)
     np.testing.assert_allclose(fit.means[0], mean + gap * n / (n + 2))
     np.testing.assert_allclose(fit.covariances[0], scatter / (7 + n + offset))

@@ -10,10 +10,12 @@ from scipy import stats
 
 import mixpyro
 from mixpyro import priors
+from mixpyro.data.recording import Recording
 from mixpyro.inference.gradient import chains
 from mixpyro.inference.gradient.modes import nearest_mode
 from mixpyro.inference.gradient.starts import start_at
 from mixpyro.models import predictive
+from mixpyro.models.observed import Observed
 from tests.clusters import two_clusters
 
 pytestmark = pytest.mark.slow
@@ -41,7 +43,9 @@ def label_free(family, parameters, x):
     """Quantities that no relabelling changes, (..., quantity)."""
     weights, covariances = parameters["weights"], parameters["covariances"]
     found = [
-        predictive.log_density(family, parameters, x).sum(axis=-1),
+        predictive.log_density(Observed(family, Recording.exact(x.shape[1])), parameters, x).sum(
+            axis=-1
+        ),
         weights.max(axis=-1),
         (weights * parameters["means"][..., 0]).sum(axis=-1),
         (weights * np.linalg.slogdet(covariances)[1]).sum(axis=-1),

@@ -14,9 +14,13 @@ from numpyro.infer.util import log_density
 from scipy import stats
 
 from mixpyro import GaussianMixture, MultiScaleMixture, SharedAxesMixture, StudentMixture, priors
+from mixpyro.data.recording import Recording
+from mixpyro.data.rounding import Rounding
+from mixpyro.data.table import with_known
 from mixpyro.inference.reversible_jump.moves import SCHEDULES
 from mixpyro.inference.reversible_jump.sampler import Sampler
-from mixpyro.models import predictive
+from mixpyro.inference.reversible_jump.sweep import snapshot, sweep
+from mixpyro.inference.reversible_jump.target import HiddenRows
 from mixpyro.models.common.along_axes import AxisComponents, first_frame
 from mixpyro.models.gaussian.gibbs import FullComponents
 from mixpyro.models.gaussian.sized_gibbs import SizedComponents
@@ -169,7 +173,7 @@ def statistics(family, found, x):
         *(family.parameters if "tail_weights" in found else ("means", "covariances")),
     ]
     mixed = {name: found[name] for name in (*names, "df") if name in found}
-    densities = predictive.log_joint(family, mixed, x)
+    densities = family.log_densities(mixed, x) + np.log(weights)
     return {
         "k": len(weights),
         "k is 2": len(weights) == 2,
@@ -248,6 +252,66 @@ def test_a_wrong_ratio_in_one_pair_of_jumps_is_caught(monkeypatch):
 
     monkeypatch.setattr(Sampler, "target", wrong)
     assert z_scores("VVV")["k"] > LARGEST_Z
+
+
+def hidden_z_scores(name, wrong_by=0.0):
+    """As ``z_scores``, but the sampler sees the rows with holes, errors, steps and limits."""
+    (d, model), rng = MODELS[name], np.random.default_rng(0)
+    template = np.array(REFERENCE["exact"][d - 1]["x"])
+    n, sampler = (
+        len(template),
+        sampler_of(model, template, SCHEDULES["auto"], warmup=1, thin=SWEEPS),
+    )
+    family, centre, blank = sampler.bound.family, sampler.bound.table.centre, sampler.start(1, rng)
+    limits = np.array([[0.0, -3.0], [np.inf, -1.0]])
+    steps = Rounding.uniform(np.array([0.0, 1.0]))
+    recording = Recording(
+        steps, np.zeros(d), limits, np.add(limits, [[0, 0.5], [0, -0.5]]), True, np.arange(d)
+    )
+    errors, is_hole = (np.arange(n)[:, None] % 2) * np.array([0.7, 0]), np.eye(n, d, -1, dtype=bool)
+    padding, changes = ((0, 0), (0, len(blank.labels) - n)), []
+
+    def described(found, x):
+        own = {f"cell {at}": np.tanh((x - centre).flat[at] / 3) for at in range(6)}
+        return statistics(family, found, x) | own | {"product": np.tanh(x - centre).prod(1).mean()}
+
+    for _ in range(REPLICATES):
+        k = rng.choice(list(K), p=list(K.values()))
+        truth = from_prior(model, k, d, rng) | {"weights": rng.dirichlet([DELTA] * k)}
+        labels = rng.choice(k, n, p=truth["weights"])
+        x = family.simulate(truth, labels, rng)
+        seen = np.column_stack([x[:, 0], x[:, 1].round()]) + errors * rng.normal(size=x.shape)
+        seen = np.where(is_hole, np.nan, recording.censored(seen))
+        own, chain = placed(
+            sampler, blank._replace(key=rng.integers(2**64, dtype=np.uint64)), truth, x, labels
+        )
+        cells = recording.intervals(with_known(seen, None, errors)).hidden(d, recording.ranks)
+        cells = cells._replace(high=cells.high + wrong_by * (cells.low < cells.high))
+        hidden = HiddenRows(np.arange(n), np.nan_to_num(seen.T), np.zeros((d, n)), cells, centre)
+        target = dataclasses.replace(own.target(len(chain.active)), hidden=hidden)
+        chain, kept = swept(
+            target, own.rates, chain._replace(rows=np.pad(own.conditioned.rows, padding))
+        )
+        found = {key: np.asarray(value)[: kept["k"]] for key, value in kept["parameters"].items()}
+        before, after = described(truth, x), described(found, np.asarray(chain.rows).T[:n] + centre)
+        changes.append([float(after[key]) - float(before[key]) for key in after])
+    errors = np.std(changes, axis=0) / np.sqrt(REPLICATES)
+    return dict(zip(after, np.mean(changes, axis=0) / np.maximum(errors, 1e-12), strict=True))
+
+
+@jax.jit
+def swept(target, schedule, chain):
+    chain = jax.lax.fori_loop(0, SWEEPS, lambda _, one: sweep(target, schedule, one), chain)
+    return chain, snapshot(target, chain)
+
+
+@pytest.mark.parametrize("name", ["VVV", "green-learned", "student-VVI", "multi-scale"])
+def test_sweeps_keep_the_joint_distribution_with_hidden_values(name):
+    assert {key: z for key, z in hidden_z_scores(name).items() if not abs(z) < LARGEST_Z} == {}
+
+
+def test_a_wrong_end_of_the_intervals_is_caught():
+    assert max(hidden_z_scores("VVV", 0.3).values()) > LARGEST_Z
 
 
 def zhang_sites(prior, found):

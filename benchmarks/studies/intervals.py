@@ -1,0 +1,162 @@
+"""How well missing, rounded and censored cells are treated.
+
+    python -m benchmarks.studies.intervals STUDY [--replicates N]
+
+Each table's result is written as it finishes and a run resumes from there, so empty the folder
+after a change to the library.
+"""
+
+import argparse
+import warnings
+from pathlib import Path
+
+import numpy as np
+from scipy import stats
+
+import mixpyro
+from benchmarks.studies.defaults import markdown
+from benchmarks.studies.ordinary_data import run
+from mixpyro import GaussianMixture
+from mixpyro.data.intake import as_table
+from mixpyro.data.intervals import Intervals
+from mixpyro.models.intervals.form import Form
+from mixpyro.results import arviz_calls
+
+MEANS = np.array([[0.0, 0.0], [5.0, 4.0]])
+COVARIANCES = np.array([[[1, 0.5], [0.5, 1]], [[2, -0.6], [-0.6, 1]]])
+_ROWS = 20  # of each replicate of the filter's error
+
+
+def filter_error(cells, d, correlation, rng):
+    """The error in a row's log probability, against SciPy's, for rows drawn from the normal."""
+    law = stats.multivariate_normal(np.zeros(d), correlation + (1 - correlation) * np.eye(d))
+    x = law.rvs(_ROWS, random_state=rng)
+    low, high = (x.round() - 0.5, x.round() + 0.5) if cells != "censored" else (x, x)
+    if cells != "rounded":
+        low, high = np.where(x > 0.5, 0.5, low), np.where(x > 0.5, np.inf, high)
+    form, errors = Form.of({"means": law.mean[None], "covariances": law.cov[None]}), []
+    for row, one, other in zip(x, low, high, strict=True):
+        if (wide := one < other).any():
+            hidden = Intervals(one[None], other[None], None, None).hidden(wide.sum(), np.arange(d))
+            found = form.log_densities(row[:, None], np.zeros((d, 1)), hidden) + hidden.log_widths()
+            errors.append(abs(found.item() - _rectangle(law.cov, row, one, other, wide)))
+    return {"mean error": np.sum(errors) / _ROWS, "largest error": max(errors)}
+
+
+def _rectangle(covariance, row, low, high, wide):
+    among, across = covariance[~wide][:, ~wide], covariance[~wide][:, wide]
+    slopes, exact = np.linalg.solve(among, across), 0.0
+    if not wide.all():
+        exact = stats.multivariate_normal(cov=among).logpdf(row[~wide])
+    spread = covariance[wide][:, wide] - across.T @ slopes
+    law = stats.multivariate_normal(row[~wide] @ slopes, spread, seed=0, abseps=1e-9, maxpts=20_000)
+    return exact + np.log(law.cdf(high[wide], lower_limit=low[wide]))
+
+
+def _two_groups(cells, rng):
+    labels = rng.integers(2, size=300)
+    x = (
+        MEANS[labels]
+        + (np.linalg.cholesky(COVARIANCES)[labels] @ rng.normal(size=(300, 2, 1)))[..., 0]
+    )
+    if cells == "missing":  # at random, but not completely
+        is_high = x[:, 1] % 4 < 2
+        x[rng.random(300) < np.where(is_high, 0.45, 0.15), 0] = np.nan
+    return x.clip([-0.8, -1], [6, 4.8]) if cells == "censored" else x
+
+
+def coverage(cells, method, rng):
+    """The share of the means and of the spreads that their 90% intervals cover."""
+    x, model = _two_groups(cells, rng), GaussianMixture(2, "VVV")
+    if method == "bootstrap":
+        fit = mixpyro.fit(x, model).bootstrap(100)
+    elif method == "reversible-jump":
+        fit = mixpyro.fit(x, model, mixpyro.ReversibleJump(600, 150, 1, moves="paper")).given(2)
+    else:
+        fit = mixpyro.fit(x, model, method)
+
+    def covered(draws, truth):
+        low, high = np.quantile(draws, [0.05, 0.95], axis=(0, 1))
+        return np.mean((low < truth) & (truth < high))
+
+    variances = (np.diagonal(own, 0, -2, -1) for own in (fit.draws["covariances"], COVARIANCES))
+    return {"means": covered(fit.draws["means"], MEANS), "spreads": covered(*variances)}
+
+
+def _single_normal(cells, n, d, rng):
+    x = rng.normal(rng.random(d), 1, (n, d)) + 0.5 * rng.normal(size=(n, 1))
+    if "rounded" in cells:
+        x = np.round(x / rng.choice([0.1, 0.5, 1.0]))
+    if "censored" in cells:
+        x = x.clip(*np.quantile(x, [rng.uniform(0, 0.25), 0.9], axis=0, method="nearest"))
+    if "imputed" in cells:
+        holes = rng.random(x.shape) < 0.03
+        x = np.where(holes, np.nanmean(np.where(holes, np.nan, x), axis=0), x)
+    return x
+
+
+def nulls(cells, n, d, rng):
+    return {"K = 1": mixpyro.fit(_single_normal(cells, n, d, rng), as_is=True).k == 1}
+
+
+def false_limits(cells, n, d, rng):
+    (bound,) = GaussianMixture(1, "VVV").bind(as_table(_single_normal(cells, n, d, rng)))
+    return {"limit": bound.recording.has_limits}
+
+
+def mixing(cells, rng):
+    """Effective draws of K per sweep, and P(K = 2)."""
+    method = mixpyro.ReversibleJump(4000, 500, 2, thin=1)
+    fit = mixpyro.fit(_two_groups(cells, rng), GaussianMixture(range(1, 7), "VVV"), method)
+    return {
+        "effective": arviz_calls.mixing(fit.k_draws).ess_bulk / 8000,
+        "P(2)": fit.k_posterior[2],
+    }
+
+
+_UNCENSORED = ("raw", "rounded", "imputed", "rounded, imputed")
+STUDIES = {
+    "filter": (
+        filter_error,
+        {"cells": ("rounded", "censored", "ratings"), "d": (2, 5), "correlation": (0.3, 0.6, 0.9)},
+        10,
+    ),
+    "coverage": (
+        coverage,
+        {
+            "cells": ("missing", "censored"),
+            "method": ("variational", "bootstrap", "reversible-jump"),
+        },
+        60,
+    ),
+    "nulls": (
+        nulls,
+        {"cells": (*_UNCENSORED, "censored", "rounded, censored"), "n": (60, 400), "d": (1, 3)},
+        8,
+    ),
+    "false-limits": (false_limits, {"cells": _UNCENSORED, "n": (30, 200, 2000), "d": (1, 5)}, 100),
+    "mixing": (mixing, {"cells": ("exact", "missing", "censored")}, 3),
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("study", choices=STUDIES)
+    parser.add_argument("--replicates", type=int)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--folder", type=Path, default=Path("build/studies"))
+    options = parser.parse_args()
+    function, factors, replicates = STUDIES[options.study]
+    options.folder.mkdir(parents=True, exist_ok=True)
+    mixpyro.enable_compilation_cache()
+    path = options.folder / f"intervals-{options.study}-{options.seed}.jsonl"
+    with warnings.catch_warnings(action="ignore"):
+        found = run(function, factors, options.replicates or replicates, options.seed, path)
+    scores = found.columns.difference(list(factors))
+    how = {name: "max" if name.startswith("largest") else "mean" for name in scores}
+    print(markdown(found.groupby(list(factors), sort=False).agg(how).round(4)))
+    print(f"Over all {len(found)} tables:", found.agg(how).round(4).to_dict())
+
+
+if __name__ == "__main__":
+    main()
