@@ -15,7 +15,7 @@ pytestmark = [pytest.mark.slow]
 
 RNG = np.random.default_rng(0)
 TRUE, LABELS = two_clusters()
-TRUE = TRUE.to_numpy() @ [[1, 0.4], [0, 1]]
+TRUE = TRUE.to_numpy() @ [[1, 0.4], [0, 1]] + np.outer(LABELS, [0.5, 0])
 ERRORS = RNG.uniform(0, 0.5, TRUE.shape) * [1, 0]
 CENSORED = TRUE.clip([-1, -4.5], [9, 4.5])
 MESSY = (TRUE + ERRORS * RNG.normal(size=TRUE.shape)).clip([-1, -4.5], [9, 4.5])
@@ -41,7 +41,7 @@ def test_em_reports_the_programs_density_on_concrete_and_traced_rows(family):
     options = {} if family == "student" else {"standardize": True}
     model = FAMILIES[family](k=2, concentration=1.0, **options)
     fit, program = quiet_fit(MESSY, model, "em", errors=ERRORS), model.program(MESSY)
-    values = program.site_values(fit)
+    values = jax.device_put(program.site_values(fit))
 
     def density(x):
         return log_density(program, (x,), {"errors": ERRORS}, values)[0]
@@ -67,6 +67,14 @@ def test_the_compiled_methods_agree_with_em(family, method):
     np.testing.assert_allclose(fit.means, mode.means, atol=0.15)
     np.testing.assert_allclose(fit.covariances, mode.covariances, atol=0.25)
     assert np.mean(fit.labels == mode.labels) > 0.9
+
+
+def test_a_weighted_program_takes_missing_cells_in_float32():
+    x, weights = np.where(np.isnan(MESSY), np.nan, TRUE), np.arange(300) % 3
+    fit, program = quiet_fit(x, TWO, sample_weight=weights), TWO.program(np.repeat(x, weights, 0))
+    values = jax.device_put(program.site_values(fit))
+    found = jax.jit(lambda: log_density(program, (x,), {"sample_weight": weights}, values)[0])()
+    assert found == pytest.approx(fit.trace[-1], rel=1e-5)
 
 
 def test_minibatches_carry_their_hidden_cells():

@@ -19,12 +19,13 @@ _CLEAR, _HEAPED, _RAGGED = 3.0, 5.0, 2.5  # standard errors
 class Grid(NamedTuple):
     step: float
     origin: float
+    slack: float = SAME_GAP  # in steps
 
     def offsets(self, values: np.ndarray) -> np.ndarray:
         """Return how far each value lies above its nearest point, in steps, or 0 if it is on it."""
         steps = (values - self.origin) / self.step
         # The step's own error builds up over the distance.
-        is_on = np.abs(steps - steps.round()) < SAME_GAP * np.maximum(np.abs(steps), 2.0)
+        is_on = np.abs(steps - steps.round()) < self.slack * np.maximum(np.abs(steps), 2.0)
         return np.where(is_on, 0.0, steps - steps.round())
 
 
@@ -94,10 +95,12 @@ def _grid_of_rows(column: Frequencies, finer: float | None) -> tuple[Grid | None
     spans = np.abs(values[tallest, None] - values[tallest]).ravel()
     if counts[tallest[:2]].min() < _FEWEST_POINTS:
         return None, False
-    best, heaps = _HEAPED, None
-    for step in np.unique(spans[spans > 1.5 * (finer or np.diff(values).min())])[::-1].tolist():
-        is_on = np.abs(gaps / step - (gaps / step).round()) < SAME_GAP
-        share, grid = rows @ is_on / rows.sum(), Grid(step, values[tallest[0]])
+    best, heaps, least = _HEAPED, None, finer or np.diff(values).min()
+    for step in np.unique(spans[spans > 1.5 * least])[::-1].tolist():
+        is_on = np.abs(gaps / step - (gaps / step).round()) < (
+            slack := min(SAME_GAP, least / step / 4)
+        )
+        share, grid = rows @ is_on / rows.sum(), Grid(step, values[tallest[0]], slack)
         chance = is_on.mean() if finer is None else finer / step
         evidence = _surprise(share, chance, rows.sum()) if share > chance > 0 else 0.0
         holds_most = 2 * share >= 1 and rows @ ~is_on <= (1 - _ROWS_ON_GRID) * counts.sum()

@@ -55,10 +55,11 @@ def ties(table: Table) -> list[Ties]:
 
 def _detected(table: Table) -> list[Ties]:
     values, weights = table.profile.distinct_rows
-    return [
-        Ties(column, *_cells(column, _least_gap(cells, weights)), _piles(column))
-        for column, cells in zip(table.derived(frequencies), values.T, strict=True)
-    ]
+    found = []
+    for column, cells in zip(table.derived(frequencies), values.T, strict=True):
+        step, widths, shifts = _cells(column, _least_gap(cells, weights))
+        found.append(Ties(column, step, widths, shifts, _piles(column, step)))
+    return found
 
 
 def _least_gap(cells: np.ndarray, weights: np.ndarray) -> float:
@@ -71,7 +72,7 @@ def _least_gap(cells: np.ndarray, weights: np.ndarray) -> float:
     return gaps[is_gap].min() if has_repeats and is_gap.any() else 0.0
 
 
-def _piles(column: Frequencies) -> list[int]:
+def _piles(column: Frequencies, step: float) -> list[int]:
     """Return the positions of a column's piles. A column of two values has a warning of its own."""
     counts = column.counts
     if (last := len(counts) - 1) < 2:
@@ -79,7 +80,8 @@ def _piles(column: Frequencies) -> list[int]:
     nearby = column.nearby_counts(_NEIGHBOURS)
     is_tall = counts >= _TALLER * nearby.max(axis=1)
     is_tall &= counts >= _PILE_ROWS
-    is_tall[1:-1] &= counts[1:-1] >= _PILE_SHARE * counts.sum()
+    if is_tall[1:-1].any():
+        is_tall[1:-1] &= ((counts >= _PILE_SHARE * counts.sum()) & ~_is_on_bell(column, step))[1:-1]
     # Among a handful of values, a tall one in the middle is only coarse rounding.
     if last <= 2 * _NEIGHBOURS or is_tall[1:-1].sum() > _MOST_POINT_MASSES:
         is_tall[1:-1] = False
@@ -178,12 +180,14 @@ def _widths(
     tall = np.where(is_heap, np.minimum(tall, 1.3 * nearby + 4 * np.sqrt(nearby)), tall)
     is_pile = np.zeros(len(counts), dtype=bool)
     is_tall = is_repeated & (counts > tall * NEARLY)
+    if step is not None:
+        is_tall &= ~_is_on_bell(column, step)
     # Heaps bound one another, as the points of a coarser grid do. A pair of piles does not.
     are_heaps = len(coarse) > 0 or is_tall[1:-1].sum() >= _FEWEST_HEAPS
     for at in np.flatnonzero(is_tall):
         kept = (is_on & (are_heaps | ~is_tall)) | (np.arange(len(counts)) == at)
         if kept.sum() > 1:
-            width = _spread(Frequencies(column.values[kept], counts[kept]), kept[:at].sum())
+            width = _spread(Frequencies(column.values[kept], counts[kept]), kept[:at].sum(), step)
             widths[at], is_pile[at] = max(widths[at], width), width > 0 and not are_heaps
     return widths, is_pile
 
@@ -226,17 +230,27 @@ def _share_of_density(column: Frequencies) -> np.ndarray:
 
 def _is_heap(column: Frequencies, step: float) -> np.ndarray:
     """Mark values that rise sharply from level ground, as round ages do. A bell's sides slope."""
-    values, counts = column
-    passed = np.append(0.0, np.cumsum(counts))
+    counts, (first, second) = column.counts, _rings(column, step)
+    return (counts > 1.3 * first + 3 * np.sqrt(first + 1)) & (
+        second > np.maximum(first / 2, counts / 20)
+    )
+
+
+def _is_on_bell(column: Frequencies, step: float) -> np.ndarray:
+    """Mark values whose neighbours stand far above the next ones, as in a narrow cluster."""
+    first, second = _rings(column, step)
+    return first > 2 * second + 3 * np.sqrt(second + 1)
+
+
+def _rings(column: Frequencies, step: float) -> np.ndarray:
+    """Return the mean counts one step from each value, and two steps from it."""
+    values, passed = column.values, np.append(0.0, np.cumsum(column.counts))
     radii = np.array([[0.5], [1.5], [2.5]]) * step * NEARLY
     within = (
         passed[np.searchsorted(values, values + radii)]
         - passed[np.searchsorted(values, values - radii)]
     )
-    first, second = np.diff(within, axis=0) / 2 * NEARLY
-    return (counts > 1.3 * first + 3 * np.sqrt(first + 1)) & (
-        second > np.maximum(first / 2, counts / 20)
-    )
+    return np.diff(within, axis=0) / 2 * NEARLY
 
 
 def _coarse_gaps(column: Frequencies, step: float, is_heap: np.ndarray) -> np.ndarray:
@@ -260,7 +274,7 @@ def _coarse_gaps(column: Frequencies, step: float, is_heap: np.ndarray) -> np.nd
     return gaps if is_heaped and is_ragged(column, step) else gaps[:0]
 
 
-def _spread(column: Frequencies, at: Any) -> float:
+def _spread(column: Frequencies, at: Any, step: float | None) -> float:
     """Return the width of a pile among finer values, or 0 if the values around it are few.
 
     An imputed or censored cell could stand for any of those values. So the pile is spread until
@@ -282,7 +296,7 @@ def _spread(column: Frequencies, at: Any) -> float:
     near, far = radius(rows / 4), radius(rows)
     if near > far / 2 * NEARLY:
         # A point mass that stands apart is a component of its own, and only needs to be finite.
-        return (far - near) / 10 * (values_within(far) >= _MANY_VALUES)
+        return (far - near) / 10 * (step is None and values_within(far) >= _MANY_VALUES)
 
     near = max(near, radius(min(_FEWEST_ROWS, passed[-1] / 2)))
     density = passed[values_within(near)] / near

@@ -23,7 +23,7 @@ class Constants(NamedTuple):
 
     hyper: Any
     concentration: Any  # (K,), and a last entry for the noise if there is any
-    recording: Any  # a `Recording`, or the `Cells` that it has made of the rows
+    recording: Recording | None  # None in compiled code, which is given the rows' cells
     noise: Box | None
 
 

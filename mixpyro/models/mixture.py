@@ -27,13 +27,14 @@ def mixture(
     sample_weight: Any = None,
     known: Any = None,
     errors: Any = None,
+    cells: Any = None,
 ) -> Parameters:
     """Sample the weights, the components and n rows, whose labels are summed out unless known."""
     hyper, concentration, recording, noise = constants
     weights = numpyro.sample("weights", _dirichlet(concentration, components))
     parameters, distribution = sample_components(family, hyper, components)
     parameters |= _named_weights(weights, noise)
-    rows = MixtureOfRows(weights, distribution, recording, noise, known, errors)
+    rows = MixtureOfRows(weights, distribution, recording, noise, known, errors, cells)
     with numpyro.plate("rows", n), _repeated(sample_weight):
         numpyro.sample("obs", rows, obs=x)
     return parameters

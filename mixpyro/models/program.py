@@ -18,6 +18,7 @@ from mixpyro.data.table import Table
 from mixpyro.models import sites
 from mixpyro.models.bound import BoundModel, Constants
 from mixpyro.models.components import Components
+from mixpyro.models.distributions.cells import Cells
 from mixpyro.models.mixture import mixture, sample_components
 from mixpyro.models.nesting import Declared, components_last, outer_plates, refusing_ignored_values
 from mixpyro.models.parameters import Parameters, reported
@@ -69,7 +70,15 @@ class Program:
             )
         constants = self._constants(components)
         with self._units, self._heeding_parameters():
-            rows = size, x, sample_weight, None, errors
+            cells = None if x is None else Cells.of(self._bound.recording, x, errors)
+            rows = (
+                size,
+                x if x is None else jnp.asarray(x, float),
+                sample_weight,
+                None,
+                errors,
+                cells,
+            )
             return mixture(self._bound.family, constants, components, *rows)
 
     def components(self) -> dist.Distribution:
@@ -159,7 +168,6 @@ class Program:
                 isinstance(errors, jax.core.Tracer),
             )
             table = new_rows(x, fitted, missing=takes_missing, errors=None if is_traced else errors)
-            # The rows stay in NumPy, so their hidden cells are known while the model is traced.
             x, errors = table.values, errors if is_traced else table.errors
         if sample_weight is not None and not isinstance(sample_weight, jax.core.Tracer):
             sample_weight = as_table(np.arange(len(x)), np.asarray(sample_weight)).sample_weight

@@ -136,9 +136,8 @@ def _terms(density: Density, coordinates: jax.Array) -> Terms:
 
     def model() -> None:
         x, components = density.x, Components(density.k)
-        constants = density.constants.tree._replace(recording=density.cells)
-        arguments = constants, components, len(x), x, density.sample_weight, density.known
-        parameters.update(mixture(density.family, *arguments))
+        rows = len(x), x, density.sample_weight, density.known, None, density.cells
+        parameters.update(mixture(density.family, density.constants.tree, components, *rows))
 
     parts, _ = compute_log_probs(handlers.substitute(model, substitute_fn=constrained), (), {}, {})
     log_jacobians = sum(jacobians.values()), jnp.log(values["weights"]).sum()

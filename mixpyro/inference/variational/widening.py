@@ -1,7 +1,7 @@
 """The doubt that hidden cells leave, which a factorised posterior ignores.
 
 That posterior is as narrow as if every cell had been seen. By the missing-information principle
-(Orchard and Woodbury 1972), a cell loses the part of its score's variance that is still unknown.
+(Little and Rubin 2002), a cell loses the part of its score's variance that is still unknown.
 This is reckoned for each column of a component by itself, and as for a normal.
 """
 

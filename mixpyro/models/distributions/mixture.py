@@ -43,7 +43,7 @@ class MixtureOfRows(Distribution):
 
     With ``noise``, the last of ``weights`` belongs to a uniform component on that box. The log
     density is the one that is fitted: built-in components read each row by the ``recording``, with
-    its ``errors``. That is a table's ``Recording``, or the ``Cells`` if they have been looked up.
+    its ``errors``, unless the ``cells`` of the observed rows have been looked up already.
     A row whose entry in ``known`` is not NaN has its joint density with that label instead. Draws
     have the errors and the limits, and are not rounded.
     """
@@ -55,14 +55,14 @@ class MixtureOfRows(Distribution):
         self,
         weights: Any,
         components: Distribution,
-        recording: Recording | Cells,
+        recording: Recording | None,
         noise: Box | None,
         known: Any = None,
         errors: Any = None,
+        cells: Cells | None = None,
     ) -> None:
         self.weights, self.components = weights, components
-        self.recording = recording if isinstance(recording, Recording) else None
-        self.cells = recording if isinstance(recording, Cells) else None
+        self.recording, self.cells = recording, cells
         self.noise, self.known, self.errors = noise, known, errors
         super().__init__(event_shape=components.event_shape)
 

@@ -2,7 +2,7 @@
 
 Fixed completions are the quadrature of a family without a closed marginal, and random ones are a
 sampler's proposals. Each cell in turn comes from its normal conditional, given heavy tails and cut
-to its interval (after Geweke 1989). Arrays have the m cells or the d axes first, and the rows last.
+to its interval. Arrays have the m cells or the d axes first, and the rows last.
 """
 
 import math

@@ -25,7 +25,7 @@ def over_weight(shape: Any, rate: Any, means: Any, covariance: Any, hidden: Hidd
     """Integrate ``filtered`` over a Gamma(shape, rate) weight that divides the covariance.
 
     The nodes follow a gamma approximation of the weight's posterior, and so find an outlier's small
-    weight. They are Gauss-Hermite's, under Temme's (1992) expansion of the gamma quantiles. For
+    weight. They are Gauss-Hermite's, under a series that makes a gamma's log nearly normal. For
     points and missing cells that approximation is exact, and so is the result.
     """
     xp, cells = namespace(means, covariance), covariance.ndim - means.ndim + 1
