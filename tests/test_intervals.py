@@ -82,6 +82,18 @@ def test_one_student_component_is_scipys_binned_fit():
     np.testing.assert_allclose([fit.df[0], fit.covariances.item() ** 0.5], best.x[::2], rtol=0.02)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_no_heavy_tail_gains_by_the_error_of_the_completions(seed):
+    x = np.random.default_rng(seed).normal(size=(600, 3)) @ [
+        [1, 0.3, 0],
+        [0, 1.5, 0.4],
+        [0, 0, 0.7],
+    ]
+    models = MultiScaleMixture(1), GaussianMixture(1, "VVV")
+    heavy, normal = (mixpyro.fit(x.clip(-1, 1.5), one, "em").log_likelihood for one in models)
+    assert heavy - normal < stats.chi2.ppf(0.99, 3) / 2
+
+
 def test_a_narrow_group_beside_a_broad_one_is_not_widened_by_its_rounding():
     rng = np.random.default_rng(0)
     x = np.round(np.append(rng.normal(0.3, 0.6, 1000), rng.normal(900, 200, 1000)))
@@ -209,6 +221,13 @@ def test_imputed_cells_follow_the_others(family):
     assert np.abs(filled[is_hole, 0] - (9 + (x[is_hole, 1] - 8) / 2)).mean() < 0.15
     if family in ("student", "multi-scale"):
         assert fit.latent_weights()[is_hole].mean() == pytest.approx(1, abs=0.05)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_an_empty_row_has_the_mixing_weights(family):
+    fit = quiet_fit(np.vstack([TRUE, [[np.nan] * 2] * 2]), FAMILIES[family](k=2), "em")
+    np.testing.assert_allclose(fit.predict_proba([[np.nan] * 2, [3, 3]])[0], fit.weights)
+    assert fit.log_prob([[np.nan] * 2]) == pytest.approx(0, abs=1e-12)
 
 
 def test_arviz_has_the_likelihood_of_the_intervals():

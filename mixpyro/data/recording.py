@@ -207,7 +207,9 @@ def _cuts(
                 f"and {high:.10g}, so it has no spread to fit. Correct them, or leave it out."
             )
         nearest[:, at] = inside[[0, -1]]
-    steps = np.maximum(rounding.at(nearest), 2 * _FLOAT32 * np.abs(nearest))
+    steps = np.maximum(
+        rounding.at(nearest), 2 * _FLOAT32 * np.abs(np.where(np.isinf(limits), 0, limits))
+    )
     return limits + np.array([[0.5], [-0.5]]) * np.minimum(steps, np.abs(nearest - limits))
 
 

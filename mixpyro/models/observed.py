@@ -11,6 +11,7 @@ from mixpyro.data.table import Table
 from mixpyro.models.family import Family
 from mixpyro.models.intervals.form import Form
 from mixpyro.models.parameters import Parameters
+from mixpyro.numerics.arrays import empty_rows
 
 _CHUNK_CELLS = 2**19
 
@@ -32,7 +33,10 @@ class Observed(NamedTuple):
 
         It is that of the exact cells, times the probability of the intervals over their widths.
         """
-        x, is_hidden = self._values(rows), self._needs_form(rows)
+        if len(empty := empty_rows(x := self._values(rows))):
+            found = self.log_densities(parameters, np.delete(rows, empty, axis=0))
+            return np.insert(found, empty - np.arange(len(empty)), 0.0, axis=-2)
+        is_hidden = self._needs_form(rows)
         if not is_hidden.any():
             return self.family.log_densities(parameters, x)
         batch, form = parameters["means"].shape[:-1], Form.of(parameters)

@@ -16,7 +16,7 @@ def narrower_spreads(record: Record) -> tuple[float, ...] | None:
 
     Spreading adds its variance to one that rounding had already raised by as much.
     """
-    if record.is_interrupted or record.settings.get("prior_only"):
+    if record.is_interrupted or record.settings.get("prior_only") or record.settings.get("resume"):
         return None
     recording, table = record.bound().recording, record.table
     variances = np.diagonal(record.parameters["covariances"], axis1=1, axis2=2)

@@ -20,6 +20,7 @@ from mixpyro.inference.starts.given import checked_init
 from mixpyro.models import predictive
 from mixpyro.models.base import Model
 from mixpyro.models.bound import BoundModel
+from mixpyro.models.intervals.completions import COMPLETIONS
 from mixpyro.models.parameters import Parameters
 from mixpyro.models.program import missing_prior
 from mixpyro.results.memberships import kept_draws
@@ -126,7 +127,8 @@ def candidates_for(model: Model, table: Table, inits: Sequence[Any], draws: int)
             ]
     ks, d = [candidate.k for candidate in found], table.d
     limits.check_memory(
-        8 * _WORKING_ARRAYS * table.n * max(ks) * d + limits.COMPILER_BYTES,
+        8 * _WORKING_ARRAYS * max(ks) * (table.n * d + _of_hidden_cells(found[0].bound))
+        + limits.COMPILER_BYTES,
         f"The gradient for {max(ks):,} components on {table.n:,} rows in {d:,} columns",
         'Use a sample of the rows, or the method "em" or "variational".',
     )
@@ -136,6 +138,14 @@ def candidates_for(model: Model, table: Table, inits: Sequence[Any], draws: int)
         "Keep fewer draws, or try fewer values of k.",
     )
     return found
+
+
+def _of_hidden_cells(bound: BoundModel) -> int:
+    """Count the values that a gradient keeps for one component's hidden cells, at the most."""
+    counts = bound.recording.intervals(bound.table.labelled.values).is_hidden.sum(axis=1)
+    m, assumes = int(counts.max()), bound.family.assumes
+    of_nodes = 0 if assumes is None or assumes.is_normal else COMPLETIONS * (m + bound.table.d)
+    return np.count_nonzero(counts) * (m**3 // 4 + m * bound.table.d + of_nodes)
 
 
 def log_likelihood(fitted: Fitted) -> float:

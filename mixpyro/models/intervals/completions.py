@@ -20,6 +20,7 @@ COMPLETIONS = 32
 # Student's t with 2 degrees of freedom has algebraic quantiles, and at this scale fits a normal.
 _SCALE = 0.85
 _REWEIGHTINGS = 2
+_RIDGE = 4.0  # the tail weight at which the second proposal is twice as wide
 
 
 class Completions(NamedTuple):
@@ -47,11 +48,24 @@ class Completer(NamedTuple):
             found = found._replace(weights=latent_weights(found.at(medians).along[:, 0]))
         return found
 
-    def at_nodes(self) -> Completions:
-        """Return the completions whose weights, times the density, add up to the probability."""
-        m = len(self.centres)
-        found = self.at(_levels(m).reshape(m, -1, *[1] * (self.along.ndim - 1)))
-        return found._replace(log_weights=found.log_weights - math.log(COMPLETIONS))
+    def at_nodes(self, tails: Any) -> Completions:
+        """Return the completions whose weights, times the density, add up to the probability.
+
+        A heavy tail is a ridge, and a node that lay on it by chance would have a huge weight, which
+        a fit would seek out. So half of them come from a proposal that is drawn out along each axis
+        by its ``tails``, and all are weighted by the mixture of the two.
+        """
+        xp, m = namespace(self.along), len(self.centres)
+        both = self, self._replace(weights=self.weights * (tails / (tails + _RIDGE)) ** 2)
+        levels = np.split(_levels(m).reshape(m, -1, *[1] * (self.along.ndim - 1)), 2, axis=1)
+        halves = []
+        for one, other, own in zip(both, both[::-1], levels, strict=True):
+            found = one.at(own)
+            of_other = other.at(own, found.gaps, True).log_weights
+            log_weights = -xp.logaddexp(-found.log_weights, -of_other) - math.log(COMPLETIONS / 2)
+            halves.append((found.gaps, found.along, log_weights))
+        gaps, along, log_weights = zip(*halves, strict=True)
+        return Completions(xp.hstack(gaps), xp.hstack(along), xp.concatenate(log_weights))
 
     def at(self, levels: Any, present: Any = None, is_kept: Any = None) -> Completions:
         """Take each cell at its level of probability, or where ``is_kept`` at its present gap."""
@@ -121,9 +135,8 @@ def _cut_quantile(level: Any, low: Any, high: Any, middle: Any, scale: Any) -> t
 def _levels(m: int) -> np.ndarray:
     """Return a Latin hypercube of shifted Sobol points, (m, completions).
 
-    No point is extreme in several cells at once. It would have a huge weight under a heavy tail
-    that points at it, and a fit would turn an axis that way. The last cells have the same levels
-    whatever m is, so padding changes nothing.
+    No point is extreme in several cells at once. The last cells have the same levels whatever m
+    is, so padding changes nothing.
     """
     levels, remoteness = list[np.ndarray](), np.zeros(COMPLETIONS)
     for digits in (COMPLETIONS * quasi_random(COMPLETIONS, m, scrambled=False).T).astype(int):

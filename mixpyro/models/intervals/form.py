@@ -152,7 +152,8 @@ class Form(NamedTuple):
         return peaks + of_exact + found.log_probability, of_student
 
     def _completed(self, rows: Completer, spread: Any) -> tuple[Any, Any]:
-        found = rows.reweighted(lambda along: self.latent_weights(along**2)).at_nodes()
+        rows = rows.reweighted(lambda along: self.latent_weights(along**2))
+        found = rows.at_nodes(self.tails.T[:, :, None])
         squares = found.along**2 + spread[:, None]
         joint = self.log_densities_along(squares) + found.log_weights
         total = log_sum_exp(joint, axis=0)

@@ -77,7 +77,7 @@ class Kernels(NamedTuple):
         # Each row stands for its completions, which share its membership.
         roots, powers = np.sqrt(self.slopes), self.powers.T[:, :, None]
         rows = Form(self.means, self.axes * roots[:, None], None).completer(block.x, block.hidden)
-        found = rows.reweighted(lambda along: 2 * powers / (1 + along**2)).at_nodes()
+        found = rows.reweighted(lambda along: 2 * powers / (1 + along**2)).at_nodes(powers - 0.5)
         along = found.along.transpose(2, 0, 1, 3).reshape(*roots.shape, -1) / roots[:, :, None]
         rounding = None if block.rounding is None else np.tile(block.rounding, COMPLETIONS)
         log_rho, work = self._along(completed := Block(along[0], None, rounding), along)
