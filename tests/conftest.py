@@ -50,6 +50,13 @@ def float64():
 
 
 @pytest.fixture
+def spread_steps(monkeypatch):
+    """Take every step for fine, so that a test of spreading can use one coarse enough to show."""
+    for module in ("data.recording", "results.fine_steps"):
+        monkeypatch.setattr(f"mixpyro.{module}.FINE_STEP", float("inf"))
+
+
+@pytest.fixture
 def lowerings():
     """An entry for each program handed to XLA, whether or not a cache on disk has it."""
     seen = []

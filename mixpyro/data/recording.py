@@ -1,26 +1,21 @@
 """How each column's values were recorded: to which step, and between which limits."""
 
-from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from mixpyro._arguments import FrozenMapping, is_integer
-from mixpyro._errors import InputError
+from mixpyro.data.censoring import NO_LIMITS, limits_and_cuts
 from mixpyro.data.frequencies import Frequencies, frequencies
 from mixpyro.data.intervals import Intervals
 from mixpyro.data.rounding import Rounding, detected_rounding
+from mixpyro.data.scales import RESIDUE
 from mixpyro.data.table import Table, errors_of
-from mixpyro.data.ties import ties
-from mixpyro.data.wording import listed, quoted
 from mixpyro.numerics.arrays import namespace
 
 # Up to this share of a component's s.d., spreading a cell errs by under 1% in that s.d.
 FINE_STEP = 1 / 3
-_FLOAT32 = 1e-6  # a value is at a limit although it has been through float32
-_NO_LIMITS = np.array([[-np.inf], [np.inf]])
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +33,7 @@ class Recording:
     def plain(cls, rounding: Rounding) -> "Recording":
         """Return the recording without limits, under which every step counts as fine."""
         d = len(rounding.resolution)
-        limits = np.repeat(_NO_LIMITS, d, axis=1)
+        limits = np.repeat(NO_LIMITS, d, axis=1)
         return cls(rounding, np.full(d, np.inf), limits, limits, False, np.arange(d))
 
     @classmethod
@@ -125,30 +120,6 @@ class Recording:
         return xp.where(values >= self.cuts[1], self.limits[1], values)
 
 
-def checked_limits(limits: Any) -> Any:
-    """Return a model's ``limits`` as "auto", None, a pair, or a frozen mapping to pairs."""
-    if limits is None or (isinstance(limits, str) and limits == "auto"):
-        return limits
-    if isinstance(limits, Mapping):
-        keys = (int(key) if is_integer(key) else str(key) for key in limits)
-        return FrozenMapping(zip(keys, map(_checked_pair, limits.values()), strict=True))
-    return _checked_pair(limits)
-
-
-def _checked_pair(pair: Any) -> tuple[float | None, ...]:
-    try:
-        low, high = [pair] if isinstance(pair, str) else pair
-        ends = -np.inf if low is None else float(low), np.inf if high is None else float(high)
-    except (TypeError, ValueError):
-        ends = np.nan, np.nan
-    if not ends[0] < ends[1]:
-        raise InputError(
-            'limits must be "auto", None, a pair (floor, ceiling) or a mapping from columns to '
-            f"pairs, with the floor below the ceiling and None for no limit. {pair!r} is not."
-        )
-    return tuple(end if np.isfinite(end) else None for end in ends)
-
-
 def recording_of(
     table: Table, steps: tuple[float, ...] | None, limits: Any, spreads: tuple[float, ...] | None
 ) -> Recording:
@@ -160,57 +131,18 @@ def recording_of(
         table.derived(detected_rounding) if steps is None else Rounding.uniform(np.array(steps))
     )
     columns = table.derived(frequencies)
-    ends = np.array([*_detected(table)] if limits == "auto" else _given(table, limits or {})).T
-    # The mean and the spread of a column of two values could not be told apart.
-    ends = np.where([len(column.values) > 2 for column in columns], ends, _NO_LIMITS)
-    cuts = _cuts(table, columns, rounding, ends)
+    ends, cuts = limits_and_cuts(table, rounding, limits)
     finest = np.full(table.d, np.inf)
     if rounding.widths.any():
-        finest = FINE_STEP * np.minimum(_pilot_spreads(table), spreads or np.inf)
+        # Within the pilot's cells, a column of few values may not vary at all.
+        least = RESIDUE * (table.profile.high - table.profile.low)
+        finest = FINE_STEP * np.maximum(np.minimum(_pilot_spreads(table), spreads or np.inf), least)
         # A few wide cells among many fine ones add too little variance to matter.
         is_fine = _mean_widths(columns, rounding, cuts) <= finest
         finest[is_fine & np.isinf(spreads or np.inf)] = np.inf
     return Recording(
         rounding, finest, ends, cuts, limits != "auto", _ranks(columns, rounding, ends)
     )
-
-
-def _detected(table: Table) -> Iterator[tuple[float, float]]:
-    for (values, _), *_, piles in ties(table):
-        has_floor, has_ceiling = 0 in piles, len(values) - 1 in piles
-        yield values[0] if has_floor else -np.inf, values[-1] if has_ceiling else np.inf
-
-
-def _given(table: Table, limits: Any) -> list[tuple[float, float]]:
-    pairs = [(None, None) if isinstance(limits, Mapping) else limits] * table.d
-    for name, pair in limits.items() if isinstance(limits, Mapping) else ():
-        if name not in (*table.columns, *range(table.d)):
-            raise InputError(
-                f"limits names the column {name!r}, but the data have {listed(table.columns)}."
-            )
-        pairs[table.columns.index(name) if isinstance(name, str) else name] = pair
-    return [(-np.inf if a is None else a, np.inf if b is None else b) for a, b in pairs]
-
-
-def _cuts(
-    table: Table, columns: list[Frequencies], rounding: Rounding, limits: np.ndarray
-) -> np.ndarray:
-    """Put each cut half a step inside its limit, but short of the next value."""
-    nearest = np.zeros_like(limits)
-    for at, ((values, _), (low, high)) in enumerate(zip(columns, limits.T, strict=True)):
-        if np.isinf([low, high]).all():
-            continue
-        slack = min(_FLOAT32 * np.abs(values).max(), np.diff(values).min(initial=np.inf) / 4)
-        if not len(inside := values[(values > low + slack) & (values < high - slack)]):
-            raise InputError(
-                f"Column {quoted(table.columns[at])} has no value between its limits, {low:.10g} "
-                f"and {high:.10g}, so it has no spread to fit. Correct them, or leave it out."
-            )
-        nearest[:, at] = inside[[0, -1]]
-    steps = np.maximum(
-        rounding.at(nearest), 2 * _FLOAT32 * np.abs(np.where(np.isinf(limits), 0, limits))
-    )
-    return limits + np.array([[0.5], [-0.5]]) * np.minimum(steps, np.abs(nearest - limits))
 
 
 def _mean_widths(columns: list[Frequencies], rounding: Rounding, cuts: np.ndarray) -> np.ndarray:

@@ -9,8 +9,8 @@ import numpy as np
 
 from mixpyro import _arguments as arguments
 from mixpyro._errors import DataWarning, InputError, MixpyroWarning
+from mixpyro.data.censoring import checked_limits
 from mixpyro.data.checks import on_piles
-from mixpyro.data.recording import checked_limits
 from mixpyro.data.table import Table
 from mixpyro.models.bound import BoundModel
 from mixpyro.models.family import Family

@@ -8,9 +8,9 @@ from tests.released.recorded import recorded
 
 
 @pytest.mark.parametrize("name", recorded("programs"))
-def test_sites_and_joint_density(name, monkeypatch):
+@pytest.mark.usefixtures("spread_steps")
+def test_sites_and_joint_density(name):
     """That release spread every step. Now only a fine one is, as the changelog says."""
-    monkeypatch.setattr("mixpyro.data.recording.FINE_STEP", np.inf)
     was = recorded("programs")[name]
     for resolution, expected in zip(RESOLUTIONS, was["log_densities"], strict=True):
         density, sites = traced(CASES[name], resolution, was["values"])

@@ -11,6 +11,7 @@ from scipy import stats
 from scipy.special import gammaln, logsumexp, multigammaln, softmax
 
 from mixpyro import GaussianMixture, SharedAxesMixture, priors
+from mixpyro.data import recording
 from mixpyro.data.rounding import Rounding
 from mixpyro.inference.reversible_jump.moves import SCHEDULES
 from mixpyro.inference.reversible_jump.sampler import Sampler
@@ -214,6 +215,7 @@ def test_enumeration_reproduces_the_reference():
 
 
 @pytest.mark.parametrize("jump", ALONE)
+@pytest.mark.usefixtures("spread_steps")
 def test_ties_a_concentration_and_a_prior_on_k_together(jump):
     case, steps = REFERENCE["exact"][1], np.array([3.0, 1.0])
     x, prior = np.array(case["x"]), case["conjugate_prior"]
@@ -226,6 +228,7 @@ def test_ties_a_concentration_and_a_prior_on_k_together(jump):
 
 
 @pytest.mark.parametrize("jump", ALONE | NEARLY_ALONE)
+@pytest.mark.usefixtures("spread_steps")
 def test_each_jump_alone_under_the_hierarchical_prior(jump, record_property, monkeypatch):
     """Five of the rows are close, and finer than the rest, so sizes and widths both vary."""
     case = REFERENCE["exact"][1]
@@ -233,8 +236,9 @@ def test_each_jump_alone_under_the_hierarchical_prior(jump, record_property, mon
     x[:5] = x[0] + (x[:5] - x[0]) / 10
     x[5:, 1] = x[5, 1]
     edges = np.stack([x[:5].min(axis=0) - 1e-3, x[:5].max(axis=0) + 1e-3], axis=1)
-    rounding = Rounding(np.zeros(2), edges, np.tile([0.5, 0.01, 0.5], (2, 1)))
-    monkeypatch.setattr(bound, "detected_rounding", lambda table: rounding)
+    rounding = Rounding(np.zeros(2), edges, np.tile([0.5, 0.01, 0.5], (2, 1)), np.zeros((2, 3)))
+    for module in (bound, recording):
+        monkeypatch.setattr(module, "detected_rounding", lambda table: rounding)
     ties = np.where((x > edges[:, 0]) & (x < edges[:, 1]), 0.01, 0.5) ** 2 / 12
     model = GaussianMixture(K, "VVV", prior=priors.Hierarchical(**prior))
     exact, fixed = (enumerated(x, prior, dict.fromkeys(K, 1), 1, ties, a) for a in (3.0, None))
@@ -244,6 +248,7 @@ def test_each_jump_alone_under_the_hierarchical_prior(jump, record_property, mon
     assert miss < TOLERANCE
 
 
+@pytest.mark.usefixtures("spread_steps")
 def test_learned_axes_with_ties_match_quadrature():
     """With one component, the posterior of the axes' angle is a one-dimensional integral."""
     x, steps = exact_case(2, "conjugate")[1], np.array([4.0, 0.5])

@@ -328,6 +328,7 @@ def zhang_sites(prior, found):
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.usefixtures("spread_steps")
 def test_the_target_is_the_programs_density(name):
     d, model = MODELS[name]
     model = dataclasses.replace(model, resolution=[0.5, 1.5, 1.0][:d])

@@ -28,7 +28,7 @@ X, _ = heavy_pair(30, d=3, gap=5.0)
 X += 1.0
 LABELS = np.repeat([0, 1, 2], [12, 4, 14])
 DRAWS = 20_000
-# Coarse enough for the correction for ties to matter by many standard errors.
+# Coarse enough for their spreading to matter by many standard errors.
 STEPS = np.array([0.5, 1.0, 0.2])
 K = range(2, 4)
 
@@ -170,6 +170,7 @@ def normal_wishart_log_ratios(q, structure, prior):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("structure", "df"), [("VVV", None), ("EEI", None), ("VII", 3.0)])
+@pytest.mark.usefixtures("spread_steps")
 def test_student_against_monte_carlo(structure, df):
     q = Approximation(mixpyro.StudentMixture(K, structure, df, resolution=STEPS))
     log_ratios = normal_wishart_log_ratios(q, structure, q.bound.hyper(2).normal)
@@ -188,6 +189,7 @@ def test_student_against_monte_carlo(structure, df):
 @pytest.mark.slow
 @pytest.mark.parametrize("prior", [Hierarchical(), Conjugate()])
 @pytest.mark.parametrize(("structure", "noise"), [*((s, False) for s in STRUCTURES), ("EEE", True)])
+@pytest.mark.usefixtures("spread_steps")
 def test_gaussian_against_monte_carlo(structure, noise, prior):
     q = Approximation(GaussianMixture(K, structure, noise, prior, resolution=STEPS))
     log_ratios = normal_wishart_log_ratios(q, structure, q.bound.hyper(2))
@@ -214,6 +216,7 @@ def drawn_with_log_ratio(factor, prior, shape, rng):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("axes", ["learned", "sample"])
+@pytest.mark.usefixtures("spread_steps")
 def test_richardson_green_against_monte_carlo(axes):
     q = Approximation(SharedAxesMixture(K, axes, resolution=STEPS))
     prior, (shape, mean) = q.bound.hyper(2).values, (part[0] for part in q.state.upper)
@@ -230,6 +233,7 @@ def test_richardson_green_against_monte_carlo(axes):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("spread_steps")
 def test_zhang_against_monte_carlo():
     q = Approximation(SharedAxesMixture(K, prior=Zhang(), resolution=STEPS))
     prior, levels = q.bound.hyper(2).values, q.state.upper
