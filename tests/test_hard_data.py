@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import mixpyro
 from tests.clusters import FAMILIES, ROWS, quiet_fit, two_clusters
@@ -61,13 +62,24 @@ def assert_is_right(fit, x, steps):
     for label in (0, 1):
         rows, at = x[label == LABELS].astype(float), fit.labels[label == LABELS][0]
         n, share = len(rows), len(rows) / ROWS
-        # A fit adds the variance that rounding hid.
-        spreads = np.sqrt(rows.var(axis=0) + np.square(steps) / 12)
-        errors = {
+        means, spreads, errors = rows.mean(axis=0), rows.std(axis=0), {}
+        mean_errors, spread_errors = spreads / np.sqrt(n), spreads / np.sqrt(2 * n)
+        # Not `covariances`, which under heavy tails holds scales that lie below the spread.
+        found = fit.means[at], np.sqrt(fit.variances[at])
+        for column in np.flatnonzero(steps):
+            cells = rows[:, column]
+            if np.ptp(cells) == 1:  # two values show only the share of each
+                above = np.atleast_2d(fit.record.family.marginal(fit.parameters, column).sf(0.5))
+                errors["share"] = (above[:, at].mean() - means[column]) / mean_errors[column]
+                means[column], spreads[column] = found[0][column], found[1][column]
+            else:
+                binned = stats.CensoredData.interval_censored(cells - 0.5, cells + 0.5)
+                means[column], spreads[column] = stats.norm.fit(binned)
+                spread_errors[column] *= cells.std() / spreads[column]
+        errors |= {
             "weight": (fit.weights[at] - share) / np.sqrt(share * (1 - share) / ROWS),
-            "mean": (fit.means[at] - rows.mean(axis=0)) / (spreads / np.sqrt(n)),
-            # Not `covariances`, which under heavy tails holds scales that lie below the spread.
-            "spread": (np.sqrt(fit.variances[at]) - spreads) / (spreads / np.sqrt(2 * n)),
+            "mean": (found[0] - means) / mean_errors,
+            "spread": (found[1] - spreads) / spread_errors,
         }
         for name, error in errors.items():
             assert np.abs(error).max() < 1, f"Cluster {label}: {name} is {error} errors out."

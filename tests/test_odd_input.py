@@ -89,17 +89,19 @@ def assert_is_finite(fit, x):
 def assert_beats_one_gaussian(fit, x, weights=None):
     """A random table has no true clusters, but any sound mixture explains it this well.
 
-    The rival has independent columns. The prior may cost what BIC charges for two components.
+    The rival has independent columns, and the fit's limits. The prior may cost what BIC charges for two components.
     """
     weights = np.ones(len(x)) if weights is None else weights
     x, weights = x[weights > 0], weights[weights > 0]
     rival = 0.0
-    for column in x.T:
+    for at, column in enumerate(x.T):
         seen, counts = column[~np.isnan(column)], weights[~np.isnan(column)]
         mean = np.average(seen, weights=counts)
         hidden = np.diff(np.unique(seen)).min() ** 2 / 12  # by rounding
         spread = np.sqrt(np.average((seen - mean) ** 2, weights=counts) + hidden)
-        rival += counts @ stats.norm.logpdf(seen, mean, spread)
+        law, (low, high) = stats.norm(mean, spread), fit.record.recording.cuts[:, at]
+        inside = np.where(seen >= high, law.logsf(high), law.logpdf(seen))
+        rival += counts @ np.where(seen <= low, law.logcdf(low), inside)
     assert weights @ fit.log_prob(x) > rival - 11 / 2 * np.log(weights.sum())
 
 
@@ -136,25 +138,17 @@ def joint_log_densities(fit, rows):
     densities = np.zeros((len(rows), fit.k))
     for at, k in np.ndindex(densities.shape):
         gaps, seen = rows[at] - fit.means[k], ~np.isnan(rows[at])
+        among = fit.covariances[k][np.ix_(seen, seen)]
+        if not seen.any():
+            continue
         if isinstance(fit.model, mixpyro.MultiScaleMixture):
             law = stats.t(2 * fit.tail_weights[k], scale=fit.scales[k])
             densities[at, k] = law.logpdf(gaps @ fit.axes[k]).sum()
         elif isinstance(fit.model, mixpyro.StudentMixture):
-            densities[at, k] = stats.multivariate_t(shape=fit.covariances[k], df=fit.df[k]).logpdf(
-                gaps
-            )
-        elif seen.any():
-            law = stats.multivariate_normal(cov=fit.covariances[k][np.ix_(seen, seen)])
-            densities[at, k] = law.logpdf(gaps[seen])
+            densities[at, k] = stats.multivariate_t(shape=among, df=fit.df[k]).logpdf(gaps[seen])
+        else:
+            densities[at, k] = stats.multivariate_normal(cov=among).logpdf(gaps[seen])
     return densities + np.log(fit.weights)
-
-
-PREDICTS_WITH_GAPS = {
-    "gaussian": True,
-    "student": False,
-    "multi-scale": False,
-    "shared-axes": False,
-}
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -165,8 +159,6 @@ PREDICTS_WITH_GAPS = {
 def test_any_object_as_new_rows(fits, family, x):
     fit = fits[family]
     rows, causes = as_numbers(x)
-    if rows is not None and np.isnan(rows).any() and not PREDICTS_WITH_GAPS[family]:
-        causes.append("missing cells")
     if columns_of(x) not in (2, None):
         causes.append(f"The fit has 2 columns .* the new rows have {columns_of(x)}")
     if causes:
@@ -175,8 +167,14 @@ def test_any_object_as_new_rows(fits, family, x):
                 method(x)
         return
     joint = joint_log_densities(fit, rows)
-    np.testing.assert_allclose(fit.log_prob(x), special.logsumexp(joint, axis=1), 1e-9, 1e-9)
-    np.testing.assert_allclose(fit.predict_proba(x), special.softmax(joint, axis=1), atol=1e-9)
+    densities, shares = fit.log_prob(x), fit.predict_proba(x)
+    assert np.isfinite(densities).all() and np.allclose(shares.sum(axis=1), 1)
+    # A multiple-scale row with a hole has no closed form, and is tested against its integral.
+    known = ~np.isnan(joint[:, 0])
+    np.testing.assert_allclose(
+        densities[known], special.logsumexp(joint[known], axis=1), 1e-9, 1e-9
+    )
+    np.testing.assert_allclose(shares[known], special.softmax(joint, axis=1)[known], atol=1e-9)
 
 
 def columns_of(x):
@@ -237,8 +235,10 @@ def test_odd_tables_that_are_fitted(family, method, case):
 
 @every_pair
 def test_a_cluster_that_is_zero_in_one_column(family, method):
-    x = X.clip(0)
-    fit = mixpyro.fit(x, FAMILIES[family](k=2), SHORT_METHODS[method])
+    x, settings = X.clip(0), SHORT_METHODS[method]
+    if method == "nuts":  # beyond the floor the cluster has only its prior, and long trajectories
+        settings = mixpyro.NUTS(draws=100, warmup=150, chains=1, max_tree_depth=5)
+    fit = mixpyro.fit(x, FAMILIES[family](k=2), settings)
     assert_is_finite(fit, x)
     assert same_partition(fit.labels, LABELS)
 
@@ -295,9 +295,10 @@ def test_gaps_do_not_widen_a_rounded_column(gaps):
     column = np.where(np.random.default_rng(0).random(ROWS) < gaps, np.nan, LABELS)
     x, seen = np.column_stack([X[:, 0], column]), column[~np.isnan(column)]
     fit = mixpyro.fit(x, mixpyro.GaussianMixture(k=1, covariance="VVI"))
-    # To one standard error of a spread.
-    expected, error = np.sqrt(seen.var() + 1 / 12), (2 * len(seen)) ** -0.5
-    np.testing.assert_allclose(np.sqrt(fit.variances[0, 1]), expected, rtol=error)
+    # To one standard error of the share.
+    share = stats.norm.sf(0.5, fit.means[0, 1], np.sqrt(fit.variances[0, 1]))
+    assert share == pytest.approx(seen.mean(), abs=seen.std() / np.sqrt(len(seen)))
+    assert fit.variances[0, 1] < seen.var()
 
 
 # What a cell of a CSV file is changed to, and the number that it is read as or the refusal.

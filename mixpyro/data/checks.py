@@ -149,8 +149,8 @@ def _on_columns(table: Table) -> Iterator[str]:
     is_end = (values == table.profile.low) | (values == table.profile.high) | np.isnan(values)
     if (is_binary := is_end.all(axis=0)).any():
         yield (
-            f"{columns_are(_names(table, is_binary), 'has', 'have')} only two values. Components "
-            "tend to split along such a column, whatever the others say."
+            f"{columns_are(_names(table, is_binary), 'has', 'have')} only two values, which cannot "
+            "show both a mean and a spread. Components may also split along such a column."
         )
     if doubtful := roles(table):
         yield (

@@ -65,7 +65,7 @@ class Conditionals(Protocol):
     def log_densities(
         self, hyper: Any, shared: Any, components: Any, x: jax.Array, rounding: jax.Array
     ) -> jax.Array:
-        """Return each row's log density in each slot, (slots, n), with the correction for ties."""
+        """Return each row's log density in each slot, (slots, n), with fine steps spread."""
 
     def log_prior(self, hyper: Any, shared: Any, components: Any) -> jax.Array:
         """Return the log prior of each mean and precision given the hyperparameters, (slots,)."""

@@ -28,7 +28,7 @@ from mixpyro.numerics.compiled.rotations import rotate_axes
 from mixpyro.numerics.compiled.special import gammaln
 from mixpyro.numerics.compiled.stream import Stream
 
-# On tied rows without the correction for ties the posterior is improper, and a variance would drift
+# On tied rows that are taken for exact the posterior is improper, and a variance would drift
 # to 0. It stops at this fraction of the prior's own scale, where float64 no longer tells rows
 # apart.
 _VARIANCE_FLOOR = 1e-28

@@ -15,6 +15,7 @@ from mixpyro.inference.gradient import chains
 from mixpyro.inference.gradient.modes import nearest_mode
 from mixpyro.inference.gradient.starts import start_at
 from mixpyro.models import predictive
+from mixpyro.models.distributions.cells import Cells
 from mixpyro.models.observed import Observed
 from tests.clusters import two_clusters
 
@@ -74,7 +75,7 @@ def test_the_truth_has_a_uniform_rank_among_the_draws(family):
         # The rows come from the NumPy simulator, which shares no code with the program.
         x = bound.family.simulate(truth, rng.choice(2, ROWS, p=truth["weights"]), rng)
         vars(target)["density"] = replace(
-            target.density, x=x, sample_weight=np.ones(ROWS), rounding=0 * x
+            target.density, x=x, sample_weight=np.ones(ROWS), cells=Cells(0 * x)
         )
         preconditioner = nearest_mode(target, start_at(bound, start).coordinates).preconditioner
         chain = chains.new_chain(target, preconditioner, tuning, rng)

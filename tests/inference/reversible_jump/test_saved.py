@@ -35,7 +35,8 @@ MODELS += [
 
 def numbered_chain(model, schedule=AUTO):
     """A chain in which no two numbers are alike, so that none can stand in for another."""
-    chain = sampler_of(model, two_clusters()[0], schedule).start(2, np.random.default_rng(0))
+    x = two_clusters()[0].mask(np.eye(300, 2, dtype=bool))
+    chain = sampler_of(model, x, schedule).start(2, np.random.default_rng(0))
     rng = np.random.default_rng(0)
     return jax.tree.map(lambda values: rng.integers(2**62, size=np.shape(values)), chain)
 

@@ -104,6 +104,7 @@ def drawn_sizes(q, prior, power, penalties):
 @pytest.mark.slow
 @pytest.mark.parametrize("concentration", [1e-3, None])
 @pytest.mark.parametrize("prior", [HierarchicalGamma(), NormalGamma(), Arnaud()])
+@pytest.mark.usefixtures("spread_steps")
 def test_multi_scale_against_monte_carlo(prior, concentration):
     q = Approximation(MultiScaleMixture(K, prior, concentration, STEPS))
     values, tails = q.bound.hyper(2), q.draws["tail_weights"][0]
