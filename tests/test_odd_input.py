@@ -89,7 +89,8 @@ def assert_is_finite(fit, x):
 def assert_beats_one_gaussian(fit, x, weights=None):
     """A random table has no true clusters, but any sound mixture explains it this well.
 
-    The rival has independent columns, and the fit's limits. The prior may cost what BIC charges for two components.
+    The rival has independent columns and the same limits. The prior may cost what BIC charges for
+    two components.
     """
     weights = np.ones(len(x)) if weights is None else weights
     x, weights = x[weights > 0], weights[weights > 0]

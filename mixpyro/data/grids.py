@@ -93,7 +93,7 @@ def _grid_of_rows(column: Frequencies, finer: float | None) -> tuple[Grid | None
     tallest = np.argsort(-counts, kind="stable")[:_TALLEST]
     gaps, rows = np.delete(values - values[tallest[0]], tallest[0]), np.delete(counts, tallest[0])
     spans = np.abs(values[tallest, None] - values[tallest]).ravel()
-    if counts[tallest[:2]].min() < _FEWEST_POINTS:
+    if counts[tallest[:2]].min() < _FEWEST_POINTS or (finer is None and _is_warped(column)):
         return None, False
     best, heaps, least = _HEAPED, None, finer or np.diff(values).min()
     for step in np.unique(spans[spans > 1.5 * least])[::-1].tolist():
@@ -101,14 +101,21 @@ def _grid_of_rows(column: Frequencies, finer: float | None) -> tuple[Grid | None
             slack := min(SAME_GAP, least / step / 4)
         )
         share, grid = rows @ is_on / rows.sum(), Grid(step, values[tallest[0]], slack)
-        chance = is_on.mean() if finer is None else finer / step
-        evidence = _surprise(share, chance, rows.sum()) if share > chance > 0 else 0.0
+        evidence = _surprise(share, least / step, rows.sum()) if share > least / step else 0.0
         holds_most = 2 * share >= 1 and rows @ ~is_on <= (1 - _ROWS_ON_GRID) * counts.sum()
         if holds_most and evidence > _CLEAR and is_on.sum() >= _FEWEST_POINTS:
             return grid, True
         if evidence > best and (rows[is_on] >= 2).sum() >= _FEWEST_POINTS:
             best, heaps = evidence * NEARLY, grid
     return heaps, False
+
+
+def _is_warped(column: Frequencies) -> bool:
+    """Return whether the gaps shrink or grow steadily, as those of logarithms of counts do."""
+    values, counts = column
+    common = np.flatnonzero(counts >= _FEWEST_POINTS)
+    changes = np.sign(np.diff(values[common[0] : common[-1] + 1], 2))
+    return bool(abs(changes.sum()) > _ON_GRID * len(changes))
 
 
 def _surprise(share: float, chance: float, rows: float) -> float:

@@ -83,7 +83,7 @@ class BoundModel:
 
     @cached_property
     def data(self) -> Data:
-        return Data(self.table, self.rounding)
+        return Data(self.table, self.rounding, self.rounding.resolution > self.recording.finest)
 
     @property
     def is_guarded(self) -> bool:

@@ -21,8 +21,8 @@ class Data:
     Each array is a copy, and is computed only when it is asked for.
     """
 
-    def __init__(self, table: Table, rounding: Rounding) -> None:
-        self._table, self.rounding = table, rounding
+    def __init__(self, table: Table, rounding: Rounding, is_coarse: np.ndarray) -> None:
+        self._table, self.rounding, self.is_coarse = table, rounding, is_coarse
 
     @property
     def n(self) -> float:
@@ -76,13 +76,22 @@ class Data:
 
     @property
     def within_covariance(self) -> np.ndarray:
-        """The covariance within the cells of a k-means partition, with a cell's rounding."""
-        return self._table.within_covariance + np.diag(self.rounding_variance)
+        """The covariance within the cells of a k-means partition, with the ``least_variance``."""
+        return self._table.within_covariance + np.diag(self.least_variance)
 
     @property
     def rounding_variance(self) -> np.ndarray:
         """The rounding variance of a typical cell in each column, (d,)."""
         return self.rounding.resolution**2 / 12
+
+    @property
+    def least_variance(self) -> np.ndarray:
+        """What a pilot estimate gains for each column's step, (d,).
+
+        The rows cannot speak against a component that is narrower than a coarse step. A prior that
+        expected such components would therefore be free to raise K.
+        """
+        return np.where(self.is_coarse, self.rounding.resolution**2 / 2, self.rounding_variance)
 
     @property
     def column_scales(self) -> np.ndarray:
@@ -114,17 +123,17 @@ class Data:
     def divided(self, scales: np.ndarray) -> "Data":
         """Return the summaries of the table with its columns divided by ``scales``."""
         table = self._table.derived(StandardizedTable, tuple(scales))
-        return Data(table, self.rounding.divided(scales))
+        return Data(table, self.rounding.divided(scales), self.is_coarse)
 
     def derived(self, function: Callable[["Data"], T]) -> T:
         """Return ``function(self)``, computed once however many candidates ask."""
-        memo = self._table.derived(_memo, tuple(self.rounding.resolution))
+        memo = self._table.derived(_memo, tuple(self.least_variance))
         if function not in memo:
             memo[function] = function(self)
         return memo[function]
 
 
-def _memo(table: Table, resolution: tuple) -> dict:
+def _memo(table: Table, least_variance: tuple) -> dict:
     return {}
 
 

@@ -70,6 +70,12 @@ def test_the_cells_of_an_uneven_grid_meet():
     np.testing.assert_allclose(found[1:, 0], found[:-1, 1], rtol=1e-12)
 
 
+def test_logarithms_of_powers_of_two_are_no_grid():
+    x = np.log(1.0 + np.random.default_rng(0).poisson(1.3, 5000))
+    x[:5] = np.log(8)
+    np.testing.assert_allclose(widths(x, np.log([2, 3, 4])), [1 / 2, 1 / 3, 1 / 4], rtol=0.25)
+
+
 def test_a_grid_is_found_by_its_rows_although_most_values_are_off_it():
     rng = np.random.default_rng(0)
     x = WHOLE + (rng.random(1000) < 0.25) * rng.uniform(-0.5, 0.5, 1000).round(2)

@@ -42,12 +42,12 @@ def within_gaps(data: Data) -> np.ndarray:
     Its k-means cells are few in a short table, and can miss a gap in one of many columns. A size
     factor cannot make up for that, since it narrows all directions alike.
     """
-    pilot, rounding_variance = data.cluster_covariance, data.rounding_variance
+    pilot = data.cluster_covariance
     if len(groups := _groups_between_gaps(data)) == 1:
         return pilot
     pooled = sum(rows.weights.sum() * mean_and_covariance(*rows)[1] for rows in groups)
     spare = sum(rows.weights.sum() for rows in groups) - len(groups)
-    pooled = pooled / max(spare, 1.0) + np.diag(rounding_variance + _THINNEST * np.diag(pilot))
+    pooled = pooled / max(spare, 1.0) + np.diag(data.least_variance + _THINNEST * np.diag(pilot))
     # With few rows to spare, chance makes the least eigenvalues far too small.
     if spare < 2 * data.d:
         return np.diag(np.minimum(np.diag(pooled), np.diag(pilot)))

@@ -80,4 +80,4 @@ def _without_far_rows(data: Data) -> Data:
     is_near = (np.abs(values - data.median) <= limits).all(axis=1)
     if is_near.any() and np.ptp(values[is_near], axis=0).all():
         values, weights = values[is_near], weights[is_near]
-    return Data(_RobustTable(values, data.columns, weights), data.rounding)
+    return Data(_RobustTable(values, data.columns, weights), data.rounding, data.is_coarse)

@@ -62,16 +62,9 @@ def test_the_papers_model_returns_the_weights_and_means_of_its_designs(number):
     assert np.abs((found.means - truth["means"]) / errors).max() < 4
 
 
-NARROW_PRIOR = pytest.mark.xfail(
-    reason="In one column the default prior expects narrow components, so K = 3 is most probable.",
-    raises=AssertionError,
-    strict=True,
-)
-
-
 @pytest.mark.parametrize(
     "model",
-    [SharedAxesMixture(), pytest.param(GaussianMixture(range(1, 33)), marks=NARROW_PRIOR)],
+    [SharedAxesMixture(), GaussianMixture(range(1, 33))],
     ids=["shared-axes", "gaussian"],
 )
 def test_two_rounded_clusters_are_two(model, record_property):
