@@ -50,6 +50,10 @@ def assert_is_finite(fit, x):
         assert np.isfinite(values).all()
 
 
+def binned_fit(cells):
+    return stats.norm.fit(stats.CensoredData.interval_censored(cells - 0.5, cells + 0.5))
+
+
 def assert_is_right(fit, x, steps):
     """Each estimate is within one standard error of what the true labels give.
 
@@ -73,9 +77,11 @@ def assert_is_right(fit, x, steps):
                 errors["share"] = (above[:, at].mean() - means[column]) / mean_errors[column]
                 means[column], spreads[column] = found[0][column], found[1][column]
             else:
-                binned = stats.CensoredData.interval_censored(cells - 0.5, cells + 0.5)
-                means[column], spreads[column] = stats.norm.fit(binned)
+                both = np.array([binned_fit(x[one == LABELS, column]) for one in (0, 1)])
+                means[column], spreads[column] = both[label]
                 spread_errors[column] *= cells.std() / spreads[column]
+                if (fit.covariances[0] == fit.covariances[1]).all():  # a structure that pools them
+                    spreads[column] = np.sqrt(np.mean(both[LABELS, 1] ** 2))
         errors |= {
             "weight": (fit.weights[at] - share) / np.sqrt(share * (1 - share) / ROWS),
             "mean": (found[0] - means) / mean_errors,

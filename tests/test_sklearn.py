@@ -14,6 +14,7 @@ import mixpyro
 from mixpyro.sklearn import MixtureClassifier, MixtureEstimator
 from tests.clusters import FAMILIES, quiet_fit, two_clusters
 from tests.pairs import SHORT_METHODS, every_pair, same_partition
+from tests.skew_normal import SkewNormal
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::mixpyro.MixpyroWarning")]
 X, LABELS = two_clusters()
@@ -81,12 +82,12 @@ def test_a_bad_candidate_does_not_abort_a_search():
     assert estimator.set_params(model__prior__dof=9).fit(X).n_components_ == 2
 
 
-def test_missing_cells_pass_only_where_the_method_takes_them():
+def test_missing_cells_pass_only_where_the_model_takes_them():
     x = X.assign(across=X.across.mask(X.index == 3))
     estimator = MixtureEstimator(FAMILIES["gaussian"](k=2))
     assert same_partition(estimator.fit_predict(x), LABELS)
     with pytest.raises(ValueError, match="NaN"):
-        estimator.set_params(method="variational").fit(x)
+        estimator.set_params(model=mixpyro.Mixture(SkewNormal(3.0))).fit(x)
 
 
 def test_bic_aic_and_sample_follow_scikit_learn():

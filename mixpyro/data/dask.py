@@ -246,7 +246,9 @@ class _ClusterRows(Rows):
         return added(self._table.each(partial(total_over, function), self._blocks))
 
 
-def distributed_table(x: Any, sample_weight: Any, labels: Any, errors: Any) -> DistributedTable:
+def distributed_table(
+    x: Any, sample_weight: Any, labels: Any = None, errors: Any = None
+) -> DistributedTable:
     if x.ndim == 1:
         x = x[:, None] if isinstance(x, da.Array) else x.to_frame()
     if x.ndim != 2 or not x.shape[1] >= 1:

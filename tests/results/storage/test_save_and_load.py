@@ -40,8 +40,11 @@ def assert_same_fit(found, expected):
     assert found.record.details.keys() == expected.record.details.keys()
     for name, value in expected.record.details.items():
         assert_identical(found.record.details[name], value)
+    np.testing.assert_equal(
+        *(dataclasses.asdict(fit.record.recording) for fit in (found, expected))
+    )
     for field in dataclasses.fields(expected.record):
-        if field.name not in ("table", "warnings", "details"):
+        if field.name not in ("table", "warnings", "details", "recording"):
             assert_identical(*(getattr(fit.record, field.name) for fit in (found, expected)))
     assert_same_answers(found, expected)
 
