@@ -78,7 +78,8 @@ def test_a_structure_that_does_not_suit_is_not_blamed_on_the_prior(structure):
 @columns
 def test_a_component_on_one_value(d):
     x = beside_normals(np.where(LABELS, 10 + X["across"], 0.0), d)
-    found = cautions(quiet_fit(x, GaussianMixture(2)))
+    assert "repeated value" not in cautions(quiet_fit(x, GaussianMixture(2)))  # which is a floor
+    found = cautions(quiet_fit(x, GaussianMixture(2, limits=None)))
     assert "Component 0 sits on one repeated value: 100% of its rows hold 0 in column 'x1'" in found
 
 
