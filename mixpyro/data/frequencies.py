@@ -6,6 +6,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from mixpyro.data.distinct_rows import KEPT_ROWS
+from mixpyro.data.scales import RESIDUE
 from mixpyro.data.table import Table
 
 # A value that holds this share of a piece's rows is expected 41 times among the draws, and comes up
@@ -71,7 +72,8 @@ def _tabulated(column: np.ndarray, weights: np.ndarray) -> Frequencies:
         values[first + sizes - 1] - values[first] < _ISOLATED * room
     )
     # Distinct measurements come that close by chance, but then none of them repeats.
-    is_one &= np.maximum.reduceat(counts, first) >= 2
+    is_residue = values[first + sizes - 1] - values[first] < RESIDUE * np.abs(values[first])
+    is_one &= is_residue | (np.maximum.reduceat(counts, first) >= 2)
     first = np.flatnonzero(is_first | ~np.repeat(is_one, sizes))
     return Frequencies(values[first], np.add.reduceat(counts, first))
 

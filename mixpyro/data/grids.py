@@ -95,7 +95,7 @@ def _grid_of_rows(column: Frequencies, finer: float | None) -> tuple[Grid | None
     spans = np.abs(values[tallest, None] - values[tallest]).ravel()
     if counts[tallest[:2]].min() < _FEWEST_POINTS or (finer is None and _is_warped(column)):
         return None, False
-    best, heaps, least = _HEAPED, None, finer or np.diff(values).min()
+    best, heaps, least = _HEAPED, None, finer or np.quantile(np.diff(values), 0.1)
     for step in np.unique(spans[spans > 1.5 * least])[::-1].tolist():
         is_on = np.abs(gaps / step - (gaps / step).round()) < (
             slack := min(SAME_GAP, least / step / 4)
