@@ -134,7 +134,7 @@ def test_a_model_without_one_density_has_no_program(options, message):
         (lambda program: program(), "n= to simulate"),
         (lambda program: program(FAITHFUL, n=3), "n= to simulate"),
         (lambda program: program(np.ones((4, 3))), "2 columns"),
-        (lambda program: program([[1.0, np.nan]]), "missing"),
+        (lambda program: program(FAITHFUL, errors=-1.0), "error of column"),
         (lambda program: program(FAITHFUL, sample_weight=-np.ones(272)), "sample_weight"),
         (lambda program: program.components(), "one value of k"),
         (lambda program: program.site_values(faithful_fit("gaussian", "em")), "K = 2"),

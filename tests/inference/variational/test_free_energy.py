@@ -307,6 +307,7 @@ def test_one_conjugate_gaussian_has_the_exact_evidence(structure, kind):
         (SharedAxesMixture, {"prior": Zhang()}, "ridge"),
     ],
 )
+@pytest.mark.usefixtures("spread_steps")
 def test_it_never_falls_between_eliminations(kind, options, tail_step, elimination, concentration):
     model = kind(range(1, 4), concentration=concentration, resolution=STEPS, **options)
     method = Variational(elimination, starts=2, tol=0, max_iter=300, tail_step=tail_step)
