@@ -58,6 +58,7 @@ def test_groups_that_pay_only_at_a_large_k_are_found():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("spread_steps")
 def test_the_variational_path_prunes_costly_components():
     x, model = mixpyro.datasets.load("banknote"), MultiScaleMixture(range(1, 8))
     pruned, whole = (quiet_fit(x, model, Variational(starts=4, prune=p)) for p in (True, False))
