@@ -112,6 +112,6 @@ def test_three_equal_rows_make_no_spike(structure, d):
 @pytest.mark.parametrize("method", ["em", "variational"])
 def test_many_equal_rows_without_a_resolution_stay_finite_and_are_named(method):
     x = np.vstack([np.random.default_rng(0).normal(size=(100, 2)), np.full((30, 2), 6.0)])
-    fit = quiet_fit(x, GaussianMixture(2, "VVV", resolution=0), method)
+    fit = quiet_fit(x, GaussianMixture(2, "VVV", resolution=0, limits=None), method)
     assert fit.converged and np.isfinite(fit.log_prob(x)).all()
     assert "Component 1 sits on one repeated value" in fit.diagnose()

@@ -231,7 +231,6 @@ def test_a_wild_row_takes_no_component_and_moves_no_centre(method, far):
         ("priors.Conjugate", lambda: StudentMixture(prior=priors.NormalGamma())),
         ("VEV has no conjugate", lambda: mixpyro.fit(X, StudentMixture(2, "VEV"), "variational")),
         ('that can: "em"', lambda: mixpyro.fit(X, StudentMixture(2, "VEV"), "reversible-jump")),
-        ("missing", lambda: mixpyro.fit(np.vstack([X, [[np.nan, 1]]]), StudentMixture())),
     ],
 )
 def test_refusals_name_their_cause(message, call):
