@@ -145,7 +145,7 @@ def _of_hidden_cells(bound: BoundModel) -> int:
     counts = bound.recording.intervals(bound.table.labelled.values).is_hidden.sum(axis=1)
     m, assumes = int(counts.max()), bound.family.assumes
     of_nodes = 0 if assumes is None or assumes.is_normal else COMPLETIONS * (m + bound.table.d)
-    return np.count_nonzero(counts) * (m**3 // 4 + m * bound.table.d + of_nodes)
+    return int(np.count_nonzero(counts)) * (m**3 // 4 + m * bound.table.d + of_nodes)
 
 
 def log_likelihood(fitted: Fitted) -> float:
