@@ -15,10 +15,10 @@ from mixpyro.inference.selection import interrupted_warning, on_small_component
 from mixpyro.inference.starts.given import NAMED_STARTS, checked_init, given_start
 from mixpyro.inference.variational.procedures import PosteriorProblem
 from mixpyro.inference.variational.search import PosteriorSearch
-from mixpyro.inference.variational.widening import widened
 from mixpyro.models import predictive
 from mixpyro.models.base import Model
 from mixpyro.models.bound import BoundModel
+from mixpyro.models.intervals.widening import widened
 from mixpyro.models.observed import Observed
 from mixpyro.models.parameters import Parameters
 from mixpyro.results.record import Record
