@@ -17,6 +17,7 @@ import mixpyro
 from mixpyro import InputError, Mixture, extend
 from mixpyro.data.checks import on_piles
 from mixpyro.data.intake import as_table
+from mixpyro.data.recording import Recording
 from mixpyro.results import plots
 from mixpyro.results.plots import density
 from tests import skew_normal
@@ -214,7 +215,9 @@ def test_a_discrete_family_whose_sites_are_not_its_parameters(family):
 @pytest.mark.parametrize("d", [1, 2, 3])
 def test_counts_are_drawn_by_their_masses_and_their_zeros_are_no_pile(d):
     x = np.random.default_rng(0).poisson(np.array([[0.5, 30, 3], [15, 5, 9]])[LABELS])[:, :d]
-    assert any("its floor of 0" in notice for notice in on_piles(as_table(x)))
+    assert any(
+        "its floor of 0" in notice for notice in on_piles(as_table(x), Recording.exact(d).limits)
+    )
     fit = mixpyro.fit(x, Mixture(CountsWithMarginal(), k=2))
     assert fit.warnings == ()
     for kind in ("marginals", "density"):
