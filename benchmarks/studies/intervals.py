@@ -6,16 +6,13 @@ Each table's result is written as it finishes and a run resumes from there, so e
 after a change to the library.
 """
 
-import argparse
-import warnings
-from pathlib import Path
 
 import numpy as np
 from scipy import stats
 
 import mixpyro
 from benchmarks.studies.defaults import markdown
-from benchmarks.studies.ordinary_data import run
+from benchmarks.studies.ordinary_data import run_as_asked
 from mixpyro import GaussianMixture
 from mixpyro.data.intake import as_table
 from mixpyro.data.intervals import Intervals
@@ -140,18 +137,7 @@ STUDIES = {
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("study", choices=STUDIES)
-    parser.add_argument("--replicates", type=int)
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--folder", type=Path, default=Path("build/studies"))
-    options = parser.parse_args()
-    function, factors, replicates = STUDIES[options.study]
-    options.folder.mkdir(parents=True, exist_ok=True)
-    mixpyro.enable_compilation_cache()
-    path = options.folder / f"intervals-{options.study}-{options.seed}.jsonl"
-    with warnings.catch_warnings(action="ignore"):
-        found = run(function, factors, options.replicates or replicates, options.seed, path)
+    factors, found = run_as_asked(STUDIES, __doc__, "intervals-")
     scores = found.columns.difference(list(factors))
     how = {name: "max" if name.startswith("largest") else "mean" for name in scores}
     print(markdown(found.groupby(list(factors), sort=False).agg(how).round(4)))

@@ -115,18 +115,23 @@ def run(function, factors, replicates, seed, path):
     return pd.DataFrame(rows[: len(tasks)])
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("study", choices=STUDIES)
+def run_as_asked(studies, description, prefix=""):
+    """Run the study that the command line names, and return its factors and its rows."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("study", choices=studies)
     parser.add_argument("--replicates", type=int)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--folder", type=Path, default=Path("build/studies"))
     options = parser.parse_args()
-    function, factors, replicates = STUDIES[options.study]
+    function, factors, replicates = studies[options.study]
     options.folder.mkdir(parents=True, exist_ok=True)
     mixpyro.enable_compilation_cache()
-    path = options.folder / f"{options.study}-{options.seed}.jsonl"
-    found = run(function, factors, options.replicates or replicates, options.seed, path)
+    path = options.folder / f"{prefix}{options.study}-{options.seed}.jsonl"
+    return factors, run(function, factors, options.replicates or replicates, options.seed, path)
+
+
+def main():
+    factors, found = run_as_asked(STUDIES, __doc__)
     scores = list(found.select_dtypes(bool))
     for factor in (name for name, levels in factors.items() if len(levels) > 1):
         print(markdown(found.groupby(factor)[scores].mean().round(3)))

@@ -18,6 +18,11 @@ class WeightedRows(NamedTuple):
     values: np.ndarray  # (m, d) distinct rows in lexicographic order
     weights: np.ndarray  # (m,) how often each occurs
 
+    def thinned(self, most: int) -> "WeightedRows":
+        """Keep at most so many evenly spaced rows, with their own weights."""
+        step = -(-len(self.values) // most)
+        return WeightedRows(self.values[::step], self.weights[::step])
+
 
 def smallest_hashes(values: np.ndarray, _: np.ndarray) -> np.ndarray:
     return smallest(row_hashes(values))

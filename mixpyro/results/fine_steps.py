@@ -24,9 +24,7 @@ def narrower_spreads(record: Record) -> tuple[float, ...] | None:
     widest = np.where(widths > recording.finest[:, None], 0.0, widths).max(axis=1)
     if (widest**2 <= FINE_STEP**2 * variances).all():
         return None
-    rows, weights = table.labelled.profile.distinct_rows
-    step = -(-len(rows) // _MOST_ROWS)
-    rows, weights = rows[::step], weights[::step]
+    rows, weights = table.labelled.profile.distinct_rows.thinned(_MOST_ROWS)
     parameters = record.parameters
     mass = predictive.probabilities(record.observed, parameters, rows).T[: record.k] * weights
     spread = mass @ recording.intervals(rows).rounding / (mass.sum(axis=1, keepdims=True) + 1e-9)

@@ -90,9 +90,8 @@ def merges(record: Record) -> list[Merge]:
     if record.k == 1:
         return []
     table, classes = record.table, len(record.table.classes)
-    values, weights = (table.labelled if table.has_errors else table).profile.distinct_rows
-    step = -(-len(values) // _MOST_ROWS)
-    values, weights = values[::step], weights[::step]
+    rows = (table.labelled if table.has_errors else table).profile.distinct_rows
+    values, weights = rows.thinned(_MOST_ROWS)
     parameters = record.parameters
     shares = predictive.probabilities(record.observed, parameters, values).T
     x = (completed(record)(values) - table.centre) / column_scales(table)

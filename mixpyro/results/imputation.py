@@ -36,8 +36,7 @@ def completed(record: Record) -> Callable[[np.ndarray], np.ndarray]:
     """Return a function that fills the missing cells of rows, and holds no table."""
     profile, has_noise = record.table.profile, "noise_weight" in record.parameters
     middle = profile.low / 2 + profile.high / 2 if has_noise else np.zeros(record.table.d)
-    parameters = record.parameters
-    return partial(_filled, record.observed, parameters, middle)
+    return partial(_filled, record.observed, record.parameters, middle)
 
 
 def _filled(

@@ -61,8 +61,7 @@ def within_gaps(data: Data) -> np.ndarray:
 
 def _groups_between_gaps(data: Data) -> list[WeightedRows]:
     """Cut a bounded sample of the rows at every gap that chance would seldom make."""
-    step = -(-len(data.pilot_rows.values) // _MOST_GAP_ROWS)
-    waiting = [WeightedRows(*(array[::step] for array in data.pilot_rows))]
+    waiting = [data.pilot_rows.thinned(_MOST_GAP_ROWS)]
     groups: list[WeightedRows] = []
     while waiting:
         rows = waiting.pop(0)

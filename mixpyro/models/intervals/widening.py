@@ -42,9 +42,8 @@ def _information(bound: BoundModel, point: Parameters) -> tuple[np.ndarray, np.n
 
     All include one row for the prior.
     """
-    rows, weights = bound.table.labelled.profile.distinct_rows
-    step = -(-len(rows) // _MOST_ROWS)
-    rows, weights = rows[::step], weights[::step] * bound.table.total / weights[::step].sum()
+    rows, weights = bound.table.labelled.profile.distinct_rows.thinned(_MOST_ROWS)
+    weights = weights * bound.table.total / weights.sum()
     mass = predictive.probabilities(bound.observed, point, rows).T[: len(point["means"])] * weights
     low, high, noise, _ = bound.recording.intervals(rows)
     worth = []
