@@ -6,7 +6,6 @@ Each table's result is written as it finishes and a run resumes from there, so e
 after a change to the library.
 """
 
-
 import numpy as np
 from scipy import stats
 
