@@ -3,13 +3,14 @@
 A cell is one candidate: a bound model, which has one covariance structure, and a K.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from mixpyro._errors import InterruptedWarning, SelectionWarning
+from mixpyro.inference.one_population import Rival, lacks_correlations
 from mixpyro.models.bound import BoundModel
 from mixpyro.models.updates import Scores
 
@@ -84,12 +85,14 @@ def choose_by_criterion(
     statuses: Sequence[str],
     criterion: str,
     lightest: Any,
+    rival: Callable[[int, int], Rival],
     last_resort: Any = True,
 ) -> Choice:
     """Rank modes by one of the criteria. Each field of ``sums`` has an entry for each cell.
 
-    ``lightest`` holds each cell's least weight. A cell that leads by no more than chance gives gets
-    the status "weak". If no cell is sound, the choice is among those in ``last_resort``.
+    ``lightest`` holds each cell's least weight, and ``rival`` is ``rival_of`` for two positions. A
+    cell that leads by no more than chance or correlation gives gets the status "weak". If no cell
+    is sound, the choice is among those in ``last_resort``.
     """
     counts, bound = np.array(parameter_counts(cells)), cells[0][0]
     scores = criteria(sums, counts, bound.table.total)
@@ -99,6 +102,9 @@ def choose_by_criterion(
     with_prior = np.where(is_sound, scores[criterion] + 2 * _log_priors(cells), -np.inf)
     is_weak = _ahead_by_a_row(bound, with_prior, np.asarray(lightest))
     is_weak |= _ahead_by_chance(cells, np.where(is_weak, -np.inf, with_prior))
+    is_weak |= _ahead_by_correlation(
+        cells, np.where(is_weak, -np.inf, with_prior), rival, criterion
+    )
     status[is_weak], is_sound[is_weak] = "weak", False
     columns = identities(cells) | {"log_likelihood": sums.log_likelihood, "n_parameters": counts}
     columns |= {"bic": scores["bic"], "icl": scores["icl"], "status": status.tolist()}
@@ -136,6 +142,25 @@ def _ahead_by_chance(cells: Sequence[Cell], scores: np.ndarray) -> np.ndarray:
     is_unclear = corrected < single_corrected + _CLEAR_LEAD
     is_weak = bound.is_guarded & ~is_single & (scores > single) & is_unclear
     return is_weak & (scores > scores[~is_weak].max())
+
+
+def _ahead_by_correlation(
+    cells: Sequence[Cell], scores: np.ndarray, rival: Callable[[int, int], Rival], criterion: str
+) -> Any:
+    """Mark the cells ahead of K = 1, if the best of them only imitates correlated columns."""
+    single = [at for at, (_, k) in enumerate(cells) if k == 1 and np.isfinite(scores[at])]
+    bound, k = cells[best := int(scores.argmax())]
+    if not (bound.is_guarded and single and k > 1):
+        return False
+    full = max(single, key=lambda at: cells[at][0].n_parameters(1))
+    if not lacks_correlations(bound, cells[full][0]):
+        return False
+    likelihood, count = rival(best, full)
+    score = criteria(Scores(likelihood, 0.0, 0.0), count, bound.table.total)[criterion]
+    is_imitation = score + 2 * np.log(bound.k_prior[1]) > scores[best]
+    twins = _equivalent_to_simpler(cells, scores)
+    bar = max(scores[at] for at in single if at not in twins)
+    return is_imitation & (scores > bar) & np.array([k > 1 for _, k in cells])
 
 
 def _ahead_by_a_row(bound: BoundModel, scores: np.ndarray, lightest: np.ndarray) -> np.ndarray:

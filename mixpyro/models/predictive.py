@@ -94,6 +94,16 @@ def log_density(observed: Observed, parameters: Parameters, x: np.ndarray) -> np
     return np.moveaxis(in_chunks(of_chunk, x, parameters["means"].size), 0, -1)
 
 
+def log_likelihood(observed: Observed, parameters: Parameters, table: Table) -> float:
+    return sum(table.labelled.over_pieces(_of_piece, observed, parameters))
+
+
+def _of_piece(
+    rows: np.ndarray, weights: np.ndarray, observed: Observed, parameters: Parameters
+) -> float:
+    return float(weights @ log_density(observed, parameters, rows))
+
+
 def pooled_components(draws: Parameters) -> Parameters:
     """Pool the components of all draws into one mixture, which is the predictive distribution."""
     present = draws["weights"] > 0

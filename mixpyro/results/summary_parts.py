@@ -198,8 +198,8 @@ def _on_choice(record: Record) -> Iterator[str]:
     yield f"It was chosen by {name} among {counted(len(candidates), 'candidate')}{others}."
     if scores.is_single_for_want_of_evidence(record):
         yield (
-            "More components scored higher, but by no more than chance often gives in a table of "
-            "this size, so these rows neither show groups nor rule them out."
+            "More components scored higher, but by no more than chance or correlated columns "
+            "often give, so these rows neither show groups nor rule them out."
         )
     elif len(rivals):
         rival = rivals.iloc[0]

@@ -44,7 +44,7 @@ def caveat(record: Record, hierarchy: Hierarchy) -> str:
 
 def _on_count(record: Record) -> str:
     if scores.is_single_for_want_of_evidence(record):
-        return "It is a close call: more groups fit a little better, but that may be chance."
+        return "More groups score higher, but chance or correlated columns could explain that."
     candidates, score = scores.ranked(record), scores.score_column(record)
     rivals = candidates[candidates["k"] != record.k]
     if not len(rivals):

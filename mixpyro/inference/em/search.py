@@ -11,6 +11,7 @@ import numpy as np
 from mixpyro._errors import InputError
 from mixpyro.inference.ascent import Climb, Outcome, Problem, Stopping
 from mixpyro.inference.long_tables import SampledSearch
+from mixpyro.inference.one_population import Rival, rival_of
 from mixpyro.inference.run import Run
 from mixpyro.inference.search import Cell, Entries
 from mixpyro.inference.selection import Choice, choose_by_criterion, criteria, has_vanished
@@ -119,6 +120,7 @@ class ModeSearch(SampledSearch):
         self.ks, self.init, self.count, self.criterion = ks, init, count, criterion
         self._starts: dict[int, list[Start]] = {}
         self._lent: dict[tuple[Outcome, int], list[Start]] = {}
+        self._rivals: dict[tuple[Outcome, Outcome], Rival] = {}
 
     def explore(self) -> Iterator[None]:
         if isinstance(self.init, Start):
@@ -184,6 +186,7 @@ class ModeSearch(SampledSearch):
             statuses,
             self.criterion,
             lightest,
+            lambda at, full: self._rival(cells[at], cells[full]),
             last_resort=is_usable,
         )
         return cells[choice.position], choice
@@ -270,6 +273,12 @@ class ModeSearch(SampledSearch):
                 start_from(bound, self.sample, one) for one in (fewer if dropped else [fit])
             ]
         return [*self._lent[key]]
+
+    def _rival(self, cell: Cell, full: Cell) -> Rival:
+        if (key := (self.outcomes[cell], self.outcomes[full])) not in self._rivals:
+            bound = self.problems[cell[0]].bound
+            self._rivals[key] = rival_of(bound, self.parameters(cell), self.parameters(full))
+        return self._rivals[key]
 
     def _status(self, cell: Cell, is_interrupted: bool) -> str:
         if (outcome := self.outcomes.get(cell)) is None:

@@ -149,5 +149,4 @@ def _of_hidden_cells(bound: BoundModel) -> int:
 
 
 def log_likelihood(fitted: Fitted) -> float:
-    x, weights = fitted.bound.table.labelled.counted_rows
-    return float(weights @ predictive.log_density(fitted.bound.observed, fitted.parameters, x))
+    return predictive.log_likelihood(fitted.bound.observed, fitted.parameters, fitted.bound.table)

@@ -14,6 +14,7 @@ from mixpyro.inference.gradient import candidates
 from mixpyro.inference.gradient.candidates import Candidate, Fitted, GradientMethod
 from mixpyro.inference.gradient.modes import log_posterior, maximise
 from mixpyro.inference.gradient.starts import named_start
+from mixpyro.inference.one_population import rival_of
 from mixpyro.inference.run import Run
 from mixpyro.inference.selection import (
     CRITERIA,
@@ -108,6 +109,9 @@ class Optimize(GradientMethod):
             [one.status for one in fitted],
             self.criterion,
             [one.parameters["weights"].min() for one in fitted],
+            lambda at, full: rival_of(
+                fitted[at].bound, fitted[at].parameters, fitted[full].parameters
+            ),
         )
         return self.record(fitted[choice.position], choice.table, run, "log posterior", notices)
 

@@ -19,8 +19,6 @@ from mixpyro.models import predictive
 from mixpyro.models.base import Model
 from mixpyro.models.bound import BoundModel
 from mixpyro.models.intervals.widening import widened
-from mixpyro.models.observed import Observed
-from mixpyro.models.parameters import Parameters
 from mixpyro.results.record import Record
 
 # With this many point estimates in a component, most values of K are far behind on penalty alone.
@@ -162,9 +160,7 @@ class Variational(Method):
             hyperparameters=bound.reported_hyperparameters(climb.k),
             recording=bound.recording.for_results,
             parameters=parameters,
-            log_likelihood=sum(
-                table.labelled.over_pieces(_log_likelihood, bound.observed, parameters)
-            ),
+            log_likelihood=predictive.log_likelihood(bound.observed, parameters, table),
             converged=climb.gain < self.tol,
             trace=np.array(climb.trace),
             trace_name="free energy",
@@ -203,9 +199,3 @@ class Variational(Method):
                 )
             )
         return tuple(found)
-
-
-def _log_likelihood(
-    values: np.ndarray, weights: np.ndarray, observed: Observed, parameters: Parameters
-) -> float:
-    return float(weights @ predictive.log_density(observed, parameters, values))
