@@ -22,6 +22,11 @@ class Hidden(NamedTuple):
     noise: Any  # the variances of the errors, or None
 
     @property
+    def has_cuts(self) -> bool:
+        """Whether any cell may have an end, and so cut a distribution short."""
+        return True
+
+    @property
     def is_point(self) -> Any:
         return self.low == self.high
 
@@ -46,12 +51,20 @@ class Hidden(NamedTuple):
         """Return the cells of rows that are less ``centre`` and divided by ``scales``."""
         centre, scales = centre[self.columns], scales[self.columns]
         noise = None if self.noise is None else self.noise / scales**2
-        return Hidden(
+        return type(self)(
             self.columns, (self.low - centre) / scales, (self.high - centre) / scales, noise
         )
 
     def of_rows(self, at: Any) -> "Hidden":
-        return Hidden(*(None if field is None else field[:, at] for field in self))
+        return type(self)(*(None if field is None else field[:, at] for field in self))
+
+
+class Uncut(Hidden):
+    """Cells that are all points or missing. Compiled code sees the type, and so is much smaller."""
+
+    @property
+    def has_cuts(self) -> bool:
+        return False
 
 
 class Intervals(NamedTuple):
@@ -84,4 +97,5 @@ class Intervals(NamedTuple):
             None if field is None else xp.take_along_axis(field, columns, axis=1).T
             for field in self[:3]
         )
-        return Hidden(columns.T, *taken)
+        found = Hidden(columns.T, *taken)
+        return Uncut(*found) if xp is np and (found.is_point | found.is_missing).all() else found

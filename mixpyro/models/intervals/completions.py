@@ -56,16 +56,22 @@ class Completer(NamedTuple):
         by its ``tails``, and all are weighted by the mixture of the two.
         """
         xp, m = namespace(self.along), len(self.centres)
-        both = self, self._replace(weights=self.weights * (tails / (tails + _RIDGE)) ** 2)
-        levels = np.split(_levels(m).reshape(m, -1, *[1] * (self.along.ndim - 1)), 2, axis=1)
-        halves = []
-        for one, other, own in zip(both, both[::-1], levels, strict=True):
-            found = one.at(own)
-            of_other = other.at(own, found.gaps, True).log_weights
-            log_weights = -xp.logaddexp(-found.log_weights, -of_other) - math.log(COMPLETIONS / 2)
-            halves.append((found.gaps, found.along, log_weights))
-        gaps, along, log_weights = zip(*halves, strict=True)
-        return Completions(xp.hstack(gaps), xp.hstack(along), xp.concatenate(log_weights))
+        widenings = xp.stack([xp.ones_like(tails), (tails / (tails + _RIDGE)) ** 2], axis=1)
+        both = Completer(
+            self.along[:, None],
+            self.loadings[:, :, None],
+            self.centres[:, None],
+            self.hidden,
+            self.weights[:, None] * widenings,
+        )
+        levels = _levels(m).reshape(m, 2, -1).mT.reshape(m, -1, 2, *[1] * (self.along.ndim - 1))
+        gaps, along, own = both.at(levels)
+        other = both._replace(weights=both.weights[:, ::-1]).at(levels, gaps, True).log_weights
+        log_weights = -xp.logaddexp(-own, -other) - math.log(COMPLETIONS / 2)
+        shape = COMPLETIONS, *log_weights.shape[2:]
+        return Completions(
+            gaps.reshape(m, *shape), along.reshape(-1, *shape), log_weights.reshape(shape)
+        )
 
     def at(self, levels: Any, present: Any = None, is_kept: Any = None) -> Completions:
         """Take each cell at its level of probability, or where ``is_kept`` at its present gap."""
@@ -77,16 +83,21 @@ class Completer(NamedTuple):
             low, high, centre = hidden.low[at], hidden.high[at], self.centres[at]
             noise = 0.0 if hidden.noise is None else hidden.noise[at]
             is_fixed, is_free = hidden.is_exact[at], (low == high) | (noise > 0)
-            ends = xp.where(is_free, -np.inf, low), xp.where(is_free, np.inf, high)
             scale = _SCALE / xp.sqrt(pivot)
-            z, mass = _cut_quantile(levels[at], *ends, centre + middle, scale)
+            if hidden.has_cuts:
+                ends = xp.where(is_free, -np.inf, low), xp.where(is_free, np.inf, high)
+                z, mass = _cut_quantile(levels[at], *ends, centre + middle, scale)
+            else:
+                z, mass = _quantile(levels[at], 1 - levels[at], xp), 1.0
             if present is not None:
                 z = xp.where(is_kept, (present[at] - middle) / scale, z)
             gap = xp.where(is_fixed, xp.where(is_fixed, low, 0.0) - centre, middle + scale * z)
             inverse_density = xp.log(mass * scale) + 1.5 * xp.log(2 + z * z)
             log_weights = log_weights + xp.where(is_fixed, 0.0, inverse_density)
             if hidden.noise is not None:
-                seen = Step.of(centre + gap, xp.where(noise > 0, noise, 1.0), low, high, None)
+                seen = Step.of(
+                    centre + gap, xp.where(noise > 0, noise, 1.0), low, high, None, hidden.has_cuts
+                )
                 log_weights = log_weights + xp.where(noise > 0, seen.log_probability, 0.0)
             gaps.append(gap)
         stacked = xp.stack(gaps)
@@ -127,8 +138,11 @@ def _cut_quantile(level: Any, low: Any, high: Any, middle: Any, scale: Any) -> t
     (below_low, above_low), (below_high, above_high) = tails(low), tails(high)
     mass = xp.where(below_low < 0.5, below_high - below_low, above_low - above_high)
     mass = xp.maximum(mass, xp.finfo(mass.dtype).tiny ** 0.5)
-    below, above = below_low + level * mass, above_high + (1 - level) * mass
-    return (below - above) / xp.sqrt(2 * below * above), mass
+    return _quantile(below_low + level * mass, above_high + (1 - level) * mass, xp), mass
+
+
+def _quantile(below: Any, above: Any, xp: Any) -> Any:
+    return (below - above) / xp.sqrt(2 * below * above)
 
 
 @cache

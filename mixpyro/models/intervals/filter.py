@@ -69,12 +69,14 @@ class Step(NamedTuple):
     curvature: Any
     spread: Any  # of the cell with its error
     share: Any  # of the variance that is not error
-    cut: Cut | None  # None if every cell is a point
+    cut: Cut | None  # None if every cell is a point or missing
     is_point: Any
     across: Any = None  # its covariances with the later cells, over ``spread``
 
     @classmethod
-    def of(cls, mean: Any, variance: Any, low: Any, high: Any, noise: Any) -> "Step":
+    def of(
+        cls, mean: Any, variance: Any, low: Any, high: Any, noise: Any, has_cuts: bool = True
+    ) -> "Step":
         xp, is_point = namespace(mean, variance, low), low == high
         total = variance if noise is None else variance + noise
         spread, share = xp.sqrt(total), 1.0 if noise is None else variance / total
@@ -86,8 +88,8 @@ class Step(NamedTuple):
             for end in (low, high)
         )
         has_points, has_intervals = (is_point.any(), not is_point.all()) if xp is np else (1, 1)
-        cut, found = None, (0.0, 0.0, 0.0)
-        if has_intervals:
+        cut, found = None, (xp.zeros_like(a),) * 3
+        if has_intervals and has_cuts:
             cut = Cut.of(a, xp.where(is_point, a + 1, b) if has_points else b)
             found = cut.log_probability, cut.sign * cut.mean, cut.variance - 1
         if has_points:
@@ -143,12 +145,12 @@ def filtered(means: Any, covariance: Any, hidden: Hidden) -> Filtered:
     if covariance.ndim == means.ndim:
         shape = len(means), *[1] * (means.ndim - 2), -1
         cells = (None if field is None else field.reshape(shape) for field in hidden[1:])
-        step = Step.of(means, covariance, *cells)
+        step = Step.of(means, covariance, *cells, hidden.has_cuts)
         return Filtered(step.log_probability.sum(axis=0), [step])
     steps = []
     for at in range(len(means)):
         cell = (None if field is None else field[at] for field in hidden[1:])
-        step = Step.of(means[0], covariance[0, 0], *cell)
+        step = Step.of(means[0], covariance[0, 0], *cell, hidden.has_cuts)
         across = covariance[1:, 0] / step.spread
         means = means[1:] + across * step.slope
         covariance = covariance[1:, 1:] + across[:, None] * (across * step.curvature)

@@ -9,7 +9,7 @@ from mixpyro.models.intervals.filter import Filtered, filtered
 from mixpyro.numerics.arrays import gammaln, log_sum_exp, namespace
 
 WEIGHT_NODES = 6
-_NODES, _MASSES = np.polynomial.hermite_e.hermegauss(WEIGHT_NODES)
+_RULE, _ONE_NODE = map(np.polynomial.hermite_e.hermegauss, (WEIGHT_NODES, 1))
 
 
 class OverWeight(NamedTuple):
@@ -26,7 +26,7 @@ def over_weight(shape: Any, rate: Any, means: Any, covariance: Any, hidden: Hidd
 
     The nodes follow a gamma approximation of the weight's posterior, and so find an outlier's small
     weight. They are Gauss-Hermite's, under a series that makes a gamma's log nearly normal. For
-    points and missing cells that approximation is exact, and so is the result.
+    points and missing cells that approximation is exact, and so is the result from one node.
     """
     xp, cells = namespace(means, covariance), covariance.ndim - means.ndim + 1
     fitted_shape, fitted_rate = shape, rate
@@ -38,7 +38,8 @@ def over_weight(shape: Any, rate: Any, means: Any, covariance: Any, hidden: Hidd
         fitted_shape = shape - sum(share * curvature for share, _, curvature in terms) / 2
         fitted_rate = rate + scale * sum(share * slope**2 for share, slope, _ in terms) / 2
 
-    nodes, masses = (values.reshape(-1, *[1] * fitted_rate.ndim) for values in (_NODES, _MASSES))
+    rule = _RULE if hidden.has_cuts or hidden.noise is not None else _ONE_NODE
+    nodes, masses = (values.reshape(-1, *[1] * fitted_rate.ndim) for values in rule)
     eta = nodes / xp.sqrt(fitted_shape)
     logs = eta * (1 - eta / 6 + eta * eta / 36)
     masses = np.log(masses) + nodes**2 / 2 + xp.log1p(eta * (eta / 12 - 1 / 3))
