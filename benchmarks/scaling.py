@@ -3,11 +3,18 @@
 import sys
 from collections.abc import Iterator
 
+import numpy as np
+
 from benchmarks.harness import Figure, clusters, peak_bytes, python, resident_bytes, seconds
 
 CORES = 2
 # Each method's smaller number of rows, its columns and its K.
-SIZES = {"em": (10**6, 8, 10), "variational": (10**6, 8, 10), "reversible-jump": (10**4, 4, 5)}
+SIZES = {
+    "em": (10**6, 8, 10),
+    "variational": (10**6, 8, 10),
+    "reversible-jump": (10**4, 4, 5),
+    "intervals": (10**5, 4, 3),
+}
 
 
 def measure(name: str, factor: int) -> tuple[float, int, int]:
@@ -19,15 +26,18 @@ def measure(name: str, factor: int) -> tuple[float, int, int]:
         model = mixpyro.GaussianMixture(range(1, 8), "VVV")
         method = mixpyro.ReversibleJump(draws=20, warmup=0, chains=2, thin=10, init_k=k)
     else:
-        settings = {"em": mixpyro.EM, "variational": mixpyro.Variational}[name]
+        settings = mixpyro.Variational if name == "variational" else mixpyro.EM
         model = mixpyro.GaussianMixture(k, "VVV")
         method = settings(init="kmeans", starts=1, tol=0, max_iter=10)
     before, x = resident_bytes(), clusters(n * factor, d, k)[0]
+    if name == "intervals":
+        x[:, :2], x[:, 2:] = x[:, :2].round(), x[:, 2:].clip(*np.quantile(x[:, 2:], [0.1, 0.9], 0))
     return seconds(lambda: mixpyro.fit(x, model, method), 2), peak_bytes(), before
 
 
-def figures() -> Iterator[Figure]:
-    for name, (n, d, k) in SIZES.items():
+def figures(names=("em", "variational", "reversible-jump")) -> Iterator[Figure]:
+    for name in names:
+        n, d, k = SIZES[name]
         (quick, low, idle), (slow, high, _) = (
             map(float, python("-W", "ignore", "-m", __name__, name, factor).split())
             for factor in ("1", "10")

@@ -65,11 +65,11 @@ def coverage(cells, method, rng):
     """The share of the means and of the spreads that their 90% intervals cover."""
     x, model = _two_groups(cells, rng), GaussianMixture(2, "VVV")
     if method == "bootstrap":
-        fit = mixpyro.fit(x, model).bootstrap(100)
+        fit = mixpyro.fit(x, model).bootstrap()
     elif method == "reversible-jump":
         fit = mixpyro.fit(x, model, mixpyro.ReversibleJump(600, 150, 1, moves="paper")).given(2)
     else:
-        fit = mixpyro.fit(x, model, method)
+        fit = mixpyro.fit(x, model, mixpyro.NUTS(500, 200, 1) if method == "nuts" else method)
 
     def covered(draws, truth):
         low, high = np.quantile(draws, [0.05, 0.95], axis=(0, 1))
@@ -86,8 +86,8 @@ def _single_normal(cells, n, d, rng):
     if "censored" in cells:
         x = x.clip(*np.quantile(x, [rng.uniform(0, 0.25), 0.9], axis=0, method="nearest"))
     if "imputed" in cells:
-        holes = rng.random(x.shape) < 0.03
-        x = np.where(holes, np.nanmean(np.where(holes, np.nan, x), axis=0), x)
+        x = np.where(holes := rng.random(x.shape) < 0.03, np.nan, x)
+        x = np.where(holes, (np.nanmedian if "median" in cells else np.nanmean)(x, axis=0), x)
     return x
 
 
@@ -110,7 +110,7 @@ def mixing(cells, rng):
     }
 
 
-_UNCENSORED = ("raw", "rounded", "imputed", "rounded, imputed")
+_UNCENSORED = ("raw", "rounded", "imputed", "rounded, imputed", "rounded, imputed median")
 STUDIES = {
     "filter": (
         filter_error,
@@ -121,7 +121,7 @@ STUDIES = {
         coverage,
         {
             "cells": ("missing", "censored"),
-            "method": ("variational", "bootstrap", "reversible-jump"),
+            "method": ("variational", "bootstrap", "reversible-jump", "nuts"),
         },
         60,
     ),

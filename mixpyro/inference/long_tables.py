@@ -164,7 +164,7 @@ class SampledSearch(Search):
         while brief := [cell for cell, one in self.outcomes.items() if one.is_brief]:
             cells = brief
             if any(one.is_sound for one in self.outcomes.values()):
-                name, k = leader = self.chosen()
+                name, k = leader = self.front_runner()
                 near = self.within_reach(self.outcomes, leader)
                 near += [(name, k - 1), (name, k + 1)]
                 near += [c for c in brief if self.is_cheap and c[1] == k and c not in self._pruned]

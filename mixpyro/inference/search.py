@@ -110,7 +110,7 @@ class Search(ABC):
     def leader(self) -> Cell:
         """Return the best cell of ``explored``."""
         if self.explored is self.outcomes:
-            return self.chosen()
+            return self.front_runner()
         return max(self.explored, key=lambda cell: self.explored[cell].score)
 
     def problem(self, name: str) -> Any:
@@ -177,9 +177,13 @@ class Search(ABC):
     def choice_so_far(self, is_interrupted: bool) -> tuple[Cell, Choice]:
         return self.choose(is_interrupted=is_interrupted)
 
-    def chosen(self) -> Cell:
+    def front(self) -> Cell:
+        """Return the cell of ``outcomes`` that any other must come near, to be worth finishing."""
+        return self.choose()[0]
+
+    def front_runner(self) -> Cell:
         if self._choice is None or self._choice[0] != list(self.outcomes.values()):
-            self._choice = list(self.outcomes.values()), self.choose()[0]
+            self._choice = list(self.outcomes.values()), self.front()
         return self._choice[1]
 
     def complete(self, cells: Iterable[Cell]) -> Iterator[None]:
@@ -280,7 +284,7 @@ class Search(ABC):
         polished = set()
         while True:
             yield from self.settle()
-            if (old := self.outcomes[cell := self.chosen()]) in polished:
+            if (old := self.outcomes[cell := self.choose()[0]]) in polished:
                 return
             with self.run.bar(1, f"{self.label}, the chosen fit") as bar:
                 new = bar.call(1, self.finished, self.problems[cell[0]], old)

@@ -85,7 +85,7 @@ def choose_by_criterion(
     statuses: Sequence[str],
     criterion: str,
     lightest: Any,
-    rival: Callable[[int, int], Rival],
+    rival: Callable[[int, int], Rival] | None,
     last_resort: Any = True,
 ) -> Choice:
     """Rank modes by one of the criteria. Each field of ``sums`` has an entry for each cell.
@@ -102,9 +102,9 @@ def choose_by_criterion(
     with_prior = np.where(is_sound, scores[criterion] + 2 * _log_priors(cells), -np.inf)
     is_weak = _ahead_by_a_row(bound, with_prior, np.asarray(lightest))
     is_weak |= _ahead_by_chance(cells, np.where(is_weak, -np.inf, with_prior))
-    is_weak |= _ahead_by_correlation(
-        cells, np.where(is_weak, -np.inf, with_prior), rival, criterion
-    )
+    if rival is not None:
+        left = np.where(is_weak, -np.inf, with_prior)
+        is_weak |= _ahead_by_correlation(cells, left, rival, criterion)
     status[is_weak], is_sound[is_weak] = "weak", False
     columns = identities(cells) | {"log_likelihood": sums.log_likelihood, "n_parameters": counts}
     columns |= {"bic": scores["bic"], "icl": scores["icl"], "status": status.tolist()}
@@ -152,7 +152,7 @@ def _ahead_by_correlation(
     bound, k = cells[best := int(scores.argmax())]
     if not (bound.is_guarded and single and k > 1):
         return False
-    full = max(single, key=lambda at: cells[at][0].n_parameters(1))
+    full = max(single, key=lambda at: (cells[at][0].n_parameters(1), scores[at]))
     if not lacks_correlations(bound, cells[full][0]):
         return False
     likelihood, count = rival(best, full)

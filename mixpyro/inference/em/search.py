@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import cycle
 from typing import Any
 
@@ -152,14 +153,20 @@ class ModeSearch(SampledSearch):
         return new.is_sound and (is_likelier or not old.is_sound)
 
     def finished(self, problem: ModeProblem, outcome: Outcome) -> Outcome:
-        if not (outcome.is_sound and outcome.climb.has_converged):
+        if not (outcome.is_sound and (outcome.climb.has_converged or outcome.is_brief)):
             return outcome
         rows = int(self.table.n * (1 + _ROWS_PER_FILTERED_CELL * self.filtered_cells))
         most = outcome.climb.iterations + max(_POLISH_WORK // rows, 100)
         strict = self.stopping._replace(tol=FINAL_TOL, max_iter=min(self.stopping.max_iter, most))
         return problem.outcomes(problem.advance([outcome.climb], strict))[0]
 
-    def choose(self, *, is_interrupted: bool = False) -> tuple[Cell, Choice]:
+    def front(self) -> Cell:
+        """An imitation still sets the pace, since no mixture behind it can win."""
+        return self.choose(has_rival=False)[0]
+
+    def choose(
+        self, *, is_interrupted: bool = False, has_rival: bool = True
+    ) -> tuple[Cell, Choice]:
         """Rank the cells by the criterion, using the likelihood at each mode."""
         cells = [(name, k) for name in self.problems for k in self.ks]
         statuses = [self._status(cell, is_interrupted) for cell in cells]
@@ -186,7 +193,7 @@ class ModeSearch(SampledSearch):
             statuses,
             self.criterion,
             lightest,
-            lambda at, full: self._rival(cells[at], cells[full]),
+            partial(self._rival, cells) if has_rival else None,
             last_resort=is_usable,
         )
         return cells[choice.position], choice
@@ -274,7 +281,8 @@ class ModeSearch(SampledSearch):
             ]
         return [*self._lent[key]]
 
-    def _rival(self, cell: Cell, full: Cell) -> Rival:
+    def _rival(self, cells: list[Cell], *places: int) -> Rival:
+        cell, full = (cells[at] for at in places)
         if (key := (self.outcomes[cell], self.outcomes[full])) not in self._rivals:
             bound = self.problems[cell[0]].bound
             self._rivals[key] = rival_of(bound, self.parameters(cell), self.parameters(full))
