@@ -6,15 +6,19 @@ Each table's result is written as it finishes and a run resumes from there, so e
 after a change to the library.
 """
 
+from unittest import mock
+
 import numpy as np
 from scipy import stats
 
 import mixpyro
+from benchmarks.harness import clusters
 from benchmarks.studies.defaults import markdown
 from benchmarks.studies.ordinary_data import run_as_asked
 from mixpyro import GaussianMixture
 from mixpyro.data.intake import as_table
 from mixpyro.data.intervals import Intervals
+from mixpyro.inference import long_tables
 from mixpyro.models.intervals.form import Form
 from mixpyro.results import arviz_calls
 
@@ -100,6 +104,23 @@ def false_limits(cells, n, d, rng):
     return {"limit": bound.recording.has_limits}
 
 
+def screening(cells, d, rng):
+    """What the default loses in BIC, beside a search that filters every candidate."""
+    x = clusters(300, d, 3, rng.integers(2**32), spread=2.0)[0].round()
+    if "censored" in cells:
+        x = x.clip(*np.quantile(x, [0.2, 0.9], axis=0, method="nearest"))
+    model = GaussianMixture(range(1, 6))
+    cheap = mixpyro.fit(x, model)
+    with mock.patch.multiple(long_tables, _COSTLY_STEPS=np.inf, _COSTLY_LIMITS=np.inf):
+        filtered = mixpyro.fit(x, model)
+    ours, theirs = (fit.selection.query("chosen")["bic"].item() for fit in (cheap, filtered))
+    return {
+        "same K": cheap.k == filtered.k,
+        "as good": ours > theirs - 2,
+        "largest loss": theirs - ours,
+    }
+
+
 def mixing(cells, rng):
     """Effective draws of K per sweep, and P(K = 2)."""
     method = mixpyro.ReversibleJump(4000, 500, 2, thin=1)
@@ -131,6 +152,7 @@ STUDIES = {
         8,
     ),
     "false-limits": (false_limits, {"cells": _UNCENSORED, "n": (30, 200, 2000), "d": (1, 5)}, 100),
+    "screening": (screening, {"cells": ("rounded", "rounded, censored"), "d": (2, 5)}, 10),
     "mixing": (mixing, {"cells": ("exact", "missing", "censored")}, 3),
 }
 

@@ -16,6 +16,7 @@ from mixpyro.inference.ascent import Climb, Outcome, Problem
 from mixpyro.inference.search import Cell, Entries, Outcomes, Search, best_outcomes
 from mixpyro.inference.selection import Choice
 from mixpyro.models import predictive
+from mixpyro.models.observed import Observed
 
 # The cells that go on to n rows number this over n, so each round costs about the same.
 _ROUND_ROWS, _FEWEST_FINALISTS = 2**20, 4
@@ -49,6 +50,9 @@ class SampledSearch(Search):
         if splits:
             yield from self.split()
         yield from self._filter_finalists() if self.is_cheap else self._race(self.sample_size, far)
+
+    def observed(self, name: str) -> Observed:
+        return super().observed(name)._replace(recording=self._screened.for_results)
 
     def complete(self, cells: Iterable[Cell]) -> Iterator[None]:
         cells = list(cells)
@@ -112,9 +116,17 @@ class SampledSearch(Search):
         n = self.sample_rows.n
         ranked = sorted(self.outcomes, key=lambda cell: self.outcomes[cell].score)
         finalists = {*self._best(self.explored, 0, n), *self._best(self.outcomes, 0, n)}
-        finalists |= {*{cell[1]: cell for cell in ranked if self.outcomes[cell].is_sound}.values()}
         yield from self._promote(sorted(finalists), None, self.outcomes)
+        others = {cell[1]: cell for cell in ranked if self.outcomes[cell].is_sound}.values()
+        yield from self._race_leader(sorted({*others} - finalists))
         yield from self._promote_contenders()
+
+    def _race_leader(self, cells: list[Cell]) -> Iterator[None]:
+        """Filter these cells for as long as they could come near the best."""
+        self._pruned |= {*cells}
+        self.searched |= {*cells}
+        leader = self.outcomes[self.front_runner()] if cells else None
+        return self._promote(cells, None, self.outcomes, races=True, leader=leader)
 
     def _score(self, cells: list[Cell]) -> Iterator[None]:
         """One pass gives these cells true scores, in case the screening was wrong about any."""
@@ -177,10 +189,7 @@ class SampledSearch(Search):
             for cell in set(cells) - self.explored.keys():
                 del self.outcomes[cell]
             if self.is_cheap and fresh and cells is not brief:
-                self._pruned |= {*fresh}
-                self.searched |= {*fresh}
-                race = {"races": True, "leader": self.outcomes[leader]}
-                yield from self._promote(fresh, None, self.outcomes, **race)
+                yield from self._race_leader(fresh)
             else:
                 yield from self._promote(
                     [c for c in cells if c in self.explored], None, self.outcomes

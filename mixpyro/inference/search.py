@@ -23,6 +23,7 @@ from mixpyro.inference.ascent import Climb, Outcome, Problem, Race, Stopping
 from mixpyro.inference.run import Run, until_interrupted
 from mixpyro.inference.selection import Choice
 from mixpyro.inference.starts.fitted import split_starts, start_from
+from mixpyro.models.observed import Observed
 from mixpyro.models.partition import Start
 from mixpyro.numerics.batch import Batch, stretches
 
@@ -116,6 +117,10 @@ class Search(ABC):
     def problem(self, name: str) -> Any:
         """Return a structure's problem on the rows of ``explored``."""
         return self.problems[name].on(self.sample_rows)
+
+    def observed(self, name: str) -> Observed:
+        """Return a structure's view of the cells, as they are read for ``explored``."""
+        return self.problems[name].bound.observed
 
     def compete(
         self,
@@ -250,7 +255,7 @@ class Search(ABC):
             for cell in improved:
                 problem = self.problems[name]
                 fit = problem.parameters(self.explored[cell].climb)
-                start = start_from(problem.bound, self.sample, fit)
+                start = start_from(problem.bound, self.observed(name), self.sample, fit)
                 others: Entries = {(n, cell[1]): [start] for n in self.problems if n != name}
                 yield from self._try(others, prunes=self.races and self.screens)
             yield from self.complete_within_reach()
@@ -275,7 +280,8 @@ class Search(ABC):
         gained = 0.0
         if k < most and larger is not None and larger.is_sound:
             gained = max(larger.climb.log_normaliser - own.climb.log_normaliser, 0.0)
-        starts = split_starts(problem.bound, self.sample, problem.parameters(own.climb), gained)
+        fit = problem.parameters(own.climb)
+        starts = split_starts(problem.bound, self.observed(name), self.sample, fit, gained)
         sizes = {start.k for start in starts} & {*self.ks}
         return {(name, size): [one for one in starts if one.k == size] for size in sorted(sizes)}
 

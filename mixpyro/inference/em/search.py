@@ -276,8 +276,10 @@ class ModeSearch(SampledSearch):
             fit, classes = problem.parameters(outcome.climb), len(self.table.classes)
             lightest = classes + np.argsort(fit["weights"][classes:], kind="stable")[:dropped]
             fewer = [reordered(fit, np.delete(np.arange(cell[1]), at)) for at in lightest]
+            observed = self.observed(cell[0])
             self._lent[key] = [
-                start_from(bound, self.sample, one) for one in (fewer if dropped else [fit])
+                start_from(bound, observed, self.sample, one)
+                for one in (fewer if dropped else [fit])
             ]
         return [*self._lent[key]]
 

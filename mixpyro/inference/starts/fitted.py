@@ -10,21 +10,28 @@ from mixpyro.data.sample import Sample
 from mixpyro.inference.starts.partitions import in_class_order
 from mixpyro.models import predictive
 from mixpyro.models.bound import BoundModel
+from mixpyro.models.observed import Observed
 from mixpyro.models.parameters import Parameters
 from mixpyro.models.partition import Start
 
 _FEWEST_ROWS, _DROPPED = 10, 3
 
 
-def start_from(bound: BoundModel, sample: Sample, parameters: Parameters) -> Start:
+def start_from(
+    bound: BoundModel, observed: Observed, sample: Sample, parameters: Parameters
+) -> Start:
     table, k = bound.table, len(parameters["weights"])
-    resp = predictive.probabilities(bound.observed, parameters, sample.values).T
+    resp = predictive.probabilities(observed, parameters, sample.values).T
     noise_count = float(resp[k:].sum(axis=0) @ sample.weights)
     return Start(table.completed(sample.values), sample.weights, resp[:k], k, noise_count)
 
 
 def split_starts(
-    bound: BoundModel, sample: Sample, parameters: Parameters, least_gain: float = 0.0
+    bound: BoundModel,
+    observed: Observed,
+    sample: Sample,
+    parameters: Parameters,
+    least_gain: float = 0.0,
 ) -> list[Start]:
     """Divide the component that has the clearest gap inside, if any has one.
 
@@ -34,7 +41,7 @@ def split_starts(
     """
     if bound.table.is_all_labelled:
         return []
-    whole = start_from(bound, sample, parameters)
+    whole = start_from(bound, observed, sample, parameters)
     resp, values, weights, k = whole.memberships, whole.values, whole.weights, whole.k
     rounding = bound.rounding.variances(sample.values[:, : bound.table.d])
     labels = np.vstack([resp, 1 - resp.sum(axis=0)]).argmax(axis=0)
