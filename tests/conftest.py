@@ -1,3 +1,4 @@
+import contextlib
 import gc
 import os
 from pathlib import Path
@@ -59,6 +60,12 @@ def spread_steps(monkeypatch):
 @pytest.fixture
 def lowerings():
     """An entry for each program handed to XLA, whether or not a cache on disk has it."""
+    with _watched_lowerings() as seen:
+        yield seen
+
+
+@contextlib.contextmanager
+def _watched_lowerings():
     seen = []
 
     def listen(event, *_, **__):
@@ -66,14 +73,29 @@ def lowerings():
             seen.append(event)
 
     jax.monitoring.register_event_duration_secs_listener(listen)
-    yield seen
-    jax.monitoring.unregister_event_duration_listener(listen)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 @pytest.fixture(autouse=True, scope="module")
-def room_for_compiled_code():
+def room_for_a_file():
+    _make_room(25_000)
+
+
+@pytest.fixture(autouse=True)
+def room_for_the_next_test():
+    """A file's tests share their programs, so within one they are dropped only near the limit."""
+    with _watched_lowerings() as seen:
+        yield
+    if seen:
+        _make_room(45_000)
+
+
+def _make_room(most):
     """Each compiled program holds memory maps, and XLA aborts at Linux's limit of 65,530."""
     maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 25_000:
+    if maps.exists() and maps.read_bytes().count(b"\n") > most:
         jax.clear_caches()
         gc.collect()

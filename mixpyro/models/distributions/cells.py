@@ -10,6 +10,9 @@ from mixpyro.data.box import Box
 from mixpyro.data.intervals import Hidden
 from mixpyro.numerics.arrays import padded_size
 
+# So few rows cost next to nothing, and each other number of them would be compiled anew.
+_FEWEST_HIDDEN = 64
+
 
 class Cells(NamedTuple):
     """Only the rows that have hidden cells pay for them."""
@@ -38,7 +41,7 @@ class Cells(NamedTuple):
         if not len(at := np.flatnonzero(hidden_counts)):
             return cls(cells.rounding)
         places = np.where(hidden_counts > 0, np.cumsum(hidden_counts > 0) - 1, -1)
-        at = np.pad(at, (0, padded_size(len(at), least=16) - len(at)), mode="edge")
+        at = np.pad(at, (0, padded_size(len(at), least=_FEWEST_HIDDEN) - len(at)), mode="edge")
         hidden = cells.of_rows(at).hidden(hidden_counts.max(), recording.ranks)
         return cls(cells.rounding, hidden, at, places)
 
