@@ -20,6 +20,10 @@ from tests.pairs import SHORT_METHODS, every_pair, same_partition
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::mixpyro.MixpyroWarning")]
 FRAME, LABELS = two_clusters()
 X = FRAME.to_numpy()
+# A cluster that lies beyond a limit has only its prior there, where trajectories have no end.
+BRIEF_METHODS = SHORT_METHODS | {
+    "nuts": mixpyro.NUTS(draws=100, warmup=150, chains=1, max_tree_depth=5)
+}
 
 
 def seeded(examples):
@@ -55,7 +59,7 @@ def small_tables(draw, columns):
 
 @st.composite
 def odd_tables(draw):
-    """Of one shape, so that each backend compiles once. Their far cells are no codes."""
+    """Of one shape, so that the backends compile little. Their far cells are no codes."""
     rng = np.random.default_rng(draw(st.integers(0, 99)))
     x = draw(
         st.sampled_from([X, X.round(), X.clip(0), rng.standard_cauchy(X.shape), np.exp(3 * X)])
@@ -236,10 +240,7 @@ def test_odd_tables_that_are_fitted(family, method, case):
 
 @every_pair
 def test_a_cluster_that_is_zero_in_one_column(family, method):
-    x, settings = X.clip(0), SHORT_METHODS[method]
-    if method == "nuts":  # beyond the floor the cluster has only its prior, and long trajectories
-        settings = mixpyro.NUTS(draws=100, warmup=150, chains=1, max_tree_depth=5)
-    fit = mixpyro.fit(x, FAMILIES[family](k=2), settings)
+    fit = mixpyro.fit(x := X.clip(0), FAMILIES[family](k=2), BRIEF_METHODS[method])
     assert_is_finite(fit, x)
     assert same_partition(fit.labels, LABELS)
 
@@ -262,9 +263,9 @@ def test_random_odd_tables(family, method):
     def check(x):
         if causes := against_table(x, k=2) or against_units(x, family):
             with refused_for(*causes):
-                mixpyro.fit(x, model, SHORT_METHODS[method], as_is=True)
+                mixpyro.fit(x, model, BRIEF_METHODS[method], as_is=True)
             return
-        fit = mixpyro.fit(x, model, SHORT_METHODS[method], as_is=True)
+        fit = mixpyro.fit(x, model, BRIEF_METHODS[method], as_is=True)
         assert_is_finite(fit, x)
         assert_beats_one_gaussian(fit, x)
 

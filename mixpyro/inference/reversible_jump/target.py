@@ -154,7 +154,7 @@ def hidden_rows(bound: BoundModel) -> HiddenRows | None:
 
 
 def _hidden_rows(table: Table, recording: Recording) -> HiddenRows | None:
-    rounding, cells, at, _ = Cells.of(recording, table.values, table.errors)
+    rounding, cells, at, _ = Cells.of(recording, table.values, table.errors, merges=False)
     if cells is None:
         return None
     places = np.where(np.diff(at, prepend=-1) > 0, at, padded_rows(table.n))

@@ -23,11 +23,13 @@ class Cells(NamedTuple):
     places: Any = None  # (n,) each row's position among those, or -1
 
     @classmethod
-    def of(cls, recording: Any, x: Any, errors: Any, counts: Any = True) -> "Cells":
+    def of(
+        cls, recording: Any, x: Any, errors: Any, counts: Any = True, *, merges: bool = True
+    ) -> "Cells":
         """Read (n, d) values by a ``Recording``. A row that never ``counts`` is taken for exact.
 
         Traced values cannot be searched for hidden cells, so all are treated as such if the
-        recording or the errors can hide any.
+        recording or the errors can hide any. If it ``merges``, equal rows are integrated once.
         """
         n, d = x.shape
         is_traced = any(isinstance(one, jax.core.Tracer) for one in (x, errors))
@@ -41,6 +43,10 @@ class Cells(NamedTuple):
         if not len(at := np.flatnonzero(hidden_counts)):
             return cls(cells.rounding)
         places = np.where(hidden_counts > 0, np.cumsum(hidden_counts > 0) - 1, -1)
+        if merges:
+            keys = np.nan_to_num(rows[at], nan=np.inf, posinf=np.inf)
+            _, firsts, places[at] = np.unique(keys, True, True, axis=0)
+            at = at[firsts]
         at = np.pad(at, (0, padded_size(len(at), least=_FEWEST_HIDDEN) - len(at)), mode="edge")
         hidden = cells.of_rows(at).hidden(hidden_counts.max(), recording.ranks)
         return cls(cells.rounding, hidden, at, places)
