@@ -163,6 +163,14 @@ def test_limits_are_found_given_or_off(options, expected):
     assert any(one.code == "piles" for one in fit.warnings) == (len(expected) < 2)
 
 
+@pytest.mark.parametrize(("ceiling", "expected"), [(11, {"x1": (None, 11)}), (np.inf, {})])
+def test_a_small_pile_at_the_end_of_a_sparse_grid_is_a_limit(ceiling, expected):
+    x = stats.norm(0, 10).ppf((np.arange(60) + 0.5) / 60).round().clip(max=ceiling)
+    fit = quiet_fit(x)
+    assert (fit.k, fit.limits) == (1, expected)
+    assert fit.variances.item() ** 0.5 == pytest.approx(10, rel=0.05)
+
+
 def test_a_column_of_two_values_has_no_limits():
     x = CENSORED.assign(flag=1.0 * (np.arange(800) % 5 == 0))
     assert "flag" not in quiet_fit(x, GaussianMixture(2, "VVV", limits=(0, 10))).limits

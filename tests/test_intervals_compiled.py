@@ -7,6 +7,7 @@ from numpyro.infer.util import log_density
 
 import mixpyro
 from mixpyro import EM, GaussianMixture
+from mixpyro.models.distributions.cells import Cells
 from tests.clusters import FAMILIES, assert_mean_is, mean_and_error, quiet_fit, two_clusters
 from tests.pairs import SHORT_METHODS
 from tests.stationary import assert_is_stationary
@@ -75,6 +76,16 @@ def test_a_weighted_program_takes_missing_cells_in_float32():
     values = jax.device_put(program.site_values(fit))
     found = jax.jit(lambda: log_density(program, (x,), {"sample_weight": weights}, values)[0])()
     assert found == pytest.approx(fit.trace[-1], rel=1e-5)
+
+
+@pytest.mark.usefixtures("float64")
+def test_the_program_integrates_equal_rows_once():
+    fit, program = quiet_fit(x := CENSORED.round(), TWO), TWO.program(x)
+    merged, apart = (Cells.of(fit.record.recording, x, None, merges=one) for one in (True, False))
+    assert len(set(merged.rows)) == len(np.unique(x, axis=0)) < len(set(apart.rows))
+    values = jax.device_put(program.site_values(fit))
+    found = jax.jit(lambda: log_density(program, (x,), {}, values)[0])()
+    assert found == pytest.approx(fit.trace[-1])
 
 
 def test_minibatches_carry_their_hidden_cells():

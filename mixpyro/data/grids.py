@@ -101,7 +101,7 @@ def _grid_of_rows(column: Frequencies, finer: float | None) -> tuple[Grid | None
             slack := min(SAME_GAP, least / step / 4)
         )
         share, grid = rows @ is_on / rows.sum(), Grid(step, values[tallest[0]], slack)
-        evidence = _surprise(share, least / step, rows.sum()) if share > least / step else 0.0
+        evidence = surprise(share, least / step, rows.sum()) if share > least / step else 0.0
         holds_most = 2 * share >= 1 and rows @ ~is_on <= (1 - _ROWS_ON_GRID) * counts.sum()
         if holds_most and evidence > _CLEAR and is_on.sum() >= _FEWEST_POINTS:
             return grid, True
@@ -118,7 +118,7 @@ def _is_warped(column: Frequencies) -> bool:
     return bool(abs(changes.sum()) > _ON_GRID * len(changes))
 
 
-def _surprise(share: float, chance: float, rows: float) -> float:
+def surprise(share: float, chance: float, rows: float) -> float:
     """Return the root of twice the binomial log-likelihood ratio, which is about normal."""
     shares, chances = np.array([[share, 1 - share], [chance, 1 - chance]]).clip(1e-300)
     return np.sqrt(2 * rows * max(shares @ np.log(shares / chances), 0.0))

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mixpyro.data.frequencies import Frequencies, frequencies
-from mixpyro.data.grids import NEARLY, SAME_GAP, Grid, grids_of, is_mean, is_ragged
+from mixpyro.data.grids import NEARLY, SAME_GAP, Grid, grids_of, is_mean, is_ragged, surprise
 from mixpyro.data.scales import RESIDUE, mean_and_covariance
 from mixpyro.data.table import Table
 
@@ -34,6 +34,7 @@ _MOST_POINT_MASSES = 3
 _HEAPED = 2.5
 # A scale is cut off if its end holds many rows, and their trend would put this many beyond it.
 _END_ROWS, _ROWS_BEYOND = 12, 10
+_ABOVE_LEVEL = 2.0  # standard errors. A tail falls, so it reaches even the level only by chance.
 # A value with most of the rows is only coarse rounding if this share of them lies on each side.
 _BELL_SIDE, _MAJORITY_ROWS = 0.1, 30
 
@@ -93,8 +94,8 @@ def _piles(column: Frequencies, step: float) -> list[int]:
     is_tall |= (counts > np.maximum(before + after, _MAJORITY_ROWS)) & (
         np.minimum(before, after) < _BELL_SIDE * counts
     )
-    is_tall[0] |= _is_cut_off(counts)
-    is_tall[-1] |= _is_cut_off(counts[::-1])
+    for end, own in ((0, counts), (-1, counts[::-1])):
+        is_tall[end] |= _is_cut_off(own) or _rises_at_end(own)
     return np.flatnonzero(is_tall).tolist()
 
 
@@ -103,6 +104,16 @@ def _is_cut_off(counts: np.ndarray) -> bool:
     end, second, third = counts[:3]
     beyond = end * (end / second) * min(end * third / second**2, 1.0)
     return bool(end >= _END_ROWS and beyond >= _ROWS_BEYOND)
+
+
+def _rises_at_end(counts: np.ndarray) -> bool:
+    """Return whether the first count is clearly above the level of the values next to it."""
+    passed = np.cumsum(counts)
+    values = 1 + np.count_nonzero(passed - counts[0] < _FEWEST_ROWS)
+    if counts[0] < _PILE_ROWS or not _NEIGHBOURS < values <= len(counts):
+        return False
+    share, level = counts[0] / passed[values - 1], 1 / values
+    return bool(share > level and surprise(share, level, passed[values - 1]) > _ABOVE_LEVEL)
 
 
 def _cells(column: Frequencies, least: float) -> tuple[float, np.ndarray, np.ndarray]:
