@@ -144,13 +144,13 @@ def filtered(means: Any, covariance: Any, hidden: Hidden) -> Filtered:
     """Filter cells with means (m, ..., n) and a covariance (m, m, ..., n), or its diagonal."""
     if covariance.ndim == means.ndim:
         shape = len(means), *[1] * (means.ndim - 2), -1
-        cells = (None if field is None else field.reshape(shape) for field in hidden[1:])
-        step = Step.of(means, covariance, *cells, hidden.has_cuts)
+        low, high, noise = (None if field is None else field.reshape(shape) for field in hidden[1:])
+        step = Step.of(means, covariance, low, high, noise, hidden.has_cuts)
         return Filtered(step.log_probability.sum(axis=0), [step])
     steps = []
     for at in range(len(means)):
-        cell = (None if field is None else field[at] for field in hidden[1:])
-        step = Step.of(means[0], covariance[0, 0], *cell, hidden.has_cuts)
+        low, high, noise = (None if field is None else field[at] for field in hidden[1:])
+        step = Step.of(means[0], covariance[0, 0], low, high, noise, hidden.has_cuts)
         across = covariance[1:, 0] / step.spread
         means = means[1:] + across * step.slope
         covariance = covariance[1:, 1:] + across[:, None] * (across * step.curvature)
