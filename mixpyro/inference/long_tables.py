@@ -116,16 +116,15 @@ class SampledSearch(Search):
         n = self.sample_rows.n
         ranked = sorted(self.outcomes, key=lambda cell: self.outcomes[cell].score)
         finalists = {*self._best(self.explored, 0, n), *self._best(self.outcomes, 0, n)}
+        finalists |= {*{cell[1]: cell for cell in ranked if self.outcomes[cell].is_sound}.values()}
         yield from self._promote(sorted(finalists), None, self.outcomes)
-        others = {cell[1]: cell for cell in ranked if self.outcomes[cell].is_sound}.values()
-        yield from self._race_leader(sorted({*others} - finalists))
         yield from self._promote_contenders()
 
     def _race_leader(self, cells: list[Cell]) -> Iterator[None]:
         """Filter these cells for as long as they could come near the best."""
         self._pruned |= {*cells}
         self.searched |= {*cells}
-        leader = self.outcomes[self.front_runner()] if cells else None
+        leader = self.outcomes[self.front_runner()]
         return self._promote(cells, None, self.outcomes, races=True, leader=leader)
 
     def _score(self, cells: list[Cell]) -> Iterator[None]:

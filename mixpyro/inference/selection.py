@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from mixpyro._errors import InterruptedWarning, SelectionWarning
-from mixpyro.inference.one_population import Rival, lacks_correlations
 from mixpyro.models.bound import BoundModel
+from mixpyro.models.one_population import Rival, lacks_correlations
 from mixpyro.models.updates import Scores
 
 # Scores this close describe one fit under two names, and the earlier, simpler name wins.

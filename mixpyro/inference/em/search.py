@@ -12,13 +12,13 @@ import numpy as np
 from mixpyro._errors import InputError
 from mixpyro.inference.ascent import Climb, Outcome, Problem, Stopping
 from mixpyro.inference.long_tables import SampledSearch
-from mixpyro.inference.one_population import Rival, rival_of
 from mixpyro.inference.run import Run
 from mixpyro.inference.search import Cell, Entries
 from mixpyro.inference.selection import Choice, choose_by_criterion, criteria, has_vanished
 from mixpyro.inference.starts.fitted import start_from
 from mixpyro.inference.starts.partitions import Partitions
 from mixpyro.models.bound import BoundModel
+from mixpyro.models.one_population import Rival, rival_of
 from mixpyro.models.parameters import Parameters, rescaled
 from mixpyro.models.partition import Start
 from mixpyro.models.predictive import reordered

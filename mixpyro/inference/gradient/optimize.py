@@ -14,7 +14,6 @@ from mixpyro.inference.gradient import candidates
 from mixpyro.inference.gradient.candidates import Candidate, Fitted, GradientMethod
 from mixpyro.inference.gradient.modes import log_posterior, maximise
 from mixpyro.inference.gradient.starts import named_start
-from mixpyro.inference.one_population import rival_of
 from mixpyro.inference.run import Run
 from mixpyro.inference.selection import (
     CRITERIA,
@@ -25,6 +24,7 @@ from mixpyro.inference.selection import (
 from mixpyro.inference.starts.given import checked_init
 from mixpyro.models import predictive
 from mixpyro.models.base import Model
+from mixpyro.models.one_population import rival_of
 from mixpyro.models.parameters import Parameters
 from mixpyro.models.updates import Scores
 from mixpyro.results.record import Record

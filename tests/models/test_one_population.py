@@ -6,7 +6,7 @@ from sklearn.decomposition import PCA
 
 import mixpyro
 from mixpyro import GaussianMixture, StudentMixture
-from mixpyro.inference.one_population import rival_of
+from mixpyro.models.one_population import rival_of
 
 
 def correlated(rng, n=400, d=6):
