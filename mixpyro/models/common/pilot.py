@@ -19,6 +19,9 @@ _CLEAR_GAP, _MOST_GAPS, _FEWEST_GAP_ROWS, _MOST_GAP_ROWS = 12.0, 20, 3, 2000
 _CLEARLY_NARROWER, _THINNEST = 0.5, 1e-8
 # A size factor of shape m d / 2 resists shrinking as hard as m equal rows pull on it.
 SIZE_ROWS = 3.0
+# At a mode, a component needs over 2a rows to shrink by a column factor of shape a, and d - 1 more
+# if it is full.
+COLUMN_SHAPES = {"diagonal": 2.0, "full": 1.5}
 
 
 class Defaults(NamedTuple):

@@ -49,6 +49,12 @@ class Covariance(NamedTuple):
         shift = jnp.log(volume) / 2 - self.log_scales.mean(axis=-1)
         return self._replace(log_scales=self.log_scales + shift[..., None])
 
+    def stretched(self, factors: Any) -> "Covariance":
+        """Multiply each column's standard deviation by its factor, if the basis is triangular."""
+        ratios = factors[..., None] / factors[..., None, :]
+        logs = self.log_scales + jnp.log(factors)
+        return Covariance(self.basis * ratios, self.dual / ratios, logs)
+
     def rotated(self, axes: Any) -> "Covariance":
         """Turn a diagonal covariance onto orthogonal ``axes``."""
         return self._replace(basis=axes, dual=axes)

@@ -1,4 +1,4 @@
-"""The distributions of a precision and a mean whose common size factor is integrated out."""
+"""The distributions of a precision and a mean under the factors of a hierarchical prior."""
 
 from typing import Any
 
@@ -24,6 +24,27 @@ def sized_mean(loc: Any, covariance: Covariance, sizes: Sizes | None, penalty: A
         return Normal(loc, covariance)
     shape, rate = sizes.shape + sizes.scale_power, sizes.shape + penalty
     return StudentT(2 * shape, loc, covariance / (shape / rate))
+
+
+class FlooredPrecision(dist.Distribution):
+    """A gamma or Wishart precision whose rates gain the least size times ``rates``."""
+
+    pytree_data_fields = ("base", "rates")
+
+    def __init__(self, base: dist.Distribution, rates: Any) -> None:
+        self.base, self.rates = base, rates
+        super().__init__(base.batch_shape, base.event_shape)
+
+    @dist.constraints.dependent_property
+    def support(self) -> dist.constraints.Constraint:
+        return self.base.support
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> jax.Array:
+        return self.base.sample(key, sample_shape)
+
+    def log_prob(self, value: Any) -> jax.Array:
+        penalty = (self.rates * value).sum(axis=tuple(range(-self.event_dim, 0)))
+        return self.base.log_prob(value) - LEAST_SIZE * penalty
 
 
 class SizedPrecision(dist.Distribution):

@@ -11,6 +11,7 @@ from mixpyro.models.common.elliptical import AXES_AND_SCALES, EllipticalFamily
 from mixpyro.models.common.structures import NAMES, Structure
 from mixpyro.models.data import Data
 from mixpyro.models.family import Assumptions
+from mixpyro.models.gaussian.columns import ColumnFactors
 from mixpyro.models.gaussian.priors import Conjugate, FraleyRaftery, Hierarchical, Hyperparameters
 from mixpyro.models.gaussian.structured import DEFAULT_PRIOR, StructuredModel
 from mixpyro.models.parameters import LOCATION_AND_SCALE, Parameter, Parameters
@@ -130,6 +131,10 @@ class GaussianFamily(EllipticalFamily):
         if structure.form == "rotated":
             draw = parameters["scales"][:, None, :] ** 2 * np.eye(d)
             put("orientation", structure.orientation, parameters["axes"])
+        if hyper.column_shape is not None:
+            own = scaled_inverse(draw) if structure.form == "full" else 1 / draw.diagonal(0, 1, 2)
+            roots = ColumnFactors.at_mode(hyper).given(own, parameters["means"] - hyper.mean)
+            values["column_factors"] = roots**2
         name, sharing = "precision" if is_inverse else "covariance", structure.volume
         if structure.separates_volume:
             volumes = np.exp(np.linalg.slogdet(draw)[1] / d)
@@ -157,17 +162,24 @@ class GaussianFamily(EllipticalFamily):
             terms = em.heuristic_terms(
                 data, self.name, {k: free.hyperparameters(data, k) for k in hypers}
             )
-        else:
-            terms = em.exact_terms(data, hypers)
-        return em.GaussianUpdates(data, self.structure, terms)
+            return em.GaussianUpdates(data, self.structure, terms)
+        return self.exact_updates(data, hypers)
+
+    def exact_updates(self, data: Data, hypers: Mapping[int, Any]) -> Any:
+        from mixpyro.models.gaussian import column_em, em
+
+        if (hyper := hypers[min(hypers)]) is not None and hyper.column_shape is not None:
+            return column_em.StretchedUpdates(data, hypers)
+        return em.GaussianUpdates(data, self.structure, em.exact_terms(data, hypers))
 
     def variational_updates(self, data: Data, hyper: Hyperparameters) -> Any:
+        from mixpyro.models.gaussian.column_em import StretchedPosterior
         from mixpyro.models.gaussian.variational import GaussianPosterior
 
         if not self.structure.is_conjugate:
             names = ", ".join(name for name in NAMES if Structure.named(name).is_conjugate)
             return f"{self.name} has no conjugate prior, unlike {names}"
-        return GaussianPosterior(data, hyper)
+        return (StretchedPosterior if hyper.column_shape else GaussianPosterior)(data, hyper)
 
     def gibbs_updates(self, data: Data, hyper: Hyperparameters) -> Any:
         from mixpyro.models.gaussian.gibbs import gibbs_updates
@@ -185,10 +197,12 @@ class GaussianFamily(EllipticalFamily):
 
     def reported_hyperparameters(self, hyper: Hyperparameters) -> dict[str, Any]:
         of_sizes = {"size_shape": hyper.sizes.shape} if hyper.sizes else {}
-        return {name: getattr(hyper, name) for name in _REPORTED} | of_sizes
+        of_columns = {"column_shape": hyper.column_shape} if hyper.column_shape else {}
+        return {name: getattr(hyper, name) for name in _REPORTED} | of_sizes | of_columns
 
     def saved_hyperparameters(self, data: Data, saved: dict[str, Any]) -> Hyperparameters:
         hyper = self.declared_prior.from_reported(
             self.structure, *(saved[name] for name in _REPORTED)
         )
-        return hyper._replace(sizes=hyper.sizes and hyper.sizes._replace(shape=saved["size_shape"]))
+        sizes = hyper.sizes and hyper.sizes._replace(shape=saved["size_shape"])
+        return hyper._replace(sizes=sizes, column_shape=saved.get("column_shape"))

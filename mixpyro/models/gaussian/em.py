@@ -72,6 +72,12 @@ class GaussianState(NamedTuple):
     axes: Any  # None unless the form is rotated
     shape_fits: np.ndarray  # tr(scale shape^-1)
     distances: np.ndarray  # the squared Mahalanobis distance of the prior's mean
+    roots: Any = None  # of any column factors
+
+    @property
+    def precisions(self) -> np.ndarray:
+        own = self.inverse_shapes / like(self.volumes, self.inverse_shapes)
+        return own if self.axes is None else matrices.from_axes(own, self.axes)
 
 
 class GaussianUpdates(ModeUpdates):
@@ -80,7 +86,7 @@ class GaussianUpdates(ModeUpdates):
         self.centre, self.d, self.rounding_variance = data.median, data.d, data.rounding_variance
         self.is_upright, self.column_variances = structure.orientation == "I", data.robust_scales**2
         self.expands = can_expand(data, is_diagonal=self.is_upright)
-        self.width = 1 if self.expands else data.d
+        self.width, self.has_factors = 1 if self.expands else data.d, terms.sizes.is_free
 
     def start(self, starts: Sequence[Start], batch: Batch, is_exact: bool) -> GaussianState:
         """Repeat the M-step until the covariances settle. Later ones make a single cycle."""
@@ -109,12 +115,14 @@ class GaussianUpdates(ModeUpdates):
         state = self._completed(means, batch.each(volumes), shapes, shapes, axes)
 
         state = self.maximised(state, batch, statistics, counts, is_first=True)
-        if self.structure.is_conjugate and not terms.sizes.is_free:
+        if self.structure.is_conjugate and not self.has_factors:
             return state
         for _ in range(_MOST_PASSES):
             before, state = state, self.maximised(state, batch, statistics, counts)
-            # A size factor takes some passes to fall, and until then a narrow group looks wide.
+            # A factor takes some passes to fall, and until then a narrow group looks wide.
             is_falling = (before.volumes > _FALLING * state.volumes).any()
+            if state.roots is not None:
+                is_falling |= (before.roots**2 > _FALLING * state.roots**2).any()
             if not (self._change(before, state) > _EXACT_CHANGE if is_exact else is_falling):
                 break
         return state
@@ -126,7 +134,7 @@ class GaussianUpdates(ModeUpdates):
         return -self.d / 2 * np.log(2 * np.pi * state.volumes)
 
     def quadratics(self, state: GaussianState, constants: np.ndarray) -> Quadratics:
-        return Quadratics.of(constants, state.means, _precisions(state), self.expands)
+        return Quadratics.of(constants, state.means, state.precisions, self.expands)
 
     def update(self, state: GaussianState, batch: Batch, expectation: Expectation) -> GaussianState:
         statistics = expectation.kernels.statistics(expectation.sums)  # type: ignore[attr-defined]
@@ -144,7 +152,7 @@ class GaussianUpdates(ModeUpdates):
             per_shape = terms.shape_count * self.d / (batch.k if structure.shape == "E" else 1)
             deviances += per_shape * np.log(factors * state.shape_fits)
         if terms.extra_scatter is not None:
-            deviances += factors * inner(_precisions(state), terms.extra_scatter[None])
+            deviances += factors * inner(state.precisions, terms.extra_scatter[None])
         of_penalties = terms.sizes.log_kernel(self._penalties(state, batch, factors))
         return terms.constants[batch.sizes] + batch.total(of_penalties - deviances / 2)
 
@@ -276,16 +284,11 @@ class GaussianUpdates(ModeUpdates):
 
     def _change(self, before: GaussianState, after: GaussianState) -> float:
         """Return the largest change in a precision, in its own units, among the sound states."""
-        old, new = _precisions(before), _precisions(after)
+        old, new = before.precisions, after.precisions
         units = (
             new if self.is_upright else np.sqrt(diagonal(new)[:, None] * diagonal(new)[..., None])
         )
         return np.fmax.reduce(np.abs((new - old) / units), axis=None)
-
-
-def _precisions(state: GaussianState) -> np.ndarray:
-    own = state.inverse_shapes / like(state.volumes, state.inverse_shapes)
-    return own if state.axes is None else matrices.from_axes(own, state.axes)
 
 
 def exact_terms(data: Data, priors: Mapping[int, Hyperparameters | None]) -> PriorTerms:
@@ -314,7 +317,7 @@ def exact_terms(data: Data, priors: Mapping[int, Hyperparameters | None]) -> Pri
         shrinkage=prior.shrinkage,
         mean_count=1.0,
         shape_count=shape_count * structure.separates_volume,
-        scale=prior.scale if is_full else np.diag(prior.scale),
+        scale=prior.packed_scale,
         volume_scale=prior.volume_scale,
         sizes=prior.sizes or Sizes(),
     )

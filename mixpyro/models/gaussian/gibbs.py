@@ -24,6 +24,7 @@ from mixpyro.models.common.normal_wishart import Penalties
 from mixpyro.models.conditionals import Conditioned, Groups, statistics_of
 from mixpyro.models.data import Data
 from mixpyro.models.gaussian import splitting
+from mixpyro.models.gaussian.column_gibbs import with_columns
 from mixpyro.models.gaussian.normal import NormalConditionals
 from mixpyro.models.gaussian.priors import Hyperparameters
 from mixpyro.models.gaussian.sized_gibbs import with_sizes
@@ -47,6 +48,8 @@ def gibbs_updates(data: Data, prior: Hyperparameters) -> Conditioned:
     conjugate = _conjugate(data, prior)
     if prior.structure.volume == "E":
         return conjugate._replace(conditionals=Tied(conjugate.conditionals))
+    if prior.column_shape is not None:
+        return with_columns(conjugate, prior)
     return conjugate if prior.sizes is None else with_sizes(conjugate, prior.sizes)
 
 
@@ -123,7 +126,10 @@ class Diagonal(AlongAxes, NormalConditionals):
     ) -> tuple[AxisHyper, AxisFrame]:
         """Give each slot a prior of its own, by these factors on the scale and the shrinkage."""
         prior = hyper.prior._replace(shrinkage=of_shrinkage * hyper.prior.shrinkage)
-        return hyper._replace(prior=prior), frame._replace(rates=of_scale[:, None] * frame.rates)
+        return hyper._replace(prior=prior), frame._replace(rates=of_scale * frame.rates)
+
+    def precisions(self, components: AxisComponents) -> jax.Array:
+        return 1 / components.variances
 
     def penalties(
         self, hyper: AxisHyper, frame: AxisFrame, components: AxisComponents
@@ -318,8 +324,11 @@ class Full(NormalConditionals):
     ) -> tuple[FullHyper, Any]:
         """Give each slot a prior of its own, by these factors on the scale and the shrinkage."""
         mean, shrinkage, dof, scale = hyper.prior
-        own = NormalWishart(mean, of_shrinkage * shrinkage, dof, of_scale[:, None, None] * scale)
+        own = NormalWishart(mean, of_shrinkage * shrinkage, dof, of_scale * scale)
         return hyper._replace(prior=own), shared
+
+    def precisions(self, components: FullComponents) -> jax.Array:
+        return product(components.whiteners.mT, components.whiteners)
 
     def penalties(self, hyper: FullHyper, shared: Any, components: FullComponents) -> Penalties:
         prior, (means, whiteners) = hyper.prior, components

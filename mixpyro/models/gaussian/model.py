@@ -4,7 +4,7 @@ A covariance is v D A D', with volume v, shape A and orientation D (Celeux and G
 part that the structure makes equal among the components is sampled outside their plate.
 
 Under ``priors.Hierarchical`` a varying volume has a gamma size factor on the prior's scale and its
-shrinkage. It is integrated out, so the sites are those of ``priors.Conjugate``.
+shrinkage. It is integrated out. VVI and VVV have a factor for each column instead, which is a site.
 """
 
 from typing import Any
@@ -18,7 +18,7 @@ from mixpyro.models.components import Components
 from mixpyro.models.distributions.covariance import Covariance
 from mixpyro.models.distributions.elliptical import Normal
 from mixpyro.models.distributions.orthogonal import UniformOrthogonal
-from mixpyro.models.distributions.sized import sized_mean, sized_precision
+from mixpyro.models.distributions.sized import FlooredPrecision, sized_mean, sized_precision
 from mixpyro.models.distributions.wishart import InverseWishart, Wishart
 from mixpyro.models.gaussian.priors import Hyperparameters
 from mixpyro.models.parameters import Parameters
@@ -27,6 +27,9 @@ from mixpyro.models.parameters import Parameters
 def prior(hyper: Hyperparameters, components: Components) -> Parameters:
     """Sample each covariance, and given it a normal mean."""
     structure, d = hyper.structure, len(hyper.mean)
+    if hyper.column_shape is not None:
+        with components:
+            return _stretched(hyper)
     if structure.separates_volume:
         with components.unless(structure.shape == "E"):
             shape = _matrix("inverse_shape" if hyper.draw_is_inverse else "shape", hyper, None)
@@ -43,6 +46,25 @@ def prior(hyper: Hyperparameters, components: Components) -> Parameters:
     with components:
         spread = covariance / hyper.shrinkage
         means = numpyro.sample("means", sized_mean(hyper.mean, spread, hyper.sizes, penalty))
+    return _named(means, covariance)
+
+
+def _stretched(hyper: Hyperparameters) -> Parameters:
+    """Sample a factor for each column, and components that are conjugate once divided by them."""
+    shapes = jnp.full(len(hyper.mean), hyper.column_shape)
+    factors = numpyro.sample("column_factors", dist.Gamma(shapes, shapes).to_event(1))
+    roots, rates = jnp.sqrt(factors), hyper.packed_scale / 2
+    if hyper.structure.form == "full":
+        root, of = hyper.scale_root / roots[..., None], Covariance.from_matrix
+        law = Wishart(hyper.dof, scale_tril=root, validate_args=False)
+    else:
+        law, of = dist.Gamma(hyper.dof / 2, factors * rates).to_event(1), Covariance.from_variances
+    covariance = of(numpyro.sample("precision", FlooredPrecision(law, rates)), is_inverse=True)
+    spread = covariance.stretched(1 / roots) / hyper.shrinkage
+    return _named(numpyro.sample("means", Normal(hyper.mean, spread)), covariance)
+
+
+def _named(means: Any, covariance: Covariance) -> Parameters:
     return {
         "means": means,
         "covariances": covariance.matrix,

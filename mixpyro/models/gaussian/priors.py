@@ -14,7 +14,7 @@ from mixpyro.models.common.normal_wishart import Sizes
 from mixpyro.models.common.structures import Structure
 from mixpyro.models.data import Data
 from mixpyro.models.parameters import Parameters
-from mixpyro.numerics.arrays import scaled_inverse
+from mixpyro.numerics.arrays import outer, scaled_inverse
 
 
 class Hyperparameters(NamedTuple):
@@ -44,6 +44,12 @@ class Hyperparameters(NamedTuple):
     on_precision: bool
     draw_is_inverse: bool
     sizes: Sizes | None = None  # the prior of the size factors, if the volumes have them
+    column_shape: Any = None  # that of the gamma prior of column factors, in their place
+
+    @property
+    def packed_scale(self) -> Any:
+        """The scale under the full form, and otherwise its diagonal."""
+        return self.scale if self.structure.form == "full" else self.scale.diagonal()
 
     def varied(self, scale: float, shrinkage: float) -> "Hyperparameters":
         """Multiply the covariance that the prior expects, and the worth of its mean."""
@@ -77,9 +83,13 @@ class Hyperparameters(NamedTuple):
         # A size factor is on the shrinkage too, so it leaves the means as they are.
         sizes = rng.gamma(self.sizes.shape, 1 / self.sizes.shape, k) if self.sizes else np.ones(k)
         axes, scales = np.broadcast_to(axes, (k, d, d)), scales * np.sqrt(sizes)[:, None]
+        covariances = axes * scales[:, None] ** 2 @ axes.mT
+        if self.column_shape is not None:
+            roots = np.sqrt(rng.gamma(self.column_shape, 1 / self.column_shape, (k, d)))
+            return {"means": self.mean + steps[..., 0], "covariances": covariances * outer(roots)}
         return {
             "means": self.mean + steps[..., 0],
-            "covariances": axes * scales[:, None] ** 2 @ axes.mT,
+            "covariances": covariances,
             "axes": axes,
             "scales": scales,
         }
@@ -106,6 +116,9 @@ class _NormalInverseWishart(Prior):
         raise TypeError("Use priors.Hierarchical(), priors.Conjugate() or priors.FraleyRaftery().")
 
     def sizes(self, structure: Structure, dof: float, d: int) -> Sizes | None:
+        return None
+
+    def column_shape(self, structure: Structure) -> float | None:
         return None
 
     def values(self, data: Data, structure: Structure, k: int) -> Hyperparameters:
@@ -140,6 +153,7 @@ class _NormalInverseWishart(Prior):
             on_precision=self._on_precision,
             draw_is_inverse=is_inverse,
             sizes=self.sizes(structure, dof, d),
+            column_shape=self.column_shape(structure),
         )
 
 
@@ -178,17 +192,35 @@ class Hierarchical(_NormalInverseWishart):
     It is :class:`Conjugate`, with the same arguments, except that where volumes vary, each has a
     gamma factor of mean 1 on ``scale`` and ``shrinkage``. A component that has enough rows can
     therefore be far narrower than the others, while a few close rows cannot make a spike.
+
+    Parameters
+    ----------
+    mean, shrinkage, dof, scale
+        As for :class:`Conjugate`.
+    column_factors : bool
+        Under VVI and VVV, give each component a factor for each column instead, so that it can be
+        narrow in one column alone.
     """
+
+    column_factors: bool = True
 
     is_guarded = True
     _on_precision = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        arguments.settle(self, column_factors=arguments.flag("column_factors", self.column_factors))
+
+    def column_shape(self, structure: Structure) -> float | None:
+        is_free = self.column_factors and structure.volume == structure.shape == "V"
+        return pilot.COLUMN_SHAPES.get(structure.form) if is_free else None
 
     def _defaults(self, data: Data, structure: Structure, k: int) -> pilot.Defaults:
         return pilot.from_pilot(data, data.derived(pilot.within_gaps), self.dof)
 
     def sizes(self, structure: Structure, dof: float, d: int) -> Sizes | None:
         # Many components of a few rows each could shrink a common factor together.
-        if structure.volume == "E":
+        if structure.volume == "E" or self.column_shape(structure):
             return None
         # Up to d rows are flat. A Wishart resists that itself, but a separate shape does not.
         can_flatten = structure.separates_volume and structure.orientation != "I"

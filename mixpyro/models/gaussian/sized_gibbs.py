@@ -14,15 +14,12 @@ import numpy as np
 from mixpyro.models.common.gamma import log_gamma_density
 from mixpyro.models.common.normal_wishart import LEAST_SIZE, Sizes
 from mixpyro.models.conditionals import Conditioned, Groups, log_logistic_proposal, statistics_of
-from mixpyro.models.gaussian.normal import NormalConditionals
-from mixpyro.models.parameters import Parameters
+from mixpyro.models.gaussian.normal import LOGISTIC_SCALE, WithFactors
 from mixpyro.numerics.arrays import SufficientStatistics
 from mixpyro.numerics.compiled.stream import Stream
 
 _STEP = 0.5
 _LOG_SIZES = np.arange(np.log(LEAST_SIZE) - 2, 6, _STEP)
-# A logistic with this many standard deviations as its scale is a little wider than the normal.
-_LOGISTIC_SCALE = 0.6
 
 
 class SizedHyper(NamedTuple):
@@ -50,36 +47,11 @@ def with_sizes(conjugate: Conditioned, sizes: Sizes) -> Conditioned:
 
 
 @dataclass(frozen=True)
-class Sized(NormalConditionals):
+class Sized(WithFactors):
     """Conjugate conditionals with a size factor for each component.
 
     The conjugate ones must also offer ``resized``, ``penalties`` and ``relative_scatters``.
     """
-
-    conjugate: Any
-
-    @property
-    def needs_cross_products(self) -> bool:
-        return self.conjugate.needs_cross_products
-
-    def view(self, shared: Any, rows: jax.Array) -> jax.Array:
-        return self.conjugate.view(shared, rows)
-
-    def view_rounding(self, shared: Any, sums: jax.Array) -> jax.Array:
-        return self.conjugate.view_rounding(shared, sums)
-
-    def log_densities(
-        self, hyper: SizedHyper, shared: Any, components: Any, x: jax.Array, rounding: jax.Array
-    ) -> jax.Array:
-        return self.conjugate.log_densities(
-            hyper.conjugate, shared, components.conjugate, x, rounding
-        )
-
-    def log_peaks(self, components: SizedComponents) -> jax.Array:
-        return self.conjugate.log_peaks(components.conjugate)
-
-    def distances(self, shared: Any, components: Any, x: jax.Array, rounding: jax.Array) -> Any:
-        return self.conjugate.distances(shared, components.conjugate, x, rounding)
 
     def log_prior(self, hyper: SizedHyper, shared: Any, components: SizedComponents) -> jax.Array:
         """Return the log prior of each mean and precision, with its size factor integrated out."""
@@ -90,9 +62,6 @@ class Sized(NormalConditionals):
             + sum(penalties)
             + hyper.sizes.log_kernel(penalties)
         )
-
-    def log_hyperprior(self, hyper: Any, shared: Any, components: Any, active: Any) -> jax.Array:
-        return jnp.zeros(())
 
     def match_moments(
         self, stream: Stream, hyper: SizedHyper, shared: Any, pair: Any, share: Any, splits: Any
@@ -126,7 +95,7 @@ class Sized(NormalConditionals):
     ) -> tuple[SizedComponents, jax.Array]:
         """Propose the log of each ``new`` size factor from a logistic fit to its posterior."""
         centres, spreads = self._log_size_fit(hyper, shared, statistics)
-        scales = _LOGISTIC_SCALE * spreads
+        scales = LOGISTIC_SCALE * spreads
         sizes, proposal = log_logistic_proposal(stream, centres, scales, components.sizes, new)
         found, evidence = self.conjugate.evidence(
             stream, *self._resized(hyper, shared, sizes), statistics, components.conjugate, new
@@ -158,11 +127,9 @@ class Sized(NormalConditionals):
         penalties = self.conjugate.penalties(hyper.conjugate, shared, components.conjugate)
         return components._replace(sizes=stream.gamma(*hyper.sizes.conditional(penalties)))
 
-    def parameters(self, hyper: SizedHyper, shared: Any, components: SizedComponents) -> Parameters:
-        return self.conjugate.parameters(hyper.conjugate, shared, components.conjugate)
-
     def _resized(self, hyper: SizedHyper, shared: Any, sizes: jax.Array) -> tuple[Any, Any]:
-        return self.conjugate.resized(hyper.conjugate, shared, sizes + LEAST_SIZE, sizes)
+        of_scale = sizes.reshape(-1, *[1] * (1 + self.needs_cross_products)) + LEAST_SIZE
+        return self.conjugate.resized(hyper.conjugate, shared, of_scale, sizes)
 
     def _log_size_fit(
         self, hyper: SizedHyper, shared: Any, statistics: SufficientStatistics

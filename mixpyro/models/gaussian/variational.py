@@ -42,16 +42,16 @@ class GaussianPosterior(PosteriorUpdates):
         self.is_full, self.is_shared = prior.structure.form == "full", prior.structure.volume == "E"
         self.columns_tied = self.d if prior.structure.form == "spherical" else 1
         self.mean = prior.mean - self.centre
-        self.scale = prior.scale if self.is_full else np.diag(prior.scale)
+        self.scale = prior.packed_scale
         self.dof_lost = np.arange(self.d) * self.is_full  # by each of Bartlett's pivots
         self.expands = can_expand(data, is_diagonal=not self.is_full)
-        self.width = 1 if self.expands else self.d
+        self.width, self.has_factors = 1 if self.expands else self.d, self.sizes.is_free
 
     def start(self, starts: Sequence[Start], batch: Batch, is_exact: bool) -> NormalWishartState:
         statistics = joined([start.moments for start in starts])
         statistics = statistics.rounded(self.rounding_variance, diagonal=not self.is_full)
         state = self.maximised(None, batch, statistics, statistics.counts)
-        for _ in range(FIRST_PASSES * self.sizes.is_free):
+        for _ in range(FIRST_PASSES * self.has_factors):
             state = self.maximised(state, batch, statistics, statistics.counts)
         return state
 
@@ -102,9 +102,7 @@ class GaussianPosterior(PosteriorUpdates):
             + prior.dof * (state.log_determinants - d * np.log(prior.volume_scale)) / 2
             - d * state.dofs / 2
         )
-        of_means = d * (np.log(state.shrinkages / prior.shrinkage) - 1) / 2
-        terms = self.sizes.log_kernel(self._penalties(state, batch))
-        terms -= of_precisions / self._copies(batch) + of_means
+        terms = self._with_means(state, batch) - of_precisions / self._copies(batch)
         if self.is_full:
             variances = diagonal(state.scales) / state.dofs[:, None]
             terms[is_lost(diagonal(state.precisions), variances)] = np.nan
@@ -114,7 +112,9 @@ class GaussianPosterior(PosteriorUpdates):
         return 0
 
     def parameters(self, state: NormalWishartState) -> Parameters:
-        return self._components(state.means, self._matrices(state) / state.dofs[:, None, None])
+        return self._components(
+            state.means, self._matrices(state.scales) / state.dofs[:, None, None]
+        )
 
     def draws(self, state: NormalWishartState, count: int, rng: np.random.Generator) -> Parameters:
         k, d, own = len(state.means), self.d, slice(1 if self.is_shared else None)
@@ -123,14 +123,22 @@ class GaussianPosterior(PosteriorUpdates):
         pivots = np.sqrt(2 * shapes * unit_gammas(shapes, (count, *shapes.shape), rng))
         below = np.tril(rng.standard_normal((count, len(shapes), d, d)), -1) * self.is_full
         lower = below + pivots[..., None] * np.eye(d)
-        roots = np.linalg.cholesky(self._matrices(state)[own]) @ np.linalg.inv(lower).mT
+        roots = np.linalg.cholesky(self._matrices(state.scales)[own]) @ np.linalg.inv(lower).mT
         roots = np.broadcast_to(roots, (count, k, d, d))
-        errors = (roots @ rng.standard_normal((count, k, d, 1)))[..., 0]
-        means = state.means + errors / np.sqrt(state.shrinkages[:, None])
-        return self._components(means, roots @ roots.mT)
+        errors = self._mean_factors(state, roots) @ rng.standard_normal((count, k, d, 1))
+        return self._components(state.means + errors[..., 0], roots @ roots.mT)
 
-    def _matrices(self, state: NormalWishartState) -> np.ndarray:
-        return state.scales if self.is_full else state.scales[:, None] * np.eye(self.d)
+    def _with_means(self, state: NormalWishartState, batch: Batch) -> np.ndarray:
+        """Return the penalties' part of the log prior, less the rest of the means' divergence."""
+        of_means = self.d * (np.log(state.shrinkages / self.prior.shrinkage) - 1) / 2
+        return self.sizes.log_kernel(self._penalties(state, batch)) - of_means
+
+    def _mean_factors(self, state: NormalWishartState, factors: np.ndarray) -> np.ndarray:
+        """Return square roots of the means' covariances, given those of the components'."""
+        return factors / np.sqrt(state.shrinkages[:, None, None])
+
+    def _matrices(self, packed: np.ndarray) -> np.ndarray:
+        return packed if self.is_full else packed[:, None] * np.eye(self.d)
 
     def _components(self, means: np.ndarray, covariances: np.ndarray) -> Parameters:
         return {"means": means + self.centre, "covariances": (covariances + covariances.mT) / 2}

@@ -145,11 +145,11 @@ class StudentFamily(EllipticalFamily):
         return ((df + z.shape[-1]) / (df + np.square(z).sum(axis=-1))).T
 
     def em_updates(self, data: Data, hypers: Mapping[int, Any]) -> Any:
-        from mixpyro.models.gaussian.em import GaussianUpdates, exact_terms
         from mixpyro.models.student.em import StudentUpdates
 
-        terms = exact_terms(data, {k: hyper and hyper.normal for k, hyper in hypers.items()})
-        normal = GaussianUpdates(data, self.normal.structure, terms)
+        normal = self.normal.exact_updates(
+            data, {k: one and one.normal for k, one in hypers.items()}
+        )
         return StudentUpdates(normal, self.df, has_prior=any(hypers.values()))
 
     def variational_updates(self, data: Data, hyper: Hyperparameters) -> Any:

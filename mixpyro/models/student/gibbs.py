@@ -14,7 +14,7 @@ import numpy as np
 
 from mixpyro.models.common import tail_sampling
 from mixpyro.models.common.tail_sampling import FIRST_TAIL, TailFit, TailPrior
-from mixpyro.models.conditionals import Conditionals, Conditioned, Groups, statistics_of, where_new
+from mixpyro.models.conditionals import Conditionals, Conditioned, Groups, statistics_of
 from mixpyro.models.gaussian.normal import NormalConditionals
 from mixpyro.models.parameters import Parameters
 from mixpyro.models.student.priors import DF_FLOOR, Hyperparameters
@@ -122,10 +122,10 @@ class Student(Conditionals):
         """
         weighted, fit = self._fitted(hyper, shared, groups)
         statistics = statistics_of(self, shared, weighted)
-        arguments = stream, hyper.normal, shared, statistics
-        normal, evidence = self.normal.evidence(*arguments, components.normal, new)
-        drawn = self.normal.posterior_draw(*arguments, normal, statistics.counts)
-        normal, tails = where_new(new, drawn, components.normal), components.tails
+        normal, evidence = self.normal.proposed(
+            stream, hyper.normal, shared, statistics, components.normal, new
+        )
+        tails = components.tails
         if self.learns_tails:
             tails, of_tails = fit.proposed(stream, hyper.tails, tails, new)
             evidence += of_tails

@@ -22,6 +22,7 @@ from mixpyro.inference.reversible_jump.sampler import Sampler
 from mixpyro.inference.reversible_jump.sweep import snapshot, sweep
 from mixpyro.inference.reversible_jump.target import HiddenRows
 from mixpyro.models.common.along_axes import AxisComponents, first_frame
+from mixpyro.models.gaussian.column_gibbs import StretchedComponents
 from mixpyro.models.gaussian.gibbs import FullComponents
 from mixpyro.models.gaussian.sized_gibbs import SizedComponents
 from mixpyro.models.multi_scale.gibbs import Components
@@ -36,7 +37,8 @@ LARGEST_Z = 4.0  # over all of the 270 or so statistics, a false alarm in under 
 TURNED = [[0.8, -0.6], [0.6, 0.8]]
 CONJUGATE = priors.Conjugate(mean=[1, -2], shrinkage=0.3, dof=4.5, scale=[[2, 0.7], [0.7, 1]])
 HIERARCHICAL = priors.Hierarchical(*dataclasses.astuple(CONJUGATE))
-SIZE_SHAPE = 3.0  # with two columns
+SIZED = dataclasses.replace(HIERARCHICAL, column_factors=False)
+SIZE_SHAPE, COLUMN_SHAPES = 3.0, {"VVV": 1.5, "VVI": 2.0}  # with two columns
 GREEN = priors.RichardsonGreen(mean=[1, -2], spread=2.0, shape=1.5, rate_shape=2.0, rate_rate=3.0)
 ZHANG = priors.Zhang(mean=0.5, spread=1.5, dof=5.0, variances=0.7)
 
@@ -61,6 +63,7 @@ MODELS = {
         f"{name}-hierarchical": (2, gaussian(covariance=name, prior=HIERARCHICAL))
         for name in ("VVV", "VVI", "VII")
     },
+    "VVV-sized": (2, gaussian(covariance="VVV", prior=SIZED)),
     "green-fixed": (2, shared(TURNED, dataclasses.replace(GREEN, spread=[2, 1], rate_rate=[3, 1]))),
     "zhang-fixed": (2, shared(TURNED, dataclasses.replace(ZHANG, variances=[0.7, 2]))),
     "green-learned": (2, shared("learned", GREEN)),
@@ -89,11 +92,15 @@ def from_prior(model, k, d, rng):
             covariances = found["variances"][:, None, :] * np.eye(d)
         steps = np.linalg.cholesky(covariances / prior.shrinkage) @ rng.normal(size=(k, d, 1))
         if isinstance(prior, priors.Hierarchical):
-            # The mean's prior has the covariance over the size factor, which is unchanged.
-            found["sizes"] = sizes = gamma(rng, SIZE_SHAPE, SIZE_SHAPE, k)
-            covariances = covariances * sizes[:, None, None]
+            # The mean's prior has the covariance over the factors, which is unchanged.
+            if prior.column_factors and (shape := COLUMN_SHAPES.get(model.covariance)):
+                found["roots"] = roots = gamma(rng, shape, shape, (k, d)) ** 0.5
+            else:
+                found["sizes"] = gamma(rng, SIZE_SHAPE, SIZE_SHAPE, k)
+                roots = found["sizes"][:, None] ** 0.5
+            covariances = covariances * roots[:, None] * roots[..., None]
             if "variances" in found:
-                found["variances"] *= sizes[:, None]
+                found["variances"] *= roots**2
         return found | {"means": prior.mean + steps[..., 0], "covariances": covariances}
 
     if isinstance(prior, priors.NormalGamma):
@@ -148,6 +155,8 @@ def placed(sampler, chain, truth, x, labels):
         components = FullComponents(means[slot], whiteners[slot])
     if "sizes" in truth:
         components = SizedComponents(components, truth["sizes"][slot])
+    if "roots" in truth:
+        components = StretchedComponents(components, truth["roots"][slot])
     if "df" in truth:
         components = StudentComponents(components, truth["df"][slot] / 2)
     rows = rows if bound.structure == "learned" else axes.T @ rows
@@ -190,7 +199,7 @@ def statistics(family, found, x):
         "first two rows together": densities[0].argmax() == densities[1].argmax(),
         **{
             name: np.log(found[name]).mean()
-            for name in ("rates", "shrinkages", "sizes", "df", "tail_weights")
+            for name in ("rates", "shrinkages", "sizes", "roots", "df", "tail_weights")
             if name in found
         },
     }
@@ -204,7 +213,8 @@ def last_state(sampler, chain, stop):
     elif isinstance(prior, priors.Zhang):
         found["shrinkages"] = chain.components.shrinkages[chain.active]
     elif isinstance(prior, priors.Hierarchical):
-        found["sizes"] = getattr(chain.components, "normal", chain.components).sizes[chain.active]
+        own = getattr(chain.components, "normal", chain.components)
+        found[own._fields[1]] = own[1][chain.active]
     return found, blocks[-1]["lp"][-1]
 
 
@@ -344,6 +354,8 @@ def test_the_target_is_the_programs_density(name):
             sites = {key: value[np.minimum(np.arange(max(K)), k - 1)] for key, value in own.items()}
         elif "rates" in found:
             sites = {"rates": found["rates"]}
+        elif "roots" in found:
+            sites = {"column_factors": found["roots"][np.minimum(np.arange(max(K)), k - 1)] ** 2}
         sites = site_values(sampler.bound, found, max(K)) | sites
         assert lp == pytest.approx(float(evaluate(sites)) - integrated, rel=1e-9)
         seen.add(k)

@@ -10,6 +10,7 @@ from mixpyro import GaussianMixture, MultiScaleMixture, SharedAxesMixture, Varia
 from mixpyro.data.intake import as_table
 from mixpyro.inference.ascent import Stopping
 from mixpyro.inference.starts.given import given_start
+from mixpyro.models.gaussian.columns import log_root_covariance
 from mixpyro.priors import (
     Arnaud,
     Conjugate,
@@ -146,7 +147,34 @@ def log_covariance_density(structure, covariances, dof, scale):
     return terms[:, 0] if structure[1] == "I" else terms.sum(axis=1)
 
 
+def stretched_log_ratios(q, structure, prior):
+    spread, shape, state = log_root_covariance(prior), prior.column_shape, q.state
+    of_logs = stats.multivariate_normal(np.zeros(3), spread)
+    roots = state.roots * np.exp((steps := of_logs.rvs((DRAWS, 2), q.rng)) - np.diag(spread))
+    means, covariances = q.draws["means"], q.draws["covariances"]
+    divided = covariances / roots[..., None] / roots[..., None, :]
+    is_full = structure == "VVV"
+    scales, spreads = (
+        m if is_full else m[:, None] * np.eye(3) for m in (state.scales, state.spreads)
+    )
+    # Dividing has a Jacobian in the entries of a precision, or in the variances.
+    terms = gamma(shape, shape).logpdf(roots**2) + np.log(2 * roots**2)
+    log_ratios = summed(terms + (4 if is_full else -2) * np.log(roots)) + summed(
+        log_normal(means - prior.mean, divided / prior.shrinkage)
+        - log_normal(means - q.means, spreads)
+        - of_logs.logpdf(steps)
+    )
+    for at in range(2):
+        log_ratios += log_covariance_density(structure, divided[:, at], prior.dof, prior.scale)
+        log_ratios -= log_covariance_density(
+            structure, covariances[:, at], state.dofs[at], scales[at]
+        )
+    return log_ratios
+
+
 def normal_wishart_log_ratios(q, structure, prior):
+    if prior.column_shape is not None:
+        return stretched_log_ratios(q, structure, prior)
     means, covariances = q.draws["means"], q.draws["covariances"]
     precisions, gaps = np.linalg.inv(covariances), means - prior.mean
     gammas = 1 if structure[1] == "I" else 3
