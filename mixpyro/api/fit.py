@@ -1,6 +1,5 @@
 """The main entry point, which matches a model with a method, checks the data, and fits."""
 
-import copy
 import dataclasses
 import warnings
 from typing import Any
@@ -14,6 +13,7 @@ from mixpyro.data import checks
 from mixpyro.data.intake import as_table
 from mixpyro.data.misleading import refuse_misleading
 from mixpyro.data.table import Table
+from mixpyro.inference.k_range import fit_with_room
 from mixpyro.inference.method import Method
 from mixpyro.inference.run import Run
 from mixpyro.models.base import Model
@@ -21,6 +21,7 @@ from mixpyro.models.family import Family
 from mixpyro.models.weights import allowed_counts
 from mixpyro.numerics.context import float64
 from mixpyro.results.fine_steps import narrower_spreads
+from mixpyro.results.record import Record
 
 
 def fit(
@@ -43,7 +44,8 @@ def fit(
     x : array, list, Series, or pandas, polars or Dask frame
         A row for each observation. One-dimensional input is one column.
     model : Model, optional
-        By default a Gaussian mixture with any of 14 covariance structures and K = 1..9.
+        By default a Gaussian mixture with any of 14 covariance structures, and K from 1 to 9 or
+        beyond. Noise or Student t components replace it if they do better with fewer components.
     method : str or settings object, optional
         ``"em"``, ``"optimize"``, ``"variational"``, ``"svi"``, ``"nuts"`` or
         ``"reversible-jump"``, or an object such as ``NUTS(draws=2000)``. Gaussian and Student
@@ -75,7 +77,7 @@ def fit(
     >>> mixpyro.fit(mixpyro.datasets.load("faithful"), mixpyro.GaussianMixture(covariance="VVV")).k
     2
     """
-    model = checked_model(model)
+    is_declared, model = model is not None, checked_model(model)
     backend = checked_method(method, model, has_labels=labels is not None)
     run = Run.checked(seed, progress, executor)
     table = as_table(x, sample_weight, labels, errors)
@@ -90,20 +92,26 @@ def fit(
     with backend.context(), run.bar(0, "Fitting"):
         _refuse_unsupported_pair(model, backend, table)
         try:
-            record = backend.fit(model, table, run)
+            fitted = fit_with_room if is_declared else _fit_with_challengers
+            record = fitted(backend, model, table, run)
             if spreads := narrower_spreads(record):
-                narrowed = copy.copy(model)
-                arguments.settle(narrowed, spreads=spreads)
-                record = dataclasses.replace(backend.fit(narrowed, table, run), model=model)
+                record = fitted(backend, model.but(spreads=spreads), table, run)
+                record = dataclasses.replace(record, model=record.model.but(spreads=None))
         finally:
             table.release_rows()
-    if model.is_discrete(record.parameters):
+    if record.model.is_discrete(record.parameters):
         # Counts pile up by nature. Only fitted components show that a family is discrete.
         notices = tuple(notice for notice in notices if notice.code != "piles")
     record = dataclasses.replace(record, warnings=(*notices, *record.warnings))
     for warning in record.warnings:
         warnings.warn(warning, stacklevel=2)
     return fit_of(record)
+
+
+def _fit_with_challengers(backend: Method, model: Model, table: Table, run: Run) -> Record:
+    from mixpyro.inference.em.challenge import best_of_three
+
+    return best_of_three(backend, model, table, run)
 
 
 def checked_model(model: Any) -> Model:

@@ -81,7 +81,7 @@ def _refuse_without_mode(record: Record, work: str) -> None:
 
 
 def _nearest_mode(record: Record) -> Record:
-    model = record.model.narrowed(record.structure, record.k)
+    model = record.model.narrowed(record.structure, record.k, record.table.d)
     run = Run(record.seed, progress=False)
     mode = public("EM")(Result(record)).fit(model, record.table, run).whole()
     of_data = [one for one in record.warnings if isinstance(one, DataWarning)]

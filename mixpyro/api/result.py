@@ -279,7 +279,7 @@ class Fit(Result):
             record = replace(record, draws=at_k, predicts_from_draws=bool(at_k))
         mixture = record.predictive_mixture()
         drawn = predictive.drawn_labels(mixture, n, rng)
-        rows = predictive.simulate(record.observed, record.table, mixture, drawn, rng)
+        rows = predictive.simulate(record.observed, record.noise_box, mixture, drawn, rng)
         if labels and record.predicts_from_draws:
             pooled = np.nonzero(record.draws["weights"] > 0)[-1]
             drawn = np.append(pooled, predictive.NOISE_LABEL)[drawn]

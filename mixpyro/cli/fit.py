@@ -14,7 +14,7 @@ import pandas as pd
 from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError, MixpyroWarning
 from mixpyro._names import MODELS, public
-from mixpyro.api.fit import checked_method, fit
+from mixpyro.api.fit import checked_method, checked_model, fit
 from mixpyro.api.groups import Groups
 from mixpyro.api.result import Fit
 from mixpyro.cli import errors, labels
@@ -49,7 +49,7 @@ _COUNTS = re.compile(r"\s*([0-9]{1,18})\s*(?:(?:-|:|\.\.)\s*([0-9]{1,18})\s*)?")
 
 def run(options: Namespace) -> None:
     model = _model(options)
-    method = _method(options, model)
+    method = _method(options, checked_model(model))
     if options.save_rows and options.save is None:
         raise InputError("--save-rows adds the rows to the file of --save. Give that too.")
     outputs = Outputs(
@@ -153,8 +153,9 @@ def _method(options: Namespace, model: Model) -> Method:
     return dataclasses.replace(method, criterion=options.criterion)  # type: ignore[type-var]
 
 
-def _model(options: Namespace) -> Model:
-    kind = public(MODELS[options.model])
+def _model(options: Namespace) -> Model | None:
+    family = options.model or "gaussian"
+    kind = public(MODELS[family])
     given: dict[str, Any] = {}
     if options.k is not None:
         given["k"] = _counts(options.k)
@@ -168,11 +169,13 @@ def _model(options: Namespace) -> Model:
         given["df"] = options.df
     if options.limits is not None:
         given["limits"] = _limits(options.limits)
-    given |= {flag: True for flag in ("noise", "standardize") if getattr(options, flag)}
-    if foreign := sorted(given.keys() - _fields(options.model)):
+    if options.standardize is not None:
+        given["standardize"] = options.standardize
+    given |= {"noise": True} if options.noise else {}
+    if foreign := sorted(given.keys() - _fields(family)):
         owners = " or ".join(name for name in MODELS if foreign[0] in _fields(name))
-        raise InputError(f"--{foreign[0]} is for --model {owners}, not {options.model}.")
-    return kind(**given)
+        raise InputError(f"--{foreign[0]} is for --model {owners}, not {family}.")
+    return kind(**given) if given or options.model else None
 
 
 def _fields(model: str) -> set[str]:

@@ -52,7 +52,12 @@ def _add_fit_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", metavar="FILE", help=_FILE)
 
     add = parser.add_argument_group("model").add_argument
-    add("--model", choices=MODELS, default="gaussian", help="the family (default: gaussian)")
+    add(
+        "--model",
+        choices=MODELS,
+        help="the family (default: gaussian, or with no option of the model the best of that, "
+        "noise and student)",
+    )
     add(
         "--method",
         metavar="M",
@@ -72,8 +77,9 @@ def _add_fit_arguments(parser: argparse.ArgumentParser) -> None:
     add("--noise", action="store_true", help="add a uniform component for stray rows (Gaussian)")
     add(
         "--standardize",
-        action="store_true",
-        help="find the axes in columns divided by their spreads (multi-scale, shared-axes)",
+        action=argparse.BooleanOptionalAction,
+        help="find spheres and axes in columns divided by their spreads (default: yes, unless a "
+        "structure or a paper's prior is given)",
     )
     add(
         "--limits",

@@ -6,6 +6,7 @@ import numpy as np
 
 from mixpyro.data.intervals import Hidden
 from mixpyro.data.table import Table
+from mixpyro.data.units import StandardizedTable
 from mixpyro.numerics.arrays import namespace
 
 # The box ends at a limit, so the noise's chance of being recorded there cannot follow from it.
@@ -13,7 +14,7 @@ _AT_A_LIMIT = 0.1
 
 
 class Box(NamedTuple):
-    axes: np.ndarray  # (d, d), one per column
+    axes: np.ndarray  # (d, d), the direction of each edge in a column
     low: np.ndarray  # (d,) along the axes
     high: np.ndarray
     log_density: float
@@ -25,15 +26,25 @@ class Box(NamedTuple):
             return self.log_density
         return self.log_density + log_gains(hidden, -namespace(self.ranges).log(self.ranges))
 
+    def stretched(self, factors: np.ndarray) -> "Box":
+        """Return the box in columns that are multiplied by these factors."""
+        density = self.log_density - float(np.log(factors).sum())
+        return Box(
+            factors[:, None] * self.axes, self.low, self.high, density, self.ranges * factors
+        )
+
     def sample(self, n: int, rng: np.random.Generator) -> np.ndarray:
         return rng.uniform(self.low, self.high, size=(n, len(self.low))) @ self.axes.T
 
 
-def noise_box(table: Table) -> Box:
+def noise_box(table: Table, is_standardized: bool) -> Box:
     """Return the smaller of the data's bounding box and their box along the principal axes.
 
     With missing cells it is the bounding box, whose margins are uniform too.
     """
+    if is_standardized:
+        scales = np.sqrt(np.diag(table.covariance))
+        return noise_box(StandardizedTable(table, scales.tolist()), False).stretched(scales)
     low, high = table.profile.low, table.profile.high
     box = _box(np.eye(table.d), low, high)
     variances, axes = np.linalg.eigh(table.covariance)

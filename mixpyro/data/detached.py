@@ -41,7 +41,9 @@ class TableWithoutRows(Table):
         profile: Any = {name: totals[name] for name in _TOTALS} | ends
         vars(self)["profile"] = _Totals(**profile, distinct_rows=None)  # type: ignore[arg-type]
         if "box" in totals:
-            vars(self)["_derived"] = {(noise_box,): Box(*totals["box"])}
+            vars(self)["_derived"] = {
+                (noise_box, flag): Box(*totals["box"]) for flag in (False, True)
+            }
 
     values = property(refuse_without_rows)  # type: ignore[assignment]
     labelled = property(refuse_without_rows)  # type: ignore[assignment]
@@ -54,14 +56,14 @@ class TableWithoutRows(Table):
         return f"TableWithoutRows({self.columns})"
 
 
-def totals_of(table: Table, *, has_noise: bool) -> dict[str, Any]:
+def totals_of(table: Table, noise: Box | None) -> dict[str, Any]:
     """Return sums over the rows. The extremes are cells, so only a fit with noise keeps them."""
     profile = table.profile
     totals = {name: getattr(profile, name) for name in _TOTALS}
     totals |= {name: getattr(table, name) for name in _PROPERTIES}
-    if not has_noise:
+    if noise is None:
         return totals
-    return totals | {"low": profile.low, "high": profile.high, "box": table.derived(noise_box)}
+    return totals | {"low": profile.low, "high": profile.high, "box": noise}
 
 
 class SampledTable(Table):

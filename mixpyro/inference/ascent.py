@@ -103,7 +103,9 @@ class Problem(ABC):
         # A standardised family sees divided columns. They are divided here, on the way in.
         self.scales = bound.family.divisors(bound.data, bound.hyper(k))
         self.log_jacobian = 0.0 if self.scales is None else -float(np.log(self.scales).sum())
-        table = bound.table
+        table, self._box = bound.table, bound.weights.noise
+        if self._box is not None and self.scales is not None:
+            self._box = self._box.stretched(1 / self.scales)
         self.has_hidden_cells = (
             bound.recording.has_intervals or table.has_errors or table.profile.has_missing
         )
@@ -167,8 +169,8 @@ class Problem(ABC):
     def pass_of(
         self, state: Any, weights: BatchWeights, log_weights: np.ndarray, *more: Any
     ) -> Pass:
-        box, (own, of_noise) = self.bound.weights.noise, weights.parted(log_weights)
-        noise = None if box is None else Noise(of_noise, box)
+        own, of_noise = weights.parted(log_weights)
+        noise = None if self._box is None else Noise(of_noise, self._box)
         return Pass(
             self.updates.kernels(state, own), weights.batch, noise, self.updates.width, *more
         )

@@ -26,14 +26,14 @@ _BATCH = 5
 def ratio_test(record: Record, method: Method, k: int, replicates: int, run: Run) -> dict[str, Any]:
     """Return one row of the table of tests."""
     table, alone = record.table, Run(run.seed, progress=False)
-    pair = record.model.narrowed(record.structure, [k, k + 1])
+    pair = record.model.narrowed(record.structure, [k, k + 1], table.d)
     try:
         statistic = _statistic(pair, method, table, alone)
         if np.isnan(statistic):
             raise InputError(
                 f"The fit at K = {k} is singular, so there is nothing to simulate from."
             )
-        null = method.fit(record.model.narrowed(record.structure, k), table, alone).whole()
+        null = method.fit(record.model.narrowed(record.structure, k, table.d), table, alone).whole()
     finally:
         table.release_rows()
     batches = [range(at, min(at + _BATCH, replicates)) for at in range(0, replicates, _BATCH)]
@@ -78,7 +78,7 @@ def _simulated_table(null: Record, rng: np.random.Generator) -> Table:
     if table.classes:
         known = like[:, -1]
         drawn = np.where(np.isnan(known), drawn, known).astype(int)
-    values = predictive.simulate(null.underlying, null.table, null.parameters, drawn, rng)
+    values = predictive.simulate(null.underlying, null.noise_box, null.parameters, drawn, rng)
     errors = errors_of(like, table.d)
     values = rounded_like(null, as_recorded(null, values, rng, errors))
     values[np.isnan(like[:, : table.d])] = np.nan

@@ -11,7 +11,10 @@ from typing import Any
 
 import numpy as np
 
+from mixpyro.data.observations import Rows
+from mixpyro.data.recording import Recording
 from mixpyro.data.sample import LARGEST_SAMPLE, Sample, far_rows, sample
+from mixpyro.data.table import Table
 from mixpyro.inference.ascent import Climb, Outcome, Problem
 from mixpyro.inference.search import Cell, Entries, Outcomes, Search, best_outcomes
 from mixpyro.inference.selection import Choice
@@ -23,6 +26,19 @@ _ROUND_ROWS, _FEWEST_FINALISTS = 2**20, 4
 # With fewer coarse cells in a row, they cost less than a second round does. Spreading a pile at a
 # limit can mislead the screening, so that is done only where the censored cells are many.
 _COSTLY_STEPS, _COSTLY_LIMITS = 0.5, 2.0
+
+
+class _SampleRows:
+    """A sample as observations, in the raw columns or in standardised ones."""
+
+    def __init__(self, table: Table, rows: Sample, recording: Recording) -> None:
+        self.n, self._built = len(rows.values), dict[bool, Rows]()
+        self._build = partial(table.some_rows, rows.values, rows.weights, recording)
+
+    def divided(self, scales: np.ndarray | None) -> Rows:
+        if (is_raw := scales is None) not in self._built:
+            self._built[is_raw] = self._build(scales)
+        return self._built[is_raw]
 
 
 class SampledSearch(Search):
@@ -76,8 +92,7 @@ class SampledSearch(Search):
         yield from self.explore()
 
     def _rows_of(self, rows: Sample) -> Any:
-        scales = next(iter(self.problems.values())).scales
-        return self.table.some_rows(rows.values, rows.weights, self._screened, scales)
+        return _SampleRows(self.table, rows, self._screened)
 
     def _far_rows(self) -> Any:
         if not self.explored or not (outcome := self.explored[cell := self.leader()]).is_sound:

@@ -21,6 +21,11 @@ class Method(ABC):
     takes_labels: ClassVar[bool] = True
     takes_distributed: ClassVar[bool] = False
 
+    @property
+    def chooses_k(self) -> bool:
+        """Whether it searches afresh, so that nothing of the user's ties it to one model and K."""
+        return isinstance(getattr(self, "init", None), str | None)
+
     @abstractmethod
     def refusal(self, model: Model, table: Table) -> str | None:
         """Return a clause that says why this backend cannot fit the model, or None if it can."""

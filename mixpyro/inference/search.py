@@ -35,7 +35,7 @@ _ROWS_PER_COMPONENT = 20
 # A climb is left once this many more gains like its last would not bring it near the best.
 _HORIZON = 30
 # Any fit whose score is this close to the best runs to its end. That is 20 on the scale of BIC.
-_MARGIN = 10.0
+MARGIN = 10.0
 # Let g be the largest gain from a whole search of a brief fit. Every cell within 1.5 g + 4 d of the
 # best score is searched in full. These were tuned on the tables of benchmarks/studies/pruning.py.
 _REACH_IN_GAINS, _REACH_PER_COLUMN = 1.5, 4.0
@@ -116,7 +116,7 @@ class Search(ABC):
 
     def problem(self, name: str) -> Any:
         """Return a structure's problem on the rows of ``explored``."""
-        return self.problems[name].on(self.sample_rows)
+        return self._on(name, self.sample_rows)
 
     def observed(self, name: str) -> Observed:
         """Return a structure's view of the cells, as they are read for ``explored``."""
@@ -223,7 +223,7 @@ class Search(ABC):
             and (
                 one.climb.is_singular
                 or one.score
-                >= outcomes[leader].score - (_MARGIN if cell in self.searched else reach)
+                >= outcomes[leader].score - (MARGIN if cell in self.searched else reach)
             )
         ]
 
@@ -285,6 +285,10 @@ class Search(ABC):
         sizes = {start.k for start in starts} & {*self.ks}
         return {(name, size): [one for one in starts if one.k == size] for size in sorted(sizes)}
 
+    def _on(self, name: str, rows: Any) -> Any:
+        problem = self.problems[name]
+        return problem.on(None if rows is None else rows.divided(problem.scales))
+
     def _polish(self) -> Iterator[None]:
         """Finish the best cell, and then the next if it collapses or falls behind."""
         polished = set()
@@ -310,9 +314,9 @@ class Search(ABC):
             groups += [cells[own] for own in self.portions([c[1] * len(entries[c]) for c in cells])]
         if not groups:
             return
-        tasks = [(self.problems[own[0][0]].on(rows), [entries[c] for c in own]) for own in groups]
-        if self.run.executor is None:
-            tasks[0][0].rows  # noqa: B018 - built once, before threads ask for it together
+        tasks = [(self._on(own[0][0], rows), [entries[c] for c in own]) for own in groups]
+        for problem, _ in tasks if self.run.executor is None else ():
+            problem.rows  # noqa: B018 - built once, before threads ask for it together
         work = [sum(cell[1] * len(entries[cell]) for cell in own) for own in groups]
         numbered = [(function, at, *task) for at, task in enumerate(tasks)]
         for at, found in self.tasks(rows).each(_numbered, numbered, f"{self.label}, {label}", work):
@@ -355,7 +359,7 @@ def best_outcomes(
     if races:
         numbers = batch.each(np.arange(len(batch)))
         floors = [
-            -np.inf if leader is None else problem.floor(one.k, leader) - _MARGIN for one in climbs
+            -np.inf if leader is None else problem.floor(one.k, leader) - MARGIN for one in climbs
         ]
         numbers = numbers if leader else 2 * numbers + (batch.places == 0)
         race = Race(numbers, np.array(floors), _HORIZON)

@@ -1,9 +1,10 @@
 """The base classes of mixture models and of their priors."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from mixpyro.data.censoring import checked_limits
 from mixpyro.data.checks import on_piles
 from mixpyro.data.table import Table
 from mixpyro.models.bound import BoundModel
+from mixpyro.models.common.standardized import Standardized
 from mixpyro.models.family import Family
 from mixpyro.models.weights import checked_k, k_probabilities
 
@@ -27,6 +29,13 @@ class Prior:
     is_guarded: ClassVar[bool] = False
     has_mode: ClassVar[bool] = True  # False if the posterior density is unbounded
     is_collapsed: ClassVar[bool] = False  # whether Gibbs updates integrate some of its sites out
+    scale_arguments: ClassVar[tuple[str, ...]] = ()
+
+    @property
+    def speaks_of_units(self) -> bool:
+        """Whether it is a paper's, or has a scale of the user's, and so means the raw columns."""
+        given = (getattr(self, name) is not None for name in self.scale_arguments)
+        return not self.is_guarded or any(given)
 
     @property
     def depends_on_k(self) -> bool:
@@ -44,6 +53,8 @@ class Model(ABC):
     concentration: Any
     resolution: Any
     limits: Any
+    standardize: Any
+    has_default_k: bool  # such a range may grow, while an equal one of the user's is kept
 
     title: ClassVar[str]
     prior_types: ClassVar[tuple[type[Prior], ...]]
@@ -54,7 +65,11 @@ class Model(ABC):
     prior_factors: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
+        arguments.settle(self, has_default_k=self.k is type(self).k)
         arguments.settle(self, k=checked_k(self.k), limits=checked_limits(self.limits))
+        if not (isinstance(self.standardize, str) and self.standardize == "auto"):
+            name = 'standardize, if not "auto",'
+            arguments.settle(self, standardize=arguments.flag(name, self.standardize))
         if self.prior is not None and not isinstance(self.prior, self.prior_types):
             options = ", ".join(f"priors.{prior.__name__}()" for prior in self.prior_types)
             raise InputError(
@@ -100,6 +115,17 @@ class Model(ABC):
         return False
 
     @property
+    def gives_axes(self) -> bool:
+        """Whether the user has said how the components lie in the raw columns."""
+        return False
+
+    def standardizes(self, d: int) -> bool:
+        """Return whether d columns are divided by their spreads, where that changes the model."""
+        if self.standardize != "auto":
+            return self.standardize
+        return not (d == 1 or self.gives_axes or self.prior is None or self.prior.speaks_of_units)
+
+    @property
     def prior_in_words(self) -> str:
         return f"the {type(self.prior).__name__} prior"
 
@@ -119,7 +145,13 @@ class Model(ABC):
         for text in on_piles(table, self.bind(table)[0].recording.limits):
             yield DataWarning(text, code="piles")
 
-    def narrowed(self, structure: str, k: Any) -> "Model":
+    def but(self, **changes: Any) -> Self:
+        """Return a copy with these checked values, which keeps what is no field."""
+        changed = copy.copy(self)
+        arguments.settle(changed, **changes)
+        return changed
+
+    def narrowed(self, structure: str, k: Any, d: int) -> "Model":
         """Return the declaration with only this structure, and this ``k``."""
         return replace(self, k=k)  # type: ignore[type-var]
 
@@ -132,8 +164,18 @@ class Model(ABC):
         """Name the structures to fit to a table. Under ``search``, "auto" means all of them."""
 
     @abstractmethod
-    def family_for(self, structure: str) -> Family:
+    def plain_family(self, structure: str) -> Family:
         """Return the family of components that a structure stands for."""
+
+    def family_for(self, structure: str, d: int) -> Family:
+        family = self.plain_family(structure)
+        return (
+            Standardized(family) if self.standardizes(d) and self.has_units(structure) else family
+        )
+
+    def has_units(self, structure: str) -> bool:
+        """Return whether rescaling a column would change the fit, but for ``standardize``."""
+        return True
 
     def simpler(self, structure: str) -> str | None:
         """Name a more constrained structure, if there is one."""

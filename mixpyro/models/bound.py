@@ -32,7 +32,7 @@ class BoundModel:
 
     def __init__(self, model: Any, table: Table, structure: str) -> None:
         self.model, self.table, self.structure = model, table, structure
-        self.family: Family = model.family_for(structure)
+        self.family: Family = model.family_for(structure, table.d)
         self.has_noise: bool = model.has_noise
         self._saved: Recording | None = None
         self._hyper: dict[int, Any] = {}
@@ -52,9 +52,13 @@ class BoundModel:
     def k_prior(self) -> Mapping[int, float]:
         return allowed_counts(self.model, self.table)
 
+    @property
+    def noise_box(self) -> Box:
+        return self.table.derived(noise_box, self.model.standardizes(self.table.d))
+
     @cached_property
     def weights(self) -> Weights:
-        noise = self.table.derived(noise_box) if self.has_noise else None
+        noise = self.noise_box if self.has_noise else None
         return Weights(None if self.model.prior is None else self.model.concentration, noise)
 
     @cached_property

@@ -49,6 +49,7 @@ class Mixture(Model):
     prior: ClassVar[Prior] = _OwnPrior()  # type: ignore[misc]
     resolution: ClassVar[str] = "auto"  # type: ignore[misc]
     limits: ClassVar[None] = None  # type: ignore[misc]
+    standardize: ClassVar[bool] = False  # type: ignore[misc]
     prior_types = (_OwnPrior,)
     takes_intervals = False
 
@@ -70,7 +71,7 @@ class Mixture(Model):
     def structures(self, table: Table, search: bool) -> tuple[str, ...]:
         return (type(self.family).__name__,)
 
-    def family_for(self, structure: str) -> Family:
+    def plain_family(self, structure: str) -> Family:
         return self.family
 
     def is_discrete(self, parameters: Parameters) -> bool:

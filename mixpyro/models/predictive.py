@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from mixpyro._errors import InputError
-from mixpyro.data.box import log_gains, noise_box
+from mixpyro.data.box import Box, log_gains
 from mixpyro.data.table import Table
 from mixpyro.models.observed import Observed
 from mixpyro.models.parameters import Parameters
@@ -179,14 +179,14 @@ def drawn_labels(parameters: Parameters, n: int, rng: np.random.Generator) -> np
 
 def simulate(
     observed: Observed,
-    table: Table,
+    noise: Box | None,
     parameters: Parameters,
     drawn: np.ndarray,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """Draw a row for each label from one mixture. Noise falls in the fitted table's box."""
-    is_noise, rows = drawn == NOISE_LABEL, np.empty((len(drawn), table.d))
+    """Draw a row for each label from one mixture."""
+    is_noise, rows = drawn == NOISE_LABEL, np.empty((len(drawn), parameters["means"].shape[-1]))
     rows[~is_noise] = observed.family.simulate(parameters, drawn[~is_noise], rng)
-    if is_noise.any():
-        rows[is_noise] = table.derived(noise_box).sample(int(is_noise.sum()), rng)
+    if noise is not None:
+        rows[is_noise] = noise.sample(int(is_noise.sum()), rng)
     return observed.recording.censored(rows)

@@ -108,6 +108,11 @@ class Program:
                 f"The fit has K = {fit.k}, {len(fit.columns)} columns and the structure "
                 f"{fit.structure}, which this program cannot take. Fit {bound.model!r}."
             )
+        if ("column_scales" in fit.parameters) != ("column_scales" in bound.family.parameters):
+            raise InputError(
+                "Only one of the fit and this program is in standardised columns. Declare the "
+                f"model with standardize={'column_scales' in fit.parameters}."
+            )
         parameters = fit.parameters | {"noise_weight": fit.noise_weight}
         with float64():
             values = sites.site_values(bound, parameters, None if self._k else max(bound.k_prior))

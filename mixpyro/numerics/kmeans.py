@@ -95,3 +95,12 @@ def _trimmed(squares: np.ndarray, weights: np.ndarray, trim: float) -> np.ndarra
     room = np.empty_like(squares)
     np.put_along_axis(room, order, (1 - trim) * weights.sum() - nearer, axis=1)
     return np.clip(room, 0.0, weights)
+
+
+def neighbour_gaps(z: np.ndarray, rank: int) -> np.ndarray:
+    """Return each row's squared distance to its ``rank``-th nearest other row."""
+    squares = np.zeros((len(z), len(z)))
+    for column in z.T:
+        squares += (column - column[:, None]) ** 2
+    rank = min(rank, len(z) - 1)
+    return np.partition(squares, rank, axis=1)[:, rank]

@@ -13,7 +13,6 @@ from scipy import optimize, stats
 
 from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError
-from mixpyro.data.box import noise_box
 from mixpyro.data.table import Table
 from mixpyro.data.wording import listed
 from mixpyro.models import predictive
@@ -140,7 +139,7 @@ class SimulatedMarginal:
         tables = (
             predictive.simulate(
                 self.record.underlying,
-                self.record.table,
+                self.record.noise_box,
                 self._parameters,
                 predictive.drawn_labels(self._parameters, n, rng),
                 rng,
@@ -208,7 +207,7 @@ def _predictive(record: Record, column: int | str) -> ExactMarginal | SimulatedM
         return SimulatedMarginal(record, parameters, position)
     parts = [(parameters["weights"], law)]
     if "noise_weight" in parameters:
-        parts.append((np.array([parameters["noise_weight"]]), _noise(record.table, position)))
+        parts.append((np.array([parameters["noise_weight"]]), _noise(record.noise_box, position)))
     return ExactMarginal(parts)
 
 
@@ -222,13 +221,12 @@ def _numbers(name: str, values: Any) -> np.ndarray:
     return array
 
 
-def _noise(table: Table, column: int) -> Any:
+def _noise(box: Any, column: int) -> Any:
     """Return the marginal distribution of the noise in one column.
 
     It is that of a sum of uniform variables, one for each edge of the box. The widest is handled
     exactly, and the others by quasi-random points.
     """
-    box = table.derived(noise_box)
     edges = box.axes[column] * (box.high - box.low)
     *others, widest = np.sort(np.abs(edges[edges != 0]))
     lows = np.array([box.axes[column] @ box.low + edges[edges < 0].sum()])

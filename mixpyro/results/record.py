@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mixpyro._errors import ConvergenceWarning, InterruptedWarning, MixpyroWarning
+from mixpyro.data.box import Box
 from mixpyro.data.recording import Recording
 from mixpyro.data.rounding import Rounding
 from mixpyro.data.table import Table
@@ -124,7 +125,12 @@ class Record:
 
     @cached_property
     def family(self) -> Family:
-        return self.model.family_for(self.structure)
+        return self.model.family_for(self.structure, self.table.d)
+
+    @property
+    def noise_box(self) -> Box | None:
+        has_noise = "noise_weight" in self.parameters
+        return BoundModel(self.model, self.table, self.structure).noise_box if has_noise else None
 
     @property
     def observed(self) -> Observed:

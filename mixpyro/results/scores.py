@@ -17,7 +17,7 @@ SCORE_NAMES = {
     "aic": "AIC",
     "log_likelihood": "log-likelihood",
 }
-UNUSABLE = ("vanished", "singular", "ties", "weak", "equivalent")
+UNUSABLE = ("vanished", "singular", "ties", "noisy", "weak", "equivalent")
 
 
 def score_column(record: Record) -> str | None:

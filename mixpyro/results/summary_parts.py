@@ -10,6 +10,7 @@ from mixpyro.data.wording import counted, percent, printable
 from mixpyro.numerics.arrays import empty_rows
 from mixpyro.results import scores
 from mixpyro.results.adequacy import model_cautions
+from mixpyro.results.challenge import Challenge
 from mixpyro.results.hierarchy import Hierarchy
 from mixpyro.results.jump.counts import leads_with_occupied
 from mixpyro.results.memberships import Memberships
@@ -62,6 +63,7 @@ def summary_parts(record: Record) -> SummaryParts:
         *_on_fitting(record),
         *_on_cells(record),
         *_on_choice(record),
+        *_on_challenge(record),
         *_on_classes(record),
     ]
     if doubtful is not None and len(sizes) > 1 and not record.table.is_all_labelled:
@@ -210,6 +212,13 @@ def _on_choice(record: Record) -> Iterator[str]:
             f"The nearest rival with another K has {counted(int(rival['k']), 'component')} and "
             f"scores {abs(lead):,.1f} {'lower' if lead >= 0 else 'higher'}{verdict}."
         )
+
+
+def _on_challenge(record: Record) -> Iterator[str]:
+    if (challenge := Challenge.of(record.details)) is not None:
+        criterion = record.settings["criterion"] if record.method == "em" else "bic"
+        noise = float(record.parameters.get("noise_weight", 0.0))
+        yield challenge.in_words(scores.SCORE_NAMES[criterion], noise)
 
 
 def _on_doubt(doubtful: float, total: float) -> str:

@@ -29,7 +29,7 @@ def without_rows(record: Record) -> Record:
     by_row = () if table.is_distributed else (own_labels, suggested_labels)
     wanted: Any = (membership, model_cautions, what_is_checked, merges, *by_row)
     details = {key: one for key, one in record.details.items() if not key.startswith(_SEALED)}
-    totals = totals_of(table, has_noise="noise_weight" in record.parameters)
+    totals = totals_of(table, record.noise_box)
     bare = replace(
         record, table=TableWithoutRows(table.about, totals, _seal(record)), details=details
     )

@@ -125,13 +125,15 @@ def sensitivity(
         raise InputError("The model allows one K, whatever the prior. Give it several, as k=.")
     if getattr(backend, "resume", None) is not None:
         raise InputError("A chain cannot resume under another prior. Leave resume out.")
-    others = variants(model, as_table(x, errors=errors), vary)
+    others = variants(model, table := as_table(x, errors=errors), vary)
 
     def fitted(model: Model, progress: bool | None = False) -> Record:
         options = {"errors": errors, "as_is": as_is, "progress": progress, "executor": executor}
         return fit(x, model, backend, seed=seed, **options).record.whole()
 
     first = fitted(model, progress)
+    if first.model != model:  # its range of K has grown
+        others = variants(first.model, table, vary)
     is_occupied = counts.leads_with_occupied(first)
     answers = {_DECLARED: _answer(first, is_occupied)}
     with Run(progress=run.progress).bar(len(others), "priors") as bar, warnings.catch_warnings():
@@ -139,7 +141,9 @@ def sensitivity(
         for label, other in others.items():
             weights = _draw_weights(first, other)
             answers[label] = _answer(
-                fitted(other) if weights is None else first, is_occupied, weights
+                fitted(other.but(has_default_k=False)) if weights is None else first,
+                is_occupied,
+                weights,
             )
             bar.update()
     if doubtful := [label for label in others if not answers[label].converged]:

@@ -1,6 +1,5 @@
 """The other priors that a sensitivity analysis tries."""
 
-import copy
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
@@ -63,9 +62,9 @@ def _variants(model: Any, name: str, values: Any) -> Iterator[tuple[str, Model]]
         raise InputError(f"vary[{name!r}] must be a list of values, or map a label to each.")
     for label, value in dict(values).items() if is_named else ((None, value) for value in values):
         if name in _ON_THE_PRIOR:
-            factor, varied = arguments.number(f"A factor on the {name}", value), copy.copy(model)
+            factor = arguments.number(f"A factor on the {name}", value)
             factors = tuple(factor if name == other else 1.0 for other in _ON_THE_PRIOR)
-            arguments.settle(varied, prior_factors=factors)
+            varied = model.but(prior_factors=factors)
             yield f"{name}: {label}" if is_named else f"{name} x {factor:g}", varied
         else:
             yield f"{name}: {label or _described(value)}", replace(model, **{name: value})

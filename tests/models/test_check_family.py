@@ -34,7 +34,7 @@ def test_a_sound_family_passes(family, x):
     ],
 )
 def test_the_built_in_families_keep_the_same_contract(model, structure):
-    assert check_family(model.family_for(structure), X) is None
+    assert check_family(model.family_for(structure, X.shape[1]), X) is None
 
 
 def altered(base, **members):

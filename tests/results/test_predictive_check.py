@@ -6,7 +6,7 @@ from mixpyro import GaussianMixture
 from mixpyro.data.distinct_rows import WeightedRows
 from mixpyro.results.predictive_check import KURTOSIS, LEAN, SKEWNESS, SPREAD, misfits
 
-FAMILY = GaussianMixture().family_for("VVV")
+FAMILY = GaussianMixture().plain_family("VVV")
 SHAPES = [SKEWNESS, LEAN, KURTOSIS]
 
 

@@ -9,8 +9,8 @@ from mixpyro.models.observed import Observed
 from mixpyro.results import relabel
 
 COUNT = 200
-MULTI_SCALE = mixpyro.MultiScaleMixture().family_for("multi-scale")
-GAUSSIAN = mixpyro.GaussianMixture().family_for("VVV")
+MULTI_SCALE = mixpyro.MultiScaleMixture().plain_family("multi-scale")
+GAUSSIAN = mixpyro.GaussianMixture().plain_family("VVV")
 
 
 def relabelled(draws, family=MULTI_SCALE):

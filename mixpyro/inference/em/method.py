@@ -18,6 +18,7 @@ from mixpyro.inference.starts.given import checked_init, given_start
 from mixpyro.models import predictive
 from mixpyro.models.base import Model
 from mixpyro.models.bound import BoundModel
+from mixpyro.models.partition import Start
 from mixpyro.results.record import Record
 
 SEARCH_TOL = 1e-5
@@ -92,6 +93,12 @@ class EM(Method):
         return missing_mode(model)
 
     def fit(self, model: Model, table: Table, run: Run) -> Record:
+        return self.searched(model, table, run, {}, 1.0)
+
+    def searched(
+        self, model: Model, table: Table, run: Run, more: dict[int, list[Start]], most_noise: float
+    ) -> Record:
+        """Fit with ``more`` starts at each K, and pass over fits with that much noise."""
         bounds = model.bind(table, search=True)
         init = self.init if isinstance(self.init, str) else given_start(self.init, bounds[0])
         ks = list(bounds[0].k_prior) if isinstance(init, str) else [init.k]
@@ -113,6 +120,8 @@ class EM(Method):
             self.criterion,
             races=is_default and self.prune,
             screens=screens,
+            more=more,
+            most_noise=most_noise,
         )
         cell, choice, is_interrupted = search.result(
             samples=init in ("auto", "kmeans"), splits=init == "auto", polishes=self.tol is None

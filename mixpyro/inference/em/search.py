@@ -38,9 +38,11 @@ _NO_SCORES = Scores(np.nan, np.nan, np.nan)
 class ModeProblem(Problem):
     updates: ModeUpdates
 
-    def __init__(self, bound: BoundModel, ks: Sequence[int], criterion: str = "bic") -> None:
+    def __init__(
+        self, bound: BoundModel, ks: Sequence[int], criterion: str = "bic", most_noise: float = 1.0
+    ) -> None:
         super().__init__(bound, bound.em_updates(ks), ks[0])
-        self.criterion = criterion
+        self.criterion, self.most_noise = criterion, most_noise
 
     def at(self, parameters: Parameters) -> Climb:
         """Return a climb that starts at a fitted mixture."""
@@ -77,8 +79,11 @@ class ModeProblem(Problem):
     def has_vanished(self, climb: Climb) -> bool:
         return bool(has_vanished(self.weights(climb)[: climb.k], self.bound))
 
+    def is_noisy(self, climb: Climb) -> bool:
+        return self.bound.has_noise and self.weights(climb)[-1] > self.most_noise
+
     def is_sound(self, climb: Climb) -> bool:
-        return not (climb.is_singular or self.has_vanished(climb))
+        return not (climb.is_singular or self.has_vanished(climb) or self.is_noisy(climb))
 
     def outcomes(self, climbs: Sequence[Climb]) -> list[Outcome]:
         found, rows = [Outcome(climb, -np.inf, _NO_SCORES) for climb in climbs], self.rows
@@ -115,11 +120,14 @@ class ModeSearch(SampledSearch):
         *,
         races: bool = False,
         screens: bool = False,
+        more: dict[int, list[Start]] | None = None,
+        most_noise: float = 1.0,
     ) -> None:
-        problems = [ModeProblem(bound, ks, criterion) for bound in bounds]
+        problems = [ModeProblem(bound, ks, criterion, most_noise) for bound in bounds]
         super().__init__(problems, stopping, run, races=races, screens=screens)
         self.ks, self.init, self.count, self.criterion = ks, init, count, criterion
         self._starts: dict[int, list[Start]] = {}
+        self._more = more or {}
         self._lent: dict[tuple[Outcome, int], list[Start]] = {}
         self._rivals: dict[tuple[Outcome, Outcome], Rival] = {}
 
@@ -129,7 +137,9 @@ class ModeSearch(SampledSearch):
         else:
             ks = [k for k in self.ks if k <= len(self.sample.values)]
             partitions = Partitions(self.bound, self.sample, self.run, max(ks))
-            self._starts = {k: partitions.named(self.init, k, self.count) for k in ks}
+            self._starts = {
+                k: self._more.get(k, []) + partitions.named(self.init, k, self.count) for k in ks
+            }
         cells = [(name, k) for name in self.problems for k in self._starts]
         if self.screens:
             yield from self._screen(cells)
@@ -295,8 +305,10 @@ class ModeSearch(SampledSearch):
             has_rows = cell[1] <= len(self.table.distinct_rows.values)
             return "interrupted" if is_interrupted and has_rows else "too_few_rows"
         if not outcome.is_sound:
-            is_empty = self.problems[cell[0]].has_vanished(outcome.climb)  # type: ignore[attr-defined]
-            return "vanished" if is_empty else "singular"
+            problem: Any = self.problems[cell[0]]
+            if problem.has_vanished(outcome.climb):
+                return "vanished"
+            return "noisy" if problem.is_noisy(outcome.climb) else "singular"
         if outcome.is_brief:
             return "interrupted" if is_interrupted else "pruned"
         return "converged" if outcome.climb.has_converged else "max_iter"

@@ -9,9 +9,12 @@ import pandas as pd
 from mixpyro._errors import InputError, MixpyroWarning, SelectionWarning
 from mixpyro.data.wording import counted
 from mixpyro.inference.gradient.candidates import Candidate, Fitted, log_likelihood
-from mixpyro.inference.selection import choose, identities, parameter_counts
+from mixpyro.inference.selection import Cell, choose, identities, parameter_counts
 from mixpyro.results.arviz_calls import LEAST_SMOOTHED_DRAWS
 from mixpyro.results.loo import Loo, leave_one_out
+
+# A difference below this is small whatever its standard error (Sivula et al. 2020).
+_SMALL_DIFFERENCE = 4.0
 
 
 def refuse_too_few_draws(candidates: Sequence[Candidate], draws: int) -> None:
@@ -37,17 +40,32 @@ def ranked_by_loo(
         for one in fitted
     ]
     elpds = [loo.elpd if loo else np.nan for loo in loos]
-    at = choose(cells, {}, elpds).position
+    best = choose(cells, {}, elpds).position
+    at = _smallest_as_good(cells, loos, best)
     columns = identities(cells) | {
         "log_likelihood": [log_likelihood(one) for one in fitted],
         "n_parameters": parameter_counts(cells),
     }
     if len(fitted) > 1:
-        rows = [_scores(loo, loos[at]) if loo else {"elpd_loo": np.nan} for loo in loos]
+        rows = [_scores(loo, loos[best]) if loo else {"elpd_loo": np.nan} for loo in loos]
         columns |= {str(name): values for name, values in pd.DataFrame(rows).items()}
     columns |= own_columns | {"status": [one.status for one in fitted]}
-    selection = choose(cells, columns, elpds).table
+    selection = choose(cells, columns, elpds).table.assign(chosen=np.arange(len(cells)) == at)
     return fitted[at], selection, _notices(selection, at) if loos[at] else ()
+
+
+def _smallest_as_good(cells: list[Cell], loos: list[Loo | None], best: int) -> int:
+    """LOO charges little for a spare component, so a larger K must lead by more than chance."""
+    if (top := loos[best]) is None:
+        return best
+    priors = [np.log(bound.k_prior[k]) for bound, k in cells]
+    scores = {at: loo.elpd + priors[at] for at, loo in enumerate(loos) if loo}
+    close = [
+        at
+        for at, loo in enumerate(loos)
+        if loo and scores[best] - scores[at] < max(2 * loo.standard_error(top), _SMALL_DIFFERENCE)
+    ]
+    return min(close, key=lambda at: (cells[at][1], -scores[at]), default=best)
 
 
 def _scores(loo: Loo, best: Loo | None) -> dict[str, float]:
@@ -61,20 +79,10 @@ def _scores(loo: Loo, best: Loo | None) -> dict[str, float]:
 
 
 def _notices(selection: pd.DataFrame, at: int) -> tuple[MixpyroWarning, ...]:
-    best, found = selection.iloc[at], []
-    # Under about 4, a difference is small whatever its standard error says.
-    margin = np.maximum(2 * selection["difference_se"], 4.0)
-    is_close = (selection["k"] < best["k"]) & (best["elpd_loo"] - selection["elpd_loo"] < margin)
-    if is_close.any():
-        found.append(
-            f"K = {best['k']} ranks first, but K = {selection['k'][is_close].min()} predicts "
-            "about as well. LOO charges little for a spare component, so prefer the smaller K if "
-            "you want to count clusters."
-        )
-    if best["unreliable_rows"]:
-        found.append(
-            f"LOO is unreliable for {counted(best['unreliable_rows'], 'row')} with a large "
-            "influence on the fit, so a close ranking may be wrong. Look for outliers or tiny "
-            "components."
-        )
-    return tuple(map(SelectionWarning, found))
+    if not (count := selection["unreliable_rows"].iloc[at]):
+        return ()
+    message = (
+        f"LOO is unreliable for {counted(int(count), 'row')} with a large influence on the fit, so "
+        "a close ranking may be wrong. Look for outliers or tiny components."
+    )
+    return (SelectionWarning(message),)

@@ -90,6 +90,10 @@ class SVI(GradientMethod):
         name = getattr(maker, "__name__", type(maker).__name__) if callable(maker) else maker
         return super()._settings() | {"guide": name}
 
+    @property
+    def chooses_k(self) -> bool:
+        return super().chooses_k and not guides.is_handwritten(self.guide)
+
     def fit(self, model: Model, table: Table, run: Run) -> Record:
         if self.batch_size is not None and self.batch_size > table.n:
             raise InputError(

@@ -125,6 +125,10 @@ class ReversibleJump(Method):
                     f"{getattr(self, name)!r}. Leave {name} out, or start afresh."
                 )
 
+    @property
+    def chooses_k(self) -> bool:
+        return self.init is None and self.resume is None and not self.prior_only
+
     def refusal(self, model: Model, table: Table) -> str | None:
         return refusal(model, table, self.moves)
 

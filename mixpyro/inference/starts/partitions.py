@@ -137,7 +137,7 @@ class _StartRows:
 
         kept, self.noise_count = np.ones(len(values), dtype=bool), 0.0
         if bound.has_noise:
-            gaps = _neighbour_gaps(moved / units, _NOISE_NEIGHBOUR)
+            gaps = kmeans.neighbour_gaps(moved / units, _NOISE_NEIGHBOUR)
             kept = gaps <= max(np.quantile(gaps, 1 - NOISE_SHARE), np.sort(gaps)[:largest][-1])
             self.noise_count = max(weights[~kept].sum(), 1e-2 * weights.sum())
             moved = moved - np.average(moved[kept], axis=0, weights=weights[kept])
@@ -164,7 +164,7 @@ class _StartRows:
         """The indices of the rows in the densest neighbourhood."""
         z = self.z
         size = min(max(2 * z.shape[1] + 2, int(_CORE_SHARE * len(z))), len(z) // 2)
-        centre = z[_neighbour_gaps(z, size).argmin()]
+        centre = z[kmeans.neighbour_gaps(z, size).argmin()]
         return np.argsort(((z - centre) ** 2).sum(axis=1))[:size]
 
     def quantiles(self, k: int) -> np.ndarray:
@@ -186,15 +186,6 @@ def _distinct(partitions: list[np.ndarray]) -> list[np.ndarray]:
         _, firsts, groups = np.unique(labels, return_index=True, return_inverse=True)
         found.setdefault(np.where(labels < 0, -1, firsts[groups]).tobytes(), labels)
     return list(found.values())
-
-
-def _neighbour_gaps(z: np.ndarray, rank: int) -> np.ndarray:
-    """Return each row's squared distance to its ``rank``-th nearest other row."""
-    squares = np.zeros((len(z), len(z)))
-    for column in z.T:
-        squares += (column - column[:, None]) ** 2
-    rank = min(rank, len(z) - 1)
-    return np.partition(squares, rank, axis=1)[:, rank]
 
 
 def towards_pooled(bound: BoundModel, start: Start, total: float | None = None) -> Start:

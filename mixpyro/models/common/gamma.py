@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from scipy.special import digamma
 
 from mixpyro.numerics.arrays import gammaln, namespace
 
@@ -18,6 +17,8 @@ def log_gamma_density(values: Any, shapes: Any, rates: Any) -> Any:
 
 def gamma_kl_divergence(shape: Any, rate: Any, prior_shape: Any, prior_rate: Any) -> np.ndarray:
     """Return the KL divergence of Gamma(shape, rate) from Gamma(prior_shape, prior_rate)."""
+    from scipy.special import digamma
+
     return (
         (shape - prior_shape) * digamma(shape)
         - gammaln(shape)
@@ -29,6 +30,8 @@ def gamma_kl_divergence(shape: Any, rate: Any, prior_shape: Any, prior_rate: Any
 
 def log_gap(shape: Any) -> np.ndarray:
     """Return E[log x] - log E[x] for a gamma variable x of this shape."""
+    from scipy.special import digamma
+
     return digamma(shape) - np.log(shape)
 
 

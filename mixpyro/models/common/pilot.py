@@ -14,7 +14,9 @@ from mixpyro.models.data import Data
 TAIL_SHAPE, TAIL_RATE = 2.0, 0.05
 _OUTLYING_SHARE, _OUTLYING_ROWS = 0.02, 2.0
 _LARGEST_SHRINKAGE = 0.01
-_CLEAR_GAP, _MOST_GAPS, _FEWEST_GAP_ROWS, _MOST_GAP_ROWS = 12.0, 20, 3, 2000
+# A cut through evenly spaced groups gains nothing per row, and one through a normal group -0.19.
+_HOPELESS = -0.1
+_CLEAR_GAP, _MOST_GAPS, _FEWEST_GAP_ROWS, _MOST_GAP_ROWS = 12.0, 80, 2, 2000
 # The variance between gaps replaces the pilot's where their ratio lies between these.
 _CLEARLY_NARROWER, _THINNEST = 0.5, 1e-8
 # A size factor of shape m d / 2 resists shrinking as hard as m equal rows pull on it.
@@ -46,7 +48,7 @@ def within_gaps(data: Data) -> np.ndarray:
     factor cannot make up for that, since it narrows all directions alike.
     """
     pilot = data.cluster_covariance
-    if len(groups := _groups_between_gaps(data)) == 1:
+    if len(groups := data.derived(groups_between_gaps)) == 1:
         return pilot
     pooled = sum(rows.weights.sum() * mean_and_covariance(*rows)[1] for rows in groups)
     spare = sum(rows.weights.sum() for rows in groups) - len(groups)
@@ -62,21 +64,27 @@ def within_gaps(data: Data) -> np.ndarray:
     return positive_definite(narrowed @ narrowed.T)
 
 
-def _groups_between_gaps(data: Data) -> list[WeightedRows]:
-    """Cut a bounded sample of the rows at every gap that chance would seldom make."""
-    waiting = [data.pilot_rows.thinned(_MOST_GAP_ROWS)]
-    groups: list[WeightedRows] = []
-    while waiting:
-        rows = waiting.pop(0)
+def groups_between_gaps(data: Data) -> list[WeightedRows]:
+    """Cut a bounded sample of the rows at every gap that chance would seldom make.
+
+    The first cut through a row of groups leaves two wide halves, and shows little. So cutting goes
+    on, and each cut stands if it is clear together with those beneath it.
+    """
+    nodes, cuts = [data.pilot_rows.thinned(_MOST_GAP_ROWS)], {}
+    for at, rows in enumerate(nodes):
+        if len(cuts) == _MOST_GAPS:
+            break
         gap = widest_gap(rows, data.rounding_variance, _FEWEST_GAP_ROWS)
-        # Weights must not turn the spaces between a few distinct rows into gaps.
-        least = _CLEAR_GAP * max(rows.weights.mean(), 1.0)
-        if gap is None or gap.gain < least or len(waiting) + len(groups) >= _MOST_GAPS:
-            groups.append(rows)
-        else:
+        if gap is not None and gap.gain > _HOPELESS * rows.weights.sum():
+            # Weights must not turn the spaces between a few distinct rows into gaps.
+            cuts[at] = gap.gain - _CLEAR_GAP * max(rows.weights.mean(), 1.0), len(nodes)
             is_above = gap.is_above(rows.values)
-            waiting += [WeightedRows(*(a[side] for a in rows)) for side in (is_above, ~is_above)]
-    return groups
+            nodes += [WeightedRows(*(a[side] for a in rows)) for side in (is_above, ~is_above)]
+    gains, groups = np.zeros(len(nodes)), [[rows] for rows in nodes]
+    for at, (gain, child) in reversed(cuts.items()):
+        if (total := gain + gains[child : child + 2].sum()) > 0:
+            gains[at], groups[at] = total, groups[child] + groups[child + 1]
+    return groups[0]
 
 
 def reach(data: Data) -> np.ndarray:

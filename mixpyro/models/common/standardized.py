@@ -1,4 +1,4 @@
-"""``standardize=``, for the families whose axes mix the columns."""
+"""``standardize=``, for the families whose spheres or axes mix the columns."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -47,6 +47,18 @@ class Standardized(Family):
     def reports_moments(self) -> bool:
         return self.inner.reports_moments
 
+    @property
+    def trimmed_starts(self) -> bool:  # type: ignore[override]
+        return self.inner.trimmed_starts
+
+    @property
+    def integrates_missing(self) -> bool:  # type: ignore[override]
+        return self.inner.integrates_missing
+
+    @property
+    def fewest_rows(self) -> float:  # type: ignore[override]
+        return self.inner.fewest_rows
+
     def hyperparameters(self, data: Data, k: int) -> Any:
         scales, prior = data.column_scales, self.inner.declared_prior
         if getattr(prior, "mean", None) is not None:
@@ -58,6 +70,10 @@ class Standardized(Family):
         drawn, scales = self.inner.prior(hyper, components), hyper.column_scales
         # The site of the means is in the table's units already.
         return in_table_units(drawn, scales) | {"means": drawn["means"]}
+
+    def simulate_prior(self, hyper: Any, k: int, rng: np.random.Generator) -> Parameters | None:
+        drawn = self.inner.simulate_prior(hyper, k, rng)
+        return drawn and in_table_units(drawn, hyper.column_scales)
 
     def distribution(self, parameters: Parameters) -> Any:
         from mixpyro.models.distributions.rescaled import Rescaled
@@ -89,7 +105,9 @@ class Standardized(Family):
 
     def log_densities(self, parameters: Parameters, x: np.ndarray) -> np.ndarray:
         inner, scales = _divided(parameters)
-        return self.inner.log_densities(inner, x / scales) - np.log(scales).sum()
+        return (
+            self.inner.log_densities(inner, x / scales) - (~np.isnan(x) @ np.log(scales))[:, None]
+        )
 
     def simulate(
         self, parameters: Parameters, labels: np.ndarray, rng: np.random.Generator
@@ -119,8 +137,8 @@ class Standardized(Family):
         return self.inner.variational_updates(data.divided(hyper.column_scales), hyper)
 
     def gibbs_updates(self, data: Data, hyper: Any) -> Any:
-        scales = hyper.column_scales
-        return self.inner.gibbs_updates(data.divided(scales), hyper)._replace(column_scales=scales)
+        found = self.inner.gibbs_updates(data.divided(scales := hyper.column_scales), hyper)
+        return found if isinstance(found, str) else found._replace(column_scales=scales)
 
     def offers(self, updates: str) -> bool:
         return self.inner.offers(updates)

@@ -7,7 +7,8 @@ distance over (degrees of freedom x squared scale), and f = v / (1 + v).
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import betaln, digamma, gammaln
+
+from mixpyro.numerics.special import digamma_gap, log_gamma_gap
 
 # A component with a smaller count than this keeps its tail weights and axes.
 EMPTY = 1e-8
@@ -17,7 +18,7 @@ TAIL_BOUNDS_UNDER_PRIOR = (1e-4, 1e6)
 _HALVINGS = 7
 _NEWTON_STEPS, _NEWTON_TOL = 30, 1e-6
 _DIFFERENCE = 1e-4  # in log alpha, for the curvature of a Newton step
-# Above this, a difference of log gammas and log(1 + v) lose the digits that decide a light tail.
+# Above this, log(1 + v) loses the digits that decide a light tail.
 LIGHT_TAIL = 1e3
 
 
@@ -36,13 +37,7 @@ class RidgePrior(NamedTuple):
 
 def log_peak(tails: np.ndarray, d: int = 1) -> np.ndarray:
     """Return log(Gamma(t + d/2) / (Gamma(t) t^(d/2))), the Student peak over the normal one."""
-    h = d / 2
-    peaks = gammaln(h) - betaln(tails, h) - h * np.log(tails)
-    if (is_light := tails > LIGHT_TAIL).any():
-        # Stirling's series, in which the large terms cancel exactly.
-        t = tails[is_light]
-        peaks[is_light] = (t + h - 0.5) * np.log1p(h / t) - h - h / (12 * t * (t + h))
-    return peaks
+    return log_gamma_gap(tails, d / 2)
 
 
 def tail_sums(resp: np.ndarray, logs: np.ndarray, v: np.ndarray, inverses: np.ndarray) -> Any:
@@ -82,7 +77,7 @@ def ridge_step(
         )
 
     around = tails * np.exp(_DIFFERENCE * np.array([-1, 0, 1])).reshape(3, *[1] * tails.ndim)
-    below, own, above = around * (digamma(around + h) - digamma(around))
+    below, own, above = around * digamma_gap(around, h)
     slope = counts * (own - h) + (tails + h) * first - rise + prior.power * share + prior.fall
     curvature = counts * (above - below) / (2 * _DIFFERENCE) + 2 * tails * first - rise - prior.fall
     curvature += prior.power * share * (1 - share) - (tails + h) * (first - second)
@@ -99,6 +94,8 @@ def ridge_step(
 
 def plain_step(tails: np.ndarray, counts: Any, sums: np.ndarray, has_unit_rate: bool) -> np.ndarray:
     """Return the tail weights that maximise the objective at constant q(w) (Arnaud et al. 2019)."""
+    from scipy.special import digamma
+
     target = digamma(tails + 0.5) - sums[..., 0] / counts
     if not has_unit_rate:
         target += 1 - np.log(tails) - (1 + 0.5 / tails) * (1 - sums[..., 1] / counts)

@@ -47,6 +47,10 @@ class GaussianMixture(StructuredModel):
     limits : "auto", None, (floor, ceiling) or mapping
         Where values are censored, in all columns or in those that a mapping names. A pair may hold
         ``None``. ``"auto"`` detects them, but means none where ``resolution`` means 0.
+    standardize : "auto" or bool
+        Whether spheres and axes are those of the columns divided by their spreads, which frees the
+        fit from their units. Means, covariances and densities stay in those units. ``"auto"`` means
+        yes, unless you give a structure, a prior's scale, ``FraleyRaftery`` or no prior.
 
     Examples
     --------
@@ -63,6 +67,7 @@ class GaussianMixture(StructuredModel):
     concentration: Any = 1.0
     resolution: Any = "auto"
     limits: Any = "auto"
+    standardize: Any = "auto"
 
     title = "Gaussian mixture"
 
@@ -74,7 +79,7 @@ class GaussianMixture(StructuredModel):
     def has_noise(self) -> bool:
         return self.noise
 
-    def family_for(self, structure: str) -> "GaussianFamily":
+    def plain_family(self, structure: str) -> "GaussianFamily":
         return GaussianFamily(structure, self.prior)
 
 

@@ -18,6 +18,7 @@ from mixpyro.models.components import Components
 from mixpyro.models.distributions.covariance import Covariance
 from mixpyro.models.distributions.elliptical import Normal
 from mixpyro.models.distributions.orthogonal import UniformOrthogonal
+from mixpyro.models.distributions.rescaled import in_units
 from mixpyro.models.distributions.sized import FlooredPrecision, sized_mean, sized_precision
 from mixpyro.models.distributions.wishart import InverseWishart, Wishart
 from mixpyro.models.gaussian.priors import Hyperparameters
@@ -45,8 +46,7 @@ def prior(hyper: Hyperparameters, components: Components) -> Parameters:
             covariance = covariance.rotated(numpyro.sample("orientation", UniformOrthogonal(d)))
     with components:
         spread = covariance / hyper.shrinkage
-        means = numpyro.sample("means", sized_mean(hyper.mean, spread, hyper.sizes, penalty))
-    return _named(means, covariance)
+        return _with_means(hyper, sized_mean(hyper.mean, spread, hyper.sizes, penalty), covariance)
 
 
 def _stretched(hyper: Hyperparameters) -> Parameters:
@@ -61,12 +61,14 @@ def _stretched(hyper: Hyperparameters) -> Parameters:
         law, of = dist.Gamma(hyper.dof / 2, factors * rates).to_event(1), Covariance.from_variances
     covariance = of(numpyro.sample("precision", FlooredPrecision(law, rates)), is_inverse=True)
     spread = covariance.stretched(1 / roots) / hyper.shrinkage
-    return _named(numpyro.sample("means", Normal(hyper.mean, spread)), covariance)
+    return _with_means(hyper, Normal(hyper.mean, spread), covariance)
 
 
-def _named(means: Any, covariance: Covariance) -> Parameters:
+def _with_means(
+    hyper: Hyperparameters, law: dist.Distribution, covariance: Covariance
+) -> Parameters:
     return {
-        "means": means,
+        "means": numpyro.sample("means", in_units(law, hyper.column_scales)),
         "covariances": covariance.matrix,
         "axes": covariance.basis,
         "scales": covariance.scales,

@@ -45,6 +45,7 @@ class Hyperparameters(NamedTuple):
     draw_is_inverse: bool
     sizes: Sizes | None = None  # the prior of the size factors, if the volumes have them
     column_shape: Any = None  # that of the gamma prior of column factors, in their place
+    column_scales: Any = None  # (d,), if the rest refers to columns that are divided by these
 
     @property
     def packed_scale(self) -> Any:
@@ -102,6 +103,7 @@ class _NormalInverseWishart(Prior):
     dof: float | None = None
     scale: Any = None
 
+    scale_arguments = ("scale",)
     _on_precision: ClassVar[bool]
 
     def __post_init__(self) -> None:

@@ -14,9 +14,7 @@ from mixpyro.models.gaussian.priors import Conjugate, FraleyRaftery, Hierarchica
 
 DEFAULT_PRIOR = Hierarchical()
 _UNLIKE_UNITS = 1e6
-_ADVICE = (
-    "Spherical covariances, and axes that mix the columns, depend on the units: consider rescaling."
-)
+_ADVICE = "Spheres, and axes that mix the columns, depend on the units: consider standardize=True."
 
 
 class StructuredModel(Model):
@@ -30,10 +28,20 @@ class StructuredModel(Model):
 
     def notices(self, table: Table) -> Iterator[MixpyroWarning]:
         yield from super().notices(table)
-        yield from on_unlike_spreads(table, _UNLIKE_UNITS, _ADVICE)
+        names = self.structures(table, search=True)
+        if not self.standardizes(table.d) and any(map(self.has_units, names)):
+            yield from on_unlike_spreads(table, _UNLIKE_UNITS, _ADVICE)
 
-    def narrowed(self, structure: str, k: Any) -> Model:
-        return replace(self, k=k, covariance=structure)  # type: ignore[type-var]
+    @property
+    def gives_axes(self) -> bool:
+        return self.covariance != "auto"
+
+    def has_units(self, structure: str) -> bool:
+        mixes_columns = structures.Structure.named(structure).form in ("spherical", "rotated")
+        return mixes_columns or (self.prior is not None and self.prior.speaks_of_units)
+
+    def narrowed(self, structure: str, k: Any, d: int) -> Model:
+        return replace(self, k=k, covariance=structure, standardize=self.standardizes(d))  # type: ignore[type-var]
 
     def structures(self, table: Table, search: bool) -> tuple[str, ...]:
         return structures.resolved_names(self.covariance, table.d, search=search)

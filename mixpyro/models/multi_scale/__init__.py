@@ -7,13 +7,12 @@ from typing import Any
 import numpy as np
 from scipy.special import betaln, gammaincinv
 
-from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError, MixpyroWarning
 from mixpyro.data.table import Table
 from mixpyro.data.units import refuse_unlike_spreads
 from mixpyro.models.base import Model
 from mixpyro.models.common.elliptical import AXES_AND_SCALES, mean_axes
-from mixpyro.models.common.standardized import Standardized, on_raw_units
+from mixpyro.models.common.standardized import on_raw_units
 from mixpyro.models.common.structures import Structure
 from mixpyro.models.data import Data
 from mixpyro.models.family import Assumptions, Family
@@ -57,9 +56,11 @@ class MultiScaleMixture(Model):
     resolution : "auto", float or array of shape (d,)
         Each column's rounding step. A value stands for the interval of that width around it.
         ``"auto"`` detects one for each value, but means 0 under ``Arnaud`` or no prior.
-    standardize : bool
+    standardize : "auto" or bool
         Whether the axes live in columns that are divided by their robust spreads, which makes the
-        fit free of the columns' units. Means, covariances and densities stay in those units, and so
+        fit free of the columns' units. ``"auto"`` means yes, unless you give the prior's ``rate``,
+        ``Arnaud`` or no prior.
+        Means, covariances and densities stay in those units, and so
         do ``resolution`` and the prior's ``mean``. Axes, scales and the prior's other arguments
         refer to the divided columns, and ``fit.parameters["column_scales"]`` holds the divisors.
     limits : "auto", None, (floor, ceiling) or mapping
@@ -78,29 +79,24 @@ class MultiScaleMixture(Model):
     prior: NormalGamma | Arnaud | None = HierarchicalGamma()
     concentration: Any = 0.001
     resolution: Any = "auto"
-    standardize: bool = False
+    standardize: Any = "auto"
     limits: Any = "auto"
 
     title = "Multiple-scale mixture"
     prior_types = (HierarchicalGamma, NormalGamma, Arnaud)
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        arguments.settle(self, standardize=arguments.flag("standardize", self.standardize))
-
     def notices(self, table: Table) -> Iterator[MixpyroWarning]:
         yield from super().notices(table)
-        yield from () if self.standardize else on_raw_units(table)
+        yield from () if self.standardizes(table.d) else on_raw_units(table)
 
     def structures(self, table: Table, search: bool) -> tuple[str, ...]:
-        if not self.standardize:
+        if not self.standardizes(table.d):
             _refuse_unlike_columns(table)
         _refuse_wide_table(table.d, max(self.k_prior))
         return ("multi-scale",)
 
-    def family_for(self, structure: str) -> Family:
-        family = MultiScaleFamily(self.prior is not None and self.prior.has_unit_rate, self.prior)
-        return Standardized(family) if self.standardize else family
+    def plain_family(self, structure: str) -> Family:
+        return MultiScaleFamily(self.prior is not None and self.prior.has_unit_rate, self.prior)
 
     def structure_in_words(self, structure: str) -> str:
         return "its own axes for each component, with a scale and a tail weight along each"

@@ -84,6 +84,7 @@ class NormalGamma(_AxisPrior):
 
     is_guarded = True
     has_unit_rate = False
+    scale_arguments = ("rate",)
 
     def __post_init__(self) -> None:
         if self.mean is not None:

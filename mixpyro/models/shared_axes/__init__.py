@@ -12,7 +12,7 @@ from mixpyro.data.table import Table
 from mixpyro.data.units import refuse_unlike_spreads
 from mixpyro.models.base import Model
 from mixpyro.models.common.elliptical import AXES_AND_SCALES, EllipticalFamily
-from mixpyro.models.common.standardized import Standardized, on_raw_units
+from mixpyro.models.common.standardized import on_raw_units
 from mixpyro.models.common.structures import Structure
 from mixpyro.models.data import Data
 from mixpyro.models.family import Assumptions, Family
@@ -61,9 +61,11 @@ class SharedAxesMixture(Model):
     resolution : "auto", float or array of shape (d,)
         Each column's rounding step. A value stands for the interval of that width around it.
         ``"auto"`` detects one for each value, but means 0 under ``Zhang`` or no prior.
-    standardize : bool
+    standardize : "auto" or bool
         Whether the axes live in columns that are divided by their robust spreads, which makes the
-        fit free of the columns' units. Means, covariances and densities stay in those units, and so
+        fit free of the columns' units. ``"auto"`` means yes, unless you give axes, a scale of
+        the prior, ``Zhang`` or no prior.
+        Means, covariances and densities stay in those units, and so
         do ``resolution`` and the prior's ``mean``. Axes, scales and the prior's other arguments
         refer to the divided columns, and ``fit.parameters["column_scales"]`` holds the divisors.
     limits : "auto", None, (floor, ceiling) or mapping
@@ -83,7 +85,7 @@ class SharedAxesMixture(Model):
     prior: RichardsonGreen | Zhang | None = RichardsonGreen()
     concentration: Any = 1.0
     resolution: Any = "auto"
-    standardize: bool = False
+    standardize: Any = "auto"
     limits: Any = "auto"
 
     title = "Shared-axes mixture"
@@ -92,11 +94,17 @@ class SharedAxesMixture(Model):
     def __post_init__(self) -> None:
         super().__post_init__()
         arguments.settle(self, axes=_checked_axes(self.axes))
-        arguments.settle(self, standardize=arguments.flag("standardize", self.standardize))
+
+    @property
+    def gives_axes(self) -> bool:
+        return self.axes != "learned"
 
     def notices(self, table: Table) -> Iterator[MixpyroWarning]:
         yield from super().notices(table)
-        if not self.standardize and self.structures(table, False)[0] in ("learned", "sample"):
+        if not self.standardizes(table.d) and self.structures(table, False)[0] in (
+            "learned",
+            "sample",
+        ):
             yield from on_raw_units(table)
 
     def structures(self, table: Table, search: bool) -> tuple[str, ...]:
@@ -105,9 +113,8 @@ class SharedAxesMixture(Model):
         # With so few rows some direction has no spread at all, and an axis would settle on it.
         return ("columns" if len(table.distinct_rows.values) <= table.d else self.axes,)
 
-    def family_for(self, structure: str) -> Family:
-        family = SharedAxesFamily(structure, self.axes, self.prior)
-        return Standardized(family) if self.standardize else family
+    def plain_family(self, structure: str) -> Family:
+        return SharedAxesFamily(structure, self.axes, self.prior)
 
     def structure_in_words(self, structure: str) -> str:
         return _AXES_IN_WORDS[structure]

@@ -122,7 +122,7 @@ class RichardsonGreen(_AlongAxes):
     rate_rate: Any = None
 
     is_guarded = True
-    _per_axis = ("spread", "rate_rate")
+    scale_arguments = _per_axis = ("spread", "rate_rate")
 
     def values(self, data: Data, axes: np.ndarray, learned: bool) -> RichardsonGreenValues:
         low, high = data.extent(axes)

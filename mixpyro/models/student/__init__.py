@@ -1,15 +1,15 @@
 """Mixtures of elliptical Student t distributions."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from scipy.special import betaln, gammaln
 
 from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError
 from mixpyro.models.common.elliptical import EllipticalFamily, whitened
+from mixpyro.models.common.tails import log_peak
 from mixpyro.models.data import Data
 from mixpyro.models.family import Assumptions
 from mixpyro.models.gaussian import GaussianFamily
@@ -50,6 +50,10 @@ class StudentMixture(StructuredModel):
     limits : "auto", None, (floor, ceiling) or mapping
         Where values are censored, in all columns or in those that a mapping names. A pair may hold
         ``None``. ``"auto"`` detects them, but means none where ``resolution`` means 0.
+    standardize : "auto" or bool
+        Whether spheres and axes are those of the columns divided by their spreads, which frees the
+        fit from their units. Means, covariances and densities stay in those units. ``"auto"`` means
+        yes, unless you give a structure, a prior's scale, ``FraleyRaftery`` or no prior.
 
     Examples
     --------
@@ -66,6 +70,7 @@ class StudentMixture(StructuredModel):
     concentration: Any = 1.0
     resolution: Any = "auto"
     limits: Any = "auto"
+    standardize: Any = "auto"
 
     title = "Student t mixture"
 
@@ -77,20 +82,26 @@ class StudentMixture(StructuredModel):
             raise InputError("With df=inf the components are normal. Use GaussianMixture.")
         arguments.settle(self, df=arguments.number("df, if not None,", self.df))
 
-    def family_for(self, structure: str) -> "StudentFamily":
-        return StudentFamily(GaussianFamily(structure, self.prior), self.df)
+    def plain_family(self, structure: str) -> "StudentFamily":
+        return StudentFamily(structure, self.df, self.prior)
 
 
 @dataclass(frozen=True)
 class StudentFamily(EllipticalFamily):
     """Student t components, as Gaussians whose precision is scaled by each row's latent weight."""
 
-    normal: GaussianFamily  # the family of a row given its latent weight
+    name: str  # the name of the structure
     df: float | None
+    declared_prior: Any = field(compare=False)
 
     trimmed_starts = True
     # In many columns, the peak of a heavy-tailed component on a single row can outbid BIC's charge.
     fewest_rows = 1.5
+
+    @property
+    def normal(self) -> GaussianFamily:
+        """The family of a row given its latent weight."""
+        return GaussianFamily(self.name, self.declared_prior)
 
     @property
     def parameters(self) -> Mapping[str, Parameter]:
@@ -178,8 +189,7 @@ class StudentFamily(EllipticalFamily):
 
     def _standard_log_density(self, parameters: Parameters, z: np.ndarray) -> np.ndarray:
         df, d = parameters["df"][..., None], z.shape[-1]
-        # Written as a log beta, the ratio of gamma functions stays accurate when df is large.
-        peak = gammaln(d / 2) - betaln(df / 2, d / 2) - d / 2 * np.log(np.pi * df)
+        peak = log_peak(df / 2, d) - d / 2 * np.log(2 * np.pi)
         return peak - (df + d) / 2 * np.log1p(np.einsum("...j,...j->...", z, z) / df)
 
     def _standard_rows(

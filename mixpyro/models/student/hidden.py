@@ -3,9 +3,9 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import digamma
 
 from mixpyro.data.observations import Block
+from mixpyro.models.common.gamma import log_gap
 from mixpyro.models.common.quadratic import Conditional, Quadratics
 from mixpyro.models.common.tails import log_peak
 from mixpyro.models.intervals.latent_weight import OverWeight, over_weight
@@ -69,14 +69,14 @@ class HiddenRows(NamedTuple):
         """
         a, over = self.tails + self.conditional.gaps.shape[1] / 2, self.over
         if over is None:
-            logs = digamma(self.shape) - np.log(self.rate)
+            logs = log_gap(self.shape) + np.log(self.shape / self.rate)
         else:
             logs = (over.shares * np.log(over.weights)).sum(axis=0)
         first, second, third = (
             self._moment(order) * np.prod([self.tails / (a + at) for at in range(order)], axis=0)
             for order in (1, 2, 3)
         )
-        of_logs = digamma(a) - np.log(self.tails) - logs
+        of_logs = log_gap(a) + np.log(a / self.tails) - logs
         terms = of_logs, 1 - first, 1 - 2 * first + second, 1 - 3 * (first - second) - third
         return np.stack([np.vecdot(resp, term) for term in terms], axis=-1)
 

@@ -12,7 +12,9 @@ from mixpyro.models.student.priors import DF_FLOOR, Hyperparameters
 
 def prior(hyper: Hyperparameters, components: Components) -> Parameters:
     """Sample locations and scale matrices as for Gaussians, and then the degrees of freedom."""
-    parameters = gaussian.prior(hyper.normal, components)
+    parameters = gaussian.prior(
+        hyper.normal._replace(column_scales=hyper.column_scales), components
+    )
     if hyper.df is not None:
         return parameters | {"df": hyper.df}
     excess = dist.Gamma(hyper.df_shape, hyper.df_rate)

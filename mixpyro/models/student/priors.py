@@ -11,6 +11,7 @@ from mixpyro.models.common import pilot
 from mixpyro.models.common.structures import Structure
 from mixpyro.models.data import Data
 from mixpyro.models.gaussian import priors as gaussian
+from mixpyro.numerics.kmeans import neighbour_gaps
 
 # Above 4 columns the density at a component's centre grows without limit as its degrees of freedom
 # fall to 0, and a component would settle on one row. So they stay above this floor, and their
@@ -27,6 +28,7 @@ class Hyperparameters(NamedTuple):
     df: Any  # the fixed degrees of freedom, or None if they are learned
     df_shape: Any = DF_SHAPE
     df_rate: Any = DF_RATE
+    column_scales: Any = None  # (d,), if the rest refers to columns that are divided by these
 
     def varied(self, scale: float, shrinkage: float) -> "Hyperparameters":
         return self._replace(normal=self.normal.varied(scale, shrinkage))
@@ -61,10 +63,8 @@ class _RobustTable(Table):
         step = -(-self.n // _MOST_PILOT_ROWS)
         values, weights = (array[::step] for array in self.distinct_rows)
         if len(values) > 2 * _NEIGHBOUR:
-            from scipy.spatial.distance import cdist
-
             z = (values - self.centre) / self.robust_scales
-            gaps = np.partition(cdist(z, z), _NEIGHBOUR, axis=1)[:, _NEIGHBOUR]
+            gaps = np.sqrt(neighbour_gaps(z, _NEIGHBOUR))
             typical = max(np.median(gaps), np.finfo(float).eps)
             weights = weights * (typical / np.maximum(gaps, typical)) ** 2
         return WeightedRows(values, weights * self.total / weights.sum())

@@ -74,7 +74,7 @@ def surfaces(record: Record) -> Callable[[list[int]], Surface]:
         return partial(_exact_surface, record, predictive)
     rng = np.random.default_rng(0)
     drawn = drawn_labels(predictive, _SIMULATED_ROWS, rng)
-    rows = simulate(record.underlying, record.table, predictive, drawn, rng)
+    rows = simulate(record.underlying, record.noise_box, predictive, drawn, rng)
     return partial(_simulated_surface, record, rows)
 
 

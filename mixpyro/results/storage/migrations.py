@@ -3,6 +3,7 @@
 Each step spells out what its format meant, and takes nothing from code that may change.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -95,4 +96,14 @@ def _from_format_3(contents: Contents) -> Contents:
     return contents | {"recording": recording}
 
 
-_STEPS = (_from_format_1, _from_format_2, _from_format_3)
+def _from_format_4(contents: Contents) -> Contents:
+    """Say that the columns were raw unless declared otherwise, and had no factors."""
+    model = contents["model"]
+    if model.standardize == "auto":
+        model = replace(model, standardize=False)
+    if type(model.prior).__name__ == "Hierarchical":
+        model = replace(model, prior=replace(model.prior, column_factors=False))
+    return contents | {"model": model}
+
+
+_STEPS = (_from_format_1, _from_format_2, _from_format_3, _from_format_4)

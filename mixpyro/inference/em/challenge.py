@@ -1,0 +1,151 @@
+"""The challenge of a default Gaussian fit by noise and by Student t components.
+
+Scattered rows and heavy tails cost a Gaussian mixture components of their own. So a challenger
+wins only with a higher score and fewer components. It first runs a heat from the winner's
+partition, and gets a whole search only if that shows promise.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from mixpyro._errors import InputError
+from mixpyro.data.sample import SAMPLE_ROWS, Sample, far_rows, sample
+from mixpyro.data.table import Table
+from mixpyro.inference.ascent import Outcome, Stopping
+from mixpyro.inference.em.method import EM, SEARCH_TOL
+from mixpyro.inference.em.search import ModeProblem
+from mixpyro.inference.k_range import fit_with_room
+from mixpyro.inference.method import Method
+from mixpyro.inference.run import Run
+from mixpyro.inference.search import MARGIN, best_outcomes
+from mixpyro.inference.selection import interrupted_warning
+from mixpyro.inference.starts.fitted import start_from
+from mixpyro.models import predictive
+from mixpyro.models.base import Model
+from mixpyro.models.bound import BoundModel
+from mixpyro.models.observed import Observed
+from mixpyro.models.parameters import Parameters
+from mixpyro.models.partition import Start
+from mixpyro.models.student import StudentMixture
+from mixpyro.results.challenge import MOST_NOISE, Challenge, Entry
+from mixpyro.results.record import Record
+
+_HEAT = Stopping(10 * SEARCH_TOL, 50)
+_DROPPED = 2  # of the lightest components, and of the broadest
+
+
+def best_of_three(method: Method, model: Model, table: Table, run: Run) -> Record:
+    """Fit whichever of the Gaussian model and its challengers EM finds the best."""
+    if not method.chooses_k:
+        return method.fit(model, table, run)
+    rivals = _challengers(model)
+    if isinstance(method, EM):
+        return _challenged(fit_with_room(method, model, table, run), method, rivals, run)
+    rivals = {kind: one for kind, one in rivals.items() if method.refusal(one, table) is None}
+    free = {kind: one.but(covariance="VVV") for kind, one in rivals.items()}
+    pilot = fit_with_room(EM(), model.but(covariance="VVV"), table, run)
+    challenge = Challenge.of(_challenged(pilot, EM(), free, run).whole().details)
+    if challenge is None:
+        return fit_with_room(method, model, table, run)
+    record = fit_with_room(method, rivals.get(challenge.winner, model), table, run)
+    return replace(record, details=record.details | challenge.details())
+
+
+def _challengers(model: Model) -> dict[str, Model]:
+    return {"noise": model.but(noise=True), "student": StudentMixture().but(spreads=model.spreads)}
+
+
+def _challenged(record: Record, method: EM, rivals: dict[str, Model], run: Run) -> Record:
+    """Return the best of a Gaussian fit and its challengers, with a note of the contest."""
+    if record.is_interrupted or record.k == min(record.bound().k_prior):
+        return record
+    found = {"gaussian": record}
+    try:
+        for kind, model in rivals.items():
+            fewer = model.but(k=range(1, record.k), has_default_k=False)
+            if (own := _best_of(fewer, record, method, run)) is not None:
+                found[kind] = own
+    except KeyboardInterrupt:
+        return replace(record, warnings=(*record.warnings, interrupted_warning()))
+    entries = {kind: Entry(one.k, _score(one, method.criterion)) for kind, one in found.items()}
+    challenge = Challenge([*rivals], entries)
+    return replace(found[challenge.winner], details=challenge.details())
+
+
+def _score(record: Record, criterion: str) -> float:
+    return record.selection[criterion][record.selection["chosen"]].item()
+
+
+def _best_of(model: Model, winner: Record, method: EM, run: Run) -> Record | None:
+    """Return a challenger's best fit, or None if its heat shows no promise."""
+    table, scores = winner.table, winner.selection.set_index(["covariance", "k"])[method.criterion]
+    problem = ModeProblem(
+        BoundModel(model, table, winner.structure), [*model.k_prior], method.criterion
+    )
+    rows, starts, is_promising = _rows_of(winner), {}, False
+    for outcome in _heat(problem, rows, winner):
+        k, fit = outcome.climb.k, problem.parameters(outcome.climb)
+        starts[k] = [start_from(problem.bound, problem.bound.observed, rows, fit)]
+        # Its own noise or tails must earn their cost, and bring it within reach.
+        bar = np.fmax(scores[winner.structure, k], _score(winner, method.criterion) - 2 * MARGIN)
+        is_promising |= 2 * (outcome.score - np.log(problem.bound.k_prior[k])) > bar
+    if not is_promising:
+        return None
+    try:
+        record = method.searched(model, table, run, starts, MOST_NOISE).whole()
+    except InputError:  # no candidate is sound
+        return None
+    notices = tuple(warning for warning in record.warnings if warning.code != "largest_k")
+    is_capped = record.parameters.get("noise_weight", 0.0) < MOST_NOISE
+    return replace(record, warnings=notices) if is_capped else None
+
+
+def _rows_of(winner: Record) -> Sample:
+    """Return all rows, or a sample with those that are far from the heaviest components."""
+    if (rows := sample(winner.table, SAMPLE_ROWS)).is_whole:
+        return rows
+    fit = winner.parameters
+    heavy = predictive.reordered(
+        fit, np.flatnonzero(fit["weights"] >= min(MOST_NOISE, 1 / winner.k))
+    )
+    far = far_rows(winner.table, rows, partial(predictive.log_density, winner.observed, heavy))
+    return sample(winner.table, SAMPLE_ROWS, far)
+
+
+def _heat(problem: ModeProblem, rows: Sample, winner: Record) -> Iterator[Outcome]:
+    """Drop one component after another, until that has cost more than it could come to gain."""
+    bound, fit, observed, best = problem.bound, winner.parameters, winner.observed, -np.inf
+    own = (
+        None if rows.is_whole else bound.table.some_rows(*rows[:2], bound.recording, problem.scales)
+    )
+    while len(fit["weights"]) - 1 in bound.k_prior:
+        starts = _without_one(bound, observed, rows, fit)
+        (found,) = best_outcomes(problem.on(own), [starts], _HEAT, races=True)
+        found = found if own is None else problem.outcomes([found.climb])[0]
+        if not found.is_sound:
+            return
+        if not bound.has_noise or problem.weights(found.climb)[-1] < MOST_NOISE:
+            yield found
+        if found.score < best - MARGIN:
+            return
+        fit, observed = problem.parameters(found.climb), bound.observed
+        best = max(best, found.score)
+
+
+def _without_one(
+    bound: BoundModel, observed: Observed, rows: Sample, fit: Parameters
+) -> list[Start]:
+    """Leave out a light or a broad component. Rows that then fit no other start as noise."""
+    classes, weights = len(bound.table.classes), fit["weights"]
+    volumes = np.linalg.slogdet(fit["covariances"])[1]
+    orders = (classes + np.argsort(keys[classes:], kind="stable") for keys in (weights, -volumes))
+    observed = Observed.of(observed.family, observed.recording, bound.table, has_noise=True)
+    noise = {"noise_weight": np.array(MOST_NOISE), "noise_log_density": bound.noise_box.log_density}
+    starts = []
+    for dropped in dict.fromkeys(at for order in orders for at in order[:_DROPPED].tolist()):
+        fewer = predictive.reordered(fit, np.delete(np.arange(len(weights)), dropped))
+        starts.append(start_from(bound, observed, rows, fewer | noise))
+    return starts
