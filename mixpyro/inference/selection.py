@@ -11,13 +11,15 @@ import pandas as pd
 
 from mixpyro._errors import InterruptedWarning, SelectionWarning
 from mixpyro.models.bound import BoundModel
+from mixpyro.models.common.pilot import groups_between_gaps
 from mixpyro.models.one_population import Rival, lacks_correlations
 from mixpyro.models.updates import Scores
 
 # Scores this close describe one fit under two names, and the earlier, simpler name wins.
 _TIE = 5e-7
-# A smaller difference in BIC is no evidence worth the name (Kass and Raftery 1995).
-_CLEAR_LEAD = 2.0
+# A smaller difference in BIC is no evidence worth the name, and a larger very strong
+# (Kass and Raftery 1995).
+_CLEAR_LEAD, _FAR_BEHIND = 2.0, 10.0
 _SINGLE_ROW = 1.5
 _FEW_ROWS = 5
 
@@ -125,23 +127,27 @@ def parameter_counts(cells: Sequence[Cell]) -> list[int]:
 
 
 def _ahead_by_chance(cells: Sequence[Cell], scores: np.ndarray) -> np.ndarray:
-    """Mark the leading cells that beat K = 1, but not clearly once few rows are allowed for.
+    """Mark the leading cells that few rows flatter.
 
     BIC is asymptotic, and the best of a hundred candidates often finds groups in 20 normal rows.
-    The allowance is the small-sample term of Hurvich and Tsai (1989), over all observed values.
+    With the small-sample term of Hurvich and Tsai (1989) over all observed values, a cell must
+    still beat K = 1 clearly, and must not be far behind any other.
     """
-    bound, is_single = cells[0][0], np.array([k == 1 for _, k in cells])
-    counts = np.array(parameter_counts(cells))
-    spare = bound.table.profile.observed.sum() - counts - 1
-    corrected = np.where(
-        spare > 0, scores - 2 * counts * (counts + 1) / np.maximum(spare, 1e-9), -np.inf
-    )
-    single, single_corrected = (
-        each[is_single].max(initial=-np.inf) for each in (scores, corrected)
-    )
-    is_unclear = corrected < single_corrected + _CLEAR_LEAD
-    is_weak = bound.is_guarded & ~is_single & (scores > single) & is_unclear
-    return is_weak & (scores > scores[~is_weak].max())
+    bound, ks = cells[0][0], np.array([k for _, k in cells])
+    counts, table = np.array(parameter_counts(cells)), bound.table
+    spare = table.profile.observed.sum() - counts - 1
+    # Too few rows for the columns lie flat, which flatters a structure with correlations at will.
+    is_flat = [
+        table.total - k < table.d and one.n_parameters(1) > 2 * table.d + 1 for one, k in cells
+    ]
+    corrections = 2 * counts * (counts + 1) / np.maximum(spare, 1e-9)
+    corrected = np.where((spare > 0) & ~np.array(is_flat), scores - corrections, -np.inf)
+    single, single_corrected = (each[ks == 1].max(initial=-np.inf) for each in (scores, corrected))
+    is_weak = (ks > 1) & (scores > single) & (corrected < single_corrected + _CLEAR_LEAD)
+    is_weak = bound.is_guarded & (is_weak | (corrected < corrected.max() - _FAR_BEHIND))
+    if is_weak.any() and (own := ks == len(bound.data.derived(groups_between_gaps))).any():
+        is_weak &= ~own | (counts > counts[own].min())  # clear gaps are no chance
+    return is_weak & (scores > scores[~is_weak].max(initial=-np.inf))
 
 
 def _ahead_by_correlation(

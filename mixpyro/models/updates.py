@@ -266,6 +266,10 @@ class PosteriorUpdates(Updates):
     def point_values(self, k: int) -> int:
         """Count the point estimates in K components, which add nothing to the divergence."""
 
+    def point_cost(self, state: Any, counts: np.ndarray, rows: float) -> float:
+        """Return what one mixture's point estimates cost in log evidence. By default BIC says."""
+        return self.point_values(len(counts)) * np.log(rows) / 2
+
     @abstractmethod
     def draws(self, state: Any, count: int, rng: np.random.Generator) -> Parameters:
         """Return independent draws of one mixture's parameters, along a leading axis."""

@@ -43,7 +43,8 @@ def ranked(record: Record) -> pd.DataFrame:
 
 def is_single_for_want_of_evidence(record: Record) -> bool:
     """Return whether K = 1 was chosen although more components had a slightly higher score."""
-    return record.k == 1 and bool((record.selection["status"] == "weak").any())
+    cells = record.selection
+    return record.k == 1 and bool(((cells["status"] == "weak") & (cells["k"] > 1)).any())
 
 
 def own_columns(record: Record, candidates: pd.DataFrame) -> pd.DataFrame:

@@ -10,6 +10,7 @@ from mixpyro.data.scales import mean_and_covariance
 from mixpyro.inference.run import Run
 from mixpyro.inference.starts.agglomeration import Tree, equal_variance_tree, unconstrained_tree
 from mixpyro.models.bound import BoundModel
+from mixpyro.models.common.pilot import groups_between_gaps, within_gaps
 from mixpyro.models.partition import Start
 from mixpyro.numerics import kmeans
 
@@ -51,6 +52,7 @@ class Partitions:
             # The first is mclust's own start.
             labels = [rows.quantiles(k) if table.d == 1 else rows.unconstrained.cut(k)]
             labels += [rows.ward.cut(k), rows.nested(k)]
+            labels += self._between_gaps(rows, k)
             labels += self._trimmed(rows, k, self.bound.family.trimmed_starts)
             labels += self._kmeans(rows, k, (count + 1) // 3, rows.z)
             labels += self._kmeans(rows, k, count - (count + 1) // 3, rows.sphered, stream=3)
@@ -59,12 +61,19 @@ class Partitions:
             labels = self._trimmed(rows, k, trimmed)
             labels += self._kmeans(rows, k, count - trimmed, rows.robust if trimmed else rows.z)
 
+        starts = self._starts(rows, labels, k)
+        has_own = table.classes and init in ("auto", "mixed")
+        return [self._from_classes(k), *starts] if has_own else starts
+
+    def between_gaps(self, k: int) -> list[Start]:
+        rows = self._rows(START_ROWS)
+        return self._starts(rows, self._between_gaps(rows, k) if k > 1 else [], k)
+
+    def _starts(self, rows: "_StartRows", labels: list[np.ndarray], k: int) -> list[Start]:
         starts = [
             Start(rows.values, rows.weights, own, k, rows.noise_count) for own in _distinct(labels)
         ]
-        starts = [in_class_order(self.bound, start, rows.known) for start in starts]
-        has_own = table.classes and init in ("auto", "mixed")
-        return [self._from_classes(k), *starts] if has_own else starts
+        return [in_class_order(self.bound, start, rows.known) for start in starts]
 
     def _rows(self, size: int) -> "_StartRows":
         memo = vars(self).setdefault("_memo", {})
@@ -79,6 +88,17 @@ class Partitions:
         if not count:
             return []
         return list(kmeans.kmeans(z, rows.weights, self.run.rng(stream, k).random((count, k)))[0])
+
+    def _between_gaps(self, rows: "_StartRows", k: int) -> list[np.ndarray]:
+        """Give each row to the nearest of the K heaviest groups that clear gaps part, if any do."""
+        data = self.bound.data
+        if not k <= len(groups := data.derived(groups_between_gaps)):
+            return []
+        heaviest = sorted(groups, key=lambda group: -group.weights.sum())[:k]
+        centres = np.array([mean_and_covariance(*group)[0] for group in heaviest]) - data.median
+        units = np.diag(data.derived(within_gaps))
+        labels = ((rows.values - centres[:, None]) ** 2 / units).sum(axis=-1).argmin(axis=0)
+        return [labels] if len(np.unique(labels)) == k else []
 
     def _trimmed(self, rows: "_StartRows", k: int, count: int) -> list[np.ndarray]:
         """Run trimmed k-means, in robust units that an extreme row cannot stretch."""

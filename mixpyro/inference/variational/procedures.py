@@ -4,6 +4,7 @@ The objective is the free energy, which is the evidence lower bound (ELBO). The 
 default procedure. The others are those of Arnaud et al. (2019, section 5.2).
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,7 +17,7 @@ from mixpyro.models.observed import Observed
 from mixpyro.models.parameters import Parameters
 from mixpyro.models.partition import Start
 from mixpyro.models.updates import PosteriorUpdates
-from mixpyro.models.weights import BatchWeights
+from mixpyro.models.weights import BatchWeights, log_dirichlet_constant
 
 # Trials make up most of a long path, so above this K each deletion gets one iteration.
 _TRIAL_ITERATIONS, _MANY_COMPONENTS = 3, 10
@@ -49,12 +50,30 @@ class PosteriorProblem(Problem):
             found, rng.dirichlet(weights.dirichlet(climb.k) + climb.counts, count)
         )
 
-    def penalty(self, k: int) -> float:
-        """Return BIC's penalty for point estimates, for which the free energy charges nothing."""
-        count = self.updates.point_values(k)
-        if self.bound.weights.concentration is None:
-            count += k + self.bound.has_noise - 1
-        return count * np.log(max(self.rows.weight, 1.0)) / 2
+    def penalty(self, climb: Climb) -> float:
+        """Return the cost of the point estimates, for which the free energy charges nothing."""
+        rows, k = max(self.rows.weight, 1.0), climb.k
+        if climb.is_singular:
+            return np.inf
+        # The counts may still be those of a sample.
+        counts = climb.counts[:k] * (self.rows.weight / climb.counts.sum())
+        of_weights = (k + self.bound.has_noise - 1) * (self.bound.weights.concentration is None)
+        cost = self.updates.point_cost(climb.state, counts, rows) + of_weights * np.log(rows) / 2
+        return cost + self._of_sparseness(counts)
+
+    def _of_sparseness(self, counts: np.ndarray) -> float:
+        """Take back what a sparse default charges for each component, since K has its own prior.
+
+        That default serves to empty components. The partition is scored as under a flat Dirichlet.
+        """
+        model, k = self.bound.model, len(counts)
+        if model.concentration != type(model).concentration or model.concentration >= 1:
+            return 0.0
+        sparse, flat = (
+            log_dirichlet_constant(own) - log_dirichlet_constant(own + counts)
+            for own in (np.full(k, model.concentration), np.ones(k))
+        )
+        return sparse - flat - math.lgamma(k + 1)
 
     def is_sound(self, climb: Climb) -> bool:
         is_usable = climb.k in self.bound.k_prior and not climb.is_singular
@@ -62,7 +81,7 @@ class PosteriorProblem(Problem):
 
     def outcomes(self, climbs: Sequence[Climb]) -> list[Outcome]:
         def score(climb: Climb) -> float:
-            return climb.objective - self.penalty(climb.k) + np.log(self.bound.k_prior[climb.k])
+            return climb.objective - self.penalty(climb) + np.log(self.bound.k_prior[climb.k])
 
         evaluated = self.advance(climbs, Stopping(0.0, 1))
         return [Outcome(one, score(one) if self.is_sound(one) else -np.inf) for one in evaluated]

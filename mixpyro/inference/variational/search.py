@@ -16,6 +16,7 @@ from mixpyro.inference.selection import Choice, choose, identities
 from mixpyro.inference.starts.partitions import Partitions
 from mixpyro.inference.variational import procedures
 from mixpyro.inference.variational.procedures import PosteriorProblem
+from mixpyro.models.common.pilot import groups_between_gaps
 from mixpyro.models.partition import Start
 
 _SEARCH_TOL, _SEARCH_ITERATIONS, _BRIEF_ITERATIONS = 1e-5, 200, 15
@@ -78,6 +79,9 @@ class PosteriorSearch(SampledSearch):
         rivals.sort(key=lambda one: -one.score)
         return [one.climb for one in rivals[:_RIVALS]]
 
+    def offer(self, cell: Cell, new: Outcome) -> None:
+        self.explored[cell] = max(self.explored.get(cell, new), new, key=lambda one: one.score)
+
     def finished(self, problem: PosteriorProblem, outcome: Outcome) -> Outcome:
         (climb,) = problem.advance([outcome.climb], self.final)
         if self.elimination != "path":
@@ -100,7 +104,7 @@ class PosteriorSearch(SampledSearch):
             [(self.problems[n].bound, k) for n, k in cells],
         )
         energies = np.array([one.climb.objective if one.is_sound else np.nan for one in found])
-        penalised = energies - [self.problems[name].penalty(k) for name, k in cells]  # type: ignore[attr-defined]
+        penalised = energies - [self.problems[c[0]].penalty(self.outcomes[c].climb) for c in cells]  # type: ignore[attr-defined]
         columns = identities(bound) | {"free_energy": energies, "penalised_free_energy": penalised}
         choice = choose(bound, columns | {"status": list(map(self._status, found))}, penalised)
         has_converged = found[choice.position].climb.gain < self.final.tol
@@ -113,7 +117,15 @@ class PosteriorSearch(SampledSearch):
         allowed = self.bound.k_prior
         k = max((k for k in allowed if k <= len(self.sample.values)), default=min(allowed))
         name = "mixed" if self.init == "auto" else self.init
-        return Partitions(self.bound, self.sample, self.run, k).named(name, k, self.count)
+        partitions = Partitions(self.bound, self.sample, self.run, k)
+        starts = partitions.named(name, k, self.count)
+        if self.init != "auto" or self.elimination != "path":
+            return starts
+        # What a path learned with many components can stay in its last one, and random starts
+        # can miss groups that gaps plainly part.
+        groups = len(self.bound.data.derived(groups_between_gaps))
+        more = partitions.named(name, 1) if 1 in allowed and k > 1 else []
+        return starts + more + (partitions.between_gaps(groups) if groups in allowed else [])
 
     def _enter(self, name: str, outcome: Outcome) -> None:
         cell = name, outcome.climb.k
@@ -125,7 +137,10 @@ class PosteriorSearch(SampledSearch):
         # The paper's procedures keep one fit, by its free energy with no penalty.
         penalty = self.problem(name).penalty
         rivals = [self.explored.pop(own) for own in list(self.explored) if own[0] == name]
-        best = max([*rivals, outcome], key=lambda one: one.score + penalty(one.climb.k))
+        best = max(
+            [*rivals, outcome],
+            key=lambda one: one.score + penalty(one.climb) if one.is_sound else -np.inf,
+        )
         self.explored[name, best.climb.k] = best
 
     def _status(self, outcome: Outcome) -> str:

@@ -6,16 +6,23 @@ import numpy as np
 
 from mixpyro.data.distinct_rows import WeightedRows
 from mixpyro.data.gaps import widest_gap
-from mixpyro.data.scales import RESIDUE, correlation, mean_and_covariance, positive_definite
+from mixpyro.data.scales import (
+    RESIDUE,
+    correlation,
+    mean_and_covariance,
+    medians,
+    positive_definite,
+    robust_scales,
+)
 from mixpyro.models.data import Data
 
-# The gamma prior on a tail weight has its mode at 40 degrees of freedom. Towards heavy tails it
-# falls only linearly, which a handful of rows outweighs.
-TAIL_SHAPE, TAIL_RATE = 2.0, 0.05
+# The gamma prior on a tail weight is flat towards heavy tails. One that fell there would report 20
+# degrees of freedom for 100 rows that have 4.
+TAIL_SHAPE, TAIL_RATE = 1.0, 0.05
 _OUTLYING_SHARE, _OUTLYING_ROWS = 0.02, 2.0
-_LARGEST_SHRINKAGE = 0.01
+_LARGEST_SHRINKAGE, _CLIPPED = 0.01, 3.0
 # A cut through evenly spaced groups gains nothing per row, and one through a normal group -0.19.
-_HOPELESS = -0.1
+_HOPELESS, _CUT_COST = -0.1, 4.0
 _CLEAR_GAP, _MOST_GAPS, _FEWEST_GAP_ROWS, _MOST_GAP_ROWS = 12.0, 80, 2, 2000
 # The variance between gaps replaces the pilot's where their ratio lies between these.
 _CLEARLY_NARROWER, _THINNEST = 0.5, 1e-8
@@ -71,20 +78,38 @@ def groups_between_gaps(data: Data) -> list[WeightedRows]:
     on, and each cut stands if it is clear together with those beneath it.
     """
     nodes, cuts = [data.pilot_rows.thinned(_MOST_GAP_ROWS)], {}
-    for at, rows in enumerate(nodes):
-        if len(cuts) == _MOST_GAPS:
-            break
+    waiting = [0]
+    while waiting and len(cuts) < _MOST_GAPS:
+        waiting.remove(at := max(waiting, key=lambda at: len(nodes[at].values)))
+        rows = nodes[at]
         gap = widest_gap(rows, data.rounding_variance, _FEWEST_GAP_ROWS)
         if gap is not None and gap.gain > _HOPELESS * rows.weights.sum():
-            # Weights must not turn the spaces between a few distinct rows into gaps.
-            cuts[at] = gap.gain - _CLEAR_GAP * max(rows.weights.mean(), 1.0), len(nodes)
+            # Weights must not turn the spaces between a few distinct rows into gaps, and chance
+            # gains more where hardly a row is spare.
+            count = len(rows.values)
+            trust = min(1.5 * (count - 2) / count, 1.0) / max(rows.weights.mean(), 1.0)
+            cuts[at] = trust * gap.gain - _CUT_COST, len(nodes)
+            waiting += [len(nodes), len(nodes) + 1]
             is_above = gap.is_above(rows.values)
             nodes += [WeightedRows(*(a[side] for a in rows)) for side in (is_above, ~is_above)]
     gains, groups = np.zeros(len(nodes)), [[rows] for rows in nodes]
     for at, (gain, child) in reversed(cuts.items()):
-        if (total := gain + gains[child : child + 2].sum()) > 0:
+        if (total := gain + gains[child : child + 2].sum()) > _CLEAR_GAP - _CUT_COST:
             gains[at], groups[at] = total, groups[child] + groups[child + 1]
     return groups[0]
+
+
+def cluster_scales(data: Data) -> np.ndarray:
+    """Return each column's spread within the groups that gaps part, (d,), robust to far rows.
+
+    The spread of a whole column would squash the clusters along the directions that part them.
+    """
+    groups = data.derived(groups_between_gaps)
+    gaps = np.vstack([rows.values - medians(*rows) for rows in groups])
+    weights = np.concatenate([rows.weights for rows in groups])
+    squares = np.minimum(gaps**2, (_CLIPPED * robust_scales(WeightedRows(gaps, weights))) ** 2)
+    found = np.sqrt(weights @ squares / weights.sum())
+    return np.where(found > _THINNEST * data.column_scales, found, data.column_scales)
 
 
 def reach(data: Data) -> np.ndarray:

@@ -10,6 +10,7 @@ from mixpyro import _arguments as arguments
 from mixpyro._errors import DataWarning
 from mixpyro.data.table import Table
 from mixpyro.data.units import on_unlike_spreads
+from mixpyro.models.common.pilot import cluster_scales
 from mixpyro.models.data import Data
 from mixpyro.models.family import Family
 from mixpyro.models.parameters import Parameter, Parameters, in_table_units, rescaled
@@ -60,7 +61,7 @@ class Standardized(Family):
         return self.inner.fewest_rows
 
     def hyperparameters(self, data: Data, k: int) -> Any:
-        scales, prior = data.column_scales, self.inner.declared_prior
+        scales, prior = data.derived(cluster_scales), self.inner.declared_prior
         if getattr(prior, "mean", None) is not None:
             prior = replace(prior, mean=arguments.per_column("mean", prior.mean, data.d) / scales)
         hyper = replace(self.inner, declared_prior=prior).hyperparameters(data.divided(scales), k)
@@ -128,7 +129,7 @@ class Standardized(Family):
         return in_table_units(self.inner.average(inner), scales)
 
     def divisors(self, data: Data, hyper: Any) -> np.ndarray:
-        return data.column_scales if hyper is None else hyper.column_scales
+        return data.derived(cluster_scales) if hyper is None else hyper.column_scales
 
     def em_updates(self, data: Data, hypers: Mapping[int, Any]) -> Any:
         return self.inner.em_updates(data.divided(self.divisors(data, hypers[min(hypers)])), hypers)

@@ -200,7 +200,9 @@ class MultiScaleFamily(Family):
     def variational_updates(self, data: Data, hyper: Hyperparameters) -> Any:
         from mixpyro.models.multi_scale.variational import MultiScalePosterior
 
-        return MultiScalePosterior(data, hyper, self.has_unit_rate)
+        posterior = MultiScalePosterior(data, hyper, self.has_unit_rate)
+        posterior.has_default_prior = self.declared_prior == HierarchicalGamma()
+        return posterior
 
     def gibbs_updates(self, data: Data, hyper: Hyperparameters) -> Any:
         from mixpyro.models.multi_scale.gibbs import gibbs_updates

@@ -35,6 +35,7 @@ from mixpyro.numerics.batch import Batch, joined
 _TINY = 1e-100
 # Under maximum likelihood, a squared scale below this fraction of a typical cluster's variance has
 # collapsed.
+_LIGHT_START = 20.0
 _SINGULAR = 1e-6
 
 
@@ -141,6 +142,10 @@ class AxisUpdates(Updates):
         counts, means, scatters = statistics.rounded(self.rounding_variance)
         ones = np.ones_like(means)
         first = MultiScaleState(means, axes, ones, ones, ones, ones)
+        if not (self.is_point or self.has_unit_rate):
+            # Heavy tails let axes turn until a few rows lie exactly across each. With nothing to
+            # compete for rows, a lone component can begin light and so avoid that trap.
+            first = first._replace(tails=ones * np.where(batch.k == 1, _LIGHT_START, 1.0)[:, None])
         sums = counts, counts[:, None] * ones, 0 * ones, matrices.along_axes(scatters, axes)
         state = self._conjugate(first, self.prior.rate, self.prior.shrinkage, *sums)
         for _ in range(FIRST_PASSES * self.prior.sizes.is_free):

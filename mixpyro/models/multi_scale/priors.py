@@ -72,7 +72,7 @@ class NormalGamma(_AxisPrior):
         spreads (1.4826 MAD), or less if clusters are so narrow that this would widen them.
     tail_shape, tail_rate : float
         The gamma prior on each tail weight, which is half the degrees of freedom. Variational EM
-        estimates tail weights as points and does not use it.
+        estimates tail weights as points, and uses it only to rank its fits.
     """
 
     mean: Any = None

@@ -12,6 +12,7 @@ from scipy.special import digamma, gammaln
 from mixpyro.models.common.gamma import log_gap, unit_gammas
 from mixpyro.models.common.tails import TAIL_BOUNDS, RidgePrior, plain_step
 from mixpyro.models.multi_scale.em import AxisUpdates, Kernels, MultiScaleState
+from mixpyro.models.multi_scale.penalty import angle_costs, likeliest_log_prior, tail_costs
 from mixpyro.models.parameters import Parameters
 from mixpyro.models.updates import Expectation, PosteriorUpdates
 from mixpyro.numerics.batch import Batch
@@ -20,6 +21,7 @@ from mixpyro.numerics.batch import Batch
 class MultiScalePosterior(AxisUpdates, PosteriorUpdates):
     is_point = False
     has_plain_step = False
+    has_default_prior = False
 
     def with_plain_tail_step(self) -> "MultiScalePosterior":
         plain = copy.copy(self)
@@ -57,6 +59,25 @@ class MultiScalePosterior(AxisUpdates, PosteriorUpdates):
     def point_values(self, k: int) -> int:
         d = len(self.centre)
         return k * d * (d + 1) // 2
+
+    def point_cost(self, state: MultiScaleState, counts: np.ndarray, rows: float) -> float:
+        variances = self.latent_rates(state.tails) / state.tails / state.precisions
+        of_tails = tail_costs(counts, state.tails, self.prior.tail_shape, self.prior.tail_rate)
+        cost = (angle_costs(counts, variances, state.tails) + of_tails).sum()
+        return cost + self._of_vagueness(state) if self.has_default_prior else cost
+
+    def _of_vagueness(self, state: MultiScaleState) -> float:
+        """Return the log ratio of the prior to the one of its kind that best suits the components.
+
+        The default is vague so as to widen nothing, which is no reason to join like clusters.
+        """
+        prior, logs, penalties = self.prior, self.log_precisions(state), self.penalties(state)
+        own = prior.shape * (np.log(prior.rate) + logs) - gammaln(prior.shape)
+        declared = (own + np.log(prior.shrinkage) / 2).sum() + prior.sizes.log_kernel(
+            penalties
+        ).sum()
+        squares = 2 * penalties.of_mean.sum() / prior.shrinkage
+        return declared - likeliest_log_prior(state.precisions, logs, squares)
 
     def draws(self, state: MultiScaleState, count: int, rng: np.random.Generator) -> Parameters:
         state, shape = self.in_stated_order(state), (count, *state.means.shape)

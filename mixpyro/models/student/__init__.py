@@ -17,7 +17,13 @@ from mixpyro.models.gaussian.priors import Conjugate, FraleyRaftery, Hierarchica
 from mixpyro.models.gaussian.structured import DEFAULT_PRIOR, StructuredModel
 from mixpyro.models.parameters import Parameter, Parameters
 from mixpyro.models.partition import Partition
-from mixpyro.models.student.priors import FIRST_DF, Hyperparameters, heavy_tailed_values
+from mixpyro.models.student.priors import (
+    DF_RATE,
+    DF_SHAPE,
+    FIRST_DF,
+    Hyperparameters,
+    heavy_tailed_values,
+)
 
 # With more degrees of freedom than this, far rows pull on a component much as on a Gaussian.
 _NEARLY_NORMAL = 100.0
@@ -38,8 +44,7 @@ class StudentMixture(StructuredModel):
     covariance : str or list of str
         The structure of the scale matrices, as for :class:`GaussianMixture`.
     df : float, optional
-        The degrees of freedom of every component. By default each component learns its own,
-        which are 0.5 plus a Gamma(2, 0.025) variable under the prior.
+        The degrees of freedom of every component. By default each component learns its own.
     prior : priors.Hierarchical, priors.Conjugate, priors.FraleyRaftery or None
         The prior on the locations and scale matrices. ``None`` means maximum likelihood.
     concentration : float, array of shape (K,) or None
@@ -54,6 +59,8 @@ class StudentMixture(StructuredModel):
         Whether spheres and axes are those of the columns divided by their spreads, which frees the
         fit from their units. Means, covariances and densities stay in those units. ``"auto"`` means
         yes, unless you give a structure, a prior's scale, ``FraleyRaftery`` or no prior.
+    df_prior : (float, float)
+        Learned degrees of freedom are 0.5 plus a gamma variable of this shape (from 1) and rate.
 
     Examples
     --------
@@ -71,11 +78,18 @@ class StudentMixture(StructuredModel):
     resolution: Any = "auto"
     limits: Any = "auto"
     standardize: Any = "auto"
+    df_prior: Any = (DF_SHAPE, DF_RATE)
 
     title = "Student t mixture"
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        values = arguments.frozen_array("df_prior", self.df_prior, 1)
+        if np.shape(values) != (2,) or values[0] < 1 or values[1] <= 0:
+            raise InputError(
+                f"df_prior must be a shape from 1 up and a positive rate, not {values}."
+            )
+        arguments.settle(self, df_prior=values)
         if self.df is None:
             return
         if isinstance(self.df, float) and self.df == np.inf:
@@ -83,7 +97,7 @@ class StudentMixture(StructuredModel):
         arguments.settle(self, df=arguments.number("df, if not None,", self.df))
 
     def plain_family(self, structure: str) -> "StudentFamily":
-        return StudentFamily(structure, self.df, self.prior)
+        return StudentFamily(structure, self.df, self.prior, self.df_prior)
 
 
 @dataclass(frozen=True)
@@ -93,6 +107,7 @@ class StudentFamily(EllipticalFamily):
     name: str  # the name of the structure
     df: float | None
     declared_prior: Any = field(compare=False)
+    df_prior: tuple[float, float] = field(compare=False)
 
     trimmed_starts = True
     # In many columns, the peak of a heavy-tailed component on a single row can outbid BIC's charge.
@@ -116,7 +131,7 @@ class StudentFamily(EllipticalFamily):
             return Hyperparameters(self.normal.hyperparameters(data, k), self.df)
         prior, structure = self.normal.declared_prior, self.normal.structure
         values = heavy_tailed_values(prior, data, structure, k)
-        return Hyperparameters(values, self.df)
+        return Hyperparameters(values, self.df, *self.df_prior)
 
     def prior(self, hyper: Hyperparameters, components: Any) -> Parameters:
         from mixpyro.models.student.model import prior
@@ -161,7 +176,7 @@ class StudentFamily(EllipticalFamily):
         normal = self.normal.exact_updates(
             data, {k: one and one.normal for k, one in hypers.items()}
         )
-        return StudentUpdates(normal, self.df, has_prior=any(hypers.values()))
+        return StudentUpdates(normal, self.df, hypers[min(hypers)])
 
     def variational_updates(self, data: Data, hyper: Hyperparameters) -> Any:
         from mixpyro.models.student.em import StudentPosterior

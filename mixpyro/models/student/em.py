@@ -18,7 +18,7 @@ from mixpyro.models.intervals.latent_weight import WEIGHT_NODES
 from mixpyro.models.parameters import Parameters
 from mixpyro.models.partition import Start
 from mixpyro.models.student.hidden import HiddenRows
-from mixpyro.models.student.priors import DF_FLOOR, DF_RATE, DF_SHAPE, FIRST_DF
+from mixpyro.models.student.priors import DF_FLOOR, FIRST_DF, Hyperparameters
 from mixpyro.models.updates import Expectation, ModeUpdates, PosteriorUpdates, Updates
 from mixpyro.numerics.batch import Batch
 
@@ -76,8 +76,8 @@ class Kernels(NamedTuple):
 class _StudentUpdates(Updates):
     """The steps around the Gaussian ones, which are those of EM or of variational EM."""
 
-    def __init__(self, normal: Any, df: float | None, has_prior: bool) -> None:
-        self.normal, self.df, self.has_df_prior = normal, df, has_prior and df is None
+    def __init__(self, normal: Any, df: float | None, prior: Hyperparameters | None) -> None:
+        self.normal, self.df, self.prior = normal, df, prior if df is None else None
         self.width, self.sums_twice = normal.width, df is None
 
     def start(self, starts: Sequence[Start], batch: Batch, is_exact: bool) -> StudentState:
@@ -95,11 +95,10 @@ class _StudentUpdates(Updates):
         tails, counts, sums = state.tails, expectation.counts, expectation.sums
         if self.df is None:
             prior, bounds = tail_steps.RidgePrior(), tail_steps.TAIL_BOUNDS
-            if self.has_df_prior:
-                prior = tail_steps.RidgePrior(
-                    DF_SHAPE - 1, 2 * DF_RATE * tails, 0, DF_FLOOR / 2 / tails
-                )
-                bounds = tail_steps.TAIL_BOUNDS_UNDER_PRIOR
+            if self.prior is not None:
+                shape, rate, floor = self.prior.df_shape, self.prior.df_rate, DF_FLOOR / 2
+                prior = tail_steps.RidgePrior(shape - 1, 2 * rate * tails, 0, floor / tails)
+                bounds = floor * (1 + 1e-9), tail_steps.TAIL_BOUNDS_UNDER_PRIOR[1]
             tails = tail_steps.ridge_step(tails, counts, sums, prior, bounds, self.normal.d)
             sums = expectation.again(Kernels.reweighted, tails)
         statistics = expectation.kernels.distances.statistics(sums)  # type: ignore[attr-defined]
@@ -107,8 +106,9 @@ class _StudentUpdates(Updates):
 
     def log_prior(self, state: StudentState, batch: Batch) -> np.ndarray:
         found = self.normal.log_prior(state.normal, batch)
-        if self.has_df_prior:
-            found += batch.total(log_gamma_density(2 * state.tails - DF_FLOOR, DF_SHAPE, DF_RATE))
+        if self.prior is not None:
+            excess = 2 * state.tails - DF_FLOOR
+            found += batch.total(log_gamma_density(excess, self.prior.df_shape, self.prior.df_rate))
         return found
 
     def parameters(self, state: StudentState) -> Parameters:
@@ -124,7 +124,7 @@ class StudentPosterior(_StudentUpdates, PosteriorUpdates):
     """The Gaussian posterior, with point estimates of the degrees of freedom under no prior."""
 
     def __init__(self, normal: PosteriorUpdates, df: float | None) -> None:
-        super().__init__(normal, df, has_prior=False)
+        super().__init__(normal, df, None)
 
     def point_values(self, k: int) -> int:
         return k * (self.df is None)

@@ -97,12 +97,14 @@ def _from_format_3(contents: Contents) -> Contents:
 
 
 def _from_format_4(contents: Contents) -> Contents:
-    """Say that the columns were raw unless declared otherwise, and had no factors."""
+    """Say that the columns were raw unless declared otherwise, and name the priors of the time."""
     model = contents["model"]
     if model.standardize == "auto":
         model = replace(model, standardize=False)
     if type(model.prior).__name__ == "Hierarchical":
         model = replace(model, prior=replace(model.prior, column_factors=False))
+    if type(model).__name__ == "StudentMixture":
+        model = replace(model, df_prior=(2.0, 0.025))
     return contents | {"model": model}
 
 
