@@ -20,6 +20,7 @@ _TIE = 5e-7
 # A smaller difference in BIC is no evidence worth the name, and a larger very strong
 # (Kass and Raftery 1995).
 _CLEAR_LEAD, _FAR_BEHIND = 2.0, 10.0
+_STRONG_LEAD = 6.0
 _SINGLE_ROW = 1.5
 _FEW_ROWS = 5
 
@@ -104,6 +105,7 @@ def choose_by_criterion(
     with_prior = np.where(is_sound, scores[criterion] + 2 * _log_priors(cells), -np.inf)
     is_weak = _ahead_by_a_row(bound, with_prior, np.asarray(lightest))
     is_weak |= _ahead_by_chance(cells, np.where(is_weak, -np.inf, with_prior))
+    is_weak |= _ahead_by_little(cells, np.where(is_weak, -np.inf, with_prior))
     if rival is not None:
         left = np.where(is_weak, -np.inf, with_prior)
         is_weak |= _ahead_by_correlation(cells, left, rival, criterion)
@@ -148,6 +150,14 @@ def _ahead_by_chance(cells: Sequence[Cell], scores: np.ndarray) -> np.ndarray:
     if is_weak.any() and (own := ks == len(bound.data.derived(groups_between_gaps))).any():
         is_weak &= ~own | (counts > counts[own].min())  # clear gaps are no chance
     return is_weak & (scores > scores[~is_weak].max(initial=-np.inf))
+
+
+def _ahead_by_little(cells: Sequence[Cell], scores: np.ndarray) -> np.ndarray:
+    """Mark the cells that lead one with several components fewer, but not strongly."""
+    ks, best = np.array([k for _, k in cells]), int(scores.argmax())
+    rival = scores[ks < ks[best] - 1].max(initial=-np.inf)
+    is_close = cells[0][0].is_guarded and rival > scores[best] - _STRONG_LEAD
+    return is_close & (scores > rival)
 
 
 def _ahead_by_correlation(

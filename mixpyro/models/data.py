@@ -23,6 +23,7 @@ class Data:
 
     def __init__(self, table: Table, rounding: Rounding, is_coarse: np.ndarray) -> None:
         self._table, self.rounding, self.is_coarse = table, rounding, is_coarse
+        self.undivided: tuple[Data, np.ndarray] | None = None  # the source and the divisors
 
     @property
     def n(self) -> float:
@@ -123,7 +124,9 @@ class Data:
     def divided(self, scales: np.ndarray) -> "Data":
         """Return the summaries of the table with its columns divided by ``scales``."""
         table = self._table.derived(StandardizedTable, tuple(scales))
-        return Data(table, self.rounding.divided(scales), self.is_coarse)
+        found = Data(table, self.rounding.divided(scales), self.is_coarse)
+        found.undivided = self, scales
+        return found
 
     def derived(self, function: Callable[["Data"], T]) -> T:
         """Return ``function(self)``, computed once however many candidates ask."""

@@ -2,7 +2,7 @@
 
 Scattered rows and heavy tails cost a Gaussian mixture components of their own. So a challenger
 wins only with a higher score and fewer components. It first runs a heat from the winner's
-partition, and gets a whole search only if that shows promise.
+partition, and gets a whole search only if it wins that.
 """
 
 from collections.abc import Iterator
@@ -33,7 +33,7 @@ from mixpyro.models.student import StudentMixture
 from mixpyro.results.challenge import MOST_NOISE, Challenge, Entry
 from mixpyro.results.record import Record
 
-_HEAT = Stopping(10 * SEARCH_TOL, 50)
+_HEAT, _CHECK = Stopping(10 * SEARCH_TOL, 50), Stopping(10 * SEARCH_TOL, 5)
 _DROPPED = 2  # of the lightest components, and of the broadest
 
 
@@ -80,19 +80,17 @@ def _score(record: Record, criterion: str) -> float:
 
 
 def _best_of(model: Model, winner: Record, method: EM, run: Run) -> Record | None:
-    """Return a challenger's best fit, or None if its heat shows no promise."""
-    table, scores = winner.table, winner.selection.set_index(["covariance", "k"])[method.criterion]
+    """Return a challenger's best fit, or None if it loses its heat."""
+    table, bar = winner.table, _score(winner, method.criterion)
     problem = ModeProblem(
         BoundModel(model, table, winner.structure), [*model.k_prior], method.criterion
     )
-    rows, starts, is_promising = _rows_of(winner), {}, False
+    rows, starts, has_won = _rows_of(winner), {}, False
     for outcome in _heat(problem, rows, winner):
         k, fit = outcome.climb.k, problem.parameters(outcome.climb)
         starts[k] = [start_from(problem.bound, problem.bound.observed, rows, fit)]
-        # Its own noise or tails must earn their cost, and bring it within reach.
-        bar = np.fmax(scores[winner.structure, k], _score(winner, method.criterion) - 2 * MARGIN)
-        is_promising |= 2 * (outcome.score - np.log(problem.bound.k_prior[k])) > bar
-    if not is_promising:
+        has_won |= 2 * (outcome.score - np.log(problem.bound.k_prior[k])) > bar
+    if not has_won:
         return None
     try:
         record = method.searched(model, table, run, starts, MOST_NOISE).whole()
@@ -118,13 +116,15 @@ def _rows_of(winner: Record) -> Sample:
 def _heat(problem: ModeProblem, rows: Sample, winner: Record) -> Iterator[Outcome]:
     """Drop one component after another, until that has cost more than it could come to gain."""
     bound, fit, observed, best = problem.bound, winner.parameters, winner.observed, -np.inf
-    own = (
-        None if rows.is_whole else bound.table.some_rows(*rows[:2], bound.recording, problem.scales)
-    )
+    # Intervals are costly, so starts compete with their steps spread, as a long table's do on a sample.
+    recording = bound.recording.spread(True)
+    is_exact = rows.is_whole and not bound.recording.has_intervals
+    cheap = None if is_exact else bound.table.some_rows(*rows[:2], recording, problem.scales)
     while len(fit["weights"]) - 1 in bound.k_prior:
         starts = _without_one(bound, observed, rows, fit)
-        (found,) = best_outcomes(problem.on(own), [starts], _HEAT, races=True)
-        found = found if own is None else problem.outcomes([found.climb])[0]
+        (found,) = best_outcomes(problem.on(cheap), [starts], _HEAT, races=True)
+        if found.is_sound and not is_exact:
+            (found,) = problem.outcomes(problem.advance([found.climb.afresh()], _CHECK))
         if not found.is_sound:
             return
         if not bound.has_noise or problem.weights(found.climb)[-1] < MOST_NOISE:

@@ -40,7 +40,8 @@ class EM(Method):
         from those means. An array, means or a fit settle K.
     starts : int, optional
         The number of k-means++ starts, each run to convergence. By default ``"kmeans"`` makes 10,
-        and ``"auto"`` makes 3 and drops unpromising starts early.
+        and ``"auto"`` makes 2, each the tightest of four tries, and drops
+        unpromising starts early.
     tol : float, optional
         Stop when an iteration gains less than this per row. ``0`` runs exactly ``max_iter``
         iterations. By default candidates stop at about 1e-5, and the chosen one goes on towards

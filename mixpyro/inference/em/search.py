@@ -15,7 +15,7 @@ from mixpyro.inference.long_tables import SampledSearch
 from mixpyro.inference.run import Run
 from mixpyro.inference.search import Cell, Entries
 from mixpyro.inference.selection import Choice, choose_by_criterion, criteria, has_vanished
-from mixpyro.inference.starts.fitted import start_from
+from mixpyro.inference.starts.fitted import halved_starts, start_from
 from mixpyro.inference.starts.partitions import Partitions
 from mixpyro.models.bound import BoundModel
 from mixpyro.models.one_population import Rival, rival_of
@@ -31,7 +31,7 @@ FINAL_TOL = 1e-8
 # Refining the chosen fit may take this many rows times iterations, or 100 iterations if more.
 _POLISH_WORK, _ROWS_PER_FILTERED_CELL = 10_000_000, 30
 _CLEAR_GAIN = 1.0
-_BRIEF_ITERATIONS, _EXCHANGED, _DROPPED = 4, 4, 3
+_BRIEF_ITERATIONS, _EXCHANGED, _MOST_EXCHANGES, _DROPPED, _HALVED = 4, 6, 6, 6, 6
 _NO_SCORES = Scores(np.nan, np.nan, np.nan)
 
 
@@ -245,19 +245,39 @@ class ModeSearch(SampledSearch):
         yield from self.complete_contenders()
 
     def _exchange(self, *, prunes: bool) -> Iterator[None]:
-        """Start the best cells from the best fit at their K, and at K + 1 less one component."""
-        entries: Entries = {}
-        ranked = sorted(self.explored, key=lambda cell: -self.explored[cell].score)
-        for name, k in ranked[:_EXCHANGED]:
-            starts = self._of_best((name, k))
-            if k > 1 and k + 1 in self._starts:
-                starts += self._from_fit(self._best_at(k + 1), _DROPPED)
-            if starts:
-                entries[name, k] = [self.explored[name, k].climb, *starts]
-        for cell, outcome in self.compete(entries, "best cells", prunes=prunes, races=True):
-            self.offer(cell, outcome)
-            yield
-        yield from self.complete_within_reach()
+        """Start the best cells from their neighbours' fits, for as long as any of them gains."""
+        tried = set[tuple[Cell, Outcome]]()
+        for _ in range(_MOST_EXCHANGES):
+            ranked = sorted(self.explored, key=lambda cell: -self.explored[cell].score)[:_EXCHANGED]
+            name, k = ranked[0]
+            entries: Entries = {}
+            for cell in dict.fromkeys([*ranked, (name, k - 1), (name, k + 1)]):
+                if cell not in self.explored or cell[1] == 1:
+                    continue
+                near = [
+                    self._best_at(k) for k in range(cell[1] - 1, cell[1] + 2) if k in self._starts
+                ]
+                near += [other for other in ranked if abs(other[1] - cell[1]) <= 1]
+                fresh = [
+                    c
+                    for c in dict.fromkeys(near)
+                    if c != cell and (cell, self.explored[c]) not in tried
+                ]
+                tried |= {(cell, self.explored[other]) for other in fresh}
+                if starts := [one for other in fresh for one in self._from_fit(other, cell[1])]:
+                    entries[cell] = [*self._so_far(cell), *starts]
+            before = {cell: self.explored[cell].score for cell in ranked}
+            for cell, outcome in self.compete(entries, "best cells", prunes=prunes, races=True):
+                old = self.explored[cell]
+                if not (old.is_sound and outcome.climb.objective < old.climb.objective + 0.01):
+                    self.offer(cell, outcome)
+                yield
+            yield from self.complete_within_reach()
+            bar = min(before.values())
+            if all(
+                one.score < before.get(c, bar) + _CLEAR_GAIN for c, one in self.explored.items()
+            ):
+                return
 
     def _so_far(self, cell: Cell) -> list[Climb]:
         old = self.explored.get(cell)
@@ -270,27 +290,28 @@ class ModeSearch(SampledSearch):
 
     def _of_best(self, cell: Cell) -> list[Start]:
         best = self._best_at(cell[1])
-        return [] if best == cell else self._from_fit(best)
+        return [] if best == cell else self._from_fit(best, cell[1])
 
     def _borrowed(self, cell: Cell) -> list[Start]:
         """Return the partitions of a simpler structure's fit, and of the best fit at this K."""
         simpler = self.bound.model.simpler(cell[0]), cell[1]
-        return list(dict.fromkeys(self._from_fit(simpler) + self._of_best(cell)))
+        return list(dict.fromkeys(self._from_fit(simpler, cell[1]) + self._of_best(cell)))
 
-    def _from_fit(self, cell: Cell, dropped: int = 0) -> list[Start]:
-        """Return a cell's partition, or one without each of so many of its lightest components."""
-        if cell[1] == 1 or (outcome := self.explored.get(cell)) is None or not outcome.is_sound:
+    def _from_fit(self, cell: Cell, k: int) -> list[Start]:
+        """Return a cell's partition, with a light group dropped or a heavy one cut to make K."""
+        if k == 1 or (outcome := self.explored.get(cell)) is None or not outcome.is_sound:
             return []
-        if (key := (outcome, dropped)) not in self._lent:
+        if (key := (outcome, k)) not in self._lent:
             bound = (problem := self.problems[cell[0]]).bound
-            fit, classes = problem.parameters(outcome.climb), len(self.table.classes)
-            lightest = classes + np.argsort(fit["weights"][classes:], kind="stable")[:dropped]
-            fewer = [reordered(fit, np.delete(np.arange(cell[1]), at)) for at in lightest]
-            observed = self.observed(cell[0])
-            self._lent[key] = [
-                start_from(bound, observed, self.sample, one)
-                for one in (fewer if dropped else [fit])
-            ]
+            fits, classes = [fit := problem.parameters(outcome.climb)], len(self.table.classes)
+            if k < cell[1]:
+                lightest = classes + np.argsort(fit["weights"][classes:], kind="stable")[:_DROPPED]
+                fits = [reordered(fit, np.delete(np.arange(cell[1]), at)) for at in lightest]
+            starts = [start_from(bound, self.observed(cell[0]), self.sample, one) for one in fits]
+            is_halved = k > cell[1]
+            self._lent[key] = (
+                halved_starts(bound, self.sample, starts[0], _HALVED) if is_halved else starts
+            )
         return [*self._lent[key]]
 
     def _rival(self, cells: list[Cell], *places: int) -> Rival:

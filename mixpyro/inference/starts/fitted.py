@@ -13,6 +13,7 @@ from mixpyro.models.bound import BoundModel
 from mixpyro.models.observed import Observed
 from mixpyro.models.parameters import Parameters
 from mixpyro.models.partition import Start
+from mixpyro.numerics.matrices import principal_axes
 
 _FEWEST_ROWS, _DROPPED = 10, 3
 
@@ -24,6 +25,26 @@ def start_from(
     resp = predictive.probabilities(observed, parameters, sample.values).T
     noise_count = float(resp[k:].sum(axis=0) @ sample.weights)
     return Start(table.completed(sample.values), sample.weights, resp[:k], k, noise_count)
+
+
+def halved_starts(bound: BoundModel, sample: Sample, whole: Start, count: int) -> list[Start]:
+    """Cut each of the heaviest components in two, across the axis along which it is widest."""
+    if bound.table.is_all_labelled:
+        return []
+    units = np.sqrt(np.diag(bound.data.covariance))
+    counts, means, scatters = whole.moments
+    axes = principal_axes(scatters / units / units[:, None])[..., 0] / units
+    starts = []
+    for at in np.argsort(-counts, kind="stable")[:count]:
+        is_above = (whole.values - means[at]) @ axes[at] > 0
+        starts.append(in_class_order(bound, _divided(whole, at, is_above), sample.values[:, -1]))
+    return [start for start in starts if start.counts.min() > 0]
+
+
+def _divided(whole: Start, component: int, is_above: np.ndarray) -> Start:
+    resp = whole.memberships
+    groups = [resp[component] * [~is_above, is_above], np.delete(resp, component, axis=0)]
+    return replace(whole, memberships=np.vstack(groups), k=whole.k + 1)
 
 
 def split_starts(
@@ -55,11 +76,7 @@ def split_starts(
     if divided is None:
         return []
 
-    component, is_above = divided
-    groups = np.vstack(
-        [resp[component] * [~is_above, is_above], np.delete(resp, component, axis=0)]
-    )
-    larger = replace(whole, memberships=groups, k=k + 1)
+    larger = _divided(whole, *divided)
     lightest = 2 + np.argsort(larger.counts[2:], kind="stable")[:_DROPPED]
     starts = [larger, *(larger.reordered(np.delete(np.arange(k + 1), at)) for at in lightest)]
     return [in_class_order(bound, start, sample.values[:, -1]) for start in starts]

@@ -16,9 +16,9 @@ from mixpyro.numerics import kmeans
 
 START_ROWS = 2000
 NOISE_SHARE = 0.15  # of the rows, in a start
-_RANDOM_STARTS = {"auto": 3, "kmeans": 10, "trimmed": 10, "mixed": 10}
+_RANDOM_STARTS = {"auto": 2, "kmeans": 10, "trimmed": 10, "mixed": 10}
 _TRIMMED_SHARE, _TRIMMED_TRIES = 0.1, 10  # those of Arnaud et al. (2019)
-_NOISE_NEIGHBOUR = 5
+_TRIES, _NOISE_NEIGHBOUR = 4, 5
 _CORE_SHARE = 0.025
 
 
@@ -54,8 +54,9 @@ class Partitions:
             labels += [rows.ward.cut(k), rows.nested(k)]
             labels += self._between_gaps(rows, k)
             labels += self._trimmed(rows, k, self.bound.family.trimmed_starts)
-            labels += self._kmeans(rows, k, (count + 1) // 3, rows.z)
-            labels += self._kmeans(rows, k, count - (count + 1) // 3, rows.sphered, stream=3)
+            labels += [rows.sphered_ward.cut(k)] * (table.d > 1)
+            labels += self._kmeans(rows, k, count // 2, rows.z, _TRIES)
+            labels += self._kmeans(rows, k, count - count // 2, rows.sphered, _TRIES, stream=3)
         else:
             trimmed = {"trimmed": count, "mixed": count - count // 2}.get(init, 0)
             labels = self._trimmed(rows, k, trimmed)
@@ -83,11 +84,13 @@ class Partitions:
         return memo[size]
 
     def _kmeans(
-        self, rows: "_StartRows", k: int, count: int, z: np.ndarray, stream: int = 1
+        self, rows: "_StartRows", k: int, count: int, z: np.ndarray, tries: int = 1, stream: int = 1
     ) -> list:
         if not count:
             return []
-        return list(kmeans.kmeans(z, rows.weights, self.run.rng(stream, k).random((count, k)))[0])
+        chances = self.run.rng(stream, k).random((count * tries, k))
+        labels, spreads = kmeans.kmeans(z, rows.weights, chances)
+        return list(map(kmeans.tightest, np.split(labels, count), np.split(spreads, count)))
 
     def _between_gaps(self, rows: "_StartRows", k: int) -> list[np.ndarray]:
         """Give each row to the nearest of the K heaviest groups that clear gaps part, if any do."""
@@ -178,6 +181,10 @@ class _StartRows:
         """Uncorrelated coordinates, which ignore a common factor such as the size of a crab."""
         variances, axes = np.linalg.eigh(mean_and_covariance(self.z, self.weights)[1])
         return self.z @ axes / np.sqrt(variances + 1e-9 * variances[-1])
+
+    @cached_property
+    def sphered_ward(self) -> Tree:
+        return equal_variance_tree(WeightedRows(self.sphered, self.weights))
 
     @cached_property
     def _core(self) -> np.ndarray:

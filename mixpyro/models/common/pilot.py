@@ -22,7 +22,9 @@ TAIL_SHAPE, TAIL_RATE = 1.0, 0.05
 _OUTLYING_SHARE, _OUTLYING_ROWS = 0.02, 2.0
 _LARGEST_SHRINKAGE, _CLIPPED = 0.01, 3.0
 # A cut through evenly spaced groups gains nothing per row, and one through a normal group -0.19.
-_HOPELESS, _CUT_COST = -0.1, 4.0
+_HOPELESS, _CUT_COST, _MOST_UNCLEAR = -0.1, 4.0, 3
+# Groups that are closer, in standard deviations, overlap. A cut would then narrow their tails.
+_WIDE_GAP = 5.0
 _CLEAR_GAP, _MOST_GAPS, _FEWEST_GAP_ROWS, _MOST_GAP_ROWS = 12.0, 80, 2, 2000
 # The variance between gaps replaces the pilot's where their ratio lies between these.
 _CLEARLY_NARROWER, _THINNEST = 0.5, 1e-8
@@ -77,11 +79,14 @@ def groups_between_gaps(data: Data) -> list[WeightedRows]:
     The first cut through a row of groups leaves two wide halves, and shows little. So cutting goes
     on, and each cut stands if it is clear together with those beneath it.
     """
+    if data.undivided is not None:
+        source, scales = data.undivided
+        return [WeightedRows(x / scales, own) for x, own in source.derived(groups_between_gaps)]
     nodes, cuts = [data.pilot_rows.thinned(_MOST_GAP_ROWS)], {}
-    waiting = [0]
+    waiting = {0: 0}  # with the number of unclear cuts in a row above each
     while waiting and len(cuts) < _MOST_GAPS:
-        waiting.remove(at := max(waiting, key=lambda at: len(nodes[at].values)))
-        rows = nodes[at]
+        at = max(waiting, key=lambda at: len(nodes[at].values))
+        rows, unclear = nodes[at], waiting.pop(at)
         gap = widest_gap(rows, data.rounding_variance, _FEWEST_GAP_ROWS)
         if gap is not None and gap.gain > _HOPELESS * rows.weights.sum():
             # Weights must not turn the spaces between a few distinct rows into gaps, and chance
@@ -89,14 +94,38 @@ def groups_between_gaps(data: Data) -> list[WeightedRows]:
             count = len(rows.values)
             trust = min(1.5 * (count - 2) / count, 1.0) / max(rows.weights.mean(), 1.0)
             cuts[at] = trust * gap.gain - _CUT_COST, len(nodes)
-            waiting += [len(nodes), len(nodes) + 1]
+            unclear = 0 if trust * gap.gain > _CLEAR_GAP else unclear + 1
+            waiting |= {
+                len(nodes) + side: unclear for side in range(2 * (unclear <= _MOST_UNCLEAR))
+            }
             is_above = gap.is_above(rows.values)
             nodes += [WeightedRows(*(a[side] for a in rows)) for side in (is_above, ~is_above)]
     gains, groups = np.zeros(len(nodes)), [[rows] for rows in nodes]
     for at, (gain, child) in reversed(cuts.items()):
         if (total := gain + gains[child : child + 2].sum()) > _CLEAR_GAP - _CUT_COST:
             gains[at], groups[at] = total, groups[child] + groups[child + 1]
-    return groups[0]
+    return _joined_unless_apart(groups[0], data.column_scales)
+
+
+def _joined_unless_apart(groups: list[WeightedRows], scales: np.ndarray) -> list[WeightedRows]:
+    """Join the closest two groups, until a wide gap lies between any two."""
+    moments = [mean_and_covariance(x / scales, weights) for x, weights in groups]
+    while len(groups) > 1:
+        counts = np.array([rows.weights.sum() for rows in groups])
+        means, covariances = map(np.array, zip(*moments, strict=True))
+        gaps = means[:, None] - means
+        across = gaps / (counts @ covariances.diagonal(0, 1, 2) / counts.sum() + _THINNEST)
+        scatters = counts[:, None] * np.vecdot(across @ covariances, across)
+        spreads = np.sqrt((scatters + scatters.T).clip(_THINNEST) / (counts[:, None] + counts))
+        distances = np.vecdot(gaps, across) / spreads + np.diag(np.inf + counts)
+        if distances.min() > _WIDE_GAP:
+            break
+        first, second = sorted(np.unravel_index(distances.argmin(), distances.shape))
+        pair = zip(groups[first], groups.pop(second), strict=True)
+        groups[first] = x, weights = WeightedRows(*map(np.concatenate, pair))
+        moments[first] = mean_and_covariance(x / scales, weights)
+        del moments[second]
+    return groups
 
 
 def cluster_scales(data: Data) -> np.ndarray:
@@ -108,8 +137,8 @@ def cluster_scales(data: Data) -> np.ndarray:
     gaps = np.vstack([rows.values - medians(*rows) for rows in groups])
     weights = np.concatenate([rows.weights for rows in groups])
     squares = np.minimum(gaps**2, (_CLIPPED * robust_scales(WeightedRows(gaps, weights))) ** 2)
-    found = np.sqrt(weights @ squares / weights.sum())
-    return np.where(found > _THINNEST * data.column_scales, found, data.column_scales)
+    found, whole = weights @ squares / weights.sum() + data.least_variance, np.diag(data.covariance)
+    return np.sqrt(np.where(found > 1e-26 * np.minimum(data.column_scales**2, whole), found, whole))
 
 
 def reach(data: Data) -> np.ndarray:
