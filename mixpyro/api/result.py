@@ -17,6 +17,7 @@ from mixpyro.models import predictive
 from mixpyro.models.base import Model
 from mixpyro.models.parameters import reported
 from mixpyro.results import partitions
+from mixpyro.results.adequacy import model_cautions
 from mixpyro.results.memberships import Memberships, own_labels, rows_for
 from mixpyro.results.parameter_table import parameter_table
 from mixpyro.results.record import Record, Result
@@ -209,8 +210,9 @@ class Fit(Result):
 
     @property
     def warnings(self) -> tuple[MixpyroWarning, ...]:
-        """The warnings that the fit issued."""
-        return self.record.warnings
+        """The warnings that the fit issued, and then the cautions of its checks against the rows."""
+        cautions = (MixpyroWarning(text, code="misfit") for text in model_cautions(self.record))
+        return *self.record.warnings, *cautions
 
     def predict(self, x: Any, *, errors: Any = None) -> np.ndarray:
         """Return the most probable component of each row of ``x``, (n,), or -1 for noise.

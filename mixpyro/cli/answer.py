@@ -44,5 +44,5 @@ def as_json(
     # JSON has no NaN, so a score that does not exist is null.
     selection = result.selection.replace([np.inf, -np.inf], np.nan)
     found["selection"] = selection.astype(object).where(selection.notna(), None).to_dict("records")
-    found["warnings"] = [str(warning) for warning in result.warnings]
+    found["warnings"] = [str(warning) for warning in result.record.warnings]
     return found | {"cautions": model_cautions(result.record)}

@@ -1,10 +1,10 @@
 """The bootstrap of a point fit, which refits from its values under resampled row weights.
 
-The structure, K, the prior's hyperparameters and the cells' widths stay those of the fit.
+The structure, K, the prior's hyperparameters and the cells' widths stay those of the fit. Leaving
+out the refits in which a component vanishes or collapses would narrow the intervals, so they count.
 """
 
 from dataclasses import replace
-from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -29,7 +29,7 @@ _NOTABLE_FAILURES = 0.05
 
 
 def bootstrapped(record: Record, replicates: int, scheme: str, run: Run) -> Record:
-    """Return the record with the refits that succeeded as its draws."""
+    """Return the record with the refits as its draws."""
     table, bound = record.table, record.bound()
     limits.check_memory(
         32 * replicates * sum(np.size(value) for value in record.parameters.values()),
@@ -47,21 +47,12 @@ def bootstrapped(record: Record, replicates: int, scheme: str, run: Run) -> Reco
     finally:
         table.release_rows()
     found = [one for batch in batches for one in batch][:replicates]
-    ended = [one for one in found if one is not None]
-    weights = np.reshape([one["weights"] for one in ended], (-1, record.k))
-    sound = list(compress(ended, ~has_vanished(weights, bound)))
+    sound = [one for one in found if one is not None]
     failures = replicates - len(sound)
-    fault = (
-        f"In {failures:,} of {replicates:,} refits a component collapsed or vanished, or the "
-        "search did not converge."
-    )
-    remedy = "Use " + 'resample="dirichlet", which drops no row, ' * (scheme == "multinomial")
-    remedy += "a prior, " * (record.model.prior is None) + "a simpler structure or a smaller k."
     if len(sound) < 2:
-        raise InputError(f"{fault} {remedy}")
-    notice = f"{fault} They are left out, so the intervals may be too narrow. {remedy}"
-    is_notable = failures > _NOTABLE_FAILURES * replicates
-    notices = [MixpyroWarning(notice, code="failed_refits")] * is_notable
+        raise InputError(f"{failures:,} of {replicates:,} refits failed. Use a smaller k.")
+    vanished = has_vanished(np.array([one["weights"] for one in sound]), bound).sum()
+    notices = _notices(int(vanished), failures, replicates)
     draws = {name: np.array([one[name] for one in sound]) for name in record.parameters}
     draws = relabel.matched(record.observed, table, draws, record.parameters)
     earlier = [one for one in record.warnings if one.code != "failed_refits"]
@@ -77,6 +68,17 @@ def bootstrapped(record: Record, replicates: int, scheme: str, run: Run) -> Reco
         details=record.details | {BOOTSTRAP_FAILURES: np.array(failures)},
         warnings=(*earlier, *notices),
     )
+
+
+def _notices(vanished: int, failures: int, replicates: int) -> list[MixpyroWarning]:
+    texts = {
+        f"In {vanished:,} of {replicates:,} refits a component vanished, so it rests on very few "
+        "rows, and its intervals reach out to the prior. Compare a smaller k.": vanished,
+        f"{failures:,} of {replicates:,} refits broke down and are left out, so the intervals may "
+        "be too narrow. Use a simpler structure or a smaller k.": failures,
+    }
+    least = _NOTABLE_FAILURES * replicates
+    return [MixpyroWarning(text, code="failed_refits") for text in texts if texts[text] > least]
 
 
 def _in_slot_order(bound: BoundModel, fitted: Parameters) -> Parameters:
@@ -103,14 +105,24 @@ def _resampled(weights: np.ndarray, scheme: str, size: int, seed: int, batch: in
 
 
 def _by_em(bound: BoundModel, fitted: Parameters, *resampling: Any) -> list[Parameters | None]:
-    problem = ModeProblem(bound, [len(fitted["weights"])])
-    rows: Any = problem.rows
-    first, weights = problem.at(fitted), _resampled(rows.row_weights(), *resampling)
-    stopping = Stopping(max(_LEAST_GAIN / bound.table.total, _LEAST_TOL), _MOST_ITERATIONS)
+    """Where a resample has no maximum of the likelihood, its mode under the default prior serves."""
+    problem = ModeProblem(bound, [k := len(fitted["weights"])])
+    weights = _resampled(problem.rows.row_weights(), *resampling)  # type: ignore[attr-defined]
+    found = _refits(problem, fitted, weights)
+    if bound.model.prior is None and (failed := [at for at, one in enumerate(found) if not one]):
+        again = _refits(ModeProblem(bound.under_default_prior(), [k]), fitted, weights[failed])
+        for at, one in zip(failed, again, strict=True):
+            found[at] = one
+    return found
+
+
+def _refits(problem: Any, fitted: Parameters, weights: np.ndarray) -> list[Parameters | None]:
+    stopping = Stopping(max(_LEAST_GAIN / problem.bound.table.total, _LEAST_TOL), _MOST_ITERATIONS)
+    first = problem.at(fitted)
     climbs = [replace(first, weighting=at) for at in range(len(weights))]
     return [
-        problem.parameters(one) if one.has_converged and not one.is_singular else None
-        for one in problem.on(rows.reweighted(weights)).advance(climbs, stopping)
+        None if one.is_singular else problem.parameters(one)
+        for one in problem.on(problem.rows.reweighted(weights)).advance(climbs, stopping)
     ]
 
 
@@ -130,6 +142,6 @@ def _by_optimiser(
             log_posterior(target)._replace(density=density), start.coordinates, _LEAST_GAIN, 1000
         )
         found.append(
-            target.mixtures(mode.preconditioner.origin)[0] if mode.status == "converged" else None
+            target.mixtures(mode.preconditioner.origin)[0] if mode.status != "not_finite" else None
         )
     return found

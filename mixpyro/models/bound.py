@@ -12,6 +12,7 @@ from mixpyro.data.box import Box, noise_box
 from mixpyro.data.recording import Recording, recording_of
 from mixpyro.data.rounding import Rounding, detected_rounding
 from mixpyro.data.table import Table
+from mixpyro.models.common.standardized import Standardized
 from mixpyro.models.data import Data
 from mixpyro.models.family import Family
 from mixpyro.models.observed import Observed
@@ -124,6 +125,16 @@ class BoundModel:
             # The noise counts twice, for its weight and for its volume.
             self._n_parameters[k] = k - 1 + own + 2 * self.has_noise
         return self._n_parameters[k]
+
+    def under_default_prior(self) -> "BoundModel":
+        """Return the same family on the same cells, under a prior that has a mode."""
+        prior, standardize = self.model.prior_types[0](), self.model.standardizes(self.table.d)
+        model = self.model.but(prior=prior, standardize=standardize)
+        bound = BoundModel(model, self.table, self.structure)
+        inner = bound.model.plain_family(self.structure)
+        bound.family = Standardized(inner) if isinstance(self.family, Standardized) else inner
+        bound.rounding, bound.recording = self.rounding, self.recording
+        return bound
 
     def offers(self, updates: str) -> bool:
         return self.family.offers(updates)

@@ -11,11 +11,13 @@ from mixpyro.data.wording import counted, joined
 from mixpyro.models import predictive
 from mixpyro.results.imputation import completed
 from mixpyro.results.memberships import LABEL, Memberships, own_labels
-from mixpyro.results.overlap import Cluster, overlap, squared_distance
+from mixpyro.results.overlap import Cluster, overlap, ridges, squared_distance
 from mixpyro.results.record import Record, finding
 
 # Clusters that overlap this much are one group, and within a factor of `DOUBT` they may be.
-THRESHOLD, DOUBT = 0.2, 2.0
+THRESHOLD, DOUBT = 0.25, 2.0
+# No two groups merge whose every way from peak to peak falls below this share of the lower one.
+_DEEP_VALLEY = 0.5
 _MOST_ROWS = 4000
 _EMPTY = 0.5  # rows
 
@@ -109,10 +111,13 @@ def merges(record: Record) -> list[Merge]:
             return -1.0, -squared_distance(one, other)
         if min(sizes[list(group)].sum() for group in pair) < _EMPTY:
             return 1.0, -squared_distance(one, other)
-        return min(overlap(one, other, x, weights), 1.0), -squared_distance(one, other)
+        peak = min(heights[own, own].max() for own in map(list, pair))
+        is_parted = heights[np.ix_(*pair)].max() < peak + np.log(_DEEP_VALLEY)
+        index = 0.0 if is_parted else overlap(one, other, x, weights)
+        return min(index, 1.0), -squared_distance(one, other)
 
     groups: list[Group] = [(component,) for component in range(record.k)]
-    found, least = [], 1.0
+    found, least, heights = [], 1.0, ridges(list(map(cluster, groups)))
     while len(groups) > 1:
         pair = max(combinations(sorted(groups), 2), key=rank)
         least = min(least, max(rank(pair)[0], 0.0))

@@ -7,11 +7,13 @@ the direction that best separates the two. The constants were chosen on the simu
 """
 
 import math
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 
 from mixpyro.data.scales import mean_and_covariance
+from mixpyro.numerics.matrices import inverted, times
 
 _APART, _LEAST_MEMBERSHIP = 0.01, 1e-3
 # The components of few rows are fitted to them, and so overlap less than their populations do.
@@ -19,6 +21,9 @@ _USUAL_ROWS, _FEWEST_ROWS, _MOST_ROWS = 100, 5, 200
 _BANDWIDTH, _STEPS = 1 / 6, 21  # along the way from one centre to the other
 _TELLING_RATIO = 6.0  # of log-likelihoods
 _ENDS = 8
+_ODDS = np.geomspace(
+    1e-5, 1e5, 61
+)  # of one component's precision to the other's, along a ridgeline
 # Every summary comes here, and would otherwise wait for SciPy's import.
 _log_gamma = np.vectorize(math.lgamma, otypes=[float])
 
@@ -46,8 +51,11 @@ def overlap(one: Cluster, other: Cluster, x: np.ndarray, weights: np.ndarray) ->
     along = (x[kept] - one.mean) @ direction / max(squared_distance(one, other), 1e-12)
     shares, weights = np.array([one.shares[kept], other.shares[kept]]), weights[kept]
     rows = np.clip(min(one.size, other.size), _FEWEST_ROWS, _MOST_ROWS)
+    # A tight cluster beside a wide one is no half of the same hump, however many rows they share.
+    narrow, wide = sorted(direction @ own.covariance @ direction + 1e-300 for own in (one, other))
     return float(
         coefficient
+        * np.sqrt(narrow / wide)
         * (rows / _USUAL_ROWS) ** -0.25
         * _valley(along, weights * shares.sum(axis=0)) ** 2
         * np.exp(np.tanh(_one_hump_over_two(along, shares, weights) / _TELLING_RATIO) / 2)
@@ -95,3 +103,27 @@ def _one_hump_over_two(along: np.ndarray, shares: np.ndarray, weights: np.ndarra
         - total * (_log_gamma(a) + _log_gamma(b) - _log_gamma(a + b) + (a + b - 1) * np.log(width))
     )
     return hump.max() - weights @ np.logaddexp(*bells)
+
+
+def ridges(components: list[Cluster]) -> np.ndarray:
+    """Return the least log density on the way between any two components, with their peaks.
+
+    The density is that of normals with the components' moments, and the way is their ridgeline
+    (Ray and Lindsay 2005). The peaks are on the diagonal of the (K, K) result.
+    """
+    means, d = np.array([one.mean for one in components]), len(components[0].mean)
+    covariances = np.array([one.covariance for one in components])
+    covariances += 1e-9 * (1 + covariances.diagonal(0, 1, 2))[:, None] * np.eye(d)
+    precisions, log_determinants = inverted(covariances)
+    heights = np.log([one.size for one in components]) - log_determinants / 2
+
+    def log_density(points: np.ndarray) -> np.ndarray:
+        gaps = points - means[:, None]
+        return np.logaddexp.reduce(heights[:, None] - np.vecdot(gaps @ precisions, gaps) / 2)
+
+    found, pulls = np.diag(log_density(means)), times(precisions, means)
+    for i, j in combinations(range(len(means)), 2):
+        blends = precisions[i] + _ODDS[:, None, None] * precisions[j]
+        points = np.linalg.solve(blends, (pulls[i] + _ODDS[:, None] * pulls[j])[..., None])
+        found[i, j] = found[j, i] = log_density(points[..., 0]).min()
+    return found

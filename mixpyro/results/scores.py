@@ -17,6 +17,7 @@ SCORE_NAMES = {
     "aic": "AIC",
     "log_likelihood": "log-likelihood",
 }
+NEAR_TIE = 2.0
 UNUSABLE = ("vanished", "singular", "ties", "noisy", "weak", "equivalent")
 
 
@@ -45,6 +46,16 @@ def is_single_for_want_of_evidence(record: Record) -> bool:
     """Return whether K = 1 was chosen although more components had a slightly higher score."""
     cells = record.selection
     return record.k == 1 and bool(((cells["status"] == "weak") & (cells["k"] > 1)).any())
+
+
+def near_ties(record: Record) -> pd.DataFrame:
+    """Return the other fits whose scores are about as high as the chosen one's, or higher."""
+    cells, score = record.selection, score_column(record)
+    if "chosen" not in cells or score is None:
+        return cells.iloc[:0]
+    is_sound = ~cells["status"].isin({*UNUSABLE} - {"weak"} if record.k > 1 else UNUSABLE)
+    is_near = cells[score] > cells[score][cells["chosen"]].max() - NEAR_TIE
+    return cells[is_sound & is_near & ~cells["chosen"]].sort_values(score, ascending=False)
 
 
 def own_columns(record: Record, candidates: pd.DataFrame) -> pd.DataFrame:

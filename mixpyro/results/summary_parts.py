@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mixpyro.data.wording import counted, percent, printable
+from mixpyro.data.wording import counted, joined, percent, printable
 from mixpyro.numerics.arrays import empty_rows
 from mixpyro.results import scores
 from mixpyro.results.adequacy import model_cautions
@@ -34,6 +34,7 @@ _LABELLED_CELLS = 50_000_000  # beyond this a summary does not wait for the rows
 _MOST_SIDE_BY_SIDE = 4
 _MOST_COLUMNS = 30
 _MOST_CANDIDATES = _MOST_LIMITED = 5
+_MOST_TIES = 3
 _BEYOND = 0.95  # with more of it at a limit, a component has no measured mean and spread there
 _NAME_LETTERS = 24
 # These are the customary grades of twice a log Bayes factor, which a BIC difference approximates.
@@ -203,6 +204,8 @@ def _on_choice(record: Record) -> Iterator[str]:
             "More components scored higher, but by no more than chance or correlated columns "
             "often give, so these rows neither show groups nor rule them out."
         )
+    elif score == "elpd_loo" and (rivals[score] > choice[score]).any():
+        yield f"A larger K scores higher, but LOO cannot tell it from {record.k}."
     elif len(rivals):
         rival = rivals.iloc[0]
         lead = choice[score] - rival[score]
@@ -212,6 +215,10 @@ def _on_choice(record: Record) -> Iterator[str]:
             f"The nearest rival with another K has {counted(int(rival['k']), 'component')} and "
             f"scores {abs(lead):,.1f} {'lower' if lead >= 0 else 'higher'}{verdict}."
         )
+    if score != "elpd_loo" and len(ties := scores.near_ties(record)):
+        names = [f"{one.covariance} with K = {one.k}" for one in ties[:_MOST_TIES].itertuples()]
+        more = [counted(len(ties) - len(names), "other")] * (len(ties) > len(names))
+        yield f"It is nearly tied with {joined(names + more)}."
 
 
 def _on_challenge(record: Record) -> Iterator[str]:

@@ -75,7 +75,7 @@ class Pair:
                 progress=False,
             )
         found.record.whole()
-        notes = tuple(str(warning) for warning in found.warnings)
+        notes = tuple(str(warning) for warning in found.record.warnings)
         return Fitted(
             found, found.k, found.structure, found.labels, found.converged, found.log_prob, notes
         )

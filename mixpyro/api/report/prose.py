@@ -8,6 +8,7 @@ from mixpyro.data.wording import counted, joined, percent, printable
 from mixpyro.models.predictive import NOISE_LABEL
 from mixpyro.models.weights import allowed_counts
 from mixpyro.results import scores
+from mixpyro.results.challenge import Challenge
 from mixpyro.results.hierarchy import Hierarchy
 from mixpyro.results.plots.canvas import separation
 from mixpyro.results.record import Record
@@ -17,7 +18,6 @@ _COMPONENTS = "A component is one bell of the model, and a skewed or flat group 
 _MOST_PAIRED = 3  # columns
 _MOST_TRAITS = 3
 _CONVINCING = 0.9
-_CLOSE_SCORES = 2.0
 _NOTABLE = 0.3  # standard deviations between a component's centre and the next one
 
 
@@ -25,12 +25,12 @@ def headline(record: Record, hierarchy: Hierarchy) -> str:
     rows = counted(record.table.profile.counted, "row")
     if not record.is_settled:
         return f"No answer yet for the {rows}: the fit did not converge"
-    n = hierarchy.suggested
-    groups = "one group" if n == 1 else f"{n} groups"
-    groups += f", in {record.k} components" * (n < record.k)
-    if len(allowed_counts(record.model, record.table)) == 1:
-        return f"The {rows}, described as {groups}"
-    return f"The {rows} are best described as {groups}"
+    found, n = counted(record.k, "component"), hierarchy.suggested
+    found += " and noise" * ("noise_weight" in record.parameters)
+    found += f", which form {counted(n, 'group')}" * (n < record.k)
+    if len(allowed_counts(record.model, record.table)) == 1 and not Challenge.of(record.details):
+        return f"The {rows}, described as {found}"
+    return f"The {rows} are best described as {found}"
 
 
 def caveat(record: Record, hierarchy: Hierarchy) -> str:
@@ -44,7 +44,7 @@ def caveat(record: Record, hierarchy: Hierarchy) -> str:
 
 def _on_count(record: Record) -> str:
     if scores.is_single_for_want_of_evidence(record):
-        return "More groups score higher, but chance or correlated columns could explain that."
+        return "More components score higher, but chance or correlated columns could explain that."
     candidates, score = scores.ranked(record), scores.score_column(record)
     rivals = candidates[candidates["k"] != record.k]
     if not len(rivals):
@@ -57,7 +57,7 @@ def _on_count(record: Record) -> str:
             f"{percent(own[score])}, and anything from {likely.min()} to {likely.max()} is "
             "plausible."
         )
-    if score != "probability" and own[score] - rival[score] < _CLOSE_SCORES:
+    if score != "probability" and own[score] - rival[score] < scores.NEAR_TIE:
         size = counted(int(rival["k"]), "component")
         return f"It is a close call: a fit with {size} does about as well."
     return ""

@@ -116,7 +116,7 @@ def _rows_of(winner: Record) -> Sample:
 def _heat(problem: ModeProblem, rows: Sample, winner: Record) -> Iterator[Outcome]:
     """Drop one component after another, until that has cost more than it could come to gain."""
     bound, fit, observed, best = problem.bound, winner.parameters, winner.observed, -np.inf
-    # Intervals are costly, so starts compete with their steps spread, as a long table's do on a sample.
+    # Starts compete on a sample and with intervals spread, and only the best sees the real rows.
     recording = bound.recording.spread(True)
     is_exact = rows.is_whole and not bound.recording.has_intervals
     cheap = None if is_exact else bound.table.some_rows(*rows[:2], recording, problem.scales)

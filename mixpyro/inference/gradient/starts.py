@@ -1,7 +1,6 @@
 """Starting points for the gradient backends: EM's fits or, for a family without EM, partitions."""
 
 from contextlib import suppress
-from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -56,7 +55,7 @@ def dispersed_starts(bound: BoundModel, k: int, count: int, run: Run) -> list[Or
     if bound.model.prior.has_mode:
         with suppress(InputError):
             modes = _em_modes(bound, k, count, run)
-    modes = modes or _em_modes(_under_default_prior(bound), k, count, run)
+    modes = modes or _em_modes(bound.under_default_prior(), k, count, run)
     if np.ndim(bound.model.concentration) == 0 and not bound.table.classes:
         # Chains with different labels put the relabelling to the test.
         modes = [predictive.reordered(mode, np.roll(range(k), at)) for at, mode in enumerate(modes)]
@@ -125,7 +124,7 @@ def _from_partition(bound: BoundModel, start: Start) -> Origin:
     """Make one M-step where the family has one, and otherwise ask its ``init``."""
     if not bound.offers("em_updates"):
         return start_from_init(bound, start)
-    stepped = bound if bound.model.prior.has_mode else _under_default_prior(bound)
+    stepped = bound if bound.model.prior.has_mode else bound.under_default_prior()
     problem = ModeProblem(stepped, [start.k])
     return start_at(bound, problem.parameters(problem.begin([start], is_exact=True)[0]))
 
@@ -170,8 +169,3 @@ def _searched(bound: BoundModel, k: int, stopping: Stopping, run: Run) -> Parame
     if is_interrupted:
         raise KeyboardInterrupt
     return search.parameters(cell)
-
-
-def _under_default_prior(bound: BoundModel) -> BoundModel:
-    model = replace(bound.model, prior=bound.model.prior_types[0]())
-    return BoundModel(model, bound.table, bound.structure)

@@ -57,7 +57,7 @@ def within_gaps(data: Data) -> np.ndarray:
     factor cannot make up for that, since it narrows all directions alike.
     """
     pilot = data.cluster_covariance
-    if len(groups := data.derived(groups_between_gaps)) == 1:
+    if len(groups := data.derived(_pieces)) == 1:
         return pilot
     pooled = sum(rows.weights.sum() * mean_and_covariance(*rows)[1] for rows in groups)
     spare = sum(rows.weights.sum() for rows in groups) - len(groups)
@@ -74,6 +74,11 @@ def within_gaps(data: Data) -> np.ndarray:
 
 
 def groups_between_gaps(data: Data) -> list[WeightedRows]:
+    """Return groups of a bounded sample of the rows, with a wide gap between any two."""
+    return _joined_unless_apart([*data.derived(_pieces)], data.column_scales)
+
+
+def _pieces(data: Data) -> list[WeightedRows]:
     """Cut a bounded sample of the rows at every gap that chance would seldom make.
 
     The first cut through a row of groups leaves two wide halves, and shows little. So cutting goes
@@ -81,7 +86,7 @@ def groups_between_gaps(data: Data) -> list[WeightedRows]:
     """
     if data.undivided is not None:
         source, scales = data.undivided
-        return [WeightedRows(x / scales, own) for x, own in source.derived(groups_between_gaps)]
+        return [WeightedRows(x / scales, own) for x, own in source.derived(_pieces)]
     nodes, cuts = [data.pilot_rows.thinned(_MOST_GAP_ROWS)], {}
     waiting = {0: 0}  # with the number of unclear cuts in a row above each
     while waiting and len(cuts) < _MOST_GAPS:
@@ -104,7 +109,7 @@ def groups_between_gaps(data: Data) -> list[WeightedRows]:
     for at, (gain, child) in reversed(cuts.items()):
         if (total := gain + gains[child : child + 2].sum()) > _CLEAR_GAP - _CUT_COST:
             gains[at], groups[at] = total, groups[child] + groups[child + 1]
-    return _joined_unless_apart(groups[0], data.column_scales)
+    return groups[0]
 
 
 def _joined_unless_apart(groups: list[WeightedRows], scales: np.ndarray) -> list[WeightedRows]:
