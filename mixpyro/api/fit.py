@@ -109,7 +109,7 @@ def fit(
 
 
 def _fit_with_challengers(backend: Method, model: Model, table: Table, run: Run) -> Record:
-    from mixpyro.inference.em.challenge import best_of_three
+    from mixpyro.api.challenge import best_of_three
 
     return best_of_three(backend, model, table, run)
 

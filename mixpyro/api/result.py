@@ -210,7 +210,7 @@ class Fit(Result):
 
     @property
     def warnings(self) -> tuple[MixpyroWarning, ...]:
-        """The warnings that the fit issued, and then the cautions of its checks against the rows."""
+        """The warnings that the fit issued, and then the cautions from checks against rows."""
         cautions = (MixpyroWarning(text, code="misfit") for text in model_cautions(self.record))
         return *self.record.warnings, *cautions
 

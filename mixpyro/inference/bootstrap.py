@@ -105,7 +105,7 @@ def _resampled(weights: np.ndarray, scheme: str, size: int, seed: int, batch: in
 
 
 def _by_em(bound: BoundModel, fitted: Parameters, *resampling: Any) -> list[Parameters | None]:
-    """Where a resample has no maximum of the likelihood, its mode under the default prior serves."""
+    """Where a resample has no maximum likelihood, its mode under the default prior serves."""
     problem = ModeProblem(bound, [k := len(fitted["weights"])])
     weights = _resampled(problem.rows.row_weights(), *resampling)  # type: ignore[attr-defined]
     found = _refits(problem, fitted, weights)

@@ -95,6 +95,15 @@ def taken(tree: T, index: Any) -> T:
     return tree
 
 
+def chosen(flags: np.ndarray, tree: T, other: T) -> T:
+    """Take the flagged entries of each array in a named tuple, and the rest from ``other``."""
+    if tree is None or flags.all():
+        return tree
+    if isinstance(tree, np.ndarray):
+        return np.where(flags.reshape(-1, *[1] * (tree.ndim - 1)), tree, other)  # type: ignore[return-value,call-overload]
+    return type(tree)(*(chosen(flags, *pair) for pair in zip(tree, other, strict=True)))  # type: ignore[call-overload]
+
+
 def joined(trees: Sequence[T]) -> T:
     """Concatenate the arrays of nested named tuples that have the same fields."""
     first = trees[0]

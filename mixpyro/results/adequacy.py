@@ -23,6 +23,7 @@ _ON_ONE_VALUE, _FEWEST_REPEATS = 0.75, 5
 _SAMPLED_GAIN = 5.0
 # A column with fewer effective values than this in a component is too coarse to show a shape.
 _FEWEST_VALUES = 5
+_UNLIKE = 3.0  # standard errors
 _SIDE_ROWS, _SIDE_SHARE, _NESTED_SIDE_SHARE = 3, 0.03, 0.1
 _HEAVIER = "StudentMixture or MultiScaleMixture, whose components have heavy tails."
 _SYMMETRIC = (
@@ -42,6 +43,7 @@ class _Component:
     weights: np.ndarray  # each row's repeats times its membership
     wins: np.ndarray  # whether this is the row's most probable component
     errors: np.ndarray | None
+    is_typical: bool  # whether its rows with holes look like these, as far as they are observed
 
     @property
     def count(self) -> float:
@@ -62,7 +64,8 @@ def model_cautions(record: Record) -> list[str]:
     """Return a sentence or two on each way in which the components misdescribe their rows."""
     components = list(_components(record))
     found = [*_on_repeated_values(record, components), *_on_both_sides(record, components)]
-    return [*_on_prior(record, components), *found, *_on_shapes(record, components)]
+    typical = [one for one in components if one.is_typical]
+    return [*_on_prior(record, typical), *found, *_on_shapes(record, typical)]
 
 
 @finding("checked")
@@ -82,8 +85,9 @@ def _components(record: Record) -> Iterator[_Component]:
     is_complete = ~np.isnan(values).any(axis=1)
     if not is_complete.any() or record.settings.get("prior_only"):
         return
-    values, repeats = values[is_complete], repeats[is_complete]
-    shares = predictive.probabilities(record.observed, record.parameters, rows[is_complete])
+    every = predictive.probabilities(record.observed, record.parameters, rows)
+    typical = [_are_alike(values, is_complete, own * repeats) for own in every.T[: record.k]]
+    values, repeats, shares = values[is_complete], repeats[is_complete], every[is_complete]
     labels = shares.argmax(axis=1)
     names = [quoted(name) for name in record.names] if record.table.classes else record.names
     for label, own in enumerate(shares.T[: record.k]):
@@ -97,7 +101,21 @@ def _components(record: Record) -> Iterator[_Component]:
                 weights,
                 wins,
                 errors_of(rows[is_complete][is_member], record.table.d),
+                typical[label],
             )
+
+
+def _are_alike(values: np.ndarray, is_complete: np.ndarray, weights: np.ndarray) -> bool:
+    """Return whether complete rows and others agree in each column's mean and spread."""
+    for column in values.T if not is_complete.all() else ():
+        is_seen = ~np.isnan(column)
+        x, own, is_holed = column[is_seen], weights[is_seen] + 1e-300, ~is_complete[is_seen]
+        for z in (x, np.abs(x - np.average(x, weights=own))):
+            pair = np.column_stack([z, is_holed])
+            (a, b), (_, c) = mean_and_covariance(pair, own)[1]
+            if own.sum() * b**2 > _UNLIKE**2 * a * c:
+                return False
+    return True
 
 
 def _on_prior(record: Record, components: list[_Component]) -> Iterator[str]:
@@ -117,7 +135,7 @@ def _on_prior(record: Record, components: list[_Component]) -> Iterator[str]:
     least = 0.0 if is_whole and not table.profile.has_missing else _SAMPLED_GAIN
     structure, identity = assumes.structure, np.eye(table.d)
     if structure.volume == "E":
-        groups = [fine] if fine and len(fine) == len(components) else []
+        groups = [fine] if fine and len(fine) == record.k else []
     else:
         groups = [[one] for one in fine]
     outweighed = []

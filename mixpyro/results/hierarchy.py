@@ -17,7 +17,8 @@ from mixpyro.results.record import Record, finding
 # Clusters that overlap this much are one group, and within a factor of `DOUBT` they may be.
 THRESHOLD, DOUBT = 0.25, 2.0
 # No two groups merge whose every way from peak to peak falls below this share of the lower one.
-_DEEP_VALLEY = 0.5
+# Two normals leave 0.45 in the middle of one flat group.
+_DEEP_VALLEY = 1 / 3
 _MOST_ROWS = 4000
 _EMPTY = 0.5  # rows
 

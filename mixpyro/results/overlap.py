@@ -51,14 +51,15 @@ def overlap(one: Cluster, other: Cluster, x: np.ndarray, weights: np.ndarray) ->
     along = (x[kept] - one.mean) @ direction / max(squared_distance(one, other), 1e-12)
     shares, weights = np.array([one.shares[kept], other.shares[kept]]), weights[kept]
     rows = np.clip(min(one.size, other.size), _FEWEST_ROWS, _MOST_ROWS)
-    # A tight cluster beside a wide one is no half of the same hump, however many rows they share.
+    one_hump = _one_hump_over_two(along, shares, weights) / _TELLING_RATIO
+    # A tight cluster beside a wide one is a group of its own, unless the rows show one hump.
     narrow, wide = sorted(direction @ own.covariance @ direction + 1e-300 for own in (one, other))
     return float(
         coefficient
-        * np.sqrt(narrow / wide)
+        * (narrow / wide) ** (np.clip(1 - one_hump, 0, 1) / 2)
         * (rows / _USUAL_ROWS) ** -0.25
         * _valley(along, weights * shares.sum(axis=0)) ** 2
-        * np.exp(np.tanh(_one_hump_over_two(along, shares, weights) / _TELLING_RATIO) / 2)
+        * np.exp(np.tanh(one_hump) / 2)
     )
 
 

@@ -46,7 +46,7 @@ def simulated_tables(
     tables = np.empty((count, n, record.table.d))
     tables[~is_noise] = record.family.simulate(components, labels[~is_noise], rng)
     if is_noise.any():
-        tables[is_noise] = record.noise_box.sample(int(is_noise.sum()), rng)
+        tables[is_noise] = record.bound().noise_box.sample(int(is_noise.sum()), rng)
     tables = as_recorded(record, tables, rng, errors)
     return tables.reshape(*draws["weights"].shape[:-1], n, record.table.d)
 

@@ -49,14 +49,14 @@ def test_known_classes_go_through_every_output(run, cells, classes, written):
 
 
 def test_groups_are_reported_and_label_the_rows(run):
-    x = np.random.default_rng(0).gamma(1.5, size=(ROWS, 2)) + [0, 40] * LABELS[:, None]
+    x = np.random.default_rng(0).uniform(size=(ROWS, 2)) * [12, 2] + [0, 40] * LABELS[:, None]
     pd.DataFrame(x, columns=["a", "b"]).to_csv("table.csv", index=False)
     status, out, _ = run(f"{FIT} -k 4 --groups auto --labels out.csv --save fit.nc --report r.html")
     assert status == 0 and "group 1: components" in out
     found = pd.read_csv("out.csv")
     assert same_partition(found["group"], LABELS) and found["cluster"].nunique() == 4
     text = Page(Path("r.html").read_text("utf-8")).text
-    assert "2 groups, in 4 components" in text and "From components to groups" in text
+    assert "4 components, which form 2 groups" in text and "From components to groups" in text
     assert (
         len(set(json.loads(run("predict fit.nc table.csv --groups 3 --json").out)["group_labels"]))
         == 3

@@ -48,15 +48,24 @@ def test_student_with_learned_or_given_degrees_of_freedom(run, flag, df):
     assert (found["df"], found["means"]) == (expected.df.tolist(), expected.means.tolist())
 
 
-def test_standardize_answers_the_warning_about_units(run):
+def test_columns_are_standardised_unless_that_is_turned_off(run):
     (X * [1000, 1]).to_csv("table.csv", index=False)
     command = "fit table.csv -k 2 --model shared-axes --method em --json"
-    assert "--standardize" in run(command).err
-    status, out, err = run(f"{command} --standardize")
+    assert "--standardize" in run(f"{command} --no-standardize").err
+    status, out, err = run(command)
     assert (status, err) == (0, "") and len(strict_json(out)["column_scales"]) == 2
-    assert (
-        "--standardize is for --model multi-scale or shared-axes" in run(f"{FIT} --standardize").err
-    )
+    spherical = "fit table.csv -k 2 --covariance EII --json"
+    assert "column_scales" not in strict_json(run(spherical).out)
+    assert "column_scales" in strict_json(run(f"{spherical} --standardize").out)
+
+
+def test_only_a_command_with_no_option_of_the_model_lets_noise_win(run):
+    strays = np.random.default_rng(0).uniform(-30, 30, (10, 2))
+    pd.DataFrame(np.vstack([X, strays]), columns=X.columns).to_csv("table.csv", index=False)
+    status, out, _ = run("fit table.csv --report r.html --labels out.csv --save fit.nc")
+    assert status == 0 and "2 components and noise" in out and "Noise won" in out
+    assert "Noise won" in mixpyro.load("fit.nc").summary()
+    assert strict_json(run("fit table.csv --model gaussian --json").out)["noise_weight"] == 0
 
 
 def test_json_holds_the_cautions_about_the_model(run):
@@ -92,7 +101,8 @@ def test_standard_input(run, monkeypatch):
 @pytest.mark.parametrize(
     ("options", "model"),
     [
-        ("", mixpyro.GaussianMixture()),
+        ("", None),
+        ("--model gaussian", mixpyro.GaussianMixture()),
         ("-k 2,4-5 --noise", mixpyro.GaussianMixture(k=[2, 4, 5], noise=True)),
         ("-k 3 --prior none", mixpyro.GaussianMixture(k=3, prior=None)),
         ("--covariance eee,diag", mixpyro.GaussianMixture(covariance=["EEE", "diag"])),

@@ -44,7 +44,7 @@ def test_the_page_stands_alone_and_users_text_stays_text(run):
     assert all(address.startswith("data:image/svg+xml") for address in page.addresses)
     assert set(names) <= set(page.labels(0))
     for words in (
-        "best described as 2 groups",
+        "best described as 2 components",
         f"the higher {names[1]}",
         "'<b>' (text)",
         "<i>.csv",
@@ -56,7 +56,7 @@ def test_warnings_are_on_the_page():
     x = X.assign(across=np.arange(len(X)) % 2)
     fit = quiet_fit(x, FAMILIES["gaussian"](k=1))
     page = Page(report(fit.record, "table.csv", []))
-    assert "described as one group" in page.text and "'across' has only two values" in page.text
+    assert "described as 1 component" in page.text and "'across' has only two values" in page.text
 
 
 @pytest.mark.parametrize(

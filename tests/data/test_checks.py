@@ -96,7 +96,9 @@ def test_what_the_user_should_know(x, words):
 
 
 def test_units_that_differ_hugely_are_pointed_out():
-    (notice,) = mixpyro.GaussianMixture().notices(as_table(X * [1e-9, 1, 1e9]))
+    table = as_table(X * [1e-9, 1, 1e9])
+    assert not list(mixpyro.GaussianMixture().notices(table))
+    (notice,) = mixpyro.GaussianMixture(standardize=False).notices(table)
     assert "'c' spreads 1e+18 times as widely as 'a'" in str(notice)
 
 

@@ -33,11 +33,15 @@ def _models():
     for prior in (priors.Conjugate(), priors.FraleyRaftery()):
         for structure in STRUCTURES.split():
             yield f"{type(prior).__name__} {structure}", GaussianMixture(2, structure, prior=prior)
+    # The changelog gives `standardize=False` as the way back.
     for prior in (priors.NormalGamma(), priors.Arnaud()):
-        yield type(prior).__name__, MultiScaleMixture(2, prior=prior)
+        yield type(prior).__name__, MultiScaleMixture(2, prior=prior, standardize=False)
     for prior in (priors.RichardsonGreen(), priors.Zhang()):
         for name, axes in {"learned": "learned", "sample": "sample", "given": _GIVEN_AXES}.items():
-            yield f"{type(prior).__name__} {name}", SharedAxesMixture(2, axes, prior=prior)
+            yield (
+                f"{type(prior).__name__} {name}",
+                SharedAxesMixture(2, axes, prior, standardize=False),
+            )
 
 
 def _cases():

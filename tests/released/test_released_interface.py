@@ -12,7 +12,8 @@ ENTRIES = {
     for release in RELEASES
     for key, entry in recorded("interface", release).items()
 }
-DEFAULTS_THAT_MAY_CHANGE = ("prior", "resolution", "moves")
+DEFAULTS_THAT_MAY_CHANGE = ("prior", "resolution", "moves", "standardize")
+CHANGED_DEFAULTS = {("mixpyro.priors:HierarchicalGamma", "tail_shape")}
 REMOVED = ("rename_dims",)
 
 
@@ -39,13 +40,14 @@ def test_the_name_takes_its_released_arguments(key, entry):
             assert list(now).index(name) == position, name
         if "default" in was:
             assert "default" in now[name], name
-            assert name in DEFAULTS_THAT_MAY_CHANGE or now[name]["default"] == was["default"], name
+            may_change = name in DEFAULTS_THAT_MAY_CHANGE or (key, name) in CHANGED_DEFAULTS
+            assert may_change or now[name]["default"] == was["default"], name
     for name in now.keys() - released.keys():
         assert "default" in now[name] or now[name]["kind"].startswith("VAR_"), name
 
 
-@pytest.mark.parametrize("name", REMOVED)
-def test_the_changelog_lists_what_was_removed(name):
+@pytest.mark.parametrize("name", [*REMOVED, *(name for _, name in CHANGED_DEFAULTS)])
+def test_the_changelog_lists_what_was_removed_or_changed(name):
     assert f"`{name}" in (ROOT / "CHANGELOG.md").read_text()
 
 

@@ -27,12 +27,31 @@ def two_groups(shape):
 
 
 @pytest.mark.parametrize("shape", SHAPES)
-def test_groups_of_another_shape_are_put_together(shape):
+def test_groups_of_another_shape_are_in_the_hierarchy(shape):
     fit = quiet_fit(two_groups(shape), GaussianMixture(4, "VVV"))
     before, groups = fit.labels.copy(), fit.groups()
-    assert groups.n == 2 and same_partition(groups.labels, LABELS)
+    assert same_partition(fit.groups(2).labels, LABELS) and 2 <= groups.n < 4
     assert (fit.labels == before).all() and len(set(before)) == 4
-    assert "The 4 components form 2 groups" in " ".join(fit.summary().split())
+    assert f"The 4 components form {groups.n} groups" in " ".join(fit.summary().split())
+
+
+@pytest.mark.parametrize("shape", ["flat", "heavy", "curved"])
+def test_the_default_suggests_the_groups_where_that_is_clear(shape):
+    assert same_partition(quiet_fit(two_groups(shape)).groups().labels, LABELS)
+
+
+def test_a_tight_class_beside_a_wide_one_stays_apart():
+    fit = quiet_fit(mixpyro.datasets.load("diabetes"))
+    assert (fit.k, fit.groups().n) == (3, 3)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_no_group_spans_a_deep_valley_even_through_a_broad_component(seed, monkeypatch):
+    rng = np.random.default_rng(seed)
+    x = np.r_[rng.normal(3.4, 0.2, 60), rng.normal(5.3, 0.3, 100), rng.normal(5, 3, 140)]
+    monkeypatch.setattr("mixpyro.results.hierarchy.overlap", lambda *_: 1.0)
+    groups = quiet_fit(x, GaussianMixture(3, "V")).groups()
+    assert groups.n == 2 and len(set(groups.predict([3.4, 5.3]))) == 2
 
 
 @pytest.mark.parametrize("seed", range(4))

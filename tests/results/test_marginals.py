@@ -42,6 +42,7 @@ def test_cauchy_axes_add_up_to_a_cauchy_column():
         axes=np.array([TURN, TURN]),
         scales=np.array([[1.0, 2.0]] * 2),
         tail_weights=np.full((2, 2), 0.5),
+        column_scales=np.ones((2, 2)),
     )
     exact, values = stats.cauchy(scale=0.8 * 1 + 0.6 * 2), np.array([-100, -5, 0.0, 1, 30])
     np.testing.assert_allclose(fit.cdf(values), exact.cdf(values), atol=1e-4)

@@ -56,7 +56,7 @@ class PosteriorSearch(SampledSearch):
         self._rivals: dict[Cell, list[Outcome]] = defaultdict(list)
 
     def explore(self) -> Iterator[None]:
-        starts, procedure = self._starts(), partial(procedures.path, stopping=self.stopping)
+        (starts, more), procedure = self._starts(), partial(procedures.path, stopping=self.stopping)
         if self.screens:
             briefly = self.stopping._replace(max_iter=_BRIEF_ITERATIONS)
             procedure = partial(procedures.path, stopping=briefly)
@@ -68,6 +68,7 @@ class PosteriorSearch(SampledSearch):
         for name in self.problems:
             problem = self.problem(name)
             tasks = [(problem, starts[own]) for own in self.portions([one.k for one in starts])]
+            tasks += [(problem, more)] * bool(more)
             for outcomes in self.tasks(problem.rows).each(procedure, tasks, self.label):
                 for outcome in outcomes:
                     self._enter(name, outcome)
@@ -80,7 +81,8 @@ class PosteriorSearch(SampledSearch):
         return [one.climb for one in rivals[:_RIVALS]]
 
     def offer(self, cell: Cell, new: Outcome) -> None:
-        self.explored[cell] = max(self.explored.get(cell, new), new, key=lambda one: one.score)
+        if cell not in self.explored or self.improves(new, self.explored[cell]):
+            self.explored[cell] = new
 
     def finished(self, problem: PosteriorProblem, outcome: Outcome) -> Outcome:
         (climb,) = problem.advance([outcome.climb], self.final)
@@ -111,21 +113,22 @@ class PosteriorSearch(SampledSearch):
         choice.columns["status"][choice.position] = "converged" if has_converged else "max_iter"
         return cells[choice.position], choice
 
-    def _starts(self) -> list[Start]:
+    def _starts(self) -> tuple[list[Start], list[Start]]:
+        """Return the starts at the largest K, and any that the default adds below it."""
         if isinstance(self.init, Start):
-            return [self.init]
+            return [self.init], []
         allowed = self.bound.k_prior
         k = max((k for k in allowed if k <= len(self.sample.values)), default=min(allowed))
         name = "mixed" if self.init == "auto" else self.init
         partitions = Partitions(self.bound, self.sample, self.run, k)
         starts = partitions.named(name, k, self.count)
         if self.init != "auto" or self.elimination != "path":
-            return starts
+            return starts, []
         # What a path learned with many components can stay in its last one, and random starts
         # can miss groups that gaps plainly part.
         groups = len(self.bound.data.derived(groups_between_gaps))
         more = partitions.named(name, 1) if 1 in allowed and k > 1 else []
-        return starts + more + (partitions.between_gaps(groups) if groups in allowed else [])
+        return starts, more + (partitions.between_gaps(groups) if groups in allowed else [])
 
     def _enter(self, name: str, outcome: Outcome) -> None:
         cell = name, outcome.climb.k

@@ -87,7 +87,7 @@ def _pieces(data: Data) -> list[WeightedRows]:
     if data.undivided is not None:
         source, scales = data.undivided
         return [WeightedRows(x / scales, own) for x, own in source.derived(_pieces)]
-    nodes, cuts = [data.pilot_rows.thinned(_MOST_GAP_ROWS)], {}
+    nodes, cuts = [data.pilot_rows.thinned(_MOST_GAP_ROWS)], dict[int, tuple[float, int]]()
     waiting = {0: 0}  # with the number of unclear cuts in a row above each
     while waiting and len(cuts) < _MOST_GAPS:
         at = max(waiting, key=lambda at: len(nodes[at].values))

@@ -178,8 +178,7 @@ class GaussianFamily(EllipticalFamily):
         return em.GaussianUpdates(data, self.structure, em.exact_terms(data, hypers))
 
     def variational_updates(self, data: Data, hyper: Hyperparameters) -> Any:
-        from mixpyro.models.gaussian.column_em import StretchedPosterior
-        from mixpyro.models.gaussian.variational import GaussianPosterior
+        from mixpyro.models.gaussian.variational import GaussianPosterior, StretchedPosterior
 
         if not self.structure.is_conjugate:
             names = ", ".join(name for name in NAMES if Structure.named(name).is_conjugate)

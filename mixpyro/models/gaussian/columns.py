@@ -58,6 +58,10 @@ class ColumnFactors(NamedTuple):
         own = self.stretches(roots) * (self.scale + self.shrinkage * gap_squares)
         return own + LEAST_SIZE * self.scale
 
+    def scatters_about(self, means: np.ndarray, statistics: SufficientStatistics) -> np.ndarray:
+        counts, centres, scatters = statistics
+        return scatters + like(counts, scatters) * self.squares(centres - means)
+
     def log_prior(self, roots: np.ndarray) -> np.ndarray:
         """Return each component's terms that do not involve its precision."""
         return self.constant + (self.power * np.log(roots) - self.shape * roots**2).sum(axis=1)

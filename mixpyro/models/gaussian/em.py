@@ -22,7 +22,7 @@ from mixpyro.models.partition import Start
 from mixpyro.models.updates import Expectation, ModeUpdates
 from mixpyro.numerics import matrices
 from mixpyro.numerics.arrays import SufficientStatistics
-from mixpyro.numerics.batch import Batch, joined
+from mixpyro.numerics.batch import Batch, chosen, joined
 from mixpyro.numerics.matrices import diagonal, inner, like
 
 # Under their own prior, Fraley and Raftery (2005) fit these four structures by a heuristic.
@@ -70,8 +70,8 @@ class GaussianState(NamedTuple):
     shapes: np.ndarray  # (components, d, d) under the full form, and otherwise the diagonals
     inverse_shapes: np.ndarray
     axes: Any  # None unless the form is rotated
-    shape_fits: np.ndarray  # tr(scale shape^-1)
-    distances: np.ndarray  # the squared Mahalanobis distance of the prior's mean
+    shape_fits: Any = None  # tr(scale shape^-1)
+    distances: Any = None  # the squared Mahalanobis distance of the prior's mean
     roots: Any = None  # of any column factors
 
     @property
@@ -117,13 +117,16 @@ class GaussianUpdates(ModeUpdates):
         state = self.maximised(state, batch, statistics, counts, is_first=True)
         if self.structure.is_conjugate and not self.has_factors:
             return state
+        goes_on = np.ones(len(batch), dtype=bool)
         for _ in range(_MOST_PASSES):
-            before, state = state, self.maximised(state, batch, statistics, counts)
+            before, after = state, self.maximised(state, batch, statistics, counts)
+            state = chosen(batch.each(goes_on), after, before)
             # A factor takes some passes to fall, and until then a narrow group looks wide.
-            is_falling = (before.volumes > _FALLING * state.volumes).any()
+            is_falling = before.volumes > _FALLING * state.volumes
             if state.roots is not None:
-                is_falling |= (before.roots**2 > _FALLING * state.roots**2).any()
-            if not (self._change(before, state) > _EXACT_CHANGE if is_exact else is_falling):
+                is_falling |= (before.roots**2 > _FALLING * state.roots**2).any(axis=1)
+            goes_on = goes_on if is_exact else batch.any(is_falling)
+            if not (self._change(before, state) > _EXACT_CHANGE if is_exact else goes_on.any()):
                 break
         return state
 

@@ -54,12 +54,15 @@ def _stretched(hyper: Hyperparameters) -> Parameters:
     shapes = jnp.full(len(hyper.mean), hyper.column_shape)
     factors = numpyro.sample("column_factors", dist.Gamma(shapes, shapes).to_event(1))
     roots, rates = jnp.sqrt(factors), hyper.packed_scale / 2
-    if hyper.structure.form == "full":
-        root, of = hyper.scale_root / roots[..., None], Covariance.from_matrix
-        law = Wishart(hyper.dof, scale_tril=root, validate_args=False)
+    if is_full := hyper.structure.form == "full":
+        law = Wishart(
+            hyper.dof, scale_tril=hyper.scale_root / roots[..., None], validate_args=False
+        )
     else:
-        law, of = dist.Gamma(hyper.dof / 2, factors * rates).to_event(1), Covariance.from_variances
-    covariance = of(numpyro.sample("precision", FlooredPrecision(law, rates)), is_inverse=True)
+        law = dist.Gamma(hyper.dof / 2, factors * rates).to_event(1)
+    precision = numpyro.sample("precision", FlooredPrecision(law, rates))
+    factored = Covariance.from_matrix if is_full else Covariance.from_variances
+    covariance = factored(precision, is_inverse=True)
     spread = covariance.stretched(1 / roots) / hyper.shrinkage
     return _with_means(hyper, Normal(hyper.mean, spread), covariance)
 

@@ -2,7 +2,8 @@
 
 Each precision is Wishart, or gamma along the diagonal, and given it the mean is normal. By
 Bartlett's decomposition the full, diagonal and spherical forms differ only in their degrees of
-freedom. Each size factor has the gamma posterior that is best given the rest.
+freedom. Each size factor has the gamma posterior that is best given the rest. Under column
+factors the prior of a mean is not conjugate, so its posterior is a normal of its own.
 """
 
 from collections.abc import Sequence
@@ -16,6 +17,7 @@ from mixpyro.models.common.gamma import is_lost, unit_gammas
 from mixpyro.models.common.normal_wishart import FIRST_PASSES, Penalties, Sizes
 from mixpyro.models.common.quadratic import Quadratics, can_expand
 from mixpyro.models.data import Data
+from mixpyro.models.gaussian.columns import ColumnFactors
 from mixpyro.models.gaussian.priors import Hyperparameters
 from mixpyro.models.parameters import Parameters
 from mixpyro.models.partition import Start
@@ -23,7 +25,7 @@ from mixpyro.models.updates import Expectation, PosteriorUpdates
 from mixpyro.numerics import matrices
 from mixpyro.numerics.arrays import SufficientStatistics
 from mixpyro.numerics.batch import Batch, joined
-from mixpyro.numerics.matrices import diagonal, like
+from mixpyro.numerics.matrices import diagonal, inner, inverted, like
 
 
 class NormalWishartState(NamedTuple):
@@ -87,7 +89,7 @@ class GaussianPosterior(PosteriorUpdates):
             scatters, counts, of_scale = batch.total(scatters), batch.total(counts), np.ones(1)
         dofs = self.prior.dof + self.columns_tied * counts
         scales = scatters + like(of_scale, scatters) * self.scale
-        inverses, log_determinants = matrices.inverted(scales)
+        inverses, log_determinants = inverted(scales)
         wishart: Any = dofs, scales, log_determinants, like(dofs, inverses) * inverses
         return NormalWishartState(
             means, shrinkages, *(map(batch.each, wishart) if self.is_shared else wishart)
@@ -148,7 +150,7 @@ class GaussianPosterior(PosteriorUpdates):
         return self.columns_tied * (batch.k if self.is_shared else 1)
 
     def _penalties(self, state: NormalWishartState, batch: Batch) -> Penalties:
-        of_scale = matrices.inner(state.precisions, self.scale[None]) / self._copies(batch)
+        of_scale = inner(state.precisions, self.scale[None]) / self._copies(batch)
         gaps = state.means - self.mean
         squares = np.vecdot(gaps, matrices.times(state.precisions, gaps))
         return Penalties(
@@ -158,3 +160,60 @@ class GaussianPosterior(PosteriorUpdates):
     def _pivot_shapes(self, state: NormalWishartState) -> np.ndarray:
         """Return the gamma shapes of the squared pivots in Bartlett's decomposition."""
         return (state.dofs[:, None] - self.dof_lost) / 2
+
+
+class StretchedState(NamedTuple):
+    """The fields of a ``NormalWishartState``, but each mean is normal whatever its precision."""
+
+    means: np.ndarray
+    spreads: np.ndarray  # the covariances of the means, shaped as `scales`
+    log_spreads: np.ndarray  # their log determinants
+    dofs: np.ndarray
+    scales: np.ndarray
+    log_determinants: np.ndarray
+    precisions: np.ndarray
+    roots: np.ndarray
+
+
+class StretchedPosterior(GaussianPosterior):
+    def __init__(self, data: Data, prior: Hyperparameters) -> None:
+        super().__init__(data, prior)
+        self.columns, self.has_factors = ColumnFactors.variational(prior), True
+
+    def quadratics(self, state: Any, constants: np.ndarray) -> Quadratics:
+        constants = constants - inner(state.precisions, state.spreads) / 2
+        return Quadratics.of(constants, state.means, state.precisions, self.expands)
+
+    def maximised(
+        self, state: Any, batch: Batch, statistics: SufficientStatistics, counts: np.ndarray
+    ) -> Any:
+        columns = self.columns
+        if state is None:
+            precisions = super().maximised(None, batch, statistics, counts).precisions
+            roots = np.ones_like(statistics.means)
+        else:
+            precisions = state.precisions
+            roots = columns.raised(state.roots, precisions, self._gap_squares(*state[:2]))
+        means, spreads, logs = columns.fitted_means(roots, precisions, self.mean, statistics)
+        scales = (
+            columns.scatters_about(means, statistics) + like(statistics.counts, spreads) * spreads
+        )
+        scales += columns.prior_scatters(roots, self._gap_squares(means, spreads))
+        dofs, (inverses, log_determinants) = self.prior.dof + 1 + counts, inverted(scales)
+        precisions = like(dofs, inverses) * inverses
+        return StretchedState(
+            means, spreads, logs, dofs, scales, log_determinants, precisions, roots
+        )
+
+    def _with_means(self, state: Any, batch: Batch) -> np.ndarray:
+        scatters = self.columns.prior_scatters(state.roots, self._gap_squares(*state[:2]))
+        entropies = (state.log_spreads + self.d * np.log(2 * np.pi * np.e)) / 2
+        of_means = self.log_peaks(state) + self.d / 2 * np.log(self.prior.shrinkage) + entropies
+        penalties = inner(state.precisions, scatters) / 2
+        return of_means + self.columns.log_prior(state.roots) - penalties
+
+    def _mean_factors(self, state: Any, factors: np.ndarray) -> np.ndarray:
+        return np.linalg.cholesky(self._matrices(state.spreads))
+
+    def _gap_squares(self, means: np.ndarray, spreads: np.ndarray) -> np.ndarray:
+        return self.columns.squares(means - self.mean) + spreads

@@ -12,7 +12,7 @@ from mixpyro.models.common.normal_wishart import Sizes
 from mixpyro.models.common.pilot import SIZE_ROWS, TAIL_RATE, TAIL_SHAPE, reach
 from mixpyro.models.data import Data
 
-_WEAK = 0.01
+_WEAK, _FIXED_TAIL_SHAPE = 0.01, 2.0
 # The default prior adds at most this many pilot variances to a cluster's scatter.
 _MOST_PILOT_VARIANCES = 10.0
 
@@ -79,7 +79,7 @@ class NormalGamma(_AxisPrior):
     shrinkage: float | None = None
     shape: float = 0.5
     rate: float | None = None
-    tail_shape: float = TAIL_SHAPE
+    tail_shape: float = _FIXED_TAIL_SHAPE
     tail_rate: float = TAIL_RATE
 
     is_guarded = True
@@ -116,8 +116,11 @@ class HierarchicalGamma(NormalGamma):
 
     It is :class:`NormalGamma`, with the same arguments, except that each component has a gamma
     factor of mean 1 on ``rate`` and ``shrinkage``, as under :class:`Hierarchical`. A component that
-    has enough rows can therefore be far narrower or thinner than the others.
+    has enough rows can therefore be far narrower or thinner than the others. Its default
+    ``tail_shape`` is 1, which does not count against heavy tails.
     """
+
+    tail_shape: float = TAIL_SHAPE
 
     def sizes(self, d: int) -> Sizes:
         # Of the groups that are flat along some axes, one of d / 2 rows pulls hardest.
@@ -139,7 +142,7 @@ class Arnaud(_AxisPrior):
 
     def values(self, data: Data) -> Hyperparameters:
         shape = np.linspace(5e-4, 1e-3, data.d)
-        return Hyperparameters(np.zeros(data.d), 1e-4, shape, 1.0, TAIL_SHAPE, TAIL_RATE)
+        return Hyperparameters(np.zeros(data.d), 1e-4, shape, 1.0, _FIXED_TAIL_SHAPE, TAIL_RATE)
 
 
 def cluster_variances(data: Data) -> np.ndarray:

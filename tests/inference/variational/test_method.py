@@ -41,8 +41,8 @@ def test_it_finds_two_clusters_and_reports_its_search(model):
 @pytest.mark.parametrize(
     ("model", "values"),
     [
-        (MultiScaleMixture(), lambda k: 3 * k),
-        (MultiScaleMixture(concentration=None), lambda k: 4 * k - 1),
+        (GaussianMixture(K, concentration=None), lambda k: k - 1),
+        (mixpyro.StudentMixture(K), lambda k: k),
         (GaussianMixture(K), lambda k: 0),
         (SharedAxesMixture(K), lambda k: 1),
     ],

@@ -106,13 +106,15 @@ def test_a_distant_cluster_keeps_its_unit_width(model):
 def test_wildly_different_units_fit_or_are_refused():
     x = X * [1e-9, 1e9]
     np.testing.assert_array_equal(mixpyro.fit(x, GaussianMixture(K), "variational").labels, LABELS)
-    for model in (MultiScaleMixture(), SharedAxesMixture()):
+    for kind in (MultiScaleMixture, SharedAxesMixture):
+        np.testing.assert_array_equal(mixpyro.fit(x, kind(K), "variational").labels, LABELS)
         with pytest.raises(InputError, match=r"'x2'.*'x1'.*[Rr]escale"):
-            mixpyro.fit(x, model, "variational")
+            mixpyro.fit(x, kind(standardize=False), "variational")
 
 
+@pytest.mark.filterwarnings("ignore::mixpyro.DataWarning")
 def test_moderately_different_units_leave_the_narrow_column_its_scale():
-    fit = mixpyro.fit(X * [1e-3, 1e2], MultiScaleMixture())
+    fit = mixpyro.fit(X * [1e-3, 1e2], MultiScaleMixture(standardize=False))
     np.testing.assert_allclose(fit.scales / [1e2, 1e-3], 1, atol=4 / np.sqrt(90))
 
 
