@@ -4,7 +4,6 @@ A cause is a pattern for the message that names it. An input with no cause must 
 """
 
 import contextlib
-import itertools
 from decimal import Decimal
 from numbers import Real
 
@@ -114,30 +113,3 @@ def is_clearly_thick(rows):
         if singular[-1] > 1e-6 * singular[0]:
             return True
     return False
-
-
-def robust_spread(column):
-    """The MAD. Where most of a column is one value, that of its other values."""
-    gaps = np.abs(column - np.median(column))
-    return np.median(gaps) or np.median(gaps[gaps > 0])
-
-
-# For a family whose axes mix the columns: its measure of spread, the largest ratio, the words.
-UNIT_LIMITS = {
-    "gaussian": None,
-    "student": None,
-    "multi-scale": (robust_spread, 1e7, "spreads .* times as widely as .* rescale"),
-    "shared-axes": (np.std, 1e6, "spreads .* times as widely as .* rescale"),
-}
-
-
-def against_units(values, family):
-    if UNIT_LIMITS[family] is None:
-        return []
-    if family == "shared-axes" and len(np.unique(values, axis=0)) <= values.shape[1]:
-        return []  # its axes are then the columns, which mixes nothing
-    spread, limit, words = UNIT_LIMITS[family]
-    ratio = max(a / b for a, b in itertools.permutations(map(spread, values.T), 2))
-    # Conventions for a median differ, so a ratio near the limit decides nothing.
-    assume(not limit / 10 < ratio < limit * 10)
-    return [words] if ratio > limit else []

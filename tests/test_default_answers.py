@@ -17,7 +17,12 @@ DEFAULT_MODELS = [
     mixpyro.MultiScaleMixture(),
     mixpyro.SharedAxesMixture(),
 ]
+SHORT_CHAINS = mixpyro.ReversibleJump(draws=300, warmup=1000, chains=2, thin=5)
 every_family = pytest.mark.parametrize("model", DEFAULT_MODELS, ids=list(FAMILIES))
+
+
+def own_fit(x, model):
+    return quiet_fit(x, model, SHORT_CHAINS if type(model) is mixpyro.SharedAxesMixture else None)
 
 
 @every_family
@@ -26,7 +31,7 @@ def test_parallel_clusters(model, angle):
     rows = np.random.default_rng(0).normal(size=(ROWS, 2)) * [20, 0.3]
     rows[:, 1] += 3 * LABELS
     turn = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
-    fit = quiet_fit(rows @ turn, model)
+    fit = own_fit(rows @ turn, model)
     assert fit.k == 2 and same_partition(fit.labels, LABELS)
 
 
@@ -34,7 +39,7 @@ def test_parallel_clusters(model, angle):
 def test_a_tight_cluster_inside_a_wide_one(model):
     rng, centre = np.random.default_rng(0), np.array([0.5, -0.3])
     rows = np.vstack([rng.normal(size=(5000, 2)), rng.normal(centre, 0.1, (200, 2))])
-    fit = quiet_fit(rows, model)
+    fit = own_fit(rows, model)
     tight = fit.weights.argmin()
     # Each tolerance is about four standard errors.
     assert fit.k == 2 and fit.weights[tight] == pytest.approx(200 / 5200, abs=0.012)
@@ -47,7 +52,7 @@ def test_a_tight_cluster_inside_a_wide_one(model):
 @every_family
 def test_shuffling_rows_and_columns_leaves_the_partition(model):
     order = np.random.default_rng(0).permutation(ROWS)
-    original, shuffled = quiet_fit(X, model), quiet_fit(X.iloc[order, ::-1], model)
+    original, shuffled = own_fit(X, model), own_fit(X.iloc[order, ::-1], model)
     assert original.k == 2 and same_partition(shuffled.labels, original.labels[order])
 
 

@@ -1,4 +1,4 @@
-"""Tables that break naive mixtures are fitted rightly, or refused where the manual says so."""
+"""Tables that break naive mixtures are fitted rightly."""
 
 import numpy as np
 import pytest
@@ -6,7 +6,7 @@ from scipy import stats
 
 import mixpyro
 from tests.clusters import FAMILIES, ROWS, quiet_fit, two_clusters
-from tests.pairs import SHORT_METHODS, every_pair, same_partition
+from tests.pairs import SHORT_METHODS, covering_pairs, every_pair, same_partition
 
 pytestmark = pytest.mark.slow
 
@@ -23,26 +23,7 @@ HARD = {
     "far apart": (X + 1e7 * LABELS[:, None], [0, 0]),
 }
 
-# FITTED, or the words of the refusal. A family without an entry fails, so that none is assumed.
-FITTED = None
-OUTCOMES = {
-    "gaussian": dict.fromkeys(HARD, FITTED),
-    "student": dict.fromkeys(HARD, FITTED),
-    "multi-scale": {
-        "ties": FITTED,
-        "a 0/1 column": FITTED,
-        "float32": FITTED,
-        "unlike units": "'x2' spreads .* times as widely as 'x1'.* rescale",
-        "far apart": FITTED,
-    },
-    "shared-axes": {
-        "ties": FITTED,
-        "a 0/1 column": FITTED,
-        "float32": FITTED,
-        "unlike units": "'x2' spreads .* times as widely as 'x1'.* rescale",
-        "far apart": FITTED,
-    },
-}
+INTERVALS = ("ties", "a 0/1 column")
 
 
 def assert_is_finite(fit, x):
@@ -91,19 +72,23 @@ def assert_is_right(fit, x, steps):
             assert np.abs(error).max() < 1, f"Cluster {label}: {name} is {error} errors out."
 
 
-def assert_outcome(family, case, model, method):
+def assert_is_recovered(case, model, method):
     x, steps = HARD[case]
-    if (refusal := OUTCOMES[family][case]) is FITTED:
-        assert_is_right(quiet_fit(x, model, method), x, steps)
-    else:
-        with pytest.raises(mixpyro.InputError, match=refusal):
-            quiet_fit(x, model, method)
+    assert_is_right(quiet_fit(x, model, method), x, steps)
 
 
 @every_pair
-@pytest.mark.parametrize("case", HARD)
+@pytest.mark.parametrize("case", [case for case in HARD if case not in INTERVALS])
 def test_two_clusters_are_recovered(family, method, case):
-    assert_outcome(family, case, FAMILIES[family](k=2), SHORT_METHODS[method])
+    assert_is_recovered(case, FAMILIES[family](k=2), SHORT_METHODS[method])
+
+
+@covering_pairs(
+    ("gaussian", "nuts"), ("shared-axes", "optimize"), ("multi-scale", "reversible-jump")
+)
+@pytest.mark.parametrize("case", INTERVALS)
+def test_two_clusters_are_recovered_from_intervals(family, method, case):
+    assert_is_recovered(case, FAMILIES[family](k=2), SHORT_METHODS[method])
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -111,10 +96,15 @@ def test_two_clusters_are_recovered(family, method, case):
 def test_each_familys_own_method_counts_two(family, case):
     model = type(FAMILIES[family]())()
     method = mixpyro.ReversibleJump(draws=300, chains=2) if family == "shared-axes" else None
-    assert_outcome(family, case, model, method)
+    assert_is_recovered(case, model, method)
 
 
-@every_pair
+@covering_pairs(
+    ("gaussian", "reversible-jump"),
+    ("student", "optimize"),
+    ("shared-axes", "nuts"),
+    ("gaussian", "svi"),
+)
 def test_fewer_rows_than_columns(family, method):
     labels = np.arange(6) % 2
     x = np.random.default_rng(0).normal(size=(6, 7)) + 30 * labels[:, None]

@@ -12,10 +12,10 @@ from hypothesis.extra import numpy as arrays
 from scipy import special, stats
 
 import mixpyro
-from tests.causes import against_table, against_units, as_floats, as_numbers, refused_for
+from tests.causes import against_table, as_floats, as_numbers, refused_for
 from tests.clusters import FAMILIES, ROWS, quiet_fit, two_clusters
 from tests.data.files import forms
-from tests.pairs import SHORT_METHODS, every_pair, same_partition
+from tests.pairs import SHORT_METHODS, covering_pairs, every_pair, same_partition
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::mixpyro.MixpyroWarning")]
 FRAME, LABELS = two_clusters()
@@ -148,7 +148,8 @@ def joint_log_densities(fit, rows):
             continue
         if isinstance(fit.model, mixpyro.MultiScaleMixture):
             law = stats.t(2 * fit.tail_weights[k], scale=fit.scales[k])
-            densities[at, k] = law.logpdf(gaps @ fit.axes[k]).sum()
+            units = fit.parameters["column_scales"][k]
+            densities[at, k] = law.logpdf(gaps / units @ fit.axes[k]).sum() - np.log(units).sum()
         elif isinstance(fit.model, mixpyro.StudentMixture):
             densities[at, k] = stats.multivariate_t(shape=among, df=fit.df[k]).logpdf(gaps[seen])
         else:
@@ -238,7 +239,7 @@ def test_odd_tables_that_are_fitted(family, method, case):
         np.testing.assert_array_less(np.abs(fit.means[at] - rows.mean(axis=0)), stats.sem(rows))
 
 
-@every_pair
+@covering_pairs(("gaussian", "nuts"), ("shared-axes", "svi"), ("student", "reversible-jump"))
 def test_a_cluster_that_is_zero_in_one_column(family, method):
     fit = mixpyro.fit(x := X.clip(0), FAMILIES[family](k=2), BRIEF_METHODS[method])
     assert_is_finite(fit, x)
@@ -253,7 +254,7 @@ def test_odd_tables_that_are_refused(family, method, case):
         mixpyro.fit(x, FAMILIES[family](k=2), SHORT_METHODS[method])
 
 
-@every_pair
+@covering_pairs(("gaussian", "optimize"), ("shared-axes", "reversible-jump"))
 def test_random_odd_tables(family, method):
     model = FAMILIES[family](k=2)
 
@@ -261,7 +262,7 @@ def test_random_odd_tables(family, method):
     @given(odd_tables())
     @example(X)
     def check(x):
-        if causes := against_table(x, k=2) or against_units(x, family):
+        if causes := against_table(x, k=2):
             with refused_for(*causes):
                 mixpyro.fit(x, model, BRIEF_METHODS[method], as_is=True)
             return

@@ -1,5 +1,7 @@
 """The hierarchical priors, against their definition as gamma mixtures of the fixed ones."""
 
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
@@ -20,6 +22,9 @@ X = mixpyro.datasets.load("iris").to_numpy()[:50, :3]
 MEAN, SHRINKAGE, DOF = np.array([4.0, 3.0, 2.0]), 0.3, 6.0
 SCALE = np.array([[3.0, 1.0, 0.0], [1.0, 2.0, 0.5], [0.0, 0.5, 1.0]])
 LOG_SIZES, STEP = np.linspace(-7, 3, 51, retstep=True)
+
+
+SIZED = partial(priors.Hierarchical, column_factors=False)
 
 
 def gaussian(structure, kind, size=1.0, k=1):
@@ -43,7 +48,7 @@ def assert_is_the_mixture(model, at_size, shape):
     ("structure", "shape"), [("VII", 4.5), ("VVI", 4.5), ("VVE", 4.5), ("VVV", 4.5)]
 )
 def test_the_density_is_the_conjugate_one_averaged_over_the_size(structure, shape):
-    model = gaussian(structure, priors.Hierarchical)
+    model = gaussian(structure, SIZED)
     assert_is_the_mixture(model, lambda size: gaussian(structure, priors.Conjugate, size), shape)
 
 
@@ -81,7 +86,28 @@ def test_the_sites_are_the_released_ones(structure):
         sites = handlers.trace(handlers.seed(program, 0)).get_trace(X)
         return {name: (site["type"], np.shape(site["value"])) for name, site in sites.items()}
 
-    assert shapes(priors.Hierarchical) == shapes(priors.Conjugate)
+    assert shapes(SIZED) == shapes(priors.Conjugate)
+    own = {"column_factors": ("sample", (2, 3))} if structure in ("VVI", "VVV") else {}
+    assert shapes(priors.Hierarchical) == shapes(priors.Conjugate) | own
+
+
+@pytest.mark.parametrize(("structure", "shape"), [("VVI", 2.0), ("VVV", 1.5)])
+def test_a_component_divided_by_its_column_factors_is_conjugate(structure, shape):
+    model = gaussian(structure, priors.Hierarchical)
+    fit, program = quiet_fit(X, model), model.program(X)
+    values = program.site_values(fit) | {"column_factors": np.array([[0.3, 1.0, 2.5]])}
+    sites = handlers.trace(handlers.substitute(program, values)).get_trace(X)
+    found = sum(sites[name]["fn"].log_prob(values[name]) for name in values if name != "weights")
+    factors, precision = values["column_factors"][0], values["precision"][0]
+    stretches = np.sqrt(np.outer(factors, factors))
+    expected = stats.gamma.logpdf(factors, shape, scale=1 / shape).sum()
+    if structure == "VVV":
+        expected += stats.wishart.logpdf(precision, DOF, np.linalg.inv(stretches * SCALE))
+    else:
+        expected += stats.gamma.logpdf(precision, DOF / 2, scale=2 / factors / np.diag(SCALE)).sum()
+    spread = fit.covariances[0] / stretches / SHRINKAGE
+    expected += stats.multivariate_normal.logpdf(fit.means[0], MEAN, spread)
+    assert found.item() == pytest.approx(expected, abs=1e-5)
 
 
 def test_draws_from_the_program_follow_the_definition():
@@ -89,7 +115,7 @@ def test_draws_from_the_program_follow_the_definition():
     draws = Predictive(program, num_samples=count)(jax.random.key(0), n=1)
     rng = np.random.default_rng(0)
     unsized = stats.invwishart.rvs(DOF, SCALE, count, rng)
-    variances = rng.gamma(4.5, 1 / 4.5, count) * unsized[:, 0, 0]
+    variances = rng.gamma(1.5, 1 / 1.5, count) * unsized[:, 0, 0]
     gaps = rng.normal(0, np.sqrt(unsized[:, 0, 0] / SHRINKAGE))
     found_gaps, found = draws["means"][:, 0, 0] - MEAN[0], draws["covariances"][:, 0, 0, 0]
     for ours, theirs in (

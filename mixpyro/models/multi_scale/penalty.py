@@ -26,7 +26,12 @@ def angle_costs(counts: np.ndarray, variances: np.ndarray, tails: np.ndarray) ->
     spreads = variances * np.maximum(logs * exprel(logs * (1 / tails - 1)), 1.0)
     one_way = of_location[:, :, None] * spreads[:, None]
     information = counts[:, None, None] * np.maximum(one_way + one_way.mT - 2, 0.0)
-    return -np.triu(np.log(i0e(information / 16)), 1).sum(axis=(1, 2))
+    shares = i0e(information / 16)[:, *np.triu_indices(d := tails.shape[1], 1)]
+    # There are fewer distinct frames than a quarter turn in every plane would make.
+    spheres = np.arange(2, d + 1) / 2
+    frames = (np.log(np.pi) * spheres - gammaln(spheres)).sum() - gammaln(d + 1)
+    excess = shares.shape[1] * np.log(np.pi / 2) - frames
+    return -np.log(shares).sum(axis=1) - excess * (1 - shares).sum(axis=1) / max(shares.shape[1], 1)
 
 
 def tail_costs(counts: np.ndarray, tails: np.ndarray, shape: float, rate: float) -> np.ndarray:

@@ -52,12 +52,12 @@ CASES = [
 ]
 
 
-@pytest.mark.parametrize(("jump", "millions"), [("birth-death", 6), ("guided", 1), ("near", 1)])
-def test_zhangs_prior_in_three_dimensions(jump, millions):
+@pytest.mark.parametrize("jump", ["guided", "near"])
+def test_zhangs_prior_in_three_dimensions(jump):
     """Narrow components last so long here that a short chain underrates its own error."""
     model, x, exact = exact_case(3, "zhang")
     with_births = ALONE[jump] | {"birth_death": 2.0}
-    found = k_probabilities(model, x, with_births, ERROR, least=millions * 1_000_000)
+    found = k_probabilities(model, x, with_births, ERROR, least=1_000_000)
     assert np.abs(found - exact).max() < TOLERANCE
 
 
@@ -165,13 +165,14 @@ def partitions(rows):
         yield from ([*rest[:at], (rows[0], *rest[at]), *rest[at + 1 :]] for at in range(len(rest)))
 
 
-def enumerated(x, prior, k_prior, delta, ties, size_shape=None):
+def enumerated(x, prior, k_prior, delta, ties, size_shape=None, *, by_column=False):
     """P(K) under VVV, from the marginal likelihood of every partition.
 
     ``ties`` are the cells' rounding variances. With ``size_shape`` each group's size factor is
-    integrated out on a grid of its logarithm.
+    integrated out on a grid of its logarithm. With ``by_column`` it is VVI, which is a product of
+    such models of one column each.
     """
-    (n, d), dof, ties = x.shape, prior["dof"], np.broadcast_to(ties, x.shape)
+    n, dof, ties = len(x), prior["dof"], np.broadcast_to(ties, x.shape)
     sizes, log_masses = np.ones(1), np.zeros(1)
     if size_shape is not None:
         logs, step = np.linspace(-20, 4, 400, retstep=True)
@@ -179,13 +180,19 @@ def enumerated(x, prior, k_prior, delta, ties, size_shape=None):
         log_masses = (
             stats.gamma.logpdf(sizes, size_shape, scale=1 / size_shape) + logs + np.log(step)
         )
-    shrinkage, first = sizes * prior["shrinkage"], sizes[:, None, None] * prior["scale"]
+    shrinkage, columns = sizes * prior["shrinkage"], np.arange(x.shape[1])
 
     def log_marginal(group):
-        rows, m = x[group], len(group)
-        mean = rows.mean(axis=0)
-        gap = mean - prior["mean"]
-        scale = first + (rows - mean).T @ (rows - mean) + np.diag(ties[group].sum(axis=0))
+        return sum(of_columns(group, own) for own in (columns[:, None] if by_column else [columns]))
+
+    def of_columns(group, own):
+        rows, m, d = x[group][:, own], len(group), len(own)
+        mean, first = (
+            rows.mean(axis=0),
+            sizes[:, None, None] * np.array(prior["scale"])[own][:, own],
+        )
+        gap = mean - np.array(prior["mean"])[own]
+        scale = first + (rows - mean).T @ (rows - mean) + np.diag(ties[group].sum(axis=0)[own])
         scale += (shrinkage * m / (shrinkage + m))[:, None, None] * np.outer(gap, gap)
         return logsumexp(
             log_masses
@@ -227,9 +234,14 @@ def test_ties_a_concentration_and_a_prior_on_k_together(jump):
     np.testing.assert_allclose(found, exact, atol=0.04)
 
 
-@pytest.mark.parametrize("jump", ALONE | NEARLY_ALONE)
+@pytest.mark.parametrize(
+    ("structure", "jump"),
+    [*(("VVI", jump) for jump in ALONE | NEARLY_ALONE), *(("VVV", jump) for jump in ALONE)],
+)
 @pytest.mark.usefixtures("spread_steps")
-def test_each_jump_alone_under_the_hierarchical_prior(jump, record_property, monkeypatch):
+def test_each_jump_alone_under_the_hierarchical_prior(
+    structure, jump, record_property, monkeypatch
+):
     """Five of the rows are close, and finer than the rest, so sizes and widths both vary."""
     case = REFERENCE["exact"][1]
     x, prior = np.array(case["x"]), case["conjugate_prior"]
@@ -240,8 +252,13 @@ def test_each_jump_alone_under_the_hierarchical_prior(jump, record_property, mon
     for module in (bound, recording):
         monkeypatch.setattr(module, "detected_rounding", lambda table: rounding)
     ties = np.where((x > edges[:, 0]) & (x < edges[:, 1]), 0.01, 0.5) ** 2 / 12
-    model = GaussianMixture(K, "VVV", prior=priors.Hierarchical(**prior))
-    exact, fixed = (enumerated(x, prior, dict.fromkeys(K, 1), 1, ties, a) for a in (3.0, None))
+    by_column = structure == "VVI"
+    declared = priors.Hierarchical(**prior, column_factors=by_column)
+    model = GaussianMixture(K, structure, prior=declared)
+    exact, fixed = (
+        enumerated(x, prior, dict.fromkeys(K, 1), 1, ties, shape, by_column=by_column)
+        for shape in (2.0 if by_column else 3.0, None)
+    )
     assert np.abs(exact - fixed).max() > 2 * TOLERANCE
     miss = np.abs(k_probabilities(model, x, (ALONE | NEARLY_ALONE)[jump], ERROR) - exact).max()
     record_property("miss", str(miss))

@@ -21,6 +21,7 @@ ADDED = {
     "an outlier": np.array([[1e12, 1e12]]),
 }
 K = range(1, 11)
+FEW_STARTS = mixpyro.Variational(starts=2)
 each_family = pytest.mark.parametrize(
     "model", [MultiScaleMixture(), GaussianMixture(K), SharedAxesMixture(K)], ids=lambda m: m.title
 )
@@ -30,7 +31,7 @@ each_family = pytest.mark.parametrize(
 @pytest.mark.parametrize("added", ADDED)
 def test_clusters_keep_their_centres_and_their_rows(model, added):
     """Copies of one row may form a component, which then takes that row's closest neighbours."""
-    fit = mixpyro.fit(np.vstack([X, ADDED[added]]), model, "variational")
+    fit = mixpyro.fit(np.vstack([X, ADDED[added]]), model, FEW_STARTS)
     own = fit.predict(CENTRES)
     expected = CENTRES.copy()
     if added == "copies inside a cluster":
@@ -90,7 +91,7 @@ def test_a_column_of_few_values_gives_a_finite_fit(model, kind):
     rng = np.random.default_rng(1)
     column = rng.standard_normal(220) * (rng.random(220) < 0.1)
     x = np.column_stack([X[:, 0], column if kind == "mostly zero" else rng.random(220) < 0.5])
-    fit = mixpyro.fit(x, model, "variational")
+    fit = mixpyro.fit(x, model, FEW_STARTS)
     assert all(np.isfinite(part).all() for part in (fit.covariances, fit.trace, fit.log_prob(x)))
     assert len(set(fit.predict(CENTRES * [1, 0]))) == 2
 
