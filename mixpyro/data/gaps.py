@@ -7,7 +7,7 @@ import numpy as np
 from mixpyro.data.distinct_rows import WeightedRows
 from mixpyro.data.scales import mean_and_covariance
 
-_FLAT = 1e-13
+_FLAT, _SPACINGS = 1e-13, 50
 
 
 class Gap(NamedTuple):
@@ -19,11 +19,14 @@ class Gap(NamedTuple):
         return values @ self.direction > self.position
 
 
-def widest_gap(rows: WeightedRows, rounding: np.ndarray, fewest_rows: int) -> Gap | None:
+def widest_gap(
+    rows: WeightedRows, rounding: np.ndarray, fewest_rows: int, clear: float = -np.inf
+) -> Gap | None:
     """Return the best cut across a column or a principal axis, with this many rows on each side.
 
     ``rounding`` holds the rows' mean rounding variances, (d,). A normal sample loses 0.19 per row
-    by being cut in the middle, so a positive gain means a real gap.
+    by being cut in the middle, so a positive gain means a real gap. If none gains as much as
+    ``clear``, chance would choose the direction, so it is the one along which the rows clump most.
     """
     values, weights = rows
     if len(values) < 2 * fewest_rows or not np.ptp(values, axis=0).any():
@@ -41,9 +44,17 @@ def widest_gap(rows: WeightedRows, rounding: np.ndarray, fewest_rows: int) -> Ga
     gains = below * np.log(below) + (1 - below) * np.log1p(-below) - np.log(within) / 2
     # No cut can pass between equal values.
     gains[along[inner] == along[:, fewest_rows : len(values) - fewest_rows + 1]] = -np.inf
-    best, at = np.unravel_index(gains.argmax(), gains.shape)
+    best = gains.max(axis=1).argmax()
+    if weights.sum() * gains.max() < clear:
+        # The mean log spacing estimates the entropy, and each direction is measured by its spread.
+        step = max(len(values) // _SPACINGS, 1)
+        spacings = (along[:, step:] - along[:, :-step]) ** 2 + (directions**2 @ rounding)[:, None]
+        best = np.log(spacings / variances[:, None] + _FLAT).mean(axis=1).argmin()
+    at = gains[best].argmax()
     position = along[best, at + fewest_rows - 1 : at + fewest_rows + 1].mean()
-    return Gap(weights.sum() * gains.max(), directions[best], position + directions[best] @ mean)
+    return Gap(
+        weights.sum() * gains[best, at], directions[best], position + directions[best] @ mean
+    )
 
 
 def _directions(covariance: np.ndarray, varies: np.ndarray) -> np.ndarray:

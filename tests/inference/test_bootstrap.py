@@ -137,17 +137,25 @@ def test_the_result_is_the_fit_with_draws_and_is_saved_whole(tmp_path):
     assert not fit.bootstrap(120, seed=1).parameter_summary().equals(found.parameter_summary())
 
 
-def test_failed_refits_are_counted_and_positive_weights_avoid_them():
+@pytest.mark.parametrize("prior", [None, priors.Hierarchical()])
+def test_refits_that_lose_a_components_rows_still_count(prior):
     x, labels = X - CENTRES[LABELS], np.arange(ROWS) < 4
     x[:4] += 50
-    fit = quiet_fit(x, GaussianMixture(2, "VVV", prior=None), EM(labels))
-    with pytest.warns(mixpyro.MixpyroWarning, match='of 200 refits.*resample="dirichlet"'):
+    found = quiet_fit(x, GaussianMixture(2, "VVV", prior=prior), EM(labels)).bootstrap(400)
+    rows = found.draws["weights"][0].min(axis=1) * ROWS
+    # Without a prior, fewer than three distinct rows have no maximum, and that is 47% of resamples.
+    assert len(rows) == 400 and "failed" not in found.summary()
+    assert rows.mean() == pytest.approx(4, abs=4 * 2 / 400**0.5)
+    assert rows.std() == pytest.approx(2, rel=4 * 0.04)
+
+
+def test_a_component_that_often_vanishes_is_named_and_positive_weights_keep_it():
+    x, labels = X - CENTRES[LABELS], np.arange(ROWS) < 2
+    x[:2] += 50
+    fit = quiet_fit(x, GaussianMixture(2, "EII"), EM(labels))
+    with pytest.warns(mixpyro.MixpyroWarning, match="of 200 refits a component vanished"):
         found = fit.bootstrap()
-    # Fewer than three of the four rows are drawn in 47% of resamples.
-    assert found.draws["weights"].shape[1] == pytest.approx(106, abs=4 * 7.1)
-    assert "too narrow" in found.warnings[-1].args[0] and re.search(
-        r"more\sfailed", found.summary()
-    )
+    assert found.draws["weights"].shape[1] == 200
     assert found.bootstrap(resample="dirichlet").warnings == fit.warnings
 
 

@@ -13,7 +13,7 @@ from mixpyro.inference.selection import Cell, choose, identities, parameter_coun
 from mixpyro.results.arviz_calls import LEAST_SMOOTHED_DRAWS
 from mixpyro.results.loo import Loo, leave_one_out
 
-# A difference below this is small whatever its standard error (Sivula et al. 2020).
+# A difference below this is small whatever its standard error.
 _SMALL_DIFFERENCE = 4.0
 
 

@@ -92,12 +92,12 @@ def _pieces(data: Data) -> list[WeightedRows]:
     while waiting and len(cuts) < _MOST_GAPS:
         at = max(waiting, key=lambda at: len(nodes[at].values))
         rows, unclear = nodes[at], waiting.pop(at)
-        gap = widest_gap(rows, data.rounding_variance, _FEWEST_GAP_ROWS)
+        # Weights must not turn the spaces between a few distinct rows into gaps, and chance gains
+        # more where hardly a row is spare.
+        count = max(len(rows.values), 3)
+        trust = min(1.5 * (count - 2) / count, 1.0) / max(rows.weights.mean(), 1.0)
+        gap = widest_gap(rows, data.rounding_variance, _FEWEST_GAP_ROWS, _CLEAR_GAP / trust)
         if gap is not None and gap.gain > _HOPELESS * rows.weights.sum():
-            # Weights must not turn the spaces between a few distinct rows into gaps, and chance
-            # gains more where hardly a row is spare.
-            count = len(rows.values)
-            trust = min(1.5 * (count - 2) / count, 1.0) / max(rows.weights.mean(), 1.0)
             cuts[at] = trust * gap.gain - _CUT_COST, len(nodes)
             unclear = 0 if trust * gap.gain > _CLEAR_GAP else unclear + 1
             waiting |= {

@@ -18,7 +18,8 @@ def angle_costs(counts: np.ndarray, variances: np.ndarray, tails: np.ndarray) ->
     """Return each component's cost for the turns in its planes, given its squared scales.
 
     A quarter turn only swaps two axes, so the likelihood is taken for von Mises in four times the
-    angle. Its information is that of Amari, Chen and Cichocki (1997).
+    angle.
+    A row's information is each axis's for a location times the other's variance, less 2.
     """
     of_location = (2 * tails + 1) / (2 * tails + 3) / variances
     # A heavy tail's variance is cut off at the farthest of n rows.

@@ -191,6 +191,15 @@ def test_several_k_are_ranked_by_loo():
     assert row["se"] == pytest.approx(loo.se, rel=0.01)
 
 
+def test_the_smallest_k_that_loo_cannot_tell_from_the_best_is_chosen():
+    found = quiet_fit(FAITHFUL, FAMILIES["gaussian"](k=[1, 2]), SHORT).selection
+    lead, error = found["elpd_loo"].diff()[1], found["difference_se"][0]
+    for odds, k in ((lead - 2.1 * error, 2), (lead - 1.9 * error, 1)):
+        fit = quiet_fit(FAITHFUL, FAMILIES["gaussian"](k={1: 1.0, 2: np.exp(-odds)}), SHORT)
+        assert fit.k == k and fit.selection["score"].idxmax() == 1
+    assert "LOO cannot tell it from 1" in " ".join(fit.summary().split())
+
+
 def test_the_answer_does_not_depend_on_the_executor(shared_cache):
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         spread = quiet_fit(FAITHFUL, VVV, SHORT, executor=pool)

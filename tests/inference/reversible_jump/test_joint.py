@@ -82,7 +82,7 @@ def from_prior(model, k, d, rng):
     if isinstance(prior, priors.Conjugate | priors.Hierarchical):
         own = np.arange(k) * (model.covariance[0] == "V")
         if isinstance(model, StudentMixture):
-            found["df"] = np.full(k, model.df or 0.5 + gamma(rng, 2, 0.025, k))
+            found["df"] = np.full(k, model.df or 0.5 + gamma(rng, *model.df_prior, k))
         if model.covariance[2] != "I":
             covariances = stats.invwishart.rvs(prior.dof, prior.scale, k, rng).reshape(k, d, d)[own]
         else:
