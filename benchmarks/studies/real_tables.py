@@ -23,9 +23,8 @@ NAMES = "penguins wine thyroid crabs ais possum romanglass darts biopsy ecoli gl
 def scores(path):
     x = pd.read_csv(path)
     classes = x.pop("label")
-    largest = 9 if classes.nunique() < 9 else classes.nunique() + 5
     with warnings.catch_warnings(action="ignore"):
-        fit = mixpyro.fit(x, mixpyro.GaussianMixture(range(1, largest + 1)))
+        fit = mixpyro.fit(x, as_is=True)
     peer = Mclust(random_state=0).fit(x)
     return {
         "Classes": classes.nunique(),

@@ -245,7 +245,7 @@ def test_each_jump_alone_under_the_hierarchical_prior(
     """Five of the rows are close, and finer than the rest, so sizes and widths both vary."""
     case = REFERENCE["exact"][1]
     x, prior = np.array(case["x"]), case["conjugate_prior"]
-    x[:5] = x[0] + (x[:5] - x[0]) / 10
+    x[:5] = x[0] + (x[:5] - x[0]) / {"VVV": 10, "VVI": 30}[structure]
     x[5:, 1] = x[5, 1]
     edges = np.stack([x[:5].min(axis=0) - 1e-3, x[:5].max(axis=0) + 1e-3], axis=1)
     rounding = Rounding(np.zeros(2), edges, np.tile([0.5, 0.01, 0.5], (2, 1)), np.zeros((2, 3)))
