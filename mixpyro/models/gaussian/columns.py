@@ -40,7 +40,7 @@ class ColumnFactors(NamedTuple):
         """The log roots are normal with a fixed covariance, and a state holds sqrt(E[factor])."""
         mode, spread = cls.at_mode(prior), log_root_covariance(prior)
         own, power = np.diag(spread), mode.power + 2
-        entropy = np.linalg.slogdet(2 * np.pi * np.e * spread)[1] / 2
+        entropy = np.linalg.slogdet(2 * np.pi * math.e * spread)[1] / 2
         return mode._replace(
             power=power,
             constant=mode.constant + len(own) * math.log(2) + entropy - power * own.sum(),

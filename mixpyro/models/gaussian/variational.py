@@ -207,7 +207,7 @@ class StretchedPosterior(GaussianPosterior):
 
     def _with_means(self, state: Any, batch: Batch) -> np.ndarray:
         scatters = self.columns.prior_scatters(state.roots, self._gap_squares(*state[:2]))
-        entropies = (state.log_spreads + self.d * np.log(2 * np.pi * np.e)) / 2
+        entropies = (state.log_spreads + self.d * (1 + np.log(2 * np.pi))) / 2
         of_means = self.log_peaks(state) + self.d / 2 * np.log(self.prior.shrinkage) + entropies
         penalties = inner(state.precisions, scatters) / 2
         return of_means + self.columns.log_prior(state.roots) - penalties
