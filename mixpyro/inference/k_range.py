@@ -8,7 +8,7 @@ from mixpyro.inference.method import Method
 from mixpyro.inference.run import Run
 from mixpyro.inference.selection import interrupted_warning
 from mixpyro.models.base import Model
-from mixpyro.models.common.pilot import groups_between_gaps
+from mixpyro.models.common.gap_groups import groups_between_gaps
 from mixpyro.models.weights import allowed_counts
 from mixpyro.results.record import Record
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 from mixpyro._errors import InterruptedWarning, SelectionWarning
 from mixpyro.models.bound import BoundModel
-from mixpyro.models.common.pilot import groups_between_gaps
+from mixpyro.models.common.gap_groups import groups_between_gaps
 from mixpyro.models.one_population import Rival, lacks_correlations
 from mixpyro.models.updates import Scores
 

@@ -10,7 +10,8 @@ from mixpyro.data.scales import mean_and_covariance
 from mixpyro.inference.run import Run
 from mixpyro.inference.starts.agglomeration import Tree, equal_variance_tree, unconstrained_tree
 from mixpyro.models.bound import BoundModel
-from mixpyro.models.common.pilot import groups_between_gaps, within_gaps
+from mixpyro.models.common.gap_groups import groups_between_gaps
+from mixpyro.models.common.pilot import within_gaps
 from mixpyro.models.partition import Start
 from mixpyro.numerics import kmeans
 

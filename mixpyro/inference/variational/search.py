@@ -16,7 +16,7 @@ from mixpyro.inference.selection import Choice, choose, identities
 from mixpyro.inference.starts.partitions import Partitions
 from mixpyro.inference.variational import procedures
 from mixpyro.inference.variational.procedures import PosteriorProblem
-from mixpyro.models.common.pilot import groups_between_gaps
+from mixpyro.models.common.gap_groups import groups_between_gaps
 from mixpyro.models.partition import Start
 
 _SEARCH_TOL, _SEARCH_ITERATIONS, _BRIEF_ITERATIONS = 1e-5, 200, 15

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from mixpyro.data.distinct_rows import WeightedRows
-from mixpyro.data.gaps import widest_gap
 from mixpyro.data.scales import (
     RESIDUE,
     correlation,
@@ -14,6 +13,7 @@ from mixpyro.data.scales import (
     positive_definite,
     robust_scales,
 )
+from mixpyro.models.common.gap_groups import THINNEST, groups_between_gaps, pieces
 from mixpyro.models.data import Data
 
 # The gamma prior on a tail weight is flat towards heavy tails. One that fell there would report 20
@@ -21,13 +21,8 @@ from mixpyro.models.data import Data
 TAIL_SHAPE, TAIL_RATE = 1.0, 0.05
 _OUTLYING_SHARE, _OUTLYING_ROWS = 0.02, 2.0
 _LARGEST_SHRINKAGE, _CLIPPED = 0.01, 3.0
-# A cut through evenly spaced groups gains nothing per row, and one through a normal group -0.19.
-_HOPELESS, _CUT_COST, _MOST_UNCLEAR = -0.1, 4.0, 3
-# Groups that are closer, in standard deviations, overlap. A cut would then narrow their tails.
-_WIDE_GAP = 5.0
-_CLEAR_GAP, _MOST_GAPS, _FEWEST_GAP_ROWS, _MOST_GAP_ROWS = 12.0, 80, 2, 2000
-# The variance between gaps replaces the pilot's where their ratio lies between these.
-_CLEARLY_NARROWER, _THINNEST = 0.5, 1e-8
+# The variance between gaps replaces the pilot's where their ratio is below this.
+_CLEARLY_NARROWER = 0.5
 # A size factor of shape m d / 2 resists shrinking as hard as m equal rows pull on it.
 SIZE_ROWS = 3.0
 # At a mode, a component needs over 2a rows to shrink by a column factor of shape a, and d - 1 more
@@ -57,11 +52,11 @@ def within_gaps(data: Data) -> np.ndarray:
     factor cannot make up for that, since it narrows all directions alike.
     """
     pilot = data.cluster_covariance
-    if len(groups := data.derived(_pieces)) == 1:
+    if len(groups := data.derived(pieces)) == 1:
         return pilot
     pooled = sum(rows.weights.sum() * mean_and_covariance(*rows)[1] for rows in groups)
     spare = sum(rows.weights.sum() for rows in groups) - len(groups)
-    pooled = pooled / max(spare, 1.0) + np.diag(data.least_variance + _THINNEST * np.diag(pilot))
+    pooled = pooled / max(spare, 1.0) + np.diag(data.least_variance + THINNEST * np.diag(pilot))
     # With few rows to spare, chance makes the least eigenvalues far too small.
     if spare < 2 * data.d:
         return np.diag(np.minimum(np.diag(pooled), np.diag(pilot)))
@@ -69,68 +64,8 @@ def within_gaps(data: Data) -> np.ndarray:
     ratios, axes = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, pooled).T))
     # An extreme row among the groups leaves only rounding error in the other directions.
     is_narrower = ratios + RESIDUE * ratios[-1] < _CLEARLY_NARROWER
-    narrowed = root @ axes * np.sqrt(np.where(is_narrower, ratios.clip(_THINNEST), 1.0))
+    narrowed = root @ axes * np.sqrt(np.where(is_narrower, ratios.clip(THINNEST), 1.0))
     return positive_definite(narrowed @ narrowed.T)
-
-
-def groups_between_gaps(data: Data) -> list[WeightedRows]:
-    """Return groups of a bounded sample of the rows, with a wide gap between any two."""
-    return _joined_unless_apart([*data.derived(_pieces)], data.column_scales)
-
-
-def _pieces(data: Data) -> list[WeightedRows]:
-    """Cut a bounded sample of the rows at every gap that chance would seldom make.
-
-    The first cut through a row of groups leaves two wide halves, and shows little. So cutting goes
-    on, and each cut stands if it is clear together with those beneath it.
-    """
-    if data.undivided is not None:
-        source, scales = data.undivided
-        return [WeightedRows(x / scales, own) for x, own in source.derived(_pieces)]
-    nodes, cuts = [data.pilot_rows.thinned(_MOST_GAP_ROWS)], dict[int, tuple[float, int]]()
-    waiting = {0: 0}  # with the number of unclear cuts in a row above each
-    while waiting and len(cuts) < _MOST_GAPS:
-        at = max(waiting, key=lambda at: len(nodes[at].values))
-        rows, unclear = nodes[at], waiting.pop(at)
-        # Weights must not turn the spaces between a few distinct rows into gaps, and chance gains
-        # more where hardly a row is spare.
-        count = max(len(rows.values), 3)
-        trust = min(1.5 * (count - 2) / count, 1.0) / max(rows.weights.mean(), 1.0)
-        gap = widest_gap(rows, data.rounding_variance, _FEWEST_GAP_ROWS, _CLEAR_GAP / trust)
-        if gap is not None and gap.gain > _HOPELESS * rows.weights.sum():
-            cuts[at] = trust * gap.gain - _CUT_COST, len(nodes)
-            unclear = 0 if trust * gap.gain > _CLEAR_GAP else unclear + 1
-            waiting |= {
-                len(nodes) + side: unclear for side in range(2 * (unclear <= _MOST_UNCLEAR))
-            }
-            is_above = gap.is_above(rows.values)
-            nodes += [WeightedRows(*(a[side] for a in rows)) for side in (is_above, ~is_above)]
-    gains, groups = np.zeros(len(nodes)), [[rows] for rows in nodes]
-    for at, (gain, child) in reversed(cuts.items()):
-        if (total := gain + gains[child : child + 2].sum()) > _CLEAR_GAP - _CUT_COST:
-            gains[at], groups[at] = total, groups[child] + groups[child + 1]
-    return groups[0]
-
-
-def _joined_unless_apart(groups: list[WeightedRows], scales: np.ndarray) -> list[WeightedRows]:
-    """Join the closest two groups, until a wide gap lies between any two."""
-    moments = [mean_and_covariance(x / scales, weights) for x, weights in groups]
-    while len(groups) > 1:
-        counts = np.array([rows.weights.sum() for rows in groups])
-        means, covariances = map(np.array, zip(*moments, strict=True))
-        gaps = means[:, None] - means
-        across = gaps / (counts @ covariances.diagonal(0, 1, 2) / counts.sum() + _THINNEST)
-        scatters = counts[:, None] * np.vecdot(across @ covariances, across)
-        spreads = np.sqrt((scatters + scatters.T).clip(_THINNEST) / (counts[:, None] + counts))
-        distances = np.vecdot(gaps, across) / spreads + np.diag(np.inf + counts)
-        if distances.min() > _WIDE_GAP:
-            break
-        first, second = sorted(np.unravel_index(distances.argmin(), distances.shape))
-        pair = zip(groups[first], groups.pop(second), strict=True)
-        groups[first] = x, weights = WeightedRows(*map(np.concatenate, pair))
-        moments[first] = mean_and_covariance(x / scales, weights)
-        del moments[second]
-    return groups
 
 
 def cluster_scales(data: Data) -> np.ndarray:
