@@ -67,7 +67,7 @@ def calibration(replicates):
         except mixpyro.InputError:  # a tail so heavy that a value overflows
             continue
         ranks.append((drawn < truth["k"]).sum() + rng.integers((drawn == truth["k"]).sum() + 1))
-        if len(ranks) % 25 == 0 or seed == replicates - 1:
+        if len(ranks) % 50 == 0 or seed == replicates - 1:
             counts = np.bincount(np.array(ranks) // 4, minlength=5)
             error = np.sqrt(((DRAWS + 1) ** 2 - 1) / 12 / len(ranks))
             print(
@@ -95,7 +95,7 @@ def clusters(replicates):
 
 
 def main():
-    studies = {"bias": (bias, 200), "calibration": (calibration, 150), "clusters": (clusters, 5)}
+    studies = {"bias": (bias, 200), "calibration": (calibration, 400), "clusters": (clusters, 5)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)
     parser.add_argument("--replicates", type=int)

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from mixpyro.data.scales import positive_definite
 from mixpyro.models.data import Data
 from mixpyro.numerics.arrays import SufficientStatistics
 from mixpyro.numerics.batch import stretches
@@ -90,6 +91,8 @@ def partition_of(data: Data, start: Start) -> Partition:
     values, weights = data.distinct_rows
     row, (counts, means, scatters) = min(1.0, data.n / len(values)), start.moments
     covariances = (scatters + row * data.cluster_covariance) / (counts + row)[:, None, None]
+    # An extreme row leaves only rounding error across its direction.
+    covariances = np.array([positive_definite(own) for own in covariances])
     groups = Partition(counts + row, means + data.median, covariances, ())
 
     size = int(np.clip(data.n, len(values), _MOST_ROWS))

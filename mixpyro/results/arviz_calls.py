@@ -29,10 +29,11 @@ def mixing(values: np.ndarray) -> Mixing:
     halves are compared.
     """
     values = np.asarray(values, dtype=float)
-    if values.shape[1] < _LEAST_CHAIN_DRAWS or np.ptp(values) == 0:
-        return Mixing(np.nan, np.nan, np.nan)
+    is_short = values.shape[1] < _LEAST_CHAIN_DRAWS
     if len(values) == 1:
         values = values[0, values.size % 2 :].reshape(2, -1)
+    if is_short or np.ptp(values) == 0:
+        return Mixing(np.nan, np.nan, np.nan)
     # The draws are rescaled, since ArviZ treats a range below 1e-15 as constant in any units.
     values = (values - np.median(values)) / np.ptp(values)
     with _quiet_arviz() as az:
