@@ -85,7 +85,7 @@ COSTLY = {
 
 @dataclasses.dataclass(frozen=True)
 class Varied(priors.Hierarchical):
-    """The default prior with its scale, and the shape of its size factors, multiplied."""
+    """The default prior with its scale, and the shape of its factors, multiplied."""
 
     factor: float = 1.0
     firmness: float = 1.0
@@ -93,6 +93,10 @@ class Varied(priors.Hierarchical):
     def sizes(self, *arguments):
         sizes = super().sizes(*arguments)
         return sizes and sizes._replace(shape=self.firmness * sizes.shape)
+
+    def column_shape(self, structure):
+        shape = super().column_shape(structure)
+        return shape and self.firmness * shape
 
     def _defaults(self, *arguments):
         default = super()._defaults(*arguments)
@@ -108,7 +112,7 @@ def five_structures(method):
 
 
 PEERS = {
-    "default": GaussianMixture(),
+    "default": None,
     "mclust": Mclust(),
     "mclust with prior": Mclust(prior=True),
     "scikit-learn": SklearnBIC(),

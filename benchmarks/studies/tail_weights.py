@@ -58,7 +58,7 @@ def calibration(replicates):
             if name in ("k", "obs")
         }
     )
-    method = ReversibleJump(draws=DRAWS, warmup=500, chains=1, thin=60)
+    method = ReversibleJump(draws=DRAWS, warmup=3000, chains=1, thin=60)
     for seed in range(replicates):
         with jax.enable_x64(True):
             truth = jax.device_get(simulate(jax.random.key(seed)))
@@ -67,7 +67,7 @@ def calibration(replicates):
         except mixpyro.InputError:  # a tail so heavy that a value overflows
             continue
         ranks.append((drawn < truth["k"]).sum() + rng.integers((drawn == truth["k"]).sum() + 1))
-        if len(ranks) % 50 == 0 or seed == replicates - 1:
+        if len(ranks) % 100 == 0 or seed == replicates - 1:
             counts = np.bincount(np.array(ranks) // 4, minlength=5)
             error = np.sqrt(((DRAWS + 1) ** 2 - 1) / 12 / len(ranks))
             print(
@@ -95,7 +95,7 @@ def clusters(replicates):
 
 
 def main():
-    studies = {"bias": (bias, 200), "calibration": (calibration, 400), "clusters": (clusters, 5)}
+    studies = {"bias": (bias, 200), "calibration": (calibration, 800), "clusters": (clusters, 5)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)
     parser.add_argument("--replicates", type=int)

@@ -58,16 +58,17 @@ class Pair:
 
     model: Model
     method: Method
+    is_declared: bool = True
 
     @property
     def name(self) -> str:
-        return f"{_in_brief(self.model)} by {_in_brief(self.method)}"
+        return f"{_in_brief(self.model) if self.is_declared else 'the default'} by {_in_brief(self.method)}"
 
     def fit(self, x: Any, seed: int, sample_weight: np.ndarray | None = None) -> Fitted:
         with warnings_kept_quiet():
             found = fit(
                 x,
-                self.model,
+                self.model if self.is_declared else None,
                 self.method,
                 seed=seed,
                 sample_weight=sample_weight,
@@ -170,11 +171,11 @@ def warnings_kept_quiet() -> warnings.catch_warnings:
 
 
 def _candidate(value: Any) -> Candidate:
-    if isinstance(value, Model):
+    if value is None or isinstance(value, Model):
         value = value, None
     if isinstance(value, tuple | list) and len(value) == 2:
         model = checked_model(value[0])
-        return Pair(model, checked_method(value[1], model))
+        return Pair(model, checked_method(value[1], model), value[0] is not None)
     clusters = hasattr(value, "predict") or hasattr(value, "fit_predict")
     if hasattr(value, "fit") and clusters and not isinstance(value, type):
         return Estimator(value)

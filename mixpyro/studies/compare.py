@@ -92,8 +92,8 @@ def compare(
     ----------
     x : array, list, Series, or pandas or polars frame
     candidates : dict or list
-        A candidate is a model, a ``(model, method)`` pair, or a scikit-learn estimator. A dict
-        gives them names.
+        A candidate is a model, a ``(model, method)`` pair, or a scikit-learn estimator. The model
+        None stands for the default, as in :func:`fit`. A dict gives them names.
     labels : array of shape (n,), optional
         Known classes, for the adjusted Rand index. Rows with a missing class are left out of it.
     folds : int or None

@@ -32,6 +32,12 @@ def test_leave_one_out_matches_its_closed_form():
     np.testing.assert_allclose(table["difference_error"], [0, stats.sem(narrow - wide)])
 
 
+def test_the_default_is_challenged_and_a_declared_model_is_not():
+    x = np.vstack([X, np.random.default_rng(0).uniform(-30, 30, (10, 2))])
+    table = compare(x, [None, GaussianMixture()], folds=None).table
+    assert table["k"]["the default by EM()"] == 2 < table["k"]["GaussianMixture() by EM()"]
+
+
 def test_one_model_scores_alike_by_any_route():
     candidates = {
         "ours": GaussianMixture(2, "VVV", prior=None),
