@@ -39,6 +39,8 @@ _DROPPED = 2  # of the lightest components, and of the broadest
 
 def best_of_three(method: Method, model: Model, table: Table, run: Run) -> Record:
     """Fit whichever of the Gaussian model and its challengers EM finds the best."""
+    if (earlier := getattr(method, "resume", None)) is not None:
+        return method.fit(earlier.model, table, run)
     if not method.chooses_k:
         return method.fit(model, table, run)
     rivals = _challengers(model)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 from mixpyro import _arguments as arguments
@@ -92,7 +93,7 @@ def fit(
     with backend.context(), run.bar(0, "Fitting"):
         _refuse_unsupported_pair(model, backend, table)
         try:
-            fitted = fit_with_room if is_declared else _fit_with_challengers
+            fitted = _procedure(model, is_declared)
             record = fitted(backend, model, table, run)
             if spreads := narrower_spreads(record):
                 record = fitted(backend, model.but(spreads=spreads), table, run)
@@ -108,10 +109,16 @@ def fit(
     return fit_of(record)
 
 
-def _fit_with_challengers(backend: Method, model: Model, table: Table, run: Run) -> Record:
-    from mixpyro.api.challenge import best_of_three
+def _procedure(model: Model, is_declared: bool) -> Callable[[Method, Model, Table, Run], Record]:
+    if not is_declared:
+        from mixpyro.api.challenge import best_of_three
 
-    return best_of_three(backend, model, table, run)
+        return best_of_three
+    if model.has_right_angles:
+        from mixpyro.api.right_angles import fit_at_right_angles
+
+        return fit_at_right_angles
+    return fit_with_room
 
 
 def checked_model(model: Any) -> Model:

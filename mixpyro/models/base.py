@@ -59,6 +59,7 @@ class Model(ABC):
     title: ClassVar[str]
     prior_types: ClassVar[tuple[type[Prior], ...]]
     takes_intervals: ClassVar[bool] = True  # cells that are missing, censored, coarse or noisy
+    has_right_angles: ClassVar[bool] = False  # axes that another ratio of the columns would skew
     # A fit whose components are narrower than was guessed is repeated by a copy with their s.d.
     spreads: tuple[float, ...] | None = None
     # A sensitivity analysis sets factors on the prior's scale and shrinkage, in a passing copy.
@@ -67,7 +68,9 @@ class Model(ABC):
     def __post_init__(self) -> None:
         arguments.settle(self, has_default_k=self.k is type(self).k)
         arguments.settle(self, k=checked_k(self.k), limits=checked_limits(self.limits))
-        if not (isinstance(self.standardize, str) and self.standardize == "auto"):
+        if np.ndim(self.standardize):
+            arguments.settle(self, standardize=_checked_divisors(self.standardize))
+        elif self.standardize != "auto":
             name = 'standardize, if not "auto",'
             arguments.settle(self, standardize=arguments.flag(name, self.standardize))
         if self.prior is not None and not isinstance(self.prior, self.prior_types):
@@ -119,10 +122,14 @@ class Model(ABC):
         """Whether the user has said how the components lie in the raw columns."""
         return False
 
+    @property
+    def divisors(self) -> tuple[float, ...] | None:
+        return self.standardize if isinstance(self.standardize, tuple) else None
+
     def standardizes(self, d: int) -> bool:
         """Return whether d columns are divided by their spreads, where that changes the model."""
         if self.standardize != "auto":
-            return self.standardize
+            return bool(self.standardize)
         return not (d == 1 or self.gives_axes or self.prior is None or self.prior.speaks_of_units)
 
     @property
@@ -151,6 +158,17 @@ class Model(ABC):
         arguments.settle(changed, **changes)
         return changed
 
+    def allows(self, fitted: "Model") -> bool:
+        """Return whether a fit's model is this one, but for what this one leaves to the data."""
+        if type(fitted) is not type(self):
+            return False
+        has_grown = self.has_default_k and {*self.k_prior} < {*fitted.k_prior}
+        has_divisors = self.standardize == "auto" and fitted.divisors is not None
+        return fitted == self.but(
+            k=(fitted if has_grown else self).k,
+            standardize=(fitted if has_divisors else self).standardize,
+        )
+
     def narrowed(self, structure: str, k: Any, d: int) -> "Model":
         """Return the declaration with only this structure, and this ``k``."""
         return replace(self, k=k)  # type: ignore[type-var]
@@ -169,9 +187,8 @@ class Model(ABC):
 
     def family_for(self, structure: str, d: int) -> Family:
         family = self.plain_family(structure)
-        return (
-            Standardized(family) if self.standardizes(d) and self.has_units(structure) else family
-        )
+        is_divided = self.standardizes(d) and self.has_units(structure)
+        return Standardized(family, self.divisors) if is_divided else family
 
     def has_units(self, structure: str) -> bool:
         """Return whether rescaling a column would change the fit, but for ``standardize``."""
@@ -184,3 +201,10 @@ class Model(ABC):
     def structure_in_words(self, structure: str) -> str:
         """Say what a structure's name means, for summaries."""
         return structure
+
+
+def _checked_divisors(given: Any) -> Any:
+    divisors = arguments.frozen_array("standardize", given, 1)
+    if np.min(divisors) <= 0:
+        raise InputError(f"The divisors in standardize must be positive, not {given!r}.")
+    return divisors

@@ -129,10 +129,11 @@ class BoundModel:
     def under_default_prior(self) -> "BoundModel":
         """Return the same family on the same cells, under a prior that has a mode."""
         prior, standardize = self.model.prior_types[0](), self.model.standardizes(self.table.d)
-        model = self.model.but(prior=prior, standardize=standardize)
+        model = self.model.but(prior=prior, standardize=self.model.divisors or standardize)
         bound = BoundModel(model, self.table, self.structure)
         inner = bound.model.plain_family(self.structure)
-        bound.family = Standardized(inner) if isinstance(self.family, Standardized) else inner
+        is_divided = isinstance(self.family, Standardized)
+        bound.family = Standardized(inner, model.divisors) if is_divided else inner
         bound.rounding, bound.recording = self.rounding, self.recording
         return bound
 

@@ -62,7 +62,8 @@ class Pair:
 
     @property
     def name(self) -> str:
-        return f"{_in_brief(self.model) if self.is_declared else 'the default'} by {_in_brief(self.method)}"
+        model = _in_brief(self.model) if self.is_declared else "the default"
+        return f"{model} by {_in_brief(self.method)}"
 
     def fit(self, x: Any, seed: int, sample_weight: np.ndarray | None = None) -> Fitted:
         with warnings_kept_quiet():

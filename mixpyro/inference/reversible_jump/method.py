@@ -229,7 +229,7 @@ def _settings_to_resume(fit: Any) -> dict[str, Any]:
 
 def _as_begun(model: Model, table: Table, earlier: Record) -> Record:
     """Return the record with its chains, whose prior and cells' widths are those to go on with."""
-    if model != earlier.model:
+    if not model.allows(earlier.model):
         raise InputError("The fit to resume is of another model. Pass its own, fit.model.")
     return replace(with_rows(earlier, table), table=table)
 

@@ -37,6 +37,7 @@ class Standardized(Family):
     """
 
     inner: Any
+    given: tuple[float, ...] | None = None
 
     site_values_are_exact = True
 
@@ -61,7 +62,7 @@ class Standardized(Family):
         return self.inner.fewest_rows
 
     def hyperparameters(self, data: Data, k: int) -> Any:
-        scales, prior = data.derived(cluster_scales), self.inner.declared_prior
+        scales, prior = self.divisors(data, None), self.inner.declared_prior
         if getattr(prior, "mean", None) is not None:
             prior = replace(prior, mean=arguments.per_column("mean", prior.mean, data.d) / scales)
         hyper = replace(self.inner, declared_prior=prior).hyperparameters(data.divided(scales), k)
@@ -129,7 +130,11 @@ class Standardized(Family):
         return in_table_units(self.inner.average(inner), scales)
 
     def divisors(self, data: Data, hyper: Any) -> np.ndarray:
-        return data.derived(cluster_scales) if hyper is None else hyper.column_scales
+        if hyper is not None:
+            return hyper.column_scales
+        if self.given is None:
+            return data.derived(cluster_scales)
+        return arguments.per_column("standardize", self.given, data.d)
 
     def em_updates(self, data: Data, hypers: Mapping[int, Any]) -> Any:
         return self.inner.em_updates(data.divided(self.divisors(data, hypers[min(hypers)])), hypers)

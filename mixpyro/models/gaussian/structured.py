@@ -41,7 +41,8 @@ class StructuredModel(Model):
         return mixes_columns or (self.prior is not None and self.prior.speaks_of_units)
 
     def narrowed(self, structure: str, k: Any, d: int) -> Model:
-        return replace(self, k=k, covariance=structure, standardize=self.standardizes(d))  # type: ignore[type-var]
+        standardize = self.divisors or self.standardizes(d)
+        return replace(self, k=k, covariance=structure, standardize=standardize)  # type: ignore[type-var]
 
     def structures(self, table: Table, search: bool) -> tuple[str, ...]:
         return structures.resolved_names(self.covariance, table.d, search=search)

@@ -56,7 +56,7 @@ class MultiScaleMixture(Model):
     resolution : "auto", float or array of shape (d,)
         Each column's rounding step. A value stands for the interval of that width around it.
         ``"auto"`` detects one for each value, but means 0 under ``Arnaud`` or no prior.
-    standardize : "auto" or bool
+    standardize : "auto", bool or a divisor for each column
         Whether the axes live in columns that are divided by their robust spreads, which makes the
         fit free of the columns' units. ``"auto"`` means yes, unless you give the prior's ``rate``,
         ``Arnaud`` or no prior.
@@ -83,6 +83,7 @@ class MultiScaleMixture(Model):
     limits: Any = "auto"
 
     title = "Multiple-scale mixture"
+    has_right_angles = True
     prior_types = (HierarchicalGamma, NormalGamma, Arnaud)
 
     def notices(self, table: Table) -> Iterator[MixpyroWarning]:

@@ -61,7 +61,7 @@ class SharedAxesMixture(Model):
     resolution : "auto", float or array of shape (d,)
         Each column's rounding step. A value stands for the interval of that width around it.
         ``"auto"`` detects one for each value, but means 0 under ``Zhang`` or no prior.
-    standardize : "auto" or bool
+    standardize : "auto", bool or a divisor for each column
         Whether the axes live in columns that are divided by their robust spreads, which makes the
         fit free of the columns' units. ``"auto"`` means yes, unless you give axes, a scale of
         the prior, ``Zhang`` or no prior.
@@ -89,6 +89,7 @@ class SharedAxesMixture(Model):
     limits: Any = "auto"
 
     title = "Shared-axes mixture"
+    has_right_angles = True
     prior_types = (RichardsonGreen, Zhang)
 
     def __post_init__(self) -> None:

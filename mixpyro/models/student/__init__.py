@@ -55,7 +55,7 @@ class StudentMixture(StructuredModel):
     limits : "auto", None, (floor, ceiling) or mapping
         Where values are censored, in all columns or in those that a mapping names. A pair may hold
         ``None``. ``"auto"`` detects them, but means none where ``resolution`` means 0.
-    standardize : "auto" or bool
+    standardize : "auto", bool or a divisor for each column
         Whether spheres and axes are those of the columns divided by their spreads, which frees the
         fit from their units. Means, covariances and densities stay in those units. ``"auto"`` means
         yes, unless you give a structure, a prior's scale, ``FraleyRaftery`` or no prior.
