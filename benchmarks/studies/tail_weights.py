@@ -95,7 +95,7 @@ def clusters(replicates):
 
 
 def main():
-    studies = {"bias": (bias, 200), "calibration": (calibration, 800), "clusters": (clusters, 5)}
+    studies = {"bias": (bias, 200), "calibration": (calibration, 400), "clusters": (clusters, 5)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)
     parser.add_argument("--replicates", type=int)
