@@ -51,9 +51,9 @@ def bootstrapped(record: Record, replicates: int, scheme: str, run: Run) -> Reco
     failures = replicates - len(sound)
     if len(sound) < 2:
         raise InputError(f"{failures:,} of {replicates:,} refits failed. Use a smaller k.")
-    vanished = has_vanished(np.array([one["weights"] for one in sound]), bound).sum()
-    notices = _notices(int(vanished), failures, replicates)
     draws = {name: np.array([one[name] for one in sound]) for name in record.parameters}
+    vanished = has_vanished(draws["weights"], bound, lambda: draws).sum()
+    notices = _notices(int(vanished), failures, replicates)
     draws = relabel.matched(record.observed, table, draws, record.parameters)
     earlier = [one for one in record.warnings if one.code != "failed_refits"]
     return replace(

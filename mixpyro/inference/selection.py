@@ -205,10 +205,10 @@ def _log_priors(cells: Sequence[Cell]) -> np.ndarray:
         return np.log([bound.k_prior.get(k, 0.0) for bound, k in cells])
 
 
-def has_vanished(weights: np.ndarray, bound: BoundModel) -> np.ndarray:
+def has_vanished(weights: np.ndarray, bound: BoundModel, parameters: Callable) -> np.ndarray:
     """Return whether any of the weights along the last axis is too small for a component."""
     rows = max(bound.table.total, len(bound.table.distinct_rows.values))
-    return (weights * rows < bound.family.fewest_rows).any(axis=-1)
+    return (weights * rows < bound.family.fewest_rows(parameters)).any(axis=-1)
 
 
 def on_small_component(bound: BoundModel, counts: np.ndarray) -> list[SelectionWarning]:

@@ -1,7 +1,7 @@
 """The interface of a family of components, whether built in or a user's own."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -44,8 +44,6 @@ class Family(ABC):
     # Whether `site_values` is known to give every site, so that its result needs no check.
     site_values_are_exact: ClassVar[bool] = False
     summary_note: ClassVar[str] = ""
-    # At a mode, a component that holds fewer rows than this has vanished.
-    fewest_rows: ClassVar[float] = 0.01
 
     @property
     @abstractmethod
@@ -159,6 +157,10 @@ class Family(ABC):
     def divisors(self, data: Data, hyper: Any) -> np.ndarray | None:
         """Return the scales by which the closed-form updates want the columns divided, or None."""
         return None
+
+    def fewest_rows(self, parameters: Callable[[], Parameters]) -> Any:
+        # At a mode, a component that holds fewer has vanished. Most families need no parameters.
+        return 0.01
 
     def offers(self, updates: str) -> bool:
         """Return whether the family overrides the named method, such as ``"em_updates"``."""

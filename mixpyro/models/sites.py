@@ -15,6 +15,7 @@ from numpyro.distributions import biject_to, constraints
 from mixpyro._errors import InputError
 from mixpyro.models.bound import BoundModel
 from mixpyro.models.components import Components
+from mixpyro.models.distributions.orthogonal import GramSchmidt
 from mixpyro.models.family import Family
 from mixpyro.models.mixture import sample_components
 from mixpyro.models.parameters import Parameters
@@ -32,6 +33,7 @@ class Point(NamedTuple):
     values: dict[str, Any]  # of each latent site
     unconstrained: dict[str, Any]
     parameters: Parameters  # without the weights
+    orthogonal: dict[str, None]  # the names of such sites, as keys so that they pass through jit
 
 
 @contextmanager
@@ -108,6 +110,8 @@ def _point(family: Family, k: int, hyper: StaticTree, given: dict[str, Any]) -> 
     values = {"weights": given["weights"]}
     free = {"weights": biject_to(constraints.simplex).inv(given["weights"])}
 
+    turns: dict[str, None] = {}
+
     def chosen(site: dict[str, Any]) -> Any:
         if site["type"] != "sample" or site["is_observed"]:
             return None
@@ -121,6 +125,8 @@ def _point(family: Family, k: int, hyper: StaticTree, given: dict[str, Any]) -> 
         value = given[name] if name in given else _median(prior, transform)
         values[name] = _in_shape(site, jnp.asarray(value, dtype=float))
         free[name] = transform.inv(values[name])
+        if isinstance(transform, GramSchmidt):
+            turns[name] = None
         return values[name]
 
     with handlers.substitute(substitute_fn=chosen):
@@ -133,7 +139,7 @@ def _point(family: Family, k: int, hyper: StaticTree, given: dict[str, Any]) -> 
                 f"The shapes in {type(family).__name__} do not match at K = {k}: {error} Inside "
                 "`with components:`, a distribution over the columns needs .to_event(1)."
             ) from error
-    return Point(values, free, parameters)
+    return Point(values, free, parameters, turns)
 
 
 def _median(prior: Any, transform: Any) -> jax.Array:

@@ -77,7 +77,8 @@ class ModeProblem(Problem):
         return found / 2 + math.log(self.bound.k_prior[k])
 
     def has_vanished(self, climb: Climb) -> bool:
-        return bool(has_vanished(self.weights(climb)[: climb.k], self.bound))
+        own = partial(self.updates.parameters, climb.state)
+        return bool(has_vanished(self.weights(climb)[: climb.k], self.bound, own))
 
     def is_noisy(self, climb: Climb) -> bool:
         return self.bound.has_noise and self.weights(climb)[-1] > self.most_noise

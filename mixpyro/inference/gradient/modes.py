@@ -20,6 +20,7 @@ _LARGEST_DENSE = 1000
 _ITERATIONS_PER_PRECONDITIONER = 60
 # Up to this many rows, a second compilation costs more than computing curvatures to no purpose.
 _FEW_ROWS = 4096
+_SHELL = 100.0  # about the curvature across the shell on which orthogonal coordinates lie
 
 
 class Preconditioner(NamedTuple):
@@ -102,10 +103,20 @@ def maximise(objective: Objective, start: np.ndarray, tol: float, max_iter: int)
 
 def nearest_mode(target: Target, coordinates: np.ndarray) -> Mode:
     """Find roughly a mode of the unconstrained density, on which to centre a sampler or a guide."""
-    return maximise(Objective(target.density), coordinates, tol=0.01, max_iter=300)
+    mode = maximise(Objective(target.density), coordinates, tol=0.01, max_iter=300)
+    if not any(site.is_orthogonal for site in target.sites):
+        return mode
+    # A round component's axes turn freely, but on a thin shell that no straight line follows.
+    extra = [np.full(s.unconstrained_shape, _SHELL * s.is_orthogonal).ravel() for s in target.sites]
+    origin = mode.preconditioner.origin
+    return mode._replace(
+        preconditioner=preconditioner_at(target.density, origin, extra=np.concatenate(extra))
+    )
 
 
-def preconditioner_at(density: Density, point: np.ndarray, *, dense: bool = True) -> Preconditioner:
+def preconditioner_at(
+    density: Density, point: np.ndarray, *, dense: bool = True, extra: Any = 0.0
+) -> Preconditioner:
     """Return the preconditioner that gives the unconstrained log density unit curvature here."""
     size, objective = len(point), Objective(density)
     dense = dense and size <= _LARGEST_DENSE
@@ -114,6 +125,7 @@ def preconditioner_at(density: Density, point: np.ndarray, *, dense: bool = True
         column = -np.asarray(_expansion(objective, point, np.eye(1, size, at)[0])[2])
         columns.append(column if dense else column[at])
     curvature = np.nan_to_num(columns, posinf=0.0, neginf=0.0)
+    curvature += extra * np.eye(size) if dense else extra
     stiffness = np.abs(np.diag(curvature) if dense else curvature)
     units = np.where(stiffness > 0, stiffness, 1.0) ** -0.5
     if not dense:

@@ -132,7 +132,7 @@ class Optimize(GradientMethod):
             notices.append(ConvergenceWarning(_NOT_SMOOTH, code="not_smooth"))
         elif status in _FAULTS:
             notices.append(ConvergenceWarning(_FAULTS[status], code=status))
-        elif has_vanished(found["weights"], bound):
+        elif has_vanished(found["weights"], bound, lambda: found):
             status = "vanished"
             notices.append(vanished_warning(k))
         return Fitted(

@@ -116,7 +116,10 @@ def _start(parameters: Parameters, point: Point) -> Origin:
     return Origin(
         parameters,
         np.nan_to_num(coordinates, nan=np.nan, posinf=_NEAR_EDGE, neginf=-_NEAR_EDGE),
-        tuple(Site(name, point.values[name].shape, value.shape) for name, value in free),
+        tuple(
+            Site(name, point.values[name].shape, value.shape, name in point.orthogonal)
+            for name, value in free
+        ),
     )
 
 

@@ -35,6 +35,7 @@ class Site(NamedTuple):
     name: str
     shape: tuple[int, ...]
     unconstrained_shape: tuple[int, ...]
+    is_orthogonal: bool
 
 
 class Terms(NamedTuple):
@@ -122,7 +123,7 @@ class Target:
 @jax.jit
 def _terms(density: Density, coordinates: jax.Array) -> Terms:
     free, values, jacobians, parameters = {}, {}, {}, {}
-    for name, _, shape in density.sites:
+    for name, _, shape, _ in density.sites:
         own, coordinates = jnp.split(coordinates, [math.prod(shape)])
         free[name] = own.reshape(shape)
 

@@ -1,6 +1,6 @@
 """``standardize=``, for the families whose spheres or axes mix the columns."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -57,9 +57,8 @@ class Standardized(Family):
     def integrates_missing(self) -> bool:  # type: ignore[override]
         return self.inner.integrates_missing
 
-    @property
-    def fewest_rows(self) -> float:  # type: ignore[override]
-        return self.inner.fewest_rows
+    def fewest_rows(self, parameters: Callable[[], Parameters]) -> Any:
+        return self.inner.fewest_rows(parameters)
 
     def hyperparameters(self, data: Data, k: int) -> Any:
         scales, prior = self.divisors(data, None), self.inner.declared_prior

@@ -1,6 +1,6 @@
 """Mixtures of elliptical Student t distributions."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -110,8 +110,12 @@ class StudentFamily(EllipticalFamily):
     df_prior: tuple[float, float] = field(compare=False)
 
     trimmed_starts = True
-    # In many columns, the peak of a heavy-tailed component on a single row can outbid BIC's charge.
-    fewest_rows = 1.5
+
+    def fewest_rows(self, parameters: Callable[[], Parameters]) -> Any:
+        """With under 1 + d / df rows, a peak on one outbids all others (Kent and Tyler 1991)."""
+        found = parameters()
+        k, d = found["means"].shape[-2:]
+        return np.maximum(1 + d / found["df"], 1.5) if self.df is None and k > 1 else 1.5
 
     @property
     def normal(self) -> GaussianFamily:

@@ -47,8 +47,10 @@ def heavy_tailed_values(
     # covariance. Gaussian rows outweigh that, but t rows say little about the size of their scale
     # matrix, and would inflate it as df fell. With d more, the mode is the pilot itself.
     dof = values.dof + data.d
+    # Factors would move that mode up again, unless d^2 / 4 more rows hold them.
+    if values.column_shape is not None:
+        values = values._replace(column_shape=values.column_shape + data.d**2 / 8)
     if (sizes := prior.sizes(structure, dof, data.d)) is not None:
-        # A size factor would move that mode up again, unless d^2 / 4 more rows hold it.
         sizes = sizes._replace(shape=sizes.shape + data.d**3 / 8)
     return values._replace(dof=dof, sizes=sizes)
 
