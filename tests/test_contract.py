@@ -91,6 +91,8 @@ def test_offers_every_member(family, method):
     if family in ("multi-scale", "shared-axes"):
         shapes |= {"axes": (2, 2, 2), "scales": (2, 2)}
         rebuilt = fit.axes * fit.scales[:, None] ** 2 @ fit.axes.mT
+        divisors = fit.parameters["column_scales"][0]
+        rebuilt *= np.outer(divisors, divisors)
         np.testing.assert_allclose(rebuilt, fit.covariances, atol=1e-12)
     if family == "multi-scale":
         shapes["tail_weights"] = (2, 2)

@@ -51,7 +51,8 @@ def test_narrow_groups_beside_a_broad_one(model, method, ratio, d):
 
 
 def test_a_gap_that_one_structure_finds_serves_the_others():
-    assert quiet_fit(narrow_beside_broad(1000, 2)[0]).structure == "VII"
+    raw = GaussianMixture(standardize=False)
+    assert quiet_fit(narrow_beside_broad(1000, 2)[0], raw).structure == "VII"
 
 
 @pytest.mark.parametrize("method", ["optimize", "svi", mixpyro.NUTS(draws=200, chains=2)])
@@ -149,7 +150,7 @@ def test_a_lead_that_may_be_chance_is_reported_as_such():
 )
 def test_one_component_has_the_simplest_structure(mixing, structure, prior):
     for rows in np.random.default_rng(0).normal(size=(3, 300, len(mixing))):
-        fit = mixpyro.fit(rows @ mixing, GaussianMixture(1, prior=prior))
+        fit = mixpyro.fit(rows @ mixing, GaussianMixture(1, prior=prior, standardize=False))
         assert fit.structure == structure
 
 

@@ -198,3 +198,9 @@ def test_a_caution_is_among_the_warnings():
     fit = mixpyro.fit(HEAVY, GaussianMixture(2, "VVV"))
     assert any(one.code == "misfit" and "heavy-tailed" in str(one) for one in fit.warnings)
     assert words(fit).count("clearly heavy-tailed") == 1
+
+
+def test_the_summary_says_in_which_columns_a_sphere_is_round():
+    x = np.random.default_rng(0).normal(size=(300, 2)) * [1, 5]
+    assert "EII (spherical, equal volume), in standardised columns" in words(mixpyro.fit(x))
+    assert "standardised" not in words(mixpyro.fit(x, GaussianMixture(1, "EII")))

@@ -105,7 +105,9 @@ def _on_fitting(record: Record) -> Iterator[str]:
     method = METHOD_NAMES.get(record.method, record.method)
     yield f"Fitted to {rows} and {counted(table.d, 'column')} by {method}, {basis}."
     words = record.model.structure_in_words(record.structure)
-    yield f"Structure: {record.structure}" + (f" ({words})." if words != record.structure else ".")
+    words = f" ({words})" if words != record.structure else ""
+    columns = ", in standardised columns" if "column_scales" in record.parameters else ""
+    yield f"Structure: {record.structure}{words}{columns}."
     outcome = "converged" if record.converged else "did NOT converge"
     yield f"The fit {outcome}, with log-likelihood {record.log_likelihood:,.2f}."
 

@@ -74,7 +74,7 @@ def test_a_separate_volume_and_its_mean_are_averaged_over_the_size(structure, sh
 
 def test_the_multi_scale_density_is_averaged_over_the_size():
     def at_size(size, kind=priors.NormalGamma):
-        return MultiScaleMixture(1, kind(MEAN, size * SHRINKAGE, 2.0, size * 0.5))
+        return MultiScaleMixture(1, kind(MEAN, size * SHRINKAGE, 2.0, size * 0.5, tail_shape=2))
 
     assert_is_the_mixture(at_size(1.0, priors.HierarchicalGamma), at_size, 5.625)
 

@@ -6,7 +6,6 @@ import dask.array as da
 import numpy as np
 import pytest
 from numpyro.infer.util import log_density
-from scipy import stats
 
 import mixpyro
 from mixpyro import MultiScaleMixture, SharedAxesMixture, priors
@@ -18,8 +17,7 @@ pytestmark = pytest.mark.slow
 
 FRAME, LABELS = two_clusters()
 X = FRAME.to_numpy().round(1) @ [[1, 0.5], [0, 1]] * [3000, 0.1]
-SPREADS = 1.4826 * stats.median_abs_deviation(X)
-JACOBIAN = -np.log(SPREADS).sum()
+SPREADS = np.sqrt(np.bincount(LABELS) @ [X[at == LABELS].var(axis=0) for at in (0, 1)] / len(X))
 NAMES = ("multi-scale", "shared-axes")
 each_family = pytest.mark.parametrize("family", NAMES)
 
@@ -37,22 +35,24 @@ def standardized(family, **options):
 )
 def test_it_equals_the_fit_to_divided_columns(family, method):
     fit = quiet_fit(X, standardized(family), SHORT_METHODS[method])
-    plain = quiet_fit(X / SPREADS, FAMILIES[family](k=2), SHORT_METHODS[method])
+    spreads = fit.parameters["column_scales"][0]
+    np.testing.assert_allclose(spreads, SPREADS, rtol=0.03)  # but for medians and clipping
+    jacobian = -np.log(spreads).sum()
+    plain = quiet_fit(X / spreads, FAMILIES[family](k=2, standardize=False), SHORT_METHODS[method])
     pairs = [
-        (fit.parameters["column_scales"], [SPREADS] * 2),
-        (fit.means, plain.means * SPREADS),
-        (fit.covariances, plain.covariances * np.outer(SPREADS, SPREADS)),
-        (fit.variances, plain.variances * SPREADS**2),
+        (fit.means, plain.means * spreads),
+        (fit.covariances, plain.covariances * np.outer(spreads, spreads)),
+        (fit.variances, plain.variances * spreads**2),
         (fit.axes, plain.axes),
         (fit.scales, plain.scales),
-        (fit.log_likelihood, plain.log_likelihood + len(X) * JACOBIAN),
-        (fit.log_prob(X), plain.log_prob(X / SPREADS) + JACOBIAN),
-        (fit.quantile([0.1, 0.8], 1), plain.quantile([0.1, 0.8], 1) * SPREADS[1]),
-        (fit.sample(5, seed=0), plain.sample(5, seed=0) * SPREADS),
-        (fit.hyperparameters["mean"], plain.hyperparameters["mean"] * SPREADS),
+        (fit.log_likelihood, plain.log_likelihood + len(X) * jacobian),
+        (fit.log_prob(X), plain.log_prob(X / spreads) + jacobian),
+        (fit.quantile([0.1, 0.8], 1), plain.quantile([0.1, 0.8], 1) * spreads[1]),
+        (fit.sample(5, seed=0), plain.sample(5, seed=0) * spreads),
+        (fit.hyperparameters["mean"], plain.hyperparameters["mean"] * spreads),
     ]
     if method == "variational":
-        pairs.append((fit.trace[-1], plain.trace[-1] + len(X) * JACOBIAN))
+        pairs.append((fit.trace[-1], plain.trace[-1] + len(X) * jacobian))
     if family == "multi-scale":
         pairs.append((fit.latent_weights(), plain.latent_weights()))
     for found, expected in pairs:
@@ -90,8 +90,11 @@ def test_the_gradient_methods_agree_with_em(family, method):
 def test_the_priors_mean_and_the_resolution_are_in_the_tables_units(family):
     kind, mean, steps = type(FAMILIES[family]().prior), np.array([900, 0.2]), np.array([600, 0.05])
     fit = quiet_fit(X, standardized(family, prior=kind(mean), resolution=steps), "em")
-    plain = FAMILIES[family](k=2, prior=kind(mean / SPREADS), resolution=steps / SPREADS)
-    np.testing.assert_allclose(fit.scales, quiet_fit(X / SPREADS, plain, "em").scales, rtol=1e-6)
+    spreads = fit.parameters["column_scales"][0]
+    plain = FAMILIES[family](
+        k=2, prior=kind(mean / spreads), resolution=steps / spreads, standardize=False
+    )
+    np.testing.assert_allclose(fit.scales, quiet_fit(X / spreads, plain, "em").scales, rtol=1e-6)
     np.testing.assert_allclose(fit.hyperparameters["mean"], mean)
 
 
@@ -116,9 +119,9 @@ def test_a_saved_chain_opens_and_resumes(tmp_path):
 @each_family
 def test_unlike_spreads_draw_a_warning_that_names_the_remedy(family):
     with pytest.warns(mixpyro.DataWarning, match=r"'x1' spreads .* as 'x2'.*standardize=True"):
-        mixpyro.fit(X, FAMILIES[family](k=2), "em")
+        mixpyro.fit(X, FAMILIES[family](k=2, standardize=False), "em")
     assert mixpyro.fit(X * [1e9, 1], standardized(family), "em").warnings == ()
-    assert mixpyro.fit(FRAME, FAMILIES[family](k=2), "em").warnings == ()
+    assert mixpyro.fit(FRAME, FAMILIES[family](k=2, standardize=False), "em").warnings == ()
 
 
 @pytest.mark.parametrize(

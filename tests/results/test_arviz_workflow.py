@@ -136,12 +136,16 @@ def test_the_depth_limit_is_reported():
 
 
 def test_the_log_prior_of_nuts_is_the_programs_and_is_saved(float64, tmp_path):
-    fit = faithful_fit()
+    # The draws of a fit do not hold column factors, without which the program cannot be run.
+    model = mixpyro.GaussianMixture(
+        2, "VVV", prior=mixpyro.priors.Hierarchical(column_factors=False)
+    )
+    x = mixpyro.datasets.load("faithful")
+    fit = quiet_fit(x, model, mixpyro.NUTS(20, 20, 2))
     fit.save(tmp_path / "fit.nc")
     tree = mixpyro.load(tmp_path / "fit.nc").to_arviz(log_likelihood=False, predictive=False)
     draw = {name: values[1, 5] for name, values in fit.draws.items()}
     values = draw | {"precision": np.linalg.inv(draw["covariances"])}
-    x = mixpyro.datasets.load("faithful")
     terms = jax.jit(lambda: compute_log_probs(fit.model.program(x), (x,), {}, values)[0])()
     found = {name: one.values[1, 5] for name, one in tree["log_prior"].data_vars.items()}
     assert found == pytest.approx({name: float(terms[name]) for name in terms if name != "obs"})

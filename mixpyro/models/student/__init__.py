@@ -112,7 +112,7 @@ class StudentFamily(EllipticalFamily):
     trimmed_starts = True
 
     def fewest_rows(self, parameters: Callable[[], Parameters]) -> Any:
-        """With under 1 + d / df rows, a peak on one outbids all others (Kent and Tyler 1991)."""
+        """With under 1 + d / df rows, a narrowing peak gains more on one than the rest lose."""
         found = parameters()
         k, d = found["means"].shape[-2:]
         return np.maximum(1 + d / found["df"], 1.5) if self.df is None and k > 1 else 1.5

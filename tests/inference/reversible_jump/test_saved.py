@@ -99,7 +99,7 @@ def test_a_chain_with_a_move_from_a_later_version_is_refused():
 
 
 def test_a_chain_keeps_its_widths_when_their_rule_changes(monkeypatch, tmp_path):
-    x, model = np.log(GALAXY.round()), GaussianMixture()
+    x, model = np.log(GALAXY.round()), GaussianMixture(range(1, 10))
     quiet_fit(x, model, ReversibleJump(20, 30, 2, 3)).save(tmp_path / "fit.nc")
     whole = quiet_fit(x, model, ReversibleJump(40, 30, 2, 3)).record
     assert len(np.unique(whole.details["rounding_widths"])) > 5
@@ -113,14 +113,15 @@ def test_a_chain_keeps_its_widths_when_their_rule_changes(monkeypatch, tmp_path)
     "kind", [GaussianMixture, mixpyro.StudentMixture, mixpyro.MultiScaleMixture]
 )
 def test_a_chain_keeps_its_prior_when_the_pilot_changes(kind, monkeypatch, tmp_path):
-    quiet_fit(GALAXY, kind(), ReversibleJump(20, 30, 2, 3)).save(tmp_path / "fit.nc")
-    whole = quiet_fit(GALAXY, kind(), ReversibleJump(40, 30, 2, 3))
+    model = kind(range(1, 10))  # a default range could grow in the longer run alone
+    quiet_fit(GALAXY, model, ReversibleJump(20, 30, 2, 3)).save(tmp_path / "fit.nc")
+    whole = quiet_fit(GALAXY, model, ReversibleJump(40, 30, 2, 3))
     monkeypatch.setattr(Table, "within_covariance", np.array([[1e-4]]))
     monkeypatch.setattr("mixpyro.models.common.pilot.SIZE_ROWS", 7.0)
     monkeypatch.setattr("mixpyro.models.multi_scale.priors.SIZE_ROWS", 7.0)
-    afresh = quiet_fit(GALAXY, kind(), ReversibleJump(40, 30, 2, 3))
+    afresh = quiet_fit(GALAXY, model, ReversibleJump(40, 30, 2, 3))
     assert afresh.hyperparameters["shrinkage"] != whole.hyperparameters["shrinkage"]
-    later = quiet_fit(GALAXY, kind(), ReversibleJump(20, resume=mixpyro.load(tmp_path / "fit.nc")))
+    later = quiet_fit(GALAXY, model, ReversibleJump(20, resume=mixpyro.load(tmp_path / "fit.nc")))
     np.testing.assert_equal(later.hyperparameters, whole.hyperparameters)
     np.testing.assert_equal(later.draws, whole.draws)
 

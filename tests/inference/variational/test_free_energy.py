@@ -107,7 +107,7 @@ def drawn_sizes(q, prior, power, penalties):
 @pytest.mark.parametrize("prior", [HierarchicalGamma(), NormalGamma(), Arnaud()])
 @pytest.mark.usefixtures("spread_steps")
 def test_multi_scale_against_monte_carlo(prior, concentration):
-    q = Approximation(MultiScaleMixture(K, prior, concentration, STEPS))
+    q = Approximation(MultiScaleMixture(K, prior, concentration, STEPS, standardize=False))
     values, tails = q.bound.hyper(2), q.draws["tail_weights"][0]
     rates = np.ones_like(tails) if isinstance(prior, Arnaud) else tails
     precisions = rates / tails / q.draws["scales"] ** 2
@@ -247,7 +247,7 @@ def drawn_with_log_ratio(factor, prior, shape, rng):
 @pytest.mark.parametrize("axes", ["learned", "sample"])
 @pytest.mark.usefixtures("spread_steps")
 def test_richardson_green_against_monte_carlo(axes):
-    q = Approximation(SharedAxesMixture(K, axes, resolution=STEPS))
+    q = Approximation(SharedAxesMixture(K, axes, resolution=STEPS, standardize=False))
     prior, (shape, mean) = q.bound.hyper(2).values, (part[0] for part in q.state.upper)
     precisions, log_ratios, rows = shared_axes_terms(q)
     factor = gamma(shape, shape / q.reported(mean)[0])

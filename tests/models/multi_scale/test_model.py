@@ -19,7 +19,7 @@ X = mixpyro.datasets.load("faithful").to_numpy()
 
 
 def prior_values(x, prior=NormalGamma()):  # noqa: B008
-    return MultiScaleMixture(prior=prior).bind(as_table(x))[0].hyper(1)
+    return MultiScaleMixture(prior=prior, standardize=False).bind(as_table(x))[0].hyper(1)
 
 
 def test_the_default_prior_comes_from_medians_and_mads():
@@ -78,7 +78,7 @@ def test_the_programs_density_is_the_declared_one(prior):
         + stats.norm.logpdf(gaps, scale=(values.shrinkage * precisions) ** -0.5).sum()
         + logsumexp(stats.t.logpdf(along, 2 * tails, scale=scales).sum(-1), b=weights, axis=1).sum()
     )
-    program = MultiScaleMixture(2, prior, resolution=0).program(X)
+    program = MultiScaleMixture(2, prior, resolution=0, standardize=False).program(X)
     sites = {"weights": weights, "means": means, "axes": axes}
     sites |= {"precisions": precisions, "tail_weights": tails}
     found = jax.jit(lambda sites: log_density(program, (X,), {}, sites)[0])(sites)

@@ -22,7 +22,7 @@ def axes_of(bound):
 
 
 def bound_of(x=X, **declared):
-    return SharedAxesMixture(3, **declared).bind(as_table(x))[0]
+    return SharedAxesMixture(3, standardize=False, **declared).bind(as_table(x))[0]
 
 
 def test_sample_axes_come_in_order_of_variance():
@@ -82,7 +82,10 @@ def test_the_program_simulates_along_the_axes(float64):
         ("dof must be a positive", lambda: priors.Zhang(dof=None)),
         ("for 3 columns", lambda: axes_of(bound_of(axes=np.eye(3)))),
         ("no order", lambda: bound_of(prior=priors.Zhang(variances=[1, 2])).hyper(3).values),
-        ("rescale them to like sizes", lambda: mixpyro.fit(X * [1e-9, 1e9], SharedAxesMixture(2))),
+        (
+            "rescale them to like sizes",
+            lambda: mixpyro.fit(X * [1e-9, 1e9], SharedAxesMixture(2, standardize=False)),
+        ),
         ("do not vary along", lambda: axes_of(bound_of(X[[0, 1, 4, 5]], axes=TURNED))),
     ],
 )
