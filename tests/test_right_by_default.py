@@ -204,3 +204,11 @@ def test_the_summary_says_in_which_columns_a_sphere_is_round():
     x = np.random.default_rng(0).normal(size=(300, 2)) * [1, 5]
     assert "EII (spherical, equal volume), in standardised columns" in words(mixpyro.fit(x))
     assert "standardised" not in words(mixpyro.fit(x, GaussianMixture(1, "EII")))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("k", [1, 3])
+def test_the_posterior_of_k_in_one_column_does_not_tile_the_rows(k):
+    x = np.random.default_rng(5).normal(np.repeat(5.0 * np.arange(k), 90 // k))
+    fit = quiet_fit(x, GaussianMixture(range(1, 31)), mixpyro.ReversibleJump(500, 500, 2))
+    assert fit.k == k and fit.k_posterior.loc[k + 4 :].sum() < 0.05

@@ -23,6 +23,9 @@ _OUTLYING_SHARE, _OUTLYING_ROWS = 0.02, 2.0
 _LARGEST_SHRINKAGE, _CLIPPED = 0.01, 3.0
 # The variance between gaps replaces the pilot's where their ratio is below this.
 _CLEARLY_NARROWER = 0.5
+# In one or two columns the pilot's cells are far narrower than a cluster. If the prior on the means
+# fitted the table snugly, dozens of such components could tile it at no cost in evidence.
+ROOM = 15.0
 # A size factor of shape m d / 2 resists shrinking as hard as m equal rows pull on it.
 SIZE_ROWS = 3.0
 # At a mode, a component needs over 2a rows to shrink by a column factor of shape a, and d - 1 more
@@ -36,13 +39,17 @@ class Defaults(NamedTuple):
     scale: np.ndarray
 
 
-def from_pilot(data: Data, pilot: np.ndarray, dof: float | None) -> Defaults:
-    """Return default hyperparameters centred on a pilot estimate of a cluster's covariance."""
+def from_pilot(data: Data, pilot: np.ndarray, dof: float | None, room: float = 1.0) -> Defaults:
+    """Return default hyperparameters centred on a pilot estimate of a cluster's covariance.
+
+    The prior on the means spans the data, or it would inflate the scatter of far clusters, and has
+    at least ``room`` times their volume.
+    """
     dof = data.d + 2.0 if dof is None else dof
-    # The prior on the means must span the data, or it would inflate the scatter of far clusters.
     whiten = np.linalg.inv(np.linalg.cholesky(correlation(pilot))) / np.sqrt(np.diag(pilot))
-    widest = np.linalg.eigvalsh(whiten @ data.covariance @ whiten.T)[-1]
-    return Defaults(1 / max(widest, 1 / _LARGEST_SHRINKAGE), dof, dof * pilot)
+    widths = np.linalg.eigvalsh(whiten @ data.covariance @ whiten.T).clip(1.0)
+    roomy = room ** (2 / data.d) * np.exp(np.log(widths).mean())
+    return Defaults(1 / max(widths[-1], roomy, 1 / _LARGEST_SHRINKAGE), dof, dof * pilot)
 
 
 def within_gaps(data: Data) -> np.ndarray:

@@ -218,7 +218,7 @@ class Hierarchical(_NormalInverseWishart):
         return pilot.COLUMN_SHAPES.get(structure.form) if is_free else None
 
     def _defaults(self, data: Data, structure: Structure, k: int) -> pilot.Defaults:
-        return pilot.from_pilot(data, data.derived(pilot.within_gaps), self.dof)
+        return pilot.from_pilot(data, data.derived(pilot.within_gaps), self.dof, pilot.ROOM)
 
     def sizes(self, structure: Structure, dof: float, d: int) -> Sizes | None:
         # Many components of a few rows each could shrink a common factor together.
