@@ -212,3 +212,8 @@ def test_the_posterior_of_k_in_one_column_does_not_tile_the_rows(k):
     x = np.random.default_rng(5).normal(np.repeat(5.0 * np.arange(k), 90 // k))
     fit = quiet_fit(x, GaussianMixture(range(1, 31)), mixpyro.ReversibleJump(500, 500, 2))
     assert fit.k == k and fit.k_posterior.loc[k + 4 :].sum() < 0.05
+
+
+def test_a_long_row_of_clusters_makes_the_range_of_variational_em_grow():
+    x = np.random.default_rng(0).normal(np.repeat(10.0 * np.arange(20), 15))
+    assert quiet_fit(x, GaussianMixture(), "variational").k == 20

@@ -8,7 +8,7 @@ from mixpyro.data.scales import mean_and_covariance
 from mixpyro.models.data import Data
 
 # A cut through evenly spaced groups gains nothing per row, and one through a normal group -0.19.
-_HOPELESS, _CUT_COST, _MOST_UNCLEAR = -0.1, 4.0, 3
+_HOPELESS, _CUT_COST, _MOST_UNCLEAR = -0.1, 4.0, 6
 # Groups that are closer, in standard deviations, overlap. A cut would then narrow their tails.
 _WIDE_GAP = 5.0
 _CLEAR_GAP, _MOST_GAPS, _FEWEST_GAP_ROWS, _MOST_GAP_ROWS = 12.0, 80, 2, 2000
