@@ -127,12 +127,14 @@ def _heat(problem: ModeProblem, rows: Sample, winner: Record) -> Iterator[Outcom
         (found,) = best_outcomes(problem.on(cheap), [starts], _HEAT, races=True)
         if found.is_sound and not is_exact:
             (found,) = problem.outcomes(problem.advance([found.climb.afresh()], _CHECK))
-        if not found.is_sound:
+        if found.climb.is_singular:
             return
-        if not bound.has_noise or problem.weights(found.climb)[-1] < MOST_NOISE:
-            yield found
-        if found.score < best - MARGIN:
-            return
+        # A fit with a vanished component cannot win, but leads on to one without it.
+        if found.is_sound:
+            if not bound.has_noise or problem.weights(found.climb)[-1] < MOST_NOISE:
+                yield found
+            if found.score < best - MARGIN:
+                return
         fit, observed = problem.parameters(found.climb), bound.observed
         best = max(best, found.score)
 
