@@ -13,7 +13,7 @@ from mixpyro._errors import InputError
 from mixpyro.inference.ascent import Climb, Outcome, Problem, Stopping
 from mixpyro.inference.long_tables import SampledSearch
 from mixpyro.inference.run import Run
-from mixpyro.inference.search import Cell, Entries
+from mixpyro.inference.search import MARGIN, Cell, Entries
 from mixpyro.inference.selection import Choice, choose_by_criterion, criteria, has_vanished
 from mixpyro.inference.starts.fitted import halved_starts, start_from
 from mixpyro.inference.starts.partitions import Partitions
@@ -144,7 +144,6 @@ class ModeSearch(SampledSearch):
         cells = [(name, k) for name in self.problems for k in self._starts]
         if self.screens:
             yield from self._screen(cells)
-            yield from self._exchange(prunes=True)
         # A whole search goes on from the pruned one, and so never finds less.
         if not (self.screens and self.races):
             yield from self._run_all(cells)
@@ -239,11 +238,23 @@ class ModeSearch(SampledSearch):
         for cell, outcome in self.compete(entries, "each K", races=True):
             self.explored[cell] = outcome
             yield
-        entries = {cell: [*own] for cell in cells if (own := self._of_best(cell))}
+        lent = {k: self.explored[self._best_at(k)].score for k in self._starts}
+        yield from self._lend(cells, briefly)
+        yield from self.complete_contenders()
+        yield from self._exchange(prunes=True)
+        # Cells that were left early have not seen a much better partition that was found since.
+        _, k = leader = max(self.explored, key=lambda cell: self.explored[cell].score)
+        if self.explored[leader].score > lent[k] + MARGIN:
+            yield from self._lend(
+                [c for c in cells if c[1] == k and self.explored[c].is_brief], briefly
+            )
+            yield from self.complete_within_reach()
+
+    def _lend(self, cells: list[Cell], briefly: Stopping) -> Iterator[None]:
+        entries: Entries = {cell: [*own] for cell in cells if (own := self._of_best(cell))}
         for cell, outcome in self.compete(entries, "all cells", briefly, prunes=True):
             self.offer(cell, replace(outcome, is_brief=True))
             yield
-        yield from self.complete_contenders()
 
     def _exchange(self, *, prunes: bool) -> Iterator[None]:
         """Start the best cells from their neighbours' fits, for as long as any of them gains."""
