@@ -131,6 +131,20 @@ class Fit(Result):
         return self._parameter("scales")
 
     @property
+    def loadings(self) -> np.ndarray:
+        """Under a factor structure, each column's loading on each factor, (K, d, q).
+
+        In the units of the unique standard deviations the factors are orthogonal, the strongest
+        comes first, and the loadings of each have a positive sum.
+        """
+        return self._parameter("loadings")
+
+    @property
+    def unique_variances(self) -> np.ndarray:
+        """Under a factor structure, the variance that the factors leave in each column, (K, d)."""
+        return self._parameter("unique_variances")
+
+    @property
     def tail_weights(self) -> np.ndarray:
         """Half the Student degrees of freedom along each axis, (K, d). Small means heavy."""
         return self._parameter("tail_weights")

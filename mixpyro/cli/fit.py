@@ -7,6 +7,7 @@ import os
 import re
 import warnings
 from argparse import Namespace
+from string import digits
 from typing import Any
 
 import pandas as pd
@@ -163,7 +164,7 @@ def _model(options: Namespace) -> Model | None:
         given["prior"] = _prior(options.prior, kind)
     if options.covariance is not None:
         names = [name.strip() for name in options.covariance.split(",")]
-        names = [name.upper() if len(name) <= 3 else name for name in names]
+        names = [name.upper() if len(name.rstrip(digits)) <= 3 else name for name in names]
         given["covariance"] = names[0] if len(names) == 1 else names
     if options.df is not None:
         given["df"] = options.df

@@ -65,7 +65,7 @@ def _add_fit_arguments(parser: argparse.ArgumentParser) -> None:
         "variational for multi-scale and reversible-jump for shared-axes)",
     )
     add("-k", metavar="K", help="numbers of components, such as 3, 1-9 or 2,4,8")
-    add("--covariance", metavar="C", help="structures, such as VVV, full or EEE,VEV")
+    add("--covariance", metavar="C", help="structures, such as VVV, full, factor or EEE,CCU2")
     add("--df", metavar="DF", type=float, help="Student degrees of freedom (default: learned)")
     add(
         "--prior",

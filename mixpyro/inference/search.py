@@ -70,7 +70,9 @@ class Search(ABC):
         self.bound, self.table = problems[0].bound, problems[0].bound.table
         self.ks: Sequence[int] = list(self.bound.k_prior)
         rows = 0 if self.table.is_distributed else self.table.n
-        check_fit_size(rows, self.table.d, max(self.ks), len(problems) * sum(self.ks))
+        # A pruned search tries only a few rungs of a ladder.
+        kept = sum(k for name in self.problems for k in self.ks if self.opens_with((name, k)))
+        check_fit_size(rows, self.table.d, max(self.ks), kept)
         self.outcomes: Outcomes = {}  # on all rows
         self.explored = self.outcomes  # on the sample, where there is one
         self.sample_size = max(SAMPLE_ROWS, _ROWS_PER_COMPONENT * max(*self.ks, self.table.d))
@@ -95,6 +97,14 @@ class Search(ABC):
     @abstractmethod
     def choose(self, *, is_interrupted: bool = False) -> tuple[Cell, Choice]:
         """Choose among ``outcomes``, and tabulate them."""
+
+    def opens_with(self, cell: Cell) -> bool:
+        return not (self.screens and self.races) or self.bound.model.is_first_rung(
+            *cell, self.table
+        )
+
+    def is_listed(self, cell: Cell) -> bool:
+        return cell in self.explored or self.opens_with(cell)
 
     def improves(self, new: Outcome, old: Outcome) -> bool:
         """Return whether a fit from a divided component should replace the other."""
@@ -256,7 +266,11 @@ class Search(ABC):
                 problem = self.problems[name]
                 fit = problem.parameters(self.explored[cell].climb)
                 start = start_from(problem.bound, self.observed(name), self.sample, fit)
-                others: Entries = {(n, cell[1]): [start] for n in self.problems if n != name}
+                others: Entries = {
+                    own: [start]
+                    for n in self.problems
+                    if n != name and self.is_listed(own := (n, cell[1]))
+                }
                 yield from self._try(others, prunes=self.races and self.screens)
             yield from self.complete_within_reach()
 

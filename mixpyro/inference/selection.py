@@ -138,9 +138,10 @@ def _ahead_by_chance(cells: Sequence[Cell], scores: np.ndarray) -> np.ndarray:
     bound, ks = cells[0][0], np.array([k for _, k in cells])
     counts, table = np.array(parameter_counts(cells)), bound.table
     spare = table.profile.observed.sum() - counts - 1
-    # Too few rows for the columns lie flat, which flatters a structure with correlations at will.
+    # Too few rows for the columns lie flat, which flatters a full covariance at will.
     is_flat = [
-        table.total - k < table.d and one.n_parameters(1) > 2 * table.d + 1 for one, k in cells
+        table.total - k < table.d and 2 * one.n_parameters(1) >= table.d * (table.d + 3) > 4
+        for one, k in cells
     ]
     corrections = 2 * counts * (counts + 1) / np.maximum(spare, 1e-9)
     corrected = np.where((spare > 0) & ~np.array(is_flat), scores - corrections, -np.inf)
@@ -218,7 +219,9 @@ def on_small_component(bound: BoundModel, counts: np.ndarray) -> list[SelectionW
         counts[len(table.classes) :].min(initial=np.inf),
         min(1, table.total / len(table.distinct_rows.values)),
     )
-    if len(counts) == 1 or smallest >= max(table.d + 1, _FEW_ROWS) * row:
+    # A full covariance takes d + 1 rows, and a thriftier one fewer in proportion.
+    needed = min(table.d + 1, 2 * bound.n_parameters(2) / table.d)
+    if len(counts) == 1 or smallest >= max(needed, _FEW_ROWS) * row:
         return []
     return [
         SelectionWarning(

@@ -198,6 +198,14 @@ class Model(ABC):
         """Name a more constrained structure, if there is one."""
         return None
 
+    def rungs(self, structure: str) -> tuple[str, ...]:
+        """Name a structure's neighbours, if it is one of a ladder that a search can climb."""
+        return ()
+
+    def is_first_rung(self, structure: str, k: int, table: Table) -> bool:
+        """Return whether a pruned search tries this cell before it has climbed any ladder."""
+        return True
+
     def structure_in_words(self, structure: str) -> str:
         """Say what a structure's name means, for summaries."""
         return structure

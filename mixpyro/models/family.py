@@ -142,6 +142,10 @@ class Family(ABC):
         """
         return {name: values.mean(axis=0) for name, values in draws.items()}
 
+    def aligned(self, parameters: Parameters, reference: Parameters | None) -> Parameters:
+        # Turn what no density depends on towards a reference, or else into its canonical form.
+        return parameters
+
     def em_updates(self, data: Data, hypers: Mapping[int, Any]) -> Any:
         """Return the closed-form updates of EM, given each K's hyperparameters, or None."""
         return None

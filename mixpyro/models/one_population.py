@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from mixpyro.models.bound import BoundModel
-from mixpyro.models.common.structures import Structure
 from mixpyro.models.parameters import Parameters
 from mixpyro.models.predictive import log_likelihood
 
@@ -22,8 +21,8 @@ class Rival(NamedTuple):
 
 def lacks_correlations(bound: BoundModel, fullest: BoundModel) -> bool:
     """Return whether a structure has no correlations, although the search's fullest one has."""
-    is_simpler = bound.n_parameters(1) < fullest.n_parameters(1)
-    return is_simpler and Structure.named(fullest.structure).orientation != "I"
+    own, other = (one.family.assumes for one in (bound, fullest))
+    return bool(own and other and own.structure.orientation == "I" != other.structure.orientation)
 
 
 def rival_of(bound: BoundModel, mixture: Parameters, full: Parameters) -> Rival:

@@ -73,9 +73,12 @@ def reported(declared: Mapping[str, Parameter]) -> dict[str, Parameter]:
 
 
 def rescaled(parameters: Parameters, factors: Any) -> Parameters:
-    """Return the parameters with their means and covariances in columns times ``factors``, (d,)."""
-    covariances = parameters["covariances"] * (factors[:, None] * factors)
-    return parameters | {"means": parameters["means"] * factors, "covariances": covariances}
+    """Return the parameters in columns that are multiplied by ``factors``, (d,)."""
+    powers = {"means": factors, "covariances": factors[:, None] * factors}
+    powers |= {"loadings": factors[:, None], "unique_variances": factors**2}
+    return parameters | {
+        name: parameters[name] * powers[name] for name in powers if name in parameters
+    }
 
 
 def in_table_units(standardized: Parameters, scales: Any) -> Parameters:

@@ -1,7 +1,9 @@
 """Partitions of rows: the start of a fit, and the form in which a family's ``init`` receives it."""
 
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -44,6 +46,13 @@ class Start:
             gaps = self.values.T - means[own, :, None]
             scatters[own] = (gaps * mass[:, None]) @ gaps.mT
         return SufficientStatistics(self.counts, means, scatters)
+
+    def derived(self, function: Callable[..., Any], *arguments: Hashable) -> Any:
+        """Return ``function(self, *arguments)``, computed once however many structures ask."""
+        memo, key = vars(self).setdefault("_derived", {}), (function, *arguments)
+        if key not in memo:
+            memo[key] = function(self, *arguments)
+        return memo[key]
 
     def reordered(self, order: np.ndarray) -> "Start":
         """Return the start with only these groups, in this order."""

@@ -74,6 +74,15 @@ def principal_axes(matrices: np.ndarray) -> np.ndarray:
     return _each(lambda stack: np.linalg.eigh(stack)[1], matrices)[..., ::-1].copy()
 
 
+def eigenpairs(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the eigenvalues in falling order, and their eigenvectors as columns."""
+    if matrices.shape[-1] == 1:
+        return matrices[..., 0], np.ones_like(matrices)
+    is_finite = np.isfinite(matrices).all(axis=(-2, -1), keepdims=True)
+    values, axes = np.linalg.eigh(np.where(is_finite, matrices, 0.0))
+    return np.where(is_finite[..., 0], values[..., ::-1], np.nan), axes[..., ::-1].copy()
+
+
 def _each(function: Callable[[np.ndarray], np.ndarray], matrices: np.ndarray) -> np.ndarray:
     """Apply a function of NumPy's, which would give up the whole stack for one matrix."""
     try:

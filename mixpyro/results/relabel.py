@@ -1,7 +1,7 @@
 """Undo the symmetries of a mixture's posterior, so that its draws can be averaged.
 
-Components can change places, and a component's axes can change places and signs. Each draw is
-only rearranged, never altered, so chains in truly different modes still disagree afterwards.
+Components can change places, a component's axes can change places and signs, and its factors can
+rotate. Each draw is only rearranged, so chains in truly different modes still disagree afterwards.
 """
 
 from collections.abc import Iterator
@@ -40,6 +40,7 @@ def relabelled(
     else:
         orders = _by_allocations(observed, flat, table, pivot)
     flat = _with_aligned_axes(observed.family, permuted(flat, orders), pivot)
+    flat = observed.family.aligned(flat, observed.family.average(flat))
     order = predictive.component_order(flat["means"].mean(axis=0), table.classes)
     flat = predictive.reordered(flat, order)
     return {name: value.reshape(*leading, *value.shape[1:]) for name, value in flat.items()}
@@ -54,7 +55,7 @@ def matched(
     shares = predictive.probabilities(observed, reference, rows)[:, :k]
     chunks = predictive.memberships(observed, draws, rows)
     orders = [_nearest_orders(chunk[..., :k], shares, len(table.classes)) for chunk in chunks]
-    draws = permuted(draws, np.concatenate(orders))
+    draws = observed.family.aligned(permuted(draws, np.concatenate(orders)), reference)
     both = {name: np.concatenate([[reference[name]], draws[name]]) for name in draws}
     return {
         name: values[1:] for name, values in _with_aligned_axes(observed.family, both, 0).items()

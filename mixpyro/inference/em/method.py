@@ -107,7 +107,9 @@ class EM(Method):
         tol = tol if self.tol is None else self.tol
         stopping = Stopping(tol, self.max_iter, self.stop == "parameters")
         is_default = init == "auto" and self.tol is None and self.starts is None
-        has_all_structures = getattr(model, "covariance", None) == "auto" and table.d > 1
+        has_all_structures = (
+            getattr(model, "covariance", None) in ("auto", "factor") and table.d > 1
+        )
         # Only a prior of ours bounds what a narrow component can add to a cell's likelihood.
         screens = is_default and has_all_structures and bounds[0].is_guarded
 

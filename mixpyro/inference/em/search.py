@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import cycle
+from itertools import cycle, product
 from typing import Any
 
 import numpy as np
@@ -32,6 +32,7 @@ FINAL_TOL = 1e-8
 _POLISH_WORK, _ROWS_PER_FILTERED_CELL = 10_000_000, 30
 _CLEAR_GAIN = 1.0
 _BRIEF_ITERATIONS, _EXCHANGED, _MOST_EXCHANGES, _DROPPED, _HALVED = 4, 6, 6, 6, 6
+_BEYOND_LEADER = 2
 _NO_SCORES = Scores(np.nan, np.nan, np.nan)
 
 
@@ -143,7 +144,8 @@ class ModeSearch(SampledSearch):
             }
         cells = [(name, k) for name in self.problems for k in self._starts]
         if self.screens:
-            yield from self._screen(cells)
+            is_first = self.bound.model.is_first_rung
+            yield from self._screen([cell for cell in cells if is_first(*cell, self.table)])
         # A whole search goes on from the pruned one, and so never finds less.
         if not (self.screens and self.races):
             yield from self._run_all(cells)
@@ -178,7 +180,7 @@ class ModeSearch(SampledSearch):
         self, *, is_interrupted: bool = False, has_rival: bool = True
     ) -> tuple[Cell, Choice]:
         """Rank the cells by the criterion, using the likelihood at each mode."""
-        cells = [(name, k) for name in self.problems for k in self.ks]
+        cells = [*filter(self.is_listed, product(self.problems, self.ks))]
         statuses = [self._status(cell, is_interrupted) for cell in cells]
         scores, last_sound = np.full((len(cells), len(Scores._fields)), np.nan), dict[str, Any]()
         lightest = np.ones(len(cells))
@@ -240,15 +242,39 @@ class ModeSearch(SampledSearch):
             yield
         lent = {k: self.explored[self._best_at(k)].score for k in self._starts}
         yield from self._lend(cells, briefly)
+        yield from self._climb(briefly)
         yield from self.complete_contenders()
         yield from self._exchange(prunes=True)
         # Cells that were left early have not seen a much better partition that was found since.
         _, k = leader = max(self.explored, key=lambda cell: self.explored[cell].score)
         if self.explored[leader].score > lent[k] + MARGIN:
-            yield from self._lend(
-                [c for c in cells if c[1] == k and self.explored[c].is_brief], briefly
+            left = [c for c, one in self.explored.items() if c[1] == k and one.is_brief]
+            yield from self._lend(left, briefly)
+        yield from self._climb(briefly)
+        yield from self.complete_within_reach()
+
+    def _climb(self, briefly: Stopping) -> Iterator[None]:
+        """Try the rungs beside each cell that beats those tried, up to past the leader's K."""
+        while True:
+            scores, entries = (
+                {cell: one.score for cell, one in self.explored.items()},
+                dict[Cell, Any](),
             )
-            yield from self.complete_within_reach()
+            most = max(scores, key=scores.__getitem__)[1] + _BEYOND_LEADER
+            for cell in (cell for cell in scores if cell[1] <= most and scores[cell] > -np.inf):
+                near = [
+                    (name, cell[1])
+                    for name in self.bound.model.rungs(cell[0])
+                    if name in self.problems
+                ]
+                if all(scores.get(other, -np.inf) < scores[cell] for other in near):
+                    for other in (other for other in near if other not in scores):
+                        entries[other] = self._from_fit(cell, cell[1]) or self._starts[1]
+            if not entries:
+                return
+            for cell, outcome in self.compete(entries, "numbers of factors", briefly):
+                self.explored[cell] = replace(outcome, is_brief=True)
+                yield
 
     def _lend(self, cells: list[Cell], briefly: Stopping) -> Iterator[None]:
         entries: Entries = {cell: [*own] for cell in cells if (own := self._of_best(cell))}
@@ -264,7 +290,7 @@ class ModeSearch(SampledSearch):
             name, k = ranked[0]
             entries: Entries = {}
             for cell in dict.fromkeys([*ranked, (name, k - 1), (name, k + 1)]):
-                if cell not in self.explored or cell[1] == 1:
+                if cell[1] not in self._starts or cell[1] == 1:
                     continue
                 near = [
                     self._best_at(k) for k in range(cell[1] - 1, cell[1] + 2) if k in self._starts
@@ -280,8 +306,10 @@ class ModeSearch(SampledSearch):
                     entries[cell] = [*self._so_far(cell), *starts]
             before = {cell: self.explored[cell].score for cell in ranked}
             for cell, outcome in self.compete(entries, "best cells", prunes=prunes, races=True):
-                old = self.explored[cell]
-                if not (old.is_sound and outcome.climb.objective < old.climb.objective + 0.01):
+                old = self.explored.get(cell)
+                if not (
+                    old and old.is_sound and outcome.climb.objective < old.climb.objective + 0.01
+                ):
                     self.offer(cell, outcome)
                 yield
             yield from self.complete_within_reach()
@@ -296,9 +324,8 @@ class ModeSearch(SampledSearch):
         return [] if old is None or old.climb.is_singular else [old.climb]
 
     def _best_at(self, k: int) -> Cell:
-        return max(
-            ((name, k) for name in self.problems), key=lambda cell: self.explored[cell].score
-        )
+        cells = [(name, k) for name in self.problems if (name, k) in self.explored]
+        return max(cells, key=lambda cell: self.explored[cell].score)
 
     def _of_best(self, cell: Cell) -> list[Start]:
         best = self._best_at(cell[1])

@@ -124,6 +124,7 @@ class Optimize(GradientMethod):
         )
         has_moved = mode.status != "not_finite"
         found = target.mixtures(mode.preconditioner.origin)[0] if has_moved else start.parameters
+        found = bound.family.aligned(found, None)
 
         status, notices = mode.status, list[MixpyroWarning]()
         if status in ("stalled", "max_iter") and _has_collapsed(found, table):

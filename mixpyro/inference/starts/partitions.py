@@ -10,8 +10,10 @@ from mixpyro.data.scales import mean_and_covariance
 from mixpyro.inference.run import Run
 from mixpyro.inference.starts.agglomeration import Tree, equal_variance_tree, unconstrained_tree
 from mixpyro.models.bound import BoundModel
+from mixpyro.models.common.factor_pilot import factor_pilot
 from mixpyro.models.common.gap_groups import groups_between_gaps
 from mixpyro.models.common.pilot import within_gaps
+from mixpyro.models.common.structures import identified_factors
 from mixpyro.models.partition import Start
 from mixpyro.numerics import kmeans
 
@@ -58,6 +60,8 @@ class Partitions:
             labels += [rows.sphered_ward.cut(k)] * (table.d > 1)
             labels += self._kmeans(rows, k, count // 2, rows.z, _TRIES)
             labels += self._kmeans(rows, k, count - count // 2, rows.sphered, _TRIES, stream=3)
+            if rows.scores.shape[1] > 1:
+                labels += self._kmeans(rows, k, 1, rows.scores, 2 * _TRIES, stream=4)
         else:
             trimmed = {"trimmed": count, "mixed": count - count // 2}.get(init, 0)
             labels = self._trimmed(rows, k, trimmed)
@@ -167,6 +171,10 @@ class _StartRows:
             moved = moved - np.average(moved[kept], axis=0, weights=weights[kept])
         self.values, self.weights, self.known = values[kept], weights[kept], known[kept]
         self.z = moved[kept] / units
+        # Sphering all of many columns would drown the groups in noise, unlike the factors alone.
+        has_factors = identified_factors(table.d) > 1
+        projection = table.derived(factor_pilot).projection if has_factors else np.eye(table.d, 0)
+        self.scores = moved[kept] @ projection
         self.robust = (values + 1e-5 * spreads * jitter)[kept] / spreads
 
     @cached_property

@@ -128,6 +128,9 @@ class Standardized(Family):
         inner, scales = _divided(draws)
         return in_table_units(self.inner.average(inner), scales)
 
+    def aligned(self, parameters: Parameters, reference: Parameters | None) -> Parameters:
+        return self.inner.aligned(parameters, reference)
+
     def divisors(self, data: Data, hyper: Any) -> np.ndarray:
         if hyper is not None:
             return hyper.column_scales

@@ -1,4 +1,4 @@
-"""Gaussian mixtures with the fourteen covariance structures."""
+"""Gaussian mixtures with the fourteen covariance structures, or with factors."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -8,10 +8,11 @@ import numpy as np
 
 from mixpyro import _arguments as arguments
 from mixpyro.models.common.elliptical import AXES_AND_SCALES, EllipticalFamily
-from mixpyro.models.common.structures import NAMES, Structure
+from mixpyro.models.common.structures import NAMES, Structure, is_factor
 from mixpyro.models.data import Data
 from mixpyro.models.family import Assumptions
 from mixpyro.models.gaussian.columns import ColumnFactors
+from mixpyro.models.gaussian.factor import FactorFamily
 from mixpyro.models.gaussian.priors import Conjugate, FraleyRaftery, Hierarchical, Hyperparameters
 from mixpyro.models.gaussian.structured import DEFAULT_PRIOR, StructuredModel
 from mixpyro.models.parameters import LOCATION_AND_SCALE, Parameter, Parameters
@@ -32,9 +33,11 @@ class GaussianMixture(StructuredModel):
         A frozen discrete distribution of SciPy is cut at 1, and where 0.1% of it is left.
     covariance : str or list of str
         An mclust name such as ``"VEV"``, or ``"full"``, ``"tied"``, ``"diag"`` or
-        ``"spherical"``. ``"auto"`` is all 14 structures under EM and VVV elsewhere. With one
-        column the structures are ``"E"`` and ``"V"``, and a longer name stands for its first
-        letter.
+        ``"spherical"``. ``"CCU2"`` is two factors plus a diagonal that the components share,
+        ``"UUU2"`` the same for each component, and ``"factor"`` both with any number of factors.
+        Under EM ``"auto"`` is all 14 structures, and the factor structures too unless the prior is
+        ``FraleyRaftery`` or None. Elsewhere it is VVV. With one column the structures are ``"E"``
+        and ``"V"``, and a longer name stands for its first letter.
     noise : bool
         Add a uniform component over the data's box, for rows that belong to no cluster.
     prior : priors.Hierarchical, priors.Conjugate, priors.FraleyRaftery or None
@@ -79,8 +82,12 @@ class GaussianMixture(StructuredModel):
     def has_noise(self) -> bool:
         return self.noise
 
-    def plain_family(self, structure: str) -> "GaussianFamily":
-        return GaussianFamily(structure, self.prior)
+    def plain_family(self, structure: str) -> "GaussianFamily | FactorFamily":
+        return normal_family(structure, self.prior)
+
+
+def normal_family(structure: str, prior: Any) -> "GaussianFamily | FactorFamily":
+    return (FactorFamily if is_factor(structure) else GaussianFamily)(structure, prior)
 
 
 @dataclass(frozen=True)

@@ -104,7 +104,7 @@ class _NormalInverseWishart(Prior):
     scale: Any = None
 
     scale_arguments = ("scale",)
-    _on_precision: ClassVar[bool]
+    on_precision: ClassVar[bool]
 
     def __post_init__(self) -> None:
         for name, max_ndim in (("mean", 1), ("scale", 2)):
@@ -123,17 +123,23 @@ class _NormalInverseWishart(Prior):
     def column_shape(self, structure: Structure) -> float | None:
         return None
 
-    def values(self, data: Data, structure: Structure, k: int) -> Hyperparameters:
+    def resolved(self, data: Data, structure: Structure, k: int) -> tuple[Any, float, float, Any]:
+        """Return the four arguments, with a default for each that was not given."""
         d, default = data.d, self._defaults(data, structure, k)
-        dof = default.dof if self.dof is None else self.dof
-        if structure.form == "full" and dof <= d - 1:
+        return (
+            data.mean if self.mean is None else arguments.per_column("mean", self.mean, d),
+            default.shrinkage if self.shrinkage is None else self.shrinkage,
+            default.dof if self.dof is None else self.dof,
+            default.scale if self.scale is None else _scale_matrix(self.scale, d),
+        )
+
+    def values(self, data: Data, structure: Structure, k: int) -> Hyperparameters:
+        mean, shrinkage, dof, scale = self.resolved(data, structure, k)
+        if structure.form == "full" and dof <= data.d - 1:
             raise InputError(
-                f"dof={dof:g} makes the inverse Wishart improper. With {d} columns it must be "
-                f"above {d - 1}."
+                f"dof={dof:g} makes the inverse Wishart improper. With {data.d} columns it must be "
+                f"above {data.d - 1}."
             )
-        scale = default.scale if self.scale is None else _scale_matrix(self.scale, d)
-        mean = data.mean if self.mean is None else arguments.per_column("mean", self.mean, d)
-        shrinkage = default.shrinkage if self.shrinkage is None else self.shrinkage
         return self.from_reported(structure, mean, shrinkage, dof, _in_form(scale, structure))
 
     def from_reported(
@@ -141,7 +147,7 @@ class _NormalInverseWishart(Prior):
     ) -> Hyperparameters:
         """Complete the hyperparameters from the four that a fit reports."""
         d, root = len(mean), None
-        is_inverse = self._on_precision and bool(dof > d + 1 or not structure.separates_volume)
+        is_inverse = self.on_precision and bool(dof > d + 1 or not structure.separates_volume)
         if structure.form == "full":
             root = np.linalg.cholesky(scaled_inverse(scale) if is_inverse else scale)
         return Hyperparameters(
@@ -152,7 +158,7 @@ class _NormalInverseWishart(Prior):
             scale=scale,
             scale_root=root,
             volume_scale=float(np.exp(np.linalg.slogdet(scale)[1] / d)),
-            on_precision=self._on_precision,
+            on_precision=self.on_precision,
             draw_is_inverse=is_inverse,
             sizes=self.sizes(structure, dof, d),
             column_shape=self.column_shape(structure),
@@ -181,7 +187,7 @@ class Conjugate(_NormalInverseWishart):
     """
 
     is_guarded = True
-    _on_precision = True
+    on_precision = True
 
     def _defaults(self, data: Data, structure: Structure, k: int) -> pilot.Defaults:
         return pilot.from_pilot(data, data.cluster_covariance, self.dof)
@@ -207,7 +213,7 @@ class Hierarchical(_NormalInverseWishart):
     column_factors: bool = True
 
     is_guarded = True
-    _on_precision = True
+    on_precision = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -240,7 +246,7 @@ class FraleyRaftery(_NormalInverseWishart):
     hyperparameters of your own this is also the algorithm of Gu (2015).
     """
 
-    _on_precision = False
+    on_precision = False
 
     @property
     def depends_on_k(self) -> bool:

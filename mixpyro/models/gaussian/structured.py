@@ -10,6 +10,8 @@ from mixpyro.data.table import Table
 from mixpyro.data.units import on_unlike_spreads
 from mixpyro.models.base import Model
 from mixpyro.models.common import structures
+from mixpyro.models.common.factor_pilot import factor_pilot
+from mixpyro.models.common.structures import Factors, is_factor
 from mixpyro.models.gaussian.priors import Conjugate, FraleyRaftery, Hierarchical
 
 DEFAULT_PRIOR = Hierarchical()
@@ -37,20 +39,43 @@ class StructuredModel(Model):
         return self.covariance != "auto"
 
     def has_units(self, structure: str) -> bool:
-        mixes_columns = structures.Structure.named(structure).form in ("spherical", "rotated")
-        return mixes_columns or (self.prior is not None and self.prior.speaks_of_units)
+        form = None if is_factor(structure) else structures.Structure.named(structure).form
+        return form in ("spherical", "rotated") or (
+            self.prior is not None and self.prior.speaks_of_units
+        )
 
     def narrowed(self, structure: str, k: Any, d: int) -> Model:
         standardize = self.divisors or self.standardizes(d)
         return replace(self, k=k, covariance=structure, standardize=standardize)  # type: ignore[type-var]
 
     def structures(self, table: Table, search: bool) -> tuple[str, ...]:
-        return structures.resolved_names(self.covariance, table.d, search=search)
+        declared = (self.covariance,) if isinstance(self.covariance, str) else self.covariance
+        has_factors = structures.identified_factors(table.d) > 0
+        if declared == ("auto",):
+            is_guarded = self.prior is not None and self.prior.is_guarded
+            every = (*structures.NAMES, *["factor"] * (is_guarded and has_factors))
+            declared = every if search else ("VVV",)
+        # No component has more factors than the whole table, but the pilot may miss a weak one.
+        most = table.derived(factor_pilot).count + 1 if has_factors and "factor" in declared else 0
+        return structures.resolved_names(declared, table.d, most)
 
     def simpler(self, structure: str) -> str | None:
         """Name the structure that shares what this one lets vary, or for EEE the diagonal one."""
-        name = "EEI" if structure == "EEE" else structure.replace("V", "E")
+        name = "EEI" if structure == "EEE" else structure.replace("V", "E").replace("UUU", "CCU")
         return None if name == structure else name
+
+    def rungs(self, structure: str) -> tuple[str, ...]:
+        if not is_factor(structure):
+            return ()
+        is_shared, count = Factors.named(structure)
+        return tuple(Factors(is_shared, count + step).name for step in (-1, 1))
+
+    def is_first_rung(self, structure: str, k: int, table: Table) -> bool:
+        """K groups explain K - 1 of the pilot's factors, and own factors cost K times as much."""
+        if not is_factor(structure):
+            return True
+        (is_shared, count), whole = Factors.named(structure), table.derived(factor_pilot).count
+        return count == max(whole - k + 1 if is_shared else whole // k, 1)
 
     def structure_in_words(self, structure: str) -> str:
         return structures.in_words(structure)

@@ -12,7 +12,7 @@ from mixpyro.models.common.elliptical import EllipticalFamily, whitened
 from mixpyro.models.common.tails import log_peak
 from mixpyro.models.data import Data
 from mixpyro.models.family import Assumptions
-from mixpyro.models.gaussian import GaussianFamily
+from mixpyro.models.gaussian import normal_family
 from mixpyro.models.gaussian.priors import Conjugate, FraleyRaftery, Hierarchical
 from mixpyro.models.gaussian.structured import DEFAULT_PRIOR, StructuredModel
 from mixpyro.models.parameters import Parameter, Parameters
@@ -118,9 +118,9 @@ class StudentFamily(EllipticalFamily):
         return np.maximum(1 + d / found["df"], 1.5) if self.df is None and k > 1 else 1.5
 
     @property
-    def normal(self) -> GaussianFamily:
+    def normal(self) -> Any:
         """The family of a row given its latent weight."""
-        return GaussianFamily(self.name, self.declared_prior)
+        return normal_family(self.name, self.declared_prior)
 
     @property
     def parameters(self) -> Mapping[str, Parameter]:
@@ -133,14 +133,12 @@ class StudentFamily(EllipticalFamily):
     def hyperparameters(self, data: Data, k: int) -> Hyperparameters:
         if self.df is not None and self.df > _NEARLY_NORMAL:
             return Hyperparameters(self.normal.hyperparameters(data, k), self.df)
-        prior, structure = self.normal.declared_prior, self.normal.structure
-        values = heavy_tailed_values(prior, data, structure, k)
-        return Hyperparameters(values, self.df, *self.df_prior)
+        return Hyperparameters(heavy_tailed_values(self.normal, data, k), self.df, *self.df_prior)
 
     def prior(self, hyper: Hyperparameters, components: Any) -> Parameters:
         from mixpyro.models.student.model import prior
 
-        return prior(hyper, components)
+        return prior(self.normal, hyper, components)
 
     def distribution(self, parameters: Parameters) -> Any:
         from mixpyro.models.student.model import distribution
@@ -157,6 +155,15 @@ class StudentFamily(EllipticalFamily):
     def site_values(self, hyper: Hyperparameters, parameters: Parameters) -> dict[str, Any]:
         values = self.normal.site_values(hyper.normal, parameters)
         return values if self.df else values | {"df": parameters["df"]}
+
+    def average(self, draws: Parameters) -> Parameters:
+        return self.normal.average(draws)
+
+    def aligned(self, parameters: Parameters, reference: Parameters | None) -> Parameters:
+        return self.normal.aligned(parameters, reference)
+
+    def summary_rows(self, parameters: Parameters) -> dict[str, np.ndarray]:
+        return {"df": parameters["df"]}
 
     def marginal(self, parameters: Parameters, column: int) -> Any:
         from scipy import stats
@@ -196,7 +203,7 @@ class StudentFamily(EllipticalFamily):
 
     @property
     def assumes(self) -> Assumptions:
-        return Assumptions(self.normal.structure, is_normal=False)
+        return self.normal.assumes._replace(is_normal=False)
 
     def reported_hyperparameters(self, hyper: Hyperparameters) -> dict[str, Any]:
         of_df = {} if self.df else {"df_shape": hyper.df_shape, "df_rate": hyper.df_rate}

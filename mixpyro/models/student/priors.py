@@ -8,9 +8,7 @@ import numpy as np
 from mixpyro.data.distinct_rows import WeightedRows
 from mixpyro.data.table import Table
 from mixpyro.models.common import pilot
-from mixpyro.models.common.structures import Structure
 from mixpyro.models.data import Data
-from mixpyro.models.gaussian import priors as gaussian
 from mixpyro.numerics.kmeans import neighbour_gaps
 
 # Above 4 columns the density at a component's centre grows without limit as its degrees of freedom
@@ -24,7 +22,7 @@ _NEIGHBOUR, _MOST_PILOT_ROWS = 5, 2000
 
 
 class Hyperparameters(NamedTuple):
-    normal: gaussian.Hyperparameters
+    normal: Any  # those of the Gaussian family
     df: Any  # the fixed degrees of freedom, or None if they are learned
     df_shape: Any = DF_SHAPE
     df_rate: Any = DF_RATE
@@ -34,14 +32,12 @@ class Hyperparameters(NamedTuple):
         return self._replace(normal=self.normal.varied(scale, shrinkage))
 
 
-def heavy_tailed_values(
-    prior: Any, data: Data, structure: Structure, k: int
-) -> gaussian.Hyperparameters:
-    """Return a Gaussian prior's values, with defaults that suit heavy-tailed components."""
-    data = data.derived(_without_far_rows)
-    values = prior.values(data, structure, k)
+def heavy_tailed_values(normal: Any, data: Data, k: int) -> Any:
+    """Return a Gaussian family's hyperparameters, with defaults that suit heavy tails."""
+    data, prior = data.derived(_without_far_rows), normal.declared_prior
+    values = normal.hyperparameters(data, k)
     is_default = values.on_precision and prior.dof is None and prior.scale is None
-    if not (is_default and structure.form == "full" and structure.is_conjugate):
+    if not (is_default and normal.name in ("EEE", "VVV")):
         return values
     # With d + 2 degrees of freedom, a Wishart has its mode at about d / 2 times the pilot
     # covariance. Gaussian rows outweigh that, but t rows say little about the size of their scale
@@ -50,7 +46,7 @@ def heavy_tailed_values(
     # Factors would move that mode up again, unless d^2 / 4 more rows hold them.
     if values.column_shape is not None:
         values = values._replace(column_shape=values.column_shape + data.d**2 / 8)
-    if (sizes := prior.sizes(structure, dof, data.d)) is not None:
+    if (sizes := prior.sizes(normal.structure, dof, data.d)) is not None:
         sizes = sizes._replace(shape=sizes.shape + data.d**3 / 8)
     return values._replace(dof=dof, sizes=sizes)
 
