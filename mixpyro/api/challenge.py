@@ -1,8 +1,8 @@
 """The challenge of a default Gaussian fit by noise and by Student t components.
 
 Scattered rows and heavy tails cost a Gaussian mixture components of their own. So a challenger
-wins only with a higher score and fewer components. It first runs a heat from the winner's
-partition, and gets a whole search only if it wins that.
+first runs a heat from the winner's partition, in which it must score higher with fewer components.
+Only then does it get a whole search, where it may find that it needs as many after all.
 """
 
 from collections.abc import Iterator
@@ -23,6 +23,7 @@ from mixpyro.inference.run import Run
 from mixpyro.inference.search import MARGIN, best_outcomes
 from mixpyro.inference.selection import interrupted_warning
 from mixpyro.inference.starts.fitted import start_from
+from mixpyro.inference.starts.partitions import with_noise
 from mixpyro.models import predictive
 from mixpyro.models.base import Model
 from mixpyro.models.bound import BoundModel
@@ -67,8 +68,8 @@ def _challenged(record: Record, method: EM, rivals: dict[str, Model], run: Run) 
     found = {"gaussian": record}
     try:
         for kind, model in rivals.items():
-            fewer = model.but(k=range(1, record.k), has_default_k=False)
-            if (own := _best_of(fewer, record, method, run)) is not None:
+            no_more = model.but(k=range(1, record.k + 1), has_default_k=False)
+            if (own := _best_of(no_more, record, method, run)) is not None:
                 found[kind] = own
     except KeyboardInterrupt:
         return replace(record, warnings=(*record.warnings, interrupted_warning()))
@@ -94,6 +95,8 @@ def _best_of(model: Model, winner: Record, method: EM, run: Run) -> Record | Non
         has_won |= 2 * (outcome.score - np.log(problem.bound.k_prior[k])) > bar
     if not has_won:
         return None
+    own = start_from(problem.bound, winner.observed, rows, winner.parameters)
+    starts[winner.k] = [with_noise(problem.bound, own)]
     try:
         record = method.searched(model, table, run, starts, MOST_NOISE).whole()
     except InputError:  # no candidate is sound

@@ -14,8 +14,9 @@ from mixpyro.models.gaussian.priors import Hierarchical
 from mixpyro.models.parameters import Parameters
 
 REPORTED = ("mean", "shrinkage", "dof", "scale", "loading_scales")
-# A few rows keep a unique variance off zero. The d + 2 of a full matrix would outweigh a component.
-_DOF = 4.0
+# The d + 2 degrees of freedom of other structures would outweigh the rows of a wide table. Far fewer
+# would let a factor structure win by sitting more tightly on a repeated value than they can.
+_LEAST_DOF, _ROWS_PER_DOF = 4.0, 10
 
 
 class FactorHyperparameters(NamedTuple):
@@ -68,7 +69,7 @@ def factor_values(prior: Any, data: Data, factors: Factors, k: int) -> FactorHyp
     The pilot's cells cut along the factors, so by default the loadings take the columns' spread.
     """
     if prior.is_guarded and prior.dof is None and prior.scale is None:
-        prior = replace(prior, dof=_DOF)
+        prior = replace(prior, dof=min(max(data.n / _ROWS_PER_DOF, _LEAST_DOF), data.d + 2.0))
     mean, shrinkage, dof, scale = prior.resolved(data, Structure.named("VVV"), k)
     is_default = prior.scale is None
     unique = unique_variances(scale, data.n if is_default else np.inf)
