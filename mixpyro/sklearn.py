@@ -10,8 +10,16 @@ import pandas as pd
 from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError
 from mixpyro.api.fit import checked_method, checked_model, fit
+from mixpyro.api.pilots import with_subjects_discounted
+from mixpyro.api.subclasses import with_subclasses
+from mixpyro.data.checks import check_fittable
 from mixpyro.data.intake import as_table
+from mixpyro.data.misleading import refuse_misleading
+from mixpyro.data.table import Table
+from mixpyro.data.weighting import weighted
+from mixpyro.inference.run import Run
 from mixpyro.models.weights import allowed_counts
+from mixpyro.numerics.context import one_blas_thread
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, DensityMixin
@@ -30,12 +38,19 @@ class _Wrapper(BaseEstimator):
     """What the estimators share: nested parameters, checks of the rows, and the call of ``fit``."""
 
     def __init__(
-        self, model: Any = None, method: Any = None, *, random_state: Any = 0, as_is: Any = None
+        self,
+        model: Any = None,
+        method: Any = None,
+        *,
+        random_state: Any = 0,
+        as_is: Any = None,
+        weighting: str = "auto",
     ) -> None:
         self.model = model
         self.method = method
         self.random_state = random_state
         self.as_is = as_is
+        self.weighting = weighting
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """Return the parameters, and with ``deep`` the fields of the model and the method."""
@@ -87,10 +102,14 @@ class _Wrapper(BaseEstimator):
             return self.random_state
         return int(check_random_state(self.random_state).randint(2**31 - 1))
 
-    def _fit(self, rows: Any, model: Any, **by_row: Any) -> Self:
+    def _table(self, rows: Any, sample_weight: Any, subjects: Any, labels: Any = None) -> Table:
         if hasattr(self, "feature_names_in_"):
             rows = dict(zip(self.feature_names_in_, rows.T, strict=True))
-        result = fit(rows, model, self.method, seed=self._seed(), as_is=self.as_is, **by_row)
+        table = as_table(rows, _by_position(sample_weight), labels, subjects=_by_position(subjects))
+        return weighted(table, self.weighting) if table.is_weighted else table
+
+    def _fit(self, table: Table, model: Any, seed: int) -> Self:
+        result = fit(table, model, self.method, seed=seed, as_is=self.as_is)
         result.record.whole()
         self.fit_ = result
         self.weights_, self.means_ = result.weights, result.means
@@ -110,7 +129,7 @@ class MixtureEstimator(DensityMixin, _Wrapper):
     method : str or settings object, optional
     random_state : int, RandomState or None
         An int is the ``seed`` of :func:`mixpyro.fit`.
-    as_is : optional
+    as_is, weighting : optional
         As in :func:`mixpyro.fit`.
 
     Attributes
@@ -128,16 +147,18 @@ class MixtureEstimator(DensityMixin, _Wrapper):
     2
     """
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """Fit the mixture. ``y`` is there for pipelines, and ``sample_weight`` counts repeats."""
-        rows = self._training_rows(X)
-        self._fit(rows, self.model, sample_weight=_by_position(sample_weight))
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None, subjects: Any = None) -> Self:
+        """Fit the mixture, as :func:`mixpyro.fit` does. ``y`` is there for pipelines."""
+        table = self._table(self._training_rows(X), sample_weight, subjects)
+        self._fit(table, self.model, self._seed())
         self.n_components_, self.labels_ = self.fit_.k, self.fit_.labels
         return self
 
-    def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> np.ndarray:
+    def fit_predict(
+        self, X: Any, y: Any = None, sample_weight: Any = None, subjects: Any = None
+    ) -> np.ndarray:
         """Fit, and return each row's most probable component."""
-        return self.fit(X, sample_weight=sample_weight).labels_
+        return self.fit(X, sample_weight=sample_weight, subjects=subjects).labels_
 
     def predict(self, X: Any) -> np.ndarray:
         """Return each row's most probable component, or -1 for noise."""
@@ -181,12 +202,11 @@ class MixtureEstimator(DensityMixin, _Wrapper):
 
 
 class MixtureClassifier(ClassifierMixin, _Wrapper):
-    """A classifier with one component for each class, which also learns from unlabelled rows.
+    """A classifier with a mixture for each class, which also learns from unlabelled rows.
 
     It wraps ``mixpyro.fit(X, model, method, labels=y)``, and has the nested parameters of
-    :class:`MixtureEstimator`. The model must allow as many components as there are classes, and
-    have no noise. By default BIC chooses among the 14 structures, which range from naive Bayes to
-    linear and quadratic discriminant analysis.
+    :class:`MixtureEstimator`. BIC chooses each class's number of components, and the structure.
+    The model's ``k`` is their total, which by default is free. The model can have no noise.
 
     Parameters
     ----------
@@ -194,12 +214,14 @@ class MixtureClassifier(ClassifierMixin, _Wrapper):
     method : str or settings object, optional
     unlabelled : number or str, optional
         A value of ``y`` that means unknown, such as scikit-learn's -1. None and NaN always do.
-    random_state, as_is
+    random_state, as_is, weighting
         As in :class:`MixtureEstimator`.
 
     Attributes
     ----------
-    classes_ : array of shape (K,)
+    classes_ : array
+    component_classes_ : array of shape (K,)
+        The class of each component.
     fit_, weights_, means_, covariances_, converged_
         As in :class:`MixtureEstimator`, with the components in the order of ``classes_``.
 
@@ -219,12 +241,13 @@ class MixtureClassifier(ClassifierMixin, _Wrapper):
         unlabelled: Any = None,
         random_state: Any = 0,
         as_is: Any = None,
+        weighting: str = "auto",
     ) -> None:
-        super().__init__(model, method, random_state=random_state, as_is=as_is)
+        super().__init__(model, method, random_state=random_state, as_is=as_is, weighting=weighting)
         self.unlabelled = unlabelled
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit a component to each class. ``sample_weight`` counts repeats."""
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, subjects: Any = None) -> Self:
+        """Fit a mixture to each class, with weights and subjects as in :func:`mixpyro.fit`."""
         rows, model = self._training_rows(X), checked_model(self.model)
         if y is None:
             raise InputError("This classifier requires y to be passed, but the target y is None.")
@@ -236,31 +259,31 @@ class MixtureClassifier(ClassifierMixin, _Wrapper):
         if known.dtype == object and not all(isinstance(label, str) for label in known):
             known = np.array(known.tolist())
         check_classification_targets(known)
-        classes, positions = np.unique(known, return_inverse=True)
-        labels = np.full(len(y), np.nan)
-        labels[is_known] = positions
-        table = as_table(rows, _by_position(sample_weight), labels)
-        k = min(allowed_counts(model, table))
-        if k != len(table.classes) or model.has_noise:
-            raise InputError(
-                f"A classifier has one component for each of the {len(table.classes)} classes, and "
-                "no noise. To find new classes, use mixpyro.fit with labels."
-            )
-        self.classes_ = classes[list(table.classes)]
-        model = dataclasses.replace(model, k=k)  # type: ignore[type-var]
-        return self._fit(
-            rows, model, sample_weight=table.sample_weight, labels=np.where(is_known, y, None)
+        table = self._table(rows, sample_weight, subjects, np.where(is_known, y, None))
+        if model.has_noise:
+            raise InputError("A classifier has no noise. To find it, use mixpyro.fit with labels.")
+        if not model.has_default_k and max(model.k_prior) < len(table.classes):
+            allowed_counts(model, table)  # which refuses
+        self.classes_, seed = (
+            np.array([c for c in np.unique(known) if c in table.classes], known.dtype),
+            self._seed(),
         )
+        refuse_misleading(table, self.as_is)
+        check_fittable(table, len(table.classes), len(table.classes))
+        with one_blas_thread:
+            table = with_subclasses(model, with_subjects_discounted(table), Run(seed, False))
+        self.component_classes_ = self.classes_[list(table.labelling.kin)]
+        return self._fit(table, dataclasses.replace(model, k=len(table.classes)), seed)  # type: ignore[type-var]
 
     def predict(self, X: Any) -> np.ndarray:
         """Return each row's most probable class."""
-        rows = self._new_rows(X)
-        return self.classes_[self.fit_.predict(rows)]
+        best = self.predict_proba(X).argmax(axis=1)
+        return self.classes_[best]
 
     def predict_proba(self, X: Any) -> np.ndarray:
         """Return each row's probability of each class, in the order of ``classes_``."""
         rows = self._new_rows(X)
-        return self.fit_.predict_proba(rows)
+        return self.fit_.predict_proba(rows) @ (self.component_classes_[:, None] == self.classes_)
 
 
 def _by_position(weights: Any) -> Any:

@@ -12,6 +12,7 @@ from functools import partial
 import numpy as np
 
 from mixpyro._errors import InputError
+from mixpyro.api.pilots import score
 from mixpyro.data.sample import SAMPLE_ROWS, Sample, far_rows, sample
 from mixpyro.data.table import Table
 from mixpyro.inference.ascent import Outcome, Stopping
@@ -73,18 +74,14 @@ def _challenged(record: Record, method: EM, rivals: dict[str, Model], run: Run) 
                 found[kind] = own
     except KeyboardInterrupt:
         return replace(record, warnings=(*record.warnings, interrupted_warning()))
-    entries = {kind: Entry(one.k, _score(one, method.criterion)) for kind, one in found.items()}
+    entries = {kind: Entry(one.k, score(one)) for kind, one in found.items()}
     challenge = Challenge([*rivals], entries)
     return replace(found[challenge.winner], details=challenge.details())
 
 
-def _score(record: Record, criterion: str) -> float:
-    return record.selection[criterion][record.selection["chosen"]].item()
-
-
 def _best_of(model: Model, winner: Record, method: EM, run: Run) -> Record | None:
     """Return a challenger's best fit, or None if it loses its heat."""
-    table, bar = winner.table, _score(winner, method.criterion)
+    table, bar = winner.table, score(winner)
     problem = ModeProblem(
         BoundModel(model, table, winner.structure), [*model.k_prior], method.criterion
     )

@@ -2,18 +2,20 @@
 
 import dataclasses
 import warnings
-from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError
 from mixpyro._names import DEFAULT_METHODS, METHODS, MODELS, public
 from mixpyro.api.load import fit_of
+from mixpyro.api.pilots import Procedure, fit_with_labels, with_subjects_discounted
 from mixpyro.api.result import Fit
 from mixpyro.data import checks
 from mixpyro.data.intake import as_table
 from mixpyro.data.misleading import refuse_misleading
 from mixpyro.data.table import Table
+from mixpyro.data.weighting import weighted
 from mixpyro.inference.k_range import fit_with_room
 from mixpyro.inference.method import Method
 from mixpyro.inference.run import Run
@@ -22,7 +24,6 @@ from mixpyro.models.family import Family
 from mixpyro.models.weights import allowed_counts
 from mixpyro.numerics.context import float64
 from mixpyro.results.fine_steps import narrower_spreads
-from mixpyro.results.record import Record
 
 
 def fit(
@@ -32,6 +33,8 @@ def fit(
     *,
     seed: int = 0,
     sample_weight: Any = None,
+    weighting: str = "auto",
+    subjects: Any = None,
     labels: Any = None,
     errors: Any = None,
     as_is: Any = None,
@@ -45,8 +48,8 @@ def fit(
     x : array, list, Series, or pandas, polars or Dask frame
         A row for each observation. One-dimensional input is one column.
     model : Model, optional
-        By default a Gaussian mixture with any of 14 covariance structures, and K from 1 to 9 or
-        beyond. Noise or Student t components replace it if they do better with fewer components.
+        By default a Gaussian mixture with any covariance structure, and K from 1 to 9 or beyond.
+        Noise or Student t components replace it if they do better with fewer components.
     method : str or settings object, optional
         ``"em"``, ``"optimize"``, ``"variational"``, ``"svi"``, ``"nuts"`` or
         ``"reversible-jump"``, or an object such as ``NUTS(draws=2000)``. Gaussian and Student
@@ -55,10 +58,18 @@ def fit(
     seed : int
         The same seed gives the same result, on any executor.
     sample_weight : array of shape (n,), optional
-        How many times each row counts.
+        How much each row counts.
+    weighting : "auto", "repeats" or "sampling"
+        Whether a weight counts copies of its row, or is a survey's, whose scale means nothing. By
+        default weights with fractions are sampling weights. Whole ones are repeats if some are 1 or
+        2 or the rows lie on a grid, and are otherwise refused.
+    subjects : array of shape (n,), optional
+        Each row's subject, as text or numbers. A subject's rows count for as much as they are
+        independent, and the bootstrap draws whole subjects.
     labels : array of shape (n,), optional
         Known classes, as text or numbers, with None or NaN where a row's class is unknown. The
         first components are then the classes, which ``fit.classes`` names. Any others are new.
+        Labelled rows need not be a random sample of the table.
         Reversible jump takes no labels, so shared axes then default to variational EM.
     errors : array, frame or mapping, optional
         The known standard error of each cell, (n, d), or of each column. A mapping gives those of
@@ -81,25 +92,28 @@ def fit(
     is_declared, model = model is not None, checked_model(model)
     backend = checked_method(method, model, has_labels=labels is not None)
     run = Run.checked(seed, progress, executor)
-    table = as_table(x, sample_weight, labels, errors)
+    table = as_table(x, sample_weight, labels, errors, subjects)
     if table.is_distributed and executor is not None:
         # The rows cannot travel to the tasks, so the executor runs the passes over them instead.
         table, run = table.on(executor), dataclasses.replace(run, executor=None)  # type: ignore[attr-defined]
     _refuse_unusable_input(model, backend, table)
+    table = table if x is table else weighted(table, weighting)
     counts = allowed_counts(model, table)
     refuse_misleading(table, as_is)
     notices = checks.check_fittable(table, min(counts), max(counts))
+    table = with_subjects_discounted(table)
     notices += (*model.notices(table),)
     with backend.context(), run.bar(0, "Fitting"):
         _refuse_unsupported_pair(model, backend, table)
         try:
-            fitted = _procedure(model, is_declared)
+            fitted = partial(fit_with_labels, _procedure(model, is_declared))
             record = fitted(backend, model, table, run)
             if spreads := narrower_spreads(record):
                 record = fitted(backend, model.but(spreads=spreads), table, run)
                 record = dataclasses.replace(record, model=record.model.but(spreads=None))
         finally:
             table.release_rows()
+    record.table.release_rows()
     if record.model.is_discrete(record.parameters):
         # Counts pile up by nature. Only fitted components show that a family is discrete.
         notices = tuple(notice for notice in notices if notice.code != "piles")
@@ -109,7 +123,7 @@ def fit(
     return fit_of(record)
 
 
-def _procedure(model: Model, is_declared: bool) -> Callable[[Method, Model, Table, Run], Record]:
+def _procedure(model: Model, is_declared: bool) -> Procedure:
     if not is_declared:
         from mixpyro.api.challenge import best_of_three
 
@@ -150,10 +164,6 @@ def _refuse_unusable_input(model: Model, backend: Method, table: Table) -> None:
         raise InputError(
             f"The {name} needs the rows in memory. Pass x.compute(), or use "
             '"em" or "variational", which run on a Dask collection.'
-        )
-    if table.sample_weight is not None and not backend.takes_weights:
-        raise InputError(
-            f"The {name} does not take sample_weight. Repeat the rows, or use another method."
         )
     if table.classes and not backend.takes_labels:
         raise InputError(

@@ -34,6 +34,8 @@ def as_json(
         found["k_posterior"] = {str(k): float(share) for k, share in result.k_posterior.items()}
         occupied = result.k_occupied_posterior.items()  # type: ignore[attr-defined]
         found["k_occupied_posterior"] = {str(k): float(share) for k, share in occupied}
+    if (table := result.record.table).has_design:
+        found |= {"n_effective": table.total, "n_subjects": table.n_subjects or None}
     if hasattr(result, "classes"):
         found["classes"] = result.classes.tolist()
     found["groups"] = {"components": groups.components, "plausible": list(groups.plausible)}

@@ -31,6 +31,7 @@ from mixpyro.cli.source import (
     source_of,
     tell,
 )
+from mixpyro.cli.subjects import repeating_ids
 from mixpyro.data.error_names import measured_by
 from mixpyro.data.files.columns import excluding, matching_names, measurements
 from mixpyro.data.files.formats import sheet_in
@@ -38,6 +39,7 @@ from mixpyro.data.files.grid import Sheet
 from mixpyro.data.files.options import Options
 from mixpyro.data.files.reader import Reader
 from mixpyro.data.intake import READING
+from mixpyro.data.wording import quoted
 from mixpyro.inference.method import Method
 from mixpyro.models.base import Model
 from mixpyro.models.weights import checked_k
@@ -68,7 +70,9 @@ def run(options: Namespace) -> None:
         public("enable_compilation_cache")()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", MixpyroWarning)  # they are printed with the result
-        result = fit(source.used, model, method, seed=options.seed, **by_row)
+        result = fit(
+            source.used, model, method, seed=options.seed, weighting=options.weighting, **by_row
+        )
     if result.record.is_interrupted:
         _print(result, source, options, None, None)
         raise KeyboardInterrupt
@@ -235,20 +239,32 @@ def _hyphenated(name: str) -> str:
 
 
 def _read(options: Namespace) -> tuple[Source, dict[str, Any]]:
-    """Read the columns to fit, and any weights, labels and errors."""
+    """Read the columns to fit, and any weights, labels, subjects and errors."""
     reading = Options(**given_options(options))
     sheet = sheet_in(file_named(options.file), reading)
     wanted = None if options.columns is None else names_in([options.columns], sheet)
     rest = excluding(sheet, names_in(options.exclude, sheet), wanted)
     as_is = names_in(options.as_is, sheet)
     roles = dict.fromkeys(wanted or (), "columns")
-    by_row = {}
+    by_row, notes = {}, tuple[str, ...]()
+    given = {flag: getattr(options, flag) for flag in ("weights", "known", "subjects")}
+    if given["subjects"] is None:
+        taken = {*roles, *as_is, *matching_names(sheet, [*filter(None, given.values())])}
+        if found_ids := repeating_ids(rest, [n for n in rest.names if n not in taken], reading):
+            given["subjects"] = found_ids
+            notes = (
+                f"Took {quoted(found_ids)} for subjects, since its IDs repeat; --subjects none "
+                "counts every row as independent.",
+            )
+    elif given["subjects"].lower() == "none" and given["subjects"] not in sheet.names:
+        given["subjects"] = None
     for flag, argument, read in (
         ("weights", "sample_weight", _weights),
         ("known", "labels", known_classes),
+        ("subjects", "subjects", known_classes),
     ):
-        if getattr(options, flag) is not None:
-            (name,) = matching_names(sheet, [getattr(options, flag)])
+        if given[flag] is not None:
+            (name,) = matching_names(sheet, [given[flag]])
             if roles.setdefault(name, flag) != flag:
                 raise InputError(f"{name!r} cannot be in both --{roles[name]} and --{flag}.")
             by_row[argument], rest = (
@@ -259,7 +275,7 @@ def _read(options: Namespace) -> tuple[Source, dict[str, Any]]:
     if both := [name for name in named if name in roles]:
         raise InputError(f"{both[0]!r} cannot be in both --{roles[both[0]]} and --errors.")
     found = measurements(rest := rest.without(*named), wanted, reading, as_is)
-    columns = list(found.frame)
+    found, columns = found._replace(notes=(*found.notes, *notes)), list(found.frame)
     if options.errors is None:
         spare = (name for name in rest.names if name not in columns and measured_by(name, columns))
         named = {name: None for name in spare if Reader(rest, reading).other_content(name) is None}
@@ -277,6 +293,6 @@ def _weights(sheet: Sheet, name: str, reading: Options, as_is: list[str]) -> pd.
     if not (is_valid := weights >= 0).all():
         raise InputError(
             f"Row {sheet.rows[is_valid.argmin()]} of column {name!r} is missing or negative. "
-            "--weights needs a count for every row."
+            "--weights needs a number for every row."
         )
     return weights

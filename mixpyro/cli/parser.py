@@ -94,7 +94,18 @@ def _add_fit_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("data").add_argument
     add("--columns", metavar="A,B", help="the columns to fit (default: all measurements)")
     add("--exclude", metavar="A,B", action="append", default=[], help="columns to leave out")
-    add("--weights", metavar="COLUMN", help="a column that says how many times each row counts")
+    add("--weights", metavar="COLUMN", help="a column that says how much each row counts")
+    add(
+        "--weighting",
+        choices=("auto", "repeats", "sampling"),
+        default="auto",
+        help="whether the weights count copies of a row or are a survey's (default: detected)",
+    )
+    add(
+        "--subjects",
+        metavar="COLUMN",
+        help="a column that names each row's subject, or none (default: IDs that repeat)",
+    )
     add(
         "--errors",
         metavar="A,B",

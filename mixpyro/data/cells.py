@@ -38,7 +38,7 @@ def checked_weights(sample_weight: Any, data: pd.DataFrame | np.ndarray) -> np.n
             raise TypeError
         weights = weights.astype(float)
     except (TypeError, ValueError, OverflowError):
-        raise InputError("sample_weight must hold numbers: how often each row counts.") from None
+        raise InputError("sample_weight must hold numbers: how much each row counts.") from None
     if weights.shape != (len(data),):
         raise InputError(
             f"sample_weight has shape {weights.shape}, but the data have "
@@ -48,8 +48,8 @@ def checked_weights(sample_weight: Any, data: pd.DataFrame | np.ndarray) -> np.n
     if not (is_valid := (weights >= 0) & (weights <= limits.LARGEST_TOTAL_WEIGHT)).all():
         row = is_valid.argmin()
         raise InputError(
-            f"sample_weight is {weights[row]:g} in row {row} (counting from 0). A weight counts "
-            f"repeats of a row, so it must lie between 0 and {limits.LARGEST_TOTAL_WEIGHT:g}."
+            f"sample_weight is {weights[row]:g} in row {row} (counting from 0). A weight "
+            f"must lie between 0 and {limits.LARGEST_TOTAL_WEIGHT:g}."
         )
     if not weights.any():
         raise InputError("Every sample_weight is zero. At least some rows must count.")

@@ -57,7 +57,7 @@ def refuse_errors(model: Any) -> None:
 def check_fittable(table: Table, smallest_k: int, largest_k: int) -> tuple[MixpyroWarning, ...]:
     """Raise an error for a table that no mixture fits, and otherwise return any warnings."""
     limits.check_fit_size(0 if table.is_distributed else table.n, table.d, largest_k)
-    _refuse_few_rows(table, smallest_k)
+    refuse_few_rows(table, smallest_k)
     _refuse_flat_columns(table)
     checks = {
         "collinear": _on_collinearity,
@@ -68,8 +68,13 @@ def check_fittable(table: Table, smallest_k: int, largest_k: int) -> tuple[Mixpy
     return tuple(DataWarning(text, code=code) for code, on in checks.items() for text in on(table))
 
 
-def _refuse_few_rows(table: Table, smallest_k: int) -> None:
+def refuse_few_rows(table: Table, smallest_k: int) -> None:
     if table.total < _FEWEST_ROWS:
+        if table.has_design:
+            raise InputError(
+                f"By their {'subjects' if table.n_subjects else 'weights'} the rows are worth "
+                f"{table.total:.3g} independent ones, and a mixture needs at least {_FEWEST_ROWS}."
+            )
         if table.sample_weight is None:
             raise InputError(
                 f"The data have only {counted(table.total, 'row')} with values. A mixture needs "
@@ -77,8 +82,7 @@ def _refuse_few_rows(table: Table, smallest_k: int) -> None:
             )
         raise InputError(
             f"sample_weight adds up to {table.total:.3g}, and a mixture needs at least "
-            f"{_FEWEST_ROWS} rows. Weights count repeats of a row: scale them to add up to the "
-            "number of observations."
+            f'{_FEWEST_ROWS} rows. If the weights are relative, give weighting="sampling".'
         )
     if (distinct := len(table.profile.distinct_rows.values)) < smallest_k:
         raise InputError(
@@ -129,13 +133,6 @@ def _on_collinearity(table: Table) -> Iterator[str]:
 def _on_rows(table: Table) -> Iterator[str]:
     if table.is_distributed:
         return
-    weights = table.sample_weight
-    if weights is not None and weights.sum() < 0.99 * (rows := np.count_nonzero(weights)):
-        yield (
-            f"sample_weight counts repeats of a row, so these {rows:,} rows are worth "
-            f"{weights.sum():.4g} observations. If the weights are relative, scale them to add "
-            "up to the number of observations."
-        )
     if len(empty := empty_rows(table.values)):
         yield (
             f"There are no values in {counted(len(empty), 'row')}, first in row {empty[0]} "

@@ -11,29 +11,47 @@ from mixpyro._errors import InputError
 from mixpyro.data import coercion
 from mixpyro.data.cells import refuse_other_order
 from mixpyro.data.codes import is_like_code
+from mixpyro.data.table import Table
 from mixpyro.data.wording import counted, quoted
 from mixpyro.numerics.arrays import empty_rows
 
 
 def checked_labels(labels: Any, data: pd.DataFrame | np.ndarray) -> pd.Series:
     """Return a label for each row of the data, which is missing where the class is unknown."""
-    labels = coercion.from_arrow(labels)
-    if isinstance(labels, pd.DataFrame) and labels.shape[1] == 1:
-        labels = labels.iloc[:, 0]
-    if isinstance(labels, Mapping | Set | Iterator) or np.isscalar(labels):
-        hint = " For a column of a frame, pass x.pop(name)." * isinstance(labels, str)
-        raise InputError(f"labels must hold a class for each row, not {quoted(labels)}.{hint}")
-    if not isinstance(labels, pd.Series | pd.Categorical):
+    return one_for_each_row("labels", "class", labels, data)
+
+
+def one_for_each_row(
+    name: str, kind: str, given: Any, data: pd.DataFrame | np.ndarray
+) -> pd.Series:
+    given = coercion.from_arrow(given)
+    if isinstance(given, pd.DataFrame) and given.shape[1] == 1:
+        given = given.iloc[:, 0]
+    if isinstance(given, Mapping | Set | Iterator) or np.isscalar(given):
+        hint = " For a column of a frame, pass x.pop(name)." * isinstance(given, str)
+        raise InputError(f"{name} must hold a {kind} for each row, not {quoted(given)}.{hint}")
+    if not isinstance(given, pd.Series | pd.Categorical):
         # As objects, a NaN among text does not become the text "nan".
-        cells: Any = np.ma.asarray(labels, dtype=None if hasattr(labels, "dtype") else object)
-        labels = cells.astype(object).filled(np.nan) if np.ma.is_masked(cells) else cells.data
-    if labels.shape not in ((len(data),), (len(data), 1)):
+        cells: Any = np.ma.asarray(given, dtype=None if hasattr(given, "dtype") else object)
+        given = cells.astype(object).filled(np.nan) if np.ma.is_masked(cells) else cells.data
+    if given.shape not in ((len(data),), (len(data), 1)):
         raise InputError(
-            f"labels has shape {labels.shape}, but the data have {counted(len(data), 'row')}. "
-            "Give one label for each, and None where the class is unknown."
+            f"{name} has shape {given.shape}, but the data have {counted(len(data), 'row')}. "
+            f"Give one for each, and None where the {kind} is unknown."
         )
-    refuse_other_order("labels", labels, data)
-    return pd.Series(labels.ravel() if isinstance(labels, np.ndarray) else labels)
+    refuse_other_order(name, given, data)
+    return pd.Series(given.ravel() if isinstance(given, np.ndarray) else given)
+
+
+def with_own_weights(table: Table) -> Table:
+    """Return the table whose labelled rows have their own shares of the classes for weights."""
+    counts = np.sum(table.labelled.over_pieces(_class_counts, len(table.classes)), axis=0)
+    return table.but(class_weights=tuple((counts / counts.sum()).tolist()))
+
+
+def _class_counts(rows: np.ndarray, weights: np.ndarray, classes: int) -> np.ndarray:
+    is_known = ~np.isnan(rows[:, -1])
+    return np.bincount(rows[is_known, -1].astype(int), weights[is_known], classes)
 
 
 def labels_that_count(labels: Any, values: np.ndarray, weights: np.ndarray | None) -> list[Any]:

@@ -84,6 +84,14 @@ class DistributedTable(Table):
             self._collection, self._weights, self._labels, self._errors, scheduler
         )
 
+    def with_weights_times(self, factor: float) -> "DistributedTable":
+        weights = (
+            self._weights if dask.is_dask_collection(self._weights) else np.asarray(self._weights)
+        )
+        return DistributedTable(
+            self._collection, weights * factor, self._labels, self._errors, self._scheduler
+        )
+
     def over_pieces(self, function: Callable[..., T], *arguments: Any) -> list[T]:
         work = partial(_over_pieces, function, arguments)
         found = self.each(work, self._partitions, self._weight_partitions)
@@ -123,10 +131,13 @@ class DistributedTable(Table):
         state = {name: value for name, value in super().__getstate__().items() if name not in _HELD}
         return state | {"_scheduler": None}
 
-    def _all_rows(self, recording: Any, scales: Any) -> Rows:
-        classes = len(self.classes)
+    def unmerged_rows(self, recording: Any, scales: Any) -> Rows:
         work = partial(
-            blocks_of, centre=self.centre, recording=recording, classes=classes, scales=scales
+            blocks_of,
+            centre=self.centre,
+            recording=recording,
+            labelling=self.labelling,
+            scales=scales,
         )
         rows: Any = self.labelled
         pairs = zip(rows._partitions, self._weight_partitions, self._lengths, strict=True)

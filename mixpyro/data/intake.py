@@ -10,18 +10,25 @@ from mixpyro._errors import InputError
 from mixpyro.data import checks, classes, coercion
 from mixpyro.data.cells import checked_values, checked_weights, slices
 from mixpyro.data.errors import checked_errors, parted
+from mixpyro.data.subjects import subject_numbers
 from mixpyro.data.table import Table
 from mixpyro.data.wording import columns_are, counted, listed
 
 READING = "mixpyro"  # the key of `DataFrame.attrs` under which `read_table` says how it read
 
 
-def as_table(x: Any, sample_weight: Any = None, labels: Any = None, errors: Any = None) -> Table:
+def as_table(
+    x: Any, sample_weight: Any = None, labels: Any = None, errors: Any = None, subjects: Any = None
+) -> Table:
     """Return ``x`` as a checked table. Missing cells pass, since the model decides on them."""
     if isinstance(x, Table):
         return x
     x, errors = parted(x, errors)
     if _is_dask(x):
+        if subjects is not None:
+            raise InputError(
+                "subjects needs the rows in memory. Pass x.compute(), or some subjects."
+            )
         return _distributed(x, sample_weight, labels, errors)
     data = coercion.frame_or_array(x)
     n, d = data.shape
@@ -39,6 +46,7 @@ def as_table(x: Any, sample_weight: Any = None, labels: Any = None, errors: Any 
     reading = getattr(data, "attrs", {}).get(READING)
     errors = None if errors is None else checked_errors(errors, data, values, columns)
     table = Table(values, columns, weights, names is not None, reading=reading, errors=errors)
+    table = table if subjects is None else replace(table, subjects=subject_numbers(subjects, data))
     return table if labels is None else _with_labels(table, classes.checked_labels(labels, data))
 
 

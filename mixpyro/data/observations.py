@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from mixpyro.data.intervals import Hidden, Intervals
+from mixpyro.data.labelling import Labelling
 from mixpyro.numerics.arrays import padded_size
 from mixpyro.numerics.context import one_blas_thread
 from mixpyro.numerics.machine import usable_cores
@@ -44,6 +45,7 @@ class Block:
     pattern_of: Any = None  # (rows,) in rising order
     # (rows,) what a row's log probability gains as a density in the columns of `x`
     log_units: Any = 0.0
+    places: Any = None  # (rows,) among those that were cut into blocks, if they have weights
     memo: dict | None = field(default=None, repr=False)
 
     def __len__(self) -> int:
@@ -67,6 +69,11 @@ class Block:
     def only_lacks(self) -> bool:
         """Whether all hidden cells are missing, so that none needs filtering."""
         return self.hidden is None or bool(self.hidden.is_missing.all())
+
+    @cached_property
+    def is_labelled(self) -> np.ndarray:
+        assert self.offsets is not None
+        return np.isinf(self.offsets[-1])
 
     def unrounded(self) -> "Block":
         if self.rounding is None:
@@ -143,7 +150,7 @@ def blocks_of(
     weights: np.ndarray | None,
     centre: np.ndarray,
     recording: Any,
-    classes: int,
+    labelling: Labelling,
     scales: np.ndarray | None = None,
 ) -> list[Block]:
     """Cut rows of ``Table.labelled`` into blocks, leaving out those with no weight or no values.
@@ -179,11 +186,10 @@ def blocks_of(
         elif rounding.widths.any():
             alike = own[: 1 if rounding.is_uniform else None, :d]
             fields["rounding"] = (rounding.variances(alike) / units**2).T
-        if classes:
-            is_other = np.abs(own[:, -1] - np.arange(classes + 1)[:, None]) > 0
-            fields["offsets"] = np.where(is_other, -np.inf, 0)
+        if labelling.kin:
+            fields["offsets"] = labelling.log_weights(own[:, -1], np.zeros(len(labelling.kin) + 1))
         weight = None if weights is None or (weights[rows] == 1).all() else weights[rows]
-        return Block(x, weight, **fields)
+        return Block(x, weight, places=None if weights is None else rows, **fields)
 
     blocks = []
     for kind in np.flatnonzero(np.bincount(kinds[is_used])).tolist():

@@ -26,6 +26,10 @@ _UNIT = (
 )
 _NUMBER = "(number|num|no|nr|nbr|#|code|key|index|idx)"
 _ID = re.compile(rf"(.* )?(uu|gu|u)?id|id .*|identifier|{_UNIT}(id|( ?{_NUMBER})+)")
+_SUBJECT = re.compile(
+    "(subject|subj|patient|participant|respondent|individual|person|animal|customer|user|student"
+    rf"|donor|mouse|rat|proband|specimen|sample)( ?(id|name|{_NUMBER}))*|pid|mrn"
+)
 _COUNTER = re.compile(rf"index|idx|nr|#|key|pid|seqn|mrn|row ?names?|{_UNIT}")
 _WORD_IN_ID = ".*(ac|lip|sol|rap|val|gr|[abmou])id$"  # such as acid, lipid and fluid
 _MAYBE_ID = re.compile(rf".* (no|nr|nbr|#)|(?!{_WORD_IN_ID}).*id")
@@ -106,6 +110,21 @@ def doubts(roles: Mapping[str, Role], verb: str = "may hold") -> str:
     return joined([f"{listed(names)} {verb} {kind}" for kind, names in by_kind.items()])
 
 
+def names_a_subject(name: str) -> bool:
+    return bool(_SUBJECT.fullmatch(words_of(name)))
+
+
+def names_an_id(name: str) -> bool:
+    return names_a_subject(name) or bool(_ID.fullmatch(words_of(name)))
+
+
+def names_a_class(name: str) -> bool:
+    """Return whether a name is that of classes or of occasions, as "species_id" and "visit" are."""
+    return any(
+        _CLASS.fullmatch(one) or _MAYBE_CLASS.fullmatch(one) for one in words_of(name).split()
+    )
+
+
 def words_of(name: str) -> str:
     """Spell a name as lower-case words.
 
@@ -137,7 +156,7 @@ def _by_name(words: str, values: np.ndarray) -> Role | None:
     if is_few and each and all(map(_CLASS.fullmatch, each)):
         return Role("class codes", True)
     is_like_codes = is_few and (values.min() <= 1 or distinct <= _MOST_UNNAMED_CLASSES)
-    if is_like_codes and any(_CLASS.fullmatch(one) or _MAYBE_CLASS.fullmatch(one) for one in each):
+    if is_like_codes and names_a_class(words):
         return Role("class codes", False)
     if _MAYBE_ID.fullmatch(words) or (
         _ID_IF_DISTINCT.fullmatch(words) and distinct > 0.9 * len(values)

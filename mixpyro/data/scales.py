@@ -58,18 +58,21 @@ def positive_definite(covariance: np.ndarray) -> np.ndarray:
 def within_covariance(distinct_rows: WeightedRows) -> np.ndarray:
     """Return the pooled covariance within the cells of a k-means partition, (d, d).
 
-    It is a pilot estimate of a cluster's size. The widest cell is cut in turn at the mean of its
-    principal axis, and the cells are then refined by Lloyd's iteration, so no seed is needed.
+    It is a pilot estimate of a cluster's size.
     """
     values, weights = distinct_rows
-    d, total = values.shape[1], weights.sum()
-    mean, covariance = mean_and_covariance(values, weights)
-    unit = np.sqrt(np.diag(covariance))
-    z = (values - mean) / np.where(unit > 0, unit, 1.0)
-    count = int(np.clip(min(total / (2 * d + 2), len(z) / 2), 1, _PILOT_CELLS))
-    (cells,), _ = lloyd(z, weights, _bisected(z, weights, count)[None], _PILOT_ROUNDS)
+    cells, total = pilot_cells(values, weights), weights.sum()
     gaps = values - _cell_means(values, weights, cells)[cells]
     return (gaps.T * weights) @ gaps / max(total - cells.max() - 1, total / 2)
+
+
+def pilot_cells(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Cut the widest cell in turn across its principal axis, and refine them, with no seed."""
+    mean, covariance = mean_and_covariance(values, weights)
+    unit, d = np.sqrt(np.diag(covariance)), values.shape[1]
+    z = (values - mean) / np.where(unit > 0, unit, 1.0)
+    count = int(np.clip(min(weights.sum() / (2 * d + 2), len(z) / 2), 1, _PILOT_CELLS))
+    return lloyd(z, weights, _bisected(z, weights, count)[None], _PILOT_ROUNDS)[0][0]
 
 
 def _bisected(z: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:

@@ -1,14 +1,15 @@
 """The checked data of one fit, with the summaries that priors and starts need."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
 from mixpyro.data import scales
 from mixpyro.data.distinct_rows import KEPT_ROWS, WeightedRows, smallest, smallest_hashes
+from mixpyro.data.labelling import Labelling
 from mixpyro.data.observations import LocalRows, Rows, blocks_of
 from mixpyro.data.profile import Profile, merged_profile, pieces, profile_of
 from mixpyro.numerics.arrays import empty_rows
@@ -31,8 +32,18 @@ class Table:
     known: np.ndarray | None = None  # (n,) each row's position among them, or NaN if unknown
     reading: dict[str, Any] | None = None  # how its file was read, if it came from one
     errors: np.ndarray | None = None  # (n, d) each cell's standard error, or 0
+    subjects: np.ndarray | None = None  # (n,) each row's, numbered from 0
+    # With either of these, the weights add up to an effective sample size.
+    n_subjects: int = 0
+    is_sampled: bool = False
+    # The fields of `labelling`. By default each class is one component, with one weight for all.
+    kin: tuple[int, ...] = ()
+    class_weights: tuple[float, ...] = ()
 
-    ABOUT = ("columns", "named", "classes", "reading")
+    ABOUT = (
+        *("columns", "named", "classes", "reading"),
+        *("n_subjects", "is_sampled", "kin", "class_weights"),
+    )
     is_distributed = False
     has_rows = True  # which a saved fit's table may not
 
@@ -40,6 +51,26 @@ class Table:
     def about(self) -> dict[str, Any]:
         """The fields that say nothing of any row."""
         return {name: getattr(self, name) for name in self.ABOUT}
+
+    def but(self, **changes: Any) -> Self:
+        """Return a copy that keeps any summaries, so change nothing that those have read."""
+        changed = object.__new__(type(self))
+        vars(changed).update(vars(self), **changes)
+        vars(changed).pop("_rows", None)
+        return changed
+
+    def with_weights_times(self, factor: float) -> "Table":
+        assert self.sample_weight is not None
+        return replace(self, sample_weight=self.sample_weight * factor)
+
+    @property
+    def has_design(self) -> bool:
+        """Whether the rows came by sampling weights or from subjects, so that no weight repeats."""
+        return self.is_sampled or self.n_subjects > 0
+
+    @property
+    def labelling(self) -> Labelling:
+        return Labelling(self.kin or tuple(range(len(self.classes))), self.class_weights)
 
     @property
     def n(self) -> int:
@@ -97,6 +128,13 @@ class Table:
         if (weights := self.sample_weight) is None:
             return WeightedRows(self.values, np.ones(self.n))
         return WeightedRows(self.values[weights > 0], weights[weights > 0])
+
+    @property
+    def row_weights(self) -> np.ndarray:
+        """How much each row counts, (n,), which is nothing if it has no values."""
+        weights = np.ones(self.n) if self.sample_weight is None else self.sample_weight.copy()
+        weights[empty_rows(self.values)] = 0.0
+        return weights
 
     def completed(self, rows: np.ndarray) -> np.ndarray:
         """Return rows less the centre, with missing cells at the mean and nothing beside them."""
@@ -170,24 +208,24 @@ class Table:
         return ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)
 
     def rows(self, recording: Any, scales: np.ndarray | None = None) -> Rows:
-        """Return all rows as observations. If few are distinct, repeats become weights."""
+        """Return all rows as observations. If few are distinct, copies become weights."""
         key = recording, None if scales is None else scales.tobytes()
         if key not in (built := vars(self).setdefault("_rows", {})):
             distinct = self.labelled.profile.distinct_rows
-            is_short = len(distinct.values) < KEPT_ROWS
+            is_short = len(distinct.values) < KEPT_ROWS and not self.is_sampled
             if is_short and (self.is_distributed or len(distinct.values) < 0.8 * self.n):
                 built[key] = self.some_rows(*distinct, recording, scales)
             else:
-                built[key] = self._all_rows(recording, scales)
+                built[key] = self.unmerged_rows(recording, scales)
         return built[key]
 
     def some_rows(self, values: np.ndarray, weights: Any, recording: Any, scales: Any) -> LocalRows:
         """Return rows of ``labelled`` as observations, in columns divided by any ``scales``."""
-        blocks = blocks_of(values, weights, self.centre, recording, len(self.classes), scales)
+        blocks = blocks_of(values, weights, self.centre, recording, self.labelling, scales)
         total = sum(len(block) if block.weight is None else block.weight.sum() for block in blocks)
         return LocalRows(blocks, float(total))
 
-    def _all_rows(self, recording: Any, scales: Any) -> Rows:
+    def unmerged_rows(self, recording: Any, scales: Any) -> Any:
         return self.some_rows(self.labelled.values, self.sample_weight, recording, scales)
 
     def release_rows(self) -> None:

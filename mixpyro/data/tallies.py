@@ -56,6 +56,11 @@ def frequency_column(
     return None
 
 
+def fills_a_grid(rows: pd.DataFrame) -> bool:
+    """Return whether most distinct rows are one even step from another, as bins are."""
+    return max(_neighbours(rows, at) for at in rows) >= (len(rows) - 1) / 2
+
+
 def restates(values: np.ndarray, counts: np.ndarray) -> bool:
     """Return whether a column holds the shares or the running total of counts that vary."""
     with np.errstate(all="ignore"):

@@ -167,13 +167,12 @@ class Problem(ABC):
         return parameters if self.scales is None else in_table_units(parameters, self.scales)
 
     def pass_of(
-        self, state: Any, weights: BatchWeights, log_weights: np.ndarray, *more: Any
+        self, state: Any, weights: BatchWeights, log_weights: np.ndarray, weightings: Any = None
     ) -> Pass:
         own, of_noise = weights.parted(log_weights)
         noise = None if self._box is None else Noise(of_noise, self._box)
-        return Pass(
-            self.updates.kernels(state, own), weights.batch, noise, self.updates.width, *more
-        )
+        kernels, apart = self.updates.kernels(state, own), own if self.bound.weights.apart else None
+        return Pass(kernels, weights.batch, noise, self.updates.width, weightings, apart)
 
     def floor(self, k: int, leader: Outcome) -> float:
         """Return the log normaliser below which a fit with K components cannot match the leader."""
@@ -258,7 +257,7 @@ class _Ascent:
                 return self.climbs
             self.before = self.state, self.counts, fits, self.weights, self.live
             self.state = updates.update(self.state, batch, step)
-            self.counts = self.weights.with_noise(step.counts, step.noise_counts)
+            self.counts = self.weights.with_noise(step.weight_counts, step.noise_counts)
             if is_weak is not None or stops.any():
                 self._keep(~stops, is_weak)
 

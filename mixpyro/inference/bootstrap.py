@@ -11,6 +11,7 @@ import numpy as np
 
 from mixpyro._errors import InputError, MixpyroWarning
 from mixpyro.data import limits
+from mixpyro.data.table import Table
 from mixpyro.inference.ascent import Stopping
 from mixpyro.inference.em.search import ModeProblem
 from mixpyro.inference.run import Run
@@ -36,12 +37,14 @@ def bootstrapped(record: Record, replicates: int, scheme: str, run: Run) -> Reco
         f"Keeping {replicates:,} refits",
         "Ask for fewer.",
     )
+    if table.n_subjects == 1:
+        raise InputError("The bootstrap draws whole subjects, and all rows are of one.")
     by_em = record.method == "em"
     size = int(np.clip(_BATCH_CELLS // table.n, 1, _LARGEST_BATCH)) if by_em else 5
     fitted = _in_slot_order(bound, record.parameters)
     tasks = [(bound, fitted, scheme, size, run.seed, at) for at in range(-(-replicates // size))]
     try:
-        if by_em and run.executor is None:
+        if by_em and run.executor is None and not table.has_design:
             ModeProblem(bound, [record.k]).rows  # noqa: B018 - built once, before threads ask for it together
         batches = run.map(_by_em if by_em else _by_optimiser, tasks, "Bootstrap")
     finally:
@@ -92,11 +95,25 @@ def _in_slot_order(bound: BoundModel, fitted: Parameters) -> Parameters:
     return predictive.reordered(fitted, np.argsort(excess)[np.argsort(np.argsort(powers[:k]))])
 
 
-def _resampled(weights: np.ndarray, scheme: str, size: int, seed: int, batch: int) -> np.ndarray:
-    """Draw ``size`` sets of weights with the same total. A row of weight w counts as w rows."""
+def _resampled(table: Table, weights: np.ndarray, places: Any, *resampling: Any) -> np.ndarray:
+    """Draw sets of weights with the same total, for the rows at these places in the table.
+
+    A row of weight w counts as w rows. Under a design, rows or subjects are instead drawn whole and
+    with equal chances, and one fewer than there are (Rao and Wu 1988).
+    """
+    if not table.has_design:
+        return _drawn(weights, round(weights.sum()), *resampling)
+    units = np.unique(
+        places if table.subjects is None else table.subjects[places], return_inverse=True
+    )[1]
+    drawn = weights * _drawn(np.ones(units.max() + 1), int(units.max()), *resampling)[:, units]
+    return drawn * (weights.sum() / drawn.sum(axis=1, keepdims=True))
+
+
+def _drawn(weights: np.ndarray, count: int, scheme: str, size: int, seed: int, batch: int) -> Any:
     rng, counts, total = Run(seed).rng(10, batch), weights[weights > 0], weights.sum()
     if scheme == "multinomial":
-        drawn = rng.multinomial(round(total), counts / total, size)
+        drawn = rng.multinomial(count, counts / total, size)
     else:
         drawn = rng.standard_gamma(counts, (size, len(counts)))  # type: ignore[assignment]
     resampled = np.zeros((size, *weights.shape))
@@ -106,14 +123,23 @@ def _resampled(weights: np.ndarray, scheme: str, size: int, seed: int, batch: in
 
 def _by_em(bound: BoundModel, fitted: Parameters, *resampling: Any) -> list[Parameters | None]:
     """Where a resample has no maximum likelihood, its mode under the default prior serves."""
-    problem = ModeProblem(bound, [k := len(fitted["weights"])])
-    weights = _resampled(problem.rows.row_weights(), *resampling)  # type: ignore[attr-defined]
+    problem, places = _on_rows_to_draw(ModeProblem(bound, [k := len(fitted["weights"])]))
+    weights = _resampled(bound.table, problem.rows.row_weights(), places, *resampling)
     found = _refits(problem, fitted, weights)
     if bound.model.prior is None and (failed := [at for at, one in enumerate(found) if not one]):
-        again = _refits(ModeProblem(bound.under_default_prior(), [k]), fitted, weights[failed])
+        guarded = _on_rows_to_draw(ModeProblem(bound.under_default_prior(), [k]))[0]
+        again = _refits(guarded, fitted, weights[failed])
         for at, one in zip(failed, again, strict=True):
             found[at] = one
     return found
+
+
+def _on_rows_to_draw(problem: ModeProblem) -> tuple[Any, np.ndarray | None]:
+    """Under a design, keep equal rows apart, and return each one's place in the table."""
+    if not (table := problem.bound.table).has_design:
+        return problem, None
+    rows = table.unmerged_rows(problem.bound.recording, problem.scales)
+    return problem.on(rows), np.concatenate([block.places for block in rows.blocks])
 
 
 def _refits(problem: Any, fitted: Parameters, weights: np.ndarray) -> list[Parameters | None]:
@@ -136,7 +162,11 @@ def _by_optimiser(
 
     start = start_at(bound, fitted)
     target, found = start.target(bound), []
-    for weights in _resampled(np.asarray(target.density.sample_weight), *resampling):
+    padded, places = np.asarray(target.density.sample_weight), np.arange(bound.table.n)
+    if bound.table.sample_weight is not None:
+        places = places[bound.table.sample_weight > 0]
+        places = np.pad(places, (0, len(padded) - len(places)), mode="edge")
+    for weights in _resampled(bound.table, padded, places, *resampling):
         density = replace(target.density, sample_weight=jax.device_put(weights))
         mode = maximise(
             log_posterior(target)._replace(density=density), start.coordinates, _LEAST_GAIN, 1000

@@ -82,4 +82,6 @@ def _simulated_table(null: Record, rng: np.random.Generator) -> Table:
     errors = errors_of(like, table.d)
     values = rounded_like(null, as_recorded(null, values, rng, errors))
     values[np.isnan(like[:, : table.d])] = np.nan
-    return replace(table, values=values, sample_weight=None, known=known, errors=errors)
+    return replace(
+        table, values=values, sample_weight=None, known=known, errors=errors, subjects=None
+    )

@@ -17,7 +17,6 @@ class Method(ABC):
 
     name: ClassVar[str]
     is_compiled: ClassVar[bool] = True  # whether it needs JAX
-    takes_weights: ClassVar[bool] = True
     takes_labels: ClassVar[bool] = True
     takes_distributed: ClassVar[bool] = False
 

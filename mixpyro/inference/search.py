@@ -260,19 +260,21 @@ class Search(ABC):
             if not cells:
                 return
             tried.add(cells[0])
-            improved = yield from self._try(self._divided(cells[0], most))
+            improved = yield from self._try(divided := self._divided(cells[0], most))
+            if not improved and (starts := divided.get((name, most + 1))):
+                yield from self._try_others((name, most + 1), starts)  # which may suit its parts
             # The other structures' starts have missed that gap too.
             for cell in improved:
                 problem = self.problems[name]
                 fit = problem.parameters(self.explored[cell].climb)
                 start = start_from(problem.bound, self.observed(name), self.sample, fit)
-                others: Entries = {
-                    own: [start]
-                    for n in self.problems
-                    if n != name and self.is_listed(own := (n, cell[1]))
-                }
-                yield from self._try(others, prunes=self.races and self.screens)
+                yield from self._try_others(cell, [start])
             yield from self.complete_within_reach()
+
+    def _try_others(self, cell: Cell, starts: list[Start | Climb]) -> Iterator[None]:
+        others = [(name, cell[1]) for name in self.problems if name != cell[0]]
+        entries = {other: starts for other in others if self.is_listed(other)}
+        yield from self._try(entries, prunes=self.races and self.screens)
 
     def _try(self, entries: Entries, *, prunes: bool = False) -> Generator[None, None, list[Cell]]:
         """Keep the fits that improve on their cells' own, and return those cells."""

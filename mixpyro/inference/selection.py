@@ -77,9 +77,21 @@ def criteria(sums: Scores, n_parameters: Any, rows: float) -> dict[str, Any]:
 
     Higher is better for each, and half of the first two approximates a log evidence.
     """
+    n_parameters = n_parameters + sums.excess
     bic = 2 * sums.log_likelihood - n_parameters * np.log(rows)
     aic = 2 * (sums.log_likelihood - n_parameters)
     return {"bic": bic, "icl": bic + 2 * sums.log_certainty, "aic": aic}
+
+
+def excess_parameters(bound: BoundModel, weights: np.ndarray, squares: np.ndarray) -> float:
+    """Return what a component's own design effect adds to its parameters (Lumley and Scott 2015).
+
+    The arguments are the components' sums of sampling weights and of their squares. A component on
+    a few heavy rows gains more by chance than the whole table's design effect allows for.
+    """
+    k, effects = len(weights), squares / np.maximum(weights, 1e-300)
+    own = bound.n_parameters(k + 1) - bound.n_parameters(k)
+    return own * float((effects * weights.sum() / squares.sum() - 1).sum())
 
 
 def choose_by_criterion(
@@ -209,7 +221,8 @@ def _log_priors(cells: Sequence[Cell]) -> np.ndarray:
 def has_vanished(weights: np.ndarray, bound: BoundModel, parameters: Callable) -> np.ndarray:
     """Return whether any of the weights along the last axis is too small for a component."""
     rows = max(bound.table.total, len(bound.table.distinct_rows.values))
-    return (weights * rows < bound.family.fewest_rows(parameters)).any(axis=-1)
+    is_small = weights * rows < bound.family.fewest_rows(parameters)
+    return is_small[..., len(bound.table.class_weights) :].any(axis=-1)
 
 
 def on_small_component(bound: BoundModel, counts: np.ndarray) -> list[SelectionWarning]:

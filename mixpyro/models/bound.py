@@ -9,6 +9,7 @@ import numpy as np
 
 from mixpyro import _arguments as arguments
 from mixpyro.data.box import Box, noise_box
+from mixpyro.data.labelling import Labelling
 from mixpyro.data.recording import Recording, recording_of
 from mixpyro.data.rounding import Rounding, detected_rounding
 from mixpyro.data.table import Table
@@ -26,6 +27,7 @@ class Constants(NamedTuple):
     concentration: Any  # (K,), and a last entry for the noise if there is any
     recording: Recording | None  # None in compiled code, which is given the rows' cells
     noise: Box | None
+    labelling: Labelling = Labelling()
 
 
 class BoundModel:
@@ -60,7 +62,8 @@ class BoundModel:
     @cached_property
     def weights(self) -> Weights:
         noise = self.noise_box if self.has_noise else None
-        return Weights(None if self.model.prior is None else self.model.concentration, noise)
+        concentration = None if self.model.prior is None else self.model.concentration
+        return Weights(concentration, noise, len(self.table.class_weights))
 
     @cached_property
     def rounding(self) -> Rounding:
@@ -115,7 +118,11 @@ class BoundModel:
 
     def constants(self, k: int) -> Constants:
         return Constants(
-            self.hyper(k), self.weights.dirichlet(k), self.recording, self.weights.noise
+            self.hyper(k),
+            self.weights.dirichlet(k),
+            self.recording,
+            self.weights.noise,
+            self.table.labelling,
         )
 
     def n_parameters(self, k: int) -> int:
@@ -123,7 +130,8 @@ class BoundModel:
             name = f"{type(self.family).__name__}.n_parameters"
             own = arguments.integer(name, self.family.n_parameters(k, self.table.d))
             # The noise counts twice, for its weight and for its volume.
-            self._n_parameters[k] = k - 1 + own + 2 * self.has_noise
+            of_labelled = len(self.table.class_weights[1:])
+            self._n_parameters[k] = k - 1 + own + 2 * self.has_noise + of_labelled
         return self._n_parameters[k]
 
     def under_default_prior(self) -> "BoundModel":

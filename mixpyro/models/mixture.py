@@ -30,11 +30,11 @@ def mixture(
     cells: Any = None,
 ) -> Parameters:
     """Sample the weights, the components and n rows, whose labels are summed out unless known."""
-    hyper, concentration, recording, noise = constants
+    hyper, concentration, recording, noise, labelling = constants
     weights = numpyro.sample("weights", _dirichlet(concentration, components))
     parameters, distribution = sample_components(family, hyper, components)
     parameters |= _named_weights(weights, noise)
-    rows = MixtureOfRows(weights, distribution, recording, noise, known, errors, cells)
+    rows = MixtureOfRows(weights, distribution, recording, noise, known, errors, cells, labelling)
     with numpyro.plate("rows", n), _repeated(sample_weight):
         numpyro.sample("obs", rows, obs=x)
     return parameters

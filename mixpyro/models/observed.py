@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mixpyro.data.intervals import Hidden
+from mixpyro.data.labelling import Labelling
 from mixpyro.data.recording import Recording
 from mixpyro.data.table import Table
 from mixpyro.models.family import Family
@@ -22,11 +23,12 @@ class Observed(NamedTuple):
     family: Family
     recording: Recording
     noise_margins: Any = None  # (d,) the noise's log density in each column, which open cells need
+    labelling: Labelling = Labelling()
 
     @classmethod
     def of(cls, family: Family, recording: Recording, table: Table, has_noise: bool) -> "Observed":
         margins = -np.log(table.profile.high - table.profile.low) if has_noise else None
-        return cls(family, recording, margins)
+        return cls(family, recording, margins, table.labelling)
 
     def log_densities(self, parameters: Parameters, rows: np.ndarray) -> np.ndarray:
         """Return each row's log density under each component, (..., n, K).

@@ -52,16 +52,18 @@ def evenly_spaced(draws: Parameters, count: int) -> Parameters:
 
 def log_joint(observed: Observed, parameters: Parameters, x: np.ndarray) -> np.ndarray:
     """Return log(weight x density), (..., n, K), with one more column for any noise."""
-    d = parameters["means"].shape[-1]
+    d, weights = parameters["means"].shape[-1], parameters["weights"]
     with np.errstate(divide="ignore"):
-        joint = observed.log_densities(parameters, x) + np.log(parameters["weights"])[..., None, :]
+        densities = observed.log_densities(parameters, x)
         if "noise_weight" in parameters:
             noise = _noise_log_densities(observed, parameters, x[:, :d])
-            noise = noise + np.log(parameters["noise_weight"])[..., None]
-            joint = np.concatenate([joint, noise[..., None]], axis=-1)
-    if x.shape[1] == d:
-        return joint
-    return np.where(np.abs(x[:, -1:] - np.arange(joint.shape[-1])) > 0, -np.inf, joint)
+            densities = np.concatenate([densities, noise[..., None]], axis=-1)
+            weights = np.concatenate(
+                [weights, np.asarray(parameters["noise_weight"])[..., None]], -1
+            )
+        if x.shape[1] == d or not observed.labelling.kin:
+            return densities + np.log(weights)[..., None, :]
+        return densities + observed.labelling.log_weights(x[:, -1], np.log(weights)).mT
 
 
 def _noise_log_densities(observed: Observed, parameters: Parameters, x: np.ndarray) -> np.ndarray:

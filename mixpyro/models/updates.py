@@ -48,6 +48,7 @@ class Scores(NamedTuple):
     log_likelihood: Any  # with fine steps taken as exact
     log_certainty: Any  # of the log of the largest membership
     entropy: Any  # of the entropy of the memberships
+    excess: Any = 0.0  # what unequal sampling weights add to the number of parameters
 
 
 class Noise(NamedTuple):
@@ -59,7 +60,8 @@ class Pass:
     """The memberships of a batch of mixtures, for one block of rows at a time.
 
     ``width`` is how many values a component holds for each row. In a bootstrap, ``weightings``
-    says which of the rows' weightings each mixture has.
+    says which of the rows' weightings each mixture has. ``apart`` holds the components' log weights
+    if labelled rows have others instead, and then those rows do not count towards them.
     """
 
     def __init__(
@@ -69,17 +71,20 @@ class Pass:
         noise: Noise | None,
         width: int,
         weightings: np.ndarray | None = None,
+        apart: np.ndarray | None = None,
     ) -> None:
         self.kernels, self.batch, self.noise = kernels, batch, noise
-        self.width, self.weightings = width, weightings
+        self.width, self.weightings, self.apart = width, weightings, apart
         self.kept: dict[Block, list[tuple]] | None = None
 
     def expect(self, block: Block) -> Sums:
-        """Return each mixture's log normaliser and noise count, and the counts and the sums."""
+        """Return each mixture's log normaliser and noise count, and the components' sums."""
         found, kept = [], []
         for mixtures, own, kernels, log_rho, work in self._chunks(block):
             resp, of_noise, log_normalisers = self._memberships(log_rho, mixtures, block)
-            found.append((log_normalisers, of_noise, resp.sum(1), kernels.sums(block, resp, work)))
+            counts, sums = resp.sum(1), kernels.sums(block, resp, work)
+            for_weights = counts if self.apart is None else resp @ ~block.is_labelled
+            found.append((log_normalisers, of_noise, counts, for_weights, sums))
             if self._keeps(block):
                 kept.append((own, kernels, resp, work))
         if self.kept is not None and kept:
@@ -111,6 +116,12 @@ class Pass:
             terms = np.stack([top + logs, -logs, logs - shortfalls])
             found.append(terms.sum(axis=-1) if weights is None else np.vecdot(terms, weights))
         return tuple(np.concatenate(found, axis=1))
+
+    def weight_moments(self, block: Block) -> Sums:
+        """Return each component's sums of the rows' weights, and of their squares."""
+        chunks = self._chunks(block)
+        resp = np.concatenate([self._memberships(one[3], one[0], block)[0] for one in chunks])
+        return resp.sum(axis=1), resp.sum(axis=1) if block.weight is None else resp @ block.weight
 
     def _keeps(self, block: Block) -> bool:
         return self.kept is not None and block.hidden is None
@@ -150,6 +161,8 @@ class Pass:
         if block.offsets is not None:
             log_rho += block.offsets[np.minimum(batch.places, len(block.offsets) - 1)]
             of_noise = of_noise + block.offsets[-1]
+            if self.apart is not None:
+                log_rho -= self.apart[self.batch.components(mixtures), None] * block.is_labelled
         for among, own, k in batch.groups:
             stack = log_rho[own].reshape(-1, k, len(block))
             highest = np.maximum.reduce(stack, axis=1, out=top[among])
@@ -196,7 +209,8 @@ class Expectation:
         if keeps and rows.is_local and over.batch.ends[-1] * rows.n * over.width <= KEPT_CELLS:
             over.kept = {}
         self._pass, self._rows, self.kernels = over, rows, over.kernels
-        self.log_normalisers, self.noise_counts, self.counts, self.sums = rows.total(over.expect)
+        found = rows.total(over.expect)
+        self.log_normalisers, self.noise_counts, self.counts, self.weight_counts, self.sums = found
 
     def again(self, function: Callable[..., np.ndarray], extra: Any) -> np.ndarray:
         """Return further sums under the same memberships, as :meth:`Pass.again` makes them."""

@@ -25,14 +25,18 @@ def log_dirichlet_constant(concentrations: np.ndarray) -> float:
 
 
 class Weights:
-    """The Dirichlet prior on the weights, or none. Noise is a last, fixed component."""
+    """The Dirichlet prior on the weights, or none. Noise is a last, fixed component.
 
-    def __init__(self, concentration: Any, noise: Box | None) -> None:
-        self.concentration, self.noise = concentration, noise
+    Classes whose labelled rows are ``apart`` from these weights gain one row each, so that none
+    becomes impossible.
+    """
+
+    def __init__(self, concentration: Any, noise: Box | None, apart: int = 0) -> None:
+        self.concentration, self.noise, self.apart = concentration, noise, apart
         self._terms: dict[int, tuple[np.ndarray, np.ndarray, float]] = {}
 
     def dirichlet(self, k: int) -> np.ndarray:
-        """Return the concentrations, with their mean for any noise. Without a prior they are 0."""
+        """Return the concentrations, with their mean for any noise. No prior adds nothing."""
         return self.terms(k)[0]
 
     @property
@@ -53,7 +57,8 @@ class Weights:
         if k not in self._terms:
             own = np.broadcast_to(self.concentration or 0.0, k).astype(float)
             own = own if self.noise is None else np.append(own, own.mean())
-            constant = log_dirichlet_constant(own) if own.any() else 0.0
+            own[: self.apart] += 1
+            constant = 0.0 if self.concentration is None else log_dirichlet_constant(own)
             self._terms[k] = own, own - (not self.mode_is_in_log_odds), constant
         return self._terms[k]
 

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from mixpyro.data.wording import counted, joined, percent, printable
-from mixpyro.numerics.arrays import empty_rows
 from mixpyro.results import scores
 from mixpyro.results.adequacy import model_cautions
 from mixpyro.results.challenge import Challenge
@@ -62,6 +61,7 @@ def summary_parts(record: Record) -> SummaryParts:
     sizes, doubtful = membership(record)
     sentences = [
         *_on_fitting(record),
+        *_on_design(record),
         *_on_cells(record),
         *_on_choice(record),
         *_on_challenge(record),
@@ -89,8 +89,7 @@ def membership(record: Record) -> tuple[np.ndarray, float | None]:
     table, memberships = record.table, Memberships.of(record)
     if table.is_distributed or table.n * memberships.cost > _LABELLED_CELLS:
         return np.empty(0), None
-    weights = np.ones(table.n) if table.sample_weight is None else table.sample_weight.copy()
-    weights[empty_rows(table.values)] = 0.0
+    weights = table.row_weights
     shares = memberships.probabilities(table.labelled.values)
     sizes = np.bincount(shares.argmax(axis=1), weights, shares.shape[1])
     return sizes, float(weights @ (shares.max(axis=1) < 1 - DOUBTFUL))
@@ -99,7 +98,9 @@ def membership(record: Record) -> tuple[np.ndarray, float | None]:
 def _on_fitting(record: Record) -> Iterator[str]:
     table, prior = record.table, record.model.prior
     rows = counted(table.profile.counted, "row")
-    if table.is_weighted:
+    if table.n_subjects:
+        rows += f" of {counted(table.n_subjects, 'subject')}"
+    elif table.is_weighted and not table.is_sampled:
         rows += f" (worth {table.total:,.10g} by their weights)"
     basis = "without a prior" if prior is None else f"under {record.model.prior_in_words}"
     method = METHOD_NAMES.get(record.method, record.method)
@@ -110,6 +111,23 @@ def _on_fitting(record: Record) -> Iterator[str]:
     yield f"Structure: {record.structure}{words}{columns}."
     outcome = "converged" if record.converged else "did NOT converge"
     yield f"The fit {outcome}, with log-likelihood {record.log_likelihood:,.2f}."
+
+
+def _on_design(record: Record) -> Iterator[str]:
+    table = record.table
+    causes = ["their sampling weights"] * table.is_sampled
+    causes += ["the likeness of each subject's rows"] * bool(table.n_subjects)
+    if causes:
+        yield (
+            f"Given {joined(causes)}, they are worth {table.total:,.1f} independent rows, which is "
+            "the size that the log-likelihood, the criteria and the counts below refer to."
+        )
+    if causes and record.draws and not record.is_bootstrap:
+        how = "a systematic sample of that size" if record.samples_k else "the rows at that size"
+        yield (
+            f"The draws are from the posterior given {how}, so their spread allows for the design "
+            "only on average; the bootstrap of a point fit allows for it in each parameter."
+        )
 
 
 def _on_cells(record: Record) -> Iterator[str]:
@@ -162,16 +180,26 @@ def _at_limits(record: Record) -> Iterator[TextTable]:
 def _on_classes(record: Record) -> Iterator[str]:
     if (table := record.table).classes:
         known, new = table.labelled_weight, record.k - len(table.classes)
-        classes = f"{len(table.classes)} class{'es' * (len(table.classes) > 1)}"
+        count = len(set(table.labelling.kin))
+        classes = f"{count} class{'es' * (count > 1)}"
         found = f", and the fit has {counted(new, 'new component')} besides" if new else ""
         yield f"Labels put {percent(known / table.total)} of the rows in {classes}{found}."
+        if table.class_weights:
+            yield (
+                "The labelled rows are no random sample of the table, so they inform the "
+                "components, but the weights are those of the unlabelled rows."
+            )
 
 
 def _on_bootstrap(record: Record) -> Iterator[str]:
     if record.is_bootstrap:
         failures = int(record.details[BOOTSTRAP_FAILURES])
         failed = f" ({failures:,} more failed)" if failures else ""
-        yield f"Intervals come from {record.draws['weights'].shape[1]:,} bootstrap refits{failed}."
+        count, how = (
+            record.draws["weights"].shape[1],
+            " to whole subjects" * bool(record.table.n_subjects),
+        )
+        yield f"Intervals come from {count:,} bootstrap refits{how}{failed}."
 
 
 def _on_groups(record: Record) -> Iterator[str]:

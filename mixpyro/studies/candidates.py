@@ -13,6 +13,7 @@ from mixpyro._errors import InputError, MixpyroWarning
 from mixpyro.api.fit import checked_method, checked_model, fit
 from mixpyro.api.result import Fit
 from mixpyro.data.recording import Recording
+from mixpyro.data.table import Table
 from mixpyro.inference.method import Method
 from mixpyro.models.base import Model
 
@@ -65,14 +66,14 @@ class Pair:
         model = _in_brief(self.model) if self.is_declared else "the default"
         return f"{model} by {_in_brief(self.method)}"
 
-    def fit(self, x: Any, seed: int, sample_weight: np.ndarray | None = None) -> Fitted:
+    def fit(self, x: Any, seed: int, table: Table | None = None) -> Fitted:
+        """Fit the rows ``x``, with whatever their ``table`` says about them."""
         with warnings_kept_quiet():
             found = fit(
-                x,
+                x if table is None else table,
                 self.model if self.is_declared else None,
                 self.method,
                 seed=seed,
-                sample_weight=sample_weight,
                 as_is=True,
                 progress=False,
             )
@@ -94,9 +95,9 @@ class Estimator:
         is_sklearn = hasattr(self.template, "get_params")
         return " ".join(repr(self.template).split()) if is_sklearn else type(self.template).__name__
 
-    def fit(self, x: Any, seed: int, sample_weight: np.ndarray | None = None) -> Fitted:
-        estimator = self._fresh(seed)
-        estimator.fit(x, **({} if sample_weight is None else {"sample_weight": sample_weight}))
+    def fit(self, x: Any, seed: int, table: Table | None = None) -> Fitted:
+        estimator, weights = self._fresh(seed), None if table is None else table.sample_weight
+        estimator.fit(x, **({} if weights is None else {"sample_weight": weights}))
         chosen = getattr(estimator, "best_estimator_", estimator)
         last = chosen.steps[-1][1] if hasattr(chosen, "steps") else chosen
         labels = np.asarray(last.labels_ if hasattr(last, "labels_") else chosen.predict(x))

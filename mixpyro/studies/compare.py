@@ -3,6 +3,7 @@
 import contextlib
 import time
 import warnings
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,11 +11,13 @@ import pandas as pd
 
 from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError, SelectionWarning
+from mixpyro.api.pilots import with_subjects_discounted
 from mixpyro.data.intake import as_table
 from mixpyro.data.limits import check_memory
 from mixpyro.data.misleading import refuse_misleading
 from mixpyro.data.recording import Recording
 from mixpyro.data.table import Table
+from mixpyro.data.weighting import weighted
 from mixpyro.data.wording import counted
 from mixpyro.inference.run import Run
 from mixpyro.studies.candidates import (
@@ -42,27 +45,37 @@ class Folds:
     """The part of each row's weight that each fold holds out.
 
     Holding a weighted row out whole would take an entire bin from binned data, and no candidate
-    could predict it.
+    could predict it. Under a design, though, a row or a subject is one unit, and stays whole.
     """
 
     def __init__(self, table: Table, count: int, rng: np.random.Generator) -> None:
         weights = np.ones(table.n) if table.sample_weight is None else table.sample_weight
-        rows = rng.permutation(np.flatnonzero(weights))
-        if count > len(rows):
+        units, kind = (
+            (np.arange(table.n), "row") if table.subjects is None else (table.subjects, "subject")
+        )
+        dealt = rng.permutation(np.unique(units[weights > 0]))
+        if count > len(dealt):
             raise InputError(
-                f"folds={count} is more than the {counted(len(rows), 'row')}. Ask for fewer."
+                f"folds={count} is more than the {counted(len(dealt), kind)}. Ask for fewer."
             )
         check_memory(16 * table.n * count, f"Keeping {count:,} folds", "Ask for fewer.")
         # First copies are dealt in turn, so that no fold is empty. Repeats fall at random.
-        repeats = np.maximum(np.ceil(weights) - 1, 0)
+        repeats, parts = np.maximum(np.ceil(weights) - 1, 0) * (not table.has_design), 0 * units
+        parts[dealt] = np.arange(len(dealt)) % count
         self._shares = rng.multinomial(repeats.astype(np.int64), [1 / count] * count).astype(float)
-        self._shares[rows, np.arange(len(rows)) % count] += (weights - repeats)[rows]
+        self._shares[np.arange(table.n), parts[units]] += weights - repeats
 
-    def fold(self, table: Table, part: int) -> tuple[np.ndarray, np.ndarray | None, np.ndarray]:
-        """Return the rows to fit, their weights, and the rows held out."""
+    def fold(self, table: Table, part: int) -> tuple[Table, np.ndarray]:
+        """Return the table to fit, and the rows held out."""
         remaining = np.delete(self._shares, part, axis=1).sum(axis=1)
-        weights = None if table.sample_weight is None else remaining[remaining > 0]
-        return table.values[remaining > 0], weights, table.values[self._shares[:, part] > 0]
+        kept = remaining > 0
+        rest = replace(
+            table,
+            values=table.values[kept],
+            sample_weight=None if table.sample_weight is None else remaining[kept],
+            subjects=None if table.subjects is None else table.subjects[kept],
+        )
+        return rest, table.values[self._shares[:, part] > 0]
 
     def held_out_weights(self) -> np.ndarray:
         """Return the weights of the held-out rows, fold after fold."""
@@ -77,6 +90,8 @@ def compare(
     folds: int | None = 5,
     seed: int = 0,
     sample_weight: Any = None,
+    weighting: str = "auto",
+    subjects: Any = None,
     as_is: Any = None,
     progress: bool | None = None,
     executor: Any = None,
@@ -99,8 +114,9 @@ def compare(
     folds : int or None
         Each candidate is fitted once to all rows and once without each fold. With ``None`` there
         is no cross-validation, and so no ranking.
-    seed, sample_weight, progress
-        As in :func:`fit`. The repeats that a weight stands for are dealt among the folds.
+    seed, sample_weight, weighting, subjects, progress
+        As in :func:`fit`. The repeats that a weight stands for are dealt among the folds. A row
+        with a sampling weight, and a subject, go to one fold whole.
     as_is : optional
         As in :func:`fit`.
     executor : concurrent.futures.Executor or dask.distributed.Client, optional
@@ -119,10 +135,11 @@ def compare(
     'K = 2'
     """
     candidates, run = checked_candidates(candidates), Run.checked(seed, progress, executor)
-    table = as_table(x, sample_weight)
+    table = weighted(as_table(x, sample_weight, subjects=subjects), weighting)
     if table.is_distributed:
         raise InputError("compare needs the rows in memory. Pass x.compute(), or a sample of it.")
     refuse_misleading(table, as_is)
+    table = with_subjects_discounted(table)
     labels = None if labels is None else _checked_labels(labels, x, table)
     split = None if folds is None else Folds(table, arguments.integer("folds", folds, 2), run.rng())
     recording = None if folds is None else _shared_recording(candidates, table)
@@ -177,16 +194,16 @@ def _try(
     seed: int,
 ) -> _Attempt:
     """Fit the whole table, or all but one fold."""
-    rows, weights, held_out = table.values, table.sample_weight, None
+    own, held_out = table, None
     if split is not None and part is not None:
-        rows, weights, held_out = split.fold(table, part)
+        own, held_out = split.fold(table, part)
 
     def named(values: np.ndarray) -> Any:
         return pd.DataFrame(values, columns=list(table.columns)) if table.named else values.copy()
 
     began = time.perf_counter()
     try:
-        fitted = candidate.fit(named(rows), seed, weights)
+        fitted = candidate.fit(named(own.values), seed, own)
         seconds = time.perf_counter() - began
         if held_out is None:
             return _Attempt(seconds, fitted)

@@ -14,7 +14,13 @@ from mixpyro.inference.ascent import Climb, Outcome, Problem, Stopping
 from mixpyro.inference.long_tables import SampledSearch
 from mixpyro.inference.run import Run
 from mixpyro.inference.search import MARGIN, Cell, Entries
-from mixpyro.inference.selection import Choice, choose_by_criterion, criteria, has_vanished
+from mixpyro.inference.selection import (
+    Choice,
+    choose_by_criterion,
+    criteria,
+    excess_parameters,
+    has_vanished,
+)
 from mixpyro.inference.starts.fitted import halved_starts, start_from
 from mixpyro.inference.starts.partitions import Partitions
 from mixpyro.models.bound import BoundModel
@@ -96,7 +102,13 @@ class ModeProblem(Problem):
             log_weights = weights.mode(np.concatenate([climbs[at].counts for at in places]))[0]
             over = self.pass_of(joined([climbs[at].state for at in places]), weights, log_weights)
             likelihoods, *others = rows.total(over.scores)
-        columns = likelihoods + rows.weight * self.log_jacobian, *others
+            columns = [likelihoods + rows.weight * self.log_jacobian, *others]
+            # A sample is drawn by the weights, which leaves it none.
+            if self.bound.table.is_sampled and self._sample is None:
+                moments = np.split(
+                    np.array(rows.total(over.weight_moments)), weights.batch.firsts[1:], axis=1
+                )
+                columns.append(np.array([excess_parameters(self.bound, *own) for own in moments]))
         for at, *sums in zip(places, *(column.tolist() for column in columns), strict=True):
             climb, scores = climbs[at], Scores(*sums)
             score = self._score(climb.k, scores)
@@ -186,7 +198,8 @@ class ModeSearch(SampledSearch):
         lightest = np.ones(len(cells))
         for at, cell in enumerate(cells):
             if (outcome := self.outcomes.get(cell)) is not None and not outcome.climb.is_singular:
-                lightest[at] = outcome.climb.counts[: outcome.climb.k].min() / self.table.total
+                own = outcome.climb.counts[len(self.table.class_weights) : outcome.climb.k]
+                lightest[at] = own.min(initial=self.table.total) / self.table.total
                 if outcome.is_sound:
                     last_sound[cell[0]] = outcome
                 # A fit whose component vanished takes the likelihood of the last sound fit with a

@@ -18,6 +18,7 @@ from mixpyro.inference.run import Run
 from mixpyro.inference.selection import (
     CRITERIA,
     choose_by_criterion,
+    excess_parameters,
     has_vanished,
     vanished_warning,
 )
@@ -155,4 +156,8 @@ def _scores(fitted: Fitted) -> Scores:
     x, weights = fitted.bound.table.labelled.counted_rows
     resp = predictive.probabilities(fitted.bound.observed, fitted.parameters, x)
     of_rows = np.log(resp.max(axis=1)), entr(resp).sum(axis=1)
-    return Scores(candidates.log_likelihood(fitted), *(weights @ terms for terms in of_rows))
+    found = Scores(candidates.log_likelihood(fitted), *(weights @ terms for terms in of_rows))
+    if not fitted.bound.table.is_sampled:
+        return found
+    moments = (own @ resp[:, : fitted.k] for own in (weights, weights**2))
+    return found._replace(excess=excess_parameters(fitted.bound, *moments))

@@ -10,6 +10,7 @@ from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError
 from mixpyro.data import limits
 from mixpyro.data.table import Table
+from mixpyro.data.weighting import as_repeats
 from mixpyro.data.wording import counted
 from mixpyro.inference.chains import checked_draws, checked_target_ess, run_chains
 from mixpyro.inference.method import Method
@@ -20,6 +21,7 @@ from mixpyro.inference.reversible_jump.state import Chain
 from mixpyro.inference.reversible_jump.warmup import warmed_up
 from mixpyro.inference.run import Run
 from mixpyro.inference.starts.given import checked_init, given_labels
+from mixpyro.models import predictive
 from mixpyro.models.base import Model
 from mixpyro.results.record import Record, Result
 from mixpyro.results.without_rows import with_rows
@@ -92,7 +94,6 @@ class ReversibleJump(Method):
     target_ess: int | None = None
 
     name = "reversible-jump"
-    takes_weights = False
     takes_labels = False
 
     def __post_init__(self) -> None:
@@ -134,6 +135,28 @@ class ReversibleJump(Method):
 
     def fit(self, model: Model, table: Table, run: Run) -> Record:
         earlier = None if self.resume is None else _as_begun(model, table, self.resume.record)
+        if table.sample_weight is None:
+            return self._sampled(model, table, earlier, self.init, run)
+        # A chain gives each row one label, so it sees weights as copies of the rows.
+        limits.check_memory(
+            8 * _ROW_ARRAYS * self.chains * table.total * table.d,
+            f"Writing the weights out as {table.total:,.0f} rows",
+            'Use the method "em" or "variational".',
+        )
+        places, init = as_repeats(table), self.init
+        errors = None if table.errors is None else table.errors[places]
+        copies = Table(table.values[places], **table.about, errors=errors)
+        if isinstance(init, np.ndarray):
+            given_labels(init, model.bind(table)[0])
+            init = init[places]
+        earlier = earlier and replace(earlier, table=copies)
+        record = self._sampled(model, copies, earlier, init, run)
+        found = predictive.log_likelihood(record.observed, record.parameters, table)
+        return replace(record, table=table, log_likelihood=found)
+
+    def _sampled(
+        self, model: Model, table: Table, earlier: Record | None, start: Any, run: Run
+    ) -> Record:
         bound = model.bind(table)[0] if earlier is None else earlier.bound()
         sampler = Sampler.of(bound, self.moves, self.prior_only, self.warmup, self.thin)
         if earlier is not None:
@@ -145,7 +168,7 @@ class ReversibleJump(Method):
         draws = self.draws + (0 if earlier is None else earlier.draws["k"].shape[1])
         self._refuse_too_much(sampler, draws)
         if earlier is None:
-            sampler, first = warmed_up(sampler, self._started(sampler, run), run)
+            sampler, first = warmed_up(sampler, self._started(sampler, start, run), run)
         else:
             first = _resumed(sampler, earlier, run)
         init = self._settings()["init"] if earlier is None else earlier.settings["init"]
@@ -172,10 +195,10 @@ class ReversibleJump(Method):
         seed = run.seed if earlier is None else earlier.seed
         return outcome.record_of(sampler, progress, earlier, self.name, settings, seed, is_apart)
 
-    def _started(self, sampler: Sampler, run: Run) -> list[Chain]:
+    def _started(self, sampler: Sampler, start: Any, run: Run) -> list[Chain]:
         counts, labels = self._first_counts(sampler), None
-        if self.init is not None:
-            labels = given_labels(self.init, sampler.bound)
+        if start is not None:
+            labels = given_labels(start, sampler.bound)
             counts = [max(int(labels.max()) + 1, min(sampler.bound.k_prior))] * self.chains
         return [sampler.start(k, run.rng(number), labels) for number, k in enumerate(counts)]
 
@@ -231,7 +254,11 @@ def _as_begun(model: Model, table: Table, earlier: Record) -> Record:
     """Return the record with its chains, whose prior and cells' widths are those to go on with."""
     if not model.allows(earlier.model):
         raise InputError("The fit to resume is of another model. Pass its own, fit.model.")
-    return replace(with_rows(earlier, table), table=table)
+    whole = with_rows(earlier, table)
+    before, now = (own.row_weights for own in (whole.table, table))
+    if before.shape != now.shape or not np.allclose(before, now):
+        raise InputError("The fit to resume has other weights or subjects. Pass the same ones.")
+    return replace(whole, table=table)
 
 
 def _resumed(sampler: Sampler, earlier: Record, run: Run) -> list[Chain]:

@@ -51,8 +51,7 @@ def given_start(init: Given, bound: BoundModel) -> Start:
     if isinstance(init, np.ndarray):
         if table.is_distributed:
             raise InputError("With a Dask collection, init must be a name, means or a Fit.")
-        weights = np.ones(table.n) if table.sample_weight is None else table.sample_weight
-        weights = weights * ~np.isnan(table.values).all(axis=1)
+        weights = table.row_weights
         start = _start(bound, table.values, weights, _array_probabilities(init, bound))
         start = _with_known_rows(start, bound)
     else:

@@ -14,8 +14,8 @@ _ROUNDS, _LEAST_UNIQUE = 4, 1e-3
 class FactorPilot(NamedTuple):
     """Its factors are those within the groups, and the directions that part the groups too."""
 
-    count: int
-    projection: np.ndarray  # (d, count) from centred rows to uncorrelated scores of variance 1
+    q: int
+    projection: np.ndarray  # (d, q) from centred rows to uncorrelated scores of variance 1
 
 
 def factor_pilot(table: Table) -> FactorPilot:
@@ -23,7 +23,7 @@ def factor_pilot(table: Table) -> FactorPilot:
     d, rows, correlations = table.d, table.total, correlation(table.covariance)
     most = max(min(identified_factors(d), len(table.distinct_rows.values) // 3), 1)
     counts = np.arange(most + 1)
-    costs = np.log(rows) * np.array([Factors(True, q).n_parameters(1, d) for q in counts])
+    costs = np.log(rows) * np.array([Factors(True, q).n_parameters(1, d) for q in range(most + 1)])
     unique = unique_variances(correlations, rows)
     for _ in range(_ROUNDS):
         roots = np.sqrt(unique)

@@ -72,10 +72,10 @@ class Structure(NamedTuple):
 
 
 class Factors(NamedTuple):
-    """``count`` factors plus a diagonal, named as by McNicholas and Murphy (2008)."""
+    """``q`` factors plus a diagonal, named as by McNicholas and Murphy (2008)."""
 
     is_shared: bool
-    count: int
+    q: int
 
     @classmethod
     def named(cls, name: str) -> "Factors":
@@ -83,10 +83,10 @@ class Factors(NamedTuple):
 
     @property
     def name(self) -> str:
-        return f"{'CCU' if self.is_shared else 'UUU'}{self.count}"
+        return f"{'CCU' if self.is_shared else 'UUU'}{self.q}"
 
     def n_parameters(self, k: int, d: int) -> int:
-        return (1 if self.is_shared else k) * (d * (self.count + 1) - math.comb(self.count, 2))
+        return (1 if self.is_shared else k) * (d * (self.q + 1) - math.comb(self.q, 2))
 
 
 def is_factor(name: Any) -> bool:
@@ -136,7 +136,7 @@ def resolved_names(declared: Iterable[str], d: int, most_factors: int) -> tuple[
         for name in declared
         for own in (ladders if name == "factor" else [_ALIASES.get(name, name)])
     ]
-    for count in (Factors.named(name).count for name in names if is_factor(name)):
+    for count in (Factors.named(name).q for name in names if is_factor(name)):
         if count > identified_factors(d):
             least = next(more for more in itertools.count(d) if identified_factors(more) >= count)
             raise InputError(

@@ -9,6 +9,7 @@ from numpyro import distributions as dist
 from numpyro.distributions import Distribution, constraints
 
 from mixpyro.data.box import Box
+from mixpyro.data.labelling import Labelling
 from mixpyro.data.recording import Recording
 from mixpyro.models.distributions.cells import Cells
 
@@ -44,11 +45,11 @@ class MixtureOfRows(Distribution):
     With ``noise``, the last of ``weights`` belongs to a uniform component on that box. The log
     density is the one that is fitted: built-in components read each row by the ``recording``, with
     its ``errors``, unless the ``cells`` of the observed rows have been looked up already.
-    A row whose entry in ``known`` is not NaN has its joint density with that label instead. Draws
-    have the errors and the limits, and are not rounded.
+    A row whose entry in ``known`` is not NaN has its joint density with that label instead, as the
+    ``labelling`` has it. Draws have the errors and the limits, and are not rounded.
     """
 
-    pytree_data_fields = ("weights", "components", "cells", "noise", "known", "errors")
+    pytree_data_fields = ("weights", "components", "cells", "noise", "known", "errors", "labelling")
     pytree_aux_fields = ("recording",)
 
     def __init__(
@@ -60,9 +61,10 @@ class MixtureOfRows(Distribution):
         known: Any = None,
         errors: Any = None,
         cells: Cells | None = None,
+        labelling: Labelling | None = None,
     ) -> None:
         self.weights, self.components = weights, components
-        self.recording, self.cells = recording, cells
+        self.recording, self.cells, self.labelling = recording, cells, labelling
         self.noise, self.known, self.errors = noise, known, errors
         super().__init__(event_shape=components.event_shape)
 
@@ -81,10 +83,10 @@ class MixtureOfRows(Distribution):
             densities = component_log_densities(self.components, rows).T
         if self.noise is not None:
             densities = jnp.vstack([densities, cells.noise_log_densities(self.noise)])
-        if self.known is not None:  # a labelled row has only its own component
-            is_other = jnp.abs(self.known - jnp.arange(len(densities))[:, None]) > 0
-            densities = jnp.where(is_other, -jnp.inf, densities)
-        log_densities = jax.nn.logsumexp(densities + self._log_weights[:, None], axis=0)
+        log_weights = self._log_weights[:, None]
+        if self.known is not None and self.labelling is not None:
+            log_weights = self.labelling.log_weights(self.known, self._log_weights)
+        log_densities = jax.nn.logsumexp(densities + log_weights, axis=0)
         return log_densities.reshape(jnp.shape(value)[:-1])
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> jax.Array:

@@ -65,7 +65,7 @@ class FactorFamily(EllipticalFamily):
 
     def init(self, hyper: FactorHyperparameters, partition: Partition) -> dict[str, Any]:
         unique = partition.covariances.diagonal(0, 1, 2) / 2
-        loadings = _leading(partition.covariances / 2, unique, self.factors.count)
+        loadings = _leading(partition.covariances / 2, unique, self.factors.q)
         found = {"means": partition.means} | with_covariances(loadings, unique)
         return self.site_values(hyper, found)
 
@@ -85,7 +85,7 @@ class FactorFamily(EllipticalFamily):
         mean = super().average(draws)
         unique = mean["unique_variances"]
         common = mean["covariances"] - unique[..., None] * np.eye(unique.shape[-1])
-        loadings = canonical(_leading(common, unique, self.factors.count), unique)
+        loadings = canonical(_leading(common, unique, self.factors.q), unique)
         unique = mean["covariances"].diagonal(0, -2, -1) - (loadings**2).sum(axis=-1)
         return mean | with_covariances(canonical(loadings, unique), unique)
 

@@ -48,10 +48,10 @@ class FactorUpdates(ModeUpdates):
         self.factors, self.prior, self.d = factors, priors[min(priors)], data.d
         self.centre, self.rounding_variance = data.median, data.rounding_variance
         self.column_variances = data.robust_scales**2
-        is_wide = data.d > _FEWEST_COLUMNS + _COLUMNS_PER_FACTOR * factors.count
+        is_wide = data.d > _FEWEST_COLUMNS + _COLUMNS_PER_FACTOR * factors.q
         self.is_thin = is_wide and can_expand(data, is_diagonal=True)
         self.expands = can_expand(data)
-        self.width = factors.count if self.is_thin else 1 if self.expands else data.d
+        self.width = factors.q if self.is_thin else 1 if self.expands else data.d
         self.sizes, self.scales = Sizes(), np.zeros((max(priors) + 1, data.d))  # by K
         self.mean, self.shrinkage, self.mean_count, self.unique_count = 0.0, 0.0, 0.0, 0.0
         self.pulls = np.zeros((data.d, 1))  # the precision of each column's loadings
@@ -69,7 +69,7 @@ class FactorUpdates(ModeUpdates):
         """Take the leading principal axes of each partition's correlations, and refine them."""
         statistics = joined([start.moments for start in starts])
         statistics = statistics.rounded(self.rounding_variance, diagonal=False)
-        counts, q = statistics.counts, self.factors.count
+        counts, q = statistics.counts, self.factors.q
         values, axes = joined([one.derived(_spectrum, self.factors.is_shared) for one in starts])
         squares = self._owned(diagonal(statistics.scatters), batch) + self._scales(batch)
         variances = squares / (self._owned(counts, batch) + self.mean_count)[:, None]
@@ -116,7 +116,7 @@ class FactorUpdates(ModeUpdates):
         # These are the sums of the rows times their scores, and of the scores' own products.
         across = scatters[..., 1:] * shares
         products = (state.directions[own] * shares).mT @ across
-        products += rows[..., None] * shares**2 * np.eye(self.factors.count)
+        products += rows[..., None] * shares**2 * np.eye(self.factors.q)
         squares, turn = eigenpairs(products)
         across, squares = across @ turn, squares[:, None]
         loadings = across / (squares + state.unique[own, :, None] * self.pulls)

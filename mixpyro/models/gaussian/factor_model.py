@@ -18,7 +18,7 @@ from mixpyro.models.parameters import Parameters
 
 def prior(hyper: FactorHyperparameters, components: Components) -> Parameters:
     """Sample the unique variances and the loadings, and given them a normal mean."""
-    rates, shape = hyper.scale / 2, (len(hyper.mean), hyper.factors.count)
+    rates, shape = hyper.scale / 2, (len(hyper.mean), hyper.factors.q)
     gamma = dist.Gamma if hyper.on_precision else dist.InverseGamma
     gammas = sized_precision(gamma(hyper.dof / 2, rates).to_event(1), rates, hyper.sizes)
     with components.unless(hyper.factors.is_shared):

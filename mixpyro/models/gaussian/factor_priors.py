@@ -14,7 +14,7 @@ from mixpyro.models.gaussian.priors import Hierarchical
 from mixpyro.models.parameters import Parameters
 
 REPORTED = ("mean", "shrinkage", "dof", "scale", "loading_scales")
-# The d + 2 degrees of freedom of other structures would outweigh the rows of a wide table. Far fewer
+# The other structures' d + 2 degrees of freedom would outweigh the rows of a wide table. Far fewer
 # would let a factor structure win by sitting more tightly on a repeated value than they can.
 _LEAST_DOF, _ROWS_PER_DOF = 4.0, 10
 
@@ -45,7 +45,7 @@ class FactorHyperparameters(NamedTuple):
 
     def sample(self, k: int, rng: np.random.Generator) -> Parameters:
         """Draw K components, as ``factor_model.prior`` does in NumPyro."""
-        d, q, copies = len(self.mean), self.factors.count, 1 if self.factors.is_shared else k
+        d, q, copies = len(self.mean), self.factors.q, 1 if self.factors.is_shared else k
         sizes = rng.gamma(self.sizes.shape, 1 / self.sizes.shape, (k, 1)) if self.sizes else 1.0
         unique = np.ones((k, 1)) * sizes * self.scale / rng.chisquare(self.dof, (copies, d))
         loadings = (
@@ -82,7 +82,7 @@ def from_reported(prior: Any, factors: Factors, *values: Any) -> FactorHyperpara
     sizes, d = None, len(mean)
     if isinstance(prior, Hierarchical) and not factors.is_shared:
         # Each factor can fit one more row exactly.
-        sizes = Sizes(True, (pilot.SIZE_ROWS + factors.count) * d / 2, d * dof / 2, d / 2)
+        sizes = Sizes(True, (pilot.SIZE_ROWS + factors.q) * d / 2, d * dof / 2, d / 2)
     return FactorHyperparameters(
         factors, mean, shrinkage, dof, scale, spreads, prior.on_precision, sizes
     )

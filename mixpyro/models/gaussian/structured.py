@@ -56,7 +56,7 @@ class StructuredModel(Model):
             every = (*structures.NAMES, *["factor"] * (is_guarded and has_factors))
             declared = every if search else ("VVV",)
         # No component has more factors than the whole table, but the pilot may miss a weak one.
-        most = table.derived(factor_pilot).count + 1 if has_factors and "factor" in declared else 0
+        most = table.derived(factor_pilot).q + 1 if has_factors and "factor" in declared else 0
         return structures.resolved_names(declared, table.d, most)
 
     def simpler(self, structure: str) -> str | None:
@@ -74,7 +74,7 @@ class StructuredModel(Model):
         """K groups explain K - 1 of the pilot's factors, and own factors cost K times as much."""
         if not is_factor(structure):
             return True
-        (is_shared, count), whole = Factors.named(structure), table.derived(factor_pilot).count
+        (is_shared, count), whole = Factors.named(structure), table.derived(factor_pilot).q
         return count == max(whole - k + 1 if is_shared else whole // k, 1)
 
     def structure_in_words(self, structure: str) -> str:

@@ -16,7 +16,7 @@ _FIELDS = (
     *("draws", "predicts_from_draws", "membership_draws", "sample_stats", "details", "warnings"),
 )
 _RECORDING = ("finest", "limits", "cuts", "is_given", "ranks")
-_BY_ROW = ("values", "sample_weight", "known", "errors")
+_BY_ROW = ("values", "sample_weight", "known", "errors", "subjects")
 
 
 def contents_of(record: Record) -> dict[str, Any]:

@@ -111,4 +111,10 @@ def _from_format_4(contents: Contents) -> Contents:
     return contents | {"model": model}
 
 
-_STEPS = (_from_format_1, _from_format_2, _from_format_3, _from_format_4)
+def _from_format_5(contents: Contents) -> Contents:
+    """Say that weights were repeats, and that each class was one component, with one weight."""
+    design = {"subjects": None, "n_subjects": 0, "is_sampled": False}
+    return contents | {"data": contents["data"] | design | {"kin": (), "class_weights": ()}}
+
+
+_STEPS = (_from_format_1, _from_format_2, _from_format_3, _from_format_4, _from_format_5)

@@ -1,0 +1,87 @@
+"""What a quick fit must settle first: how alike a subject's rows are, and whom labels stand for."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from mixpyro._names import public
+from mixpyro.data.checks import refuse_few_rows
+from mixpyro.data.classes import with_own_weights
+from mixpyro.data.scales import pilot_cells
+from mixpyro.data.subjects import discounted, likeness_within
+from mixpyro.data.table import Table
+from mixpyro.inference.em.method import EM
+from mixpyro.inference.method import Method
+from mixpyro.inference.run import Run
+from mixpyro.inference.selection import interrupted_warning
+from mixpyro.models.base import Model
+from mixpyro.results.memberships import own_labels
+from mixpyro.results.record import Record
+
+Procedure = Callable[[Method, Model, Table, Run], Record]
+
+_MOST_ROUNDS, _SETTLED = 3, 0.15
+
+
+def with_subjects_discounted(table: Table) -> Table:
+    """Count a subject's rows for as much as they are independent within the components.
+
+    The components depend on that in turn, so the two are updated until the sample size settles.
+    This takes the default Gaussians and one seed, so every fit of a table has the same weights.
+    """
+    if table.subjects is None or table.n_subjects:
+        return table
+    weights = table.row_weights
+    cells = np.zeros(table.n, dtype=int)
+    cells[weights > 0] = pilot_cells(
+        table.completed(table.values)[weights > 0], weights[weights > 0]
+    )
+    found = discounted(table, likeness_within(table, cells))
+    for _ in range(_MOST_ROUNDS if 1 < found.n_subjects < found.profile.counted else 0):
+        refuse_few_rows(found, 1)
+        plain = Table(table.values, table.columns, found.sample_weight, errors=table.errors)
+        groups = own_labels(EM().fit(public("GaussianMixture")(), plain, Run(0, False)).whole())
+        before, found = found, discounted(table, likeness_within(table, groups.astype(int)))
+        if abs(np.log(found.total / before.total)) < _SETTLED:
+            break
+    refuse_few_rows(found, 1)
+    return found
+
+
+def fit_with_labels(
+    fitted: Procedure, method: Method, model: Model, table: Table, run: Run
+) -> Record:
+    """Let the labelled rows share the others' weights, unless weights of their own score higher."""
+    if not table.classes or table.is_all_labelled:
+        return fitted(method, model, table, run)
+    if method.name not in ("em", "optimize"):
+        judge, by = judged_by(model, table), EM()
+        scores = [
+            score(by.fit(judge, own, run).whole()) for own in (table, with_own_weights(table))
+        ]
+        return fitted(
+            method, model, with_own_weights(table) if scores[1] > scores[0] else table, run
+        )
+    shared = fitted(method, model, table, run)
+    try:
+        if shared.is_interrupted:
+            return shared
+        apart = fitted(method, model, with_own_weights(table), run).whole()
+    except KeyboardInterrupt:
+        return replace(shared, warnings=(*shared.warnings, interrupted_warning()))
+    return apart if score(apart) > score(shared) else shared
+
+
+def judged_by(model: Model, table: Table) -> Model:
+    """Return the model, or if EM cannot fit it, Gaussians with the same K."""
+    if EM().refusal(model, table) is None:
+        return model
+    return public("GaussianMixture")().but(k=model.k, has_default_k=model.has_default_k)
+
+
+def score(record: Record) -> float:
+    """Return the chosen fit's criterion, rounded so that one fit under two names is a tie."""
+    return round(
+        record.selection[record.settings["criterion"]][record.selection["chosen"]].item(), 4
+    )
