@@ -146,6 +146,11 @@ class Family(ABC):
         # Turn what no density depends on towards a reference, or else into its canonical form.
         return parameters
 
+    def anchor(self, parameters: Parameters, rows: float) -> Any:
+        # A function of parameters, as a pytree, that a sampler adds to its log density to stay near
+        # these along what no density depends on. Its integral along that must be constant.
+        return None
+
     def em_updates(self, data: Data, hypers: Mapping[int, Any]) -> Any:
         """Return the closed-form updates of EM, given each K's hyperparameters, or None."""
         return None

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import inspect
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -70,7 +71,7 @@ class Pair:
         """Fit the rows ``x``, with whatever their ``table`` says about them."""
         with warnings_kept_quiet():
             found = fit(
-                x if table is None else table,
+                x if table is None else dataclasses.replace(table),  # with summaries of its own
                 self.model if self.is_declared else None,
                 self.method,
                 seed=seed,
@@ -97,6 +98,10 @@ class Estimator:
 
     def fit(self, x: Any, seed: int, table: Table | None = None) -> Fitted:
         estimator, weights = self._fresh(seed), None if table is None else table.sample_weight
+        if table is not None and table.n_subjects and not table.is_sampled:
+            weights = (
+                weights if "sample_weight" in inspect.signature(estimator.fit).parameters else None
+            )
         estimator.fit(x, **({} if weights is None else {"sample_weight": weights}))
         chosen = getattr(estimator, "best_estimator_", estimator)
         last = chosen.steps[-1][1] if hasattr(chosen, "steps") else chosen

@@ -20,6 +20,7 @@ from mixpyro.models.bound import BoundModel
 from mixpyro.models.parameters import Parameters
 from mixpyro.models.partition import Start
 from mixpyro.models.sites import Point, initial_point, point_at, site_values
+from mixpyro.results import relabel
 from mixpyro.results.record import Result
 
 # The edge of a support is infinitely far away in unconstrained coordinates, so a value on the edge
@@ -40,7 +41,9 @@ class Origin(NamedTuple):
         return len(self.parameters["weights"])
 
     def target(self, bound: BoundModel) -> Target:
-        return Target(bound, self.k, self.sites)
+        return Target(
+            bound, self.k, self.sites, bound.family.anchor(self.parameters, bound.table.total)
+        )
 
 
 def dispersed_starts(bound: BoundModel, k: int, count: int, run: Run) -> list[Origin]:
@@ -56,7 +59,11 @@ def dispersed_starts(bound: BoundModel, k: int, count: int, run: Run) -> list[Or
         with suppress(InputError):
             modes = _em_modes(bound, k, count, run)
     modes = modes or _em_modes(bound.under_default_prior(), k, count, run)
-    if np.ndim(bound.model.concentration) == 0 and not bound.table.classes:
+    if bound.family.anchor(modes[0], 1.0) is not None:  # which holds each component to its own
+        stacked = {name: np.array([mode[name] for mode in modes]) for name in modes[0]}
+        stacked = relabel.matched(bound.observed, bound.table, stacked, modes[0])
+        modes = [{name: each[at] for name, each in stacked.items()} for at in range(count)]
+    elif np.ndim(bound.model.concentration) == 0 and not bound.table.classes:
         # Chains with different labels put the relabelling to the test.
         modes = [predictive.reordered(mode, np.roll(range(k), at)) for at, mode in enumerate(modes)]
     return [start_at(bound, mode) for mode in modes]

@@ -42,7 +42,7 @@ class Terms(NamedTuple):
     """The parts of the log density at one point, and the mixture's parameters there."""
 
     log_joint: Any  # the model's log density
-    log_jacobian: Any  # what the density gains in unconstrained coordinates
+    log_jacobian: Any  # what the density gains in unconstrained coordinates, with any anchor
     log_odds_jacobian: Any  # the log Jacobian of the weights' log odds
     parameters: Parameters
     log_priors: dict[str, Any]  # each latent site's part of `log_joint`
@@ -61,6 +61,7 @@ class Density:
     sample_weight: Any
     cells: Cells  # looked up once and not at every gradient
     known: Any = None  # each row's class, as in `Table.known`
+    anchor: Any = None  # as `Family.anchor` gives it
 
     def __call__(self, coordinates: Any) -> Terms:
         with own_handlers():
@@ -85,6 +86,7 @@ class Target:
     bound: BoundModel
     k: int
     sites: tuple[Site, ...]
+    anchor: Any = field(default=None, compare=False)
 
     @cached_property
     def density(self) -> Density:
@@ -96,7 +98,7 @@ class Target:
         constants = StaticTree.of(self.bound.constants(self.k)._replace(recording=None))
         cells = Cells.of(self.bound.recording, x[:, : table.d], errors_of(x, table.d), weights > 0)
         x, known = x[:, : table.d], x[:, -1] if table.classes else None
-        rows = np.where(np.isnan(x), table.mean, x), weights, cells, known
+        rows = np.where(np.isnan(x), table.mean, x), weights, cells, known, self.anchor
         return jax.device_put(Density(self.bound.family, self.k, self.sites, constants, *rows))
 
     def coordinates_of_sites(self, values: dict[str, Any]) -> jax.Array:
@@ -141,6 +143,8 @@ def _terms(density: Density, coordinates: jax.Array) -> Terms:
         parameters.update(mixture(density.family, density.constants.tree, components, *rows))
 
     parts, _ = compute_log_probs(handlers.substitute(model, substitute_fn=constrained), (), {}, {})
+    if density.anchor is not None:
+        jacobians["anchor"] = density.anchor(parameters)
     log_jacobians = sum(jacobians.values()), jnp.log(values["weights"]).sum()
     log_priors = {name: parts[name] for name in values}
     return Terms(sum(parts.values(), 0.0), *log_jacobians, parameters, log_priors)

@@ -131,6 +131,9 @@ class Standardized(Family):
     def aligned(self, parameters: Parameters, reference: Parameters | None) -> Parameters:
         return self.inner.aligned(parameters, reference)
 
+    def anchor(self, parameters: Parameters, rows: float) -> Any:
+        return self.inner.anchor(parameters, rows)
+
     def divisors(self, data: Data, hyper: Any) -> np.ndarray:
         if hyper is not None:
             return hyper.column_scales

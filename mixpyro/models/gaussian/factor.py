@@ -20,7 +20,6 @@ from mixpyro.models.gaussian.factor_priors import (
 )
 from mixpyro.models.parameters import LOCATION_AND_SCALE, Parameter, Parameters
 from mixpyro.models.partition import Partition
-from mixpyro.numerics.arrays import nearest_orthogonal
 from mixpyro.numerics.matrices import eigenpairs
 
 _NOT_CONJUGATE = "the loadings of {} have no conjugate prior"
@@ -94,7 +93,21 @@ class FactorFamily(EllipticalFamily):
         if reference is None:
             return parameters | {"loadings": canonical(loadings, parameters["unique_variances"])}
         target = reference["loadings"] / reference["unique_variances"][..., None]
-        return parameters | {"loadings": loadings @ nearest_orthogonal(loadings.mT @ target)}
+        left, _, right = np.linalg.svd(loadings.mT @ target)
+        return parameters | {"loadings": loadings @ left @ right}
+
+    def anchor(self, parameters: Parameters, rows: float) -> Any:
+        from mixpyro.models.gaussian.factor_model import Anchor
+
+        if self.factors.q == 1:
+            return None
+        own, counts = slice(None), rows * parameters["weights"]
+        own, counts = (slice(1), np.array([rows])) if self.factors.is_shared else (own, counts)
+        unique = parameters["unique_variances"][own]
+        loadings = canonical(parameters["loadings"][own], unique)[..., :-1]
+        directions = loadings / unique[..., None]
+        strengths = (loadings * directions).sum(axis=1)
+        return Anchor(directions, counts[:, None] * strengths / (1 + strengths) / 4)
 
     def em_updates(self, data: Data, hypers: Mapping[int, Any]) -> FactorUpdates:
         return FactorUpdates(data, self.factors, hypers)

@@ -4,6 +4,8 @@ The likelihood and the prior ignore a rotation of the factors, so a fit reports 
 one. Under ``priors.Hierarchical`` a component's own unique variances have a size factor.
 """
 
+from typing import Any, NamedTuple
+
 import jax.numpy as jnp
 import numpyro
 from numpyro import distributions as dist
@@ -32,3 +34,19 @@ def prior(hyper: FactorHyperparameters, components: Components) -> Parameters:
         law = sized_mean(hyper.mean, covariance / hyper.shrinkage, hyper.sizes, penalty)
         means = numpyro.sample("means", in_units(law, hyper.column_scales))
     return found | {"means": means, "factored": covariance}
+
+
+class Anchor(NamedTuple):
+    """A pull on the rotation of the factors, without which a sampler would circle a thin ring.
+
+    It depends only on an orthonormal frame that turns with the factors. Its integral over their
+    rotations is therefore constant, and the posterior of everything else stays as it is.
+    """
+
+    directions: Any  # (covariances, d, q - 1), along which a fit scores its stronger factors
+    stiffness: Any  # (covariances, q - 1)
+
+    def __call__(self, parameters: Parameters) -> Any:
+        products = parameters["loadings"][: len(self.directions)].mT @ self.directions
+        frame = jnp.linalg.qr(products)[0]
+        return (self.stiffness * (jnp.diagonal(frame, axis1=-2, axis2=-1) ** 2 - 1)).sum()

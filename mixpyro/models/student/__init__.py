@@ -162,6 +162,9 @@ class StudentFamily(EllipticalFamily):
     def aligned(self, parameters: Parameters, reference: Parameters | None) -> Parameters:
         return self.normal.aligned(parameters, reference)
 
+    def anchor(self, parameters: Parameters, rows: float) -> Any:
+        return self.normal.anchor(parameters, rows)
+
     def summary_rows(self, parameters: Parameters) -> dict[str, np.ndarray]:
         return {"df": parameters["df"]}
 
