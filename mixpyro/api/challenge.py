@@ -2,7 +2,7 @@
 
 Scattered rows and heavy tails cost a Gaussian mixture components of their own. So a challenger
 first runs a heat from the winner's partition, in which it must score higher with fewer components.
-Only then does it get a whole search, where it may find that it needs as many after all.
+Only then does it get a whole search, which includes the winner's K if the heat speaks for that too.
 """
 
 from collections.abc import Iterator
@@ -85,15 +85,17 @@ def _best_of(model: Model, winner: Record, method: EM, run: Run) -> Record | Non
     problem = ModeProblem(
         BoundModel(model, table, winner.structure), [*model.k_prior], method.criterion
     )
-    rows, starts, has_won = _rows_of(winner), {}, False
+    rows, starts, best = _rows_of(winner), {}, -np.inf
     for outcome in _heat(problem, rows, winner):
         k, fit = outcome.climb.k, problem.parameters(outcome.climb)
         starts[k] = [start_from(problem.bound, problem.bound.observed, rows, fit)]
-        has_won |= 2 * (outcome.score - np.log(problem.bound.k_prior[k])) > bar
-    if not has_won:
+        best = max(best, outcome.score)
+    if not 2 * (best - np.log(problem.bound.k_prior[winner.k])) > bar:
         return None
     own = start_from(problem.bound, winner.observed, rows, winner.parameters)
     starts[winner.k] = [with_noise(problem.bound, own)]
+    if _tried(problem, rows, starts[winner.k]).score < best:
+        model = model.but(k=range(1, winner.k))
     try:
         record = method.searched(model, table, run, starts, MOST_NOISE).whole()
     except InputError:  # no candidate is sound
@@ -118,15 +120,8 @@ def _rows_of(winner: Record) -> Sample:
 def _heat(problem: ModeProblem, rows: Sample, winner: Record) -> Iterator[Outcome]:
     """Drop one component after another, until that has cost more than it could come to gain."""
     bound, fit, observed, best = problem.bound, winner.parameters, winner.observed, -np.inf
-    # Starts compete on a sample and with intervals spread, and only the best sees the real rows.
-    recording = bound.recording.spread(True)
-    is_exact = rows.is_whole and not bound.recording.has_intervals
-    cheap = None if is_exact else bound.table.some_rows(*rows[:2], recording, problem.scales)
     while len(fit["weights"]) - 1 in bound.k_prior:
-        starts = _without_one(bound, observed, rows, fit)
-        (found,) = best_outcomes(problem.on(cheap), [starts], _HEAT, races=True)
-        if found.is_sound and not is_exact:
-            (found,) = problem.outcomes(problem.advance([found.climb.afresh()], _CHECK))
+        found = _tried(problem, rows, _without_one(bound, observed, rows, fit))
         if found.climb.is_singular:
             return
         # A fit with a vanished component cannot win, but leads on to one without it.
@@ -137,6 +132,20 @@ def _heat(problem: ModeProblem, rows: Sample, winner: Record) -> Iterator[Outcom
                 return
         fit, observed = problem.parameters(found.climb), bound.observed
         best = max(best, found.score)
+
+
+def _tried(problem: ModeProblem, rows: Sample, starts: list[Start]) -> Outcome:
+    """Starts compete on a sample with intervals spread, and only the best sees the real rows."""
+    bound = problem.bound
+    if rows.is_whole and not bound.recording.has_intervals:
+        return best_outcomes(problem, [starts], _HEAT, races=True)[0]
+    cheap = bound.table.some_rows(*rows[:2], bound.recording.spread(True), problem.scales)
+    (found,) = best_outcomes(problem.on(cheap), [starts], _HEAT, races=True)
+    return (
+        problem.outcomes(problem.advance([found.climb.afresh()], _CHECK))[0]
+        if found.is_sound
+        else found
+    )
 
 
 def _without_one(

@@ -131,8 +131,10 @@ class SampledSearch(Search):
         n = self.sample_rows.n
         ranked = sorted(self.outcomes, key=lambda cell: self.outcomes[cell].score)
         finalists = {*self._best(self.explored, 0, n), *self._best(self.outcomes, 0, n)}
-        finalists |= {*{cell[1]: cell for cell in ranked if self.outcomes[cell].is_sound}.values()}
+        at_each_k = {cell[1]: cell for cell in ranked if self.outcomes[cell].is_sound}
         yield from self._promote(sorted(finalists), None, self.outcomes)
+        if others := sorted({*at_each_k.values()} - finalists):
+            yield from self._race_leader(others)
         yield from self._promote_contenders()
 
     def _race_leader(self, cells: list[Cell]) -> Iterator[None]:

@@ -106,6 +106,14 @@ class Search(ABC):
     def is_listed(self, cell: Cell) -> bool:
         return cell in self.explored or self.opens_with(cell)
 
+    def higher_rungs(self, cell: Cell) -> list[Cell]:
+        """Return the neighbours on a cell's ladder that score higher, and so search for it."""
+        near = [(name, cell[1]) for name in self.bound.model.rungs(cell[0])]
+        own = self.explored[cell].score if cell in self.explored else -np.inf
+        return [
+            other for other in near if other in self.explored and self.explored[other].score > own
+        ]
+
     def improves(self, new: Outcome, old: Outcome) -> bool:
         """Return whether a fit from a divided component should replace the other."""
         return new.score > old.score + 0.1
@@ -161,9 +169,13 @@ class Search(ABC):
             cell
             for cell, one in self.explored.items()
             if one.is_brief and one.is_sound and cell not in self.searched
+            if not self.higher_rungs(cell)
         ]
         brief.sort(key=lambda cell: -self.explored[cell].score)
-        yield from self.complete(brief[: self.always_completed])
+        # Rungs start from each other's fits, so their gains say little of other cells'.
+        plain = [cell for cell in brief if not self.bound.model.rungs(cell[0])]
+        count = self.always_completed
+        yield from self.complete(dict.fromkeys(brief[:count] + plain[:count]))
         yield from self.complete_within_reach()
 
     def tasks(self, rows: Any) -> Run:

@@ -164,7 +164,9 @@ class ModeSearch(SampledSearch):
             yield from self._exchange(prunes=False) if self.init == "auto" else ()
 
     def entries(self, cell: Cell) -> list[Start | Climb]:
-        return [*self._starts[cell[1]], *self._borrowed(cell), *self._so_far(cell)]
+        lent = [one for other in self.higher_rungs(cell) for one in self._from_fit(other, cell[1])]
+        own = dict.fromkeys([*(lent or self._starts[cell[1]]), *self._borrowed(cell)])
+        return [*own, *self._so_far(cell)]
 
     def improves(self, new: Outcome, old: Outcome) -> bool:
         """The likelihood decides.
@@ -243,7 +245,7 @@ class ModeSearch(SampledSearch):
     def _screen(self, cells: list[Cell]) -> Iterator[None]:
         """Fit each cell briefly, finish the best at each K, and let the others start from those."""
         briefly = self.stopping._replace(max_iter=min(self.stopping.max_iter, _BRIEF_ITERATIONS))
-        turns = {k: cycle(starts) for k, starts in self._starts.items()}
+        turns = {k: cycle(self._more.get(k, starts)) for k, starts in self._starts.items()}
         entries: Entries = {cell: [next(turns[cell[1]])] for cell in cells}
         for cell, outcome in self.compete(entries, "all cells", briefly):
             self.explored[cell] = replace(outcome, is_brief=True)
@@ -263,26 +265,25 @@ class ModeSearch(SampledSearch):
         if self.explored[leader].score > lent[k] + MARGIN:
             left = [c for c, one in self.explored.items() if c[1] == k and one.is_brief]
             yield from self._lend(left, briefly)
-        yield from self._climb(briefly)
-        yield from self.complete_within_reach()
+        tried = 0
+        while len(self.explored) > tried:  # a finished rung may overtake the one below
+            tried = len(self.explored)
+            yield from self.complete_within_reach()
+            yield from self._climb(briefly)
 
     def _climb(self, briefly: Stopping) -> Iterator[None]:
         """Try the rungs beside each cell that beats those tried, up to past the leader's K."""
         while True:
-            scores, entries = (
-                {cell: one.score for cell, one in self.explored.items()},
-                dict[Cell, Any](),
+            most = (
+                max(self.explored, key=lambda cell: self.explored[cell].score)[1] + _BEYOND_LEADER
             )
-            most = max(scores, key=scores.__getitem__)[1] + _BEYOND_LEADER
-            for cell in (cell for cell in scores if cell[1] <= most and scores[cell] > -np.inf):
-                near = [
-                    (name, cell[1])
-                    for name in self.bound.model.rungs(cell[0])
-                    if name in self.problems
-                ]
-                if all(scores.get(other, -np.inf) < scores[cell] for other in near):
-                    for other in (other for other in near if other not in scores):
-                        entries[other] = self._from_fit(cell, cell[1]) or self._starts[1]
+            entries: Entries = {
+                (name, k): [*self._from_fit((own, k), k)] or [*self._starts[k]]
+                for (own, k), one in self.explored.items()
+                for name in self.bound.model.rungs(own)
+                if name in self.problems and (name, k) not in self.explored and k <= most
+                if one.is_sound and not self.higher_rungs((own, k))
+            }
             if not entries:
                 return
             for cell, outcome in self.compete(entries, "numbers of factors", briefly):

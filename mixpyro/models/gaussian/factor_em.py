@@ -27,6 +27,7 @@ from mixpyro.numerics.matrices import diagonal, eigenpairs, like, times
 # With more columns for each factor than this, the low rank makes an E-step faster.
 _COLUMNS_PER_FACTOR, _FEWEST_COLUMNS = 4, 16
 _FIRST_STEPS, _EXACT_STEPS = 3, 100
+_FACTORS_PER_STEP, _MOST_STEPS = 4, 4
 _LEAST_STRENGTH = 0.05  # a factor that starts at 0 would stay there
 _LOST_IN_ROUNDING = 1e10
 
@@ -78,7 +79,7 @@ class FactorUpdates(ModeUpdates):
         loadings = np.sqrt(variances)[..., None] * axes[..., :q] * lengths[:, None]
         state = self._completed(statistics.means, loadings, variances * rest, batch)
         for _ in range(_EXACT_STEPS if is_exact else _FIRST_STEPS):
-            state = self.maximised(state, batch, statistics, counts)
+            state = self._stepped(state, batch, statistics, counts)
         return state
 
     def kernels(self, state: FactorState, log_weights: np.ndarray) -> Any:
@@ -97,6 +98,16 @@ class FactorUpdates(ModeUpdates):
         return self.maximised(state, batch, statistics, expectation.counts)
 
     def maximised(
+        self, state: FactorState, batch: Batch, statistics: SufficientStatistics, counts: np.ndarray
+    ) -> FactorState:
+        """Many factors settle slowly, so a whole scatter serves for several steps."""
+        for _ in range(
+            1 if self.is_thin else min(1 + self.factors.q // _FACTORS_PER_STEP, _MOST_STEPS)
+        ):
+            state = self._stepped(state, batch, statistics, counts)
+        return state
+
+    def _stepped(
         self, state: FactorState, batch: Batch, statistics: SufficientStatistics, counts: np.ndarray
     ) -> FactorState:
         """Update the means, the loadings, the unique variances and the scores' covariance."""
