@@ -1,4 +1,4 @@
-"""Whole fits of tables with many columns, beside a peer, and with missing cells."""
+"""Whole fits of tables with many columns, beside a peer, without factors and with missing cells."""
 
 import time
 import warnings
@@ -11,6 +11,7 @@ from sklearn.mixture import GaussianMixture
 import mixpyro
 from benchmarks import mclust
 from benchmarks.harness import Figure, clusters, in_turn, once, public_table
+from mixpyro.models.common.structures import is_factor
 
 
 def beside(work, x, model, theirs, peer, target) -> Figure:
@@ -20,9 +21,33 @@ def beside(work, x, model, theirs, peer, target) -> Figure:
     return Figure(work, mine / other, f"times {peer}'s", target, True, detail)
 
 
+class WithoutFactors(mixpyro.GaussianMixture):
+    """The default search, less its factor structures."""
+
+    def structures(self, table, search):
+        return tuple(name for name in super().structures(table, search) if not is_factor(name))
+
+
+def cost_of_factors() -> Iterator[Figure]:
+    rng = np.random.default_rng(0)
+    common = rng.normal(size=(500, 6)) @ rng.normal(0, 0.6, (6, 50))
+    tables = {
+        "600 x 30": clusters(600, 30, 3)[0],
+        "150 x 70": clusters(150, 70, 3)[0],
+        "500 x 50 with six factors": clusters(500, 50, 3)[0] + common,
+    }
+    for name, x in (tables | {name: public_table(name) for name in ("wdbc", "sonar")}).items():
+        if x is not None:
+            fewer = partial(once, partial(mixpyro.fit, x, WithoutFactors()), time.process_time)
+            work, model = f"Default search of {name}", mixpyro.GaussianMixture()
+            yield beside(work, x, model, fewer, "the 14 structures", 1.5)
+
+
 def figures() -> Iterator[Figure]:
     warnings.simplefilter("ignore", mixpyro.MixpyroWarning)
     timed = partial(partial, once, clock=time.process_time)
+
+    yield from cost_of_factors()
 
     wide, model = clusters(90, 200, 3)[0], mixpyro.GaussianMixture(range(1, 5), "VVV")
     peer = timed(

@@ -106,7 +106,12 @@ class _Wrapper(BaseEstimator):
         if hasattr(self, "feature_names_in_"):
             rows = dict(zip(self.feature_names_in_, rows.T, strict=True))
         table = as_table(rows, _by_position(sample_weight), labels, subjects=_by_position(subjects))
-        return weighted(table, self.weighting) if table.is_weighted else table
+        if table.sample_weight is None:
+            return table
+        is_whole = not (table.sample_weight % 1).any()  # which scikit-learn requires to be repeats
+        return weighted(
+            table, "repeats" if is_whole and self.weighting == "auto" else self.weighting
+        )
 
     def _fit(self, table: Table, model: Any, seed: int) -> Self:
         result = fit(table, model, self.method, seed=seed, as_is=self.as_is)
@@ -130,7 +135,7 @@ class MixtureEstimator(DensityMixin, _Wrapper):
     random_state : int, RandomState or None
         An int is the ``seed`` of :func:`mixpyro.fit`.
     as_is, weighting : optional
-        As in :func:`mixpyro.fit`.
+        As in :func:`mixpyro.fit`, except that by default all whole weights are repeats.
 
     Attributes
     ----------

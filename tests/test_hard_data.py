@@ -118,10 +118,6 @@ def test_fewer_rows_than_columns(family, method):
 
 @every_pair
 def test_a_row_of_weight_zero_counts_for_nothing(family, method):
-    if method == "reversible-jump":
-        with pytest.raises(mixpyro.InputError, match="sample_weight"):
-            quiet_fit(X, FAMILIES[family](k=2), method, sample_weight=np.ones(ROWS))
-        return
     x, weights = np.vstack([X, [1e6, -1e6]]), np.append(np.ones(ROWS), 0)
     fit = quiet_fit(x, FAMILIES[family](k=2), SHORT_METHODS[method], sample_weight=weights)
     assert len(fit.labels) == ROWS + 1 and same_partition(fit.labels[:-1], LABELS)

@@ -281,3 +281,56 @@ def test_labels_that_look_like_ids_are_named():
 
 def test_a_fit_without_labels_has_no_classes():
     assert not hasattr(quiet_fit(X, GaussianMixture(2, "VVV")), "classes")
+
+
+def with_controls(classes):
+    """1,000 unlabelled rows, a tenth of them positive, and 100 labelled rows of each class."""
+    truth = np.repeat([0, 1, *classes], [900, 100, *[100] * len(classes)])
+    labels = np.where(np.arange(len(truth)) < 1000, np.nan, truth)
+    return np.random.default_rng(0).normal(3.0 * truth), labels
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        "em",
+        "variational",
+        *(pytest.param(name, marks=pytest.mark.slow) for name in ("optimize", "svi")),
+    ],
+)
+@pytest.mark.parametrize("classes", [[1], [0, 1]])
+def test_labelled_rows_that_are_no_random_sample_keep_out_of_the_weights(classes, method):
+    x, labels = with_controls(classes)
+    fit = quiet_fit(x, GaussianMixture(2, "V"), method, labels=labels)
+    positive = classes.index(1)
+    # With the overlap, the weight's standard error is 0.012 and the mean's 0.08.
+    assert abs(fit.weights[positive] - 0.1) < 4.5 * 0.012 and abs(fit.means[positive, 0] - 3) < 0.36
+    densities = stats.norm(fit.means.ravel(), np.sqrt(fit.covariances.ravel())).pdf(x[:, None])
+    own = densities[1000:][np.arange(len(x) - 1000), np.repeat(range(len(classes)), 100)]
+    expected = np.log(densities[:1000] @ fit.weights).sum() + np.log(own / len(classes)).sum()
+    assert fit.log_likelihood == pytest.approx(expected)
+    assert "no random sample" in " ".join(fit.summary().split())
+
+
+@pytest.mark.slow
+def test_em_and_the_program_agree_where_labelled_rows_are_apart():
+    x, labels = with_controls([0, 1])
+    model = GaussianMixture(2, "V", noise=True, concentration=2.0)
+    by_em, by_program = (quiet_fit(x, model, m, labels=labels) for m in (EM(tol=1e-13), "optimize"))
+    assert by_em.record.table.class_weights == by_program.record.table.class_weights == (0.5, 0.5)
+    assert by_em.trace[-1] == pytest.approx(by_program.trace[-1], abs=1e-6)
+
+
+def test_labels_given_at_random_share_the_weights():
+    x, _ = with_controls([])
+    labels = np.where(np.arange(1000) % 5, np.nan, np.arange(1000) >= 900)
+    fit = quiet_fit(x, labels=labels)
+    assert fit.k == 2 and not fit.record.table.class_weights
+
+
+def test_a_class_that_only_labelled_rows_show_stays_possible():
+    x = np.random.default_rng(0).normal(np.repeat([0, 0, 10], 100))
+    for prior in (mixpyro.priors.Hierarchical(), None):
+        fit = mixpyro.fit(x, GaussianMixture(2, prior=prior), labels=np.repeat([np.nan, 0, 1], 100))
+        np.testing.assert_allclose(fit.weights, [101 / 102, 1 / 102])
+        assert fit.predict([10.0]) == 1

@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from sklearn import mixture
 from sklearn.base import clone
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
@@ -104,7 +105,7 @@ def test_bic_aic_and_sample_follow_scikit_learn():
 
 def test_the_classifier_is_linear_discriminant_analysis_under_eee():
     y = np.array(["b", "c", "a"])[np.digitize(X.sum(axis=1), [-4, 4])]
-    ours = MixtureClassifier(mixpyro.GaussianMixture(covariance="EEE", prior=None)).fit(X, y)
+    ours = MixtureClassifier(mixpyro.GaussianMixture(3, "EEE", prior=None)).fit(X, y)
     theirs = LinearDiscriminantAnalysis("lsqr").fit(X, y)
     np.testing.assert_allclose(ours.predict_proba(X), theirs.predict_proba(X), atol=1e-10)
     assert (ours.predict(X) == theirs.predict(X)).all() and list(ours.fit_.classes) == list("abc")
@@ -115,5 +116,49 @@ def test_the_classifier_learns_from_unlabelled_rows(mark, unlabelled):
     y = [5, *[mark] * 298, 2]
     estimator = MixtureClassifier(FAMILIES["gaussian"](), unlabelled=unlabelled).fit(X, y)
     assert list(estimator.classes_) == [2, 5] and estimator.score(X, np.array([5, 2])[LABELS]) == 1
-    with pytest.raises(ValueError, match="one component for each of the 2 classes"):
+    with pytest.raises(ValueError, match="2 classes cannot be divided into k=3"):
         estimator.set_params(model__k=3).fit(X, y)
+
+
+CLUSTER = np.repeat(range(4), 100)
+IN_A_ROW = np.random.default_rng(0).normal(size=(400, 2)) + np.outer(7 * CLUSTER, [1, 0])
+TAKING_TURNS = np.array(["a", "b"], dtype=object)[CLUSTER % 2]
+
+
+@pytest.mark.parametrize("step", [1, 30])
+def test_a_class_takes_as_many_components_as_it_has_clusters(step, tmp_path):
+    y = np.where(np.arange(400) % step, None, TAKING_TURNS)
+    classifier = MixtureClassifier().fit(IN_A_ROW, y)
+    assert list(classifier.component_classes_) == list("aabb")
+    assert classifier.score(IN_A_ROW, TAKING_TURNS) > 0.99  # the best rule errs on 1 in 3,000
+    classifier.fit_.save(tmp_path / "fit.nc")
+    assert list(mixpyro.load(tmp_path / "fit.nc").classes) == ["a (1)", "a (2)", "b (1)", "b (2)"]
+
+
+@pytest.mark.parametrize(("k", "total"), [(2, 2), (3, 3), ([2, 4, 5], 4)])
+def test_k_is_the_total_of_the_components(k, total):
+    classifier = MixtureClassifier(mixpyro.GaussianMixture(k)).fit(IN_A_ROW, TAKING_TURNS)
+    assert len(classifier.weights_) == total
+    np.testing.assert_allclose(classifier.predict_proba(IN_A_ROW).sum(axis=1), 1)
+
+
+@pytest.mark.parametrize("method", [mixpyro.EM(tol=1e-12), "optimize"])
+def test_a_labelled_row_has_the_mixture_of_its_class(method):
+    rng, y = np.random.default_rng(0), np.repeat([0, 0, 1], 300)
+    x = rng.normal(np.repeat([0, 0, 3], 300), np.repeat([0.5, 3, 1], 300))[:, None]
+    classifier = MixtureClassifier(mixpyro.GaussianMixture(3, "V"), method).fit(x, y)
+    spreads = np.sqrt(classifier.covariances_.ravel())
+    joint = classifier.weights_ * stats.norm(classifier.means_.ravel(), spreads).pdf(x)
+    own = (joint * (classifier.component_classes_ == y[:, None])).sum(axis=1)
+    assert classifier.fit_.log_likelihood == pytest.approx(np.log(own).sum())
+    # Components that were held to their first rows would be cut off where they meet.
+    np.testing.assert_allclose(np.sort(spreads), [0.5, 1, 3], rtol=4.5 / np.sqrt(2 * 150))
+
+
+def test_the_estimators_take_a_design():
+    weights, subjects = np.full(len(X), 7), np.arange(len(X)) // 3
+    estimator = MixtureEstimator(weighting="sampling").fit(X, sample_weight=weights)
+    assert estimator.fit_.record.table.total == pytest.approx(len(X))
+    copies = X.to_numpy()[subjects * 3] + np.random.default_rng(0).normal(0, 0.01, X.shape)
+    assert MixtureEstimator().fit(copies, subjects=subjects).n_components_ == 2
+    assert len(MixtureClassifier().fit(copies, LABELS, subjects=subjects).weights_) == 2

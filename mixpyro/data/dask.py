@@ -84,12 +84,12 @@ class DistributedTable(Table):
             self._collection, self._weights, self._labels, self._errors, scheduler
         )
 
-    def with_weights_times(self, factor: float) -> "DistributedTable":
+    def reweighted(self, function: Callable[[Any], Any]) -> "DistributedTable":
         weights = (
             self._weights if dask.is_dask_collection(self._weights) else np.asarray(self._weights)
         )
         return DistributedTable(
-            self._collection, weights * factor, self._labels, self._errors, self._scheduler
+            self._collection, function(weights), self._labels, self._errors, self._scheduler
         )
 
     def over_pieces(self, function: Callable[..., T], *arguments: Any) -> list[T]:

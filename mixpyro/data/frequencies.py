@@ -35,6 +35,7 @@ def frequencies(table: Table) -> list[Frequencies]:
     That sample can miss a row that fills half the table, so frequent values are counted in all
     rows, and their counts are then scaled to the sample's size.
     """
+    table = table.as_recorded
     values, weights = table.profile.distinct_rows
     sampled = [_tabulated(column, weights) for column in values.T]
     if len(values) < KEPT_ROWS:

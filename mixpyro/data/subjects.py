@@ -61,17 +61,23 @@ def likeness_within(table: Table, groups: np.ndarray) -> float:
     sizes = np.bincount(table.subjects, weights)
     if (sizes > 0).sum() < 2 or not (has_pairs := sizes > 1 + 1e-9).any():
         return 0.0
-    z = _whitened(_residuals(table, groups, weights), weights)
+    paired, size = sizes[has_pairs], sizes @ sizes / sizes.sum()
+    count = max(float(paired.sum() ** 2 / (paired @ paired)) - 1, 1.0)
+    z = _whitened(_residuals(table, groups, weights), weights, min(table.d / count, 1.0))
     # Each row has the same say, in the mean product with its subject's other rows.
-    says = has_pairs / np.where(has_pairs, sizes - 1, 1) / sizes[has_pairs].sum()
-    sums = _summed(table.subjects, z * weights[:, None])
-    products = (sums.T * says) @ sums - (z.T * (weights * says[table.subjects])) @ z
-    roots = np.sqrt(table.profile.observed / table.total)
-    shares = np.linalg.eigvalsh(products / roots / roots[:, None])
+    says = has_pairs / np.where(has_pairs, sizes - 1, 1) / paired.sum()
+    sums, roots = (
+        _summed(table.subjects, z * weights[:, None]),
+        np.sqrt(table.profile.observed / table.total),
+    )
+    between = (sums.T * says) @ sums - (z.T * (weights * says[table.subjects])) @ z
+    between, whole = between / roots / roots[:, None], (z.T * weights) @ z / weights.sum()
+    if not (unit := np.trace(whole) / table.d) > 0:
+        return 0.0
+    mean = np.trace(between) / np.trace(whole)
+    shares = mean + np.linalg.eigvalsh(between - mean * whole) / unit
 
     # Few subjects spread the eigenvalues out by chance.
-    size, mean = sizes @ sizes / sizes.sum(), shares.mean()
-    count = max(sizes[has_pairs].sum() ** 2 / (sizes[has_pairs] ** 2).sum() - 1, 1.0)
     by_chance = (table.d + 1) / count * (mean + (1 - mean) / size) ** 2
     shares = mean + (shares - mean) * np.sqrt(
         1 - by_chance / np.max([shares.var(), by_chance, 1e-300])
@@ -94,12 +100,12 @@ def _residuals(table: Table, groups: np.ndarray, weights: np.ndarray) -> np.ndar
     return np.nan_to_num(residuals.clip(-reach, reach))
 
 
-def _whitened(residuals: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Make the columns uncorrelated, with each staying near its own direction and unit-free."""
+def _whitened(residuals: np.ndarray, weights: np.ndarray, ridge: float) -> np.ndarray:
+    """Make the columns uncorrelated, as far as the subjects can show their correlations."""
     shares = weights / weights.sum()
     z = residuals / np.sqrt(shares @ residuals**2 + 1e-300)
     values, axes = np.linalg.eigh((z.T * shares) @ z)
-    return z @ (axes / np.sqrt(np.maximum(values, 1e-10))) @ axes.T
+    return z @ (axes / np.sqrt((1 - ridge) * values + ridge)) @ axes.T
 
 
 def _summed(groups: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -59,9 +59,13 @@ class Table:
         vars(changed).pop("_rows", None)
         return changed
 
-    def with_weights_times(self, factor: float) -> "Table":
-        assert self.sample_weight is not None
-        return replace(self, sample_weight=self.sample_weight * factor)
+    def reweighted(self, function: Callable[[Any], Any]) -> "Table":
+        return replace(self, sample_weight=function(self.sample_weight))
+
+    @property
+    def as_recorded(self) -> "Table":
+        """The table for finding ties, where a heavy sampling weight is no pile of equal values."""
+        return self.derived(_unweighted) if self.is_sampled else self
 
     @property
     def has_design(self) -> bool:
@@ -234,6 +238,10 @@ class Table:
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if name != "_rows"}
+
+
+def _unweighted(table: Table) -> Table:
+    return table.reweighted(lambda weights: (weights > 0) * 1.0).but(is_sampled=False)
 
 
 def with_known(values: np.ndarray, known: Any, errors: np.ndarray | None = None) -> np.ndarray:

@@ -55,7 +55,7 @@ def ties(table: Table) -> list[Ties]:
 
 
 def _detected(table: Table) -> list[Ties]:
-    values, weights = table.profile.distinct_rows
+    values, weights = table.as_recorded.profile.distinct_rows
     found = []
     for column, cells in zip(table.derived(frequencies), values.T, strict=True):
         step, widths, shifts = _cells(column, _least_gap(cells, weights))

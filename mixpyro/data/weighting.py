@@ -16,7 +16,7 @@ from mixpyro.data.table import Table
 from mixpyro.data.tallies import fills_a_grid
 
 WEIGHTINGS = ("auto", "repeats", "sampling")
-_RESIDUE = 1e-9
+_RESIDUE, _MOST_COPIES = 1e-9, 0.05
 
 
 def weighted(table: Table, weighting: Any) -> Table:
@@ -42,7 +42,8 @@ def weighted(table: Table, weighting: Any) -> Table:
             "command line, --weighting)."
         )
     squares = facts[:, 3] @ (facts[:, 0] / largest) ** 2
-    return table.with_weights_times(table.total / largest / squares / largest).but(is_sampled=True)
+    factor = table.total / largest / squares / largest
+    return table.reweighted(lambda weights: weights * factor).but(is_sampled=True)
 
 
 def _facts(_: np.ndarray, weights: np.ndarray) -> tuple[Any, ...]:
@@ -60,10 +61,13 @@ def as_repeats(table: Table) -> np.ndarray:
     """Return the places of rows, in which each occurs as often as its weight, rounded up or down.
 
     Fractions are settled by systematic sampling along the subjects and the rows' sorted values, so
-    the order of the rows does not matter, and near copies take turns.
+    the order of the rows does not matter, and near copies take turns. Copies of a heavy row would
+    look like a cluster, so sampling weights are first lowered until those are few.
     """
-    assert table.sample_weight is not None
+    weights = table.row_weights
+    while table.is_sampled and np.maximum(weights - 1, 0).sum() > _MOST_COPIES * weights.sum():
+        weights *= 0.98
     keys = [*table.values.T[::-1], *([] if table.subjects is None else [table.subjects])]
     order, counts = np.lexsort(keys), np.empty(table.n, dtype=int)
-    counts[order] = np.diff(np.floor(np.cumsum(table.sample_weight[order]) + 0.5), prepend=0)
+    counts[order] = np.diff(np.floor(np.cumsum(weights[order]) + 0.5), prepend=0)
     return np.arange(table.n).repeat(counts)

@@ -14,6 +14,7 @@ import numpy as np
 
 from mixpyro.data.observations import Rows
 from mixpyro.inference import progress
+from mixpyro.inference.selection import design_effects
 from mixpyro.models.bound import BoundModel
 from mixpyro.models.parameters import Parameters, in_table_units
 from mixpyro.models.partition import Start
@@ -173,6 +174,21 @@ class Problem(ABC):
         noise = None if self._box is None else Noise(of_noise, self._box)
         kernels, apart = self.updates.kernels(state, own), own if self.bound.weights.apart else None
         return Pass(kernels, weights.batch, noise, self.updates.width, weightings, apart)
+
+    def design_effects(self, climbs: Sequence[Climb]) -> list[tuple[float, bool]]:
+        """Return ``selection.design_effects`` for each climb, where there are sampling weights."""
+        # A sample is drawn by the weights, which leaves it none.
+        if not (climbs and self.bound.table.is_sampled and self._sample is None):
+            return [(0.0, False)] * len(climbs)
+        weights = self.bound.weights.of_batch(Batch([one.k for one in climbs]))
+        with one_blas_thread, np.errstate(all="ignore"):
+            counts = np.concatenate([one.counts for one in climbs])
+            states = joined([one.state for one in climbs])
+            over = self.pass_of(states, weights, self.weight_terms(weights, counts)[0])
+            sums = np.split(
+                np.array(self.rows.total(over.weight_moments)), weights.batch.firsts[1:], 1
+            )
+            return [design_effects(self.bound, *own) for own in sums]
 
     def floor(self, k: int, leader: Outcome) -> float:
         """Return the log normaliser below which a fit with K components cannot match the leader."""

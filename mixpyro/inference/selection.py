@@ -22,7 +22,7 @@ _TIE = 5e-7
 _CLEAR_LEAD, _FAR_BEHIND = 2.0, 10.0
 _STRONG_LEAD = 6.0
 _SINGLE_ROW = 1.5
-_FEW_ROWS = 5
+_FEW_ROWS, _HEAVY = 5, 1.25
 
 CRITERIA = ("bic", "icl", "aic")
 
@@ -83,15 +83,25 @@ def criteria(sums: Scores, n_parameters: Any, rows: float) -> dict[str, Any]:
     return {"bic": bic, "icl": bic + 2 * sums.log_certainty, "aic": aic}
 
 
-def excess_parameters(bound: BoundModel, weights: np.ndarray, squares: np.ndarray) -> float:
-    """Return what a component's own design effect adds to its parameters (Lumley and Scott 2015).
+def design_effects(
+    bound: BoundModel, weights: np.ndarray, squares: np.ndarray
+) -> tuple[float, bool]:
+    """Judge components by their sums of sampling weights and of their squares.
 
-    The arguments are the components' sums of sampling weights and of their squares. A component on
-    a few heavy rows gains more by chance than the whole table's design effect allows for.
+    One on heavy rows gains more by chance than the table's design effect allows for. Return what
+    their own effects add to the parameters (Lumley and Scott 2015), and whether a component is
+    *hollow*: so few rows weigh as more that the prior cannot keep it from shrinking onto them.
     """
     k, effects = len(weights), squares / np.maximum(weights, 1e-300)
+    is_hollow = (effects > _HEAVY) & (weights < effects * _rows_needed(bound))
     own = bound.n_parameters(k + 1) - bound.n_parameters(k)
-    return own * float((effects * weights.sum() / squares.sum() - 1).sum())
+    excess = own * float((effects * weights.sum() / squares.sum() - 1).sum())
+    return excess, k > min(bound.k_prior) and bool(is_hollow[len(bound.table.classes) :].any())
+
+
+def _rows_needed(bound: BoundModel) -> float:
+    """A full covariance takes d + 1 rows, and a thriftier one fewer in proportion."""
+    return max(min(bound.table.d + 1, 2 * bound.n_parameters(2) / bound.table.d), _FEW_ROWS)
 
 
 def choose_by_criterion(
@@ -232,9 +242,7 @@ def on_small_component(bound: BoundModel, counts: np.ndarray) -> list[SelectionW
         counts[len(table.classes) :].min(initial=np.inf),
         min(1, table.total / len(table.distinct_rows.values)),
     )
-    # A full covariance takes d + 1 rows, and a thriftier one fewer in proportion.
-    needed = min(table.d + 1, 2 * bound.n_parameters(2) / table.d)
-    if len(counts) == 1 or smallest >= max(needed, _FEW_ROWS) * row:
+    if len(counts) == 1 or smallest >= _rows_needed(bound) * row:
         return []
     return [
         SelectionWarning(

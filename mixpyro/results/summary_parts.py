@@ -123,7 +123,11 @@ def _on_design(record: Record) -> Iterator[str]:
             "the size that the log-likelihood, the criteria and the counts below refer to."
         )
     if causes and record.draws and not record.is_bootstrap:
-        how = "a systematic sample of that size" if record.samples_k else "the rows at that size"
+        how = (
+            "a systematic sample of at most that size"
+            if record.samples_k
+            else "the rows at that size"
+        )
         yield (
             f"The draws are from the posterior given {how}, so their spread allows for the design "
             "only on average; the bootstrap of a point fit allows for it in each parameter."

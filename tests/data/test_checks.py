@@ -53,11 +53,6 @@ def test_a_family_of_your_own_takes_no_errors():
         mixpyro.fit(X, mixpyro.Mixture(SkewNormal(3.0)), errors=0.1)
 
 
-def test_reversible_jump_refuses_weights():
-    with pytest.raises(InputError, match="does not take sample_weight"):
-        mixpyro.fit(X, mixpyro.SharedAxesMixture(), sample_weight=np.ones(len(X)))
-
-
 @pytest.mark.parametrize(
     "x",
     [
@@ -102,7 +97,5 @@ def test_units_that_differ_hugely_are_pointed_out():
     assert "'c' spreads 1e+18 times as widely as 'a'" in str(notice)
 
 
-def test_relative_weights_are_pointed_out():
-    (notice,) = notices(X, np.full(len(X), 0.01))
-    assert "2,400 rows are worth 24 observations" in notice
+def test_weights_draw_no_comment():
     assert notices(X, np.arange(len(X)) % 3) == []

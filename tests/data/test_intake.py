@@ -104,7 +104,7 @@ def test_unusable_data_name_the_remedy(x, message):
         ([0, 0, 0], "zero"),
         ("abc", "must hold numbers"),
         ([0, 1, 0], "'b' has no values"),
-        ([0.2, 0.3, 0.5], "adds up to 1"),
+        ([0.2, 0.3, 0.5], "worth 2.63 independent ones"),
         (pd.Series([1, 2, 3], index=[2, 1, 0]), "another order"),
     ],
 )

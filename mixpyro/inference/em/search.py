@@ -18,7 +18,6 @@ from mixpyro.inference.selection import (
     Choice,
     choose_by_criterion,
     criteria,
-    excess_parameters,
     has_vanished,
 )
 from mixpyro.inference.starts.fitted import halved_starts, start_from
@@ -102,17 +101,14 @@ class ModeProblem(Problem):
             log_weights = weights.mode(np.concatenate([climbs[at].counts for at in places]))[0]
             over = self.pass_of(joined([climbs[at].state for at in places]), weights, log_weights)
             likelihoods, *others = rows.total(over.scores)
-            columns = [likelihoods + rows.weight * self.log_jacobian, *others]
-            # A sample is drawn by the weights, which leaves it none.
-            if self.bound.table.is_sampled and self._sample is None:
-                moments = np.split(
-                    np.array(rows.total(over.weight_moments)), weights.batch.firsts[1:], axis=1
-                )
-                columns.append(np.array([excess_parameters(self.bound, *own) for own in moments]))
-        for at, *sums in zip(places, *(column.tolist() for column in columns), strict=True):
-            climb, scores = climbs[at], Scores(*sums)
+        columns = likelihoods + rows.weight * self.log_jacobian, *others
+        effects = self.design_effects([climbs[at] for at in places])
+        for at, (excess, is_hollow), *sums in zip(
+            places, effects, *(column.tolist() for column in columns), strict=True
+        ):
+            climb, scores = climbs[at], Scores(*sums)._replace(excess=excess)
             score = self._score(climb.k, scores)
-            is_sound = np.isfinite(score) and self.is_sound(climb)
+            is_sound = np.isfinite(score) and self.is_sound(climb) and not is_hollow
             found[at] = Outcome(climb, score if is_sound else -np.inf, scores)
         return found
 

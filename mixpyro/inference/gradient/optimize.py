@@ -18,13 +18,14 @@ from mixpyro.inference.run import Run
 from mixpyro.inference.selection import (
     CRITERIA,
     choose_by_criterion,
-    excess_parameters,
+    design_effects,
     has_vanished,
     vanished_warning,
 )
 from mixpyro.inference.starts.given import checked_init
 from mixpyro.models import predictive
 from mixpyro.models.base import Model
+from mixpyro.models.bound import BoundModel
 from mixpyro.models.one_population import rival_of
 from mixpyro.models.parameters import Parameters
 from mixpyro.models.updates import Scores
@@ -137,6 +138,8 @@ class Optimize(GradientMethod):
         elif has_vanished(found["weights"], bound, lambda: found):
             status = "vanished"
             notices.append(vanished_warning(k))
+        elif _design_effects(bound, found)[1]:
+            status = "singular"
         return Fitted(
             bound=bound,
             parameters=predictive.in_stated_order(found, table.classes),
@@ -157,7 +160,12 @@ def _scores(fitted: Fitted) -> Scores:
     resp = predictive.probabilities(fitted.bound.observed, fitted.parameters, x)
     of_rows = np.log(resp.max(axis=1)), entr(resp).sum(axis=1)
     found = Scores(candidates.log_likelihood(fitted), *(weights @ terms for terms in of_rows))
-    if not fitted.bound.table.is_sampled:
-        return found
-    moments = (own @ resp[:, : fitted.k] for own in (weights, weights**2))
-    return found._replace(excess=excess_parameters(fitted.bound, *moments))
+    return found._replace(excess=_design_effects(fitted.bound, fitted.parameters)[0])
+
+
+def _design_effects(bound: BoundModel, parameters: Parameters) -> tuple[float, bool]:
+    if not bound.table.is_sampled:
+        return 0.0, False
+    (x, weights), k = bound.table.labelled.counted_rows, len(parameters["weights"])
+    resp = predictive.probabilities(bound.observed, parameters, x)[:, :k]
+    return design_effects(bound, weights @ resp, weights**2 @ resp)

@@ -173,7 +173,8 @@ class Variational(Method):
     def _problem(self, bound: BoundModel) -> PosteriorProblem:
         updates = bound.variational_updates()
         is_plain = self.tail_step == "plain"
-        return PosteriorProblem(bound, updates.with_plain_tail_step() if is_plain else updates)
+        updates = updates.with_plain_tail_step() if is_plain else updates
+        return PosteriorProblem(bound, updates, has_rivals=self.elimination == "path")
 
     def _notices(
         self, bound: BoundModel, climb: Climb, is_interrupted: bool

@@ -30,8 +30,11 @@ _SAME_MODE = 1e-3
 class PosteriorProblem(Problem):
     updates: PosteriorUpdates
 
-    def __init__(self, bound: BoundModel, updates: PosteriorUpdates) -> None:
+    def __init__(
+        self, bound: BoundModel, updates: PosteriorUpdates, has_rivals: bool = True
+    ) -> None:
         super().__init__(bound, updates, max(bound.k_prior))
+        self.has_rivals = has_rivals  # at a smaller K, which can stand in for a hollow fit
 
     def weight_terms(self, weights: BatchWeights, counts: np.ndarray) -> tuple[np.ndarray, Any]:
         log_weights, divergences = weights.expectation(counts)
@@ -84,7 +87,16 @@ class PosteriorProblem(Problem):
             return climb.objective - self.penalty(climb) + np.log(self.bound.k_prior[climb.k])
 
         evaluated = self.advance(climbs, Stopping(0.0, 1))
-        return [Outcome(one, score(one) if self.is_sound(one) else -np.inf) for one in evaluated]
+        pairs = zip(evaluated, self.design_effects(evaluated), strict=True)
+        return [
+            Outcome(
+                one,
+                score(one)
+                if self.is_sound(one) and not (is_hollow and self.has_rivals)
+                else -np.inf,
+            )
+            for one, (_, is_hollow) in pairs
+        ]
 
 
 def path(problem: PosteriorProblem, starts: Sequence[Start], stopping: Stopping) -> list[Outcome]:

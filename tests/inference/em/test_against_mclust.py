@@ -112,7 +112,7 @@ def test_default_search_finds_the_noise():
 @pytest.mark.parametrize("case", reference("bic")["n_params"], ids=lambda c: f"{c['d']}x{c['G']}")
 def test_parameter_counts(case):
     x = np.random.default_rng(0).normal(size=(30, case["d"]))
-    bounds = GaussianMixture().bind(as_table(x), search=True)
+    bounds = GaussianMixture(prior=None).bind(as_table(x), search=True)
     assert {f.structure: f.n_parameters(case["G"]) for f in bounds} == case["counts"]
 
 

@@ -31,6 +31,10 @@ MODELS = {
     "student": mixpyro.StudentMixture(
         covariance="VVV", prior=priors.Hierarchical(0.0, 1.0, 8.0, [12.0, 4.0]), **COMMON
     ),
+    # Two factors, whose rotation is anchored at a mixture that has nothing to do with the rows.
+    "factors": mixpyro.GaussianMixture(
+        covariance="UUU2", prior=priors.Hierarchical(0.0, 1.0, 8.0, 8.0), **COMMON
+    ),
     "multi-scale": mixpyro.MultiScaleMixture(
         prior=priors.HierarchicalGamma(0.0, 1.0, 4.0, 4.0, tail_shape=4.0, tail_rate=1.0), **COMMON
     ),
@@ -64,7 +68,11 @@ def label_free(family, parameters, x):
 @pytest.mark.parametrize("family", MODELS)
 def test_the_truth_has_a_uniform_rank_among_the_draws(family):
     model, rng = MODELS[family], np.random.default_rng(0)
-    program = model.program(two_clusters()[0][:ROWS])
+    program = model.program(
+        np.random.default_rng(0).normal(size=(ROWS, 5))
+        if family == "factors"
+        else two_clusters()[0][:ROWS]
+    )
     prior_draw = jax.jit(lambda seed: handlers.seed(program, jax.random.key(seed))(n=1))
     bound = program._bound
     target = start_at(bound, jax.device_get(prior_draw(0))).target(bound)
@@ -85,7 +93,7 @@ def test_the_truth_has_a_uniform_rank_among_the_draws(family):
             (label_free(bound.family, draws, x) < label_free(bound.family, truth, x)).sum(axis=0)
         )
 
-    # Over the 26 quantities of the four families, about one run in 360 raises a false alarm.
+    # Over the 32 quantities of the five models, about one run in 290 raises a false alarm.
     for quantity in np.transpose(ranks):
         assert stats.chisquare(np.bincount(quantity // 4, minlength=5)).pvalue > 1e-4
         error = np.sqrt(((DRAWS + 1) ** 2 - 1) / 12 / REPLICATES)

@@ -262,11 +262,6 @@ def test_one_short_column_gets_no_library_and_no_advice_to_learn_one():
     assert Sampler.of(long, "auto", False, 200, 1).reads_library
 
 
-def test_sample_weights_are_refused():
-    with pytest.raises(InputError, match="sample_weight"):
-        mixpyro.fit(FRAME, MODEL, sample_weight=np.full(len(FRAME), 2))
-
-
 def test_settings_are_a_value():
     assert dataclasses.replace(ReversibleJump(init_k=[1, 2, 3, 4]), draws=5).init_k == (1, 2, 3, 4)
     assert ReversibleJump() == ReversibleJump(2000, 2000, 4, 10, "auto")
