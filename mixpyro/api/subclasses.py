@@ -1,4 +1,4 @@
-"""Several components for a known class, as in the analysis of Hastie and Tibshirani (1996)."""
+"""Several components for a known class, as in mclust's discriminant analysis."""
 
 from collections.abc import Iterable
 from contextlib import suppress
