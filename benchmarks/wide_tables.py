@@ -40,7 +40,7 @@ def cost_of_factors() -> Iterator[Figure]:
         if x is not None:
             fewer = partial(once, partial(mixpyro.fit, x, WithoutFactors()), time.process_time)
             work, model = f"Default search of {name}", mixpyro.GaussianMixture()
-            yield beside(work, x, model, fewer, "the 14 structures", 1.5)
+            yield beside(work, x, model, fewer, "the plain search", 1.5)
 
 
 def figures() -> Iterator[Figure]:
