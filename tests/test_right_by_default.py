@@ -217,3 +217,10 @@ def test_the_posterior_of_k_in_one_column_does_not_tile_the_rows(k):
 def test_a_long_row_of_clusters_makes_the_range_of_variational_em_grow():
     x = np.random.default_rng(0).normal(np.repeat(10.0 * np.arange(20), 15))
     assert quiet_fit(x, GaussianMixture(), "variational").k == 20
+
+
+@pytest.mark.parametrize("seed", range(16))
+def test_a_square_of_clusters_among_idle_columns(seed):
+    rng, corners = np.random.default_rng(seed), np.arange(640) % 4
+    x = rng.normal(5.0 * np.c_[corners % 2, corners // 2] @ np.eye(2, 10))
+    assert mixpyro.fit(x).k == 4

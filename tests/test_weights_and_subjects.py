@@ -111,6 +111,19 @@ def test_near_copies_count_as_one_row_in_more_columns_than_subjects():
     assert fit.k == 1 and 20 <= worth(fit) < 24
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_one_subject_with_most_of_the_rows_is_still_one(seed):
+    x, subjects = visits(0.98, 60, np.r_[500, [1] * 59], apart=7.0, seed=seed)
+    fit = quiet_fit(x, subjects=subjects)
+    assert fit.k == 2 and 60 <= worth(fit) < 61
+
+
+def test_the_test_of_k_takes_a_design():
+    x, subjects = visits(0.98, count=60, apart=7.0)
+    fit = quiet_fit(x, TWO, subjects=subjects, sample_weight=WEIGHTS)
+    assert fit.bootstrap_test(1, replicates=9)["p_value"].item() == 0.1
+
+
 def test_varied_cells_of_few_patients_count_as_many():
     rng = np.random.default_rng(0)
     shares = [[0.8, 0.1, 0.05, 0.05], [0.05, 0.8, 0.1, 0.05], [0.05, 0.05, 0.45, 0.45]]

@@ -9,7 +9,7 @@ from mixpyro._names import public
 from mixpyro.data.checks import refuse_few_rows
 from mixpyro.data.classes import with_own_weights
 from mixpyro.data.scales import pilot_cells
-from mixpyro.data.subjects import discounted, likeness_within
+from mixpyro.data.subjects import balanced, discounted, likeness_within
 from mixpyro.data.table import Table
 from mixpyro.inference.em.method import EM
 from mixpyro.inference.method import Method
@@ -32,7 +32,8 @@ def with_subjects_discounted(table: Table) -> Table:
     """
     if table.subjects is None or table.n_subjects:
         return table
-    weights = table.row_weights
+    weights = balanced(table.subjects, table.row_weights, 1.0)
+    weights *= table.profile.counted / weights.sum()
     cells = np.zeros(table.n, dtype=int)
     cells[weights > 0] = pilot_cells(
         table.completed(table.values)[weights > 0], weights[weights > 0]

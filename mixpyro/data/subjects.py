@@ -12,9 +12,10 @@ import pandas as pd
 from mixpyro._errors import InputError
 from mixpyro.data.classes import one_for_each_row
 from mixpyro.data.distinct_rows import WeightedRows
-from mixpyro.data.scales import robust_scales
+from mixpyro.data.scales import medians, robust_scales
 from mixpyro.data.table import Table
 
+_ROUNDS = 3
 _CLIPPED = 4.0  # robust spreads, so that a wild row cannot hide the likeness of the others
 
 
@@ -40,42 +41,63 @@ def discounted(table: Table, likeness: float) -> Table:
     weights = table.row_weights
     sizes = np.bincount(table.subjects, weights)
     if table.is_sampled:
-        shares = weights.sum() / ((1 - likeness) * weights @ weights + likeness * sizes @ sizes)
+        weights *= weights.sum() / ((1 - likeness) * weights @ weights + likeness * sizes @ sizes)
     else:
-        shares = 1 / (1 + np.maximum(sizes - 1, 0) * likeness)[table.subjects]
+        weights = balanced(table.subjects, weights, likeness)
     found = Table(table.values, **table.about, known=table.known, errors=table.errors)
     return found.but(
-        sample_weight=weights * shares, subjects=table.subjects, n_subjects=int((sizes > 0).sum())
+        sample_weight=weights, subjects=table.subjects, n_subjects=int((sizes > 0).sum())
     )
 
 
 def likeness_within(table: Table, groups: np.ndarray) -> float:
     """Return how alike a subject's rows are within these groups, as ``discounted`` takes it.
 
-    Directions differ in it, and a spurious component takes the worst. So their design effects are
-    averaged with themselves as weights, as in the second-order correction of Rao and Scott (1981).
+    The estimate weighs the subjects by itself, so that one with most of the rows cannot pass for
+    the population. It starts from weighing them equally.
     """
     assert table.subjects is not None
-    weights = table.row_weights
+    weights, likeness = table.row_weights, 1.0
     weights = (weights > 0) * 1.0 if table.is_sampled else weights
     sizes = np.bincount(table.subjects, weights)
-    if (sizes > 0).sum() < 2 or not (has_pairs := sizes > 1 + 1e-9).any():
+    if (sizes > 0).sum() < 2 or not (sizes > 1 + 1e-9).any():
         return 0.0
-    paired, size = sizes[has_pairs], sizes @ sizes / sizes.sum()
-    count = max(float(paired.sum() ** 2 / (paired @ paired)) - 1, 1.0)
-    z = _whitened(_residuals(table, groups, weights), weights, min(table.d / count, 1.0))
-    # Each row has the same say, in the mean product with its subject's other rows.
-    says = has_pairs / np.where(has_pairs, sizes - 1, 1) / paired.sum()
-    sums, roots = (
-        _summed(table.subjects, z * weights[:, None]),
-        np.sqrt(table.profile.observed / table.total),
-    )
-    between = (sums.T * says) @ sums - (z.T * (weights * says[table.subjects])) @ z
-    between, whole = between / roots / roots[:, None], (z.T * weights) @ z / weights.sum()
+    for _ in range(_ROUNDS):
+        worth = balanced(table.subjects, weights, likeness)
+        likeness = _likeness(table, _residuals(table, groups, worth), weights, worth)
+    return likeness
+
+
+def balanced(subjects: np.ndarray, weights: np.ndarray, likeness: float) -> np.ndarray:
+    """Divide the weights by their subjects' design effects."""
+    return weights / (1 + np.maximum(np.bincount(subjects, weights) - 1, 0) * likeness)[subjects]
+
+
+def _likeness(table: Table, residuals: np.ndarray, weights: np.ndarray, worth: np.ndarray) -> float:
+    """Compare the spread within subjects with the whole, in each direction.
+
+    A spurious component takes the worst direction. So their design effects are averaged with
+    themselves as weights, as in the second-order correction of Rao and Scott (1981).
+    """
+    subjects: Any = table.subjects
+    sizes, says = np.bincount(subjects, weights), np.bincount(subjects, worth)
+    size, count = sizes @ sizes / sizes.sum(), max(float(says.sum() ** 2 / (says @ says)) - 1, 1.0)
+    whitening = _whitening(residuals, worth, min(table.d / count, 1.0))
+    z = residuals @ whitening
+    whole = (z.T * worth) @ z / worth.sum()
     if not (unit := np.trace(whole) / table.d) > 0:
         return 0.0
-    mean = np.trace(between) / np.trace(whole)
-    shares = mean + np.linalg.eigvalsh(between - mean * whole) / unit
+    # A missing cell has no gap, and leaves its subject one degree of freedom fewer.
+    seen = ~np.isnan(table.values) * weights[:, None]
+    counts = _summed(subjects, seen)
+    gaps = (seen > 0) * (
+        residuals - (_summed(subjects, residuals * seen) / counts.clip(1e-300))[subjects]
+    )
+    spare = np.maximum(counts - 1, 0).sum(axis=0).clip(1e-300) / (seen.sum(axis=0) / weights.sum())
+    gaps = gaps / np.sqrt(spare) @ whitening
+    within = (gaps.T * weights) @ gaps
+    mean = 1 - np.trace(within) / np.trace(whole)
+    shares = mean + np.linalg.eigvalsh((1 - mean) * whole - within) / unit
 
     # Few subjects spread the eigenvalues out by chance.
     by_chance = (table.d + 1) / count * (mean + (1 - mean) / size) ** 2
@@ -91,21 +113,22 @@ def _residuals(table: Table, groups: np.ndarray, weights: np.ndarray) -> np.ndar
 
     A group that is only one subject then explains nothing. A missing cell has no residual.
     """
-    is_seen = ~np.isnan(table.values)
-    x, mass = np.where(is_seen, table.values - table.centre, 0.0), is_seen * weights[:, None]
+    is_seen, counts = ~np.isnan(table.values), weights > 0
+    x = np.where(is_seen, table.values - medians(table.values[counts], weights[counts]), 0.0)
+    mass = is_seen * (weights / weights.max())[:, None]
     own = np.unique(table.subjects * (groups.max() + 1) + groups, return_inverse=True)[1]
-    sums, counts = (_summed(groups, a)[groups] - _summed(own, a)[own] for a in (x * mass, mass))
-    residuals = np.where(is_seen, x - sums / (counts + 1), np.nan)
-    reach = _CLIPPED * robust_scales(WeightedRows(residuals[weights > 0], weights[weights > 0]))
+    sums, others = (_summed(groups, a)[groups] - _summed(own, a)[own] for a in (x * mass, mass))
+    residuals = np.where(is_seen, x - sums / (others + 1), np.nan)
+    reach = _CLIPPED * robust_scales(WeightedRows(residuals[counts], weights[counts]))
     return np.nan_to_num(residuals.clip(-reach, reach))
 
 
-def _whitened(residuals: np.ndarray, weights: np.ndarray, ridge: float) -> np.ndarray:
+def _whitening(residuals: np.ndarray, weights: np.ndarray, ridge: float) -> np.ndarray:
     """Make the columns uncorrelated, as far as the subjects can show their correlations."""
-    shares = weights / weights.sum()
-    z = residuals / np.sqrt(shares @ residuals**2 + 1e-300)
-    values, axes = np.linalg.eigh((z.T * shares) @ z)
-    return z @ (axes / np.sqrt((1 - ridge) * values + ridge)) @ axes.T
+    products = (residuals.T * weights) @ residuals / weights.sum()
+    units = np.sqrt(np.diag(products)).clip(1e-150)
+    values, axes = np.linalg.eigh(products / units / units[:, None])
+    return axes / np.sqrt((1 - ridge) * values + ridge) / units[:, None]
 
 
 def _summed(groups: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -5,7 +5,6 @@ simulated from the fit at K, and each is searched exactly as the user's table is
 """
 
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -82,6 +81,5 @@ def _simulated_table(null: Record, rng: np.random.Generator) -> Table:
     errors = errors_of(like, table.d)
     values = rounded_like(null, as_recorded(null, values, rng, errors))
     values[np.isnan(like[:, : table.d])] = np.nan
-    return replace(
-        table, values=values, sample_weight=None, known=known, errors=errors, subjects=None
-    )
+    about: dict[str, Any] = table.about | {"is_sampled": False, "n_subjects": 0}
+    return Table(values, **about, known=known, errors=errors)

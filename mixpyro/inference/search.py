@@ -273,20 +273,21 @@ class Search(ABC):
                 return
             tried.add(cells[0])
             improved = yield from self._try(divided := self._divided(cells[0], most))
-            if not improved and (starts := divided.get((name, most + 1))):
-                yield from self._try_others((name, most + 1), starts)  # which may suit its parts
-            # The other structures' starts have missed that gap too.
+            # The other structures' starts have missed that gap too, and may gain more by it.
+            lent: Entries = {cell: [*divided[cell]] for cell in divided if cell[1] > most}
             for cell in improved:
                 problem = self.problems[name]
                 fit = problem.parameters(self.explored[cell].climb)
                 start = start_from(problem.bound, self.observed(name), self.sample, fit)
-                yield from self._try_others(cell, [start])
+                lent.setdefault(cell, []).append(start)
+            others = {
+                (other, k): starts
+                for (_, k), starts in lent.items()
+                for other in self.problems
+                if other != name and self.is_listed((other, k))
+            }
+            yield from self._try(others, prunes=self.races and self.screens)
             yield from self.complete_within_reach()
-
-    def _try_others(self, cell: Cell, starts: list[Start | Climb]) -> Iterator[None]:
-        others = [(name, cell[1]) for name in self.problems if name != cell[0]]
-        entries = {other: starts for other in others if self.is_listed(other)}
-        yield from self._try(entries, prunes=self.races and self.screens)
 
     def _try(self, entries: Entries, *, prunes: bool = False) -> Generator[None, None, list[Cell]]:
         """Keep the fits that improve on their cells' own, and return those cells."""

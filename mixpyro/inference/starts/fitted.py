@@ -58,7 +58,8 @@ def split_starts(
 
     Starts that measure distance on the scale of the whole table can miss a gap between narrow
     groups. The division must promise clearly more than ``least_gain`` in log-likelihood. The first
-    start has K + 1 groups, and the others leave out each of the lightest whole ones in turn.
+    start has K + 1 groups, and the next leave out each of the lightest whole ones in turn. Where
+    several components have such a gap, the last divides them all.
     """
     if bound.table.is_all_labelled:
         return []
@@ -66,17 +67,24 @@ def split_starts(
     resp, values, weights, k = whole.memberships, whole.values, whole.weights, whole.k
     rounding = bound.rounding.variances(sample.values[:, : bound.table.d])
     labels = np.vstack([resp, 1 - resp.sum(axis=0)]).argmax(axis=0)
-    best, divided = least_gain + np.log(weights.sum()), None
+    clear = {}
     for component in np.unique(labels[labels < k]):
         own = np.flatnonzero(labels == component)
         hidden = np.average(rounding[own], axis=0, weights=weights[own])
         gap = widest_gap(WeightedRows(values[own], weights[own]), hidden, _FEWEST_ROWS)
-        if gap is not None and gap.gain > best:
-            best, divided = gap.gain, (component, gap.is_above(values))
-    if divided is None:
+        if gap is not None and gap.gain > least_gain + np.log(weights.sum()):
+            clear[int(component)] = gap
+    if not clear:
         return []
 
-    larger = _divided(whole, *divided)
+    best = max(clear, key=lambda component: clear[component].gain)
+    larger = _divided(whole, best, clear[best].is_above(values))
     lightest = 2 + np.argsort(larger.counts[2:], kind="stable")[:_DROPPED]
     starts = [larger, *(larger.reordered(np.delete(np.arange(k + 1), at)) for at in lightest)]
+    if len(clear) > 1:  # a shared covariance narrows only once all are divided
+        sides = {at: gap.is_above(values) for at, gap in clear.items()}
+        parts = [
+            own * [~sides[at], sides[at]] if at in sides else own for at, own in enumerate(resp)
+        ]
+        starts.append(replace(whole, memberships=np.vstack(parts), k=k + len(clear)))
     return [in_class_order(bound, start, sample.values[:, -1]) for start in starts]
