@@ -171,4 +171,5 @@ def test_the_manual_shows_every_model_and_the_outside_family():
         found[2] for page in PAGES for found in include_source.INCLUDE.finditer(page.read_text())
     }
     models = {f"mixpyro/models/{name.replace('-', '_')}/model.py" for name in MODELS}
+    models |= {"mixpyro/models/gaussian/factor_model.py"}
     assert shown == {*models, "mixpyro/models/mixture.py", "tests/skew_normal.py"}

@@ -79,11 +79,14 @@ def test_what_whole_weights_mean():
         mixpyro.fit(X, sample_weight=WEIGHTS, weighting="survey")
 
 
-def test_dask_takes_sampling_weights_and_refuses_subjects():
+def test_dask_takes_sampling_weights_and_refuses_subjects(tmp_path):
     spread = dask.array.from_array(X.to_numpy(), (100, 2))
     fit = quiet_fit(spread, TWO, sample_weight=dask.array.from_array(WEIGHTS, 100))
     local = quiet_fit(X, TWO, sample_weight=WEIGHTS)
     pd.testing.assert_frame_equal(fit.selection, local.selection)
+    fit.save(tmp_path / "fit.nc", rows=True)
+    loaded = mixpyro.load(tmp_path / "fit.nc")
+    assert loaded.summary() == fit.summary() and "prior" in loaded.to_arviz(prior=True)
     with pytest.raises(InputError, match="subjects needs the rows in memory"):
         mixpyro.fit(spread, subjects=np.arange(ROWS))
 

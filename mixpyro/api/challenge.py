@@ -18,11 +18,10 @@ from mixpyro.data.table import Table
 from mixpyro.inference.ascent import Outcome, Stopping
 from mixpyro.inference.em.method import EM, SEARCH_TOL
 from mixpyro.inference.em.search import ModeProblem
-from mixpyro.inference.k_range import fit_with_room
+from mixpyro.inference.k_range import cut_short, fit_with_room
 from mixpyro.inference.method import Method
 from mixpyro.inference.run import Run
 from mixpyro.inference.search import MARGIN, best_outcomes
-from mixpyro.inference.selection import interrupted_warning
 from mixpyro.inference.starts.fitted import start_from
 from mixpyro.inference.starts.partitions import with_noise
 from mixpyro.models import predictive
@@ -73,7 +72,7 @@ def _challenged(record: Record, method: EM, rivals: dict[str, Model], run: Run) 
             if (own := _best_of(no_more, record, method, run)) is not None:
                 found[kind] = own
     except KeyboardInterrupt:
-        return replace(record, warnings=(*record.warnings, interrupted_warning()))
+        return cut_short(record)
     entries = {kind: Entry(one.k, score(one)) for kind, one in found.items()}
     challenge = Challenge([*rivals], entries)
     return replace(found[challenge.winner], details=challenge.details())

@@ -1,7 +1,6 @@
 """What a quick fit must settle first: how alike a subject's rows are, and whom labels stand for."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
@@ -12,9 +11,9 @@ from mixpyro.data.scales import pilot_cells
 from mixpyro.data.subjects import balanced, discounted, likeness_within
 from mixpyro.data.table import Table
 from mixpyro.inference.em.method import EM
+from mixpyro.inference.k_range import cut_short
 from mixpyro.inference.method import Method
 from mixpyro.inference.run import Run
-from mixpyro.inference.selection import interrupted_warning
 from mixpyro.models.base import Model
 from mixpyro.results.memberships import own_labels
 from mixpyro.results.record import Record
@@ -70,7 +69,7 @@ def fit_with_labels(
             return shared
         apart = fitted(method, model, with_own_weights(table), run).whole()
     except KeyboardInterrupt:
-        return replace(shared, warnings=(*shared.warnings, interrupted_warning()))
+        return cut_short(shared)
     return apart if score(apart) > score(shared) else shared
 
 

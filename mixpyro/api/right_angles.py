@@ -5,8 +5,6 @@ spends overlapping components on one cluster. Which ratios of the columns undo t
 in any units. They are taken if they save a component and pay for themselves as parameters.
 """
 
-from dataclasses import replace
-
 import numpy as np
 from scipy.optimize import minimize
 
@@ -14,10 +12,9 @@ from mixpyro._errors import InputError
 from mixpyro.data.intake import as_table
 from mixpyro.data.sample import SAMPLE_ROWS, sample
 from mixpyro.data.table import Table
-from mixpyro.inference.k_range import fit_with_room
+from mixpyro.inference.k_range import cut_short, fit_with_room
 from mixpyro.inference.method import Method
 from mixpyro.inference.run import Run
-from mixpyro.inference.selection import interrupted_warning
 from mixpyro.inference.starts.fitted import start_from
 from mixpyro.inference.variational.method import Variational
 from mixpyro.models import predictive
@@ -44,7 +41,7 @@ def fit_at_right_angles(method: Method, model: Model, table: Table, run: Run) ->
             return record
         other = fit_with_room(method, model.but(standardize=divisors), table, run).whole()
     except KeyboardInterrupt:
-        return replace(record, warnings=(*record.warnings, interrupted_warning()))
+        return cut_short(record)
     return other if other.k < record.k else record
 
 

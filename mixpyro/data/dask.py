@@ -122,6 +122,8 @@ class DistributedTable(Table):
 
     def release_rows(self) -> None:
         super().release_rows()
+        if self.is_sampled:
+            self.as_recorded.release_rows()
         for name in _HELD:
             vars(self).pop(name, None)
         if isinstance(self._scheduler, Executor):

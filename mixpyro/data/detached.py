@@ -86,6 +86,10 @@ class SampledTable(Table):
     def n(self) -> int:
         return self._n
 
+    @property
+    def as_recorded(self) -> Table:
+        return self  # whose sample has only its weights
+
     def map_rows(self, function: Callable[[np.ndarray], np.ndarray]) -> Any:
         raise InputError(
             "This fit was made from a Dask collection, whose rows are not saved with it. Pass "

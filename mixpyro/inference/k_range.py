@@ -16,6 +16,11 @@ from mixpyro.results.record import Record
 _MOST_COMPONENTS = 80
 
 
+def cut_short(record: Record) -> Record:
+    """Return a finished fit with the warning that Ctrl-C stopped the search for a better one."""
+    return replace(record, warnings=(*record.warnings, interrupted_warning()))
+
+
 def fit_with_room(method: Method, model: Model, table: Table, run: Run) -> Record:
     """Fit the model, and again with twice the range for as long as that could change K."""
     record = method.fit(model, table, run)
@@ -35,5 +40,5 @@ def fit_with_room(method: Method, model: Model, table: Table, run: Run) -> Recor
         except InputError:  # so many components need too much memory
             break
         except KeyboardInterrupt:
-            return replace(record, warnings=(*record.warnings, interrupted_warning()))
+            return cut_short(record)
     return record

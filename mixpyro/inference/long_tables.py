@@ -26,6 +26,8 @@ _ROUND_ROWS, _FEWEST_FINALISTS = 2**20, 4
 # With fewer coarse cells in a row, they cost less than a second round does. Spreading a pile at a
 # limit can mislead the screening, so that is done only where the censored cells are many.
 _COSTLY_STEPS, _COSTLY_LIMITS = 0.5, 2.0
+# With so many filtered cells, finishing a hopeless K would take most of the time.
+_MANY_FILTERED = 2000
 
 
 class _SampleRows:
@@ -131,9 +133,10 @@ class SampledSearch(Search):
         n = self.sample_rows.n
         ranked = sorted(self.outcomes, key=lambda cell: self.outcomes[cell].score)
         finalists = {*self._best(self.explored, 0, n), *self._best(self.outcomes, 0, n)}
-        at_each_k = {cell[1]: cell for cell in ranked if self.outcomes[cell].is_sound}
+        at_each_k = {*{cell[1]: cell for cell in ranked if self.outcomes[cell].is_sound}.values()}
+        finalists |= at_each_k if n * self.filtered_cells < _MANY_FILTERED else set()
         yield from self._promote(sorted(finalists), None, self.outcomes)
-        if others := sorted({*at_each_k.values()} - finalists):
+        if others := sorted(at_each_k - finalists):
             yield from self._race_leader(others)
         yield from self._promote_contenders()
 
