@@ -86,7 +86,8 @@ def test_dask_takes_sampling_weights_and_refuses_subjects(tmp_path):
     pd.testing.assert_frame_equal(fit.selection, local.selection)
     fit.save(tmp_path / "fit.nc", rows=True)
     loaded = mixpyro.load(tmp_path / "fit.nc")
-    assert loaded.summary() == fit.summary() and "prior" in loaded.to_arviz(prior=True)
+    assert loaded.summary() == fit.summary()
+    assert not loaded.record.bound().data.is_coarse.any()
     with pytest.raises(InputError, match="subjects needs the rows in memory"):
         mixpyro.fit(spread, subjects=np.arange(ROWS))
 
