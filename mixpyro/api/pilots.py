@@ -33,10 +33,8 @@ def with_subjects_discounted(table: Table) -> Table:
         return table
     weights = balanced(table.subjects, table.row_weights, 1.0)
     weights *= table.profile.counted / weights.sum()
-    cells = np.zeros(table.n, dtype=int)
-    cells[weights > 0] = pilot_cells(
-        table.completed(table.values)[weights > 0], weights[weights > 0]
-    )
+    cells, counts = np.zeros(table.n, dtype=int), weights > 0
+    cells[counts] = pilot_cells(table.completed(table.values[counts]), weights[counts])
     found = discounted(table, likeness_within(table, cells))
     for _ in range(_MOST_ROUNDS if 1 < found.n_subjects < found.profile.counted else 0):
         refuse_few_rows(found, 1)
@@ -55,22 +53,17 @@ def fit_with_labels(
     """Let the labelled rows share the others' weights, unless weights of their own score higher."""
     if not table.classes or table.is_all_labelled:
         return fitted(method, model, table, run)
+    own = with_own_weights(table)
     if method.name not in ("em", "optimize"):
-        judge, by = judged_by(model, table), EM()
-        scores = [
-            score(by.fit(judge, own, run).whole()) for own in (table, with_own_weights(table))
-        ]
-        return fitted(
-            method, model, with_own_weights(table) if scores[1] > scores[0] else table, run
-        )
+        judge = judged_by(model, table)
+        together, apart = (score(EM().fit(judge, one, run).whole()) for one in (table, own))
+        return fitted(method, model, own if apart > together else table, run)
     shared = fitted(method, model, table, run)
     try:
-        if shared.is_interrupted:
-            return shared
-        apart = fitted(method, model, with_own_weights(table), run).whole()
+        other = shared if shared.is_interrupted else fitted(method, model, own, run).whole()
     except KeyboardInterrupt:
         return cut_short(shared)
-    return apart if score(apart) > score(shared) else shared
+    return max(shared, other, key=score)
 
 
 def judged_by(model: Model, table: Table) -> Model:
@@ -82,6 +75,5 @@ def judged_by(model: Model, table: Table) -> Model:
 
 def score(record: Record) -> float:
     """Return the chosen fit's criterion, rounded so that one fit under two names is a tie."""
-    return round(
-        record.selection[record.settings["criterion"]][record.selection["chosen"]].item(), 4
-    )
+    cells = record.selection
+    return round(cells[record.settings["criterion"]][cells["chosen"]].item(), 4)

@@ -90,9 +90,8 @@ def _likeness(table: Table, residuals: np.ndarray, weights: np.ndarray, worth: n
     # A missing cell has no gap, and leaves its subject one degree of freedom fewer.
     seen = ~np.isnan(table.values) * weights[:, None]
     counts = _summed(subjects, seen)
-    gaps = (seen > 0) * (
-        residuals - (_summed(subjects, residuals * seen) / counts.clip(1e-300))[subjects]
-    )
+    means = _summed(subjects, residuals * seen) / counts.clip(1e-300)
+    gaps = np.where(seen > 0, residuals - means[subjects], 0.0)
     spare = np.maximum(counts - 1, 0).sum(axis=0).clip(1e-300) / (seen.sum(axis=0) / weights.sum())
     gaps = gaps / np.sqrt(spare) @ whitening
     within = (gaps.T * weights) @ gaps
@@ -101,9 +100,8 @@ def _likeness(table: Table, residuals: np.ndarray, weights: np.ndarray, worth: n
 
     # Few subjects spread the eigenvalues out by chance.
     by_chance = (table.d + 1) / count * (mean + (1 - mean) / size) ** 2
-    shares = mean + (shares - mean) * np.sqrt(
-        1 - by_chance / np.max([shares.var(), by_chance, 1e-300])
-    )
+    real = 1 - by_chance / np.max([shares.var(), by_chance, 1e-300])
+    shares = mean + (shares - mean) * np.sqrt(real)
     effects = 1 + (size - 1) * shares.clip(0, 1) ** 2
     return float(np.clip((effects @ effects / effects.sum() - 1) / (size - 1), 0, 1))
 
