@@ -1,5 +1,6 @@
 """Each odd input has one right outcome: a checked answer, or a refusal that names the cause."""
 
+import contextlib
 import io
 import re
 
@@ -24,6 +25,10 @@ X = FRAME.to_numpy()
 BRIEF_METHODS = SHORT_METHODS | {
     "nuts": mixpyro.NUTS(draws=100, warmup=150, chains=1, max_tree_depth=5)
 }
+
+
+def repeats(weights):
+    return {} if weights is None else {"sample_weight": weights, "weighting": "repeats"}
 
 
 def seeded(examples):
@@ -126,10 +131,10 @@ def test_any_object_as_data(inputs):
     values, causes = as_numbers(x)
     if causes := causes or against_table(values, weights):
         with refused_for(*causes, *["table is empty"] * (getattr(x, "size", 1) == 0)):
-            mixpyro.fit(x, model, sample_weight=weights)
+            mixpyro.fit(x, model, **repeats(weights))
         return
     # With gaps, EM nears the answer step by step, so it must not stop early.
-    fit = mixpyro.fit(x, model, mixpyro.EM(tol=1e-14), sample_weight=weights, as_is=True)
+    fit = mixpyro.fit(x, model, mixpyro.EM(tol=1e-14), **repeats(weights), as_is=True)
     counts = np.ones(len(values)) if weights is None else as_floats(np.asarray(weights))
     values = np.ma.masked_invalid(values)
     means = np.ma.average(values, axis=0, weights=counts).data
@@ -283,9 +288,9 @@ def test_odd_tables_with_gaps_and_weights_under_every_structure(x, gaps, is_weig
     model = mixpyro.GaussianMixture(k=[1, 2])
     if causes := against_table(x, weights):
         with refused_for(*causes):
-            mixpyro.fit(x, model, sample_weight=weights, as_is=True)
+            mixpyro.fit(x, model, **repeats(weights), as_is=True)
         return
-    fit = mixpyro.fit(x, model, sample_weight=weights, as_is=True)
+    fit = mixpyro.fit(x, model, **repeats(weights), as_is=True)
     assert_is_finite(fit, x)
     assert_beats_one_gaussian(fit, x, weights)
     filled, is_seen = np.asarray(fit.impute()), ~np.isnan(x)
@@ -406,3 +411,16 @@ def test_odd_bytes_as_a_saved_fit(fits, tmp_path):
                 assert "fit.nc' is cut off or damaged" in str(error)
 
     check()
+
+
+@seeded(25)
+@given(odd_tables(), st.sampled_from([0, 0.3]), st.sampled_from(["weights", "subjects", "both"]))
+def test_odd_tables_under_a_design(x, gaps, design):
+    rng = np.random.default_rng(0)
+    x = np.where(rng.random(x.shape) < gaps, np.nan, x)
+    weights = None if design == "subjects" else rng.choice([0, 0.5, 1, 6], ROWS)
+    given = {"subjects": None if design == "weights" else np.arange(ROWS) // 3}
+    causes = against_table(x, weights)
+    with refused_for(*causes) if causes else contextlib.nullcontext():
+        model = mixpyro.GaussianMixture(k=[1, 2])
+        assert_is_finite(mixpyro.fit(x, model, sample_weight=weights, as_is=True, **given), x)

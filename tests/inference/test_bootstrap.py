@@ -61,7 +61,7 @@ def test_a_refit_to_the_same_rows_stays_at_the_fit(model, monkeypatch):
     """A tolerance this loose allows one iteration, which a wrong first state would not survive."""
     fit = quiet_fit(FAITHFUL, model, EM(tol=1e-13, max_iter=20_000))
     monkeypatch.setattr(bootstrap, "_LEAST_GAIN", 1e9)
-    monkeypatch.setattr(bootstrap, "_resampled", lambda w, _, size, *__: np.array([w] * size))
+    monkeypatch.setattr(bootstrap, "_drawn", lambda w, _, __, size, *___: np.array([w] * size))
     draws = fit.bootstrap(2).draws
     for name in ("weights", "means", "covariances"):
         np.testing.assert_allclose(draws[name][0, 0], getattr(fit, name), rtol=1e-4)
@@ -72,7 +72,7 @@ def test_a_refit_is_the_fit_under_its_weights(monkeypatch):
     monkeypatch.setattr(bootstrap, "_LEAST_GAIN", 0.0)
     monkeypatch.setattr(bootstrap, "_LEAST_TOL", 1e-13)
     monkeypatch.setattr(
-        bootstrap, "_resampled", lambda w, *_: np.array([w, weights * 272 / weights.sum()])
+        bootstrap, "_drawn", lambda w, *_: np.array([w, weights * 272 / weights.sum()])
     )
     found = {
         name: draws[0, 1] for name, draws in mixpyro.fit(FAITHFUL, model).bootstrap(2).draws.items()
@@ -84,7 +84,9 @@ def test_a_refit_is_the_fit_under_its_weights(monkeypatch):
 @pytest.mark.parametrize("resample", bootstrap.SCHEMES)
 def test_errors_of_separate_clusters_and_of_weighted_rows(resample):
     assert_has_the_errors_of_cluster_means(quiet_fit(X, TWO).bootstrap(1000, resample=resample))
-    weighted = quiet_fit(X, TWO, sample_weight=np.full(ROWS, 9)).bootstrap(1000, resample=resample)
+    weighted = quiet_fit(X, TWO, sample_weight=np.full(ROWS, 9), weighting="repeats").bootstrap(
+        1000, resample=resample
+    )
     assert_has_the_errors_of_cluster_means(weighted, X / 3)
 
 

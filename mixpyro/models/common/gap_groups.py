@@ -39,13 +39,15 @@ def pieces(data: Data) -> list[WeightedRows]:
         count = max(len(rows.values), 3)
         trust = min(1.5 * (count - 2) / count, 1.0) / max(rows.weights.mean(), 1.0)
         gap = widest_gap(rows, data.rounding_variance, _FEWEST_GAP_ROWS, _CLEAR_GAP / trust)
-        if gap is not None and gap.gain > _HOPELESS * rows.weights.sum():
+        if gap is None or not gap.gain > _HOPELESS * rows.weights.sum():
+            continue
+        # Far from the origin, rounding error can put every row on one side.
+        if np.ptp((is_above := gap.is_above(rows.values)) * 1):
             cuts[at] = trust * gap.gain - _CUT_COST, len(nodes)
             unclear = 0 if trust * gap.gain > _CLEAR_GAP else unclear + 1
             waiting |= {
                 len(nodes) + side: unclear for side in range(2 * (unclear <= _MOST_UNCLEAR))
             }
-            is_above = gap.is_above(rows.values)
             nodes += [WeightedRows(*(a[side] for a in rows)) for side in (is_above, ~is_above)]
     gains, groups = np.zeros(len(nodes)), [[rows] for rows in nodes]
     for at, (gain, child) in reversed(cuts.items()):

@@ -33,7 +33,7 @@ def test_one_component_agrees_with_the_closed_form():
     x, weights = two_clusters()[0].to_numpy(), np.linspace(0.01, 0.07, 300)
     mean, shrinkage, dof, scale = np.array([1.0, -2.0]), 2.0, 6.0, np.array([[3, 1], [1, 2.0]])
     model = FAMILIES["gaussian"](k=1, prior=mixpyro.priors.Conjugate(mean, shrinkage, dof, scale))
-    draws = mixpyro.fit(x, model, "nuts", sample_weight=weights).record.draws
+    draws = mixpyro.fit(x, model, "nuts", sample_weight=weights, weighting="repeats").record.draws
 
     n, centre = weights.sum(), np.average(x, axis=0, weights=weights)
     scale = scale + n * np.cov(x.T, aweights=weights, bias=True)
@@ -95,7 +95,9 @@ def test_divergences_are_reported():
     # Long steps diverge there in about half of the draws; the default's do so only by chance.
     long_steps = mixpyro.NUTS(draws=150, chains=2, target_accept=0.3)
     with pytest.warns(mixpyro.ConvergenceWarning) as caught:
-        fit = mixpyro.fit(x, model, long_steps, sample_weight=np.full(len(x), 0.01))
+        fit = mixpyro.fit(
+            x, model, long_steps, sample_weight=np.full(len(x), 0.01), weighting="repeats"
+        )
     assert any(found.category is mixpyro.DivergenceWarning for found in caught)
     assert not fit.converged and fit.record.sample_stats["diverging"].any()
     assert list(fit.selection["status"]) == ["diverged"]
