@@ -5,7 +5,7 @@ first runs a heat from the winner's partition, in which it must score higher wit
 Only then does it get a whole search, which includes the winner's K if the heat speaks for that too.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -85,7 +85,8 @@ def _best_of(model: Model, winner: Record, method: EM, run: Run) -> Record | Non
         BoundModel(model, table, winner.structure), [*model.k_prior], method.criterion
     )
     rows, starts, best = _rows_of(winner), {}, -np.inf
-    for outcome in _heat(problem, rows, winner):
+    tried = _trial(problem, rows)
+    for outcome in _heat(problem, rows, winner, tried):
         k, fit = outcome.climb.k, problem.parameters(outcome.climb)
         starts[k] = [start_from(problem.bound, problem.bound.observed, rows, fit)]
         best = max(best, outcome.score)
@@ -93,7 +94,7 @@ def _best_of(model: Model, winner: Record, method: EM, run: Run) -> Record | Non
         return None
     own = start_from(problem.bound, winner.observed, rows, winner.parameters)
     starts[winner.k] = [with_noise(problem.bound, own)]
-    if _tried(problem, rows, starts[winner.k]).score < best:
+    if tried(starts[winner.k]).score < best:
         model = model.but(k=range(1, winner.k))
     try:
         record = method.searched(model, table, run, starts, MOST_NOISE).whole()
@@ -116,11 +117,13 @@ def _rows_of(winner: Record) -> Sample:
     return sample(winner.table, SAMPLE_ROWS, far)
 
 
-def _heat(problem: ModeProblem, rows: Sample, winner: Record) -> Iterator[Outcome]:
+def _heat(
+    problem: ModeProblem, rows: Sample, winner: Record, tried: Callable[[list[Start]], Outcome]
+) -> Iterator[Outcome]:
     """Drop one component after another, until that has cost more than it could come to gain."""
     bound, fit, observed, best = problem.bound, winner.parameters, winner.observed, -np.inf
     while len(fit["weights"]) - 1 in bound.k_prior:
-        found = _tried(problem, rows, _without_one(bound, observed, rows, fit))
+        found = tried(_without_one(bound, observed, rows, fit))
         if found.climb.is_singular:
             return
         # A fit with a vanished component cannot win, but leads on to one without it.
@@ -133,18 +136,20 @@ def _heat(problem: ModeProblem, rows: Sample, winner: Record) -> Iterator[Outcom
         best = max(best, found.score)
 
 
-def _tried(problem: ModeProblem, rows: Sample, starts: list[Start]) -> Outcome:
+def _trial(problem: ModeProblem, rows: Sample) -> Callable[[list[Start]], Outcome]:
     """Starts compete on a sample with intervals spread, and only the best sees the real rows."""
     bound = problem.bound
     if rows.is_whole and not bound.recording.has_intervals:
-        return best_outcomes(problem, [starts], _HEAT, races=True)[0]
+        return lambda starts: best_outcomes(problem, [starts], _HEAT, races=True)[0]
     cheap = bound.table.some_rows(*rows[:2], bound.recording.spread(True), problem.scales)
-    (found,) = best_outcomes(problem.on(cheap), [starts], _HEAT, races=True)
-    return (
-        problem.outcomes(problem.advance([found.climb.afresh()], _CHECK))[0]
-        if found.is_sound
-        else found
-    )
+
+    def tried(starts: list[Start]) -> Outcome:
+        (found,) = best_outcomes(problem.on(cheap), [starts], _HEAT, races=True)
+        if found.is_sound:
+            (found,) = problem.outcomes(problem.advance([found.climb.afresh()], _CHECK))
+        return found
+
+    return tried
 
 
 def _without_one(
