@@ -9,11 +9,11 @@ import zlib
 from pathlib import Path
 
 import jax
-import platformdirs
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
 from mixpyro import _arguments as arguments
 from mixpyro._errors import MixpyroWarning
+from mixpyro.numerics.compiled.kept import user_folder
 
 _ENTRY = re.compile(r".+-[0-9a-f]{64}-cache")
 _ZSTANDARD = b"\x28\xb5\x2f\xfd"
@@ -24,10 +24,11 @@ _CLOCK_SLACK = 2.0  # seconds by which a file's time may lag
 def enable_compilation_cache(
     directory: str | os.PathLike[str] | None = None, *, max_megabytes: float = 256
 ) -> Path | None:
-    """Keep compiled programs on disk, so that later processes start sooner.
+    """Turn on JAX's cache on disk, so that your own programs compile only once.
 
-    JAX has one cache for the whole process, so your own compiled functions go there too. Another
-    call switches to another folder. A read-only or damaged folder costs time but never fails a fit.
+    The built-in models keep their programs anyway. This also serves your own families, and all else
+    that the process compiles. Another call switches to another folder. A read-only or damaged
+    folder costs time but never fails a fit.
 
     Parameters
     ----------
@@ -42,7 +43,7 @@ def enable_compilation_cache(
     """
     limit = int(arguments.number("max_megabytes", max_megabytes) * 2**20)
     try:
-        folder = (_user_folder() if directory is None else Path(directory)).expanduser().absolute()
+        folder = (user_folder() if directory is None else Path(directory)).expanduser().absolute()
         folder.mkdir(parents=True, exist_ok=True, mode=0o700)
         entries = list(folder.glob("*-cache"))
     except (OSError, RuntimeError):
@@ -67,11 +68,6 @@ def enable_compilation_cache(
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.02)
     reset_cache()  # JAX reads these settings only once
     return folder
-
-
-def _user_folder() -> Path:
-    base = os.environ.get("XDG_CACHE_HOME")
-    return Path(base) / "mixpyro" if base else platformdirs.user_cache_path("mixpyro")
 
 
 def _heal(folder: Path, entries: list[Path]) -> None:

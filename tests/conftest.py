@@ -25,6 +25,8 @@ _SETTINGS = {
 }
 for name, value in _SETTINGS.items():
     jax.config.update(name, value)
+# The package's own cache would write to the home folder, and hide the errors that tests plant.
+os.environ["MIXPYRO_NO_CACHE"] = "1"
 
 
 def pytest_collection_modifyitems(items):

@@ -23,7 +23,7 @@ class ReversibleJumpFit(Fit):
 
     @property
     def k_posterior(self) -> pd.Series:
-        """The posterior probability of each K that the prior allows."""
+        """Each allowed K's probability, as the mean over the draws of P(K | partition)."""
         return self._k_table["probability"].copy()
 
     @property
@@ -60,7 +60,7 @@ class ReversibleJumpFit(Fit):
         """Return the Bayes factor of ``k`` against ``other``: posterior odds over prior odds."""
         table = self._k_table
         for count in (arguments.integer("k", k), arguments.integer("other", other)):
-            if count not in table.index or table["probability"][count] == 0:
+            if count not in table.index or table["status"][count] == "unvisited":
                 raise InputError(
                     f"No draw has K = {count}, so its Bayes factor cannot be estimated. Fit again "
                     "with a prior on K that favours it, which leaves Bayes factors unchanged."
@@ -93,4 +93,7 @@ class ReversibleJumpFit(Fit):
     def _k_table(self) -> pd.DataFrame:
         if not counts.leads_with_occupied(self.record):
             return self.selection.set_index("k")
-        return pd.DataFrame(counts.k_columns(self.k_draws, self.model.k_prior)).set_index("k")
+        occupied, details = self.record.sample_stats["k_occupied"], self.record.details
+        given = details.get(counts.K_GIVEN_OCCUPIED)
+        columns = counts.k_columns(self.k_draws, occupied, self.model.k_prior, given)
+        return pd.DataFrame(columns).set_index("k")

@@ -67,7 +67,10 @@ def run(options: Namespace) -> None:
         method = dataclasses.replace(method, init={"means": means})  # type: ignore[type-var]
 
     if method.is_compiled:
-        public("enable_compilation_cache")()
+        from mixpyro.numerics.compiled import kept
+
+        if kept.is_wanted() and not kept.is_possible():
+            public("enable_compilation_cache")()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", MixpyroWarning)  # they are printed with the result
         result = fit(

@@ -50,6 +50,11 @@ def check_fit_size(local_rows: int, d: int, k: int, kept: int = 0) -> None:
     )
 
 
+def most_that_fit(each: float) -> int:
+    """Return how many things of ``each`` bytes ``check_memory`` would allow."""
+    return int(max(usable_memory() - _WORKING_BYTES, _ALWAYS_FITS) // each)
+
+
 def check_memory(size: float, request: str, remedy: str) -> None:
     """Refuse a ``request`` for ``size`` bytes that even an idle machine could not meet."""
     if size > _ALWAYS_FITS and size + _WORKING_BYTES > (limit := usable_memory()):

@@ -11,7 +11,9 @@ from mixpyro.inference.run import Run
 _ROUND_SECONDS, _REMOTE_ROUND_SECONDS = 0.7, 4.0
 _FASTEST_GROWTH = 16
 # Fewer draws from a chain estimate their own effective number too poorly to stop on it.
-_FIRST_CHECKS = (200, 300)
+_FIRST_CHECKS = (200, 250, 320, 400, 500, 640, 800, 1000, 1300, 1600)
+# The first good check is apt to be a lucky one, so further draws must bear it out.
+_GOOD_CHECKS = 2
 
 
 class Progress(NamedTuple):
@@ -21,25 +23,35 @@ class Progress(NamedTuple):
     rounds: list[list[Any]]  # for each chain, what each round yielded
     done: int  # the steps that every chain has taken
     interrupted: bool = False
+    good_checks: int = 0  # in a row, up to the last
+
+    @classmethod
+    def at(cls, states: list[Any]) -> "Progress":
+        return cls(states, [[] for _ in states], 0)
+
+    def of(self, group: int, chains: int) -> "Progress":
+        """Return the progress of one of several groups of so many chains."""
+        own = slice(group * chains, (group + 1) * chains)
+        return Progress(self.states[own], self.rounds[own], self.done)
 
 
-def checked_target_ess(target_ess: Any) -> int | None:
-    return None if target_ess is None else arguments.integer("target_ess", target_ess)
+def checked_count(name: str, count: Any) -> int | None:
+    return None if count is None else arguments.integer(name, count)
 
 
 def checked_draws(most: int) -> list[int]:
-    """Return the numbers of draws at which chains may stop early: 200, 300, 400, 600, 800 and on.
+    """Return the numbers of draws at which chains may stop, each about a quarter above the last.
 
     They are fixed, so that a seed gives one answer on a fast machine and a slow one.
     """
-    doubled = (first << times for times in range(most.bit_length()) for first in _FIRST_CHECKS)
-    return [draws for draws in doubled if draws < most]
+    every = (first * 10**power for power in range(len(str(most))) for first in _FIRST_CHECKS)
+    return [draws for draws in every if draws <= most]
 
 
 def run_chains(
     advance: Callable[..., tuple[Any, Any]],
     task: Callable[[int, Any, int], tuple],
-    states: list[Any],
+    progress: Progress,
     run: Run,
     *,
     steps: int,
@@ -49,19 +61,19 @@ def run_chains(
     has_mixed: Callable[[Progress], bool],
     shortest_round: int = 1,
 ) -> Progress:
-    """Take ``steps`` steps of every chain, and return their states and draws.
+    """Take every chain on to ``steps`` steps, and return their states and draws.
 
     ``task(number, state, count)`` gives the arguments with which ``advance``, on any worker, takes
     that chain ``count`` steps further and returns its new state and its draws. Rounds are sized by
     the clock, so the draws must not depend on how the steps are divided. Once ``enough`` steps are
     done, Ctrl-C returns the finished rounds instead of raising. The chains stop early if
-    ``has_mixed`` is true after one of the numbers of steps in ``checks``.
+    ``has_mixed`` is true after two successive numbers of steps in ``checks``.
     """
-    progress, stride = Progress(states, [[] for _ in states], 0), float(shortest_round)
+    stride = float(shortest_round)
     seconds = _ROUND_SECONDS if run.executor is None else _REMOTE_ROUND_SECONDS
     try:
-        with run.bar(steps, label) as bar:
-            while progress.done < steps:
+        with run.bar(steps - progress.done, label) as bar:
+            while progress.done < steps and progress.good_checks < _GOOD_CHECKS:
                 pause = min(stop for stop in (*checks, steps) if stop > progress.done)
                 began, count = time.perf_counter(), min(int(stride), pause - progress.done)
                 tasks = [task(number, state, count) for number, state in enumerate(progress.states)]
@@ -71,12 +83,14 @@ def run_chains(
                     [state for state, _ in results],
                     [[*old, new] for old, (_, new) in zip(progress.rounds, results, strict=True)],
                     progress.done + count,
+                    good_checks=progress.good_checks,
                 )
                 bar.update(count)
                 growth = min(seconds / (time.perf_counter() - began), _FASTEST_GROWTH)
                 stride = max(count * growth, shortest_round)
-                if progress.done in checks and has_mixed(progress):
-                    break
+                if progress.done in checks:
+                    good = progress.good_checks + 1 if has_mixed(progress) else 0
+                    progress = progress._replace(good_checks=good)
     except KeyboardInterrupt:
         if progress.done < enough:
             raise

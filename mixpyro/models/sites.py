@@ -21,6 +21,7 @@ from mixpyro.models.mixture import sample_components
 from mixpyro.models.parameters import Parameters
 from mixpyro.models.partition import Start, partition_of
 from mixpyro.numerics.compiled.static import StaticTree
+from mixpyro.numerics.compiled.xla import Jitted
 
 # NumPyro keeps its effect handlers on one stack for all threads.
 NUMPYRO_LOCK = threading.RLock()
@@ -104,7 +105,7 @@ def initial_point(bound: BoundModel, start: Start) -> Point:
     return point
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@partial(Jitted, statics=2)
 def _point(family: Family, k: int, hyper: StaticTree, given: dict[str, Any]) -> Point:
     """Run the prior at the ``given`` values, with each other site at its prior median."""
     values = {"weights": given["weights"]}

@@ -28,17 +28,30 @@ def mixing(values: np.ndarray) -> Mixing:
     All are NaN if the draws are constant or too few to judge. A single chain is split, and its
     halves are compared.
     """
+    if (chains := _comparable(values)) is None:
+        return Mixing(np.nan, np.nan, np.nan)
+    with _quiet_arviz() as az:
+        tails = az.ess(chains, method="tail", prob=(0.05, 0.95))
+        return Mixing(float(az.rhat(chains)), float(az.ess(chains, method="bulk")), float(tails))
+
+
+def ess_of_mean(values: np.ndarray) -> float:
+    """Return the effective sample size for the mean of draws, or NaN as ``mixing`` does."""
+    if (chains := _comparable(values)) is None:
+        return np.nan
+    with _quiet_arviz() as az:
+        return float(az.ess(chains, method="mean"))
+
+
+def _comparable(values: np.ndarray) -> np.ndarray | None:
     values = np.asarray(values, dtype=float)
     is_short = values.shape[1] < _LEAST_CHAIN_DRAWS
     if len(values) == 1:
         values = values[0, values.size % 2 :].reshape(2, -1)
     if is_short or np.ptp(values) == 0:
-        return Mixing(np.nan, np.nan, np.nan)
+        return None
     # The draws are rescaled, since ArviZ treats a range below 1e-15 as constant in any units.
-    values = (values - np.median(values)) / np.ptp(values)
-    with _quiet_arviz() as az:
-        tails = az.ess(values, method="tail", prob=(0.05, 0.95))
-        return Mixing(float(az.rhat(values)), float(az.ess(values, method="bulk")), float(tails))
+    return (values - np.median(values)) / np.ptp(values)
 
 
 def pareto_k(log_ratios: np.ndarray) -> float:

@@ -68,6 +68,11 @@ def mixing_warnings(
     return tuple(ConvergenceWarning(message, code="not_mixed") for message in found)
 
 
+def could_mix(table: pd.DataFrame) -> bool:
+    """Return whether chains of a usual length move, and are near enough to agree in the end."""
+    return bool(table["r_hat"].max() <= _SEPARATE_MODES_R_HAT)
+
+
 def least_ess(chains: int, target_ess: int | None) -> int:
     """Return the effective draws that these chains need. A user's target can only raise it."""
     return max(LEAST_ESS_PER_CHAIN * chains, target_ess or 0)

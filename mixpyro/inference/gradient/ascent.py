@@ -15,6 +15,7 @@ from mixpyro.inference import progress
 from mixpyro.inference.gradient.guides import Guide
 from mixpyro.inference.gradient.modes import Objective
 from mixpyro.inference.gradient.target import Density, Target
+from mixpyro.numerics.compiled.xla import Jitted
 
 ROUND = 250
 # Each level round divides the learning rate by `_COOLING`, and `_LEVEL_ROUNDS` of them end the
@@ -125,13 +126,13 @@ def _is_level(previous: Round, latest: Round) -> bool:
     return bool(after.mean() - before.mean() <= 2 * error and latest.drift < _DRIFT)
 
 
-@jax.jit
+@Jitted
 def _first_state(settings: Any) -> Any:
     step, moments = optim.Adam(0.0).init(settings)
     return step.astype(int), moments
 
 
-@jax.jit
+@Jitted
 def _steps(
     propose: Any, data: Density | Minibatches, state: Any, key: Any, rate: Any, count: Any
 ) -> tuple[Any, tuple]:

@@ -16,6 +16,7 @@ from numpyro.infer.util import ParamInfo
 
 from mixpyro.inference.gradient.modes import Objective, Preconditioner
 from mixpyro.inference.gradient.target import Density, Target
+from mixpyro.numerics.compiled.xla import Jitted
 
 _STRIDE = 100
 _FIRST_STEP_SIZE = 0.3
@@ -86,13 +87,13 @@ def _kernel(tuning: Tuning, potential: Any, start: ParamInfo, key: Any) -> tuple
     return state, step
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(Jitted, statics=1)
 def _first_state(tuning: Tuning, start: ParamInfo, key: jax.Array) -> HMCState:
     # With the potential and its gradient at hand, the kernel has no need to evaluate them.
     return _kernel(tuning, jnp.sum, start, key)[0]
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(Jitted, statics=1)
 def _run(
     tuning: Tuning,
     density: Density,

@@ -14,6 +14,7 @@ from scipy import optimize
 
 from mixpyro.inference import progress
 from mixpyro.inference.gradient.target import Density, Target
+from mixpyro.numerics.compiled.xla import Jitted
 
 # With more coordinates than this, a preconditioner rescales each but leaves their correlations.
 _LARGEST_DENSE = 1000
@@ -160,7 +161,7 @@ def _ascent(
     return point, values
 
 
-@jax.jit
+@Jitted
 def _expansion(
     objective: Objective, point: jax.Array, direction: jax.Array | None
 ) -> tuple[Any, ...]:

@@ -1,7 +1,7 @@
 """The backend that samples the posterior at a fixed K with the No-U-Turn sampler."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,8 +14,9 @@ from mixpyro._errors import (
     InterruptedWarning,
     MixpyroWarning,
 )
+from mixpyro.data import limits
 from mixpyro.data.table import Table
-from mixpyro.inference.chains import Progress, checked_draws, checked_target_ess, run_chains
+from mixpyro.inference.chains import Progress, checked_count, checked_draws, run_chains
 from mixpyro.inference.gradient import chains, ranking
 from mixpyro.inference.gradient.candidates import (
     Candidate,
@@ -26,18 +27,20 @@ from mixpyro.inference.gradient.candidates import (
 )
 from mixpyro.inference.gradient.chains import Chain, Tuning
 from mixpyro.inference.gradient.modes import nearest_mode
-from mixpyro.inference.gradient.target import Target
+from mixpyro.inference.gradient.posterior import Posterior
 from mixpyro.inference.run import Run
 from mixpyro.models.base import Model
 from mixpyro.results import convergence, relabel
 from mixpyro.results.arviz_calls import LEAST_SMOOTHED_DRAWS
-from mixpyro.results.record import LOG_PRIOR, Record, Result
+from mixpyro.results.record import Record, Result
 
 # A chain left at a mode a thousand times less dense than the best would only spoil the average.
 _NEGLIGIBLE = np.log(1000)
 # Steps differ much in cost, so in shorter rounds the chains would often wait for each other.
 _SHORTEST_ROUND = 20
-_Steps = dict[str, np.ndarray]
+# Left to themselves all candidates take up to the usual draws, and the chosen one up to the most.
+_USUAL_DRAWS, _MOST_DRAWS = 1000, 4000
+_COPIES = 4  # of the draws, while they are relabelled
 
 
 @dataclass(frozen=True)
@@ -49,8 +52,10 @@ class NUTS(GradientMethod):
 
     Parameters
     ----------
-    draws : int
-        The draws kept from each chain.
+    draws : int, optional
+        The draws kept from each chain. By default the chains stop once they have converged, or
+        else at 4,000 draws. They stop at 1,000 if they sit in different modes, or if another
+        candidate is chosen.
     warmup : int
         The steps of each chain that tune the sampler and are thrown away.
     chains : int
@@ -64,8 +69,8 @@ class NUTS(GradientMethod):
         probabilities, ``{"means": rows}`` or a fit start all chains, and a list holds a fit for
         each. They settle K.
     target_ess : int, optional
-        Stop before ``draws`` once the chains agree, and every parameter has this many effective
-        draws over all chains. By default the chains never stop early.
+        Stop, even before ``draws``, once the chains agree and every parameter has this many
+        effective draws over all chains.
 
     Examples
     --------
@@ -76,7 +81,7 @@ class NUTS(GradientMethod):
     (array([0.36, 0.64]), True)
     """
 
-    draws: int = 1000
+    draws: int | None = None
     warmup: int = 500
     chains: int = 4
     target_accept: float = 0.9
@@ -89,12 +94,12 @@ class NUTS(GradientMethod):
     def __post_init__(self) -> None:
         arguments.settle(
             self,
-            draws=arguments.integer("draws", self.draws),
+            draws=checked_count("draws", self.draws),
             warmup=arguments.integer("warmup", self.warmup, 0),
             chains=arguments.integer("chains", self.chains),
             target_accept=arguments.number("target_accept", self.target_accept),
             max_tree_depth=arguments.integer("max_tree_depth", self.max_tree_depth),
-            target_ess=checked_target_ess(self.target_ess),
+            target_ess=checked_count("target_ess", self.target_ess),
         )
         arguments.settle(self, init=self._checked_init())
         if self.target_accept >= 1:
@@ -117,16 +122,23 @@ class NUTS(GradientMethod):
 
     def fit(self, model: Model, table: Table, run: Run) -> Record:
         inits = self.init if isinstance(self.init, list) else [self.init]
-        candidates = candidates_for(model, table, inits, self.chains * self.draws)
-        ranking.refuse_too_few_draws(candidates, self.chains * self.draws)
+        draws = self.draws or _USUAL_DRAWS
+        candidates = candidates_for(model, table, inits, self.chains * draws)
+        ranking.refuse_too_few_draws(candidates, self.chains * draws)
         is_alone = len(candidates) == 1 and run.executor is None
         tasks = [(one, run.seed, is_alone) for one in candidates]
         started = run.map(self._started, tasks, "Starting chains")
-        running = [chain for group in started for chain in group]
-        progress = self._sampled(running, run)
-        fitted = [self._fitted(*one, progress) for one in self._posteriors(running, progress)]
-        best, selection, notices = ranking.ranked_by_loo(fitted)
-        return self.record(best, selection, run, "log posterior", notices)
+        first = Progress.at([chain.state for group in started for chain in group])
+        posteriors = self._sampled(started, first, draws, run)
+        while True:
+            fitted = [self._fitted(one) for one in posteriors]
+            best, selection, notices = ranking.ranked_by_loo(fitted)
+            at = int(selection["chosen"].argmax())
+            if (most := self._worth_going_to(posteriors, at)) is None:
+                break
+            (posteriors[at],) = self._sampled([started[at]], posteriors[at].progress, most, run)
+        record = self.record(best, selection, run, "log posterior", notices)
+        return replace(record, settings=record.settings | {"draws": posteriors[at].kept})
 
     def _started(self, candidate: Candidate, seed: int, is_alone: bool) -> list[Chain]:
         """Return a candidate's chains, each started near a mode."""
@@ -150,68 +162,68 @@ class NUTS(GradientMethod):
             for at in range(self.chains)
         ]
 
-    def _sampled(self, running: list[Chain], run: Run) -> Progress:
-        total = self.warmup + self.draws
+    def _sampled(
+        self, groups: list[list[Chain]], progress: Progress, draws: int, run: Run
+    ) -> list[Posterior]:
+        """Run these candidates' chains side by side, until all have mixed or have these draws."""
+        running, total = [chain for group in groups for chain in group], self.warmup + draws
         # Each candidate has its own program, which every worker that took a round would compile.
-        in_one_round = run.executor is not None and len(running) > self.chains
-        checked = checked_draws(self.draws) if self.target_ess else []
-        return run_chains(
+        in_one_round = run.executor is not None and len(groups) > 1
+        checked = checked_draws(draws) if self.draws is None or self.target_ess else []
+        latest: dict[int, list[Posterior]] = {}
+
+        def posteriors(progress: Progress) -> list[Posterior]:
+            if progress.done not in latest:
+                latest.clear()
+                latest[progress.done] = [
+                    Posterior(group[0].target, self.warmup, progress.of(at, self.chains))
+                    for at, group in enumerate(groups)
+                ]
+            return latest[progress.done]
+
+        progress = run_chains(
             chains.advance,
             lambda at, state, count: (running[at]._replace(state=state), self._tuning, count),
-            [chain.state for chain in running],
+            progress,
             run,
             steps=total,
             enough=self.warmup + LEAST_SMOOTHED_DRAWS,
             label="NUTS",
             shortest_round=total if in_one_round else _SHORTEST_ROUND,
-            checks=[self.warmup + draws for draws in checked],
-            has_mixed=lambda progress: (
-                not any(self._unmixed(*one) for one in self._posteriors(running, progress))
-            ),
+            checks=[self.warmup + count for count in checked],
+            has_mixed=lambda progress: not any(map(self._unmixed, posteriors(progress)[::-1])),
         )
+        for one in posteriors(progress):
+            one.progress = one.progress._replace(interrupted=progress.interrupted)
+        return posteriors(progress)
 
-    def _posteriors(
-        self, running: list[Chain], progress: Progress
-    ) -> Iterator[tuple[Target, _Steps, _Steps]]:
-        """Yield each candidate's target, and its relabelled draws and statistics after warm-up."""
-        for first in range(0, len(running), self.chains):
-            target, own = running[first].target, progress.rounds[first : first + self.chains]
-            stats = {
-                name: np.stack(
-                    [np.concatenate([part[name] for part in parts])[self.warmup :] for parts in own]
-                )
-                for name in own[0][0]
-            }
-            draws, log_jacobian, log_priors = target.mixtures(stats.pop("coordinates"))
-            stats |= {LOG_PRIOR + site: values for site, values in log_priors.items()}
-            stats["lp"] = -stats.pop("potential") - log_jacobian
-            stats["tree_depth"] = np.log2(stats["n_steps"]).astype(int) + 1
-            bound = target.bound
-            yield target, relabel.relabelled(bound.observed, bound.table, draws, stats["lp"]), stats
+    def _worth_going_to(self, posteriors: list[Posterior], at: int) -> int | None:
+        """Return the limit up to which the chosen candidate's chains should go on, if any."""
+        chosen, is_interrupted = posteriors[at], any(p.progress.interrupted for p in posteriors)
+        if self.draws is not None or is_interrupted or not self._unmixed(chosen):
+            return None
+        each = _COPIES * sum(values.nbytes for values in chosen.draws.values()) / chosen.kept
+        most = min(_MOST_DRAWS, limits.most_that_fit(each))
+        return most if chosen.kept < most and convergence.could_mix(chosen.mixing) else None
 
-    def _fitted(self, target: Target, draws: _Steps, stats: _Steps, progress: Progress) -> Fitted:
-        faults = tuple(self._faults(target, draws, stats, progress.interrupted))
+    def _fitted(self, posterior: Posterior) -> Fitted:
+        faults, bound = tuple(self._faults(posterior)), posterior.target.bound
         return Fitted(
-            bound=target.bound,
-            parameters=relabel.posterior_mean(target.bound.family, draws),
+            bound=bound,
+            parameters=relabel.posterior_mean(bound.family, posterior.draws),
             status=faults[0].code if faults else "converged",
-            trace=stats["lp"].mean(axis=0),
+            trace=posterior.stats["lp"].mean(axis=0),
             warnings=faults,
-            draws=draws,
-            sample_stats=stats,
+            draws=posterior.draws,
+            sample_stats=posterior.stats,
         )
 
-    def _unmixed(
-        self, target: Target, draws: _Steps, stats: _Steps
-    ) -> tuple[ConvergenceWarning, ...]:
-        bound = target.bound
-        table = convergence.mixing_table(stats | draws, bound.family, bound.table.columns)
-        return convergence.mixing_warnings(table, self.chains, target_ess=self.target_ess)
+    def _unmixed(self, posterior: Posterior) -> tuple[ConvergenceWarning, ...]:
+        return convergence.mixing_warnings(posterior.mixing, self.chains, None, self.target_ess)
 
-    def _faults(
-        self, target: Target, draws: _Steps, stats: _Steps, is_interrupted: bool
-    ) -> Iterator[MixpyroWarning]:
+    def _faults(self, posterior: Posterior) -> Iterator[MixpyroWarning]:
         """Yield a warning for each fault, the gravest first. Its code serves as a status."""
+        stats, kept = posterior.stats, posterior.kept
         if not np.isfinite(stats["lp"]).all():
             message = (
                 "The log posterior is not finite where a chain started, so it never moved. Try "
@@ -219,8 +231,9 @@ class NUTS(GradientMethod):
             )
             yield ConvergenceWarning(message, code="not_finite")
             return
-        if is_interrupted and (kept := stats["lp"].shape[1]) < self.draws:
-            message = f"NUTS was interrupted after {kept:,} of {self.draws:,} draws in each chain."
+        if posterior.progress.interrupted and kept != self.draws:
+            of_all = "" if self.draws is None else f" of {self.draws:,}"
+            message = f"NUTS was interrupted after {kept:,}{of_all} draws in each chain."
             yield InterruptedWarning(message, code="interrupted")
         if diverged := int(stats["diverging"].sum()):
             message = (
@@ -229,7 +242,7 @@ class NUTS(GradientMethod):
                 "empty component is the usual cause."
             )
             yield DivergenceWarning(message, code="diverged")
-        yield from (unmixed := self._unmixed(target, draws, stats))
+        yield from (unmixed := self._unmixed(posterior))
         if unmixed and (cut := np.mean(stats["n_steps"] == 2**self.max_tree_depth - 1)) > 0.1:
             message = (
                 f"{cut:.0%} of trajectories were cut short at max_tree_depth="

@@ -23,6 +23,7 @@ from mixpyro.models.parameters import Parameters
 from mixpyro.models.sites import own_handlers, point_at
 from mixpyro.numerics.arrays import padded_size
 from mixpyro.numerics.compiled.static import StaticTree
+from mixpyro.numerics.compiled.xla import Jitted
 
 _BATCH = 250
 # Up to this many coordinates, a whole batch for one point costs less than a second compilation.
@@ -150,7 +151,7 @@ def _terms(density: Density, coordinates: jax.Array) -> Terms:
     return Terms(sum(parts.values(), 0.0), *log_jacobians, parameters, log_priors)
 
 
-@jax.jit
+@Jitted
 def _mixtures(density: Density, coordinates: jax.Array) -> tuple[Any, ...]:
     def at(point: jax.Array) -> tuple[Any, ...]:
         terms = density(point)

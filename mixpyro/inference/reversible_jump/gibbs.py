@@ -1,6 +1,5 @@
 """The Gibbs updates, which leave K alone. Passes over the rows visit only the slots in use."""
 
-from functools import partial
 from typing import Any
 
 import jax
@@ -8,37 +7,12 @@ import jax.numpy as jnp
 
 from mixpyro.inference.reversible_jump.state import Chain, take
 from mixpyro.inference.reversible_jump.target import Target
-from mixpyro.numerics.arrays import SufficientStatistics, outer
-from mixpyro.numerics.compiled import blocks
 from mixpyro.numerics.compiled.stream import Stream
-
-_MOST_AT_ONCE = 16  # columns, above which all rows' cross products would not stay in cache
 
 
 def summarise(target: Target, chain: Chain, x: jax.Array) -> Chain:
-    """Recompute the sufficient statistics from the labels, at a cost that does not depend on K."""
-
-    def sums(x: jax.Array, rounding: jax.Array, labels: jax.Array) -> jax.Array:
-        terms = jnp.vstack([jnp.ones(len(labels)), x, rounding])
-        return jax.ops.segment_sum(terms.T, labels, target.slots)
-
-    totals = blocks.summed(sums, target.n, x, target.rounding, chain.labels)
-    counts, means = totals[:, 0], totals[:, 1 : len(x) + 1] / jnp.maximum(totals[:, :1], 1)
-    hidden = target.conditionals.view_rounding(chain.shared, totals[:, len(x) + 1 :])
-
-    def scatters(x: jax.Array, labels: jax.Array) -> jax.Array:
-        by_slot = partial(jax.ops.segment_sum, segment_ids=labels, num_segments=target.slots)
-        gaps = x.T - take(means, jnp.maximum(labels, 0))
-        if not target.conditionals.needs_cross_products:
-            return by_slot(gaps**2)
-        if len(x) <= _MOST_AT_ONCE:
-            return by_slot(outer(gaps))
-        return jax.lax.map(lambda column: by_slot(gaps * column[:, None]), gaps.T).swapaxes(0, 1)
-
-    statistics = SufficientStatistics(
-        counts, means, hidden + blocks.summed(scatters, target.n, x, chain.labels)
-    )
-    return chain._replace(statistics=statistics)
+    """Recompute the sufficient statistics from the labels."""
+    return chain._replace(statistics=target.statistics_by_label(chain.shared, x, chain.labels))
 
 
 def draw_parameters(stream: Stream, target: Target, chain: Chain, x: jax.Array) -> Chain:

@@ -6,7 +6,6 @@ the probability of dealing that partition needs no sum over matchings.
 """
 
 from collections.abc import Sequence
-from itertools import accumulate
 from typing import Any, NamedTuple
 
 import jax
@@ -21,6 +20,8 @@ MOST_BLOCKS, MOST_COMPONENTS = 8, 16
 _CELLS, _FEWEST_COLUMNS, _MOST_COLUMNS = 2**18, 32, 512
 _NEVER = -1e30  # finite, so that differences of log probabilities are numbers
 _SURE = 0.01
+_AS_MANY_BLOCKS = 0.1  # such deals do not change K, and matter only between its modes
+_SETTLED_PAIR = 0.03  # its weight, beside 0.5 for a pair that shares a block half of the time
 
 
 class Entry(NamedTuple):
@@ -63,7 +64,7 @@ class Entry(NamedTuple):
 class Library(NamedTuple):
     """The columns of all entries, padded to a number that depends on the rows alone."""
 
-    log_shares: Any  # (padded n, columns), and 0 for padding
+    log_shares: Any  # (columns, padded n), and 0 for padding
     anchors: Any  # (columns,)
     firsts: Any  # (columns,) the first column of the same entry
     pairs: Any  # (columns, 2) of columns in one entry, from which splits are proposed
@@ -74,7 +75,7 @@ class Library(NamedTuple):
     def of(cls, entries: Sequence[Entry], weights: Sequence[float], padded_n: int) -> "Library":
         size = capacity(padded_n)
         library = cls(
-            np.zeros((padded_n, size)),
+            np.zeros((size, padded_n)),
             np.zeros(size, dtype=int),
             np.arange(size),
             np.zeros((size, 2), dtype=int),
@@ -82,9 +83,9 @@ class Library(NamedTuple):
             np.full(size, -np.inf),
         )
         at = 0
-        for entry, weight in zip(entries, weights, strict=True):
+        for entry, weight in sorted(zip(entries, weights, strict=True), key=lambda e: e[0].blocks):
             own = slice(at, at + entry.blocks)
-            library.log_shares[: entry.log_shares.shape[1], own] = entry.log_shares.T
+            library.log_shares[own, : entry.log_shares.shape[1]] = entry.log_shares
             library.anchors[own], library.pairs[own] = entry.anchors, at + entry.pairs()
             library.firsts[own], library.blocks[own] = at, entry.blocks
             if entry.blocks <= MOST_BLOCKS:
@@ -92,23 +93,46 @@ class Library(NamedTuple):
             at = own.stop
         return library
 
-    def deal(self, stream: Stream) -> jax.Array:
+    def focused(self, partitions: Sequence[np.ndarray]) -> "Library":
+        """Repeat the pairs whose anchors share a block in some of the partitions and not in others.
+
+        They take the place of most other pairs, whose splits and merges are seldom accepted.
+        """
+        used = np.count_nonzero(self.blocks)
+        ends = np.array(partitions)[:, self.anchors[self.pairs[:used]]]
+        passed = np.cumsum((ends[..., 0] == ends[..., 1]).std(axis=0) + _SETTLED_PAIR)
+        chosen = np.searchsorted(passed, passed[-1] * (np.arange(used) + 0.5) / used)
+        return self._replace(pairs=np.concatenate([self.pairs[chosen], self.pairs[used:]]))
+
+    def chances(self, blocks: Any) -> jax.Array:
+        """Weigh the entries for a deal from a partition with so many blocks, (columns,)."""
+        return jnp.exp(self.log_weights) * jnp.where(self.blocks == blocks, _AS_MANY_BLOCKS, 1.0)
+
+    def deal(self, stream: Stream, blocks: Any) -> jax.Array:
         """Choose an entry, and draw each row's block from it independently, (padded n,)."""
-        first = stream.choice(jnp.exp(self.log_weights))
-        offsets = np.arange(MOST_BLOCKS)
-        shares = jnp.exp(self.log_shares[:, jnp.minimum(first + offsets, len(self.firsts) - 1)])
-        drawn, passed = stream.uniform((len(shares),)), accumulate(shares.T[:-1])
-        labels = jnp.minimum(sum(drawn > total for total in passed), self.blocks[first] - 1)
-        # Without the barrier, XLA would deal again for every sum that reads a label.
-        return jax.lax.optimization_barrier(labels)
+        first = stream.choice(self.chances(blocks))
+        drawn = stream.uniform(self.log_shares.shape[1:])
+
+        def offer(column: jax.Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
+            passed = carry[1] + jnp.exp(self.log_shares[column])
+            return carry[0] + (drawn > passed), passed
+
+        none = jnp.zeros(drawn.shape, int), jnp.zeros(drawn.shape)
+        return jax.lax.fori_loop(first, first + self.blocks[first] - 1, offer, none)[0]
 
     def log_probability(self, labels: jax.Array, blocks: Any) -> jax.Array:
         """Return how often a deal gives this partition, up to a constant."""
-        by_block = jax.ops.segment_sum(self.log_shares, labels, MOST_BLOCKS)
-        by_column = by_block[labels[self.anchors], np.arange(len(self.anchors))]
-        by_entry = self.log_weights.at[self.firsts].add(by_column)
+        is_alike, places = self.blocks == blocks, np.arange(len(self.blocks))
+
+        def add(column: jax.Array, by_entry: jax.Array) -> jax.Array:
+            is_member = labels == labels[self.anchors[column]]
+            return by_entry.at[self.firsts[column]].add((self.log_shares[column] * is_member).sum())
+
+        # Entries with equally many blocks lie together, so the others are not read.
+        columns = is_alike.argmax(), jnp.where(is_alike, places + 1, 0).max()
+        by_entry = jax.lax.fori_loop(*columns, add, self.log_weights)
         # Two anchors in one block count as never, so an entry with as many blocks covers every row.
-        total = jax.nn.logsumexp(jnp.where(self.blocks == blocks, by_entry, -jnp.inf))
+        total = jax.nn.logsumexp(jnp.where(is_alike, by_entry, -jnp.inf))
         return jnp.where(total > _NEVER / 2, total, -jnp.inf)
 
 

@@ -12,9 +12,10 @@ from mixpyro.data import limits
 from mixpyro.data.table import Table
 from mixpyro.data.weighting import as_repeats
 from mixpyro.data.wording import counted
-from mixpyro.inference.chains import checked_draws, checked_target_ess, run_chains
+from mixpyro.inference.chains import Progress, checked_count, checked_draws, run_chains
 from mixpyro.inference.method import Method
 from mixpyro.inference.reversible_jump import outcome, saved
+from mixpyro.inference.reversible_jump.mixing import Goal
 from mixpyro.inference.reversible_jump.moves import SCHEDULES
 from mixpyro.inference.reversible_jump.sampler import Sampler, refusal
 from mixpyro.inference.reversible_jump.state import Chain
@@ -27,13 +28,15 @@ from mixpyro.results.record import Record, Result
 from mixpyro.results.without_rows import with_rows
 
 _DEFAULTS = {
-    "warmup": 2000,
+    "warmup": 1000,
     "chains": 4,
     "thin": 10,
     "moves": "auto",
     "init_k": None,
     "prior_only": False,
 }
+# Left to themselves the chains keep at most so many draws, and need the memory for the fewer.
+_MOST_DRAWS, _AFFORDED_DRAWS = 10_000, 2000
 _MOST_SWEEPS = 10**15
 # Draws are held up to three times: in blocks, joined, and while those at one K are relabelled.
 _COPIES = 3
@@ -46,9 +49,10 @@ class ReversibleJump(Method):
 
     Parameters
     ----------
-    draws : int
-        The draws to keep from each chain.
-    warmup : int, default 2000
+    draws : int, optional
+        The draws to keep from each chain. By default the chains stop once they have converged and
+        each P(K) has a Monte Carlo error of at most 0.01, or else at 10,000 draws.
+    warmup : int, default 1000
         The sweeps to discard at the start of each chain. From 200 up, ``moves="auto"`` also learns
         a library of partitions in them.
     chains : int, default 4
@@ -70,9 +74,9 @@ class ReversibleJump(Method):
     init : Fit, array or mapping, optional
         A fit, a label for each row, or ``{"means": rows}``, at whose partition all chains start.
     target_ess : int, optional
-        Stop before ``draws`` once the chains agree, and K, the count of occupied components and
-        the log posterior each have this many effective draws over all chains. By default the
-        chains never stop early, and a resumed fit does not inherit its target.
+        Stop, even before ``draws``, once the chains agree, and K, the count of occupied components
+        and the log posterior each have this many effective draws over all chains. A resumed fit
+        does not inherit its target.
 
     Examples
     --------
@@ -81,7 +85,7 @@ class ReversibleJump(Method):
     10
     """
 
-    draws: int = 2000
+    draws: int | None = None
     # None stands for the default, or for the value that a resumed fit had.
     warmup: Any = None
     chains: Any = None
@@ -102,14 +106,14 @@ class ReversibleJump(Method):
         arguments.settle(self, **{name: earlier[name] for name in unset})
         arguments.settle(
             self,
-            draws=arguments.integer("draws", self.draws),
+            draws=checked_count("draws", self.draws),
             warmup=arguments.integer("warmup", self.warmup, 0),
             chains=arguments.integer("chains", self.chains),
             thin=arguments.integer("thin", self.thin),
             moves=arguments.choice("moves", self.moves, SCHEDULES),
             init_k=_checked_init_k(self.init_k, self.chains),
             prior_only=arguments.flag("prior_only", self.prior_only),
-            target_ess=checked_target_ess(self.target_ess),
+            target_ess=checked_count("target_ess", self.target_ess),
         )
         if self.init is not None:
             if self.init_k is not None or self.resume is not None:
@@ -165,27 +169,26 @@ class ReversibleJump(Method):
                 schedule=saved.schedule_of(earlier.details),
                 library=saved.library_of(earlier.details),
             )
-        draws = self.draws + (0 if earlier is None else earlier.draws["k"].shape[1])
-        self._refuse_too_much(sampler, draws)
+        draws = self._most_draws(sampler, 0 if earlier is None else earlier.draws["k"].shape[1])
         if earlier is None:
             sampler, first = warmed_up(sampler, self._started(sampler, start, run), run)
         else:
             first = _resumed(sampler, earlier, run)
         init = self._settings()["init"] if earlier is None else earlier.settings["init"]
         is_apart = init is None and len(set(self._first_counts(sampler))) > 1
-        done, checked = int(first[0].sweeps), checked_draws(draws) if self.target_ess else []
+        goal = Goal(is_apart, self.target_ess, is_precise=self.draws is None)
+        done = int(first[0].sweeps)
+        checked = checked_draws(draws) if goal.is_precise or self.target_ess else []
         progress = run_chains(
             sampler.advance,
             lambda _, chain, count: (chain, int(chain.sweeps) + count),
-            first,
+            Progress.at(first),
             run,
             steps=self.warmup + draws * self.thin - done,
             enough=self.warmup + self.thin - done,
             label="sweeps",
             checks=[self.warmup + count * self.thin - done for count in checked],
-            has_mixed=lambda progress: outcome.has_mixed(
-                sampler, progress, earlier, is_apart, self.target_ess
-            ),
+            has_mixed=lambda progress: outcome.has_mixed(sampler, progress, earlier, goal),
         )
         settings = {name: getattr(self, name) for name in _DEFAULTS} | {
             "draws": draws,
@@ -193,7 +196,7 @@ class ReversibleJump(Method):
             "target_ess": self.target_ess,
         }
         seed = run.seed if earlier is None else earlier.seed
-        return outcome.record_of(sampler, progress, earlier, self.name, settings, seed, is_apart)
+        return outcome.record_of(sampler, progress, earlier, self.name, settings, seed, goal)
 
     def _started(self, sampler: Sampler, start: Any, run: Run) -> list[Chain]:
         counts, labels = self._first_counts(sampler), None
@@ -206,10 +209,14 @@ class ReversibleJump(Method):
         counts = self.init_k or sampler.dispersed_counts(self.chains)
         return np.broadcast_to(counts, self.chains).tolist()
 
-    def _refuse_too_much(self, sampler: Sampler, draws: int) -> None:
+    def _most_draws(self, sampler: Sampler, earlier: int) -> int:
+        """Return the limit on each chain's draws, with the earlier ones, if there is room."""
         table, k_min = sampler.bound.table, min(sampler.bound.k_prior)
         widest = min(sampler.slots_for(int(np.max(self.init_k or k_min))), sampler.k_max)
         each_draw = _COPIES * (widest * (2 * table.d * (table.d + 1) + 1) + outcome.STATISTICS)
+        room = limits.most_that_fit(8 * self.chains) - table.n
+        afforded = min(max(room // each_draw - earlier, _AFFORDED_DRAWS), _MOST_DRAWS)
+        draws = earlier + (self.draws or afforded)
         each_row = _ROW_ARRAYS * (sampler.slots_for(widest) + table.d)
         limits.check_memory(
             8 * self.chains * table.n * each_row + limits.COMPILER_BYTES,
@@ -224,6 +231,7 @@ class ReversibleJump(Method):
         )
         if self.warmup + draws * self.thin > _MOST_SWEEPS:
             raise InputError("warmup + draws * thin is more sweeps than could ever finish.")
+        return draws
 
 
 def _checked_init_k(init_k: Any, chains: int) -> int | tuple[int, ...] | None:

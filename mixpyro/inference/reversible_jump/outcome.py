@@ -15,7 +15,7 @@ from mixpyro._errors import (
 )
 from mixpyro.data.wording import counted
 from mixpyro.inference.chains import Progress
-from mixpyro.inference.reversible_jump.mixing import mixing_warnings
+from mixpyro.inference.reversible_jump.mixing import Goal, mixing_warnings
 from mixpyro.inference.reversible_jump.moves import MOVES, needs_library, scheduled
 from mixpyro.inference.reversible_jump.sampler import Sampler, Snapshots
 from mixpyro.inference.reversible_jump.saved import packed, packed_library, packed_rounding
@@ -42,7 +42,7 @@ def record_of(
     method: str,
     settings: dict[str, Any],
     seed: int,
-    started_apart: bool,
+    goal: Goal,
 ) -> Record:
     bound = sampler.bound
     model, table = bound.model, bound.table
@@ -52,23 +52,20 @@ def record_of(
             "A chain reached values that float64 cannot hold. Rescale the columns or remove "
             "extreme rows, and if the prior is your own, bring it nearer to the data's scale."
         )
-    is_sparse = _is_sparse(sampler) if earlier is None else counts.leads_with_occupied(earlier)
-    if is_sparse:
-        leading = counts.heaviest(draws, stats["k_occupied"])
-        columns = counts.count_columns(leading["k"], range(1, sampler.k_max + 1))
-    else:
-        leading, columns = draws, counts.k_columns(draws["k"], bound.k_prior)
+    is_sparse, given = _is_sparse(sampler, earlier), _k_given_occupied(sampler)
+    leading = counts.heaviest(draws, stats["k_occupied"]) if is_sparse else draws
+    columns = _leading_columns(sampler, draws["k"], stats, is_sparse)
     with np.errstate(divide="ignore"):
         cells, scores = [(bound, int(k)) for k in columns["k"]], np.log(columns["probability"])
-    choice = choose(cells, columns, scores, has_prior=True)
+    choice = choose(cells, columns, scores, columns["status"] == "ok", has_prior=True)
     position, selection = choice.position, choice.table
     k, family = cells[position][1], bound.family
     at_k = relabel.relabelled(bound.observed, table, *counts.draws_at(leading, stats["lp"], k))
     parameters, kept = relabel.posterior_mean(family, at_k), draws["k"].shape[1]
     notices = [
         *map(DataWarning, sampler.conditioned.cautions),
-        *_on_interruption(progress, kept, settings["draws"]),
-        *_on_mixing(sampler, draws["k"], stats, started_apart, settings["target_ess"]),
+        *_on_interruption(progress, kept, None if goal.is_precise else settings["draws"]),
+        *_on_mixing(sampler, draws["k"], stats, goal, columns["error"].max()),
         *_on_failures(stats),
         *_on_largest_k(sampler, leading["k"]),
     ]
@@ -96,26 +93,39 @@ def record_of(
         details=packed(progress.states, sampler.rates)
         | packed_library(sampler.library)
         | ({counts.OCCUPIED_LEADS: np.array(True)} if is_sparse else {})
+        | ({} if given is None else {counts.K_GIVEN_OCCUPIED: given})
         | packed_rounding(bound.rounding),
         warnings=tuple(notices),
     )
 
 
-def has_mixed(
-    sampler: Sampler,
-    progress: Progress,
-    earlier: Record | None,
-    started_apart: bool,
-    target_ess: int | None,
-) -> bool:
+def has_mixed(sampler: Sampler, progress: Progress, earlier: Record | None, goal: Goal) -> bool:
     """Return whether the draws so far would bring no warning about their mixing."""
     draws, stats = _gathered(sampler, progress, earlier)
-    return not any(_on_mixing(sampler, draws["k"], stats, started_apart, target_ess))
+    errors = _leading_columns(sampler, draws["k"], stats, _is_sparse(sampler, earlier))["error"]
+    return not any(_on_mixing(sampler, draws["k"], stats, goal, errors.max()))
 
 
-def _is_sparse(sampler: Sampler) -> bool:
+def _is_sparse(sampler: Sampler, earlier: Record | None) -> bool:
     """Return whether spare components stay empty, so that the data say little about K itself."""
+    if earlier is not None:
+        return counts.leads_with_occupied(earlier)
     return len(sampler.bound.k_prior) > 1 and sampler.bound.model.concentration < _SPARSE
+
+
+def _k_given_occupied(sampler: Sampler) -> np.ndarray | None:
+    bound = sampler.bound
+    if len(bound.k_prior) == 1:
+        return None
+    return counts.k_given_occupied(bound.k_prior, bound.model.concentration, bound.table.n)
+
+
+def _leading_columns(sampler: Sampler, k: np.ndarray, stats: _Arrays, is_sparse: bool) -> _Arrays:
+    """Tabulate the posterior of the count that the fit reports."""
+    if is_sparse:
+        return counts.count_columns(stats["k_occupied"], range(1, sampler.k_max + 1))
+    given = _k_given_occupied(sampler)
+    return counts.k_columns(k, stats["k_occupied"], sampler.bound.k_prior, given)
 
 
 def _gathered(
@@ -164,17 +174,19 @@ def _joined(chains: list[list[_Arrays]]) -> _Arrays:
     return joined
 
 
-def _on_interruption(progress: Progress, kept: int, asked: int) -> Iterator[MixpyroWarning]:
+def _on_interruption(progress: Progress, kept: int, asked: int | None) -> Iterator[MixpyroWarning]:
     if progress.interrupted:
+        done = counted(kept, "draw") if asked is None else f"{kept:,} of {counted(asked, 'draw')}"
+        rest = "" if asked is None else f"draws={max(asked - kept, 1)}, "
         yield InterruptedWarning(
-            f"Sampling was interrupted after {kept:,} of {counted(asked, 'draw')} a chain. "
-            f"ReversibleJump(draws={max(asked - kept, 1)}, resume=fit) goes on from there.",
+            f"Sampling was interrupted after {done} a chain. ReversibleJump({rest}resume=fit) goes "
+            "on from there.",
             code="interrupted",
         )
 
 
 def _on_mixing(
-    sampler: Sampler, k: np.ndarray, stats: _Arrays, started_apart: bool, target_ess: int | None
+    sampler: Sampler, k: np.ndarray, stats: _Arrays, goal: Goal, error: float
 ) -> Iterator[MixpyroWarning]:
     k_varies, remedy = len(sampler.bound.k_prior) > 1, None
     lacks_library = sampler.library is None and needs_library(
@@ -186,14 +198,7 @@ def _on_mixing(
         remedy = (
             "Start afresh with the default warmup, in which jumps between partitions are learned."
         )
-    watched = stats | {"k": k}
-    return mixing_warnings(
-        watched,
-        k_varies=k_varies,
-        started_apart=started_apart,
-        remedy=remedy,
-        target_ess=target_ess,
-    )
+    return mixing_warnings(stats | {"k": k}, goal, k_varies=k_varies, remedy=remedy, error=error)
 
 
 def _on_failures(stats: _Arrays) -> Iterator[MixpyroWarning]:

@@ -19,10 +19,11 @@ from mixpyro.models.base import Model
 from mixpyro.models.bound import BoundModel
 from mixpyro.models.conditionals import Conditioned
 from mixpyro.numerics.compiled.xla import unsplit_jit
+from mixpyro.numerics.context import float64
 
 Snapshots = dict[str, Any]  # as `sweep.snapshot` gives them, with a leading axis over draws
 
-_FEWEST_SLOTS, _WIDEST_SPREAD = 8, 15
+_FEWEST_SLOTS, _WIDEST_SPREAD = 9, 15  # the fewest hold the default range of K
 _BUFFER_CELLS = 1_000_000
 _MOST_BUFFERED = 256
 
@@ -97,10 +98,10 @@ class Sampler:
     def slots_for(self, k: int) -> int:
         """Return enough slots for K components and for the jumps of one sweep.
 
-        The number is a power of two, because each size is compiled separately.
+        Beyond the fewest it is a power of two, because each size is compiled separately.
         """
         needed = min(max(k + int(_most_growth(self.schedule)), self._usual_slots), self.k_max)
-        return max(_FEWEST_SLOTS, 1 << (needed - 1).bit_length())
+        return _FEWEST_SLOTS if needed <= _FEWEST_SLOTS else 1 << (needed - 1).bit_length()
 
     @property
     def _usual_slots(self) -> int:
@@ -114,10 +115,17 @@ class Sampler:
         return tuple(np.linspace(k_min, max(k_min, highest), chains).round().astype(int).tolist())
 
     def target(self, slots: int) -> Target:
-        library = self.library
-        if library is None and self.reads_library:
-            library = Library.of([], [], padded_rows(self.bound.table.n))
-        return target_of(self.bound, self.conditioned, slots, self.prior_only, library)
+        if slots not in (built := vars(self).setdefault("_targets", {})):
+            library = self.library
+            if library is None and self.reads_library:
+                library = Library.of([], [], padded_rows(self.bound.table.n))
+            target = target_of(self.bound, self.conditioned, slots, self.prior_only, library)
+            with float64():
+                built[slots] = jax.device_put(target)
+        return built[slots]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_targets"}
 
     def start(self, k: int, rng: np.random.Generator, labels: Any = None) -> Chain:
         """Return a first state with K components, from these labels or else from k-means."""
@@ -133,7 +141,7 @@ class Sampler:
         return (
             chain
             if hidden_rows(self.bound) is None
-            else chain._replace(rows=self.target(slots).rows)
+            else chain._replace(rows=np.asarray(self.target(slots).rows))
         )
 
     def advance(self, chain: Chain, stop: int) -> tuple[Chain, list[Snapshots]]:

@@ -75,11 +75,16 @@ def packed_rounding(rounding: Rounding) -> _Arrays:
 
 
 def packed_library(library: Library | None) -> _Arrays:
-    return {} if library is None else dict(zip(_LIBRARY, library, strict=True))
+    return {} if library is None else dict(zip(_LIBRARY, _turned(library), strict=True))
 
 
 def library_of(details: _Arrays) -> Library | None:
-    return Library(*(details[key] for key in _LIBRARY)) if _LIBRARY[0] in details else None
+    return _turned(Library(*(details[key] for key in _LIBRARY))) if _LIBRARY[0] in details else None
+
+
+def _turned(library: Library) -> Library:
+    """A file holds the shares with the rows first."""
+    return library._replace(log_shares=library.log_shares.T.copy())
 
 
 def schedule_of(details: _Arrays) -> Schedule:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 
 from mixpyro.inference.reversible_jump.target import Target
 from mixpyro.numerics.arrays import SufficientStatistics
+from mixpyro.numerics.compiled.slots import running_count, true_indices
 from mixpyro.numerics.compiled.stream import Stream
 
 OUTCOMES = ("tried", "accepted", "failed")
@@ -110,15 +111,3 @@ def replaced(arrays: Any, trio: Any, first: Any, second: Any, grows: Any) -> Any
         return jnp.where(slot == second, new[1], values)
 
     return jax.tree.map(of_one, arrays, trio)
-
-
-def running_count(mask: jax.Array) -> jax.Array:
-    """Return the cumulative sum of a short mask, in one kernel where ``cumsum`` takes several."""
-    places = jnp.arange(len(mask))
-    return (mask & (places <= places[:, None])).sum(axis=-1)
-
-
-def true_indices(mask: jax.Array) -> jax.Array:
-    """Return the indices of the true entries in order, padded by repeating the first."""
-    found = (running_count(mask) <= jnp.arange(len(mask))[:, None]).sum(axis=-1)
-    return jnp.where(found < len(mask), found, jnp.argmax(mask))

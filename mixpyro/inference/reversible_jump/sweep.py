@@ -13,6 +13,7 @@ from mixpyro.inference.reversible_jump.state import Chain, Move, decide, take
 from mixpyro.inference.reversible_jump.target import Target
 from mixpyro.models.parameters import in_table_units
 from mixpyro.numerics.compiled.stream import Stream
+from mixpyro.numerics.compiled.xla import apart
 
 
 def sweep(target: Target, schedule: Schedule, chain: Chain) -> Chain:
@@ -24,12 +25,19 @@ def sweep(target: Target, schedule: Schedule, chain: Chain) -> Chain:
         chain = _jumps(stream, target, schedule, chain, x)
     else:
         chain = gibbs.summarise(target, chain, x)
+    update = partial(_updated, stream, target, x)
+    # With the library's moves a sweep is large, and compiles sooner in parts.
+    chain = update(chain) if target.library is None else apart(update, chain, chain.sweeps)
+    return chain._replace(sweeps=chain.sweeps + 1)
+
+
+def _updated(stream: Stream, target: Target, x: jax.Array, chain: Chain) -> Chain:
     chain = gibbs.draw_parameters(stream, target, chain, x)
     if target.hidden is not None:
         chain = hidden.redraw(stream, target, chain)
         target = target.completed(chain.rows)
     x = target.conditionals.view(chain.shared, target.rows)
-    return gibbs.allocate(stream, target, chain, x)._replace(sweeps=chain.sweeps + 1)
+    return gibbs.allocate(stream, target, chain, x)
 
 
 def _jumps(stream: Stream, target: Target, schedule: Schedule, chain: Chain, x: Any) -> Chain:

@@ -18,9 +18,11 @@ from mixpyro.models.bound import BoundModel
 from mixpyro.models.conditionals import Conditionals, Conditioned, Groups, statistics_of
 from mixpyro.models.distributions.cells import Cells
 from mixpyro.models.weights import log_dirichlet_constant
-from mixpyro.numerics.arrays import SufficientStatistics, padded_size
-from mixpyro.numerics.compiled import blocks, special
+from mixpyro.numerics.arrays import SufficientStatistics, outer, padded_size
+from mixpyro.numerics.compiled import blocks, slots, special
 from mixpyro.numerics.compiled.stream import Stream
+
+_MOST_AT_ONCE = 16  # columns, above which all rows' cross products would not stay in cache
 
 
 class CountTables(NamedTuple):
@@ -91,6 +93,32 @@ class Target:
         """Return the sufficient statistics of groups with (groups, n) weights on the rows."""
         return statistics_of(self.conditionals, shared, self.groups(x, weights))
 
+    def statistics_by_label(
+        self, shared: Any, x: jax.Array, labels: jax.Array, count: int | None = None
+    ) -> SufficientStatistics:
+        """Return those of each slot, or of ``count`` blocks. The cost does not grow with K."""
+        summed = partial(jax.ops.segment_sum, num_segments=count or self.slots)
+
+        def sums(x: jax.Array, rounding: jax.Array, labels: jax.Array) -> jax.Array:
+            return summed(jnp.vstack([jnp.ones(len(labels)), x, rounding]).T, labels)
+
+        totals = blocks.summed(sums, self.n, x, self.rounding, labels)
+        counts, means = totals[:, 0], totals[:, 1 : len(x) + 1] / jnp.maximum(totals[:, :1], 1)
+        hidden = self.conditionals.view_rounding(shared, totals[:, len(x) + 1 :])
+
+        def scatters(x: jax.Array, labels: jax.Array) -> jax.Array:
+            gaps = x.T - means.at[jnp.maximum(labels, 0)].get(mode="clip")
+            if not self.conditionals.needs_cross_products:
+                return summed(gaps**2, labels)
+            if len(x) <= _MOST_AT_ONCE:
+                return summed(outer(gaps), labels)
+            by_column = jax.lax.map(lambda column: summed(gaps * column[:, None], labels), gaps.T)
+            return by_column.swapaxes(0, 1)
+
+        return SufficientStatistics(
+            counts, means, hidden + blocks.summed(scatters, self.n, x, labels)
+        )
+
     def observed(self, x: jax.Array, members: Any, statistics: SufficientStatistics) -> Any:
         """Return what the family sees of some groups, which is nothing without the likelihood."""
         if self.conditionals.reads_rows:
@@ -111,9 +139,24 @@ class Target:
 
         A weight is the family's evidence, times the block's factor in the prior of the partition.
         """
-        components, evidence = self.conditionals.evidence(
-            stream, self.hyper, shared, self.observed(x, members, statistics), components, new
-        )
+        if self.conditionals.is_coupled:
+            components, evidence = self.conditionals.evidence(
+                stream, self.hyper, shared, self.observed(x, members, statistics), components, new
+            )
+        else:
+
+            def of_block(at: jax.Array, own: Any) -> tuple[Any, jax.Array]:
+                observed = self.observed(x, *own[:2])
+                return self.conditionals.evidence(
+                    stream.fork(at), self.hyper, shared, observed, *own[2:]
+                )
+
+            components, evidence = slots.each(
+                of_block,
+                statistics.counts > 0,
+                (members, statistics, components, new),
+                (components, jnp.zeros(len(new))),
+            )
         delta = self.concentration[0]
         of_size = special.gammaln(delta + statistics.counts) - special.gammaln(delta)
         return components, jnp.where(statistics.counts > 0, evidence + of_size, 0.0)

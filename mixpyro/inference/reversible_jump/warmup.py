@@ -9,7 +9,6 @@ only how fast the chains mix.
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from functools import cache, partial
 from itertools import chain as joined
 from itertools import zip_longest
 from typing import Any, NamedTuple
@@ -29,8 +28,8 @@ from mixpyro.numerics.compiled.stream import Stream
 from mixpyro.numerics.compiled.xla import unsplit_jit
 
 SHORTEST = 200
-_PILOT_SHARE, _LONGEST_PILOT = 1 / 25, 200
-_NEARBY_COUNTS, _NEARBY_SHARE, _SWEEPS_PER_CUT = 3, 1 / 10, 10
+_PILOT_SHARE, _LONGEST_PILOT = 2 / 25, 200
+_NEARBY_COUNTS, _NEARBY_SHARE, _SWEEPS_PER_CUT = 3, 1 / 5, 10
 # This share of the final library goes to partitions unlike each other, however rare.
 _DISTINCT_SHARE = 0.5
 _NEGLIGIBLE, _FAR = 20.0, 12.0  # in log probability
@@ -80,6 +79,7 @@ def warmed_up(sampler: Sampler, chains: list[Chain], run: Run) -> tuple[Sampler,
     distinct = _fitting(_in_turns(_distinct(best)), int(_DISTINCT_SHARE * columns))
     others = [seen[at] for at in run.rng(6, 1).permutation(len(seen))]
     library = _library([*lasts, *distinct, *_in_turns(others)], seen, padded_n)
+    library = library.focused([visit.labels for visit in seen + distinct])
     return replace(sampler, library=library, schedule=_tuned(sampler, rates)), list(ends)
 
 
@@ -119,6 +119,7 @@ def _tuned(sampler: Sampler, rates: dict[str, float]) -> Schedule:
         by_rows = np.clip(_CHEAP_ROWS / table.n, 2 * _LEAST_SHARE, 1.0)
         share = np.clip((_CHEAP_COLUMNS / table.d) ** 2, _LEAST_SHARE, by_rows)
         shares = {"split_combine": _LEAST_SHARE, "guided": 2 * share, "near": share}
+        shares["learned"] = max(share, 0.5)
         shares["partition"] = by_rows if rates["partition"] else _LEAST_SHARE
     return {name: float(rate * shares.get(name, 1.0)) for name, rate in sampler.schedule.items()}
 
@@ -126,14 +127,13 @@ def _tuned(sampler: Sampler, rates: dict[str, float]) -> Schedule:
 def _visits(sampler: Sampler, chain: Chain, stops: Sequence[int]) -> tuple[Chain, list[Visit]]:
     """Advance a chain, and describe its partition at each of these sweeps."""
     visits, n = [], sampler.bound.table.n
-    target_with = cache(partial(_without_library, sampler))
     for stop in stops:
         chain = sampler.advance(chain, stop)[0]
-        target = target_with(len(chain.active))
+        target = _without_library(sampler, len(chain.active))
         log_densities, log_posterior = jax.device_get(_described(target, chain))
         slots, labels, counts = np.unique(chain.labels[:n], return_inverse=True, return_counts=True)
         others = counts[:, None] - (labels == np.arange(len(slots))[:, None])
-        log_priors = np.log(others + target.concentration[0])
+        log_priors = np.log(others + np.asarray(target.concentration)[0])
         entry = Entry.of(labels, log_densities[slots, :n], log_priors)
         score = log_posterior - entry.log_shares[labels, np.arange(n)].sum()
         visits.append(Visit(labels, entry, np.nan_to_num(score, nan=-np.inf)))

@@ -1,14 +1,18 @@
-"""Compiler options that cost only speed if the installed XLA does not know them.
+"""The package's ``jit``, whose programs outlast the process and whose options cannot fail a fit.
 
 XLA's options are no stable interface, and it refuses to compile with one that it has dropped.
 """
 
+import threading
 from collections.abc import Callable, Mapping
-from functools import cache, partial, wraps
+from functools import cache, cached_property, lru_cache, partial, update_wrapper
 from typing import Any
 
 import jax
 
+from mixpyro.numerics.compiled import kept
+
+_LOADED_PROGRAMS = 32  # of each function, since each holds many of the process's memory maps
 # XLA would split each small operation on a block among its threads, which takes twice as long as
 # one thread does. The cores share whole chains instead.
 _UNSPLIT: dict[str, Any] = {
@@ -24,24 +28,76 @@ _UNSPLIT: dict[str, Any] = {
 }
 
 
-def jit(
-    function: Callable[..., Any], *, compiler_options: Mapping[str, Any], **settings: Any
-) -> Callable[..., Any]:
-    """Apply ``jax.jit`` with those options that XLA accepts, which the first call finds out."""
+class Jitted:
+    """``jax.jit`` of a function whose first ``statics`` arguments are static, and all positional.
 
-    @cache
-    def jitted() -> Any:
-        options = {name: value for name, value in compiler_options.items() if _accepts(name, value)}
-        return jax.jit(function, compiler_options=options, **settings)
+    It takes those ``compiler_options`` that XLA accepts, and keeps its programs on disk if it can.
+    """
 
-    @wraps(function)
-    def call(*arguments: Any, **keywords: Any) -> Any:
-        return jitted()(*arguments, **keywords)
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        statics: int = 0,
+        compiler_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        self._function, self._statics, self._options = function, statics, compiler_options or {}
+        self._places = lru_cache(_LOADED_PROGRAMS)(lambda _: _Place())
+        self._lock = threading.Lock()
+        update_wrapper(self, function)
 
-    return call
+    def __call__(self, *arguments: Any) -> Any:
+        if not (kept.is_wanted() and kept.is_possible()) or jax.config.jax_disable_jit:
+            return self._plain(*arguments)
+        traced = arguments[self._statics :]
+        leaves, inputs = jax.tree.flatten((traced, {}))
+        if jax.config.jax_default_device or any(isinstance(one, jax.core.Tracer) for one in leaves):
+            return self._plain(*arguments)
+        types = tuple((own.shape, own.dtype.name, own.weak_type) for own in map(jax.typeof, leaves))
+        signature = arguments[: self._statics], inputs, types, repr(jax.config.values)
+        with self._lock:
+            place = self._places(signature)
+        with place.lock:
+            if place.program is None:
+                place.program = self._program(signature, arguments)
+        return place.program(*traced)
+
+    def __reduce__(self) -> str:
+        return self._function.__qualname__
+
+    def _program(self, signature: tuple, arguments: tuple) -> Callable[..., Any]:
+        own = self._function.__module__, self._function.__qualname__, repr(self._options)
+        try:
+            name = kept.name_of((own, signature))
+        except kept.ForeignError:
+            return partial(self._plain, *arguments[: self._statics])
+        return kept.program(name, signature[1], lambda: self._plain.lower(*arguments))
+
+    @cached_property
+    def _plain(self) -> Any:
+        options = {name: value for name, value in self._options.items() if _accepts(name, value)}
+        statics = tuple(range(self._statics))
+        return jax.jit(self._function, static_argnums=statics, compiler_options=options)
 
 
-unsplit_jit = partial(jit, compiler_options=_UNSPLIT)
+class _Place:
+    """Where threads that need the same program wait for the first to make it."""
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.program: Callable[..., Any] | None = None
+
+
+unsplit_jit = partial(Jitted, compiler_options=_UNSPLIT)
+
+
+def apart(function: Callable[[Any], Any], state: Any, counter: jax.Array) -> Any:
+    """Return ``function(state)`` as a kernel of its own, within a loop that has this counter.
+
+    XLA makes one kernel of a loop that calls no library, and compiles each kernel on one core. A
+    sort keeps the outer loop from being one, and a loop of one turn makes one of the function.
+    """
+    once = jax.lax.sort(jax.numpy.array([1, counter + 1]))[0]
+    return jax.lax.fori_loop(0, once, lambda _, state: function(state), state)
 
 
 @cache

@@ -2,8 +2,10 @@
 
 import dataclasses
 from collections.abc import Iterable, Mapping
+from typing import Any
 
 import numpy as np
+from scipy.special import betaln, gammaln, softmax
 
 from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError
@@ -14,7 +16,8 @@ from mixpyro.results.memberships import kept_draws
 from mixpyro.results.record import Record
 from mixpyro.results.relabel import METHODS, permuted, posterior_mean, relabelled
 
-OCCUPIED_LEADS = "occupied_leads"  # a key of `Record.details`
+# These are keys of `Record.details`.
+OCCUPIED_LEADS, K_GIVEN_OCCUPIED = "occupied_leads", "k_given_occupied"
 _PROBABLE = 0.05
 
 
@@ -39,22 +42,52 @@ def heaviest(draws: Parameters, counts: np.ndarray) -> Parameters:
     return kept | {"k": counts, "weights": weights / weights.sum(axis=-1, keepdims=True)}
 
 
+def k_given_occupied(prior: Mapping[int, float], concentration: float, n: int) -> np.ndarray:
+    """Return P(K | partition) for each count t of blocks from 0, and each K that the prior allows.
+
+    It is in proportion to p(K) K! / (K - t)! B(K concentration, n), whatever the components are
+    (Miller and Harrison 2018).
+    """
+    k, t = np.array(list(prior)), np.arange(max(prior) + 1)[:, None]
+    labellings = np.where(k >= t, gammaln(k + 1) - gammaln(np.maximum(k - t, 0) + 1), -np.inf)
+    return softmax(np.log(list(prior.values())) + labellings + betaln(k * concentration, n), axis=1)
+
+
+def averaged(states: np.ndarray, terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return shares and their Monte Carlo errors, where each draw adds the ``terms`` of its state.
+
+    A state's terms add up to its weight, which is 1 unless the draws are reweighted.
+    """
+    totals = np.bincount(states.ravel(), minlength=len(terms)) @ terms
+    shares = totals / totals.sum()
+    gaps = (terms - terms.sum(axis=1, keepdims=True) * shares) * states.size / totals.sum()
+    return shares, np.array([standard_error(own[states]) for own in gaps.T])
+
+
+def indicators(values: Iterable[int]) -> np.ndarray:
+    """Return the terms by which ``averaged`` counts these values."""
+    values = list(values)
+    return np.eye(max(values) + 1)[:, values]
+
+
 def count_columns(draws: np.ndarray, values: Iterable[int]) -> dict[str, np.ndarray]:
     """Tabulate these values of a count, from draws of shape (chain, draw)."""
     values = np.array(list(values))
-    probabilities = frequencies(draws, values)
-    return {
-        "k": values,
-        "probability": probabilities,
-        "error": np.array([standard_error(draws == k) for k in values]),
-        "status": np.where(probabilities > 0, "ok", "unvisited"),
-    }
+    return _columns(draws, values, *averaged(draws, indicators(values)))
 
 
-def k_columns(draws: np.ndarray, prior: Mapping[int, float]) -> dict[str, np.ndarray]:
-    """Tabulate each K that the prior allows, with its prior probability."""
-    found = count_columns(draws, prior)
-    return {"k": found["k"], "prior": np.array(list(prior.values()))} | found
+def k_columns(
+    k: np.ndarray, occupied: np.ndarray, prior: Mapping[int, float], given: np.ndarray | None
+) -> dict[str, np.ndarray]:
+    """Tabulate each K that the prior allows, by the mean of ``k_given_occupied`` if it is given."""
+    values = np.array(list(prior))
+    found = averaged(k, indicators(values)) if given is None else averaged(occupied, given)
+    return {"k": values, "prior": np.array(list(prior.values()))} | _columns(k, values, *found)
+
+
+def _columns(draws: np.ndarray, values: np.ndarray, shares: Any, errors: Any) -> dict[str, Any]:
+    status = np.where(frequencies(draws, values) > 0, "ok", "unvisited")
+    return {"k": values, "probability": shares, "error": errors, "status": status}
 
 
 def draws_at(draws: Parameters, log_density: np.ndarray, k: int) -> tuple[Parameters, np.ndarray]:
@@ -85,7 +118,7 @@ def standard_error(values: np.ndarray) -> float:
     """
     if (values == values.flat[0]).all():
         return 0.0
-    effective, chains = arviz_calls.mixing(values).ess_bulk, len(values)
+    effective, chains = arviz_calls.ess_of_mean(values), len(values)
     between = values.mean(axis=1).var(ddof=1) / chains if chains > 1 else 0.0
     return float(np.sqrt(max(values.var() / (effective if effective > 0 else chains), between)))
 

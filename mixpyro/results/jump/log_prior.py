@@ -13,6 +13,7 @@ import numpy as np
 
 from mixpyro.models.family import Family
 from mixpyro.numerics.compiled.static import StaticTree
+from mixpyro.numerics.compiled.xla import Jitted
 from mixpyro.numerics.context import float64
 from mixpyro.results.record import Record
 
@@ -39,7 +40,7 @@ def log_prior(record: Record, k: np.ndarray, joint: np.ndarray) -> dict[str, np.
     return {"k": of_k, "components": joint - of_k - (shared + k * each - entropies[at])}
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(Jitted, statics=1)
 def _means(family: Family, hyper: StaticTree, key: Any) -> list[Any]:
     """Average over prior draws the log prior of the shared sites, and that of one component's."""
     from numpyro import handlers

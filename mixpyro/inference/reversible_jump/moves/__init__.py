@@ -42,12 +42,14 @@ SCHEDULES: dict[str, Schedule] = {
         "birth_death": 2.0,
         "guided": 0.5,
         "near": 1.0,
-        "learned": 0.5,
-        "partition": 0.2,
+        "learned": 1.0,
+        "partition": 0.3,
     },
 }
 LIBRARY_MOVES = ("learned", "partition")
 _SHORT_COLUMN = 1000
+# In more columns under one moment-matching split in 3,000 is accepted, and it is slow to compile.
+_MATCHED_COLUMNS = 3
 
 
 def scheduled(schedule: Schedule) -> list[Move]:
@@ -71,7 +73,7 @@ def schedule_for(moves: str, bound: BoundModel, conditionals: Conditionals) -> S
     if conditionals.reads_rows:
         # Each proposal then takes an EM fit, which only the informed moves repay.
         schedule |= {name: schedule[name] / 5 for name in ("guided", "near")}
-    if not conditionals.matches_moments:
+    if not conditionals.matches_moments or (moves == "auto" and bound.table.d > _MATCHED_COLUMNS):
         del schedule["split_combine"]
     if not needs_library(bound, conditionals):
         return {name: rate for name, rate in schedule.items() if name not in LIBRARY_MOVES}

@@ -119,7 +119,7 @@ def _from_library(stream: Stream, target: Target, chain: Chain) -> Proposal:
     library = target.library
     pair = library.pairs[stream.below((library.blocks > 0).sum())]
     one, other = library.anchors[pair]
-    proposal = _anchored(stream, chain, one, other, jnp.subtract(*library.log_shares[:, pair].T))
+    proposal = _anchored(stream, chain, one, other, jnp.subtract(*library.log_shares[pair]))
     # An entry with a single block divides nothing.
     return proposal._replace(groups=proposal.groups & (one != other))
 
