@@ -15,7 +15,7 @@ from benchmarks.harness import Figure
 from benchmarks.studies.posterior_of_k import timed_fit
 from mixpyro.data.intake import as_table
 from mixpyro.inference.reversible_jump.sampler import Sampler
-from mixpyro.results.arviz_calls import mixing
+from mixpyro.results.mixing import mixing
 
 # Nmix ships these data under the GPL, so they are used only where a copy lies beside the project.
 ENZYME = Path(__file__).parents[2] / "shared/data/enzyme.csv"

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 import mixpyro
-from mixpyro.results.arviz_calls import mixing
+from mixpyro.results.mixing import mixing
 
 ROWS = 300
 CENTRES = np.array([[0.0, -4.0], [0.0, 4.0]])

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 import mixpyro
-from mixpyro.results.arviz_calls import mixing
+from mixpyro.results.mixing import mixing
 
 NAMES = "crabs wine penguins thyroid possum iris"
 

@@ -4,54 +4,13 @@ import functools
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 # With fewer draws than this, Pareto smoothing would fit its tail to fewer than five of them.
 LEAST_SMOOTHED_DRAWS = 25
 LARGEST_PARETO_K = 0.7
-_LEAST_CHAIN_DRAWS = 8
-
-
-class Mixing(NamedTuple):
-    """The rank-normalised diagnostics of Vehtari et al. (2021) for one quantity."""
-
-    r_hat: float
-    ess_bulk: float
-    ess_tail: float
-
-
-def mixing(values: np.ndarray) -> Mixing:
-    """Return the diagnostics of draws of shape (chain, draw).
-
-    All are NaN if the draws are constant or too few to judge. A single chain is split, and its
-    halves are compared.
-    """
-    if (chains := _comparable(values)) is None:
-        return Mixing(np.nan, np.nan, np.nan)
-    with _quiet_arviz() as az:
-        tails = az.ess(chains, method="tail", prob=(0.05, 0.95))
-        return Mixing(float(az.rhat(chains)), float(az.ess(chains, method="bulk")), float(tails))
-
-
-def ess_of_mean(values: np.ndarray) -> float:
-    """Return the effective sample size for the mean of draws, or NaN as ``mixing`` does."""
-    if (chains := _comparable(values)) is None:
-        return np.nan
-    with _quiet_arviz() as az:
-        return float(az.ess(chains, method="mean"))
-
-
-def _comparable(values: np.ndarray) -> np.ndarray | None:
-    values = np.asarray(values, dtype=float)
-    is_short = values.shape[1] < _LEAST_CHAIN_DRAWS
-    if len(values) == 1:
-        values = values[0, values.size % 2 :].reshape(2, -1)
-    if is_short or np.ptp(values) == 0:
-        return None
-    # The draws are rescaled, since ArviZ treats a range below 1e-15 as constant in any units.
-    return (values - np.median(values)) / np.ptp(values)
 
 
 def pareto_k(log_ratios: np.ndarray) -> float:

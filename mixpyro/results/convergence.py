@@ -9,7 +9,7 @@ from mixpyro._errors import ConvergenceWarning
 from mixpyro.data.wording import printable
 from mixpyro.models.family import Family
 from mixpyro.models.parameters import COLUMN_DIMS, Parameter, reported
-from mixpyro.results import arviz_calls
+from mixpyro.results.mixing import Mixing, mixing
 
 # These are the thresholds of Vehtari et al. (2021).
 LARGEST_R_HAT = 1.01
@@ -26,11 +26,11 @@ def mixing_table(
 ) -> pd.DataFrame:
     """Tabulate R-hat and the effective sample sizes of what varies among the relabelled draws."""
     rows = {
-        label: arviz_calls.mixing(values)
+        label: mixing(values)
         for label, values in _scalars(quantities, family, [printable(name) for name in columns])
         if np.isfinite(values).all() and np.ptp(values) > 0
     }
-    return pd.DataFrame(list(rows.values()), index=list(rows), columns=arviz_calls.Mixing._fields)
+    return pd.DataFrame(list(rows.values()), index=list(rows), columns=Mixing._fields)
 
 
 def mixing_warnings(

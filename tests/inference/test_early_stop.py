@@ -8,7 +8,7 @@ import pytest
 import mixpyro
 from mixpyro import NUTS, ReversibleJump
 from mixpyro.inference import chains
-from mixpyro.results.arviz_calls import mixing
+from mixpyro.results.mixing import mixing
 from tests.clusters import FAMILIES, quiet_fit, two_clusters
 
 TARGET, MOST = 1000, 20_000

@@ -11,8 +11,8 @@ from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError
 from mixpyro.models import predictive
 from mixpyro.models.parameters import Parameters
-from mixpyro.results import arviz_calls
 from mixpyro.results.memberships import kept_draws
+from mixpyro.results.mixing import ess_of_mean
 from mixpyro.results.record import Record
 from mixpyro.results.relabel import METHODS, permuted, posterior_mean, relabelled
 
@@ -118,7 +118,7 @@ def standard_error(values: np.ndarray) -> float:
     """
     if (values == values.flat[0]).all():
         return 0.0
-    effective, chains = arviz_calls.ess_of_mean(values), len(values)
+    effective, chains = ess_of_mean(values), len(values)
     between = values.mean(axis=1).var(ddof=1) / chains if chains > 1 else 0.0
     return float(np.sqrt(max(values.var() / (effective if effective > 0 else chains), between)))
 

@@ -10,7 +10,7 @@ from mixpyro.inference import chains as driver
 from mixpyro.inference.gradient import chains, nuts
 from mixpyro.models.common.structures import NAMES
 from mixpyro.results import relabel
-from mixpyro.results.arviz_calls import mixing
+from mixpyro.results.mixing import mixing
 from tests.clusters import (
     CENTRES,
     FAMILIES,
