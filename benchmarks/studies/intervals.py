@@ -20,7 +20,7 @@ from mixpyro.data.intake import as_table
 from mixpyro.data.intervals import Intervals
 from mixpyro.inference import long_tables
 from mixpyro.models.intervals.form import Form
-from mixpyro.results.mixing import mixing
+from mixpyro.results.mixing import mixing as diagnostics
 
 MEANS = np.array([[0.0, 0.0], [5.0, 4.0]])
 COVARIANCES = np.array([[[1, 0.5], [0.5, 1]], [[2, -0.6], [-0.6, 1]]])
@@ -126,7 +126,7 @@ def mixing(cells, rng):
     method = mixpyro.ReversibleJump(4000, 500, 2, thin=1)
     fit = mixpyro.fit(_two_groups(cells, rng), GaussianMixture(range(1, 7), "VVV"), method)
     return {
-        "effective": mixing(fit.k_draws).ess_bulk / 8000,
+        "effective": diagnostics(fit.k_draws).ess_bulk / 8000,
         "P(2)": fit.k_posterior[2],
     }
 

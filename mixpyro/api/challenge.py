@@ -159,7 +159,7 @@ def _without_one(
     classes, weights = len(bound.table.classes), fit["weights"]
     volumes = np.linalg.slogdet(fit["covariances"])[1]
     orders = (classes + np.argsort(keys[classes:], kind="stable") for keys in (weights, -volumes))
-    observed = Observed.of(observed.family, observed.recording, bound.table, has_noise=True)
+    observed = Observed.of(observed.family, observed.recording, bound.table, bound.noise_box)
     noise = {"noise_weight": np.array(MOST_NOISE), "noise_log_density": bound.noise_box.log_density}
     starts = []
     for dropped in dict.fromkeys(at for order in orders for at in order[:_DROPPED].tolist()):

@@ -2,6 +2,7 @@
 
 import dataclasses
 import warnings
+from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
@@ -12,6 +13,7 @@ from mixpyro.api.load import fit_of
 from mixpyro.api.pilots import Procedure, fit_with_labels, with_subjects_discounted
 from mixpyro.api.result import Fit
 from mixpyro.data import checks
+from mixpyro.data.impossible import numbered_in
 from mixpyro.data.intake import as_table
 from mixpyro.data.misleading import refuse_misleading
 from mixpyro.data.table import Table
@@ -103,7 +105,9 @@ def fit(
     notices = checks.check_fittable(table, min(counts), max(counts))
     table = with_subjects_discounted(table)
     notices += (*model.notices(table),)
-    with backend.context(), run.bar(0, "Fitting"):
+    numbering = nullcontext() if table.is_distributed else numbered_in(table.values)
+    with backend.context(), run.bar(0, "Fitting"), numbering:
+        model.check_rows(table)
         _refuse_unsupported_pair(model, backend, table)
         try:
             fitted = partial(fit_with_labels, _procedure(model, is_declared))
@@ -172,8 +176,6 @@ def _refuse_unusable_input(model: Model, backend: Method, table: Table) -> None:
         )
     if table.has_errors:
         checks.refuse_errors(model)
-    if not model.takes_intervals:
-        checks.refuse_missing(table, "a family of your own")
 
 
 def _refuse_unsupported_pair(model: Model, backend: Method, table: Table) -> None:

@@ -60,7 +60,7 @@ def bootstrap_test(record: Record, k: Any, replicates: Any, run: Run) -> pd.Data
     limits.check_memory(
         64 * table.total * table.d, f"Simulating {table.total:,.0f} rows", "Fit fewer."
     )
-    by_em = record.family.offers("em_updates")
+    by_em = record.family.offers("em_updates") or record.method == "em"
     method = public("EM")(tol=_TEST_TOL) if by_em else public("Optimize")(tol=_TEST_TOL)
     with method.context():
         found = pd.DataFrame([ratio_test(record, method, one, replicates, run) for one in counts])

@@ -22,7 +22,7 @@ def run(options: Namespace) -> None:
     )
     fit = load(options.fit)
     sheet, found, errors = read_as_fitted(fit, options)
-    refuser = None if fit.model.takes_intervals else f"a {fit.model.title}"
+    refuser = None if fit.model.takes_missing(fit.record.parameters) else f"a {fit.model.title}"
     drop = options.drop_missing or (fit.record.table.reading or {}).get("drop_missing", False)
     source = source_of(sheet, found, drop=drop, refuser=refuser)
     rows = rows_for(

@@ -19,6 +19,7 @@ class Box(NamedTuple):
     high: np.ndarray
     log_density: float
     ranges: Any = None  # (d,) of the columns
+    is_whole: bool = False  # whether only the whole numbers in it are drawn
 
     def log_densities(self, hidden: Hidden | None) -> Any:
         """Return the log density of rows with these hidden cells. Holes need an upright box."""
@@ -34,7 +35,18 @@ class Box(NamedTuple):
         )
 
     def sample(self, n: int, rng: np.random.Generator) -> np.ndarray:
-        return rng.uniform(self.low, self.high, size=(n, len(self.low))) @ self.axes.T
+        return self.at(rng.random((n, len(self.low))))
+
+    def at(self, shares: Any) -> Any:
+        """Return the points that lie these shares of the way along each edge."""
+        points = (self.low + shares * (self.high - self.low)) @ self.axes.T
+        return points.round() if self.is_whole else points
+
+
+def whole_box(table: Table) -> Box:
+    """Return the box of a discrete family, in which each whole number has a cell of volume 1."""
+    low, high = table.profile.low - 0.5, table.profile.high + 0.5
+    return _box(np.eye(table.d), low, high)._replace(ranges=high - low, is_whole=True)
 
 
 def noise_box(table: Table, is_standardized: bool) -> Box:

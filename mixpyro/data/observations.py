@@ -158,7 +158,7 @@ def blocks_of(
     ``recording`` is a :class:`~mixpyro.data.recording.Recording`. With ``scales``, the columns are
     divided by them.
     """
-    d = len(centre)
+    d, centre = len(centre), centre * recording.is_centred
     units = np.ones(d) if scales is None else scales
     size = int(np.clip(2 * _FEATURE_CELLS // (d + 1) // (d + 2), _FEWEST_ROWS, _MOST_ROWS))
     remembers, rounding = len(values) * d * d / 2 < _REMEMBERED_CELLS, recording.rounding

@@ -28,6 +28,7 @@ class Recording:
     cuts: np.ndarray  # (2, d) beyond which a value is recorded as the limit, half a step inside it
     is_given: bool  # whether the user gave the limits, so that a value beyond one is censored too
     ranks: np.ndarray  # (d,) an order of the columns that follows from their values
+    is_centred: bool = True  # a density with an edge needs every digit of a value near it
 
     @classmethod
     def plain(cls, rounding: Rounding) -> "Recording":

@@ -9,6 +9,7 @@ import numpy as np
 
 from mixpyro.data import scales
 from mixpyro.data.distinct_rows import KEPT_ROWS, WeightedRows, smallest, smallest_hashes
+from mixpyro.data.impossible import numbered_in
 from mixpyro.data.labelling import Labelling
 from mixpyro.data.observations import LocalRows, Rows, blocks_of
 from mixpyro.data.profile import Profile, merged_profile, pieces, profile_of
@@ -151,7 +152,8 @@ class Table:
 
     def map_rows(self, function: Callable[[np.ndarray], np.ndarray]) -> Any:
         """Apply a row-wise function to all rows. The result is lazy for a distributed table."""
-        return function(self.values)
+        with numbered_in(self.values):
+            return function(self.values)
 
     @cached_property
     def profile(self) -> Profile:

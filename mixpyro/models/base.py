@@ -2,7 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
@@ -58,7 +58,7 @@ class Model(ABC):
 
     title: ClassVar[str]
     prior_types: ClassVar[tuple[type[Prior], ...]]
-    takes_intervals: ClassVar[bool] = True  # cells that are missing, censored, coarse or noisy
+    takes_intervals: ClassVar[bool] = True  # cells that are censored, coarse or noisy
     has_right_angles: ClassVar[bool] = False  # axes that another ratio of the columns would skew
     # A fit whose components are narrower than was guessed is repeated by a copy with their s.d.
     spreads: tuple[float, ...] | None = None
@@ -139,6 +139,22 @@ class Model(ABC):
     def is_discrete(self, parameters: Any) -> bool:
         """Return whether components with these parameters have all their mass on whole numbers."""
         return False
+
+    def example(self, bound: BoundModel) -> Any:
+        """Return any valid parameters, if the questions about them need some."""
+        return None
+
+    def takes_missing(self, parameters: Any) -> bool:
+        return True
+
+    def check_rows(self, table: Table) -> None:  # noqa: B027 - a built-in model takes any
+        """Refuse a table that these components cannot have made."""
+
+    def em_updates(self, bound: BoundModel, ks: Iterable[int]) -> Any:
+        return bound.family.em_updates(bound.data, {k: bound.hyper(k) for k in ks})
+
+    def gibbs_updates(self, bound: BoundModel) -> Any:
+        return bound.family.gibbs_updates(bound.data, bound.hyper(1))
 
     def notices(self, table: Table) -> Iterator[MixpyroWarning]:
         """Yield warnings about this declaration, and about how it suits the table."""

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mixpyro import _arguments as arguments
-from mixpyro.data.box import Box, noise_box
+from mixpyro.data.box import Box, noise_box, whole_box
 from mixpyro.data.labelling import Labelling
 from mixpyro.data.recording import Recording, recording_of
 from mixpyro.data.rounding import Rounding, detected_rounding
@@ -55,8 +55,14 @@ class BoundModel:
     def k_prior(self) -> Mapping[int, float]:
         return allowed_counts(self.model, self.table)
 
+    @cached_property
+    def is_discrete(self) -> bool:
+        return self.model.is_discrete(self.model.example(self))
+
     @property
     def noise_box(self) -> Box:
+        if self.is_discrete:
+            return whole_box(self.table)
         return self.table.derived(noise_box, self.model.standardizes(self.table.d))
 
     @cached_property
@@ -73,6 +79,8 @@ class BoundModel:
 
     @cached_property
     def recording(self) -> Recording:
+        if not self.family.takes_intervals:
+            return replace(Recording.exact(self.table.d), is_centred=False)
         if self._saved is not None:
             return replace(self._saved, rounding=self.rounding)
         limits = None if self.model.limits == "auto" and not self.is_guarded else self.model.limits
@@ -80,7 +88,7 @@ class BoundModel:
 
     @property
     def observed(self) -> Observed:
-        return Observed.of(self.family, self.recording.for_results, self.table, self.has_noise)
+        return Observed.of(self.family, self.recording.for_results, self.table, self.weights.noise)
 
     @property
     def _steps(self) -> tuple[float, ...] | None:
@@ -149,10 +157,10 @@ class BoundModel:
         return self.family.offers(updates)
 
     def em_updates(self, ks: Iterable[int]) -> Any:
-        return self.family.em_updates(self.data, {k: self.hyper(k) for k in ks})
+        return self.model.em_updates(self, ks)
 
     def variational_updates(self) -> Any:
         return self.family.variational_updates(self.data, self.hyper(max(self.k_prior)))
 
     def gibbs_updates(self) -> Any:
-        return self.family.gibbs_updates(self.data, self.hyper(1))
+        return self.model.gibbs_updates(self)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mixpyro.models.parameters import Parameters
-from mixpyro.numerics.arrays import SufficientStatistics
+from mixpyro.numerics.arrays import SufficientStatistics, padded_size
 from mixpyro.numerics.compiled import blocks
 from mixpyro.numerics.compiled.algebra import sums_of_products
 from mixpyro.numerics.compiled.stream import Stream
@@ -87,10 +87,15 @@ class Conditionals(Protocol):
 
     def estimate(self, hyper: Any, shared: Any, statistics: SufficientStatistics) -> Any:
         """Return a deterministic estimate of each component from its group of rows."""
+        raise TypeError("These components have no sufficient statistics.")
+
+    def guess(self, hyper: Any, shared: Any, groups: Groups) -> Any:
+        """Return a rough, deterministic fit to each group."""
+        return self.estimate(hyper, shared, statistics_of(self, shared, groups))
 
     def predictive(self, hyper: Any, shared: Any, groups: Groups) -> jax.Array:
         """Approximate each row's log density given the other rows of each group, (groups, n)."""
-        fitted = self.estimate(hyper, shared, statistics_of(self, shared, groups))
+        fitted = self.guess(hyper, shared, groups)
         return self.log_densities(hyper, shared, fitted, groups.x, groups.rounding)
 
     def with_proposed_shared(
@@ -148,6 +153,10 @@ class Conditioned(NamedTuple):
     unit: np.ndarray  # (d,) scales that make the coordinates of `view` comparable
     cautions: tuple[str, ...] = ()  # how these data may mislead a sampler under this prior
     column_scales: np.ndarray | None = None  # (d,), if all else is in columns divided by these
+
+
+def padded_rows(n: int) -> int:
+    return padded_size(n, least=16)
 
 
 def statistics_of(conditionals: Conditionals, shared: Any, groups: Groups) -> SufficientStatistics:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from numpyro import distributions as dist
 
 from mixpyro._errors import InputError
+from mixpyro.models.distributions.mixture import has_independent_columns
 from mixpyro.models.evaluation import moment
 from mixpyro.models.family import Family
 from mixpyro.models.parameters import COLUMN_DIMS, Parameters, reported
@@ -96,7 +97,7 @@ def _derived(kind: str, distribution: Any, name: str) -> Any:
     (d,) = distribution.event_shape
     if name == "means":
         value, needed = moment(distribution, "mean"), "mean"
-    elif d == 1 or _has_independent_columns(distribution):
+    elif d == 1 or has_independent_columns(distribution):
         variance, needed = moment(distribution, "variance"), "variance"
         value = None if variance is None else variance[..., None] * jnp.eye(d)
     else:
@@ -112,7 +113,3 @@ def _derived(kind: str, distribution: Any, name: str) -> Any:
             "and return a location or a scale matrix for it from prior."
         )
     return jnp.broadcast_to(value, distribution.shape() + (d,) * (name == "covariances"))
-
-
-def _has_independent_columns(distribution: Any) -> bool:
-    return isinstance(distribution, dist.Independent) and not distribution.base_dist.event_shape

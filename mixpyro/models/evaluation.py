@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from mixpyro.models.distributions.mixture import component_log_densities
+from mixpyro.models.distributions import mixture
 from mixpyro.models.parameters import Parameters
 from mixpyro.numerics.arrays import padded_size
 from mixpyro.numerics.context import float64
@@ -60,6 +60,12 @@ def is_discrete(family: Any, parameters: Parameters) -> bool:
         return False  # the distribution does not say
 
 
+def has_independent_columns(family: Any, parameters: Parameters) -> bool:
+    with float64():
+        distribution = family.distribution(_flattened(family, parameters))
+    return distribution.event_shape == (1,) or mixture.has_independent_columns(distribution)
+
+
 def moment(distribution: Any, name: str) -> Any:
     """Return a moment such as ``mean``, or None if the NumPyro distribution does not define it."""
     try:
@@ -82,7 +88,7 @@ def _padded(values: np.ndarray, least: int = 1) -> np.ndarray:
 
 @partial(jax.jit, static_argnums=0)
 def _log_densities(family: Any, components: Parameters, x: jax.Array) -> jax.Array:
-    return component_log_densities(family.distribution(components), x)
+    return mixture.component_log_densities(family.distribution(components), x)
 
 
 @partial(jax.jit, static_argnums=0)

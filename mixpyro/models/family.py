@@ -26,8 +26,8 @@ class Family(ABC):
     """A kind of component: its prior as NumPyro code, its distribution, and its parameters.
 
     Write a family as a frozen dataclass that holds settings and no data. ``parameters`` and the
-    five abstract methods give it NUTS, SVI, optimisation and a complete fit. The other members
-    have defaults, which a family may replace with something exact or faster.
+    five abstract methods give it every method but variational EM, and a complete fit. The other
+    members have defaults, which a family may replace with something exact or faster.
 
     Attributes
     ----------
@@ -90,6 +90,17 @@ class Family(ABC):
         By default each site takes the parameter of its own name.
         """
         return {name: parameters[name] for name in self.parameters}
+
+    def m_step(
+        self, hyper: Any, x: np.ndarray, memberships: np.ndarray, parameters: Parameters
+    ) -> dict[str, Any]:
+        """Return the values of the sites that maximise EM's objective, in closed form.
+
+        That is the log prior of the sites plus the log densities of the rows ``x``, (n, d), summed
+        with the weights ``memberships``, (n, K). A missing cell is NaN, and ``parameters`` are the
+        present ones. EM takes a Newton step as well if a site is left out, as all are by default.
+        """
+        return {}
 
     def marginal(self, parameters: Parameters, column: int) -> Any:
         """Return one column of each component as a frozen SciPy distribution, or None.
@@ -179,6 +190,11 @@ class Family(ABC):
     def assumes(self) -> Assumptions | None:
         """What the checks of a fit may hold a component's rows to, or None if that is unknown."""
         return None
+
+    @property
+    def takes_intervals(self) -> bool:
+        # Only the built-in forms can be integrated over a cell.
+        return self.assumes is not None
 
     def reported_hyperparameters(self, hyper: Any) -> dict[str, Any]:
         """Name the numbers among the hyperparameters, for ``fit.hyperparameters``."""

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mixpyro.data.box import Box
 from mixpyro.data.intervals import Hidden
 from mixpyro.data.labelling import Labelling
 from mixpyro.data.recording import Recording
@@ -26,8 +27,12 @@ class Observed(NamedTuple):
     labelling: Labelling = Labelling()
 
     @classmethod
-    def of(cls, family: Family, recording: Recording, table: Table, has_noise: bool) -> "Observed":
-        margins = -np.log(table.profile.high - table.profile.low) if has_noise else None
+    def of(
+        cls, family: Family, recording: Recording, table: Table, noise: Box | None
+    ) -> "Observed":
+        margins = None
+        if noise is not None:
+            margins = -np.log(table.profile.high - table.profile.low + noise.is_whole)
         return cls(family, recording, margins, table.labelling)
 
     def log_densities(self, parameters: Parameters, rows: np.ndarray) -> np.ndarray:
@@ -38,6 +43,8 @@ class Observed(NamedTuple):
         if len(empty := empty_rows(x := self._values(rows))):
             found = self.log_densities(parameters, np.delete(rows, empty, axis=0))
             return np.insert(found, empty - np.arange(len(empty)), 0.0, axis=-2)
+        if not self.family.takes_intervals and np.isnan(x).any():
+            return Family.log_densities(self.family, parameters, x)  # a user's own knows no NaN
         is_hidden = self._needs_form(rows)
         if not is_hidden.any():
             return self.family.log_densities(parameters, x)
@@ -51,7 +58,10 @@ class Observed(NamedTuple):
 
     def conditional_means(self, parameters: Parameters, rows: np.ndarray) -> np.ndarray:
         """Put the hidden cells of each row at their mean under each component, (K, n, d)."""
-        x, form = self._values(rows), Form.of(parameters)
+        x = self._values(rows)
+        if not self.family.takes_intervals:  # whose columns are then independent
+            return np.where(np.isnan(x), parameters["means"][:, None], x)
+        form = Form.of(parameters)
         filled = np.repeat(x[None], len(form.means), axis=0)
         for at, own, hidden in self._groups(form, rows, np.isnan(x).any(axis=1)):
             filled[:, at, hidden.columns] = form.expected(own, hidden).values.swapaxes(0, 1)
@@ -61,7 +71,8 @@ class Observed(NamedTuple):
         """Return each row's expected latent weights under each component, (n, K, ...)."""
         x = self._values(rows)
         found: Any = self.family.latent_weights(parameters, np.nan_to_num(x))
-        if (is_hidden := self._needs_form(rows) | np.isnan(x).any(axis=1)).any():
+        is_hidden = self._needs_form(rows) | np.isnan(x).any(axis=1)
+        if self.family.takes_intervals and is_hidden.any():
             form = Form.of(parameters)
             for at, own, hidden in self._groups(form, rows, is_hidden):
                 found[at] = form.expected(own, hidden).weights.T.reshape(found[at].shape)

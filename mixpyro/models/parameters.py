@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError
 
@@ -12,6 +14,7 @@ from mixpyro._errors import InputError
 # the weights' sum to 1, and `noise_log_density` (). Draws put (chain, draw) before these shapes.
 Parameters = dict[str, Any]
 
+_COLLAPSED = 1e-6
 COLUMN_DIMS = ("column", "other_column")
 # ArviZ uses the names "component" and "column" itself.
 ARVIZ_DIMS = {"component": "cluster", "column": "feature", "other_column": "other_feature"}
@@ -34,6 +37,10 @@ class Parameter:
         quantity that the data need not fix.
     symmetric : bool
         Whether it is a symmetric matrix, of which one triangle tells all.
+    circular : bool
+        Whether it is an angle in radians. Its draws are then given within half a turn of their
+        circular mean, so that averages, intervals and R-hat are right. A site of the same name
+        whose prior has two ends is moved round the circle, as a von Mises site always is.
 
     Examples
     --------
@@ -45,8 +52,11 @@ class Parameter:
     dims: tuple[str, ...]
     monitored: bool
     symmetric: bool
+    circular: bool
 
-    def __init__(self, *dims: str, monitored: bool = True, symmetric: bool = False) -> None:
+    def __init__(
+        self, *dims: str, monitored: bool = True, symmetric: bool = False, circular: bool = False
+    ) -> None:
         is_named = all(isinstance(dim, str) and dim not in _RESERVED_DIMS for dim in dims)
         if not is_named or len(set(dims)) < len(dims):
             raise InputError(
@@ -58,6 +68,7 @@ class Parameter:
             raise InputError(f"A symmetric Parameter has two dimensions, not {dims!r}.")
         monitored = arguments.flag("monitored", monitored)
         arguments.settle(self, dims=dims, monitored=monitored, symmetric=symmetric)
+        arguments.settle(self, circular=arguments.flag("circular", circular))
 
 
 # Every fit reports these, so that components can be ordered, summarised and drawn.
@@ -70,6 +81,12 @@ LOCATION_AND_SCALE = {
 def reported(declared: Mapping[str, Parameter]) -> dict[str, Parameter]:
     """Return every parameter that a fit holds for each component, given the declared ones."""
     return {"weights": Parameter(), **LOCATION_AND_SCALE, **declared}
+
+
+def has_collapsed(covariances: np.ndarray, units: np.ndarray) -> np.ndarray:
+    """Mark the components that have next to no width along some direction."""
+    relative = np.nan_to_num(covariances / units / units[:, None], posinf=0.0, neginf=0.0)
+    return np.linalg.eigvalsh(relative)[:, 0] < _COLLAPSED**2
 
 
 def rescaled(parameters: Parameters, factors: Any) -> Parameters:

@@ -9,10 +9,11 @@ import numpy as np
 
 from mixpyro.data.scales import positive_definite
 from mixpyro.models.data import Data
+from mixpyro.numerics import kmeans
 from mixpyro.numerics.arrays import SufficientStatistics
 from mixpyro.numerics.batch import stretches
 
-_MOST_ROWS = 4096
+_MOST_ROWS, _TRIES = 4096, 4
 _CHUNK_CELLS = 2**16
 
 
@@ -94,6 +95,15 @@ class Partition:
         squares = (np.linalg.solve(factors, (x - self.means[:, None]).mT) ** 2).sum(axis=1)
         sizes = np.log(np.diagonal(factors, axis1=1, axis2=2)).sum(axis=1) - np.log(self.counts)
         return squares, 2 * sizes[:, None]
+
+
+def rough_partition(data: Data, k: int) -> Partition:
+    """Return at most K groups by k-means, which are the same whatever the seed."""
+    values, weights = data.distinct_rows
+    chances = np.random.default_rng(0).random((_TRIES, min(k, len(np.unique(values, axis=0)))))
+    z = (values - data.median) / np.sqrt(np.diag(data.covariance))
+    labels = np.unique(kmeans.tightest(*kmeans.kmeans(z, weights, chances)), return_inverse=True)[1]
+    return partition_of(data, Start(values - data.median, weights, labels, int(labels.max()) + 1))
 
 
 def partition_of(data: Data, start: Start) -> Partition:

@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from mixpyro._errors import InputError
 from mixpyro.data.box import Box, log_gains
+from mixpyro.data.impossible import ImpossibleRowError
 from mixpyro.data.table import Table
 from mixpyro.models.observed import Observed
 from mixpyro.models.parameters import Parameters
@@ -145,11 +145,13 @@ def _shares_of(joint: np.ndarray, x: np.ndarray) -> np.ndarray:
 def refuse_impossible(log_densities: np.ndarray, x: np.ndarray) -> None:
     """Refuse the first row of ``x`` whose log density, (..., n), is -inf."""
     if (is_impossible := log_densities == -np.inf).any():
-        row = np.array2string(x[np.argwhere(is_impossible)[0, -1]], separator=", ", threshold=8)
-        raise InputError(
-            f"The row {row} has density 0 under every component. It lies outside the family's "
-            "support, or too far away for float64."
-        )
+        raise ImpossibleRowError(x[np.argwhere(is_impossible)[0, -1]])
+
+
+def refuse_impossible_rows(
+    x: np.ndarray, weights: np.ndarray, observed: Observed, mixture: Parameters
+) -> None:
+    refuse_impossible(log_density(observed, mixture, x[weights > 0]), x[weights > 0])
 
 
 def most_probable(shares: np.ndarray, k: int) -> np.ndarray:

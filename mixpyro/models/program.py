@@ -159,20 +159,26 @@ class Program:
         chosen = jax.tree.map(lambda *values: jnp.asarray(np.stack(values))[at], *each)
         return constants._replace(hyper=chosen.tree)
 
+    @cached_property
+    def _takes_missing(self) -> bool:
+        return self._bound.model.takes_missing(self._bound.model.example(self._bound))
+
     def _checked_rows(self, x: Any, sample_weight: Any, errors: Any) -> tuple[Any, ...]:
-        fitted, takes_missing = self._bound.table, self._bound.model.takes_intervals
+        fitted, model = self._bound.table, self._bound.model
         if isinstance(x, jax.core.Tracer):
             x = x[:, None] if x.ndim == 1 else x
             if x.shape[1:] != (fitted.d,):
                 raise InputError(f"The rows have shape {x.shape}, not (n, {fitted.d}).")
-            if errors is None and takes_missing and fitted.profile.has_missing:
+            if errors is None and model.takes_intervals and fitted.profile.has_missing:
                 errors = 0.0  # with which every traced cell may be hidden
         else:
             x, is_traced = (
                 np.asarray(x) if isinstance(x, jax.Array) else x,
                 isinstance(errors, jax.core.Tracer),
             )
-            table = new_rows(x, fitted, missing=takes_missing, errors=None if is_traced else errors)
+            table = new_rows(
+                x, fitted, missing=self._takes_missing, errors=None if is_traced else errors
+            )
             x, errors = table.values, errors if is_traced else table.errors
         if sample_weight is not None and not isinstance(sample_weight, jax.core.Tracer):
             sample_weight = as_table(np.arange(len(x)), np.asarray(sample_weight)).sample_weight

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from mixpyro.data.box import Box
-from mixpyro.data.observations import Block, Rows, Sums
+from mixpyro.data.observations import Block, LocalRows, Rows, Sums
 from mixpyro.models.parameters import Parameters
 from mixpyro.models.partition import Start
 from mixpyro.numerics.batch import Batch, stretches, taken
@@ -119,9 +119,15 @@ class Pass:
 
     def weight_moments(self, block: Block) -> Sums:
         """Return each component's sums of the rows' weights, and of their squares."""
-        chunks = self._chunks(block)
-        resp = np.concatenate([self._memberships(one[3], one[0], block)[0] for one in chunks])
+        resp = self.memberships(block)
         return resp.sum(axis=1), resp.sum(axis=1) if block.weight is None else resp @ block.weight
+
+    def memberships(self, block: Block) -> np.ndarray:
+        """Return the weighted memberships, (components, rows)."""
+        if self.kept and block in self.kept:
+            return np.concatenate([one[2] for one in self.kept[block]])
+        chunks = self._chunks(block)
+        return np.concatenate([self._memberships(one[3], one[0], block)[0] for one in chunks])
 
     def _keeps(self, block: Block) -> bool:
         return self.kept is not None and block.hidden is None
@@ -215,6 +221,12 @@ class Expectation:
     def again(self, function: Callable[..., np.ndarray], extra: Any) -> np.ndarray:
         """Return further sums under the same memberships, as :meth:`Pass.again` makes them."""
         return self._rows.total(partial(self._pass.again, function, extra))[0]
+
+    def memberships(self) -> tuple[Sequence[Block], np.ndarray] | None:
+        """Return all blocks and their memberships side by side, unless they are on a cluster."""
+        if not isinstance(self._rows, LocalRows):
+            return None
+        return self._rows.blocks, np.hstack([*map(self._pass.memberships, self._rows.blocks)])
 
 
 class Updates(ABC):

@@ -227,6 +227,8 @@ def _noise(box: Any, column: int) -> Any:
     It is that of a sum of uniform variables, one for each edge of the box. The widest is handled
     exactly, and the others by quasi-random points.
     """
+    if box.is_whole:
+        return stats.randint([round(box.low[column] + 0.5)], round(box.high[column] + 0.5))
     edges = box.axes[column] * (box.high - box.low)
     *others, widest = np.sort(np.abs(edges[edges != 0]))
     lows = np.array([box.axes[column] @ box.low + edges[edges < 0].sum()])

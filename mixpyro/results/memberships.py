@@ -26,7 +26,8 @@ def rows_for(record: Record, x: Any, errors: Any = None) -> Table:
     """Return rows to predict, checked against the fit."""
     if errors is not None:
         refuse_errors(record.model)
-    return new_rows(x, record.table, missing=record.model.takes_intervals, errors=errors).labelled
+    missing = record.model.takes_missing(record.parameters)
+    return new_rows(x, record.table, missing=missing, errors=errors).labelled
 
 
 class Memberships(NamedTuple):

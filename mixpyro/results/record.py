@@ -127,16 +127,13 @@ class Record:
     def family(self) -> Family:
         return self.model.family_for(self.structure, self.table.d)
 
-    @property
+    @cached_property
     def noise_box(self) -> Box | None:
-        has_noise = "noise_weight" in self.parameters
-        return BoundModel(self.model, self.table, self.structure).noise_box if has_noise else None
+        return self._as_declared().noise_box if "noise_weight" in self.parameters else None
 
     @property
     def observed(self) -> Observed:
-        return Observed.of(
-            self.family, self.recording, self.table, "noise_weight" in self.parameters
-        )
+        return Observed.of(self.family, self.recording, self.table, self.noise_box)
 
     @property
     def underlying(self) -> Observed:
@@ -149,13 +146,18 @@ class Record:
 
     def bound(self) -> BoundModel:
         """Return the model under the prior and the recording with which it was fitted."""
-        bound, rounding = BoundModel(self.model, self.table, self.structure), None
+        bound, rounding = self._as_declared(), None
         if ROUNDING[0] in self.details:
             edges, widths = (self.details[key] for key in ROUNDING[:2])
             # The seal of a file in format 3 cannot be migrated, and holds no shifts.
             shifts = self.details.get(ROUNDING[2], 0 * widths)
             rounding = Rounding(self.hyperparameters["resolution"], edges, widths, shifts)
         bound.restore(self.hyperparameters, self.recording, rounding)
+        return bound
+
+    def _as_declared(self) -> BoundModel:
+        bound = BoundModel(self.model, self.table, self.structure)
+        bound.is_discrete = self.model.is_discrete(self.parameters)  # which needs no rows
         return bound
 
 

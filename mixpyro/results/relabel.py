@@ -1,10 +1,11 @@
 """Undo the symmetries of a mixture's posterior, so that its draws can be averaged.
 
-Components can change places, a component's axes can change places and signs, and its factors can
-rotate. Each draw is only rearranged, so chains in truly different modes still disagree afterwards.
+Components can change places, their axes places and signs, their factors can rotate, and an angle
+can gain a turn. Each draw is only rearranged, so chains in different modes still disagree.
 """
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -36,10 +37,14 @@ def relabelled(
     leading, flat = draws["weights"].shape[:-1], predictive.flattened(draws)
     pivot = -1 if log_density is None else int(np.argmax(log_density))
     if method == "means":
-        orders = np.lexsort(np.moveaxis(flat["means"], -1, 0)[::-1])
+        means = flat["means"]
+        if "means" in _angles(observed.family, flat):
+            means = _from_widest_gap(means)
+        orders = np.lexsort(np.moveaxis(means, -1, 0)[::-1])
     else:
         orders = _by_allocations(observed, flat, table, pivot)
     flat = _with_aligned_axes(observed.family, permuted(flat, orders), pivot)
+    flat = _unwrapped(observed.family, flat)
     flat = observed.family.aligned(flat, observed.family.average(flat))
     order = predictive.component_order(flat["means"].mean(axis=0), table.classes)
     flat = predictive.reordered(flat, order)
@@ -56,6 +61,7 @@ def matched(
     chunks = predictive.memberships(observed, draws, rows)
     orders = [_nearest_orders(chunk[..., :k], shares, len(table.classes)) for chunk in chunks]
     draws = observed.family.aligned(permuted(draws, np.concatenate(orders)), reference)
+    draws = _unwrapped(observed.family, draws, reference)
     both = {name: np.concatenate([[reference[name]], draws[name]]) for name in draws}
     return {
         name: values[1:] for name, values in _with_aligned_axes(observed.family, both, 0).items()
@@ -112,7 +118,7 @@ def _telling_rows(
 ) -> np.ndarray:
     """Choose reference rows from each component in turn, so that small ones are not missed."""
     x = table.labelled.counted_rows.values
-    if table.profile.has_missing:
+    if table.profile.has_missing and observed.family.takes_intervals:
         x = np.column_stack([table.completed(x) + table.centre, x[:, table.d :]])
     if len(x) <= most:
         return x
@@ -121,6 +127,38 @@ def _telling_rows(
     order = np.argsort(labels, kind="stable")
     turn = np.arange(len(x)) - np.searchsorted(labels[order], labels[order])
     return shuffled[order[np.argsort(turn, kind="stable")[:most]]]
+
+
+def _angles(family: Family, draws: Parameters) -> list[str]:
+    """Name the circular parameters, and the means if they are one of those over again."""
+    names = [name for name, declared in family.parameters.items() if declared.circular]
+    means = draws["means"]
+    gaps = (
+        draws[name].reshape(means.shape) - means for name in names if draws[name].size == means.size
+    )
+    return list({*names, *["means"] * any(np.allclose(np.cos(gap), 1, 0, 1e-12) for gap in gaps)})
+
+
+def _unwrapped(family: Family, draws: Parameters, centres: Parameters | None = None) -> Parameters:
+    """Give each angle's draws within half a turn of its centre, or else of their circular mean."""
+    found = {}
+    for name in _angles(family, draws):
+        values = draws[name]
+        low = 0.0 if values.min() >= 0 else -np.pi  # the prior's own range
+        mean = _within_turn(np.angle(np.exp(1j * values).sum(axis=0)), low)
+        found[name] = _within_turn(values, (mean if centres is None else centres[name]) - np.pi)
+    return draws | found
+
+
+def _from_widest_gap(angles: np.ndarray) -> np.ndarray:
+    """Cut each column's circle where the fewest components are, so that they can be sorted."""
+    around = np.sort(_within_turn(angles, 0.0).reshape(-1, angles.shape[-1]), axis=0)
+    widest = np.diff(around, axis=0, prepend=around[-1:] - 2 * np.pi).argmax(axis=0)
+    return _within_turn(angles, around[widest, np.arange(len(widest))] - 1e-9)
+
+
+def _within_turn(angles: np.ndarray, low: Any) -> np.ndarray:
+    return low + (angles - low) % (2 * np.pi)
 
 
 def _with_aligned_axes(family: Family, draws: Parameters, pivot: int) -> Parameters:

@@ -20,7 +20,7 @@ def test_the_values_are_those_of_arviz(shape, memory, form):
 
 def test_the_units_do_not_matter_and_what_cannot_be_judged_is_nan():
     draws = np.random.default_rng(0).normal(size=(4, 101))
-    assert mixing(1e-200 * draws) == pytest.approx(mixing(draws))
+    assert mixing(2.0**-700 * draws) == pytest.approx(mixing(draws))
     assert np.isnan([*mixing(0 * draws), *mixing(draws[:, :7]), ess_of_mean(0 * draws)]).all()
 
 

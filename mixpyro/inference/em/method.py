@@ -89,8 +89,6 @@ class EM(Method):
             raise InputError(f'This init is one start. starts={self.starts} needs init="kmeans".')
 
     def refusal(self, model: Model, table: Table) -> str | None:
-        if not model.bind(table)[0].offers("em_updates"):
-            return "its family has no EM updates"
         return missing_mode(model)
 
     def fit(self, model: Model, table: Table, run: Run) -> Record:

@@ -27,13 +27,12 @@ from mixpyro.models import predictive
 from mixpyro.models.base import Model
 from mixpyro.models.bound import BoundModel
 from mixpyro.models.one_population import rival_of
-from mixpyro.models.parameters import Parameters
+from mixpyro.models.parameters import Parameters, has_collapsed
 from mixpyro.models.updates import Scores
 from mixpyro.results.record import Record
 
 # A component that never converged has collapsed if its scale is below this share of the columns'
 # robust spread.
-_COLLAPSED = 1e-6
 _FAULTS = {
     "max_iter": "The optimiser reached max_iter before meeting tol. Raise max_iter.",
     "stalled": (
@@ -129,7 +128,10 @@ class Optimize(GradientMethod):
         found = bound.family.aligned(found, None)
 
         status, notices = mode.status, list[MixpyroWarning]()
-        if status in ("stalled", "max_iter") and _has_collapsed(found, table):
+        if (
+            status in ("stalled", "max_iter")
+            and has_collapsed(found["covariances"], table.robust_scales).any()
+        ):
             status = "singular"
         if status == "stalled" and not bound.offers("em_updates"):
             notices.append(ConvergenceWarning(_NOT_SMOOTH, code="not_smooth"))
@@ -147,12 +149,6 @@ class Optimize(GradientMethod):
             trace=mode.trace,
             warnings=tuple(notices),
         )
-
-
-def _has_collapsed(parameters: Parameters, table: Table) -> bool:
-    units = table.robust_scales
-    relative = np.nan_to_num(parameters["covariances"] / units / units[:, None])
-    return bool(np.linalg.eigvalsh(relative).min() < _COLLAPSED**2)
 
 
 def _scores(fitted: Fitted) -> Scores:

@@ -11,21 +11,18 @@ from mixpyro.inference.ascent import Stopping
 from mixpyro.inference.em.method import SEARCH_TOL
 from mixpyro.inference.em.search import FINAL_TOL, ModeProblem, ModeSearch
 from mixpyro.inference.gradient.modes import nearest_mode
-from mixpyro.inference.gradient.target import Site, Target
+from mixpyro.inference.gradient.target import Target
 from mixpyro.inference.run import Run
 from mixpyro.inference.starts.given import Given, given_start
 from mixpyro.inference.starts.partitions import named_starts
 from mixpyro.models import predictive
 from mixpyro.models.bound import BoundModel
 from mixpyro.models.parameters import Parameters
-from mixpyro.models.partition import Start
-from mixpyro.models.sites import Point, initial_point, point_at, site_values
+from mixpyro.models.partition import Start, partition_of
+from mixpyro.models.sites import Point, Site, initial_point, point_at, point_near, site_values
 from mixpyro.results import relabel
 from mixpyro.results.record import Result
 
-# The edge of a support is infinitely far away in unconstrained coordinates, so a value on the edge
-# starts at plus or minus this.
-_NEAR_EDGE = 8.0
 _LEAST_ROWS = 1e-3
 
 
@@ -100,15 +97,14 @@ def start_at(bound: BoundModel, parameters: Parameters) -> Origin:
     """Return the start at these parameters, moved inside the support if they are on its edge."""
     values, table = site_values(bound, parameters), bound.table
     if values is None:
-        kind = type(bound.family).__name__
-        raise InputError(f"{kind}.site_values does not give back the parameters that it was given.")
+        return _start(parameters, point_near(bound, parameters))
     weights = np.maximum(values["weights"], _LEAST_ROWS / max(table.total, table.n))
     values |= {"weights": weights / weights.sum()}
     return _start(parameters, jax.device_get(point_at(bound, len(parameters["weights"]), values)))
 
 
 def start_from_init(bound: BoundModel, start: Start) -> Origin:
-    point = initial_point(bound, start)
+    point = initial_point(bound, partition_of(bound.data, start), start.noise_count)
     parameters, x = (
         bound.weights.added_to(point.parameters, point.values["weights"]),
         bound.table.labelled.counted_rows.values,
@@ -118,16 +114,8 @@ def start_from_init(bound: BoundModel, start: Start) -> Origin:
 
 
 def _start(parameters: Parameters, point: Point) -> Origin:
-    free = sorted(point.unconstrained.items())
-    coordinates = np.concatenate([value.ravel() for _, value in free])
-    return Origin(
-        parameters,
-        np.nan_to_num(coordinates, nan=np.nan, posinf=_NEAR_EDGE, neginf=-_NEAR_EDGE),
-        tuple(
-            Site(name, point.values[name].shape, value.shape, name in point.orthogonal)
-            for name, value in free
-        ),
-    )
+    coordinates = np.concatenate([point.inside[site.name].ravel() for site in point.sites])
+    return Origin(parameters, coordinates, point.sites)
 
 
 def _from_partition(bound: BoundModel, start: Start) -> Origin:

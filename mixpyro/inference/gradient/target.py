@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 from numpyro import handlers
-from numpyro.distributions import biject_to
 from numpyro.infer.util import compute_log_probs
 
 from mixpyro.data.table import errors_of
@@ -20,7 +19,7 @@ from mixpyro.models.distributions.cells import Cells
 from mixpyro.models.family import Family
 from mixpyro.models.mixture import mixture
 from mixpyro.models.parameters import Parameters
-from mixpyro.models.sites import own_handlers, point_at
+from mixpyro.models.sites import Site, own_handlers, point_at, transform_of
 from mixpyro.numerics.arrays import padded_size
 from mixpyro.numerics.compiled.static import StaticTree
 from mixpyro.numerics.compiled.xla import Jitted
@@ -28,15 +27,6 @@ from mixpyro.numerics.compiled.xla import Jitted
 _BATCH = 250
 # Up to this many coordinates, a whole batch for one point costs less than a second compilation.
 _FEW_COORDINATES = 200
-
-
-class Site(NamedTuple):
-    """A latent site. The coordinates hold the sites one after another, sorted by name."""
-
-    name: str
-    shape: tuple[int, ...]
-    unconstrained_shape: tuple[int, ...]
-    is_orthogonal: bool
 
 
 class Terms(NamedTuple):
@@ -99,7 +89,9 @@ class Target:
         constants = StaticTree.of(self.bound.constants(self.k)._replace(recording=None))
         cells = Cells.of(self.bound.recording, x[:, : table.d], errors_of(x, table.d), weights > 0)
         x, known = x[:, : table.d], x[:, -1] if table.classes else None
-        rows = np.where(np.isnan(x), table.mean, x), weights, cells, known, self.anchor
+        if self.bound.family.takes_intervals:
+            x = np.where(np.isnan(x), table.mean, x)
+        rows = x, weights, cells, known, self.anchor
         return jax.device_put(Density(self.bound.family, self.k, self.sites, constants, *rows))
 
     def coordinates_of_sites(self, values: dict[str, Any]) -> jax.Array:
@@ -126,14 +118,14 @@ class Target:
 @jax.jit
 def _terms(density: Density, coordinates: jax.Array) -> Terms:
     free, values, jacobians, parameters = {}, {}, {}, {}
-    for name, _, shape, _ in density.sites:
+    for name, _, shape, *_ in density.sites:
         own, coordinates = jnp.split(coordinates, [math.prod(shape)])
         free[name] = own.reshape(shape)
 
     def constrained(site: dict[str, Any]) -> Any:
         if site["type"] != "sample" or (name := site["name"]) not in free:
             return None
-        transform = biject_to(site["fn"].support)
+        transform = transform_of(density.family, site)
         values[name] = transform(free[name])
         jacobians[name] = jnp.sum(transform.log_abs_det_jacobian(free[name], values[name]))
         return values[name]

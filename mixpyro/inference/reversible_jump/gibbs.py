@@ -20,14 +20,15 @@ def draw_parameters(stream: Stream, target: Target, chain: Chain, x: jax.Array) 
     masses = stream.log_gamma(target.concentration + chain.statistics.counts)
     masses = jnp.where(chain.active, masses, -jnp.inf)
     conditionals, components = target.conditionals, chain.components
+    members = target.members(chain.labels)
     if conditionals.reads_rows:
         # Such a family draws given its present components, and a start is only a partition.
         components = jax.lax.cond(
             chain.sweeps == 0,
-            lambda: conditionals.estimate(target.hyper, chain.shared, chain.statistics),
+            lambda: conditionals.guess(target.hyper, chain.shared, target.groups(x, members)),
             lambda: chain.components,
         )
-    observed = target.observed(x, target.members(chain.labels), chain.statistics)
+    observed = target.observed(x, members, chain.statistics)
     shared, components = conditionals.draw(
         stream, target.hyper, chain.shared, observed, components, chain.active
     )

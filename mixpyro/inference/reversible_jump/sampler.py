@@ -14,10 +14,10 @@ from mixpyro.inference.reversible_jump.library import Library
 from mixpyro.inference.reversible_jump.moves import LIBRARY_MOVES, Schedule, schedule_for
 from mixpyro.inference.reversible_jump.state import Chain
 from mixpyro.inference.reversible_jump.sweep import snapshot, sweep
-from mixpyro.inference.reversible_jump.target import Target, hidden_rows, padded_rows, target_of
+from mixpyro.inference.reversible_jump.target import Target, hidden_rows, target_of
 from mixpyro.models.base import Model
 from mixpyro.models.bound import BoundModel
-from mixpyro.models.conditionals import Conditioned
+from mixpyro.models.conditionals import Conditioned, padded_rows
 from mixpyro.numerics.compiled.xla import unsplit_jit
 from mixpyro.numerics.context import float64
 
@@ -32,15 +32,13 @@ def refusal(model: Model, table: Table, moves: str) -> str | None:
     """Return a clause that says why the model cannot be sampled, or None if it can."""
     bound, *others = model.bind(table)
     counts = list(model.k_prior)
-    if not bound.offers("gibbs_updates"):
-        return "this family has no Gibbs updates yet"
     if others:
         return "it samples K within one covariance structure, so name one"
     if bound.has_noise:
         return "it has no move for a noise component"
     if model.prior is None or model.concentration is None:
         return "a posterior needs a prior, so neither prior nor concentration can be None"
-    if bound.prior_depends_on_k:
+    if bound.prior_depends_on_k and bound.family.takes_intervals:
         return (
             "this prior's scale shrinks as K grows, which rewards empty components; give it a "
             "scale, or use the default prior"
@@ -49,6 +47,8 @@ def refusal(model: Model, table: Table, moves: str) -> str | None:
         gap = next(k + 1 for k in counts if k + 1 not in counts)
         return f"K moves by one at a time and cannot pass {gap}, so k must have no gaps"
     conditioned = bound.gibbs_updates()
+    if conditioned is None:
+        return "this family has no Gibbs updates yet"
     if isinstance(conditioned, str):
         return conditioned
     if moves == "paper" and not conditioned.conditionals.matches_moments:

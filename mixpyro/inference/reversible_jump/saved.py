@@ -20,6 +20,8 @@ ATTRIBUTES = {
     "sweeps": "sweeps",
     "active": "active",
     "log_weights": "log_weights",
+    "shared": "shared",
+    "components": "components",
     "shared_axes": "shared.axes",
     "shared_centre": "shared.centre",
     "shared_rates": "shared.rates",

@@ -6,9 +6,8 @@ import jax
 import numpy as np
 
 from mixpyro.inference.reversible_jump.state import OUTCOMES, Chain
-from mixpyro.inference.reversible_jump.target import padded_rows
 from mixpyro.inference.starts.partitions import START_ROWS
-from mixpyro.models.conditionals import Conditioned
+from mixpyro.models.conditionals import Conditioned, padded_rows
 from mixpyro.numerics import kmeans
 from mixpyro.numerics.arrays import SufficientStatistics
 

@@ -15,10 +15,16 @@ from mixpyro.data.recording import Recording
 from mixpyro.data.table import Table
 from mixpyro.inference.reversible_jump.library import Library
 from mixpyro.models.bound import BoundModel
-from mixpyro.models.conditionals import Conditionals, Conditioned, Groups, statistics_of
+from mixpyro.models.conditionals import (
+    Conditionals,
+    Conditioned,
+    Groups,
+    padded_rows,
+    statistics_of,
+)
 from mixpyro.models.distributions.cells import Cells
 from mixpyro.models.weights import log_dirichlet_constant
-from mixpyro.numerics.arrays import SufficientStatistics, outer, padded_size
+from mixpyro.numerics.arrays import SufficientStatistics, outer
 from mixpyro.numerics.compiled import blocks, slots, special
 from mixpyro.numerics.compiled.stream import Stream
 
@@ -178,7 +184,7 @@ def target_of(
         rounding = rounding * ~bound.recording.intervals(bound.table.labelled.values).is_hidden.T
     return Target(
         conditionals=conditioned.conditionals,
-        hyper=jax.tree.map(lambda values: np.asarray(values, dtype=float), conditioned.hyper),
+        hyper=jax.tree.map(lambda v: v if np.ndim(v) else np.float64(v), conditioned.hyper),
         rows=np.pad(conditioned.rows, padding),
         rounding=np.pad(rounding, padding),
         n=np.int64(n),
@@ -193,6 +199,8 @@ def target_of(
 
 
 def hidden_rows(bound: BoundModel) -> HiddenRows | None:
+    if not bound.family.takes_intervals:
+        return None
     return bound.table.derived(_hidden_rows, bound.recording)
 
 
@@ -204,10 +212,6 @@ def _hidden_rows(table: Table, recording: Recording) -> HiddenRows | None:
     return HiddenRows(
         places, np.nan_to_num(table.values[at].T), rounding[at].T, cells, table.centre
     )
-
-
-def padded_rows(n: int) -> int:
-    return padded_size(n, least=16)
 
 
 def _count_tables(k_prior: Any, concentration: np.ndarray, n: int) -> CountTables:

@@ -22,8 +22,9 @@ from mixpyro.inference.reversible_jump.library import Entry, Library, capacity
 from mixpyro.inference.reversible_jump.moves import LIBRARY_MOVES, Schedule, scheduled
 from mixpyro.inference.reversible_jump.sampler import Sampler
 from mixpyro.inference.reversible_jump.state import Chain
-from mixpyro.inference.reversible_jump.target import Target, padded_rows
+from mixpyro.inference.reversible_jump.target import Target
 from mixpyro.inference.run import Run
+from mixpyro.models.conditionals import padded_rows
 from mixpyro.numerics.compiled.stream import Stream
 from mixpyro.numerics.compiled.xla import unsplit_jit
 

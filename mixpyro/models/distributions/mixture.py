@@ -94,8 +94,7 @@ class MixtureOfRows(Distribution):
         candidates = self.components.sample(row_key, sample_shape)
         if (box := self.noise) is not None:
             shares = jax.random.uniform(noise_key, (*sample_shape, 1, *self.event_shape))
-            noise = (box.low + shares * (box.high - box.low)) @ box.axes.T
-            candidates = jnp.concatenate([candidates, noise], axis=-2)
+            candidates = jnp.concatenate([candidates, box.at(shares)], axis=-2)
         labels = jax.random.categorical(label_key, self._log_weights, shape=sample_shape)
         rows = jnp.take_along_axis(candidates, labels[..., None, None], axis=-2)[..., 0, :]
         if self.errors is not None:
@@ -143,10 +142,21 @@ class PaddedDirichlet(Distribution):
 def component_log_densities(components: Any, rows: Any) -> jax.Array:
     """Return the log density of (n, d) rows under each component, (n, K).
 
-    It is -inf outside a component's support, where a formula may give any number or none.
+    It is -inf outside a component's support, where a formula may give any number or none. Where the
+    columns are independent, a cell that is NaN is integrated out.
     """
     rows = jnp.broadcast_to(rows[:, None, :], (len(rows), *components.shape()))
-    inside = components.support(rows)
+    if by_cell := has_independent_columns(components):
+        components = components.base_dist
+    inside, is_missing = components.support(rows), jnp.isnan(rows)
     # The inner `where` keeps gradients finite.
-    feasible = jnp.where(inside[..., None], rows, components.support.feasible_like(rows))
-    return jnp.where(inside, components.log_prob(feasible), -jnp.inf)
+    is_kept = (inside if by_cell else inside[..., None]) & ~is_missing
+    feasible = jnp.where(is_kept, rows, components.support.feasible_like(rows))
+    found = jnp.where(inside, components.log_prob(feasible), -jnp.inf)
+    if by_cell:
+        return jnp.where(is_missing, 0.0, found).sum(axis=-1)
+    return jnp.where(is_missing.all(axis=-1), 0.0, found)
+
+
+def has_independent_columns(distribution: Any) -> bool:
+    return isinstance(distribution, dist.Independent) and not distribution.base_dist.event_shape

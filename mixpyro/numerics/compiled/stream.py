@@ -38,6 +38,10 @@ class Stream:
         """Return an independent stream for each value of ``index``."""
         return Stream(self._bits(jnp.asarray(index).astype(jnp.uint64)))
 
+    def jax_key(self) -> jax.Array:
+        """Return a key of ``jax.random``, for a sampler that takes nothing else."""
+        return jax.random.key(self._bits(jnp.uint64(0)))
+
     def uniform(self, shape: tuple[int, ...] = ()) -> jax.Array:
         """Draw uniform numbers strictly between 0 and 1."""
         bits = self._bits(jax.lax.iota(jnp.uint64, math.prod(shape)).reshape(shape))

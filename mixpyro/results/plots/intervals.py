@@ -1,4 +1,4 @@
-"""Each component's weight and means, with intervals from the draws."""
+"""Each component's weight, means and own parameters, with intervals from the draws."""
 
 from typing import Any
 
@@ -28,6 +28,13 @@ def parameters(record: Record, *, columns: Any = None) -> Figure:
         )
         for at in canvas.chosen_columns(record, columns)
     ]
+    own = record.family.summary_rows
+    for (name, values), estimates in zip(own(draws).items(), own(fitted).values(), strict=True):
+        if values.ndim == 2:
+            panels.append((canvas.literal(name, 24), values, estimates))
+        for at in canvas.chosen_columns(record, columns) if values.ndim == 3 else ():
+            label = f"{canvas.literal(name, 24)} of {canvas.literal(record.table.columns[at], 24)}"
+            panels.append((label, values[..., at], estimates[:, at]))
     across, places = min(len(panels), _ACROSS), np.arange(record.k)
     down, colours = -(-len(panels) // across), [canvas.colour(at) for at in range(record.k)]
     figure = pyplot.figure(

@@ -11,7 +11,7 @@ from mixpyro.data.intake import as_table
 from mixpyro.inference.reversible_jump.library import Entry, Library
 from mixpyro.inference.reversible_jump.moves import SCHEDULES
 from mixpyro.inference.reversible_jump.sampler import Sampler
-from mixpyro.inference.reversible_jump.target import padded_rows
+from mixpyro.models.conditionals import padded_rows
 from mixpyro.results.jump.counts import k_columns
 
 REPOSITORY = Path(__file__).parents[3]

@@ -155,10 +155,11 @@ def _fitted_log_odds(
     def em_step(_: Any, log_odds: jax.Array) -> jax.Array:
         share = jax.nn.sigmoid(log_odds)
         weights = jnp.where(members, jnp.array([share, 1 - share]), 0.0)
-        statistics = target.statistics(shared, x, weights)
-        fitted = conditionals.estimate(target.hyper, shared, statistics)
-        joint = jnp.log(statistics.counts)[:, None] + target.log_densities(shared, fitted, x)
-        return anchored(joint[0] - joint[1])
+        groups = target.groups(x, weights)
+        fitted = conditionals.guess(target.hyper, shared, groups)
+        joint = jnp.log(groups.counts)[:, None] + target.log_densities(shared, fitted, x)
+        # A row may be impossible under both.
+        return anchored(jnp.where(joint[0] == joint[1], 0.0, joint[0] - joint[1]))
 
     towards = (x[:, one] - x[:, other]) / target.unit**2
     is_nearer = towards @ x > towards @ (x[:, one] + x[:, other]) / 2

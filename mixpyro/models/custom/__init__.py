@@ -1,14 +1,22 @@
 """The declaration of a mixture of a user's own family."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+import numpy as np
+
+from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError
+from mixpyro.data import checks
 from mixpyro.data.table import Table
+from mixpyro.models import predictive
 from mixpyro.models.base import Model, Prior
+from mixpyro.models.bound import BoundModel
 from mixpyro.models.family import Family
 from mixpyro.models.parameters import COLUMN_DIMS, LOCATION_AND_SCALE, Parameter, Parameters
+from mixpyro.models.partition import rough_partition
+from mixpyro.numerics.context import float64
 
 # These names belong to the mixture's own sites and statistics, or to dimensions, which share
 # ArviZ's namespace.
@@ -40,11 +48,15 @@ class Mixture(Model):
         A frozen discrete distribution of SciPy is cut at 1, and where 0.1% of it is left.
     concentration : float or array of shape (K,)
         The parameter of the Dirichlet prior on the weights.
+    noise : bool
+        Add a component that is uniform on a box around the rows, or on its whole numbers if the
+        family is discrete.
     """
 
     family: Family
     k: Any = range(1, 6)
     concentration: Any = 1.0
+    noise: bool = False
 
     prior: ClassVar[Prior] = _OwnPrior()  # type: ignore[misc]
     resolution: ClassVar[str] = "auto"  # type: ignore[misc]
@@ -55,6 +67,7 @@ class Mixture(Model):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        arguments.settle(self, noise=arguments.flag("noise", self.noise))
         _check_instance(self.family)
         _check_parameters(type(self.family).__name__, self.family.parameters)
         if self.concentration is None:
@@ -68,6 +81,10 @@ class Mixture(Model):
     def prior_in_words(self) -> str:
         return "its family's own prior"
 
+    @property
+    def has_noise(self) -> bool:
+        return self.noise
+
     def structures(self, table: Table, search: bool) -> tuple[str, ...]:
         return (type(self.family).__name__,)
 
@@ -78,6 +95,37 @@ class Mixture(Model):
         from mixpyro.models import evaluation
 
         return evaluation.is_discrete(self.family, parameters)
+
+    def takes_missing(self, parameters: Parameters) -> bool:
+        from mixpyro.models import evaluation
+
+        return evaluation.has_independent_columns(self.family, parameters)
+
+    def example(self, bound: BoundModel) -> Parameters:
+        """Return the start from a rough partition into the fewest components allowed."""
+        from mixpyro.models.sites import initial_point
+
+        with float64():
+            return initial_point(bound, rough_partition(bound.data, min(bound.k_prior))).parameters
+
+    def check_rows(self, table: Table) -> None:
+        (bound,) = self.bind(table)
+        if not self.takes_missing(example := self.example(bound)):
+            checks.refuse_missing(table, "a family whose columns are not independent")
+        if not self.noise:
+            mixture = example | {"weights": np.ones(len(example["means"]))}
+            table.over_pieces(predictive.refuse_impossible_rows, bound.observed, mixture)
+
+    def em_updates(self, bound: BoundModel, ks: Iterable[int]) -> Any:
+        from mixpyro.models.custom.em import CustomUpdates
+
+        return CustomUpdates(bound, ks)
+
+    def gibbs_updates(self, bound: BoundModel) -> Any:
+        from mixpyro.models.custom.conditioning import conditioned
+
+        with float64():
+            return conditioned(bound)
 
 
 def _check_instance(family: Any) -> None:

@@ -1,0 +1,121 @@
+"""What reversible jump learns of a user's family before it starts, or why it cannot start."""
+
+import dataclasses
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mixpyro.models.bound import BoundModel
+from mixpyro.models.conditionals import Conditioned, padded_rows
+from mixpyro.models.custom import coordinates
+from mixpyro.models.custom.coordinates import Packing
+from mixpyro.models.custom.gibbs import Custom, Hyper, Layout
+from mixpyro.models.partition import Partition, rough_partition
+from mixpyro.models.sites import Point, Site, initial_point, point_at
+from mixpyro.numerics.compiled.static import StaticTree
+
+_GUESSED_COUNTS, _PRIOR_DRAWS, _DRAWN_GUESSES = 8, 256, 28
+_IMPOSSIBLE = -1e100  # finite, so that a row of no weight counts for nothing
+_NOT_EXCHANGEABLE = (
+    "its components must have one and the same prior, whatever K is, so sample what differs "
+    "between them inside `with components:`"
+)
+
+
+def conditioned(bound: BoundModel) -> Conditioned | str:
+    k_min, *others = bound.k_prior
+    hyper = StaticTree.of(bound.hyper(k_min))
+    if not all(_are_equal(hyper, StaticTree.of(bound.hyper(k))) for k in {1, *others}):
+        return (
+            "its hyperparameters change with K, so a new component would alter the prior of the "
+            "others; make them the same for every K"
+        )
+    one, pair = (jax.device_get(point_at(bound, k, {"weights": np.ones(k) / k})) for k in (1, 2))
+    if one.unnormalised:
+        return (
+            f"new components are drawn from the prior, which {min(one.unnormalised)!r} makes "
+            "improper or unnormalised; use only proper distributions, and no factor"
+        )
+    sites = coordinates.without_weights(one.sites)
+    own, shared = ([site for site in sites if site.is_shared is flag] for flag in (False, True))
+    declared = coordinates.packing_of(bound.family.parameters, one.parameters)
+    found = Custom(bound.family, declared, _layout(own), _layout(shared))
+    if not _is_exchangeable(found, hyper, pair):
+        return _NOT_EXCHANGEABLE
+
+    first, guesses = _guesses(bound, found)
+    (rows, _), table = bound.data.cells(), bound.table
+    is_missing = 1.0 * np.isnan(table.values.T)
+    rows = np.where(is_missing, rows + table.centre[:, None], table.values.T)
+    padded = (np.pad(x, ((0, 0), (0, padded_rows(table.n) - table.n))) for x in (rows, is_missing))
+    whole = jax.device_get(_hyper(found, hyper, first, guesses, *padded))
+    unit = np.sqrt(np.diag(bound.data.cluster_covariance))
+    return Conditioned(found, whole, first, guesses[0], rows, is_missing, unit)
+
+
+def _layout(sites: list[Site]) -> Layout:
+    flags = (np.full(site.unconstrained_shape, site.is_angle).ravel().tolist() for site in sites)
+    return Layout(Packing.of_sites(sites), tuple(flag for own in flags for flag in own))
+
+
+def _are_equal(one: StaticTree, other: StaticTree) -> bool:
+    is_equal = partial(np.array_equal, equal_nan=True)
+    return one.static == other.static and all(map(is_equal, one.numbers, other.numbers))
+
+
+def _is_exchangeable(found: Custom, hyper: StaticTree, pair: Point) -> bool:
+    """Compare the prior of two components with that of each alone, at a random point."""
+    own = [(name, (2, *shape[1:])) for name, shape in found.own.packing.shapes]
+    sites = Packing.of_sites(coordinates.without_weights(pair.sites))
+    if not own or sorted([*own, *found.shared.packing.shapes]) != sorted(sites.shapes):
+        return False
+    together, alone = jax.device_get(_two_ways(found, hyper))
+    return all(jax.tree.leaves(jax.tree.map(partial(np.allclose, equal_nan=True), together, alone)))
+
+
+@partial(jax.jit, static_argnums=0)
+def _two_ways(found: Custom, hyper: StaticTree) -> tuple[Any, Any]:
+    both = coordinates.prior_at(found.family, 2, hyper, {}, jax.random.key(0))
+    shared = found.shared.packing.packed(both.coordinates)
+    components = found.own.packing.packed(both.coordinates, (2,))
+    arguments = Hyper(hyper, *[None] * 5), shared, components
+    log_prior = found.log_prior(*arguments).sum() + found.log_hyperprior(*arguments, None)
+    return (both.parameters, sum(both.log_priors.values())), (
+        found.parameters(*arguments),
+        log_prior,
+    )
+
+
+def _guesses(bound: BoundModel, found: Custom) -> tuple[np.ndarray, np.ndarray]:
+    """Return shared coordinates, and those of the groups of coarse and fine partitions."""
+    levels = [rough_partition(bound.data, k) for k in range(1, _GUESSED_COUNTS + 1)]
+    *arrays, rows = zip(*map(dataclasses.astuple, levels), strict=True)
+    groups = Partition(*map(np.concatenate, arrays), sum(rows, ()))  # type: ignore[call-arg]
+    point = initial_point(bound, groups).inside
+    return found.shared.packing.packed(point), found.own.packing.packed(point, groups.counts.shape)
+
+
+@partial(jax.jit, static_argnums=0)
+def _hyper(
+    found: Custom, values: StaticTree, shared: Any, guesses: Any, x: Any, is_missing: Any
+) -> Hyper:
+    def drawn(layout: Layout, given: Any) -> jax.Array:
+        def one(key: jax.Array) -> jax.Array:
+            return layout.packing.packed(found.terms(values, given, None, key).coordinates)
+
+        return jax.vmap(one)(jax.random.split(jax.random.key(0), _PRIOR_DRAWS))
+
+    def units(draws: jax.Array) -> jax.Array:
+        low, high = jnp.quantile(draws, np.array([0.16, 0.84]), axis=0)
+        return jnp.where(high > low, (high - low) / 2, 1.0)
+
+    own = drawn(found.own, shared)
+    guesses = jnp.concatenate([guesses, own[:_DRAWN_GUESSES]])
+    shared_units = units(drawn(found.shared, None)) if len(shared) else shared
+    hyper = Hyper(values, units(own), shared_units, guesses, None, None)
+    log_priors = jnp.fmax(found.log_prior(hyper, shared, guesses), _IMPOSSIBLE)
+    each = jnp.fmax(found.log_densities(hyper, shared, guesses, x, is_missing), _IMPOSSIBLE)
+    return hyper._replace(guess_log_priors=log_priors, guess_log_densities=each)
