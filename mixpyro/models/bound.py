@@ -80,7 +80,8 @@ class BoundModel:
     @cached_property
     def recording(self) -> Recording:
         if not self.family.takes_intervals:
-            return replace(Recording.exact(self.table.d), is_centred=False)
+            steps = self.table.derived(detected_rounding) if self.table.has_rows else self.rounding
+            return replace(Recording.plain(steps), is_centred=False)
         if self._saved is not None:
             return replace(self._saved, rounding=self.rounding)
         limits = None if self.model.limits == "auto" and not self.is_guarded else self.model.limits

@@ -53,11 +53,7 @@ def variances(family: Any, parameters: Parameters) -> np.ndarray:
 
 def is_discrete(family: Any, parameters: Parameters) -> bool:
     with float64():
-        support = family.distribution(_flattened(family, parameters)).support
-    try:
-        return bool(support.is_discrete)
-    except (AttributeError, NotImplementedError):
-        return False  # the distribution does not say
+        return mixture.is_discrete(family.distribution(_flattened(family, parameters)))
 
 
 def has_independent_columns(family: Any, parameters: Parameters) -> bool:

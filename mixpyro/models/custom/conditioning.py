@@ -47,13 +47,13 @@ def conditioned(bound: BoundModel) -> Conditioned | str:
         return _NOT_EXCHANGEABLE
 
     first, guesses = _guesses(bound, found)
-    (rows, _), table = bound.data.cells(), bound.table
-    is_missing = 1.0 * np.isnan(table.values.T)
-    rows = np.where(is_missing, rows + table.centre[:, None], table.values.T)
-    padded = (np.pad(x, ((0, 0), (0, padded_rows(table.n) - table.n))) for x in (rows, is_missing))
+    table, is_missing = bound.table, np.isnan(bound.table.values)
+    rows = np.where(is_missing, table.mean, table.values).T
+    rounding = np.where(is_missing, -1.0, bound.recording.rounding.variances(table.values)).T
+    padded = (np.pad(x, ((0, 0), (0, padded_rows(table.n) - table.n))) for x in (rows, rounding))
     whole = jax.device_get(_hyper(found, hyper, first, guesses, *padded))
     unit = np.sqrt(np.diag(bound.data.cluster_covariance))
-    return Conditioned(found, whole, first, guesses[0], rows, is_missing, unit)
+    return Conditioned(found, whole, first, guesses[0], rows, rounding, unit)
 
 
 def _layout(sites: list[Site]) -> Layout:
@@ -100,7 +100,7 @@ def _guesses(bound: BoundModel, found: Custom) -> tuple[np.ndarray, np.ndarray]:
 
 @partial(jax.jit, static_argnums=0)
 def _hyper(
-    found: Custom, values: StaticTree, shared: Any, guesses: Any, x: Any, is_missing: Any
+    found: Custom, values: StaticTree, shared: Any, guesses: Any, x: Any, rounding: Any
 ) -> Hyper:
     def drawn(layout: Layout, given: Any) -> jax.Array:
         def one(key: jax.Array) -> jax.Array:
@@ -117,5 +117,5 @@ def _hyper(
     shared_units = units(drawn(found.shared, None)) if len(shared) else shared
     hyper = Hyper(values, units(own), shared_units, guesses, None, None)
     log_priors = jnp.fmax(found.log_prior(hyper, shared, guesses), _IMPOSSIBLE)
-    each = jnp.fmax(found.log_densities(hyper, shared, guesses, x, is_missing), _IMPOSSIBLE)
+    each = jnp.fmax(found.log_densities(hyper, shared, guesses, x, rounding), _IMPOSSIBLE)
     return hyper._replace(guess_log_priors=log_priors, guess_log_densities=each)

@@ -122,8 +122,9 @@ class Expansion(NamedTuple):
 
 
 def log_densities(family: Family, packing: Packing, values: jax.Array, rows: Any) -> jax.Array:
-    """Return the log density of (n, d) rows under packed components, (n, components)."""
-    found = component_log_densities(family.distribution(packing.unpacked(values)), rows)
+    """Return the log densities, (n, components), of rows with their rounding, (n, 2, d)."""
+    components = family.distribution(packing.unpacked(values))
+    found = component_log_densities(components, rows[:, 0], rows[:, 1])
     return jnp.where(jnp.isnan(found), -jnp.inf, found)
 
 
@@ -137,7 +138,7 @@ def likelihood_expansion(
     """
     counts = weights > 0
     # A row of no weight may be impossible, and would make every derivative NaN.
-    rows = jnp.where(counts[:, None], rows, rows[counts.argmax()])
+    rows = jnp.where(counts[:, None, None], rows, rows[counts.argmax()])
 
     def each(values: jax.Array) -> jax.Array:
         return log_densities(family, packing, values[None], rows)[:, 0]

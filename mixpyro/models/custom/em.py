@@ -58,7 +58,9 @@ class Kernels(NamedTuple):
 
     def _over(self, function: Any, values: np.ndarray, block: Block, *resp: Any) -> np.ndarray:
         spare = max(_FEWEST_ROWS, 1 << (len(block) - 1).bit_length()) - len(block)
-        rows, found = np.pad(rows_of(block), ((0, spare), (0, 0)), mode="edge"), []
+        rounding = 0 * block.x + (0.0 if block.rounding is None else block.rounding)
+        rows, found = np.stack([rows_of(block), rounding.T], axis=1), []
+        rows = np.pad(rows, ((0, spare), (0, 0), (0, 0)), mode="edge")
         with float64():
             for at in range(0, len(values), _COMPONENTS):
                 count = min(len(values) - at, _COMPONENTS)

@@ -60,7 +60,7 @@ class Layout:
 
 @dataclass(frozen=True)
 class Custom(Conditionals):
-    """The conditionals. In place of a rounding variance, a missing cell has a 1."""
+    """The conditionals. A missing cell is marked by a negative rounding variance."""
 
     family: Family
     declared: Packing
@@ -216,7 +216,7 @@ class Custom(Conditionals):
 class _Members(NamedTuple):
     """A group's rows, which a sum visits without the others."""
 
-    rows: Any  # (padded n, d), all of them
+    rows: Any  # (padded n, 2, d), all of them with their rounding
     places: Any  # those of the members first
     count: Any
 
@@ -273,5 +273,5 @@ def _log_student(z: jax.Array) -> jax.Array:
     return constant - power * jnp.log1p(z @ z / _DOF)
 
 
-def _rows(x: jax.Array, is_missing: jax.Array) -> jax.Array:
-    return jnp.where(is_missing > 0, jnp.nan, x).T
+def _rows(x: jax.Array, rounding: jax.Array) -> jax.Array:
+    return jnp.stack([jnp.where(rounding < 0, jnp.nan, x).T, jnp.abs(rounding).T], axis=1)

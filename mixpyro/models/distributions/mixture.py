@@ -80,7 +80,7 @@ class MixtureOfRows(Distribution):
         if hasattr(self.components, "rounded_log_prob"):
             densities = cells.log_densities(self.components, rows)
         else:
-            densities = component_log_densities(self.components, rows).T
+            densities = component_log_densities(self.components, rows, cells.rounding).T
         if self.noise is not None:
             densities = jnp.vstack([densities, cells.noise_log_densities(self.noise)])
         log_weights = self._log_weights[:, None]
@@ -139,12 +139,18 @@ class PaddedDirichlet(Distribution):
         return jnp.where(self.active, jnp.maximum(shares, jnp.finfo(shares.dtype).tiny), 0.0)
 
 
-def component_log_densities(components: Any, rows: Any) -> jax.Array:
+def component_log_densities(components: Any, rows: Any, rounding: Any = None) -> jax.Array:
     """Return the log density of (n, d) rows under each component, (n, K).
 
     It is -inf outside a component's support, where a formula may give any number or none. Where the
     columns are independent, a cell that is NaN is integrated out.
+
+    A rounded cell's probability is about its density times its step, and cannot exceed 1. So with
+    the cells' ``rounding`` variances the density is cut off there, and ties reward no spike.
     """
+    highest: Any = jnp.full(rows.shape, jnp.inf)
+    if rounding is not None and not is_discrete(components):
+        highest = -jnp.log(12 * rounding) / 2
     rows = jnp.broadcast_to(rows[:, None, :], (len(rows), *components.shape()))
     if by_cell := has_independent_columns(components):
         components = components.base_dist
@@ -154,8 +160,15 @@ def component_log_densities(components: Any, rows: Any) -> jax.Array:
     feasible = jnp.where(is_kept, rows, components.support.feasible_like(rows))
     found = jnp.where(inside, components.log_prob(feasible), -jnp.inf)
     if by_cell:
-        return jnp.where(is_missing, 0.0, found).sum(axis=-1)
-    return jnp.where(is_missing.all(axis=-1), 0.0, found)
+        return jnp.where(is_missing, 0.0, jnp.minimum(found, highest[:, None])).sum(axis=-1)
+    return jnp.where(is_missing.all(axis=-1), 0.0, jnp.minimum(found, highest.sum(1)[:, None]))
+
+
+def is_discrete(distribution: Any) -> bool:
+    try:
+        return bool(distribution.support.is_discrete)
+    except (AttributeError, NotImplementedError):
+        return False  # the distribution does not say
 
 
 def has_independent_columns(distribution: Any) -> bool:
