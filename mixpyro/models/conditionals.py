@@ -43,6 +43,7 @@ class Conditionals(Protocol):
     # Whether `evidence` and `draw` take `Groups`, because no statistics are sufficient.
     reads_rows: ClassVar[bool] = False
     matches_moments: ClassVar[bool] = True
+    learns: ClassVar[bool] = False  # whether `hyper` has a field `bank`, which `learned` improves
 
     @property
     def is_coupled(self) -> bool:
@@ -97,6 +98,10 @@ class Conditionals(Protocol):
         """Approximate each row's log density given the other rows of each group, (groups, n)."""
         fitted = self.guess(hyper, shared, groups)
         return self.log_densities(hyper, shared, fitted, groups.x, groups.rounding)
+
+    def learned(self, hyper: Any, shared: Any, components: Any, groups: Groups) -> Any:
+        """Return a new bank of proposals, from components with their shared values and rows."""
+        raise TypeError("These components learn no proposals.")
 
     def with_proposed_shared(
         self, stream: Stream, hyper: Any, shared: Any, statistics: SufficientStatistics, is_new: Any

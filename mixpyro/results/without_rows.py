@@ -16,7 +16,7 @@ from mixpyro.results.record import Record
 from mixpyro.results.summary_parts import membership
 
 # A chain's state and its library follow single rows, and the cells' widths change at their values.
-_SEALED = ("chain", "library_", "rounding_")
+_SEALED = ("chain", "library_", "bank_", "rounding_")
 _BY_ROW = ("sample_weight", "known", "errors", "subjects")
 _SAME_TOTALS = 1e-6  # in standard deviations, which allows for another order of summation
 

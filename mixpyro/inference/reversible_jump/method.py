@@ -169,6 +169,9 @@ class ReversibleJump(Method):
                 schedule=saved.schedule_of(earlier.details),
                 library=saved.library_of(earlier.details),
             )
+            if sampler.conditioned.conditionals.learns:
+                like = sampler.conditioned.hyper.bank
+                sampler = sampler.with_bank(saved.bank_of(earlier.details, like))
         draws = self._most_draws(sampler, 0 if earlier is None else earlier.draws["k"].shape[1])
         if earlier is None:
             sampler, first = warmed_up(sampler, self._started(sampler, start, run), run)

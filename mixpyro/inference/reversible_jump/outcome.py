@@ -18,7 +18,12 @@ from mixpyro.inference.chains import Progress
 from mixpyro.inference.reversible_jump.mixing import Goal, mixing_warnings
 from mixpyro.inference.reversible_jump.moves import MOVES, needs_library, scheduled
 from mixpyro.inference.reversible_jump.sampler import Sampler, Snapshots
-from mixpyro.inference.reversible_jump.saved import packed, packed_library, packed_rounding
+from mixpyro.inference.reversible_jump.saved import (
+    packed,
+    packed_bank,
+    packed_library,
+    packed_rounding,
+)
 from mixpyro.inference.reversible_jump.state import OUTCOMES
 from mixpyro.inference.selection import choose
 from mixpyro.models import predictive
@@ -92,6 +97,7 @@ def record_of(
         sample_stats=stats,
         details=packed(progress.states, sampler.rates)
         | packed_library(sampler.library)
+        | packed_bank(sampler.conditioned)
         | ({counts.OCCUPIED_LEADS: np.array(True)} if is_sparse else {})
         | ({} if given is None else {counts.K_GIVEN_OCCUPIED: given})
         | packed_rounding(bound.rounding),

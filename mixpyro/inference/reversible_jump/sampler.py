@@ -1,6 +1,6 @@
 """The sampler: a bound model and a run's settings, which start chains and advance them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -80,6 +80,10 @@ class Sampler:
         conditioned = bound.gibbs_updates()
         schedule = schedule_for(moves, bound, conditioned.conditionals)
         return cls(bound, conditioned, schedule, prior_only, warmup, thin)
+
+    def with_bank(self, bank: Any) -> "Sampler":
+        hyper = self.conditioned.hyper._replace(bank=bank)
+        return replace(self, conditioned=self.conditioned._replace(hyper=hyper))
 
     @property
     def k_max(self) -> int:

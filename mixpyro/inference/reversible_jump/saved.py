@@ -9,6 +9,7 @@ from mixpyro.data.rounding import Rounding
 from mixpyro.inference.reversible_jump.library import Library
 from mixpyro.inference.reversible_jump.moves import Schedule, scheduled
 from mixpyro.inference.reversible_jump.state import Chain
+from mixpyro.models.conditionals import Conditioned
 from mixpyro.results.record import ROUNDING
 
 _Arrays = dict[str, np.ndarray]
@@ -55,7 +56,7 @@ ATTRIBUTES = {
     "moments_scatters": "statistics.scatters",
     "log_likelihood": "log_likelihood",
 }
-_RATE = "schedule_"
+_RATE, _BANK = "schedule_", "bank_"
 # These are the keys of a library's fields, in their order.
 _LIBRARY = [
     f"library_{name}"
@@ -70,6 +71,16 @@ def packed(chains: list[Chain], schedule: Schedule) -> _Arrays:
             details[f"chain{number}_{_key_of(path)}"] = values
         details.update(zip(_tally_keys(number, schedule), chain.tally, strict=True))
     return {key: np.asarray(values) for key, values in details.items()}
+
+
+def packed_bank(conditioned: Conditioned) -> _Arrays:
+    arrays = jax.tree.leaves(conditioned.hyper.bank) if conditioned.conditionals.learns else []
+    return {f"{_BANK}{at}": np.asarray(values) for at, values in enumerate(arrays)}
+
+
+def bank_of(details: _Arrays, like: Any) -> Any:
+    structure = jax.tree.structure(like)
+    return structure.unflatten([details[f"{_BANK}{at}"] for at in range(structure.num_leaves)])
 
 
 def packed_rounding(rounding: Rounding) -> _Arrays:

@@ -10,7 +10,8 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from itertools import chain as joined
-from itertools import zip_longest
+from itertools import cycle, zip_longest
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -45,6 +46,8 @@ class Visit(NamedTuple):
     labels: np.ndarray
     entry: Entry
     score: float  # a rough log mass of the partitions that the entry deals
+    shared: Any
+    components: Any  # of the blocks
 
 
 def warmed_up(sampler: Sampler, chains: list[Chain], run: Run) -> tuple[Sampler, list[Chain]]:
@@ -62,6 +65,7 @@ def warmed_up(sampler: Sampler, chains: list[Chain], run: Run) -> tuple[Sampler,
     found.sort(key=lambda visit: -visit.score)
     # A chain can jump only from a state that the library could deal, so its own goes in first.
     sampler = replace(sampler, library=_library([*own, *_in_turns(found)], [], padded_n))
+    sampler = _taught(sampler, [*own, *_in_turns(found)])
 
     each = _SURPLUS * columns // sum(visit.entry.blocks for visit in own) + 2
     each = min(each, warmup // _SWEEPS_PER_VISIT)
@@ -81,6 +85,7 @@ def warmed_up(sampler: Sampler, chains: list[Chain], run: Run) -> tuple[Sampler,
     others = [seen[at] for at in run.rng(6, 1).permutation(len(seen))]
     library = _library([*lasts, *distinct, *_in_turns(others)], seen, padded_n)
     library = library.focused([visit.labels for visit in seen + distinct])
+    sampler = _taught(sampler, [*joined(*zip(others, cycle(distinct)))] or others)
     return replace(sampler, library=library, schedule=_tuned(sampler, rates)), list(ends)
 
 
@@ -93,6 +98,20 @@ def _nearby(sampler: Sampler, seen: Sequence[Visit], run: Run) -> list[Visit]:
     stops = np.linspace(0, length, min(length // _SWEEPS_PER_VISIT, 10) + 1)[1:].astype(int)
     found = run.map(_visits, [(sampler, pilot, stops.tolist()) for pilot in starts], "Pilot chains")
     return [visit for _, visits in found for visit in visits]
+
+
+def _taught(sampler: Sampler, visits: Sequence[Visit]) -> Sampler:
+    """Let a family that learns its proposals do so, from the first visits that it has room for."""
+    conditionals = sampler.conditioned.conditionals
+    if not conditionals.learns:
+        return sampler
+    target = sampler.target(sampler.slots_for(1))
+    shared = np.concatenate([[one.shared] * one.entry.blocks for one in visits])
+    members = np.vstack([one.labels == np.arange(one.entry.blocks)[:, None] for one in visits])
+    members = np.pad(members, ((0, 0), (0, target.rows.shape[-1] - members.shape[-1])))
+    components = np.concatenate([one.components for one in visits])
+    groups = target.groups(target.rows, members)
+    return sampler.with_bank(conditionals.learned(target.hyper, shared, components, groups))
 
 
 def _acceptance_rates(sampler: Sampler, chains: Sequence[Chain]) -> dict[str, float]:
@@ -137,7 +156,10 @@ def _visits(sampler: Sampler, chain: Chain, stops: Sequence[int]) -> tuple[Chain
         log_priors = np.log(others + np.asarray(target.concentration)[0])
         entry = Entry.of(labels, log_densities[slots, :n], log_priors)
         score = log_posterior - entry.log_shares[labels, np.arange(n)].sum()
-        visits.append(Visit(labels, entry, np.nan_to_num(score, nan=-np.inf)))
+        components = jax.tree.map(itemgetter(slots), chain.components)
+        visits.append(
+            Visit(labels, entry, np.nan_to_num(score, nan=-np.inf), chain.shared, components)
+        )
     return chain, visits
 
 

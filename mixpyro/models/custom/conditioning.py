@@ -9,16 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from mixpyro.models.bound import BoundModel
-from mixpyro.models.conditionals import Conditioned, padded_rows
-from mixpyro.models.custom import coordinates
+from mixpyro.models.conditionals import Conditioned, Groups, padded_rows
+from mixpyro.models.custom import bank, coordinates
 from mixpyro.models.custom.coordinates import Packing
 from mixpyro.models.custom.gibbs import Custom, Hyper, Layout
 from mixpyro.models.partition import Partition, rough_partition
 from mixpyro.models.sites import Point, Site, initial_point, point_at
 from mixpyro.numerics.compiled.static import StaticTree
 
-_GUESSED_COUNTS, _PRIOR_DRAWS, _DRAWN_GUESSES = 8, 256, 28
-_IMPOSSIBLE = -1e100  # finite, so that a row of no weight counts for nothing
+_GUESSED_COUNTS, _PRIOR_DRAWS = 8, 256
 _NOT_EXCHANGEABLE = (
     "its components must have one and the same prior, whatever K is, so sample what differs "
     "between them inside `with components:`"
@@ -46,12 +45,17 @@ def conditioned(bound: BoundModel) -> Conditioned | str:
     if not _is_exchangeable(found, hyper, pair):
         return _NOT_EXCHANGEABLE
 
-    first, guesses = _guesses(bound, found)
     table, is_missing = bound.table, np.isnan(bound.table.values)
     rows = np.where(is_missing, table.mean, table.values).T
     rounding = np.where(is_missing, -1.0, bound.recording.rounding.variances(table.values)).T
     padded = (np.pad(x, ((0, 0), (0, padded_rows(table.n) - table.n))) for x in (rows, rounding))
-    whole = jax.device_get(_hyper(found, hyper, first, guesses, *padded))
+    (first, guesses), groups = _guesses(bound, found), Groups(*padded, None, np.int64(table.n))
+    drawn, *units = jax.device_get(_prior_draws(found, hyper, first))
+    guesses = np.concatenate([guesses, drawn])[: bank.FIRST]
+    whole, firsts = Hyper(hyper, *units, None), np.tile(first, (len(guesses), 1))  # type: ignore[arg-type,call-arg]
+    # No rows pull on these first kernels, which are as wide as the prior.
+    groups = groups._replace(weights=np.zeros((len(guesses), padded_rows(table.n))))
+    whole = whole._replace(bank=found.learned(whole, firsts, guesses, groups))
     unit = np.sqrt(np.diag(bound.data.cluster_covariance))
     return Conditioned(found, whole, first, guesses[0], rows, rounding, unit)
 
@@ -81,7 +85,7 @@ def _two_ways(found: Custom, hyper: StaticTree) -> tuple[Any, Any]:
     both = coordinates.prior_at(found.family, 2, hyper, {}, jax.random.key(0))
     shared = found.shared.packing.packed(both.coordinates)
     components = found.own.packing.packed(both.coordinates, (2,))
-    arguments = Hyper(hyper, *[None] * 5), shared, components
+    arguments = Hyper(hyper, *[None] * 3), shared, components
     log_prior = found.log_prior(*arguments).sum() + found.log_hyperprior(*arguments, None)
     return (both.parameters, sum(both.log_priors.values())), (
         found.parameters(*arguments),
@@ -99,12 +103,12 @@ def _guesses(bound: BoundModel, found: Custom) -> tuple[np.ndarray, np.ndarray]:
 
 
 @partial(jax.jit, static_argnums=0)
-def _hyper(
-    found: Custom, values: StaticTree, shared: Any, guesses: Any, x: Any, rounding: Any
-) -> Hyper:
+def _prior_draws(found: Custom, hyper: StaticTree, shared: Any) -> tuple[Any, Any, Any]:
+    """Return components from the prior, and the spreads of their coordinates and the shared."""
+
     def drawn(layout: Layout, given: Any) -> jax.Array:
         def one(key: jax.Array) -> jax.Array:
-            return layout.packing.packed(found.terms(values, given, None, key).coordinates)
+            return layout.packing.packed(found.terms(hyper, given, None, key).coordinates)
 
         return jax.vmap(one)(jax.random.split(jax.random.key(0), _PRIOR_DRAWS))
 
@@ -113,9 +117,4 @@ def _hyper(
         return jnp.where(high > low, (high - low) / 2, 1.0)
 
     own = drawn(found.own, shared)
-    guesses = jnp.concatenate([guesses, own[:_DRAWN_GUESSES]])
-    shared_units = units(drawn(found.shared, None)) if len(shared) else shared
-    hyper = Hyper(values, units(own), shared_units, guesses, None, None)
-    log_priors = jnp.fmax(found.log_prior(hyper, shared, guesses), _IMPOSSIBLE)
-    each = jnp.fmax(found.log_densities(hyper, shared, guesses, x, rounding), _IMPOSSIBLE)
-    return hyper._replace(guess_log_priors=log_priors, guess_log_densities=each)
+    return own, units(own), units(drawn(found.shared, None)) if len(shared) else shared

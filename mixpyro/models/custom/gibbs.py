@@ -1,8 +1,9 @@
 """Reversible jump for a user's family, from nothing but its densities and its prior's draws.
 
 A component is a vector of unconstrained coordinates. An empty one is drawn from the prior, and a
-jump proposes one from a Student t about the mode for its rows. Its own update is a Metropolis step
-towards Newton's (Gamerman 1997). Derivatives shape only proposals, so poor ones cost only speed.
+jump proposes one about the mode for its rows, or about one in the bank. Its own update is a
+Metropolis step towards Newton's (Gamerman 1997). Derivatives shape only proposals, so poor ones
+cost only speed.
 """
 
 from collections.abc import Callable
@@ -15,18 +16,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from mixpyro.models.conditionals import Conditionals, Groups
-from mixpyro.models.custom import coordinates
+from mixpyro.models.custom import bank, coordinates
+from mixpyro.models.custom.bank import Bank, Kernels
 from mixpyro.models.custom.coordinates import Expansion, Newton, Packing, Terms
 from mixpyro.models.family import Family
 from mixpyro.models.parameters import Parameters
 from mixpyro.numerics.compiled import slots
-from mixpyro.numerics.compiled.special import gammaln
 from mixpyro.numerics.compiled.static import StaticTree
 from mixpyro.numerics.compiled.stream import Stream
 
 _NEWTON_STEPS, _NEAR_MODE = 8, 0.25  # the most, and the gain at which they end
-_DOF = 8
-_LEAST_CURVATURE = 0.5  # in units of the prior's spread
+_IMPOSSIBLE = -1e100  # finite, so that a row of no weight counts for nothing
+_LEAST_CURVATURE = 1.0  # in units of the prior's spread
 _BLOCKS, _FEWEST_ROWS, _MOST_ROWS = 8, 8, 256
 
 
@@ -34,10 +35,7 @@ class Hyper(NamedTuple):
     values: StaticTree  # the family's own
     units: Any  # the prior's spread in each of a component's coordinates
     shared_units: Any
-    # A jump's search for a mode starts from the best of these, since `init` cannot be compiled.
-    guesses: Any  # (guesses, coordinates)
-    guess_log_priors: Any
-    guess_log_densities: Any  # (guesses, padded n)
+    bank: Bank
 
 
 @dataclass(frozen=True)
@@ -70,6 +68,7 @@ class Custom(Conditionals):
     reads_rows = True
     matches_moments = False
     needs_cross_products = False
+    learns = True
 
     def view(self, shared: Any, rows: jax.Array) -> jax.Array:
         return rows
@@ -103,31 +102,56 @@ class Custom(Conditionals):
         return {name: values[:, 0] for name, values in found.items()}
 
     def guess(self, hyper: Hyper, shared: Any, groups: Groups) -> jax.Array:
-        each = (groups.weights[:, None] * hyper.guess_log_densities).sum(axis=-1)
-        return hyper.guesses[(each + hyper.guess_log_priors).argmax(axis=-1)]
+        return hyper.bank.kernels.centres[hyper.bank.heights(groups.weights).argmax(axis=-1)]
 
     def predictive(self, hyper: Hyper, shared: Any, groups: Groups) -> jax.Array:
         def of_group(_: Any, weights: jax.Array) -> jax.Array:
-            mode = self._mode(hyper, shared, groups._replace(weights=weights))[0]
-            return self.log_densities(hyper, shared, mode[None], groups.x, groups.rounding)
+            mode = self._mode(hyper, shared, groups._replace(weights=weights))[0].centres
+            return self.log_densities(hyper, shared, mode, groups.x, groups.rounding)
 
         return slots.each(of_group, groups.counts > 0, groups.weights, 0 * groups.weights)
 
     def evidence(
         self, stream: Stream, hyper: Hyper, shared: Any, groups: Groups, components: Any, new: Any
     ) -> tuple[jax.Array, jax.Array]:
-        mode, newton = self._mode(hyper, shared, groups)
-        gap = newton.axes @ stream.normal(mode.shape)
-        gap /= jnp.sqrt(stream.gamma(_DOF / 2, jnp.array(_DOF / 2)))
-        own = jnp.where(new[0], self.own.wrapped(mode + gap), components[0])
-        gap = jnp.where(new[0], gap, self.own.wrapped(own - mode))
-        proposal = _log_student(newton.whitener @ gap) + newton.log_determinant
+        laplace, height = self._mode(hyper, shared, groups)
+        log_shares = bank.log_shares(hyper.bank.heights(groups.weights)[0], height, components.size)
+        both = laplace, hyper.bank.kernels
+        at = stream.choice(jnp.exp(log_shares))
+        chosen = jax.tree.map(lambda one, many: jnp.where(at == 0, one, many[at - 1]), *both)
+        step = chosen.step(stream, 0)
+        own = jnp.where(new[0], self.own.wrapped(chosen.centres[0] + step), components[0])
+        each = [one.log_densities(self.own.wrapped(own - one.centres)) for one in both]
+        proposal = jax.nn.logsumexp(log_shares + jnp.concatenate(each))
 
-        terms = self.terms(hyper.values, shared, own)
-        each = self.log_densities(hyper, shared, own[None], groups.x, groups.rounding)
-        weight = jnp.where(groups.weights > 0, each, 0.0).sum() - proposal
-        weight += self.own.total(terms.log_priors) + self.own.total(terms.log_jacobians)
-        return own[None], jnp.where(self.own.is_within_half_turn(gap), weight, -jnp.inf)[None]
+        weight = self._height(hyper, shared, groups, own) - proposal
+        is_valid = ~new[0] | self.own.is_within_half_turn(step)
+        return own[None], jnp.where(is_valid, weight, -jnp.inf)[None]
+
+    def learned(self, hyper: Hyper, shared: Any, components: Any, groups: Groups) -> Bank:
+        at = np.arange(bank.SIZE) % len(components)
+        padded = shared[at], components[at], groups._replace(weights=groups.weights[at])
+        found = jax.device_get(_bank(self, hyper._replace(bank=None), *padded))  # type: ignore[arg-type]
+        if hyper.bank is None:
+            return found
+        first = bank.FIRST
+        return jax.tree.map(
+            lambda old, new: np.append(old[:first], new[:-first], 0), hyper.bank, found
+        )
+
+    def banked(self, hyper: Hyper, shared: Any, own: Any, group: Groups) -> Bank:
+        """Return one component's entry, half of Newton's step nearer to its rows' mode."""
+        found = self._of_own(hyper, shared, _Members.of(group, group.weights), own)
+        newton = Newton.of(found, hyper.units, _LEAST_CURVATURE)
+        reach = jnp.linalg.norm(newton.whitener @ newton.step) / np.sqrt(len(own))
+        share = group.weights.any() / jnp.maximum(reach, 1.0) / 2
+        centre = self.own.wrapped(own + share * newton.step)
+        kernel = Kernels(centre, *newton[1:])
+        kernel = bank.narrowed(kernel, partial(self._height, hyper, shared, group))
+        heights = self._log_terms(hyper, shared, group, centre)
+        return Bank(
+            kernel, *(jnp.fmin(jnp.fmax(one, _IMPOSSIBLE), -_IMPOSSIBLE) for one in heights)
+        )
 
     def draw(
         self,
@@ -155,8 +179,18 @@ class Custom(Conditionals):
             shared = _stepped(stream, expand, shared, self.shared, hyper.shared_units)
         return shared, slots.each(drawn, active & ~has_rows, (), components)
 
-    def _mode(self, hyper: Hyper, shared: Any, group: Groups) -> tuple[jax.Array, Newton]:
-        """Return a point near a group's mode. Nothing here may depend on its present component."""
+    def _log_terms(self, hyper: Hyper, shared: Any, group: Groups, own: Any) -> tuple[Any, Any]:
+        """Return the log prior of one component's coordinates, and each row's log density."""
+        terms = self.terms(hyper.values, shared, own)
+        prior = self.own.total(terms.log_priors) + self.own.total(terms.log_jacobians)
+        return prior, self.log_densities(hyper, shared, own[None], group.x, group.rounding)[0]
+
+    def _height(self, hyper: Hyper, shared: Any, group: Groups, own: Any) -> jax.Array:
+        prior, of_rows = self._log_terms(hyper, shared, group, own)
+        return prior + jnp.where(group.weights > 0, of_rows, 0.0).sum()
+
+    def _mode(self, hyper: Hyper, shared: Any, group: Groups) -> tuple[Kernels, jax.Array]:
+        """Return a kernel near a group's mode, and the height there, from its rows alone."""
         expand = partial(self._of_own, hyper, shared, _Members.of(group, group.weights[0]))
 
         def step(carry: tuple) -> tuple:
@@ -174,8 +208,9 @@ class Custom(Conditionals):
         first = self.guess(hyper, shared, group)[0]
         none = Newton(0 * first, *[jnp.eye(len(first))] * 2, jnp.zeros(()))
         carry = jnp.int64(0), jnp.ones(()), first, jnp.zeros(()), none
-        _, length, point, _, newton = jax.lax.while_loop(is_far, step, carry)
-        return point + jnp.where(is_far((1, length, newton)), 0.0, length) * newton.step, newton
+        _, length, point, value, newton = jax.lax.while_loop(is_far, step, carry)
+        point += jnp.where(is_far((1, length, newton)), 0.0, length) * newton.step
+        return Kernels.one(point, newton), value
 
     def _of_own(self, hyper: Hyper, shared: Any, members: "_Members", own: Any) -> Expansion:
         return self._expansion(lambda at: self.terms(hyper.values, shared, at), members, own)
@@ -267,10 +302,12 @@ def _stepped(
     return jnp.where(is_taken, points[1], point)
 
 
-def _log_student(z: jax.Array) -> jax.Array:
-    power = (_DOF + len(z)) / 2
-    constant = gammaln(power) - gammaln(_DOF / 2) - len(z) / 2 * np.log(_DOF * np.pi)
-    return constant - power * jnp.log1p(z @ z / _DOF)
+@partial(jax.jit, static_argnums=0)
+def _bank(custom: Custom, hyper: Hyper, shared: Any, components: Any, groups: Groups) -> Bank:
+    def of_one(each: tuple) -> Bank:
+        return custom.banked(hyper, *each[:2], groups._replace(weights=each[2]))
+
+    return jax.lax.map(of_one, (shared, components, groups.weights))
 
 
 def _rows(x: jax.Array, rounding: jax.Array) -> jax.Array:
