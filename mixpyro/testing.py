@@ -1,9 +1,11 @@
 """The contract that a family of components must keep, as one call for a test suite."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy.special import gammaln
 
@@ -11,23 +13,27 @@ from mixpyro import _arguments as arguments
 from mixpyro import datasets
 from mixpyro._errors import InputError
 from mixpyro.data import checks
+from mixpyro.data.impossible import numbered_in
 from mixpyro.data.intake import as_table
 from mixpyro.inference.gradient.modes import nearest_mode, preconditioner_at
 from mixpyro.inference.gradient.starts import start_from_init
 from mixpyro.inference.gradient.target import Target
 from mixpyro.inference.run import Run
 from mixpyro.inference.starts.partitions import named_starts
-from mixpyro.models import evaluation
+from mixpyro.models import evaluation, predictive
 from mixpyro.models.custom import Mixture
+from mixpyro.models.custom.coordinates import Expansion, Newton, Packing, prior_at
 from mixpyro.models.distributions.mixture import component_log_densities
 from mixpyro.models.family import Family
 from mixpyro.models.parameters import Parameters
-from mixpyro.models.sites import site_values
+from mixpyro.models.sites import point_at, refuse_unknown_sites, site_values
+from mixpyro.numerics.compiled.static import StaticTree
 from mixpyro.numerics.context import float64
 
 __all__ = ["check_family"]
 
 _ROWS = 100_000
+_NEGLIGIBLE_GAIN = 1e-8
 _STANDARD_ERRORS = 5.5  # a false alarm once in 26 million comparisons
 # By the inequality of Dvoretzky, Kiefer and Wolfowitz, this gap has a chance below 1e-7.
 _LARGEST_CDF_GAP = np.sqrt(np.log(2 / 1e-7) / (2 * _ROWS))
@@ -39,7 +45,9 @@ def check_family(family: Family, x: Any = None, *, k: int = 2, seed: int = 0) ->
     The prior must give the declared parameters, and ``init`` a finite density and gradient. The
     distribution's density must integrate to the frequencies of its own draws, and its moments must
     be theirs. ``n_parameters`` must be the number of directions in which the densities can change.
-    Each optional method that the family replaces is compared with the distribution.
+    Each optional method that the family replaces is compared with the distribution, and ``m_step``
+    must reach the maximum that a numerical search finds. A turn of a circular parameter must change
+    no density.
 
     Parameters
     ----------
@@ -61,11 +69,12 @@ def check_family(family: Family, x: Any = None, *, k: int = 2, seed: int = 0) ->
     run, k = Run(arguments.integer("seed", seed, 0)), arguments.integer("k", k)
     if table.is_distributed:
         raise InputError("check_family needs the rows in memory. Pass x.compute().")
-    checks.refuse_missing(table, "check_family")
     checks.check_fittable(table, k, k)
     with float64():
         try:
-            (bound,) = Mixture(family, k).bind(table)
+            (bound,) = (model := Mixture(family, k)).bind(table)
+            with numbered_in(table.values):
+                model.check_rows(table)
             start = start_from_init(bound, named_starts(bound, "auto", k, 1, run)[0])
             faults = list(_faults(start.target(bound), start.coordinates, run.rng()))
         except InputError as error:
@@ -103,6 +112,39 @@ def _faults(target: Target, start: np.ndarray, rng: np.random.Generator) -> Iter
     has_own = type(family).site_values is not Family.site_values
     if has_own and site_values(target.bound, parameters, check=True) is None:
         yield "Under the prior, site_values does not give back the parameters that it was given."
+    for name in (name for name, declared in family.parameters.items() if declared.circular):
+        turned = parameters | {name: parameters[name] + 2 * np.pi}
+        if not np.allclose(evaluation.log_densities(family, turned, rows), expected, 1e-7, 1e-7):
+            yield f"{name!r} is declared circular, but a turn of 2 pi changes the density."
+    if family.offers("m_step"):
+        yield from _step_faults(target, point)
+
+
+def _step_faults(target: Target, point: np.ndarray) -> Iterator[str]:
+    """Check that no site which ``m_step`` gives could go any higher, by the objective's slope."""
+    bound, k, parameters = target.bound, target.k, target.mixtures(point)[0]
+    family, (x, weights) = bound.family, bound.table.counted_rows
+    memberships = weights[:, None] * predictive.probabilities(bound.observed, parameters, x)
+    given = family.m_step(bound.hyper(k), x, memberships, parameters)
+    sites = Packing.of_sites(target.sites).unpacked(point)
+    refuse_unknown_sites(f"{type(family).__name__}.m_step", given, sites)
+    kept = {name: free for name, free in sites.items() if name not in {*given, "weights"}}
+    stepped = point_at(bound, k, given | {"weights": parameters["weights"]}, kept).unconstrained
+    own = Packing(tuple((name, sites[name].shape) for name in given))
+
+    def height(free: jax.Array) -> jax.Array:
+        terms = prior_at(family, k, StaticTree.of(bound.hyper(k)), kept | own.unpacked(free))
+        each = component_log_densities(family.distribution(terms.parameters), x)
+        return jnp.where(memberships > 0, memberships * each, 0).sum() + sum(
+            terms.log_priors.values()
+        )
+
+    found = jax.device_get(jax.jit(partial(Expansion.of, height))(own.packed(stepped)))
+    if not (gain := found.gradient @ Newton.by_diagonal(found).step / 2) < _NEGLIGIBLE_GAIN:
+        yield (
+            f"m_step does not maximise the weighted log densities plus the log prior: {gain:.2g} "
+            "is left to gain. Check that it counts the prior, and no Jacobian."
+        )
 
 
 def _density_faults(
@@ -148,7 +190,10 @@ def _moment_faults(
         return
     gaps, covariance = rows - parameters["means"][component], parameters["covariances"][component]
     products = (gaps * gaps[:, [at]] - covariance[at] for at in range(len(covariance)))
-    for name, errors in (("mean", [gaps]), ("covariance", products)):
+    terms = {"mean": [gaps], "covariance": products}
+    if evaluation.is_circular(family, parameters):  # whose variance is no mean square
+        terms = {"mean": [np.sin(gaps)]}
+    for name, errors in terms.items():
         bounds = (
             _STANDARD_ERRORS * e.std(axis=0) - abs(e.sum(axis=0)) / _ROWS**0.5 for e in errors
         )
@@ -176,7 +221,7 @@ def _marginal_faults(
 
 def _rank(target: Target, point: np.ndarray, rows: np.ndarray) -> int:
     """Count the independent directions in which the components' log densities can change."""
-    family, density = target.bound.family, target.density.on_rows(slice(1), None)
+    family, density = target.bound.family, target.density.on_rows(np.arange(1), None)
 
     def log_densities(coordinates: jax.Array) -> jax.Array:
         components = family.distribution(density(coordinates).parameters)

@@ -13,7 +13,7 @@ from mixpyro.results.adequacy import model_cautions
 
 
 def as_json(
-    result: Fit, source: Source, groups: Groups, tests: pd.DataFrame | None
+    result: Fit, source: Source, groups: Groups, studies: dict[str, pd.DataFrame]
 ) -> dict[str, Any]:
     found: dict[str, Any] = {
         "model": next(name for name, kind in MODELS.items() if kind == type(result.model).__name__),
@@ -41,8 +41,7 @@ def as_json(
     found["groups"] = {"components": groups.components, "plausible": list(groups.plausible)}
     if result.record.is_bootstrap:
         found["intervals"] = result.parameter_summary().reset_index().to_dict("records")
-    if tests is not None:
-        found["bootstrap_test"] = tests.to_dict("records")
+    found |= {name: study.to_dict("records") for name, study in studies.items()}
     # JSON has no NaN, so a score that does not exist is null.
     selection = result.selection.replace([np.inf, -np.inf], np.nan)
     found["selection"] = selection.astype(object).where(selection.notna(), None).to_dict("records")

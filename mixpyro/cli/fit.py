@@ -31,6 +31,7 @@ from mixpyro.cli.source import (
     source_of,
     tell,
 )
+from mixpyro.cli.studies import as_tables, studied
 from mixpyro.cli.subjects import repeating_ids
 from mixpyro.data.error_names import measured_by
 from mixpyro.data.files.columns import excluding, matching_names, measurements
@@ -44,9 +45,8 @@ from mixpyro.inference.method import Method
 from mixpyro.models.base import Model
 from mixpyro.models.weights import checked_k
 from mixpyro.results.summary import as_text
-from mixpyro.results.summary_parts import TextTable, candidate_table, summary_parts
+from mixpyro.results.summary_parts import summary_parts
 
-_TESTS_CAPTION = "Bootstrap tests, in which a small p-value says that k components are too few"
 _COUNTS = re.compile(r"\s*([0-9]{1,18})\s*(?:(?:-|:|\.\.)\s*([0-9]{1,18})\s*)?")
 
 
@@ -77,7 +77,7 @@ def run(options: Namespace) -> None:
             source.used, model, method, seed=options.seed, weighting=options.weighting, **by_row
         )
     if result.record.is_interrupted:
-        _print(result, source, options, None, None)
+        _print(result, source, options, None, {})
         raise KeyboardInterrupt
 
     try:
@@ -85,7 +85,7 @@ def run(options: Namespace) -> None:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", MixpyroWarning)
                 result = result.bootstrap(options.bootstrap)
-        groups, tests = labels.asked_groups(result, options.groups), _tests_of_k(result, options)
+        groups, studies = labels.asked_groups(result, options.groups), studied(result, options)
     except InputError:
         outputs.write(_saved(result, options))  # the fit is finished, and may have taken long
         raise
@@ -97,10 +97,12 @@ def run(options: Namespace) -> None:
     if options.report is not None:
         from mixpyro.api.report import report
 
-        page = report(result.record, os.path.basename(options.file), source.notes, _tables(tests))
+        page = report(
+            result.record, os.path.basename(options.file), source.notes, as_tables(studies)
+        )
         files["--report"] = page.encode(errors="replace")
     outputs.write(files)
-    _print(result, source, options, groups, tests)
+    _print(result, source, options, groups, studies)
 
 
 def _saved(result: Fit, options: Namespace) -> dict[str, bytes]:
@@ -116,32 +118,18 @@ def _print(
     source: Source,
     options: Namespace,
     groups: Groups | None,
-    tests: pd.DataFrame | None,
+    studies: dict[str, pd.DataFrame],
 ) -> None:
     tell("note", source.notes)
     if options.json:
-        found = as_json(result, source, groups or result.groups(), tests)
+        found = as_json(result, source, groups or result.groups(), studies)
         tell("warning", found["warnings"] + found["cautions"])
         print(json.dumps(found, indent=2))
     else:
         parts = summary_parts(result.record)
-        print(as_text(parts._replace(tables=parts.tables + _tables(tests))))
+        print(as_text(parts._replace(tables=parts.tables + as_tables(studies))))
         if groups is not None:
             print(f"\n{groups!r}")
-
-
-def _tables(tests: pd.DataFrame | None) -> list[TextTable]:
-    return [] if tests is None else [candidate_table(_TESTS_CAPTION, tests)]
-
-
-def _tests_of_k(result: Fit, options: Namespace) -> pd.DataFrame | None:
-    if options.bootstrap_test is None:
-        return None
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", MixpyroWarning)
-        tests = result.bootstrap_test(replicates=options.bootstrap_test)
-    tell("warning", (one.message for one in caught))
-    return tests.reset_index()
 
 
 def _method(options: Namespace, model: Model) -> Method:
@@ -152,6 +140,8 @@ def _method(options: Namespace, model: Model) -> Method:
             raise InputError(f"--bootstrap is for a point fit, not {method.name}. Add --method em.")
     if options.bootstrap_test is not None:
         arguments.integer("--bootstrap-test", options.bootstrap_test)
+    if options.sensitivity and len(model.k_prior) < 2:
+        raise InputError("--sensitivity is about the choice of K, so -k must allow several.")
     if options.no_prune and hasattr(method, "prune"):
         method = dataclasses.replace(method, prune=False)  # type: ignore[type-var]
     if options.criterion is None:

@@ -122,6 +122,7 @@ def _add_fit_arguments(parser: argparse.ArgumentParser) -> None:
         type=int,
         help="test K against its neighbours on N simulated tables, such as 199",
     )
+    add("--sensitivity", action="store_true", help="the answer about K under eight other priors")
 
     add = parser.add_argument_group("output").add_argument
     add("--labels", metavar="OUT.csv", help="the rows with cluster, probabilities and uncertainty")

@@ -3,7 +3,7 @@
 import dataclasses
 from abc import ABC, abstractmethod
 from contextlib import AbstractContextManager
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 from mixpyro.data.table import Table
 from mixpyro.inference.run import Run
@@ -35,6 +35,10 @@ class Method(ABC):
 
         The caller has checked the table, and entered ``context``.
         """
+
+    def helped_by(self, record: Record) -> Self:
+        """Return the same settings, with whatever a fit to the same rows can spare them."""
+        return self
 
     def context(self) -> AbstractContextManager[Any]:
         return float64() if self.is_compiled else one_blas_thread

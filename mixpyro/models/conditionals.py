@@ -43,7 +43,7 @@ class Conditionals(Protocol):
     # Whether `evidence` and `draw` take `Groups`, because no statistics are sufficient.
     reads_rows: ClassVar[bool] = False
     matches_moments: ClassVar[bool] = True
-    learns: ClassVar[bool] = False  # whether `hyper` has a field `bank`, which `learned` improves
+    learns: ClassVar[bool] = False  # whether `hyper` has a field `bank`, which `new_bank` improves
 
     @property
     def is_coupled(self) -> bool:
@@ -99,7 +99,7 @@ class Conditionals(Protocol):
         fitted = self.guess(hyper, shared, groups)
         return self.log_densities(hyper, shared, fitted, groups.x, groups.rounding)
 
-    def learned(self, hyper: Any, shared: Any, components: Any, groups: Groups) -> Any:
+    def new_bank(self, hyper: Any, shared: Any, components: Any, groups: Groups) -> Any:
         """Return a new bank of proposals, from components with their shared values and rows."""
         raise TypeError("These components learn no proposals.")
 

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from mixpyro.models.distributions import mixture
+from mixpyro.models.distributions.angles import Wrapped
 from mixpyro.models.parameters import Parameters
 from mixpyro.numerics.arrays import padded_size
 from mixpyro.numerics.context import float64
@@ -54,6 +55,12 @@ def variances(family: Any, parameters: Parameters) -> np.ndarray:
 def is_discrete(family: Any, parameters: Parameters) -> bool:
     with float64():
         return mixture.is_discrete(family.distribution(_flattened(family, parameters)))
+
+
+def is_circular(family: Any, parameters: Parameters) -> bool:
+    with float64():
+        support = family.distribution(_flattened(family, parameters)).support
+    return Wrapped.onto(support, is_declared=False) is not None
 
 
 def has_independent_columns(family: Any, parameters: Parameters) -> bool:

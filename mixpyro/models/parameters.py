@@ -4,8 +4,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError
 
@@ -14,7 +12,6 @@ from mixpyro._errors import InputError
 # the weights' sum to 1, and `noise_log_density` (). Draws put (chain, draw) before these shapes.
 Parameters = dict[str, Any]
 
-_COLLAPSED = 1e-6
 COLUMN_DIMS = ("column", "other_column")
 # ArviZ uses the names "component" and "column" itself.
 ARVIZ_DIMS = {"component": "cluster", "column": "feature", "other_column": "other_feature"}
@@ -81,12 +78,6 @@ LOCATION_AND_SCALE = {
 def reported(declared: Mapping[str, Parameter]) -> dict[str, Parameter]:
     """Return every parameter that a fit holds for each component, given the declared ones."""
     return {"weights": Parameter(), **LOCATION_AND_SCALE, **declared}
-
-
-def has_collapsed(covariances: np.ndarray, units: np.ndarray) -> np.ndarray:
-    """Mark the components that have next to no width along some direction."""
-    relative = np.nan_to_num(covariances / units / units[:, None], posinf=0.0, neginf=0.0)
-    return np.linalg.eigvalsh(relative)[:, 0] < _COLLAPSED**2
 
 
 def rescaled(parameters: Parameters, factors: Any) -> Parameters:

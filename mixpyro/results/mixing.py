@@ -6,7 +6,6 @@ A sampler asks for them at each check, and importing ArviZ would take a fifth of
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
 _LEAST_CHAIN_DRAWS = 8
 
@@ -48,6 +47,8 @@ def _halves(chains: np.ndarray) -> np.ndarray:
 
 
 def _normal_scores(values: np.ndarray) -> np.ndarray:
+    from scipy.special import ndtri
+
     _, places, counts = np.unique(values, return_inverse=True, return_counts=True)
     ranks = np.cumsum(counts) - (counts - 1) / 2
     return ndtri((ranks - 3 / 8) / (values.size + 1 / 4))[places].reshape(values.shape)

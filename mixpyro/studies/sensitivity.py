@@ -1,5 +1,6 @@
 """How the answer about K depends on the prior."""
 
+import dataclasses
 import warnings
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -9,14 +10,16 @@ import pandas as pd
 from scipy.special import softmax
 
 from mixpyro._errors import ConvergenceWarning, InputError, MixpyroWarning
+from mixpyro._names import METHODS, public
 from mixpyro.api.fit import checked_method, checked_model, fit
+from mixpyro.data.detached import refuse_without_rows
 from mixpyro.data.intake import as_table
 from mixpyro.data.wording import listed
 from mixpyro.inference.method import Method
 from mixpyro.inference.run import Run
 from mixpyro.models.base import Model
 from mixpyro.results.jump import counts
-from mixpyro.results.record import Record
+from mixpyro.results.record import Record, Result
 from mixpyro.studies.variants import variants
 
 _DECLARED = "as declared"
@@ -61,30 +64,31 @@ class Sensitivity:
         from mixpyro.studies.plots import probabilities
 
         label = "number of components" + " with rows" * (self._count == "k_occupied")
-        return probabilities(self._shown(), label)
+        return probabilities(visible(self), label)
 
     def __repr__(self) -> str:
-        return self._shown().round(2).to_string()
+        return visible(self).round(2).to_string()
 
     def _repr_html_(self) -> str:
-        return self._shown().round(2).to_html()
+        return visible(self).round(2).to_html()
 
     def _gathered(self, field: str) -> pd.DataFrame:
         rows = {label: getattr(answer, field) for label, answer in self._answers.items()}
         return pd.DataFrame(rows).sort_index().T.rename_axis(index="prior", columns=self._count)
 
-    def _shown(self) -> pd.DataFrame:
-        """Return the table without the K that are improbable under every prior."""
-        table = self.table
-        seen = table.columns[table.max() >= _VISIBLE]
-        doubtful = [label for label, answer in self._answers.items() if not answer.converged]
-        marked = table.rename(index={label: f"{label} (not converged)" for label in doubtful})
-        return marked.loc[:, seen.min() : seen.max()]
+
+def visible(found: Sensitivity) -> pd.DataFrame:
+    """Return the table without the K that are improbable under every prior."""
+    table = found.table
+    seen = table.columns[table.max() >= _VISIBLE]
+    doubtful = table.index[~found.runs["converged"]]
+    marked = table.rename(index={label: f"{label} (not converged)" for label in doubtful})
+    return marked.loc[:, seen.min() : seen.max()]
 
 
 def sensitivity(
     x: Any,
-    model: Model | None,
+    model: Model | None = None,
     method: str | Method | None = None,
     *,
     vary: Any = None,
@@ -101,11 +105,15 @@ def sensitivity(
 
     Parameters
     ----------
-    x, model, seed, errors, as_is, progress, executor
+    x : Fit, array or frame
+        A fit, which is then the first row and brings its model, rows, weights and errors. Or the
+        rows, as in :func:`fit`.
+    model, seed, errors, as_is, progress, executor
         As in :func:`fit`. The model must allow several K.
     method : str or settings object, optional
-        By default reversible jump. Other methods give only an approximation, in which each K has
-        the weight exp(``score``) of its best candidate in ``fit.selection``.
+        By default reversible jump, or a fit's own settings but for ``draws`` and the start. Other
+        methods give only an approximation, in which each K has the weight exp(``score``) of its
+        best candidate in ``fit.selection``.
     vary : str, list of str or mapping, optional
         What to change: ``"scale"`` and ``"shrinkage"``, by factors on the prior's own, and the
         model's ``"concentration"``, ``"k"`` and ``"prior"``. A mapping lists the values of each, or
@@ -119,19 +127,33 @@ def sensitivity(
     >>> mixpyro.sensitivity(x, model, "em", vary={"scale": [4]}).table.idxmax(axis=1).to_dict()
     {'as declared': 2, 'scale x 4': 2}
     """
-    model, run = checked_model(model), Run.checked(seed, progress, executor)
+    run, first = Run.checked(seed, progress, executor), None
+    if isinstance(model, Result):
+        raise InputError("A fit has its rows already. Call sensitivity(fit).")
+    if isinstance(x, Result):
+        if not (model is None and errors is None and as_is is None):
+            raise InputError("A fit brings its own model and rows, so leave those arguments out.")
+        first = x.record
+        x, model, as_is = first.table, first.model, True
+        method = _method_of(first) if method is None else method
+    model = checked_model(model)
     backend = checked_method("reversible-jump" if method is None else method, model)
+    if first is not None and backend.name != first.method:
+        raise InputError(f'The fit is by "{first.method}", and the other rows must be too.')
     if len(model.k_prior) < 2:
         raise InputError("The model allows one K, whatever the prior. Give it several, as k=.")
     if getattr(backend, "resume", None) is not None:
         raise InputError("A chain cannot resume under another prior. Leave resume out.")
-    others = variants(model, table := as_table(x, errors=errors), vary)
+    if not (table := as_table(x, errors=errors)).has_rows:
+        refuse_without_rows()
+    others = variants(model, table, vary)
 
-    def fitted(model: Model, progress: bool | None = False) -> Record:
+    def fitted(model: Model, method: Method, progress: bool | None = False) -> Record:
         options = {"errors": errors, "as_is": as_is, "progress": progress, "executor": executor}
-        return fit(x, model, backend, seed=seed, **options).record.whole()
+        return fit(x, model, method, seed=seed, **options).record.whole()
 
-    first = fitted(model, progress)
+    first = first or fitted(model, backend, progress)
+    backend = backend.helped_by(first)
     if first.model != model:  # its range of K has grown
         others = variants(first.model, table, vary)
     is_occupied = counts.leads_with_occupied(first)
@@ -139,11 +161,11 @@ def sensitivity(
     with Run(progress=run.progress).bar(len(others), "priors") as bar, warnings.catch_warnings():
         warnings.simplefilter("ignore", MixpyroWarning)
         for label, other in others.items():
-            weights = _draw_weights(first, other)
+            ratios = _prior_ratios(first, other)
             answers[label] = _answer(
-                fitted(other.but(has_default_k=False)) if weights is None else first,
+                fitted(other.but(has_default_k=False), backend) if ratios is None else first,
                 is_occupied,
-                weights,
+                ratios,
             )
             bar.update()
     if doubtful := [label for label in others if not answers[label].converged]:
@@ -155,33 +177,47 @@ def sensitivity(
     return Sensitivity(answers, "k_occupied" if is_occupied else "k")
 
 
-def _draw_weights(record: Record, other: Any) -> np.ndarray | None:
-    """Return weights of mean 1 that turn the draws into the other model's, or None if none do."""
+def _method_of(record: Record) -> Method:
+    kind = public(METHODS[record.method])
+    names = {field.name for field in dataclasses.fields(kind)} - {
+        "draws",
+        "init",
+        "init_k",
+        "guide",
+    }
+    return kind(**{name: value for name, value in record.settings.items() if name in names})
+
+
+def _prior_ratios(record: Record, other: Any) -> np.ndarray | None:
+    """Return each K's new prior over its old, if that turns the draws into the other model's."""
     old, new = record.model.k_prior, other.k_prior
     is_same = other.prior_factors is None and replace(other, k=record.model.k) == record.model
     if not record.samples_k or not is_same or not new.keys() <= old.keys():
         return None
-    ratios = np.array([new.get(k, 0.0) / old.get(k, 1.0) for k in range(max(old) + 1)])
-    weights = ratios[record.draws["k"]]
-    # A K that no chain visited may have had a draw's share, which must not grow to matter.
+    ratios = np.array([new.get(k, 0.0) / share for k, share in old.items()])
+    states, terms = counts.k_terms(record)
+    weights = (terms @ ratios)[states]
+    # A state that no chain visited may have had a draw's share, which must not grow to matter.
     hides_mass = ratios.max() > _VISIBLE * weights.sum()
     if hides_mass or weights.mean() ** 2 < _LEAST_WORTH * (weights**2).mean():
         return None
-    return weights / weights.mean()
+    return ratios
 
 
-def _answer(record: Record, is_occupied: bool, weights: np.ndarray | None = None) -> _Answer:
+def _answer(record: Record, is_occupied: bool, ratios: np.ndarray | None = None) -> _Answer:
     if record.samples_k:
-        drawn = record.sample_stats["k_occupied"] if is_occupied else record.draws["k"]
-        values = range(1, max(record.model.k_prior) + 1) if is_occupied else record.model.k_prior
-        each = 1.0 if weights is None else weights
-        shares = pd.Series({k: np.mean(each * (drawn == k)) for k in values})
-        errors = {k: counts.standard_error(each * ((drawn == k) - shares[k])) for k in values}
+        (states, terms), values = counts.k_terms(record), [*record.model.k_prior]
+        terms = terms if ratios is None else terms * ratios
+        if is_occupied:
+            weights, values = terms.sum(axis=1)[states], [*range(1, max(values) + 1)]
+            found = counts.averaged(
+                record.sample_stats["k_occupied"], counts.indicators(values), weights
+            )
+        else:
+            found = counts.averaged(states, terms)
+        shares, errors = (pd.Series(column, values) for column in found)
     else:
         scores = record.selection.groupby("k")["score"].max().fillna(-np.inf)
-        shares, errors = (
-            pd.Series(softmax(scores), scores.index),
-            dict.fromkeys(scores.index, np.nan),
-        )
+        shares, errors = (pd.Series(own, scores.index) for own in (softmax(scores), np.nan))
     notices = " ".join(map(str, record.warnings))
-    return _Answer(shares, pd.Series(errors), weights is not None, record.is_settled, notices)
+    return _Answer(shares, errors, ratios is not None, record.is_settled, notices)

@@ -116,3 +116,16 @@ def test_bad_options(run, options, words):
     X.to_csv("table.csv", index=False)
     status, _, err = run(f"{FIT} {options}")
     assert status == 2 and words in err
+
+
+def test_sensitivity_is_the_librarys_and_goes_into_every_output(run):
+    X.to_csv("table.csv", index=False)
+    command = "fit table.csv -k 1-3 --covariance VVV --sensitivity"
+    status, out, _ = run(f"{command} --json --report r.html")
+    rows = pd.DataFrame(json.loads(out)["sensitivity"]).set_index("prior")
+    expected = mixpyro.sensitivity(X, mixpyro.GaussianMixture(range(1, 4), "VVV"), "em").table
+    assert status == 0 and list(rows.index) == list(expected.index)
+    np.testing.assert_allclose(rows["2"], expected[2])
+    assert "shrinkage x 10" in Path("r.html").read_text("utf-8") and "scale x 4" in run(command)[1]
+    status, _, errors = run(f"{FIT} --sensitivity")
+    assert status == 2 and "-k must allow several" in errors

@@ -6,6 +6,7 @@ import mixpyro
 from mixpyro import InputError
 from mixpyro.data.checks import check_fittable
 from mixpyro.data.intake import as_table
+from tests.models.own import Correlated
 from tests.skew_normal import SkewNormal
 
 X = pd.DataFrame(np.random.default_rng(0).normal(size=(2400, 3)), columns=["a", "b", "c"])
@@ -41,11 +42,11 @@ def test_the_smallest_k_needs_as_many_distinct_rows():
 
 
 @pytest.mark.parametrize("row", [[1, np.nan, 1], [np.nan] * 3])
-def test_a_family_of_your_own_takes_no_missing_cells(row):
+def test_a_family_of_dependent_columns_takes_no_missing_cells(row):
     x = X.copy()
     x.loc[5] = row
-    with pytest.raises(InputError, match=r"'b'.* missing cells.*row 5.*--drop-missing.*built-in"):
-        mixpyro.fit(x, mixpyro.Mixture(SkewNormal(3.0)))
+    with pytest.raises(InputError, match=r"'b'.* missing cells.*row 5.*not independent.*built-in"):
+        mixpyro.fit(x, mixpyro.Mixture(Correlated()))
 
 
 def test_a_family_of_your_own_takes_no_errors():

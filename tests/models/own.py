@@ -102,3 +102,85 @@ class LogNormal(extend.Family):
 
     def n_parameters(self, k, d):
         return k * d + 1
+
+
+@extend.register
+@dataclass(frozen=True)
+class GammaPoisson(extend.Family):
+    """Counts under a conjugate prior, so that every answer has a closed form."""
+
+    shape: float = 2.0
+    rate: float = 0.3
+
+    @property
+    def parameters(self):
+        return {"rates": extend.Parameter("column")}
+
+    def hyperparameters(self, data, k):
+        return np.full(data.d, self.rate)
+
+    def prior(self, hyper, components):
+        with components:
+            return {"rates": numpyro.sample("rates", dist.Gamma(self.shape, hyper).to_event(1))}
+
+    def distribution(self, parameters):
+        return dist.Poisson(parameters["rates"]).to_event(1)
+
+    def init(self, hyper, partition):
+        return {"rates": partition.means + 0.1}
+
+    def n_parameters(self, k, d):
+        return k * d
+
+
+@dataclass(frozen=True)
+class ClosedPoisson(GammaPoisson):
+    def m_step(self, hyper, x, memberships, parameters):
+        sums, counts = memberships.T @ np.nan_to_num(x), memberships.T @ ~np.isnan(x)
+        return {"rates": (self.shape - 1 + sums) / (hyper + counts)}
+
+
+@dataclass(frozen=True)
+class PooledPoisson(GammaPoisson):
+    """The components share the rate of their prior, which is learned."""
+
+    def prior(self, hyper, components):
+        pooled = numpyro.sample("pooled", dist.Exponential(1 / self.rate))
+        return super().prior(pooled * jnp.ones(len(hyper)), components)
+
+
+@dataclass(frozen=True)
+class Directions(extend.Family):
+    concentration: float = 3.0
+
+    @property
+    def parameters(self):
+        return {"direction": extend.Parameter("column", circular=True)}
+
+    def hyperparameters(self, data, k):
+        return np.full(data.d, np.pi)
+
+    def prior(self, hyper, components):
+        with components:
+            return {
+                "direction": numpyro.sample("direction", dist.Uniform(-hyper, hyper).to_event(1))
+            }
+
+    def distribution(self, parameters):
+        return dist.VonMises(parameters["direction"], self.concentration).to_event(1)
+
+    def init(self, hyper, partition):
+        return {"direction": np.angle([np.exp(1j * rows).sum(axis=0) for rows in partition.rows])}
+
+    def n_parameters(self, k, d):
+        return k * d
+
+
+@dataclass(frozen=True)
+class Correlated(FlatScale):
+    def distribution(self, parameters):
+        factors = parameters["scale"][..., None] * np.tri(parameters["scale"].shape[-1])
+        return dist.MultivariateNormal(parameters["loc"], scale_tril=factors)
+
+    def init(self, hyper, partition):
+        return {"loc": partition.means}

@@ -1,4 +1,4 @@
-"""A family that is defined outside the package gets every gradient backend and a whole fit."""
+"""A family that is defined outside the package gets a whole fit from each method."""
 
 import ast
 import functools
@@ -39,7 +39,7 @@ from tests.skew_normal import SkewNormal
 
 pytestmark = pytest.mark.slow
 
-METHODS = ["optimize", "svi", "nuts"]
+METHODS = ["em", "optimize", "svi", "nuts"]
 every_method = pytest.mark.parametrize("method", METHODS)
 
 
@@ -208,8 +208,8 @@ def test_a_discrete_family_whose_sites_are_not_its_parameters(family):
     with pytest.raises(InputError, match="site_values method"):
         model.program(COUNTS).site_values(fit)
     for method in (fit.predict, fit.predict_proba):
-        with pytest.raises(InputError, match="outside the family's support"):
-            method([[1.5, -2]])
+        with pytest.raises(InputError, match=r"Row 1 .*outside the family's support"):
+            method([[1, 2], [1.5, -2]])
 
 
 @pytest.mark.parametrize("d", [1, 2, 3])
@@ -246,7 +246,7 @@ def test_a_positive_family_with_a_shared_scale_and_a_steep_marginal():
     expected = stats.lognorm.pdf(values[:, None], scale, scale=np.exp(loc)) @ fit.weights
     # Each window holds about 5,000 rows or more, so 4.5 standard errors are 6.5%.
     np.testing.assert_allclose(fit.marginal_density(values), expected, rtol=0.065)
-    with pytest.raises(InputError, match=r"The row \[ *-3\., +1\.\] has density 0"):
+    with pytest.raises(InputError, match=r"Row 300 .*\[ *-3\., +1\.\], has density 0"):
         mixpyro.fit(np.vstack([x, [-3, 1]]), Mixture(LogNormal(), k=2))
 
 
@@ -285,12 +285,9 @@ class Reserved(SkewNormal):
         ("subclass", lambda: extend.register(SkewNormal())),
         ("distinct names", lambda: extend.Parameter("column", "column")),
         ("support", lambda: mixpyro.fit(X.abs() + 1, Mixture(Counts(), k=2))),
-        *(
-            (
-                'that can: "optimize", "svi", "nuts"',
-                functools.partial(mixpyro.fit, X, Mixture(SkewNormal()), name),
-            )
-            for name in ("em", "variational", "reversible-jump")
+        (
+            'that can: "em", "optimize", "svi", "nuts", "reversible-jump"',
+            lambda: mixpyro.fit(X, Mixture(SkewNormal()), "variational"),
         ),
     ],
 )

@@ -25,7 +25,7 @@ def test_only_the_refused_options_are_dropped(bad, monkeypatch):
         return original(function, **settings)
 
     monkeypatch.setattr(jax, "jit", noted)
-    compiled = xla.jit(scaled, static_argnums=0, compiler_options=bad | KNOWN)
+    compiled = xla.Jitted(scaled, statics=1, compiler_options=bad | KNOWN)
     assert used == {}, "nothing is tried before the first call"
     assert compiled(3, 14) == 42
     assert used[scaled] == KNOWN
@@ -33,9 +33,9 @@ def test_only_the_refused_options_are_dropped(bad, monkeypatch):
 
 def test_options_are_tried_once(lowerings):
     options = {"xla_also_made_up": 1} | KNOWN
-    xla.jit(lambda x: x + 1, compiler_options=options)(0)
+    xla.Jitted(lambda x: x + 1, compiler_options=options)(0)
     lowerings.clear()
-    compiled = xla.jit(lambda x: x + 2, compiler_options=options)
+    compiled = xla.Jitted(lambda x: x + 2, compiler_options=options)
     assert (compiled(0), compiled(1)) == (2, 3)
     assert len(lowerings) == 1
 

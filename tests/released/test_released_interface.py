@@ -13,7 +13,12 @@ ENTRIES = {
     for key, entry in recorded("interface", release).items()
 }
 DEFAULTS_THAT_MAY_CHANGE = ("prior", "resolution", "moves", "standardize")
-CHANGED_DEFAULTS = {("mixpyro.priors:HierarchicalGamma", "tail_shape")}
+CHANGED_DEFAULTS = {
+    ("mixpyro.priors:HierarchicalGamma", "tail_shape"),
+    ("mixpyro:NUTS", "draws"),
+    ("mixpyro:ReversibleJump", "draws"),
+    ("mixpyro:ReversibleJump", "warmup"),
+}
 REMOVED = ("rename_dims",)
 
 
@@ -46,7 +51,7 @@ def test_the_name_takes_its_released_arguments(key, entry):
         assert "default" in now[name] or now[name]["kind"].startswith("VAR_"), name
 
 
-@pytest.mark.parametrize("name", [*REMOVED, *(name for _, name in CHANGED_DEFAULTS)])
+@pytest.mark.parametrize("name", [*REMOVED, *sorted({name for _, name in CHANGED_DEFAULTS})])
 def test_the_changelog_lists_what_was_removed_or_changed(name):
     assert f"`{name}" in (ROOT / "CHANGELOG.md").read_text()
 
@@ -56,7 +61,8 @@ def test_the_object_has_its_released_attributes(key, entry):
     made = instance(*key.split(":"))
     assert [name for name in entry["attributes"] if not hasattr(made, name)] == []
     for name, value in entry.get("settled", {}).items():
-        assert name in DEFAULTS_THAT_MAY_CHANGE or repr(getattr(made, name)) == value, name
+        may_change = name in DEFAULTS_THAT_MAY_CHANGE or (key, name) in CHANGED_DEFAULTS
+        assert may_change or repr(getattr(made, name)) == value, name
 
 
 @having("bases")

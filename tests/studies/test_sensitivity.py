@@ -8,6 +8,7 @@ from scipy import stats
 import mixpyro
 from mixpyro import GaussianMixture, InputError, ReversibleJump, priors
 from mixpyro.data.intake import as_table
+from mixpyro.inference.reversible_jump import warmup
 from mixpyro.studies.variants import variants
 from tests.clusters import FAMILIES, two_clusters
 from tests.inference.reversible_jump.support import REFERENCE
@@ -47,6 +48,34 @@ def test_every_default_row_is_the_exact_posterior_under_its_prior(found):
     misses = np.abs(found.table - np.array(list(expected.values())))
     assert (misses < 4 * found.errors + 0.001).all(axis=None)
     assert found.runs["reweighted"].tolist() == [False] * 7 + [True] * 2
+
+
+@pytest.mark.filterwarnings("ignore::mixpyro.MixpyroWarning")
+def test_a_fit_is_the_first_row_and_lends_its_library(monkeypatch, tmp_path):
+    fit = mixpyro.fit(X, MODEL, ReversibleJump(warmup=200, chains=2))
+    lent, revisited = [], warmup._revisited
+    monkeypatch.setattr(warmup, "_revisited", lambda *a: (lent.append(a[1]), revisited(*a))[1])
+    found = mixpyro.sensitivity(fit, vary={"scale": [4]})
+    np.testing.assert_allclose(found.table.iloc[0], fit.k_posterior)
+    assert [own.anchors.tolist() for own in lent] == [
+        fit.record.details["library_anchors"].tolist()
+    ]
+    exact = enumerated(
+        X, PRIOR | {"scale": 4 * np.array(PRIOR["scale"])}, dict.fromkeys(K, 1), 1, 0
+    )
+    assert (np.abs(found.table.iloc[1] - exact) < 4 * found.errors.iloc[1] + 0.001).all()
+
+    fit.save(tmp_path / "fit.nc")
+    again = mixpyro.sensitivity(mixpyro.load(tmp_path / "fit.nc", X), vary={"scale": [4]})
+    np.testing.assert_array_equal(again.table, found.table)
+    for words, arguments in {
+        "load\\(path, x\\)": [mixpyro.load(tmp_path / "fit.nc")],
+        "its own model": [fit, MODEL],
+        "sensitivity\\(fit\\)": [X, fit],
+        "must be too": [fit, None, "em"],
+    }.items():
+        with pytest.raises(InputError, match=words):
+            mixpyro.sensitivity(*arguments)
 
 
 def test_the_picture_prints_each_visible_probability(found):

@@ -26,8 +26,9 @@ from mixpyro.inference.starts.given import checked_init
 from mixpyro.models import predictive
 from mixpyro.models.base import Model
 from mixpyro.models.bound import BoundModel
+from mixpyro.models.collapse import has_collapsed
 from mixpyro.models.one_population import rival_of
-from mixpyro.models.parameters import Parameters, has_collapsed
+from mixpyro.models.parameters import Parameters
 from mixpyro.models.updates import Scores
 from mixpyro.results.record import Record
 
@@ -128,10 +129,7 @@ class Optimize(GradientMethod):
         found = bound.family.aligned(found, None)
 
         status, notices = mode.status, list[MixpyroWarning]()
-        if (
-            status in ("stalled", "max_iter")
-            and has_collapsed(found["covariances"], table.robust_scales).any()
-        ):
+        if status in ("stalled", "max_iter") and has_collapsed(bound, found).any():
             status = "singular"
         if status == "stalled" and not bound.offers("em_updates"):
             notices.append(ConvergenceWarning(_NOT_SMOOTH, code="not_smooth"))

@@ -93,6 +93,11 @@ class Library(NamedTuple):
             at = own.stop
         return library
 
+    def partitions(self, n: int) -> list[np.ndarray]:
+        """Return each entry's most probable labels."""
+        firsts = np.unique(self.firsts[self.blocks > 0])
+        return [self.log_shares[at : at + self.blocks[at], :n].argmax(axis=0) for at in firsts]
+
     def focused(self, partitions: Sequence[np.ndarray]) -> "Library":
         """Repeat the pairs whose anchors share a block in some of the partitions and not in others.
 

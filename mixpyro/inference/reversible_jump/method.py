@@ -1,8 +1,9 @@
 """The settings of reversible jump, and the fit that starts or resumes its chains."""
 
+import copy
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from mixpyro.data.wording import counted
 from mixpyro.inference.chains import Progress, checked_count, checked_draws, run_chains
 from mixpyro.inference.method import Method
 from mixpyro.inference.reversible_jump import outcome, saved
+from mixpyro.inference.reversible_jump.library import Library
 from mixpyro.inference.reversible_jump.mixing import Goal
 from mixpyro.inference.reversible_jump.moves import SCHEDULES
 from mixpyro.inference.reversible_jump.sampler import Sampler, refusal
@@ -99,6 +101,7 @@ class ReversibleJump(Method):
 
     name = "reversible-jump"
     takes_labels = False
+    lent: ClassVar[Library | None] = None
 
     def __post_init__(self) -> None:
         earlier = _DEFAULTS if self.resume is None else _settings_to_resume(self.resume)
@@ -133,6 +136,11 @@ class ReversibleJump(Method):
     @property
     def chooses_k(self) -> bool:
         return self.init is None and self.resume is None and not self.prior_only
+
+    def helped_by(self, record: Record) -> Self:
+        helped = copy.copy(self)
+        arguments.settle(helped, lent=saved.library_of(record.details))
+        return helped
 
     def refusal(self, model: Model, table: Table) -> str | None:
         return refusal(model, table, self.moves)
@@ -174,7 +182,7 @@ class ReversibleJump(Method):
                 sampler = sampler.with_bank(saved.bank_of(earlier.details, like))
         draws = self._most_draws(sampler, 0 if earlier is None else earlier.draws["k"].shape[1])
         if earlier is None:
-            sampler, first = warmed_up(sampler, self._started(sampler, start, run), run)
+            sampler, first = warmed_up(sampler, self._started(sampler, start, run), run, self.lent)
         else:
             first = _resumed(sampler, earlier, run)
         init = self._settings()["init"] if earlier is None else earlier.settings["init"]

@@ -43,11 +43,15 @@ def nearby(sampler: Sampler, entries: Sequence[Entry], cuts: int, run: Run) -> l
     if coarsest.blocks < sampler.k_max:
         rows = sampler.conditioned.rows.T / sampler.conditioned.unit
         partitions += [_halved(coarsest, rows, rng) for _ in range(cuts)]
-    k_min = min(sampler.bound.k_prior)
+    return at_partitions(sampler, partitions, run)
+
+
+def at_partitions(sampler: Sampler, partitions: Sequence[np.ndarray], run: Run) -> list[Chain]:
+    k_min, most = min(sampler.bound.k_prior), min(MOST_BLOCKS, sampler.k_max)
     return [
         sampler.start(max(int(labels.max()) + 1, k_min), run.rng(8, number), labels)
         for number, labels in enumerate(partitions)
-        if labels.max() < MOST_BLOCKS
+        if labels.max() < most
     ]
 
 

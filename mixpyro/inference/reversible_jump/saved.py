@@ -79,7 +79,7 @@ def packed_bank(conditioned: Conditioned) -> _Arrays:
 
 
 def bank_of(details: _Arrays, like: Any) -> Any:
-    structure = jax.tree.structure(like)
+    structure: Any = jax.tree.structure(like)
     return structure.unflatten([details[f"{_BANK}{at}"] for at in range(structure.num_leaves)])
 
 

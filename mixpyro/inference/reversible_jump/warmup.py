@@ -37,6 +37,7 @@ _DISTINCT_SHARE = 0.5
 _NEGLIGIBLE, _FAR = 20.0, 12.0  # in log probability
 # The chains offer so many times the partitions that fit, and all the rare ones are kept.
 _SURPLUS = 2
+_SETTLING = 8  # sweeps, in which a partition that was an average becomes a typical one
 _SWEEPS_PER_VISIT = 20  # at the least, since states that are closer repeat each other
 _AMPLE_RATE, _LEAST_SHARE = 0.05, 0.1
 _CHEAP_ROWS, _CHEAP_COLUMNS = 1000, 4
@@ -50,8 +51,13 @@ class Visit(NamedTuple):
     components: Any  # of the blocks
 
 
-def warmed_up(sampler: Sampler, chains: list[Chain], run: Run) -> tuple[Sampler, list[Chain]]:
-    """Return the sampler with its library, and the chains as far as learning it took them."""
+def warmed_up(
+    sampler: Sampler, chains: list[Chain], run: Run, lent: Library | None = None
+) -> tuple[Sampler, list[Chain]]:
+    """Return the sampler with its library, and the chains as far as learning it took them.
+
+    A library ``lent`` by a fit to the same rows spares the search for rare modes.
+    """
     if not sampler.reads_library or sampler.warmup < SHORTEST or sampler.prior_only:
         return sampler, chains
     padded_n, warmup = padded_rows(sampler.bound.table.n), sampler.warmup
@@ -77,7 +83,9 @@ def warmed_up(sampler: Sampler, chains: list[Chain], run: Run) -> tuple[Sampler,
     ends, visits = zip(*run.map(_visits, tasks, "Warm-up"), strict=True)
     lasts, seen = [of_chain[-1] for of_chain in visits], [*joined(*visits)]
     rates = _acceptance_rates(sampler, ends)
-    if not _splits_suffice(rates):
+    if lent is not None:
+        found += _revisited(sampler, lent, run)
+    elif not _splits_suffice(rates):
         found += _nearby(sampler, seen, run)
     least = np.median([visit.score for visit in seen]) - _NEGLIGIBLE
     best = sorted((one for one in seen + found if one.score > least), key=lambda one: -one.score)
@@ -100,6 +108,14 @@ def _nearby(sampler: Sampler, seen: Sequence[Visit], run: Run) -> list[Visit]:
     return [visit for _, visits in found for visit in visits]
 
 
+def _revisited(sampler: Sampler, lent: Library, run: Run) -> list[Visit]:
+    """Describe another library's partitions under this prior, after a few sweeps from each."""
+    sampler = replace(sampler, library=None)
+    starts = pilots.at_partitions(sampler, lent.partitions(sampler.bound.table.n), run)
+    found = run.map(_visits, [(sampler, one, [_SETTLING]) for one in starts], "Pilot chains")
+    return [visit for _, visits in found for visit in visits]
+
+
 def _taught(sampler: Sampler, visits: Sequence[Visit]) -> Sampler:
     """Let a family that learns its proposals do so, from the first visits that it has room for."""
     conditionals = sampler.conditioned.conditionals
@@ -110,8 +126,8 @@ def _taught(sampler: Sampler, visits: Sequence[Visit]) -> Sampler:
     members = np.vstack([one.labels == np.arange(one.entry.blocks)[:, None] for one in visits])
     members = np.pad(members, ((0, 0), (0, target.rows.shape[-1] - members.shape[-1])))
     components = np.concatenate([one.components for one in visits])
-    groups = target.groups(target.rows, members)
-    return sampler.with_bank(conditionals.learned(target.hyper, shared, components, groups))
+    groups = target.groups(target.rows, jnp.asarray(members))
+    return sampler.with_bank(conditionals.new_bank(target.hyper, shared, components, groups))
 
 
 def _acceptance_rates(sampler: Sampler, chains: Sequence[Chain]) -> dict[str, float]:

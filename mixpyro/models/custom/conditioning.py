@@ -48,14 +48,17 @@ def conditioned(bound: BoundModel) -> Conditioned | str:
     table, is_missing = bound.table, np.isnan(bound.table.values)
     rows = np.where(is_missing, table.mean, table.values).T
     rounding = np.where(is_missing, -1.0, bound.recording.rounding.variances(table.values)).T
-    padded = (np.pad(x, ((0, 0), (0, padded_rows(table.n) - table.n))) for x in (rows, rounding))
-    (first, guesses), groups = _guesses(bound, found), Groups(*padded, None, np.int64(table.n))
+    padded = np.pad([rows, rounding], ((0, 0), (0, 0), (0, padded_rows(table.n) - table.n)))
+    (first, guesses), groups = (
+        _guesses(bound, found),
+        Groups(padded[0], padded[1], None, np.int64(table.n)),
+    )
     drawn, *units = jax.device_get(_prior_draws(found, hyper, first))
     guesses = np.concatenate([guesses, drawn])[: bank.FIRST]
-    whole, firsts = Hyper(hyper, *units, None), np.tile(first, (len(guesses), 1))  # type: ignore[arg-type,call-arg]
+    whole, firsts = Hyper(hyper, *units), np.tile(first, (len(guesses), 1))
     # No rows pull on these first kernels, which are as wide as the prior.
     groups = groups._replace(weights=np.zeros((len(guesses), padded_rows(table.n))))
-    whole = whole._replace(bank=found.learned(whole, firsts, guesses, groups))
+    whole = whole._replace(bank=found.new_bank(whole, firsts, guesses, groups))
     unit = np.sqrt(np.diag(bound.data.cluster_covariance))
     return Conditioned(found, whole, first, guesses[0], rows, rounding, unit)
 
@@ -85,7 +88,7 @@ def _two_ways(found: Custom, hyper: StaticTree) -> tuple[Any, Any]:
     both = coordinates.prior_at(found.family, 2, hyper, {}, jax.random.key(0))
     shared = found.shared.packing.packed(both.coordinates)
     components = found.own.packing.packed(both.coordinates, (2,))
-    arguments = Hyper(hyper, *[None] * 3), shared, components
+    arguments = Hyper(hyper), shared, components
     log_prior = found.log_prior(*arguments).sum() + found.log_hyperprior(*arguments, None)
     return (both.parameters, sum(both.log_priors.values())), (
         found.parameters(*arguments),
@@ -96,8 +99,8 @@ def _two_ways(found: Custom, hyper: StaticTree) -> tuple[Any, Any]:
 def _guesses(bound: BoundModel, found: Custom) -> tuple[np.ndarray, np.ndarray]:
     """Return shared coordinates, and those of the groups of coarse and fine partitions."""
     levels = [rough_partition(bound.data, k) for k in range(1, _GUESSED_COUNTS + 1)]
-    *arrays, rows = zip(*map(dataclasses.astuple, levels), strict=True)
-    groups = Partition(*map(np.concatenate, arrays), sum(rows, ()))  # type: ignore[call-arg]
+    counts, means, covariances, rows = zip(*map(dataclasses.astuple, levels), strict=True)
+    groups = Partition(np.hstack(counts), np.vstack(means), np.vstack(covariances), sum(rows, ()))
     point = initial_point(bound, groups).inside
     return found.shared.packing.packed(point), found.own.packing.packed(point, groups.counts.shape)
 

@@ -22,6 +22,7 @@ from mixpyro.numerics.arrays import namespace
 from mixpyro.numerics.compiled.static import StaticTree
 
 _FARTHEST = 700.0  # a draw whose logarithm lies beyond this has underflowed
+_FLAT = 1e-10
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,7 @@ def _terms(family: Family, k: int, hyper: StaticTree, given: dict[str, Any], key
         name, transform = site["name"], transform_of(family, site)
         if name not in given:
             drawn = site["fn"].sample(jax.random.fold_in(key, len(found.log_jacobians)))
-            ends = {"posinf": _FARTHEST, "neginf": -_FARTHEST}
+            ends: Any = {"posinf": _FARTHEST, "neginf": -_FARTHEST}
             found.coordinates[name] = jnp.nan_to_num(transform.inv(drawn), **ends)
         value = transform(free := found.coordinates[name])
         found.log_jacobians[name] = jnp.sum(transform.log_abs_det_jacobian(free, value))
@@ -111,8 +112,8 @@ class Expansion(NamedTuple):
             value, gradient = jax.value_and_grad(function)(point)
             return gradient, (value, gradient)
 
-        hessian, first = jax.jacfwd(slope, has_aux=True)(point)
-        return cls(*first, hessian)
+        hessian, (value, gradient) = jax.jacfwd(slope, has_aux=True)(point)
+        return cls(value, gradient, hessian)
 
     def near(self, values: jax.Array) -> jax.Array:
         """Return a quadratic with this expansion at the present ``values``, to differentiate."""
@@ -168,3 +169,9 @@ class Newton(NamedTuple):
         axes = units[:, None] * vectors / roots
         step = axes @ (xp.nan_to_num(expansion.gradient, posinf=0, neginf=0) @ axes)
         return cls(step, axes, (vectors * roots).T / units, xp.log(roots / units).sum())
+
+    @classmethod
+    def by_diagonal(cls, expansion: Expansion) -> "Newton":
+        """Take each coordinate's unit from its own curvature, in NumPy."""
+        stiffness = np.abs(np.nan_to_num(np.diag(expansion.hessian), posinf=0, neginf=0))
+        return cls.of(expansion, np.where(stiffness > 0, stiffness, 1.0) ** -0.5, _FLAT)

@@ -10,10 +10,11 @@ import numpy as np
 
 from mixpyro.data.observations import Block
 from mixpyro.models.bound import BoundModel
+from mixpyro.models.collapse import has_collapsed
 from mixpyro.models.custom import coordinates
 from mixpyro.models.custom.coordinates import Expansion, Newton, Packing
 from mixpyro.models.family import Family
-from mixpyro.models.parameters import Parameters, has_collapsed
+from mixpyro.models.parameters import Parameters
 from mixpyro.models.partition import Start, partition_of
 from mixpyro.models.sites import Point, initial_point, point_at, point_near, refuse_unknown_sites
 from mixpyro.models.updates import Expectation, ModeUpdates
@@ -24,7 +25,7 @@ from mixpyro.numerics.context import float64
 
 # Compiled code takes so many components at a time, and rows in one of a few numbers.
 _COMPONENTS, _FEWEST_ROWS = 32, 128
-_MOST_HALVINGS, _LEAST_CURVATURE = 30, 1e-10
+_MOST_HALVINGS = 30
 _ROUNDING = 1e-12  # a relative gain that is only that
 
 
@@ -41,7 +42,9 @@ class Kernels(NamedTuple):
     values: np.ndarray
     log_weights: np.ndarray
 
-    nodes = 1
+    @property
+    def nodes(self) -> int:
+        return 1
 
     def log_densities(self, block: Block) -> tuple[np.ndarray, Any]:
         found = self._over(_log_densities, self.values, block)[:, : len(block)]
@@ -118,9 +121,7 @@ class CustomUpdates(ModeUpdates):
         return self._reported.unpacked(state.moments)
 
     def is_singular(self, state: State, batch: Batch, counts: np.ndarray) -> Any:
-        covariances = self.parameters(state)["covariances"]
-        is_narrow = has_collapsed(covariances, self.bound.table.robust_scales)
-        return batch.any(is_narrow) & (not self.bound.is_discrete)
+        return batch.any(has_collapsed(self.bound, self.parameters(state)))
 
     def update(self, state: State, batch: Batch, expectation: Expectation) -> State:
         heights = batch.total(expectation.sums) + self.log_prior(state, batch)
@@ -171,10 +172,7 @@ class CustomUpdates(ModeUpdates):
             found = Expansion(
                 *map(np.asarray, _whole(*self._prior(k), point, taken(of_rows, places[at])))
             )
-            stiffness = np.abs(np.nan_to_num(np.diag(found.hessian), posinf=0, neginf=0))
-            step = Newton.of(
-                found, np.where(stiffness > 0, stiffness, 1.0) ** -0.5, _LEAST_CURVATURE
-            ).step
+            step = Newton.by_diagonal(found).step
             steps[at], hopes[at] = (k, point, step), step @ found.gradient
         for halvings in range(_MOST_HALVINGS):
             if not (is_due := is_due & (hopes / 2**halvings > _ROUNDING * np.abs(heights))).any():

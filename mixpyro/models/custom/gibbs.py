@@ -33,9 +33,9 @@ _BLOCKS, _FEWEST_ROWS, _MOST_ROWS = 8, 8, 256
 
 class Hyper(NamedTuple):
     values: StaticTree  # the family's own
-    units: Any  # the prior's spread in each of a component's coordinates
-    shared_units: Any
-    bank: Bank
+    units: Any = None  # the prior's spread in each of a component's coordinates
+    shared_units: Any = None
+    bank: Any = None
 
 
 @dataclass(frozen=True)
@@ -128,10 +128,10 @@ class Custom(Conditionals):
         is_valid = ~new[0] | self.own.is_within_half_turn(step)
         return own[None], jnp.where(is_valid, weight, -jnp.inf)[None]
 
-    def learned(self, hyper: Hyper, shared: Any, components: Any, groups: Groups) -> Bank:
+    def new_bank(self, hyper: Hyper, shared: Any, components: Any, groups: Groups) -> Bank:
         at = np.arange(bank.SIZE) % len(components)
         padded = shared[at], components[at], groups._replace(weights=groups.weights[at])
-        found = jax.device_get(_bank(self, hyper._replace(bank=None), *padded))  # type: ignore[arg-type]
+        found = jax.device_get(_bank(self, hyper._replace(bank=None), *padded))
         if hyper.bank is None:
             return found
         first = bank.FIRST
@@ -206,7 +206,7 @@ class Custom(Conditionals):
             return (steps == 0) | ((steps < _NEWTON_STEPS) & (gain > _NEAR_MODE))
 
         first = self.guess(hyper, shared, group)[0]
-        none = Newton(0 * first, *[jnp.eye(len(first))] * 2, jnp.zeros(()))
+        none = Newton(0 * first, jnp.eye(len(first)), jnp.eye(len(first)), jnp.zeros(()))
         carry = jnp.int64(0), jnp.ones(()), first, jnp.zeros(()), none
         _, length, point, value, newton = jax.lax.while_loop(is_far, step, carry)
         point += jnp.where(is_far((1, length, newton)), 0.0, length) * newton.step
@@ -305,7 +305,7 @@ def _stepped(
 @partial(jax.jit, static_argnums=0)
 def _bank(custom: Custom, hyper: Hyper, shared: Any, components: Any, groups: Groups) -> Bank:
     def of_one(each: tuple) -> Bank:
-        return custom.banked(hyper, *each[:2], groups._replace(weights=each[2]))
+        return custom.banked(hyper, each[0], each[1], groups._replace(weights=each[2]))
 
     return jax.lax.map(of_one, (shared, components, groups.weights))
 

@@ -5,7 +5,6 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
-from scipy.special import betaln, gammaln, softmax
 
 from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError
@@ -48,20 +47,30 @@ def k_given_occupied(prior: Mapping[int, float], concentration: float, n: int) -
     It is in proportion to p(K) K! / (K - t)! B(K concentration, n), whatever the components are
     (Miller and Harrison 2018).
     """
+    from scipy.special import betaln, gammaln, softmax
+
     k, t = np.array(list(prior)), np.arange(max(prior) + 1)[:, None]
     labellings = np.where(k >= t, gammaln(k + 1) - gammaln(np.maximum(k - t, 0) + 1), -np.inf)
     return softmax(np.log(list(prior.values())) + labellings + betaln(k * concentration, n), axis=1)
 
 
-def averaged(states: np.ndarray, terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def k_terms(record: Record) -> tuple[np.ndarray, np.ndarray]:
+    """Return the states and terms from which ``averaged`` gives a fit's posterior of K."""
+    if (given := record.details.get(K_GIVEN_OCCUPIED)) is None:
+        return record.draws["k"], indicators(record.model.k_prior)
+    return record.sample_stats["k_occupied"], given
+
+
+def averaged(states: np.ndarray, terms: np.ndarray, weights: Any = 1.0) -> tuple[Any, Any]:
     """Return shares and their Monte Carlo errors, where each draw adds the ``terms`` of its state.
 
-    A state's terms add up to its weight, which is 1 unless the draws are reweighted.
+    The terms and the draws' ``weights`` need not be normalised.
     """
-    totals = np.bincount(states.ravel(), minlength=len(terms)) @ terms
+    weights = np.broadcast_to(weights, states.shape)
+    totals = np.bincount(states.ravel(), weights.ravel(), len(terms)) @ terms
     shares = totals / totals.sum()
     gaps = (terms - terms.sum(axis=1, keepdims=True) * shares) * states.size / totals.sum()
-    return shares, np.array([standard_error(own[states]) for own in gaps.T])
+    return shares, np.array([standard_error(weights * own[states]) for own in gaps.T])
 
 
 def indicators(values: Iterable[int]) -> np.ndarray:

@@ -1,10 +1,13 @@
 """Reference values, and chains with any schedule of jumps."""
 
+import itertools
 import json
+import math
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy.special import gammaln, logsumexp, softmax
 
 from mixpyro import designs
 from mixpyro.data.intake import as_table
@@ -12,7 +15,7 @@ from mixpyro.inference.reversible_jump.library import Entry, Library
 from mixpyro.inference.reversible_jump.moves import SCHEDULES
 from mixpyro.inference.reversible_jump.sampler import Sampler
 from mixpyro.models.conditionals import padded_rows
-from mixpyro.results.jump.counts import k_columns
+from mixpyro.results.jump.counts import count_columns
 
 REPOSITORY = Path(__file__).parents[3]
 REFERENCE = json.loads((REPOSITORY / "tests/reference/reversible-jump.json").read_text())
@@ -59,12 +62,42 @@ def k_probabilities(model, x, schedule, error, prior_only=False, least=_ROUND, t
     while stop <= max(_MOST_SWEEPS, least):
         chain, new = sampler.advance(chain, stop)
         blocks += [block["k"] for block in new]
-        table = pd.DataFrame(k_columns(np.concatenate(blocks)[None], model.k_prior))
+        # K is counted, since the mean of P(K | partition) would hide part of a wrong ratio.
+        table = pd.DataFrame(count_columns(np.concatenate(blocks)[None], model.k_prior))
         shortfall = (table["error"].max() / error) ** 2
         if 0 < shortfall <= 1:
             return table["probability"].to_numpy()
         stop = int(stop * np.clip(shortfall, 1.1, 4))
     raise AssertionError(f"The chain mixes too slowly:\n{table}")
+
+
+def partitions(rows):
+    if not rows:
+        yield []
+        return
+    for rest in partitions(rows[1:]):
+        yield [(rows[0],), *rest]
+        yield from ([*rest[:at], (rows[0], *rest[at]), *rest[at + 1 :]] for at in range(len(rest)))
+
+
+def exact_k(log_evidence, n, k_prior, log_masses=0.0, delta=1.0):
+    """P(K) by a sum over every partition, given the log evidence of a list of rows.
+
+    That may be an array over the values of a shared parameter, whose prior has ``log_masses``.
+    """
+    groups = (group for m in range(n) for group in itertools.combinations(range(n), m + 1))
+    score = {g: log_evidence(list(g)) + gammaln(len(g) + delta) - gammaln(delta) for g in groups}
+    every = [
+        (len(blocks), logsumexp(log_masses + sum(score[group] for group in blocks)))
+        for blocks in partitions(tuple(range(n)))
+    ]
+    return softmax(
+        [
+            np.log(share) + gammaln(k * delta) - gammaln(k * delta + n)
+            + logsumexp([np.log(math.perm(k, used)) + s for used, s in every if used <= k])
+            for k, share in k_prior.items()
+        ]
+    )  # fmt: skip
 
 
 def design(number, seed=0):

@@ -1,18 +1,18 @@
 """Each jump alone against posteriors of K that are known exactly."""
 
-import itertools
-import math
+import dataclasses
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
-from scipy.special import gammaln, logsumexp, multigammaln, softmax
+from scipy.special import logsumexp, multigammaln, softmax
 
 from mixpyro import GaussianMixture, SharedAxesMixture, priors
 from mixpyro.data import recording
 from mixpyro.data.rounding import Rounding
+from mixpyro.inference.reversible_jump.library import Library
 from mixpyro.inference.reversible_jump.moves import SCHEDULES
 from mixpyro.inference.reversible_jump.sampler import Sampler
 from mixpyro.models import bound
@@ -22,7 +22,9 @@ from tests.inference.reversible_jump.support import (
     NEARLY_ALONE,
     REFERENCE,
     any_library,
+    exact_k,
     k_probabilities,
+    partitions,
     sampler_of,
 )
 
@@ -42,6 +44,11 @@ def exact_case(d, prior):
         declared = priors.Zhang() if prior == "zhang" else priors.RichardsonGreen()
         model = SharedAxesMixture(K, "sample", declared)
     return model, np.array(case["x"]), np.array(case[prior])
+
+
+def shifted(target, table, by):
+    counts = target.counts._replace(**{table: getattr(target.counts, table) + by})
+    return dataclasses.replace(target, counts=counts)
 
 
 CASES = [
@@ -95,12 +102,20 @@ def test_a_planted_error_in_a_jump_by_the_library_is_caught(jump, table, monkeyp
 
     def wrong(self, slots):
         steps = np.arange(slots + 1) if jump == "partition" else 1
-        getattr((target := right(self, slots)).counts, table)[:] += np.log(1.5) * steps
-        return target
+        return shifted(right(self, slots), table, np.log(1.5) * steps)
 
     monkeypatch.setattr(Sampler, "target", wrong)
     model, x, exact = exact_case(2, "conjugate")
     assert np.abs(k_probabilities(model, x, NEARLY_ALONE[jump], 0.01) - exact).max() > 0.05
+
+
+def test_a_planted_error_in_the_chances_of_a_deal_is_caught(monkeypatch):
+    """Each deal is made as if from two blocks. No other test compiles this sweep."""
+    right, model = Library.deal, GaussianMixture(K, "VVI", prior=priors.Conjugate())
+    x, schedule = exact_case(2, "conjugate")[1], {"birth_death": 0.01, "partition": 1.0}
+    expected = k_probabilities(model, x, {"birth_death": 2.0}, 0.01)
+    monkeypatch.setattr(Library, "deal", lambda self, stream, blocks: right(self, stream, 2))
+    assert np.abs(k_probabilities(model, x, schedule, 0.01) - expected).max() > 0.06
 
 
 def test_the_library_deals_each_partition_as_often_as_it_says():
@@ -110,10 +125,11 @@ def test_the_library_deals_each_partition_as_often_as_it_says():
         [next(at for at, block in enumerate(blocks) if row in block) for row in range(n)]
         for blocks in partitions(tuple(range(n)))
     ]
-    padded = np.pad(every, ((0, 0), (0, len(library.log_shares) - n)), constant_values=-1)
+    padded = np.pad(every, ((0, 0), (0, library.log_shares.shape[1] - n)), constant_values=-1)
     said = np.exp(jax.vmap(library.log_probability)(padded, padded.max(axis=1) + 1))
-    said /= np.exp(library.log_weights).sum()
-    dealt = jax.vmap(lambda at: library.deal(Stream(np.uint64(0)).fork(at)))(np.arange(deals))
+    # From a partition of three blocks, others of three are dealt a tenth as often.
+    said *= np.where(padded.max(axis=1) == 2, 0.1, 1) / library.chances(3).sum()
+    dealt = jax.vmap(lambda at: library.deal(Stream(np.uint64(0)).fork(at), 3))(np.arange(deals))
 
     def pairs(labels):
         return (labels[:, :n, None] == labels[:, None, :n]).reshape(-1, n * n) @ 2 ** np.arange(
@@ -129,9 +145,7 @@ def test_the_papers_factor_k_plus_one_is_caught(monkeypatch):
     right = Sampler.target
 
     def wrong(self, slots):
-        counts = (target := right(self, slots)).counts
-        counts.log_move_ratio[:] += np.log(np.arange(slots + 1) + 1)
-        return target
+        return shifted(right(self, slots), "log_move_ratio", np.log(np.arange(slots + 1) + 1))
 
     monkeypatch.setattr(Sampler, "target", wrong)
     model, x, exact = exact_case(2, "conjugate")
@@ -154,15 +168,6 @@ def test_shared_axes_return_a_prior_on_k_that_starts_above_one(prior):
     x = exact_case(2, "conjugate")[1]
     found = k_probabilities(model, x, SCHEDULES["auto"], error=0.007, prior_only=True)
     np.testing.assert_allclose(found, list(shares.values()), atol=4 * 0.007)
-
-
-def partitions(rows):
-    if not rows:
-        yield []
-        return
-    for rest in partitions(rows[1:]):
-        yield [(rows[0],), *rest]
-        yield from ([*rest[:at], (rows[0], *rest[at]), *rest[at + 1 :]] for at in range(len(rest)))
 
 
 def enumerated(x, prior, k_prior, delta, ties, size_shape=None, *, by_column=False):
@@ -203,22 +208,7 @@ def enumerated(x, prior, k_prior, delta, ties, size_shape=None, *, by_column=Fal
             + d / 2 * np.log(shrinkage / (shrinkage + m) / np.pi**m)
         )
 
-    groups = (group for m in range(n) for group in itertools.combinations(range(n), m + 1))
-    score = {g: log_marginal(list(g)) + gammaln(len(g) + delta) - gammaln(delta) for g in groups}
-    every = [(len(p), sum(score[group] for group in p)) for p in partitions(tuple(range(n)))]
-    return softmax(
-        [
-            np.log(share) + gammaln(k * delta) - gammaln(k * delta + n)
-            + logsumexp([np.log(math.perm(k, used)) + s for used, s in every if used <= k])
-            for k, share in k_prior.items()
-        ]
-    )  # fmt: skip
-
-
-def test_enumeration_reproduces_the_reference():
-    case = REFERENCE["exact"][1]
-    found = enumerated(np.array(case["x"]), case["conjugate_prior"], dict.fromkeys(K, 1), 1, [0, 0])
-    np.testing.assert_allclose(found, case["conjugate"], atol=1e-5)
+    return exact_k(log_marginal, n, k_prior, delta=delta)
 
 
 @pytest.mark.parametrize("jump", ALONE)

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pytest
 
-from mixpyro.inference.reversible_jump.mixing import mixing_warnings
+from mixpyro.inference.reversible_jump.mixing import Goal, mixing_warnings
 from mixpyro.results.jump.counts import round_trips, standard_error
 
 
@@ -15,7 +15,7 @@ def flipping(chance, draws=2000, seed=0):
     return 2 + (np.cumsum(rng.random((4, draws)) < chance, axis=1) + np.arange(4)[:, None]) % 2
 
 
-def verdict(occupied, started_apart=True, lp=0.0):
+def verdict(occupied, started_apart=True, lp=0.0, error=0.0, is_precise=True):
     """The warnings when K and, by default, the log posterior mix perfectly."""
     rng = np.random.default_rng(1)
     watched = {
@@ -23,7 +23,8 @@ def verdict(occupied, started_apart=True, lp=0.0):
         "k_occupied": occupied,
         "lp": lp + rng.normal(size=occupied.shape),
     }
-    found = mixing_warnings(watched, k_varies=True, started_apart=started_apart, remedy=None)
+    goal = Goal(started_apart, is_precise=is_precise)
+    found = mixing_warnings(watched, goal, k_varies=True, remedy=None, error=error)
     return " ".join(map(str, found))
 
 
@@ -32,6 +33,11 @@ def test_a_mixed_k_does_not_excuse_the_occupied_count_or_the_log_posterior():
     assert "k_occupied" in verdict(flipping(0.02))
     assert "disagree about the number of components with rows" in verdict(flipping(0))
     assert "for lp" in verdict(flipping(0.3), lp=np.arange(4)[:, None])
+
+
+def test_a_large_error_counts_only_where_the_chains_chose_their_own_length():
+    assert "error of 0.020, where the aim is 0.01" in verdict(flipping(0.3), error=0.02)
+    assert verdict(flipping(0.3), error=0.02, is_precise=False) == ""
 
 
 def test_one_count_is_certain_only_if_the_chains_started_apart():
