@@ -1,5 +1,6 @@
 """Reversible jump: effective draws of K per CPU second, compilation, and growth with the rows."""
 
+import os
 import time
 import warnings
 from collections.abc import Iterator
@@ -26,7 +27,7 @@ CONJUGATE = mixpyro.GaussianMixture(range(1, 21), prior=mixpyro.priors.Conjugate
 
 def figures() -> Iterator[Figure]:
     warnings.simplefilter("ignore", mixpyro.MixpyroWarning)
-    jax.config.update("jax_enable_compilation_cache", False)
+    os.environ["MIXPYRO_NO_CACHE"] = "1"
     tables = {name: mixpyro.datasets.load(name) for name in ("galaxy", "acidity")}
     if ENZYME.exists():
         tables["enzyme"] = pd.read_csv(ENZYME)
@@ -72,18 +73,19 @@ def _effective_draws(name, x, moves) -> Figure:
     sweeps = method.chains * (method.warmup + method.draws * method.thin)
     detail = f"{1e6 * taken / sweeps:.0f} us a sweep, {1e3 * effective / sweeps:.1f} per 1,000"
     work = f'Reversible jump on {name}, moves="{moves}": effective draws of K'
-    return Figure(
-        work, effective / taken, "per CPU second", 300 if moves == "auto" else 250, detail=detail
-    )
+    target = 250 if moves == "paper" else 1000 if name == "galaxy" else 300
+    return Figure(work, effective / taken, "per CPU second", target, detail=detail)
 
 
 def _occupied_draws(name, x, prior, model) -> Figure:
-    """Over a whole default fit, with its warm-up, once its programs are compiled."""
+    """Over a whole fit of 2,000 draws a chain, with its warm-up, once its programs are compiled."""
     mixpyro.fit(x, model, mixpyro.ReversibleJump(draws=20, warmup=200, chains=1))
-    _, effective, taken = timed_fit(x, model)
+    fit, effective, taken = timed_fit(x, model, draws=2000)
     work = f"Reversible jump on {name}, {prior} prior: effective draws of the occupied count"
+    if np.isnan(effective):
+        work, effective = f"{work}, which never moved, so of K", mixing(fit.k_draws).ess_bulk
     detail = f"{effective:,.0f} in {taken:.0f} s"
-    return Figure(work, effective / taken, "per CPU second", 100, detail=detail)
+    return Figure(work, effective / taken, "per CPU second", 200, detail=detail)
 
 
 def _growth() -> Figure:

@@ -88,7 +88,6 @@ def main():
     parser.add_argument("--replicates", type=int, default=5)
     parser.add_argument("--seed", type=int, default=1)
     options, rows = parser.parse_args(), []
-    mixpyro.enable_compilation_cache()
     for shape, fit, truth in fits(options.replicates, options.seed):
         groups, count = fit.groups(), truth.max() + 1
         before, after = (adjusted_rand_score(truth, one.labels) for one in (fit, groups))

@@ -19,7 +19,6 @@ def shares(draws):
 
 def main(rounds):
     warnings.simplefilter("ignore", mixpyro.MixpyroWarning)
-    mixpyro.enable_compilation_cache()
     for number in (1, 2):
         x = mixpyro.designs.arnaud(number).sample(0)[0]
         method = mixpyro.ReversibleJump(chains=2, init_k=[1, 8])

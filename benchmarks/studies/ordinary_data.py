@@ -125,7 +125,6 @@ def run_as_asked(studies, description, prefix=""):
     options = parser.parse_args()
     function, factors, replicates = studies[options.study]
     options.folder.mkdir(parents=True, exist_ok=True)
-    mixpyro.enable_compilation_cache()
     path = options.folder / f"{prefix}{options.study}-{options.seed}.jsonl"
     return factors, run(function, factors, options.replicates or replicates, options.seed, path)
 

@@ -18,6 +18,7 @@ import pandas as pd
 import mixpyro
 from mixpyro.results.mixing import mixing
 
+_LEAST_ERROR = 0.002  # of a share of 0.1 among the reference's 40,000 correlated draws
 NAMES = "crabs wine penguins thyroid possum iris"
 
 
@@ -34,10 +35,10 @@ def model_of(case):
     return mixpyro.GaussianMixture(range(1, 21), "VVV", prior=prior, resolution=0)
 
 
-def timed_fit(x, model, seed=0):
-    """Return a default fit, the effective draws of its occupied count, and its CPU seconds."""
+def timed_fit(x, model, seed=0, draws=None):
+    """Return a fit, the effective draws of its occupied count, and its CPU seconds."""
     began = time.process_time()
-    fit = mixpyro.fit(x, model, "reversible-jump", seed=seed)
+    fit = mixpyro.fit(x, model, mixpyro.ReversibleJump(draws), seed=seed)
     taken = time.process_time() - began
     return fit, mixing(fit.record.sample_stats["k_occupied"]).ess_bulk, taken
 
@@ -50,7 +51,6 @@ def main():
     parser.add_argument("--seeds", type=int, default=3)
     options = parser.parse_args()
     warnings.simplefilter("ignore", mixpyro.MixpyroWarning)
-    mixpyro.enable_compilation_cache()
     for name in options.names:
         case = options.reference and json.loads(options.reference.read_text())["tables"][name]
         x, shares, errors = rows_of(options.folder, name), [], []
@@ -58,9 +58,13 @@ def main():
             fit, effective, taken = timed_fit(x, model_of(case), seed)
             line = f"{name}, seed {seed}: P(K = {fit.k}) = {fit.k_posterior[fit.k]:.3f}, "
             line += f"converged {fit.converged}, {effective:.0f} effective draws in {taken:.0f} s"
+            line += f" and {fit.k_draws.shape[1]} draws"
             if case:
                 gaps = [fit.k_posterior - case["k"], fit.k_occupied_posterior - case["occupied"]]
                 line += f", largest gap {np.abs(gaps).max():.3f}"
+                # The reference is the mean of two runs, whose gap is about twice its error.
+                error = np.hypot(fit.k_posterior_error, max(case["gap"] / 2, _LEAST_ERROR))
+                line += f", {(gaps[0].abs() / error).max():.1f} standard errors"
             print(line, flush=True)
             shares.append(fit.k_posterior)
             errors.append(fit.k_posterior_error)

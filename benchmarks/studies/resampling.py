@@ -57,7 +57,6 @@ def main():
     parser.add_argument("--tables", type=int, default=200)
     options, rows = parser.parse_args(), []
     warnings.simplefilter("ignore", mixpyro.MixpyroWarning)
-    mixpyro.enable_compilation_cache()
     for seed in range(options.tables):
         rows += [found.rename(name) for name, found in globals()[options.study](seed)]
         if (seed + 1) % 50 == 0 or seed + 1 == options.tables:

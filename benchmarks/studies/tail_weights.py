@@ -101,7 +101,6 @@ def main():
     parser.add_argument("--replicates", type=int)
     options = parser.parse_args()
     warnings.simplefilter("ignore", mixpyro.MixpyroWarning)
-    mixpyro.enable_compilation_cache()
     study, replicates = studies[options.study]
     study(options.replicates or replicates)
 

@@ -125,7 +125,8 @@ class Conditionals(Protocol):
 
         A component's weight is prior x likelihood of its group of rows / proposal density, which
         for a conjugate family is the marginal likelihood. Parameters may be integrated out and keep
-        outdated values, provided that ``draw`` replaces them without reading them.
+        outdated values, provided that ``draw`` replaces them without reading them. Unless the
+        components are coupled, it is given one group at a time.
         """
 
     def draw(

@@ -151,11 +151,13 @@ class MultiScale(Conditionals):
         components: Components,
         new: jax.Array,
     ) -> tuple[Components, jax.Array]:
-        def of_one(group: Groups, index: Any, present: Components, is_new: Any) -> Any:
-            return self._proposed(stream.fork(index), hyper, group, present, is_new)
-
-        found, weights = _for_each_with_rows(of_one, groups, jnp.arange(len(new)), components, new)
-        return where_new(new & (groups.counts > 0), found, components), weights
+        present = jax.tree.map(lambda values: values[0], components)
+        found, weight = jax.tree.map(
+            lambda values: values[None], self._proposed(stream, hyper, groups, present, new[0])
+        )
+        return where_new(new & (groups.counts > 0), found, components), jnp.where(
+            groups.counts > 0, weight, 0.0
+        )
 
     def draw(
         self,
