@@ -120,7 +120,7 @@ def fit(
     record.table.release_rows()
     if record.model.is_discrete(record.parameters):
         # Counts pile up by nature. Only fitted components show that a family is discrete.
-        notices = tuple(notice for notice in notices if notice.code != "piles")
+        notices = tuple(notice for notice in notices if notice.code not in ("piles", "binary"))
     record = dataclasses.replace(record, warnings=(*notices, *record.warnings))
     for warning in record.warnings:
         warnings.warn(warning, stacklevel=2)

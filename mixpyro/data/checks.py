@@ -62,6 +62,7 @@ def check_fittable(table: Table, smallest_k: int, largest_k: int) -> tuple[Mixpy
     checks = {
         "collinear": _on_collinearity,
         "rows": _on_rows,
+        "binary": _on_binary_columns,
         "columns": _on_columns,
         "classes": _on_classes,
     }
@@ -141,7 +142,7 @@ def _on_rows(table: Table) -> Iterator[str]:
         )
 
 
-def _on_columns(table: Table) -> Iterator[str]:
+def _on_binary_columns(table: Table) -> Iterator[str]:
     values = table.profile.distinct_rows.values
     is_end = (values == table.profile.low) | (values == table.profile.high) | np.isnan(values)
     if (is_binary := is_end.all(axis=0)).any():
@@ -149,6 +150,9 @@ def _on_columns(table: Table) -> Iterator[str]:
             f"{columns_are(_names(table, is_binary), 'has', 'have')} only two values, which cannot "
             "show both a mean and a spread. Components may also split along such a column."
         )
+
+
+def _on_columns(table: Table) -> Iterator[str]:
     if doubtful := roles(table):
         yield (
             f"Every column is fitted as a measurement, but {doubts(doubtful)}. Such a column can "

@@ -140,6 +140,10 @@ class Model(ABC):
         """Return whether components with these parameters have all their mass on whole numbers."""
         return False
 
+    def is_circular(self, parameters: Any) -> bool:
+        """Return whether the columns are angles."""
+        return False
+
     def example(self, bound: BoundModel) -> Any:
         """Return any valid parameters, if the questions about them need some."""
         return None

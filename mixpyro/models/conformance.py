@@ -99,6 +99,8 @@ def _derived(kind: str, distribution: Any, name: str) -> Any:
         value, needed = moment(distribution, "mean"), "mean"
     elif d == 1 or has_independent_columns(distribution):
         variance, needed = moment(distribution, "variance"), "variance"
+        if isinstance(getattr(distribution, "base_dist", None), dist.VonMises):
+            variance = -2 * jnp.log1p(-variance)  # the square of the circular s.d., in radians
         value = None if variance is None else variance[..., None] * jnp.eye(d)
     else:
         value, needed = moment(distribution, "covariance_matrix"), "covariance_matrix"

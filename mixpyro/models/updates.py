@@ -276,6 +276,10 @@ class ModeUpdates(Updates):
         """Return whether each mixture has a component on too few rows to have a mode."""
         return False
 
+    def is_stalled(self, state: Any) -> bool:
+        """Return whether one mixture's last M-step was held back where the objective still rose."""
+        return False
+
 
 class PosteriorUpdates(Updates):
     """The steps of variational EM. Any subset of a state's components is a valid posterior."""

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from itertools import permutations
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -63,7 +63,7 @@ class _Component:
 def model_cautions(record: Record) -> list[str]:
     """Return a sentence or two on each way in which the components misdescribe their rows."""
     components = list(_components(record))
-    found = [*_on_repeated_values(record, components), *_on_both_sides(record, components)]
+    found = [text for check in _of_values(record).values() for text in check(record, components)]
     typical = [one for one in components if one.is_typical]
     return [*_on_prior(record, typical), *found, *_on_shapes(record, typical)]
 
@@ -72,11 +72,20 @@ def model_cautions(record: Record) -> list[str]:
 def what_is_checked(record: Record) -> str:
     if not list(_components(record)):
         return "The components were not checked against the rows."
-    faults = ["a single repeated value", "wins on both sides of another"]
-    faults += [fault.name for fault in _faults(record)]
+    faults = [*_of_values(record), *(fault.name for fault in _faults(record))]
     if record.family.assumes and record.model.prior is not None and not record.table.has_errors:
         faults.append("a prior that outweighs its rows")
     return f"Each component was checked for {joined(faults)}."
+
+
+def _of_values(record: Record) -> dict[str, Any]:
+    """Return the checks that apply. Counts repeat by nature, and a circle has no sides."""
+    found: dict[str, Any] = {}
+    if not record.model.is_discrete(record.parameters):
+        found["a single repeated value"] = _on_repeated_values
+    if not any(declared.circular for declared in record.family.parameters.values()):
+        found["wins on both sides of another"] = _on_both_sides
+    return found
 
 
 def _components(record: Record) -> Iterator[_Component]:

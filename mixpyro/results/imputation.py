@@ -36,21 +36,31 @@ def completed(record: Record) -> Callable[[np.ndarray], np.ndarray]:
     """Return a function that fills the missing cells of rows, and holds no table."""
     profile, has_noise = record.table.profile, "noise_weight" in record.parameters
     middle = profile.low / 2 + profile.high / 2 if has_noise else np.zeros(record.table.d)
-    return partial(_filled, record.observed, record.parameters, middle)
+    return partial(
+        _filled,
+        record.observed,
+        record.parameters,
+        middle,
+        record.model.is_circular(record.parameters),
+    )
 
 
 def _filled(
-    observed: Observed, parameters: Parameters, middle: np.ndarray, x: np.ndarray
+    observed: Observed, parameters: Parameters, middle: np.ndarray, is_circular: bool, x: np.ndarray
 ) -> np.ndarray:
     k, d = parameters["means"].shape
 
     def of_chunk(rows: np.ndarray) -> np.ndarray:
         shares = predictive.probabilities(observed, parameters, rows)
-        expected = np.einsum(
-            "nk,knd->nd", shares[:, :k], observed.conditional_means(parameters, rows)
-        )
-        # The noise is uniform, so its mean is the middle of its box.
-        expected += shares[:, k:].sum(axis=1, keepdims=True) * middle
+        means = observed.conditional_means(parameters, rows)
+        if is_circular:  # each component pulls by its mean resultant, and the noise has none
+            pulls = np.exp(
+                1j * means - np.diagonal(parameters["covariances"], 0, 1, 2)[:, None] / 2
+            )
+            expected = np.angle(np.einsum("nk,knd->nd", shares[:, :k], pulls))
+        else:  # the noise is uniform, so its mean is the middle of its box
+            expected = np.einsum("nk,knd->nd", shares[:, :k], means)
+            expected += shares[:, k:].sum(axis=1, keepdims=True) * middle
         return np.where(np.isnan(rows[:, :d]), expected, rows[:, :d])
 
     filled, incomplete = x[:, :d].copy(), np.isnan(x[:, :d]).any(axis=1)

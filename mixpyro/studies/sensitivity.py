@@ -134,6 +134,8 @@ def sensitivity(
         if not (model is None and errors is None and as_is is None):
             raise InputError("A fit brings its own model and rows, so leave those arguments out.")
         first = x.record
+        if first.method == "reversible-jump" and not first.samples_k:
+            raise InputError("This fit is given one K. Pass the whole fit that it came from.")
         x, model, as_is = first.table, first.model, True
         method = _method_of(first) if method is None else method
     model = checked_model(model)

@@ -26,9 +26,12 @@ def variants(model: Model, table: Table, vary: Any) -> dict[str, Model]:
     found: dict[str, Model] = {}
     for name, values in vary.items():
         if arguments.choice("vary", name, NAMES) in _ON_THE_PRIOR and name not in defaults:
-            raise InputError(
-                f'This model\'s prior has no {name} to multiply. Vary "prior" instead.'
+            remedy = (
+                'Vary "prior"' if model.takes_intervals else "Fit the family with other settings"
             )
+            raise InputError(f"This model's prior has no {name} to multiply. {remedy} instead.")
+        if name == "prior" and not model.takes_intervals:
+            raise InputError("A family holds its own prior, so fit it with other settings instead.")
         for label, varied in _variants(model, name, values):
             if label in found:
                 raise InputError(f"vary gives {label!r} twice.")

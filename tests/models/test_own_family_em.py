@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -187,3 +188,37 @@ def test_a_step_that_leaves_a_site_out_is_completed_numerically():
     families = LogNormal(), altered(LogNormal, m_step=m_step)
     plain, helped = (quiet_fit(POSITIVE, Mixture(family, 2), "em") for family in families)
     assert helped.trace[-1] == pytest.approx(plain.trace[-1], abs=1e-3)
+
+
+def test_an_edge_of_the_support_does_not_hold_the_other_parameters_back():
+    def distribution(self, parameters):
+        return dist.Pareto(jnp.exp(parameters["loc"]), 2 + parameters["scale"][:, None]).to_event(1)
+
+    family = altered(LogNormal, distribution=distribution, init=lambda *_: {"loc": -0.1})
+    x = 1 + np.random.default_rng(0).pareto(10, 200)
+    with pytest.warns(mixpyro.ConvergenceWarning, match="edge of a component's support"):
+        fit = mixpyro.fit(x, Mixture(family, 1), "em")
+    shapes = np.linspace(3, 15, 5000)
+    heights = stats.pareto.logpdf(x[:, None], shapes, scale=x.min()).sum(axis=0)
+    best = shapes[(heights + stats.lognorm.logpdf(shapes - 2, 1)).argmax()]
+    assert 2 + fit.parameters["scale"].item() == pytest.approx(best, abs=0.01)
+
+
+def test_angles_are_imputed_and_described_on_the_circle():
+    fit = mixpyro.fit(WINDS, Mixture(Directions(), 2), "em")
+    assert fit.warnings == ()
+    resultant = special.i1(3) / special.i0(3)
+    np.testing.assert_allclose(fit.covariances.ravel(), -2 * np.log(resultant))
+    expected = np.angle(fit.weights @ np.exp(1j * fit.means))
+    np.testing.assert_allclose(fit.impute([[np.nan]])[0], expected)
+
+
+def test_binary_columns_are_no_fault_under_a_discrete_family():
+    def distribution(self, parameters):
+        return dist.Bernoulli(logits=jnp.log(parameters["rates"])).to_event(1)
+
+    x = 1 * (np.random.default_rng(0).random((600, 5)) < np.array([[0.9], [0.05]])[LABELS])
+    assert (
+        mixpyro.fit(x, Mixture(altered(GammaPoisson, distribution=distribution), 2), "em").warnings
+        == ()
+    )

@@ -24,6 +24,10 @@ from mixpyro.results.record import Record
 SEARCH_TOL = 1e-5
 # In one column components overlap more, so EM crosses longer plateaus, and each step is cheap.
 _UNIVARIATE_TOL = 1e-6
+_STALLED = (
+    "EM stopped at an edge of a component's support, which it cannot move past the rows, so a "
+    'higher mode may exist. Compare other starts, or use "reversible-jump".'
+)
 
 
 @dataclass(frozen=True)
@@ -129,6 +133,8 @@ class EM(Method):
         )
         bound, outcome = search.problems[cell[0]].bound, search.outcomes[cell]
         assert outcome.scores is not None
+        is_stalled = search.problems[cell[0]].updates.is_stalled(outcome.climb.state)  # type: ignore[attr-defined]
+        has_converged = outcome.climb.has_converged and not (outcome.is_brief or is_stalled)
         return Record(
             model=model,
             table=table,
@@ -140,11 +146,12 @@ class EM(Method):
             recording=bound.recording.for_results,
             parameters=predictive.in_stated_order(search.parameters(cell), table.classes),
             log_likelihood=outcome.scores.log_likelihood,
-            converged=outcome.is_sound and outcome.climb.has_converged and not outcome.is_brief,
+            converged=outcome.is_sound and has_converged,
             trace=np.array(outcome.climb.trace),
             trace_name="log-likelihood" if model.prior is None else "log posterior",
             selection=choice.table,
             warnings=(selection.interrupted_warning(),) * is_interrupted
+            + (ConvergenceWarning(_STALLED, code="not_smooth"),) * is_stalled
             + _notices(bound, outcome, tol),
         )
 

@@ -31,7 +31,9 @@ class Entry(NamedTuple):
     @classmethod
     def of(cls, labels: np.ndarray, log_densities: np.ndarray, log_priors: np.ndarray) -> "Entry":
         """Build an entry from each row's log predictive density and prior weight in each block."""
-        shares = log_softmax(np.nan_to_num(log_densities + log_priors, nan=_NEVER), axis=0)
+        shares = log_softmax(
+            np.nan_to_num(log_densities + log_priors, nan=_NEVER, neginf=_NEVER), axis=0
+        )
         blocks = np.arange(len(shares))[:, None]
         own = np.where(labels == blocks, np.maximum(shares, _NEVER), -np.inf)
         # The most typical of a block's sure rows is the least likely to leave it.

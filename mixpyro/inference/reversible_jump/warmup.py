@@ -173,9 +173,7 @@ def _visits(sampler: Sampler, chain: Chain, stops: Sequence[int]) -> tuple[Chain
         entry = Entry.of(labels, log_densities[slots, :n], log_priors)
         score = log_posterior - entry.log_shares[labels, np.arange(n)].sum()
         components = jax.tree.map(itemgetter(slots), chain.components)
-        visits.append(
-            Visit(labels, entry, np.nan_to_num(score, nan=-np.inf), chain.shared, components)
-        )
+        visits.append(Visit(labels, entry, np.fmax(score, -np.inf), chain.shared, components))
     return chain, visits
 
 

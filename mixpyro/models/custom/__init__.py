@@ -96,6 +96,11 @@ class Mixture(Model):
 
         return evaluation.is_discrete(self.family, parameters)
 
+    def is_circular(self, parameters: Parameters) -> bool:
+        from mixpyro.models import evaluation
+
+        return evaluation.is_circular(self.family, parameters)
+
     def takes_missing(self, parameters: Parameters) -> bool:
         from mixpyro.models import evaluation
 

@@ -25,7 +25,8 @@ from mixpyro.numerics.context import float64
 
 # Compiled code takes so many components at a time, and rows in one of a few numbers.
 _COMPONENTS, _FEWEST_ROWS = 32, 128
-_MOST_HALVINGS = 30
+_MOST_HALVINGS, _SHORT_STEP = 30, 0.1
+_SLIGHT, _NOTABLE = 1e-3, 1.0  # gains in the log density
 _ROUNDING = 1e-12  # a relative gain that is only that
 
 
@@ -34,6 +35,7 @@ class State(NamedTuple):
     moments: np.ndarray  # the same for all that a fit reports
     coordinates: np.ndarray  # the whole mixture's, repeated, and padded to those of the largest K
     log_priors: np.ndarray  # the whole mixture's, repeated
+    denied: np.ndarray  # likewise, the gain that the last step promised and could not make
 
 
 class Kernels(NamedTuple):
@@ -123,6 +125,9 @@ class CustomUpdates(ModeUpdates):
     def is_singular(self, state: State, batch: Batch, counts: np.ndarray) -> Any:
         return batch.any(has_collapsed(self.bound, self.parameters(state)))
 
+    def is_stalled(self, state: State) -> bool:
+        return bool(state.denied[0] > _NOTABLE)
+
     def update(self, state: State, batch: Batch, expectation: Expectation) -> State:
         heights = batch.total(expectation.sums) + self.log_prior(state, batch)
         is_due = np.isfinite(heights)
@@ -160,30 +165,51 @@ class CustomUpdates(ModeUpdates):
     def _newton_steps(
         self, state: State, batch: Batch, expectation: Expectation, heights: Any, is_due: Any
     ) -> State:
-        """Halve each mixture's step until it gains, or until it could gain next to nothing."""
+        """Take Newton's step. If an edge cuts it short, move each coordinate alone."""
         sums, size = expectation.again(Kernels.expansions, state.values), self._packing.size
         of_rows = Expansion(sums[:, 0], sums[:, 1 : size + 1], sums[:, size + 1 :])
         of_rows = of_rows._replace(hessian=of_rows.hessian.reshape(-1, size, size))
-        places, steps = [*map(slice, batch.firsts, batch.ends)], {}
-        hopes = np.zeros(len(batch))
+        slopes, joint, alone = np.zeros((3, len(batch), state.coordinates.shape[1]))
         for at in np.flatnonzero(is_due):
-            k = int(batch.sizes[at])
-            point = state.coordinates[batch.firsts[at], : self._sites[k].size]
-            found = Expansion(
-                *map(np.asarray, _whole(*self._prior(k), point, taken(of_rows, places[at])))
-            )
-            step = Newton.by_diagonal(found).step
-            steps[at], hopes[at] = (k, point, step), step @ found.gradient
-        for halvings in range(_MOST_HALVINGS):
-            if not (is_due := is_due & (hopes / 2**halvings > _ROUNDING * np.abs(heights))).any():
+            k, own = int(batch.sizes[at]), batch.components(slice(at, at + 1))
+            used = slice(self._sites[k].size)
+            point = state.coordinates[own.start, used]
+            found = jax.device_get(_whole(*self._prior(k), point, taken(of_rows, own)))
+            apart = found._replace(hessian=np.diag(np.diag(found.hessian)))
+            slopes[at, used] = np.nan_to_num(found.gradient, posinf=0, neginf=0)
+            joint[at, used], alone[at, used] = (Newton.by_diagonal(e).step for e in (found, apart))
+        hopes, first = (joint * slopes).sum(axis=1) / 2, heights
+        state, heights, shares = self._searched(state, batch, expectation, heights, joint, hopes)
+        is_cut = shares < _SHORT_STEP
+        for is_own in np.eye(slopes.shape[1]) if (hopes[is_cut] > _SLIGHT).any() else ():
+            steps = alone * is_own * (is_cut & (hopes > _SLIGHT))[:, None]
+            own_hopes = (steps * slopes).sum(axis=1) / 2
+            state, heights, _ = self._searched(state, batch, expectation, heights, steps, own_hopes)
+        return state._replace(denied=batch.each(np.where(is_cut, hopes - (heights - first), 0.0)))
+
+    def _searched(
+        self,
+        state: State,
+        batch: Batch,
+        expectation: Expectation,
+        heights: Any,
+        steps: Any,
+        hopes: Any,
+    ) -> tuple[State, np.ndarray, np.ndarray]:
+        """Halve each mixture's step until it gains, or could gain next to nothing."""
+        shares = np.zeros(len(batch))
+        for share in 0.5 ** np.arange(_MOST_HALVINGS):
+            if not (is_due := (shares == 0) & (share * hopes > _ROUNDING * np.abs(heights))).any():
                 break
-            tried = [taken(state, own) for own in places]
+            tried = [taken(state, own) for own in map(slice, batch.firsts, batch.ends)]
             for at in np.flatnonzero(is_due):
-                k, point, step = steps[at]
-                tried[at] = self._at(k, point + step / 2**halvings)
-            gains = is_due & (self._heights(joined(tried), batch, expectation) > heights)
-            state, is_due = chosen(batch.each(gains), joined(tried), state), is_due & ~gains
-        return state
+                k, point = int(batch.sizes[at]), tried[at].coordinates[0] + share * steps[at]
+                tried[at] = self._at(k, point[: self._sites[k].size])
+            found = self._heights(joined(tried), batch, expectation)
+            gains = is_due & (found > heights)
+            state = chosen(batch.each(gains), joined(tried), state)
+            heights, shares = np.where(gains, found, heights), np.where(gains, share, shares)
+        return state, heights, shares
 
     def _heights(self, state: State, batch: Batch, expectation: Expectation) -> np.ndarray:
         """Return what an M-step maximises, for each mixture."""
@@ -199,7 +225,7 @@ class CustomUpdates(ModeUpdates):
         values, moments = (own.packed(parameters, (k,)) for own in (self._packing, self._reported))
         longest = max(own.size for own in self._sites.values())
         padded = np.tile(np.pad(point, (0, longest - len(point))), (k, 1))
-        return State(values, moments, padded, np.full(k, log_prior))
+        return State(values, moments, padded, np.full(k, log_prior), np.zeros(k))
 
     def _prior(self, k: int) -> tuple:
         return self.family, k, self._sites[k], StaticTree.of(self.bound.hyper(k)), self._packing

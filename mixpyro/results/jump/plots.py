@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from mixpyro.models.predictive import evenly_spaced, flattened
+from mixpyro.models.predictive import evenly_spaced, flattened, log_density
 from mixpyro.results.jump import counts
 from mixpyro.results.jump.counts import conditional_record
 from mixpyro.results.plots import canvas, search
@@ -91,7 +91,8 @@ def density(
     """
     record = record if k is None else conditional_record(record, k)
     chosen = canvas.chosen_columns(record, columns)
-    if len(chosen) > 1:
+    has_law = record.family.marginal(record.parameters, chosen[0]) is not None
+    if len(chosen) > 1 or not (has_law or record.model.takes_missing(record.parameters)):
         return plain.density(record, columns=chosen, ax=ax)
     figure, axes = canvas.single(ax)
     canvas.histogram(axes, record, chosen[0])
@@ -109,8 +110,12 @@ def density(
 def _curves(record: Record, column: int, values: np.ndarray) -> np.ndarray:
     """Return one column's density under each of a sample of the draws, (draws, values)."""
     draws = evenly_spaced(flattened(record.draws), _BAND_DRAWS)
+    if not record.family.takes_intervals and record.model.takes_missing(record.parameters):
+        rows = np.where(np.arange(record.table.d) == column, values[:, None], np.nan)
+        return np.exp(log_density(record.underlying, draws, rows))
     total = np.zeros((len(values), len(draws["weights"])))
     for slot, weights in enumerate(draws["weights"].T):
         components = {name: draws[name][:, slot] for name in record.family.parameters}
-        total += weights * record.family.marginal(components, column).pdf(values[:, None])
+        law = record.family.marginal(components, column)
+        total += weights * (law.pdf if hasattr(law, "pdf") else law.pmf)(values[:, None])
     return total.T

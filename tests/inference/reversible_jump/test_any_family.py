@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import pytest
+from matplotlib import pyplot
 from numpyro import distributions as dist
 from numpyro.infer.util import log_density
 from scipy import special, stats
@@ -19,6 +20,7 @@ from mixpyro.inference.reversible_jump.sampler import Sampler
 from mixpyro.models.custom import gibbs
 from mixpyro.models.custom.coordinates import Expansion, Newton, Packing
 from mixpyro.numerics.compiled.stream import Stream
+from mixpyro.results import plots
 from mixpyro.results.jump.counts import standard_error
 from tests.clusters import quiet_fit
 from tests.inference.reversible_jump import support
@@ -73,6 +75,17 @@ def fit():
 def test_the_default_fit_gives_the_exact_posterior(fit):
     assert fit.converged and fit.k_posterior_error.max() <= 0.01
     assert np.abs(fit.k_posterior - EXACT).max() < TOLERANCE
+
+
+def test_every_result_can_be_had(fit):
+    for kind in plots.kinds(fit.record):
+        assert any(axes.has_data() for axes in fit.plot(kind).axes), kind
+    values, heights = fit.plot("density").axes[0].lines[-1].get_data()
+    np.testing.assert_allclose(heights, fit.marginal_density(values), atol=0.01)
+    pyplot.close("all")
+    assert "rates" in fit.to_arviz(k=3)["posterior"] and "GammaPoisson" in fit.summary()
+    with pytest.raises(InputError, match="given one K"):
+        mixpyro.sensitivity(fit.given(3))
 
 
 def test_the_log_posterior_is_the_programs(fit):
