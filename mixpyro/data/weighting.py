@@ -2,7 +2,7 @@
 
 Every backend counts a weight as so many repeats. Sampling weights and subjects are therefore turned
 into weights that add up to the effective sample size. Each criterion is then that of Lumley and
-Scott (2015), with one design effect for all parameters.
+Scott (2015), with a design effect for each component.
 """
 
 from typing import Any

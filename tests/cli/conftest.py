@@ -15,8 +15,6 @@ class Outcome(NamedTuple):
 def run(capsys, monkeypatch, tmp_path):
     """The command line, in this process and in an empty folder."""
     monkeypatch.chdir(tmp_path)
-    # The tests have a cache of their own, and must not write to the user's.
-    monkeypatch.setattr("mixpyro.enable_compilation_cache", lambda: None)
 
     def run(command, *more):
         status = main([*command.split(), *more])

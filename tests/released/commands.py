@@ -3,15 +3,10 @@
 import contextlib
 import io
 import json
-import os
 import re
 import runpy
 import sys
-import tempfile
 from unittest import mock
-
-import jax
-from jax.experimental.compilation_cache import compilation_cache
 
 from tests.released.recorded import FIXTURES
 
@@ -31,7 +26,6 @@ def run(*arguments):
     """
     out, err, status = io.StringIO(), io.StringIO(), 0
     with contextlib.ExitStack() as stack:
-        stack.enter_context(_own_cache())
         stack.enter_context(mock.patch.object(sys, "argv", ["mixpyro", *arguments]))
         stack.enter_context(contextlib.redirect_stdout(out))
         stack.enter_context(contextlib.redirect_stderr(err))
@@ -40,23 +34,6 @@ def run(*arguments):
         except SystemExit as stop:
             status = stop.code
     return status, out.getvalue(), err.getvalue()
-
-
-@contextlib.contextmanager
-def _own_cache():
-    """The command turns on a compilation cache, which must be neither the user's nor kept on."""
-    before = {name: value for name, value in jax.config.values.items() if "cache" in name}
-    with (
-        tempfile.TemporaryDirectory() as folder,
-        mock.patch.dict(os.environ, XDG_CACHE_HOME=folder),
-    ):
-        try:
-            yield
-        finally:
-            for name, value in before.items():
-                if jax.config.values[name] != value:
-                    jax.config.update(name, value)
-            compilation_cache.reset_cache()
 
 
 def flags_of(*command):

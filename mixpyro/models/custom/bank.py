@@ -34,9 +34,9 @@ class Kernels(NamedTuple):
     def one(cls, centre: jax.Array, newton: Newton) -> "Kernels":
         return cls(*(part[None] for part in (centre, *newton[1:])))
 
-    def step(self, stream: Stream, at: Any) -> jax.Array:
-        """Draw a step from one kernel's centre."""
-        normal = self.axes[at] @ stream.normal(self.centres.shape[1:])
+    def step(self, stream: Stream) -> jax.Array:
+        """Draw a step from the first kernel's centre."""
+        normal = self.axes[0] @ stream.normal(self.centres.shape[1:])
         return normal / jnp.sqrt(stream.gamma(_DOF / 2, jnp.array(_DOF / 2)))
 
     def log_densities(self, steps: jax.Array) -> jax.Array:

@@ -119,7 +119,7 @@ class Custom(Conditionals):
         both = laplace, hyper.bank.kernels
         at = stream.choice(jnp.exp(log_shares))
         chosen = jax.tree.map(lambda one, many: jnp.where(at == 0, one, many[at - 1]), *both)
-        step = chosen.step(stream, 0)
+        step = chosen.step(stream)
         own = jnp.where(new[0], self.own.wrapped(chosen.centres[0] + step), components[0])
         each = [one.log_densities(self.own.wrapped(own - one.centres)) for one in both]
         proposal = jax.nn.logsumexp(log_shares + jnp.concatenate(each))
@@ -174,7 +174,7 @@ class Custom(Conditionals):
             return self.own.packing.packed(found.coordinates)[None]
 
         components = slots.each(updated, has_rows, (components, groups.weights), components)
-        if self.shared.is_angle:
+        if self.shared.packing.size:
             expand = partial(self._of_shared, hyper, groups, components)
             shared = _stepped(stream, expand, shared, self.shared, hyper.shared_units)
         return shared, slots.each(drawn, active & ~has_rows, (), components)
