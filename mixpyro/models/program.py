@@ -159,10 +159,6 @@ class Program:
         chosen = jax.tree.map(lambda *values: jnp.asarray(np.stack(values))[at], *each)
         return constants._replace(hyper=chosen.tree)
 
-    @cached_property
-    def _takes_missing(self) -> bool:
-        return self._bound.model.takes_missing(self._bound.model.example(self._bound))
-
     def _checked_rows(self, x: Any, sample_weight: Any, errors: Any) -> tuple[Any, ...]:
         fitted, model = self._bound.table, self._bound.model
         if isinstance(x, jax.core.Tracer):
@@ -176,9 +172,9 @@ class Program:
                 np.asarray(x) if isinstance(x, jax.Array) else x,
                 isinstance(errors, jax.core.Tracer),
             )
-            table = new_rows(
-                x, fitted, missing=self._takes_missing, errors=None if is_traced else errors
-            )
+            table = new_rows(x, fitted, missing=True, errors=None if is_traced else errors)
+            if np.isnan(table.values).any() and not model.takes_missing(model.example(self._bound)):
+                checks.refuse_missing(table, "this model")
             x, errors = table.values, errors if is_traced else table.errors
         if sample_weight is not None and not isinstance(sample_weight, jax.core.Tracer):
             sample_weight = as_table(np.arange(len(x)), np.asarray(sample_weight)).sample_weight

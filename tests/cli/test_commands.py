@@ -242,9 +242,10 @@ def test_a_plain_fit_loads_only_what_it_needs(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_compiled_method_fills_the_cache(tmp_path):
+def test_a_compiled_method_fills_the_cache(tmp_path, monkeypatch):
+    monkeypatch.delenv("MIXPYRO_NO_CACHE")
     loaded_modules("fit example:faithful -k 2 --covariance VVV --method optimize", tmp_path)
-    assert any((tmp_path / "mixpyro").glob("*-cache"))
+    assert any((tmp_path / "mixpyro/programs").glob("*.program"))
 
 
 def test_exclude_answers_the_warning_about_a_doubtful_column(run):

@@ -6,7 +6,7 @@ import functools
 import numpy as np
 import pytest
 from matplotlib import pyplot
-from scipy import stats
+from scipy import special, stats
 from scipy.special import softmax
 
 import mixpyro
@@ -100,7 +100,10 @@ def test_a_sparse_prior_leads_with_the_components_that_hold_rows(tmp_path):
     for fit in (first, quiet_fit(X, model, method)):
         assert fit.k == 2 and same_partition(fit.labels, LABELS)
         assert list(fit.k_posterior.index) == list(range(4, 10))
-        assert fit.k_posterior[9] == np.mean(fit.k_draws == 9) > 0.1
+        # Given two blocks, K has the weight K (K - 1) B(K / 1000, n).
+        k = np.arange(4, 10)
+        weights = k * (k - 1) * special.beta(k / 1000, len(X))
+        np.testing.assert_allclose(fit.k_posterior, weights / weights.sum(), atol=0.002)
         said = " ".join(fit.summary().split())
         assert "most probable number of components that hold rows" in said
         assert "mixpyro.sensitivity" in said and "mixpyro.sensitivity" in fit.diagnose()

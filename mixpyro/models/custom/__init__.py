@@ -108,9 +108,11 @@ class Mixture(Model):
 
     def example(self, bound: BoundModel) -> Parameters:
         """Return the start from a rough partition into the fewest components allowed."""
+        import jax
+
         from mixpyro.models.sites import initial_point
 
-        with float64():
+        with float64(), jax.ensure_compile_time_eval():  # a user's own program may be asking
             return initial_point(bound, rough_partition(bound.data, min(bound.k_prior))).parameters
 
     def check_rows(self, table: Table) -> None:

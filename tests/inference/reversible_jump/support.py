@@ -1,5 +1,6 @@
 """Reference values, and chains with any schedule of jumps."""
 
+import dataclasses
 import itertools
 import json
 import math
@@ -98,6 +99,11 @@ def exact_k(log_evidence, n, k_prior, log_masses=0.0, delta=1.0):
             for k, share in k_prior.items()
         ]
     )  # fmt: skip
+
+
+def shifted(target, table, by):
+    counts = target.counts._replace(**{table: getattr(target.counts, table) + by})
+    return dataclasses.replace(target, counts=counts)
 
 
 def design(number, seed=0):

@@ -1,6 +1,5 @@
 """Each jump alone against posteriors of K that are known exactly."""
 
-import dataclasses
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +25,7 @@ from tests.inference.reversible_jump.support import (
     k_probabilities,
     partitions,
     sampler_of,
+    shifted,
 )
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("float64")]
@@ -44,11 +44,6 @@ def exact_case(d, prior):
         declared = priors.Zhang() if prior == "zhang" else priors.RichardsonGreen()
         model = SharedAxesMixture(K, "sample", declared)
     return model, np.array(case["x"]), np.array(case[prior])
-
-
-def shifted(target, table, by):
-    counts = target.counts._replace(**{table: getattr(target.counts, table) + by})
-    return dataclasses.replace(target, counts=counts)
 
 
 CASES = [

@@ -28,7 +28,7 @@ from mixpyro.models.gaussian.sized_gibbs import SizedComponents
 from mixpyro.models.multi_scale.gibbs import Components
 from mixpyro.models.sites import site_values
 from mixpyro.models.student.gibbs import StudentComponents
-from tests.inference.reversible_jump.support import REFERENCE, k_probabilities, sampler_of
+from tests.inference.reversible_jump.support import REFERENCE, k_probabilities, sampler_of, shifted
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("float64")]
 
@@ -257,8 +257,7 @@ def test_a_wrong_ratio_in_one_pair_of_jumps_is_caught(monkeypatch):
     right = Sampler.target
 
     def wrong(self, slots):
-        (target := right(self, slots)).counts.log_labels_ratio[:] += np.log(2)
-        return target
+        return shifted(right(self, slots), "log_labels_ratio", np.log(2))
 
     monkeypatch.setattr(Sampler, "target", wrong)
     assert z_scores("VVV")["k"] > LARGEST_Z

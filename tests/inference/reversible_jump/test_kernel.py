@@ -11,7 +11,7 @@ import pytest
 from numpyro.infer import MCMC
 
 from mixpyro import InputError, ReversibleJumpKernel, SharedAxesMixture
-from mixpyro.results.jump.counts import k_columns
+from mixpyro.results.jump.counts import count_columns
 from tests.inference.reversible_jump.support import REFERENCE
 
 pytestmark = pytest.mark.slow
@@ -31,7 +31,7 @@ def test_numpyro_drives_the_kernel_to_the_exact_posterior(float64, chains, metho
     found = jax.device_get(mcmc.get_samples(group_by_chain=True))
     extra = jax.device_get(mcmc.get_extra_fields(group_by_chain=True))
 
-    table = pd.DataFrame(k_columns(found["k"], MODEL.k_prior))
+    table = pd.DataFrame(count_columns(found["k"], MODEL.k_prior))
     assert table["error"].max() < 0.015
     assert (np.abs(table["probability"] - CASE["richardson_green"]) < 4 * table["error"]).all()
     assert found["means"].shape == (chains, 10_000 // chains, 5, 1)

@@ -264,4 +264,4 @@ def test_one_short_column_gets_no_library_and_no_advice_to_learn_one():
 
 def test_settings_are_a_value():
     assert dataclasses.replace(ReversibleJump(init_k=[1, 2, 3, 4]), draws=5).init_k == (1, 2, 3, 4)
-    assert ReversibleJump() == ReversibleJump(2000, 2000, 4, 10, "auto")
+    assert ReversibleJump() == ReversibleJump(None, 1000, 4, 10, "auto")

@@ -9,7 +9,7 @@ import pytest
 
 from mixpyro import GaussianMixture, ReversibleJump, priors
 from mixpyro.inference.reversible_jump import moves
-from mixpyro.inference.reversible_jump.moves import LIBRARY_MOVES, MOVES, SCHEDULES
+from mixpyro.inference.reversible_jump.moves import MOVES, SCHEDULES
 from mixpyro.inference.reversible_jump.state import Jump, Move, proposes_growth
 from mixpyro.inference.reversible_jump.sweep import sweep
 from tests.clusters import quiet_fit
@@ -20,10 +20,7 @@ pytestmark = pytest.mark.slow
 CASE = REFERENCE["exact"][1]
 X, PRIOR = np.array(CASE["x"]), priors.Conjugate(**CASE["conjugate_prior"])
 MODEL = GaussianMixture(range(1, 6), "VVV", prior=PRIOR, concentration=1.0, resolution=0)
-RELEASED_K = {
-    "paper": "3224253135332454455544533211111123452345",
-    "auto": "2314353115211145444534221211123213352324",
-}
+PAPERS_K = "3224253135332454455544533211111123452345"
 
 
 def always_rejected(stream, target, chain, x):
@@ -40,12 +37,9 @@ def test_no_name_is_used_twice():
     assert len(set(directions)) == len(directions)
 
 
-@pytest.mark.parametrize("name", RELEASED_K)
-def test_released_schedules_keep_their_random_numbers(name, monkeypatch):
-    released = {move: rate for move, rate in SCHEDULES[name].items() if move not in LIBRARY_MOVES}
-    monkeypatch.setitem(SCHEDULES, name, released)
-    fit = quiet_fit(X, MODEL, ReversibleJump(40, 0, 1, 5, name, init_k=3))
-    assert "".join(map(str, fit.k_draws[0])) == RELEASED_K[name]
+def test_the_papers_schedule_keeps_its_random_numbers():
+    fit = quiet_fit(X, MODEL, ReversibleJump(40, 0, 1, 5, "paper", init_k=3))
+    assert "".join(map(str, fit.k_draws[0])) == PAPERS_K
 
 
 def test_a_new_move_is_tallied_by_name(monkeypatch):

@@ -16,6 +16,7 @@ from mixpyro.inference.reversible_jump.moves import SCHEDULES
 from mixpyro.models import bound
 from tests.clusters import quiet_fit, two_clusters
 from tests.inference.reversible_jump.support import sampler_of
+from tests.skew_normal import SkewNormal
 
 pytestmark = pytest.mark.slow
 
@@ -30,6 +31,7 @@ MODELS += [
     SharedAxesMixture(),
     SharedAxesMixture(prior=priors.Zhang()),
     mixpyro.MultiScaleMixture(),
+    mixpyro.Mixture(SkewNormal()),
 ]
 
 

@@ -41,7 +41,9 @@ def joint_densities(fit, values):
 
 def test_posteriors_of_counts(galaxy):
     assert list(galaxy.k_posterior.index) == list(range(1, 31))
-    assert galaxy.k_posterior[5] == np.mean(galaxy.k_draws == 5)
+    drawn = galaxy.k_draws == 5
+    assert abs(galaxy.k_posterior[5] - drawn.mean()) < 4 * standard_error(drawn)
+    assert galaxy.k_posterior_error[5] < standard_error(drawn)
     assert galaxy.k == galaxy.k_posterior.idxmax() == len(galaxy.weights)
     assert galaxy.k_occupied_posterior.sum() == pytest.approx(1)
     ahead = galaxy.k_occupied_posterior.cumsum() - galaxy.k_posterior.cumsum()
