@@ -52,7 +52,7 @@ class Jitted:
         leaves, inputs = jax.tree.flatten((traced, {}))
         if jax.config.jax_default_device or any(isinstance(one, jax.core.Tracer) for one in leaves):
             return self._plain(*arguments)
-        types = tuple((own.shape, own.dtype.name, own.weak_type) for own in map(jax.typeof, leaves))
+        types = tuple(map(jax.typeof, leaves))
         signature = arguments[: self._statics], inputs, types, repr(jax.config.values)
         with self._lock:
             place = self._places(signature)
@@ -66,11 +66,13 @@ class Jitted:
 
     def _program(self, signature: tuple, arguments: tuple) -> Callable[..., Any]:
         own = self._function.__module__, self._function.__qualname__, repr(self._options)
+        statics, inputs, types, settings = signature
+        shapes = [(one.shape, one.dtype.name, one.weak_type) for one in types]
         try:
-            name = kept.name_of((own, signature))
+            name = kept.name_of((own, statics, inputs, shapes, settings))
         except kept.ForeignError:
-            return partial(self._plain, *arguments[: self._statics])
-        return kept.program(name, signature[1], lambda: self._plain.lower(*arguments))
+            return partial(self._plain, *statics)
+        return kept.program(name, inputs, lambda: self._plain.lower(*arguments))
 
     @cached_property
     def _plain(self) -> Any:

@@ -1,6 +1,5 @@
 """Each jump alone against posteriors of K that are known exactly."""
 
-
 import jax
 import jax.numpy as jnp
 import numpy as np
