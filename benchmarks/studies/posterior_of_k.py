@@ -2,7 +2,7 @@
 
     python -m benchmarks.studies.posterior_of_k FOLDER [NAME ...] [--reference FILE] [--seeds N]
 
-FOLDER holds NAME.csv as for ``real_tables``. FILE holds, under "tables", each table's conjugate
+FOLDER holds NAME.csv as for ``real_tables``. FILE holds, by name or under "tables", each table's conjugate
 prior and the posterior from an independent sampler. Without it the prior is the default one.
 """
 
@@ -51,8 +51,9 @@ def main():
     parser.add_argument("--seeds", type=int, default=3)
     options = parser.parse_args()
     warnings.simplefilter("ignore", mixpyro.MixpyroWarning)
+    cases = options.reference and json.loads(options.reference.read_text())
     for name in options.names:
-        case = options.reference and json.loads(options.reference.read_text())["tables"][name]
+        case = options.reference and cases.get("tables", cases)[name]
         x, shares, errors = rows_of(options.folder, name), [], []
         for seed in range(options.seeds):
             fit, effective, taken = timed_fit(x, model_of(case), seed)
