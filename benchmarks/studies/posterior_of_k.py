@@ -2,8 +2,8 @@
 
     python -m benchmarks.studies.posterior_of_k FOLDER [NAME ...] [--reference FILE] [--seeds N]
 
-FOLDER holds NAME.csv as for ``real_tables``. FILE holds, by name or under "tables", each table's conjugate
-prior and the posterior from an independent sampler. Without it the prior is the default one.
+FOLDER holds NAME.csv as for ``real_tables``. FILE holds, by name or under "tables", each table's
+conjugate prior and the posterior from an independent sampler. Without it the prior is the default.
 """
 
 import argparse
