@@ -79,10 +79,8 @@ def what_is_checked(record: Record) -> str:
 
 
 def _of_values(record: Record) -> dict[str, Any]:
-    """Return the checks that apply. Counts repeat by nature, and a circle has no sides."""
-    found: dict[str, Any] = {}
-    if not record.model.is_discrete(record.parameters):
-        found["a single repeated value"] = _on_repeated_values
+    """Return the checks that apply. A circle has no sides."""
+    found: dict[str, Any] = {"a single repeated value": _on_repeated_values}
     if not any(declared.circular for declared in record.family.parameters.values()):
         found["wins on both sides of another"] = _on_both_sides
     return found
@@ -191,10 +189,13 @@ def _gain(record: Record, one: _Component, change: np.ndarray) -> float:
 
 
 def _on_repeated_values(record: Record, components: list[_Component]) -> Iterator[str]:
-    found = []
+    found, is_discrete = [], record.model.is_discrete(record.parameters)
+    profile = record.table.profile
     for one in components if len(components) > 1 else ():
         for column in range(record.table.d):
             distinct, shares = one.value_shares(column)
+            if is_discrete and (profile.high - profile.low)[column] <= 1:
+                continue  # a yes or no on which a class agrees
             value, share = distinct[shares.argmax()], shares.max()
             everywhere = [each.weights @ (each.values[:, column] == value) for each in components]
             is_common = sum(everywhere) > _ON_ONE_VALUE * sum(each.count for each in components)
