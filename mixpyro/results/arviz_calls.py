@@ -46,10 +46,7 @@ def accepted(tree: Any) -> Any:
 
 @contextmanager
 def _quiet_arviz() -> Iterator[Any]:
-    """Yield ArviZ, with NumPy's floating-point warnings turned off.
-
-    Chains that never move cause a division by zero, and callers rely on the NaN that results.
-    """
+    """Yield ArviZ, with NumPy's warnings off, since chains that never move divide by zero."""
     with np.errstate(all="ignore"):
         yield _arviz()
 

@@ -57,7 +57,11 @@ def test_a_second_process_traces_nothing_and_jaxs_own_cache_spoils_no_entry(tmp_
 def folder(tmp_path, monkeypatch):
     monkeypatch.delenv(kept.SWITCH, raising=False)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    return tmp_path / "mixpyro/programs"
+    # On a busy machine JAX's own cache could take these programs, and then none would be kept.
+    least = jax.config.jax_persistent_cache_min_compile_time_secs
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", np.inf)
+    yield tmp_path / "mixpyro/programs"
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", least)
 
 
 def is_traced(factor=3, x=14.0):
@@ -102,10 +106,10 @@ def test_a_stale_entry_is_not_used(folder, change, monkeypatch):
         assert is_traced()
 
 
-@pytest.mark.parametrize("mode", [0o777, 0o770])
-def test_a_folder_that_others_can_write_to_is_not_used(folder, mode):
+@pytest.mark.parametrize(("place", "mode"), [(".", 0o777), (".", 0o770), ("..", 0o777)])
+def test_a_folder_that_others_can_write_to_is_not_used(folder, place, mode):
     is_traced()
-    folder.chmod(mode)
+    (folder / place).chmod(mode)
     assert is_traced() and is_traced(factor=4) and len([*folder.iterdir()]) == 1
 
 

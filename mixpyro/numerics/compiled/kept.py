@@ -74,7 +74,7 @@ def _folder() -> Path:
     folder = user_folder() / "programs"
     for own in (folder.parent, folder):
         own.mkdir(mode=0o700, parents=True, exist_ok=True)
-    _check_private(folder.stat())
+        _check_private(own.stat())
     return folder
 
 
