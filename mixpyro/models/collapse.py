@@ -11,6 +11,8 @@ _NARROW, _REACH = 1e-6, 4.0
 def has_collapsed(bound: BoundModel, parameters: Parameters) -> np.ndarray:
     """Mark those components. One that is narrow but spans several values is only narrow."""
     means, table = parameters["means"], bound.table
+    if bound.is_discrete:
+        return np.zeros(len(means), dtype=bool)
     covariances = np.nan_to_num(parameters["covariances"], posinf=0.0, neginf=0.0)
     spreads = np.sqrt(np.abs(np.diagonal(covariances, axis1=1, axis2=2)))
     units = np.where(spreads > 0, spreads, 1.0)
@@ -20,4 +22,4 @@ def has_collapsed(bound: BoundModel, parameters: Parameters) -> np.ndarray:
         values = table.distinct_rows.values[:, column]
         near = values[np.abs(values - means[at, column]) <= _REACH * spreads[at, column]]
         found[at] |= len(np.unique(near)) < 2
-    return found & (not bound.is_discrete)
+    return found

@@ -59,6 +59,7 @@ class Conditionals(Protocol):
 
     def view(self, shared: Any, rows: jax.Array) -> jax.Array:
         """Return the rows, (d, n), in the coordinates that the components use."""
+        return rows
 
     def view_rounding(self, shared: Any, sums: jax.Array) -> jax.Array:
         """Return what groups' summed rounding variances, (groups, d), add to their scatters."""

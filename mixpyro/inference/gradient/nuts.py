@@ -191,7 +191,7 @@ class NUTS(GradientMethod):
             label="NUTS",
             shortest_round=total if in_one_round else _SHORTEST_ROUND,
             checks=[self.warmup + count for count in checked],
-            has_mixed=lambda progress: not any(map(self._unmixed, posteriors(progress)[::-1])),
+            has_mixed=lambda progress: not any(map(self._unmixed, reversed(posteriors(progress)))),
         )
         for one in posteriors(progress):
             one.progress = one.progress._replace(interrupted=progress.interrupted)

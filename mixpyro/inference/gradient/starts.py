@@ -114,7 +114,8 @@ def start_from_init(bound: BoundModel, start: Start) -> Origin:
 
 
 def _start(parameters: Parameters, point: Point) -> Origin:
-    coordinates = np.concatenate([point.inside[site.name].ravel() for site in point.sites])
+    inside = point.inside
+    coordinates = np.concatenate([inside[site.name].ravel() for site in point.sites])
     return Origin(parameters, coordinates, point.sites)
 
 

@@ -58,8 +58,7 @@ class Entry(NamedTuple):
         mine = self.log_shares.argmax(axis=0) == np.arange(self.blocks)[:, None]
         pulls = np.array([self.log_shares[:, own].max(axis=1) for own in mine])
         np.fill_diagonal(pulls, -np.inf)
-        passed = np.cumsum(mine.sum(axis=1) ** -0.5)
-        chosen = np.searchsorted(passed, passed[-1] * (np.arange(self.blocks) + 0.5) / self.blocks)
+        chosen = _in_proportion(mine.sum(axis=1) ** -0.5)
         return np.column_stack([chosen, pulls.argmax(axis=1)[chosen]])
 
 
@@ -107,8 +106,7 @@ class Library(NamedTuple):
         """
         used = np.count_nonzero(self.blocks)
         ends = np.array(partitions)[:, self.anchors[self.pairs[:used]]]
-        passed = np.cumsum((ends[..., 0] == ends[..., 1]).std(axis=0) + _SETTLED_PAIR)
-        chosen = np.searchsorted(passed, passed[-1] * (np.arange(used) + 0.5) / used)
+        chosen = _in_proportion((ends[..., 0] == ends[..., 1]).std(axis=0) + _SETTLED_PAIR)
         return self._replace(pairs=np.concatenate([self.pairs[chosen], self.pairs[used:]]))
 
     def chances(self, blocks: Any) -> jax.Array:
@@ -141,6 +139,12 @@ class Library(NamedTuple):
         # Two anchors in one block count as never, so an entry with as many blocks covers every row.
         total = jax.nn.logsumexp(jnp.where(is_alike, by_entry, -jnp.inf))
         return jnp.where(total > _NEVER / 2, total, -jnp.inf)
+
+
+def _in_proportion(weights: np.ndarray) -> np.ndarray:
+    """Return as many indices as weights, each repeated in proportion to its own."""
+    passed, count = np.cumsum(weights), len(weights)
+    return np.searchsorted(passed, passed[-1] * (np.arange(count) + 0.5) / count)
 
 
 def capacity(padded_n: int) -> int:

@@ -83,9 +83,6 @@ class AlongAxes(Conditionals):
     def needs_cross_products(self) -> bool:
         return False
 
-    def view(self, frame: AxisFrame, rows: jax.Array) -> jax.Array:
-        return rows
-
     def view_rounding(self, frame: AxisFrame, sums: jax.Array) -> jax.Array:
         if self.needs_cross_products:
             return from_axes(sums, frame.axes.T)

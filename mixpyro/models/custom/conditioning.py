@@ -49,15 +49,14 @@ def conditioned(bound: BoundModel) -> Conditioned | str:
     rows = np.where(is_missing, table.mean, table.values).T
     rounding = np.where(is_missing, -1.0, bound.recording.rounding.variances(table.values)).T
     padded = np.pad([rows, rounding], ((0, 0), (0, 0), (0, padded_rows(table.n) - table.n)))
-    (first, guesses), groups = (
-        _guesses(bound, found),
-        Groups(padded[0], padded[1], None, np.int64(table.n)),
-    )
+    first, guesses = _guesses(bound, found)
     drawn, *units = jax.device_get(_prior_draws(found, hyper, first))
     guesses = np.concatenate([guesses, drawn])[: bank.FIRST]
     whole, firsts = Hyper(hyper, *units), np.tile(first, (len(guesses), 1))
     # No rows pull on these first kernels, which are as wide as the prior.
-    groups = groups._replace(weights=np.zeros((len(guesses), padded_rows(table.n))))
+    groups = Groups(
+        padded[0], padded[1], np.zeros((len(guesses), padded.shape[-1])), np.int64(table.n)
+    )
     whole = whole._replace(bank=found.new_bank(whole, firsts, guesses, groups))
     unit = np.sqrt(np.diag(bound.data.cluster_covariance))
     return Conditioned(found, whole, first, guesses[0], rows, rounding, unit)

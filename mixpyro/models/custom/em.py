@@ -174,7 +174,9 @@ class CustomUpdates(ModeUpdates):
             k, own = int(batch.sizes[at]), batch.components(slice(at, at + 1))
             used = slice(self._sites[k].size)
             point = state.coordinates[own.start, used]
-            found = jax.device_get(_whole(*self._prior(k), point, taken(of_rows, own)))
+            found = jax.device_get(
+                _whole(*self._prior_of(k), self._packing, point, taken(of_rows, own))
+            )
             apart = found._replace(hessian=np.diag(np.diag(found.hessian)))
             slopes[at, used] = np.nan_to_num(found.gradient, posinf=0, neginf=0)
             joint[at, used], alone[at, used] = (Newton.by_diagonal(e).step for e in (found, apart))
@@ -221,14 +223,14 @@ class CustomUpdates(ModeUpdates):
         return self._at(k, self._sites[k].packed(point.inside))
 
     def _at(self, k: int, point: np.ndarray) -> State:
-        parameters, log_prior = jax.device_get(_prior(*self._prior(k)[:-1], point))
+        parameters, log_prior = jax.device_get(_prior(*self._prior_of(k), point))
         values, moments = (own.packed(parameters, (k,)) for own in (self._packing, self._reported))
         longest = max(own.size for own in self._sites.values())
         padded = np.tile(np.pad(point, (0, longest - len(point))), (k, 1))
         return State(values, moments, padded, np.full(k, log_prior), np.zeros(k))
 
-    def _prior(self, k: int) -> tuple:
-        return self.family, k, self._sites[k], StaticTree.of(self.bound.hyper(k)), self._packing
+    def _prior_of(self, k: int) -> tuple:
+        return self.family, k, self._sites[k], StaticTree.of(self.bound.hyper(k))
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))

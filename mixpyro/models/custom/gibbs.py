@@ -70,9 +70,6 @@ class Custom(Conditionals):
     needs_cross_products = False
     learns = True
 
-    def view(self, shared: Any, rows: jax.Array) -> jax.Array:
-        return rows
-
     def view_rounding(self, shared: Any, sums: jax.Array) -> jax.Array:
         return jnp.zeros_like(sums)
 

@@ -183,9 +183,6 @@ class Full(NormalConditionals):
 
     needs_cross_products = True
 
-    def view(self, shared: Any, rows: jax.Array) -> jax.Array:
-        return rows
-
     def view_rounding(self, shared: Any, sums: jax.Array) -> jax.Array:
         return sums[:, None, :] * jnp.eye(sums.shape[-1])
 

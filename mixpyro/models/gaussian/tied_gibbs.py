@@ -34,9 +34,6 @@ class Tied(NormalConditionals):
     def needs_cross_products(self) -> bool:
         return self.conjugate.needs_cross_products
 
-    def view(self, shared: Any, rows: jax.Array) -> jax.Array:
-        return rows
-
     def view_rounding(self, shared: Any, sums: jax.Array) -> jax.Array:
         return self.conjugate.view_rounding(shared, sums)
 

@@ -96,9 +96,6 @@ class MultiScale(Conditionals):
     # Two children of one split would have the same axes, which no pair to combine ever has.
     matches_moments = False
 
-    def view(self, shared: Any, rows: jax.Array) -> jax.Array:
-        return rows
-
     def view_rounding(self, shared: Any, sums: jax.Array) -> jax.Array:
         return sums[:, None, :] * jnp.eye(sums.shape[-1])
 
@@ -155,9 +152,8 @@ class MultiScale(Conditionals):
         found, weight = jax.tree.map(
             lambda values: values[None], self._proposed(stream, hyper, groups, present, new[0])
         )
-        return where_new(new & (groups.counts > 0), found, components), jnp.where(
-            groups.counts > 0, weight, 0.0
-        )
+        has_rows = groups.counts > 0
+        return where_new(new & has_rows, found, components), jnp.where(has_rows, weight, 0.0)
 
     def draw(
         self,
@@ -278,18 +274,15 @@ class MultiScale(Conditionals):
         return shuffled, log_weight + (of_tails - proposal).sum()
 
 
-def _for_each_with_rows(function: Callable[..., Any], groups: Groups, *arrays: Any) -> Any:
+def _for_each_with_rows(function: Callable[[Groups], Any], groups: Groups) -> Any:
     """Apply a function to one group at a time, and give zeros for a group without rows."""
 
-    def of_one(each: tuple[Any, ...]) -> Any:
-        def run() -> Any:
-            return function(groups._replace(weights=each[0][None]), *each[1:])
-
-        traced = jax.jit(run)
+    def of_one(weights: jax.Array) -> Any:
+        traced = jax.jit(lambda: function(groups._replace(weights=weights[None])))
         blank = jax.tree.map(jnp.zeros_like, traced.eval_shape())
-        return jax.lax.cond(each[0].any(), traced, lambda: blank)
+        return jax.lax.cond(weights.any(), traced, lambda: blank)
 
-    return jax.lax.map(of_one, (groups.weights, *arrays))
+    return jax.lax.map(of_one, groups.weights)
 
 
 def _normal_update(

@@ -61,9 +61,6 @@ class Student(Conditionals):
     def needs_cross_products(self) -> bool:
         return self.normal.needs_cross_products
 
-    def view(self, shared: Any, rows: jax.Array) -> jax.Array:
-        return rows
-
     def view_rounding(self, shared: Any, sums: jax.Array) -> jax.Array:
         return self.normal.view_rounding(shared, sums)
 
