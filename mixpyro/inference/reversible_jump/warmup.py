@@ -183,7 +183,11 @@ def _without_library(sampler: Sampler, slots: int) -> Target:
 
 @unsplit_jit
 def _described(target: Target, chain: Chain) -> tuple[Any, Any]:
-    """Return each row's log predictive density in each slot, and the partition's log weight."""
+    """Return each row's log predictive density in each slot, and the partition's log weight.
+
+    EM's modes cannot stand in for these, even cross-fitted: in many columns they deal too few of
+    the small blocks, and chains mix several times more slowly.
+    """
     target = target.completed(chain.rows)
     x, members = target.conditionals.view(chain.shared, target.rows), target.members(chain.labels)
     statistics, new = gibbs.summarise(target, chain, x).statistics, jnp.ones(target.slots, bool)
