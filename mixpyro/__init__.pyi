@@ -36,6 +36,7 @@ from .models.distributions.pearson_vii import (
     MultiScalePearsonVII as MultiScalePearsonVII,
 )
 from .models.gaussian import GaussianMixture as GaussianMixture
+from .models.latent_class import LatentClassMixture as LatentClassMixture
 from .models.multi_scale import MultiScaleMixture as MultiScaleMixture
 from .models.shared_axes import SharedAxesMixture as SharedAxesMixture
 from .models.student import StudentMixture as StudentMixture

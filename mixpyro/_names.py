@@ -17,6 +17,7 @@ _BUILT_IN = (
     ("student", "StudentMixture", "em"),
     ("multi-scale", "MultiScaleMixture", "variational"),
     ("shared-axes", "SharedAxesMixture", "reversible-jump"),
+    ("latent-class", "LatentClassMixture", "em"),
 )
 MODELS = {short: kind for short, kind, _ in _BUILT_IN}
 DEFAULT_METHODS = {kind: method for _, kind, method in _BUILT_IN} | {"Mixture": "optimize"}

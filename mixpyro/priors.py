@@ -1,6 +1,7 @@
 """Priors on the components. Hyperparameters that are left out are set from the data."""
 
 from mixpyro.models.gaussian.priors import Conjugate, FraleyRaftery, Hierarchical
+from mixpyro.models.latent_class.priors import LatentClass
 from mixpyro.models.multi_scale.priors import Arnaud, HierarchicalGamma, NormalGamma
 from mixpyro.models.shared_axes.priors import RichardsonGreen, Zhang
 
@@ -10,6 +11,7 @@ __all__ = [
     "FraleyRaftery",
     "Hierarchical",
     "HierarchicalGamma",
+    "LatentClass",
     "NormalGamma",
     "RichardsonGreen",
     "Zhang",

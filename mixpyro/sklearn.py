@@ -83,7 +83,13 @@ class _Wrapper(BaseEstimator):
         tags.input_tags.allow_nan = model.takes_intervals
         return tags
 
+    @property
+    def _kinds(self) -> Any:
+        return getattr(self.model, "column_kinds", None)
+
     def _checked(self, X: Any, **options: Any) -> Any:
+        if self._kinds is not None:  # which follow from the types of the columns
+            return validate_data(self, X, skip_check_array=True, reset=options["reset"])
         finite = "allow-nan" if self.__sklearn_tags__().input_tags.allow_nan else True
         return validate_data(self, X, dtype=np.float64, ensure_all_finite=finite, **options)
 
@@ -103,9 +109,10 @@ class _Wrapper(BaseEstimator):
         return int(check_random_state(self.random_state).randint(2**31 - 1))
 
     def _table(self, rows: Any, sample_weight: Any, subjects: Any, labels: Any = None) -> Table:
-        if hasattr(self, "feature_names_in_"):
+        if hasattr(self, "feature_names_in_") and self._kinds is None:
             rows = dict(zip(self.feature_names_in_, rows.T, strict=True))
-        table = as_table(rows, _by_position(sample_weight), labels, subjects=_by_position(subjects))
+        weights, subjects = _by_position(sample_weight), _by_position(subjects)
+        table = as_table(rows, weights, labels, subjects=subjects, kinds=self._kinds)
         if table.sample_weight is None:
             return table
         is_whole = not (table.sample_weight % 1).any()  # which scikit-learn requires to be repeats

@@ -15,14 +15,17 @@ from mixpyro.api.result import Fit
 from mixpyro.data import checks
 from mixpyro.data.impossible import numbered_in
 from mixpyro.data.intake import as_table
+from mixpyro.data.kinds import UNDECLARED
 from mixpyro.data.misleading import refuse_misleading
 from mixpyro.data.table import Table
 from mixpyro.data.weighting import weighted
+from mixpyro.inference.em.method import missing_mode
 from mixpyro.inference.k_range import fit_with_room
 from mixpyro.inference.method import Method
 from mixpyro.inference.run import Run
 from mixpyro.models.base import Model
 from mixpyro.models.family import Family
+from mixpyro.models.logit import COEFFICIENTS
 from mixpyro.models.weights import allowed_counts
 from mixpyro.numerics.context import float64
 from mixpyro.results.fine_steps import narrower_spreads
@@ -39,6 +42,7 @@ def fit(
     subjects: Any = None,
     labels: Any = None,
     errors: Any = None,
+    covariates: Any = None,
     as_is: Any = None,
     progress: bool | None = None,
     executor: Any = None,
@@ -51,7 +55,8 @@ def fit(
         A row for each observation. One-dimensional input is one column.
     model : Model, optional
         By default a Gaussian mixture with any covariance structure, and K from 1 to 9 or beyond.
-        Noise or Student t components replace it if they do better with fewer components.
+        Noise or Student t components replace it if they do better with fewer components. A frame
+        of categories alone, or with a compass direction, gets :class:`LatentClassMixture`.
     method : str or settings object, optional
         ``"em"``, ``"optimize"``, ``"variational"``, ``"svi"``, ``"nuts"`` or
         ``"reversible-jump"``, or an object such as ``NUTS(draws=2000)``. Gaussian and Student
@@ -77,6 +82,10 @@ def fit(
         The known standard error of each cell, (n, d), or of each column. A mapping gives those of
         some columns, as arrays or as names of columns of ``x``, which are then not fitted. The
         components describe the values without their errors.
+    covariates : frame, array or names of columns of ``x``, optional
+        What predicts each row's component, by a multinomial logit. Named columns are not fitted.
+        Text and categoricals get a term for each category but the first. Variational EM and
+        reversible jump take no covariates, so every built-in model then defaults to EM.
     as_is : str, list of str or True, optional
         Columns to fit although they look like IDs or frequencies, or hold what look like codes for
         missing values. Such columns are otherwise refused. ``True`` stands for all.
@@ -92,9 +101,12 @@ def fit(
     2
     """
     is_declared, model = model is not None, checked_model(model)
-    backend = checked_method(method, model, has_labels=labels is not None)
+    backend = checked_method(method, model, labels is not None, covariates is not None)
     run = Run.checked(seed, progress, executor)
-    table = as_table(x, sample_weight, labels, errors, subjects)
+    reading = {"kinds": model.column_kinds if is_declared else UNDECLARED, "as_is": as_is}
+    table = as_table(x, sample_weight, labels, errors, subjects, covariates=covariates, **reading)
+    if table.coding is not None and not is_declared:
+        is_declared, model = True, checked_model(None, table)
     if table.is_distributed and executor is not None:
         # The rows cannot travel to the tasks, so the executor runs the passes over them instead.
         table, run = table.on(executor), dataclasses.replace(run, executor=None)  # type: ignore[attr-defined]
@@ -139,9 +151,9 @@ def _procedure(model: Model, is_declared: bool) -> Procedure:
     return fit_with_room
 
 
-def checked_model(model: Any) -> Model:
+def checked_model(model: Any, table: Table | None = None) -> Model:
     if model is None:
-        return public("GaussianMixture")()
+        return public("LatentClassMixture" if table and table.coding else "GaussianMixture")()
     if not isinstance(model, Model):
         options = ", ".join(f"mixpyro.{name}()" for name in MODELS.values())
         options += ", mixpyro.Mixture(family)"
@@ -152,11 +164,15 @@ def checked_model(model: Any) -> Model:
     return model
 
 
-def checked_method(method: Any, model: Model, *, has_labels: bool = False) -> Method:
+def checked_method(
+    method: Any, model: Model, has_labels: bool = False, has_covariates: bool = False
+) -> Method:
     if isinstance(method, Method):
         return method
     if method is None:
         method = DEFAULT_METHODS.get(type(model).__name__, "em")
+        if has_covariates and not public(METHODS[method]).takes_covariates:
+            method = "nuts" if missing_mode(model) else "em"
         if has_labels and not public(METHODS[method]).takes_labels:
             method = "variational"
     return public(METHODS[arguments.choice("method", method, METHODS)])()
@@ -174,6 +190,12 @@ def _refuse_unusable_input(model: Model, backend: Method, table: Table) -> None:
             f'The {name} does not take known labels. Use "em", "variational", "optimize", "svi" '
             'or "nuts".'
         )
+    if table.predictors and not backend.takes_covariates:
+        raise InputError(
+            f'The {name} does not take covariates. Use "em", "optimize", "svi" or "nuts".'
+        )
+    if table.predictors and COEFFICIENTS in model.bind(table)[0].family.parameters:
+        raise InputError(f"With covariates, a family cannot call a parameter {COEFFICIENTS!r}.")
     if table.has_errors:
         checks.refuse_errors(model)
 
@@ -183,6 +205,7 @@ def _refuse_unsupported_pair(model: Model, backend: Method, table: Table) -> Non
         return
     methods = [checked_method(name, model) for name in METHODS]
     methods = [one for one in methods if one.takes_labels or not table.classes]
+    methods = [one for one in methods if one.takes_covariates or not table.predictors]
     with float64():
         able = [one.name for one in methods if one.refusal(model, table) is None]
     others = ", ".join(f'"{name}"' for name in able) or "none"

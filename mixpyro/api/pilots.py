@@ -1,6 +1,7 @@
 """What a quick fit must settle first: how alike a subject's rows are, and whom labels stand for."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -38,8 +39,10 @@ def with_subjects_discounted(table: Table) -> Table:
     found = discounted(table, likeness_within(table, cells))
     for _ in range(_MOST_ROUNDS if 1 < found.n_subjects < found.profile.counted else 0):
         refuse_few_rows(found, 1)
-        plain = Table(table.values, table.columns, found.sample_weight, errors=table.errors)
-        groups = own_labels(EM().fit(public("GaussianMixture")(), plain, Run(0, False)).whole())
+        about: Any = {"errors": table.errors, "coding": table.coding}
+        plain = Table(table.values, table.columns, found.sample_weight, **about)
+        model = public("LatentClassMixture" if table.coding else "GaussianMixture")()
+        groups = own_labels(EM().fit(model, plain, Run(0, False)).whole())
         before, found = found, discounted(table, likeness_within(table, groups.astype(int)))
         if abs(np.log(found.total / before.total)) < _SETTLED:
             break
@@ -67,10 +70,12 @@ def fit_with_labels(
 
 
 def judged_by(model: Model, table: Table) -> Model:
-    """Return the model, or if EM cannot fit it, Gaussians with the same K."""
+    """Return the model, or if EM cannot fit it, the default one with the same K."""
     if EM().refusal(model, table) is None:
         return model
-    return public("GaussianMixture")().but(k=model.k, has_default_k=model.has_default_k)
+    return public("LatentClassMixture" if table.coding else "GaussianMixture")().but(
+        k=model.k, has_default_k=model.has_default_k
+    )
 
 
 def score(record: Record) -> float:

@@ -15,11 +15,15 @@ from mixpyro.inference.bootstrap import SCHEMES, bootstrapped
 from mixpyro.inference.em.method import missing_mode
 from mixpyro.inference.likelihood_ratio import ratio_test
 from mixpyro.inference.run import Run
+from mixpyro.models.parameters import Parameters
+from mixpyro.models.predictive import evenly_spaced, flattened
 from mixpyro.numerics.context import float64, one_blas_thread
+from mixpyro.results import relabel
 from mixpyro.results.record import Record, Result
 
 _TEST_TOL = 1e-6
 _NOTABLE_FAILURES = 0.1
+_FEW_REFITS, _MOST_REFITS = 50, 200
 
 
 def bootstrap(record: Record, replicates: Any, resample: Any, run: Run) -> Record:
@@ -40,6 +44,17 @@ def bootstrap(record: Record, replicates: Any, resample: Any, run: Run) -> Recor
         if warning not in known:
             warnings.warn(warning, stacklevel=3)
     return record
+
+
+def refits(record: Record) -> Parameters:
+    """Return some mixtures, along one axis, that spread as the fit's estimates would."""
+    if not (record.predicts_from_draws or record.is_bootstrap or missing_mode(record.model)):
+        if "_refits" not in vars(record):
+            own = bootstrap(record, _FEW_REFITS, "dirichlet", Run(record.seed)).draws
+            own = relabel.matched(record.observed, record.table, flattened(own), record.parameters)
+            vars(record)["_refits"] = own
+        return vars(record)["_refits"]
+    return evenly_spaced(record.membership_draws or flattened(record.draws), _MOST_REFITS)
 
 
 def bootstrap_test(record: Record, k: Any, replicates: Any, run: Run) -> pd.DataFrame:

@@ -11,6 +11,7 @@ import pandas as pd
 from mixpyro import _arguments as arguments
 from mixpyro._errors import MixpyroWarning
 from mixpyro.api.groups import Groups
+from mixpyro.api.profiles import Profiles
 from mixpyro.data.limits import check_memory
 from mixpyro.data.table import Table
 from mixpyro.models import predictive
@@ -18,12 +19,13 @@ from mixpyro.models.base import Model
 from mixpyro.models.parameters import reported
 from mixpyro.results import partitions
 from mixpyro.results.adequacy import model_cautions
+from mixpyro.results.imputation import as_given, imputed
 from mixpyro.results.memberships import Memberships, own_labels, rows_for
 from mixpyro.results.parameter_table import parameter_table
-from mixpyro.results.record import Record, Result
+from mixpyro.results.record import Record
 
 
-class Fit(Result):
+class Fit(Profiles):
     """A fitted mixture, as :func:`mixpyro.fit` and :func:`mixpyro.load` return it.
 
     Everything is a NumPy or pandas object in the units of the data. Known classes come first, and
@@ -102,7 +104,10 @@ class Fit(Result):
 
     @property
     def weights(self) -> np.ndarray:
-        """The mixing weights, (K,). With ``noise_weight`` they add up to 1."""
+        """The mixing weights, (K,). With ``noise_weight`` they add up to 1.
+
+        With covariates they are averages over the fitted rows.
+        """
         return self._parameter("weights")
 
     @property
@@ -228,31 +233,36 @@ class Fit(Result):
         cautions = (MixpyroWarning(text, code="misfit") for text in model_cautions(self.record))
         return *self.record.warnings, *cautions
 
-    def predict(self, x: Any, *, errors: Any = None) -> np.ndarray:
+    def predict(self, x: Any, *, errors: Any = None, covariates: Any = None) -> np.ndarray:
         """Return the most probable component of each row of ``x``, (n,), or -1 for noise.
 
-        ``errors`` are those of these rows, as in :func:`fit`. Without them the rows are exact.
+        ``errors`` are those of these rows, as in :func:`fit`. Without them the rows are exact. A
+        fit with ``covariates`` needs them here too, unless they are columns of ``x``.
         """
-        return rows_for(self.record, x, errors).map_rows(self._memberships.labels)
+        return rows_for(self.record, x, errors, covariates).map_rows(self._memberships.labels)
 
-    def predict_proba(self, x: Any, *, errors: Any = None) -> np.ndarray:
+    def predict_proba(self, x: Any, *, errors: Any = None, covariates: Any = None) -> np.ndarray:
         """Return the membership probabilities, (n, K), with one more column for any noise.
 
         After a sampler they are averages over up to 1,000 relabelled draws, so they carry the doubt
         about the parameters. ``labels``, ``predict`` and ``uncertainty`` follow from them.
         """
-        return rows_for(self.record, x, errors).map_rows(self._memberships.probabilities)
+        return rows_for(self.record, x, errors, covariates).map_rows(
+            self._memberships.probabilities
+        )
 
-    def log_prob(self, x: Any, *, errors: Any = None) -> np.ndarray:
+    def log_prob(self, x: Any, *, errors: Any = None, covariates: Any = None) -> np.ndarray:
         """Return the log density at each row, (n,). A sampler's is the posterior predictive.
 
         A cell at a limit counts by its probability, and a coarsely rounded one by its probability
         over its width.
         """
-        mixture = self.record.predictive_mixture()
-        return rows_for(self.record, x, errors).map_rows(
-            partial(predictive.log_density, self.record.observed, mixture)
-        )
+        record, rows = self.record, rows_for(self.record, x, errors, covariates)
+        if record.table.predictors and record.predicts_from_draws:
+            draws = predictive.flattened(record.draws)
+            return rows.map_rows(partial(predictive.log_mean_density, record.observed, draws))
+        mixture = record.predictive_mixture()
+        return rows.map_rows(partial(predictive.log_density, record.observed, mixture))
 
     def latent_weights(self, x: Any = None) -> np.ndarray:
         """Return each row's expected latent weight in its most probable heavy-tailed component.
@@ -271,16 +281,16 @@ class Fit(Result):
         """Return ``x``, by default the fitted rows, with each missing cell at its expected value.
 
         A pandas frame or Series that is passed comes back as one. Anything else, and the default,
-        gives an (n, d) array.
+        gives an (n, d) array, or a frame if some categories are text. A missing category gets the
+        most probable one.
         """
-        from mixpyro.results.imputation import imputed
-
         return imputed(self.record, x, self._rows_or_own(x))
 
     def sample(self, n: int, seed: int | None = None, *, labels: bool = False) -> Any:
         """Draw ``n`` new rows, (n, d), in random order. A sampler's are posterior predictive.
 
-        They have the fit's limits, and are neither rounded nor noisy.
+        They have the fit's limits, and are neither rounded nor noisy. If some categories are text,
+        they come as a frame.
 
         With ``labels=True``, return them and the component of each, which is -1 for noise. After
         reversible jump they then come from the most probable K alone, by the draws that
@@ -299,24 +309,28 @@ class Fit(Result):
         if labels and record.predicts_from_draws:
             pooled = np.nonzero(record.draws["weights"] > 0)[-1]
             drawn = np.append(pooled, predictive.NOISE_LABEL)[drawn]
+        rows = as_given(record.table, rows)
         return (rows, drawn) if labels else rows
 
     def marginal_density(self, values: Any, column: int | str = 0) -> np.ndarray:
         """Return the density of one column at ``values``, with the others integrated out."""
         from mixpyro.results import marginals
 
+        values = marginals.as_numbers(self.record.table, values, column, are_ordered=False)
         return marginals.density(self.record, values, column)
 
     def cdf(self, values: Any, column: int | str = 0) -> np.ndarray:
         """Return the distribution function of one column at ``values``."""
         from mixpyro.results import marginals
 
+        marginals.as_numbers(self.record.table, values, column, are_ordered=True)
         return marginals.cdf(self.record, values, column)
 
     def quantile(self, probabilities: Any, column: int | str = 0) -> np.ndarray:
         """Return the quantiles of one column at ``probabilities``."""
         from mixpyro.results import marginals
 
+        marginals.as_numbers(self.record.table, probabilities, column, are_ordered=True)
         return marginals.quantile(self.record, probabilities, column)
 
     def parameter_summary(self) -> pd.DataFrame:

@@ -96,7 +96,9 @@ def _within_classes(
 def _fit_of(model: Model, table: Table, rows: Any, k: range | int, run: Run) -> Record | None:
     """Return None if these rows cannot be fitted alone, as too few cannot."""
     weights = None if table.sample_weight is None else table.sample_weight[rows]
-    own = Table(table.values[rows], table.columns, weights, is_sampled=table.is_sampled)
+    own = Table(
+        table.values[rows], table.columns, weights, is_sampled=table.is_sampled, coding=table.coding
+    )
     with suppress(InputError):
         if np.isfinite(own.profile.low).all():
             check_fittable(own, 1, np.max(k))

@@ -30,6 +30,7 @@ def as_json(
         "limits": result.limits,
     }
     found |= {name: values.tolist() for name, values in result.parameters.items()}
+    found |= _profile(result)
     if hasattr(result, "k_posterior"):
         found["k_posterior"] = {str(k): float(share) for k, share in result.k_posterior.items()}
         occupied = result.k_occupied_posterior.items()  # type: ignore[attr-defined]
@@ -42,8 +43,29 @@ def as_json(
     if result.record.is_bootstrap:
         found["intervals"] = result.parameter_summary().reset_index().to_dict("records")
     found |= {name: study.to_dict("records") for name, study in studies.items()}
-    # JSON has no NaN, so a score that does not exist is null.
-    selection = result.selection.replace([np.inf, -np.inf], np.nan)
-    found["selection"] = selection.astype(object).where(selection.notna(), None).to_dict("records")
+    found["selection"] = _records(result.selection)
     found["warnings"] = [str(warning) for warning in result.record.warnings]
     return found | {"cautions": model_cautions(result.record)}
+
+
+def _profile(result: Fit) -> dict[str, Any]:
+    table = result.classification_table()
+    found = {
+        "entropy": table.attrs["entropy"],
+        "classification": _records(
+            table.set_axis(range(table.shape[1]), axis=1).iloc[:, :-2], "split"
+        )["data"],
+    }
+    if result.record.table.coding is not None:
+        found["kinds"] = result.kinds
+    if hasattr(result, "item_probabilities"):
+        found["categories"] = result.item_probabilities.columns.tolist()
+    if hasattr(result, "coefficients"):
+        found["coefficients"] = result.coefficients.to_dict("list")
+    return found
+
+
+def _records(table: pd.DataFrame, orient: Any = "records") -> Any:
+    """JSON has no NaN, so a figure that does not exist is null."""
+    table = table.replace([np.inf, -np.inf], np.nan)
+    return table.astype(object).where(table.notna(), None).to_dict(orient)

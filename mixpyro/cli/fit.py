@@ -18,29 +18,20 @@ from mixpyro._names import MODELS, public
 from mixpyro.api.fit import checked_method, checked_model, fit
 from mixpyro.api.groups import Groups
 from mixpyro.api.result import Fit
-from mixpyro.cli import errors, labels
+from mixpyro.cli import labels
 from mixpyro.cli.answer import as_json
 from mixpyro.cli.outputs import Outputs
+from mixpyro.cli.reading import read
 from mixpyro.cli.source import (
     Source,
     file_named,
     fitted_columns,
-    given_options,
-    known_classes,
-    names_in,
-    source_of,
     tell,
 )
 from mixpyro.cli.studies import as_tables, studied
-from mixpyro.cli.subjects import repeating_ids
-from mixpyro.data.error_names import measured_by
-from mixpyro.data.files.columns import excluding, matching_names, measurements
 from mixpyro.data.files.formats import sheet_in
-from mixpyro.data.files.grid import Sheet
 from mixpyro.data.files.options import Options
-from mixpyro.data.files.reader import Reader
-from mixpyro.data.intake import READING
-from mixpyro.data.wording import quoted
+from mixpyro.data.intake import as_table
 from mixpyro.inference.method import Method
 from mixpyro.models.base import Model
 from mixpyro.models.weights import checked_k
@@ -60,10 +51,11 @@ def run(options: Namespace) -> None:
         filter(None, [options.file, options.means]),
         force=options.force,
     )
-    source, by_row = _read(options)
+    source, by_row, model = read(options, model)
     if options.means is not None:
         sheet = sheet_in(file_named(options.means), Options())
-        means = fitted_columns(list(source.used), sheet, Options()).frame.to_numpy()
+        coding = as_table(source.used, kinds=checked_model(model).column_kinds).coding
+        means = fitted_columns(list(source.used), sheet, Options(), coding).frame.to_numpy()
         method = dataclasses.replace(method, init={"means": means})  # type: ignore[type-var]
 
     if method.is_compiled:
@@ -133,7 +125,9 @@ def _print(
 
 
 def _method(options: Namespace, model: Model) -> Method:
-    method = checked_method(options.method, model, has_labels=options.known is not None)
+    method = checked_method(
+        options.method, model, options.known is not None, options.covariates is not None
+    )
     if options.bootstrap is not None:
         arguments.integer("--bootstrap", options.bootstrap, 2)
         if method.name not in ("em", "optimize", "variational"):
@@ -152,7 +146,7 @@ def _method(options: Namespace, model: Model) -> Method:
 
 
 def _model(options: Namespace) -> Model | None:
-    family = options.model or "gaussian"
+    family = options.model or ("gaussian" if options.kinds is None else "latent-class")
     kind = public(MODELS[family])
     given: dict[str, Any] = {}
     if options.k is not None:
@@ -163,6 +157,8 @@ def _model(options: Namespace) -> Model | None:
         names = [name.strip() for name in options.covariance.split(",")]
         names = [name.upper() if len(name.rstrip(digits)) <= 3 else name for name in names]
         given["covariance"] = names[0] if len(names) == 1 else names
+    if options.kinds is not None:
+        given["kinds"] = _kinds(options.kinds)
     if options.df is not None:
         given["df"] = options.df
     if options.limits is not None:
@@ -221,6 +217,17 @@ def _limits(text: str) -> Any:
     return found[""] if [*found] == [""] else found
 
 
+def _kinds(text: str) -> Any:
+    """Parse the value of ``--kinds``.
+
+    >>> _kinds("categorical"), _kinds("visits=count, wind=degrees")
+    ('categorical', {'visits': 'count', 'wind': 'degrees'})
+    """
+    pairs = [piece.rpartition("=") for piece in next(csv.reader([text], skipinitialspace=True))]
+    found = {name.strip(): kind.strip().lower() for name, _, kind in pairs} or {"": ""}
+    return found[""] if [*found] == [""] else found
+
+
 def _prior(name: str, kind: type[Model]) -> Any:
     priors = {_hyphenated(prior.__name__): prior for prior in kind.prior_types}
     chosen = arguments.choice("prior for this model", _hyphenated(name), [*priors, "none"])
@@ -229,63 +236,3 @@ def _prior(name: str, kind: type[Model]) -> Any:
 
 def _hyphenated(name: str) -> str:
     return re.sub(r"(?<=[a-z])(?=[A-Z])|_", "-", name).lower()
-
-
-def _read(options: Namespace) -> tuple[Source, dict[str, Any]]:
-    """Read the columns to fit, and any weights, labels, subjects and errors."""
-    reading = Options(**given_options(options))
-    sheet = sheet_in(file_named(options.file), reading)
-    wanted = None if options.columns is None else names_in([options.columns], sheet)
-    rest = excluding(sheet, names_in(options.exclude, sheet), wanted)
-    as_is = names_in(options.as_is, sheet)
-    roles = dict.fromkeys(wanted or (), "columns")
-    by_row, notes = {}, tuple[str, ...]()
-    given = {flag: getattr(options, flag) for flag in ("weights", "known", "subjects")}
-    if given["subjects"] is None:
-        taken = {*roles, *as_is, *matching_names(sheet, [*filter(None, given.values())])}
-        if found_ids := repeating_ids(rest, [n for n in rest.names if n not in taken], reading):
-            given["subjects"] = found_ids
-            notes = (
-                f"Took {quoted(found_ids)} for subjects, since its IDs repeat; --subjects none "
-                "counts every row as independent.",
-            )
-    elif given["subjects"].lower() == "none" and given["subjects"] not in sheet.names:
-        given["subjects"] = None
-    for flag, argument, read in (
-        ("weights", "sample_weight", _weights),
-        ("known", "labels", known_classes),
-        ("subjects", "subjects", known_classes),
-    ):
-        if given[flag] is not None:
-            (name,) = matching_names(sheet, [given[flag]])
-            if roles.setdefault(name, flag) != flag:
-                raise InputError(f"{name!r} cannot be in both --{roles[name]} and --{flag}.")
-            by_row[argument], rest = (
-                read(sheet, name, reading, as_is).to_numpy(),
-                rest.without(name),
-            )
-    named = errors.named_in(options.errors, sheet)
-    if both := [name for name in named if name in roles]:
-        raise InputError(f"{both[0]!r} cannot be in both --{roles[both[0]]} and --errors.")
-    found = measurements(rest := rest.without(*named), wanted, reading, as_is)
-    found, columns = found._replace(notes=(*found.notes, *notes)), list(found.frame)
-    if options.errors is None:
-        spare = (name for name in rest.names if name not in columns and measured_by(name, columns))
-        named = {name: None for name in spare if Reader(rest, reading).other_content(name) is None}
-    if pairs := errors.paired(named, columns):
-        by_row["errors"], note = errors.read(sheet, pairs, found.frame, reading)
-        found = found._replace(notes=(*found.notes, note))
-        found.frame.attrs[READING]["errors"] = pairs
-    found.frame.attrs[READING]["drop_missing"] = options.drop_missing
-    source = source_of(sheet, found, drop=options.drop_missing, refuser=None)
-    return source, {argument: values[source.is_used] for argument, values in by_row.items()}
-
-
-def _weights(sheet: Sheet, name: str, reading: Options, as_is: list[str]) -> pd.Series:
-    weights = measurements(sheet, [name], reading, as_is).frame[name]
-    if not (is_valid := weights >= 0).all():
-        raise InputError(
-            f"Row {sheet.rows[is_valid.argmin()]} of column {name!r} is missing or negative. "
-            "--weights needs a number for every row."
-        )
-    return weights

@@ -45,7 +45,7 @@ def labelled_csv(found: pd.DataFrame, source: Source) -> str:
     headers = distinct_names([as_text(name) for name in sheet.names])
     columns = {}
     for header, name, cells in zip(headers, sheet.names, sheet.columns, strict=True):
-        is_fitted = name in source.numbers
+        is_fitted = name in source.numbers and source.numbers[name].dtype == float
         shown = cells.to_pylist() if is_fitted else sheet.shown(name)
         texts = ["" if cell is None else str(cell) for cell in shown]
         written = map(_as_number, texts, source.numbers[name]) if is_fitted else map(as_text, texts)

@@ -18,6 +18,7 @@ examples:
   mixpyro fit example:faithful
   mixpyro fit table.csv -k 1-5 --labels clusters.csv --report report.html --save fit.nc
   mixpyro fit table.xlsx --columns length,mass --method reversible-jump
+  mixpyro fit survey.sav --model latent-class --covariates age,sex
   mixpyro predict fit.nc new.csv --labels clusters.csv
 """
 
@@ -56,7 +57,13 @@ def _add_fit_arguments(parser: argparse.ArgumentParser) -> None:
         "--model",
         choices=MODELS,
         help="the family (default: gaussian, or with no option of the model the best of that, "
-        "noise and student)",
+        "noise and student); latent-class also fits the columns of categories",
+    )
+    add(
+        "--kinds",
+        metavar="K",
+        help="for latent-class: normal, lognormal, categorical, count, angle or degrees, for all "
+        "columns or as visits=count,income=lognormal (default: text is categorical)",
     )
     add(
         "--method",
@@ -70,9 +77,9 @@ def _add_fit_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--prior",
         metavar="P",
-        help="hierarchical, conjugate or fraley-raftery (gaussian, student); hierarchical-gamma, "
-        "normal-gamma or arnaud (multi-scale); richardson-green or zhang (shared-axes); by default "
-        "the first of each; or none for maximum likelihood",
+        help="hierarchical, conjugate or fraley-raftery (gaussian, student, latent-class); "
+        "hierarchical-gamma, normal-gamma or arnaud (multi-scale); richardson-green or zhang "
+        "(shared-axes); by default the first of each; or none for maximum likelihood",
     )
     add("--noise", action="store_true", help="add a uniform component for stray rows (Gaussian)")
     add(
@@ -86,7 +93,11 @@ def _add_fit_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="L",
         help="floors and ceilings: auto (default), none, 1:5 for all columns, or age=0:,score=1:5",
     )
-    add("--criterion", choices=("bic", "icl", "aic"), help="for em and optimize (default: bic)")
+    add(
+        "--criterion",
+        choices=("bic", "icl", "aic", "sabic"),
+        help="for em and optimize (default: bic)",
+    )
     add("--no-prune", action="store_true", help="finish even the candidates that are far behind")
     add("--means", metavar="FILE", help="a table of means to start from, a row for each component")
     add("--seed", metavar="S", type=int, default=0, help="the random seed (default: 0)")
@@ -111,6 +122,7 @@ def _add_fit_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="A,B",
         help="columns of standard errors, or age=sigma to say whose (default: those named so)",
     )
+    add("--covariates", metavar="A,B", help="columns that predict each row's component")
     add("--known", metavar="COLUMN", help="a column of known classes, blank where there is none")
 
     add = parser.add_argument_group("after the fit").add_argument

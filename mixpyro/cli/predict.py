@@ -11,8 +11,8 @@ from mixpyro.api.load import load
 from mixpyro.api.result import Fit
 from mixpyro.cli import labels
 from mixpyro.cli.outputs import Outputs
-from mixpyro.cli.remembered import read_as_fitted
-from mixpyro.cli.source import source_of, tell
+from mixpyro.cli.remembered import read_as_fitted, read_covariates
+from mixpyro.cli.source import source_of, tell, with_covariates
 from mixpyro.results.memberships import rows_for
 
 
@@ -25,9 +25,13 @@ def run(options: Namespace) -> None:
     refuser = None if fit.model.takes_missing(fit.record.parameters) else f"a {fit.model.title}"
     drop = options.drop_missing or (fit.record.table.reading or {}).get("drop_missing", False)
     source = source_of(sheet, found, drop=drop, refuser=refuser)
-    rows = rows_for(
-        fit.record, source.used.to_numpy(), None if errors is None else errors[source.is_used]
-    )
+    covariates = None
+    if predictors := fit.record.table.predictors:
+        own = read_covariates(fit, sheet, options)
+        source = with_covariates(source, own, drop=drop)
+        covariates = own.frame[source.is_used].set_axis(predictors.columns, axis=1)
+    errors = None if errors is None else errors[source.is_used]
+    rows = rows_for(fit.record, source.used.set_axis(fit.columns, axis=1), errors, covariates)
     verdicts = labels.verdicts(fit, source, rows, labels.asked_groups(fit, options.groups))
 
     if options.labels is not None:

@@ -64,7 +64,11 @@ def _read(fit: Fit, options: Namespace) -> tuple[Sheet, Measurements, Options]:
     sheet = sheet_in(data, reading := Options(**given))
     if _is_labels(sheet):
         # Our own file puts an apostrophe before a name that a spreadsheet would run.
-        own = {as_text(name): name for name in fit.columns}
+        predictors = fit.record.table.predictors
+        own = {
+            as_text(name): name
+            for name in (*fit.columns, *(predictors.columns if predictors else ()))
+        }
         sheet = sheet._replace(names=[own.get(name, name) for name in sheet.names])
     return sheet, _columns(fit, sheet, reading), reading
 
@@ -75,7 +79,7 @@ def _is_labels(sheet: Sheet) -> bool:
 
 def _columns(fit: Fit, sheet: Sheet, reading: Options) -> Measurements:
     """Read the fit's columns, in the units that they had."""
-    found = fitted_columns(fit.columns, sheet, reading)
+    found = _as_fitted(fit.record.table, sheet, reading)
     units = (fit.record.table.reading or {}).get("units", {})
     for name, fitted in zip(found.frame, fit.columns, strict=True):
         now, then = found.frame.attrs[READING]["units"].get(name), units.get(fitted)
@@ -84,12 +88,35 @@ def _columns(fit: Fit, sheet: Sheet, reading: Options) -> Measurements:
     return found
 
 
+def read_covariates(fit: Fit, sheet: Sheet, options: Namespace) -> Measurements:
+    given, known = given_options(options), fit.record.table.reading or {}
+    given |= {"na": (*known.get("na", ()), *given["na"])}
+    if sheet.delimiter == known.get("separator") and not _is_labels(sheet):
+        given.setdefault("decimal", known.get("decimal"))
+    return _as_fitted(fit.record.table.predictors, sheet, Options(**given))
+
+
+def _as_fitted(fitted: Any, sheet: Sheet, reading: Options) -> Measurements:
+    """Read the columns of a table or of its predictors, whose levels our own file may escape."""
+    found = fitted_columns([*fitted.columns], sheet, reading, fitted.coding)
+    for name, column in zip(
+        found.frame, fitted.coding.columns if fitted.coding else (), strict=False
+    ):
+        own = {as_text(level): level for level in column.levels if isinstance(level, str)}
+        if own := {text: level for text, level in own.items() if text not in column.levels}:
+            found.frame[name] = found.frame[name].astype(object).replace(own)
+    return found
+
+
 def _refuse_codes(fit: Fit, sheet: Sheet, frame: pd.DataFrame, as_is: list[str]) -> None:
     """Refuse a code that is far from every component, even among few rows."""
     settled, codes = {*as_is, *(fit.record.table.reading or {}).get("as_is", ())}, {}
     spreads = np.sqrt(np.diagonal(fit.covariances, axis1=1, axis2=2))
     for at, name in enumerate(frame):
-        if settled.isdisjoint((name, fit.columns[at])):
+        if (
+            settled.isdisjoint((name, fit.columns[at]))
+            and fit.record.table.kind(at) != "categorical"
+        ):
             values = frame[name].dropna().unique()
             is_far = np.abs(values[:, None] - fit.means[:, at]) > _FAR * spreads[:, at]
             far = values[is_far.all(axis=1)].tolist()
@@ -100,4 +127,4 @@ def _refuse_codes(fit: Fit, sheet: Sheet, frame: pd.DataFrame, as_is: list[str])
             codes[name] = sorted(
                 odd | {c for c in own if c in far or c in sheet.about(name).labels}
             )
-    refuse_codes(sheet, frame, codes)
+    refuse_codes(sheet, frame.select_dtypes("number"), codes)

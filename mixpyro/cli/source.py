@@ -9,21 +9,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
 from mixpyro._errors import InputError
 from mixpyro.data import examples
-from mixpyro.data.files import spelling, value_labels
+from mixpyro.data.coding import Coding
 from mixpyro.data.files.columns import Measurements, matching_names, measurements
 from mixpyro.data.files.formats import contents_of
 from mixpyro.data.files.grid import Sheet
 from mixpyro.data.files.options import LAYOUT, Options
-from mixpyro.data.files.reader import Reader
 from mixpyro.data.roles import roles_of
 from mixpyro.data.wording import counted, listed, quoted
 
 _EXAMPLE = "example:"
-_MAYBE_CLASSES = {"none", "nil"}
 
 
 class Source(NamedTuple):
@@ -70,37 +67,22 @@ def names_in(texts: Iterable[str], sheet: Sheet) -> list[str]:
     return matching_names(sheet, names)
 
 
-def known_classes(sheet: Sheet, name: str, options: Options, as_is: list[str]) -> pd.Series:
-    """Read a column of classes: numbers if all are plainly written ones, and otherwise text.
-
-    A word such as "none" may be a class. So is any word, even NA, that the file declares as one.
-    """
-    Reader(sheet.without(*set(sheet.names) - {name}), options).refuse_uncalculated(name)
-    cells, about = pd.Series(sheet.shown(name), dtype=object), sheet.about(name)
-    unanswered = [about.labels[code] for code in value_labels.missing_codes(about.labels)]
-    cells = cells.mask(cells.isin(set(unanswered) - set(value_labels.ABBREVIATIONS)))
-    text = cells.map(lambda cell: "" if pd.isna(cell) else str(cell).strip())
-    is_coded = pa.types.is_dictionary(sheet.columns[sheet.names.index(name)].type)
-    is_declared = about.labels or about.role == "categories" or is_coded
-    unknown = {""} if is_declared else set(spelling.MISSING - _MAYBE_CLASSES)
-    unknown -= {"-"} if (text == "+").any() else set()
-    unknown |= {spelling.plain(mark) + end for mark in options.na_of(name) for end in ("", ".0")}
-    text = text.mask(text.map(spelling.plain).isin(unknown))
-    is_plain = text.dropna().str.fullmatch(r"-?(0|[1-9][0-9]{0,14})(\.0+)?").all()
-    return pd.to_numeric(text) if is_plain and name not in as_is else text
-
-
-def fitted_columns(columns: list[str], sheet: Sheet, reading: Options) -> Measurements:
+def fitted_columns(
+    columns: list[str], sheet: Sheet, reading: Options, coding: Coding | None = None
+) -> Measurements:
     """Find the fit's columns by name if both it and the file have names, or else by position.
 
     New rows may be few and alike, so they are not judged as a table.
     """
     is_named = not all(name[:1] == "x" and name[1:].isdecimal() for name in columns)
-    if (is_named and sheet.has_header) or set(columns) <= set(sheet.names):
-        return measurements(sheet, columns, reading, sheet.names)
-    found = measurements(
-        sheet, sheet.names if len(sheet.names) == len(columns) else None, reading, sheet.names
-    )
+    is_named = (is_named and sheet.has_header) or set(columns) <= set(sheet.names)
+    if is_named or len(sheet.names) == len(columns):
+        names = matching_names(sheet, columns) if is_named else sheet.names
+        found = measurements(sheet, names, reading, sheet.names, _kinds_of(names, coding))
+        if is_named:
+            return found
+    else:
+        found = measurements(sheet, None, reading, sheet.names, None if coding is None else {})
     if found.frame.shape[1] > len(columns):
         idle = roles_of({name: cells.to_numpy() for name, cells in found.frame.items()})
         spare = [
@@ -114,6 +96,28 @@ def fitted_columns(columns: list[str], sheet: Sheet, reading: Options) -> Measur
         )
     note = f"Took {listed(found.frame.columns)} for {listed(columns)}, by position."
     return found._replace(notes=(*found.notes, note))
+
+
+def _kinds_of(names: list[str], coding: Coding | None) -> dict[str, str] | None:
+    if coding is None:
+        return None
+    return dict(zip(names, (column.kind for column in coding.columns), strict=True))
+
+
+def with_covariates(source: Source, found: Measurements, *, drop: bool) -> Source:
+    """Drop or refuse the rows that lack a covariate."""
+    is_missing, notes = found.frame.isna().to_numpy() & source.is_used[:, None], source.notes
+    notes += tuple(note for note in found.notes if note not in notes)
+    if (has_gap := is_missing.any(axis=1)).any():
+        row, column = np.argwhere(is_missing)[0]
+        gaps = (
+            f"{counted(int(has_gap.sum()), 'row')} with a missing covariate (the first is in row "
+            f"{source.sheet.rows[row]}, column {quoted(found.frame.columns[column])})"
+        )
+        if not drop or (has_gap == source.is_used).all():
+            raise InputError(f"The file has {gaps}. Fill them in, or give --drop-missing.")
+        notes += (f"Dropped {gaps}.",)
+    return source._replace(is_used=source.is_used & ~has_gap, notes=notes)
 
 
 def source_of(sheet: Sheet, found: Measurements, *, drop: bool, refuser: str | None) -> Source:

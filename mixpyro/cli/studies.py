@@ -8,7 +8,8 @@ import pandas as pd
 from mixpyro._errors import MixpyroWarning
 from mixpyro.api.result import Fit
 from mixpyro.cli.source import tell
-from mixpyro.results.summary_parts import TextTable, candidate_table
+from mixpyro.results.summary_parts import candidate_table
+from mixpyro.results.text_tables import TextTable
 
 _CAPTIONS = {
     "bootstrap_test": "Bootstrap tests, where a small p-value says that k components are too few",

@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from mixpyro.cli.source import known_classes
+from mixpyro.data.files.categories import known_classes
 from mixpyro.data.files.grid import Sheet
 from mixpyro.data.files.options import Options
 from mixpyro.data.files.reader import Reader

@@ -47,6 +47,7 @@ def limits_and_cuts(table: Table, rounding: Rounding, limits: Any) -> tuple[np.n
     ends = np.array([*_detected(table)] if limits == "auto" else _given(table, limits or {})).T
     # The mean and the spread of a column of two values could not be told apart.
     ends = np.where([len(column.values) > 2 for column in columns], ends, NO_LIMITS)
+    ends = np.where(np.isin(np.arange(table.d), table.normal_columns), ends, NO_LIMITS)
     return ends, _cuts(table, columns, rounding, ends)
 
 
@@ -63,7 +64,10 @@ def _given(table: Table, limits: Any) -> list[tuple[float, float]]:
             raise InputError(
                 f"limits names the column {name!r}, but the data have {listed(table.columns)}."
             )
-        pairs[table.columns.index(name) if isinstance(name, str) else name] = pair
+        at = table.columns.index(name) if isinstance(name, str) else name
+        if at not in table.normal_columns:
+            raise InputError(f"Only normal and log-normal columns have limits, and not {name!r}.")
+        pairs[at] = pair
     return [(-np.inf if a is None else a, np.inf if b is None else b) for a, b in pairs]
 
 

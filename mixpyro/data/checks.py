@@ -12,6 +12,7 @@ from mixpyro.data.roles import doubts
 from mixpyro.data.scales import RESIDUE
 from mixpyro.data.table import Table
 from mixpyro.data.ties import ties
+from mixpyro.data.views import normal_table
 from mixpyro.data.wording import columns_are, counted, joined, listed, percent, quoted
 from mixpyro.numerics.arrays import empty_rows
 
@@ -65,6 +66,7 @@ def check_fittable(table: Table, smallest_k: int, largest_k: int) -> tuple[Mixpy
         "binary": _on_binary_columns,
         "columns": _on_columns,
         "classes": _on_classes,
+        "categories": _on_categories,
     }
     return tuple(DataWarning(text, code=code) for code, on in checks.items() for text in on(table))
 
@@ -107,6 +109,9 @@ def _refuse_flat_columns(table: Table) -> None:
 
 
 def _on_collinearity(table: Table) -> Iterator[str]:
+    if not len(table.normal_columns):
+        return
+    table = normal_table(table)
     distinct = len(table.profile.distinct_rows.values)
     if distinct <= table.d:
         yield (
@@ -145,10 +150,12 @@ def _on_rows(table: Table) -> Iterator[str]:
 def _on_binary_columns(table: Table) -> Iterator[str]:
     values = table.profile.distinct_rows.values
     is_end = (values == table.profile.low) | (values == table.profile.high) | np.isnan(values)
-    if (is_binary := is_end.all(axis=0)).any():
+    is_normal = np.isin(np.arange(table.d), table.normal_columns)
+    if (is_binary := is_end.all(axis=0) & is_normal).any():
         yield (
             f"{columns_are(_names(table, is_binary), 'has', 'have')} only two values, which cannot "
-            "show both a mean and a spread. Components may also split along such a column."
+            "show both a mean and a spread. Components may also split along such a column. "
+            'LatentClassMixture fits it as the kind "categorical".'
         )
 
 
@@ -163,7 +170,8 @@ def _on_columns(table: Table) -> Iterator[str]:
 def on_piles(table: Table, limits: np.ndarray) -> Iterator[str]:
     """Yield a warning about piles at ends that are no ``limits``, and one about point masses."""
     at_ends, inside = [], []
-    for name, found, (low, high) in zip(table.columns, ties(table), limits.T, strict=True):
+    for column in table.normal_columns:
+        name, found, (low, high) = table.columns[column], ties(table)[column], limits[:, column]
         values, counts = found.column
         for at in (at for at in found.piles if low < values[at] < high):
             share, value = percent(counts[at] / counts.sum()), f"{values[at]:.10g}"
@@ -205,13 +213,29 @@ def _on_classes(table: Table) -> Iterator[str]:
             "The label -1 is taken for a class. If it means unknown, as in scikit-learn, write "
             "None or NaN instead."
         )
+    for other, name in _spelled_alike(classes):
+        yield (
+            f"The labels {quoted(other)} and {quoted(name)} are taken for two classes. If they "
+            "are one, spell them alike."
+        )
+
+
+def _on_categories(table: Table) -> Iterator[str]:
+    coded: list[Any] = [own for own in (table, table.predictors) if getattr(own, "coding", None)]
+    for own in coded:
+        for name, column in zip(own.columns, own.coding.columns, strict=True):
+            for pair in _spelled_alike(column.levels)[:1]:
+                yield (
+                    f"In column {quoted(name)}, {listed(pair)} are taken for two categories. If "
+                    "they are one, spell them alike."
+                )
+
+
+def _spelled_alike(names: tuple[Any, ...]) -> list[tuple[str, str]]:
     first: dict[str, str] = {}
-    for name in (name for name in classes if isinstance(name, str)):
-        if (other := first.setdefault(name.strip().casefold(), name)) != name:
-            yield (
-                f"The labels {quoted(other)} and {quoted(name)} are taken for two classes. If they "
-                "are one, spell them alike."
-            )
+    texts = (name for name in names if isinstance(name, str))
+    pairs = [(first.setdefault(name.strip().casefold(), name), name) for name in texts]
+    return [(other, name) for other, name in pairs if other != name]
 
 
 def _names(table: Table, chosen: np.ndarray) -> list[str]:

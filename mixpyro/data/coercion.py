@@ -16,6 +16,7 @@ from mixpyro.data import limits
 from mixpyro.data.wording import columns_are, listed, quoted
 
 _COPIED_BYTES = 256 * 2**20
+_AS_CATEGORIES = "To fit categories too, pass the model mixpyro.LatentClassMixture()."
 _ACCEPTED = "Pass an array, a list of rows, a Series or a data frame."
 
 
@@ -64,6 +65,10 @@ def column_names(data: Any) -> tuple[str, ...] | None:
     if labels == [""] or all(type(label) is int and label == at for at, label in enumerate(labels)):
         return None
     return tuple(str(label) for label in labels)
+
+
+def types_of(data: Any) -> list[Any]:
+    return [*data.dtypes] if hasattr(data, "columns") else [data.dtype] * data.shape[1]
 
 
 def default_names(d: int) -> tuple[str, ...]:
@@ -136,15 +141,15 @@ def _ragged_row(x: Any) -> str:
 
 
 def _refuse_other_types(data: pd.DataFrame | np.ndarray, names: tuple[str, ...]) -> None:
-    types = [data.dtype] * len(names) if isinstance(data, np.ndarray) else list(data.dtypes)
-    unusable = {
-        name: kind for name, dtype in zip(names, types, strict=True) if (kind := _holds(dtype))
-    }
+    types = zip(names, types_of(data), strict=True)
+    unusable = {name: kind for name, dtype in types if (kind := _holds(dtype))}
     if unusable:
         kinds = " and ".join(dict.fromkeys(unusable.values()))
         raise InputError(
             f"{columns_are(unusable, 'holds', 'hold')} {kinds}, and a mixture needs real numbers. "
             'Convert such columns, or leave them out with x.select_dtypes("number", "timedelta").'
+            + f" {_AS_CATEGORIES}"
+            * ("categories" in kinds)
         )
 
 
@@ -187,4 +192,6 @@ def _not_a_number(column: pd.Series, name: str, row: int) -> str:
         f"Column {quoted(name)} holds {kind} {quoted(cell)} in row {row} (counting from 0), and "
         "a mixture needs numbers. Correct the cell, convert the column with pandas.to_numeric, "
         'or leave text out as x.select_dtypes("number") does.'
+        + f" {_AS_CATEGORIES}"
+        * isinstance(cell, str)
     )

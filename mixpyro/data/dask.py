@@ -17,16 +17,20 @@ from dask.utils import funcname, key_split
 
 from mixpyro._errors import InputError
 from mixpyro.data import coercion
-from mixpyro.data.cells import checked_values, checked_weights
+from mixpyro.data.beside import with_known
+from mixpyro.data.cells import checked_weights
 from mixpyro.data.classes import checked_labels, labels_that_count, ordered_classes, positions
+from mixpyro.data.coding import Coding, values_of
 from mixpyro.data.errors import by_position, checked_errors
-from mixpyro.data.observations import Block, Rows, Sums, added, blocks_of, total_over
+from mixpyro.data.kinds import Seen, seen_in
+from mixpyro.data.observations import Block, Rows, Sums, added, total_over
 from mixpyro.data.profile import pieces
-from mixpyro.data.table import Table, with_known
+from mixpyro.data.table import Table
 
 T = TypeVar("T")
 
-_HELD = ("_inputs", "_partitions", "_weight_partitions", "_label_partitions", "_error_partitions")
+_BESIDE = ("_weight_partitions", "_label_partitions", "_error_partitions", "_covariate_partitions")
+_HELD = ("_inputs", "_partitions", *_BESIDE)
 _SHUFFLED = "After a merge, shuffle or group-by, Dask orders the rows anew in each computation"
 
 
@@ -80,17 +84,26 @@ class DistributedTable(Table):
 
     def on(self, scheduler: Any) -> "DistributedTable":
         """Return the same table, computed by the given Dask client or executor."""
-        return DistributedTable(
-            self._collection, self._weights, self._labels, self._errors, scheduler
-        )
+        return self._anew(self._weights, scheduler)
 
     def reweighted(self, function: Callable[[Any], Any]) -> "DistributedTable":
         weights = (
             self._weights if dask.is_dask_collection(self._weights) else np.asarray(self._weights)
         )
-        return DistributedTable(
-            self._collection, function(weights), self._labels, self._errors, self._scheduler
-        )
+        return self._anew(function(weights), self._scheduler)
+
+    def _anew(self, weights: Any, scheduler: Any) -> "DistributedTable":
+        table = DistributedTable(self._collection, weights, self._labels, self._errors, scheduler)
+        return table.but(coding=self.coding, predictors=self.predictors, covariates=self.covariates)
+
+    @property
+    def types(self) -> list[Any]:
+        return coercion.types_of(self._collection)
+
+    def seen(self, declared: Sequence[str | None]) -> list[list[Seen]]:
+        """Return what each partition shows of the columns, before they have a coding."""
+        work = partial(seen_in, names=self.columns, declared=declared)
+        return self.each(work, _delayed(self._collection))
 
     def over_pieces(self, function: Callable[..., T], *arguments: Any) -> list[T]:
         work = partial(_over_pieces, function, arguments)
@@ -105,7 +118,7 @@ class DistributedTable(Table):
                 f"{_SHUFFLED}, so a lazy result would not line up with them. Call persist() on the "
                 "collection first, and use the persisted one for both."
             )
-        like = function(np.zeros((1, self.d)))
+        like = function(self._example)
         # A frame's lengths are unknown until it has been read.
         unread = self._collection.chunks[0] if isinstance(self._collection, da.Array) else None
         lengths = vars(self).get("_lengths", unread) or [np.nan] * self._collection.npartitions
@@ -134,20 +147,19 @@ class DistributedTable(Table):
         return state | {"_scheduler": None}
 
     def unmerged_rows(self, recording: Any, scales: Any) -> Rows:
-        work = partial(
-            blocks_of,
-            centre=self.centre,
-            recording=recording,
-            labelling=self.labelling,
-            scales=scales,
-        )
+        work = self.cutter(recording, scales)
         rows: Any = self.labelled
         pairs = zip(rows._partitions, self._weight_partitions, self._lengths, strict=True)
         blocks = self._kept([_task(work, values, weights) for values, weights, n in pairs if n])
         return _ClusterRows(self, blocks)
 
+    @property
+    def _example(self) -> np.ndarray:
+        """A row that a column of any kind may hold."""
+        return np.ones((1, self.d))
+
     def _lazy_partitions(self) -> list[Any]:
-        work = partial(_checked_partition, self.columns)
+        work = partial(_checked_partition, self.columns, self.coding)
         return [_task(work, part, at) for at, part in enumerate(_delayed(self._inputs[0]))]
 
     @cached_property
@@ -201,6 +213,13 @@ class DistributedTable(Table):
         shares = self._beside_rows("errors", errors, (self.d,) * (np.ndim(errors) > 1))
         return self._kept([_task(np.asarray, share) for share in shares])
 
+    @cached_property
+    def _covariate_partitions(self) -> Sequence[Any]:
+        if self.predictors is None:
+            return [None] * len(self._lengths)
+        shares = self._beside_rows("covariates", self.covariates, (len(self.predictors.terms),))
+        return self._kept([_task(np.asarray, share) for share in shares])
+
     def _beside_rows(self, name: str, values: Any, each: tuple[int, ...] = ()) -> list[da.Array]:
         """Cut an argument that has a value for each row as the rows are cut."""
         if hasattr(values, "to_dask_array"):
@@ -244,11 +263,15 @@ class _LabelledTable(DistributedTable):
     def _weight_partitions(self) -> Sequence[Any]:  # type: ignore[override]
         return self._source._weight_partitions
 
+    @property
+    def _example(self) -> np.ndarray:
+        return np.pad(self._source._example, [(0, 0), (0, self.d - self._source.d)])
+
     def _lazy_partitions(self) -> list[Any]:
         source = self._source
         parts = source._partitions, source._label_partitions, source._error_partitions
-        work = partial(_labelled_partition, source.columns, source.classes)
-        return [_task(work, *own) for own in zip(*parts, strict=True)]
+        work = partial(_labelled_partition, source.columns, source.coding, source.classes)
+        return [_task(work, *own) for own in zip(*parts, source._covariate_partitions, strict=True)]
 
 
 class _ClusterRows(Rows):
@@ -303,18 +326,22 @@ def _task(function: Callable[..., Any], *arguments: Any) -> Any:
     return call(*arguments, dask_key_name=(f"{funcname(function)}-{uuid.uuid4().hex}", 0))
 
 
-def _checked_partition(columns: tuple[str, ...], part: Any, index: int) -> np.ndarray:
+def _checked_partition(
+    columns: tuple[str, ...], coding: Coding | None, part: Any, index: int
+) -> np.ndarray:
     try:
-        return checked_values(coercion.frame_or_array(part), columns)
+        return values_of(coercion.frame_or_array(part), columns, coding)
     except InputError as error:
         raise InputError(f"In partition {index}: {error}") from None
 
 
 def _labelled_partition(
-    columns: tuple[str, ...], classes: tuple, values: np.ndarray, labels: Any, errors: Any
+    columns: tuple[str, ...], coding: Coding | None, classes: tuple, values: Any, *beside: Any
 ) -> np.ndarray:
-    errors = None if errors is None else checked_errors(errors, values, values, columns)
-    return with_known(values, None if labels is None else positions(labels, classes), errors)
+    labels, errors, covariates = beside
+    errors = None if errors is None else checked_errors(errors, values, values, columns, coding)
+    known = None if labels is None else positions(labels, classes)
+    return with_known(values, known, errors, covariates)
 
 
 def _partition_weights(weights: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 from mixpyro._errors import InputError
 from mixpyro.data import coercion
 from mixpyro.data.cells import checked_values, refuse_other_order
+from mixpyro.data.coding import Coding
 from mixpyro.data.error_names import measured_by
 from mixpyro.data.wording import counted, listed, quoted
 
@@ -26,7 +27,7 @@ def parted(x: Any, errors: Any) -> tuple[Any, Any]:
 
 
 def checked_errors(
-    errors: Any, data: Any, values: np.ndarray, columns: tuple[str, ...]
+    errors: Any, data: Any, values: np.ndarray, columns: tuple[str, ...], coding: Coding | None
 ) -> np.ndarray:
     """Return an error for each cell, (n, d), which is 0 if the cell is exact or missing."""
     n, d = values.shape
@@ -49,6 +50,12 @@ def checked_errors(
             f"The error of column {quoted(columns[column])} is {fault} in row {row} (counting from "
             "0). Give a standard error, or 0 for an exact value, or make the value missing too."
         )
+    for at in np.flatnonzero(found.any(axis=0)).tolist() if coding else ():
+        if coding and (kind := coding.columns[at].kind) != "normal":
+            raise InputError(
+                f"Only normal columns take errors, and {quoted(columns[at])} is of the kind "
+                f"{kind!r}. Give a mapping from the others to theirs."
+            )
     return found
 
 

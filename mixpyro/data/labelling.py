@@ -14,9 +14,11 @@ class Labelling(NamedTuple):
     weights: tuple[float, ...] = ()  # of those among the labelled rows, unless all rows share them
 
     def log_weights(self, known: Any, shared: Any) -> Any:
-        """Return each row's log weights, (..., slots, n), given ``shared`` ones, (..., slots)."""
-        xp, spare = namespace(known, shared), shared.shape[-1] - len(self.kin)
+        """Return each row's log weights from those without a label, (..., slots, n or 1)."""
+        xp, spare = namespace(known, shared), shared.shape[-2] - len(self.kin)
         kin, is_free = xp.asarray([*self.kin, *[-1] * spare])[:, None], xp.isnan(known)
-        own = xp.log(xp.asarray([*self.weights, *[1.0] * spare])) if self.weights else shared
+        own = (
+            xp.log(xp.asarray([*self.weights, *[1.0] * spare]))[:, None] if self.weights else shared
+        )
         is_kin = kin == kin[xp.where(is_free, 0, known).astype(int), 0]
-        return xp.where(is_free, shared[..., None], xp.where(is_kin, own[..., None], -np.inf))
+        return xp.where(is_free, shared, xp.where(is_kin, own, -np.inf))

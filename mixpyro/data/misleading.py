@@ -10,6 +10,7 @@ from mixpyro._errors import InputError
 from mixpyro.data.codes import far_codes, spelled
 from mixpyro.data.error_names import error_columns
 from mixpyro.data.frequencies import frequencies
+from mixpyro.data.kinds import compass_kind
 from mixpyro.data.roles import Role, doubts, roles_of
 from mixpyro.data.table import Table
 from mixpyro.data.tallies import frequency_column, restates
@@ -23,7 +24,8 @@ _EVERY = 10_000
 def refuse_misleading(table: Table, as_is: Any) -> None:
     """Refuse codes, frequencies, errors and IDs outside the columns ``as_is``, and note those."""
     reading = table.reading or {}
-    settled = {*reading.get("as_is", ()), *_named(as_is, table.columns)}
+    covariates = table.predictors.columns if table.predictors else ()
+    settled = {*reading.get("as_is", ()), *named_as_is(as_is, (*table.columns, *covariates))}
     vars(table)["reading"] = reading | {"as_is": sorted(settled)}
     if as_is is not True and (faults := list(_faults(table, settled, reading))):
         raise InputError(
@@ -36,7 +38,16 @@ def _faults(table: Table, settled: set[str], reading: Mapping[str, Any]) -> Iter
     found = zip(table.columns, table.derived(frequencies), strict=True)
     if fact := on_codes({name: far_codes(column) for name, column in found if name not in settled}):
         yield f"{fact} Make those cells NaN, or read the file with --na."
+    ends = zip(table.columns, table.profile.low, table.profile.high, strict=True)
+    for name, low, high in ends if table.coding is None else ():
+        if name not in settled and (kind := compass_kind(name, low, high)):
+            yield (
+                f"Column {quoted(name)} is a direction, whose two ends meet, so a group there "
+                f"would be cut in two. Fit LatentClassMixture(kinds={{{name!r}: {kind!r}}}) (on "
+                "the command line, --model latent-class), or leave it out."
+            )
     head, counts = _head(table), None
+    settled = settled | _of_other_kinds(table)
     if len(table.values) == table.n <= _MOST_FOR_ROLES and table.d > 1:
         if (weights := table.sample_weight) is None:
             # A file's columns of text may have shown what its numbers alone cannot.
@@ -74,6 +85,7 @@ def roles(table: Table) -> dict[str, Role]:
     if table.d == 1 or table.n < _FEWEST_FOR_ROLES:
         return {}
     found, settled = dict(table.derived(_roles_in_head)), (table.reading or {}).get("as_is", ())
+    settled = {*settled, *_of_other_kinds(table)}
     for name, (values, _) in zip(table.columns, table.derived(frequencies), strict=True):
         if name in settled or len(values) == 2:  # which has a warning of its own
             found.pop(name, None)
@@ -92,6 +104,10 @@ def on_codes(codes: Mapping[str, list[float]]) -> str:
     return " ".join([*facts, "That looks like a code for a missing value."]) if facts else ""
 
 
+def _of_other_kinds(table: Table) -> set[str]:
+    return {name for at, name in enumerate(table.columns) if table.kind(at) != "normal"}
+
+
 def _head(table: Table) -> dict[str, np.ndarray]:
     return dict(zip(table.columns, table.values[:_MOST_FOR_ROLES].T, strict=True))
 
@@ -100,7 +116,7 @@ def _roles_in_head(table: Table) -> dict[str, Role]:
     return roles_of(_head(table))
 
 
-def _named(as_is: Any, columns: tuple[str, ...]) -> list[str]:
+def named_as_is(as_is: Any, columns: tuple[str, ...]) -> list[str]:
     if as_is is None or isinstance(as_is, bool):
         return list(columns) if as_is else []
     names = []

@@ -13,8 +13,10 @@ from typing import Any
 
 import numpy as np
 
+from mixpyro.data.beside import covariates_of
 from mixpyro.data.intervals import Hidden, Intervals
 from mixpyro.data.labelling import Labelling
+from mixpyro.data.predictors import Predictors
 from mixpyro.numerics.arrays import padded_size
 from mixpyro.numerics.context import one_blas_thread
 from mixpyro.numerics.machine import usable_cores
@@ -46,6 +48,11 @@ class Block:
     # (rows,) what a row's log probability gains as a density in the columns of `x`
     log_units: Any = 0.0
     places: Any = None  # (rows,) among those that were cut into blocks, if they have weights
+    # (1 + terms, rows) ones, and the standardised terms; all 0 where labels have their own weights
+    covariates: Any = None
+    # In a coded table the fields above are those of the normal block.
+    values: Any = None  # (rows, all columns) as they were recorded
+    log_jacobians: Any = 0.0  # (rows,) what a density of logarithms gains as one of the values
     memo: dict | None = field(default=None, repr=False)
 
     def __len__(self) -> int:
@@ -152,16 +159,23 @@ def blocks_of(
     recording: Any,
     labelling: Labelling,
     scales: np.ndarray | None = None,
+    predictors: Predictors | None = None,
 ) -> list[Block]:
     """Cut rows of ``Table.labelled`` into blocks, leaving out those with no weight or no values.
 
     ``recording`` is a :class:`~mixpyro.data.recording.Recording`. With ``scales``, the columns are
     divided by them.
     """
+    whole, coding, width = values, recording.coding, len(centre)
+    is_used = ~np.isnan(values[:, :width]).all(axis=1) & (True if weights is None else weights > 0)
+    features = 0
+    if coding is not None:
+        values, centre = recording.normal_rows(values), coding.normal_values(centre)
+        recording, features = recording.normal, sum(len(one.levels) or 2 for one in coding.columns)
     d, centre = len(centre), centre * recording.is_centred
     units = np.ones(d) if scales is None else scales
     size = int(np.clip(2 * _FEATURE_CELLS // (d + 1) // (d + 2), _FEWEST_ROWS, _MOST_ROWS))
-    remembers, rounding = len(values) * d * d / 2 < _REMEMBERED_CELLS, recording.rounding
+    remembers = len(values) * (d * d / 2 + features) < _REMEMBERED_CELLS
     holes = counts = np.isnan(values[:, :d]).sum(axis=1)
     if recording.can_hide(values):
         pieces = np.array_split(values, len(values) // size + 1)
@@ -169,7 +183,6 @@ def blocks_of(
     # Filtered rows are padded with exact cells to one of a few sizes, which saves small blocks.
     padded = np.array([min(padded_size(count), d) for count in range(d + 1)])
     kinds = np.where(counts > holes, 2 * padded[counts] + 1, 2 * counts)
-    is_used = (holes < d) if weights is None else (holes < d) & (weights > 0)
 
     def block(rows: np.ndarray, count: int) -> Block:
         fields: dict[str, Any] = {"rounding": None, "memo": {} if remembers else None}
@@ -183,11 +196,17 @@ def blocks_of(
         x = (own[:, :d] - centre).T.copy() / units[:, None]
         if count:
             np.put_along_axis(x, fields["hidden"].columns, 0.0, axis=0)
-        elif rounding.widths.any():
-            alike = own[: 1 if rounding.is_uniform else None, :d]
-            fields["rounding"] = (rounding.variances(alike) / units**2).T
+        elif recording.rounding.widths.any():
+            fields["rounding"] = (recording.spreads(own[:, :d]) / units**2).T
         if labelling.kin:
-            fields["offsets"] = labelling.log_weights(own[:, -1], np.zeros(len(labelling.kin) + 1))
+            shared = np.zeros((len(labelling.kin) + 1, 1))
+            fields["offsets"] = labelling.log_weights(own[:, -1], shared)
+        if predictors is not None:
+            terms = predictors.standardised(covariates_of(whole[rows], width)).T
+            is_free = np.isnan(own[:, -1]) | (not labelling.weights)
+            fields["covariates"] = np.vstack([np.ones(len(rows)), terms]) * is_free
+        if coding is not None:
+            fields |= {"values": whole[rows, :width], "log_jacobians": recording.log_jacobians(own)}
         weight = None if weights is None or (weights[rows] == 1).all() else weights[rows]
         return Block(x, weight, places=None if weights is None else rows, **fields)
 

@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from mixpyro.data.beside import errors_of
 from mixpyro.data.censoring import NO_LIMITS, limits_and_cuts
+from mixpyro.data.coding import Coding
 from mixpyro.data.frequencies import Frequencies, frequencies
 from mixpyro.data.intervals import Intervals
-from mixpyro.data.rounding import Rounding, detected_rounding
+from mixpyro.data.rounding import Rounding, rounding_of
 from mixpyro.data.scales import RESIDUE
-from mixpyro.data.table import Table, errors_of
+from mixpyro.data.table import Table
 from mixpyro.numerics.arrays import namespace
 
 # Up to this share of a component's s.d., spreading a cell errs by under 1% in that s.d.
@@ -29,17 +31,38 @@ class Recording:
     is_given: bool  # whether the user gave the limits, so that a value beyond one is censored too
     ranks: np.ndarray  # (d,) an order of the columns that follows from their values
     is_centred: bool = True  # a density with an edge needs every digit of a value near it
+    coding: Coding | None = None
 
     @classmethod
-    def plain(cls, rounding: Rounding) -> "Recording":
+    def plain(cls, rounding: Rounding, coding: Coding | None = None) -> "Recording":
         """Return the recording without limits, under which every step counts as fine."""
         d = len(rounding.resolution)
         limits = np.repeat(NO_LIMITS, d, axis=1)
-        return cls(rounding, np.full(d, np.inf), limits, limits, False, np.arange(d))
+        return cls(rounding, np.full(d, np.inf), limits, limits, False, np.arange(d), True, coding)
 
     @classmethod
-    def exact(cls, d: int) -> "Recording":
-        return cls.plain(Rounding.uniform(np.zeros(d)))
+    def exact(cls, d: int, coding: Coding | None = None) -> "Recording":
+        return cls.plain(Rounding.uniform(np.zeros(d)), coding)
+
+    @cached_property
+    def normal(self) -> "Recording":
+        """The recording of the normal block, which reads what ``normal_rows`` gives."""
+        if self.coding is None:
+            return self
+        at, is_log = self.coding.normal, self.coding.is_log
+        ends, ranks = (self.limits[:, at], self.cuts[:, at]), self.ranks[at].argsort().argsort()
+        fields = self.rounding.of_columns(at), self.finest[at], *ends, self.is_given, ranks
+        return _OfLogs(*fields, is_log=is_log) if is_log.any() else Recording(*fields)
+
+    def normal_rows(self, rows: Any) -> Any:
+        """Keep the normal block of rows as ``Table.labelled`` holds them, and take its logs."""
+        if self.coding is None:
+            return rows
+        d, at, floors = len(self.finest), self.coding.normal, self.normal.cuts[0]
+        beside = np.arange(d, rows.shape[1])
+        beside = np.append(d + at, beside[d:]) if len(beside) > 1 else beside
+        values = self.coding.normal_values(rows, np.where(floors > 0, floors / 2, 1.0))
+        return namespace(rows).hstack([values, rows[:, beside]])
 
     @cached_property
     def has_limits(self) -> bool:
@@ -51,7 +74,7 @@ class Recording:
 
     def spread(self, limits_too: bool) -> "Recording":
         """Return the cheap form, which spreads every step, and perhaps each pile at a limit."""
-        plain = self.plain(self.rounding)
+        plain = self.plain(self.rounding, self.coding)
         return (
             replace(plain, ranks=self.ranks) if limits_too else replace(self, finest=plain.finest)
         )
@@ -101,6 +124,14 @@ class Recording:
             xp.where(is_open | (coarse > 0), 0.0, widths**2 / 12),
         )
 
+    def spreads(self, x: np.ndarray) -> np.ndarray:
+        """Return the variances of fine steps, (n, d), or (1, d) if all rows have the same."""
+        return self.rounding.variances(x[: 1 if self.rounding.is_uniform else None])
+
+    def log_jacobians(self, rows: Any) -> Any:
+        """Return what each row's log density gains in the units in which it was recorded."""
+        return namespace(rows).zeros(len(rows))
+
     def intervals_in_a_row(self, rows: np.ndarray) -> tuple[float, float]:
         """Return the mean number of coarse cells among these rows, and that of censored ones."""
         if not self.has_intervals:
@@ -121,6 +152,45 @@ class Recording:
         return xp.where(values >= self.cuts[1], self.limits[1], values)
 
 
+@dataclass(frozen=True, eq=False)
+class _OfLogs(Recording):
+    """Steps and limits in the recorded units, for rows that hold logarithms in some columns."""
+
+    is_log: Any = None
+
+    def intervals(self, rows: Any) -> Intervals:
+        xp, (low, high, noise, rounding) = namespace(rows), self._recorded(rows)
+
+        def logs(ends: Any) -> Any:
+            found = xp.where(ends > 0, xp.log(xp.where(ends > 0, ends, 1.0)), -np.inf)
+            return xp.where(self.is_log, found, ends)
+
+        return Intervals(logs(low), logs(high), noise, rounding * xp.exp(-2 * self._logs(rows)))
+
+    def spreads(self, x: np.ndarray) -> np.ndarray:
+        return self.intervals(x).rounding
+
+    def log_jacobians(self, rows: Any) -> Any:
+        """A point's density is over the value, and an interval's probability over its width."""
+        xp, cells = namespace(rows), self._recorded(rows)
+
+        def log_widths(own: Intervals) -> Any:
+            widths = own.high - own.low
+            return xp.log(xp.where((widths > 0) & (widths < np.inf), widths, 1.0))
+
+        of_widths = log_widths(self.intervals(rows)) - log_widths(cells)
+        return xp.where(cells.low == cells.high, -self._logs(rows), of_widths).sum(axis=1)
+
+    def _logs(self, rows: Any) -> Any:
+        x = rows[:, : len(self.finest)]
+        return namespace(rows).where(self.is_log & (x == x), x, 0.0)
+
+    def _recorded(self, rows: Any) -> Intervals:
+        xp, d = namespace(rows), len(self.finest)
+        x = xp.where(self.is_log, xp.exp(xp.where(self.is_log, rows[:, :d], 0.0)), rows[:, :d])
+        return super().intervals(xp.hstack([x, rows[:, d:]]))
+
+
 def recording_of(
     table: Table, steps: tuple[float, ...] | None, limits: Any, spreads: tuple[float, ...] | None
 ) -> Recording:
@@ -128,10 +198,7 @@ def recording_of(
 
     ``spreads`` are those of the narrowest components, if a fit has shown them.
     """
-    rounding = (
-        table.derived(detected_rounding) if steps is None else Rounding.uniform(np.array(steps))
-    )
-    columns = table.derived(frequencies)
+    rounding, columns = rounding_of(table, steps), table.derived(frequencies)
     ends, cuts = limits_and_cuts(table, rounding, limits)
     finest = np.full(table.d, np.inf)
     if rounding.widths.any():
@@ -141,9 +208,8 @@ def recording_of(
         # A few wide cells among many fine ones add too little variance to matter.
         is_fine = _mean_widths(columns, rounding, cuts) <= finest
         finest[is_fine & np.isinf(spreads or np.inf)] = np.inf
-    return Recording(
-        rounding, finest, ends, cuts, limits != "auto", _ranks(columns, rounding, ends)
-    )
+    ranks = _ranks(columns, rounding, ends)
+    return Recording(rounding, finest, ends, cuts, limits != "auto", ranks, coding=table.coding)
 
 
 def _mean_widths(columns: list[Frequencies], rounding: Rounding, cuts: np.ndarray) -> np.ndarray:

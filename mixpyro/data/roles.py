@@ -69,7 +69,8 @@ class Role(NamedTuple):
 
 def roles_of(columns: Mapping[str, np.ndarray]) -> dict[str, Role]:
     """Return what each column holds that may be no measurement."""
-    cells = list(columns.values())
+    if not (cells := list(columns.values())):
+        return {}
     besides = [cells[1], *[None] * (len(cells) - 2), cells[-2]] if len(cells) > 1 else [None]
     found = dict(zip(columns, map(_role_of, columns, cells, besides), strict=True))
     # One shuffled counter is an index, but several are ranks.

@@ -32,6 +32,9 @@ class Rounding(NamedTuple):
         """Return the widths of rows whose columns have been divided by ``scales``."""
         return Rounding(self.resolution / scales, *(steps / scales[:, None] for steps in self[1:]))
 
+    def of_columns(self, places: np.ndarray) -> "Rounding":
+        return Rounding(*(field[places] for field in self))
+
     def at(self, rows: Any) -> Any:
         """Return the width of each cell of (n, d) rows, in NumPy or in JAX."""
         return self._looked_up(self.widths, rows)
@@ -57,6 +60,17 @@ class Rounding(NamedTuple):
         edges = [own[kept] for own, kept in zip(self.edges, changes, strict=True)]
         left = [steps[:, at, np.append(True, kept)] for at, kept in enumerate(changes)]
         return _padded(self.resolution, edges, left)
+
+
+def rounding_of(table: Table, steps: tuple[float, ...] | None) -> Rounding:
+    """Return the given or the detected steps. Of other kinds, only angles keep a resolution."""
+    found = table.derived(detected_rounding) if steps is None else Rounding.uniform(np.array(steps))
+    if table.coding is None:
+        return found
+    is_normal = np.isin(np.arange(table.d), table.normal_columns)[:, None]
+    is_whole = [table.kind(at) in ("categorical", "count") for at in range(table.d)]
+    resolution, edges = np.where(is_whole, 0.0, found.resolution), found.edges
+    return Rounding(resolution, edges, found.widths * is_normal, found.shifts * is_normal)
 
 
 def detected_rounding(table: Table) -> Rounding:

@@ -2,16 +2,19 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self, TypeVar
 
 import numpy as np
 
 from mixpyro.data import scales
+from mixpyro.data.beside import with_known
+from mixpyro.data.coding import Coding
 from mixpyro.data.distinct_rows import KEPT_ROWS, WeightedRows, smallest, smallest_hashes
 from mixpyro.data.impossible import numbered_in
 from mixpyro.data.labelling import Labelling
 from mixpyro.data.observations import LocalRows, Rows, blocks_of
+from mixpyro.data.predictors import Predictors
 from mixpyro.data.profile import Profile, merged_profile, pieces, profile_of
 from mixpyro.numerics.arrays import empty_rows
 
@@ -40,10 +43,13 @@ class Table:
     # The fields of `labelling`. By default each class is one component, with one weight for all.
     kin: tuple[int, ...] = ()
     class_weights: tuple[float, ...] = ()
+    coding: Coding | None = None  # unless all columns are normal
+    predictors: Predictors | None = None  # of membership
+    covariates: np.ndarray | None = None  # (n, terms) their values
 
     ABOUT = (
         *("columns", "named", "classes", "reading"),
-        *("n_subjects", "is_sampled", "kin", "class_weights"),
+        *("n_subjects", "is_sampled", "kin", "class_weights", "coding", "predictors"),
     )
     is_distributed = False
     has_rows = True  # which a saved fit's table may not
@@ -86,17 +92,25 @@ class Table:
         return len(self.columns)
 
     @property
+    def normal_columns(self) -> np.ndarray:
+        """The places of the columns that are normal or log-normal."""
+        return np.arange(self.d) if self.coding is None else self.coding.normal
+
+    def kind(self, column: int) -> str:
+        return "normal" if self.coding is None else self.coding.columns[column].kind
+
+    @property
     def total(self) -> float:
         """The sample size: the summed weight of the rows that hold a value."""
         return self.profile.total
 
     @property
     def labelled(self) -> "Table":
-        """The table with ``known`` as a last column, and before it any ``errors``, or else itself.
+        """The table with any ``errors`` and ``covariates``, and last ``known``, or else itself.
 
         Those then stay with their row through sampling, blocking and travel to a worker.
         """
-        return self._with_known if self.classes or self.has_errors else self
+        return self._with_known if self.classes or self.has_errors or self.predictors else self
 
     @cached_property
     def has_errors(self) -> bool:
@@ -116,16 +130,15 @@ class Table:
 
     @cached_property
     def _with_known(self) -> "Table":
-        values = with_known(self.values, self.known, self.errors)
+        values = with_known(self.values, self.known, self.errors, self.covariates)
         return Table(values, self.labelled_columns, self.sample_weight)
 
     @property
     def labelled_columns(self) -> tuple[str, ...]:
-        return (
-            *self.columns,
-            *(f"error of {name}" for name in self.columns * self.has_errors),
-            "class",
-        )
+        errors = (f"error of {name}" for name in self.columns)
+        if self.predictors:
+            return *self.columns, *errors, *self.predictors.terms, "class"
+        return *self.columns, *(errors if self.has_errors else ()), "class"
 
     @property
     def counted_rows(self) -> WeightedRows:
@@ -227,9 +240,18 @@ class Table:
 
     def some_rows(self, values: np.ndarray, weights: Any, recording: Any, scales: Any) -> LocalRows:
         """Return rows of ``labelled`` as observations, in columns divided by any ``scales``."""
-        blocks = blocks_of(values, weights, self.centre, recording, self.labelling, scales)
+        blocks = self.cutter(recording, scales)(values, weights)
         total = sum(len(block) if block.weight is None else block.weight.sum() for block in blocks)
         return LocalRows(blocks, float(total))
+
+    def cutter(self, recording: Any, scales: Any) -> Callable[..., list]:
+        """Return ``blocks_of`` for this table's rows and weights, which can travel without it."""
+        about: Any = {
+            "centre": self.centre,
+            "labelling": self.labelling,
+            "predictors": self.predictors,
+        }
+        return partial(blocks_of, recording=recording, scales=scales, **about)
 
     def unmerged_rows(self, recording: Any, scales: Any) -> Any:
         return self.some_rows(self.labelled.values, self.sample_weight, recording, scales)
@@ -244,19 +266,6 @@ class Table:
 
 def _unweighted(table: Table) -> Table:
     return table.reweighted(lambda weights: (weights > 0) * 1.0).but(is_sampled=False)
-
-
-def with_known(values: np.ndarray, known: Any, errors: np.ndarray | None = None) -> np.ndarray:
-    """Append any errors, and the classes as a column. A row with no values stays empty."""
-    known = np.full(len(values), np.nan) if known is None else known
-    rows = np.column_stack([values, *([] if errors is None else [errors]), known])
-    rows[empty_rows(values)] = np.nan
-    return rows
-
-
-def errors_of(rows: Any, d: int) -> Any:
-    """Return the errors among rows of ``Table.labelled`` that have d values, or None."""
-    return rows[:, d : 2 * d] if rows.shape[1] > d + 1 else None
 
 
 def _sum_about(values: np.ndarray, weights: np.ndarray, origin: np.ndarray) -> np.ndarray:

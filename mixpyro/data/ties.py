@@ -57,9 +57,10 @@ def ties(table: Table) -> list[Ties]:
 def _detected(table: Table) -> list[Ties]:
     values, weights = table.as_recorded.profile.distinct_rows
     found = []
-    for column, cells in zip(table.derived(frequencies), values.T, strict=True):
+    for at, (column, cells) in enumerate(zip(table.derived(frequencies), values.T, strict=True)):
         step, widths, shifts = _cells(column, _least_gap(cells, weights))
-        found.append(Ties(column, step, widths, shifts, _piles(column, step)))
+        piles = [] if table.kind(at) in ("categorical", "count") else _piles(column, step)
+        found.append(Ties(column, step, widths, shifts, piles))
     return found
 
 

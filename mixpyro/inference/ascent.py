@@ -104,6 +104,7 @@ class Problem(ABC):
         # A standardised family sees divided columns. They are divided here, on the way in.
         self.scales = bound.family.divisors(bound.data, bound.hyper(k))
         self.log_jacobian = 0.0 if self.scales is None else -float(np.log(self.scales).sum())
+        self._units = None if updates.divides_itself else self.scales
         table, self._box = bound.table, bound.weights.noise
         if self._box is not None and self.scales is not None:
             self._box = self._box.stretched(1 / self.scales)
@@ -122,8 +123,8 @@ class Problem(ABC):
         return moved
 
     def begin(self, starts: Sequence[Start], is_exact: bool = False) -> list[Climb]:
-        if self.scales is not None:
-            starts = [replace(start, values=start.values / self.scales) for start in starts]
+        if self._units is not None:
+            starts = [replace(start, values=start.values / self._units) for start in starts]
         climbs, has_noise = [], self.bound.has_noise
         for piece in self._pieces([start.k for start in starts]):
             batch = Batch([start.k for start in starts[piece]])
@@ -165,7 +166,7 @@ class Problem(ABC):
         return self.bound.weights.added_to(found, self.weights(climb))
 
     def in_table_units(self, parameters: Parameters) -> Parameters:
-        return parameters if self.scales is None else in_table_units(parameters, self.scales)
+        return parameters if self._units is None else in_table_units(parameters, self._units)
 
     def pass_of(
         self, state: Any, weights: BatchWeights, log_weights: np.ndarray, weightings: Any = None
@@ -173,7 +174,8 @@ class Problem(ABC):
         own, of_noise = weights.parted(log_weights)
         noise = None if self._box is None else Noise(of_noise, self._box)
         kernels, apart = self.updates.kernels(state, own), own if self.bound.weights.apart else None
-        return Pass(kernels, weights.batch, noise, self.updates.width, weightings, apart)
+        width, slopes = self.updates.width, self.updates.slopes(state)
+        return Pass(kernels, weights.batch, noise, width, weightings, apart, slopes)
 
     def design_effects(self, climbs: Sequence[Climb]) -> list[tuple[float, bool]]:
         """Return ``selection.design_effects`` for each climb, where there are sampling weights."""

@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 
 from mixpyro._errors import InputError
-from mixpyro.data.table import Table, errors_of
+from mixpyro.data.beside import covariates_of, errors_of
+from mixpyro.data.table import Table
 from mixpyro.inference.method import Method
 from mixpyro.inference.run import Run
 from mixpyro.models import predictive
@@ -74,6 +75,9 @@ def _simulated_table(null: Record, rng: np.random.Generator) -> Table:
     ends, n = np.cumsum(weights), round(weights.sum())
     like = like[np.searchsorted(ends, (np.arange(n) + 0.5) * ends[-1] / n)]
     drawn, known = predictive.drawn_labels(null.parameters, n, rng), None
+    if (terms := covariates_of(like, table.d)) is not None:
+        drawn = predictive.labels_given(null.parameters, terms, rng)
+        drawn[drawn == null.k] = predictive.NOISE_LABEL
     if table.classes:
         known = like[:, -1]
         drawn = np.where(np.isnan(known), drawn, known).astype(int)
@@ -82,4 +86,4 @@ def _simulated_table(null: Record, rng: np.random.Generator) -> Table:
     values = rounded_like(null, as_recorded(null, values, rng, errors))
     values[np.isnan(like[:, : table.d])] = np.nan
     about: dict[str, Any] = table.about | {"is_sampled": False, "n_subjects": 0}
-    return Table(values, **about, known=known, errors=errors)
+    return Table(values, **about, known=known, errors=errors, covariates=terms)

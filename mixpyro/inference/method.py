@@ -18,6 +18,7 @@ class Method(ABC):
     name: ClassVar[str]
     is_compiled: ClassVar[bool] = True  # whether it needs JAX
     takes_labels: ClassVar[bool] = True
+    takes_covariates: ClassVar[bool] = True
     takes_distributed: ClassVar[bool] = False
 
     @property

@@ -24,7 +24,7 @@ _STRONG_LEAD = 6.0
 _SINGLE_ROW = 1.5
 _FEW_ROWS, _HEAVY = 5, 1.25
 
-CRITERIA = ("bic", "icl", "aic")
+CRITERIA = ("bic", "icl", "aic", "sabic")
 
 Cell = tuple[BoundModel, int]  # a bound model and K
 
@@ -38,6 +38,10 @@ class Choice(NamedTuple):
     @property
     def table(self) -> pd.DataFrame:
         return pd.DataFrame(self.columns)
+
+    def with_smallest(self, weights: Any) -> "Choice":
+        """Add the weight of each cell's smallest component."""
+        return self._replace(columns=self.columns | {"smallest": weights})
 
 
 def choose(
@@ -75,12 +79,14 @@ def choose(
 def criteria(sums: Scores, n_parameters: Any, rows: float) -> dict[str, Any]:
     """Return BIC (Schwarz 1978), ICL (Biernacki, Celeux and Govaert 2000) and AIC (Akaike 1974).
 
-    Higher is better for each, and half of the first two approximates a log evidence.
+    With them comes BIC at the adjusted sample size of Sclove (1987). Higher is better for each, and
+    half of the first two approximates a log evidence.
     """
     n_parameters = n_parameters + sums.excess
     bic = 2 * sums.log_likelihood - n_parameters * np.log(rows)
     aic = 2 * (sums.log_likelihood - n_parameters)
-    return {"bic": bic, "icl": bic + 2 * sums.log_certainty, "aic": aic}
+    sabic = 2 * sums.log_likelihood - n_parameters * np.log((rows + 2) / 24)
+    return {"bic": bic, "icl": bic + 2 * sums.log_certainty, "aic": aic, "sabic": sabic}
 
 
 def design_effects(
@@ -137,9 +143,8 @@ def choose_by_criterion(
     eligible = is_sound if is_sound.any() else last_resort
     position, columns = choose(cells, columns, scores[criterion] / 2, eligible)
     # Programs may count on the places of the columns before these.
-    return Choice(
-        position, columns | {"aic": scores["aic"], "entropy": np.maximum(sums.entropy, 0.0)}
-    )
+    columns |= {"aic": scores["aic"], "entropy": np.maximum(sums.entropy, 0.0)}
+    return Choice(position, columns | {"sabic": scores["sabic"]})
 
 
 def identities(cells: Sequence[Cell]) -> dict[str, Any]:

@@ -111,7 +111,16 @@ class Model(ABC):
         from mixpyro.data.intake import as_table
         from mixpyro.models.program import declared_program
 
-        return declared_program(self, as_table(x))
+        return declared_program(self, as_table(x, kinds=self.column_kinds))
+
+    @property
+    def column_kinds(self) -> Any:
+        """What is declared of the kinds of the columns, or None if all must be normal."""
+        return None
+
+    def other_priors(self, table: Table) -> dict[str, Any]:
+        """Name further priors for a sensitivity analysis to try."""
+        return {}
 
     @property
     def has_noise(self) -> bool:
@@ -205,10 +214,14 @@ class Model(ABC):
     def plain_family(self, structure: str) -> Family:
         """Return the family of components that a structure stands for."""
 
-    def family_for(self, structure: str, d: int) -> Family:
+    def family_for(self, structure: str, table: Table) -> Family:
         family = self.plain_family(structure)
-        is_divided = self.standardizes(d) and self.has_units(structure)
-        return Standardized(family, self.divisors) if is_divided else family
+        is_divided = self.standardizes(len(table.normal_columns)) and self.has_units(structure)
+        return self.around(Standardized(family, self.divisors) if is_divided else family, table)
+
+    def around(self, normal: Family, table: Table) -> Family:
+        """Return the family of whole rows, given that of their normal columns."""
+        return normal
 
     def has_units(self, structure: str) -> bool:
         """Return whether rescaling a column would change the fit, but for ``standardize``."""

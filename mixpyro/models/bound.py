@@ -5,13 +5,12 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from mixpyro import _arguments as arguments
 from mixpyro.data.box import Box, noise_box, whole_box
 from mixpyro.data.labelling import Labelling
+from mixpyro.data.predictors import Predictors
 from mixpyro.data.recording import Recording, recording_of
-from mixpyro.data.rounding import Rounding, detected_rounding
+from mixpyro.data.rounding import Rounding, detected_rounding, rounding_of
 from mixpyro.data.table import Table
 from mixpyro.models.common.standardized import Standardized
 from mixpyro.models.data import Data
@@ -28,6 +27,7 @@ class Constants(NamedTuple):
     recording: Recording | None  # None in compiled code, which is given the rows' cells
     noise: Box | None
     labelling: Labelling = Labelling()
+    predictors: Predictors | None = None
 
 
 class BoundModel:
@@ -35,7 +35,7 @@ class BoundModel:
 
     def __init__(self, model: Any, table: Table, structure: str) -> None:
         self.model, self.table, self.structure = model, table, structure
-        self.family: Family = model.family_for(structure, table.d)
+        self.family: Family = model.family_for(structure, table)
         self.has_noise: bool = model.has_noise
         self._saved: Recording | None = None
         self._hyper: dict[int, Any] = {}
@@ -73,9 +73,7 @@ class BoundModel:
 
     @cached_property
     def rounding(self) -> Rounding:
-        if (steps := self._steps) is None:
-            return self.table.derived(detected_rounding)
-        return Rounding.uniform(np.array(steps))
+        return rounding_of(self.table, self._steps)
 
     @cached_property
     def recording(self) -> Recording:
@@ -126,12 +124,14 @@ class BoundModel:
         return {"resolution": self.rounding.resolution} | values
 
     def constants(self, k: int) -> Constants:
+        predictors = self.table.predictors
         return Constants(
             self.hyper(k),
             self.weights.dirichlet(k),
             self.recording,
             self.weights.noise,
             self.table.labelling,
+            predictors and predictors._replace(columns=(), coding=None),  # names compile anew
         )
 
     def n_parameters(self, k: int) -> int:
@@ -140,7 +140,9 @@ class BoundModel:
             own = arguments.integer(name, self.family.n_parameters(k, self.table.d))
             # The noise counts twice, for its weight and for its volume.
             of_labelled = len(self.table.class_weights[1:])
-            self._n_parameters[k] = k - 1 + own + 2 * self.has_noise + of_labelled
+            terms = len(self.table.predictors.terms) if self.table.predictors else 0
+            of_weights = (k - 1 + self.has_noise) * (1 + terms)
+            self._n_parameters[k] = of_weights + own + self.has_noise + of_labelled
         return self._n_parameters[k]
 
     def under_default_prior(self) -> "BoundModel":
@@ -149,8 +151,9 @@ class BoundModel:
         model = self.model.but(prior=prior, standardize=self.model.divisors or standardize)
         bound = BoundModel(model, self.table, self.structure)
         inner = bound.model.plain_family(self.structure)
-        is_divided = isinstance(self.family, Standardized)
-        bound.family = Standardized(inner, model.divisors) if is_divided else inner
+        is_divided = isinstance(self.family.of_normal_columns, Standardized)
+        inner = Standardized(inner, model.divisors) if is_divided else inner
+        bound.family = model.around(inner, self.table)
         bound.rounding, bound.recording = self.rounding, self.recording
         return bound
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mixpyro.models.parameters import Parameters
+from mixpyro.models.parameters import Parameters, in_table_units
 from mixpyro.numerics.arrays import SufficientStatistics, padded_size
 from mixpyro.numerics.compiled import blocks
 from mixpyro.numerics.compiled.algebra import sums_of_products
@@ -57,6 +57,11 @@ class Conditionals(Protocol):
     def needs_cross_products(self) -> bool:
         """Whether scatters are (d, d) matrices, or only their diagonals."""
 
+    @property
+    def scattered(self) -> int | None:
+        """How many of the first coordinates have scatters, if not all."""
+        return None
+
     def view(self, shared: Any, rows: jax.Array) -> jax.Array:
         """Return the rows, (d, n), in the coordinates that the components use."""
         return rows
@@ -68,6 +73,10 @@ class Conditionals(Protocol):
         self, hyper: Any, shared: Any, components: Any, x: jax.Array, rounding: jax.Array
     ) -> jax.Array:
         """Return each row's log density in each slot, (slots, n), with fine steps spread."""
+
+    def log_densities_beside(self, components: Any, x: jax.Array) -> Any:
+        """Return the part of those from coordinates that have no scatters, if there are any."""
+        return None
 
     def log_prior(self, hyper: Any, shared: Any, components: Any) -> jax.Array:
         """Return the log prior of each mean and precision given the hyperparameters, (slots,)."""
@@ -145,7 +154,10 @@ class Conditionals(Protocol):
         """
 
     def parameters(self, hyper: Any, shared: Any, components: Any) -> Parameters:
-        """Return all parameters but the mixing weights, in the table's units."""
+        """Return all parameters but the mixing weights, in the units of the chain's rows."""
+
+    def reported(self, parameters: Parameters, column_scales: Any) -> Parameters:
+        return parameters if column_scales is None else in_table_units(parameters, column_scales)
 
 
 class Conditioned(NamedTuple):
@@ -178,7 +190,7 @@ def statistics_of(conditionals: Conditionals, shared: Any, groups: Groups) -> Su
     hidden = conditionals.view_rounding(shared, hidden)
 
     def scatters(x: jax.Array, weights: jax.Array) -> jax.Array:
-        gaps = x - means[..., None]
+        gaps = x[: conditionals.scattered] - means[:, : conditionals.scattered, None]
         weighted = gaps * weights[:, None, :]
         if conditionals.needs_cross_products:
             return sums_of_products(weighted, gaps)

@@ -1,7 +1,8 @@
 """The summaries of a table from which a family sets its hyperparameters."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from mixpyro.data.rounding import Rounding
 from mixpyro.data.scales import positive_definite
 from mixpyro.data.table import Table
 from mixpyro.data.units import StandardizedTable, column_scales
+from mixpyro.data.views import normal_coordinates, normal_table
 
 T = TypeVar("T")
 
@@ -120,6 +122,19 @@ class Data:
 
     def extent(self, axes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self._table.extent(axes)
+
+    @cached_property
+    def normal(self) -> Any:
+        # The summaries of the normal block, or None if there is none.
+        if (coding := self._table.coding) is None or not len(coding.normal):
+            return None if coding else self
+        table, at = normal_table(self._table), coding.normal
+        typical = np.exp(table.centre * coding.is_log)  # a log's step is the value's over that
+        steps = Rounding.uniform(self.rounding.resolution[at] / typical)
+        return Data(table, steps, self.is_coarse[at] & ~coding.is_log)
+
+    def normal_coordinates(self, rows: np.ndarray) -> np.ndarray:
+        return normal_coordinates(self._table, rows)
 
     def divided(self, scales: np.ndarray) -> "Data":
         """Return the summaries of the table with its columns divided by ``scales``."""

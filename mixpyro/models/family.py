@@ -8,7 +8,7 @@ import numpy as np
 
 from mixpyro.models.common.structures import Structure
 from mixpyro.models.data import Data
-from mixpyro.models.parameters import LOCATION_AND_SCALE, Parameter, Parameters
+from mixpyro.models.parameters import COLUMN_DIMS, LOCATION_AND_SCALE, Parameter, Parameters
 from mixpyro.models.partition import Partition
 
 if TYPE_CHECKING:
@@ -44,6 +44,7 @@ class Family(ABC):
     # Whether `site_values` is known to give every site, so that its result needs no check.
     site_values_are_exact: ClassVar[bool] = False
     summary_note: ClassVar[str] = ""
+    observed_as: ClassVar[Any] = None  # a subclass of `Observed`, if its columns are of other kinds
 
     @property
     @abstractmethod
@@ -195,6 +196,21 @@ class Family(ABC):
     def takes_intervals(self) -> bool:
         # Only the built-in forms can be integrated over a cell.
         return self.assumes is not None
+
+    @property
+    def of_normal_columns(self) -> Any:
+        # The family of the columns that may be intervals, whose parameters `normal_part` gives.
+        return self
+
+    def normal_part(self, parameters: Parameters) -> Parameters:
+        return parameters
+
+    def with_normal_part(self, parameters: Parameters, normal: Parameters) -> Parameters:
+        return normal
+
+    def coordinates(self, table: Any) -> dict[str, list[Any]]:
+        # The labels along the dimensions of its parameters.
+        return {dim: [*table.columns] for dim in COLUMN_DIMS}
 
     def reported_hyperparameters(self, hyper: Any) -> dict[str, Any]:
         """Name the numbers among the hyperparameters, for ``fit.hyperparameters``."""

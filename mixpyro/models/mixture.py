@@ -9,6 +9,7 @@ import numpyro
 from numpyro import distributions as dist
 from numpyro import handlers
 
+from mixpyro.models import logit
 from mixpyro.models.bound import Constants
 from mixpyro.models.components import Components
 from mixpyro.models.conformance import completed
@@ -28,13 +29,22 @@ def mixture(
     known: Any = None,
     errors: Any = None,
     cells: Any = None,
+    covariates: Any = None,
 ) -> Parameters:
     """Sample the weights, the components and n rows, whose labels are summed out unless known."""
-    hyper, concentration, recording, noise, labelling = constants
+    hyper, concentration, recording, noise, labelling, _ = constants
     weights = numpyro.sample("weights", _dirichlet(concentration, components))
     parameters, distribution = sample_components(family, hyper, components)
-    parameters |= _named_weights(weights, noise)
-    rows = MixtureOfRows(weights, distribution, recording, noise, known, errors, cells, labelling)
+    shares, by_row = weights, None
+    if covariates is not None:
+        parameters[logit.COEFFICIENTS], by_row = _regressed(
+            weights, constants, components, covariates
+        )
+        shares = jnp.average(jnp.exp(by_row), axis=1, weights=sample_weight)
+    parameters |= _named_weights(shares, noise)
+    rows = MixtureOfRows(
+        weights, distribution, recording, noise, known, errors, cells, labelling, by_row
+    )
     with numpyro.plate("rows", n), _repeated(sample_weight):
         numpyro.sample("obs", rows, obs=x)
     return parameters
@@ -54,6 +64,20 @@ def sample_components(
         if name not in sites:
             numpyro.deterministic(name, value)
     return parameters, distribution
+
+
+def _regressed(weights: Any, constants: Constants, components: Components, terms: Any) -> tuple:
+    """Sample the slopes, and return the coefficients and each row's log weights."""
+    predictors: Any = constants.predictors
+    with components:
+        law = dist.Normal(0.0, logit.SLOPE_SD).expand([terms.shape[1]]).to_event(1)
+        slopes = numpyro.sample(logit.SLOPES, law)
+    logs, has_noise = jnp.log(weights), constants.noise is not None
+    own = jnp.column_stack([logs[:-1] - logs[-1] if has_noise else logs, slopes])
+    return (
+        logit.in_given_units(predictors, logit.centred(own, has_noise)),
+        logit.log_weights(own, predictors.standardised(terms), has_noise),
+    )
 
 
 def _dirichlet(concentration: Any, components: Components) -> dist.Distribution:

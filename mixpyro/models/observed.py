@@ -33,7 +33,7 @@ class Observed(NamedTuple):
         margins = None
         if noise is not None:
             margins = -np.log(table.profile.high - table.profile.low + noise.is_whole)
-        return cls(family, recording, margins, table.labelling)
+        return (family.observed_as or cls)(family, recording, margins, table.labelling)
 
     def log_densities(self, parameters: Parameters, rows: np.ndarray) -> np.ndarray:
         """Return each row's log density under each component, (..., n, K).

@@ -7,9 +7,11 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from mixpyro.data.beside import covariates_of
 from mixpyro.data.box import Box, log_gains
 from mixpyro.data.impossible import ImpossibleRowError
 from mixpyro.data.table import Table
+from mixpyro.models import logit
 from mixpyro.models.observed import Observed
 from mixpyro.models.parameters import Parameters
 from mixpyro.numerics.arrays import log_sum_exp
@@ -61,9 +63,13 @@ def log_joint(observed: Observed, parameters: Parameters, x: np.ndarray) -> np.n
             weights = np.concatenate(
                 [weights, np.asarray(parameters["noise_weight"])[..., None]], -1
             )
-        if x.shape[1] == d or not observed.labelling.kin:
-            return densities + np.log(weights)[..., None, :]
-        return densities + observed.labelling.log_weights(x[:, -1], np.log(weights)).mT
+        log_weights = np.log(weights)[..., None]
+        if (terms := covariates_of(x, d)) is not None:
+            has_noise = "noise_weight" in parameters
+            log_weights = logit.log_weights(parameters[logit.COEFFICIENTS], terms, has_noise)
+        if x.shape[1] > d and observed.labelling.kin:
+            log_weights = observed.labelling.log_weights(x[:, -1], log_weights)
+        return densities + log_weights.mT
 
 
 def _noise_log_densities(observed: Observed, parameters: Parameters, x: np.ndarray) -> np.ndarray:
@@ -94,6 +100,15 @@ def log_density(observed: Observed, parameters: Parameters, x: np.ndarray) -> np
         return np.moveaxis(log_sum_exp(log_joint(observed, parameters, rows)), -1, 0)
 
     return np.moveaxis(in_chunks(of_chunk, x, parameters["means"].size), 0, -1)
+
+
+def log_mean_density(observed: Observed, draws: Parameters, x: np.ndarray) -> np.ndarray:
+    """Average the density over draws along one axis. Covariates keep them from being pooled."""
+
+    def of_chunk(rows: np.ndarray) -> np.ndarray:
+        return log_sum_exp(log_density(observed, draws, rows).T) - np.log(len(draws["weights"]))
+
+    return in_chunks(of_chunk, x, draws["means"].size)
 
 
 def log_likelihood(observed: Observed, parameters: Parameters, table: Table) -> float:
@@ -179,6 +194,13 @@ def drawn_labels(parameters: Parameters, n: int, rng: np.random.Generator) -> np
     weights = np.append(parameters["weights"], parameters.get("noise_weight", 0.0))
     drawn = rng.choice(len(weights), size=n, p=weights / weights.sum())
     return np.where(drawn == len(weights) - 1, NOISE_LABEL, drawn)
+
+
+def labels_given(parameters: Parameters, terms: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Draw a label for each row of covariates, (..., n), where K stands for the noise."""
+    has_noise = "noise_weight" in parameters
+    log_weights = logit.log_weights(parameters[logit.COEFFICIENTS], terms, has_noise)
+    return (log_weights + rng.gumbel(size=log_weights.shape)).argmax(axis=-2)
 
 
 def simulate(

@@ -14,6 +14,7 @@ from numpyro import handlers
 from numpyro.distributions import ImproperUniform, MaskedDistribution, biject_to, constraints
 
 from mixpyro._errors import InputError
+from mixpyro.models import logit
 from mixpyro.models.bound import BoundModel
 from mixpyro.models.components import Components
 from mixpyro.models.distributions.angles import Wrapped
@@ -83,6 +84,8 @@ def point_at(bound: BoundModel, k: int, values: dict[str, Any], free: Any = None
 
     The other sites are at their ``free`` coordinates, or else at their prior medians.
     """
+    if bound.table.predictors and logit.SLOPES not in values:
+        values = values | {logit.SLOPES: np.zeros((k, len(bound.table.predictors.terms)))}
     with own_handlers():
         return _point(bound.family, k, StaticTree.of(bound.hyper(k)), values, free or {})
 
@@ -101,6 +104,8 @@ def site_values(
     noise = [parameters["noise_weight"]] if bound.has_noise else []
     weights = np.append(np.pad(parameters["weights"], (0, len(filled) - k)), noise)
     values = family.site_values(bound.hyper(k), components) | {"weights": weights}
+    if bound.table.predictors:
+        values |= logit.site_values(bound.table.predictors, parameters)
     if check or not family.site_values_are_exact:
         with own_handlers():
             hyper = StaticTree.of(bound.hyper(k))
@@ -164,6 +169,9 @@ def _point(family: Family, k: int, hyper: StaticTree, given: Any, given_free: An
 
     sites = [Site("weights", values["weights"].shape, free["weights"].shape)]
     unnormalised = []
+    if (slopes := given.get(logit.SLOPES)) is not None:
+        values[logit.SLOPES] = free[logit.SLOPES] = slopes
+        sites.append(Site(logit.SLOPES, slopes.shape, slopes.shape, is_shared=False))
 
     def chosen(site: dict[str, Any]) -> Any:
         if site["type"] != "sample":

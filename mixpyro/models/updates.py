@@ -4,6 +4,7 @@ Every method works on a batch of mixtures. A state is a named tuple whose arrays
 over the components of the whole batch. The mixing weights and the noise are no part of it.
 """
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -61,7 +62,8 @@ class Pass:
 
     ``width`` is how many values a component holds for each row. In a bootstrap, ``weightings``
     says which of the rows' weightings each mixture has. ``apart`` holds the components' log weights
-    if labelled rows have others instead, and then those rows do not count towards them.
+    if labelled rows have others instead, and then those rows do not count towards them. With
+    covariates the weights are all 1, and ``slopes`` give each row's log odds from its terms.
     """
 
     def __init__(
@@ -72,9 +74,10 @@ class Pass:
         width: int,
         weightings: np.ndarray | None = None,
         apart: np.ndarray | None = None,
+        slopes: np.ndarray | None = None,
     ) -> None:
         self.kernels, self.batch, self.noise = kernels, batch, noise
-        self.width, self.weightings, self.apart = width, weightings, apart
+        self.width, self.weightings, self.apart, self.slopes = width, weightings, apart, slopes
         self.kept: dict[Block, list[tuple]] | None = None
 
     def expect(self, block: Block) -> Sums:
@@ -84,7 +87,8 @@ class Pass:
             resp, of_noise, log_normalisers = self._memberships(log_rho, mixtures, block)
             counts, sums = resp.sum(1), kernels.sums(block, resp, work)
             for_weights = counts if self.apart is None else resp @ ~block.is_labelled
-            found.append((log_normalisers, of_noise, counts, for_weights, sums))
+            of_terms = () if self.slopes is None else (resp @ block.covariates.T,)
+            found.append((log_normalisers, of_noise, counts, for_weights, sums, *of_terms))
             if self._keeps(block):
                 kept.append((own, kernels, resp, work))
         if self.kept is not None and kept:
@@ -164,6 +168,8 @@ class Pass:
             of_noise = self.noise.log_weights[mixtures, None] + self.noise.box.log_densities(
                 block.hidden
             )
+        if self.slopes is not None:
+            log_rho += (logits := self.slopes[self.batch.components(mixtures)] @ block.covariates)
         if block.offsets is not None:
             log_rho += block.offsets[np.minimum(batch.places, len(block.offsets) - 1)]
             of_noise = of_noise + block.offsets[-1]
@@ -175,7 +181,11 @@ class Pass:
             if self.noise is not None:
                 np.maximum(highest, of_noise[among], out=highest)
             stack -= highest[:, None]
-        return top, of_noise if self.noise is None else of_noise - top
+        gaps = of_noise if self.noise is None else of_noise - top
+        for among, own, k in batch.groups if self.slopes is not None else ():
+            stack = logits[own].reshape(-1, k, len(block))
+            top[among] -= softmax(stack, self.noise is not None)[1] * block.covariates[0]
+        return top, gaps
 
     def _memberships(self, log_rho: np.ndarray, mixtures: slice, block: Block) -> Sums:
         """Return the weighted memberships, and each mixture's noise count and log normaliser."""
@@ -198,6 +208,15 @@ class Pass:
         return resp, counts, top.sum(axis=1) + np.log(products).sum(axis=1)
 
 
+def softmax(logits: np.ndarray, has_noise: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Turn logits, (mixtures, K, rows), into weights in place, and return their log normalisers."""
+    top = logits.max(axis=1, initial=0.0 if has_noise else -np.inf)
+    logits -= top[:, None]
+    totals = np.exp(logits, out=logits).sum(axis=1) + (np.exp(-top) if has_noise else 0.0)
+    logits /= totals[:, None]
+    return logits, top + np.log(totals)
+
+
 def _exponentials(logs: np.ndarray) -> np.ndarray:
     """Return exp(logs), with 0 where that is negligible."""
     counts = np.flatnonzero(logs > _NEGLIGIBLE)
@@ -214,19 +233,26 @@ class Expectation:
     def __init__(self, over: Pass, rows: Rows, keeps: bool) -> None:
         if keeps and rows.is_local and over.batch.ends[-1] * rows.n * over.width <= KEPT_CELLS:
             over.kept = {}
-        self._pass, self._rows, self.kernels = over, rows, over.kernels
-        found = rows.total(over.expect)
-        self.log_normalisers, self.noise_counts, self.counts, self.weight_counts, self.sums = found
+        self._pass, self.rows, self.kernels = over, rows, over.kernels
+        self.weightings, found = over.weightings, rows.total(over.expect)
+        self.log_normalisers, self.noise_counts, self.counts, self.weight_counts = found[:4]
+        self.sums, self.term_sums = found[4], found[-1]  # the latter only with covariates
+
+    def of_part(self, kernels: Kernels, sums: np.ndarray) -> "Expectation":
+        """Return it as a family of some of the columns would have it, if that sums only once."""
+        part = copy.copy(self)
+        part.kernels, part.sums = kernels, sums
+        return part
 
     def again(self, function: Callable[..., np.ndarray], extra: Any) -> np.ndarray:
         """Return further sums under the same memberships, as :meth:`Pass.again` makes them."""
-        return self._rows.total(partial(self._pass.again, function, extra))[0]
+        return self.rows.total(partial(self._pass.again, function, extra))[0]
 
     def memberships(self) -> tuple[Sequence[Block], np.ndarray] | None:
         """Return all blocks and their memberships side by side, unless they are on a cluster."""
-        if not isinstance(self._rows, LocalRows):
+        if not isinstance(self.rows, LocalRows):
             return None
-        return self._rows.blocks, np.hstack([*map(self._pass.memberships, self._rows.blocks)])
+        return self.rows.blocks, np.hstack([*map(self._pass.memberships, self.rows.blocks)])
 
 
 class Updates(ABC):
@@ -237,6 +263,10 @@ class Updates(ABC):
 
     width = 1  # how many values a component holds for each row of a pass
     sums_twice = False  # whether `update` calls `Expectation.again`
+    divides_itself = False  # whether its starts and parameters are in the table's units regardless
+
+    def slopes(self, state: Any) -> np.ndarray | None:
+        return None
 
     @abstractmethod
     def start(self, starts: Sequence[Start], batch: Batch, is_exact: bool) -> Any:

@@ -8,12 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mixpyro.data.beside import errors_of
+from mixpyro.data.coding import TURNS
 from mixpyro.data.distinct_rows import WeightedRows
 from mixpyro.data.scales import mean_and_covariance, medians
-from mixpyro.data.table import errors_of
 from mixpyro.data.wording import counted, joined, percent, quoted
 from mixpyro.models import predictive
 from mixpyro.models.parameters import Parameters
+from mixpyro.results import categories
 from mixpyro.results.predictive_check import KURTOSIS, LEAN, SKEWNESS, SPREAD, Discrepancy, misfits
 from mixpyro.results.record import Record, finding
 
@@ -25,6 +27,7 @@ _SAMPLED_GAIN = 5.0
 _FEWEST_VALUES = 5
 _UNLIKE = 3.0  # standard errors
 _SIDE_ROWS, _SIDE_SHARE, _NESTED_SIDE_SHARE = 3, 0.03, 0.1
+_CONTINUOUS, _ON_A_LINE = ("normal", "lognormal", *TURNS), ("normal", "lognormal", "count")
 _HEAVIER = "StudentMixture or MultiScaleMixture, whose components have heavy tails."
 _SYMMETRIC = (
     "The family is symmetric, so it may take several components for one such group. Try logarithms "
@@ -65,23 +68,38 @@ def model_cautions(record: Record) -> list[str]:
     components = list(_components(record))
     found = [text for check in _of_values(record).values() for text in check(record, components)]
     typical = [one for one in components if one.is_typical]
-    return [*_on_prior(record, typical), *found, *_on_shapes(record, typical)]
+    related = categories.on_dependence(record) if _has_related(record) else ()
+    return [*_on_prior(record, typical), *found, *_on_shapes(record, typical), *related]
 
 
 @finding("checked")
 def what_is_checked(record: Record) -> str:
-    if not list(_components(record)):
+    faults = []
+    if list(_components(record)):
+        faults = [*_of_values(record), *(fault.name for fault in _faults(record))]
+        if record.family.assumes and record.model.prior is not None and not record.table.has_errors:
+            faults.append("a prior that outweighs its rows")
+    faults += ["related categories"] * _has_related(record)
+    if not faults:
         return "The components were not checked against the rows."
-    faults = [*_of_values(record), *(fault.name for fault in _faults(record))]
-    if record.family.assumes and record.model.prior is not None and not record.table.has_errors:
-        faults.append("a prior that outweighs its rows")
     return f"Each component was checked for {joined(faults)}."
+
+
+def _has_related(record: Record) -> bool:
+    return len(_columns(record, "categorical")) > 1 and not record.settings.get("prior_only")
+
+
+def _columns(record: Record, *kinds: str) -> list[int]:
+    return [at for at in range(record.table.d) if record.table.kind(at) in kinds]
 
 
 def _of_values(record: Record) -> dict[str, Any]:
     """Return the checks that apply. A circle has no sides."""
-    found: dict[str, Any] = {"a single repeated value": _on_repeated_values}
-    if not any(declared.circular for declared in record.family.parameters.values()):
+    found: dict[str, Any] = {}
+    if _columns(record, *_CONTINUOUS):
+        found["a single repeated value"] = _on_repeated_values
+    is_circular = any(declared.circular for declared in record.family.parameters.values())
+    if _columns(record, *_ON_A_LINE) and (record.table.coding or not is_circular):
         found["wins on both sides of another"] = _on_both_sides
     return found
 
@@ -192,7 +210,7 @@ def _on_repeated_values(record: Record, components: list[_Component]) -> Iterato
     found, is_discrete = [], record.model.is_discrete(record.parameters)
     profile = record.table.profile
     for one in components if len(components) > 1 else ():
-        for column in range(record.table.d):
+        for column in _columns(record, *_CONTINUOUS):
             distinct, shares = one.value_shares(column)
             if is_discrete and (profile.high - profile.low)[column] <= 1:
                 continue  # a yes or no on which a class agrees
@@ -228,7 +246,7 @@ def _on_both_sides(record: Record, components: list[_Component]) -> Iterator[str
             weights @ (own < enclosed.min(axis=0)),
             weights @ (own > enclosed.max(axis=0)),
         )
-        sides = np.minimum(below, above)
+        sides = np.minimum(below, above) * np.isin(np.arange(d), _columns(record, *_ON_A_LINE))
         share = _SIDE_SHARE if d == 1 else _NESTED_SIDE_SHARE
         if sides.max() < max(_SIDE_ROWS, share * weights.sum()):
             continue
@@ -252,12 +270,16 @@ class _Fault(NamedTuple):
 
 def _faults(record: Record) -> list[_Fault]:
     """List the ways in which a family's components can have the wrong shape."""
+    if not _columns(record, *_ON_A_LINE):
+        return []
     if (assumes := record.family.assumes) is None:
         try:
             record.family.simulate(record.parameters, np.zeros(1, int), np.random.default_rng(0))
         except NotImplementedError:  # a density alone is enough for a fit
             return []
         unlike, remedy = "than the family allows", "Compare another family."
+        if record.table.coding is not None:
+            unlike, remedy = "than their kind allows", "Compare a larger k, or another kind."
         return [
             _Fault("spread", f"more or less dispersed {unlike}", remedy, (SPREAD,)),
             _Fault("skewness", f"more or less skewed {unlike}", remedy, (SKEWNESS, LEAN)),
@@ -273,11 +295,14 @@ def _on_shapes(record: Record, components: list[_Component]) -> Iterator[str]:
     """Name the components whose rows, in some column, are unlike those that they simulate."""
     faults = {own: fault for fault in _faults(record) for own in fault.discrepancies}
     found: dict[_Fault, list[tuple[_Component, int]]] = {}
-    is_discrete = record.model.is_discrete(record.parameters)
     for one in components if faults else ():
-        rows = WeightedRows(one.values, one.weights)
+        rows = WeightedRows(_with_logs(record, one.values), one.weights)
         for column, worst in misfits(partial(_simulated, record, one), rows, [*faults], record.k):
-            if is_discrete or not one.is_coarse(column):
+            kind = record.table.kind(column)
+            # Whether the Gaussian block shares its spreads has been judged by the criterion.
+            is_chosen = worst is SPREAD and record.table.coding is not None and kind != "count"
+            is_fine = record.is_discrete(column) or not one.is_coarse(column)
+            if kind in _ON_A_LINE and is_fine and not is_chosen:
                 found.setdefault(faults[worst], []).append((one, column))
     for fault, ((first, column), *rest) in found.items():
         more = f", as in {counted(len(rest), 'other case')}" if rest else ""
@@ -293,7 +318,15 @@ def _simulated(record: Record, one: _Component, n: int) -> np.ndarray:
     if one.errors is not None:
         errors = rng.choice(one.errors, n, p=one.weights / one.count)
         values = values + errors * rng.standard_normal(values.shape)
-    return record.recording.censored(values)
+    return _with_logs(record, record.recording.censored(values))
+
+
+def _with_logs(record: Record, values: np.ndarray) -> np.ndarray:
+    if record.table.coding is None:
+        return values
+    values = values.copy()
+    values[:, record.table.normal_columns] = record.recording.normal_rows(values)
+    return values
 
 
 def _named(components: list[_Component]) -> str:

@@ -9,13 +9,13 @@ from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError
 from mixpyro._version import __version__
 from mixpyro.data import limits
-from mixpyro.data.table import errors_of
-from mixpyro.models.parameters import ARVIZ_DIMS, COLUMN_DIMS, Parameters, reported
+from mixpyro.data.beside import covariates_of, errors_of
+from mixpyro.models.parameters import ARVIZ_DIMS, Parameters
 from mixpyro.models.predictive import log_density
 from mixpyro.results import arviz_calls, replicates
 from mixpyro.results.jump.counts import counted_draws, visits_to
 from mixpyro.results.jump.log_prior import log_prior
-from mixpyro.results.marginals import column_position
+from mixpyro.results.layout import column_position, layout
 from mixpyro.results.record import LOG_PRIOR, Record
 from mixpyro.results.relabel import relabelled
 
@@ -157,6 +157,9 @@ def _groups_by_row(
         constants["errors"] = groups["observed_data"]["obs"].copy(
             data=errors.reshape(groups["observed_data"]["obs"].shape)
         )
+    if (terms := covariates_of(labelled, record.table.d)) is not None:
+        names = layout(record.family, record.table)[1]["covariate"][1:]
+        constants["covariates"] = xr.DataArray(terms, {"term": names}, ("row", "term"))
     if constants:
         groups["constant_data"] = xr.Dataset(constants)
     if log_likelihood and weights is not None:
@@ -173,7 +176,7 @@ def _groups_by_row(
         groups["log_likelihood"] = _labelled(record, {"obs": pointwise})
     rng = np.random.default_rng(record.seed)
     if _is_wanted("predictive", predictive, count * x.size):
-        tables = replicates.simulated_tables(record, draws, len(x), rng, errors)
+        tables = replicates.simulated_tables(record, draws, len(x), rng, errors, terms)
         groups["posterior_predictive"] = _labelled(record, {"obs": tables})
     if _is_wanted("prior", arguments.flag("prior", prior), PRIOR_DRAWS * x.size):
         k = None if record.samples_k else draws["weights"].shape[-1]
@@ -212,7 +215,7 @@ def _labelled(
 
     They are copied, so that changes to the exported tree cannot alter the fit.
     """
-    declared = reported(record.family.parameters)
+    declared, labels = layout(record.family, record.table)
     dims = _DIMENSIONS | {name: ("component", *one.dims) for name, one in declared.items()}
     dataset = xr.Dataset(
         {
@@ -225,7 +228,7 @@ def _labelled(
             "method": record.method,
         },
     )
-    names = {_exported(name): list(record.table.columns) for name in COLUMN_DIMS}
+    names = {_exported(name): own for name, own in labels.items()}
     if record.table.classes:
         names[_exported("component")] = record.names[: record.k]
     return dataset.assign_coords(

@@ -1,6 +1,7 @@
 """Checks of whether chains agree and have run long enough."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,7 +9,8 @@ import pandas as pd
 from mixpyro._errors import ConvergenceWarning
 from mixpyro.data.wording import printable
 from mixpyro.models.family import Family
-from mixpyro.models.parameters import COLUMN_DIMS, Parameter, reported
+from mixpyro.models.parameters import Parameter
+from mixpyro.results.layout import layout
 from mixpyro.results.mixing import Mixing, mixing
 
 # These are the thresholds of Vehtari et al. (2021).
@@ -22,12 +24,12 @@ _FOR_TWO_MODES = "Raise draws if they are few. Otherwise try a smaller k or a si
 
 
 def mixing_table(
-    quantities: Mapping[str, np.ndarray], family: Family | None = None, columns: Sequence[str] = ()
+    quantities: Mapping[str, np.ndarray], family: Family | None = None, table: Any = None
 ) -> pd.DataFrame:
     """Tabulate R-hat and the effective sample sizes of what varies among the relabelled draws."""
     rows = {
         label: mixing(values)
-        for label, values in _scalars(quantities, family, [printable(name) for name in columns])
+        for label, values in _scalars(quantities, *(layout(family, table) if family else ({}, {})))
         if np.isfinite(values).all() and np.ptp(values) > 0
     }
     return pd.DataFrame(list(rows.values()), index=list(rows), columns=Mixing._fields)
@@ -79,11 +81,11 @@ def least_ess(chains: int, target_ess: int | None) -> int:
 
 
 def _scalars(
-    quantities: Mapping[str, np.ndarray], family: Family | None, columns: Sequence[str]
+    quantities: Mapping[str, np.ndarray], parameters: Mapping, labels: Mapping
 ) -> Iterator[tuple[str, np.ndarray]]:
     """Yield the label and the draws, (chain, draw), of each monitored scalar."""
     watched = dict.fromkeys((*_LABEL_FREE, "weights", "noise_weight"), Parameter())
-    watched |= reported(family.parameters) if family else {}
+    watched |= parameters
     for name, declared in watched.items():
         if name not in quantities or not declared.monitored:
             continue
@@ -91,5 +93,5 @@ def _scalars(
             if declared.symmetric and index[1] > index[2]:
                 continue
             dims = zip(("component", *declared.dims), index, strict=False)
-            places = [columns[at] if dim in COLUMN_DIMS else str(at) for dim, at in dims]
+            places = [printable(labels[dim][at]) if dim in labels else str(at) for dim, at in dims]
             yield f"{name}[{', '.join(places)}]" if index else name, quantities[name][(..., *index)]

@@ -52,7 +52,7 @@ class Diagnosis(str):
 def diagnose(record: Record) -> Diagnosis:
     is_chain = "lp" in record.sample_stats or record.samples_k
     statistics = convergence.mixing_table(
-        _watched(record) if is_chain else {}, record.family, record.table.columns
+        _watched(record) if is_chain else {}, record.family, record.table
     )
     faults = [str(found) for found in record.warnings if isinstance(found, ConvergenceWarning)]
     cautions = [str(found) for found in record.warnings if str(found) not in faults]

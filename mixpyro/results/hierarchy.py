@@ -7,8 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from mixpyro.data.units import column_scales
+from mixpyro.data.views import coordinates
 from mixpyro.data.wording import counted, joined
 from mixpyro.models import predictive
+from mixpyro.results.categories import tell_apart
 from mixpyro.results.imputation import completed
 from mixpyro.results.memberships import LABEL, Memberships, own_labels
 from mixpyro.results.overlap import Cluster, overlap, ridges, squared_distance
@@ -97,7 +99,8 @@ def merges(record: Record) -> list[Merge]:
     values, weights = rows.thinned(_MOST_ROWS)
     parameters = record.parameters
     shares = predictive.probabilities(record.observed, parameters, values).T
-    x = (completed(record)(values) - table.centre) / column_scales(table)
+    x = completed(record)(values)
+    x = coordinates(table, x) if table.coding else (x - table.centre) / column_scales(table)
     sizes = parameters["weights"] * max(table.total, len(values))
 
     @cache
@@ -114,6 +117,8 @@ def merges(record: Record) -> list[Merge]:
             return 1.0, -squared_distance(one, other)
         peak = min(heights[own, own].max() for own in map(list, pair))
         is_parted = heights[np.ix_(*pair)].max() < peak + np.log(_DEEP_VALLEY)
+        # Only a shape in the other columns can take several components for one group.
+        is_parted = is_parted or tell_apart(record, *pair)
         index = 0.0 if is_parted else overlap(one, other, x, weights)
         return min(index, 1.0), -squared_distance(one, other)
 

@@ -21,15 +21,34 @@ def imputed(record: Record, x: Any, rows: Table) -> Any:
         return imputed(record, x.to_frame().T, rows).iloc[0].rename(x.name)
     filled = rows.map_rows(completed(record))
     if isinstance(x, pd.Series):
-        return pd.Series(filled[:, 0], index=x.index, name=x.name)
+        return _with_cells(x, record.table, 0, filled[:, 0], rows.values[:, 0])
     if not isinstance(x, pd.DataFrame):
-        return filled
+        return filled if rows.is_distributed else as_given(record.table, filled)
     names, frame = [str(name) for name in x.columns], x.copy()
     by_name = record.table.named and set(record.table.columns) <= set(names)
     for column, name in enumerate(record.table.columns):
         if np.isnan(rows.values[:, column]).any():
-            frame.isetitem(names.index(name) if by_name else column, filled[:, column])
+            at, cells = names.index(name) if by_name else column, rows.values[:, column]
+            own = _with_cells(x.iloc[:, at], record.table, column, filled[:, column], cells)
+            frame.isetitem(at, own)
     return frame
+
+
+def as_given(table: Table, rows: np.ndarray) -> Any:
+    """Return rows as an array, or as a frame if some of their categories are text."""
+    coding = table.coding
+    return coding.frame(rows, table.columns) if coding and coding.has_text else rows
+
+
+def _with_cells(given: pd.Series, table: Table, column: int, filled: Any, cells: Any) -> pd.Series:
+    """Return the column with its holes filled. Categories keep their type if they can."""
+    if table.coding is None or table.kind(column) != "categorical":
+        return pd.Series(filled, given.index, name=given.name)
+    levels = np.asarray(table.coding.columns[column].decoded(filled), dtype=object)
+    found = pd.Series(np.where(np.isnan(cells), levels, given.astype(object)), given.index)
+    if isinstance(given.dtype, pd.CategoricalDtype) and found.isin(given.cat.categories).all():
+        return found.astype(given.dtype).rename(given.name)
+    return found.infer_objects().rename(given.name)
 
 
 def completed(record: Record) -> Callable[[np.ndarray], np.ndarray]:
@@ -52,6 +71,9 @@ def _filled(
 
     def of_chunk(rows: np.ndarray) -> np.ndarray:
         shares = predictive.probabilities(observed, parameters, rows)
+        if observed.recording.coding is not None:
+            expected = observed.expected_cells(parameters, rows, shares)  # type: ignore[attr-defined]
+            return np.where(np.isnan(rows[:, :d]), expected, rows[:, :d])
         means = observed.conditional_means(parameters, rows)
         if is_circular:  # each component pulls by its mean resultant, and the noise has none
             pulls = np.exp(

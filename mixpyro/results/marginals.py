@@ -11,13 +11,12 @@ from typing import Any
 import numpy as np
 from scipy import optimize, stats
 
-from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError
 from mixpyro.data.table import Table
-from mixpyro.data.wording import listed
 from mixpyro.models import predictive
 from mixpyro.models.parameters import Parameters
 from mixpyro.numerics.arrays import quasi_random
+from mixpyro.results.layout import column_position
 from mixpyro.results.record import Record
 
 _NOISE_POINTS = 2**12
@@ -61,6 +60,8 @@ class ExactMarginal:
         if excess(high) <= 0:
             return high
         if self.is_discrete:
+            if (codes := getattr(self._parts[0][1], "codes", None)) is not None:
+                return next(code for code in codes if excess(code) >= 0)
             return round(optimize.bisect(excess, low, high, xtol=0.1))  # the CDF jumps there
         return optimize.brentq(excess, low, high, xtol=1e-13 * self._narrowest, maxiter=1000)
 
@@ -190,17 +191,6 @@ def _limits(record: Record, column: int | str) -> tuple[np.ndarray, np.ndarray]:
     return record.recording.limits[:, at], record.recording.cuts[:, at]
 
 
-def column_position(table: Table, column: Any) -> int:
-    if arguments.is_integer(column) and 0 <= column < table.d:
-        return int(column)
-    if isinstance(column, str) and column in table.columns:
-        return table.columns.index(column)
-    raise InputError(
-        f"There is no column {column!r}. Give a position from 0 to {table.d - 1}, or one of "
-        f"{listed(table.columns)}."
-    )
-
-
 def _predictive(record: Record, column: int | str) -> ExactMarginal | SimulatedMarginal:
     position, parameters = column_position(record.table, column), record.predictive_mixture()
     if (law := record.family.marginal(parameters, position)) is None:
@@ -209,6 +199,17 @@ def _predictive(record: Record, column: int | str) -> ExactMarginal | SimulatedM
     if "noise_weight" in parameters:
         parts.append((np.array([parameters["noise_weight"]]), _noise(record.noise_box, position)))
     return ExactMarginal(parts)
+
+
+def as_numbers(table: Table, values: Any, column: int | str, are_ordered: bool) -> Any:
+    """Return categories as their codes. Only categories that are numbers have an order."""
+    at = column_position(table, column)
+    if table.coding is None or (own := table.coding.columns[at]).codes == own.levels:
+        return values
+    if are_ordered:
+        raise InputError(f"The categories of column {table.columns[at]!r} have no order.")
+    cells = np.asarray(values, dtype=object)
+    return own.coded(cells.ravel(), table.columns[at]).reshape(cells.shape)
 
 
 def _numbers(name: str, values: Any) -> np.ndarray:

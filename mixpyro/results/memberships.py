@@ -4,9 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mixpyro._errors import InputError
 from mixpyro.data.checks import refuse_errors
-from mixpyro.data.intake import new_rows
+from mixpyro.data.coercion import column_names, frame_or_array, library_of
+from mixpyro.data.intake import is_one_row, new_rows
 from mixpyro.data.table import Table
+from mixpyro.data.wording import listed
 from mixpyro.models import predictive
 from mixpyro.models.observed import Observed
 from mixpyro.models.parameters import Parameters
@@ -22,12 +25,21 @@ def kept_draws(relabelled: Parameters) -> Parameters:
     return relabelled and predictive.evenly_spaced(predictive.flattened(relabelled), _MOST_DRAWS)
 
 
-def rows_for(record: Record, x: Any, errors: Any = None) -> Table:
-    """Return rows to predict, checked against the fit."""
+def rows_for(record: Record, x: Any, errors: Any = None, covariates: Any = None) -> Table:
+    """Return rows to predict, checked against the fit. Covariates may be among their columns."""
     if errors is not None:
         refuse_errors(record.model)
-    missing = record.model.takes_missing(record.parameters)
-    return new_rows(x, record.table, missing=missing, errors=errors).labelled
+    missing, predictors = record.model.takes_missing(record.parameters), record.table.predictors
+    if predictors and covariates is None and not isinstance(x, Table):
+        x = x.to_frame().T if is_one_row(x, record.table) else x
+        x = x if library_of(x).startswith("dask") else frame_or_array(x)
+        if not {*predictors.columns} <= {*(column_names(x) or ())}:
+            raise InputError(
+                f"This fit has the covariates {listed(predictors.columns)}. Give them as columns "
+                "of the rows, or as covariates=."
+            )
+        covariates = [*predictors.columns]
+    return new_rows(x, record.table, missing=missing, errors=errors, covariates=covariates).labelled
 
 
 class Memberships(NamedTuple):

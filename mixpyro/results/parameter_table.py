@@ -5,7 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from mixpyro.models.predictive import NOISE_LABEL, flattened
+from mixpyro.data.predictors import INTERCEPT
+from mixpyro.models.logit import COEFFICIENTS
+from mixpyro.models.predictive import flattened
+from mixpyro.results.categories import PROBABILITIES, levels_of
 from mixpyro.results.record import Record
 
 INTERVAL = (0.05, 0.95)
@@ -30,12 +33,19 @@ def _scalars(record: Record) -> Iterator[tuple[tuple, np.ndarray]]:
         spread: np.sqrt(np.diagonal(draws["covariances"], axis1=-2, axis2=-1)),
         **family.summary_rows(draws),
     }
-    labels = record.classes if record.table.classes else [*range(record.k), NOISE_LABEL]
+    table, labels, others = record.table, record.labels, {}
+    if levels := levels_of(table):
+        others["probability"] = [f"{one.name}={one.level}" for one in levels], draws[PROBABILITIES]
+    if table.predictors:
+        others["coefficient"] = [INTERCEPT, *table.predictors.terms], draws[COEFFICIENTS]
     for component in range(record.k):
         for name, values in shown.items():
             own = values[:, component].reshape(len(values), -1).T
-            columns = record.table.columns if values.ndim > 2 else [""]
-            for column, one in zip(columns, own, strict=True):
+            for at, column in enumerate(table.columns if values.ndim > 2 else [""]):
+                if values.ndim == 2 or table.kind(at) != "categorical":
+                    yield (labels[component], name, column), own[at]
+        for name, (columns, values) in others.items():
+            for column, one in zip(columns, values[:, component].T, strict=True):
                 yield (labels[component], name, column), one
     if "noise_weight" in draws:
         yield (labels[-1], "weight", ""), draws["noise_weight"]

@@ -14,12 +14,13 @@ from mixpyro.data.box import Box
 from mixpyro.data.recording import Recording
 from mixpyro.data.rounding import Rounding
 from mixpyro.data.table import Table
+from mixpyro.models import logit
 from mixpyro.models.base import Model
 from mixpyro.models.bound import BoundModel
 from mixpyro.models.family import Family
 from mixpyro.models.observed import Observed
 from mixpyro.models.parameters import Parameters
-from mixpyro.models.predictive import pooled_components
+from mixpyro.models.predictive import NOISE_LABEL, pooled_components
 
 T = TypeVar("T")
 
@@ -65,9 +66,9 @@ class Record:
         # BLAS sums in an order that depends on the memory layout. One layout for all makes a loaded
         # fit predict exactly as the original does.
         for name in ("parameters", "draws", "membership_draws"):
-            arrays = {
-                key: np.asarray(value, order="C") for key, value in getattr(self, name).items()
-            }
+            own = getattr(self, name)
+            own = logit.against_first(own) if self.table.predictors else own
+            arrays = {key: np.asarray(value, order="C") for key, value in own.items()}
             object.__setattr__(self, name, arrays)
 
     @property
@@ -88,6 +89,17 @@ class Record:
         if self.table.classes:
             return [str(name) for name in self.classes]
         return [*map(str, range(self.k)), *self.classes[self.k :]]
+
+    @property
+    def labels(self) -> list[Any]:
+        """What the index of a frame calls each component, and last any noise."""
+        if self.table.classes:
+            return self.classes
+        return [*range(self.k), *[NOISE_LABEL] * ("noise_weight" in self.parameters)]
+
+    def is_discrete(self, column: int) -> bool:
+        is_whole = self.table.kind(column) in ("categorical", "count")
+        return is_whole or self.model.is_discrete(self.parameters)
 
     @property
     def samples_k(self) -> bool:
@@ -125,7 +137,7 @@ class Record:
 
     @cached_property
     def family(self) -> Family:
-        return self.model.family_for(self.structure, self.table.d)
+        return self.model.family_for(self.structure, self.table)
 
     @cached_property
     def noise_box(self) -> Box | None:
@@ -138,7 +150,7 @@ class Record:
     @property
     def underlying(self) -> Observed:
         """The components as they are before any rounding and censoring."""
-        return self.observed._replace(recording=Recording.exact(self.table.d))
+        return self.observed._replace(recording=Recording.exact(self.table.d, self.table.coding))
 
     def predictive_mixture(self) -> Parameters:
         """Return the mixture for a new row: a sampler's pooled draws, or the point estimate."""

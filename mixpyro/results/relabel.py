@@ -21,6 +21,7 @@ METHODS = ("allocations", "means")
 _REFERENCE_DRAWS, _REFERENCE_ROWS = 400, 256
 _ROWS_PER_COMPONENT = 24  # suffice for refits that started at the reference
 _MOST_ROUNDS = 30
+_OF_AXES = (("column", "axis"), ("normal_column", "axis"))
 
 
 def relabelled(
@@ -60,8 +61,8 @@ def matched(
     shares = predictive.probabilities(observed, reference, rows)[:, :k]
     chunks = predictive.memberships(observed, draws, rows)
     orders = [_nearest_orders(chunk[..., :k], shares, len(table.classes)) for chunk in chunks]
-    draws = observed.family.aligned(permuted(draws, np.concatenate(orders)), reference)
-    draws = _unwrapped(observed.family, draws, reference)
+    draws = _unwrapped(observed.family, permuted(draws, np.concatenate(orders)), reference)
+    draws = observed.family.aligned(draws, reference)
     both = {name: np.concatenate([[reference[name]], draws[name]]) for name in draws}
     return {
         name: values[1:] for name, values in _with_aligned_axes(observed.family, both, 0).items()
@@ -118,7 +119,7 @@ def _telling_rows(
 ) -> np.ndarray:
     """Choose reference rows from each component in turn, so that small ones are not missed."""
     x = table.labelled.counted_rows.values
-    if table.profile.has_missing and observed.family.takes_intervals:
+    if table.profile.has_missing and observed.family.takes_intervals and table.coding is None:
         x = np.column_stack([table.completed(x) + table.centre, x[:, table.d :]])
     if len(x) <= most:
         return x
@@ -164,7 +165,7 @@ def _within_turn(angles: np.ndarray, low: Any) -> np.ndarray:
 def _with_aligned_axes(family: Family, draws: Parameters, pivot: int) -> Parameters:
     """Align the order and signs of each draw's axes with a reference. Shared axes stay shared."""
     dims = {name: declared.dims for name, declared in family.parameters.items()}
-    if not (name := next((name for name in dims if dims[name] == ("column", "axis")), None)):
+    if not (name := next((name for name in dims if dims[name] in _OF_AXES), None)):
         return draws
     axes, along = draws[name], [each for each in dims if dims[each] == ("axis",)]
     if (axes == axes[:, :1]).all():

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from mixpyro._errors import InputError
-from mixpyro.data.table import errors_of
+from mixpyro.data.beside import errors_of
 from mixpyro.data.ties import ties
 from mixpyro.models.parameters import Parameters
-from mixpyro.models.predictive import flattened
+from mixpyro.models.predictive import flattened, labels_given
 from mixpyro.numerics.context import float64
 from mixpyro.results.record import Record
 
@@ -20,11 +20,17 @@ def posterior_draws(record: Record) -> Parameters:
 
 
 def simulated_tables(
-    record: Record, draws: Parameters, n: int, rng: np.random.Generator, errors: Any = None
+    record: Record,
+    draws: Parameters,
+    n: int,
+    rng: np.random.Generator,
+    errors: Any = None,
+    terms: Any = None,
 ) -> np.ndarray:
     """Simulate ``n`` rows from each draw's mixture, (..., n, d) for leading axes (...).
 
-    They have the limits, and the given ``errors`` or else some of the table's.
+    They have the limits, and the given ``errors`` or else some of the table's. With the
+    ``terms`` of n rows' covariates, each row's label depends on its own.
     """
     flat = flattened(draws)
     count, slots = flat["weights"].shape
@@ -37,6 +43,9 @@ def simulated_tables(
         sizes[:, -1] = 0
     labels = np.repeat(np.tile(np.arange(slots + 1), count), sizes.ravel()).reshape(count, n)
     labels = rng.permuted(labels, axis=1)
+    if terms is not None:
+        each = ({name: value[at] for name, value in flat.items()} for at in range(count))
+        labels = np.array([labels_given(one, terms, rng) for one in each])
     is_noise = labels == slots
 
     components = {
@@ -73,6 +82,10 @@ def rounded_like(record: Record, simulated: np.ndarray) -> np.ndarray:
     units, origin = np.where(steps > 0, steps, 1.0), _commonest_inside(record)
     rounded = origin + units * np.round((simulated - origin) / units)
     is_kept = (steps == 0) | np.logical_or(*record.recording.at_limits(simulated))
+    kinds = np.array([*map(table.kind, range(table.d))])
+    is_kept |= (
+        (kinds == "categorical") | (kinds == "count") | ((kinds == "lognormal") & (rounded <= 0))
+    )
     return np.where(is_kept, simulated, record.recording.censored(rounded))
 
 

@@ -15,6 +15,7 @@ SCORE_NAMES = {
     "bic": "BIC",
     "icl": "ICL",
     "aic": "AIC",
+    "sabic": "sample-size-adjusted BIC",
     "log_likelihood": "log-likelihood",
 }
 NEAR_TIE = 2.0

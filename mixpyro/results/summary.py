@@ -5,7 +5,8 @@ from collections.abc import Iterator
 from html import escape
 
 from mixpyro.results.record import Record
-from mixpyro.results.summary_parts import SummaryParts, TextTable, summary_parts
+from mixpyro.results.summary_parts import SummaryParts, summary_parts
+from mixpyro.results.text_tables import TextTable
 
 _WIDTH = 92
 _GAP = "  "

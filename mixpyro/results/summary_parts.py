@@ -7,14 +7,16 @@ import numpy as np
 import pandas as pd
 
 from mixpyro.data.wording import counted, joined, percent, printable
-from mixpyro.results import scores
+from mixpyro.results import profile_tables, scores
 from mixpyro.results.adequacy import model_cautions
+from mixpyro.results.categories import PROBABILITIES, telling_levels
 from mixpyro.results.challenge import Challenge
 from mixpyro.results.hierarchy import Hierarchy
 from mixpyro.results.jump.counts import leads_with_occupied
 from mixpyro.results.memberships import Memberships
 from mixpyro.results.parameter_table import INTERVAL
 from mixpyro.results.record import BOOTSTRAP_FAILURES, Record, finding
+from mixpyro.results.text_tables import NAME_LETTERS, TextTable, interval, short_names, with_spread
 
 METHOD_NAMES = {
     "em": "EM",
@@ -35,24 +37,16 @@ _MOST_COLUMNS = 30
 _MOST_CANDIDATES = _MOST_LIMITED = 5
 _MOST_TIES = 3
 _BEYOND = 0.95  # with more of it at a limit, a component has no measured mean and spread there
-_NAME_LETTERS = 24
 # These are the customary grades of twice a log Bayes factor, which a BIC difference approximates.
 _EVIDENCE = ((10, "very strong"), (6, "strong"), (2, "moderate"), (0, "weak"))
-
-
-class TextTable(NamedTuple):
-    """A table whose cells are already formatted as text."""
-
-    caption: str
-    header: list[str]
-    rows: list[list[str]]
 
 
 class SummaryParts(NamedTuple):
     title: str
     sentences: list[str]
-    tables: list[TextTable]
+    tables: list[TextTable]  # of which the last may be `candidates`
     warnings: list[str]
+    candidates: TextTable | None = None
 
 
 def summary_parts(record: Record) -> SummaryParts:
@@ -61,6 +55,7 @@ def summary_parts(record: Record) -> SummaryParts:
     sizes, doubtful = membership(record)
     sentences = [
         *_on_fitting(record),
+        *profile_tables.on_kinds(record),
         *_on_design(record),
         *_on_cells(record),
         *_on_choice(record),
@@ -72,12 +67,15 @@ def summary_parts(record: Record) -> SummaryParts:
     sentences += [*_on_groups(record), *_on_bootstrap(record)]
     tables = [
         _components(record, sizes),
+        *profile_tables.categories(record),
         *_at_limits(record),
         *_intervals(record),
-        *_candidates(record),
+        *profile_tables.coefficients(record),
+        *profile_tables.separation(record, has_doubts=bool(doubtful)),
+        *(candidates := [*_candidates(record)]),
     ]
     notices = [str(warning) for warning in record.warnings] + model_cautions(record)
-    return SummaryParts(title[0].upper() + title[1:], sentences, tables, notices)
+    return SummaryParts(title[0].upper() + title[1:], sentences, tables, notices, *candidates)
 
 
 @finding("membership")
@@ -140,7 +138,7 @@ def _on_cells(record: Record) -> Iterator[str]:
         ends = [f"a floor of {low:.10g}"] * (low > -np.inf) + [f"a ceiling of {high:.10g}"] * (
             high < np.inf
         )
-        clauses.append(f"{printable(table.columns[at], _NAME_LETTERS)} has {' and '.join(ends)}")
+        clauses.append(f"{printable(table.columns[at], NAME_LETTERS)} has {' and '.join(ends)}")
     if more := len(_censored(record)[_MOST_LIMITED:]):
         clauses.append(f"there are limits in {counted(more, 'more column')}")
     if clauses:
@@ -166,7 +164,7 @@ def _shares(record: Record, column: int) -> np.ndarray:
 def _at_limits(record: Record) -> Iterator[TextTable]:
     rows = [
         [
-            f"{printable(record.table.columns[at], _NAME_LETTERS)} at {end:.10g}",
+            f"{printable(record.table.columns[at], NAME_LETTERS)} at {end:.10g}",
             *(f"{share:.0%}" for share in shares),
         ]
         for at, ends in _censored(record)[:_MOST_COLUMNS]
@@ -209,10 +207,6 @@ def _on_bootstrap(record: Record) -> Iterator[str]:
 def _on_groups(record: Record) -> Iterator[str]:
     if record.k > max(len(record.table.classes), 1) and not record.settings.get("prior_only"):
         yield Hierarchy.of(record).in_words(short_names(record))
-
-
-def short_names(record: Record) -> list[str]:
-    return [printable(name, _NAME_LETTERS) for name in record.names]
 
 
 def _on_choice(record: Record) -> Iterator[str]:
@@ -284,61 +278,57 @@ def _components(record: Record, sizes: np.ndarray) -> TextTable:
         lines.append(["rows", *(f"{size:,.0f}" for size in sizes)])
     own = family.summary_rows(parameters)
     lines += [[name, *_figures(values)] for name, values in own.items() if values.ndim == 1]
-    for at, name in enumerate(table.columns[:_MOST_COLUMNS]):
+    for at, name in (numbers := _of_numbers(record))[:_MOST_COLUMNS]:
         cells = list(map(with_spread, parameters["means"][:, at], spreads[:, at]))
         if np.isfinite(ends := record.recording.limits[:, at]).any():
             for end, component in np.argwhere((shares := _shares(record, at)) > _BEYOND):
                 cells[component] = f"{shares[end, component]:.0%} at {ends[end]:.10g}"
-        lines.append([printable(name, _NAME_LETTERS), *cells, *[""] * len(noise)])
+        lines.append([printable(name, NAME_LETTERS), *cells, *[""] * len(noise)])
     for name, values in own.items():
         for at, column in enumerate(table.columns[:_MOST_COLUMNS] if values.ndim > 1 else ()):
-            lines.append([f"{name} {printable(column, _NAME_LETTERS)}", *_figures(values[:, at])])
-    if table.d <= max(_MOST_SIDE_BY_SIDE, record.k) and all(v.ndim == 1 for v in own.values()):
+            lines.append([f"{name} {printable(column, NAME_LETTERS)}", *_figures(values[:, at])])
+    if len(numbers) <= max(_MOST_SIDE_BY_SIDE, record.k) and all(v.ndim == 1 for v in own.values()):
         lines = [list(line) for line in zip(*lines, strict=True)]
 
     caption = "Components, with " + (
         "mean (s.d.)" if family.reports_moments else "location (scale)"
     )
-    caption += f" in the first {_MOST_COLUMNS} columns" if table.d > _MOST_COLUMNS else ""
-    return TextTable(caption + family.summary_note, lines[0], lines[1:])
+    caption += f" in the first {_MOST_COLUMNS} columns" if len(numbers) > _MOST_COLUMNS else ""
+    caption = caption + family.summary_note if numbers else "Components"
+    return TextTable(caption, lines[0], lines[1:])
+
+
+def _of_numbers(record: Record) -> list[tuple[int, str]]:
+    table = record.table
+    return [(at, name) for at, name in enumerate(table.columns) if table.kind(at) != "categorical"]
 
 
 def _intervals(record: Record) -> Iterator[TextTable]:
     """Tabulate a bootstrap's intervals of the weights and the means."""
     if not record.is_bootstrap:
         return
-    names = ["weight", *(printable(name, _NAME_LETTERS) for name in record.table.columns)]
-    draws = np.dstack([record.draws[name][0] for name in ("weights", "means")])
+    numbers, levels = dict(_of_numbers(record)), telling_levels(record.table)
+    names = [*numbers.values(), *(f"{one.name} = {one.level}" for one in levels.values())]
+    names = ["weight", *(printable(name, NAME_LETTERS) for name in names)]
+    parts = [record.draws["weights"][0], record.draws["means"][0][..., [*numbers]]]
+    draws = np.dstack(parts + ([record.draws[PROBABILITIES][0][..., [*levels]]] if levels else []))
     ends = np.quantile(draws, INTERVAL, axis=0).T
     rows = [
-        [name, *(_interval(*pair) for pair in own)]
+        [name, *(interval(*pair) for pair in own)]
         for name, own in zip(names[: _MOST_COLUMNS + 1], ends, strict=False)
     ]
     centres = "means" if record.family.reports_moments else "locations"
-    caption = f"90% intervals of the weights and the {centres}"
+    shown = [
+        "the weights",
+        *[f"the {centres}"] * bool(numbers),
+        *["the probabilities"] * bool(levels),
+    ]
+    caption = f"90% intervals of {joined(shown)}"
     yield TextTable(caption, ["component", *short_names(record)[: record.k]], rows)
-
-
-def _interval(low: float, high: float) -> str:
-    ends = (with_spread(end, high - low or 1.0).split()[0] for end in (low, high))
-    return " to ".join(ends)
 
 
 def _figures(values: np.ndarray) -> list[str]:
     return [f"{value:.3g}" for value in values]
-
-
-def with_spread(value: float, spread: float) -> str:
-    """Format a value and its spread, both rounded to the spread's second significant digit.
-
-    >>> with_spread(54.4812, 5.812), with_spread(2.5e-9, 3.1e-10)
-    ('54.5 (5.8)', '2.50e-09 (3.1e-10)')
-    """
-    places = 1 - int(np.floor(np.log10(float(f"{spread:.1e}"))))
-    if -4 <= places <= 6 and abs(value) < 1e10:
-        return f"{value:z.{max(places, 0)}f} ({spread:.{max(places, 0)}f})"
-    digits = places + int(np.floor(np.log10(max(abs(value), spread))))
-    return f"{value:z.{min(digits, 15)}e} ({spread:.1e})"
 
 
 def _candidates(record: Record) -> Iterator[TextTable]:

@@ -10,6 +10,7 @@ from mixpyro.data import sealing
 from mixpyro.data.detached import TableWithoutRows, totals_of
 from mixpyro.data.table import Table
 from mixpyro.results.adequacy import model_cautions, what_is_checked
+from mixpyro.results.classification import assignment_sums
 from mixpyro.results.hierarchy import merges, suggested_labels
 from mixpyro.results.memberships import own_labels
 from mixpyro.results.record import Record
@@ -17,7 +18,7 @@ from mixpyro.results.summary_parts import membership
 
 # A chain's state and its library follow single rows, and the cells' widths change at their values.
 _SEALED = ("chain", "library_", "bank_", "rounding_")
-_BY_ROW = ("sample_weight", "known", "errors", "subjects")
+_BY_ROW = ("sample_weight", "known", "errors", "subjects", "covariates")
 _SAME_TOTALS = 1e-6  # in standard deviations, which allows for another order of summation
 
 
@@ -27,7 +28,7 @@ def without_rows(record: Record) -> Record:
         return record
     # The labels of a Dask collection are lazy, and stay with its rows.
     by_row = () if table.is_distributed else (own_labels, suggested_labels)
-    wanted: Any = (membership, model_cautions, what_is_checked, merges, *by_row)
+    wanted: Any = (membership, assignment_sums, model_cautions, what_is_checked, merges, *by_row)
     details = {key: one for key, one in record.details.items() if not key.startswith(_SEALED)}
     totals = totals_of(table, record.noise_box)
     bare = replace(
@@ -66,10 +67,10 @@ def _seal(record: Record) -> np.ndarray | None:
 
 def _rows_of_cluster(fitted: Table, given: Table) -> Table:
     """Check rows against a fit to a Dask collection, which has only their totals and no order."""
-    if fitted.classes or fitted.is_weighted or fitted.has_errors:
+    if fitted.classes or fitted.is_weighted or fitted.has_errors or fitted.predictors:
         raise InputError(
-            "The weights, labels and errors of a Dask collection are not saved, so its rows cannot "
-            "be given back. Load the fit alone, and pass them to fit.predict."
+            "The weights, labels, errors and covariates of a Dask collection are not saved, so its "
+            "rows cannot be given back. Load the fit alone, and pass them to fit.predict."
         )
     spreads = np.sqrt(np.diag(fitted.covariance))
     gaps = (given.covariance - fitted.covariance) / spreads[:, None], given.mean - fitted.mean

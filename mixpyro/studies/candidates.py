@@ -13,6 +13,7 @@ import numpy as np
 from mixpyro._errors import InputError, MixpyroWarning
 from mixpyro.api.fit import checked_method, checked_model, fit
 from mixpyro.api.result import Fit
+from mixpyro.data.kinds import UNDECLARED
 from mixpyro.data.recording import Recording
 from mixpyro.data.table import Table
 from mixpyro.inference.method import Method
@@ -46,6 +47,7 @@ class Fitted(NamedTuple):
         log_prob = self.log_prob
         if isinstance(self.result, Fit):
             shared = recording or Recording.exact(len(self.result.columns))
+            shared = dataclasses.replace(shared, coding=self.result.record.table.coding)
             log_prob = Fit(dataclasses.replace(self.result.record, recording=shared)).log_prob
         found = np.asarray(log_prob(rows), dtype=float)
         # A mean would pass over NaN, and so reward a candidate for breaking down.
@@ -66,6 +68,10 @@ class Pair:
     def name(self) -> str:
         model = _in_brief(self.model) if self.is_declared else "the default"
         return f"{model} by {_in_brief(self.method)}"
+
+    @property
+    def kinds(self) -> Any:
+        return self.model.column_kinds if self.is_declared else UNDECLARED
 
     def fit(self, x: Any, seed: int, table: Table | None = None) -> Fitted:
         """Fit the rows ``x``, with whatever their ``table`` says about them."""

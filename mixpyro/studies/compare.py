@@ -4,6 +4,7 @@ import contextlib
 import time
 import warnings
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,9 +14,9 @@ from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError, SelectionWarning
 from mixpyro.api.pilots import with_subjects_discounted
 from mixpyro.data.intake import as_table
+from mixpyro.data.kinds import UNDECLARED
 from mixpyro.data.limits import check_memory
 from mixpyro.data.misleading import refuse_misleading
-from mixpyro.data.recording import Recording
 from mixpyro.data.table import Table
 from mixpyro.data.weighting import weighted
 from mixpyro.data.wording import counted
@@ -135,17 +136,27 @@ def compare(
     'K = 2'
     """
     candidates, run = checked_candidates(candidates), Run.checked(seed, progress, executor)
-    table = weighted(as_table(x, sample_weight, subjects=subjects), weighting)
+    # Kinds change no number, so each candidate's table differs only in its coding.
+    read = partial(as_table, x, sample_weight, subjects=subjects, as_is=as_is)
+    kinds = {name: one.kinds for name, one in candidates.items() if isinstance(one, Pair)}
+    widest = min(kinds.values(), key=lambda own: (own is None, own == UNDECLARED), default=None)
+    table = weighted(read(kinds=widest), weighting)
     if table.is_distributed:
         raise InputError("compare needs the rows in memory. Pass x.compute(), or a sample of it.")
     refuse_misleading(table, as_is)
     table = with_subjects_discounted(table)
+    tables = dict.fromkeys(candidates, table)
+    for name, own in kinds.items() if table.coding is not None else ():
+        try:
+            tables[name] = replace(table, coding=read(kinds=own).coding)
+        except InputError as error:
+            raise InputError(f"For the candidate {name!r}: {error}") from None
     labels = None if labels is None else _checked_labels(labels, x, table)
     split = None if folds is None else Folds(table, arguments.integer("folds", folds, 2), run.rng())
-    recording = None if folds is None else _shared_recording(candidates, table)
+    recording = None if folds is None else _shared_recording(candidates, tables)
     parts = [None, *range(folds or 0)]
     tasks = {
-        (name, part): (candidate, table, split, part, recording, run.seed)
+        (name, part): (candidate, tables[name], split, part, recording, run.seed)
         for name, candidate in candidates.items()
         for part in parts
     }
@@ -166,15 +177,15 @@ def compare(
     return Comparison(rows, fits, has_folds=split is not None, has_labels=labels is not None)
 
 
-def _shared_recording(candidates: dict[str, Candidate], table: Table) -> Recording | None:
+def _shared_recording(candidates: dict[str, Candidate], tables: dict[str, Table]) -> Any:
     """Return the first steps and limits that a candidate has, if all can be scored by them."""
-    models = [one.model for one in candidates.values() if isinstance(one, Pair)]
+    models = {name: one.model for name, one in candidates.items() if isinstance(one, Pair)}
     recordings = []
-    for model in models:
+    for name, model in models.items():
         with contextlib.suppress(InputError):  # which the candidate's own row will report
-            recordings.append(model.bind(table)[0].recording.for_results)
+            recordings.append(model.bind(tables[name])[0].recording.for_results)
     recordings.sort(key=lambda one: (not one.has_limits, not one.has_intervals))
-    if sum(model.takes_intervals for model in models) == len(candidates):
+    if sum(model.takes_intervals for model in models.values()) == len(candidates):
         return next(iter(recordings), None)
     if any(one.has_limits for one in recordings):
         message = (
@@ -199,6 +210,8 @@ def _try(
         own, held_out = split.fold(table, part)
 
     def named(values: np.ndarray) -> Any:
+        if table.coding is not None and table.coding.has_text:
+            return table.coding.frame(values, table.columns)
         return pd.DataFrame(values, columns=list(table.columns)) if table.named else values.copy()
 
     began = time.perf_counter()

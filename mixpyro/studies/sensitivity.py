@@ -14,6 +14,7 @@ from mixpyro._names import METHODS, public
 from mixpyro.api.fit import checked_method, checked_model, fit
 from mixpyro.data.detached import refuse_without_rows
 from mixpyro.data.intake import as_table
+from mixpyro.data.kinds import UNDECLARED
 from mixpyro.data.wording import listed
 from mixpyro.inference.method import Method
 from mixpyro.inference.run import Run
@@ -138,7 +139,10 @@ def sensitivity(
             raise InputError("This fit is given one K. Pass the whole fit that it came from.")
         x, model, as_is = first.table, first.model, True
         method = _method_of(first) if method is None else method
-    model = checked_model(model)
+    kinds = UNDECLARED if model is None else checked_model(model).column_kinds
+    if not (table := as_table(x, errors=errors, kinds=kinds, as_is=as_is)).has_rows:
+        refuse_without_rows()
+    model = checked_model(model, table)
     backend = checked_method("reversible-jump" if method is None else method, model)
     if first is not None and backend.name != first.method:
         raise InputError(f'The fit is by "{first.method}", and the other rows must be too.')
@@ -146,8 +150,6 @@ def sensitivity(
         raise InputError("The model allows one K, whatever the prior. Give it several, as k=.")
     if getattr(backend, "resume", None) is not None:
         raise InputError("A chain cannot resume under another prior. Leave resume out.")
-    if not (table := as_table(x, errors=errors)).has_rows:
-        refuse_without_rows()
     others = variants(model, table, vary)
 
     def fitted(model: Model, method: Method, progress: bool | None = False) -> Record:

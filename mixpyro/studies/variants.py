@@ -47,6 +47,8 @@ def _defaults(model: Model, table: Table) -> dict[str, Any]:
         found |= _ON_THE_PRIOR
     if model.prior is not None and model.concentration is not None:
         found["concentration"] = [factor * model.concentration for factor in _CONCENTRATIONS]
+    if others := model.other_priors(table):
+        found["prior"] = others
     allowed = list(model.k_prior)
     found["k"] = {
         "1 + Poisson(1)": {k: math.exp(math.lgamma(allowed[0]) - math.lgamma(k)) for k in allowed},

@@ -40,7 +40,7 @@ def test_the_page_stands_alone_and_users_text_stays_text(run):
     assert run("fit <i>.csv -k 1-3 --covariance VVV --report report.html").status == 0
     page = Page(Path("report.html").read_text("utf-8"))
     assert not page.tags & {"script", "b", "i", "link"}
-    assert len(page.addresses) == 5
+    assert len(page.addresses) == 6
     assert all(address.startswith("data:image/svg+xml") for address in page.addresses)
     assert set(names) <= set(page.labels(0))
     for words in (
@@ -88,4 +88,4 @@ def test_the_other_families(family, method, words):
     fit = quiet_fit(X, FAMILIES[family](k=range(1, 5)), SHORT_METHODS[method])
     page = Page(report(fit.record, "-", []))
     assert words in page.text and "standard input" in page.text
-    assert len(page.addresses) == 6 and "How precise the estimates are" in page.text
+    assert len(page.addresses) == 7 and "How precise the estimates are" in page.text

@@ -9,6 +9,7 @@ import pytest
 from scipy import stats
 
 import mixpyro
+from mixpyro.data.intake import as_table
 from mixpyro.testing import check_family
 from tests.models.own import COUNTS, CountsWithMarginal, WithMarginal, X
 from tests.skew_normal import SkewNormal, SkewNormalDistribution
@@ -34,7 +35,7 @@ def test_a_sound_family_passes(family, x):
     ],
 )
 def test_the_built_in_families_keep_the_same_contract(model, structure):
-    assert check_family(model.family_for(structure, X.shape[1]), X) is None
+    assert check_family(model.family_for(structure, as_table(X)), X) is None
 
 
 def altered(base, **members):

@@ -5,7 +5,8 @@ import pytest
 
 import mixpyro
 from mixpyro.results.summary import as_text
-from mixpyro.results.summary_parts import SummaryParts, TextTable, summary_parts, with_spread
+from mixpyro.results.summary_parts import SummaryParts, summary_parts
+from mixpyro.results.text_tables import TextTable, with_spread
 from tests.clusters import FAMILIES, ROWS, quiet_fit, two_clusters
 
 X, LABELS = two_clusters()
@@ -39,7 +40,7 @@ def test_the_table_of_components_holds_the_fit(fit):
 
 def test_the_choice_leads_the_candidates_even_when_the_prior_on_k_decides():
     fit = quiet_fit(X, mixpyro.GaussianMixture(k={2: 1e-30, 3: 1}, covariance="VVV"))
-    assert [row[1] for row in summary_parts(fit.record).tables[1].rows] == ["3", "2"]
+    assert [row[1] for row in summary_parts(fit.record).candidates.rows] == ["3", "2"]
     assert "higher" in words(fit) and "evidence" not in words(fit)
 
 

@@ -19,7 +19,8 @@ from mixpyro.results.plots.canvas import colour
 from mixpyro.results.record import Record
 from mixpyro.results.storage.netcdf import library_versions
 from mixpyro.results.summary import table_html
-from mixpyro.results.summary_parts import TextTable, candidate_table, summary_parts
+from mixpyro.results.summary_parts import candidate_table, summary_parts
+from mixpyro.results.text_tables import TextTable
 
 # Text stays text, so the browser's fonts can show any script. A fixed salt repeats the file.
 _SVG_STYLE = {"svg.fonttype": "none", "svg.hashsalt": "mixpyro", "text.usetex": False}
@@ -40,7 +41,8 @@ def report(
     template = environment.from_string((files(__name__) / "page.html").read_text("utf-8"))
     parts = summary_parts(record)
     shown = [Markup(table_html(table)) for table in parts.tables]
-    components, candidates = shown[: 1 + record.is_bootstrap], shown[1 + record.is_bootstrap :]
+    end = len(shown) - (parts.candidates is not None)
+    components, candidates = shown[:end], shown[end:]
     hierarchy = Hierarchy.of(record)
     leading, later = prose.captions(record, hierarchy)
     return template.render(

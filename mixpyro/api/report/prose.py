@@ -4,15 +4,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from mixpyro.data.coding import TURNS
 from mixpyro.data.wording import counted, joined, percent, printable
 from mixpyro.models.predictive import NOISE_LABEL
 from mixpyro.models.weights import allowed_counts
 from mixpyro.results import scores
+from mixpyro.results.categories import PROBABILITIES, levels_of
 from mixpyro.results.challenge import Challenge
 from mixpyro.results.hierarchy import Hierarchy
 from mixpyro.results.plots.canvas import separation
 from mixpyro.results.record import Record
-from mixpyro.results.summary_parts import short_names, with_spread
+from mixpyro.results.text_tables import short_names, with_spread
 
 _COMPONENTS = "A component is one bell of the model, and a skewed or flat group takes several."
 _MOST_PAIRED = 3  # columns
@@ -73,7 +75,7 @@ def descriptions(record: Record, hierarchy: Hierarchy) -> Iterator[tuple[int, st
             kind = "Class" if label < len(record.table.classes) else "Component"
             others = joined([names[other] for other in group if other != label])
             shared = f", and forms one group with {others}" if others else ""
-            traits = _traits(record, label) if record.k > 1 else ""
+            traits = _traits(record, label) + _answers(record, label) if record.k > 1 else ""
             yield label, f"{kind} {names[label]} makes up {percent(weight)}{shared}.{traits}"
     if "noise_weight" in record.parameters:
         share = percent(float(record.parameters["noise_weight"]))
@@ -87,7 +89,8 @@ def _traits(record: Record, label: int) -> str:
     others = np.delete(means, label, axis=0)
     unit = np.sqrt(np.average(variances, axis=0, weights=weights))
     above, below = means[label] - others.max(axis=0), others.min(axis=0) - means[label]
-    margins = np.maximum(above, below) / unit
+    kinds = [*map(record.table.kind, range(record.table.d))]
+    margins = np.maximum(above, below) / unit * ~np.isin(kinds, ["categorical", *TURNS])
 
     def centre(at: int) -> str:
         value = with_spread(means[label, at], np.sqrt(variances[label, at])).split()[0]
@@ -95,11 +98,24 @@ def _traits(record: Record, label: int) -> str:
 
     notable = [at for at in np.argsort(-margins)[:_MOST_TRAITS] if margins[at] > _NOTABLE]
     if not notable:
-        telling = np.argsort(-separation(record))[:2]
-        return f" It lies among the others in {joined([centre(at) for at in telling])}."
+        telling = [at for at in np.argsort(-separation(record)) if kinds[at] != "categorical"][:2]
+        where = "lies among the others in" if record.table.coding is None else "has"
+        return f" It {where} {joined([centre(at) for at in telling])}." * bool(telling)
     high, low = ("higher", "lower") if record.k == 2 else ("highest", "lowest")
     traits = [f"the {high if above[at] > 0 else low} {centre(at)}" for at in notable]
     return f" It has {joined(traits)}."
+
+
+def _answers(record: Record, label: int) -> str:
+    """Name the categories that this class has most in excess of the whole, one to a column."""
+    if not (levels := levels_of(record.table)):
+        return ""
+    shares = record.parameters[PROBABILITIES]
+    excess, found = shares[label] - record.parameters["weights"] @ shares, dict[int, str]()
+    for at in np.argsort(-excess, kind="stable"):
+        text = f"{printable(levels[at].name)} = {printable(str(levels[at].level))}"
+        found.setdefault(levels[at].column, f"{text} ({percent(shares[label, at])})")
+    return f" It leans most to {joined([*found.values()][:_MOST_TRAITS])}."
 
 
 def captions(record: Record, hierarchy: Hierarchy) -> list[dict[str, tuple[str, str]]]:
@@ -114,6 +130,10 @@ def captions(record: Record, hierarchy: Hierarchy) -> list[dict[str, tuple[str, 
             "show what each column adds to each direction."
             if record.k > 1
             else "The rows along the two directions in which the standardised columns vary most.",
+        ),
+        "profiles": (
+            "What sets the components apart",
+            "Each line is one component, followed through the columns.",
         ),
         "classification": (
             "Which rows belong where",
@@ -165,4 +185,10 @@ def captions(record: Record, hierarchy: Hierarchy) -> list[dict[str, tuple[str, 
     for kind in ("uncertainty", "density") if is_wide else ("projection",):
         shown.pop(kind, None)
     first = ("projection" if is_wide else "classification", "selection", "groups")
+    if is_flat and not levels_of(record.table):
+        del shown["profiles"]
+    elif record.table.coding is not None:
+        first = ("profiles", *first[1:])
+        for kind in ("classification", "uncertainty", "density") if levels_of(record.table) else ():
+            shown.pop(kind, None)
     return [{kind: shown.pop(kind) for kind in first if kind in shown}, shown]

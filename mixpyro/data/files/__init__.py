@@ -12,8 +12,9 @@ from typing import IO, Literal
 
 import pandas as pd
 
+from mixpyro import _arguments as arguments
 from mixpyro._errors import DataWarning, InputError
-from mixpyro.data.files.columns import excluding, matching_names, measurements
+from mixpyro.data.files.columns import WITH_CATEGORIES, excluding, matching_names, measurements
 from mixpyro.data.files.formats import contents_of, sheet_in
 from mixpyro.data.files.options import Options, texts
 from mixpyro.data.roles import doubts
@@ -34,6 +35,7 @@ def read_table(
     encoding: str | None = None,
     na: str | float | Iterable[str | float] = (),
     as_is: str | Iterable[str] | Literal[True] = (),
+    categories: bool = False,
 ) -> pd.DataFrame:
     """Read the measurements in a text, xlsx, Parquet, npy or ARFF file.
 
@@ -62,6 +64,9 @@ def read_table(
         Further spellings of a missing value, such as ``"-999"``, or ``"age=99"`` for one column.
     as_is : str, list of str or True, optional
         Columns to keep although they look like IDs or frequencies, or hold what look like codes.
+    categories : bool
+        Also read text, and codes that the file labels, as pandas categoricals. That suits
+        :class:`LatentClassMixture` and covariates. IDs and free text are still left out.
 
     Examples
     --------
@@ -74,11 +79,12 @@ def read_table(
     """
     options = Options(sheet, header, delimiter, decimal, encoding, texts("na", na))
     names = None if columns is None else texts("columns", columns)
+    kinds = dict[str, str]() if arguments.flag("categories", categories) else None
     try:
         whole = sheet_in(contents_of(source, options), options)
         taken = whole.names if as_is is True else matching_names(whole, texts("as_is", as_is))
         cells = excluding(whole, texts("exclude", exclude), names)
-        frame, notes, doubtful = measurements(cells, names, options, taken)
+        frame, notes, doubtful = measurements(cells, names, options, taken, kinds)
     except InputError as error:
         error.args = (_for_python(str(error)),)
         raise
@@ -91,5 +97,6 @@ def read_table(
 
 def _for_python(message: str) -> str:
     """Add the arguments that stand for the command line's options in a reader's message."""
+    message = message.replace(WITH_CATEGORIES, "categories=True")
     names = [f"{name.replace('-', '_')}=" for name in dict.fromkeys(_OPTION.findall(message))]
     return f"{message} (In Python, use {joined(names)}.)" if names else message

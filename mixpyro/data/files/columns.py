@@ -12,6 +12,7 @@ from mixpyro._errors import InputError
 from mixpyro.data.codes import far_codes_in, spelled
 from mixpyro.data.error_names import error_columns
 from mixpyro.data.files import value_labels
+from mixpyro.data.files.categories import GROUPING, categories_in, idle_reason
 from mixpyro.data.files.grid import Sheet
 from mixpyro.data.files.options import LAYOUT, Options
 from mixpyro.data.files.reader import Reader
@@ -22,7 +23,7 @@ from mixpyro.data.tallies import frequency_column
 from mixpyro.data.wording import by_reason, listed, quoted
 
 _FEWEST_CONSTANT = 4  # in fewer rows, measurements repeat by chance
-_GROUPING = ("text", "categories")
+WITH_CATEGORIES = "--model latent-class"
 
 
 class Measurements(NamedTuple):
@@ -32,54 +33,80 @@ class Measurements(NamedTuple):
 
 
 def measurements(
-    sheet: Sheet, wanted: Sequence[str] | None, options: Options, as_is: Sequence[str] = ()
+    sheet: Sheet,
+    wanted: Sequence[str] | None,
+    options: Options,
+    as_is: Sequence[str] = (),
+    kinds: Mapping[str, str] | None = None,
 ) -> Measurements:
-    """Read the wanted columns, or else all but those that are surely no measurements."""
+    """Read the wanted columns, or else all but those that are surely no measurements.
+
+    With ``kinds``, which declares those of some columns, categories are read too.
+    """
     names = sheet.names if wanted is None else matching_names(sheet, wanted)
     if not names or len(set(names)) < len(names):
         raise InputError(f"Name at least one column, and each only once, not {names}.")
     reader = Reader(sheet, options)
-    reasons = {} if wanted else {name: reader.other_content(name) for name in names}
-    left_out = {n: why for n, why in reasons.items() if why and not (n in as_is and why == "codes")}
-    values = {name: reader.numbers(name) for name in names if name not in left_out}
+    levels = {} if kinds is None else categories_in(reader, names, kinds)
+    is_spared = {*as_is, *(kinds or ())}.__contains__
+    reasons = {
+        name: (None if is_spared(name) else idle_reason(name, levels[name]))
+        if name in levels
+        else reader.other_content(name)
+        for name in (() if wanted else names)
+    }
+    left_out = {
+        n: why for n, why in reasons.items() if why and not (is_spared(n) and why == "codes")
+    }
+    left_out = {n: why for n, why in left_out.items() if n not in (kinds or ())}
+    levels = {name: cells for name, cells in levels.items() if name not in left_out}
+    values = {n: reader.numbers(n) for n in names if n not in left_out and n not in levels}
     found = roles_of(values) | {n: role for n in values if (role := _idle(sheet, n, values[n]))}
-    roles = {name: role for name, role in found.items() if not wanted and name not in as_is}
-    errors = {} if wanted else {n: of for n, of in error_columns(values).items() if n not in as_is}
+    roles = {name: role for name, role in found.items() if not (wanted or is_spared(name))}
+    errors = (
+        {} if wanted else {n: of for n, of in error_columns(values).items() if not is_spared(n)}
+    )
     roles |= dict.fromkeys(errors, Role("errors of other columns", True))
     keys = {
         name: values[name]
         for name in values
         if name not in errors and (name not in roles or roles[name].kind != "IDs")
     }
-    groups = (reader.cells[name].to_pandas() for name in left_out if left_out[name] in _GROUPING)
+    groups = [reader.cells[name].to_pandas() for name in left_out if left_out[name] in GROUPING]
+    groups += levels.values()
     # Bins that count up are no row numbers. The fit will ask for their frequencies as weights.
     if counts := frequency_column(keys, (pd.factorize(cells)[0] for cells in groups)):
         roles = {name: role for name, role in roles.items() if role.kind != "row numbers"}
     idle = {name: role.kind for name, role in roles.items() if role.is_sure}
     # If the file has no other columns, these are kept after all.
-    if len(idle) < len(values):
+    if len(idle) < len(values) + len(levels):
         left_out |= idle
         values = {name: column for name, column in values.items() if name not in idle}
-    if not values:
+    has_categories = kinds is None and not {*GROUPING}.isdisjoint(left_out.values())
+    if not (values or levels):
         raise InputError(
             f"The file has no column of numbers: it has {_reasons(left_out)}. If the "
             "columns were split wrongly, give --delimiter or --header."
+            + f" To fit categories, give {WITH_CATEGORIES}."
+            * has_categories
         )
     refuse_codes(
         sheet, values, {n: codes_in(sheet, n, values[n]) for n in values if n not in as_is}
     )
     notes = [*sheet.notes, *reader.notes]
     if left_out:
-        notes.append(f"Left out {_reasons(left_out)}; --columns chooses the columns.")
-    frame = pd.DataFrame(values, copy=False)
+        also = f", and {WITH_CATEGORIES} takes categories too" * has_categories
+        notes.append(f"Left out {_reasons(left_out)}; --columns chooses the columns{also}.")
+    found_cells = values | levels
+    frame = pd.DataFrame({n: found_cells[n] for n in names if n in found_cells}, copy=False)
     frame.attrs[READING] = {name: getattr(options, name) for name in (*LAYOUT, "na")} | {
         "separator": sheet.delimiter,
         "units": {name: reader.numerals[name].unit for name in values if name in reader.numerals},
         "as_is": [*as_is],
-        "chosen": [*values] * bool(wanted),
+        "chosen": [*frame] * bool(wanted),
         "frequencies": counts,
     }
-    doubtful = {name: roles[name] for name in values if name in roles and len(values) > 1}
+    doubtful = {name: roles[name] for name in values if name in roles and frame.shape[1] > 1}
     return Measurements(frame, tuple(notes), doubtful)
 
 

@@ -49,7 +49,7 @@ class Rows(NamedTuple):
 def header_and_start(head: Rows) -> tuple[int | None, int]:
     """Return the header's position in the grid or None, and where in ``head`` the data start."""
     if not head.is_numeric.any():
-        return int(head.positions[0]), 1
+        return _among_words(head)
     numbers = head.is_number[:, head.is_numeric].sum(axis=1)
     words = head.is_word[:, head.is_numeric].sum(axis=1)
     is_clean = (numbers > 0) & (words == 0)
@@ -69,6 +69,16 @@ def header_and_start(head: Rows) -> tuple[int | None, int]:
     while start < first and _is_subheading(head, start):
         start += 1
     return int(head.positions[header]), start
+
+
+def _among_words(head: Rows) -> tuple[int | None, int]:
+    """Titles are shorter than the rows, and answers, unlike names, recur in their columns."""
+    filled = (head.cells != "").sum(axis=1)
+    first = int(np.argmax(filled >= np.median(filled)))
+    recurs = (head.cells[first + 1 :] == head.cells[first]).any(axis=0)[head.is_word[first]]
+    return (
+        (None, first) if 2 * recurs.sum() > len(recurs) else (int(head.positions[first]), first + 1)
+    )
 
 
 def _best_header(head: Rows, candidates: list[int]) -> int:

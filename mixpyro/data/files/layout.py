@@ -115,6 +115,9 @@ def _footer_length(foot: Rows, filled: np.ndarray) -> int:
         is_prose = not foot.is_number[at].any() and any(" " in word for word in words)
         is_apart = not filled[foot.positions[at] - 1]
         is_in_the_way = foot.is_numeric.sum() > foot.is_word[at, foot.is_numeric].sum() == 1
+        if not foot.is_numeric.any():  # a note stands alone, and is no answer that others gave
+            is_new = not any(spelling.plain(cell) in words for cell in above)
+            is_in_the_way = is_new and len(words) == 1 < np.median(foot.is_word.sum(axis=1))
         if is_total or (is_prose and (is_apart or is_in_the_way)):
             length = len(foot.positions) - at
         elif not (is_prose or any(map(_STATISTIC.fullmatch, words))):

@@ -22,8 +22,9 @@ from mixpyro.models.partition import Start
 from mixpyro.results.record import Record
 
 SEARCH_TOL = 1e-5
-# In one column components overlap more, so EM crosses longer plateaus, and each step is cheap.
-_UNIVARIATE_TOL = 1e-6
+# In one column or in categories components overlap more, so EM crosses longer plateaus, and each
+# step is cheap.
+_PLATEAU_TOL = 1e-6
 _STALLED = (
     "EM stopped at an edge of a component's support, which it cannot move past the rows, so a "
     'higher mode may exist. Compare other starts, or use "reversible-jump".'
@@ -55,9 +56,9 @@ class EM(Method):
     stop : "objective" or "parameters"
         With ``"parameters"``, ``tol`` bounds the relative change of every weight, mean and
         covariance instead (Gu 2015), measured in each component's own standard deviations.
-    criterion : "bic", "icl" or "aic"
+    criterion : "bic", "icl", "aic" or "sabic"
         ICL also charges for overlap, and so prefers separate clusters. AIC charges less for each
-        parameter, and so prefers more components.
+        parameter, and so prefers more components. So does the sample-size-adjusted BIC.
     prune : bool
         Under ``covariance="auto"``, leave a candidate after a few iterations if it cannot come
         near the best. On a long table, let only the finalists iterate on all rows. A left one's
@@ -105,12 +106,14 @@ class EM(Method):
         bounds = model.bind(table, search=True)
         init = self.init if isinstance(self.init, str) else given_start(self.init, bounds[0])
         ks = list(bounds[0].k_prior) if isinstance(init, str) else [init.k]
-        tol = _UNIVARIATE_TOL if init == "auto" and table.d == 1 else SEARCH_TOL
+        has_plateaus = table.d == 1 or table.coding is not None
+        tol = _PLATEAU_TOL if init == "auto" and has_plateaus else SEARCH_TOL
         tol = tol if self.tol is None else self.tol
         stopping = Stopping(tol, self.max_iter, self.stop == "parameters")
         is_default = init == "auto" and self.tol is None and self.starts is None
         has_all_structures = (
-            getattr(model, "covariance", None) in ("auto", "factor") and table.d > 1
+            getattr(model, "covariance", None) in ("auto", "factor")
+            and len(table.normal_columns) > 1
         )
         # Only a prior of ours bounds what a narrow component can add to a cell's likelihood.
         screens = is_default and has_all_structures and bounds[0].is_guarded

@@ -11,6 +11,7 @@ import numpy as np
 
 from mixpyro._errors import InputError
 from mixpyro.inference.ascent import Climb, Outcome, Problem, Stopping
+from mixpyro.inference.em.covariates import Regressed
 from mixpyro.inference.long_tables import SampledSearch
 from mixpyro.inference.run import Run
 from mixpyro.inference.search import MARGIN, Cell, Entries
@@ -47,7 +48,10 @@ class ModeProblem(Problem):
     def __init__(
         self, bound: BoundModel, ks: Sequence[int], criterion: str = "bic", most_noise: float = 1.0
     ) -> None:
-        super().__init__(bound, bound.em_updates(ks), ks[0])
+        updates = bound.em_updates(ks)
+        super().__init__(
+            bound, Regressed(updates, bound) if bound.table.predictors else updates, ks[0]
+        )
         self.criterion, self.most_noise = criterion, most_noise
 
     def at(self, parameters: Parameters) -> Climb:
@@ -55,7 +59,7 @@ class ModeProblem(Problem):
         weights = np.append(parameters["weights"], parameters.get("noise_weight", []))
         k, own = len(parameters["weights"]), parameters
         powers = self.bound.weights.powers(k)
-        own = own if self.scales is None else rescaled(own, 1 / self.scales)
+        own = own if self._units is None else rescaled(own, 1 / self._units)
         counts = weights * (self.rows.weight + powers.sum()) - powers
         return Climb(k, self.updates.state(own), counts)
 
@@ -64,6 +68,8 @@ class ModeProblem(Problem):
 
     def weight_terms(self, weights: BatchWeights, counts: np.ndarray) -> tuple[np.ndarray, Any]:
         log_weights, log_priors = weights.mode(counts)
+        if self.bound.table.predictors:  # the weights are then part of the state
+            log_weights, log_priors = 0 * log_weights, 0 * log_priors
         if self.log_jacobian and self.bound.model.prior is not None:
             # The site of the means is in the table's units.
             log_priors = log_priors + weights.batch.sizes * self.log_jacobian
@@ -98,7 +104,8 @@ class ModeProblem(Problem):
             return found
         weights = self.bound.weights.of_batch(Batch([climbs[at].k for at in places]))
         with one_blas_thread, np.errstate(all="ignore"):
-            log_weights = weights.mode(np.concatenate([climbs[at].counts for at in places]))[0]
+            counts = np.concatenate([climbs[at].counts for at in places])
+            log_weights = self.weight_terms(weights, counts)[0]
             over = self.pass_of(joined([climbs[at].state for at in places]), weights, log_weights)
             likelihoods, *others = rows.total(over.scores)
         columns = likelihoods + rows.weight * self.log_jacobian, *others
@@ -193,11 +200,12 @@ class ModeSearch(SampledSearch):
         cells = [*filter(self.is_listed, product(self.problems, self.ks))]
         statuses = [self._status(cell, is_interrupted) for cell in cells]
         scores, last_sound = np.full((len(cells), len(Scores._fields)), np.nan), dict[str, Any]()
-        lightest = np.ones(len(cells))
+        lightest, smallest = np.ones(len(cells)), np.full(len(cells), np.nan)
         for at, cell in enumerate(cells):
             if (outcome := self.outcomes.get(cell)) is not None and not outcome.climb.is_singular:
                 own = outcome.climb.counts[len(self.table.class_weights) : outcome.climb.k]
                 lightest[at] = own.min(initial=self.table.total) / self.table.total
+                smallest[at] = self.problems[cell[0]].weights(outcome.climb)[: cell[1]].min()  # type: ignore[attr-defined]
                 if outcome.is_sound:
                     last_sound[cell[0]] = outcome
                 # A fit whose component vanished takes the likelihood of the last sound fit with a
@@ -219,7 +227,7 @@ class ModeSearch(SampledSearch):
             partial(self._rival, cells) if has_rival else None,
             last_resort=is_usable,
         )
-        return cells[choice.position], choice
+        return cells[choice.position], choice.with_smallest(smallest)
 
     def parameters(self, cell: Cell) -> Parameters:
         return self.problems[cell[0]].parameters(self.outcomes[cell].climb)

@@ -115,6 +115,7 @@ class Optimize(GradientMethod):
                 fitted[at].bound, fitted[at].parameters, fitted[full].parameters
             ),
         )
+        choice = choice.with_smallest([one.parameters["weights"].min() for one in fitted])
         return self.record(fitted[choice.position], choice.table, run, "log posterior", notices)
 
     def _mode(self, candidate: Candidate, seed: int) -> Fitted:

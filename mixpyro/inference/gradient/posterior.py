@@ -36,7 +36,7 @@ class Posterior:
     @cached_property
     def mixing(self) -> pd.DataFrame:
         bound = self.target.bound
-        return convergence.mixing_table(self.stats | self.draws, bound.family, bound.table.columns)
+        return convergence.mixing_table(self.stats | self.draws, bound.family, bound.table)
 
     @cached_property
     def _relabelled(self) -> tuple[Parameters, dict[str, np.ndarray]]:

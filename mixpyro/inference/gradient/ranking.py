@@ -50,7 +50,12 @@ def ranked_by_loo(
         rows = [_scores(loo, loos[best]) if loo else {"elpd_loo": np.nan} for loo in loos]
         columns |= {str(name): values for name, values in pd.DataFrame(rows).items()}
     columns |= own_columns | {"status": [one.status for one in fitted]}
-    selection = choose(cells, columns, elpds).table.assign(chosen=np.arange(len(cells)) == at)
+    smallest = [one.parameters["weights"].min() for one in fitted]
+    selection = (
+        choose(cells, columns, elpds)
+        .with_smallest(smallest)
+        .table.assign(chosen=np.arange(len(cells)) == at)
+    )
     return fitted[at], selection, _notices(selection, at) if loos[at] else ()
 
 

@@ -12,7 +12,7 @@ from jax.flatten_util import ravel_pytree
 from numpyro import handlers
 from numpyro.infer.util import compute_log_probs
 
-from mixpyro.data.table import errors_of
+from mixpyro.data.beside import covariates_of, errors_of
 from mixpyro.models.bound import BoundModel
 from mixpyro.models.components import Components
 from mixpyro.models.distributions.cells import Cells
@@ -53,6 +53,7 @@ class Density:
     cells: Cells  # looked up once and not at every gradient
     known: Any = None  # each row's class, as in `Table.known`
     anchor: Any = None  # as `Family.anchor` gives it
+    covariates: Any = None
 
     def __call__(self, coordinates: Any) -> Terms:
         with own_handlers():
@@ -60,9 +61,9 @@ class Density:
 
     def on_rows(self, at: Any, sample_weight: Any) -> "Density":
         """Return the density of the rows at these positions, with these weights."""
-        x, known = jax.tree.map(lambda each: each[at], (self.x, self.known))
-        cells = self.cells.of_rows(at)
-        return replace(self, x=x, sample_weight=sample_weight, cells=cells, known=known)
+        by_row = {"x": self.x, "known": self.known, "covariates": self.covariates}
+        by_row = jax.tree.map(lambda each: each[at], by_row)
+        return replace(self, sample_weight=sample_weight, cells=self.cells.of_rows(at), **by_row)
 
     def unconstrained(self, coordinates: Any) -> jax.Array:
         """Return the log density of the coordinates themselves."""
@@ -88,10 +89,11 @@ class Target:
         x, weights = np.pad(x, ((0, spare), (0, 0)), mode="edge"), np.pad(weights, (0, spare))
         constants = StaticTree.of(self.bound.constants(self.k)._replace(recording=None))
         cells = Cells.of(self.bound.recording, x[:, : table.d], errors_of(x, table.d), weights > 0)
-        x, known = x[:, : table.d], x[:, -1] if table.classes else None
-        if self.bound.family.takes_intervals:
+        terms, known = covariates_of(x, table.d), x[:, -1] if table.classes else None
+        x = x[:, : table.d]
+        if self.bound.family.takes_intervals and table.coding is None:
             x = np.where(np.isnan(x), table.mean, x)
-        rows = x, weights, cells, known, self.anchor
+        rows = x, weights, cells, known, self.anchor, terms
         return jax.device_put(Density(self.bound.family, self.k, self.sites, constants, *rows))
 
     def coordinates_of_sites(self, values: dict[str, Any]) -> jax.Array:
@@ -132,7 +134,15 @@ def _terms(density: Density, coordinates: jax.Array) -> Terms:
 
     def model() -> None:
         x, components = density.x, Components(density.k)
-        rows = len(x), x, density.sample_weight, density.known, None, density.cells
+        rows = (
+            len(x),
+            x,
+            density.sample_weight,
+            density.known,
+            None,
+            density.cells,
+            density.covariates,
+        )
         parameters.update(mixture(density.family, density.constants.tree, components, *rows))
 
     parts, _ = compute_log_probs(handlers.substitute(model, substitute_fn=constrained), (), {}, {})

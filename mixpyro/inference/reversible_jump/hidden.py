@@ -42,6 +42,9 @@ def redraw(stream: Stream, target: Target, chain: Chain) -> Chain:
         "cnja,jn->acn", form.whitening[labels] ** 2, rounding
     )
     old, new = form.log_densities_along(squares, labels) + both.log_weights[0]
+    beside = target.conditionals.log_densities_beside(chain.components, chain.rows[:, at])
+    if beside is not None:
+        new += beside[other, jnp.arange(n)] - beside[own, jnp.arange(n)]
 
     accepted = target.uses_likelihood & (jnp.log(stream.uniform((n,))) < new - old)
     values = (both.gaps[:, 0, 1] + rows.centres[:, 1] - centre[hidden.columns]) / units[

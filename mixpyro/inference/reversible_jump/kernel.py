@@ -77,7 +77,8 @@ class ReversibleJumpKernel(MCMCKernel):
                 f"model must be a declared mixture such as SharedAxesMixture(), not {model!r}."
             )
         refuse_if_forked()
-        moves, table = arguments.choice("moves", moves, SCHEDULES), as_table(x, errors=errors)
+        moves = arguments.choice("moves", moves, SCHEDULES)
+        table = as_table(x, errors=errors, kinds=model.column_kinds)
         if table.is_distributed:
             raise InputError("Reversible jump needs the rows in memory. Pass x.compute().")
         k_min, k_max = min(model.k_prior), max(model.k_prior)

@@ -100,7 +100,7 @@ class ReversibleJump(Method):
     target_ess: int | None = None
 
     name = "reversible-jump"
-    takes_labels = False
+    takes_labels = takes_covariates = False
     lent: ClassVar[Library | None] = None
 
     def __post_init__(self) -> None:

@@ -32,7 +32,8 @@ def first_chain(
     rng: np.random.Generator,
 ) -> Chain:
     d, n = conditioned.rows.shape
-    scatter = (d, d) if conditioned.conditionals.needs_cross_products else (d,)
+    m = len(conditioned.rows[: conditioned.conditionals.scattered])
+    scatter = (m, m) if conditioned.conditionals.needs_cross_products else (m,)
 
     def in_every_slot(values: Any) -> np.ndarray:
         return np.repeat(values[None], slots, axis=0)

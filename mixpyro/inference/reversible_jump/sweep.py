@@ -11,7 +11,6 @@ from mixpyro.inference.reversible_jump import gibbs, hidden
 from mixpyro.inference.reversible_jump.moves import Schedule, scheduled
 from mixpyro.inference.reversible_jump.state import Chain, Move, decide, take
 from mixpyro.inference.reversible_jump.target import Target
-from mixpyro.models.parameters import in_table_units
 from mixpyro.numerics.compiled.stream import Stream
 from mixpyro.numerics.compiled.xla import apart
 
@@ -86,9 +85,9 @@ def snapshot(target: Target, chain: Chain) -> dict[str, Any]:
     log_weights, components = take((chain.log_weights, chain.components), chain.slots_in_use)
     weights = jnp.where(jnp.arange(target.slots) < chain.k, jnp.exp(log_weights), 0.0)
     parameters = target.conditionals.parameters(target.hyper, chain.shared, components)
+    parameters = target.conditionals.reported(parameters, target.column_scales)
     log_jacobian: Any = 0.0
     if target.column_scales is not None:
-        parameters = in_table_units(parameters, target.column_scales)
         log_jacobian = -jnp.log(target.column_scales).sum()
     of_rows = target.uses_likelihood * target.n * log_jacobian
     return {

@@ -10,9 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import betaln, gammaln
 
+from mixpyro.data.beside import errors_of
 from mixpyro.data.intervals import Hidden
 from mixpyro.data.recording import Recording
 from mixpyro.data.table import Table
+from mixpyro.data.views import normal_table
 from mixpyro.inference.reversible_jump.library import Library
 from mixpyro.models.bound import BoundModel
 from mixpyro.models.conditionals import (
@@ -104,6 +106,7 @@ class Target:
     ) -> SufficientStatistics:
         """Return those of each slot, or of ``count`` blocks. The cost does not grow with K."""
         summed = partial(jax.ops.segment_sum, num_segments=count or self.slots)
+        m = self.conditionals.scattered
 
         def sums(x: jax.Array, rounding: jax.Array, labels: jax.Array) -> jax.Array:
             return summed(jnp.vstack([jnp.ones(len(labels)), x, rounding]).T, labels)
@@ -113,10 +116,10 @@ class Target:
         hidden = self.conditionals.view_rounding(shared, totals[:, len(x) + 1 :])
 
         def scatters(x: jax.Array, labels: jax.Array) -> jax.Array:
-            gaps = x.T - means.at[jnp.maximum(labels, 0)].get(mode="clip")
+            gaps = x[:m].T - means[:, :m].at[jnp.maximum(labels, 0)].get(mode="clip")
             if not self.conditionals.needs_cross_products:
                 return summed(gaps**2, labels)
-            if len(x) <= _MOST_AT_ONCE:
+            if gaps.shape[1] <= _MOST_AT_ONCE:
                 return summed(outer(gaps), labels)
             by_column = jax.lax.map(lambda column: summed(gaps * column[:, None], labels), gaps.T)
             return by_column.swapaxes(0, 1)
@@ -181,7 +184,9 @@ def target_of(
     padding, hidden = ((0, 0), (0, padded_rows(n) - n)), hidden_rows(bound)
     rounding = conditioned.rounding
     if hidden is not None:
-        rounding = rounding * ~bound.recording.intervals(bound.table.labelled.values).is_hidden.T
+        block = bound.recording.normal_rows(bound.table.labelled.values)
+        is_hidden = bound.recording.normal.intervals(block).is_hidden.T
+        rounding = rounding * ~np.pad(is_hidden, [(0, len(rounding) - len(is_hidden)), (0, 0)])
     return Target(
         conditionals=conditioned.conditionals,
         hyper=jax.tree.map(lambda v: v if np.ndim(v) else np.float64(v), conditioned.hyper),
@@ -199,19 +204,20 @@ def target_of(
 
 
 def hidden_rows(bound: BoundModel) -> HiddenRows | None:
-    if not bound.family.takes_intervals:
+    if not (bound.family.takes_intervals and len(bound.table.normal_columns)):
         return None
     return bound.table.derived(_hidden_rows, bound.recording)
 
 
 def _hidden_rows(table: Table, recording: Recording) -> HiddenRows | None:
-    rounding, cells, at, _ = Cells.of(recording, table.values, table.errors, merges=False)
+    block, m = recording.normal_rows(table.labelled.values), len(table.normal_columns)
+    x, errors = block[:, :m], errors_of(block, m) if table.has_errors else None
+    rounding, cells, at, _ = Cells.of(recording.normal, x, errors, merges=False)
     if cells is None:
         return None
     places = np.where(np.diff(at, prepend=-1) > 0, at, padded_rows(table.n))
-    return HiddenRows(
-        places, np.nan_to_num(table.values[at].T), rounding[at].T, cells, table.centre
-    )
+    centre = normal_table(table).centre
+    return HiddenRows(places, np.nan_to_num(x[at].T), rounding[at].T, cells, centre)
 
 
 def _count_tables(k_prior: Any, concentration: np.ndarray, n: int) -> CountTables:

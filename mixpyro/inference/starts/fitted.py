@@ -7,6 +7,7 @@ import numpy as np
 from mixpyro.data.distinct_rows import WeightedRows
 from mixpyro.data.gaps import widest_gap
 from mixpyro.data.sample import Sample
+from mixpyro.data.views import coordinates, normal_coordinates
 from mixpyro.inference.starts.partitions import in_class_order
 from mixpyro.models import predictive
 from mixpyro.models.bound import BoundModel
@@ -31,12 +32,15 @@ def halved_starts(bound: BoundModel, sample: Sample, whole: Start, count: int) -
     """Cut each of the heaviest components in two, across the axis along which it is widest."""
     if bound.table.is_all_labelled:
         return []
-    units = np.sqrt(np.diag(bound.data.covariance))
-    counts, means, scatters = whole.moments
+    placed, units = whole, np.sqrt(np.diag(bound.data.covariance))
+    if bound.table.coding is not None:
+        placed = replace(whole, values=coordinates(bound.table, sample.values))
+        units = np.ones(placed.values.shape[1])
+    counts, means, scatters = placed.moments
     axes = principal_axes(scatters / units / units[:, None])[..., 0] / units
     starts = []
     for at in np.argsort(-counts, kind="stable")[:count]:
-        is_above = (whole.values - means[at]) @ axes[at] > 0
+        is_above = (placed.values - means[at]) @ axes[at] > 0
         starts.append(in_class_order(bound, _divided(whole, at, is_above), sample.values[:, -1]))
     return [start for start in starts if start.counts.min() > 0]
 
@@ -61,11 +65,14 @@ def split_starts(
     start has K + 1 groups, and the next leave out each of the lightest whole ones in turn. Where
     several components have such a gap, the last divides them all.
     """
-    if bound.table.is_all_labelled:
+    table, recording = bound.table, bound.recording
+    if table.is_all_labelled or not len(table.normal_columns):
         return []
     whole = start_from(bound, observed, sample, parameters)
-    resp, values, weights, k = whole.memberships, whole.values, whole.weights, whole.k
-    rounding = bound.rounding.variances(sample.values[:, : bound.table.d])
+    resp, weights, k = whole.memberships, whole.weights, whole.k
+    values = normal_coordinates(table, sample.values)
+    rounding = recording.normal.spreads(recording.normal_rows(sample.values[:, : table.d]))
+    rounding = np.broadcast_to(rounding, values.shape)
     labels = np.vstack([resp, 1 - resp.sum(axis=0)]).argmax(axis=0)
     clear = {}
     for component in np.unique(labels[labels < k]):

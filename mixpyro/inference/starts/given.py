@@ -152,6 +152,12 @@ def _fit_probabilities(fit: Result, bound: BoundModel, x: np.ndarray) -> np.ndar
         order = [table.columns.index(name) for name in record.table.columns]
     elif record.table.d != table.d:
         raise InputError(f"init was fitted to {record.table.d} columns, not {table.d}.")
+    own, other = (
+        [one.columns[at].levels if one else () for at in places]
+        for one, places in ((table.coding, order), (record.table.coding, range(table.d)))
+    )
+    if own != other and any(one and one.has_text for one in (table.coding, record.table.coding)):
+        raise InputError("init was fitted to other categories. Give init=fit.predict_proba(x).")
     resp = predictive.probabilities(record.underlying, record.parameters, x[:, order])
     return np.pad(resp, ((0, 0), (0, bound.has_noise)))[:, : record.k + bound.has_noise]
 

@@ -7,6 +7,7 @@ import numpy as np
 from mixpyro.data.distinct_rows import WeightedRows
 from mixpyro.data.sample import SAMPLE_ROWS, Sample, sample
 from mixpyro.data.scales import mean_and_covariance
+from mixpyro.data.views import coordinates, normal_coordinates
 from mixpyro.inference.run import Run
 from mixpyro.inference.starts.agglomeration import Tree, equal_variance_tree, unconstrained_tree
 from mixpyro.models.bound import BoundModel
@@ -23,6 +24,7 @@ _RANDOM_STARTS = {"auto": 2, "kmeans": 10, "trimmed": 10, "mixed": 10}
 _TRIMMED_SHARE, _TRIMMED_TRIES = 0.1, 10  # those of Arnaud et al. (2019)
 _TRIES, _NOISE_NEIGHBOUR = 4, 5
 _CORE_SHARE = 0.025
+_CODED_STARTS = 6
 
 
 class Partitions:
@@ -60,6 +62,8 @@ class Partitions:
             labels += [rows.sphered_ward.cut(k)] * (table.d > 1)
             labels += self._kmeans(rows, k, count // 2, rows.z, _TRIES)
             labels += self._kmeans(rows, k, count - count // 2, rows.sphered, _TRIES, stream=3)
+            if table.coding is not None:  # in which distances say less about the likeliest classes
+                labels += self._kmeans(rows, k, _CODED_STARTS, rows.z, stream=5)
             if rows.scores.shape[1] > 1:
                 labels += self._kmeans(rows, k, 1, rows.scores, 2 * _TRIES, stream=4)
         else:
@@ -99,13 +103,16 @@ class Partitions:
 
     def _between_gaps(self, rows: "_StartRows", k: int) -> list[np.ndarray]:
         """Give each row to the nearest of the K heaviest groups that clear gaps part, if any do."""
-        data = self.bound.data
-        if not k <= len(groups := data.derived(groups_between_gaps)):
+        if not k <= len(groups := self.bound.data.derived(groups_between_gaps)):
             return []
+        data, table = self.bound.data.normal, self.bound.table
+        values = (
+            normal_coordinates(table, rows.values + table.centre) if table.coding else rows.values
+        )
         heaviest = sorted(groups, key=lambda group: -group.weights.sum())[:k]
         centres = np.array([mean_and_covariance(*group)[0] for group in heaviest]) - data.median
         units = np.diag(data.derived(within_gaps))
-        labels = ((rows.values - centres[:, None]) ** 2 / units).sum(axis=-1).argmin(axis=0)
+        labels = ((values - centres[:, None]) ** 2 / units).sum(axis=-1).argmin(axis=0)
         return [labels] if len(np.unique(labels)) == k else []
 
     def _trimmed(self, rows: "_StartRows", k: int, count: int) -> list[np.ndarray]:
@@ -155,13 +162,17 @@ class _StartRows:
             sample.weights,
             sample.values[:, -1],
         )
-        mean, covariance = mean_and_covariance(values, weights)
-        units, spreads = np.sqrt(np.diag(covariance)), bound.data.column_scales
-        units = np.where(units > 0, units, 1.0)
+        placed, units, spreads = values, None, bound.data.column_scales
+        if table.coding is not None:
+            placed = coordinates(table, sample.values)
+            units = spreads = np.ones(placed.shape[1])
+        mean, covariance = mean_and_covariance(placed, weights)
+        if units is None:
+            units = np.sqrt(np.where(np.diag(covariance) > 0, np.diag(covariance), 1.0))
         # Rounded data tie many distances. A tiny fixed jitter settles the ties, so that
         # floating-point error, which changes with the units, does not.
-        jitter = np.random.default_rng(0).standard_normal(values.shape)
-        moved = values - mean + 1e-5 * np.minimum(spreads, units) * jitter
+        jitter = np.random.default_rng(0).standard_normal(placed.shape)
+        moved = placed - mean + 1e-5 * np.minimum(spreads, units) * jitter
 
         kept, self.noise_count = np.ones(len(values), dtype=bool), 0.0
         if bound.has_noise:
@@ -172,10 +183,11 @@ class _StartRows:
         self.values, self.weights, self.known = values[kept], weights[kept], known[kept]
         self.z = moved[kept] / units
         # Sphering all of many columns would drown the groups in noise, unlike the factors alone.
-        has_factors = identified_factors(table.d) > 1
-        projection = table.derived(factor_pilot).projection if has_factors else np.eye(table.d, 0)
+        projection = np.eye(len(units), 0)
+        if identified_factors(table.d) > 1 and table.coding is None:
+            projection = table.derived(factor_pilot).projection
         self.scores = moved[kept] @ projection
-        self.robust = (values + 1e-5 * spreads * jitter)[kept] / spreads
+        self.robust = (placed + 1e-5 * spreads * jitter)[kept] / spreads
 
     @cached_property
     def unconstrained(self) -> Tree:

@@ -75,6 +75,7 @@ class Variational(Method):
 
     name = "variational"
     is_compiled = False
+    takes_covariates = False
     takes_distributed = True
 
     def __post_init__(self) -> None:

@@ -111,7 +111,9 @@ class PosteriorSearch(SampledSearch):
         choice = choose(bound, columns | {"status": list(map(self._status, found))}, penalised)
         has_converged = found[choice.position].climb.gain < self.final.tol
         choice.columns["status"][choice.position] = "converged" if has_converged else "max_iter"
-        return cells[choice.position], choice
+        pairs = zip(cells, found, strict=True)
+        smallest = [self.problems[n].weights(one.climb)[:k].min() for (n, k), one in pairs]
+        return cells[choice.position], choice.with_smallest(smallest)
 
     def _starts(self) -> tuple[list[Start], list[Start]]:
         """Return the starts at the largest K, and any that the default adds below it."""

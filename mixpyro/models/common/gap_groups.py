@@ -16,7 +16,12 @@ THINNEST = 1e-8  # the least variance of a group, as a share of the pilot's
 
 
 def groups_between_gaps(data: Data) -> list[WeightedRows]:
-    """Return groups of a bounded sample of the rows, with a wide gap between any two."""
+    """Return groups of a bounded sample of the rows, with a wide gap between any two.
+
+    Categories and counts have gaps everywhere, so only the normal block is cut.
+    """
+    if data.normal is not data:
+        return [] if data.normal is None else data.normal.derived(groups_between_gaps)
     return _joined_unless_apart([*data.derived(pieces)], data.column_scales)
 
 

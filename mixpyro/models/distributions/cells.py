@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mixpyro.data.beside import errors_of
 from mixpyro.data.box import Box
 from mixpyro.data.intervals import Hidden
 from mixpyro.numerics.arrays import padded_size
@@ -25,7 +26,7 @@ class Cells(NamedTuple):
     @classmethod
     def of(
         cls, recording: Any, x: Any, errors: Any, counts: Any = True, *, merges: bool = True
-    ) -> "Cells":
+    ) -> Any:
         """Read (n, d) values by a ``Recording``. A row that never ``counts`` is taken for exact.
 
         Traced values cannot be searched for hidden cells, so all are treated as such if the
@@ -35,6 +36,8 @@ class Cells(NamedTuple):
         is_traced = any(isinstance(one, jax.core.Tracer) for one in (x, errors))
         xp = jnp if is_traced else np
         rows = xp.asarray(x) if errors is None else xp.column_stack([x, errors, np.full(n, np.nan)])
+        if recording.coding is not None:
+            return CodedCells.of(recording, rows, counts)
         cells = recording.intervals(rows)
         if is_traced:
             hidden = cells.hidden(d, recording.ranks) if recording.can_hide(rows) else None
@@ -76,3 +79,23 @@ class Cells(NamedTuple):
         return jnp.where(
             self.places < 0, box.log_density, box.log_densities(self.hidden)[self.places]
         )
+
+
+class CodedCells(NamedTuple):
+    """The cells of a coded table's normal block, and what else its rows' densities need."""
+
+    normal: Any  # `Cells`, or None if there is no block
+    values: Any  # (n, m) of the block
+    log_jacobians: Any  # (n,)
+    steps: Any  # (d,)
+
+    @classmethod
+    def of(cls, recording: Any, rows: Any, counts: Any) -> "CodedCells":
+        block, m = recording.normal_rows(rows), len(recording.coding.normal)
+        cells = Cells.of(recording.normal, block[:, :m], errors_of(block, m), counts) if m else None
+        log_jacobians = recording.normal.log_jacobians(block)
+        return cls(cells, block[:, :m], log_jacobians, recording.rounding.resolution)
+
+    def of_rows(self, at: Any) -> "CodedCells":
+        normal = self.normal and self.normal.of_rows(at)
+        return CodedCells(normal, self.values[at], self.log_jacobians[at], self.steps)

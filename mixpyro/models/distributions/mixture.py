@@ -11,7 +11,7 @@ from numpyro.distributions import Distribution, constraints
 from mixpyro.data.box import Box
 from mixpyro.data.labelling import Labelling
 from mixpyro.data.recording import Recording
-from mixpyro.models.distributions.cells import Cells
+from mixpyro.models.distributions.cells import Cells, CodedCells
 
 
 class _InAnyComponent(constraints.Constraint):
@@ -46,10 +46,14 @@ class MixtureOfRows(Distribution):
     density is the one that is fitted: built-in components read each row by the ``recording``, with
     its ``errors``, unless the ``cells`` of the observed rows have been looked up already.
     A row whose entry in ``known`` is not NaN has its joint density with that label instead, as the
-    ``labelling`` has it. Draws have the errors and the limits, and are not rounded.
+    ``labelling`` has it. Covariates give each row log weights of its own, ``by_row``, (slots, n).
+    Draws have the errors and the limits, and are not rounded.
     """
 
-    pytree_data_fields = ("weights", "components", "cells", "noise", "known", "errors", "labelling")
+    pytree_data_fields = (
+        *("weights", "components", "cells", "noise", "known", "errors", "labelling"),
+        "by_row",
+    )
     pytree_aux_fields = ("recording",)
 
     def __init__(
@@ -60,10 +64,11 @@ class MixtureOfRows(Distribution):
         noise: Box | None,
         known: Any = None,
         errors: Any = None,
-        cells: Cells | None = None,
+        cells: Any = None,
         labelling: Labelling | None = None,
+        by_row: Any = None,
     ) -> None:
-        self.weights, self.components = weights, components
+        self.weights, self.components, self.by_row = weights, components, by_row
         self.recording, self.cells, self.labelling = recording, cells, labelling
         self.noise, self.known, self.errors = noise, known, errors
         super().__init__(event_shape=components.event_shape)
@@ -77,15 +82,17 @@ class MixtureOfRows(Distribution):
     def log_prob(self, value: Any) -> jax.Array:
         rows = jnp.reshape(value, (-1, *self.event_shape))
         cells = self.cells or Cells.of(self.recording, rows, self.errors)
-        if hasattr(self.components, "rounded_log_prob"):
+        if isinstance(cells, CodedCells):
+            densities = self.components.log_prob_of(cells, rows)  # type: ignore[attr-defined]
+        elif hasattr(self.components, "rounded_log_prob"):
             densities = cells.log_densities(self.components, rows)
         else:
             densities = component_log_densities(self.components, rows, cells.rounding).T
         if self.noise is not None:
             densities = jnp.vstack([densities, cells.noise_log_densities(self.noise)])
-        log_weights = self._log_weights[:, None]
+        log_weights = self._log_weights[:, None] if self.by_row is None else self.by_row
         if self.known is not None and self.labelling is not None:
-            log_weights = self.labelling.log_weights(self.known, self._log_weights)
+            log_weights = self.labelling.log_weights(self.known, log_weights)
         log_densities = jax.nn.logsumexp(densities + log_weights, axis=0)
         return log_densities.reshape(jnp.shape(value)[:-1])
 

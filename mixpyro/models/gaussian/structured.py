@@ -8,6 +8,7 @@ from mixpyro import _arguments as arguments
 from mixpyro._errors import MixpyroWarning
 from mixpyro.data.table import Table
 from mixpyro.data.units import on_unlike_spreads
+from mixpyro.data.views import normal_table
 from mixpyro.models.base import Model
 from mixpyro.models.common import structures
 from mixpyro.models.common.factor_pilot import factor_pilot
@@ -31,8 +32,8 @@ class StructuredModel(Model):
     def notices(self, table: Table) -> Iterator[MixpyroWarning]:
         yield from super().notices(table)
         names = self.structures(table, search=True)
-        if not self.standardizes(table.d) and any(map(self.has_units, names)):
-            yield from on_unlike_spreads(table, _UNLIKE_UNITS, _ADVICE)
+        if not self.standardizes(len(table.normal_columns)) and any(map(self.has_units, names)):
+            yield from on_unlike_spreads(normal_table(table), _UNLIKE_UNITS, _ADVICE)
 
     @property
     def gives_axes(self) -> bool:

@@ -18,7 +18,18 @@ _MOST_ROWS = 2000
 
 def widened(bound: BoundModel, point: Parameters, draws: Parameters) -> Parameters:
     """Stretch the draws of each mean and log spread about the point estimate."""
-    counts, (of_means, of_spreads) = _information(bound, point)
+    family = bound.family
+    if family.of_normal_columns is None:  # other cells are only ever missing, which is allowed for
+        return draws
+    counts, worth = _information(bound, point)
+    own = _widened(bound, family.normal_part(point), family.normal_part(draws), counts, worth)
+    return family.with_normal_part(draws, own)
+
+
+def _widened(
+    bound: BoundModel, point: Parameters, draws: Parameters, counts: np.ndarray, worth: np.ndarray
+) -> Parameters:
+    of_means, of_spreads = worth
     means = point["means"] + (draws["means"] - point["means"]) * np.sqrt(counts / of_means)
     if "axes" in point:
         powers = np.sqrt(counts / np.einsum("kj,kjm->km", of_spreads, point["axes"] ** 2))
@@ -28,7 +39,7 @@ def widened(bound: BoundModel, point: Parameters, draws: Parameters) -> Paramete
         return draws | {"means": means, "scales": scales, "covariances": covariances}
 
     # What the components or the columns share stays shared.
-    structure = bound.family.assumes.structure  # type: ignore[union-attr]
+    structure = bound.family.of_normal_columns.assumes.structure
     pooled = (0,) * (structure.volume == "E") + (1,) * (structure.form == "spherical")
     shares = of_spreads.mean(pooled, keepdims=True) / counts.mean(pooled, keepdims=True)
     ratios = diagonal(draws["covariances"]) / diagonal(point["covariances"])
@@ -45,8 +56,8 @@ def _information(bound: BoundModel, point: Parameters) -> tuple[np.ndarray, np.n
     rows, weights = bound.table.labelled.profile.distinct_rows.thinned(_MOST_ROWS)
     weights = weights * bound.table.total / weights.sum()
     mass = predictive.probabilities(bound.observed, point, rows).T[: len(point["means"])] * weights
-    low, high, noise, _ = bound.recording.intervals(rows)
-    worth = []
+    low, high, noise, _ = bound.recording.normal.intervals(bound.recording.normal_rows(rows))
+    worth, point = [], bound.family.normal_part(point)
     for own, mean, variance in zip(
         mass, point["means"], diagonal(point["covariances"]), strict=True
     ):

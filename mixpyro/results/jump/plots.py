@@ -110,7 +110,8 @@ def density(
 def _curves(record: Record, column: int, values: np.ndarray) -> np.ndarray:
     """Return one column's density under each of a sample of the draws, (draws, values)."""
     draws = evenly_spaced(flattened(record.draws), _BAND_DRAWS)
-    if not record.family.takes_intervals and record.model.takes_missing(record.parameters):
+    is_own = not record.family.takes_intervals and record.model.takes_missing(record.parameters)
+    if is_own or record.table.coding is not None:
         rows = np.where(np.arange(record.table.d) == column, values[:, None], np.nan)
         return np.exp(log_density(record.underlying, draws, rows))
     total = np.zeros((len(values), len(draws["weights"])))

@@ -14,6 +14,7 @@ from mixpyro.results.plots import (
     intervals,
     partition,
     predictive,
+    profiles,
     projection,
     search,
     tree,
@@ -30,7 +31,8 @@ def kinds(record: Record) -> dict[str, Callable[..., Figure]]:
         **search.kinds(record),
         **predictive.kinds(record),
     }
-    if record.table.d > 1:
+    offered["profiles"] = profiles.profiles
+    if record.table.d > 1 and record.table.coding is None:
         offered["projection"] = projection.projection
     offered["groups"] = tree.groups
     if record.draws:

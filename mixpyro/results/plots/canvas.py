@@ -13,7 +13,8 @@ from mixpyro._errors import InputError
 from mixpyro.data.ties import ties
 from mixpyro.data.wording import counted, printable
 from mixpyro.models.predictive import NOISE_LABEL
-from mixpyro.results.marginals import column_position
+from mixpyro.results.categories import PROBABILITIES, levels_of
+from mixpyro.results.layout import column_position
 from mixpyro.results.record import Record
 
 INK = "#1f2933"
@@ -91,6 +92,8 @@ def pairs(
     for axes, across, up in panels:
         names = [literal(record.table.columns[column], most) for column in (across, up)]
         axes.set(xlim=span(record, across), ylim=span(record, up), xlabel=names[0], ylabel=names[1])
+        name_levels(axes.xaxis, record, across)
+        name_levels(axes.yaxis, record, up)
         if len(panels) > 1:
             axes.label_outer()
     return figure, panels
@@ -107,10 +110,14 @@ def _lower_triangle(figure: Figure, columns: list[int]) -> Iterator[tuple[Axes, 
             yield axes, across, up
 
 
-def chosen_columns(record: Record, columns: Any = None, most: int = _MOST_PANELS) -> list[int]:
+def chosen_columns(
+    record: Record, columns: Any = None, most: int = _MOST_PANELS, with_categories: bool = False
+) -> list[int]:
     """Return the positions of the columns asked for, by default those that best separate groups."""
     if columns is None:
-        return sorted(np.argsort(-separation(record), kind="stable")[:most].tolist())
+        ranked = np.argsort(-separation(record), kind="stable").tolist()
+        numbers = [at for at in ranked if with_categories or record.table.kind(at) != "categorical"]
+        return sorted((numbers or ranked)[:most])
     asked = [columns] if isinstance(columns, str) or not isinstance(columns, Iterable) else columns
     chosen = [column_position(record.table, column) for column in asked]
     if not chosen or len(set(chosen)) < len(chosen):
@@ -123,7 +130,14 @@ def separation(record: Record) -> np.ndarray:
     weights, means = record.parameters["weights"], record.parameters["means"]
     within = np.diagonal(record.parameters["covariances"], axis1=1, axis2=2)
     centre = np.average(means, axis=0, weights=weights)
-    return weights @ (means - centre) ** 2 / (weights @ within)
+    found = weights @ (means - centre) ** 2 / (weights @ within)
+    if levels := levels_of(record.table):  # whose codes may be in any order
+        shares, owners = record.parameters[PROBABILITIES], [one.column for one in levels]
+        between = np.bincount(owners, weights @ (shares - weights @ shares) ** 2)[owners]
+        found[owners] = (
+            between / (np.bincount(owners, weights @ (shares * (1 - shares))) + 1e-12)[owners]
+        )
+    return found
 
 
 def shown_rows(record: Record) -> np.ndarray:
@@ -140,7 +154,28 @@ def shown_rows(record: Record) -> np.ndarray:
 
 def span(record: Record, column: int) -> tuple[float, float]:
     """Return axis limits for a column, leaving out outliers that would squeeze the other values."""
+    if codes := _codes(record, column):
+        margin = np.diff(sorted(codes)).min() / 2
+        return min(codes) - margin, max(codes) + margin
     return limits(*_present(record, column), record.table.profile.high[column])
+
+
+def jittered(record: Record, rows: np.ndarray) -> np.ndarray:
+    """Scatter the rows about their categories, where they would hide each other."""
+    rows, rng = rows.copy(), np.random.default_rng(0)
+    for column in range(record.table.d):
+        if codes := _codes(record, column):
+            rows[:, column] += np.diff(sorted(codes)).min() * rng.uniform(-0.3, 0.3, len(rows))
+    return rows
+
+
+def name_levels(axis: Any, record: Record, column: int) -> None:
+    if own := [one for one in levels_of(record.table) if one.column == column]:
+        axis.set_ticks([one.code for one in own], [literal(str(one.level), 12) for one in own])
+
+
+def _codes(record: Record, column: int) -> tuple[float, ...]:
+    return record.table.coding.columns[column].codes if record.table.coding else ()
 
 
 def limits(values: np.ndarray, weights: np.ndarray, highest: float = 0.0) -> tuple[float, float]:
@@ -159,8 +194,12 @@ def histogram(axes: Axes, record: Record, column: int) -> None:
     width = (high - low) / np.clip(2.5 * np.sqrt(min(weights.sum(), 1e4)), 10, 80)
     if (step := ties(record.table)[column].step) > 0:
         width, low = step * np.ceil(width / step), values[values >= low].min() - step / 2
+    if codes := _codes(record, column):
+        width, low = np.diff(sorted(codes)).min(), span(record, column)[0]
+        name_levels(axes.xaxis, record, column)
     edges = low + width * np.arange(np.ceil((high - low) / width) + 1)
-    heights = np.histogram(values, edges, weights=weights)[0] / (weights.sum() * width)
+    heights = np.histogram(values, edges, weights=weights)[0] / weights.sum()
+    heights /= 1.0 if codes else width
     axes.stairs(heights, edges, fill=True, color=PALE, label="data")
     axes.set(
         xlim=span(record, column), xlabel=literal(record.table.columns[column]), ylabel="density"

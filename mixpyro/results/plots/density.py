@@ -40,10 +40,11 @@ def density(record: Record, *, columns: Any = None, ax: Axes | None = None) -> F
         canvas.legend_above(axes, ax=ax)
     else:
         figure, panels = canvas.pairs(record, chosen, ax)
-        rows, surface = canvas.shown_rows(record), surfaces(record)
+        rows, surface = canvas.jittered(record, canvas.shown_rows(record)), surfaces(record)
         for axes, across, up in panels:
             axes.scatter(rows[:, across], rows[:, up], 7, canvas.GREY, lw=0, rasterized=True)
-            _contours(axes, *surface([across, up]))
+            if "categorical" not in map(record.table.kind, (across, up)):
+                _contours(axes, *surface([across, up]))
     canvas.footnote(figure, record, chosen, ax)
     return figure
 
@@ -54,8 +55,14 @@ def grid(record: Record, column: int, points: int) -> np.ndarray:
     Under a discrete family it holds only whole numbers, between which there is no mass.
     """
     low, high = canvas.span(record, column)
-    if record.model.is_discrete(record.parameters):
-        return np.arange(np.ceil(low), high, np.ceil((high - low) / points))
+    if record.table.coding and (codes := record.table.coding.columns[column].codes):
+        return np.sort(codes)
+    if record.is_discrete(column):
+        return np.arange(
+            np.ceil(max(low, 0) if record.table.coding else low),
+            high,
+            np.ceil((high - low) / points),
+        )
     means = record.parameters["means"][:, column]
     spreads = np.sqrt(record.parameters["covariances"][:, column, column])
     narrow = spreads < 3 * (high - low) / points

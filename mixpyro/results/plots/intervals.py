@@ -6,7 +6,9 @@ import numpy as np
 from matplotlib import pyplot
 from matplotlib.figure import Figure
 
+from mixpyro.models.logit import COEFFICIENTS
 from mixpyro.models.predictive import flattened
+from mixpyro.results.categories import PROBABILITIES, telling_levels
 from mixpyro.results.jump.counts import conditional_record
 from mixpyro.results.parameter_table import INTERVAL
 from mixpyro.results.plots import canvas
@@ -20,19 +22,32 @@ def parameters(record: Record, *, columns: Any = None) -> Figure:
     record = conditional_record(record, record.k) if record.samples_k else record
     draws, fitted = flattened(record.draws), record.parameters
     centre = "mean" if record.family.reports_moments else "location"
-    panels = [("weight", draws["weights"], fitted["weights"])] + [
+    chosen = canvas.chosen_columns(record, columns, with_categories=True)
+    panels: list[Any] = [("weight", draws["weights"], fitted["weights"])] + [
         (
             f"{centre} of {canvas.literal(record.table.columns[at], 24)}",
             draws["means"][..., at],
             fitted["means"][:, at],
         )
-        for at in canvas.chosen_columns(record, columns)
+        for at in chosen
+        if record.table.kind(at) != "categorical"
     ]
+    panels += [
+        (
+            canvas.literal(f"P({one.name} = {one.level})"),
+            *(p[PROBABILITIES][..., at] for p in (draws, fitted)),
+        )
+        for at, one in telling_levels(record.table).items()
+        if one.column in chosen
+    ]
+    for at, term in enumerate(record.table.predictors.terms if record.table.predictors else (), 1):
+        label = f"log odds by {canvas.literal(term, 24)}"
+        panels.append((label, draws[COEFFICIENTS][..., at], fitted[COEFFICIENTS][:, at]))
     own = record.family.summary_rows
     for (name, values), estimates in zip(own(draws).items(), own(fitted).values(), strict=True):
         if values.ndim == 2:
             panels.append((canvas.literal(name, 24), values, estimates))
-        for at in canvas.chosen_columns(record, columns) if values.ndim == 3 else ():
+        for at in chosen if values.ndim == 3 else ():
             label = f"{canvas.literal(name, 24)} of {canvas.literal(record.table.columns[at], 24)}"
             panels.append((label, values[..., at], estimates[:, at]))
     across, places = min(len(panels), _ACROSS), np.arange(record.k)

@@ -33,6 +33,7 @@ def _draw(record: Record, columns: Any, ax: Axes | None, *, by_doubt: bool) -> F
     rows = canvas.shown_rows(record)
     shares = Memberships.of(record).probabilities(rows)
     labels, doubt = predictive.most_probable(shares, record.k), 1 - shares.max(axis=1)
+    rows = canvas.jittered(record, rows)
     size = mark_size(len(rows)) / np.sqrt(max(len(chosen) - 1, 1))
     sizes = size * (0.15 + 12 * doubt) if by_doubt else np.full(len(rows), size)
 
@@ -42,6 +43,7 @@ def _draw(record: Record, columns: Any, ax: Axes | None, *, by_doubt: bool) -> F
         scatter(axes, rows[:, chosen[0]], heights, labels, np.full(len(rows), size))
         name = canvas.literal(record.table.columns[chosen[0]])
         axes.set(xlim=canvas.span(record, chosen[0]), xlabel=name)
+        canvas.name_levels(axes.xaxis, record, chosen[0])
         axes.set_ylabel("probability that the label is wrong" if by_doubt else "component")
         if by_doubt:
             axes.set_ylim(-0.02, max(0.5, doubt.max()) + 0.02)
@@ -51,7 +53,8 @@ def _draw(record: Record, columns: Any, ax: Axes | None, *, by_doubt: bool) -> F
         for axes, across, up in panels:
             scatter(axes, rows[:, across], rows[:, up], labels, sizes)
             pair = [across, up]
-            ellipses(axes, means[:, pair], covariances[:, pair][:, :, pair])
+            if record.table.kind(across) == record.table.kind(up) == "normal":
+                ellipses(axes, means[:, pair], covariances[:, pair][:, :, pair])
     legend(record, axes, is_grid=len(chosen) > 2)
     canvas.footnote(figure, record, chosen, ax)
     return figure

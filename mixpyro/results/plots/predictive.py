@@ -135,6 +135,7 @@ def _observed_cdf(axes: Axes, record: Record, column: int, values: np.ndarray) -
         xlabel=canvas.literal(table.columns[column]),
         ylabel="cumulative probability",
     )
+    canvas.name_levels(axes.xaxis, record, column)
 
 
 def _weight_up_to(

@@ -3,7 +3,9 @@
 from typing import Any
 
 from mixpyro._errors import InputError
+from mixpyro.data.coding import Coding
 from mixpyro.data.detached import SampledTable, TableWithoutRows, summaries_of
+from mixpyro.data.predictors import Predictors
 from mixpyro.data.recording import Recording
 from mixpyro.data.rounding import Rounding
 from mixpyro.data.table import Table
@@ -16,11 +18,11 @@ _FIELDS = (
     *("draws", "predicts_from_draws", "membership_draws", "sample_stats", "details", "warnings"),
 )
 _RECORDING = ("finest", "limits", "cuts", "is_given", "ranks")
-_BY_ROW = ("values", "sample_weight", "known", "errors", "subjects")
+_BY_ROW = ("values", "sample_weight", "known", "errors", "subjects", "covariates")
 
 
 def contents_of(record: Record) -> dict[str, Any]:
-    table = record.table
+    table, rows = record.table, dict[str, Any]()
     if isinstance(table, TableWithoutRows):
         rows = {"totals": table.totals, "seal": table.seal, "findings": record.findings}
     elif table.is_distributed:
@@ -28,6 +30,11 @@ def contents_of(record: Record) -> dict[str, Any]:
     else:
         rows = {name: getattr(table, name) for name in _BY_ROW}
     own = {name: getattr(record.recording, name) for name in _RECORDING}
+    predictors = table.predictors
+    rows["coding"] = table.coding and table.coding.columns
+    rows["predictors"] = predictors and predictors._replace(
+        coding=predictors.coding and predictors.coding.columns  # type: ignore[arg-type]
+    )
     more = {"data": table.about | rows, "recording": own | record.recording.rounding._asdict()}
     return {name: getattr(record, name) for name in _FIELDS} | more
 
@@ -35,6 +42,7 @@ def contents_of(record: Record) -> dict[str, Any]:
 def record_of(contents: dict[str, Any]) -> Record:
     data = contents["data"]
     about = {name: data[name] for name in Table.ABOUT}
+    about |= {"coding": Coding.of(data["coding"]), "predictors": Predictors.of(data["predictors"])}
     if "totals" in data:
         table: Table = TableWithoutRows(about, data["totals"], data["seal"])
     elif "summaries" in data:
@@ -43,7 +51,9 @@ def record_of(contents: dict[str, Any]) -> Record:
         table = Table(**about, **{name: data[name] for name in _BY_ROW})
     saved = contents["recording"]
     rounding = Rounding(*(saved[name] for name in Rounding._fields))
-    recording = Recording(rounding, **{name: saved[name] for name in _RECORDING})
+    recording = Recording(
+        rounding, coding=table.coding, **{name: saved[name] for name in _RECORDING}
+    )
     record = Record(table=table, recording=recording, **{name: contents[name] for name in _FIELDS})
     record.findings.update(data.get("findings", {}))
     for name, declared in reported(record.family.parameters).items():

@@ -117,4 +117,17 @@ def _from_format_5(contents: Contents) -> Contents:
     return contents | {"data": contents["data"] | design | {"kin": (), "class_weights": ()}}
 
 
-_STEPS = (_from_format_1, _from_format_2, _from_format_3, _from_format_4, _from_format_5)
+def _from_format_6(contents: Contents) -> Contents:
+    """Say that every column was normal, and that there were no covariates."""
+    absent = dict.fromkeys(("coding", "predictors", "covariates"))
+    return contents | {"data": contents["data"] | absent}
+
+
+_STEPS = (
+    _from_format_1,
+    _from_format_2,
+    _from_format_3,
+    _from_format_4,
+    _from_format_5,
+    _from_format_6,
+)

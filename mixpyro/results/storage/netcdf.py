@@ -28,7 +28,7 @@ from mixpyro.results.storage.contents import contents_of, record_of
 from mixpyro.results.storage.migrations import migrated
 from mixpyro.results.without_rows import without_rows
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 _VERSION = "mixpyro_format_version"
 _GROUP = "mixpyro"
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"

@@ -14,7 +14,7 @@ from pyarrow import parquet
 
 import mixpyro
 from mixpyro import InputError
-from mixpyro.cli.source import known_classes
+from mixpyro.data.files.categories import known_classes
 from mixpyro.data.files.formats import sheet_in
 from mixpyro.data.files.options import Options
 from mixpyro.data.intake import as_table, new_rows

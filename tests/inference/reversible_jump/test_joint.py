@@ -14,9 +14,9 @@ from numpyro.infer.util import log_density
 from scipy import stats
 
 from mixpyro import GaussianMixture, MultiScaleMixture, SharedAxesMixture, StudentMixture, priors
+from mixpyro.data.beside import with_known
 from mixpyro.data.recording import Recording
 from mixpyro.data.rounding import Rounding
-from mixpyro.data.table import with_known
 from mixpyro.inference.reversible_jump.moves import SCHEDULES
 from mixpyro.inference.reversible_jump.sampler import Sampler
 from mixpyro.inference.reversible_jump.sweep import snapshot, sweep
