@@ -70,6 +70,11 @@ def grid(record: Record, column: int, points: int) -> np.ndarray:
     return np.unique(np.append(np.linspace(low, high, points), fine).clip(low, high))
 
 
+def style(record: Record, column: int) -> dict[str, Any]:
+    """No line joins categories."""
+    return {"lw": 0, "marker": "o"} if record.table.kind(column) == "categorical" else {"lw": 1.6}
+
+
 def surfaces(record: Record) -> Callable[[list[int]], Surface]:
     """Return a function that gives the density of a pair of columns on a grid.
 
@@ -96,7 +101,7 @@ def _curve(axes: Axes, record: Record, column: int) -> None:
         heights = np.exp(log_density(record.underlying, predictive, values[:, None]))
     else:
         heights = marginals.density(record, values, column)
-    axes.plot(values, heights, color=canvas.INK, lw=1.6, label="mixture")
+    axes.plot(values, heights, color=canvas.INK, label="mixture", **style(record, column))
 
 
 def _contours(axes: Axes, across: np.ndarray, up: np.ndarray, heights: np.ndarray) -> None:

@@ -41,7 +41,9 @@ def marginal_densities(record: Record, *, columns: Any = None, ax: Axes | None =
         canvas.histogram(axes, record, column)
         values = density.grid(record, column, 300)
         heights = marginals.density(record, values, column)
-        axes.plot(values, heights, color=canvas.INK, lw=1.6, label="mixture")
+        axes.plot(
+            values, heights, color=canvas.INK, label="mixture", **density.style(record, column)
+        )
     return _finished(figure, panels, ax)
 
 
