@@ -21,7 +21,7 @@ from mixpyro.api.result import Fit
 from mixpyro.cli import labels
 from mixpyro.cli.answer import as_json
 from mixpyro.cli.outputs import Outputs
-from mixpyro.cli.reading import read
+from mixpyro.cli.reading import declares_fitted_kinds, read
 from mixpyro.cli.source import (
     Source,
     file_named,
@@ -63,7 +63,7 @@ def run(options: Namespace) -> None:
 
         if kept.is_wanted() and not kept.is_possible():
             public("enable_compilation_cache")()
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), source.naming_rows():
         warnings.simplefilter("ignore", MixpyroWarning)  # they are printed with the result
         result = fit(
             source.used, model, method, seed=options.seed, weighting=options.weighting, **by_row
@@ -146,7 +146,8 @@ def _method(options: Namespace, model: Model) -> Method:
 
 
 def _model(options: Namespace) -> Model | None:
-    family = options.model or ("gaussian" if options.kinds is None else "latent-class")
+    has_kinds = declares_fitted_kinds(options)
+    family = options.model or ("latent-class" if has_kinds else "gaussian")
     kind = public(MODELS[family])
     given: dict[str, Any] = {}
     if options.k is not None:
@@ -157,8 +158,8 @@ def _model(options: Namespace) -> Model | None:
         names = [name.strip() for name in options.covariance.split(",")]
         names = [name.upper() if len(name.rstrip(digits)) <= 3 else name for name in names]
         given["covariance"] = names[0] if len(names) == 1 else names
-    if options.kinds is not None:
-        given["kinds"] = _kinds(options.kinds)
+    if has_kinds:
+        given["kinds"] = None  # `read` fills them in, once it knows the columns
     if options.df is not None:
         given["df"] = options.df
     if options.limits is not None:
@@ -214,17 +215,6 @@ def _limits(text: str) -> Any:
                 f"not {text!r}."
             ) from None
         found[name.strip()] = low, high
-    return found[""] if [*found] == [""] else found
-
-
-def _kinds(text: str) -> Any:
-    """Parse the value of ``--kinds``.
-
-    >>> _kinds("categorical"), _kinds("visits=count, wind=degrees")
-    ('categorical', {'visits': 'count', 'wind': 'degrees'})
-    """
-    pairs = [piece.rpartition("=") for piece in next(csv.reader([text], skipinitialspace=True))]
-    found = {name.strip(): kind.strip().lower() for name, _, kind in pairs} or {"": ""}
     return found[""] if [*found] == [""] else found
 
 

@@ -1,6 +1,5 @@
 """The user's rows, written back with what a fit says about each."""
 
-import re
 from typing import Any
 
 import numpy as np
@@ -8,13 +7,10 @@ import pandas as pd
 
 from mixpyro.api.groups import Groups
 from mixpyro.api.result import Fit
+from mixpyro.cli.cells import as_number, as_text
 from mixpyro.cli.source import Source
 from mixpyro.data.files.grid import distinct_names
 from mixpyro.models.predictive import most_probable
-
-_FORMULA = re.compile(r"\s*[-+=@\uff0d\uff0b\uff1d\uff20]|[\t\r\n]")
-_PLAIN_NUMBER = re.compile(r"\s*[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?\s*")
-_SIGNED_NUMBER = re.compile(r"\s*[-+][0-9.,]*\s*")
 
 
 def verdicts(fit: Fit, source: Source, rows: Any, groups: Groups | None) -> pd.DataFrame:
@@ -43,34 +39,28 @@ def labelled_csv(found: pd.DataFrame, source: Source) -> str:
     """Return the labelled rows as CSV, with commas and decimal points whatever the source used."""
     sheet = source.sheet
     headers = distinct_names([as_text(name) for name in sheet.names])
-    columns = {}
-    for header, name, cells in zip(headers, sheet.names, sheet.columns, strict=True):
-        is_fitted = name in source.numbers and source.numbers[name].dtype == float
-        shown = cells.to_pylist() if is_fitted else sheet.shown(name)
-        texts = ["" if cell is None else str(cell) for cell in shown]
-        written = map(_as_number, texts, source.numbers[name]) if is_fitted else map(as_text, texts)
-        columns[header] = list(written)
+    columns = {header: _written(source, n) for header, n in zip(headers, sheet.names, strict=True)}
     added = found.set_axis(distinct_names(list(found), taken=list(columns)), axis=1)
     return pd.DataFrame(columns).join(added).to_csv(index=False, lineterminator="\n")
+
+
+def _written(source: Source, name: str) -> list[str]:
+    """Return a column as the fit read it, or as the file shows it if the fit did not."""
+    sheet = source.sheet
+    read = (
+        source.numbers if source.covariates is None or name in source.numbers else source.covariates
+    )
+    if name in read and read[name].dtype == float:
+        cells = sheet.columns[sheet.names.index(name)].to_pylist()
+        return [*map(as_number, map(str, cells), read[name])]
+    cells = (
+        read[name].astype(object).where(read[name].notna(), None)
+        if name in read
+        else sheet.shown(name)
+    )
+    return ["" if cell is None else as_text(str(cell)) for cell in cells]
 
 
 def csv_file(text: str) -> bytes:
     # Excel takes a file for UTF-8 only when it has a byte-order mark.
     return text.encode("utf-8" if text.isascii() else "utf-8-sig")
-
-
-def as_text(cell: str) -> str:
-    """Put an apostrophe before a cell that a spreadsheet would otherwise run as a formula.
-
-    >>> as_text("=1+1"), as_text("-1.5")
-    ("'=1+1", '-1.5')
-    """
-    is_harmless = _PLAIN_NUMBER.fullmatch(cell) or _SIGNED_NUMBER.fullmatch(cell)
-    return f"'{cell}" if _FORMULA.match(cell) and not is_harmless else cell
-
-
-def _as_number(cell: str, value: float) -> str:
-    """Return the cell as typed if any program would read it rightly, and otherwise its value."""
-    if np.isnan(value):
-        return ""
-    return cell.strip() if _PLAIN_NUMBER.fullmatch(cell) and float(cell) == value else repr(value)

@@ -63,7 +63,8 @@ def _add_fit_arguments(parser: argparse.ArgumentParser) -> None:
         "--kinds",
         metavar="K",
         help="for latent-class: normal, lognormal, categorical, count, angle or degrees, for all "
-        "columns or as visits=count,income=lognormal (default: text is categorical)",
+        "numbers, by name, or both, as in categorical,visits=count (default: text is categorical, "
+        "and numbers are normal)",
     )
     add(
         "--method",

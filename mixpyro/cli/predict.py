@@ -27,12 +27,13 @@ def run(options: Namespace) -> None:
     source = source_of(sheet, found, drop=drop, refuser=refuser)
     covariates = None
     if predictors := fit.record.table.predictors:
-        own = read_covariates(fit, sheet, options)
+        own = read_covariates(fit, predictors, sheet, options)
         source = with_covariates(source, own, drop=drop)
         covariates = own.frame[source.is_used].set_axis(predictors.columns, axis=1)
     errors = None if errors is None else errors[source.is_used]
-    rows = rows_for(fit.record, source.used.set_axis(fit.columns, axis=1), errors, covariates)
-    verdicts = labels.verdicts(fit, source, rows, labels.asked_groups(fit, options.groups))
+    with source.naming_rows():
+        rows = rows_for(fit.record, source.used.set_axis(fit.columns, axis=1), errors, covariates)
+        verdicts = labels.verdicts(fit, source, rows, labels.asked_groups(fit, options.groups))
 
     if options.labels is not None:
         outputs.write({"--labels": labels.csv_file(labels.labelled_csv(verdicts, source))})

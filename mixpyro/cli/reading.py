@@ -1,7 +1,7 @@
 """The roles of a file's columns in a fit: measurements, categories, weights, labels and more."""
 
+import csv
 from argparse import Namespace
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -19,13 +19,14 @@ from mixpyro.cli.source import (
 )
 from mixpyro.cli.subjects import repeating_ids
 from mixpyro.data.error_names import measured_by
-from mixpyro.data.files.categories import known_classes
+from mixpyro.data.files.categories import Kinds, folded, known_classes
 from mixpyro.data.files.columns import excluding, matching_names, measurements
 from mixpyro.data.files.formats import sheet_in
 from mixpyro.data.files.grid import Sheet
 from mixpyro.data.files.options import Options
 from mixpyro.data.files.reader import Reader
 from mixpyro.data.intake import READING
+from mixpyro.data.kinds import checked_kinds
 from mixpyro.data.wording import quoted
 
 
@@ -45,10 +46,10 @@ def read(options: Namespace, model: Any) -> tuple[Source, dict[str, Any], Any]:
     covariates = [] if options.covariates is None else names_in([options.covariates], sheet)
     for name in covariates:
         claim(name, "covariates")
-    kinds = None if model is None else model.column_kinds
-    if isinstance(kinds, Mapping) and kinds:
-        kinds = dict(zip(matching_names(sheet, [*kinds]), kinds.values(), strict=True))
-    declared = kinds if isinstance(kinds, dict) else None if kinds is None else {}
+    kinds = _kinds(options.kinds)
+    spelled = matching_names(sheet, [*kinds.named])
+    kinds = kinds._replace(named=dict(zip(spelled, kinds.named.values(), strict=True)))
+    takes_kinds = model is not None and model.column_kinds is not None
 
     by_row, notes = {}, tuple[str, ...]()
     given = {flag: getattr(options, flag) for flag in ("weights", "known", "subjects")}
@@ -56,7 +57,7 @@ def read(options: Namespace, model: Any) -> tuple[Source, dict[str, Any], Any]:
         taken = {
             *roles,
             *as_is,
-            *(declared or ()),
+            *kinds.named,
             *matching_names(sheet, [*filter(None, given.values())]),
         }
         if found_ids := repeating_ids(rest, [n for n in rest.names if n not in taken], reading):
@@ -80,7 +81,7 @@ def read(options: Namespace, model: Any) -> tuple[Source, dict[str, Any], Any]:
         claim(name, "errors")
 
     rest = rest.without(*(name for name in roles if roles[name] != "columns"))
-    found = measurements(rest, wanted, reading, as_is, declared)
+    found = measurements(rest, wanted, reading, as_is, kinds if takes_kinds else None)
     found, columns = found._replace(notes=(*found.notes, *notes)), list(found.frame)
     if options.errors is None:
         spare = (name for name in rest.names if name not in columns and measured_by(name, columns))
@@ -93,22 +94,56 @@ def read(options: Namespace, model: Any) -> tuple[Source, dict[str, Any], Any]:
     source = source_of(sheet, found, drop=options.drop_missing, refuser=None)
 
     if options.covariates is not None:
-        own = measurements(sheet, covariates, reading, as_is, declared or {})
+        if odd := [
+            n for n in covariates if kinds.named.get(n) not in (None, "categorical", "normal")
+        ]:
+            raise InputError(f"The covariate {quoted(odd[0])} can only be normal or categorical.")
+        own = measurements(sheet, covariates, reading, as_is, Kinds(kinds.named))
         source = with_covariates(source, own, drop=options.drop_missing)
-        by_row["covariates"] = _with_declared(own.frame, declared or {})
-    if declared:
-        model = replace(
-            model, kinds={n: kind for n, kind in declared.items() if n not in covariates}
+        by_row["covariates"] = own.frame
+    if unused := [name for name in kinds.named if name not in (*columns, *covariates)]:
+        raise InputError(
+            f"--kinds names {quoted(unused[0])}, which is not among the fitted columns."
         )
+    if takes_kinds and options.kinds is not None:
+        model = replace(model, kinds=_of_columns(kinds, found.frame))
     return source, {argument: values[source.is_used] for argument, values in by_row.items()}, model
 
 
-def _with_declared(covariates: pd.DataFrame, kinds: Mapping[str, str]) -> pd.DataFrame:
-    """Make a covariate of numbers categorical, if ``--kinds`` says so."""
-    own = {name: kinds[name] for name in covariates if name in kinds}
-    if odd := [name for name in own if own[name] not in ("categorical", "normal")]:
-        raise InputError(f"The covariate {quoted(odd[0])} can only be normal or categorical.")
-    return covariates.astype({name: "category" for name in own if own[name] == "categorical"})
+def declares_fitted_kinds(options: Namespace) -> bool:
+    """Return whether ``--kinds`` is about more than covariates, which any model may have."""
+    kinds, covariates = _kinds(options.kinds), options.covariates or ""
+    own = {*map(folded, (covariates, *_pieces(covariates)))}
+    return kinds.rest is not None or not own.issuperset(map(folded, kinds.named))
+
+
+def _kinds(text: str | None) -> Kinds:
+    """Parse the value of ``--kinds``.
+
+    >>> _kinds("categorical, visits=count")[:2]
+    ({'visits': 'count'}, 'categorical')
+    """
+    if text is None:
+        return Kinds()
+    pairs = [piece.rpartition("=") for piece in _pieces(text)]
+    found = {name.strip(): kind.strip().lower() for name, _, kind in pairs}
+    if not found or len(found) < len(pairs):
+        raise InputError(
+            "--kinds takes one kind for each column that it names and one for the rest, such as "
+            f"categorical,visits=count, not {text!r}."
+        )
+    checked_kinds(found)
+    rest = found.pop("", None)
+    return Kinds(found, rest)
+
+
+def _pieces(text: str) -> list[str]:
+    return next(csv.reader([" ".join(text.split())], skipinitialspace=True), [])
+
+
+def _of_columns(kinds: Kinds, frame: pd.DataFrame) -> dict[str, str]:
+    rest = dict.fromkeys(frame.select_dtypes("number"), kinds.rest) if kinds.rest else {}
+    return rest | {name: kind for name, kind in kinds.named.items() if name in frame}
 
 
 def _weights(sheet: Sheet, name: str, reading: Options, as_is: list[str]) -> pd.Series:

@@ -11,7 +11,7 @@ import pandas as pd
 from mixpyro._errors import InputError
 from mixpyro.api.result import Fit
 from mixpyro.cli import errors
-from mixpyro.cli.labels import as_text
+from mixpyro.cli.cells import as_text
 from mixpyro.cli.outputs import is_header_of_labels
 from mixpyro.cli.source import file_named, fitted_columns, given_options, names_in
 from mixpyro.data.codes import is_like_code
@@ -21,6 +21,7 @@ from mixpyro.data.files.formats import sheet_in
 from mixpyro.data.files.grid import Sheet
 from mixpyro.data.files.options import Options
 from mixpyro.data.intake import READING
+from mixpyro.data.predictors import Predictors
 from mixpyro.data.wording import quoted
 
 _FAR = 10.0  # in the spreads of each component
@@ -79,7 +80,7 @@ def _is_labels(sheet: Sheet) -> bool:
 
 def _columns(fit: Fit, sheet: Sheet, reading: Options) -> Measurements:
     """Read the fit's columns, in the units that they had."""
-    found = _as_fitted(fit.record.table, sheet, reading)
+    found = fitted_columns(fit.columns, sheet, reading, fit.record.table.coding)
     units = (fit.record.table.reading or {}).get("units", {})
     for name, fitted in zip(found.frame, fit.columns, strict=True):
         now, then = found.frame.attrs[READING]["units"].get(name), units.get(fitted)
@@ -88,24 +89,14 @@ def _columns(fit: Fit, sheet: Sheet, reading: Options) -> Measurements:
     return found
 
 
-def read_covariates(fit: Fit, sheet: Sheet, options: Namespace) -> Measurements:
+def read_covariates(
+    fit: Fit, predictors: Predictors, sheet: Sheet, options: Namespace
+) -> Measurements:
     given, known = given_options(options), fit.record.table.reading or {}
     given |= {"na": (*known.get("na", ()), *given["na"])}
     if sheet.delimiter == known.get("separator") and not _is_labels(sheet):
         given.setdefault("decimal", known.get("decimal"))
-    return _as_fitted(fit.record.table.predictors, sheet, Options(**given))
-
-
-def _as_fitted(fitted: Any, sheet: Sheet, reading: Options) -> Measurements:
-    """Read the columns of a table or of its predictors, whose levels our own file may escape."""
-    found = fitted_columns([*fitted.columns], sheet, reading, fitted.coding)
-    for name, column in zip(
-        found.frame, fitted.coding.columns if fitted.coding else (), strict=False
-    ):
-        own = {as_text(level): level for level in column.levels if isinstance(level, str)}
-        if own := {text: level for text, level in own.items() if text not in column.levels}:
-            found.frame[name] = found.frame[name].astype(object).replace(own)
-    return found
+    return fitted_columns([*predictors.columns], sheet, Options(**given), predictors.coding)
 
 
 def _refuse_codes(fit: Fit, sheet: Sheet, frame: pd.DataFrame, as_is: list[str]) -> None:

@@ -2,17 +2,21 @@
 
 import csv
 import io
+import re
 import sys
 from argparse import Namespace
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from mixpyro._errors import InputError
+from mixpyro.cli.levels import as_fitted
 from mixpyro.data import examples
 from mixpyro.data.coding import Coding
+from mixpyro.data.files.categories import Kinds
 from mixpyro.data.files.columns import Measurements, matching_names, measurements
 from mixpyro.data.files.formats import contents_of
 from mixpyro.data.files.grid import Sheet
@@ -21,6 +25,7 @@ from mixpyro.data.roles import roles_of
 from mixpyro.data.wording import counted, listed, quoted
 
 _EXAMPLE = "example:"
+_POSITION = re.compile(r"(?<=[Rr]ow )([0-9,]+) \(counting from 0\)(?=[,.] )")
 
 
 class Source(NamedTuple):
@@ -30,10 +35,23 @@ class Source(NamedTuple):
     numbers: pd.DataFrame  # a row for each of the sheet's
     is_used: np.ndarray  # False for an empty row, and where --drop-missing removed one
     notes: tuple[str, ...]
+    covariates: pd.DataFrame | None = None
 
     @property
     def used(self) -> pd.DataFrame:
         return self.numbers if self.is_used.all() else self.numbers[self.is_used]
+
+    @contextmanager
+    def naming_rows(self) -> Iterator[None]:
+        """Make the library's errors about the used rows count them as the file does."""
+        rows = self.sheet.rows[self.is_used]
+        try:
+            yield
+        except InputError as error:
+            error.args = (
+                _POSITION.sub(lambda at: str(rows[int(at[1].replace(",", ""))]), str(error)),
+            )
+            raise
 
 
 def given_options(options: Namespace) -> dict[str, Any]:
@@ -80,11 +98,11 @@ def fitted_columns(
         names = matching_names(sheet, columns) if is_named else sheet.names
         found = measurements(sheet, names, reading, sheet.names, _kinds_of(names, coding))
         if is_named:
-            return found
+            return _in_levels(found, sheet, coding)
     else:
-        found = measurements(sheet, None, reading, sheet.names, None if coding is None else {})
+        found = measurements(sheet, None, reading, sheet.names, None if coding is None else Kinds())
     if found.frame.shape[1] > len(columns):
-        idle = roles_of({name: cells.to_numpy() for name, cells in found.frame.items()})
+        idle = roles_of({n: c.to_numpy() for n, c in found.frame.select_dtypes("number").items()})
         spare = [
             n for n in found.frame if found.frame[n].isna().all() or (n in idle and idle[n].is_sure)
         ]
@@ -95,13 +113,24 @@ def fitted_columns(
             f"file has {found.frame.shape[1]} of numbers. Give it a header with the fit's names."
         )
     note = f"Took {listed(found.frame.columns)} for {listed(columns)}, by position."
-    return found._replace(notes=(*found.notes, note))
+    return _in_levels(found._replace(notes=(*found.notes, note)), sheet, coding)
 
 
-def _kinds_of(names: list[str], coding: Coding | None) -> dict[str, str] | None:
+def _in_levels(found: Measurements, sheet: Sheet, coding: Coding | None) -> Measurements:
+    for name, column in zip(found.frame, coding.columns if coding else (), strict=False):
+        if column.levels:
+            found.frame[name] = as_fitted(found.frame[name], column.levels, sheet)
+    return found
+
+
+def _kinds_of(names: list[str], coding: Coding | None) -> Kinds | None:
     if coding is None:
         return None
-    return dict(zip(names, (column.kind for column in coding.columns), strict=True))
+    columns = dict(zip(names, coding.columns, strict=True))
+    worded = [
+        n for n, one in columns.items() if any(isinstance(level, str) for level in one.levels)
+    ]
+    return Kinds({name: column.kind for name, column in columns.items()}, worded=worded)
 
 
 def with_covariates(source: Source, found: Measurements, *, drop: bool) -> Source:
@@ -117,7 +146,7 @@ def with_covariates(source: Source, found: Measurements, *, drop: bool) -> Sourc
         if not drop or (has_gap == source.is_used).all():
             raise InputError(f"The file has {gaps}. Fill them in, or give --drop-missing.")
         notes += (f"Dropped {gaps}.",)
-    return source._replace(is_used=source.is_used & ~has_gap, notes=notes)
+    return source._replace(is_used=source.is_used & ~has_gap, notes=notes, covariates=found.frame)
 
 
 def source_of(sheet: Sheet, found: Measurements, *, drop: bool, refuser: str | None) -> Source:

@@ -14,7 +14,14 @@ import pandas as pd
 
 from mixpyro import _arguments as arguments
 from mixpyro._errors import DataWarning, InputError
-from mixpyro.data.files.columns import WITH_CATEGORIES, excluding, matching_names, measurements
+from mixpyro.data.files.categories import Kinds
+from mixpyro.data.files.columns import (
+    AS_CATEGORIES,
+    WITH_CATEGORIES,
+    excluding,
+    matching_names,
+    measurements,
+)
 from mixpyro.data.files.formats import contents_of, sheet_in
 from mixpyro.data.files.options import Options, texts
 from mixpyro.data.roles import doubts
@@ -35,7 +42,7 @@ def read_table(
     encoding: str | None = None,
     na: str | float | Iterable[str | float] = (),
     as_is: str | Iterable[str] | Literal[True] = (),
-    categories: bool = False,
+    categories: bool | str | Iterable[str] = False,
 ) -> pd.DataFrame:
     """Read the measurements in a text, xlsx, Parquet, npy or ARFF file.
 
@@ -64,9 +71,11 @@ def read_table(
         Further spellings of a missing value, such as ``"-999"``, or ``"age=99"`` for one column.
     as_is : str, list of str or True, optional
         Columns to keep although they look like IDs or frequencies, or hold what look like codes.
-    categories : bool
+        Their categories stay as they are spelled, even ``NA``.
+    categories : bool, str or list of str
         Also read text, and codes that the file labels, as pandas categoricals. That suits
         :class:`LatentClassMixture` and covariates. IDs and free text are still left out.
+        Names mean the same, and that those columns hold categories whatever they look like.
 
     Examples
     --------
@@ -79,11 +88,15 @@ def read_table(
     """
     options = Options(sheet, header, delimiter, decimal, encoding, texts("na", na))
     names = None if columns is None else texts("columns", columns)
-    kinds = dict[str, str]() if arguments.flag("categories", categories) else None
+    is_listed = isinstance(categories, Iterable)
+    has_levels = is_listed or arguments.flag("categories", categories)
+    declared = texts("categories", categories) if is_listed else ()
     try:
         whole = sheet_in(contents_of(source, options), options)
         taken = whole.names if as_is is True else matching_names(whole, texts("as_is", as_is))
         cells = excluding(whole, texts("exclude", exclude), names)
+        named = dict.fromkeys(matching_names(whole, declared), "categorical")
+        kinds = Kinds(named) if has_levels else None
         frame, notes, doubtful = measurements(cells, names, options, taken, kinds)
     except InputError as error:
         error.args = (_for_python(str(error)),)
@@ -98,5 +111,6 @@ def read_table(
 def _for_python(message: str) -> str:
     """Add the arguments that stand for the command line's options in a reader's message."""
     message = message.replace(WITH_CATEGORIES, "categories=True")
+    message = re.sub(AS_CATEGORIES.format("'?(.*?)'?"), r"categories=['\1']", message)
     names = [f"{name.replace('-', '_')}=" for name in dict.fromkeys(_OPTION.findall(message))]
     return f"{message} (In Python, use {joined(names)}.)" if names else message

@@ -10,9 +10,10 @@ import pandas as pd
 
 from mixpyro._errors import InputError
 from mixpyro.data.codes import far_codes_in, spelled
+from mixpyro.data.coding import as_level
 from mixpyro.data.error_names import error_columns
 from mixpyro.data.files import value_labels
-from mixpyro.data.files.categories import GROUPING, categories_in, idle_reason
+from mixpyro.data.files.categories import GROUPING, Kinds, categories_in, idle_reason
 from mixpyro.data.files.grid import Sheet
 from mixpyro.data.files.options import LAYOUT, Options
 from mixpyro.data.files.reader import Reader
@@ -24,6 +25,7 @@ from mixpyro.data.wording import by_reason, listed, quoted
 
 _FEWEST_CONSTANT = 4  # in fewer rows, measurements repeat by chance
 WITH_CATEGORIES = "--model latent-class"
+AS_CATEGORIES = "--kinds {}=categorical"
 
 
 class Measurements(NamedTuple):
@@ -37,18 +39,20 @@ def measurements(
     wanted: Sequence[str] | None,
     options: Options,
     as_is: Sequence[str] = (),
-    kinds: Mapping[str, str] | None = None,
+    kinds: Kinds | None = None,
 ) -> Measurements:
     """Read the wanted columns, or else all but those that are surely no measurements.
 
-    With ``kinds``, which declares those of some columns, categories are read too.
+    With ``kinds``, even if it declares none, categories are read too.
     """
     names = sheet.names if wanted is None else matching_names(sheet, wanted)
     if not names or len(set(names)) < len(names):
         raise InputError(f"Name at least one column, and each only once, not {names}.")
-    reader = Reader(sheet, options)
-    levels = {} if kinds is None else categories_in(reader, names, kinds)
-    is_spared = {*as_is, *(kinds or ())}.__contains__
+    remedy = WITH_CATEGORIES if kinds is None else AS_CATEGORIES
+    reader = Reader(sheet, options, f" To fit it as categories, give {remedy}.")
+    levels, guesses = ({}, {}) if kinds is None else categories_in(reader, names, kinds, as_is)
+    named = {} if kinds is None else kinds.named
+    is_spared = {*as_is, *named}.__contains__
     reasons = {
         name: (None if is_spared(name) else idle_reason(name, levels[name]))
         if name in levels
@@ -58,7 +62,7 @@ def measurements(
     left_out = {
         n: why for n, why in reasons.items() if why and not (is_spared(n) and why == "codes")
     }
-    left_out = {n: why for n, why in left_out.items() if n not in (kinds or ())}
+    left_out = {n: why for n, why in left_out.items() if n not in named}
     levels = {name: cells for name, cells in levels.items() if name not in left_out}
     values = {n: reader.numbers(n) for n in names if n not in left_out and n not in levels}
     found = roles_of(values) | {n: role for n in values if (role := _idle(sheet, n, values[n]))}
@@ -85,19 +89,22 @@ def measurements(
     has_categories = kinds is None and not {*GROUPING}.isdisjoint(left_out.values())
     if not (values or levels):
         raise InputError(
-            f"The file has no column of numbers: it has {_reasons(left_out)}. If the "
-            "columns were split wrongly, give --delimiter or --header."
-            + f" To fit categories, give {WITH_CATEGORIES}."
-            * has_categories
+            f"The file has no column of numbers{' or categories' * (kinds is not None)}: it has "
+            f"{_reasons(left_out)}. If the columns were split wrongly, give --delimiter or "
+            "--header." + f" To fit categories, give {WITH_CATEGORIES}." * has_categories
         )
     refuse_codes(
         sheet, values, {n: codes_in(sheet, n, values[n]) for n in values if n not in as_is}
     )
-    notes = [*sheet.notes, *reader.notes]
+    notes = [*sheet.notes, *dict.fromkeys(reader.notes)]
+    notes += [note for name in levels for note in guesses[name]]
     if left_out:
         also = f", and {WITH_CATEGORIES} takes categories too" * has_categories
         notes.append(f"Left out {_reasons(left_out)}; --columns chooses the columns{also}.")
     found_cells = values | levels
+    found_cells |= {
+        n: _as_levels(values[n]) for n in values if n in named and named[n] == "categorical"
+    }
     frame = pd.DataFrame({n: found_cells[n] for n in names if n in found_cells}, copy=False)
     frame.attrs[READING] = {name: getattr(options, name) for name in (*LAYOUT, "na")} | {
         "separator": sheet.delimiter,
@@ -108,6 +115,10 @@ def measurements(
     }
     doubtful = {name: roles[name] for name in values if name in roles and frame.shape[1] > 1}
     return Measurements(frame, tuple(notes), doubtful)
+
+
+def _as_levels(values: np.ndarray) -> pd.Series:
+    return pd.Series(values).astype("category").cat.rename_categories(as_level)
 
 
 def codes_in(sheet: Sheet, name: str, values: np.ndarray) -> list[float]:

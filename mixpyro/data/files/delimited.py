@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 from statistics import fmean
@@ -86,7 +87,23 @@ def _detected(lines: list[str], decimal: str | None) -> str:
         found := _counts(body, WHITE_SPACE)
     ):
         counts[WHITE_SPACE] = found
-    return max(counts, key=lambda mark: counts[mark][0] - counts[mark][1], default=_NO_DELIMITER)
+    scores = {mark: numbers - run_together for mark, (numbers, run_together) in counts.items()}
+    best = max(scores, key=scores.__getitem__, default=_NO_DELIMITER)
+    if best == _NO_DELIMITER or 2 * counts[best][0] >= fmean(
+        len(_split(one, best)) for one in body
+    ):
+        return best
+    # Answers hold spaces, commas and semicolons too, but not equally many in every line.
+    if best == WHITE_SPACE:
+        return best if counts[best][0] or _evenness(lines, best) == 1 else _NO_DELIMITER
+    best = max(scores, key=lambda mark: (_evenness(lines, mark), scores[mark]))
+    return WHITE_SPACE if _evenness(lines, best) < _evenness(lines, WHITE_SPACE) == 1 else best
+
+
+def _evenness(lines: list[str], delimiter: str) -> float:
+    """Return the share of lines that split into the commonest number of cells."""
+    widths = Counter(len(_split(line, delimiter)) for line in lines)
+    return max(count * (width > 1) for width, count in widths.items()) / len(lines)
 
 
 def _counts(lines: list[str], delimiter: str) -> tuple[float, float] | None:

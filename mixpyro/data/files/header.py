@@ -10,6 +10,7 @@ from mixpyro.data import limits
 from mixpyro.data.files import spelling
 from mixpyro.data.files.grid import Grid
 
+_FEWEST_REPEATS = 3  # of the average answer in a column of categories
 _FAR = 10  # times the range of the data
 _UNIT = re.compile(rf"[(\[].*[)\]]|[-=:_+]+|[%$€£]|units?|counts?|{spelling.UNIT_WORD}")
 
@@ -48,8 +49,30 @@ class Rows(NamedTuple):
 
 def header_and_start(head: Rows) -> tuple[int | None, int]:
     """Return the header's position in the grid or None, and where in ``head`` the data start."""
-    if not head.is_numeric.any():
-        return _among_words(head)
+    header, start = _among_numbers(head) if head.is_numeric.any() else _among_words(head)
+    is_foreign = _foreign_rows(head) & ~head.is_number.any(axis=1)
+    # Where a column of row names has no name itself, only the answers show the header.
+    end = head.is_number.any(axis=1).argmax() if head.is_numeric.any() else start
+    is_title = (head.cells[head.positions == header] != "").sum() <= 1
+    if is_title and len(above := np.flatnonzero(is_foreign[:end])):
+        header, start = int(head.positions[above[0]]), int(above[0]) + 1
+    # A survey's export puts the questions below their short names.
+    while header is not None and start < len(is_foreign) and is_foreign[start]:
+        start += 1
+    return header, start
+
+
+def _foreign_rows(head: Rows) -> np.ndarray:
+    """Find the rows that fill the columns of a few recurring answers with words of their own."""
+    is_own = []
+    for cells, is_word in zip(head.cells.T, head.is_word.T, strict=True):
+        places, found = pd.factorize(cells)
+        if _FEWEST_REPEATS * len(found) <= is_word.sum():
+            is_own.append(is_word & (np.bincount(places)[places] == 1))
+    return np.all(is_own, axis=0) if len(is_own) > 1 else np.zeros(len(head.cells), bool)
+
+
+def _among_numbers(head: Rows) -> tuple[int | None, int]:
     numbers = head.is_number[:, head.is_numeric].sum(axis=1)
     words = head.is_word[:, head.is_numeric].sum(axis=1)
     is_clean = (numbers > 0) & (words == 0)
@@ -74,11 +97,19 @@ def header_and_start(head: Rows) -> tuple[int | None, int]:
 def _among_words(head: Rows) -> tuple[int | None, int]:
     """Titles are shorter than the rows, and answers, unlike names, recur in their columns."""
     filled = (head.cells != "").sum(axis=1)
-    first = int(np.argmax(filled >= np.median(filled)))
-    recurs = (head.cells[first + 1 :] == head.cells[first]).any(axis=0)[head.is_word[first]]
-    return (
-        (None, first) if 2 * recurs.sum() > len(recurs) else (int(head.positions[first]), first + 1)
-    )
+    for at in range(int(np.argmax(filled >= np.median(filled))) + 1):
+        if _is_answers(head, at):
+            return None, at
+    return int(head.positions[at]), at + 1
+
+
+def _is_answers(head: Rows, at: int) -> bool:
+    is_same = head.cells[at + 1 :] == head.cells[at]
+    is_copy = is_same.all(axis=1)
+    if len(set(head.cells[at])) == head.cells.shape[1] > 1 and is_copy.sum() < len(is_copy) / 10:
+        is_same = is_same[~is_copy]  # joined files repeat their header
+    recurs = is_same.any(axis=0)[head.is_word[at]]
+    return bool(2 * recurs.sum() > len(recurs))
 
 
 def _best_header(head: Rows, candidates: list[int]) -> int:

@@ -58,6 +58,10 @@ class Numerals:
         return bool(0 < np.count_nonzero(~self.is_missing) <= 2 * self.count)
 
     @property
+    def has_words(self) -> bool:
+        return self._plain is None and self.count < int(np.count_nonzero(~self.is_missing))
+
+    @property
     def evident_mark(self) -> str | None:
         """The decimal mark under which more cells are numbers, as 3.5 or 1.234,5 decide it."""
         head = () if self._plain is None else self._text[:100].to_pylist()

@@ -1,6 +1,7 @@
 """The numbers in each column of a sheet."""
 
 import re
+import shlex
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from mixpyro.data.files.options import Options
 from mixpyro.data.wording import counted, joined, listed, quoted
 
 _DATE = re.compile(r"\s*(\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4}|\d{1,2}:\d\d).*")
+UNLIKE_UNITS = "numbers in unlike units, or among words"
 _MOST_WORDS = 100
 _MARK_NAMES = {".": "a decimal point", ",": "a decimal comma"}
 
@@ -24,8 +26,9 @@ _MARK_NAMES = {".": "a decimal point", ",": "a decimal comma"}
 class Reader:
     """A reader of single columns, which consults the other columns about the decimal mark."""
 
-    def __init__(self, sheet: Sheet, options: Options) -> None:
-        self.sheet, self.options = sheet, options
+    def __init__(self, sheet: Sheet, options: Options, on_words: str = "") -> None:
+        """``on_words`` is a further remedy for words among numbers, with ``{}`` for the column."""
+        self.sheet, self.options, self._on_words = sheet, options, on_words
         self.notes: list[str] = []
         self.cells = {
             name: _plain(cells) for name, cells in zip(sheet.names, sheet.columns, strict=True)
@@ -52,7 +55,7 @@ class Reader:
         if 2 * (self._uncalculated(name).sum() + numerals.count) >= (~numerals.is_missing).sum():
             return None  # the formulas may give numbers, so `numbers` must refuse them
         if spelling.WITH_UNIT.fullmatch(first := cells[numerals.is_missing.argmin()].as_py()):
-            return "numbers in unlike units, or among words"
+            return UNLIKE_UNITS
         return "dates" if _DATE.match(first) else "text"
 
     def numbers(self, name: str) -> np.ndarray:
@@ -81,7 +84,7 @@ class Reader:
             values = self._by_labels(name, values)
         if (is_extreme := np.abs(values) > limits.LARGEST_VALUE).any():
             raise InputError(
-                f"{self._cell(name, int(is_extreme.argmax()))}, which is infinite or too large. "
+                f"{self.cell(name, int(is_extreme.argmax()))}, which is infinite or too large. "
                 "Correct it, or declare it missing with --na."
             )
         return np.require(values, requirements="W")
@@ -139,7 +142,7 @@ class Reader:
             mark = "."
         if mark is None:
             raise InputError(
-                f"{self._cell(name, at)}, in which the mark may be a decimal one or separate "
+                f"{self.cell(name, at)}, in which the mark may be a decimal one or separate "
                 "thousands. Say which is the decimal mark, with --decimal . or --decimal ,"
             )
         if mark not in cell:
@@ -151,17 +154,18 @@ class Reader:
     def _on_stray(self, name: str, at: int, mark: str) -> str:
         if spelling.is_number(self.cells[name][at].as_py()):
             return (
-                f"{self._cell(name, at)}, unlike the other numbers there, which are read with "
+                f"{self.cell(name, at)}, unlike the other numbers there, which are read with "
                 f"{_MARK_NAMES[mark]}. Write them all alike, or give --decimal."
             )
         word, is_numbers = self.cells[name][at].as_py(), not self.other_content(name)
         others = [other for other in self._stray_words() if other != word]
         return (
-            f"{self._cell(name, at)}, which is not a number. Correct it, declare it missing with "
+            f"{self.cell(name, at)}, which is not a number. Correct it, declare it missing with "
             "--na, or leave the column out with --exclude."
             + f" Other cells among the numbers hold {listed(others)}." * bool(others)
             + f" If that row holds the names, give --header {self.sheet.rows[at]}."
             * (at < 10 and is_numbers)
+            + self._on_words.format(shlex.quote(name))
         )
 
     def _stray_words(self) -> list[str]:
@@ -173,7 +177,7 @@ class Reader:
                 words += pc.unique(self.cells[name].filter(is_stray))[:_MOST_WORDS].to_pylist()
         return [word for word in dict.fromkeys(words) if not spelling.is_number(word)]
 
-    def _cell(self, name: str, at: int) -> str:
+    def cell(self, name: str, at: int) -> str:
         value = self.cells[name][at].as_py()
         return f"Row {self.sheet.rows[at]} of column {quoted(name)} holds {quoted(value)}"
 

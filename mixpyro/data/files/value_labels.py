@@ -1,7 +1,7 @@
 """What the labels on a column's codes say about it, in a file of SPSS, Stata or R."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
@@ -21,7 +21,7 @@ _DEGREE = re.compile(
 )
 _OPEN_END = re.compile(r"(?i)\bor (more|less|older|over|above)\b|\d\+")
 _NUMBER = re.compile(r"-?\d+(\.\d+)?")
-_ABBREVIATION, ABBREVIATIONS = re.compile("(?!YES|NO$)[A-Z]{2,5}"), ("NA", "DK")
+_ABBREVIATION, ABBREVIATIONS = re.compile("(?!YES|NO$|TRUE|FALSE)[A-Z]{2,5}"), ("NA", "DK")
 _ZERO = re.compile("(?i)none|nil|zero|nothing")
 _FEWEST_DEGREES = 3
 
@@ -31,7 +31,7 @@ def missing_codes(labels: Mapping[float, str]) -> list[float]:
     codes = [code for code in labels if not isinstance(code, str)]
     degrees = [code for code in codes if _DEGREE.search(labels[code])] or [0.0]
     # Among other abbreviations, these stand for North America and Denmark.
-    if sum(bool(_ABBREVIATION.fullmatch(labels[code])) for code in codes) >= _FEWEST_DEGREES:
+    if are_abbreviations(labels[code] for code in codes):
         codes = [code for code in codes if labels[code] not in ABBREVIATIONS]
     # In the middle of a rating, "Not sure" is an answer.
     return [
@@ -39,6 +39,10 @@ def missing_codes(labels: Mapping[float, str]) -> list[float]:
         for code in codes
         if _NO_ANSWER.fullmatch(labels[code]) and not min(degrees) < code < max(degrees)
     ]
+
+
+def are_abbreviations(words: Iterable[str]) -> bool:
+    return sum(bool(_ABBREVIATION.fullmatch(word)) for word in words) >= _FEWEST_DEGREES
 
 
 def as_numbers(labels: Mapping[float, str], values: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ import io
 import re
 import warnings
 import zipfile
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
@@ -18,7 +19,8 @@ from mixpyro.data.files.options import Options, named_sheet
 from mixpyro.data.wording import listed, quoted
 
 _SAMPLE_ROWS = 200
-_MINOR_SHEET = 0.1  # with this share of another sheet's numbers, a sheet is taken for notes
+_MINOR_SHEET = 0.1  # with this share of another sheet's values, a sheet is taken for notes
+_FEWEST_ANSWERS = 5
 _FORMULA = re.compile(rb"<(\w+:)?f[ >/]")
 _ODS_FORMULA = re.compile(rb"<table:table-cell [^>]*table:formula=[^>]*>(<text:p ?/>|<text:p></)?")
 
@@ -123,20 +125,23 @@ def _grid(sheets: dict[str, _Worksheet], wanted: str | int | None) -> Grid:
 
 
 def _with_the_table(sheets: dict[str, _Worksheet]) -> str:
-    numbers = {
-        name: sum(
-            value == spelling.UNCALCULATED or spelling.is_number(_text(value))
-            for row in sheet.rows(_SAMPLE_ROWS)
-            for value in row
-        )
-        for name, sheet in sheets.items()
-        if sheet.is_visible
-    }
-    most = max(numbers.values(), default=0)
-    tables = [name for name, count in numbers.items() if count > _MINOR_SHEET * most]
+    sizes = {name: _size(sheet) for name, sheet in sheets.items() if sheet.is_visible}
+    most = max(sizes.values(), default=0)
+    tables = [name for name, count in sizes.items() if count > _MINOR_SHEET * most]
     if len(tables) > 1:
         raise InputError(f"The sheets {listed(tables)} each hold a table. Pick one with --sheet.")
     return next(iter(tables or sheets))
+
+
+def _size(sheet: _Worksheet) -> int:
+    """Count the numbers, and the answers, which unlike notes recur in their columns."""
+    rows = sheet.rows(_SAMPLE_ROWS)
+    cells = Counter(cell for row in rows for cell in enumerate(map(_text, row)) if cell[1])
+    return sum(
+        count
+        for (_, text), count in cells.items()
+        if count >= _FEWEST_ANSWERS or text == spelling.UNCALCULATED or spelling.is_number(text)
+    )
 
 
 def _text(value: Any) -> str:
