@@ -28,10 +28,10 @@ from mixpyro.results.record import Record
 class Fit(Profiles):
     """A fitted mixture, as :func:`mixpyro.fit` and :func:`mixpyro.load` return it.
 
-    Everything is a NumPy or pandas object in the units of the data. Known classes come first, and
-    other components are ordered by the mean of the first column, then of the next. From a sampler,
-    the parameters are relabelled posterior means at the most probable K. A member that does not
-    apply to a fit raises ``AttributeError``.
+    Everything is a NumPy or pandas object in the units of the data, but for a family's own entries
+    in ``parameters``. Known classes come first, and other components are ordered by the mean of
+    the first column, then of the next. From a sampler, the parameters are relabelled posterior
+    means at the most probable K. A member that does not apply to a fit raises ``AttributeError``.
     """
 
     @property

@@ -29,6 +29,8 @@ def frame_or_array(x: Any) -> pd.DataFrame | np.ndarray:
     """Return a frame if ``x`` has columns of its own, and otherwise an (n, d) array of any type."""
     _refuse_other_objects(x)
     x = from_arrow(x)
+    if isinstance(x, pd.Categorical):
+        x = pd.Series(x)
     if isinstance(x, pd.Series):
         return x.to_frame()
     if isinstance(x, pd.DataFrame):

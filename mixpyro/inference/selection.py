@@ -249,11 +249,11 @@ def on_small_component(bound: BoundModel, counts: np.ndarray) -> list[SelectionW
     )
     if len(counts) == 1 or smallest >= _rows_needed(bound) * row:
         return []
+    robust = ", or a model with noise or heavy tails" * (table.coding is None)
     return [
         SelectionWarning(
             f"The smallest of the {len(counts)} components rests on about {smallest:.1f} rows, so "
-            "it may be outliers or chance. Compare a smaller k, or a model with noise or heavy "
-            "tails.",
+            f"it may be outliers or chance. Compare a smaller k{robust}.",
             code="small_component",
         )
     ]

@@ -14,7 +14,7 @@ from mixpyro.data.predictors import Predictors
 from mixpyro.models.parameters import Parameters
 from mixpyro.numerics.arrays import log_sum_exp, namespace
 
-COEFFICIENTS, SLOPES = "coefficients", "covariate_slopes"  # a parameter, and a site
+COEFFICIENTS, CONTRASTS = "coefficients", "slope_contrasts"  # a parameter, and a site
 # The log odds between two components then change by 2.5 for one s.d. of a term, give or take.
 SLOPE_SD = 2.5 / math.sqrt(2)
 
@@ -50,6 +50,17 @@ def centred(coefficients: Any, has_noise: bool) -> Any:
     return coefficients if has_noise else coefficients - coefficients.mean(axis=-2, keepdims=True)
 
 
+def reflected(slopes: Any) -> Any:
+    """Turn the components' slopes into their sum and contrasts, or back. The prior is the same.
+
+    The data say nothing of the sum. Left among the slopes, it would slow NUTS, and make a
+    mean-field guide's intervals of their differences too wide.
+    """
+    k = slopes.shape[-2]
+    normal = np.eye(k)[0] + k**-0.5
+    return (np.eye(k) - 2 * np.outer(normal, normal) / (normal @ normal)) @ slopes
+
+
 def against_first(parameters: Parameters) -> Parameters:
     """Make the first component the reference, unless the noise is."""
     if not parameters or "noise_weight" in parameters:
@@ -61,4 +72,4 @@ def against_first(parameters: Parameters) -> Parameters:
 def site_values(predictors: Predictors, parameters: Parameters) -> dict[str, np.ndarray]:
     own, has_noise = standardised(predictors, parameters), "noise_weight" in parameters
     weights = np.exp(log_weights(own[:, :1], np.zeros((1, 0)), has_noise)[:, 0])
-    return {"weights": weights, SLOPES: own[:, 1:]}
+    return {"weights": weights, CONTRASTS: reflected(own[:, 1:])}

@@ -71,7 +71,7 @@ def _regressed(weights: Any, constants: Constants, components: Components, terms
     predictors: Any = constants.predictors
     with components:
         law = dist.Normal(0.0, logit.SLOPE_SD).expand([terms.shape[1]]).to_event(1)
-        slopes = numpyro.sample(logit.SLOPES, law)
+        slopes = logit.reflected(numpyro.sample(logit.CONTRASTS, law))
     logs, has_noise = jnp.log(weights), constants.noise is not None
     own = jnp.column_stack([logs[:-1] - logs[-1] if has_noise else logs, slopes])
     return (

@@ -84,8 +84,8 @@ def point_at(bound: BoundModel, k: int, values: dict[str, Any], free: Any = None
 
     The other sites are at their ``free`` coordinates, or else at their prior medians.
     """
-    if bound.table.predictors and logit.SLOPES not in values:
-        values = values | {logit.SLOPES: np.zeros((k, len(bound.table.predictors.terms)))}
+    if bound.table.predictors and logit.CONTRASTS not in values:
+        values = values | {logit.CONTRASTS: np.zeros((k, len(bound.table.predictors.terms)))}
     with own_handlers():
         return _point(bound.family, k, StaticTree.of(bound.hyper(k)), values, free or {})
 
@@ -169,9 +169,9 @@ def _point(family: Family, k: int, hyper: StaticTree, given: Any, given_free: An
 
     sites = [Site("weights", values["weights"].shape, free["weights"].shape)]
     unnormalised = []
-    if (slopes := given.get(logit.SLOPES)) is not None:
-        values[logit.SLOPES] = free[logit.SLOPES] = slopes
-        sites.append(Site(logit.SLOPES, slopes.shape, slopes.shape, is_shared=False))
+    if (slopes := given.get(logit.CONTRASTS)) is not None:
+        values[logit.CONTRASTS] = free[logit.CONTRASTS] = slopes
+        sites.append(Site(logit.CONTRASTS, slopes.shape, slopes.shape, is_shared=False))
 
     def chosen(site: dict[str, Any]) -> Any:
         if site["type"] != "sample":

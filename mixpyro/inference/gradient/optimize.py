@@ -72,7 +72,7 @@ class Optimize(GradientMethod):
         Stop when a Newton step would gain less than this per row.
     max_iter : int
         The most L-BFGS iterations for one candidate.
-    criterion : "bic", "icl" or "aic"
+    criterion : "bic", "icl", "aic" or "sabic"
         How several candidates are ranked.
 
     Examples

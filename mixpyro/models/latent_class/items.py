@@ -188,7 +188,7 @@ class Items:
         means = (own.events + (shape - 1)) / np.maximum(own.counted + rates, 1e-200)
         kappas = own.turned
         if len(self.angles):
-            kappas = np.exp(von_mises.log_mode(own.turned, own.resultants, scale))
+            kappas = von_mises.mode(own.turned, own.resultants, scale)
         probabilities, means = np.maximum(probabilities, LEAST), np.maximum(means, LEAST)
         return Values(probabilities, means, self.directions(own), kappas)
 

@@ -17,6 +17,7 @@ LOG_TURN = math.log(2 * math.pi)
 LEAST_LOG, MOST_LOG = -30.0, 25.0
 SHAPE, TAIL = 1.5, 2.0
 _LOG_BETA = math.lgamma(SHAPE) + math.lgamma(TAIL) - math.lgamma(SHAPE + TAIL)
+_NUDGE = 1e-4  # for a difference, since the slope's own derivative cancels badly at a large kappa
 _NODES = np.linspace(-4.5, 4.5, 145)
 
 
@@ -46,16 +47,21 @@ def log_prior(kappas: Any, scale: Any) -> Any:
     return found - xp.log(scale) - _LOG_BETA
 
 
-def log_mode(n: Any, resultant: Any, scale: Any, of_log: bool = False, steps: int = 52) -> Any:
-    """Return the log of the best kappa, by its density or its log's. No ``scale`` is no prior."""
+def _slopes(logs: Any, n: Any, resultant: Any, scale: Any, of_log: bool = False) -> Any:
+    """Return the slope in log kappa of its log density, or its log's. No ``scale`` is no prior."""
+    kappas = namespace(logs).exp(logs)
+    slopes = kappas * (resultant - n * mean_cosine(kappas))
+    if scale is None:
+        return slopes
+    return slopes + SHAPE - 1 + of_log - (SHAPE + TAIL) * kappas / (scale + kappas)
+
+
+def _bisected(steps: int, n: Any, resultant: Any, scale: Any, of_log: bool = False) -> Any:
     xp = namespace(n, resultant)
 
     def bisect(step: Any, logs: Any) -> Any:
-        kappas = xp.exp(logs)
-        slopes = kappas * (resultant - n * mean_cosine(kappas))
-        if scale is not None:
-            slopes += SHAPE - 1 + of_log - (SHAPE + TAIL) * kappas / (scale + kappas)
-        return logs + xp.where(slopes > 0, 1, -1) * (MOST_LOG - LEAST_LOG) / 2.0 ** (step + 2)
+        signs = xp.where(_slopes(logs, n, resultant, scale, of_log) > 0, 1, -1)
+        return logs + signs * (MOST_LOG - LEAST_LOG) / 2.0 ** (step + 2)
 
     logs = 0 * resultant + (MOST_LOG + LEAST_LOG) / 2
     if xp is not np:
@@ -65,6 +71,17 @@ def log_mode(n: Any, resultant: Any, scale: Any, of_log: bool = False, steps: in
     for step in range(steps):
         logs = bisect(step, logs)
     return logs
+
+
+def mode(n: np.ndarray, resultant: np.ndarray, scale: Any) -> np.ndarray:
+    """Return the best kappa, by bisection and then Newton's steps inside the bracket."""
+    centres, reach = _bisected(8, n, resultant, scale), (MOST_LOG - LEAST_LOG) / 2**9
+    logs = centres
+    for _ in range(4):
+        here, on = _slopes(np.stack([logs, logs + _NUDGE]), n, resultant, scale)
+        steps = _NUDGE * here / np.maximum(here - on, 1e-200)
+        logs = np.clip(logs + steps, centres - reach, centres + reach)
+    return np.exp(logs)
 
 
 class Posterior(NamedTuple):
@@ -85,7 +102,7 @@ class Posterior(NamedTuple):
     def outline(self) -> tuple[Any, Any]:
         """Return a rough mean and s.d."""
         xp = namespace(self.n)
-        logs = log_mode(*self, of_log=True, steps=14)
+        logs = _bisected(14, *self, of_log=True)
         kappas = xp.exp(xp.minimum(logs, 5.0))
         cosines = mean_cosine(kappas)
         information = kappas**2 * (1 - cosines**2) - kappas * cosines

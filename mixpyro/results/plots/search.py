@@ -24,7 +24,7 @@ def kinds(record: Record) -> dict[str, Callable[..., Figure]]:
         offered["selection"] = partial(_curves, scores.score_column(record) or "")
         offered |= {
             name: partial(_curves, name)
-            for name in ("bic", "icl", "aic")
+            for name in ("bic", "icl", "aic", "sabic")
             if name in record.selection
         }
     if record.trace.size:

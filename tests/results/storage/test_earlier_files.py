@@ -25,8 +25,12 @@ def each_file(pattern, formats="*"):
     )
 
 
+def fitted_rows(path):
+    return json.loads(path.with_suffix(".json").read_text()).get("fitted")
+
+
 def whole(path):
-    return mixpyro.load(path, json.loads(path.with_suffix(".json").read_text()).get("fitted"))
+    return mixpyro.load(path, fitted_rows(path))
 
 
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
@@ -77,7 +81,7 @@ def test_it_holds_the_prior_that_it_was_fitted_under(path):
 @each_file("*-reversible-jump")
 def test_its_chains_go_on(path):
     earlier = mixpyro.load(path)
-    rows, kept = whole(path).record.table.values, earlier.k_draws.shape[1]
+    rows, kept = fitted_rows(path) or earlier.record.table.values, earlier.k_draws.shape[1]
     later = quiet_fit(rows, earlier.model, mixpyro.ReversibleJump(draws=3, resume=earlier))
     np.testing.assert_array_equal(later.k_draws[:, :-3], earlier.k_draws)
     for name, value in earlier.hyperparameters.items():
