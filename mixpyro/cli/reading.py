@@ -1,7 +1,9 @@
 """The roles of a file's columns in a fit: measurements, categories, weights, labels and more."""
 
 import csv
+import shlex
 from argparse import Namespace
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -27,6 +29,7 @@ from mixpyro.data.files.options import Options
 from mixpyro.data.files.reader import Reader
 from mixpyro.data.intake import READING
 from mixpyro.data.kinds import checked_kinds
+from mixpyro.data.roles import names_a_class
 from mixpyro.data.wording import quoted
 
 
@@ -99,6 +102,7 @@ def read(options: Namespace, model: Any) -> tuple[Source, dict[str, Any], Any]:
         ]:
             raise InputError(f"The covariate {quoted(odd[0])} can only be normal or categorical.")
         own = measurements(sheet, covariates, reading, as_is, Kinds(kinds.named))
+        own = own._replace(notes=(*own.notes, *_on_coded(own.frame, {*as_is, *kinds.named})))
         source = with_covariates(source, own, drop=options.drop_missing)
         by_row["covariates"] = own.frame
     if unused := [name for name in kinds.named if name not in (*columns, *covariates)]:
@@ -144,6 +148,16 @@ def _pieces(text: str) -> list[str]:
 def _of_columns(kinds: Kinds, frame: pd.DataFrame) -> dict[str, str]:
     rest = dict.fromkeys(frame.select_dtypes("number"), kinds.rest) if kinds.rest else {}
     return rest | {name: kind for name, kind in kinds.named.items() if name in frame}
+
+
+def _on_coded(covariates: pd.DataFrame, settled: set[str]) -> Iterator[str]:
+    """Say which covariates get one slope although they are named like codes of classes."""
+    for name, cells in covariates.select_dtypes("number").items():
+        if name not in settled and names_a_class(str(name)) and cells.nunique() > 2:
+            yield (
+                f"Took the covariate {quoted(name)} for a quantity. If its numbers are codes, give "
+                f"--kinds {shlex.quote(str(name))}=categorical."
+            )
 
 
 def _weights(sheet: Sheet, name: str, reading: Options, as_is: list[str]) -> pd.Series:

@@ -113,6 +113,13 @@ def test_the_kind_of_a_covariate_does_not_choose_the_model(run):
     assert len(predicted(run, frame[1:2])) == 1
 
 
+def test_a_covariate_that_is_named_like_codes_gets_a_note(run):
+    frame = TABLE[["score", "age"]].assign(region=np.resize([1, 2, 5], 300))
+    _, notes = answer(run, frame, "-k 2 --covariates age,region")
+    assert "--kinds region=categorical" in notes and "'age'" not in notes
+    assert not answer(run, frame, "-k 2 --covariates age,region --kinds region=normal")[1]
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
