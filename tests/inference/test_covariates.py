@@ -133,7 +133,7 @@ def test_refusals_name_their_cause(covariates, message):
 
 @pytest.mark.parametrize("method", ["variational", "reversible-jump"])
 def test_two_methods_refuse_them(method):
-    with pytest.raises(InputError, match='covariates.*"nuts"'):
+    with pytest.raises(InputError, match=r'covariates.*"nuts"'):
         mixpyro.fit(APART, TWO, method, covariates=Z)
 
 

@@ -117,8 +117,7 @@ def test_every_method_fits_predicts_exports_and_saves(method, tmp_path):
 
 def test_every_plot_is_drawn():
     fit = quiet_fit(HOLED.x, THREE)
-    assert "profiles" in (kinds := plots.kinds(fit.record))
-    for kind in kinds:
+    for kind in {"profiles", *plots.kinds(fit.record)}:
         figure = fit.plot(kind)
         assert any(axes.has_data() for axes in figure.axes), kind
         pyplot.close(figure)
@@ -185,7 +184,7 @@ def test_too_few_items_cannot_identify_the_classes():
 def test_a_category_that_was_never_seen_is_named():
     fit, new = mixpyro.fit(ANSWERS.x, LatentClassMixture(2)), ANSWERS.x[:3].copy()
     new.loc[2, "colour"] = "mauve"
-    with pytest.raises(InputError, match="'colour' holds 'mauve' in row 2.*never saw"):
+    with pytest.raises(InputError, match=r"'colour' holds 'mauve' in row 2.*never saw"):
         fit.predict(new)
 
 

@@ -1,5 +1,6 @@
 """The samplers against enumeration, and by simulation-based calibration (Talts et al. 2018)."""
 
+import itertools
 from dataclasses import replace
 
 import jax
@@ -107,15 +108,14 @@ def test_the_truth_has_a_uniform_rank_among_the_draws(method):
         "nuts": mixpyro.NUTS(DRAWS * THIN, 150, chains=1),
         "reversible-jump": mixpyro.ReversibleJump(DRAWS * THIN, 150, chains=1),
     }[method]
-    for seed in range(10 * REPLICATES):
-        truth = jax.device_get(prior_draw(seed))
+    seeds = itertools.count()
+    while len(ranks) < REPLICATES:
+        truth = jax.device_get(prior_draw(seed := next(seeds)))
         x = program._bound.family.simulate(truth, rng.choice(2, ROWS, p=truth["weights"]), rng)
         # Choosing tables by what they show leaves the ranks uniform.
-        if len(ranks) < REPLICATES and [len(set(x[:, at])) for at in (0, 1)] == [2, 3]:
-            if np.ptp(x[:, 2]):
-                draws = quiet_fit(x, model, sampler, seed=seed, as_is=True).draws
-                found = label_free(draws)[0, THIN - 1 :: THIN]
-                ranks.append((found < label_free(truth)).sum(axis=0))
+        if [len(set(x[:, at])) for at in (0, 1)] == [2, 3] and np.ptp(x[:, 2]):
+            draws = quiet_fit(x, model, sampler, seed=seed, as_is=True).draws
+            ranks.append((label_free(draws)[0, THIN - 1 :: THIN] < label_free(truth)).sum(axis=0))
 
     for quantity in np.transpose(ranks):
         assert stats.chisquare(np.bincount(quantity // 4, minlength=5)).pvalue > 1e-4
