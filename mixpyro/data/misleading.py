@@ -13,7 +13,7 @@ from mixpyro.data.frequencies import frequencies
 from mixpyro.data.kinds import compass_kind
 from mixpyro.data.roles import Role, doubts, roles_of
 from mixpyro.data.table import Table
-from mixpyro.data.tallies import frequency_column, restates
+from mixpyro.data.tallies import frequency_column, pattern_counts, restates
 from mixpyro.data.wording import by_reason, columns_are, joined, listed, quoted
 
 _FEWEST_FOR_ROLES, _MOST_FOR_ROLES = 10, 50_000
@@ -47,13 +47,17 @@ def _faults(table: Table, settled: set[str], reading: Mapping[str, Any]) -> Iter
                 "the command line, --model latent-class), or leave it out."
             )
     head, counts = _head(table), None
-    settled = settled | _of_other_kinds(table)
+    vouched, settled = settled, settled | _of_other_kinds(table)
     if len(table.values) == table.n <= _MOST_FOR_ROLES and table.d > 1:
         if (weights := table.sample_weight) is None:
             # A file's columns of text may have shown what its numbers alone cannot.
             counts = reading.get("frequencies")
             if counts not in head or (np.nan_to_num(head[counts]) % 1).any():
                 counts = frequency_column(head)
+            categorical = {name for at, name in enumerate(head) if table.kind(at) == "categorical"}
+            if counts is None or counts in settled:
+                counts = pattern_counts(head, categorical)
+                settled -= ({counts} & categorical) - vouched
         elif copies := [n for n in head if n not in settled and restates(head[n], weights)]:
             yield f"{columns_are(copies, 'restates', 'restate')} the weights, and must be left out."
     if counts is not None and counts not in settled:

@@ -1,5 +1,6 @@
 """A column that says how often the rest of its row occurs, as in a table of frequencies."""
 
+import math
 import re
 from collections.abc import Iterable, Mapping
 
@@ -17,6 +18,7 @@ _MAYBE_NAME = re.compile("size|weights?|wt|prop|proportion|percent|pct|share")
 _NEIGHBOURS, _FEWEST_BINS = 10, 5
 _COARSE = 0.6  # the share of distinct values in a column whose rows can well repeat
 _MOST_KEYS = 6
+_EQUAL_PAIRS = 5  # if so many are expected, under 1% of samples have none
 _ROUNDED = 0.01  # how far a share may be off, beside the largest
 
 
@@ -52,6 +54,27 @@ def frequency_column(
             or (np.diff(present) <= 0).all()
         )
         if (is_dense and may_be_dense) or _is_sparse_tally(frame, present):
+            return name
+    return None
+
+
+def pattern_counts(columns: Mapping[str, np.ndarray], categorical: set[str]) -> str | None:
+    """Name a column that counts patterns of answers: all others are categories, and none repeats.
+
+    Unless its name says so, a sample of as many rows must be all but sure to hold equal ones.
+    """
+    for name, counts in columns.items() if categorical else ():
+        is_named = bool(_NAME.fullmatch(words_of(name)))
+        is_whole = counts.min() >= 0 and np.ptp(counts) > 1 and not (counts % 1).any()
+        if not is_whole or (name in categorical and not is_named):
+            continue
+        others = (other for other in columns if other not in {name, *categorical})
+        if not all(restates(columns[other], counts) for other in others):
+            continue
+        keys = pd.DataFrame({key: columns[key] for key in categorical - {name}})
+        alike = math.prod((keys[key].value_counts(True, dropna=False) ** 2).sum() for key in keys)
+        would_repeat = math.comb(len(keys), 2) * alike >= _EQUAL_PAIRS
+        if keys.size and not keys.duplicated().any() and (is_named or would_repeat):
             return name
     return None
 

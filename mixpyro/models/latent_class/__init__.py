@@ -84,9 +84,10 @@ class LatentClassMixture(StructuredModel):
     def structures(self, table: Table, search: bool) -> tuple[str, ...]:
         if len(table.normal_columns):
             return super().structures(normal_table(table), search)
-        if self.covariance != "auto" or self.divisors:
+        if self.covariance != "auto" or self.divisors or self.limits not in ("auto", None):
             raise InputError(
-                "No column is normal or log-normal, so leave covariance and standardize out."
+                "No column is normal or log-normal, so leave out covariance, limits and "
+                "standardize."
             )
         return (_NO_BLOCK,)
 
@@ -137,7 +138,8 @@ class LatentClassMixture(StructuredModel):
                 name = table.columns[at]
                 raise InputError(
                     f"Column {quoted(name)} holds {least:g}, but a log-normal value is positive. "
-                    f"If that means below a limit, give limits={{{name!r}: (limit, None)}}."
+                    f"If that means below a limit, give limits={{{name!r}: (limit, None)}} (on "
+                    "the command line, --limits)."
                 )
 
     def notices(self, table: Table) -> Iterator[MixpyroWarning]:

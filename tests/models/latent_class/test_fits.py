@@ -1,5 +1,7 @@
 """Latent classes as a user meets them: the kinds, the defaults, and every method."""
 
+import itertools
+
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -135,6 +137,46 @@ def test_weights_are_repeats():
     )
 
 
+def stouffer_and_toby(name="n"):
+    """The patterns of four answers by 216 students (Stouffer and Toby 1951), and their counts."""
+    counts = [42, 23, 6, 25, 6, 24, 7, 38, 1, 4, 1, 6, 2, 9, 2, 20]
+    return pd.DataFrame(itertools.product("+-", repeat=4), columns=[*"ABCD"]).assign(
+        **{name: counts}
+    )
+
+
+def test_the_two_classes_of_goodman():
+    x = stouffer_and_toby()
+    counts = x.pop("n")
+    fit = mixpyro.fit(x, LatentClassMixture(2, prior=None), EM(tol=1e-12), sample_weight=counts)
+    # Goodman (1974) has a likelihood-ratio chi-square of 2.72, and classes of 28% and 72%.
+    saturated = counts @ np.log(counts / 216)
+    assert 2 * (saturated - fit.log_likelihood) == pytest.approx(2.72, abs=0.005)
+    np.testing.assert_allclose(np.sort(fit.weights), [0.28, 0.72], atol=0.005)
+    assert mixpyro.fit(x, sample_weight=counts).k == 2
+
+
+@pytest.mark.parametrize(
+    ("x", "kinds"),
+    [
+        (stouffer_and_toby(), None),
+        (stouffer_and_toby("students"), None),
+        (stouffer_and_toby().assign(share=lambda x: x["n"] / 216), None),
+        (stouffer_and_toby("freq").replace({"+": 1, "-": 2}), "categorical"),
+        (ANSWERS.x.value_counts().rename("n").reset_index(), None),
+    ],
+)
+def test_counts_of_patterns_are_not_fitted_as_a_column(x, kinds):
+    with pytest.raises(InputError, match="seems to count how often"):
+        mixpyro.fit(x, LatentClassMixture(2, kinds))
+
+
+def test_a_count_beside_sampled_or_declared_rows_is_a_column():
+    x = survey([*ITEMS, "visits"]).x.rename(columns={"visits": "n"})
+    assert quiet_fit(x, LatentClassMixture(2)).kinds["n"] == "normal"
+    assert quiet_fit(stouffer_and_toby(), LatentClassMixture(1, {"n": "count"})).k == 1
+
+
 def test_with_every_label_known_a_class_has_its_own_rows_shares():
     names = np.array(["keen", "mixed", "wary"])[ANSWERS.labels]
     fit = mixpyro.fit(ANSWERS.x, LatentClassMixture(3, prior=None), labels=names)
@@ -205,6 +247,7 @@ ROWS = np.arange(len(HOLED.x))
         (HOLED.x, LatentClassMixture(kinds={"gust": "count"}), "names the column 'gust'"),
         (HOLED.x, LatentClassMixture(kinds={"colour": "count"}), "colour"),
         (ANSWERS.x, LatentClassMixture(covariance="VVV"), "No column is normal"),
+        (ANSWERS.x, LatentClassMixture(limits=(1, 5)), "No column is normal"),
     ],
 )
 def test_refusals_name_their_cause(x, model, message):
