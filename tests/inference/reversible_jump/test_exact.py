@@ -8,12 +8,10 @@ from scipy import stats
 from scipy.special import logsumexp, multigammaln, softmax
 
 from mixpyro import GaussianMixture, SharedAxesMixture, priors
-from mixpyro.data import recording
 from mixpyro.data.rounding import Rounding
 from mixpyro.inference.reversible_jump.library import Library
 from mixpyro.inference.reversible_jump.moves import SCHEDULES
 from mixpyro.inference.reversible_jump.sampler import Sampler
-from mixpyro.models import bound
 from mixpyro.numerics.compiled.stream import Stream
 from tests.inference.reversible_jump.support import (
     ALONE,
@@ -233,8 +231,8 @@ def test_each_jump_alone_under_the_hierarchical_prior(
     x[5:, 1] = x[5, 1]
     edges = np.stack([x[:5].min(axis=0) - 1e-3, x[:5].max(axis=0) + 1e-3], axis=1)
     rounding = Rounding(np.zeros(2), edges, np.tile([0.5, 0.01, 0.5], (2, 1)), np.zeros((2, 3)))
-    for module in (bound, recording):
-        monkeypatch.setattr(module, "detected_rounding", lambda table: rounding)
+    for module in ("models.bound", "data.rounding"):
+        monkeypatch.setattr(f"mixpyro.{module}.detected_rounding", lambda table: rounding)
     ties = np.where((x > edges[:, 0]) & (x < edges[:, 1]), 0.01, 0.5) ** 2 / 12
     by_column = structure == "VVI"
     declared = priors.Hierarchical(**prior, column_factors=by_column)
