@@ -14,6 +14,7 @@ import tomllib
 from pathlib import Path
 
 import pandas as pd
+import pyreadstat
 import pytest
 
 import mixpyro
@@ -23,6 +24,7 @@ from mixpyro._names import MODELS
 from tests.clusters import two_clusters
 from tests.manual import PAGES, ROOT, examples, mixpyro_commands, reference_names, shell_commands
 from tests.pairs import same_partition
+from tests.surveys import ITEMS, survey
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::mixpyro.MixpyroWarning"),
@@ -57,6 +59,8 @@ def test_shell_examples_run(page, tmp_path):
     (table, labels), (new, _) = two_clusters(), two_clusters(seed=1)
     table.to_excel(tmp_path / "table.xlsx", index=False)
     new.to_csv(tmp_path / "new.csv", index=False)
+    answers = survey([*ITEMS, "visits"])
+    pyreadstat.write_sav(answers.x.join(answers.covariates), tmp_path / "survey.sav")
 
     for command in mixpyro_commands(page):
         printed = run(["bash", "-euo", "pipefail", "-c", command], tmp_path)

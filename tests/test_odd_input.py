@@ -13,7 +13,7 @@ from hypothesis.extra import numpy as arrays
 from scipy import special, stats
 
 import mixpyro
-from tests.causes import against_table, as_floats, as_numbers, refused_for
+from tests.causes import against_table, against_weights, as_floats, as_numbers, refused_for
 from tests.clusters import FAMILIES, ROWS, quiet_fit, two_clusters
 from tests.data.files import forms
 from tests.pairs import SHORT_METHODS, covering_pairs, every_pair, same_partition
@@ -129,6 +129,8 @@ def test_any_object_as_data(inputs):
     # The answer of this model is the mean and the variance of each column.
     model = mixpyro.GaussianMixture(k=1, covariance="VVI", prior=None)
     values, causes = as_numbers(x)
+    if causes and weights is not None and columns_of(x):
+        causes += against_weights(weights, len(next(iter(x.values())) if type(x) is dict else x))
     if causes := causes or against_table(values, weights):
         with refused_for(*causes, *["table is empty"] * (getattr(x, "size", 1) == 0)):
             mixpyro.fit(x, model, **repeats(weights))
