@@ -48,7 +48,7 @@ def any_library(n, entries=20):
 
 
 def sampler_of(model, x, schedule, **settings):
-    bound = model.bind(as_table(x))[0]
+    bound = model.bind(as_table(x, kinds=model.column_kinds))[0]
     conditioned = bound.gibbs_updates()
     if not conditioned.conditionals.matches_moments:
         schedule = {name: rate for name, rate in schedule.items() if name != "split_combine"}

@@ -17,6 +17,7 @@ from mixpyro.models import bound
 from tests.clusters import quiet_fit, two_clusters
 from tests.inference.reversible_jump.support import sampler_of
 from tests.skew_normal import SkewNormal
+from tests.surveys import KINDS, MIXED, survey
 
 pytestmark = pytest.mark.slow
 
@@ -32,13 +33,18 @@ MODELS += [
     SharedAxesMixture(prior=priors.Zhang()),
     mixpyro.MultiScaleMixture(),
     mixpyro.Mixture(SkewNormal()),
+    mixpyro.LatentClassMixture(kinds=KINDS, covariance="VVV"),
 ]
+
+
+def rows_for(model):
+    x = survey(MIXED).x if isinstance(model, mixpyro.LatentClassMixture) else two_clusters()[0]
+    return x.mask(np.eye(*x.shape, dtype=bool))
 
 
 def numbered_chain(model, schedule=AUTO):
     """A chain in which no two numbers are alike, so that none can stand in for another."""
-    x = two_clusters()[0].mask(np.eye(300, 2, dtype=bool))
-    chain = sampler_of(model, x, schedule).start(2, np.random.default_rng(0))
+    chain = sampler_of(model, rows_for(model), schedule).start(2, np.random.default_rng(0))
     rng = np.random.default_rng(0)
     return jax.tree.map(lambda values: rng.integers(2**62, size=np.shape(values)), chain)
 
@@ -55,7 +61,7 @@ def test_the_table_covers_every_field_of_a_chain_and_no_other():
 @pytest.mark.parametrize("schedule", [AUTO, {"near": 1.0, "birth_death": 0.5}, {}])
 @pytest.mark.parametrize("model", MODELS)
 def test_a_chain_comes_back_whole(model, schedule):
-    schedule = sampler_of(model, two_clusters()[0], schedule).schedule
+    schedule = sampler_of(model, rows_for(model), schedule).schedule
     chain = numbered_chain(model, schedule)
     details, blank = saved.packed([chain], schedule), jax.tree.map(np.zeros_like, chain)
     assert saved.schedule_of(details) == schedule
