@@ -14,6 +14,12 @@ def load(path: str | os.PathLike[str], x: Any = None) -> Fit:
 
     A family of your own must be registered first, with :func:`mixpyro.extend.register`.
 
+    A fit that was saved without its rows needs ``x`` for ``uncertainty``, plots of the data,
+    ``bootstrap``, ``bootstrap_test``, ``partition``, the members that default to the fitted rows,
+    the labels of groups other than the suggested ones, and ArviZ's groups by row. After reversible
+    jump it also needs ``x`` to relabel: in ``given``, ``parameter_summary``, the plot of the
+    parameters and ``to_arviz(k=...)``.
+
     Parameters
     ----------
     path : str or path

@@ -382,7 +382,8 @@ class Fit(Profiles):
         Parameters
         ----------
         replicates : int
-            The number of refits. Any in which a component collapses or vanishes are left out.
+            The number of refits. One in which a component vanishes counts, and one that breaks
+            down is left out.
         resample : "multinomial" or "dirichlet"
             Draw rows with replacement, or give each a positive random weight. The latter is the
             weighted likelihood bootstrap, which is safer when a component has few rows.
@@ -409,7 +410,8 @@ class Fit(Profiles):
 
         The table has a row for each K, with twice the log-likelihood ratio of the two modes as its
         ``statistic``, and its ``p_value``. A small one says that K components are too few. The
-        structure is the fit's own.
+        structure is the fit's own. ``against`` is K + 1, and ``replicates`` counts the simulated
+        tables that had a sound fit.
 
         Parameters
         ----------
@@ -457,15 +459,22 @@ class Fit(Profiles):
     ) -> Any:
         """Return the draws as a tree that the installed ArviZ accepts.
 
+        ``sample_stats`` has ``lp`` and ``acceptance_rate``, and after NUTS also ``diverging``,
+        ``energy``, ``step_size``, ``n_steps``, ``tree_depth`` and ``reached_max_treedepth``.
+        ``log_prior`` has each site after NUTS, and ``k`` and ``components`` after reversible jump.
+        ``constant_data`` has any ``known_component``, ``errors`` and ``covariates``, and a
+        ``sample_weight`` that is not written out as repeated rows. Known classes label ``cluster``.
+
         Parameters
         ----------
         k : int, optional
-            After reversible jump, export the relabelled components at this K.
+            After reversible jump, export the relabelled components at this K, in chains that are
+            cut to equal length.
         log_likelihood, predictive : bool, optional
             Include the pointwise log-likelihood, and posterior predictive draws. By default
             each is included when it is small.
         prior : bool
-            Include prior and prior predictive draws.
+            Include 500 prior and prior predictive draws.
         column : int or str, optional
             Keep one column of the observed and predicted rows, as LOO-PIT and ArviZ's interval
             plots require. The log-likelihood is still that of whole rows.

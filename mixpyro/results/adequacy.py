@@ -1,4 +1,9 @@
-"""Checks of whether each fitted component describes the rows that it holds."""
+"""Checks of whether each fitted component describes the rows that it holds.
+
+They use the table's sample of distinct rows, and all but the check of categories use only complete
+ones. A component's spread and shape are checked only if those look like its incomplete rows, since
+they would otherwise be a biased sample of it.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

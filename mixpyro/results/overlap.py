@@ -3,7 +3,8 @@
 It starts from the Bhattacharyya coefficient of their memberships. Two normal groups can overlap as
 much as the two halves of one flat or skewed group, so the rows themselves adjust it, as seen along
 the direction that best separates the two. The constants were chosen on the simulations of
-``benchmarks.studies.groups``.
+``benchmarks.studies.groups``. Real tables prompted the factors for one hump and for unequal widths,
+and the choice of ``hierarchy.THRESHOLD`` among values that did equally well in those simulations.
 """
 
 import math
@@ -54,6 +55,7 @@ def overlap(one: Cluster, other: Cluster, x: np.ndarray, weights: np.ndarray) ->
     one_hump = _one_hump_over_two(along, shares, weights) / _TELLING_RATIO
     # A tight cluster beside a wide one is a group of its own, unless the rows show one hump.
     narrow, wide = sorted(direction @ own.covariance @ direction + 1e-300 for own in (one, other))
+    # The last two factors lower the index across a valley, and raise it for the halves of one hump.
     return float(
         coefficient
         * (narrow / wide) ** (np.clip(1 - one_hump, 0, 1) / 2)

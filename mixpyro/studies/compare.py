@@ -109,7 +109,10 @@ def compare(
     x : array, list, Series, or pandas or polars frame
     candidates : dict or list
         A candidate is a model, a ``(model, method)`` pair, or a scikit-learn estimator. The model
-        None stands for the default, as in :func:`fit`. A dict gives them names.
+        None stands for the default, as in :func:`fit`. A dict gives them names. An estimator is
+        any object with ``fit`` and ``predict``. A copy is fitted, with a ``random_state`` of None
+        set from ``seed``, and a search stands for its best estimator. Its K is ``n_components_``,
+        or else the number of its labels other than -1.
     labels : array of shape (n,), optional
         Known classes, for the adjusted Rand index. Rows with a missing class are left out of it.
     folds : int or None

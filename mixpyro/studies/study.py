@@ -44,7 +44,10 @@ def study(
 
     All candidates see the same tables. A table depends only on the seed, the design and its name,
     and the replicate, so adding designs, candidates or replicates changes no other row. A fit that
-    raises an error becomes a row with its message.
+    raises an error becomes a row with its message, but an error in a design stops the study.
+
+    Under a ``Design``, ``log_density`` is the mean over 2,000 fresh, unrounded rows. Outliers count
+    as a class of their own in ``ari``.
 
     Parameters
     ----------
@@ -57,8 +60,8 @@ def study(
     replicates : int
         The number of tables from each design.
     path : path, optional
-        A file that receives a line of JSON as each fit finishes. Fits already there are not run
-        again, so the same call resumes a stopped study.
+        A file that receives a line of JSON as each fit finishes. Fits already there, even failed
+        ones, are not run again, so the same call resumes a stopped study.
     seed : int
         The same seed gives the same rows on any executor, except for the timings.
     progress : bool, optional

@@ -105,7 +105,7 @@ def _from_format_4(contents: Contents) -> Contents:
         model = replace(model, prior=replace(model.prior, column_factors=False))
     if type(model).__name__ == "StudentMixture":
         model = replace(model, df_prior=(2.0, 0.025))
-    # The groups that were suggested at an overlap of 0.2 go with the saved labels.
+    # Format 4 merged at an overlap of 0.2, not 0.25. Rescaling keeps the saved groups.
     if merges := contents["data"].get("findings", {}).get("merges"):
         merges[:] = [(*pair, min(1.25 * overlap, 1.0)) for *pair, overlap in merges]
     return contents | {"model": model}
