@@ -88,7 +88,8 @@ class Family(ABC):
     def site_values(self, hyper: Any, parameters: Parameters) -> dict[str, Any]:
         """Return the values of the sites of ``prior`` that give these parameters.
 
-        By default each site takes the parameter of its own name.
+        By default each site takes the parameter of its own name. If that does not reproduce the
+        parameters, a method that starts from a fit goes through ``init`` instead.
         """
         return {name: parameters[name] for name in self.parameters}
 
@@ -100,6 +101,7 @@ class Family(ABC):
         That is the log prior of the sites plus the log densities of the rows ``x``, (n, d), summed
         with the weights ``memberships``, (n, K). A missing cell is NaN, and ``parameters`` are the
         present ones. EM takes a Newton step as well if a site is left out, as all are by default.
+        It takes only that step if this one would lower the objective, and on a Dask collection.
         """
         return {}
 
@@ -107,7 +109,11 @@ class Family(ABC):
         """Return one column of each component as a frozen SciPy distribution, or None.
 
         Its arguments have shape (K,), or (m, K) if each marginal is an equal mixture of m terms.
-        With None, which is the default, densities and quantiles of a column are simulated.
+        After a sampler it gets the components of all draws at once, so its ``cdf`` should be fast.
+
+        With None, which is the default, a column's distribution comes from 2^20 simulated rows.
+        Quantiles beyond 0.0001 and 0.9999 are then refused. With several columns the marginal
+        density is approximate too, most of all in the tails.
         """
         return None
 

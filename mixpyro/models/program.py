@@ -44,8 +44,10 @@ class Program:
     ) -> Parameters:
         """Condition on the rows ``x`` or simulate ``n`` rows, and return the parameters.
 
-        Each row of ``x`` counts ``sample_weight`` times. The density of ``obs`` is the one that
-        ``fit`` uses: missing cells, limits, rounding and any ``errors`` are allowed for.
+        Each row of ``x`` counts ``sample_weight`` times, so give a minibatch the weights
+        n / batch size. The density of ``obs`` is the one that ``fit`` uses: missing cells, limits,
+        rounding and any ``errors`` are allowed for. A weight of exactly 0 in the site ``weights``
+        switches its component off, and has no gradient from the rows.
         """
         if (x is None) == (n is None):
             raise InputError("Call the program with data to condition on, or with n= to simulate.")
@@ -86,7 +88,9 @@ class Program:
 
         It has batch shape (K,) and event shape (d,), as ``numpyro.distributions.MixtureSameFamily``
         requires. Under plates, each of their members gets components of its own, and their shape
-        comes before K. It takes every cell for exact.
+        comes before K, whether a plate has ``dim=-1`` or ``dim=-2``. A site that components share
+        is shared within a member, and has an axis of length 1 in place of K. It takes every cell
+        for exact.
         """
         bound = self._bound
         if self._k is None or bound.has_noise:

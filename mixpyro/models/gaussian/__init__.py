@@ -34,12 +34,14 @@ class GaussianMixture(StructuredModel):
     covariance : str or list of str
         An mclust name such as ``"VEV"``, or ``"full"``, ``"tied"``, ``"diag"`` or
         ``"spherical"``. ``"CCU2"`` is two factors plus a diagonal that the components share,
-        ``"UUU2"`` the same for each component, and ``"factor"`` both with any number of factors.
+        ``"UUU2"`` the same for each component, and ``"factor"`` both, with up to one factor more
+        than a rough factor analysis of the whole table finds.
         Under EM ``"auto"`` is all 14 structures, and the factor structures too unless the prior is
         ``FraleyRaftery`` or None. Elsewhere it is VVV. With one column the structures are ``"E"``
         and ``"V"``, and a longer name stands for its first letter.
     noise : bool
-        Add a uniform component over the data's box, for rows that belong to no cluster.
+        Add a uniform component, for rows that belong to no cluster. It spans the smaller of the
+        data's bounding box and their box along the principal axes, and counts as two parameters.
     prior : priors.Hierarchical, priors.Conjugate, priors.FraleyRaftery or None
         ``None`` means maximum likelihood.
     concentration : float, array of shape (K,) or None

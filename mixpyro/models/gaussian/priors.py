@@ -178,12 +178,28 @@ class Conjugate(_NormalInverseWishart):
     mean : float or array of shape (d,), optional
         The prior mean of the component means. By default the mean of the data.
     shrinkage : float, optional
-        How many rows that mean is worth.
+        How many rows that mean is worth. By default 0.01, or less if clusters lie far apart.
     dof : float, optional
-        Degrees of freedom of the inverse Wishart on a covariance.
+        Degrees of freedom of the inverse Wishart on a covariance. By default d + 2. Unless you give
+        ``scale``, it is n / 10 under a factor structure, kept between 4 and d + 2, and 2d + 2 for
+        Student components under EEE and VVV whose ``df`` is not fixed above 100.
     scale : float, array of shape (d,) or (d, d), optional
-        Its scale matrix. Diagonal structures take the diagonal and spherical ones its mean, each
-        variance being inverse gamma (dof / 2, scale / 2).
+        Its scale matrix. By default ``dof`` times the covariance within k-means clusters.
+
+    Notes
+    -----
+    The defaults follow the data, so shifting the columns, or scaling all alike, changes no fit.
+
+    Every structure's prior is proper. A mean is normal with its component's covariance over
+    ``shrinkage``, and an orientation is uniform. A variance is inverse gamma (dof / 2, s / 2),
+    where s is the diagonal of ``scale``, its mean when spherical, or its eigenvalues when rotated.
+
+    Where shape and volume are shared differently, the shape is such a covariance scaled to
+    determinant 1. The volume is then inverse gamma too, with s = det(scale)^(1/d).
+
+    Under a factor structure a unique variance is inverse gamma, with s the variance that ``scale``
+    leaves a column given all others. A loading is normal about 0 with its column's variance, or
+    with that of ``scale`` / ``dof`` if you give a scale.
     """
 
     is_guarded = True
@@ -199,7 +215,8 @@ class Hierarchical(_NormalInverseWishart):
 
     It is :class:`Conjugate`, with the same arguments, except that where volumes vary, each has a
     gamma factor of mean 1 on ``scale`` and ``shrinkage``. A component that has enough rows can
-    therefore be far narrower than the others, while a few close rows cannot make a spike.
+    therefore be far narrower than the others, while a few close rows cannot make a spike. The
+    default ``scale`` is also narrowed across any clear gap that k-means misses.
 
     Parameters
     ----------
@@ -208,6 +225,16 @@ class Hierarchical(_NormalInverseWishart):
     column_factors : bool
         Under VVI and VVV, give each component a factor for each column instead, so that it can be
         narrow in one column alone.
+
+    Notes
+    -----
+    A factor is Gamma(a, a), and a sets how many rows it takes to shrink a component. A size factor
+    has a = 3d / 2, or (d + 2) d / 2 under VEE and VEV, or (3 + q) d / 2 under UUU with q factors.
+    A column factor has a = 2 under VVI and 1.5 under VVV. Student components have a larger a under
+    VVV. ``fit.hyperparameters`` reports it as ``size_shape`` or ``column_shape``.
+
+    The size factor is on ``shrinkage`` too, because the prior of the mean would otherwise widen a
+    narrow cluster that lies far from the centre.
     """
 
     column_factors: bool = True
@@ -230,7 +257,8 @@ class Hierarchical(_NormalInverseWishart):
         # Many components of a few rows each could shrink a common factor together.
         if structure.volume == "E" or self.column_shape(structure):
             return None
-        # Up to d rows are flat. A Wishart resists that itself, but a separate shape does not.
+        # The scatter of d rows or fewer is singular. A Wishart prior resists that itself, but the
+        # prior of a separate shape does not.
         can_flatten = structure.separates_volume and structure.orientation != "I"
         rows = pilot.SIZE_ROWS + can_flatten * (d - 1)
         gammas = 1 if structure.draws_volume_alone else d
@@ -242,8 +270,9 @@ class FraleyRaftery(_NormalInverseWishart):
     """The prior of Fraley and Raftery (2007), which is mclust's ``priorControl()``.
 
     The arguments are those of :class:`Conjugate`. The defaults are shrinkage 0.01, d + 2 degrees
-    of freedom and the scale cov(x) / K^(2/d). Modes are taken in the covariance, so with
-    hyperparameters of your own this is also the algorithm of Gu (2015).
+    of freedom and the scale cov(x) / K^(2/d). Diagonal structures take the mean of its diagonal,
+    and so depend on the columns' units. Modes are taken in the covariance, so with hyperparameters
+    of your own this is also the algorithm of Gu (2015).
     """
 
     on_precision = False

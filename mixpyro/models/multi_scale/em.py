@@ -33,9 +33,10 @@ from mixpyro.numerics.arrays import log_sum_exp, outer
 from mixpyro.numerics.batch import Batch, joined
 
 _TINY = 1e-100
+# The first tail weight of a lone component in variational EM.
+_LIGHT_START = 20.0
 # Under maximum likelihood, a squared scale below this fraction of a typical cluster's variance has
 # collapsed.
-_LIGHT_START = 20.0
 _SINGULAR = 1e-6
 
 

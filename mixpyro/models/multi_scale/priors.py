@@ -114,10 +114,10 @@ class NormalGamma(_AxisPrior):
 class HierarchicalGamma(NormalGamma):
     """The default prior of :class:`~mixpyro.MultiScaleMixture`, in which sizes adapt to the rows.
 
-    It is :class:`NormalGamma`, with the same arguments, except that each component has a gamma
-    factor of mean 1 on ``rate`` and ``shrinkage``, as under :class:`Hierarchical`. A component that
-    has enough rows can therefore be far narrower or thinner than the others. Its default
-    ``tail_shape`` is 1, which does not count against heavy tails.
+    It is :class:`NormalGamma`, with the same arguments, except that each component has a
+    Gamma(a, a) factor on ``rate`` and ``shrinkage``, as under :class:`Hierarchical`, with
+    a = (3 + d / 4) d / 2. A component that has enough rows can therefore be far narrower or thinner
+    than the others. Its default ``tail_shape`` is 1, which does not count against heavy tails.
     """
 
     tail_shape: float = TAIL_SHAPE

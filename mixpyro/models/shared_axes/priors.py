@@ -145,6 +145,11 @@ class Zhang(_AlongAxes):
     component's variance to be near 1 / ``variances``. Its density grows without limit as a
     variance nears 0, so it has no mode and duplicate rows attract components.
 
+    Gamma is (shape, rate). Each component has a centre ~ Normal(nu, rho^2 I) and a shrinkage
+    tau ~ Gamma(1 / 2, 1 / (2 rho^2)), and its mean is Normal(centre, covariance / tau). Along each
+    axis its precision is Gamma(r / 2, rate), where the rate, the paper's 1 / (2 l), is
+    Gamma(1 / 2, zeta).
+
     Parameters
     ----------
     mean : float or array of shape (d,), optional
@@ -155,6 +160,7 @@ class Zhang(_AlongAxes):
         Its r, the degrees of freedom of each precision.
     variances : float or array of shape (d,), optional
         Its zeta. By default the data's variance along each axis, and with learned axes their mean.
+        The paper takes the columns' variances instead.
     """
 
     spread: float | None = None
