@@ -50,7 +50,8 @@ class EM(Method):
     tol : float, optional
         Stop when an iteration gains less than this per row. ``0`` runs exactly ``max_iter``
         iterations. By default candidates stop at about 1e-5, and the chosen one goes on towards
-        1e-8.
+        1e-8. A value of your own applies to all. A poor start can stop on a plateau, so with
+        ``"kmeans"`` and long or heavy-tailed clusters, give 1e-7.
     max_iter : int
         The most iterations from one start.
     stop : "objective" or "parameters"

@@ -35,9 +35,12 @@ from mixpyro.numerics.context import one_blas_thread
 
 FINAL_TOL = 1e-8
 # Refining the chosen fit may take this many rows times iterations, or 100 iterations if more.
+# Integrating over one value's interval costs about as much as 30 exact rows.
 _POLISH_WORK, _ROWS_PER_FILTERED_CELL = 10_000_000, 30
 _CLEAR_GAIN = 1.0
 _BRIEF_ITERATIONS, _EXCHANGED, _MOST_EXCHANGES, _DROPPED, _HALVED = 4, 6, 6, 6, 6
+# The factor structures form ladders, whose rungs are numbers of factors. Further rungs are tried
+# only up to this many components past the leader's K.
 _BEYOND_LEADER = 2
 _NO_SCORES = Scores(np.nan, np.nan, np.nan)
 

@@ -32,8 +32,6 @@ from mixpyro.models.parameters import Parameters
 from mixpyro.models.updates import Scores
 from mixpyro.results.record import Record
 
-# A component that never converged has collapsed if its scale is below this share of the columns'
-# robust spread.
 _FAULTS = {
     "max_iter": "The optimiser reached max_iter before meeting tol. Raise max_iter.",
     "stalled": (

@@ -43,8 +43,12 @@ class ReversibleJumpKernel(MCMCKernel):
     The samples are ``k`` and the mixture's ``weights``, ``means`` and ``covariances`` (with
     ``axes`` and ``scales`` where the model has them), in as many slots as the largest K. Slots
     beyond a sample's K have weight 0. The extra fields are ``"lp"`` and ``"k_occupied"``.
-    Call ``numpyro.enable_x64()`` before the chains run. With ``moves="auto"`` the constructor runs
-    short chains of its own, to learn the library of partitions.
+    Call ``numpyro.enable_x64()`` before the chains run. ``with jax.enable_x64(True):`` holds in one
+    thread alone, so NumPyro's progress bar fails under it on parallel chains. For those, also call
+    ``numpyro.set_host_device_count`` before any other use of JAX.
+
+    With ``moves="auto"`` the constructor runs short chains of its own, to learn the library of
+    partitions.
 
     Parameters
     ----------

@@ -19,6 +19,7 @@ from mixpyro.inference.variational.procedures import PosteriorProblem
 from mixpyro.models.common.gap_groups import groups_between_gaps
 from mixpyro.models.partition import Start
 
+# Each K along the path converges only loosely, since the winner alone goes on to `tol`.
 _SEARCH_TOL, _SEARCH_ITERATIONS, _BRIEF_ITERATIONS = 1e-5, 200, 15
 _RIVALS = 3
 # A component with fewer rows than this is deleted at once. A lone outlier's component holds almost

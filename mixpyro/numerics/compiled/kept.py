@@ -26,7 +26,8 @@ import platformdirs
 from mixpyro._version import __version__
 
 SWITCH = "MIXPYRO_NO_CACHE"
-# The serialisation is experimental, and a fault in it could crash the process.
+# The serialisation is experimental, and a fault in it could crash the process. Add a version only
+# once tests/numerics/test_kept.py passes with it.
 TESTED_VERSIONS = ("0.10.2", "0.12.1", "0.12.2")
 _MOST_BYTES = 256 * 2**20
 _OURS = re.compile(r"[0-9a-f]{64}\.program.*")
