@@ -51,8 +51,9 @@ def fit(
 
     Parameters
     ----------
-    x : array, list, Series, or pandas, polars or Dask frame
-        A row for each observation. One-dimensional input is one column.
+    x : array, list, Series, dict of columns, Arrow table, or pandas, polars or Dask frame
+        A row for each observation. One-dimensional input is one column, and the fields of a
+        structured array are named columns.
     model : Model, optional
         By default a Gaussian mixture with any covariance structure, and K from 1 to 9 or beyond.
         Noise or Student t components replace it if they do better with fewer components. A frame
@@ -85,7 +86,8 @@ def fit(
     covariates : frame, array or names of columns of ``x``, optional
         What predicts each row's component, by a multinomial logit. Named columns are not fitted.
         Text and categoricals get a term for each category but the first. Variational EM and
-        reversible jump take no covariates, so every built-in model then defaults to EM.
+        reversible jump take no covariates, so a built-in model then defaults to EM, or to NUTS if
+        its posterior has no mode.
     as_is : str, list of str or True, optional
         Columns to fit although they look like IDs or frequencies, or hold what look like codes for
         missing values. Such columns are otherwise refused. ``True`` stands for all.

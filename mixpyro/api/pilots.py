@@ -53,7 +53,11 @@ def with_subjects_discounted(table: Table) -> Table:
 def fit_with_labels(
     fitted: Procedure, method: Method, model: Model, table: Table, run: Run
 ) -> Record:
-    """Let the labelled rows share the others' weights, unless weights of their own score higher."""
+    """Let the labelled rows share the others' weights, unless weights of their own score higher.
+
+    Known controls, or equally many rows of each class, would otherwise distort the weights. Only EM
+    and optimisation can score both fits by one criterion, so EM decides for the other methods.
+    """
     if not table.classes or table.is_all_labelled:
         return fitted(method, model, table, run)
     own = with_own_weights(table)

@@ -101,7 +101,7 @@ def _suits(code: float, values: np.ndarray) -> bool:
 def _is_remote(value: float, others: np.ndarray) -> bool:
     """Return whether a value is ranges away from the others, unless they grow as doses do."""
     if len(others) < _FEWEST_VALUES or value in (0, 1):
-        return False
+        return False  # 0 and 1 are often real, however far the rest is
     gap, last, whole = np.abs(others[-1] - [value, others[-2], others[0]])
     return gap > _RANGES * whole > 2 * _RANGES * last and not _are_prices(value, others)
 

@@ -29,6 +29,7 @@ _PILE_ROWS, _PILE_SHARE = 5, 0.01
 # A pile has this many times the rows of each of its nearest distinct values, on either side.
 _TALLER, _NEIGHBOURS = 5, 4
 # More tall values than this are a coarse grid among finer values, which their widths allow for.
+# A real point mass among them is then missed.
 _MOST_POINT_MASSES = 3
 # A heap has this many times the rows of a typical neighbour, and a pile as many times a heap's.
 _HEAPED = 2.5
@@ -140,7 +141,7 @@ def _cells(column: Frequencies, least: float) -> tuple[float, np.ndarray, np.nda
     is_between = is_stray & (np.abs(offsets) > 0.5 - SAME_GAP)
     widths[is_between] *= 2
     shifts -= usual * offsets * (is_stray & ~is_between)
-    # A mean that was filled in says almost nothing.
+    # An imputed mean says almost nothing about the value, so its cell is very wide.
     is_filled_in = is_mean(column) & is_repeated & (is_pile | (offsets != 0))
     widths[is_filled_in], shifts[is_filled_in] = _FILLED_IN * spread, 0.0
 

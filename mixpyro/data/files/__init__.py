@@ -56,7 +56,8 @@ def read_table(
     source : path or open file
     columns : str or list of str, optional
         The columns to read. By default, all but text, dates, IDs, class codes, constants, and
-        columns that are named as another's error, such as ``age_err``.
+        columns that are named as another's error, such as ``age_err``. A named column of labelled
+        codes is read as its codes, and :func:`fit` does not refuse a named column as an ID.
     exclude : str or list of str, optional
         Further columns to leave out, in place of ``columns``.
     sheet : str or int, optional
@@ -66,6 +67,7 @@ def read_table(
     delimiter : str, optional
         One character, or ``"tab"``, or ``"space"`` for any run of white space.
     decimal : "." or ",", optional
+        The decimal mark of numbers that are written as text. Stored numbers are left alone.
     encoding : str, optional
     na : str or list of str, optional
         Further spellings of a missing value, such as ``"-999"``, or ``"age=99"`` for one column.
@@ -76,6 +78,8 @@ def read_table(
         Also read text, and codes that the file labels, as pandas categoricals. That suits
         :class:`LatentClassMixture` and covariates. IDs and free text are still left out.
         Names mean the same, and that those columns hold categories whatever they look like.
+        ``TRUE`` and ``FALSE`` become booleans, and up to 12 steps such as ``1``, ``2`` and ``3+``
+        are categories. Any other word among numbers is an error unless its column is named.
 
     Examples
     --------

@@ -1,4 +1,4 @@
-"""The files of SPSS, Stata and SAS."""
+"""The files of SPSS, Stata and SAS. SAS keeps its value labels in another file, not read here."""
 
 import codecs
 import io

@@ -16,6 +16,7 @@ from mixpyro.data.intervals import Hidden
 from mixpyro.models.intervals.filter import Step
 from mixpyro.numerics.arrays import namespace, quasi_random
 
+# With one hidden cell, the log probability errs by under 0.02. It errs more with more cells.
 COMPLETIONS = 32
 # Student's t with 2 degrees of freedom has algebraic quantiles, and at this scale fits a normal.
 _SCALE = 0.85

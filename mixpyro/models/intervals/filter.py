@@ -1,8 +1,8 @@
 """The probability that normal cells lie in their intervals, by filtering one cell at a time.
 
 After each cell, the others are taken for normal again (assumed-density filtering). That is exact
-for points, for independent cells, and for a single interval that comes last. Arrays have the m
-cells along their first axes, and the rows along their last.
+for points, for independent cells, and for a single interval that comes last. A row costs O(m^3).
+Arrays have the m cells along their first axes, and the rows along their last.
 """
 
 import math
