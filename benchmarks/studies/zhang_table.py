@@ -9,8 +9,6 @@ is the paper's: its prior, axes from the sample covariance, and K from 1 to 32.
 import argparse
 import warnings
 
-import numpy as np
-
 import mixpyro
 from tests.inference.reversible_jump.support import design
 
@@ -37,15 +35,8 @@ def report(number, samples):
     for k in sorted({k for posterior in posteriors for k, p in posterior.items() if p >= 0.05}):
         cells = [number, k, f"{published[k]:.3f}" if k in published else ""]
         print("|", " | ".join(map(str, cells + [estimate(fit, k) for fit in fits])), "|")
-    sizes = np.array(truth["sizes"])
-    found = fits[1].given(len(sizes))
-    print(
-        f"Converged: {[fit.converged for fit in fits]}. Their chains end at K = "
-        f"{fits[0].k_draws[:, -1].tolist()}. In the first sample, at the true K, weights are "
-        f"within {np.abs(found.weights - sizes / sizes.sum()).max():.3f} and means within "
-        f"{np.abs(found.means - sorted(truth['means'])).max():.2f}.",
-        flush=True,
-    )
+    ends = fits[0].k_draws[:, -1].tolist()
+    print(f"Converged: {[fit.converged for fit in fits]}. Theirs end at K = {ends}.", flush=True)
 
 
 def main() -> None:

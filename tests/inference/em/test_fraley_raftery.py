@@ -1,5 +1,8 @@
 """The results of Fraley and Raftery (2005), from their own starts."""
 
+import contextlib
+import itertools
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -64,12 +67,33 @@ def test_every_acidity_cell_fits_with_the_prior():
     assert max(found, key=found.get) == ("E", 2)
 
 
+def test_the_prior_adds_the_ninth_enzyme_component_and_changes_no_choice():
+    plain, regularised = (chained_bic("enzyme", prior) for prior in ("no_prior", "prior"))
+    assert regularised.keys() - plain.keys() == {("V", 9)}
+    assert [max(found, key=found.get) for found in (plain, regularised)] == [("V", 2)] * 2
+
+
 def test_trees_has_two_components():
     model = GaussianMixture(covariance=study.STRUCTURES, prior=priors.FraleyRaftery())
     fit = mixpyro.fit(table("trees"), model, EM(init="hierarchical"))
     theirs = reference("bic")["datasets"]["trees"]["tight"]["prior"]["winner"]
     assert (fit.structure, fit.k) == (theirs["model"], 2)
     assert fit.selection["bic"].max() == pytest.approx(theirs["bic"], abs=1e-2)
+
+
+@pytest.mark.parametrize("prior", ["no_prior", "prior"])
+def test_trees_among_the_six_structures_that_have_their_prior(prior):
+    """Each varying structure starts from its equal one. Without a prior the paper has K = 5."""
+    found = {}
+    for k, pair in itertools.product(range(1, 10), ("EII VII", "EEI VVI", "EEE VVV")):
+        init = "hierarchical"
+        for structure in pair.split():
+            model = GaussianMixture(k, structure, prior=PRIORS[prior])
+            with contextlib.suppress(InputError):
+                init = mixpyro.fit(table("trees"), model, EM(init))
+                found[structure, k] = init.selection["bic"].item()
+    assert max(found, key=found.get) == ("VVV", 2)
+    assert (("VVV", 6) in found) == (prior == "prior")
 
 
 @pytest.mark.parametrize(
