@@ -15,7 +15,7 @@ from mixpyro.data.weighting import as_repeats
 from mixpyro.data.wording import counted
 from mixpyro.inference.chains import Progress, checked_count, checked_draws, run_chains
 from mixpyro.inference.method import Method
-from mixpyro.inference.reversible_jump import outcome, saved
+from mixpyro.inference.reversible_jump import outcome, pilots, saved
 from mixpyro.inference.reversible_jump.library import Library
 from mixpyro.inference.reversible_jump.mixing import Goal
 from mixpyro.inference.reversible_jump.moves import SCHEDULES
@@ -210,8 +210,10 @@ class ReversibleJump(Method):
         return outcome.record_of(sampler, progress, earlier, self.name, settings, seed, goal)
 
     def _started(self, sampler: Sampler, start: Any, run: Run) -> list[Chain]:
-        counts, labels = self._first_counts(sampler), None
-        if start is not None:
+        counts = self._first_counts(sampler)
+        if start is None:
+            labels = pilots.likeliest_labels(sampler, run)
+        else:
             labels = given_labels(start, sampler.bound)
             counts = [max(int(labels.max()) + 1, min(sampler.bound.k_prior))] * self.chains
         return [sampler.start(k, run.rng(number), labels) for number, k in enumerate(counts)]

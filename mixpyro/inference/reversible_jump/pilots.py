@@ -12,7 +12,7 @@ from mixpyro.inference.run import Run
 from mixpyro.inference.starts.partitions import Partitions
 from mixpyro.models.partition import partition_of
 
-_NEIGHBOURS = 2
+_NEIGHBOURS, _TRIAL_SWEEPS = 2, 40
 
 
 def starts(sampler: Sampler, run: Run) -> list[Chain]:
@@ -30,6 +30,17 @@ def starts(sampler: Sampler, run: Run) -> list[Chain]:
         )
         for at, start in enumerate(named)
     ]
+
+
+def likeliest_labels(sampler: Sampler, run: Run) -> np.ndarray | None:
+    """Return the best pilot's partition if no jump could leave a poor one: at a large, fixed K."""
+    allowed = sampler.bound.k_prior
+    if len(allowed) > 1 or min(allowed) <= MOST_BLOCKS:
+        return None
+    tasks = [(chain, _TRIAL_SWEEPS) for chain in starts(sampler, run)]
+    ends = [chain for chain, _ in run.map(sampler.advance, tasks, "Pilot chains")]
+    best = max(ends, key=lambda chain: float(chain.log_likelihood), default=None)
+    return None if best is None else np.asarray(best.labels[: sampler.bound.table.n])
 
 
 def nearby(sampler: Sampler, entries: Sequence[Entry], cuts: int, run: Run) -> list[Chain]:

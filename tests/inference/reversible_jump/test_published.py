@@ -103,3 +103,11 @@ def test_multiple_scale_chains_from_one_and_from_eight_components_find_three():
     occupied = fit.record.sample_stats["k_occupied"]
     assert [np.bincount(chain).argmax() for chain in occupied] == [3, 3]
     assert fit.k == 3 == occupied.min()
+
+
+def test_ten_separate_clusters_are_found_at_a_fixed_k():
+    x, truth = design(4, 2)
+    fit = mixpyro.fit(x, GaussianMixture(10, "VVI"), "reversible-jump")
+    errors = np.sqrt(np.diagonal(truth["covariances"], 0, 1, 2).T / truth["sizes"]).T
+    assert fit.converged
+    np.testing.assert_array_less(np.abs(fit.means - truth["means"]), 4.5 * errors)
