@@ -10,7 +10,7 @@ from mixpyro import _arguments as arguments
 from mixpyro._errors import InputError
 from mixpyro._names import DEFAULT_METHODS, METHODS, MODELS, public
 from mixpyro.api.load import fit_of
-from mixpyro.api.pilots import Procedure, fit_with_labels, with_subjects_discounted
+from mixpyro.api.pilots import Procedure, default_model, fit_with_labels, with_subjects_discounted
 from mixpyro.api.result import Fit
 from mixpyro.data import checks
 from mixpyro.data.impossible import numbered_in
@@ -155,7 +155,7 @@ def _procedure(model: Model, is_declared: bool) -> Procedure:
 
 def checked_model(model: Any, table: Table | None = None) -> Model:
     if model is None:
-        return public("LatentClassMixture" if table and table.coding else "GaussianMixture")()
+        return default_model(table)
     if not isinstance(model, Model):
         options = ", ".join(f"mixpyro.{name}()" for name in MODELS.values())
         options += ", mixpyro.Mixture(family)"

@@ -41,8 +41,7 @@ def with_subjects_discounted(table: Table) -> Table:
         refuse_few_rows(found, 1)
         about: Any = {"errors": table.errors, "coding": table.coding}
         plain = Table(table.values, table.columns, found.sample_weight, **about)
-        model = public("LatentClassMixture" if table.coding else "GaussianMixture")()
-        groups = own_labels(EM().fit(model, plain, Run(0, False)).whole())
+        groups = own_labels(EM().fit(default_model(table), plain, Run(0, False)).whole())
         before, found = found, discounted(table, likeness_within(table, groups.astype(int)))
         if abs(np.log(found.total / before.total)) < _SETTLED:
             break
@@ -73,13 +72,15 @@ def fit_with_labels(
     return max(shared, other, key=score)
 
 
+def default_model(table: Table | None) -> Model:
+    return public("LatentClassMixture" if table and table.coding else "GaussianMixture")()
+
+
 def judged_by(model: Model, table: Table) -> Model:
     """Return the model, or if EM cannot fit it, the default one with the same K."""
     if EM().refusal(model, table) is None:
         return model
-    return public("LatentClassMixture" if table.coding else "GaussianMixture")().but(
-        k=model.k, has_default_k=model.has_default_k
-    )
+    return default_model(table).but(k=model.k, has_default_k=model.has_default_k)
 
 
 def score(record: Record) -> float:

@@ -127,9 +127,7 @@ def _kinds_of(names: list[str], coding: Coding | None) -> Kinds | None:
     if coding is None:
         return None
     columns = dict(zip(names, coding.columns, strict=True))
-    worded = [
-        n for n, one in columns.items() if any(isinstance(level, str) for level in one.levels)
-    ]
+    worded = [name for name, column in columns.items() if column.is_text]
     return Kinds({name: column.kind for name, column in columns.items()}, worded=worded)
 
 

@@ -28,10 +28,17 @@ class Column(NamedTuple):
     is_signed: bool = False  # whether an angle starts half a turn before 0
 
     @property
+    def is_text(self) -> bool:
+        return any(isinstance(level, str) for level in self.levels)
+
+    @property
+    def is_boolean(self) -> bool:
+        return [*map(repr, self.levels)] == ["False", "True"]  # as 0 and 1 would equal them
+
+    @property
     def codes(self) -> tuple[float, ...]:
         """The number that a table holds for each level: the level itself, or else its position."""
-        is_text = any(isinstance(level, str) for level in self.levels)
-        return tuple(map(float, range(len(self.levels)) if is_text else self.levels))
+        return tuple(map(float, range(len(self.levels)) if self.is_text else self.levels))
 
     def coded(self, cells: pd.Series, name: str, counts: Any = True) -> np.ndarray:
         """Return the codes. An unknown level is refused, unless its row never ``counts``."""
@@ -46,6 +53,10 @@ class Column(NamedTuple):
                 f"{listed(self.levels)}. Correct the cell, or make it missing."
             )
         return np.where(np.isinf(codes), np.nan, codes)[places]
+
+    def on_circle(self, angles: np.ndarray) -> np.ndarray:
+        """Return the cosines and sines, (n, 2), of angles (n, 1)."""
+        return np.cos(2 * np.pi * (angles / TURNS[self.kind] - [0, 0.25]))
 
     def decoded(self, codes: np.ndarray) -> Any:
         """Undo ``coded``."""
@@ -75,7 +86,7 @@ class Coding:
 
     @property
     def has_text(self) -> bool:
-        return any(isinstance(level, str) for column in self.columns for level in column.levels)
+        return any(column.is_text for column in self.columns)
 
     @property
     def nameless(self) -> "Coding":

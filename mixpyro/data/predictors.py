@@ -40,7 +40,7 @@ class Predictors(NamedTuple):
         found = []
         for column, x in zip(self._kinds, values.T[:, :, None], strict=True):
             if column.kind in TURNS:
-                found.append(np.cos(2 * np.pi * (x / TURNS[column.kind] - [0, 0.25])))
+                found.append(column.on_circle(x))
             else:
                 found.append(x == column.codes[1:] if column.levels else x)
         return np.hstack(found, dtype=float)
@@ -56,6 +56,6 @@ class Predictors(NamedTuple):
 def _parts(column: Column) -> list[str]:
     if column.kind in TURNS:
         return ["=cos", "=sin"]
-    if not column.levels or [*map(repr, column.levels)] == ["False", "True"]:
+    if not column.levels or column.is_boolean:
         return [""]
     return [f"={level}" for level in column.levels[1:]]

@@ -40,7 +40,7 @@ def _placed(table: Table, rows: np.ndarray) -> list[np.ndarray]:
         if column.levels:
             found.append(np.where(np.isnan(x), np.nan, x == column.codes))
         elif column.kind in TURNS:
-            found.append(np.cos(2 * np.pi * (x / TURNS[column.kind] - [0, 0.25])))
+            found.append(column.on_circle(x))
         else:
             found.append(np.sqrt(x) if column.kind == "count" else next(normal)[:, None])
     return found

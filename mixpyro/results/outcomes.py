@@ -49,7 +49,7 @@ def outcome_means(record: Record, outcome: Table, refits: Parameters) -> pd.Data
     rows, weights, y = (
         a[is_used] for a in (table.labelled.values, table.row_weights, outcome.values)
     )
-    levels = column.levels if column and [*map(repr, column.levels)] != ["False", "True"] else ()
+    levels = column.levels if column and not column.is_boolean else ()
     y = 1.0 * (y == column.codes) if column and levels else y
 
     memberships = Memberships.of(record)
@@ -57,14 +57,15 @@ def outcome_means(record: Record, outcome: Table, refits: Parameters) -> pd.Data
     # A covariate may bear on the outcome itself, so it must have no say in the labels.
     labels = memberships.probabilities(without_covariates(rows, table.d)).argmax(axis=1)
     assigned = (labels == np.arange(shares.shape[1])[:, None]) * weights
-    if not np.linalg.cond(assigned @ shares) < _ILL_CONDITIONED:
+    confusion = assigned @ shares
+    if not np.linalg.cond(confusion) < _ILL_CONDITIONED:
         raise InputError(
             f"No row with an outcome is labelled {record.names[assigned.sum(axis=1).argmin()]}, so "
             "that component's mean cannot be told from the others'. Fit a smaller k."
         )
-    means = np.linalg.solve(assigned @ shares, totals := assigned @ y)
+    means = np.linalg.solve(confusion, totals := assigned @ y)
 
-    influences = np.linalg.inv(assigned @ shares).T[labels, :, None] * (y - shares @ means)[:, None]
+    influences = np.linalg.inv(confusion).T[labels, :, None] * (y - shares @ means)[:, None]
     variances = _variances(table, is_used, influences)
     crossed = [assigned @ one for one in predictive.memberships(record.observed, refits, rows)]
     variances += np.var(np.linalg.pinv(np.concatenate(crossed)) @ totals, axis=0, ddof=1)

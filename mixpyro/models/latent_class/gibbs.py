@@ -17,7 +17,7 @@ from mixpyro.models.conditionals import Conditionals, Conditioned, Groups, stati
 from mixpyro.models.latent_class import parts, von_mises
 from mixpyro.models.latent_class.items import Items, Sums, Values
 from mixpyro.models.latent_class.priors import Hyperparameters, ItemPrior
-from mixpyro.models.parameters import Parameters, in_table_units
+from mixpyro.models.parameters import Parameters
 from mixpyro.numerics.arrays import SufficientStatistics
 from mixpyro.numerics.compiled.stream import Stream
 
@@ -189,8 +189,7 @@ class ClassConditionals(Conditionals):
     def reported(self, parameters: Parameters, column_scales: Any) -> Parameters:
         of_items = {name: parameters[name] for name in Values._fields if name in parameters}
         normal = {name: values for name, values in parameters.items() if name not in of_items}
-        normal = normal if column_scales is None else in_table_units(normal, column_scales)
-        return parts.assembled(self.items, normal, of_items)
+        return parts.assembled(self.items, super().reported(normal, column_scales), of_items)
 
     def _of_items(self, values: Values, x: jax.Array) -> jax.Array:
         return (self.items.natural(values)[..., None] * x[self.scattered : -1]).sum(axis=-2) + x[-1]
