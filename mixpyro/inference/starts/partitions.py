@@ -58,7 +58,7 @@ class Partitions:
             labels = [rows.quantiles(k) if table.d == 1 else rows.unconstrained.cut(k)]
             labels += [rows.ward.cut(k), rows.nested(k)]
             labels += self._between_gaps(rows, k)
-            labels += self._trimmed(rows, k, self.bound.family.trimmed_starts)
+            labels += self._trimmed(rows, k, self.bound.family.trimmed_starts, rows.robust)
             labels += [rows.sphered_ward.cut(k)] * (table.d > 1)
             labels += self._kmeans(rows, k, count // 2, rows.z, _TRIES)
             labels += self._kmeans(rows, k, count - count // 2, rows.sphered, _TRIES, stream=3)
@@ -66,9 +66,14 @@ class Partitions:
                 labels += self._kmeans(rows, k, _CODED_STARTS, rows.z, stream=5)
             if rows.scores.shape[1] > 1:
                 labels += self._kmeans(rows, k, 1, rows.scores, 2 * _TRIES, stream=4)
+        elif init == "trimmed":
+            # Arnaud et al. leave the columns in their units, as a model does that heeds them.
+            heeds_units = not self.bound.model.standardizes(table.d) and table.coding is None
+            z = rows.robust * rows.spreads if heeds_units else rows.robust
+            labels = self._trimmed(rows, k, count, z)
         else:
-            trimmed = {"trimmed": count, "mixed": count - count // 2}.get(init, 0)
-            labels = self._trimmed(rows, k, trimmed)
+            trimmed = count - count // 2 if init == "mixed" else 0
+            labels = self._trimmed(rows, k, trimmed, rows.robust)
             labels += self._kmeans(rows, k, count - trimmed, rows.robust if trimmed else rows.z)
 
         starts = self._starts(rows, labels, k)
@@ -115,10 +120,9 @@ class Partitions:
         labels = ((values - centres[:, None]) ** 2 / units).sum(axis=-1).argmin(axis=0)
         return [labels] if len(np.unique(labels)) == k else []
 
-    def _trimmed(self, rows: "_StartRows", k: int, count: int) -> list[np.ndarray]:
-        """Run trimmed k-means, in robust units that an extreme row cannot stretch."""
+    def _trimmed(self, rows: "_StartRows", k: int, count: int, z: np.ndarray) -> list[np.ndarray]:
         chances = self.run.rng(2, k).random((int(count), _TRIMMED_TRIES, k))
-        tries = (kmeans.kmeans(rows.robust, rows.weights, own, _TRIMMED_SHARE) for own in chances)
+        tries = (kmeans.kmeans(z, rows.weights, own, _TRIMMED_SHARE) for own in chances)
         return [kmeans.tightest(*found) for found in tries]
 
     def _from_classes(self, k: int) -> Start:
@@ -187,7 +191,8 @@ class _StartRows:
         if identified_factors(table.d) > 1 and table.coding is None:
             projection = table.derived(factor_pilot).projection
         self.scores = moved[kept] @ projection
-        self.robust = (placed + 1e-5 * spreads * jitter)[kept] / spreads
+        # For trimmed k-means, in units that an extreme row cannot stretch.
+        self.robust, self.spreads = (placed + 1e-5 * spreads * jitter)[kept] / spreads, spreads
 
     @cached_property
     def unconstrained(self) -> Tree:

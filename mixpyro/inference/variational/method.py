@@ -39,9 +39,10 @@ class Variational(Method):
         holds less than one row, or only at the end if it is no row's most probable component. When
         K is known nothing is eliminated.
     init : "auto", "trimmed", "kmeans", "hierarchical", array, mapping or Fit
-        ``"trimmed"`` is the paper's trimmed k-means, ``"kmeans"`` is k-means++, and ``"auto"``
-        alternates between them. An array holds labels (-1 for noise) or n x K probabilities, and
-        a mapping is ``{"means": rows}``. These and a fit set the K from which elimination starts.
+        ``"trimmed"`` is the paper's trimmed k-means, on the raw columns unless the model
+        standardises them. ``"kmeans"`` is k-means++, and ``"auto"`` alternates between the two, on
+        standardised columns. An array holds labels (-1 for noise) or n x K probabilities, and a
+        mapping is ``{"means": rows}``. These and a fit set the K from which elimination starts.
     starts : int, optional
         The number of random starts. By default 10.
     tol : float

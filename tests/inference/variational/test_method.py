@@ -1,5 +1,6 @@
-"""What a user of ``Variational`` can rely on. Tables share a shape, to compile once."""
+"""What a user of ``Variational`` can rely on."""
 
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -134,6 +135,22 @@ def test_every_start_reaches_the_same_fit(init):
     given = {"labels": LABELS, "shares": 0.1 + 0.8 * np.eye(2)[LABELS], "fit": expected}
     fit = mixpyro.fit(X, GaussianMixture(range(1, 3)), Variational(init=given.get(init, init)))
     assert fit.trace[-1] == pytest.approx(expected.trace[-1], abs=1e-7 * len(X))
+
+
+@pytest.mark.parametrize("heeds_units", [False, True])
+def test_trimmed_k_means_heeds_the_units_only_if_the_model_does(heeds_units):
+    x = np.random.default_rng(0).standard_normal((200, 2))
+    model = MultiScaleMixture(2, priors.Arnaud()) if heeds_units else MultiScaleMixture(2)
+    method = Variational(None, "trimmed", starts=1, tol=0, max_iter=1)
+    with warnings.catch_warnings(action="ignore"):
+        gaps = [
+            np.ptp(mixpyro.fit(x * units, model, method).means, axis=0) / units
+            for units in ([100, 1], [1, 100])
+        ]
+    if heeds_units:  # each cuts the wider column
+        assert (np.array(gaps) > 1).tolist() == [[True, False], [False, True]]
+    else:
+        np.testing.assert_allclose(*gaps, rtol=1e-6)
 
 
 def test_structures_compete_by_their_evidence():
