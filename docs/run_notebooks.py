@@ -19,7 +19,7 @@ def executed(path, **options):
     # A backend set for scripts would keep the pictures out of the notebook.
     environment = {name: value for name, value in os.environ.items() if name != "MPLBACKEND"}
     client = NotebookClient(notebook, timeout=None, record_timing=False, **options)
-    client.execute(env=environment)
+    client.execute(env=environment, cwd=Path(path).parent)
     for cell in notebook.cells:
         if cell.cell_type == "code":
             cell.outputs = [output for output in cell.outputs if not _is_progress_bar(output)]

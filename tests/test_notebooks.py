@@ -31,8 +31,8 @@ def assert_is_clean(notebook):
         assert not LOCAL_PATH.search("\n".join([output.get("text", ""), *texts]))
 
 
-def test_the_seven_notebooks_are_found():
-    assert len(NOTEBOOKS) == 7
+def test_the_eight_notebooks_are_found():
+    assert len(NOTEBOOKS) == 8
 
 
 @each_notebook

@@ -110,6 +110,15 @@ def test_the_plot_of_k_names_every_mark():
     }
 
 
+def test_on_the_users_axes_the_legend_of_k_covers_no_bar():
+    fit = quiet_fit(X, FAMILIES["shared-axes"](k=range(1, 5)), SHORT_METHODS["reversible-jump"])
+    figure, ax = pyplot.subplots(figsize=(4, 3.5))
+    fit.plot("k-posterior", ax=ax)
+    figure.canvas.draw()
+    box = ax.get_legend().get_window_extent()
+    assert not any(box.overlaps(bar.get_window_extent()) for bar in ax.patches)
+
+
 @pytest.mark.parametrize("kind", ["density", "posterior-predictive"])
 def test_the_legend_leaves_room_for_a_title_on_the_users_axes(kind):
     figure, ax = pyplot.subplots()
