@@ -1,4 +1,18 @@
-"""Chains as named arrays in ``Record.details``, from which they can be continued."""
+"""Chains as named arrays in ``Record.details``, from which they can be continued.
+
+These names are part of the file format, with n counting from 0:
+
+- ``schedule_{move}``: attempts per sweep at each move that the chains use.
+- ``library_{field}``: the fields of any ``Library``, with the rows first in ``log_shares``.
+- ``bank_{i}``: for a user's family, the arrays of its ``Bank``, in order.
+- ``k_given_occupied``: P(K | partition), with a row for each count of occupied components from 0.
+  Without it, K is counted.
+- ``occupied_leads``: present if the fit's K counts only the components that hold rows.
+- ``rounding_{edges,widths,shifts}``: the step functions of the recording, with the fine cells too.
+- ``chain{n}_tally_{move}``: jumps since the last draw, (adding, removing) by (tried, accepted,
+  failed).
+- ``chain{n}_{key}``: the chain's state, under the keys of ``ATTRIBUTES``.
+"""
 
 from typing import Any
 
