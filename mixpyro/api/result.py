@@ -494,6 +494,15 @@ class Fit(Profiles):
 
         write(self.record, path, arguments.flag("rows", rows))
 
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write one self-contained HTML page with the answer, its plots and its warnings.
+
+        It needs the fitted rows, and shows them. It replaces an earlier report, but no other file.
+        """
+        from mixpyro.api.report import write
+
+        write(self.record, path)
+
     def __repr__(self) -> str:
         return self.summary()
 
@@ -518,6 +527,6 @@ class Fit(Profiles):
         if not self.record.draws:
             raise AttributeError(
                 f'A fit by "{self.method}" has no draws, and so no {member}. Use '
-                'fit.bootstrap(), or "nuts", "variational" or "reversible-jump".'
+                'fit.bootstrap(), or a method such as "nuts".'
             )
         return self.record

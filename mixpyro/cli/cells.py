@@ -23,4 +23,6 @@ def as_number(cell: str, value: float) -> str:
     """Return the cell as typed if any program would read it rightly, and otherwise its value."""
     if np.isnan(value):
         return ""
+    if (sign := cell.strip()[:1]) in ("<", "≤", ">", "≥"):  # a censored cell stays one
+        return f"{sign}{value!r}"
     return cell.strip() if _PLAIN_NUMBER.fullmatch(cell) and float(cell) == value else repr(value)

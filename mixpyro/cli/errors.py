@@ -52,7 +52,7 @@ def read(
     sheet: Sheet, pairs: Mapping[str, str], values: pd.DataFrame, reading: Options
 ) -> tuple[np.ndarray, str]:
     """Return the errors of all ``values``, and a note that says where they come from."""
-    cells = measurements(sheet, [*pairs.values()], reading, sheet.names).frame
+    cells = measurements(sheet, [*pairs.values()], reading, sheet.names, censors=False).frame
     errors, clauses = pd.DataFrame(0.0, values.index, values.columns), []
     for column, name in pairs.items():
         own, measured = cells[name].to_numpy(), values[column].to_numpy()

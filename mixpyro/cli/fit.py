@@ -55,7 +55,8 @@ def run(options: Namespace) -> None:
     if options.means is not None:
         sheet = sheet_in(file_named(options.means), Options())
         coding = as_table(source.used, kinds=checked_model(model).column_kinds).coding
-        means = fitted_columns(list(source.used), sheet, Options(), coding).frame.to_numpy()
+        found = fitted_columns(list(source.used), sheet, Options(), coding, censors=False)
+        means = found.frame.to_numpy()
         method = dataclasses.replace(method, init={"means": means})  # type: ignore[type-var]
 
     if method.is_compiled:
@@ -87,8 +88,11 @@ def run(options: Namespace) -> None:
         verdicts = labels.verdicts(result, source, result.record.table.labelled, groups)
         files["--labels"] = labels.csv_file(labels.labelled_csv(verdicts, source))
     if options.report is not None:
+        from matplotlib import pyplot
+
         from mixpyro.api.report import report
 
+        pyplot.switch_backend("agg")  # the command line owns its process, and may have no display
         page = report(
             result.record, os.path.basename(options.file), source.notes, as_tables(studies)
         )

@@ -17,9 +17,7 @@ _LABEL_COLUMNS = re.compile(
     r",cluster(_\d+)?(,probability_(\d+|noise)(_\d+)?)+,uncertainty(_\d+)?"
     r"(,class(_\d+)?)?(,group(_\d+)?)?\Z"
 )
-_REPORT_END = re.compile(rb"<p>mixpyro \S+, python [^<]*</p>\s*</footer>\s*</body>\s*</html>\s*\Z")
 _LONGEST_HEADER = 2**22
-_LONGEST_FOOTER = 2**10
 
 
 class Outputs:
@@ -75,9 +73,9 @@ def is_header_of_labels(names: list[str]) -> bool:
 
 
 def _holds_report(path: Path) -> bool:
-    with path.open("rb") as file:
-        file.seek(max(path.stat().st_size - _LONGEST_FOOTER, 0))
-        return bool(_REPORT_END.search(file.read()))
+    from mixpyro.api.report import is_report
+
+    return is_report(path)
 
 
 def _holds_fit(path: Path) -> bool:

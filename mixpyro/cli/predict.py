@@ -28,7 +28,7 @@ def run(options: Namespace) -> None:
     covariates = None
     if predictors := fit.record.table.predictors:
         own = read_covariates(fit, predictors, sheet, options)
-        source = with_covariates(source, own, drop=drop)
+        source = with_covariates(source, own)
         covariates = own.frame[source.is_used].set_axis(predictors.columns, axis=1)
     errors = None if errors is None else errors[source.is_used]
     with source.naming_rows():

@@ -101,9 +101,9 @@ def read(options: Namespace, model: Any) -> tuple[Source, dict[str, Any], Any]:
             n for n in covariates if kinds.named.get(n) not in (None, "categorical", "normal")
         ]:
             raise InputError(f"The covariate {quoted(odd[0])} can only be normal or categorical.")
-        own = measurements(sheet, covariates, reading, as_is, Kinds(kinds.named))
+        own = measurements(sheet, covariates, reading, as_is, Kinds(kinds.named), censors=False)
         own = own._replace(notes=(*own.notes, *_on_coded(own.frame, {*as_is, *kinds.named})))
-        source = with_covariates(source, own, drop=options.drop_missing)
+        source = with_covariates(source, own)
         by_row["covariates"] = own.frame
     if unused := [name for name in kinds.named if name not in (*columns, *covariates)]:
         raise InputError(
@@ -161,7 +161,7 @@ def _on_coded(covariates: pd.DataFrame, settled: set[str]) -> Iterator[str]:
 
 
 def _weights(sheet: Sheet, name: str, reading: Options, as_is: list[str]) -> pd.Series:
-    weights = measurements(sheet, [name], reading, as_is).frame[name]
+    weights = measurements(sheet, [name], reading, as_is, censors=False).frame[name]
     if not (is_valid := weights >= 0).all():
         raise InputError(
             f"Row {sheet.rows[is_valid.argmin()]} of column {name!r} is missing or negative. "

@@ -80,12 +80,14 @@ def _is_labels(sheet: Sheet) -> bool:
 
 def _columns(fit: Fit, sheet: Sheet, reading: Options) -> Measurements:
     """Read the fit's columns, in the units that they had."""
-    found = fitted_columns(fit.columns, sheet, reading, fit.record.table.coding)
+    found = fitted_columns(fit.columns, sheet, reading, fit.record.table.coding, censors=True)
     units = (fit.record.table.reading or {}).get("units", {})
     for name, fitted in zip(found.frame, fit.columns, strict=True):
         now, then = found.frame.attrs[READING]["units"].get(name), units.get(fitted)
         if now and then and now != then:
             raise InputError(f"Column {quoted(name)} is in {now}, but the fit's was in {then}.")
+        if name in (limits := found.frame.attrs[READING]["limits"]):
+            limits[fitted] = limits[name]
     return found
 
 
@@ -96,7 +98,8 @@ def read_covariates(
     given |= {"na": (*known.get("na", ()), *given["na"])}
     if sheet.delimiter == known.get("separator") and not _is_labels(sheet):
         given.setdefault("decimal", known.get("decimal"))
-    return fitted_columns([*predictors.columns], sheet, Options(**given), predictors.coding)
+    reading = Options(**given)
+    return fitted_columns([*predictors.columns], sheet, reading, predictors.coding, censors=False)
 
 
 def _refuse_codes(fit: Fit, sheet: Sheet, frame: pd.DataFrame, as_is: list[str]) -> None:
@@ -108,7 +111,8 @@ def _refuse_codes(fit: Fit, sheet: Sheet, frame: pd.DataFrame, as_is: list[str])
             settled.isdisjoint((name, fit.columns[at]))
             and fit.record.table.kind(at) != "categorical"
         ):
-            values = frame[name].dropna().unique()
+            limits = frame.attrs[READING]["limits"].get(name, ())
+            values = frame[name][~frame[name].isin(limits)].dropna().unique()
             is_far = np.abs(values[:, None] - fit.means[:, at]) > _FAR * spreads[:, at]
             far = values[is_far.all(axis=1)].tolist()
             odd = set(filter(is_like_code, far))

@@ -7,6 +7,7 @@ import sys
 from argparse import Namespace
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,7 +34,7 @@ class Source(NamedTuple):
 
     sheet: Sheet
     numbers: pd.DataFrame  # a row for each of the sheet's
-    is_used: np.ndarray  # False for an empty row, and where --drop-missing removed one
+    is_used: np.ndarray  # False for a row that is empty, lacks a covariate, or was dropped
     notes: tuple[str, ...]
     covariates: pd.DataFrame | None = None
 
@@ -86,21 +87,22 @@ def names_in(texts: Iterable[str], sheet: Sheet) -> list[str]:
 
 
 def fitted_columns(
-    columns: list[str], sheet: Sheet, reading: Options, coding: Coding | None = None
+    columns: list[str], sheet: Sheet, reading: Options, coding: Coding | None, *, censors: bool
 ) -> Measurements:
     """Find the fit's columns by name if both it and the file have names, or else by position.
 
     New rows may be few and alike, so they are not judged as a table.
     """
+    read = partial(measurements, sheet, options=reading, as_is=sheet.names, censors=censors)
     is_named = not all(name[:1] == "x" and name[1:].isdecimal() for name in columns)
     is_named = (is_named and sheet.has_header) or set(columns) <= set(sheet.names)
     if is_named or len(sheet.names) == len(columns):
         names = matching_names(sheet, columns) if is_named else sheet.names
-        found = measurements(sheet, names, reading, sheet.names, _kinds_of(names, coding))
+        found = read(names, kinds=_kinds_of(names, coding))
         if is_named:
             return _in_levels(found, sheet, coding)
     else:
-        found = measurements(sheet, None, reading, sheet.names, None if coding is None else Kinds())
+        found = read(None, kinds=None if coding is None else Kinds())
     if found.frame.shape[1] > len(columns):
         idle = roles_of({n: c.to_numpy() for n, c in found.frame.select_dtypes("number").items()})
         spare = [
@@ -131,8 +133,8 @@ def _kinds_of(names: list[str], coding: Coding | None) -> Kinds | None:
     return Kinds({name: column.kind for name, column in columns.items()}, worded=worded)
 
 
-def with_covariates(source: Source, found: Measurements, *, drop: bool) -> Source:
-    """Drop or refuse the rows that lack a covariate."""
+def with_covariates(source: Source, found: Measurements) -> Source:
+    """Leave out the rows that lack a covariate, of which the model can say nothing."""
     is_missing, notes = found.frame.isna().to_numpy() & source.is_used[:, None], source.notes
     notes += tuple(note for note in found.notes if note not in notes)
     if (has_gap := is_missing.any(axis=1)).any():
@@ -141,9 +143,9 @@ def with_covariates(source: Source, found: Measurements, *, drop: bool) -> Sourc
             f"{counted(int(has_gap.sum()), 'row')} with a missing covariate (the first is in row "
             f"{source.sheet.rows[row]}, column {quoted(found.frame.columns[column])})"
         )
-        if not drop or (has_gap == source.is_used).all():
-            raise InputError(f"The file has {gaps}. Fill them in, or give --drop-missing.")
-        notes += (f"Dropped {gaps}.",)
+        if (has_gap == source.is_used).all():
+            raise InputError(f"The file has only {gaps}. Fill them in.")
+        notes += (f"Left out {gaps}.",)
     return source._replace(is_used=source.is_used & ~has_gap, notes=notes, covariates=found.frame)
 
 

@@ -6,7 +6,7 @@ import shutil
 import signal
 import threading
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +30,13 @@ def writable_path(path: Any) -> Path:
     else:
         return target
     raise InputError(f"Cannot write {str(path)!r}: {reason}. Give another path.")
+
+
+def refuse_to_replace(path: Any, is_ours: Callable[[Path], bool], kind: str) -> None:
+    if (target := writable_path(path)).exists() and target.stat().st_size and not is_ours(target):
+        raise InputError(
+            f"{str(path)!r} exists and is not {kind}. Give another path, or delete it."
+        )
 
 
 def write_files(contents: Mapping[Any, bytes]) -> None:

@@ -1,6 +1,7 @@
 """The floors and ceilings of a table's columns, given or detected."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -52,9 +53,47 @@ def limits_and_cuts(table: Table, rounding: Rounding, limits: Any) -> tuple[np.n
 
 
 def _detected(table: Table) -> Iterator[tuple[float, float]]:
-    for (values, _), *_, piles in ties(table):
-        has_floor, has_ceiling = 0 in piles, len(values) - 1 in piles
+    for name, ((values, _), *_, piles) in zip(table.columns, ties(table), strict=True):
+        # A mark counts only while the column ends there, since a frame can be transformed.
+        floor, ceiling = table.marked_limits(name)
+        has_floor = 0 in piles or floor in values[:1]
+        has_ceiling = len(values) - 1 in piles or ceiling in values[-1:]
         yield values[0] if has_floor else -np.inf, values[-1] if has_ceiling else np.inf
+
+
+def uncensored_marks(table: Table, limits: np.ndarray) -> Iterator[str]:
+    """Yield a warning about cells such as <0.5 that these limits would leave exact."""
+    ends = zip(table.columns, table.profile.low, table.profile.high, *limits, strict=True)
+    names = []
+    for name, low, high, floor, ceiling in ends:
+        below, above = table.marked_limits(name)
+        names += [name] * bool(below == low > floor or above == high < ceiling)
+    covariates = table.predictors.columns if table.predictors else ()
+    if names := names + [name for name in covariates if table.marked_limits(name) != [None, None]]:
+        yield (
+            f"The file marks cells of {listed(names)} as beyond a limit, and this fit takes them "
+            "for exact. A built-in model censors the fitted columns at its limits=."
+        )
+
+
+def within_limits(rows: Table, limits: np.ndarray) -> Table:
+    """Return new rows with their marked cells at a fit's limits, if those censor them."""
+    values = rows.values
+    for at, name in enumerate(rows.columns):
+        for mark, limit, end in zip(
+            rows.marked_limits(name), limits[:, at], ("floor", "ceiling"), strict=True
+        ):
+            if mark in (None, limit) or not (is_marked := values[:, at] == mark).any():
+                continue
+            if mark > limit if end == "floor" else mark < limit:
+                raise InputError(
+                    f"Column {quoted(name)} is censored at a {end} of {mark:.10g}, which the fit "
+                    "does not have. Fit again with that limit (limits=, or --limits), or declare "
+                    "those cells missing (na=, or --na)."
+                )
+            values = values.copy()
+            values[is_marked, at] = limit
+    return rows if values is rows.values else replace(rows, values=values)
 
 
 def _given(table: Table, limits: Any) -> list[tuple[float, float]]:

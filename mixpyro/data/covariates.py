@@ -80,8 +80,8 @@ def terms_of(predictors: Predictors, values: np.ndarray) -> np.ndarray:
         raise InputError(
             f"The covariate {quoted(predictors.columns[column])} is missing in "
             f"{counted(int(is_missing[:, column].sum()), 'row')}, first in row {row} (counting "
-            "from 0). The model says nothing of a covariate's own values, so drop those rows (on "
-            "the command line, --drop-missing), fill them in, or give them a category."
+            "from 0). The model says nothing of a covariate's own values, so drop those rows, "
+            "fill them in, or give them a category."
         )
     return predictors.matrix(values)
 

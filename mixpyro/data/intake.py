@@ -118,7 +118,8 @@ def _like(data: Any, fitted: Table | Predictors, errors: Any) -> Table:
         return _distributed(data, None, None, errors, coding, None)
     values = values_of(data, columns, coding)
     errors = None if errors is None else checked_errors(errors, data, values, columns, coding)
-    return Table(values, columns, named=fitted.named, errors=errors, coding=coding)
+    reading = getattr(data, "attrs", {}).get(READING)
+    return Table(values, columns, named=fitted.named, reading=reading, errors=errors, coding=coding)
 
 
 def _beside(covariates: Any, x: Any, table: Table) -> Any:

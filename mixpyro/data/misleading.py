@@ -36,7 +36,12 @@ def refuse_misleading(table: Table, as_is: Any) -> None:
 
 def _faults(table: Table, settled: set[str], reading: Mapping[str, Any]) -> Iterator[str]:
     found = zip(table.columns, table.derived(frequencies), strict=True)
-    if fact := on_codes({name: far_codes(column) for name, column in found if name not in settled}):
+    codes = {
+        name: [code for code in far_codes(column) if code not in table.marked_limits(name)]
+        for name, column in found
+        if name not in settled
+    }
+    if fact := on_codes(codes):
         yield f"{fact} Make those cells NaN, or read the file with --na."
     ends = zip(table.columns, table.profile.low, table.profile.high, strict=True)
     for name, low, high in ends if table.coding is None else ():

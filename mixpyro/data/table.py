@@ -54,6 +54,10 @@ class Table:
     is_distributed = False
     has_rows = True  # which a saved fit's table may not
 
+    def marked_limits(self, name: str) -> list[float | None]:
+        """Return the floor and the ceiling that a column's file marked, as by <0.5."""
+        return (self.reading or {}).get("limits", {}).get(name, [None, None])
+
     @property
     def about(self) -> dict[str, Any]:
         """The fields that say nothing of any row."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from mixpyro import _arguments as arguments
 from mixpyro._errors import DataWarning, InputError, MixpyroWarning
-from mixpyro.data.censoring import checked_limits
+from mixpyro.data.censoring import checked_limits, uncensored_marks
 from mixpyro.data.checks import on_piles
 from mixpyro.data.table import Table
 from mixpyro.models.bound import BoundModel
@@ -178,7 +178,10 @@ class Model(ABC):
                 "maximum likelihood for the weights too. Give a prior, or leave concentration out.",
                 code="no_effect",
             )
-        for text in on_piles(table, self.bind(table)[0].recording.limits):
+        limits = self.bind(table)[0].recording.limits
+        for text in uncensored_marks(table, limits):
+            yield DataWarning(text, code="uncensored")
+        for text in on_piles(table, limits):
             yield DataWarning(text, code="piles")
 
     def but(self, **changes: Any) -> Self:

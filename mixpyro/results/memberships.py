@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mixpyro._errors import InputError
+from mixpyro.data.censoring import within_limits
 from mixpyro.data.checks import refuse_errors
 from mixpyro.data.coercion import column_names, frame_or_array, library_of
 from mixpyro.data.intake import is_one_row, new_rows
@@ -39,7 +40,9 @@ def rows_for(record: Record, x: Any, errors: Any = None, covariates: Any = None)
                 "of the rows, or as covariates=."
             )
         covariates = [*predictors.columns]
-    return new_rows(x, record.table, missing=missing, errors=errors, covariates=covariates).labelled
+    rows = new_rows(x, record.table, missing=missing, errors=errors, covariates=covariates)
+    is_from_file = rows is not x and rows.reading is not None
+    return (within_limits(rows, record.recording.limits) if is_from_file else rows).labelled
 
 
 class Memberships(NamedTuple):

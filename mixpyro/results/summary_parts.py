@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mixpyro.data.wording import counted, joined, percent, printable
+from mixpyro.data.wording import counted, joined, listed, percent, printable
 from mixpyro.results import profile_tables, scores
 from mixpyro.results.adequacy import model_cautions
 from mixpyro.results.categories import PROBABILITIES, telling_levels
@@ -107,6 +107,8 @@ def _on_fitting(record: Record) -> Iterator[str]:
     words = f" ({words})" if words != record.structure else ""
     columns = ", in standardised columns" if "column_scales" in record.parameters else ""
     yield f"Structure: {record.structure}{words}{columns}."
+    if table.predictors:
+        yield f"A row's chance of each component depends on {listed(table.predictors.columns)}."
     outcome = "converged" if record.converged else "did NOT converge"
     yield f"The fit {outcome}, with log-likelihood {record.log_likelihood:,.2f}."
 
@@ -173,7 +175,7 @@ def _at_limits(record: Record) -> Iterator[TextTable]:
     ]
     if rows:
         yield TextTable(
-            "Each component's share at the limits",
+            "Each component's fitted share at the limits",
             ["component", *short_names(record)[: record.k]],
             rows,
         )

@@ -73,7 +73,7 @@ def test_kinds_and_covariates_are_pythons_in_fit_and_predict(run):
     for rows, message in [
         (TABLE.drop(columns="age"), "no column 'age'"),
         (TABLE[:2].assign(sex=["m", "x"]), "Row 3 of column 'sex' holds 'x'"),
-        (TABLE[:2].assign(age=[30, None]), "missing covariate (the first is in row 3"),
+        (TABLE[:2].assign(age=None), "missing covariate (the first is in row 2"),
         (TABLE[:2].assign(visits=[1, 2.5]), "holds 2.5 in row 3, but a count"),
     ]:
         rows.to_csv("new.csv", index=False)
@@ -197,13 +197,13 @@ def test_labelled_codes_in_fit_labels_and_predict(run):
     np.testing.assert_allclose(found, fit.predict_proba(codes.mask(codes == 9)))
 
 
-def test_rows_without_a_covariate_are_refused_or_dropped(run):
+def test_rows_without_a_covariate_are_left_out_and_no_others(run):
     frame = TABLE[["q0", "q3", "colour", "age"]].assign(age=TABLE["age"].mask(TABLE.index == 4))
-    options = f"{LATENT} -k 2 --covariates age"
-    found, _ = answer(run, frame, f"{options} --drop-missing --labels out.csv")
+    frame.loc[7, "colour"] = None
+    found, notes = answer(run, frame, f"{LATENT} -k 2 --covariates age --labels out.csv")
     assert (found["n_rows"], found["n_dropped"]) == (299, 1)
     assert np.flatnonzero(pd.read_csv("out.csv")["cluster"].isna()).tolist() == [4]
-    assert "row 6, column 'age'" in refusal(run(f"fit table.csv {options}"))
+    assert "row 6, column 'age'" in notes
 
 
 def test_bootstrap_saved_rows_and_sample(run):

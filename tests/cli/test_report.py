@@ -7,7 +7,9 @@ from xml.etree import ElementTree
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib import pyplot
 
+from mixpyro import InputError
 from mixpyro.api.report import prose, report
 from mixpyro.results.hierarchy import Hierarchy
 from tests.clusters import FAMILIES, quiet_fit, two_clusters
@@ -89,3 +91,17 @@ def test_the_other_families(family, method, words):
     page = Page(report(fit.record, "-", []))
     assert words in page.text and "standard input" in page.text
     assert len(page.addresses) == 7 and "How precise the estimates are" in page.text
+
+
+def test_a_fit_writes_its_report_and_replaces_no_other_file(tmp_path):
+    fit, path = quiet_fit(X, FAMILIES["gaussian"](k=2)), tmp_path / "report.html"
+    figures = pyplot.get_fignums()
+    for _ in range(2):
+        fit.report(path)
+    page = Page(path.read_text("utf-8"))
+    assert "described as 2 components" in page.text and len(page.addresses) > 2
+    assert pyplot.get_fignums() == figures
+    path.write_text("my notes")
+    with pytest.raises(InputError, match="not a mixpyro report"):
+        fit.report(path)
+    assert path.read_text() == "my notes"

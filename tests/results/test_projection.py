@@ -104,7 +104,7 @@ def test_the_plot_of_k_names_every_mark():
     texts = {text.get_text() for text in fit.plot("k-posterior").axes[0].get_legend().get_texts()}
     assert texts == {
         "posterior of K",
-        "posterior of the number with rows",
+        "occupied components",
         "prior of K",
         "two Monte Carlo errors",
     }

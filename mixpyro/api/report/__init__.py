@@ -2,9 +2,12 @@
 
 import base64
 import io
+import os
+import re
 import warnings
 from collections.abc import Iterator, Sequence
 from importlib.resources import files
+from pathlib import Path
 from typing import NamedTuple
 
 import jinja2
@@ -13,6 +16,7 @@ from markupsafe import Markup
 from matplotlib import pyplot
 
 from mixpyro.api.report import prose
+from mixpyro.data.atomic import refuse_to_replace, write_files
 from mixpyro.results import plots, scores
 from mixpyro.results.hierarchy import Hierarchy
 from mixpyro.results.plots.canvas import colour
@@ -25,6 +29,8 @@ from mixpyro.results.text_tables import TextTable
 # Text stays text, so the browser's fonts can show any script. A fixed salt repeats the file.
 _SVG_STYLE = {"svg.fonttype": "none", "svg.hashsalt": "mixpyro", "text.usetex": False}
 _RASTER_DPI = 150
+_END = re.compile(rb"<p>mixpyro \S+, python [^<]*</p>\s*</footer>\s*</body>\s*</html>\s*\Z")
+_LONGEST_FOOTER = 2**10
 
 
 class Picture(NamedTuple):
@@ -68,16 +74,27 @@ def report(
     )
 
 
+def write(record: Record, path: str | os.PathLike[str]) -> None:
+    refuse_to_replace(path, is_report, "a mixpyro report")
+    write_files({path: report(record, record.model.title, ()).encode(errors="replace")})
+
+
+def is_report(path: Path) -> bool:
+    with path.open("rb") as file:
+        file.seek(max(path.stat().st_size - _LONGEST_FOOTER, 0))
+        return bool(_END.search(file.read()))
+
+
 def _pictures(record: Record, captions: dict[str, tuple[str, str]]) -> Iterator[Picture]:
     offered = plots.kinds(record)
-    pyplot.switch_backend("agg")  # the command line owns its process, and may have no display
     for kind, (title, caption) in captions.items():
         if kind not in offered:
             continue
         image = io.BytesIO()
         with matplotlib.rc_context(_SVG_STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
             warnings.filterwarnings("ignore", "Glyph .* missing")
-            figure = offered[kind](record)
+            with pyplot.ioff():
+                figure = offered[kind](record)
             figure.savefig(image, format="svg", dpi=_RASTER_DPI, metadata={"Date": None})
         pyplot.close(figure)
         address = "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode()

@@ -121,6 +121,7 @@ def _answers(record: Record, label: int) -> str:
 def captions(record: Record, hierarchy: Hierarchy) -> list[dict[str, tuple[str, str]]]:
     """Return a title and a caption for each plot worth showing: those that lead, and the others."""
     is_flat, is_sampled = record.table.d == 1, record.samples_k
+    has_structures = record.selection["covariance"].nunique() > 1
     unit = "standard deviations" if record.family.reports_moments else "scale units"
     shown = {
         "projection": (
@@ -152,11 +153,11 @@ def captions(record: Record, hierarchy: Hierarchy) -> list[dict[str, tuple[str, 
         ),
         "selection": (
             "How many components",
-            "Bars give the probability of each number, given the data. Dots count the other way, "
-            "since a component may hold no rows."
+            "Bars give the probability of each number, given the data. The occupied components "
+            "are those that hold a row, and are counted too."
             if is_sampled
-            else "Each curve is one way of sharing shape among the components, and each mark is a "
-            "candidate. The ring is the one that was chosen.",
+            else "Each mark is a candidate, and the ring is the one that was chosen."
+            + " Each curve is one way of sharing shape among the components." * has_structures,
         ),
         "groups": (
             "From components to groups",
@@ -165,7 +166,7 @@ def captions(record: Record, hierarchy: Hierarchy) -> list[dict[str, tuple[str, 
         ),
         "parameters": (
             "How precise the estimates are",
-            "The size and the centre of each component, with their intervals.",
+            "Each component's size, and its centre in the most telling columns, with intervals.",
         ),
         "trace": (
             "How the computation went",

@@ -40,16 +40,19 @@ def measurements(
     options: Options,
     as_is: Sequence[str] = (),
     kinds: Kinds | None = None,
+    *,
+    censors: bool = True,
 ) -> Measurements:
     """Read the wanted columns, or else all but those that are surely no measurements.
 
-    With ``kinds``, even if it declares none, categories are read too.
+    With ``kinds``, even if it declares none, categories are read too. Without ``censors``, a cell
+    such as <0.5 is refused.
     """
     names = sheet.names if wanted is None else matching_names(sheet, wanted)
     if not names or len(set(names)) < len(names):
         raise InputError(f"Name at least one column, and each only once, not {names}.")
     remedy = WITH_CATEGORIES if kinds is None else AS_CATEGORIES
-    reader = Reader(sheet, options, f" To fit it as categories, give {remedy}.")
+    reader = Reader(sheet, options, f" To fit it as categories, give {remedy}.", censors=censors)
     levels, guesses = ({}, {}) if kinds is None else categories_in(reader, names, kinds, as_is)
     named = {} if kinds is None else kinds.named
     is_spared = {*as_is, *named}.__contains__
@@ -93,9 +96,9 @@ def measurements(
             f"{_reasons(left_out)}. If the columns were split wrongly, give --delimiter or "
             "--header." + f" To fit categories, give {WITH_CATEGORIES}." * has_categories
         )
-    refuse_codes(
-        sheet, values, {n: codes_in(sheet, n, values[n]) for n in values if n not in as_is}
-    )
+    limits = {name: reader.limits[name] for name in values if name in reader.limits}
+    codes = {n: codes_in(sheet, n, values[n], limits.get(n, ())) for n in values if n not in as_is}
+    refuse_codes(sheet, values, codes)
     notes = [*sheet.notes, *dict.fromkeys(reader.notes)]
     notes += [note for name in levels for note in guesses[name]]
     if left_out:
@@ -112,6 +115,7 @@ def measurements(
         "as_is": [*as_is],
         "chosen": [*frame] * bool(wanted),
         "frequencies": counts,
+        "limits": limits,
     }
     doubtful = {name: roles[name] for name in values if name in roles and frame.shape[1] > 1}
     return Measurements(frame, tuple(notes), doubtful)
@@ -121,10 +125,9 @@ def _as_levels(values: np.ndarray) -> pd.Series:
     return pd.Series(values).astype("category").cat.rename_categories(as_level)
 
 
-def codes_in(sheet: Sheet, name: str, values: np.ndarray) -> list[float]:
-    return sorted(
-        {*far_codes_in(values), *value_labels.off_scale(sheet.about(name).labels, values)}
-    )
+def codes_in(sheet: Sheet, name: str, values: np.ndarray, limits: Any = ()) -> list[float]:
+    found = {*far_codes_in(values), *value_labels.off_scale(sheet.about(name).labels, values)}
+    return sorted(found.difference(limits))
 
 
 def refuse_codes(sheet: Sheet, values: Any, codes: Mapping[str, list[float]]) -> None:

@@ -25,12 +25,13 @@ class Numerals:
         missing = pa.array(sorted(spelling.MISSING | set(map(spelling.plain, na))), text.type)
         self.is_missing = np.asarray(pc.is_in(text, missing))
         self.unit, self.has_odd_negatives = "", False
+        self.beyond: np.ndarray | None = None  # (2, n) marks cells such as <5, and such as >5
         self._text, self._is_stored = text, is_stored
         self._plain: np.ndarray | None = None  # the values, if all are written as a program would
         try:
             self._plain = self._floats(text, ~self.is_missing)
         except pa.ArrowInvalid:
-            self._read_rare_forms(pc.utf8_trim_whitespace(cells.filter(~self.is_missing)))
+            self._read_rare_forms(cells)
             self._strip_unit()
 
     @cached_property
@@ -55,10 +56,14 @@ class Numerals:
         """Whether at least half of the cells that hold anything hold a number."""
         if self._plain is not None:
             return not self.is_missing.all()
+        if self.beyond is not None and (self.beyond.any(axis=0) | self.is_missing).all():
+            return False  # as are answers such as <65 and >65
         return bool(0 < np.count_nonzero(~self.is_missing) <= 2 * self.count)
 
     @property
     def has_words(self) -> bool:
+        if self.beyond is not None:
+            return True
         return self._plain is None and self.count < int(np.count_nonzero(~self.is_missing))
 
     @property
@@ -95,9 +100,17 @@ class Numerals:
         text = pc.replace_substring(pc.replace_substring(text, ",", "."), "∞", "inf")
         return self._floats(text, self.is_number[mark])
 
-    def _read_rare_forms(self, typed: pa.ChunkedArray) -> None:
-        """Read (5) and 5- as -5, and 5 mm as 5, but only if that makes every cell a number."""
-        text, is_negative = self._text, self._matches(spelling.NEGATIVE[0])
+    def _read_rare_forms(self, cells: pa.ChunkedArray) -> None:
+        """Read (5) and 5- as -5, and 5 mm and <5 as 5, if that makes every cell a number."""
+        beyond = np.array([self._matches(f"{sign}.+") for sign in spelling.BEYOND])
+        is_beyond, signs = beyond.any(axis=0), f"^(?:{'|'.join(spelling.BEYOND)})"
+        # A limit may lack the unit that the measurements have.
+        is_typical = ~self.is_missing & (~is_beyond | (is_beyond | self.is_missing).all())
+        typed = pc.replace_substring_regex(
+            pc.utf8_trim_whitespace(cells.filter(is_typical)), signs, ""
+        )
+        text = pc.replace_substring_regex(self._text, signs, "") if is_beyond.any() else self._text
+        is_negative = self._matches(spelling.NEGATIVE[0])
         # Beside minus signs, in every other row or in grades, the marks mean something else.
         takes_turns = len(text) > 5 and np.diff(is_negative).all()
         if not (takes_turns or self._matches("-.+").any() or self._matches("[1-6]-?").all()):
@@ -105,10 +118,11 @@ class Numerals:
         found = spelling.WITH_UNIT.fullmatch(typed[0].as_py())
         unit = found[1] if found and pc.all(pc.ends_with(typed, found[1])).as_py() else ""
         text = pc.replace_substring_regex(text, f" ?{unit.lower()}$", "") if unit else text
-        if (unit or is_negative.any()) and (
+        if (unit or is_negative.any() or is_beyond.any()) and (
             self._matches(spelling.PRICE, text) | self.is_missing
         ).all():
             self._text, self.unit, self.has_odd_negatives = text, unit, bool(is_negative.any())
+            self.beyond = beyond if is_beyond.any() else None
 
     def _strip_unit(self) -> None:
         """Drop a currency or percent sign, unless the column mixes such signs."""

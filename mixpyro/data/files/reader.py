@@ -26,9 +26,15 @@ _MARK_NAMES = {".": "a decimal point", ",": "a decimal comma"}
 class Reader:
     """A reader of single columns, which consults the other columns about the decimal mark."""
 
-    def __init__(self, sheet: Sheet, options: Options, on_words: str = "") -> None:
-        """``on_words`` is a further remedy for words among numbers, with ``{}`` for the column."""
-        self.sheet, self.options, self._on_words = sheet, options, on_words
+    def __init__(
+        self, sheet: Sheet, options: Options, on_words: str = "", *, censors: bool = False
+    ) -> None:
+        """``on_words`` is a further remedy for words among numbers, with ``{}`` for the column.
+
+        With ``censors``, cells such as <0.5 are read as their column's ``limits``.
+        """
+        self.sheet, self.options, self._on_words, self._censors = sheet, options, on_words, censors
+        self.limits: dict[str, list[float | None]] = {}
         self.notes: list[str] = []
         self.cells = {
             name: _plain(cells) for name, cells in zip(sheet.names, sheet.columns, strict=True)
@@ -67,7 +73,9 @@ class Reader:
             if self.options.decimal == "," and np.any(is_stored):
                 values = np.where(is_stored, numerals.values("."), values)
             if (is_stray := np.isnan(values) & ~numerals.is_missing).any():
-                raise InputError(self._on_stray(name, int(is_stray.argmax()), mark))
+                raise InputError(self._on_stray(name, np.flatnonzero(is_stray), mark))
+            if numerals.beyond is not None:
+                values = self._at_limits(name, values, numerals.beyond)
             if numerals.has_odd_negatives:
                 self.notes.append(f"Read (1) and 1- as -1 in {quoted(name)}.")
             if numerals.unit:
@@ -88,6 +96,33 @@ class Reader:
                 "Correct it, or declare it missing with --na."
             )
         return np.require(values, requirements="W")
+
+    def _at_limits(self, name: str, values: np.ndarray, beyond: np.ndarray) -> np.ndarray:
+        """Put the marked cells at one floor and one ceiling, as the models have no more."""
+        self.limits[name] = [None, None]
+        for side in np.flatnonzero(beyond.any(axis=1)):
+            inwards, end = (values, "floor") if side == 0 else (-values, "ceiling")
+            at = int(np.where(beyond[side], inwards, -np.inf).argmax())
+            if not self._censors:
+                raise InputError(
+                    f"{self.cell(name, at)}, but only a fitted column can be censored."
+                )
+            if (is_past := (inwards < inwards[at]) & ~beyond[side]).any():
+                other = int(is_past.argmax())
+                raise InputError(
+                    f"{self.cell(name, at)}, but row {self.sheet.rows[other]} holds "
+                    f"{quoted(self.cells[name][other].as_py())}, and a column can have only one "
+                    f"{end}. Write the values beyond it as that cell is, or declare it missing "
+                    "with --na."
+                )
+            self.limits[name][side] = limit = float(values[at])
+            values = np.where(beyond[side], limit, values)
+            self.notes.append(
+                f"Read {counted(int(beyond[side].sum()), 'cell')} such as "
+                f"{quoted(self.cells[name][at].as_py())} in {quoted(name)} as censored at a {end} "
+                f"of {limit:.10g}."
+            )
+        return values
 
     def _codes(self, name: str, values: np.ndarray, mark: str) -> np.ndarray:
         """Return the missing codes as numbers, in the precision in which the column is stored."""
@@ -151,7 +186,9 @@ class Reader:
             )
         return mark
 
-    def _on_stray(self, name: str, at: int, mark: str) -> str:
+    def _on_stray(self, name: str, strays: np.ndarray, mark: str) -> str:
+        words = (at for at in strays.tolist() if not _is_quantity(self.cells[name][at].as_py()))
+        at = int(next(words, strays[0]))
         if spelling.is_number(self.cells[name][at].as_py()):
             return (
                 f"{self.cell(name, at)}, unlike the other numbers there, which are read with "
@@ -173,13 +210,21 @@ class Reader:
         words = []
         for name, numerals in self.numerals.items():
             if self.other_content(name) is None:
-                is_stray = np.isnan(numerals.values(".")) & ~numerals.is_missing
+                is_stray = ~(
+                    numerals.is_number["."] | numerals.is_number[","] | numerals.is_missing
+                )
                 words += pc.unique(self.cells[name].filter(is_stray))[:_MOST_WORDS].to_pylist()
-        return [word for word in dict.fromkeys(words) if not spelling.is_number(word)]
+        return [word for word in dict.fromkeys(words) if not _is_quantity(word)]
 
     def cell(self, name: str, at: int) -> str:
         value = self.cells[name][at].as_py()
         return f"Row {self.sheet.rows[at]} of column {quoted(name)} holds {quoted(value)}"
+
+
+def _is_quantity(cell: str) -> bool:
+    """Return whether a cell would be read, were it not for a word elsewhere in its column."""
+    bare = re.sub(f"^(?:{'|'.join(spelling.BEYOND)})", "", cell.strip())
+    return spelling.is_number(bare) or spelling.WITH_UNIT.fullmatch(bare) is not None
 
 
 def _plain(cells: Any) -> pa.ChunkedArray:

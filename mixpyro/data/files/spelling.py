@@ -34,6 +34,8 @@ _SIGN = f"( ?[{UNITS}]? ?)"
 NEGATIVE = rf"^{_SIGN}\( ?([^()]*[^() ]) ?\){_SIGN}$|^([^-]*[0-9%]) ?-{_SIGN}$", r"-\1\2\3\4\5"
 # Without a space, one letter is more often part of a name, as in 4G.
 WITH_UNIT = re.compile(rf"(?i)[-+\d.,' ]*\d(?: |(?=..))({UNIT_WORD})")
+# Laboratories write a value beyond an instrument's floor or ceiling as <0.5 or >100.
+BEYOND = "[<≤]=? ?", "[>≥]=? ?"
 INFINITY = "[+-]?(?:inf|infinity|∞)"
 
 

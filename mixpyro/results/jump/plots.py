@@ -35,11 +35,11 @@ def k_posterior(record: Record, *, ax: Axes | None = None) -> Figure:
     The error bars extend two Monte Carlo standard errors each way.
     """
     figure, axes = canvas.single(ax)
-    names, table = ["posterior of K", "posterior of the number with rows"], record.selection
+    names, table = ["posterior of K", "occupied components"], record.selection
     other = record.sample_stats["k_occupied"]
     if counts.leads_with_occupied(record):
         names, other = (
-            ["posterior of the number with rows", "posterior of K, with empty ones"],
+            ["occupied components", "posterior of K, with empty ones"],
             record.draws["k"],
         )
     shares = np.bincount(other.ravel()) / other.size
@@ -77,7 +77,9 @@ def trace(record: Record, *, ax: Axes | None = None) -> Figure:
         shift = 0.5 * ((number + 0.5) / len(chains) - 0.5)
         style: dict[str, Any] = {"color": canvas.colour(number), "lw": 0.6, "alpha": 0.7}
         axes.step(np.arange(len(k)), k + shift, where="post", label=f"chain {number}", **style)
-    axes.set(xlabel="draw", ylabel="number of components" + " with rows" * is_occupied)
+    axes.set(xlabel="draw", ylabel=f"number of {'occupied ' * is_occupied}components")
+    if len(chains) > 1 and ax is None:
+        canvas.write_notes(figure, ["the chains are drawn a little apart"])
     axes.set_ylim(chains.min() - 0.6, chains.max() + 0.6)
     axes.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     if 1 < len(chains) <= 8:

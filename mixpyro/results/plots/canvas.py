@@ -235,4 +235,4 @@ def write_notes(figure: Figure, notes: list[str]) -> None:
 def _present(record: Record, column: int) -> tuple[np.ndarray, np.ndarray]:
     values, weights = record.table.profile.distinct_rows
     present = ~np.isnan(values[:, column])
-    return values[present, column], weights[present]
+    return values[present, column].clip(*record.recording.limits[:, column]), weights[present]

@@ -129,8 +129,8 @@ def _simulated_cdfs(columns: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 
 def _observed_cdf(axes: Axes, record: Record, column: int, values: np.ndarray) -> None:
-    table = record.table
-    counts = np.sum(table.over_pieces(_weight_up_to, column, values), axis=0)
+    table, ends = record.table, record.recording.limits[:, column]
+    counts = np.sum(table.over_pieces(_weight_up_to, column, values, ends), axis=0)
     axes.plot(values, counts / table.profile.observed[column], color=canvas.INK, label="data")
     axes.set(
         xlim=(values[0], values[-1]),
@@ -141,10 +141,10 @@ def _observed_cdf(axes: Axes, record: Record, column: int, values: np.ndarray) -
 
 
 def _weight_up_to(
-    rows: np.ndarray, weights: np.ndarray, column: int, values: np.ndarray
+    rows: np.ndarray, weights: np.ndarray, column: int, values: np.ndarray, ends: np.ndarray
 ) -> np.ndarray:
     # A missing cell sorts after every value, and so is never counted.
-    places = np.searchsorted(values, rows[:, column])
+    places = np.searchsorted(values, rows[:, column].clip(*ends))
     return np.bincount(places, weights, len(values) + 1).cumsum()[:-1]
 
 

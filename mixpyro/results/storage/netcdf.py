@@ -19,7 +19,7 @@ import numpy as np
 
 from mixpyro._errors import InputError
 from mixpyro._version import __version__
-from mixpyro.data.atomic import writable_path, write_files
+from mixpyro.data.atomic import refuse_to_replace, write_files
 from mixpyro.data.detached import refuse_without_rows
 from mixpyro.data.wording import printable
 from mixpyro.results.record import Record
@@ -38,14 +38,7 @@ _MOST_EXPORTED_VALUES = 2_500_000
 
 
 def write(record: Record, path: str | os.PathLike[str], rows: bool) -> None:
-    if (
-        (target := writable_path(path)).exists()
-        and target.stat().st_size
-        and not is_saved_fit(target)
-    ):
-        raise InputError(
-            f"{str(path)!r} exists and is not a saved mixpyro fit. Give another path, or delete it."
-        )
+    refuse_to_replace(path, is_saved_fit, "a saved mixpyro fit")
     write_files({path: file_of(record, rows)})
 
 

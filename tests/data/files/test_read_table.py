@@ -104,7 +104,7 @@ def test_a_row_of_missing_values_keeps_its_place(at):
     assert np.flatnonzero(frame.isna().all(axis=1)).tolist() == [at - 1]
 
 
-@pytest.mark.parametrize("word", ["oops", "about 3.6", "#DIV/0!", "<0.1", "10²", "inf", "1e99"])
+@pytest.mark.parametrize("word", ["oops", "about 3.6", "#DIV/0!", "<99", "10²", "inf", "1e99"])
 @pytest.mark.parametrize("row", [2, 5, 9])
 @pytest.mark.parametrize("shape", ["csv", "xlsx", "one column", "one numeric column"])
 def test_a_stray_word_is_an_error_that_names_the_cell(word, row, shape):
