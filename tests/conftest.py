@@ -1,6 +1,8 @@
 import contextlib
 import gc
 import os
+from collections import Counter
+from fnmatch import fnmatchcase
 from pathlib import Path
 
 import jax
@@ -29,10 +31,27 @@ for name, value in _SETTINGS.items():
 os.environ["MIXPYRO_NO_CACHE"] = "1"
 
 
-def pytest_collection_modifyitems(items):
-    """Each worker takes whole files, so a long one that came last would leave the other idle."""
+@pytest.hookimpl(tryfirst=True)  # before -m selects
+def pytest_collection_modifyitems(config, items):
+    _mark_the_exhaustive(items, is_whole=not any("::" in argument for argument in config.args))
+    # Each worker takes whole files, so a long one that came last would leave the other idle.
     longest = {"test_exact", "test_joint", "test_notebooks", "test_manual", "test_odd_input"}
     items.sort(key=lambda item: item.path.stem not in longest)
+
+
+def _mark_the_exhaustive(items, is_whole):
+    """A test's cases are exhaustive, unless their IDs match the patterns of its ``covering``."""
+    matches = Counter()
+    for item in items:
+        if mark := item.get_closest_marker("covering"):
+            found = {one: fnmatchcase(item.callspec.id, one) for one in mark.args}
+            matches.update(
+                {(item.path.name, item.originalname, one): n for one, n in found.items()}
+            )
+            if not any(found.values()):
+                item.add_marker("exhaustive")
+    if is_whole and (idle := [key for key, count in matches.items() if not count]):
+        raise pytest.UsageError(f"These patterns match no case: {idle}")
 
 
 @pytest.fixture(scope="module")

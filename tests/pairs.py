@@ -1,7 +1,5 @@
 """Every supported pair of a family and a method, with settings that keep a run short."""
 
-import os
-
 import pytest
 
 import mixpyro
@@ -18,16 +16,6 @@ SHORT_METHODS = {
 
 _PAIRS = [(family, method) for family in FAMILIES for method in SHORT_METHODS]
 every_pair = pytest.mark.parametrize(("family", "method"), _PAIRS)
-
-
-def covering_pairs(*compiled):
-    """For tables that compile new programs: every family by NumPy, and these compiled pairs.
-
-    MIXPYRO_EVERY_PAIR=1 runs the rest too.
-    """
-    pairs = [pair for pair in _PAIRS if pair[1] in ("em", "variational") or pair in compiled]
-    is_whole = os.environ.get("MIXPYRO_EVERY_PAIR")
-    return every_pair if is_whole else pytest.mark.parametrize(("family", "method"), pairs)
 
 
 def same_partition(labels, truth):

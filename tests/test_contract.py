@@ -151,6 +151,14 @@ def test_plots_exports_and_saves(family, method, tmp_path):
 
 
 @every_pair
+@pytest.mark.covering(
+    "*em",
+    "*variational",
+    "gaussian-*",
+    "multi-scale-reversible-jump",
+    "student-optimize",
+    "shared-axes-svi",
+)
 def test_works_with_one_component(family, method):
     x = X - CENTRES[LABELS]
     fit = quiet_fit(x, FAMILIES[family](k=1), METHODS[method])
@@ -161,6 +169,15 @@ def test_works_with_one_component(family, method):
 
 
 @every_pair
+@pytest.mark.covering(
+    "*em",
+    "*variational",
+    "gaussian-reversible-jump",
+    "student-svi",
+    "multi-scale-nuts",
+    "shared-axes-optimize",
+    "shared-axes-reversible-jump",
+)
 def test_works_with_one_column(family, method):
     fit = quiet_fit(X["up"].to_numpy(), FAMILIES[family](k=2), METHODS[method])
     assert fit.converged, fit.warnings

@@ -36,6 +36,7 @@ def test_parallel_clusters(model, angle):
 
 
 @every_family
+@pytest.mark.covering("gaussian", "multi-scale")
 def test_a_tight_cluster_inside_a_wide_one(model):
     rng, centre = np.random.default_rng(0), np.array([0.5, -0.3])
     rows = np.vstack([rng.normal(size=(5000, 2)), rng.normal(centre, 0.1, (200, 2))])

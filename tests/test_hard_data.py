@@ -6,7 +6,7 @@ from scipy import stats
 
 import mixpyro
 from tests.clusters import FAMILIES, ROWS, quiet_fit, two_clusters
-from tests.pairs import SHORT_METHODS, covering_pairs, every_pair, same_partition
+from tests.pairs import SHORT_METHODS, every_pair, same_partition
 
 pytestmark = pytest.mark.slow
 
@@ -83,28 +83,32 @@ def test_two_clusters_are_recovered(family, method, case):
     assert_is_recovered(case, FAMILIES[family](k=2), SHORT_METHODS[method])
 
 
-@covering_pairs(
-    ("gaussian", "nuts"), ("shared-axes", "optimize"), ("multi-scale", "reversible-jump")
-)
+@every_pair
 @pytest.mark.parametrize("case", INTERVALS)
+@pytest.mark.covering(
+    "*em",
+    "*variational",
+    "ties-gaussian-nuts",
+    "ties-multi-scale-reversible-jump",
+    "a 0/1 column-shared-axes-optimize",
+)
 def test_two_clusters_are_recovered_from_intervals(family, method, case):
     assert_is_recovered(case, FAMILIES[family](k=2), SHORT_METHODS[method])
 
 
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize("case", HARD)
+@pytest.mark.covering(
+    "*gaussian", "*student", "ties-*", "float32-*", "unlike units-*", "far apart-*"
+)
 def test_each_familys_own_method_counts_two(family, case):
     model = type(FAMILIES[family]())()
     method = mixpyro.ReversibleJump(draws=300, chains=2) if family == "shared-axes" else None
     assert_is_recovered(case, model, method)
 
 
-@covering_pairs(
-    ("gaussian", "reversible-jump"),
-    ("student", "optimize"),
-    ("shared-axes", "nuts"),
-    ("gaussian", "svi"),
-)
+@every_pair
+@pytest.mark.covering("*em", "*variational", "gaussian-reversible-jump", "student-optimize")
 def test_fewer_rows_than_columns(family, method):
     labels = np.arange(6) % 2
     x = np.random.default_rng(0).normal(size=(6, 7)) + 30 * labels[:, None]

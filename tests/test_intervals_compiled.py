@@ -61,6 +61,7 @@ def test_em_reports_the_programs_density_on_concrete_and_traced_rows(family):
         ("shared-axes", "reversible-jump"),
     ],
 )
+@pytest.mark.covering("gaussian-svi", "shared-axes-reversible-jump")
 def test_the_compiled_methods_agree_with_em(family, method):
     """To about two posterior standard deviations."""
     model = FAMILIES[family](k=2)

@@ -16,7 +16,7 @@ import mixpyro
 from tests.causes import against_table, against_weights, as_floats, as_numbers, refused_for
 from tests.clusters import FAMILIES, ROWS, quiet_fit, two_clusters
 from tests.data.files import forms
-from tests.pairs import SHORT_METHODS, covering_pairs, every_pair, same_partition
+from tests.pairs import SHORT_METHODS, every_pair, same_partition
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::mixpyro.MixpyroWarning")]
 FRAME, LABELS = two_clusters()
@@ -246,7 +246,15 @@ def test_odd_tables_that_are_fitted(family, method, case):
         np.testing.assert_array_less(np.abs(fit.means[at] - rows.mean(axis=0)), stats.sem(rows))
 
 
-@covering_pairs(("gaussian", "nuts"), ("shared-axes", "svi"), ("student", "reversible-jump"))
+@every_pair
+@pytest.mark.covering(
+    "gaussian-em",
+    "gaussian-variational",
+    "student-variational",
+    "multi-scale-em",
+    "shared-axes-em",
+    "student-reversible-jump",
+)
 def test_a_cluster_that_is_zero_in_one_column(family, method):
     fit = mixpyro.fit(x := X.clip(0), FAMILIES[family](k=2), BRIEF_METHODS[method])
     assert_is_finite(fit, x)
@@ -261,7 +269,14 @@ def test_odd_tables_that_are_refused(family, method, case):
         mixpyro.fit(x, FAMILIES[family](k=2), SHORT_METHODS[method])
 
 
-@covering_pairs(("gaussian", "optimize"), ("shared-axes", "reversible-jump"))
+@every_pair
+@pytest.mark.covering(
+    "gaussian-em",
+    "gaussian-variational",
+    "multi-scale-variational",
+    "shared-axes-em",
+    "shared-axes-reversible-jump",
+)
 def test_random_odd_tables(family, method):
     model = FAMILIES[family](k=2)
 

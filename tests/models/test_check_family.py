@@ -34,6 +34,7 @@ def test_a_sound_family_passes(family, x):
         (mixpyro.SharedAxesMixture(), "learned"),
     ],
 )
+@pytest.mark.covering("*-VEV", "*-learned")
 def test_the_built_in_families_keep_the_same_contract(model, structure):
     assert check_family(model.family_for(structure, as_table(X)), X) is None
 

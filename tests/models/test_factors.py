@@ -158,6 +158,7 @@ def test_bootstrap_refits_are_turned_towards_the_fit():
         (StudentMixture(2, "UUU2"), mixpyro.NUTS(500, 300)),
     ],
 )
+@pytest.mark.covering("*-optimize", "*-svi")
 def test_the_gradient_methods_agree_with_em(model, method):
     mode, fit = quiet_fit(X, model), quiet_fit(X, model, method)
     assert fit.converged and same_partition(fit.labels, mode.labels)

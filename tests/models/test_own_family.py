@@ -103,6 +103,7 @@ def test_nuts_covers_the_truth_and_checks_each_declared_parameter():
 @pytest.mark.parametrize(
     ("method", "k"), [("optimize", range(1, 5)), ("svi", [1, 2]), ("nuts", [1, 2])]
 )
+@pytest.mark.covering("optimize-*", "svi-*")
 def test_k_is_chosen(method, k):
     fit = quiet_fit(X, Mixture(SkewNormal(), k), method)
     assert (fit.k, fit.selection.set_index("k")["score"].idxmax()) == (2, 2)

@@ -33,6 +33,7 @@ def features(draws):
     ("name", "prior"),
     [(name, priors.Hierarchical()) for name in NAMES] + [("VEV", priors.FraleyRaftery())],
 )
+@pytest.mark.covering("VII-*", "EVI-*", "VEE-*", "EEV-*", "VVV-*")
 def test_the_components_have_the_programs_distribution(name, prior):
     record = quiet_fit(IRIS, mixpyro.GaussianMixture(2, name, prior=prior)).record
     hyper, rng = record.bound().hyper(2), np.random.default_rng(0)

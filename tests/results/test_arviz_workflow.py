@@ -159,6 +159,7 @@ def test_the_log_prior_of_nuts_is_the_programs_and_is_saved(float64, tmp_path):
     ],
     ids=["VVV", "EEI"],
 )
+@pytest.mark.covering("VVV")
 def test_while_k_varies_the_log_prior_has_mean_zero_under_the_prior_at_each_k(model):
     method = mixpyro.ReversibleJump(draws=4000, warmup=100, chains=2, thin=5, prior_only=True)
     fit = quiet_fit(X[:20, :2] * 1000, model, method)

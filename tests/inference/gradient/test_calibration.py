@@ -66,6 +66,7 @@ def label_free(family, parameters, x):
 
 @pytest.mark.usefixtures("float64")
 @pytest.mark.parametrize("family", MODELS)
+@pytest.mark.covering("gaussian", "shared-axes")
 def test_the_truth_has_a_uniform_rank_among_the_draws(family):
     model, rng = MODELS[family], np.random.default_rng(0)
     program = model.program(

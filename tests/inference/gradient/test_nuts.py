@@ -210,6 +210,7 @@ def test_the_answer_does_not_depend_on_the_executor(shared_cache):
 
 
 @pytest.mark.parametrize("structure", NAMES[:-1])
+@pytest.mark.covering("VII", "EVI", "VEE", "EEV")
 def test_every_structure_samples_well(structure):
     model = mixpyro.GaussianMixture(k=2, covariance=structure)
     # With 1,000 draws, chance alone often takes one of these 150 or so R-hats to 1.01.

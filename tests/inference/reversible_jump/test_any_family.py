@@ -110,6 +110,7 @@ def test_a_saved_chain_goes_on_as_one_run_would(tmp_path):
 
 
 @pytest.mark.parametrize("jump", ALONE)
+@pytest.mark.covering("birth-death", "guided", "near", "learned")
 def test_each_jump_alone_gives_the_exact_posterior(jump):
     found = k_probabilities(MODEL, EIGHT, IDLE | ALONE[jump], ERROR, least=20_000)
     assert np.abs(found - EXACT).max() < TOLERANCE
@@ -201,6 +202,7 @@ def test_angles_on_both_sides_of_the_cut():
         assert np.cos(given.parameters["direction"][given.weights.argmax(), 0] - np.pi) > 0.9
 
 
+@pytest.mark.exhaustive
 def test_skew_normal_chains_from_one_and_from_eight_components_agree():
     x, model = mixpyro.datasets.load("galaxy"), Mixture(SkewNormal(), range(1, 9))
     low, high = (quiet_fit(x, model, ReversibleJump(init_k=k), seed=k) for k in (1, 8))

@@ -52,6 +52,7 @@ CASES = [
 
 
 @pytest.mark.parametrize("jump", ["guided", "near"])
+@pytest.mark.covering("near")
 def test_zhangs_prior_in_three_dimensions(jump):
     """Narrow components last so long here that a short chain underrates its own error."""
     model, x, exact = exact_case(3, "zhang")
@@ -69,6 +70,7 @@ def test_zhangs_split_alone_in_three_dimensions():
 
 @pytest.mark.parametrize("jump", ALONE)
 @pytest.mark.parametrize(("d", "prior"), CASES)
+@pytest.mark.covering("1-zhang-*", "2-conjugate-*", "2-richardson_green-*")
 def test_each_jump_alone_gives_the_exact_posterior(d, prior, jump, record_property):
     model, x, exact = exact_case(d, prior)
     miss = np.abs(k_probabilities(model, x, ALONE[jump], ERROR) - exact).max()
@@ -146,6 +148,7 @@ def test_the_papers_factor_k_plus_one_is_caught(monkeypatch):
 
 @pytest.mark.parametrize("concentration", [1.0, 0.4, 2.5])
 @pytest.mark.parametrize("moves", SCHEDULES)
+@pytest.mark.covering("*-0.4")
 def test_without_the_likelihood_the_chain_returns_the_prior(moves, concentration):
     model = GaussianMixture(FALLING, "VVV", concentration=concentration)
     x = exact_case(2, "conjugate")[1]
@@ -221,6 +224,7 @@ def test_ties_a_concentration_and_a_prior_on_k_together(jump):
     [*(("VVI", jump) for jump in ALONE | NEARLY_ALONE), *(("VVV", jump) for jump in ALONE)],
 )
 @pytest.mark.usefixtures("spread_steps")
+@pytest.mark.covering("VVI-birth-death", "VVI-near", "VVV-split-combine", "VVV-guided")
 def test_each_jump_alone_under_the_hierarchical_prior(
     structure, jump, record_property, monkeypatch
 ):

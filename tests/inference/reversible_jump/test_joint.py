@@ -237,6 +237,16 @@ def z_scores(name):
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.covering(
+    "VVV",
+    "VVV-hierarchical",
+    "VVI-hierarchical",
+    "green-learned",
+    "zhang-fixed",
+    "EEE",
+    "student-VVI",
+    "multi-scale",
+)
 def test_sweeps_keep_the_joint_distribution(name, record_property):
     scores = z_scores(name)
     record_property("largest z", str(max(map(abs, scores.values()))))
@@ -244,6 +254,7 @@ def test_sweeps_keep_the_joint_distribution(name, record_property):
 
 
 @pytest.mark.parametrize("name", TIED_OR_HEAVY)
+@pytest.mark.covering("EEE", "student-VVI", "multi-scale")
 def test_without_the_likelihood_the_chain_returns_the_prior(name):
     d, model = MODELS[name]
     x = np.array(REFERENCE["exact"][d - 1]["x"])
@@ -315,6 +326,7 @@ def swept(target, schedule, chain):
 
 
 @pytest.mark.parametrize("name", ["VVV", "green-learned", "student-VVI", "multi-scale"])
+@pytest.mark.covering("VVV")
 def test_sweeps_keep_the_joint_distribution_with_hidden_values(name):
     assert {key: z for key, z in hidden_z_scores(name).items() if not abs(z) < LARGEST_Z} == {}
 
@@ -338,6 +350,16 @@ def zhang_sites(prior, found):
 
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.usefixtures("spread_steps")
+@pytest.mark.covering(
+    "VVV",
+    "VVV-hierarchical",
+    "VVI-hierarchical",
+    "green-learned",
+    "zhang-fixed",
+    "EEE",
+    "student-VVI",
+    "multi-scale",
+)
 def test_the_target_is_the_programs_density(name):
     d, model = MODELS[name]
     model = dataclasses.replace(model, resolution=[0.5, 1.5, 1.0][:d])

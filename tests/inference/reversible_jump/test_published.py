@@ -39,6 +39,7 @@ def test_the_posterior_of_k_is_that_of_nmix(name, float64, record_property):
     ],
     ids=["5-VVV", "4-VVV", "4-learned"],
 )
+@pytest.mark.covering("5-VVV")
 def test_chains_from_one_and_from_twenty_five_components_agree(number, model, record_property):
     x, truth = design(number)
     fit = quiet_fit(x, model, ReversibleJump(chains=2, init_k=[1, 25]))
@@ -49,6 +50,7 @@ def test_chains_from_one_and_from_twenty_five_components_agree(number, model, re
 
 
 @pytest.mark.parametrize("number", [4, 5])
+@pytest.mark.covering("5")
 def test_the_papers_model_returns_the_weights_and_means_of_its_designs(number):
     x, truth = design(number)
     sizes = np.array(truth["sizes"])
@@ -95,6 +97,7 @@ def test_iris_has_the_posterior_of_an_independent_sampler():
     assert fit.converged and fit.diagnose().statistics["ess_bulk"]["k_occupied"] > 1000
 
 
+@pytest.mark.exhaustive
 def test_multiple_scale_chains_from_one_and_from_eight_components_find_three():
     """The second design needs far longer chains, which ``benchmarks.studies`` runs."""
     x = mixpyro.designs.arnaud(1).sample(0)[0]

@@ -120,6 +120,7 @@ def test_a_chain_keeps_its_widths_when_their_rule_changes(monkeypatch, tmp_path)
 @pytest.mark.parametrize(
     "kind", [GaussianMixture, mixpyro.StudentMixture, mixpyro.MultiScaleMixture]
 )
+@pytest.mark.covering("GaussianMixture")
 def test_a_chain_keeps_its_prior_when_the_pilot_changes(kind, monkeypatch, tmp_path):
     model = kind(range(1, 10))  # a default range could grow in the longer run alone
     quiet_fit(GALAXY, model, ReversibleJump(20, 30, 2, 3)).save(tmp_path / "fit.nc")

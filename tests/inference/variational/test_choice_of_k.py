@@ -21,6 +21,7 @@ def test_without_the_free_energy_test_old_faithful_has_three(name):
 
 @pytest.mark.parametrize("table", arnaud_tables.DESIGNS)
 @pytest.mark.parametrize("name", RELIABLE)
+@pytest.mark.covering("SparseDirichlet+FEtest-Table 2", "MMP+BIC-Table 1")
 def test_the_papers_designs_have_three_clusters(name, table):
     assert arnaud_tables.chosen_k(arnaud_tables.DESIGNS[table].sample(0)[0], name) == 3
 

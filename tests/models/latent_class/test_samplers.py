@@ -55,6 +55,7 @@ def log_evidence(name, rows):
 
 
 @pytest.mark.parametrize("columns", [list("abcd"), ["visits", "wind"], ["a", "c", "score"]])
+@pytest.mark.covering("columns0", "columns1")
 def test_the_posterior_of_k_is_that_of_enumeration(columns):
     kinds = {c: kind for c, kind in {"visits": "count", "wind": "angle"}.items() if c in columns}
     structure = "VVV" if "score" in columns else "auto"
@@ -96,6 +97,7 @@ def label_free(parameters):
 
 @pytest.mark.usefixtures("float64")
 @pytest.mark.parametrize("method", ["nuts", "reversible-jump"])
+@pytest.mark.covering("reversible-jump")
 def test_the_truth_has_a_uniform_rank_among_the_draws(method):
     kinds = ["categorical", "categorical", "count", "angle", "lognormal"]
     prior = replace(PRIOR, dirichlet=2.0)

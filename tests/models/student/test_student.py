@@ -151,6 +151,7 @@ def test_the_free_energy_never_falls(structure, df):
         *((name, None, priors.Hierarchical()) for name in NAMES[:-1]),
     ],
 )
+@pytest.mark.covering("VVV-*", "EEV-3.0-*", "VII-*", "EVI-*", "VEE-*")
 def test_the_answer_is_a_stationary_point_of_the_program(structure, df, prior, float64):
     x = t_clusters(d=3)[0].round(1)
     model = StudentMixture(2, structure, df, prior, concentration=2.0, resolution=0.1)

@@ -79,6 +79,7 @@ def test_it_holds_the_prior_that_it_was_fitted_under(path):
 
 @pytest.mark.slow
 @each_file("*-reversible-jump")
+@pytest.mark.covering("format-[127]/*")
 def test_its_chains_go_on(path):
     earlier = mixpyro.load(path)
     rows, kept = fitted_rows(path) or earlier.record.table.values, earlier.k_draws.shape[1]

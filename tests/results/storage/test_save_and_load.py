@@ -77,6 +77,9 @@ def saved(fit, tmp_path):
 
 
 @every_pair
+@pytest.mark.covering(
+    "gaussian-*", "shared-axes-*", "*em", "*variational", "*optimize", "*svi", "*nuts"
+)
 def test_a_loaded_fit_is_the_original_bit_for_bit(family, method, tmp_path):
     k = range(1, 5) if method == "reversible-jump" else 2
     fit = quiet_fit(X, FAMILIES[family](k=k), SHORT_METHODS[method], seed=5)
