@@ -28,7 +28,9 @@ _CLASSES = "Fit InputError MixpyroWarning"
 _MODEL = gaussian(2, "VVV")
 _IS_LONG = (FAITHFUL["eruptions"] > 3).to_numpy(int)
 # Only a family's methods receive these, or only some fits have them, so the class must do.
-_ON_THE_CLASS = re.compile(r"(Data|Family)\.|\w*Fit\.(df|classes)$")
+_ON_THE_CLASS = re.compile(
+    r"(Data|Family)\.|\w*Fit\.(df|classes|loadings|unique_variances|item_probabilities|coefficients)$"
+)
 _INSTANCES = {
     "Fit": lambda: mixpyro.load(FIXTURES / "multi-scale-variational.nc"),
     "ReversibleJumpFit": lambda: mixpyro.load(FIXTURES / "gaussian-reversible-jump.nc"),

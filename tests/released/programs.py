@@ -14,11 +14,12 @@ from numpyro.infer.util import log_density
 import mixpyro
 from mixpyro import GaussianMixture, MultiScaleMixture, SharedAxesMixture, priors
 from tests.clusters import quiet_fit
+from tests.released.recorded import RELEASES, recorded
 
 STRUCTURES = "EII VII EEI VEI EVI VVI EEE VEE EVE VVE EEV VEV EVV VVV"
 RESOLUTIONS = (0.0, 0.1)
 # Ten flowers of each of two species. K = 2, three columns and four slots tell all axes apart.
-ROWS = mixpyro.datasets.load("iris").to_numpy()[np.r_[:10, 100:110], :3]
+ROWS = mixpyro.datasets.load("iris").to_numpy()[np.r_[:10, 100:110]]
 _UNKNOWN_K = {1: 0.1, 2: 0.2, 3: 0.3, 4: 0.4}
 _GIVEN_AXES = [[0.6, -0.8, 0.0], [0.8, 0.6, 0.0], [0.0, 0.0, 1.0]]
 
@@ -69,6 +70,19 @@ def _cases():
     }
     for name, prior in own.items():
         yield f"{name}, own hyperparameters", Case(changed(models[name], prior=prior))
+    for name, model in _defaults():
+        yield name, Case(model, columns=4)
+        yield f"{name}, components", Case(model, "components", 4)
+
+
+def _defaults():
+    for structure in ("EII", "VII", "VVI", "EEE", "VEV", "VVV", "CCU1", "UUU1"):
+        yield f"Hierarchical {structure}", GaussianMixture(2, structure)
+    yield "standardised VEV", GaussianMixture(2, "VEV", standardize=True)
+    yield "Student", mixpyro.StudentMixture(2, "VVV")
+    yield "HierarchicalGamma", MultiScaleMixture(2)
+    yield "shared axes", SharedAxesMixture(2)
+    yield "latent classes", mixpyro.LatentClassMixture(2, {0: "lognormal", 3: "angle"}, "VVV")
 
 
 CASES = dict(_cases())
@@ -119,7 +133,10 @@ def _site_values(case):
 
 def record():
     entries = {}
+    earlier = {name for release in RELEASES for name in recorded("programs", release)}
     for name, case in CASES.items():
+        if name in earlier:
+            continue
         values = _site_values(case)
         densities, sites = zip(*(traced(case, step, values) for step in RESOLUTIONS), strict=True)
         entries[name] = {"log_densities": densities, "values": values, **sites[0]}

@@ -12,8 +12,8 @@ from mixpyro._names import METHODS
 from mixpyro.models.bound import BoundModel
 from mixpyro.results.arviz_export import tree_of
 from mixpyro.results.storage.netcdf import FORMAT_VERSION
-from tests import skew_normal  # noqa: F401 - registers the family that one file names
-from tests.clusters import quiet_fit
+from tests import skew_normal  # noqa: F401 - registers the family that some files name
+from tests.clusters import FAMILIES, quiet_fit
 
 FIXTURES = Path(__file__).parents[2] / "fixtures"
 
@@ -36,6 +36,13 @@ def whole(path):
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
 def test_every_format_has_its_files(version):
     assert len(list(FIXTURES.glob(f"format-{version}/*.nc"))) >= len(METHODS)
+
+
+def test_the_current_format_has_each_family_under_each_method():
+    families = [*FAMILIES, "classes", "skew-normal"]
+    pairs = {f"{family}-{method}" for family in families for method in METHODS}
+    files = {path.stem for path in FIXTURES.glob(f"format-{FORMAT_VERSION}/*.nc")}
+    assert pairs - files == {"skew-normal-variational"}
 
 
 @each_file("*")
