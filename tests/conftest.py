@@ -35,7 +35,13 @@ os.environ["MIXPYRO_NO_CACHE"] = "1"
 def pytest_collection_modifyitems(config, items):
     _mark_the_exhaustive(items, is_whole=not any("::" in argument for argument in config.args))
     # Each worker takes whole files, so a long one that came last would leave the other idle.
-    longest = {"test_exact", "test_joint", "test_notebooks", "test_manual", "test_odd_input"}
+    longest = {
+        "test_exact",
+        "test_notebooks",
+        "test_manual",
+        "test_odd_input",
+        "test_ordinary_data",
+    }
     items.sort(key=lambda item: item.path.stem not in longest)
 
 

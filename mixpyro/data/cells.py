@@ -45,11 +45,11 @@ def checked_weights(sample_weight: Any, data: pd.DataFrame | np.ndarray) -> np.n
             f"{counted(len(data), 'row')}. Give one weight for each."
         )
     refuse_other_order("sample_weight", sample_weight, data)
-    if not (is_valid := (weights >= 0) & (weights <= limits.LARGEST_TOTAL_WEIGHT)).all():
+    if not (is_valid := (weights >= 0) & (weights <= limits.LARGEST_WEIGHT)).all():
         row = is_valid.argmin()
         raise InputError(
             f"sample_weight is {weights[row]:g} in row {row} (counting from 0). A weight "
-            f"must lie between 0 and {limits.LARGEST_TOTAL_WEIGHT:g}."
+            f"must lie between 0 and {limits.LARGEST_WEIGHT:g}."
         )
     if not weights.any():
         raise InputError("Every sample_weight is zero. At least some rows must count.")

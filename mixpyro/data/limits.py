@@ -7,7 +7,7 @@ MAX_COLUMNS = 10_000
 # Squared distances between such values, in units of such spreads, still fit in float64.
 LARGEST_VALUE = 1e60
 SMALLEST_SPREAD = 1e-60
-LARGEST_TOTAL_WEIGHT = 1e15
+LARGEST_WEIGHT = 1e15
 
 _ALWAYS_FITS = 2**27
 COMPILER_BYTES = 2**29  # what XLA takes to compile a sampler

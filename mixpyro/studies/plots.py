@@ -31,6 +31,7 @@ def scores(table: pd.DataFrame) -> Figure:
         values = table[column].where(table["k"].notna())
         axes.scatter(values, places, c=faces, edgecolors=colour(0), zorder=3)
         axes.set_xlabel(_PANELS[column])
+        axes.locator_params(axis="x", nbins=5)
         axes.grid(axis="y", color=PALE)
         axes.tick_params(left=False)
         axes.spines[["top", "right", "left"]].set_visible(False)
