@@ -29,6 +29,7 @@ TWO = GaussianMixture(2, "VVV")
 @pytest.mark.parametrize(
     "options", [{}, {"covariance": "VVI"}, {"noise": True, "concentration": 2}]
 )
+@pytest.mark.covering("options0", "options1")
 def test_em_reaches_a_mode_of_the_programs_density(options):
     model = GaussianMixture(2, **{"covariance": "VVV"} | options)
     method = EM(stop="parameters", tol=1e-11, max_iter=20_000)

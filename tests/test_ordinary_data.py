@@ -45,6 +45,7 @@ def assert_has_the_groups_spreads(fit, x, labels):
 @columns
 @each_search
 @pytest.mark.parametrize("ratio", [30, 1000])
+@pytest.mark.covering("1000-*-2", "30-*-em-1", "30-*-variational-1")
 def test_narrow_groups_beside_a_broad_one(model, method, ratio, d):
     x, labels = narrow_beside_broad(ratio, d)
     assert_has_the_groups_spreads(quiet_fit(x, model, method), x, labels)

@@ -192,8 +192,9 @@ def _not_a_number(column: pd.Series, name: str, row: int) -> str:
     kind = "the text" if isinstance(cell, str) else f"the {type(cell).__name__}"
     return (
         f"Column {quoted(name)} holds {kind} {quoted(cell)} in row {row} (counting from 0), and "
-        "a mixture needs numbers. Correct the cell, leave the column out, or read the file with "
-        "mixpyro.read_table, which knows units, marks for missing values and cells such as <0.5."
+        "a mixture needs numbers. Correct the cell, convert the column with pandas.to_numeric, "
+        "or read the file with mixpyro.read_table, which knows units and cells such as <0.5. If "
+        'the column is no measurement, leave it out as x.select_dtypes("number") does.'
         + f" {_AS_CATEGORIES}"
         * isinstance(cell, str)
     )

@@ -80,6 +80,7 @@ def test_the_multi_scale_density_is_averaged_over_the_size():
 
 
 @pytest.mark.parametrize("structure", NAMES)
+@pytest.mark.covering("VII", "EVI", "VEE", "EEV", "VVV")
 def test_the_sites_are_the_released_ones(structure):
     def shapes(kind):
         program = gaussian(structure, kind, k=2).program(X)

@@ -187,6 +187,7 @@ def test_the_coordinates_have_the_jacobian_of_automatic_differentiation(name):
 
 
 @pytest.mark.parametrize("guide", [autoguide.AutoDelta, autoguide.AutoMultivariateNormal])
+@pytest.mark.covering("AutoMultivariateNormal")
 def test_automatic_guides_in_wild_units(guide):
     x = X * [1e5, 1e-4]
     fit = quiet_fit(x, MODELS["VVV"])

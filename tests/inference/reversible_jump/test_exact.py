@@ -80,6 +80,7 @@ def test_each_jump_alone_gives_the_exact_posterior(d, prior, jump, record_proper
 
 @pytest.mark.parametrize("jump", NEARLY_ALONE)
 @pytest.mark.parametrize(("d", "prior"), [(2, "conjugate"), (2, "richardson_green")])
+@pytest.mark.covering("2-conjugate-*")
 def test_jumps_by_the_library_give_the_exact_posterior(d, prior, jump, record_property):
     model, x, exact = exact_case(d, prior)
     miss = np.abs(k_probabilities(model, x, NEARLY_ALONE[jump], ERROR) - exact).max()
