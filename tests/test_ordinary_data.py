@@ -102,7 +102,7 @@ TIED = (
 @each_search
 @pytest.mark.parametrize("kind", TIED)
 @pytest.mark.covering(
-    "*-model0-*", "*-model1-*", "*-model6-*", "rounded and imputed-*-1", "logarithms-*-2"
+    "*-model0-*", "*-model1-*", "*-model6-*", "rounded and imputed-*-1", "logarithms-model2-em-2"
 )
 def test_tied_values_attract_no_component(model, method, kind, d):
     x = one_population(kind, d)

@@ -17,7 +17,7 @@ from mixpyro.results.record import Record
 
 _BAND = (0.05, 0.95)
 _BAND_DRAWS = 1000
-_VISIBLE, _HEADROOM = 0.001, 1.35
+_VISIBLE = 0.001
 
 
 def kinds(record: Record) -> dict[str, Callable[..., Figure]]:
@@ -61,10 +61,11 @@ def k_posterior(record: Record, *, ax: Axes | None = None) -> Figure:
         axes.plot(k, table["prior"], "_", color=canvas.GREY, ms=14, mew=2, label="prior of K")
     axes.set(xlabel="number of components", ylabel="probability", ylim=(0, None))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    if ax is not None:  # where the legend goes inside
-        axes.set_ylim(top=_HEADROOM * axes.get_ylim()[1])
-        axes.set_yticks([tick for tick in axes.get_yticks() if tick <= min(1, axes.get_ylim()[1])])
     canvas.legend_above(axes, 2, ax)
+    if ax is not None and (legend := axes.get_legend()):  # which is inside, and needs headroom
+        share = min(1.1 * legend.get_window_extent().height / axes.bbox.height, 0.6)
+        top = axes.set_ylim(top=axes.get_ylim()[1] / (1 - share))[1]
+        axes.set_yticks([tick for tick in axes.get_yticks() if tick <= min(1, top)])
     return figure
 
 

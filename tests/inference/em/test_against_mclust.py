@@ -149,7 +149,7 @@ def test_whole_search_reaches_mclust_in_nearly_all_cells():
     "prior", [None, priors.Hierarchical(), priors.Conjugate()], ids=["none", "default", "conjugate"]
 )
 @pytest.mark.parametrize("name", reference("bic")["datasets"])
-@pytest.mark.covering("*-none", "*-default")
+@pytest.mark.covering("*-none", "faithful-*", "iris-default", "diabetes-*", "trees-*")
 def test_pruning_keeps_the_choice(name, prior):
     whole, pruned = (
         whole_search(name, prior),

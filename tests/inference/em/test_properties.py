@@ -51,7 +51,7 @@ def test_objective_never_falls(structure, prior):
     + [(name, "conjugate") for name in NAMES if name[0] == "V"]
     + [(name, "paper") for name in NAMES if name not in HEURISTIC_STRUCTURES],
 )
-@pytest.mark.covering("*-default")
+@pytest.mark.covering(*(f"{name}-default" for name in ("VII", "EVI", "VEE", "EEV", "VVV")))
 def test_answer_is_a_stationary_point_of_the_program(structure, prior, float64):
     x = table("iris")
     model = GaussianMixture(3, structure, prior=PRIORS[prior], concentration=2.0)

@@ -27,6 +27,7 @@ def name_of(model):
     ],
     ids=name_of,
 )
+@pytest.mark.covering("VII", "EVI", "VEE", "EEV", "VVV*")
 def test_started_near_em_it_reaches_the_same_objective(model):
     em = quiet_fit(FAITHFUL, model, TIGHT)
     nearby = quiet_fit(FAITHFUL[::3], model, "em")
