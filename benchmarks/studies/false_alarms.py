@@ -25,7 +25,8 @@ def main() -> None:
     counts, rng = Counter(), np.random.default_rng(0)
     for path in sorted(Path(sys.argv[1]).glob("*.csv")):
         x = pd.read_csv(path).select_dtypes("number").drop(columns="label", errors="ignore")
-        x = x.loc[:, x.nunique() > 1].astype(float)
+        x = x.astype(float).replace([np.inf, -np.inf], np.nan)
+        x = x.loc[:, x.nunique() > 1]
         if x.empty:
             continue
         columns = {name: x[name].to_numpy() for name in x}

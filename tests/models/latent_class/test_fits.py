@@ -97,7 +97,7 @@ def test_a_log_normal_group_is_one_component_where_gaussians_take_several(seed):
         for m in SHORT_METHODS
     ],
 )
-@pytest.mark.covering("reversible-jump", "svi")
+@pytest.mark.covering("em", "variational", "reversible-jump", "svi")
 def test_every_method_fits_predicts_exports_and_saves(method, tmp_path):
     x, fit = HOLED.x, quiet_fit(HOLED.x, THREE, SHORT_METHODS[method])
     order = np.argsort(fit.parameters["rates"][:, 0])
