@@ -103,7 +103,7 @@ class Numerals:
     def _read_rare_forms(self, cells: pa.ChunkedArray) -> None:
         """Read (5) and 5- as -5, and 5 mm and <5 as 5, if that makes every cell a number."""
         beyond = np.array([self._matches(f"{sign}.+") for sign in spelling.BEYOND])
-        is_beyond, signs = beyond.any(axis=0), f"^(?:{'|'.join(spelling.BEYOND)})"
+        is_beyond, signs = beyond.any(axis=0), spelling.ANY_BEYOND
         # A limit may lack the unit that the measurements have.
         is_typical = ~self.is_missing & (~is_beyond | (is_beyond | self.is_missing).all())
         typed = pc.replace_substring_regex(

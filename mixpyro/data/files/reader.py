@@ -223,7 +223,7 @@ class Reader:
 
 def _is_quantity(cell: str) -> bool:
     """Return whether a cell would be read, were it not for a word elsewhere in its column."""
-    bare = re.sub(f"^(?:{'|'.join(spelling.BEYOND)})", "", cell.strip())
+    bare = re.sub(spelling.ANY_BEYOND, "", cell.strip())
     return spelling.is_number(bare) or spelling.WITH_UNIT.fullmatch(bare) is not None
 
 

@@ -36,6 +36,7 @@ NEGATIVE = rf"^{_SIGN}\( ?([^()]*[^() ]) ?\){_SIGN}$|^([^-]*[0-9%]) ?-{_SIGN}$",
 WITH_UNIT = re.compile(rf"(?i)[-+\d.,' ]*\d(?: |(?=..))({UNIT_WORD})")
 # Laboratories write a value beyond an instrument's floor or ceiling as <0.5 or >100.
 BEYOND = "[<≤]=? ?", "[>≥]=? ?"
+ANY_BEYOND = f"^(?:{'|'.join(BEYOND)})"
 INFINITY = "[+-]?(?:inf|infinity|∞)"
 
 

@@ -70,6 +70,17 @@ MODELS = {
     "zhang-learned": (3, shared("learned", ZHANG)),
     **TIED_OR_HEAVY,
 }
+# Two tests take the same cases, and so share their compiled sweeps.
+one_of_each_kind = pytest.mark.covering(
+    "VVV",
+    "VVV-hierarchical",
+    "VVI-hierarchical",
+    "green-learned",
+    "zhang-fixed",
+    "EEE",
+    "student-VVI",
+    "multi-scale",
+)
 
 
 def gamma(rng, shape, rate, size=None):
@@ -237,16 +248,7 @@ def z_scores(name):
 
 
 @pytest.mark.parametrize("name", MODELS)
-@pytest.mark.covering(
-    "VVV",
-    "VVV-hierarchical",
-    "VVI-hierarchical",
-    "green-learned",
-    "zhang-fixed",
-    "EEE",
-    "student-VVI",
-    "multi-scale",
-)
+@one_of_each_kind
 def test_sweeps_keep_the_joint_distribution(name, record_property):
     scores = z_scores(name)
     record_property("largest z", str(max(map(abs, scores.values()))))
@@ -350,16 +352,7 @@ def zhang_sites(prior, found):
 
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.usefixtures("spread_steps")
-@pytest.mark.covering(
-    "VVV",
-    "VVV-hierarchical",
-    "VVI-hierarchical",
-    "green-learned",
-    "zhang-fixed",
-    "EEE",
-    "student-VVI",
-    "multi-scale",
-)
+@one_of_each_kind
 def test_the_target_is_the_programs_density(name):
     d, model = MODELS[name]
     model = dataclasses.replace(model, resolution=[0.5, 1.5, 1.0][:d])
